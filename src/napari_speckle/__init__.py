@@ -1,0 +1,1 @@
+"""Super-resolution from frames lit by unknown speckle."""

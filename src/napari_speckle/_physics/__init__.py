@@ -1,0 +1,1 @@
+"""Optics, illumination, camera, samples and simulation."""

@@ -1,0 +1,59 @@
+"""The imaging model z = h ⊗ (ρ·E) + ε, as every solver and the simulator see it."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from .grid import Grid
+
+
+class Blur(Protocol):
+    """The point spread function h."""
+
+    @property
+    def cutoff_per_nm(self) -> tuple[float, ...]:
+        """The highest frequency passed along each axis."""
+
+    def transfer(self, grid: Grid) -> np.ndarray:
+        """The DFT of h centred on the grid's first point, with a peak modulus of 1."""
+
+
+class Illumination(Protocol):
+    """The first two moments of the stationary illumination E."""
+
+    @property
+    def mean(self) -> float:
+        """1 for an intensity, 0 for a coherent field."""
+
+    @property
+    def cutoff_per_nm(self) -> tuple[float, ...]:
+        """The highest frequency present along each axis; infinite if uncorrelated."""
+
+    def spectrum(self, grid: Grid) -> np.ndarray:
+        """The DFT of the covariance of E: nonnegative, and its mean is the variance."""
+
+
+@dataclass(frozen=True)
+class ImagingModel:
+    """Blur, illumination and the detector's sampling."""
+
+    blur: Blur
+    illumination: Illumination
+    voxel_nm: tuple[float, ...]
+    # A camera pixel integrates over its area; a field or a pressure is sampled at points.
+    pixel_blur: bool = True
+    is_complex: bool = False
+
+    @property
+    def pixel_nm(self) -> float:
+        return self.voxel_nm[-1]
+
+    def transfer(self, grid: Grid) -> np.ndarray:
+        """The blur's transfer function, with the camera pixel's own."""
+        transfer = self.blur.transfer(grid)
+        if self.pixel_blur:
+            *_, along_y, along_x = grid.frequencies_per_nm()
+            transfer = transfer * np.sinc(along_y * self.voxel_nm[-2])
+            transfer = transfer * np.sinc(along_x * self.voxel_nm[-1])
+        return transfer

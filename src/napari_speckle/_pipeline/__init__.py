@@ -1,0 +1,1 @@
+"""Frames in, result out: one stack, series and batches."""

@@ -1,0 +1,1 @@
+"""Everything that napari calls. No other package imports napari or Qt."""

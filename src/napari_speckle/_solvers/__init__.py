@@ -1,0 +1,1 @@
+"""Estimators of the sample, and the minimiser that they share."""

@@ -1,0 +1,1 @@
+"""What the frames say without a solver: moments, calibration, resolution."""
