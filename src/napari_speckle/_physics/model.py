@@ -44,6 +44,8 @@ class ImagingModel:
     # A camera pixel integrates over its area; a field or a pressure is sampled at points.
     pixel_blur: bool = True
     is_complex: bool = False
+    # The model is 3D, but a frame is only the plane `depth // 2` of the blurred volume.
+    holograms: bool = False
 
     @property
     def pixel_nm(self) -> float:

@@ -1,0 +1,82 @@
+"""Coherent imaging: a disk of radius NA/λ in 2D, a spherical cap in 3D.
+
+In 3D, fields are relative to the plane wave along the axis, as a hologram's reference beam
+makes them, so the cap's top lies at frequency zero.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from .defocus import axial_frequency_per_nm, cap_depth_per_nm, plane_offsets_nm
+from .grid import Grid
+from .optics import Pupil
+
+
+def pupil_mask(pupil: Pupil, grid: Grid) -> np.ndarray:
+    """Which lateral frequencies pass, shaped to broadcast over planes."""
+    # The slack keeps a frequency that lies on the rim inside on every grid that holds it.
+    return grid.lateral_frequency_per_nm() <= pupil.na / pupil.wavelength_nm * (1 + 1e-9)
+
+
+def propagator(pupil: Pupil, grid: Grid) -> np.ndarray:
+    """The lateral spectrum of a focus, in each plane of the grid if it has three axes."""
+    mask = pupil_mask(pupil, grid)
+    if len(grid.shape) == 2:
+        return mask.astype(float)
+    axial = axial_frequency_per_nm(pupil, grid.lateral_frequency_per_nm())
+    return mask * np.exp(2j * np.pi * axial * plane_offsets_nm(grid))
+
+
+def _cutoff_per_nm(pupil: Pupil, dimensions: int) -> tuple[float, ...]:
+    radius = pupil.na / pupil.wavelength_nm
+    return (cap_depth_per_nm(pupil), radius, radius)[-dimensions:]
+
+
+@dataclass(frozen=True)
+class CoherentBlur:
+    """The field near a focus.
+
+    A cap has no thickness, so it falls between the frequencies of a grid. The transfer is
+    therefore built plane by plane, and is exact within half the grid's depth of the focus.
+    """
+
+    pupil: Pupil
+    dimensions: int = 2
+
+    @property
+    def cutoff_per_nm(self) -> tuple[float, ...]:
+        return _cutoff_per_nm(self.pupil, self.dimensions)
+
+    def transfer(self, grid: Grid) -> np.ndarray:
+        planes = propagator(self.pupil, grid)
+        return planes if self.dimensions == 2 else fft.fft(planes, axis=0, norm="forward")
+
+
+@dataclass(frozen=True)
+class FieldSpeckle:
+    """A circular Gaussian field of variance 1 that fills the pupil."""
+
+    pupil: Pupil
+    dimensions: int = 2
+    mean: float = 0.0
+
+    @property
+    def cutoff_per_nm(self) -> tuple[float, ...]:
+        return _cutoff_per_nm(self.pupil, self.dimensions)
+
+    def spectrum(self, grid: Grid) -> np.ndarray:
+        spectrum = pupil_mask(self.pupil, grid).astype(float)
+        if self.dimensions == 3:
+            # Each plane wave shares its power between the two nearest axial frequencies. The
+            # error in the covariance grows as (lag / depth)², so padding along z removes it.
+            depth = grid.shape[0]
+            axial = axial_frequency_per_nm(self.pupil, grid.lateral_frequency_per_nm())
+            position = axial * depth * grid.spacing_nm[0]
+            below, planes = np.floor(position), np.arange(depth)[:, None, None]
+            share = position - below
+            spectrum = spectrum * (
+                (1 - share) * (planes == below % depth) + share * (planes == (below + 1) % depth)
+            )
+        return spectrum / spectrum.mean()
