@@ -1,1 +1,18 @@
 """TIFF in and out."""
+
+from .atomic import atomic_write, check_output
+from .axes import AmbiguousAxis, choose_frame_axis
+from .read import Stack, read_extras, read_record, read_stack
+from .save import save_image
+
+__all__ = [
+    "AmbiguousAxis",
+    "Stack",
+    "atomic_write",
+    "check_output",
+    "choose_frame_axis",
+    "read_extras",
+    "read_record",
+    "read_stack",
+    "save_image",
+]

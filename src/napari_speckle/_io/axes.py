@@ -1,0 +1,83 @@
+"""Axis letters, and the choice of the axis along which the speckle changes."""
+
+from collections.abc import Sequence
+
+from .._errors import SpeckleError
+
+POSITION_AXES = "RM"
+CHANNEL_AXES = "CES"
+# A longer "channel" axis is as likely to be frames that were saved under the wrong label.
+MOST_CHANNELS = 8
+SPARE_LETTERS = "QIABDFGNOUW"
+
+
+class AmbiguousAxis(SpeckleError):
+    """Several axes could be the frames. `candidates` holds their letters."""
+
+    def __init__(self, message: str, candidates: Sequence[str] = ()) -> None:
+        super().__init__(message)
+        self.candidates = tuple(candidates)
+
+
+def is_colour(axes: str) -> bool:
+    """Say whether the last axis holds red, green and blue."""
+    return axes.endswith("YXS")
+
+
+def leading_axes(axes: str) -> str:
+    """Return the letters before those of the image plane."""
+    return axes[: -3 if is_colour(axes) else -2]
+
+
+def distinct(leading: str) -> str:
+    """Replace repeated letters, so that a letter names one axis."""
+    spare = (letter for letter in SPARE_LETTERS if letter not in leading)
+    result = ""
+    for letter in leading:
+        result += next(spare) if letter in result + "YX" else letter
+    return result
+
+
+def describe(axes: str, shape: Sequence[int]) -> str:
+    """Return text such as "T 200 × Y 512 × X 512"."""
+    return " × ".join(f"{letter} {size}" for letter, size in zip(axes, shape, strict=True))
+
+
+def choose_frame_axis(axes: str, shape: Sequence[int], requested: str | None = None) -> int:
+    """Return the index of the frame axis.
+
+    A single axis longer than 1 is the frames, whatever its letter. Among several, channels
+    and positions give way, and any doubt that remains raises `AmbiguousAxis`.
+    """
+    layout = describe(axes, shape)
+    if is_colour(axes):
+        raise SpeckleError(
+            f"This is a colour picture ({layout}), not a stack of camera frames. "
+            "Use the raw greyscale frames."
+        )
+    sizes = {letter: size for letter, size in zip(axes[:-2], shape, strict=False) if size > 1}
+    if not sizes:
+        raise SpeckleError(
+            f"There is only one frame ({layout}). Use a stack of many frames, each under a "
+            "different speckle, or the folder that holds them."
+        )
+    if requested:
+        if requested.upper() not in sizes:
+            raise SpeckleError(
+                f"Axis {requested!r} cannot be the frames of this stack ({layout}). "
+                f"Use --frame-axis with {' or '.join(sizes)}."
+            )
+        return axes.index(requested.upper())
+    candidates = [
+        letter
+        for letter, size in sizes.items()
+        if letter not in POSITION_AXES and (letter not in CHANNEL_AXES or size > MOST_CHANNELS)
+    ] or list(sizes)
+    if len(candidates) > 1:
+        flags = " or ".join(f"--frame-axis {letter}" for letter in candidates)
+        raise AmbiguousAxis(
+            f"The frames could lie along {' or '.join(candidates)} ({layout}). "
+            f"Say along which the speckle changes, with {flags}.",
+            candidates,
+        )
+    return axes.index(candidates[0])

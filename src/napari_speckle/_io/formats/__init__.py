@@ -1,0 +1,43 @@
+"""One function for each format: it returns the layout of a file, or None if it is not its own."""
+
+from pathlib import Path
+
+import tifffile
+
+from ..calibration import from_resolution
+from ..layout import Layout, plain_layout
+from ..scan import Files, open_tiff
+from .described import imagej_layout, shaped_layout
+from .ome import ome_layout
+
+# In order of trust: many files carry a vendor's metadata, OME's and ImageJ's at once.
+FORMATS = (ome_layout, imagej_layout, shaped_layout)
+
+
+def file_layout(path: Path, files: Files) -> Layout:
+    """Return the stack that a file holds or belongs to."""
+    with open_tiff(path) as tiff:
+        scan = files.scan(path, tiff)
+        for read in FORMATS:
+            if layout := read(tiff, scan, files):
+                break
+        else:
+            layout = plain_layout(scan)
+            layout.calibration = from_resolution(tiff.pages.first, {})
+        if scan.lost_metadata:
+            layout.damage.append(f"the metadata of '{path.name}' are cut off")
+        layout.warnings += _display_warnings(tiff, layout)
+    return layout if layout.header else layout.squeezed()
+
+
+def _display_warnings(tiff: tifffile.TiffFile, layout: Layout) -> list[str]:
+    page = tiff.pages.first
+    if page.photometric == tifffile.PHOTOMETRIC.MINISWHITE:
+        return ["The file displays zero as white. The stored values are used, not inverted."]
+    if page.photometric == tifffile.PHOTOMETRIC.PALETTE and not (tiff.is_imagej or tiff.is_lsm):
+        return ["The file has a colour table. The stored values are used, not the colours."]
+    if page.photometric == tifffile.PHOTOMETRIC.RGB and "S" in layout.axes:
+        return ["The file's colour planes are read as separate images, along axis S."]
+    if page.compression in (tifffile.COMPRESSION.JPEG, tifffile.COMPRESSION.OJPEG):
+        return ["JPEG compression alters the noise and fine detail. Use the raw frames."]
+    return []

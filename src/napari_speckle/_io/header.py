@@ -1,0 +1,44 @@
+"""What this package adds to the OME-XML of the files it saves: one JSON text in an annotation."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+from xml.etree.ElementTree import Element
+
+from .._errors import SpeckleError
+
+FORMAT_VERSION = 1
+NAMESPACE = "napari-speckle"
+
+
+class NewerFormat(SpeckleError):
+    """A file that a later version saved."""
+
+
+def annotation(header: dict[str, Any]) -> dict[str, str]:
+    """Return the MapAnnotation that stores a header, as tifffile takes it."""
+    text = json.dumps(header, default=_plain)
+    return {"Namespace": NAMESPACE, "format_version": str(FORMAT_VERSION), "header": text}
+
+
+def find_header(root: Element, path: Path) -> dict[str, Any] | None:
+    """Return the header in parsed OME-XML, or None if the file is not ours."""
+    found = root.iterfind(f".//{{*}}MapAnnotation[@Namespace='{NAMESPACE}']//{{*}}M")
+    values = {entry.get("K"): entry.text or "" for entry in found}
+    if not values:
+        return None
+    if int(values["format_version"]) > FORMAT_VERSION:
+        raise NewerFormat(
+            f"'{path}' has format version {values['format_version']}, and this napari-speckle "
+            f"reads up to {FORMAT_VERSION}. Upgrade with 'pip install -U napari-speckle'."
+        )
+    return json.loads(values["header"])
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    raise TypeError(f"{type(value).__name__} cannot be stored in a record.")

@@ -1,0 +1,155 @@
+"""Planes arranged along axes, and what is done when some are missing."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+
+from .._errors import SpeckleError
+from .axes import describe
+from .calibration import Calibration
+from .lazy import MISSING, RAW
+from .scan import Form, Scan, missing_planes
+
+
+@dataclass
+class Layout:
+    """A table of planes, with a letter for each of its axes."""
+
+    table: np.ndarray
+    axes: str
+    form: Form
+    calibration: Calibration = field(default_factory=Calibration)
+    warnings: list[str] = field(default_factory=list)
+    damage: list[str] = field(default_factory=list)  # faults that the table does not show
+    companions: list[Path] = field(default_factory=list)  # files read that hold no plane of it
+    signed: bool = False
+    header: dict[str, Any] | None = None  # of a file that this package saved
+    extras: list["Layout"] = field(default_factory=list)
+
+    def squeezed(self) -> "Layout":
+        sizes = zip(self.axes, self.table.shape, strict=True)
+        axes = "".join(letter for letter, size in sizes if size > 1)
+        return replace(self, table=self.table.squeeze(), axes=axes)
+
+
+def arrange(pages: np.ndarray, axes: str, shape: Sequence[int], scan: Scan, form: Form) -> Layout:
+    """Lay pages along the axes that a header promises. Those that it lacks are MISSING."""
+    table = missing_planes([*shape, *(size for _, size in form.parts)], scan.stamp.path)
+    found = pages.ravel()[: table.size]
+    table.reshape(-1)[: found.size] = found
+    return Layout(table, axes + "".join(letter for letter, _ in form.parts), form)
+
+
+def full_size_pages(scan: Scan) -> list[int]:
+    """Return the directories that are not thumbnails."""
+    indices = [index for index, entry in enumerate(scan.directories) if not entry.thumbnail]
+    return indices or list(range(len(scan.directories)))
+
+
+def plain_layout(scan: Scan) -> Layout:
+    """Take each page as a frame."""
+    indices = full_size_pages(scan)
+    form = scan.directories[indices[0]].form
+    layout = arrange(scan.planes(indices, form), "I", [len(indices)], scan, form)
+    layout.damage += chain_damage(scan)
+    return layout
+
+
+def chain_damage(scan: Scan) -> list[str]:
+    """Report a chain of directories that breaks off, where no header gives the true count."""
+    if scan.broken_at is None:
+        return []
+    return [f"'{scan.stamp.path.name}' breaks off after page {len(scan.directories)}"]
+
+
+def promised_pages(tiff: tifffile.TiffFile, scan: Scan, count: int) -> np.ndarray:
+    """Return up to `count` pages, which may follow the first with no directories of their own."""
+    first = scan.directories[0]
+    indices = full_size_pages(scan)[:count]
+    listed = scan.planes(indices, first.form)
+    if len(indices) == count or first.pixels is None:
+        return listed
+    page_bytes = first.form.plane_bytes * first.form.count
+    if any(scan.directories[i].pixels != first.pixels + i * page_bytes for i in indices):
+        return listed
+    # The run ends where anything else begins, or directories would be read as pixels.
+    others = [scan.stamp.size, scan.broken_at or 0, *(entry.offset for entry in scan.directories)]
+    others += [tag.valueoffset for tag in tiff.pages.first.tags]
+    end = min((offset for offset in others if offset > first.pixels), default=first.pixels)
+    pages = min(count, (end - first.pixels) // page_bytes)
+    if pages <= len(indices):
+        return listed
+    table = missing_planes([pages * first.form.count], scan.stamp.path)
+    table["file"], table["part"] = scan.number, RAW[scan.byteorder]
+    table["offset"] = first.pixels + np.arange(table.size) * first.form.plane_bytes
+    return table
+
+
+def unused_pages(scan: Scan, used: int) -> list[str]:
+    """Warn of pages beyond those that the header describes."""
+    total = len(full_size_pages(scan))
+    if total <= used:
+        return []
+    return [f"The header describes {used} of the file's {total} pages. The rest are left out."]
+
+
+def whole_part(layout: Layout) -> Layout | None:
+    """Drop the fewest positions along one axis that leave no plane missing."""
+    present = layout.table["file"] != MISSING
+    if present.all():
+        return layout
+    best, best_size = None, 0
+    for axis, letter in enumerate(layout.axes):
+        kept = present.all(axis=tuple(other for other in range(present.ndim) if other != axis))
+        if (size := kept.sum() * (present.size // kept.size)) > best_size:
+            best, best_size = replace(layout, table=layout.table.compress(kept, axis)), size
+            if letter == "C":
+                best.calibration = _keep_channels(layout.calibration, kept)
+    return best
+
+
+def require_whole(layout: Layout, name: Path, partial: bool) -> Layout:
+    """Refuse a damaged stack with its counts or, if `partial`, keep its whole frames and warn."""
+    found, promised = int((layout.table["file"] != MISSING).sum()), layout.table.size
+    if found == promised and not layout.damage:
+        return layout
+    counts = f"{found} of {promised} frames" if found < promised else f"{found} frame(s)"
+    cause = f" ({some(dict.fromkeys(layout.damage), '; ')})" if layout.damage else ""
+    fault = f"'{name}' is truncated or incomplete: only {counts} can be read{cause}."
+    kept = whole_part(layout)
+    if kept is None:
+        raise SpeckleError(f"{fault} Copy or export it again.")
+    if not partial:
+        raise SpeckleError(f"{fault} Copy it again, or pass --partial to use the whole frames.")
+    return replace(kept, warnings=[f"{fault} {kept_text(kept)}", *kept.warnings])
+
+
+def kept_text(layout: Layout) -> str:
+    """Say what is left of an incomplete stack."""
+    short = layout.squeezed()
+    if math.prod(short.table.shape) == 1:
+        return "One frame is used."
+    return f"The whole frames are used: {describe(short.axes, short.table.shape)}."
+
+
+def some(items: Iterable[object], separator: str = ", ", most: int = 3) -> str:
+    """List the first few items, and count the others."""
+    texts = [str(item) for item in items]
+    more = f" and {len(texts) - most} more" if len(texts) > most else ""
+    return separator.join(texts[:most]) + more
+
+
+def _keep_channels(calibration: Calibration, kept: np.ndarray) -> Calibration:
+    def keep(values: tuple[float, ...]) -> tuple[float, ...]:
+        return tuple(value for value, wanted in zip(values, kept, strict=False) if wanted)
+
+    return replace(
+        calibration,
+        emission_nm=keep(calibration.emission_nm),
+        excitation_nm=keep(calibration.excitation_nm),
+    )

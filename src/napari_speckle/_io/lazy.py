@@ -1,0 +1,200 @@
+"""An array whose planes stay on disk until they are indexed."""
+
+import math
+import operator
+import os
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from io import FileIO
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+
+from .._errors import SpeckleError
+from .._memory import require_memory
+
+# A table has one entry for each plane. If `part` is one of the RAW codes, `offset` is that of
+# the pixels. Otherwise it is that of a directory to decode, and `part` is the plane within it.
+PLANE = np.dtype([("file", "<i8"), ("offset", "<i8"), ("part", "<i8")])
+RAW = {"<": -1, ">": -2}
+MISSING = -1  # as `file`
+BUFFER_BYTES = 2**22
+
+
+@dataclass(frozen=True)
+class FileStamp:
+    """A file as it was when its planes were located."""
+
+    path: Path
+    size: int
+    modified_ns: int
+
+
+class LazyStack:
+    """Planes of TIFF files, indexed like a NumPy array.
+
+    It holds no open file and never changes, so threads can share it and processes can be
+    sent it. `signed` takes 32768 from each value, which undoes ImageJ's storage of int16.
+    """
+
+    def __init__(
+        self,
+        files: Sequence[FileStamp],
+        table: np.ndarray,
+        plane_shape: tuple[int, ...],
+        stored_dtype: np.dtype,
+        signed: bool = False,
+    ) -> None:
+        self._files, self._table, self._signed = tuple(files), table, signed
+        self._plane_shape, self._stored_dtype = plane_shape, stored_dtype
+        self.shape: tuple[int, ...] = (*table.shape, *plane_shape)
+        self.dtype = np.dtype(np.int16) if signed else stored_dtype
+        self.ndim = len(self.shape)
+        self.size = math.prod(self.shape)
+        self.nbytes = self.size * self.dtype.itemsize
+        self.reads_regions = bool((table["part"] < 0).all())
+
+    def __repr__(self) -> str:
+        return f"<LazyStack {self.shape} {self.dtype}>"
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Planes are evenly spaced as a rule, so their differences compress to almost nothing.
+        steps = np.diff(self._table.ravel().view("<i8").reshape(-1, 3), axis=0, prepend=0)
+        return {**vars(self), "_table": (zlib.compress(steps.tobytes(), 1), self._table.shape)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        packed, shape = state["_table"]
+        steps = np.frombuffer(zlib.decompress(packed), "<i8").reshape(-1, 3)
+        vars(self).update(state, _table=steps.cumsum(axis=0).view(PLANE).reshape(shape))
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        if copy is False:
+            raise ValueError("Frames on disk cannot be viewed without a copy.")
+        return np.asarray(self[...], dtype=dtype)
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        picks, rest = _split_index(key, self.shape)
+        leading = self._table.ndim
+        table = self._table[np.ix_(*picks[:leading])] if leading else self._table
+        shape = [len(pick) for pick in picks]
+        require_memory(math.prod(shape) * self.dtype.itemsize, f"Reading {tuple(shape)} pixels")
+        result = np.empty((table.size, *shape[leading:]), self._stored_dtype)
+        if result.size:
+            planes = table.ravel()
+            for number in np.unique(planes["file"]):
+                slots = np.flatnonzero(planes["file"] == number)
+                self._read(self._files[number], planes[slots], slots, picks[leading:], result)
+        if self._signed:
+            result ^= 0x8000
+        return result.view(self.dtype).reshape(shape)[rest]
+
+    def _read(
+        self,
+        stamp: FileStamp,
+        planes: np.ndarray,
+        slots: np.ndarray,
+        picks: Sequence[Any],
+        result: np.ndarray,
+    ) -> None:
+        rows, *others = picks
+        within = tuple(map(_as_slice, others))
+        raw = planes["part"] < 0
+        try:
+            with FileIO(stamp.path) as file:
+                status = os.fstat(file.fileno())
+                if (status.st_size, status.st_mtime_ns) != (stamp.size, stamp.modified_ns):
+                    raise OSError("it has changed since it was opened")
+                for slot, (_, offset, part) in zip(slots[raw], planes[raw].tolist(), strict=True):
+                    self._read_rows(file, offset, part, rows, within, result[slot])
+            if not raw.all():
+                region = (_as_slice(rows), *within)
+                self._decode(stamp.path, planes[~raw], slots[~raw], region, result)
+        except OSError as error:
+            raise SpeckleError(
+                f"Cannot read '{stamp.path}': {error.strerror or error}. Open it again."
+            ) from error
+
+    def _read_rows(
+        self, file: FileIO, offset: int, part: int, rows: range, within: tuple, out: np.ndarray
+    ) -> None:
+        dtype = self._stored_dtype.newbyteorder("<" if part == RAW["<"] else ">")
+        row_shape = self._plane_shape[1:]
+        row_bytes = math.prod(row_shape) * dtype.itemsize
+        count = max(1, BUFFER_BYTES // (row_bytes * abs(rows.step)))
+        for start in range(0, len(rows), count):
+            band = rows[start : start + count]
+            buffer = np.empty((abs(band[-1] - band[0]) + 1, *row_shape), dtype)
+            file.seek(offset + min(band[0], band[-1]) * row_bytes)
+            unfilled = buffer.reshape(-1).view(np.uint8).data
+            while len(unfilled):
+                if not (filled := file.readinto(unfilled)):
+                    raise OSError("it ends in the middle of a frame")
+                unfilled = unfilled[filled:]
+            out[start : start + count] = buffer[(slice(None, None, rows.step), *within)]
+
+    def _decode(
+        self, path: Path, planes: np.ndarray, slots: np.ndarray, region: tuple, result: np.ndarray
+    ) -> None:
+        decoded_offset, parts = None, np.empty(0)
+        try:
+            with tifffile.TiffFile(path, is_scanimage=False) as tiff:
+                # LSM directories state wrong byte counts, which tifffile mends on opening.
+                mended = {page.offset: page for page in tiff.pages} if tiff.is_lsm else {}
+                for slot, (_, offset, part) in zip(slots, planes.tolist(), strict=True):
+                    if offset != decoded_offset:
+                        tiff.filehandle.seek(offset)
+                        page = mended.get(offset) or tifffile.TiffPage(tiff, index=1)
+                        require_memory(page.nbytes, "Decoding one frame")
+                        parts = page.asarray(squeeze=False, maxworkers=1)
+                        if len(self._plane_shape) == 2:
+                            parts = np.moveaxis(parts, -1, 0)
+                        decoded_offset, parts = offset, parts.reshape(-1, *self._plane_shape)
+                    result[slot] = parts[part][region]
+        except (SpeckleError, OSError):
+            raise
+        except Exception as error:  # each codec has errors of its own
+            raise SpeckleError(
+                f"A frame of '{path}' cannot be decoded ({error}). Copy or export the file again."
+            ) from error
+
+
+def _as_slice(pick: range) -> slice:
+    return slice(pick.start, pick.stop if pick.stop >= 0 else None, pick.step)
+
+
+def _split_index(key: Any, shape: tuple[int, ...]) -> tuple[list[Any], tuple]:
+    """Return the positions to read on each axis, and the index to apply to what was read."""
+    items = list(key) if isinstance(key, tuple) else [key]
+    if not any(item is Ellipsis for item in items):
+        items.append(Ellipsis)
+    spare = len(shape) - sum(item is not None and item is not Ellipsis for item in items)
+    if spare < 0:
+        raise IndexError(f"Too many indices for shape {shape}.")
+    at = next(index for index, item in enumerate(items) if item is Ellipsis)
+    items[at : at + 1] = [slice(None)] * spare
+    picks: list[range] = []
+    rest: list[Any] = []
+    for item in items:
+        if item is None:
+            rest.append(None)
+            continue
+        whole = range(shape[len(picks)])
+        if isinstance(item, slice):
+            picks.append(whole[item])
+            rest.append(slice(None))
+        elif np.ndim(item) == 0:
+            position = whole[operator.index(item)]
+            picks.append(range(position, position + 1))
+            rest.append(0)
+        else:  # a list or a mask: read the span that holds it
+            positions = np.arange(len(whole))[np.asarray(item) if len(item) else []]
+            low, high = (positions.min(), positions.max() + 1) if positions.size else (0, 0)
+            picks.append(range(low, high))
+            rest.append(positions - low)
+    return picks, tuple(rest)

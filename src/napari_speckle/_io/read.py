@@ -1,0 +1,164 @@
+"""Opening a file, a folder or a selection of files as one lazy stack."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._errors import SpeckleError
+from .atomic import PathLike
+from .axes import distinct
+from .calibration import Calibration
+from .folder import files_layout
+from .formats.ome import parse_ome
+from .header import NewerFormat, find_header
+from .layout import Layout, require_whole
+from .lazy import LazyStack
+from .scan import Files, open_tiff
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Stack:
+    """Images, with what is known of how they were taken.
+
+    Attributes
+    ----------
+    data : array-like
+        Indexed like a NumPy array. Pixels are read only when indexed.
+    axes : str
+        One of tifffile's letters for each axis, ending in "YX", or "YXS" for colour. T is
+        time, Z depth, C channel and R position; I and Q are unlabelled.
+    pixel_nm, z_step_nm, na : float or None
+        None if unknown. `pixel_nm` is also None if the pixels are not square.
+    emission_nm, excitation_nm : tuple of float
+        One wavelength for each channel, or empty.
+    sources : tuple of Path
+        Every file that was read.
+    warnings : tuple of str
+        What the user should know of how the files were read.
+    record : dict or None
+        The settings and the report, in a file that this package saved.
+    """
+
+    data: Any
+    axes: str
+    pixel_nm: float | None = None
+    z_step_nm: float | None = None
+    na: float | None = None
+    emission_nm: tuple[float, ...] = ()
+    excitation_nm: tuple[float, ...] = ()
+    sources: tuple[Path, ...] = ()
+    warnings: tuple[str, ...] = ()
+    record: dict[str, Any] | None = field(default=None, repr=False)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The length of each axis."""
+        return tuple(self.data.shape)
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The type of the pixels."""
+        return np.dtype(self.data.dtype)
+
+
+@dataclass(frozen=True)
+class Image:
+    """A stack, with what only a viewer needs. `header` is empty unless this package saved it."""
+
+    stack: Stack
+    calibration: Calibration
+    header: dict[str, Any]
+
+
+def read_stack(path: PathLike | Sequence[PathLike], *, partial: bool = False) -> Stack:
+    """Open TIFF images without reading their pixels.
+
+    Parameters
+    ----------
+    path : path or sequence of paths
+        A file, a folder, or several files, which are put in natural order. Any file of a
+        multi-file set opens the whole set.
+    partial : bool
+        Keep the whole frames of a truncated or incomplete stack, with a warning, instead of
+        refusing it.
+
+    Returns
+    -------
+    Stack
+        Axes of length 1 are dropped, except in files that this package saved.
+
+    Raises
+    ------
+    SpeckleError
+        If the files are not TIFF, are damaged, or do not form one stack.
+    """
+    return read_images(path, partial=partial)[0].stack
+
+
+def read_extras(path: PathLike) -> dict[str, Stack]:
+    """Return the further images of a file that `save_image` wrote, by name."""
+    return {image.header["name"]: image.stack for image in read_images(path)[1:]}
+
+
+def read_images(path: PathLike | Sequence[PathLike], *, partial: bool = False) -> list[Image]:
+    """Return the stack, followed by the extras that were saved with it."""
+    given = [path] if isinstance(path, str | os.PathLike) else path
+    paths = [Path(item).expanduser().absolute() for item in given]
+    if not paths:
+        raise SpeckleError("No file was given. Name a TIFF file, or a folder of them.")
+    files = Files()
+    layout = files_layout(paths, files)
+    name = paths[0] if len(paths) == 1 else paths[0].parent
+    return [_image(require_whole(part, name, partial), files) for part in (layout, *layout.extras)]
+
+
+def read_record(path: PathLike) -> dict[str, Any] | None:
+    """Return the record of a file that this package saved, and None for anything else.
+
+    Only the metadata are read. They are written last, so a file that was cut short has none.
+    """
+    try:
+        with open_tiff(Path(path)) as tiff:
+            header = tiff.is_ome and find_header(
+                parse_ome(tiff.pages.first.description), Path(path)
+            )
+    except NewerFormat:
+        raise
+    except SpeckleError:
+        return None
+    return header["record"] if header else None
+
+
+def _image(layout: Layout, files: Files) -> Image:
+    stamps = [scan.stamp for scan in files.scans.values()]
+    form, header = layout.form, layout.header or {}
+    sizes = dict(zip(layout.axes, layout.table.shape, strict=True))
+    channels = sizes.get("C", 1)
+    calibration = replace(
+        layout.calibration,
+        emission_nm=_for_channels(layout.calibration.emission_nm, channels),
+        excitation_nm=_for_channels(layout.calibration.excitation_nm, channels),
+    )
+    stack = Stack(
+        data=LazyStack(stamps, layout.table, form.shape, form.dtype, layout.signed),
+        axes=distinct(layout.axes) + "YXS"[: len(form.shape)],
+        pixel_nm=calibration.pixel_nm,
+        z_step_nm=calibration.z_step_nm,
+        na=calibration.na,
+        emission_nm=calibration.emission_nm,
+        excitation_nm=calibration.excitation_nm,
+        sources=tuple(dict.fromkeys([*files.scans, *layout.companions])),
+        warnings=tuple(dict.fromkeys(layout.warnings + calibration.warnings)),
+        record=header.get("record"),
+    )
+    return Image(stack, calibration, header)
+
+
+def _for_channels(wavelengths_nm: tuple[float, ...], channels: int) -> tuple[float, ...]:
+    if len(wavelengths_nm) == channels:
+        return wavelengths_nm
+    return wavelengths_nm[:1] if channels == 1 and len(set(wavelengths_nm)) == 1 else ()
