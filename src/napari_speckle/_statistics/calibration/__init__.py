@@ -1,0 +1,7 @@
+"""What a stack says of its own camera, light source, stage and speckle."""
+
+from .known import KnownCalibration
+from .result import Calibration
+from .run import calibrate
+
+__all__ = ["Calibration", "KnownCalibration", "calibrate"]

@@ -1,0 +1,89 @@
+"""Warnings in plain words, each with its remedy."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..._physics.airy import PupilSpeckle
+from ..._physics.model import ImagingModel
+from .grain import SpectrumFit
+from .result import Calibration, drift_range_px
+
+FEWEST_FRAMES = 30
+NOTABLE_CORRELATION = 0.3
+NOTABLE_DRIFT_PX = 0.5
+NOTABLE_SATURATION = 1e-4
+DARK_FRAME_POWER = 0.2
+
+
+def acquisition_warnings(calibration: Calibration, drift_px: np.ndarray) -> Iterator[str]:
+    """`drift_px` is the drift that was found, whether or not it is corrected."""
+    count = len(drift_px)
+    if not calibration.has_speckle:
+        yield (
+            "No speckle was found: the frames differ only by noise, brightness or position, so "
+            "the result cannot be sharper than an ordinary image. Check that the diffuser moves "
+            "between frames and is still during each, and that there is enough light."
+        )
+    if count < FEWEST_FRAMES:
+        yield (
+            f"There are only {count} frames. With random speckle that is too few, and the result "
+            "will be mottled: record 100 or more. Evenly stepped fringes need no more."
+        )
+    if (correlation := calibration.frame_correlation) > NOTABLE_CORRELATION:
+        independent = max(1, round(count * (1 - correlation) / (1 + correlation)))
+        yield (
+            f"Consecutive frames show similar speckle (correlation {correlation:.1f}), so the "
+            f"{count} frames are worth about {independent}. Move the diffuser further between "
+            "frames."
+        )
+    if calibration.saturated_fraction > NOTABLE_SATURATION:
+        yield (
+            f"{100 * calibration.saturated_fraction:.2g} % of the pixels are saturated (they "
+            f"reach {calibration.saturation:g} counts), so the brightest structures are not "
+            "reliable. Lower the laser power or the exposure."
+        )
+    if (distance := drift_range_px(drift_px)) > NOTABLE_DRIFT_PX:
+        outcome = (
+            "This was corrected, but the edges of the field are less reliable."
+            if calibration.known.correct_drift
+            else "Drift correction is off, so this blurs the result: turn it on."
+        )
+        yield (
+            f"The sample moved by {distance * calibration.model.pixel_nm:.0f} nm "
+            f"({distance:.1f} pixels). {outcome} Let the stage settle, or record faster."
+        )
+    if len(dark := np.flatnonzero(calibration.frame_power < DARK_FRAME_POWER)):
+        yield (
+            f"{len(dark)} of the frames are almost dark (the first is frame {dark[0]}, counting "
+            "from 0) and add mostly noise. Remove them."
+        )
+
+
+def optics_warnings(
+    stated: ImagingModel, fit: SpectrumFit, excess_cutoff_per_px: float | None
+) -> Iterator[str]:
+    limit_nm = 1 / stated.blur.cutoff_per_nm[-1]
+    remedy = (
+        f"Check the pixel size ({stated.pixel_nm:.4g} nm, with any binning and extra "
+        "magnification), the NA and the wavelength, or the PSF"
+    )
+    if excess_cutoff_per_px is not None:
+        yield (
+            f"The frames hold detail as fine as {stated.pixel_nm / excess_cutoff_per_px:.0f} nm, "
+            f"but the stated optics pass nothing finer than {limit_nm:.0f} nm. {remedy}, and "
+            "use raw frames that were not denoised or resampled."
+        )
+    if fit.optics_scale is not None:
+        yield (
+            f"The frames are blurrier than the stated optics predict: detail ends near "
+            f"{limit_nm / fit.optics_scale:.0f} nm, not {limit_nm:.0f} nm. {remedy}, and the focus."
+        )
+    if fit.is_coarser and fit.grain_scale and isinstance(stated.illumination, PupilSpeckle):
+        grain_nm = 1 / stated.illumination.cutoff_per_nm[-1]
+        yield (
+            f"The speckle's grain is about {grain_nm / fit.grain_scale:.0f} nm, coarser than the "
+            f"{grain_nm:.0f} nm that the optics allow. The measured grain is used, and the gain in "
+            "resolution is smaller. Widen the beam to fill the objective's pupil, and check the "
+            "pixel size."
+        )

@@ -1,0 +1,62 @@
+"""Predicting single pixels of a band-limited image from their neighbours (kriging)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from ..._physics.airy import disk_overlap
+
+REACH_PX = 3
+_STEPS = np.indices((2 * REACH_PX + 1,) * 2).reshape(2, -1).T - REACH_PX
+
+
+@dataclass(frozen=True, eq=False)
+class Repair:
+    pixels: np.ndarray  # (pixel, 2): y and x
+    weights: np.ndarray  # (pixel, neighbour); 0 for a faulty neighbour or one off the field
+
+    def predict(self, images: np.ndarray, corner: tuple[int, int] = (0, 0)) -> np.ndarray:
+        """What the pixels should hold, in images (..., y, x) that start at `corner`."""
+        y, x = (self.pixels[:, None] + _STEPS - corner).transpose(2, 0, 1)
+        height, width = images.shape[-2:]
+        around = images[..., y.clip(0, height - 1), x.clip(0, width - 1)]
+        return np.einsum("...pn,pn->...p", around, self.weights)
+
+    def apply(self, images: np.ndarray, corner: tuple[int, int] = (0, 0)) -> None:
+        y, x = (self.pixels - corner).T
+        images[..., y, x] = self.predict(images, corner)
+
+    def inside(self, region: tuple[slice, ...]) -> "Repair":
+        starts, stops = np.array([(part.start, part.stop) for part in region[-2:]]).T
+        chosen = ((self.pixels >= starts) & (self.pixels < stops)).all(axis=1)
+        return Repair(self.pixels[chosen], self.weights[chosen])
+
+    def noise_gain(self) -> np.ndarray:
+        return (self.weights**2).sum(axis=1)
+
+
+def plan_repair(
+    pixels: np.ndarray, faulty: np.ndarray, cutoff_per_px: float, noise_share: float
+) -> Repair:
+    """Weights for each pixel that avoid the `faulty` mask.
+
+    `noise_share` is the noise variance over the image's: the lower, the sharper the prediction.
+    """
+    axis = fft.fftfreq(256, 1 / 4)  # four samples a pixel, so that aliasing is included
+    spectrum = disk_overlap(np.hypot(axis[:, None], axis), min(cutoff_per_px, 2)) ** 2
+    covariance = fft.ifft2(spectrum / spectrum.mean()).real[::4, ::4] + 100  # any mean level
+    between = covariance[tuple((_STEPS[:, None] - _STEPS).transpose(2, 0, 1))]
+    between = between + noise_share * np.eye(len(_STEPS))
+    to_centre = covariance[tuple(_STEPS.T)]
+
+    sound = np.pad(~faulty, REACH_PX)
+    available = sound[tuple((pixels[:, None] + _STEPS + REACH_PX).transpose(2, 0, 1))]
+    available[:, len(_STEPS) // 2] = False
+    codes = available @ (1 << np.arange(len(_STEPS), dtype=np.int64))
+    _, examples, layout_of_pixel = np.unique(codes, return_index=True, return_inverse=True)
+    weights = np.zeros((len(examples), len(_STEPS)), np.float32)
+    for row, layout in zip(weights, available[examples], strict=True):
+        solved = np.linalg.solve(between[np.ix_(layout, layout)], to_centre[layout])
+        row[layout] = solved / solved.sum()
+    return Repair(pixels, weights[layout_of_pixel])

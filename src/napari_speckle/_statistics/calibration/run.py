@@ -1,0 +1,216 @@
+"""The steps of a calibration, in order."""
+
+from dataclasses import replace
+from math import ceil, isfinite
+from typing import TypeVar
+
+import numpy as np
+
+from ..._errors import SpeckleError
+from ..._physics.airy import PupilSpeckle
+from ..._physics.model import ImagingModel
+from ..._steps import Steps
+from ..frames import Frames, check_frames
+from .advice import acquisition_warnings, optics_warnings
+from .correction import Correction
+from .drift import find_drift
+from .fluctuations import measure_fluctuations
+from .grain import SpectrumFit, fit_spectrum
+from .hot_pixels import find_hot_pixels
+from .known import KnownCalibration, PerPixel, check_map_shapes
+from .noise import NoiseLine, fit_noise
+from .noise_map import NOTABLE_SHARE, least_noise, map_noise
+from .power import find_power
+from .repair import Repair, plan_repair
+from .result import Calibration
+from .sensor import Sensor, project
+from .survey import Survey, survey_frames
+from .tiles import Tiles, sample_tiles
+
+T = TypeVar("T")
+
+
+def calibrate(frames: Frames, model: ImagingModel, known: KnownCalibration) -> Steps[Calibration]:
+    """Find from the frames whatever `known` does not give.
+
+    Complex and photoacoustic frames do not count photons, so only their noise level and
+    their speckle are examined.
+    """
+    check_frames(frames)
+    _check_match(frames, model, known)
+    count, on_camera = frames.shape[0], _counts_photons(model)
+    sensor = Sensor(
+        0.0 if known.offset is None else known.offset,
+        known.gain / known.gain.mean() if isinstance(known.gain, np.ndarray) else 1.0,
+    )
+    survey = yield from _part(survey_frames(frames, sensor, known.saturation), 0, 0.45)
+    tiles = yield from _part(sample_tiles(frames, sensor, survey), 0.45, 0.55)
+    clipped = np.zeros(survey.mean.shape, np.float32)
+    if survey.saturated_share is not None:
+        clipped = survey.saturated_share
+
+    cutoff = model.blur.cutoff_per_nm[-1] * model.pixel_nm
+    fluctuations = measure_fluctuations(tiles, cutoff, known.noise_spectrum)
+    yield 0.58
+    # Clipping, too, puts power beyond the cutoff and bends the spectrum.
+    is_telling = fluctuations.has_speckle and np.mean(tiles.cut(clipped)) < 1e-3
+    fit, excess_cutoff = SpectrumFit(), None
+    extent = fluctuations.extent_per_px()
+    if is_telling and extent > 1.05 * cutoff + 2 / min(tiles.values.shape[-2:]):
+        excess_cutoff, cutoff = extent, 1.15 * extent
+    elif is_telling and on_camera and len(frames.shape) == 3:
+        fit = fit_spectrum(fluctuations, model)
+    solved_model, grain_nm = _with_grain(model, fit, known.speckle_grain_nm)
+    yield 0.61
+
+    line = _noise_line(tiles, clipped, cutoff, known, on_camera)
+    read_variance = line.read_variance if known.read_noise is None else known.read_noise**2
+    del tiles
+    yield 0.65
+    light = survey.mean - np.float32(line.offset)
+    faulty = np.zeros(frames.shape[-2:], bool)
+    if on_camera and known.correct_hot_pixels:
+        noise = line.gain * project(light).clip(0) + read_variance
+        noise = np.maximum(noise, least_noise(line.gain, float(survey.variance.mean())))
+        search = find_hot_pixels(
+            lambda number: project(sensor.read(frames, slice(number, number + 1))[0]),
+            count,
+            mean=project(survey.mean),
+            variance=project(survey.variance),
+            noise=noise,
+            saturated=project(clipped) > 0,
+            cutoff_per_px=cutoff,
+        )
+        faulty = yield from _part(search, 0.65, 0.75)
+    noise_share = (line.gain * light.real.mean() + line.read_variance) / survey.variance.mean()
+    repair = plan_repair(np.argwhere(faulty), faulty, cutoff, np.clip(noise_share / 10, 1e-4, 1))
+
+    power, drift = np.ones(count), np.zeros((count, 2))
+    if on_camera:
+        correlation = fluctuations.frame_correlation
+        gap = _speckle_gap_blocks(survey, solved_model)
+        power = find_power(survey.block_means - line.offset, gap, correlation)
+        groups = _group_images(survey, line.offset, power, repair)
+        drift = find_drift(groups, survey.group_of_frame, cutoff, correlation)
+    correction = Correction(
+        replace(sensor, offset=sensor.offset + line.offset * sensor.relative_gain),
+        repair,
+        power if known.correct_power else np.ones(count),
+        drift if known.correct_drift else np.zeros((count, 2)),
+    )
+    yield 0.8
+    if (correction.frame_power != 1).any() or correction.drift_px.any():
+        light = yield from _part(correction.mean(frames), 0.8, 1)
+    else:
+        repair.apply(light)
+
+    calibration = Calibration(
+        model=solved_model,
+        known=known,
+        gain=line.gain or None,
+        offset=_average(correction.sensor.offset),
+        read_noise=_average(read_variance) ** 0.5,
+        saturation=survey.saturation,
+        saturated_fraction=float(np.mean((clipped > NOTABLE_SHARE) & ~faulty)),
+        has_speckle=fluctuations.has_speckle,
+        speckle_grain_nm=grain_nm,
+        frame_correlation=fluctuations.frame_correlation,
+        mean=light,
+        warnings=(),
+        correction=correction,
+        noise=map_noise(correction, line.gain, read_variance, survey.variance, clipped),
+    )
+    if known.speckle_grain_nm is not None:
+        fit = replace(fit, is_coarser=False)
+    warnings = (
+        *acquisition_warnings(calibration, drift),
+        *optics_warnings(model, fit, excess_cutoff),
+    )
+    return replace(calibration, warnings=warnings)
+
+
+def _part(steps: Steps[T], start: float, stop: float) -> Steps[T]:
+    """Report a step's progress as a part of the whole."""
+    while True:
+        try:
+            done = next(steps)
+        except StopIteration as end:
+            return end.value
+        yield start + (stop - start) * done
+
+
+def _average(value: PerPixel) -> float:
+    return float(np.mean(value, dtype=float))
+
+
+def _counts_photons(model: ImagingModel) -> bool:
+    return not model.is_complex and isfinite(model.illumination.cutoff_per_nm[-1])
+
+
+def _check_match(frames: Frames, model: ImagingModel, known: KnownCalibration) -> None:
+    check_map_shapes(known, tuple(frames.shape[-2:]))
+    if (np.dtype(frames.dtype).kind == "c") != model.is_complex:
+        raise SpeckleError(
+            f"The frames are of type {frames.dtype}, but complex frames go with the coherent "
+            "modality and real ones with the others. Check the modality."
+        )
+    if len(frames.shape) - 1 != len(model.voxel_nm):
+        raise SpeckleError(
+            f"The stack has shape {tuple(frames.shape)}, but the optics describe "
+            f"{len(model.voxel_nm)}D frames. Volumes need a z-step; otherwise select one plane."
+        )
+    if known.gain is not None and not _counts_photons(model):
+        raise SpeckleError(
+            "A gain was given, but coherent and photoacoustic frames have no photon noise. "
+            "Give read_noise or noise_spectrum instead."
+        )
+    if known.speckle_grain_nm is not None and not isinstance(model.illumination, PupilSpeckle):
+        raise SpeckleError(
+            f"A speckle grain of {known.speckle_grain_nm:g} nm was given, but it applies only to "
+            "2D fluorescence without a measured illumination. Leave it out."
+        )
+
+
+def _with_grain(
+    model: ImagingModel, fit: SpectrumFit, given_nm: float | None
+) -> tuple[ImagingModel, float | None]:
+    """The model to solve with, and the grain to report."""
+    speckle = model.illumination
+    if not isinstance(speckle, PupilSpeckle):
+        return model, None
+    stated_nm = 1 / speckle.cutoff_per_nm[-1]
+    grain_nm = given_nm or (stated_nm / fit.grain_scale if fit.grain_scale else None)
+    if grain_nm and (given_nm or fit.is_coarser):
+        model = replace(model, illumination=replace(speckle, na=speckle.na * stated_nm / grain_nm))
+    return model, grain_nm
+
+
+def _noise_line(
+    tiles: Tiles, clipped: np.ndarray, cutoff: float, known: KnownCalibration, on_camera: bool
+) -> NoiseLine:
+    gain = None if known.gain is None else _average(known.gain)
+    if known.noise_spectrum is not None:
+        return NoiseLine(gain or 0.0, 0.0, _average(known.noise_spectrum))
+    return fit_noise(
+        tiles,
+        tiles.cut(clipped) == 0,
+        cutoff_per_px=cutoff,
+        gain=gain if on_camera else 0.0,
+        offset_is_known=known.offset is not None,
+        read_variance=None if known.read_noise is None else known.read_noise**2,
+    )
+
+
+def _speckle_gap_blocks(survey: Survey, model: ImagingModel) -> int:
+    """How many blocks span the reach of a speckle grain and of the blur."""
+    reach_nm = 2 / model.illumination.cutoff_per_nm[-1] + 1 / model.blur.cutoff_per_nm[-1]
+    block_px = min(np.divide(survey.mean.shape[-2:], survey.block_means.shape[1:]))
+    return ceil(reach_nm / model.pixel_nm / block_px)
+
+
+def _group_images(survey: Survey, offset: float, power: np.ndarray, repair: Repair) -> np.ndarray:
+    """The means of consecutive frames, at equal power and without hot pixels."""
+    group_power = np.bincount(survey.group_of_frame, power) / np.bincount(survey.group_of_frame)
+    images = (survey.group_means - offset) / group_power[:, None, None]
+    repair.inside(survey.window).apply(images, (survey.window[0].start, survey.window[1].start))
+    return images.astype(np.float32)
