@@ -14,19 +14,10 @@ from .grid import Grid
 from .optics import Pupil
 
 
-def pupil_mask(pupil: Pupil, grid: Grid) -> np.ndarray:
-    """Which lateral frequencies pass, shaped to broadcast over planes."""
+def inside_pupil(pupil: Pupil, lateral_per_nm: np.ndarray) -> np.ndarray:
+    """Which lateral frequencies pass."""
     # The slack keeps a frequency that lies on the rim inside on every grid that holds it.
-    return grid.lateral_frequency_per_nm() <= pupil.na / pupil.wavelength_nm * (1 + 1e-9)
-
-
-def propagator(pupil: Pupil, grid: Grid) -> np.ndarray:
-    """The lateral spectrum of a focus, in each plane of the grid if it has three axes."""
-    mask = pupil_mask(pupil, grid)
-    if len(grid.shape) == 2:
-        return mask.astype(float)
-    axial = axial_frequency_per_nm(pupil, grid.lateral_frequency_per_nm())
-    return mask * np.exp(2j * np.pi * axial * plane_offsets_nm(grid))
+    return lateral_per_nm <= pupil.na / pupil.wavelength_nm * (1 + 1e-9)
 
 
 def _cutoff_per_nm(pupil: Pupil, dimensions: int) -> tuple[float, ...]:
@@ -50,8 +41,12 @@ class CoherentBlur:
         return _cutoff_per_nm(self.pupil, self.dimensions)
 
     def transfer(self, grid: Grid) -> np.ndarray:
-        planes = propagator(self.pupil, grid)
-        return planes if self.dimensions == 2 else fft.fft(planes, axis=0, norm="forward")
+        lateral = grid.lateral_frequency_per_nm()
+        disk = inside_pupil(self.pupil, lateral).astype(float)
+        if self.dimensions == 2:
+            return disk
+        cycles = axial_frequency_per_nm(self.pupil, lateral) * plane_offsets_nm(grid)
+        return fft.fft(disk * np.exp(2j * np.pi * cycles), axis=0, norm="forward")
 
 
 @dataclass(frozen=True)
@@ -67,7 +62,7 @@ class FieldSpeckle:
         return _cutoff_per_nm(self.pupil, self.dimensions)
 
     def spectrum(self, grid: Grid) -> np.ndarray:
-        spectrum = pupil_mask(self.pupil, grid).astype(float)
+        spectrum = inside_pupil(self.pupil, grid.lateral_frequency_per_nm()).astype(float)
         if self.dimensions == 3:
             # Each plane wave shares its power between the two nearest axial frequencies. The
             # error in the covariance grows as (lag / depth)², so padding along z removes it.

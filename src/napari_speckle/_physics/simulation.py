@@ -1,0 +1,259 @@
+"""Simulated acquisitions with a known answer."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import fft
+
+from .._errors import SpeckleError
+from .._memory import require_memory
+from .._steps import Steps
+from .acoustic import BandPassBlur
+from .blocking import blocking
+from .camera import Camera, record
+from .checks import check_count, check_number, check_positive
+from .detection import Detector
+from .faults import Faults, displacement_px, relative_power
+from .grid import Grid
+from .imaging import imaging_model, voxel_size_nm
+from .model import ImagingModel
+from .optics import Optics
+from .scene import checked_choice, draw_haze, draw_sample, field_shape, lay_out
+from .speckle import speckle_source
+
+DEFAULT_SNR_DB = 30.0
+HIGHEST_UPSAMPLE = 8
+MOST_PHOTONS = 1e9
+HOT_PIXEL_BRIGHTNESS = 5  # times the mean signal
+_BATCH_POINTS = 2**18
+_WORKING_BYTES_PER_POINT = {2: 100, 3: 160}
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Simulation:
+    """A simulated stack and the sample that it shows.
+
+    Attributes
+    ----------
+    frames
+        Axes (frame, y, x), or (frame, z, y, x) for volumes. Camera counts as uint16; float32
+        with Gaussian noise; complex64 in coherent imaging.
+    truth
+        The sample in photons a camera pixel and frame, over exactly the field of the frames.
+        Along each axis, its pixel i is centred at camera coordinate (i + ½)/upsample − ½.
+    illuminations
+        The illumination of each frame on the grid of `truth`, if asked for.
+    psf
+        In photoacoustics, the point spread function on the camera's grid, centred at
+        ``shape // 2``.
+    noise_variance
+        The variance of the Gaussian noise, or None with a camera.
+    optics, pixel_nm, z_step_nm, upsample
+        As given.
+    """
+
+    frames: np.ndarray = field(repr=False)
+    truth: np.ndarray = field(repr=False)
+    illuminations: np.ndarray | None = field(repr=False)
+    psf: np.ndarray | None = field(repr=False)
+    noise_variance: float | None
+    optics: Optics
+    pixel_nm: float
+    z_step_nm: float | None
+    upsample: int
+
+
+def simulation_steps(
+    sample: str | ArrayLike = "filaments",
+    *,
+    optics: Optics,
+    pixel_nm: float,
+    shape: tuple[int, ...] | None = None,
+    frames: int = 200,
+    photons: float = 100.0,
+    camera: Camera | None = None,
+    snr_db: float | None = None,
+    seed: int = 0,
+    upsample: int = 2,
+    z_step_nm: float | None = None,
+    holograms: bool = False,
+    psf: ArrayLike | None = None,
+    periodic: bool = False,
+    faults: Faults | None = None,
+    keep_illuminations: bool = False,
+) -> Steps[Simulation]:
+    """Simulate frames of a sample under random speckle.
+
+    Parameters
+    ----------
+    sample
+        "filaments", "star", "beads", or a nonnegative array with pixels `upsample` times finer
+        than the camera's. An array is mirrored beyond the field's sides.
+    optics
+        The objective, the light and the modality.
+    pixel_nm
+        The camera's pixel size in the sample.
+    shape
+        The field in camera pixels, (y, x) or (z, y, x). By default all that an array fills,
+        and otherwise (128, 128) or (16, 48, 48).
+    frames
+        The number of illuminations.
+    photons
+        The sample's mean, in photons a camera pixel and frame.
+    camera
+        Photon and read noise. Fluorescence has ``Camera()`` unless `snr_db` is given.
+    snr_db
+        White Gaussian noise in place of a camera's: the frames' mean square over the noise's
+        variance, in dB. ``math.inf`` gives none. The other modalities have 30 by default.
+    seed
+        The same seed gives the same sample, speckle and noise.
+    upsample
+        How many times finer the truth is than the camera's grid, along every axis.
+    z_step_nm
+        The distance between planes. Makes the sample, and the frames, three-dimensional.
+    holograms
+        Record only the field in the plane ``depth // 2`` of a coherent volume.
+    psf
+        A point spread function on the camera's grid, in place of the theoretical one.
+        Photoacoustics has a band-pass one by default.
+    periodic
+        Let the field wrap around. Otherwise the sample goes on past its sides, as a real one.
+    faults
+        Low speckle contrast, haze, flicker, bleaching, drift and hot pixels.
+    keep_illuminations
+        Return the illuminations too.
+
+    Returns
+    -------
+    Simulation
+
+    Notes
+    -----
+    Frame m is h ⊗ (ρ·E_m) + ε_m. E_m comes from a pupil filled with independent complex
+    Gaussian amplitudes: it is their field in coherent imaging and its intensity in
+    fluorescence. In photoacoustics it is an independent exponential variable at each point.
+    """
+    model = simulated_model(optics, pixel_nm, z_step_nm, holograms, psf)
+    faults = faults or Faults()
+    camera, snr_db = _choose_noise(optics, camera, snr_db, faults)
+    check_count("number of frames", frames)
+    check_number("number of photons", check_positive("number of photons", photons), 0, MOST_PHOTONS)
+    check_count("upsampling factor", upsample, 1, HIGHEST_UPSAMPLE)
+    sample_rng, light_rng, fault_rng, noise_rng = np.random.default_rng(
+        check_count("seed", seed, 0)
+    ).spawn(4)
+    choice = checked_choice(sample, len(model.voxel_nm))
+    shape = field_shape(choice, shape, len(model.voxel_nm), upsample)
+    layout = lay_out(model, shape, upsample, periodic=periodic, drift_px=faults.drift_px)
+
+    exact_type = np.complex64 if model.is_complex else np.float32
+    stack_type = np.dtype(np.uint16 if camera else exact_type)
+    stack_shape = (frames, *(shape[-2:] if holograms else shape))
+    require_memory(
+        math.prod(stack_shape) * stack_type.itemsize
+        + keep_illuminations * frames * math.prod(layout.canvas.field) * exact_type().itemsize
+        + _WORKING_BYTES_PER_POINT[len(shape)] * math.prod(layout.grid.shape),
+        f"A simulation of {frames} frames of shape {shape}",
+    )
+    stack = np.empty(stack_shape, stack_type)
+    kept = np.empty((frames, *layout.canvas.field), exact_type) if keep_illuminations else None
+    yield 0.0
+    density = photons * draw_sample(choice, layout.canvas, sample_rng)
+    # The part of the light that does not speckle is the same in every frame.
+    steady = (1 - faults.speckle_contrast) * density
+    if faults.haze:
+        steady += faults.haze * photons * draw_haze(density, layout.canvas)
+    speckled = layout.refine((faults.speckle_contrast * density).astype(np.float32))
+    steady = layout.refine(steady.astype(np.float32))
+    yield 0.0
+    draw = speckle_source(optics, layout.grid, light_rng, periodic=periodic)
+    yield 0.0
+    detect = Detector(model, layout.grid, isolated=not periodic)
+    power = relative_power(faults, frames, fault_rng).reshape(-1, *(1,) * (stack.ndim - 1))
+    displacement = displacement_px(faults, frames)
+    hot = tuple(fault_rng.integers(0, n, faults.hot_pixels) for n in shape[-2:])
+
+    batch = max(1, _BATCH_POINTS // speckled.size)
+    batches = [slice(start, start + batch) for start in range(0, frames, batch)]
+    energy = 0.0
+    for these in batches:
+        yield 0.95 * these.start / frames
+        light = draw(len(stack[these]))
+        if kept is not None:
+            contrast = faults.speckle_contrast
+            kept[these] = contrast * layout.on_truth_grid(light) + (1 - contrast)
+        light *= speckled
+        light += steady
+        image = power[these] * detect(light, displacement[these])[..., *layout.camera_view]
+        energy += float(np.sum(np.abs(image) ** 2, dtype=float))
+        charge = fault_rng.exponential(HOT_PIXEL_BRIGHTNESS * photons, image[..., *hot].shape)
+        image[..., *hot] += charge
+        stack[these] = record(camera, image, noise_rng) if camera else image
+
+    noise_variance = None if snr_db is None else energy / stack.size * 10 ** (-snr_db / 10)
+    if noise_variance:
+        deviation = math.sqrt(noise_variance / (2 if model.is_complex else 1))
+        for these in batches:
+            yield 0.95 + 0.05 * these.start / frames
+            parts = stack[these].view(np.float32)
+            parts += deviation * noise_rng.standard_normal(parts.shape, np.float32)
+    return Simulation(
+        frames=stack,
+        truth=density[layout.canvas.view].astype(np.float32),
+        illuminations=kept,
+        psf=_point_image(model, shape) if optics.modality == "photoacoustic" else None,
+        noise_variance=noise_variance,
+        optics=optics,
+        pixel_nm=model.pixel_nm,
+        z_step_nm=z_step_nm,
+        upsample=upsample,
+    )
+
+
+simulate = blocking(simulation_steps, "simulate")
+
+
+def simulated_model(
+    optics: Optics,
+    pixel_nm: float,
+    z_step_nm: float | None = None,
+    holograms: bool = False,
+    psf: ArrayLike | None = None,
+) -> ImagingModel:
+    """The model that `simulate` follows for these arguments."""
+    voxel_nm = voxel_size_nm(pixel_nm, z_step_nm)
+    blur = None
+    if optics.modality == "photoacoustic":
+        blur = BandPassBlur.sampled_by(voxel_nm)
+    return imaging_model(optics, pixel_nm, z_step_nm=z_step_nm, blur=blur, holograms=holograms)
+
+
+def _choose_noise(
+    optics: Optics, camera: Camera | None, snr_db: float | None, faults: Faults
+) -> tuple[Camera | None, float | None]:
+    if snr_db is not None and snr_db != math.inf:
+        check_number("signal-to-noise ratio in dB", snr_db, -60, 200)
+    if optics.modality == "fluorescence":
+        if camera is not None and snr_db is not None:
+            raise SpeckleError(
+                f"Both a camera and Gaussian noise at {snr_db:g} dB were given. Choose one."
+            )
+        return (camera or Camera(), None) if snr_db is None else (None, snr_db)
+    if camera is not None:
+        raise SpeckleError(
+            f"A camera counts photons, but {optics.modality} frames are amplitudes. "
+            "Set their Gaussian noise instead (--snr-db)."
+        )
+    if optics.modality == "coherent" and (faults.speckle_contrast != 1 or faults.haze):
+        raise SpeckleError(
+            "Speckle contrast and haze describe an intensity, not a coherent field. "
+            "Leave them out, or simulate fluorescence."
+        )
+    return None, DEFAULT_SNR_DB if snr_db is None else snr_db
+
+
+def _point_image(model: ImagingModel, shape: tuple[int, ...]) -> np.ndarray:
+    transfer = model.transfer(Grid(shape, model.voxel_nm))
+    return fft.fftshift(fft.ifftn(transfer).real).astype(np.float32)
