@@ -1,0 +1,108 @@
+"""The moments that infinitely many noiseless frames of a given sample would have."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import fft
+
+from .._physics.checks import check_count
+from .._physics.detection import sampled_transfer
+from .._physics.model import ImagingModel
+from .._physics.optics import Optics
+from .._physics.samples import checked_sample
+from .._physics.scene import field_shape, lay_out
+from .._physics.simulation import HIGHEST_UPSAMPLE, simulated_model
+from .moments import Moments, flat_pixel, flat_region
+
+
+def model_moments(
+    sample: ArrayLike,
+    *,
+    optics: Optics,
+    pixel_nm: float,
+    upsample: int = 2,
+    z_step_nm: float | None = None,
+    holograms: bool = False,
+    psf: ArrayLike | None = None,
+    pixel: tuple[int, ...] | None = None,
+    region: tuple[slice, ...] | None = None,
+) -> Moments:
+    """Compute the exact moments of a small periodic field, without noise.
+
+    Parameters
+    ----------
+    sample
+        The density, such as `Simulation.truth`, with pixels `upsample` times finer than the
+        camera's.
+    optics, pixel_nm, upsample, z_step_nm, holograms, psf
+        As for `simulate`.
+    pixel, region
+        As for `moments`.
+
+    Returns
+    -------
+    Moments
+        On the camera's grid.
+
+    Notes
+    -----
+    With R = diag(ρ), the mean is E₀·H·ρ and the covariance H·R·Γ_E·R·H†. Photon noise would add
+    the mean to the covariance's diagonal. The cost is one FFT for each camera pixel.
+    """
+    model = simulated_model(optics, pixel_nm, z_step_nm, holograms, psf)
+    return moments_of_model(model, sample, upsample=upsample, pixel=pixel, region=region)
+
+
+def moments_of_model(
+    model: ImagingModel,
+    sample: ArrayLike,
+    *,
+    upsample: int,
+    pixel: tuple[int, ...] | None = None,
+    region: tuple[slice, ...] | None = None,
+) -> Moments:
+    """`model_moments` for any blur and illumination."""
+    check_count("upsampling factor", upsample, 1, HIGHEST_UPSAMPLE)
+    density = checked_sample(sample, len(model.voxel_nm))
+    field = field_shape(density, None, density.ndim, upsample)
+    layout = lay_out(model, field, upsample, periodic=True, drift_px=0)
+    density = layout.refine(density[layout.canvas.view])
+    grid, shape = layout.grid, field[-2:] if model.holograms else field
+
+    psf = fft.ifftn(sampled_transfer(model, grid))
+    psf = psf if model.is_complex else psf.real
+    spectrum = model.illumination.spectrum(grid)
+    lit = spectrum > 0
+    amplitude = np.sqrt(spectrum[lit] / spectrum.size)
+
+    def response(flat_index: int) -> tuple[complex, np.ndarray]:
+        """A camera pixel's mean, and its response to each independent wave of the speckle."""
+        index = np.unravel_index(flat_index, shape)
+        voxel = np.array((field[0] // 2, *index) if model.holograms else index)
+        lags = (
+            i * (n // m) - np.arange(n) for i, n, m in zip(voxel, grid.shape, field, strict=True)
+        )
+        seen = psf[np.ix_(*lags)] * density
+        return model.illumination.mean * seen.sum(), amplitude * fft.ifftn(seen, norm="forward")[
+            lit
+        ]
+
+    def as_frames(values: np.ndarray) -> np.ndarray:
+        return values if model.is_complex else values.real
+
+    chosen = None if pixel is None else response(flat_pixel(pixel, shape))[1]
+    covariance = None
+    if region is not None:
+        rows = np.array([response(index)[1] for index in flat_region(region, shape)])
+        covariance = as_frames(rows @ rows.conj().T)
+    mean, variance, with_chosen = np.zeros((3, *shape), complex)
+    for index in range(mean.size):
+        mean.flat[index], row = response(index)
+        variance.flat[index] = np.vdot(row, row)
+        if chosen is not None:
+            with_chosen.flat[index] = np.vdot(chosen, row)
+    return Moments(
+        mean=as_frames(mean),
+        variance=variance.real,
+        covariance_map=None if chosen is None else as_frames(with_chosen),
+        covariance=covariance,
+    )

@@ -1,0 +1,193 @@
+"""The empirical moments of a stack, in one pass."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .._errors import SpeckleError
+from .._memory import require_memory
+from .._physics.blocking import blocking
+from .._physics.checks import check_count
+from .._physics.simulation import HIGHEST_UPSAMPLE
+from .._steps import Steps
+from .cumulants import ORDERS, PowerSums, interpolate
+from .frames import Frames, check_frames, finite_chunk
+
+LARGEST_REGION_PX = 4096
+_CHUNK_POINTS = 2**20
+_WORKING_IMAGES = 5
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Moments:
+    """Statistics over the frames, normalised by the number of frames.
+
+    On a grid f times finer than the camera's, pixel i is centred at camera coordinate
+    (i + ½)/f − ½.
+
+    Attributes
+    ----------
+    mean, variance
+        On a grid `upsample` times finer than the camera's. The variance of complex frames is
+        the mean squared modulus of their deviation.
+    upsample
+        As given.
+    cumulants
+        For each order n asked for, the cumulant on a grid n times finer than the camera's.
+    covariance_map
+        The covariance of every camera pixel with the chosen one.
+    covariance
+        The covariance matrix of the chosen region's pixels, in the order of ``ravel``.
+    """
+
+    mean: np.ndarray = field(repr=False)
+    variance: np.ndarray = field(repr=False)
+    upsample: int = 1
+    cumulants: Mapping[int, np.ndarray] = field(default_factory=dict, repr=False)
+    covariance_map: np.ndarray | None = field(default=None, repr=False)
+    covariance: np.ndarray | None = field(default=None, repr=False)
+
+    @property
+    def standard_deviation(self) -> np.ndarray:
+        """The square root of the variance."""
+        return np.sqrt(self.variance)
+
+
+def moment_steps(
+    frames: Frames,
+    *,
+    upsample: int = 1,
+    cumulants: Iterable[int] = (),
+    pixel: tuple[int, ...] | None = None,
+    region: tuple[slice, ...] | None = None,
+) -> Steps[Moments]:
+    """Measure the mean, the variance and more, in memory that does not grow with the frames.
+
+    Parameters
+    ----------
+    frames
+        A real or complex array, lazy or not, with axes (frame, y, x) or (frame, z, y, x).
+    upsample
+        Interpolate the frames by this factor first. A variance has twice the frames' bandwidth,
+        so 2 frees it of aliasing.
+    cumulants
+        Orders from 2 to 4. The n-th is computed on a grid n times finer, which holds its band.
+    pixel
+        The (y, x) or (z, y, x) of a camera pixel whose covariance map is wanted.
+    region
+        Slices of at most 4096 camera pixels whose full covariance is wanted,
+        such as ``np.s_[10:20, 30:40]``.
+
+    Returns
+    -------
+    Moments
+        In the frames' own units. The noise's share is not removed.
+
+    Notes
+    -----
+    Under uncorrelated speckle, the n-th cumulant is proportional to ρⁿ ⊗ hⁿ.
+    """
+    if not hasattr(frames, "shape"):
+        frames = np.asarray(frames)
+    check_frames(frames)
+    count, shape = frames.shape[0], tuple(frames.shape[1:])
+    is_complex = np.dtype(frames.dtype).kind == "c"
+    orders = _checked_orders(cumulants, is_complex)
+    check_count("upsampling factor", upsample, 1, HIGHEST_UPSAMPLE)
+    pixel_index = None if pixel is None else flat_pixel(pixel, shape)
+    region_index = None if region is None else flat_region(region, shape)
+
+    # The highest power needed on each grid.
+    powers = {upsample: 2} | {order: order for order in orders}
+    images = sum((top + _WORKING_IMAGES) * factor ** len(shape) for factor, top in powers.items())
+    require_memory(
+        (16 if is_complex else 8) * images * math.prod(shape),
+        f"Measuring frames of shape {shape} on a grid {max(powers)} times finer",
+    )
+    sums = {factor: PowerSums(shape, factor, top, is_complex) for factor, top in powers.items()}
+    exact_type = complex if is_complex else float
+    origin = finite_exact(frames, slice(0, 1)).astype(exact_type)
+    total = np.zeros(origin.size, exact_type)
+    with_pixel = np.zeros(0 if pixel_index is None else origin.size, exact_type)
+    within = np.zeros((0 if region_index is None else len(region_index),) * 2, exact_type)
+
+    chunk = max(1, _CHUNK_POINTS // (origin.size * max(powers) ** len(shape)))
+    for start in range(0, count, chunk):
+        deviations = finite_exact(frames, slice(start, start + chunk)) - origin
+        for running in sums.values():
+            yield start / count
+            running.add(deviations)
+        rows = deviations.reshape(len(deviations), -1)
+        total += rows.sum(axis=0)
+        if pixel_index is not None:
+            with_pixel += rows[:, pixel_index].conj() @ rows
+        if region_index is not None:
+            within += rows[:, region_index].T @ rows[:, region_index].conj()
+
+    shift, covariance_map, covariance = total / count, None, None
+    if pixel_index is not None:
+        covariance_map = (with_pixel / count - shift * shift[pixel_index].conj()).reshape(shape)
+    if region_index is not None:
+        covariance = within / count - np.outer(shift[region_index], shift[region_index].conj())
+    return Moments(
+        mean=interpolate(origin, upsample)[0] + sums[upsample].mean(),
+        variance=sums[upsample].cumulant(2),
+        upsample=upsample,
+        cumulants={order: sums[order].cumulant(order) for order in orders},
+        covariance_map=covariance_map,
+        covariance=covariance,
+    )
+
+
+moments = blocking(moment_steps, "moments")
+
+
+def finite_exact(frames: Frames, these: slice) -> np.ndarray:
+    """Some frames as stored: single precision would lose a small signal on a large offset."""
+    stored = np.asarray(frames[these])
+    if not np.isfinite(stored).all():
+        finite_chunk(frames, these)  # raises, naming the frame
+    return stored
+
+
+def flat_pixel(pixel: tuple[int, ...], shape: tuple[int, ...]) -> int:
+    """The position of a pixel in a ravelled frame."""
+    try:
+        return int(np.ravel_multi_index(pixel, shape))
+    except (TypeError, ValueError):
+        raise SpeckleError(
+            f"The pixel {pixel} is not in frames of shape {shape}. "
+            f"Give {len(shape)} whole numbers that count from 0, x last."
+        ) from None
+
+
+def flat_region(region: tuple[slice, ...], shape: tuple[int, ...]) -> np.ndarray:
+    """The positions of a region's pixels in a ravelled frame."""
+    parts = region if isinstance(region, tuple) else ()
+    if len(parts) != len(shape) or not all(isinstance(part, slice) for part in parts):
+        raise SpeckleError(
+            f"The region is {region}, but frames of shape {shape} need one slice for each axis, "
+            "such as np.s_[10:20, 30:40]."
+        )
+    ranges = [range(n)[part] for n, part in zip(shape, region, strict=True)]
+    size = math.prod(map(len, ranges))
+    if not 0 < size <= LARGEST_REGION_PX:
+        raise SpeckleError(
+            f"The region holds {size} pixels of frames of shape {shape}, but a full covariance "
+            f"takes 1 to {LARGEST_REGION_PX}. Choose a small region inside the frames."
+        )
+    return np.ravel_multi_index(np.ix_(*ranges), shape).ravel()
+
+
+def _checked_orders(cumulants: Iterable[int], is_complex: bool) -> list[int]:
+    if not isinstance(cumulants, Iterable):
+        raise SpeckleError(f"The cumulants are {cumulants!r}. List their orders, as in (2, 3).")
+    orders = sorted({check_count("cumulant order", n, ORDERS[0], ORDERS[-1]) for n in cumulants})
+    if is_complex and orders and orders[-1] > 2:
+        raise SpeckleError(
+            f"Coherent frames are Gaussian, so their cumulant of order {orders[-1]} is zero and "
+            "would show only noise. Use order 2."
+        )
+    return orders
