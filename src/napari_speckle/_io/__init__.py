@@ -2,7 +2,8 @@
 
 from .atomic import atomic_write, check_output
 from .axes import AmbiguousAxis, choose_frame_axis
-from .read import Stack, read_extras, read_record, read_stack
+from .header import read_record
+from .read import Stack, read_extras, read_stack
 from .save import save_image
 
 __all__ = [

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from .._errors import SpeckleError
 
-POSITION_AXES = "RM"
+POSITION_AXES = "RMJK"
 CHANNEL_AXES = "CES"
 # A longer "channel" axis is as likely to be frames that were saved under the wrong label.
 MOST_CHANNELS = 8

@@ -1,13 +1,210 @@
-"""Several files as one stack."""
+"""A folder, or a selection of files, as one stack."""
 
+import math
+from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
+from .._errors import SpeckleError
+from .axes import CHANNEL_AXES, describe
+from .calibration import SQUARE_TOLERANCE, Calibration, per_channel
 from .formats import file_layout
-from .layout import Layout
-from .scan import Files
+from .header import read_record
+from .layout import Layout, some
+from .lazy import MISSING
+from .names import PART, Grid, Name, families, name_grid, parse_names
+from .scan import Files, UnreadableFile, missing_planes
+
+SUFFIXES = (".tif", ".tiff", ".btf", ".tf2", ".tf8", ".stk", ".lsm")
+NDTIFF_SUBFOLDER = "Full resolution"
+
+
+def tiff_files(paths: Iterable[Path]) -> list[Path]:
+    """Keep the TIFF files, without hidden ones (macOS's "._" twins) and MetaMorph's thumbnails."""
+    return [
+        path
+        for path in paths
+        if path.suffix.lower() in SUFFIXES
+        and not path.name.startswith(".")
+        and "_thumb" not in path.name.lower()
+        and not path.is_dir()
+    ]
+
+
+def folder_files(folder: Path) -> list[Path]:
+    """List the TIFF files of a folder."""
+    if (folder / NDTIFF_SUBFOLDER).is_dir():
+        folder = folder / NDTIFF_SUBFOLDER
+    try:
+        return tiff_files(folder.iterdir())
+    except OSError as error:
+        raise SpeckleError(f"Cannot read '{folder}': {error.strerror}.") from error
 
 
 def files_layout(paths: list[Path], files: Files) -> Layout:
-    """Return the stack that a file holds."""
-    (path,) = paths
-    return file_layout(path, files)
+    """Return the stack that a file, a folder or a selection holds."""
+    for path in paths:
+        if not path.exists():
+            raise SpeckleError(f"There is no file or folder '{path}'. Check the path.")
+        if len(paths) > 1 and path.is_dir() and folder_files(path):
+            raise SpeckleError(f"'{path}' is a folder. Open one folder at a time, or only files.")
+    selected = len(paths) > 1
+    if not selected and not paths[0].is_dir():
+        return file_layout(paths[0], files)
+    candidates = tiff_files(dict.fromkeys(paths)) if selected else folder_files(paths[0])
+    if not candidates:
+        where = "the selection" if selected else f"'{paths[0]}' (subfolders are not searched)"
+        raise SpeckleError(f"There is no TIFF file in {where}. Choose the frames or their folder.")
+    names = parse_names(candidates)
+    groups = families(names)
+    numbered = len(groups[0]) > 1
+    if not selected:
+        # Results are often saved beside the frames.
+        names = groups[0] if numbered else [n for n in names if not read_record(n.path)] or names
+    layout, used = _read(names, files, numbered)
+    left_out = [path.name for path in sorted(candidates) if path not in used]
+    if not selected and numbered and len(groups) > 1:
+        rival = groups[1]
+        if len(rival) == len(groups[0]) and rival[0].path not in used:
+            raise SpeckleError(
+                f"'{paths[0]}' holds more than one series of files ('{names[0].path.name}', "
+                f"'{rival[0].path.name}'). Select the files of one, or give each its own folder."
+            )
+    if left_out:
+        layout.warnings.append(f"{len(left_out)} other TIFF file(s) left out: {some(left_out)}.")
+    if selected and (added := len(used - set(candidates))):
+        layout.warnings.append(f"The files belong to a set, which is read with {added} more.")
+    return layout
+
+
+def _read(names: list[Name], files: Files, numbered: bool) -> tuple[Layout, set[Path]]:
+    layouts: dict[Path, Layout] = {}
+    errors = []
+    for name in names:
+        try:
+            layout = file_layout(name.path, files)
+        except UnreadableFile as error:
+            errors.append(error)
+            continue
+        numbers = set(np.unique(layout.table["file"]).tolist())
+        if not layouts and (len(numbers - {MISSING}) > 1 or len(names) == 1):
+            # The file's own metadata name the rest of its set.
+            return layout, {path for path, scan in files.scans.items() if scan.number in numbers}
+        layouts[name.path] = layout.squeezed()
+    if not layouts:
+        raise errors[0]
+    if not numbered:  # with no numbering to say otherwise, an unreadable file is a stray
+        names = [name for name in names if name.path in layouts]
+    used = {name.path for name in names}
+    if len(names) == 1:
+        return layouts[names[0].path], used
+    return _combine(names, layouts), used
+
+
+def _combine(names: list[Name], layouts: dict[Path, Layout]) -> Layout:
+    grid = name_grid(names)
+    first_path, first = next(iter(layouts.items()))
+    # Files continue one another if their names say so, or count along the files' own first axis.
+    joined = next((axis for axis in (PART, first.axes[:1]) if axis and axis in grid.axes), "")
+    if not first.axes or first.axes[0] in CHANNEL_AXES or joined == "I":
+        joined = ""
+    if joined:
+        layouts = {path: _with_first_axis(layout, first) for path, layout in layouts.items()}
+    for path, layout in layouts.items():
+        _require_alike(first_path, first, path, layout, skip=1 if joined else 0)
+    axes, warnings = grid.axes.replace(PART, "I"), list(grid.warnings)
+    if not joined and "I" in axes and set(first.axes) & set("TIQ"):
+        axes = axes.replace("I", "R")
+        warnings.append(
+            "Each file is a stack of its own, so the files are kept apart, along axis R. To join "
+            "them as one recording, end their names in part1, part2 and so on."
+        )
+    placed = {
+        place: layouts[name.path]
+        for place, name in zip(grid.places, names, strict=True)
+        if name.path in layouts
+    }
+    if joined:
+        along = grid.axes.index(joined)
+        table, axes = _join(grid, placed, along, first_path), axes[:along] + axes[along + 1 :]
+    else:
+        table = missing_planes([*grid.shape, *first.table.shape], first_path)
+        for place, layout in placed.items():
+            table[place] = layout.table
+    return Layout(
+        table,
+        axes + first.axes,
+        first.form,
+        _shared_calibration(grid, placed),
+        warnings + [text for layout in layouts.values() for text in layout.warnings],
+        [f"'{name.path.name}' is unreadable" for name in names if name.path not in layouts]
+        + [fault for layout in layouts.values() for fault in layout.damage],
+        signed=first.signed,
+    )
+
+
+def _with_first_axis(layout: Layout, like: Layout) -> Layout:
+    """Give back its first axis to a last part that holds only one frame."""
+    if layout.axes == like.axes[1:]:
+        return replace(layout, table=layout.table[np.newaxis], axes=like.axes)
+    return layout
+
+
+def _join(grid: Grid, placed: dict[tuple[int, ...], Layout], along: int, path: Path) -> np.ndarray:
+    inner = next(iter(placed.values())).table.shape
+    lengths = [0] * grid.shape[along]
+    for place, layout in placed.items():
+        lengths[place[along]] = max(lengths[place[along]], len(layout.table))
+    starts = np.cumsum([0, *(length or inner[0] for length in lengths)]).tolist()
+    outer = grid.shape[:along] + grid.shape[along + 1 :]
+    table = missing_planes([*outer, starts[-1], *inner[1:]], path)
+    for place, layout in placed.items():
+        span = slice(starts[place[along]], starts[place[along]] + len(layout.table))
+        table[place[:along] + place[along + 1 :]][span] = layout.table
+    return table
+
+
+def _require_alike(first_path: Path, first: Layout, path: Path, other: Layout, skip: int) -> None:
+    def traits(layout: Layout) -> tuple:
+        return layout.table.shape[skip:], layout.form.shape, layout.form.dtype, layout.signed
+
+    def text(layout: Layout) -> str:
+        axes = layout.axes + "YXS"[: len(layout.form.shape)]
+        dtype = "int16" if layout.signed else layout.form.dtype
+        return f"{describe(axes, layout.table.shape + layout.form.shape)} {dtype}"
+
+    if traits(first) != traits(other):
+        raise SpeckleError(
+            f"The files differ in size or type: '{first_path}' is {text(first)}, and "
+            f"'{path.name}' is {text(other)}. Select only the files of one stack."
+        )
+
+
+def _shared_calibration(grid: Grid, placed: dict[tuple[int, ...], Layout]) -> Calibration:
+    """Return what the files agree on."""
+    stated = [layout.calibration for layout in placed.values()]
+    pixels = sorted({each.pixel_yx_nm for each in stated if each.pixel_yx_nm})
+    if pixels and not math.isclose(pixels[0][0], pixels[-1][0], rel_tol=SQUARE_TOLERANCE):
+        raise SpeckleError(
+            f"The files differ in pixel size ({pixels[0][0]:g} and {pixels[-1][0]:g} nm). "
+            "Select only the files of one stack."
+        )
+    channels: dict[int, list[Calibration]] = {}
+    for place, layout in sorted(placed.items()):
+        channel = place[grid.axes.index("C")] if "C" in grid.axes else 0
+        channels.setdefault(channel, []).append(layout.calibration)
+
+    def wavelengths_nm(name: str) -> tuple[float, ...]:
+        found = [{getattr(each, name) for each in own} for own in channels.values()]
+        agreed = [values.pop() if len(values) == 1 else () for values in found]
+        return per_channel(value for values in agreed for value in values or (None,))
+
+    return Calibration(
+        pixel_yx_nm=pixels[0] if pixels else None,
+        z_step_nm=stated[0].z_step_nm if len({each.z_step_nm for each in stated}) == 1 else None,
+        na=stated[0].na if len({each.na for each in stated}) == 1 else None,
+        emission_nm=wavelengths_nm("emission_nm"),
+        excitation_nm=wavelengths_nm("excitation_nm"),
+    )

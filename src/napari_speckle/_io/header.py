@@ -2,11 +2,15 @@
 
 import json
 import os
+import re
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 from .._errors import SpeckleError
+from .atomic import PathLike
+from .scan import open_tiff
 
 FORMAT_VERSION = 1
 NAMESPACE = "napari-speckle"
@@ -14,6 +18,30 @@ NAMESPACE = "napari-speckle"
 
 class NewerFormat(SpeckleError):
     """A file that a later version saved."""
+
+
+def parse_ome(text: str | bytes) -> Element:
+    """Parse OME-XML, without the control characters that some programs let in."""
+    if isinstance(text, str):
+        text = re.sub(r"[\x00-\x08\x0b\x0c\x0e-\x1f]", "", text)
+    return ElementTree.fromstring(text)
+
+
+def read_record(path: PathLike) -> dict[str, Any] | None:
+    """Return the record of a file that this package saved, and None for anything else.
+
+    Only the metadata are read. They are written last, so a file that was cut short has none.
+    """
+    try:
+        with open_tiff(Path(path)) as tiff:
+            header = tiff.is_ome and find_header(
+                parse_ome(tiff.pages.first.description), Path(path)
+            )
+    except NewerFormat:
+        raise
+    except SpeckleError:
+        return None
+    return header["record"] if header else None
 
 
 def annotation(header: dict[str, Any]) -> dict[str, str]:

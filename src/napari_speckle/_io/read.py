@@ -13,11 +13,9 @@ from .atomic import PathLike
 from .axes import distinct
 from .calibration import Calibration
 from .folder import files_layout
-from .formats.ome import parse_ome
-from .header import NewerFormat, find_header
 from .layout import Layout, require_whole
 from .lazy import LazyStack
-from .scan import Files, open_tiff
+from .scan import Files
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -114,23 +112,6 @@ def read_images(path: PathLike | Sequence[PathLike], *, partial: bool = False) -
     layout = files_layout(paths, files)
     name = paths[0] if len(paths) == 1 else paths[0].parent
     return [_image(require_whole(part, name, partial), files) for part in (layout, *layout.extras)]
-
-
-def read_record(path: PathLike) -> dict[str, Any] | None:
-    """Return the record of a file that this package saved, and None for anything else.
-
-    Only the metadata are read. They are written last, so a file that was cut short has none.
-    """
-    try:
-        with open_tiff(Path(path)) as tiff:
-            header = tiff.is_ome and find_header(
-                parse_ome(tiff.pages.first.description), Path(path)
-            )
-    except NewerFormat:
-        raise
-    except SpeckleError:
-        return None
-    return header["record"] if header else None
 
 
 def _image(layout: Layout, files: Files) -> Image:

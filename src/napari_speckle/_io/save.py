@@ -108,7 +108,8 @@ def save_image(
         + math.prod(array.shape[: len(leading_axes(letters))]) * DIRECTORY_BYTES
         for _, array, letters in series
     )
-    description = _with_objective(xml.tostring(declaration=True), na).encode()
+    text = _with_objective(xml.tostring(declaration=True), na)
+    description = text.encode("ascii", "xmlcharrefreplace").decode()  # TIFF text is ASCII
     with atomic_write(path, overwrite=overwrite, inputs=inputs) as file:
         bigtiff = size + len(description) > CLASSIC_TIFF_BYTES
         with tifffile.TiffWriter(file, bigtiff=bigtiff, ome=False, shaped=False) as writer:
@@ -173,7 +174,14 @@ def _add_image(
         if len(values) in (1, channels):
             metadata["Channel"][f"{key}Wavelength"] = values * (channels // len(values))
     plane = tuple(array.shape[len(leading) :])
-    stored = (math.prod(sizes.values()), 1, 1, *plane[:2], plane[2] if is_colour(axes) else 1)
+    stored = (
+        math.prod(sizes.values()),
+        1,
+        1,
+        plane[0],
+        plane[1],
+        plane[2] if is_colour(axes) else 1,
+    )
     letters = "".join(sizes) + axes[len(leading) :]
     try:
         xml.addimage(

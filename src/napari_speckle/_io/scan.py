@@ -119,6 +119,13 @@ class Files:
             self.scans[path] = scan
         return self.scans[path]
 
+    def readable(self, path: Path) -> Scan | None:
+        """Scan a file that metadata name, or return None if it is missing or unreadable."""
+        try:
+            return self.scan(path)
+        except UnreadableFile:
+            return None
+
 
 class UnreadableFile(SpeckleError):
     """A file from which nothing can be read."""
@@ -186,7 +193,8 @@ class _Walker:
 
     def walk(self) -> None:
         layout, scan = self.tiff.tiff, self.scan
-        offset, seen = self.tiff.pages.first.offset, set()
+        offset = self.tiff.pages.first.offset
+        seen: set[int] = set()
         while offset:
             try:
                 self.file.seek(min(offset, scan.stamp.size))
@@ -196,10 +204,12 @@ class _Walker:
                 size = count * layout.tagsize
                 block = self.file.read(size + self.pointer.size)
                 (following,) = self.pointer.unpack(block[size:])
-                entries = struct.iter_unpack(layout.tagheaderformat, block[:size])
+                entries = list(struct.iter_unpack(layout.tagheaderformat, block[:size]))
                 tags = {entry[0]: entry for entry in entries}
                 if not seen:
-                    scan.lost_metadata = any(self.cut(tags.get(code)) for code in METADATA_TAGS)
+                    scan.lost_metadata = any(
+                        self.cut(entry) for entry in entries if entry[0] in METADATA_TAGS
+                    )
                 scan.directories.append(self.directory(offset, tags))
             except (struct.error, EOFError, KeyError, tifffile.TiffFileError):
                 if not seen:
@@ -209,10 +219,8 @@ class _Walker:
             seen.add(offset)
             offset = following
 
-    def cut(self, entry: tuple | None) -> bool:
+    def cut(self, entry: tuple) -> bool:
         """Say whether a tag's value runs past the end of the file."""
-        if entry is None:
-            return False
         _, kind, count, value = entry
         size = count * TYPE_BYTES.get(kind, 1)
         return size > len(value) and self.pointer.unpack(value)[0] + size > self.scan.stamp.size

@@ -2,16 +2,31 @@
 
 from pathlib import Path
 
+import numpy as np
 import tifffile
 
 from ..calibration import from_resolution
 from ..layout import Layout, plain_layout
 from ..scan import Files, open_tiff
+from .confocal import fluoview_layout, lsm_layout
 from .described import imagej_layout, shaped_layout
+from .metamorph import metaseries_layout, stk_layout
+from .micromanager import micromanager_layout
 from .ome import ome_layout
+from .scanimage import scanimage_layout
 
 # In order of trust: many files carry a vendor's metadata, OME's and ImageJ's at once.
-FORMATS = (ome_layout, imagej_layout, shaped_layout)
+FORMATS = (
+    lsm_layout,
+    micromanager_layout,
+    ome_layout,
+    imagej_layout,
+    scanimage_layout,
+    metaseries_layout,
+    stk_layout,
+    fluoview_layout,
+    shaped_layout,
+)
 
 
 def file_layout(path: Path, files: Files) -> Layout:
@@ -34,10 +49,18 @@ def _display_warnings(tiff: tifffile.TiffFile, layout: Layout) -> list[str]:
     page = tiff.pages.first
     if page.photometric == tifffile.PHOTOMETRIC.MINISWHITE:
         return ["The file displays zero as white. The stored values are used, not inverted."]
-    if page.photometric == tifffile.PHOTOMETRIC.PALETTE and not (tiff.is_imagej or tiff.is_lsm):
+    if page.photometric == tifffile.PHOTOMETRIC.PALETTE and not _is_ramp(tiff):
         return ["The file has a colour table. The stored values are used, not the colours."]
     if page.photometric == tifffile.PHOTOMETRIC.RGB and "S" in layout.axes:
         return ["The file's colour planes are read as separate images, along axis S."]
     if page.compression in (tifffile.COMPRESSION.JPEG, tifffile.COMPRESSION.OJPEG):
         return ["JPEG compression alters the noise and fine detail. Use the raw frames."]
     return []
+
+
+def _is_ramp(tiff: tifffile.TiffFile) -> bool:
+    """Say whether the colour table only tints the values, as microscopes' tables do."""
+    colours = tiff.pages.first.colormap
+    if colours is None or tiff.is_imagej or tiff.is_lsm:
+        return True
+    return bool((np.diff(colours.sum(axis=0, dtype=int)) >= 0).all())

@@ -14,16 +14,9 @@ import tifffile
 
 from ..._errors import SpeckleError
 from ..calibration import Calibration, from_resolution, length_nm, per_channel, pixel_pair, positive
-from ..header import find_header
+from ..header import find_header, parse_ome
 from ..layout import Layout, arrange, full_size_pages, plain_layout, unused_pages
 from ..scan import Files, Scan, UnreadableFile, missing_planes, open_tiff
-
-
-def parse_ome(text: str | bytes) -> Element:
-    """Parse OME-XML, without the control characters that some programs let in."""
-    if isinstance(text, str):
-        text = re.sub(r"[\x00-\x08\x0b\x0c\x0e-\x1f]", "", text)
-    return ElementTree.fromstring(text)
 
 
 def ome_layout(tiff: tifffile.TiffFile, scan: Scan, files: Files) -> Layout | None:
@@ -131,10 +124,7 @@ class _Reader:
         if (key in self.own and (key or not name)) or self.own >= set(self.names):
             return self.scan, self.scan.stamp.path.name
         if name not in self.found:
-            try:
-                self.found[name] = self.files.scan(sibling(self.scan.stamp.path, name))
-            except UnreadableFile:
-                self.found[name] = None
+            self.found[name] = self.files.readable(sibling(self.scan.stamp.path, name))
         return self.found[name], name
 
     def image(self, image: Element) -> Layout | None:

@@ -1,0 +1,76 @@
+"""`napari-speckle info`: describe a stack without reading its pixels."""
+
+import argparse
+import json
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+from .._errors import SpeckleError
+from .._io import Stack, choose_frame_axis, read_stack
+from .._io.axes import describe
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "stack", metavar="STACK", nargs="+", help="a TIFF file, a folder, or the files of one stack"
+    )
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+    parser.add_argument(
+        "--partial", action="store_true", help="keep the whole frames of a truncated stack"
+    )
+
+
+def run(arguments: argparse.Namespace) -> None:
+    stack = read_stack(arguments.stack, partial=arguments.partial)
+    try:
+        axis = choose_frame_axis(stack.axes, stack.shape)
+        frames = f"{stack.shape[axis]}, along {stack.axes[axis]}"
+    except SpeckleError as error:
+        axis, frames = None, str(error)
+    text = _as_json(stack, axis) if arguments.json else _as_text(stack, frames)
+    # A redirected Windows console cannot encode every character.
+    encoding = sys.stdout.encoding or "utf-8"
+    print(text.encode(encoding, "replace").decode(encoding))
+    for warning in stack.warnings:
+        print(f"napari-speckle: warning: {warning}", file=sys.stderr)
+
+
+def _as_json(stack: Stack, axis: int | None) -> str:
+    facts: dict[str, Any] = {
+        "shape": stack.shape,
+        "axes": stack.axes,
+        "dtype": stack.dtype.name,
+        "frame_axis": None if axis is None else stack.axes[axis],
+        "pixel_nm": stack.pixel_nm,
+        "z_step_nm": stack.z_step_nm,
+        "na": stack.na,
+        "emission_nm": stack.emission_nm,
+        "excitation_nm": stack.excitation_nm,
+        "sources": [str(path) for path in stack.sources],
+        "warnings": stack.warnings,
+        # Strict JSON has no NaN or infinity.
+        "record": json.loads(json.dumps(stack.record), parse_constant=lambda _: None),
+    }
+    return json.dumps(facts)
+
+
+def _as_text(stack: Stack, frames: str) -> str:
+    rows = {
+        "Shape": describe(stack.axes, stack.shape),
+        "Type": stack.dtype.name,
+        "Frames": frames,
+        "Pixel size": _numbers([stack.pixel_nm], " nm"),
+        **({"Z step": _numbers([stack.z_step_nm], " nm")} if "Z" in stack.axes else {}),
+        "NA": _numbers([stack.na], ""),
+        "Emission": _numbers(stack.emission_nm, " nm"),
+        "Excitation": _numbers(stack.excitation_nm, " nm"),
+        "Files": len(stack.sources),
+        **({"Record": json.dumps(stack.record, indent=2)} if stack.record else {}),
+    }
+    return "\n".join(f"{name:<12}{value}" for name, value in rows.items())
+
+
+def _numbers(values: Sequence[float | None], unit: str) -> str:
+    known = [f"{value:g}" for value in values if value]
+    return ", ".join(known) + unit if known else "unknown"

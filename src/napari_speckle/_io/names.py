@@ -1,0 +1,127 @@
+"""What the names of a set of files say about their order and their axes."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from pathlib import Path
+
+PART = "+"  # in place of an axis letter: files that continue one recording
+LABELS = {
+    "T": ("t", "tp", "time", "timepoint"),
+    "Z": ("z", "slice", "plane"),
+    "C": ("c", "ch", "chan", "channel", "w"),
+    "R": ("s", "p", "xy", "pos", "position", "site", "tile"),
+    PART: ("part", "chunk", "block"),
+}
+LETTERS = {label: letter for letter, labels in LABELS.items() for label in labels}
+
+
+@dataclass(frozen=True)
+class Name:
+    """A file name, split into its numbers and the text around them."""
+
+    path: Path
+    texts: tuple[str, ...]
+    numbers: tuple[int, ...]
+
+    def letter(self, field: int) -> str:
+        """Return the axis that the word before a number stands for, or I."""
+        word = re.search(r"([^\W\d_]*)[ _-]?$", self.texts[field])
+        return LETTERS.get(word[1] if word else "", "I")
+
+
+def natural_key(path: Path) -> tuple:
+    """Sort 2 before 10, whatever the case."""
+    pieces = re.split(r"(\d+)", str(path.with_suffix("")).casefold())
+    return [int(piece) if index % 2 else piece for index, piece in enumerate(pieces)], path
+
+
+def parse_names(paths: Sequence[Path]) -> list[Name]:
+    """Split names in natural order, with channels that vendors spell out turned to numbers."""
+    channels: dict[str, int] = {}
+
+    def numbered(match: re.Match[str]) -> str:
+        return f"img_t{match[1]}_c{channels.setdefault(match[2], len(channels))}_z{match[3]}"
+
+    names = []
+    for path in sorted(paths, key=natural_key):
+        stem = path.stem.casefold()
+        stem = re.sub(r"^img_(\d{9})_(.*)_(\d{3})$", numbered, stem)  # Micro-Manager 1.4
+        stem = re.sub(r"^chan([a-d])_", lambda match: f"ch{ord(match[1])}_", stem)  # ThorImage
+        stem = re.sub(r"(_w\d)[0-9a-f]{8}(-[0-9a-f]+){4}$", r"\1", stem)  # ImageXpress
+        stem = re.sub(r"(_w\d)[^_].*?((_s\d+)?_t\d+|_s\d+)$", r"\1\2", stem)  # MetaMorph
+        stem = re.sub(r"(_\d{5})_(\d{5})$", r"\1_part\2", stem)  # ScanImage
+        pieces = re.split(r"(\d+)", stem)
+        names.append(Name(path, tuple(pieces[::2]), tuple(map(int, pieces[1::2]))))
+    return names
+
+
+def families(names: Sequence[Name]) -> list[list[Name]]:
+    """Group names that differ only in their numbers, the largest group first."""
+    groups: dict[tuple[str, ...], list[Name]] = {}
+    for name in names:
+        groups.setdefault(name.texts, []).append(name)
+    return sorted(groups.values(), key=len, reverse=True)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The axes along which files lie, and the place of each file."""
+
+    axes: str
+    shape: tuple[int, ...]
+    places: Sequence[tuple[int, ...]]
+    warnings: list[str]
+
+
+def name_grid(names: Sequence[Name]) -> Grid:
+    """Give an axis to each labelled number that varies, and one to all the others together."""
+    count = len(names)
+    in_order = [(index,) for index in range(count)]
+    if len(groups := families(names)) > 1:
+        mixed = f"The files have {len(groups)} kinds of name, and are read as one sequence."
+        return Grid("I", (count,), in_order, [mixed] if len(groups[0]) > 1 else [])
+    fields: dict[str, list[int]] = {}
+    for field in range(len(names[0].numbers)):
+        if len({name.numbers[field] for name in names}) > 1:
+            fields.setdefault(names[0].letter(field), []).append(field)
+    keys = [[tuple(name.numbers[i] for i in own) for name in names] for own in fields.values()]
+    ranks = [{key: rank for rank, key in enumerate(sorted(set(column)))} for column in keys]
+    places = [
+        tuple(rank[column[row]] for rank, column in zip(ranks, keys, strict=True))
+        for row in range(count)
+    ]
+    axes, shape = "".join(fields), tuple(map(len, ranks))
+    if len(set(places)) < count:
+        return Grid("I", (count,), in_order, [])
+    if len(axes) > 1 and count in shape:
+        # One number counts the files. If the others take turns, they still may be channels.
+        turns = [letter for letter, size in zip(axes, shape, strict=True) if 1 < size < count]
+        mixed = f"The names also vary in {' and '.join(turns)}, but are read as one sequence."
+        return Grid("I", (count,), in_order, [mixed] if set(turns) - {"I"} else [])
+    warnings = [
+        warning
+        for own, rank in zip(fields.values(), ranks, strict=True)
+        for warning in _numbering(len(own), list(rank))
+    ]
+    return Grid(axes, shape, places, warnings)
+
+
+def _numbering(fields: int, keys: list[tuple[int, ...]]) -> list[str]:
+    if fields > 1:
+        restarts = len({key[-1] for key in keys}) <= len(keys) // 2
+        return ["The numbering restarts, but the files are read as one sequence."] * restarts
+    numbers = [key[0] for key in keys]
+    step = min(after - before for before, after in pairwise(numbers))
+    expected = range(numbers[0], numbers[-1] + 1, step)
+    # Numbers that are mostly absent, or uneven, are times or serial numbers and not a count.
+    if not len(numbers) < len(expected) <= 4 * len(numbers) or any(
+        n not in expected for n in numbers
+    ):
+        return []
+    first = min(set(expected) - set(numbers))
+    return [
+        f"The numbering has gaps: {len(numbers)} of {len(expected)} are there, from "
+        f"{numbers[0]} to {numbers[-1]}. The first one missing is {first}."
+    ]

@@ -1,0 +1,54 @@
+"""The reader: a dropped file, folder or selection becomes a lazy, calibrated layer."""
+
+import os
+import re
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from napari.utils.notifications import show_warning
+
+from .._io.atomic import PathLike
+from .._io.folder import SUFFIXES, folder_files
+from .._io.read import Image, read_images
+from .layer_stack import displayed, layer_options
+from .writer import VIEW_KEYS
+
+Paths = PathLike | Sequence[PathLike]
+LayerData = tuple[Any, dict[str, Any], str]
+
+
+def get_reader(path: Paths) -> Callable[[Paths], list[LayerData]] | None:
+    """Accept TIFF files and folders of them. What is wrong with one is said on reading it."""
+    for item in _as_list(path):
+        if folder_files(item) if item.is_dir() else item.suffix.lower() in SUFFIXES:
+            return read_layers
+    return None
+
+
+def read_layers(path: Paths) -> list[LayerData]:
+    """Return the stack's layer, and a hidden layer for each extra that was saved with it."""
+    paths = _as_list(path)
+    main, *extras = read_images(paths, partial=True)
+    for warning in main.stack.warnings:
+        show_warning(warning)
+    opened = paths[0] if len(paths) == 1 else paths[0].parent
+    name = opened.name if opened.is_dir() else re.sub(r"(?i)\.ome$", "", opened.stem)
+    return [_layer(main, name, visible=True), *(_layer(x, name, visible=False) for x in extras)]
+
+
+def _as_list(path: Paths) -> list[Path]:
+    return [Path(item) for item in ([path] if isinstance(path, str | os.PathLike) else path)]
+
+
+def _layer(image: Image, name: str, visible: bool) -> LayerData:
+    header = image.header
+    options = layer_options(
+        image.stack,
+        zoom=header.get("zoom", 1),
+        origin_nm=header.get("origin_nm", (0, 0)),
+        pixel_yx_nm=None if image.stack.pixel_nm else image.calibration.pixel_yx_nm,
+    )
+    options |= {key: value for key, value in header.get("view", {}).items() if key in VIEW_KEYS}
+    options |= {"name": header.get("name") or name, "visible": visible}
+    return displayed(image.stack), options, "image"
