@@ -23,14 +23,12 @@ NDTIFF_SUBFOLDER = "Full resolution"
 
 def tiff_files(paths: Iterable[Path]) -> list[Path]:
     """Keep the TIFF files, without hidden ones (macOS's "._" twins) and MetaMorph's thumbnails."""
-    return [
+    found = [
         path
         for path in paths
-        if path.suffix.lower() in SUFFIXES
-        and not path.name.startswith(".")
-        and "_thumb" not in path.name.lower()
-        and not path.is_dir()
+        if path.suffix.lower() in SUFFIXES and not path.name.startswith(".") and not path.is_dir()
     ]
+    return [path for path in found if "_thumb" not in path.name.lower()] or found
 
 
 def folder_files(folder: Path) -> list[Path]:
@@ -60,9 +58,12 @@ def files_layout(paths: list[Path], files: Files) -> Layout:
     names = parse_names(candidates)
     groups = families(names)
     numbered = len(groups[0]) > 1
-    if not selected:
-        # Results are often saved beside the frames.
-        names = groups[0] if numbered else [n for n in names if not read_record(n.path)] or names
+    # "Select all" sweeps up a dark frame or an overview: a few files, each with a name of its own.
+    few_strays = len(groups) - 1 == len(names) - len(groups[0]) < len(groups[0])
+    if numbered and (few_strays or not selected):
+        names = groups[0]
+    elif not selected:  # results are often saved beside the frames
+        names = [name for name in names if not read_record(name.path)] or names
     layout, used = _read(names, files, numbered)
     left_out = [path.name for path in sorted(candidates) if path not in used]
     if not selected and numbered and len(groups) > 1:

@@ -78,9 +78,9 @@ def promised_pages(tiff: tifffile.TiffFile, scan: Scan, count: int) -> np.ndarra
     if any(scan.directories[i].pixels != first.pixels + i * page_bytes for i in indices):
         return listed
     # The run ends where anything else begins, or directories would be read as pixels.
-    others = [scan.stamp.size, scan.broken_at or 0, *(entry.offset for entry in scan.directories)]
+    others = [scan.broken_at or 0, *(entry.offset for entry in scan.directories)]
     others += [tag.valueoffset for tag in tiff.pages.first.tags]
-    end = min((offset for offset in others if offset > first.pixels), default=first.pixels)
+    end = min([scan.stamp.size, *(offset for offset in others if offset > first.pixels)])
     pages = min(count, (end - first.pixels) // page_bytes)
     if pages <= len(indices):
         return listed
@@ -126,6 +126,7 @@ def require_whole(layout: Layout, name: Path, partial: bool) -> Layout:
         raise SpeckleError(f"{fault} Copy or export it again.")
     if not partial:
         raise SpeckleError(f"{fault} Copy it again, or pass --partial to use the whole frames.")
+    kept = kept if kept.header else kept.squeezed()
     return replace(kept, warnings=[f"{fault} {kept_text(kept)}", *kept.warnings])
 
 

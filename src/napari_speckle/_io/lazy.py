@@ -1,10 +1,13 @@
 """An array whose planes stay on disk until they are indexed."""
 
+import logging
 import math
 import operator
 import os
+import threading
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from io import FileIO
 from pathlib import Path
@@ -143,7 +146,7 @@ class LazyStack:
     ) -> None:
         decoded_offset, parts = None, np.empty(0)
         try:
-            with tifffile.TiffFile(path, is_scanimage=False) as tiff:
+            with quiet_tiff(path) as tiff:
                 # LSM directories state wrong byte counts, which tifffile mends on opening.
                 mended = {page.offset: page for page in tiff.pages} if tiff.is_lsm else {}
                 for slot, (_, offset, part) in zip(slots, planes.tolist(), strict=True):
@@ -162,6 +165,23 @@ class LazyStack:
             raise SpeckleError(
                 f"A frame of '{path}' cannot be decoded ({error}). Copy or export the file again."
             ) from error
+
+
+@contextmanager
+def quiet_tiff(path: Path) -> Iterator[tifffile.TiffFile]:
+    """Open a file without tifffile's log: faults are reported here, in the user's terms."""
+    thread = threading.get_ident()
+
+    def elsewhere(record: logging.LogRecord) -> bool:
+        return record.thread != thread
+
+    tifffile.logger().addFilter(elsewhere)
+    try:
+        # Otherwise tifffile guesses where old ScanImage frames lie, and can drop the last.
+        with tifffile.TiffFile(path, is_scanimage=False) as tiff:
+            yield tiff
+    finally:
+        tifffile.logger().removeFilter(elsewhere)
 
 
 def _as_slice(pick: range) -> slice:

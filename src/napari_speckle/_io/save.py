@@ -75,10 +75,10 @@ def save_image(
         raise SpeckleError(f"The pixel size must be a positive number, not {pixel_nm} nm.")
     field = _plane_shape(image.shape, axes)
     zooms = [field / _plane_shape(array.shape, letters) for _, array, letters in series]
-    if source_pixel_nm is None and pixel_yx_nm is not None:
+    if source_pixel_nm is None or pixel_yx_nm is None:
         source_zoom = np.max(zooms, axis=0)
     else:
-        source_zoom = np.ones(2) if pixel_yx_nm is None else source_pixel_nm / pixel_yx_nm
+        source_zoom = source_pixel_nm / pixel_yx_nm
     header = {
         "record": record,
         "origin_nm": origin_nm,

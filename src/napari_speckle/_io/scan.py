@@ -5,11 +5,9 @@ absent strips with zeros. So every directory is checked here, and tifffile inter
 each kind.
 """
 
-import logging
 import math
 import os
 import struct
-import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -20,7 +18,7 @@ import numpy as np
 import tifffile
 
 from .._errors import SpeckleError
-from .lazy import MISSING, PLANE, RAW, FileStamp
+from .lazy import MISSING, PLANE, RAW, FileStamp, quiet_tiff
 
 MOST_PLANES = 4_000_000
 MOST_PLANE_PIXELS = 2**30
@@ -134,12 +132,6 @@ class UnreadableFile(SpeckleError):
 @contextmanager
 def open_tiff(path: Path) -> Iterator[tifffile.TiffFile]:
     """Open a file, and turn whatever its contents make the parsers raise into a plain message."""
-    thread = threading.get_ident()
-
-    def elsewhere(record: logging.LogRecord) -> bool:
-        return record.thread != thread  # faults are reported here, in the user's terms
-
-    tifffile.logger().addFilter(elsewhere)
     try:
         if not path.is_file():
             raise UnreadableFile(f"There is no file '{path}'. Check the path.")
@@ -149,12 +141,11 @@ def open_tiff(path: Path) -> Iterator[tifffile.TiffFile]:
             raise UnreadableFile(f"'{path}' is empty (0 bytes). Copy or save it again.")
         if start not in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"):
             raise UnreadableFile(f"'{path}' is not a TIFF file. Export the frames as OME-TIFF.")
-        # tifffile guesses where old ScanImage frames lie, and drops the last.
-        with tifffile.TiffFile(path, is_scanimage=False) as tiff:
+        with quiet_tiff(path) as tiff:
             if not tiff.pages:
                 raise ValueError("no image directory")
             yield tiff
-    except (SpeckleError, MemoryError):
+    except SpeckleError:
         raise
     except PermissionError as error:
         raise UnreadableFile(f"Cannot read '{path}': {error.strerror}.") from error
@@ -163,8 +154,6 @@ def open_tiff(path: Path) -> Iterator[tifffile.TiffFile]:
             f"'{path}' is truncated or damaged: 0 frames can be read ({error}). "
             "Copy or export it again."
         ) from error
-    finally:
-        tifffile.logger().removeFilter(elsewhere)
 
 
 def missing_planes(shape: Sequence[int], path: Path) -> np.ndarray:

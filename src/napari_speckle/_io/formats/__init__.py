@@ -51,7 +51,7 @@ def _display_warnings(tiff: tifffile.TiffFile, layout: Layout) -> list[str]:
         return ["The file displays zero as white. The stored values are used, not inverted."]
     if page.photometric == tifffile.PHOTOMETRIC.PALETTE and not _is_ramp(tiff):
         return ["The file has a colour table. The stored values are used, not the colours."]
-    if page.photometric == tifffile.PHOTOMETRIC.RGB and "S" in layout.axes:
+    if page.photometric == tifffile.PHOTOMETRIC.RGB and "S" in layout.axes and not layout.header:
         return ["The file's colour planes are read as separate images, along axis S."]
     if page.compression in (tifffile.COMPRESSION.JPEG, tifffile.COMPRESSION.OJPEG):
         return ["JPEG compression alters the noise and fine detail. Use the raw frames."]
