@@ -89,6 +89,13 @@ def test_stacks_are_kept_apart_unless_they_are_parts(tmp_path):
     check(write_each(tmp_path, "run_part{}.tif", data, **options), data.reshape(10, 6, 7), "TYX")
 
 
+def test_a_header_copied_to_each_frame(tmp_path):
+    data = frames(4, 2, 6, 7)
+    description = "ImageJ=\nimages=8\nchannels=2\nframes=4\n"  # as Bio-Formats splits a stack
+    write_each(tmp_path, "o_T{}_C{}.tif", data, 2, description=description, metadata=None)
+    assert "cut from" in check(tmp_path, data, "TCYX").warnings[0]
+
+
 def test_gaps_and_unreadable_frames_are_counted(tmp_path):
     data = frames(6, 6, 7)
     paths = write_each(tmp_path, "f{}.tif", data)

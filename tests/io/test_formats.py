@@ -170,6 +170,12 @@ def test_ome_images_are_positions_and_an_overview_is_left_out(tmp_path):
     assert "3 images" in check(tmp_path / "a.ome.tif", data, "RTYX").warnings[0]
 
 
+def test_ome_type_that_contradicts_the_pages(tmp_path):
+    path = write(tmp_path / "a.ome.tif", frames(5, 6, 7))
+    path.write_bytes(path.read_bytes().replace(b'"uint16"', b'"int16" '))
+    assert "says int16" in read_stack(path).warnings[0]
+
+
 def test_ome_modulo_axes(tmp_path):
     data = frames(2, 5, 6, 7)
     check(write(tmp_path / "a.ome.tif", data, metadata={"axes": "TPYX"}), data, "TPYX")

@@ -96,6 +96,14 @@ def test_overlay_at_upsample_3(viewer, tmp_path, pixel_nm, source_nm, unit):
     np.testing.assert_allclose(layer.data_to_world((1, 4)), (0, unit), atol=1e-12)
 
 
+def test_overlay_of_a_volume_that_is_finer_in_depth(viewer, tmp_path):
+    options = {"axes": "ZYX", "name": "a", "pixel_nm": 50, "z_step_nm": 100}
+    save_image(tmp_path / "a.tif", frames(4, 6, 8), extras={"wide": frames(2, 3, 4)}, **options)
+    fine, wide = viewer.open(tmp_path / "a.tif", plugin=PLUGIN)
+    np.testing.assert_allclose(wide.data_to_world((1, 1, 1)), (0.2, 0.1, 0.1))
+    np.testing.assert_allclose(fine.data_to_world((2.5, 2.5, 2.5)), (0.2, 0.1, 0.1))
+
+
 def test_writing_and_reopening_restores_the_layer(viewer, tmp_path):
     layer = Image(
         DATA,

@@ -68,6 +68,7 @@ def test_other_programs_see_the_image_alone_with_its_calibration(tmp_path):
         assert [image["Pixels"]["PhysicalSizeX"] for image in images] == [0.0325, 0.065, 0.065]
         assert tiff.pages.first.get_resolution("micrometer")[0] == pytest.approx(1 / 0.0325)
         assert not tiff.is_bigtiff
+        assert "&#" not in tiff.ome_metadata  # Bio-Formats would not take it as OME-TIFF
     stack = read_stack(path)
     assert {name: getattr(stack, name) for name in optics} == optics
     extra = read_extras(path)["wide"]

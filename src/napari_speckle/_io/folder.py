@@ -12,7 +12,7 @@ from .axes import CHANNEL_AXES, describe
 from .calibration import SQUARE_TOLERANCE, Calibration, per_channel
 from .formats import file_layout
 from .header import read_record
-from .layout import Layout, some
+from .layout import Layout, plain_layout, some
 from .lazy import MISSING
 from .names import PART, Grid, Name, families, name_grid, parse_names
 from .scan import Files, UnreadableFile, missing_planes
@@ -101,7 +101,28 @@ def _read(names: list[Name], files: Files, numbered: bool) -> tuple[Layout, set[
     used = {name.path for name in names}
     if len(names) == 1:
         return layouts[names[0].path], used
-    return _combine(names, layouts), used
+    return _combine(names, _without_stale_headers(layouts, files)), used
+
+
+def _without_stale_headers(layouts: dict[Path, Layout], files: Files) -> dict[Path, Layout]:
+    """Ignore a header that describes the whole stack and was copied to each of its pieces."""
+    scans = [files.scans[path] for path in layouts]
+    found = [int((layout.table["file"] != MISSING).sum()) for layout in layouts.values()]
+    promised = {layout.table.size for layout in layouts.values()}
+    pages = [sum(entry.form.count for entry in scan.directories) for scan in scans]
+    sound = pages == found and all(scan.broken_at is None for scan in scans)
+    if not sound or max(found) >= min(promised) or (promised != {sum(found)} and max(found) > 1):
+        return layouts
+    note = "The files' headers describe the stack that they were cut from, and are ignored."
+    return {
+        path: replace(
+            plain_layout(scan).squeezed(),
+            calibration=layout.calibration,
+            signed=layout.signed,
+            warnings=[note],
+        )
+        for scan, (path, layout) in zip(scans, layouts.items(), strict=True)
+    }
 
 
 def _combine(names: list[Name], layouts: dict[Path, Layout]) -> Layout:

@@ -19,6 +19,7 @@ CLASSIC_TIFF_BYTES = 2**32 - 2**25
 DIRECTORY_BYTES = 512
 # OME has no such types. These hold the same values.
 WIDER_TYPES = {"bool": "uint8", "float16": "float32", "int64": "float64", "uint64": "float64"}
+NOT_XML = r"[\x00-\x1f\ud800-\udfff\ufffe\uffff]"
 
 Wavelengths = float | Sequence[float] | None
 
@@ -34,6 +35,7 @@ def save_image(
     z_step_nm: float | None = None,
     origin_nm: tuple[float, float] = (0, 0),
     source_pixel_nm: float | None = None,
+    source_z_step_nm: float | None = None,
     extras: Mapping[str, Any] | None = None,
     na: float | None = None,
     emission_nm: Wavelengths = None,
@@ -54,8 +56,8 @@ def save_image(
         Anything that JSON can hold. `read_stack` and `read_record` give it back.
     origin_nm : (y, x)
         The offset of the field's corner from the corner of the source frames.
-    source_pixel_nm : float, optional
-        The pixel size of the source frames, on which the reopened image is overlaid. The
+    source_pixel_nm, source_z_step_nm : float, optional
+        The sampling of the source frames, on which the reopened image is overlaid. The
         default is the coarsest among `image` and `extras`.
     extras : mapping, optional
         Further series by name, each an array or ``(array, axes)``. They cover the same field,
@@ -64,82 +66,87 @@ def save_image(
     view : mapping, optional
         The layer's own transform and display settings, which the viewer restores.
     """
-    series = [(name, image, axes)]
+    series = [_Series(name, image, axes)]
     for label, extra in (extras or {}).items():
         array, letters = extra if isinstance(extra, tuple) else (extra, _fewer(axes, extra.ndim))
-        series.append((label, array, letters))
-    for label, array, letters in series:
-        _check_axes(label, array.shape, letters)
-    pixel_yx_nm = None if pixel_nm is None else np.broadcast_to(pixel_nm, 2).astype(float)
-    if pixel_yx_nm is not None and not all(map(positive, pixel_yx_nm)):
-        raise SpeckleError(f"The pixel size must be a positive number, not {pixel_nm} nm.")
-    field = _plane_shape(image.shape, axes)
-    zooms = [field / _plane_shape(array.shape, letters) for _, array, letters in series]
-    if source_pixel_nm is None or pixel_yx_nm is None:
-        source_zoom = np.max(zooms, axis=0)
-    else:
-        source_zoom = source_pixel_nm / pixel_yx_nm
-    header = {
-        "record": record,
-        "origin_nm": origin_nm,
-        "images": [
-            {"name": label, "axes": letters, "shape": array.shape, "zoom": source_zoom / zoom}
-            for (label, array, letters), zoom in zip(series, zooms, strict=True)
-        ],
-    }
-    if view:
-        header["images"][0]["view"] = view  # type: ignore[index]
+        series.append(_Series(label, array, letters))
+    # Steps are in the order Z, Y, X, and NaN where unknown.
+    steps_nm, source_nm = _steps(z_step_nm, pixel_nm), _steps(source_z_step_nm, source_pixel_nm)
+    ratios = np.nan_to_num([series[0].samples / each.samples for each in series], nan=1)
+    source_zoom = np.where(np.isnan(source_nm / steps_nm), ratios.max(axis=0), source_nm / steps_nm)
+    images = [
+        {"name": each.name, "axes": each.axes, "shape": each.array.shape, "zoom": zoom}
+        for each, zoom in zip(series, source_zoom / ratios, strict=True)
+    ]
+    images[0]["view"] = view or {}
+    header = {"record": record, "origin_nm": origin_nm, "images": images}
     xml = tifffile.OmeXml(Creator="napari-speckle")
-    pitches = [None if pixel_yx_nm is None else pixel_yx_nm * zoom for zoom in zooms]
-    for index, ((label, array, letters), pitch) in enumerate(zip(series, pitches, strict=True)):
-        metadata: dict[str, Any] = {
-            "Name": re.sub(r"[\x00-\x1f\ud800-\udfff\ufffe\uffff]", " ", label)
-        }
-        sizes_nm = dict(zip("YX", () if pitch is None else pitch, strict=False))
-        for letter, size_nm in {**sizes_nm, "Z": z_step_nm}.items():
-            if size_nm:
-                metadata[f"PhysicalSize{letter}"] = float(size_nm) / UNIT_NM["um"]
-                metadata[f"PhysicalSize{letter}Unit"] = "µm"
-        if index == 0:
+    for each, ratio in zip(series, ratios, strict=True):
+        metadata = _sizes(steps_nm * ratio)
+        if each is series[0]:
             metadata["MapAnnotation"] = annotation(header)
-        _add_image(xml, array, letters, metadata, emission_nm, excitation_nm)
-    size = sum(
-        math.prod(array.shape) * _stored_type(array).itemsize
-        + math.prod(array.shape[: len(leading_axes(letters))]) * DIRECTORY_BYTES
-        for _, array, letters in series
-    )
-    text = _with_objective(xml.tostring(declaration=True), na)
-    description = text.encode("ascii", "xmlcharrefreplace").decode()  # TIFF text is ASCII
-    with atomic_write(path, overwrite=overwrite, inputs=inputs) as file:
-        bigtiff = size + len(description) > CLASSIC_TIFF_BYTES
-        with tifffile.TiffWriter(file, bigtiff=bigtiff, ome=False, shaped=False) as writer:
-            for index, ((_, array, letters), pitch) in enumerate(zip(series, pitches, strict=True)):
-                _write_pixels(writer, array, letters, pitch, first=index == 0)
-            # Last, so that a file with a description is a complete file.
-            writer.overwrite_description(description)
+        _add_image(xml, each, metadata, emission_nm, excitation_nm)
+    # As UTF-8, since Bio-Formats cannot parse character references such as "&#181;".
+    description: Any = _with_objective(xml.tostring(declaration=True), na).encode()
+    bigtiff = len(description) + sum(each.file_bytes for each in series) > CLASSIC_TIFF_BYTES
+    with (
+        atomic_write(path, overwrite=overwrite, inputs=inputs) as file,
+        tifffile.TiffWriter(file, bigtiff=bigtiff, ome=False, shaped=False) as writer,
+    ):
+        for each, ratio in zip(series, ratios, strict=True):
+            _write_pixels(writer, each, (steps_nm * ratio)[1:], first=each is series[0])
+        # Last, so that a file with a description is a complete file.
+        writer.overwrite_description(description)
+
+
+class _Series:
+    def __init__(self, name: str, array: Any, axes: str) -> None:
+        self.name, self.array, self.axes = name, array, axes
+        self.leading, shape = leading_axes(axes), tuple(array.shape)
+        repeats = len(set(self.leading)) < len(self.leading)
+        if (
+            not re.fullmatch("[A-WZ]*YXS?", axes)
+            or repeats
+            or len(axes) != len(shape)
+            or 0 in shape
+        ):
+            raise SpeckleError(
+                f"Cannot save {name!r} of shape {shape} with axes {axes!r}. It needs pixels, "
+                "and a different capital letter for each axis, ending in YX."
+            )
+        self.count, self.plane = math.prod(shape[: len(self.leading)]), shape[len(self.leading) :]
+        self.samples = np.array([shape[axes.index(x)] if x in axes else np.nan for x in "ZYX"])
+        type_name = np.dtype(array.dtype).name
+        self.dtype = np.dtype(WIDER_TYPES.get(type_name, type_name))
+        self.file_bytes = math.prod(shape) * self.dtype.itemsize + self.count * DIRECTORY_BYTES
+
+    def planes(self) -> Iterator[np.ndarray]:
+        for index in np.ndindex(*self.array.shape[: len(self.leading)]):
+            plane = np.asarray(self.array[index])
+            if plane.dtype.kind in "iu" and max(int(plane.max()), -int(plane.min())) > 2**53:
+                raise SpeckleError("OME-TIFF cannot hold integers beyond 2⁵³. Rescale the image.")
+            yield np.ascontiguousarray(plane, self.dtype)
+
+
+def _steps(z_step_nm: float | None, pixel_nm: float | tuple[float, float] | None) -> np.ndarray:
+    steps = [z_step_nm, *np.broadcast_to(np.array(pixel_nm, object), 2)]
+    for step in steps:
+        if step is not None and not positive(step):
+            raise SpeckleError(f"A pixel size or Z step must be positive, not {step} nm.")
+    return np.array(steps, float)
+
+
+def _sizes(steps_nm: np.ndarray) -> dict[str, Any]:
+    metadata: dict[str, Any] = {}
+    for letter, step_nm in zip("ZYX", steps_nm.tolist(), strict=True):
+        if not math.isnan(step_nm):
+            metadata[f"PhysicalSize{letter}"] = step_nm / UNIT_NM["um"]
+            metadata[f"PhysicalSize{letter}Unit"] = "µm"
+    return metadata
 
 
 def _fewer(axes: str, count: int) -> str:
     return (axes.replace("T", "") if count < len(axes) else axes)[-count:]
-
-
-def _check_axes(name: str, shape: Sequence[int], axes: str) -> None:
-    leading = leading_axes(axes)
-    well_formed = re.fullmatch("[A-WZ]*YXS?", axes) and len(set(leading)) == len(leading)
-    if not well_formed or len(axes) != len(shape) or 0 in shape:
-        raise SpeckleError(
-            f"Cannot save {name!r} of shape {tuple(shape)} with axes {axes!r}. It needs pixels, "
-            "and a different capital letter for each axis, ending in YX."
-        )
-
-
-def _plane_shape(shape: Sequence[int], axes: str) -> np.ndarray:
-    return np.array([shape[axes.index(letter)] for letter in "YX"])
-
-
-def _stored_type(array: Any) -> np.dtype:
-    name = np.dtype(array.dtype).name
-    return np.dtype(WIDER_TYPES.get(name, name))
 
 
 def _ome_axes(leading: str, shape: Sequence[int]) -> dict[str, int]:
@@ -159,36 +166,25 @@ def _ome_axes(leading: str, shape: Sequence[int]) -> dict[str, int]:
 
 def _add_image(
     xml: tifffile.OmeXml,
-    array: Any,
-    axes: str,
+    series: _Series,
     metadata: dict[str, Any],
     emission_nm: Wavelengths,
     excitation_nm: Wavelengths,
 ) -> None:
-    leading = leading_axes(axes)
-    sizes = _ome_axes(leading, array.shape)
+    sizes, plane = _ome_axes(series.leading, series.array.shape), series.plane
     channels = sizes.get("C", 1)
+    metadata["Name"] = re.sub(NOT_XML, " ", series.name)
     metadata["Channel"] = {}
     for key, given in (("Emission", emission_nm), ("Excitation", excitation_nm)):
         values = [] if given is None else np.ravel(given).astype(float).tolist()
         if len(values) in (1, channels):
             metadata["Channel"][f"{key}Wavelength"] = values * (channels // len(values))
-    plane = tuple(array.shape[len(leading) :])
-    stored = (
-        math.prod(sizes.values()),
-        1,
-        1,
-        plane[0],
-        plane[1],
-        plane[2] if is_colour(axes) else 1,
-    )
-    letters = "".join(sizes) + axes[len(leading) :]
+    stored = (series.count, 1, 1, plane[0], plane[1], math.prod(plane[2:]))
+    letters = "".join(sizes) + series.axes[len(series.leading) :]
     try:
-        xml.addimage(
-            _stored_type(array), (*sizes.values(), *plane), stored, axes=letters, **metadata
-        )
+        xml.addimage(series.dtype, (*sizes.values(), *plane), stored, axes=letters, **metadata)
     except tifffile.OmeXmlError as error:
-        raise SpeckleError(f"Cannot save {metadata['Name']!r} as OME-TIFF: {error}.") from error
+        raise SpeckleError(f"Cannot save {series.name!r} as OME-TIFF: {error}.") from error
 
 
 def _with_objective(xml: str, na: float | None) -> str:
@@ -202,26 +198,18 @@ def _with_objective(xml: str, na: float | None) -> str:
 
 
 def _write_pixels(
-    writer: tifffile.TiffWriter, array: Any, axes: str, pitch_nm: np.ndarray | None, first: bool
+    writer: tifffile.TiffWriter, series: _Series, pitch_nm: np.ndarray, first: bool
 ) -> None:
-    count = len(leading_axes(axes))
+    colour, known = is_colour(series.axes), not np.isnan(pitch_nm).any()
     writer.write(
-        _planes(array, count),
-        shape=(math.prod(array.shape[:count]), *array.shape[count:]),
-        dtype=_stored_type(array),
-        photometric="rgb" if is_colour(axes) else "minisblack",
-        planarconfig="contig" if is_colour(axes) else None,
+        series.planes(),
+        shape=(series.count, *series.plane),
+        dtype=series.dtype,
+        photometric="rgb" if colour else "minisblack",
+        planarconfig="contig" if colour else None,
         description="unfinished" if first else None,
         metadata=None,
         software="napari-speckle",
-        resolution=None if pitch_nm is None else tuple(UNIT_NM["cm"] / pitch_nm[::-1]),
-        resolutionunit=None if pitch_nm is None else "centimeter",
+        resolution=tuple(UNIT_NM["cm"] / pitch_nm[::-1]) if known else None,
+        resolutionunit="centimeter" if known else None,
     )
-
-
-def _planes(array: Any, leading: int) -> Iterator[np.ndarray]:
-    for index in np.ndindex(*array.shape[:leading]):
-        plane = np.asarray(array[index])
-        if plane.dtype.kind in "iu" and max(int(plane.max()), -int(plane.min())) > 2**53:
-            raise SpeckleError("OME-TIFF cannot hold integers beyond 2⁵³. Rescale the image.")
-        yield np.ascontiguousarray(plane, _stored_type(array))

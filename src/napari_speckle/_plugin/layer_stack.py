@@ -62,7 +62,7 @@ def layer_options(
 
     Parameters
     ----------
-    zoom : float or (y, x)
+    zoom : float, (y, x) or (z, y, x)
         How many of the stack's pixels span one pixel of the source frames.
     origin_nm : (y, x)
         The offset of the stack's corner from the corner of the source frames.
@@ -70,15 +70,19 @@ def layer_options(
         The size of pixels that are not square.
     """
     leading = leading_axes(stack.axes)
-    zooms = np.broadcast_to(np.asarray(zoom, float), 2)
-    pitch_nm = pixel_yx_nm or pixel_pair(None, stack.pixel_nm)
-    scale = np.divide(pitch_nm, UNIT_NM["um"]) if pitch_nm else 1 / zooms
-    origin = np.divide(origin_nm, UNIT_NM["um"]) if pitch_nm else 0
-    steps_nm = [stack.z_step_nm if letter == "Z" else None for letter in leading]
+    *depth, y_zoom, x_zoom = np.broadcast_to(zoom, max(2, np.size(zoom))).tolist()
+    zooms = np.array([*(depth[0] if depth and x == "Z" else 1 for x in leading), y_zoom, x_zoom])
+    pitch_nm = pixel_yx_nm or (stack.pixel_nm, stack.pixel_nm)
+    steps_nm = [*(stack.z_step_nm if letter == "Z" else None for letter in leading), *pitch_nm]
+    steps = np.array(steps_nm, float) / UNIT_NM["um"]
+    scale = np.where(np.isnan(steps), 1 / zooms, steps)
+    translate = scale * (1 - zooms) / 2
+    if all(pitch_nm):
+        translate[-2:] += np.divide(origin_nm, UNIT_NM["um"])
     return {
-        "scale": (*(step / UNIT_NM["um"] if step else 1.0 for step in steps_nm), *scale.tolist()),
-        "translate": (0.0,) * len(leading) + tuple((origin + scale * (1 - zooms) / 2).tolist()),
-        "units": tuple("um" if size else "pixel" for size in (*steps_nm, pitch_nm, pitch_nm)),
+        "scale": tuple(scale.tolist()),
+        "translate": tuple(translate.tolist()),
+        "units": tuple("um" if size else "pixel" for size in steps_nm),
         "axis_labels": (*leading, "Y", "X"),
         "rgb": len(leading) + 2 < len(stack.axes),
         "metadata": {METADATA_KEY: {name: getattr(stack, name) for name in METADATA_FIELDS}},

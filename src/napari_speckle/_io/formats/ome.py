@@ -171,6 +171,11 @@ class _Reader:
             if holder is self.scan:
                 self.own_pages.update(indices)
         layout = arrange(pages, axes, shape, self.scan, form)
+        if pixels.get("Type", "").startswith("int") and form.dtype.kind == "u":
+            layout.warnings.append(
+                f"The OME header says {pixels.get('Type')}, but the pages say {form.dtype}, "
+                "and are read so. Any negative values will appear very large."
+            )
         absent = dict.fromkeys(name for holder, name in holders if holder is None)
         layout.damage += [f"'{name}' is missing or unreadable" for name in absent]
         layout.calibration = image_calibration(self.root, image, self.fallback)
