@@ -1,12 +1,14 @@
 """Folders and selections of files."""
 
+import struct
+
 import numpy as np
 import pytest
 
 from napari_speckle._errors import SpeckleError
 from napari_speckle._io import read_stack, save_image
 
-from .builders import check, frames, write
+from .builders import RawTiff, check, frames, text_tag, write
 
 
 def write_each(folder, pattern, data, count=1, **options):
@@ -94,6 +96,20 @@ def test_a_header_copied_to_each_frame(tmp_path):
     description = "ImageJ=\nimages=8\nchannels=2\nframes=4\n"  # as Bio-Formats splits a stack
     write_each(tmp_path, "o_T{}_C{}.tif", data, 2, description=description, metadata=None)
     assert "cut from" in check(tmp_path, data, "TCYX").warnings[0]
+
+
+def test_pieces_with_open_chains_must_add_up(tmp_path):
+    data = frames(3, 6, 7)
+    for index, plane in enumerate(data):
+        tiff = RawTiff()
+        description = text_tag(270, "ImageJ=\nimages=3\nframes=3\n")
+        tiff.page((6, 7), [tiff.add(plane.tobytes())], [plane.nbytes], [description])
+        struct.pack_into("<I", tiff.bytes, tiff.link, len(tiff.bytes))
+        path = tiff.save(tmp_path / f"o_T{index}.tif")
+    check(tmp_path, data, "TYX")
+    path.unlink()
+    with pytest.raises(SpeckleError, match="2 of 6"):
+        read_stack(tmp_path)
 
 
 def test_gaps_and_unreadable_frames_are_counted(tmp_path):

@@ -110,8 +110,9 @@ def _without_stale_headers(layouts: dict[Path, Layout], files: Files) -> dict[Pa
     found = [int((layout.table["file"] != MISSING).sum()) for layout in layouts.values()]
     promised = {layout.table.size for layout in layouts.values()}
     pages = [sum(entry.form.count for entry in scan.directories) for scan in scans]
-    sound = pages == found and all(scan.broken_at is None for scan in scans)
-    if not sound or max(found) >= min(promised) or (promised != {sum(found)} and max(found) > 1):
+    single = max(found) == 1 and all(scan.broken_at is None for scan in scans)
+    # Bio-Formats leaves the chains of its pieces open, but then they add up to the whole.
+    if pages != found or max(found) >= min(promised) or not (single or promised == {sum(found)}):
         return layouts
     note = "The files' headers describe the stack that they were cut from, and are ignored."
     return {
@@ -120,6 +121,7 @@ def _without_stale_headers(layouts: dict[Path, Layout], files: Files) -> dict[Pa
             calibration=layout.calibration,
             signed=layout.signed,
             warnings=[note],
+            damage=[],
         )
         for scan, (path, layout) in zip(scans, layouts.items(), strict=True)
     }
