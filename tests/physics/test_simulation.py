@@ -171,6 +171,15 @@ def test_the_default_transducer_is_band_pass():
     assert abs(result.psf.sum()) < 1e-5 * result.psf.max()
 
 
+def test_a_given_psf_is_the_image_of_a_point():
+    y, x = np.ogrid[-16:16, -16:16]
+    pulse = np.cos(1.2 * x) * np.exp(-(y**2) / 8 - x**2 / 18)
+    frame = run(
+        point((32, 32), (16, 16)), optics=SOUND, psf=pulse, upsample=1, snr_db=math.inf, faults=EVEN
+    ).frames[0]
+    np.testing.assert_allclose(frame / frame.max(), pulse, atol=0.02)
+
+
 def test_seeds_and_steps():
     np.testing.assert_array_equal(run(seed=3).frames, run(seed=3).frames)
     assert np.any(run(seed=3).frames != run(seed=4).frames)

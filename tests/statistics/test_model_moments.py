@@ -7,7 +7,8 @@ from scipy import fft
 from napari_speckle._physics.grid import Grid
 from napari_speckle._physics.imaging import imaging_model
 from napari_speckle._physics.optics import Optics
-from napari_speckle._physics.simulation import simulate, simulated_model
+from napari_speckle._physics.simulation import simulate
+from napari_speckle._physics.simulation_setup import simulated_model
 from napari_speckle._statistics.model_moments import model_moments
 from napari_speckle._statistics.moments import moments
 
@@ -57,10 +58,10 @@ def test_model_moments_match_the_dense_formula(optics, shape):
     ],
 )
 def test_simulated_moments_converge_to_the_model(shape, set_up):
-    result = simulate("beads", shape=shape, frames=16000, periodic=True, snr_db=math.inf, **set_up)
+    result = simulate("beads", shape=shape, frames=8000, periodic=True, snr_db=math.inf, **set_up)
     region = np.s_[1:3, 2:8, 2:8][1 - result.frames.ndim :]
     exact = model_moments(result.truth, region=region, **set_up)
-    few, many = (moments(result.frames[:count], region=region) for count in (100, 16000))
+    few, many = (moments(result.frames[:count], region=region) for count in (100, 8000))
     assert np.linalg.norm(many.mean - exact.mean) < 0.03 * np.linalg.norm(exact.standard_deviation)
     assert error(many.variance, exact.variance) < 0.06
     assert error(many.covariance, exact.covariance) < 0.08

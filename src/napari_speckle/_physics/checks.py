@@ -5,6 +5,8 @@ from numbers import Integral, Real
 
 from .._errors import SpeckleError
 
+HIGHEST_UPSAMPLE = 8
+
 
 def check_number(name: str, value: object, low: float = 0, high: float = math.inf) -> float:
     """Return `value` if it is a finite number from `low` to `high`."""
@@ -30,3 +32,8 @@ def check_count(name: str, value: object, low: int = 1, high: float = math.inf) 
         raise SpeckleError(f"The {name} is {value!r}, but it must be a whole number.")
     check_number(name, value, low, high)
     return int(value)
+
+
+def check_upsample(value: object) -> int:
+    """Return `value` if it can be the number of fine pixels to a camera pixel's side."""
+    return check_count("upsampling factor", value, 1, HIGHEST_UPSAMPLE)

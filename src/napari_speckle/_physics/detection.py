@@ -42,7 +42,8 @@ class Detector:
         if isolated and len(grid.shape) == 3:
             padded = replace(grid, shape=(2 * grid.shape[0], *grid.shape[1:]))
             # A transfer's peak is 1 on any grid; the PSF's height must not change with padding.
-            gain = abs(model.transfer(grid).mean() / model.transfer(padded).mean())
+            in_focus = [np.linalg.norm(model.transfer(g).mean(axis=0)) for g in (grid, padded)]
+            gain = float(in_focus[0] / in_focus[1])
             grid = padded
         self._grid = grid
         transfer = gain * sampled_transfer(model, grid)

@@ -37,11 +37,11 @@ def imaging_model(
     if holograms and not coherent:
         raise SpeckleError(
             f"Holograms need the phase of the light, which {optics.modality} frames lack. "
-            "Use --modality coherent, or acquire volumes."
+            "Choose coherent imaging (--modality), or acquire volumes."
         )
     if holograms and dimensions == 2:
         raise SpeckleError(
-            "Holograms of a 3D sample need the distance between its planes. Give --z-step-nm."
+            "Holograms of a 3D sample need the distance between its planes (--z-step-nm)."
         )
     if blur is None or (optics.na is not None and optics.emission_nm is not None):
         theory = theoretical_blur(optics, dimensions)
@@ -52,7 +52,7 @@ def imaging_model(
         if len(part.cutoff_per_nm) != dimensions:
             raise SpeckleError(
                 f"The {name} is {len(part.cutoff_per_nm)}D, but the frames are {dimensions}D. "
-                f"Give a {dimensions}D {name}; frames are 3D when --z-step-nm is given."
+                f"Give a {dimensions}D {name}; frames are 3D if they have a z-step (--z-step-nm)."
             )
     return ImagingModel(
         blur,

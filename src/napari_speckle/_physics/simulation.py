@@ -7,24 +7,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import fft
 
-from .._errors import SpeckleError
 from .._memory import require_memory
 from .._steps import Steps
-from .acoustic import BandPassBlur
 from .blocking import blocking
 from .camera import Camera, record
-from .checks import check_count, check_number, check_positive
+from .checks import check_count, check_number, check_positive, check_upsample
 from .detection import Detector
 from .faults import Faults, displacement_px, relative_power
 from .grid import Grid
-from .imaging import imaging_model, voxel_size_nm
+from .imaging import sampling_warnings
 from .model import ImagingModel
 from .optics import Optics
 from .scene import checked_choice, draw_haze, draw_sample, field_shape, lay_out
+from .simulation_setup import choose_noise, simulated_model
 from .speckle import speckle_source
 
-DEFAULT_SNR_DB = 30.0
-HIGHEST_UPSAMPLE = 8
 MOST_PHOTONS = 1e9
 HOT_PIXEL_BRIGHTNESS = 5  # times the mean signal
 _BATCH_POINTS = 2**18
@@ -50,6 +47,8 @@ class Simulation:
         ``shape // 2``.
     noise_variance
         The variance of the Gaussian noise, or None with a camera.
+    warnings
+        Sentences on sampling that is too coarse for the optics.
     optics, pixel_nm, z_step_nm, upsample
         As given.
     """
@@ -59,6 +58,7 @@ class Simulation:
     illuminations: np.ndarray | None = field(repr=False)
     psf: np.ndarray | None = field(repr=False)
     noise_variance: float | None
+    warnings: tuple[str, ...]
     optics: Optics
     pixel_nm: float
     z_step_nm: float | None
@@ -137,10 +137,10 @@ def simulation_steps(
     """
     model = simulated_model(optics, pixel_nm, z_step_nm, holograms, psf)
     faults = faults or Faults()
-    camera, snr_db = _choose_noise(optics, camera, snr_db, faults)
+    camera, snr_db = choose_noise(optics, camera, snr_db, faults)
     check_count("number of frames", frames)
     check_number("number of photons", check_positive("number of photons", photons), 0, MOST_PHOTONS)
-    check_count("upsampling factor", upsample, 1, HIGHEST_UPSAMPLE)
+    check_upsample(upsample)
     sample_rng, light_rng, fault_rng, noise_rng = np.random.default_rng(
         check_count("seed", seed, 0)
     ).spawn(4)
@@ -205,6 +205,7 @@ def simulation_steps(
         illuminations=kept,
         psf=_point_image(model, shape) if optics.modality == "photoacoustic" else None,
         noise_variance=noise_variance,
+        warnings=tuple(sampling_warnings(model)),
         optics=optics,
         pixel_nm=model.pixel_nm,
         z_step_nm=z_step_nm,
@@ -213,45 +214,6 @@ def simulation_steps(
 
 
 simulate = blocking(simulation_steps, "simulate")
-
-
-def simulated_model(
-    optics: Optics,
-    pixel_nm: float,
-    z_step_nm: float | None = None,
-    holograms: bool = False,
-    psf: ArrayLike | None = None,
-) -> ImagingModel:
-    """The model that `simulate` follows for these arguments."""
-    voxel_nm = voxel_size_nm(pixel_nm, z_step_nm)
-    blur = None
-    if optics.modality == "photoacoustic":
-        blur = BandPassBlur.sampled_by(voxel_nm)
-    return imaging_model(optics, pixel_nm, z_step_nm=z_step_nm, blur=blur, holograms=holograms)
-
-
-def _choose_noise(
-    optics: Optics, camera: Camera | None, snr_db: float | None, faults: Faults
-) -> tuple[Camera | None, float | None]:
-    if snr_db is not None and snr_db != math.inf:
-        check_number("signal-to-noise ratio in dB", snr_db, -60, 200)
-    if optics.modality == "fluorescence":
-        if camera is not None and snr_db is not None:
-            raise SpeckleError(
-                f"Both a camera and Gaussian noise at {snr_db:g} dB were given. Choose one."
-            )
-        return (camera or Camera(), None) if snr_db is None else (None, snr_db)
-    if camera is not None:
-        raise SpeckleError(
-            f"A camera counts photons, but {optics.modality} frames are amplitudes. "
-            "Set their Gaussian noise instead (--snr-db)."
-        )
-    if optics.modality == "coherent" and (faults.speckle_contrast != 1 or faults.haze):
-        raise SpeckleError(
-            "Speckle contrast and haze describe an intensity, not a coherent field. "
-            "Leave them out, or simulate fluorescence."
-        )
-    return None, DEFAULT_SNR_DB if snr_db is None else snr_db
 
 
 def _point_image(model: ImagingModel, shape: tuple[int, ...]) -> np.ndarray:

@@ -4,13 +4,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import fft
 
-from .._physics.checks import check_count
+from .._physics.checks import check_upsample
 from .._physics.detection import sampled_transfer
 from .._physics.model import ImagingModel
 from .._physics.optics import Optics
 from .._physics.samples import checked_sample
 from .._physics.scene import field_shape, lay_out
-from .._physics.simulation import HIGHEST_UPSAMPLE, simulated_model
+from .._physics.simulation_setup import simulated_model
 from .moments import Moments, flat_pixel, flat_region
 
 
@@ -61,7 +61,7 @@ def moments_of_model(
     region: tuple[slice, ...] | None = None,
 ) -> Moments:
     """`model_moments` for any blur and illumination."""
-    check_count("upsampling factor", upsample, 1, HIGHEST_UPSAMPLE)
+    check_upsample(upsample)
     density = checked_sample(sample, len(model.voxel_nm))
     field = field_shape(density, None, density.ndim, upsample)
     layout = lay_out(model, field, upsample, periodic=True, drift_px=0)

@@ -9,8 +9,7 @@ import numpy as np
 from .._errors import SpeckleError
 from .._memory import require_memory
 from .._physics.blocking import blocking
-from .._physics.checks import check_count
-from .._physics.simulation import HIGHEST_UPSAMPLE
+from .._physics.checks import check_count, check_upsample
 from .._steps import Steps
 from .cumulants import ORDERS, PowerSums, interpolate
 from .frames import Frames, check_frames, finite_chunk
@@ -95,7 +94,7 @@ def moment_steps(
     count, shape = frames.shape[0], tuple(frames.shape[1:])
     is_complex = np.dtype(frames.dtype).kind == "c"
     orders = _checked_orders(cumulants, is_complex)
-    check_count("upsampling factor", upsample, 1, HIGHEST_UPSAMPLE)
+    check_upsample(upsample)
     pixel_index = None if pixel is None else flat_pixel(pixel, shape)
     region_index = None if region is None else flat_region(region, shape)
 
@@ -108,14 +107,14 @@ def moment_steps(
     )
     sums = {factor: PowerSums(shape, factor, top, is_complex) for factor, top in powers.items()}
     exact_type = complex if is_complex else float
-    origin = finite_exact(frames, slice(0, 1)).astype(exact_type)
+    origin = _as_stored(frames, slice(0, 1)).astype(exact_type)
     total = np.zeros(origin.size, exact_type)
     with_pixel = np.zeros(0 if pixel_index is None else origin.size, exact_type)
     within = np.zeros((0 if region_index is None else len(region_index),) * 2, exact_type)
 
     chunk = max(1, _CHUNK_POINTS // (origin.size * max(powers) ** len(shape)))
     for start in range(0, count, chunk):
-        deviations = finite_exact(frames, slice(start, start + chunk)) - origin
+        deviations = _as_stored(frames, slice(start, start + chunk)) - origin
         for running in sums.values():
             yield start / count
             running.add(deviations)
@@ -144,7 +143,7 @@ def moment_steps(
 moments = blocking(moment_steps, "moments")
 
 
-def finite_exact(frames: Frames, these: slice) -> np.ndarray:
+def _as_stored(frames: Frames, these: slice) -> np.ndarray:
     """Some frames as stored: single precision would lose a small signal on a large offset."""
     stored = np.asarray(frames[these])
     if not np.isfinite(stored).all():

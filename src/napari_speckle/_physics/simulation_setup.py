@@ -1,0 +1,80 @@
+"""The model and the noise that a simulation's arguments stand for."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._errors import SpeckleError
+from .acoustic import BandPassBlur
+from .camera import Camera
+from .checks import check_number
+from .faults import Faults
+from .imaging import imaging_model, voxel_size_nm
+from .measured_blur import measured_blur
+from .model import Blur, ImagingModel
+from .optics import Optics
+
+DEFAULT_SNR_DB = 30.0
+
+
+def simulated_model(
+    optics: Optics,
+    pixel_nm: float,
+    z_step_nm: float | None = None,
+    holograms: bool = False,
+    psf: ArrayLike | None = None,
+) -> ImagingModel:
+    """The model that `simulate` follows for these arguments."""
+    voxel_nm = voxel_size_nm(pixel_nm, z_step_nm)
+    blur: Blur | None = None
+    if psf is not None:
+        if np.iscomplexobj(psf) and optics.modality != "coherent":
+            raise SpeckleError(f"The PSF is complex, but {optics.modality} needs a real one.")
+        blur = measured_blur(
+            np.asarray(psf),
+            pixel_nm,
+            z_step_nm=z_step_nm,
+            volume=z_step_nm is not None,
+            signed=optics.modality != "fluorescence",
+        )
+    elif optics.modality == "photoacoustic":
+        blur = BandPassBlur.sampled_by(voxel_nm)
+    return imaging_model(optics, pixel_nm, z_step_nm=z_step_nm, blur=blur, holograms=holograms)
+
+
+def check_psf_spacing(
+    psf_nm: tuple[float | None, ...], camera_nm: tuple[float | None, ...]
+) -> None:
+    """Refuse a PSF whose (pixel size, z-step), where known, are not the simulated camera's."""
+    for name, theirs, ours in zip(("pixel size", "z-step"), psf_nm, camera_nm, strict=True):
+        if theirs and ours and not math.isclose(theirs, ours, rel_tol=1e-3):
+            raise SpeckleError(
+                f"The PSF's {name} is {theirs:g} nm, but the simulation's is {ours:g} nm. "
+                f"Simulate with {theirs:g} nm."
+            )
+
+
+def choose_noise(
+    optics: Optics, camera: Camera | None, snr_db: float | None, faults: Faults
+) -> tuple[Camera | None, float | None]:
+    """The camera or the signal-to-noise ratio in dB, whichever applies; the other is None."""
+    if snr_db is not None and snr_db != math.inf:
+        check_number("signal-to-noise ratio in dB", snr_db, -60, 200)
+    if optics.modality == "fluorescence":
+        if camera is not None and snr_db is not None:
+            raise SpeckleError(
+                f"Both a camera and Gaussian noise at {snr_db:g} dB were given. Choose one."
+            )
+        return (camera or Camera(), None) if snr_db is None else (None, snr_db)
+    if camera is not None:
+        raise SpeckleError(
+            f"A camera counts photons, but {optics.modality} frames are amplitudes. "
+            "Set their Gaussian noise instead (--snr-db)."
+        )
+    if optics.modality == "coherent" and (faults.speckle_contrast != 1 or faults.haze):
+        raise SpeckleError(
+            "Speckle contrast and haze describe an intensity, not a coherent field. "
+            "Leave them out, or simulate fluorescence."
+        )
+    return None, DEFAULT_SNR_DB if snr_db is None else snr_db
