@@ -9,6 +9,33 @@ contributions:
     - id: napari-speckle.write
       title: Save an image as OME-TIFF with its report
       python_name: napari_speckle._plugin.writer:write_image
+    - id: napari-speckle.simulate
+      title: Simulate speckle frames
+      python_name: napari_speckle._plugin.simulate_widget:SimulateWidget
+    - id: napari-speckle.moments
+      title: Measure the moments of a stack
+      python_name: napari_speckle._plugin.moments_widget:MomentsWidget
+    - id: napari-speckle.plan
+      title: Say what a set-up can resolve
+      python_name: napari_speckle._plugin.plan_widget:PlanWidget
+    - id: napari-speckle.sample_filaments
+      title: Filaments (simulated)
+      python_name: napari_speckle._plugin.sample_data:filaments
+    - id: napari-speckle.sample_star
+      title: Star (simulated)
+      python_name: napari_speckle._plugin.sample_data:star
+    - id: napari-speckle.sample_volumes
+      title: 3D filaments (simulated)
+      python_name: napari_speckle._plugin.sample_data:volumes
+    - id: napari-speckle.sample_coherent
+      title: Coherent star (simulated)
+      python_name: napari_speckle._plugin.sample_data:coherent
+    - id: napari-speckle.sample_holograms
+      title: Holograms of 3D beads (simulated)
+      python_name: napari_speckle._plugin.sample_data:holograms
+    - id: napari-speckle.sample_photoacoustic
+      title: Photoacoustic vessels (simulated)
+      python_name: napari_speckle._plugin.sample_data:photoacoustic
   readers:
     - command: napari-speckle.read
       accepts_directories: true
@@ -18,3 +45,29 @@ contributions:
       display_name: OME-TIFF with report
       layer_types: [image]
       filename_extensions: [.ome.tif, .tif, .tiff]
+  widgets:
+    - command: napari-speckle.simulate
+      display_name: Simulate
+    - command: napari-speckle.moments
+      display_name: Moments
+    - command: napari-speckle.plan
+      display_name: Plan
+  sample_data:
+    - command: napari-speckle.sample_filaments
+      key: filaments
+      display_name: Filaments (simulated)
+    - command: napari-speckle.sample_star
+      key: star
+      display_name: Star (simulated)
+    - command: napari-speckle.sample_volumes
+      key: volumes
+      display_name: 3D filaments (simulated)
+    - command: napari-speckle.sample_coherent
+      key: coherent
+      display_name: Coherent star (simulated)
+    - command: napari-speckle.sample_holograms
+      key: holograms
+      display_name: Holograms of 3D beads (simulated)
+    - command: napari-speckle.sample_photoacoustic
+      key: photoacoustic
+      display_name: Photoacoustic vessels (simulated)

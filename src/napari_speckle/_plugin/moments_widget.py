@@ -1,0 +1,170 @@
+"""The Moments widget."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+from qtpy.QtCore import QEvent
+from qtpy.QtWidgets import QCheckBox
+
+from .._errors import SpeckleError
+from .._io import Stack
+from .._statistics.cumulants import ORDERS
+from .._statistics.moment_images import moment_image_steps
+from .layer_stack import METADATA_KEY
+from .ui.frame_picker import FramePicker
+from .ui.job import explain
+from .ui.overlay import contrast_limits, over_frames
+from .ui.panel import Panel
+
+CLICK_SLACK_PX = 4  # on the screen; a longer move is a pan
+
+
+class MomentsWidget(Panel):
+    """Shows how the frames vary: mean, variance, cumulants, and one pixel's covariance."""
+
+    def __init__(self, napari_viewer: Any) -> None:
+        super().__init__(napari_viewer, "Measure")
+        self.source = FramePicker(self)
+        self.finer = self.form.add(
+            "Twice finer pixels",
+            QCheckBox(),
+            "The variance holds finer detail than the frames do. Halving the pixels shows it "
+            "without false patterns (aliasing).",
+        )
+        self.clicking = self.form.add(
+            "Click a pixel for its covariance map",
+            QCheckBox(),
+            "While this is ticked, a click on the image shows which pixels brighten and dim "
+            "together with that one, in counts².",
+        )
+        self.cumulants = {
+            order: self.advanced.add(
+                f"Cumulant of order {order}",
+                QCheckBox(),
+                f"A measure of flicker that is sharper the higher its order, on pixels {order} "
+                "times finer. Higher orders need many more frames and exaggerate bright spots.",
+            )
+            for order in ORDERS
+        }
+        self.volumes = self.advanced.add(
+            "Planes share one speckle (3D)",
+            QCheckBox(),
+            "Tick this if the speckle stood still during each z-stack. "
+            "Otherwise every plane is measured on its own.",
+        )
+        self._map: Any = None
+        self.clicking.toggled.connect(self._listen)
+        self.watch()
+
+    def check(self) -> None:
+        self.advanced.setRowVisible(self.volumes, self._has_planes())
+        self.source.frames()
+
+    def run(self) -> None:
+        stack, axis = self.source.frames()
+        steps = moment_image_steps(
+            stack.data,
+            stack.axes,
+            axis,
+            volumes=self._is_3d(),
+            upsample=2 if self.finer.isChecked() else 1,
+            cumulants=[order for order, box in self.cumulants.items() if box.isChecked()],
+        )
+        self.job.start(steps, partial(self._add_moments, self.source.layers.layer(), stack, axis))
+
+    def show_covariance(self, position: tuple[float, ...]) -> None:
+        """Measure the covariance map of the pixel at a position in the viewer's world."""
+        stack, axis = self.source.frames()
+        layer, is_3d = self.source.layers.layer(), self._is_3d()
+        index = np.rint(layer.world_to_data(position)).astype(int).tolist()
+        inner = [stack.axes.index(letter) for letter in ("ZYX" if is_3d else "YX")]
+        if not all(0 <= index[a] < stack.shape[a] for a in inner):
+            raise SpeckleError(f"That point is outside {layer.name}. Click on the frames.")
+        pixel = tuple(index[a] for a in inner)
+        steps = moment_image_steps(stack.data, stack.axes, axis, volumes=is_3d, pixel=pixel)
+        self.job.start(steps, partial(self._add_map, layer, stack, axis, pixel))
+
+    def event(self, event: QEvent) -> bool:
+        if self.is_closing(event):
+            self.clicking.setChecked(False)
+        return super().event(event)
+
+    def _has_planes(self) -> bool:
+        try:
+            stack, axis = self.source.frames()
+        except SpeckleError:
+            return False
+        return "Z" in stack.axes and stack.axes[axis] != "Z"
+
+    def _is_3d(self) -> bool:
+        return self._has_planes() and self.volumes.isChecked()
+
+    def _listen(self, is_on: bool) -> None:
+        callbacks = self.viewer.mouse_drag_callbacks
+        (callbacks.append if is_on else callbacks.remove)(self._on_press)
+
+    def _on_press(self, viewer: Any, event: Any) -> Iterator[None]:
+        start, position, button = np.array(event.pos), tuple(event.position), event.button
+        yield
+        while event.type == "mouse_move":
+            if np.abs(event.pos - start).max() > CLICK_SLACK_PX:
+                return
+            yield
+        if button != 1 or not self.isVisible():
+            return
+        try:
+            if viewer.dims.ndisplay == 3:
+                raise SpeckleError("A click in the 3D view has no depth. Switch to the 2D view.")
+            self.show_covariance(position)
+        except SpeckleError as error:
+            self.job.message.say(explain(error))
+
+    def _add_moments(
+        self, source: Any, stack: Stack, axis: int, images: dict[str, np.ndarray]
+    ) -> str:
+        for name, image in images.items():
+            # It has the units of the frames, so it is the one to compare with them.
+            self._add(source, stack, axis, name, image, visible=name == "standard deviation")
+        return f"Measured {stack.shape[axis]} frames. Added: {', '.join(images)}."
+
+    def _add_map(
+        self,
+        source: Any,
+        stack: Stack,
+        axis: int,
+        pixel: tuple[int, ...],
+        images: dict[str, np.ndarray],
+    ) -> str:
+        if self._map in list(self.viewer.layers):
+            self.viewer.layers.remove(self._map)
+        image = images["covariance"]
+        where = ", ".join(f"{a} {i}" for a, i in zip("zyx"[-len(pixel) :], pixel, strict=True))
+        self._map = self._add(
+            source,
+            stack,
+            axis,
+            f"covariance at {where}",
+            image,
+            colormap="inferno",
+            blending="additive",
+            contrast_limits=(0, float(np.abs(image).max()) or 1),
+        )
+        return f"Showing the covariance with the pixel at {where}."
+
+    def _add(
+        self, source: Any, stack: Stack, axis: int, name: str, image: np.ndarray, **style: Any
+    ) -> Any:
+        if np.iscomplexobj(image):
+            name, image = f"{name} (modulus)", np.abs(image)
+        data, options = over_frames(source, image, axis)
+        facts = {
+            "axes": stack.axes[-data.ndim :],
+            "pixel_nm": stack.pixel_nm and stack.pixel_nm * stack.shape[-1] / image.shape[-1],
+            "record": {"moments": {"frames": stack.shape[axis], "image": name}},
+        }
+        options |= {"contrast_limits": contrast_limits(image), "metadata": {METADATA_KEY: facts}}
+        return self.viewer.add_image(
+            data, name=f"{source.name} {name}", rgb=False, **options | style
+        )

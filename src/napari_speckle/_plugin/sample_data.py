@@ -1,0 +1,44 @@
+"""File > Open Sample: a simulated stack of each kind, with its truth."""
+
+from typing import Any
+
+from .._physics.examples import example_set_up
+from .._physics.optics import Modality, Optics
+from .._physics.simulation import simulate
+from .reader import LayerData
+from .simulation_layers import simulation_layers
+
+
+def filaments() -> list[LayerData]:
+    return _layers("filaments", "filaments", "fluorescence")
+
+
+def star() -> list[LayerData]:
+    return _layers("star", "star", "fluorescence")
+
+
+def volumes() -> list[LayerData]:
+    return _layers(
+        "3D filaments", "filaments", "fluorescence", shape=(12, 40, 40), z_step_nm=200, frames=100
+    )
+
+
+def coherent() -> list[LayerData]:
+    return _layers("coherent star", "star", "coherent", shape=(64, 64))
+
+
+def holograms() -> list[LayerData]:
+    return _layers(
+        "holograms", "beads", "coherent", shape=(6, 24, 24), z_step_nm=700, holograms=True
+    )
+
+
+def photoacoustic() -> list[LayerData]:
+    return _layers(
+        "photoacoustic vessels", "filaments", "photoacoustic", shape=(64, 64), frames=500
+    )
+
+
+def _layers(name: str, sample: str, modality: Modality, **settings: Any) -> list[LayerData]:
+    settings["optics"], settings["pixel_nm"] = example_set_up(Optics(modality=modality))
+    return simulation_layers(simulate(sample, **settings), name, settings)

@@ -1,0 +1,236 @@
+"""The Simulate widget."""
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+from qtpy.QtWidgets import QCheckBox
+
+from .._errors import SpeckleError
+from .._memory import require_memory
+from .._physics.camera import Camera
+from .._physics.examples import example_set_up
+from .._physics.optics import Optics
+from .._physics.samples import SAMPLES
+from .._physics.scene import DEFAULT_SHAPES, SMALLEST_FIELD_PX
+from .._physics.simulation import Simulation, simulation_steps
+from .._physics.simulation_setup import DEFAULT_SNR_DB, check_psf_spacing, simulated_model
+from .._steps import Steps
+from .layer_stack import stack_from_layer
+from .simulation_layers import simulation_layers
+from .ui.fields import Choice, CountField, NumberField
+from .ui.layer_picker import LayerPicker
+from .ui.optics_form import OpticsForm
+from .ui.panel import Panel
+
+UPSAMPLE = 2
+FROM_LAYER = "layer"
+
+
+class SimulateWidget(Panel):
+    """Makes frames of a known sample under random speckle."""
+
+    def __init__(self, napari_viewer: Any) -> None:
+        super().__init__(napari_viewer, "Simulate")
+        add = self.form.add
+        self.sample = add(
+            "Sample",
+            Choice({name.capitalize(): name for name in SAMPLES} | {"Image layer": FROM_LAYER}),
+            "What lies under the simulated microscope: a test object, or an image of your own.",
+        )
+        self.source = add(
+            "Layer",
+            LayerPicker(napari_viewer),
+            "The image to use as the sample, as the sliders show it. "
+            f"{UPSAMPLE} × {UPSAMPLE} of its pixels make one camera pixel.",
+        )
+        self.optics = OpticsForm(self, memory="simulation")
+        self.frames = add(
+            "Frames",
+            CountField(200, 2, 100_000),
+            "How many pictures are taken, each under a new speckle. More give a cleaner result.",
+        )
+        self.photons = add(
+            "Photons per pixel",
+            NumberField(100),
+            "The mean brightness of one frame: 10 is dim, 100 is typical, 1000 is bright.",
+        )
+        self._add_advanced()
+        self._fill_in_example(keep_typed=True)
+        self.optics.modality.activated.connect(self._change_modality)
+        self.sample.currentIndexChanged.connect(self._take_pixel_size)
+        self.source.changed.connect(self._take_pixel_size)
+        self.watch()
+
+    def _add_advanced(self) -> None:
+        add = self.advanced.add
+        self.planes = add(
+            "Depth (planes)", CountField(DEFAULT_SHAPES[3][0], 1, 512), "Planes in each volume."
+        )
+        self.holograms = add(
+            "Record holograms only",
+            QCheckBox(),
+            "Keep one plane of the light from the 3D sample, as a holographic camera does.",
+        )
+        self.psf = add(
+            "Transducer PSF",
+            LayerPicker(self.viewer, none_label="Typical (band-pass)"),
+            "The image of a point source, with the pixel size of the simulation.",
+        )
+        self.side = add(
+            "Field (pixels)",
+            CountField(DEFAULT_SHAPES[2][0], SMALLEST_FIELD_PX, 4096),
+            "The width and height of a frame, in camera pixels.",
+        )
+        self.noise = add(
+            "Noise",
+            Choice({"Camera": "camera", "Gaussian": "gaussian"}),
+            "A camera has photon noise, read noise, gain and offset. Gaussian noise is equally "
+            "strong everywhere.",
+        )
+        self.camera = {
+            name: add(label, NumberField(getattr(Camera, name)), tooltip)
+            for name, label, tooltip in (
+                ("gain", "Gain (counts/photon)", "The grey levels that one photon adds."),
+                ("offset", "Offset (counts)", "The grey level in the dark."),
+                ("read_noise", "Read noise (photons)", "Noise in the dark: 1 to 2 for sCMOS."),
+            )
+        }
+        self.snr_db = add(
+            "Signal to noise (dB)",
+            NumberField(DEFAULT_SNR_DB),
+            "At 20 dB the noise is a tenth of the signal, and at 40 dB a hundredth.",
+        )
+        self.seed = add(
+            "Seed", CountField(0, 0, 999_999), "Change it for another random sample and speckle."
+        )
+        self.keep_illuminations = add(
+            "Add the speckle patterns",
+            QCheckBox(),
+            "Also add the light that fell on the sample in each frame, as a hidden layer.",
+        )
+
+    def check(self) -> None:
+        self._show_relevant_rows()
+        self._settings()
+
+    def run(self) -> None:
+        settings, name, source = self._settings(), self.sample.value(), None
+        if settings["optics"].modality == "photoacoustic" and self.psf.layer() is not None:
+            psf = stack_from_layer(self.psf.layer())
+            check_psf_spacing(
+                (psf.pixel_nm, psf.z_step_nm), (settings["pixel_nm"], settings["z_step_nm"])
+            )
+            settings["psf"] = np.asarray(psf.data)
+        if name == FROM_LAYER:
+            source = self.source.layer()
+            name, steps = source.name, self._layer_steps(source, settings)
+        else:
+            steps = simulation_steps(name, **settings)
+        self.optics.remember()
+        self.job.start(steps, partial(self._add_layers, name, settings, source))
+
+    def _show_relevant_rows(self) -> None:
+        modality, from_layer = self.optics.modality.value(), self.sample.value() == FROM_LAYER
+        is_3d = bool(self.optics.fields["z_step_nm"].text().strip())
+        self.form.setRowVisible(self.source, from_layer)
+        for field, is_relevant in (
+            (self.side, not from_layer),
+            (self.planes, is_3d and not from_layer),
+            (self.holograms, is_3d and modality == "coherent"),
+            (self.psf, modality == "photoacoustic"),
+            (self.noise, modality == "fluorescence"),
+            (self.snr_db, not self._has_camera()),
+            *((field, self._has_camera()) for field in self.camera.values()),
+        ):
+            self.advanced.setRowVisible(field, is_relevant)
+
+    def _has_camera(self) -> bool:
+        return self.optics.modality.value() == "fluorescence" and self.noise.value() == "camera"
+
+    def _settings(self) -> dict[str, Any]:
+        optics, z_step_nm = self.optics.optics(), self.optics.z_step_nm()
+        is_3d = z_step_nm is not None
+        settings: dict[str, Any] = {
+            "optics": optics,
+            "pixel_nm": self.optics.pixel_nm(),
+            "z_step_nm": z_step_nm,
+            "holograms": is_3d and optics.modality == "coherent" and self.holograms.isChecked(),
+        }
+        simulated_model(**settings)
+        if self.sample.value() != FROM_LAYER:
+            settings["shape"] = (self.planes.value(),) * is_3d + (self.side.value(),) * 2
+        elif (layer := self.source.layer()) is None:
+            raise SpeckleError("Open an image to use as the sample, or choose a test object.")
+        elif is_3d and layer.ndim < 3:
+            raise SpeckleError(f"{layer.name} is one plane. Clear the z-step, or pick a volume.")
+        if self._has_camera():
+            settings["camera"] = Camera(**{name: x.required() for name, x in self.camera.items()})
+        else:
+            settings["snr_db"] = self.snr_db.required()
+        return settings | {
+            "frames": self.frames.value(),
+            "photons": self.photons.required(),
+            "seed": self.seed.value(),
+            "upsample": UPSAMPLE,
+            "keep_illuminations": self.keep_illuminations.isChecked(),
+        }
+
+    def _layer_steps(self, layer: Any, settings: dict[str, Any]) -> Steps[Simulation]:
+        """Note now what the sliders show, and read it in the job's thread."""
+        data, is_colour = stack_from_layer(layer).data, layer.rgb
+        leading = layer.ndim - (2 if settings["z_step_nm"] is None else 3)
+        position = np.rint(layer.world_to_data(self.viewer.dims.point))[:leading]
+        index = np.clip(position, 0, np.subtract(data.shape[:leading], 1)).astype(int).tolist()
+        require_memory(8 * math.prod(data.shape[leading:]), f"Reading {layer.name}")
+
+        def steps() -> Steps[Simulation]:
+            image = np.asarray(data[*index, ...])
+            image = image[..., :3].mean(axis=-1) if is_colour else image
+            density = np.abs(image) if np.iscomplexobj(image) else np.maximum(image, 0)
+            return (yield from simulation_steps(density, **settings))
+
+        return steps()
+
+    def _add_layers(
+        self, name: str, settings: dict[str, Any], source: Any, result: Simulation
+    ) -> str:
+        notes = [f"Added {len(result.frames)} frames, and the truth as a hidden layer."]
+        if source is not None and not _can_overlay(source, result):
+            notes.append(f"They have their own scale, so they do not lie over {source.name}.")
+            source = None
+        for data, options, _ in simulation_layers(result, name, settings, source):
+            self.viewer.add_image(data, **options)
+        return " ".join([*notes, *result.warnings])
+
+    def _fill_in_example(self, *, keep_typed: bool) -> None:
+        optics = Optics(modality=self.optics.modality.value())
+        try:
+            optics, pixel_nm = example_set_up(self.optics.optics() if keep_typed else optics)
+        except SpeckleError:  # what was remembered is impossible
+            optics, pixel_nm = example_set_up(optics)
+        self.optics.set_optics(optics)
+        self.optics.fields["pixel_nm"].set_value(pixel_nm)
+
+    def _change_modality(self, *_: Any) -> None:
+        self._fill_in_example(keep_typed=False)
+
+    def _take_pixel_size(self, *_: Any) -> None:
+        if self.sample.value() == FROM_LAYER and (layer := self.source.layer()) is not None:
+            try:
+                if pixel_nm := stack_from_layer(layer).pixel_nm:
+                    self.optics.fields["pixel_nm"].set_value(UPSAMPLE * pixel_nm)
+            except SpeckleError:
+                pass  # said when the job starts
+        self.refresh()
+
+
+def _can_overlay(source: Any, result: Simulation) -> bool:
+    """Whether the source's scale, which the frames would inherit, is the one simulated."""
+    stack = stack_from_layer(source)
+    pairs = ((stack.pixel_nm, result.pixel_nm), (stack.z_step_nm, result.z_step_nm))
+    return result.frames.ndim > result.truth.ndim and all(
+        not theirs or not ours or math.isclose(UPSAMPLE * theirs, ours, rel_tol=1e-6)
+        for theirs, ours in pairs
+    )

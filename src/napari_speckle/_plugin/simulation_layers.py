@@ -1,0 +1,89 @@
+"""A simulation as layers, calibrated as if the reader had opened them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._io import Stack
+from .._io.lazy import LazyStack
+from .._physics.provenance import simulation_facts
+from .._physics.simulation import Simulation
+from .layer_stack import displayed, layer_options
+from .reader import LayerData
+from .ui.overlay import contrast_limits, overlay_options
+
+
+class _HeldStack(LazyStack):
+    """A complex array in the guise of a file: its layer shows the modulus and keeps the phase."""
+
+    def __init__(self, array: np.ndarray) -> None:
+        self._array, self.reads_regions = array, True
+        self.shape, self.dtype, self.ndim = array.shape, array.dtype, array.ndim
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        return self._array[key]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._array,)
+
+
+def simulation_layers(
+    result: Simulation, name: str, settings: Mapping[str, Any], source: Any = None
+) -> list[LayerData]:
+    """The frames, on top of the hidden truth, illuminations and PSF.
+
+    `settings` are the keywords that `simulate` was given. The layers are laid over `source`,
+    the layer that served as the sample, if one is given.
+    """
+    facts = simulation_facts(name, settings)
+    holograms = result.frames.ndim == result.truth.ndim
+    layers = []
+    for role, image, is_series, zoom in (
+        ("PSF", result.psf, False, 1),
+        ("speckle", result.illuminations, True, result.upsample),
+        ("truth", result.truth, False, result.upsample),
+        ("frames", result.frames, True, 1),
+    ):
+        if image is None:
+            continue
+        space = "ZYX"[is_series - image.ndim :]
+        stack = Stack(
+            data=_HeldStack(image) if np.iscomplexobj(image) else image,
+            axes="T" * is_series + space,
+            pixel_nm=result.pixel_nm / zoom,
+            z_step_nm=result.z_step_nm and result.z_step_nm / zoom,
+            **facts,
+        )
+        options = layer_options(stack, zoom=zoom)
+        if source is not None:
+            placed = overlay_options(source, [zoom / result.upsample] * len(space))
+            options |= _with_frame_axis(placed) if is_series else placed
+        elif "Z" in space:
+            options |= _along_z(options, zoom, shares_frame_slider=holograms)
+        options |= {
+            "name": f"Simulated {name}" + ("" if role == "frames" else f" {role}"),
+            "visible": role == "frames",
+            "contrast_limits": contrast_limits(_shown(image[:8] if is_series else image)),
+        }
+        layers.append((displayed(stack), options, "image"))
+    return layers
+
+
+def _shown(image: np.ndarray) -> np.ndarray:
+    return np.abs(image) if np.iscomplexobj(image) else image
+
+
+def _along_z(options: Mapping[str, Any], zoom: int, *, shares_frame_slider: bool) -> dict[str, Any]:
+    scale, translate, units = (list(options[key]) for key in ("scale", "translate", "units"))
+    if shares_frame_slider:  # napari wants one kind of unit along an axis
+        scale[-3], units[-3] = 1.0, "pixel"
+    else:
+        translate[-3] = scale[-3] * (1 - zoom) / 2
+    return {"scale": scale, "translate": translate, "units": units}
+
+
+def _with_frame_axis(placed: Mapping[str, Any]) -> dict[str, Any]:
+    first = {"scale": 1.0, "translate": 0.0, "units": "pixel", "axis_labels": "T"}
+    # napari itself extends smaller matrices to the leading axes.
+    return {**placed, **{key: (value, *placed[key]) for key, value in first.items()}}

@@ -1,0 +1,112 @@
+"""Form rows, and the fields that go in them."""
+
+from collections.abc import Mapping
+from html import escape
+from typing import Any, TypeVar
+
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QCheckBox, QComboBox, QFormLayout, QLabel, QLineEdit, QSpinBox, QWidget
+
+from ..._errors import SpeckleError
+
+W = TypeVar("W", bound=QWidget)
+
+
+def as_tooltip(text: str) -> str:
+    """Text that Qt shows as it is, wrapped: a bare tooltip is read as HTML if it looks like it."""
+    return f"<qt>{escape(text)}</qt>" if text else ""
+
+
+class Form(QFormLayout):
+    """Labelled rows, each with its explanation."""
+
+    def __init__(self, parent: QWidget | None = None) -> None:
+        super().__init__(parent)
+        self.setContentsMargins(0, 0, 0, 0)
+        self.setVerticalSpacing(4)
+        self.setFieldGrowthPolicy(QFormLayout.FieldGrowthPolicy.AllNonFixedFieldsGrow)
+
+    def add(self, label: str, field: W, tooltip: str) -> W:
+        """Add a row and return its field. A check box carries its own label."""
+        field.setToolTip(as_tooltip(tooltip))
+        field.setAccessibleName(label)
+        if isinstance(field, QCheckBox):
+            field.setText(label)
+            self.addRow(field)
+        else:
+            self.addRow(label, field)
+            self.labelForField(field).setToolTip(field.toolTip())
+        return field
+
+
+class Note(QLabel):
+    """Wrapped plain text that takes no room while it is empty."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.setTextFormat(Qt.TextFormat.PlainText)
+        self.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
+        self.setWordWrap(True)
+        self.setMinimumWidth(1)  # a long file name must not widen the dock
+        self.hide()
+
+    def say(self, text: str) -> None:
+        self.setText(text)
+        self.setVisible(bool(text))
+
+
+class NumberField(QLineEdit):
+    """A number that may be left empty, which a spin box cannot be."""
+
+    def __init__(self, value: float | None = None, *, placeholder: str = "") -> None:
+        super().__init__()
+        self.setPlaceholderText(placeholder)
+        self.set_value(value)
+
+    def value(self) -> float | None:
+        text = self.text().strip()
+        try:
+            return float(text.replace(",", ".")) if text else None
+        except ValueError:
+            raise SpeckleError(f"{self.accessibleName()}: {text!r} is not a number.") from None
+
+    def required(self) -> float:
+        if (value := self.value()) is None:
+            raise SpeckleError(f"Fill in {self.accessibleName()}.")
+        return value
+
+    def set_value(self, value: float | None) -> None:
+        self.setText("" if value is None else f"{value:.7g}")
+
+
+class CountField(QSpinBox):
+    def __init__(self, value: int, low: int, high: int) -> None:
+        super().__init__()
+        self.setRange(low, high)
+        self.setValue(value)
+
+
+class Choice(QComboBox):
+    """A list of labels that stand for values. It stays narrow however long they are."""
+
+    def __init__(self, values: Mapping[str, Any] | None = None) -> None:
+        super().__init__()
+        self.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
+        self.setMinimumContentsLength(8)
+        self.set_choices(values or {})
+
+    def set_choices(self, values: Mapping[str, Any]) -> None:
+        """Replace the list without a signal, keeping the chosen value if it is still there."""
+        chosen = self.currentData()
+        self.blockSignals(True)
+        self.clear()
+        for label, value in values.items():
+            self.addItem(label, value)
+        self.set_value(chosen)
+        self.blockSignals(False)
+
+    def value(self) -> Any:
+        return self.currentData()
+
+    def set_value(self, value: Any) -> None:
+        self.setCurrentIndex(max(self.findData(value), 0))

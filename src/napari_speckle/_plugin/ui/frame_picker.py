@@ -1,0 +1,81 @@
+"""The choice of a stack, and of its frame axis where that is in doubt."""
+
+from typing import Any
+
+from qtpy.QtCore import QObject, Signal
+
+from ..._errors import SpeckleError
+from ..._io import AmbiguousAxis, Stack, choose_frame_axis
+from ..._physics.provenance import recorded_frame_axis, simulated_settings
+from ..layer_stack import METADATA_KEY, stack_from_layer
+from .fields import Choice
+from .layer_picker import LayerPicker, is_image
+from .panel import Panel
+
+
+def _could_be_frames(layer: Any) -> bool:
+    # Of the layers that this plugin made, only simulations are frames; the rest are results.
+    record = layer.metadata.get(METADATA_KEY, {}).get("record")
+    return is_image(layer) and layer.ndim > 2 and (not record or bool(simulated_settings(record)))
+
+
+def _frame_axis(stack: Stack, chosen: str | None) -> int:
+    letter = chosen or recorded_frame_axis(stack.record, stack.axes)
+    return choose_frame_axis(stack.axes, stack.shape, letter)
+
+
+class FramePicker(QObject):
+    """Adds its rows to `panel`. `changed` is emitted once `stack` describes another layer."""
+
+    changed = Signal()
+
+    def __init__(self, panel: Panel) -> None:
+        super().__init__(panel)
+        self._form, self._viewer = panel.form, panel.viewer
+        self.layers = panel.form.add(
+            "Frames",
+            LayerPicker(panel.viewer, _could_be_frames),
+            "The stack of raw camera frames, each taken under a different speckle.",
+        )
+        self.axis = panel.form.add(
+            "Speckle changes along",
+            Choice(),
+            "This stack has several sliders. Choose the one that changes the speckle.",
+        )
+        self.stack: Stack | None = None
+        self._problem = ""
+        self.layers.changed.connect(self._describe)
+        self.changed.connect(panel.refresh)
+        self._describe(announce=False)
+
+    def frames(self) -> tuple[Stack, int]:
+        """The stack and the index of its frame axis. Raises `SpeckleError` if there is none."""
+        if self.stack is None:
+            raise SpeckleError(
+                self._problem
+                or "Open a stack of frames: one image, grey or colour, is not enough. "
+                "To try the plugin, see File > Open Sample."
+            )
+        try:
+            axis = _frame_axis(self.stack, self.axis.value())
+        except AmbiguousAxis:
+            raise SpeckleError("Choose the axis along which the speckle changes.") from None
+        return self.stack, axis
+
+    def _describe(self, *, announce: bool = True) -> None:
+        self.stack, self._problem, choices = None, "", {}
+        if (layer := self.layers.layer()) is not None:
+            try:
+                self.stack = stack = stack_from_layer(layer)
+                _frame_axis(stack, None)
+            except AmbiguousAxis as doubt:
+                choices["choose…"] = ""
+                for letter in doubt.candidates:
+                    axis = stack.axes.index(letter)
+                    choices[f"{layer.axis_labels[axis]} ({stack.shape[axis]} long)"] = letter
+            except SpeckleError as error:
+                self.stack, self._problem = None, str(error)
+        self.axis.set_choices(choices)
+        self._form.setRowVisible(self.axis, bool(choices))
+        if announce:
+            self.changed.emit()

@@ -1,0 +1,57 @@
+"""Placing a new image exactly over the layer that it came from."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from napari.utils.transforms import CompositeAffine
+
+_CONTRAST_PERCENTILES = (0.1, 99.9)
+_CONTRAST_SAMPLE = 2**20
+
+
+def overlay_options(
+    source: Any, zoom: Sequence[float], corner_px: Sequence[float] | None = None
+) -> dict[str, Any]:
+    """The keywords of a layer whose axes are the last ``len(zoom)`` axes of `source`.
+
+    Along each, `zoom` new pixels span one source pixel, and the field starts at the source
+    pixel `corner_px`. New pixel i is centred at source coordinate corner + (i + ½)/zoom − ½.
+    """
+    axes = list(range(source.ndim - len(zoom), source.ndim))
+    zooms = np.asarray(zoom, float)
+    placed = CompositeAffine(
+        source.scale, source.translate, rotate=source.rotate, shear=source.shear
+    ).set_slice(axes)
+    first_centre = 0.5 / zooms - 0.5 + (0 if corner_px is None else np.asarray(corner_px))
+    return {
+        "scale": placed.scale / zooms,
+        "translate": placed(first_centre),
+        "rotate": placed.rotate,
+        "shear": placed.shear,
+        "affine": source.affine.set_slice(axes).affine_matrix,
+        "units": tuple(str(source.units[axis]) for axis in axes),
+        "axis_labels": tuple(source.axis_labels[axis] for axis in axes),
+    }
+
+
+def over_frames(
+    source: Any, image: np.ndarray, frame_axis: int
+) -> tuple[np.ndarray, dict[str, Any]]:
+    """The data and keywords for an image of the whole field, with all axes but the frames'."""
+    shape = tuple(source.data.shape)
+    if frame_axis > 0:
+        # napari lines layers up by their last axes, so a gap among them has to be filled.
+        full = (*image.shape[:frame_axis], shape[frame_axis], *image.shape[frame_axis:])
+        image = np.broadcast_to(np.expand_dims(image, frame_axis), full)
+    return image, overlay_options(source, np.divide(image.shape, shape[-image.ndim :]).tolist())
+
+
+def contrast_limits(image: np.ndarray) -> tuple[float, float]:
+    """Limits that a few hot pixels do not set."""
+    # An odd stride does not keep to a few columns of a camera's frame.
+    values = image.flat[:: (image.size // _CONTRAST_SAMPLE) | 1]
+    low, high = np.percentile(values, _CONTRAST_PERCENTILES).tolist()
+    if high <= low:
+        high = float(image.max())
+    return (low, high) if high > low else (low, low + max(1, abs(low)))

@@ -1,0 +1,49 @@
+"""Fixtures for the widgets' tests. Qt and napari are imported only by the tests that ask."""
+
+import pytest
+
+
+@pytest.fixture
+def own_settings(tmp_path):
+    """Keep what the widgets remember away from the user's real settings."""
+    from qtpy.QtCore import QSettings
+
+    QSettings.setPath(QSettings.Format.IniFormat, QSettings.Scope.UserScope, str(tmp_path))
+
+
+@pytest.fixture
+def viewer(make_napari_viewer, own_settings):
+    """A real viewer that knows this plugin. It needs a display: use xvfb-run on a server."""
+    from npe2 import PluginManager
+
+    made = make_napari_viewer(show=True)
+    if "napari-speckle" not in PluginManager.instance():
+        PluginManager.instance().register("napari-speckle")
+    return made
+
+
+@pytest.fixture
+def viewer_model(qapp, own_settings):
+    """Layers and sliders with no window, which is much quicker to make."""
+    from napari.components import ViewerModel
+
+    return ViewerModel()
+
+
+@pytest.fixture
+def open_widget(viewer):
+    """Open a widget by its name in the Plugins menu."""
+    return lambda name: viewer.window.add_plugin_dock_widget("napari-speckle", name)[1]
+
+
+@pytest.fixture
+def run_job(qtbot):
+    """Press a widget's Run button, wait for the end, and return the message shown."""
+
+    def run(widget, timeout_ms=60_000):
+        assert widget.job.run_button.isEnabled(), widget.job.reason.text()
+        widget.job.run_button.click()
+        qtbot.waitUntil(lambda: not widget.job.is_running, timeout=timeout_ms)
+        return widget.job.message.text()
+
+    return run

@@ -1,0 +1,205 @@
+"""The Simulate, Moments and Plan widgets, and the sample data."""
+
+import numpy as np
+import pytest
+from qtpy.QtCore import QPoint, Qt
+from qtpy.QtWidgets import QCheckBox, QComboBox, QScrollArea, QSpinBox
+
+from napari_speckle._physics.optics import Optics
+from napari_speckle._physics.simulation import simulate
+from napari_speckle._plugin.layer_stack import stack_from_layer
+from napari_speckle._plugin.moments_widget import MomentsWidget
+from napari_speckle._plugin.plan_widget import PlanWidget
+from napari_speckle._plugin.simulate_widget import SimulateWidget
+from napari_speckle._plugin.ui.fields import NumberField
+from napari_speckle._plugin.ui.optics_form import OpticsForm
+from napari_speckle._plugin.ui.panel import Panel
+
+NOISE = np.random.default_rng(0).random((6, 3, 12, 10)).astype("float32")
+
+
+def field(layer, axes=2):
+    """The outer corners of a layer's pixels."""
+    corners = (np.full(layer.ndim, -0.5), np.subtract(layer.data.shape[: layer.ndim], 0.5))
+    return np.array([layer.data_to_world(corner)[-axes:] for corner in corners])
+
+
+def small(widget):
+    widget.frames.setValue(5)
+    widget.side.setValue(16)
+    widget.planes.setValue(5)
+    return widget
+
+
+def test_simulate_measure_and_click_in_a_real_viewer(viewer, open_widget, run_job, qtbot):
+    simulator = small(open_widget("Simulate"))
+    simulator.keep_illuminations.setChecked(True)
+    assert "Added 5 frames" in run_job(simulator)
+    speckle, truth, frames = viewer.layers
+    optics = Optics(na=1.49, emission_nm=520)
+    expected = simulate(optics=optics, pixel_nm=79, shape=(16, 16), frames=5)
+    np.testing.assert_array_equal(frames.data, expected.frames)
+    np.testing.assert_array_equal(truth.data, expected.truth)
+    assert speckle.data.shape == (5, 32, 32)
+    viewer.window.remove_dock_widget(simulator)
+
+    widget = open_widget("Moments")
+    widget.cumulants[3].setChecked(True)
+    run_job(widget)
+    variance = viewer.layers["Simulated filaments variance"]
+    np.testing.assert_allclose(variance.data, frames.data.var(axis=0), rtol=1e-5)
+    assert viewer.layers[-1].data.shape == (48, 48)
+
+    widget.clicking.setChecked(True)
+    canvas = viewer.window._qt_viewer.canvas.native
+    for pixel in ((4, 11), (9, 2)):
+        viewer.scene.camera.center = frames.data_to_world((0, *pixel))
+        qtbot.mouseClick(
+            canvas, Qt.MouseButton.LeftButton, pos=canvas.rect().center() + QPoint(1, 1)
+        )
+        name = f"Simulated filaments covariance at y {pixel[0]}, x {pixel[1]}"
+        qtbot.waitUntil(lambda name=name: name in viewer.layers)
+        assert viewer.layers[name].data[pixel] == pytest.approx(variance.data[pixel])
+    assert sum("covariance" in layer.name for layer in viewer.layers) == 1
+    for layer in viewer.layers:
+        np.testing.assert_allclose(field(layer), field(frames), atol=1e-9)
+        assert layer.units[-2:] == frames.units[-2:]
+    callbacks = len(viewer.mouse_drag_callbacks)
+    viewer.window.remove_dock_widget(widget)
+    assert len(viewer.mouse_drag_callbacks) == callbacks - 1
+
+
+def test_widgets_are_explained_and_fit_a_small_screen(viewer, open_widget, qtbot):
+    for name in ("Simulate", "Moments", "Plan"):
+        widget = open_widget(name)
+        widget.fold.expand()
+        qtbot.wait(30)
+        for kind in (NumberField, QCheckBox, QComboBox, QSpinBox):
+            assert all(child.toolTip() for child in widget.findChildren(kind))
+        assert widget.job.run_button.isEnabled() or widget.job.reason.isVisible()
+        area = widget.findChild(QScrollArea)
+        assert area.widget().width() <= area.viewport().width()
+        assert widget.minimumSizeHint().height() < 300 and widget.minimumWidth() < 400
+        viewer.window.remove_dock_widget(widget)
+
+
+def test_the_plan_follows_the_typing(viewer_model, qtbot):
+    widget = PlanWidget(viewer_model)
+    for name, text in {"na": "1.3", "emission_nm": "520", "pixel_nm": "130"}.items():
+        widget.optics.fields[name].setText(text)
+    qtbot.waitUntil(lambda: "100 nm, against 200 nm" in widget.summary.text())
+    assert "coarser" in widget.summary.text() and len(widget.canvas.figure.axes) == 2
+    widget.optics.fields["na"].setText("13")
+    assert "impossible" in widget.job.reason.text()
+    qtbot.waitUntil(widget.canvas.isHidden)
+
+
+@pytest.mark.parametrize(
+    ("key", "modality", "axes"),
+    [
+        ("filaments", "fluorescence", "TYX"),
+        ("star", "fluorescence", "TYX"),
+        ("volumes", "fluorescence", "TZYX"),
+        ("coherent", "coherent", "TYX"),
+        ("holograms", "coherent", "TYX"),
+        ("photoacoustic", "photoacoustic", "TYX"),
+    ],
+)
+def test_sample_data_carry_their_optics(viewer_model, key, modality, axes):
+    from npe2 import PluginManager
+
+    PluginManager.instance().discover()
+    widget = MomentsWidget(viewer_model)
+    *others, frames = viewer_model.open_sample("napari-speckle", key)
+    assert widget.source.layers.layer() is frames
+    stack, _ = widget.source.frames()
+    assert stack.axes == axes
+    assert np.iscomplexobj(stack.data[:2]) == (modality == "coherent")
+    panel = Panel(viewer_model, "Run")
+    form = OpticsForm(panel)
+    form.fill_from(stack)
+    assert form.optics().modality == modality
+    assert form.pixel_nm() == pytest.approx(1000 * frames.scale[-1])
+    assert (form.z_step_nm() is not None) == (key in ("volumes", "holograms"))
+    assert viewer_model.layers.extent.units is not None
+    np.testing.assert_allclose(field(others[-1], len(axes) - 1), field(frames, len(axes) - 1))
+
+
+@pytest.mark.parametrize("placing", [{}, {"scale": (0.04, 0.04), "units": "um", "rotate": 20}])
+@pytest.mark.parametrize("shape", [(32, 40), (32, 40, 3), (2, 32, 40)])
+def test_any_layer_can_be_the_sample(viewer_model, run_job, shape, placing):
+    widget = small(SimulateWidget(viewer_model))
+    widget.sample.set_value("layer")
+    assert "Open an image" in widget.job.reason.text()
+    image = np.random.default_rng(0).integers(1, 255, shape, "uint8")
+    source = viewer_model.add_image(image, translate=(5, 7), rgb=shape[-1] == 3, **placing)
+    run_job(widget)
+    _, truth, frames = viewer_model.layers
+    plane = image.mean(axis=-1) if source.rgb else image.reshape(-1, 32, 40)[0]
+    np.testing.assert_allclose(truth.data, plane / plane.mean() * 100, rtol=1e-5)
+    np.testing.assert_allclose(field(frames), field(source))
+    assert frames.units[-2:] == source.units[-2:]
+    assert stack_from_layer(frames).pixel_nm == pytest.approx(80 if placing else 79)
+
+
+@pytest.mark.parametrize("modality", ["fluorescence", "coherent", "photoacoustic"])
+def test_every_modality_goes_from_simulate_to_moments(viewer_model, run_job, modality):
+    simulator = small(SimulateWidget(viewer_model))
+    simulator.optics.modality.set_value(modality)
+    simulator.optics.modality.activated.emit(0)
+    simulator.optics.fields["z_step_nm"].setText("30000" if modality == "photoacoustic" else "200")
+    run_job(simulator)
+    frames = viewer_model.layers[-1]
+    widget = MomentsWidget(viewer_model)
+    assert widget.source.layers.layer() is frames
+    widget.volumes.setChecked(True)
+    widget.finer.setChecked(True)
+    assert "Measured 5 frames" in run_job(widget)
+    assert viewer_model.layers[-1].data.shape == (10, 32, 32)
+    later = MomentsWidget(viewer_model)
+    assert later.source.layers.layer() is frames
+    np.testing.assert_allclose(field(viewer_model.layers[-1], 3), field(frames, 3))
+
+
+def test_a_layer_can_be_the_transducers_psf(viewer_model, run_job):
+    sound = {"optics": Optics(modality="photoacoustic"), "pixel_nm": 30_000}
+    psf = simulate(frames=1, **sound | {"shape": (32, 32)}).psf
+    widget = small(SimulateWidget(viewer_model))
+    widget.optics.modality.set_value("photoacoustic")
+    widget.optics.modality.activated.emit(0)
+    widget.psf.set_layer(viewer_model.add_image(-psf, scale=(10, 10), units="um"))
+    assert "10000 nm" in run_job(widget)
+    widget.psf.layer().scale = (30, 30)
+    run_job(widget)
+    expected = simulate(shape=(16, 16), frames=5, psf=-psf, **sound)
+    np.testing.assert_array_equal(viewer_model.layers[-1].data, expected.frames)
+
+
+def test_a_doubtful_frame_axis_is_asked_for(viewer_model, run_job):
+    widget = MomentsWidget(viewer_model)
+    source = viewer_model.add_image(NOISE, name="raw")
+    assert "Choose the axis" in widget.job.reason.text()
+    widget.source.axis.setCurrentIndex(2)
+    run_job(widget)
+    mean = viewer_model.layers["raw mean"]
+    np.testing.assert_allclose(mean.data[:, 2], NOISE.mean(axis=1), rtol=1e-5)
+    np.testing.assert_allclose(field(mean, 4), field(source, 4))
+
+
+def test_the_source_may_be_renamed_and_removed_in_mid_run(viewer_model, qtbot):
+    source = viewer_model.add_image(NOISE[:, 0], scale=(1, 2, 2))
+    widget = MomentsWidget(viewer_model)
+    with qtbot.waitSignal(widget.job.ended):
+        widget.job.run_button.click()
+        source.name = "new"
+        viewer_model.layers.remove(source)
+    np.testing.assert_allclose(field(viewer_model.layers["new mean"]), field(source))
+    assert "Open a stack" in widget.job.reason.text()
+
+
+def test_bad_frames_leave_the_widget_usable(viewer_model, run_job):
+    layer = viewer_model.add_image(np.ones((5, 8, 8)))
+    widget = MomentsWidget(viewer_model)
+    assert "identical" in run_job(widget)
+    layer.data = NOISE[:, 0]
+    assert "Measured 6 frames" in run_job(widget)
