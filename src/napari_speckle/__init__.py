@@ -1,1 +1,69 @@
-"""Super-resolution from frames lit by unknown speckle."""
+"""Super-resolution from frames lit by unknown speckle.
+
+Only the names in `__all__` are public. Each is imported on first use, so that napari's start-up
+pays nothing for this package.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from ._errors import SpeckleError
+    from ._io import Stack, read_stack
+    from ._physics.camera import Camera
+    from ._physics.faults import Faults
+    from ._physics.optics import Optics
+    from ._physics.simulation import Simulation, simulate
+    from ._pipeline.result import Reconstruction
+    from ._pipeline.run import reconstruct
+    from ._pipeline.settings import Settings
+    from ._pipeline.settings_file import load_settings
+    from ._statistics.calibration import KnownCalibration
+    from ._statistics.model_moments import model_moments
+    from ._statistics.moments import Moments, moments
+
+__all__ = [
+    "Camera",
+    "Faults",
+    "KnownCalibration",
+    "Moments",
+    "Optics",
+    "Reconstruction",
+    "Settings",
+    "Simulation",
+    "SpeckleError",
+    "Stack",
+    "load_settings",
+    "model_moments",
+    "moments",
+    "read_stack",
+    "reconstruct",
+    "simulate",
+]
+
+_HOMES = {
+    "_errors": ("SpeckleError",),
+    "_io": ("Stack", "read_stack"),
+    "_physics.camera": ("Camera",),
+    "_physics.faults": ("Faults",),
+    "_physics.optics": ("Optics",),
+    "_physics.simulation": ("Simulation", "simulate"),
+    "_pipeline.result": ("Reconstruction",),
+    "_pipeline.run": ("reconstruct",),
+    "_pipeline.settings": ("Settings",),
+    "_pipeline.settings_file": ("load_settings",),
+    "_statistics.calibration": ("KnownCalibration",),
+    "_statistics.model_moments": ("model_moments",),
+    "_statistics.moments": ("Moments", "moments"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

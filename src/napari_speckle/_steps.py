@@ -1,9 +1,12 @@
 """Long computations are generators, so that a caller can watch them and stop them."""
 
-from collections.abc import Generator
+from collections.abc import Callable, Generator
+from contextlib import closing
 from typing import Any, TypeVar
 
 T = TypeVar("T")
+Y = TypeVar("Y")
+Z = TypeVar("Z")
 
 # Yields the fraction done, from 0 to 1, several times a second; returns the result.
 Steps = Generator[float, None, T]
@@ -16,3 +19,19 @@ def finish(steps: Generator[Any, None, T]) -> T:
             next(steps)
         except StopIteration as end:
             return end.value
+
+
+def part_of(steps: Steps[T], start: float, stop: float) -> Steps[T]:
+    """Report a step's progress as a part of the whole."""
+    return relay(steps, lambda done: start + (stop - start) * done)
+
+
+def relay(steps: Generator[Y, None, T], convert: Callable[[Y], Z]) -> Generator[Z, None, T]:
+    """Pass on a generator's result, and what it yields after `convert`."""
+    with closing(steps):
+        while True:
+            try:
+                news = next(steps)
+            except StopIteration as end:
+                return end.value
+            yield convert(news)

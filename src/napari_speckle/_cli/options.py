@@ -7,8 +7,11 @@ from typing import Any
 from .._physics.optics import MODALITIES, Optics
 
 
-def add_optics(parser: argparse.ArgumentParser) -> None:
-    """Add the optics and the sampling. Each is None unless typed."""
+def add_optics(parser: argparse.ArgumentParser, *, by_channel: bool = False) -> None:
+    """Add the optics and the sampling. Each is None unless typed.
+
+    With `by_channel`, a wavelength is a list, typed with commas.
+    """
     group = parser.add_argument_group("optics")
     for flag, metavar, text in (
         ("--na", "NA", "numerical aperture of the objective"),
@@ -19,8 +22,16 @@ def add_optics(parser: argparse.ArgumentParser) -> None:
         ("--pixel-nm", "NM", "pixel size in the sample: camera pitch over magnification"),
         ("--z-step-nm", "NM", "distance between the planes of a volume"),
     ):
-        group.add_argument(flag, type=float, metavar=metavar, help=text)
+        if by_channel and flag in ("--emission-nm", "--excitation-nm"):
+            text += "; for several channels, as in 520,610"
+            group.add_argument(flag, type=wavelengths, metavar=metavar, help=text)
+        else:
+            group.add_argument(flag, type=float, metavar=metavar, help=text)
     group.add_argument("--modality", choices=MODALITIES, help="default: fluorescence")
+
+
+def wavelengths(text: str) -> list[float]:
+    return [float(part) for part in text.split(",")]
 
 
 def optics_from(arguments: argparse.Namespace, **fallback: Any) -> Optics:
@@ -37,7 +48,7 @@ def given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
     return {name: value for name in names if (value := getattr(arguments, name)) is not None}
 
 
-def add_frame_axis(parser: argparse.ArgumentParser) -> None:
+def add_frame_axis(parser: argparse._ActionsContainer) -> None:
     parser.add_argument(
         "--frame-axis",
         metavar="LETTER",

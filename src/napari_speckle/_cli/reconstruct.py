@@ -1,0 +1,99 @@
+"""`napari-speckle reconstruct`: one stack to one file, or many stacks to a folder."""
+
+import argparse
+import sys
+from pathlib import Path
+
+from tqdm import tqdm
+
+from .._errors import SpeckleError
+from .._io import check_output, read_stack
+from .._pipeline.batch import Outcome, batch_steps, tally
+from .._pipeline.report import input_files
+from .._pipeline.report_text import summary
+from .._pipeline.result import Progress
+from .._pipeline.run import reconstruction_steps
+from .._pipeline.settings import Settings
+from .._pipeline.settings_file import save_settings
+from .options import add_output
+from .progress import warn, with_progress
+from .settings_flags import add_settings, settings_from
+
+RESULT_SUFFIXES = (".tif", ".tiff")
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = (
+        "If the output ends in .tif, the inputs are one stack. If it is a folder, each input is a "
+        "stack of its own, and those that are finished already are skipped."
+    )
+    parser.add_argument("stack", metavar="STACK", nargs="+", help="TIFF files or folders")
+    add_output(parser, "RESULT.ome.tif|FOLDER")
+    add_settings(parser)
+    add = parser.add_argument_group("running").add_argument
+    add("--save-settings", metavar="FILE", help="also write the settings to a JSON file")
+    add("--partial", action="store_true", help="use the whole frames of a damaged stack")
+    add("--workers", type=int, metavar="N", help="threads (default: one for each core)")
+    add("--scheduler", metavar="ADDRESS", help="run on this dask.distributed scheduler")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    settings, output = settings_from(arguments), Path(arguments.output)
+    is_folder = output.is_dir() or arguments.output.endswith(("/", "\\")) or not output.suffix
+    if not is_folder and output.suffix.lower() not in RESULT_SUFFIXES:
+        raise SpeckleError(
+            f"Results are OME-TIFF, so the output {arguments.output!r} should end in .ome.tif. "
+            "For a folder of results, end it with a slash."
+        )
+    if arguments.save_settings:
+        save_settings(
+            settings, arguments.save_settings, overwrite=arguments.overwrite, inputs=arguments.stack
+        )
+    (_run_batch if is_folder else _run_one)(arguments, settings)
+
+
+def _run_one(arguments: argparse.Namespace, settings: Settings) -> None:
+    stack = read_stack(arguments.stack, partial=arguments.partial)
+    check_output(
+        arguments.output,
+        arguments.overwrite,
+        [file["path"] for file in input_files(stack, settings)],
+    )
+    steps = reconstruction_steps(
+        stack, settings, scheduler=arguments.scheduler, workers=arguments.workers
+    )
+    result = with_progress(steps, "Reconstructing", lambda news: news.fraction)
+    result.save(arguments.output, overwrite=arguments.overwrite)
+    print(*summary(result.report), sep="\n")
+    warn(result.report["warnings"])
+
+
+def _run_batch(arguments: argparse.Namespace, settings: Settings) -> None:
+    steps = batch_steps(
+        arguments.stack,
+        arguments.output,
+        settings,
+        overwrite=arguments.overwrite,
+        partial=arguments.partial,
+        scheduler=arguments.scheduler,
+        workers=arguments.workers,
+    )
+    done = 0.0
+
+    def follow(news: Progress | Outcome) -> float:
+        nonlocal done
+        if isinstance(news, Progress):
+            done = news.fraction
+            return done
+        with tqdm.external_write_mode(file=sys.stderr):
+            if news.status == "failed":
+                print(f"napari-speckle: {news.source} failed: {news.messages[0]}", file=sys.stderr)
+            else:
+                print(f"{news.source}: {news.status}, in {news.output}", flush=True)
+                warn(f"{news.source.name}: {message}" for message in news.messages)
+        return done
+
+    outcomes = with_progress(steps, "Reconstructing", follow)
+    if any(outcome.status == "failed" for outcome in outcomes):
+        raise SpeckleError(f"{tally(outcomes)}. Mend what failed and run the same command again.")
+    print(tally(outcomes))

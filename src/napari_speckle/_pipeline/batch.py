@@ -1,0 +1,177 @@
+"""Many stacks with the same settings, each saved to a file of its own."""
+
+import json
+from collections import Counter
+from collections.abc import Generator, Iterable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Literal
+
+from .._errors import SpeckleError
+from .._io import Stack, check_output, read_record, read_stack
+from .._io.atomic import PathLike
+from .._io.folder import tiff_files
+from .._io.names import natural_key
+from .._steps import relay
+from .plan import make_plan
+from .report import input_files
+from .result import Progress, save_result
+from .run import reconstruction_steps
+from .settings import Settings
+from .settings_file import settings_to_record
+
+RESULT_SUFFIX = "_speckle.ome.tif"
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What became of one stack. `messages` are its warnings, or its error."""
+
+    source: Path
+    output: Path
+    status: Literal["done", "skipped", "failed"]
+    messages: tuple[str, ...] = ()
+
+
+def batch_steps(
+    paths: Iterable[PathLike],
+    folder: PathLike,
+    settings: Settings,
+    *,
+    overwrite: bool = False,
+    partial: bool = False,
+    scheduler: str | None = None,
+    workers: int | None = None,
+) -> Generator[Progress | Outcome, None, list[Outcome]]:
+    """Reconstruct each stack into `folder`, and yield its outcome as soon as it is known.
+
+    A stack whose result is there already, from the same files and settings, is skipped.
+    """
+    sources = find_stacks(paths)
+    outputs = _output_paths(sources, Path(folder))
+    try:
+        Path(folder).mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise SpeckleError(
+            f"Cannot make the folder {folder}: {error.strerror}. Choose another."
+        ) from None
+
+    def one(source: Path, output: Path) -> Generator[Progress, None, Outcome | None]:
+        stack = read_stack(source, partial=partial)
+        files = frozenset(path.resolve() for path in stack.sources)
+        if files in seen:  # another part of a series that spans several files
+            return None
+        seen.add(files)
+        if (warnings := (yield from _finished(stack, settings, output))) is not None:
+            return Outcome(source, output, "skipped", warnings)
+        check_output(output, overwrite, [*sources, *stack.sources])
+        result = yield from reconstruction_steps(
+            stack, settings, scheduler=scheduler, workers=workers
+        )
+        save_result(result, output, overwrite=overwrite)
+        return Outcome(source, output, "done", tuple(result.report["warnings"]))
+
+    def within_batch(news: Progress) -> Progress:
+        fraction = (number + news.fraction) / len(sources)
+        return replace(news, fraction=fraction, stage=f"{source.name}: {news.stage}", preview=None)
+
+    outcomes: list[Outcome] = []
+    seen: set[frozenset[Path]] = set()
+    for number, (source, output) in enumerate(zip(sources, outputs, strict=True)):  # noqa: B007
+        try:
+            outcome = yield from relay(one(source, output), within_batch)
+        except Exception as error:  # whatever one file does, the rest must still run
+            cause = (
+                str(error)
+                if isinstance(error, SpeckleError)
+                else f"{type(error).__name__}: {error}"
+            )
+            outcome = Outcome(source, output, "failed", (cause,))
+        if outcome is not None:
+            outcomes.append(outcome)
+            yield outcome
+    return outcomes
+
+
+def tally(outcomes: list[Outcome]) -> str:
+    counts = Counter(outcome.status for outcome in outcomes)
+    return (
+        f"{counts['done']} done, {counts['skipped']} skipped as finished, {counts['failed']} failed"
+    )
+
+
+def find_stacks(paths: Iterable[PathLike]) -> list[Path]:
+    """The stacks among files and folders.
+
+    A folder gives its TIFF files and those of its subfolders, less any results. A folder whose
+    files are all single frames is itself one stack.
+    """
+    given = [Path(path) for path in paths]
+    stacks = [
+        stack
+        for path in given
+        for stack in (_stacks_in(path, depth=1) if path.is_dir() else [path])
+    ]
+    if not stacks:
+        raise SpeckleError(
+            f"There is no TIFF stack in {', '.join(map(str, given))}. Check the folder."
+        )
+    return list({stack.resolve(): stack for stack in stacks}.values())
+
+
+def _stacks_in(folder: Path, depth: int) -> list[Path]:
+    entries = sorted(folder.iterdir(), key=natural_key)
+    files = [file for file in tiff_files(entries) if not file.name.endswith(RESULT_SUFFIX)]
+    stacks = [folder] if len(files) > 1 and all(map(_is_one_frame, files)) else files
+    inner = [
+        entry for entry in entries if depth and entry.is_dir() and not entry.name.startswith(".")
+    ]
+    return stacks + [stack for entry in inner for stack in _stacks_in(entry, depth - 1)]
+
+
+def _is_one_frame(file: Path) -> bool:
+    try:
+        return all(size == 1 for size in read_stack(file).shape[:-2])
+    except SpeckleError:
+        return False  # it is reported when its turn comes
+
+
+def _output_paths(sources: list[Path], folder: Path) -> list[Path]:
+    """Named after the sources, with as much of their paths as tells them apart."""
+
+    def name(source: Path, parents: int) -> str:
+        whole = source.absolute()
+        stem = whole.name if whole.is_dir() else whole.stem.removesuffix(".ome")
+        return "_".join([*whole.parts[1:-1][len(whole.parts) - 2 - parents :], stem])
+
+    names = [name(source, 0) for source in sources]
+    repeats = Counter(each.casefold() for each in names)
+    names = [
+        name(s, 1) if repeats[n.casefold()] > 1 else n for s, n in zip(sources, names, strict=True)
+    ]
+    taken: Counter[str] = Counter()
+    outputs = []
+    for each in names:
+        taken[each.casefold()] += 1
+        number = taken[each.casefold()]
+        outputs.append(folder / f"{each}{f'_{number}' * (number > 1)}{RESULT_SUFFIX}")
+    return outputs
+
+
+def _finished(
+    stack: Stack, settings: Settings, output: Path
+) -> Generator[Progress, None, tuple[str, ...] | None]:
+    """The warnings of a result that needs no redoing, or None if there is no such result."""
+    try:
+        record = read_record(output) if output.is_file() else None
+    except SpeckleError:
+        return None
+    if not record or "report" not in record:
+        return None
+    plan = yield from relay(make_plan(stack, settings), lambda _: Progress(0.0, "Checking"))
+    wanted = json.loads(json.dumps(settings_to_record(plan.settings)))
+    if record.get("settings") == wanted and record["report"].get("inputs") == input_files(
+        stack, settings
+    ):
+        return tuple(record["report"]["warnings"])
+    return None

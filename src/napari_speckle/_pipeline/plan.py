@@ -1,0 +1,239 @@
+"""Checking a request, and filling in what it leaves open, before any long work starts."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from math import pi, prod
+from typing import Any
+
+import numpy as np
+
+from .._errors import SpeckleError
+from .._io import Stack, read_stack
+from .._memory import memory_limit, require_memory
+from .._physics.model import ImagingModel
+from .._physics.optics import Optics
+from .._solvers.blocks import Region, lay_out_blocks
+from .._solvers.field import Field, nyquist_px
+from .._solvers.square_root import MOST_FREQUENCIES
+from .._statistics.calibration import KnownCalibration
+from .._statistics.frames import SMALLEST_SIDE_PX, check_frames
+from .._steps import Steps
+from .references import build_model, known_calibration
+from .series import Series, split_series
+from .settings import Method, Settings
+
+# Two halves must each have a variance.
+FEWEST_FRAMES = 4
+# The largest volume that the KLD takes, in Nyquist voxels.
+MOST_KLD_VOXELS = 20_000
+MOST_HOLOGRAM_POINTS = 60_000
+# Working memory of a block, and of the frames' calibration, for each point of its grid.
+BLOCK_BYTES_PER_POINT = 600
+CALIBRATION_BYTES_PER_PIXEL = 120
+
+StackLike = Stack | str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | Any
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """`settings` has the optics of every channel, the sampling and the method filled in."""
+
+    stack: Stack
+    series: Series
+    settings: Settings
+    method: Method
+    models: tuple[ImagingModel, ...]  # one a channel
+    known: KnownCalibration
+    wanted: Region
+
+    @property
+    def image_shape(self) -> tuple[int, ...]:
+        depth = [self.settings.hologram_planes] if self.settings.hologram_planes else []
+        return tuple(self.settings.upsample * size for size in (*depth, *self.field_shape))
+
+    @property
+    def is_squared(self) -> bool:
+        """Uncorrelated speckle identifies ρ², and not ρ."""
+        return bool(np.isinf(self.models[0].illumination.cutoff_per_nm[-1]))
+
+    @property
+    def field_shape(self) -> tuple[int, ...]:
+        return tuple(span.stop - span.start for span in self.wanted)
+
+    def affordable_workers(self, wanted_workers: int) -> int:
+        """How many tasks fit in memory beside the result. Refuses a job in which one does not."""
+        images = 4.0 * prod(self.image_shape)
+        result = images * prod(self.series.shape) * (1 + self.settings.uncertainty) + 6 * images
+        shape = self.series.first.shape[1:]
+        region = lay_out_blocks(self.models[0], shape, self.wanted)[0].region
+        points = prod(span.stop - span.start for span in region)
+        if len(shape) == len(self.models[0].voxel_nm):
+            points = prod(
+                Field.around(self.models[0], tuple(s.stop - s.start for s in region)).shape
+            )
+        task = max(BLOCK_BYTES_PER_POINT * points, CALIBRATION_BYTES_PER_PIXEL * prod(shape))
+        require_memory(result + task, "This reconstruction")
+        return max(1, min(wanted_workers, int((memory_limit() - result) // task)))
+
+
+def as_stack(stack: StackLike, settings: Settings) -> Stack:
+    """A bare array has axes (frame, y, x), or (frame, z, y, x) for volumes."""
+    if isinstance(stack, Stack):
+        return stack
+    if isinstance(stack, list | tuple) and stack and not isinstance(stack[0], str | os.PathLike):
+        stack = np.asarray(stack)
+    if not hasattr(stack, "shape"):
+        if not isinstance(stack, str | os.PathLike | list | tuple):
+            raise SpeckleError(
+                f"The stack must be an array, a Stack or a file name, not {type(stack).__name__}."
+            )
+        return read_stack(stack)
+    inside = "ZYX" if settings.volumes else "YX"
+    if len(stack.shape) >= 3 and stack.shape[-1] in (3, 4):
+        inside += "S"
+    if len(stack.shape) > len(inside) + 1:
+        raise SpeckleError(
+            f"An array of shape {tuple(stack.shape)} has more axes than (frame, y, x). Name them, as "
+            "in Stack(data=array, axes='TCYX'), or set volumes=True for (frame, z, y, x)."
+        )
+    return Stack(data=stack, axes=("T" + inside)[-len(stack.shape) :])
+
+
+def make_plan(stack: Stack, settings: Settings) -> Steps[Plan]:
+    series = split_series(stack, settings)
+    check_frames(series.first)
+    optics = _optics_by_channel(stack, series, settings)
+    _check_modality(series, optics[0])
+    z_step_nm = None
+    if settings.volumes or settings.hologram_planes:
+        z_step_nm = settings.z_step_nm or stack.z_step_nm
+        if z_step_nm is None:
+            raise SpeckleError(
+                "The distance between planes is unknown. Give it in nm (--z-step-nm)."
+            )
+    pixel_nm = settings.pixel_nm or stack.pixel_nm
+    known = known_calibration(settings)
+    models = []
+    for channel in optics:
+        models.append((yield from build_model(channel, pixel_nm, z_step_nm, settings, known)))
+    wanted = _wanted_region(series.first.shape[1:], settings)
+    method = _method(settings, optics[0], models, wanted, series.first.frame_count)
+    filled = replace(
+        settings,
+        optics=optics if len(optics) > 1 else optics[0],
+        pixel_nm=pixel_nm,
+        z_step_nm=settings.z_step_nm or stack.z_step_nm,
+        method=method,
+    )
+    return Plan(stack, series, filled, method, tuple(models), known, wanted)
+
+
+def _optics_by_channel(stack: Stack, series: Series, settings: Settings) -> tuple[Optics, ...]:
+    count = series.channel_count
+    given = settings.optics if isinstance(settings.optics, tuple) else (settings.optics,) * count
+    if len(given) != count:
+        raise SpeckleError(
+            f"Optics were given for {len(given)} channels, but the stack has {count}. "
+            "Give one wavelength for each channel, or one for all."
+        )
+
+    def filled(optics: Optics, channel: int) -> Optics:
+        if optics.modality == "photoacoustic":
+            return optics
+        emission, excitation = (
+            values[channel]
+            if len(values) == count
+            else values[0]
+            if len(set(values)) == 1
+            else None
+            for values in (stack.emission_nm, stack.excitation_nm)
+        )
+        # The file's excitation belongs with the file's emission, and not with another.
+        if optics.emission_nm not in (None, emission) or optics.modality == "coherent":
+            excitation = None
+        return replace(
+            optics,
+            na=optics.na or stack.na,
+            emission_nm=optics.emission_nm or emission,
+            excitation_nm=optics.excitation_nm or excitation,
+        )
+
+    return tuple(filled(optics, channel) for channel, optics in enumerate(given))
+
+
+def _check_modality(series: Series, optics: Optics) -> None:
+    is_complex = series.first.dtype.kind == "c"
+    if is_complex and optics.modality != "coherent":
+        raise SpeckleError(
+            f"The frames are complex, which {optics.modality} frames are not. "
+            "Choose coherent imaging (--modality coherent)."
+        )
+    if optics.modality == "coherent" and not is_complex:
+        raise SpeckleError(
+            f"Coherent imaging needs the complex field, but these frames are {series.first.dtype}. "
+            "Retrieve the field first, or choose fluorescence (--modality)."
+        )
+
+
+def _wanted_region(shape: tuple[int, ...], settings: Settings) -> Region:
+    height, width = shape[-2:]
+    top, bottom, left, right = settings.region or (0, height, 0, width)
+    if bottom > height or right > width or min(bottom - top, right - left) < SMALLEST_SIDE_PX:
+        raise SpeckleError(
+            f"The region (rows {top} to {bottom}, columns {left} to {right}) must lie within the "
+            f"frames ({height} × {width}) and be at least {SMALLEST_SIDE_PX} pixels each way."
+        )
+    return (*(slice(0, size) for size in shape[:-2]), slice(top, bottom), slice(left, right))
+
+
+def _method(
+    settings: Settings, optics: Optics, models: list[ImagingModel], wanted: Region, frame_count: int
+) -> Method:
+    sizes = [span.stop - span.start for span in wanted]
+    steps = np.min([nyquist_px(model) for model in models], axis=0)[-len(sizes) :]
+    nyquist_sizes = np.divide(sizes, steps)
+    is_large_volume = settings.volumes and nyquist_sizes.prod() > MOST_KLD_VOXELS
+    is_acoustic = optics.modality == "photoacoustic"
+    method = settings.method or ("variance" if is_acoustic or is_large_volume else "kld")
+
+    if frame_count < FEWEST_FRAMES and method != "deconvolution":
+        raise SpeckleError(
+            f"There are only {frame_count} frames, and speckle statistics need at least "
+            f"{FEWEST_FRAMES}. Record 100 or more, or choose --method deconvolution."
+        )
+    if method == "deconvolution" and optics.modality != "fluorescence":
+        raise SpeckleError(
+            f"Deconvolution works on the mean of fluorescence frames; that of {optics.modality} "
+            "frames shows little or nothing. Leave out --method."
+        )
+    if method == "kld" and is_large_volume:
+        raise SpeckleError(
+            f"This volume has {nyquist_sizes.prod():,.0f} Nyquist voxels, and the KLD takes "
+            f"{MOST_KLD_VOXELS:,} at most. Choose --method variance, or a smaller --region."
+        )
+    if settings.hologram_planes:
+        points = settings.hologram_planes * prod(nyquist_sizes)
+        if method != "kld":
+            raise SpeckleError(
+                f"Depth lies in the correlations between a hologram's pixels, which the {method} "
+                "method does not use. Leave out --method."
+            )
+        if points > MOST_HOLOGRAM_POINTS:
+            raise SpeckleError(
+                f"These holograms span {points:,.0f} voxels, and at most {MOST_HOLOGRAM_POINTS:,} "
+                "can be solved. Choose fewer planes or a smaller --region."
+            )
+    if method == "square-root":
+        if is_acoustic:
+            raise SpeckleError(
+                "The square root needs speckle no finer than the PSF, which photoacoustic speckle "
+                "is. Leave out --method."
+            )
+        frequencies = pi / 4 * prod(nyquist_sizes + 12)
+        if frequencies > MOST_FREQUENCIES:
+            raise SpeckleError(
+                f"This field has about {frequencies:,.0f} frequencies, and the square root takes "
+                f"{MOST_FREQUENCIES:,} at most. Choose a smaller --region, or another method."
+            )
+    return method

@@ -1,0 +1,116 @@
+"""The images that go with the frames: a bead, patterns, a slide, a camera's maps."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._errors import SpeckleError
+from .._io import Stack, read_stack
+from .._memory import require_memory
+from .._physics.imaging import imaging_model, theoretical_blur
+from .._physics.measured_blur import measured_blur
+from .._physics.measured_illumination import measured_illumination
+from .._physics.model import Blur, Illumination, ImagingModel
+from .._physics.optics import Optics
+from .._statistics.calibration import KnownCalibration, slide_illumination
+from .._steps import Steps
+from .series import split_series
+from .settings import Reference, Settings
+
+
+def build_model(
+    optics: Optics,
+    pixel_nm: float | None,
+    z_step_nm: float | None,
+    settings: Settings,
+    known: KnownCalibration,
+) -> Steps[ImagingModel]:
+    """The imaging model, with whatever was measured in place of the theory."""
+    blur = None if settings.psf is None else _blur(settings.psf, optics, z_step_nm, settings)
+    illumination: Illumination | None = None
+    if (
+        settings.illumination is not None or settings.slide is not None
+    ) and optics.modality != "fluorescence":
+        raise SpeckleError(
+            f"Measured illumination describes intensity patterns, which {optics.modality} "
+            "imaging does not use. Leave it out."
+        )
+    if settings.illumination is not None:
+        stack = _opened(settings.illumination)
+        size_nm = _pixel_nm(
+            stack, settings.illumination_pixel_nm, "illumination", "--illumination-pixel-nm"
+        )
+        illumination = measured_illumination(_pixels(stack), size_nm)
+    elif settings.slide is not None:
+        stack = _opened(settings.slide)
+        size_nm = _pixel_nm(
+            stack, settings.illumination_pixel_nm, "slide", "--illumination-pixel-nm"
+        )
+        frames = split_series(stack, Settings()).first
+        # The slide is taken with the same camera, but maps may cover another part of it.
+        camera = {name: getattr(known, name) for name in ("gain", "offset", "read_noise")}
+        usable = {n: v for n, v in camera.items() if np.shape(v) in ((), frames.shape[1:])}
+        model = imaging_model(optics, size_nm, blur=blur)
+        illumination = yield from slide_illumination(frames, model, KnownCalibration(**usable))
+    return imaging_model(
+        optics,
+        pixel_nm,
+        z_step_nm=z_step_nm,
+        blur=blur,
+        illumination=illumination,
+        holograms=settings.hologram_planes is not None,
+    )
+
+
+def known_calibration(settings: Settings) -> KnownCalibration:
+    """The overrides, with the maps read in."""
+    known = settings.calibration
+    for setting, name in (
+        ("gain_map", "gain"),
+        ("offset_map", "offset"),
+        ("variance_map", "read_noise"),
+        ("noise_spectrum", "noise_spectrum"),
+    ):
+        if (reference := getattr(settings, setting)) is None:
+            continue
+        if getattr(known, name) is not None:
+            raise SpeckleError(
+                f"Both {setting} and the calibration's {name} were given. Keep one of them."
+            )
+        image = _pixels(_opened(reference))
+        if setting == "variance_map":
+            if image.min() < 0:
+                raise SpeckleError(
+                    f"The variance map holds {image.min():g}, but a variance is never negative."
+                )
+            image = np.sqrt(image.astype(np.float32))
+        known = replace(known, **{name: image})  # type: ignore[arg-type]
+    return known
+
+
+def _blur(psf: Reference, optics: Optics, z_step_nm: float | None, settings: Settings) -> Blur:
+    stack = _opened(psf)
+    has_lens = optics.na is not None and optics.emission_nm is not None
+    return measured_blur(
+        _pixels(stack),
+        _pixel_nm(stack, settings.psf_pixel_nm, "PSF", "--psf-pixel-nm"),
+        z_step_nm=stack.z_step_nm,
+        volume=z_step_nm is not None,
+        signed=optics.modality != "fluorescence",
+        cutoff_per_nm=theoretical_blur(optics, 2).cutoff_per_nm[-1] if has_lens else None,
+    )
+
+
+def _opened(reference: Reference) -> Stack:
+    return reference if isinstance(reference, Stack) else read_stack(reference)
+
+
+def _pixels(stack: Stack) -> np.ndarray:
+    require_memory(8 * np.prod(stack.shape, dtype=float), "Reading the reference image")
+    return np.squeeze(np.asarray(stack.data))
+
+
+def _pixel_nm(stack: Stack, given_nm: float | None, what: str, flag: str) -> float:
+    if (pixel_nm := given_nm or stack.pixel_nm) is None:
+        raise SpeckleError(f"The pixel size of the {what} is unknown. Give it in nm ({flag}).")
+    return pixel_nm

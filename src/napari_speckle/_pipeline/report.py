@@ -1,0 +1,165 @@
+"""The report that every result carries, as plain JSON values."""
+
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from .._io import Stack
+from .._physics.optics import Optics, detection_pupil, illumination_pupil
+from .plan import Plan
+from .settings import REFERENCES, Settings
+
+CITATION = (
+    'Idier, Labouesse, Allain, Liu, Bourguignon and Sentenac, "On the super-resolution capacity '
+    'of imagers using unknown speckle illuminations"'
+)
+METHOD_PHRASES = {
+    "kld": "minimising the Kullback-Leibler divergence between the measured and the modelled mean and covariance of the frames",
+    "variance": "matching the variance of the filtered frames, as in random illumination microscopy (Mangeat et al., Cell Reports Methods, 2021)",
+    "square-root": "taking the matrix square root of the covariance of the frames",
+    "deconvolution": "Wiener deconvolution of the mean frame, which does not extend the resolution",
+}
+
+
+def input_files(stack: Stack, settings: Settings) -> list[dict[str, Any]]:
+    """Each file that a result depends on, with enough to tell whether it has changed since."""
+    paths = list(stack.sources)
+    for name in REFERENCES:
+        reference = getattr(settings, name)
+        if reference is not None:
+            paths += reference.sources if isinstance(reference, Stack) else [reference]
+    found = ((path.absolute(), path.stat()) for path in map(Path, paths) if path.exists())
+    return [
+        {"path": str(path), "bytes": stat.st_size, "modified_ns": stat.st_mtime_ns}
+        for path, stat in found
+    ]
+
+
+def build_report(
+    plan: Plan, entries: dict[tuple[int, ...], dict[str, Any]], inputs: list[dict[str, Any]]
+) -> dict[str, Any]:
+    """`entries` holds each image's findings, by its index in the series."""
+    images = [
+        {"index": dict(zip(plan.series.axes, index, strict=True))} | entry
+        for index, entry in entries.items()
+    ]
+    warnings = [
+        *plan.stack.warnings,
+        *plan.series.warnings,
+        *_channel_warnings(plan),
+        *_image_warnings(images),
+    ]
+    return {
+        "software": f"napari-speckle {version('napari-speckle')}",
+        "quantity": "sample squared" if plan.is_squared else "sample",
+        "warnings": warnings,
+        "methods_paragraph": _methods_paragraph(plan, images),
+        "images": images,
+        "inputs": inputs,
+    }
+
+
+def index_label(image: dict[str, Any]) -> str:
+    return ", ".join(f"{letter} {position}" for letter, position in image["index"].items())
+
+
+def _channels(plan: Plan) -> tuple[Optics, ...]:
+    optics = plan.settings.optics
+    return optics if isinstance(optics, tuple) else (optics,)
+
+
+def _channel_warnings(plan: Plan) -> list[str]:
+    channels = _channels(plan)
+    if len(channels) == 1 or len(set(channels)) > 1 or channels[0].emission_nm is None:
+        return []
+    return [
+        f"All {len(channels)} channels were taken to emit at {channels[0].emission_nm:g} nm. "
+        "If they differ, give one wavelength for each."
+    ]
+
+
+def _image_warnings(images: list[dict[str, Any]]) -> list[str]:
+    """Each warning once, with the images that it concerns unless it concerns all."""
+    concerned: dict[str, list[str]] = {}
+    for image in images:
+        for warning in image["warnings"]:
+            concerned.setdefault(warning, []).append(index_label(image))
+    return [
+        warning
+        if len(labels) == len(images)
+        else f"{'; '.join(labels[:5])}{' and others' * (len(labels) > 5)}: {warning}"
+        for warning, labels in concerned.items()
+    ]
+
+
+def _methods_paragraph(plan: Plan, images: list[dict[str, Any]]) -> str:
+    settings = plan.settings
+    methods = dict.fromkeys(image["method"] for image in images)
+    how = ", or by ".join(METHOD_PHRASES[method] for method in methods)
+    what = "The square of the sample's absorption was" if plan.is_squared else "Images were"
+    sentences = [
+        f"{what} reconstructed from {images[0]['frames']} {'volumes' if settings.volumes else 'frames'} "
+        f"each with napari-speckle {version('napari-speckle')}, by {how} ({CITATION}).",
+        f"The model used {_optics_phrase(plan)}; pixels of {settings.pixel_nm:.4g} nm were "
+        f"upsampled {settings.upsample}-fold.",
+    ]
+    if weights := [image["regularisation"] for image in images if "regularisation" in image]:
+        chosen = "set by the user" if settings.regularisation else "chosen on held-out frames"
+        if settings.sharpness:
+            chosen += f", with the sharpness at {settings.sharpness:+g}"
+        sentences.append(
+            f"The estimate was nonnegative, with a roughness penalty whose weight ({_span(weights, '.2g')}) was {chosen}."
+        )
+    calibrations = [image["calibration"] for image in images]
+    corrected = [
+        name
+        for name, key in (
+            ("laser power", "power_variation_fraction"),
+            ("drift", "drift_range_nm"),
+            ("hot pixels", "hot_pixels"),
+        )
+        if any(calibration[key] for calibration in calibrations)
+    ]
+    if corrected:
+        sentences.append(f"The frames were corrected for: {', '.join(corrected)}.")
+    limits = _span([image["diffraction_limit_nm"] for image in images], ".0f")
+    if all(image["super_resolved"] for image in images):
+        sentences.append(
+            "Fourier ring correlation between independent halves of the frames (threshold 1/7), in "
+            "the region with the most signal, gave a lateral resolution of "
+            f"{_span([image['resolution_nm'] for image in images], '.0f')} nm, against a "
+            f"diffraction limit of {limits} nm."
+        )
+    else:
+        some = "for every image " if any(image["super_resolved"] for image in images) else ""
+        sentences.append(
+            f"A resolution beyond the diffraction limit ({limits} nm) was not demonstrated {some}".strip()
+            + "."
+        )
+    return " ".join(sentences)
+
+
+def _optics_phrase(plan: Plan) -> str:
+    settings, channels = plan.settings, _channels(plan)
+    parts = []
+    if settings.psf is not None:
+        parts.append("a measured point spread function")
+    else:
+        pupils = [detection_pupil(optics) for optics in channels]
+        wavelengths = " and ".join(f"{pupil.wavelength_nm:g}" for pupil in pupils)
+        parts.append(f"an ideal objective of NA {pupils[0].na:g} detecting at {wavelengths} nm")
+    if settings.illumination is not None or settings.slide is not None:
+        parts.append("the measured spectrum of the illumination")
+    elif plan.is_squared:
+        parts.append("uncorrelated speckle")
+    else:
+        wavelengths = " and ".join(
+            f"{illumination_pupil(optics).wavelength_nm:.0f}" for optics in channels
+        )
+        parts.append(f"speckle at {wavelengths} nm")
+    return " and ".join(parts)
+
+
+def _span(values: list[float], style: str) -> str:
+    low, high = (format(value, style) for value in (min(values), max(values)))
+    return low if low == high else f"{low} to {high}"

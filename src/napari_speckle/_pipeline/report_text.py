@@ -1,0 +1,56 @@
+"""A report in words, for the terminal and the widget."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from .report import index_label
+
+SQUARE_ROOT_CAVEAT = (
+    "Uncorrelated speckle identifies the square of the sample. Its square root is easier to read, "
+    "but the gain in resolution is guaranteed for the square alone."
+)
+
+
+def headline(image: Mapping[str, Any]) -> str:
+    """One image's resolution beside the diffraction limit."""
+    limit = f"diffraction limit {image['diffraction_limit_nm']:.0f} nm"
+    if image["super_resolved"]:
+        return f"Resolution {image['resolution_nm']:.0f} nm ({limit})"
+    return f"No gain in resolution shown ({limit})"
+
+
+def details(image: Mapping[str, Any]) -> list[str]:
+    """What was found for one image, a line for each value."""
+    calibration, convergence = image["calibration"], image.get("convergence")
+    values = {**calibration, **image}
+    lines = [f"Method: {image['method']}, on {image['frames']} frames"]
+    for key, template in (
+        ("gain_counts_per_photon", "Gain: {:.3g} counts per photon"),
+        ("offset_counts", "Offset: {:.4g} counts"),
+        ("read_noise_counts", "Read noise: {:.3g} counts"),
+        ("photons_per_pixel", "Light: {:.3g} photons a pixel and frame"),
+        ("saturated_fraction", "Saturated pixels: {:.2%}"),
+        ("hot_pixels", "Hot pixels repaired: {}"),
+        ("power_variation_fraction", "Flicker and bleaching corrected: {:.1%}"),
+        ("drift_range_nm", "Drift corrected: {:.0f} nm"),
+        ("speckle_grain_nm", "Speckle grain: {:.0f} nm"),
+        ("speckle_contrast", "Speckle contrast: {:.2f}"),
+        ("haze_fraction", "Haze removed: {:.0%} of the light"),
+        ("regularisation", "Regularisation: {:.2g}"),
+    ):
+        if values.get(key) is not None:
+            lines.append(template.format(values[key]) + " (given)" * (key in calibration["given"]))
+    if convergence:
+        lines.append(
+            f"Convergence: the last of up to {convergence['most_evaluations']} steps changed the "
+            f"image by {convergence['last_change_fraction']:.1%}"
+        )
+    return lines
+
+
+def summary(report: Mapping[str, Any]) -> list[str]:
+    """A line for each image of a series, or all that was found for a single image."""
+    images = report["images"]
+    if len(images) == 1:
+        return [headline(images[0]), *details(images[0])]
+    return [f"{index_label(image)}: {headline(image)}" for image in images]

@@ -1,0 +1,102 @@
+"""A finished reconstruction, and the news of one that is under way."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .._io import save_image
+from .._io.atomic import PathLike
+from .settings import Settings
+from .settings_file import settings_to_record
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Reconstruction:
+    """The estimated sample, with the evidence for it.
+
+    Attributes
+    ----------
+    image
+        float32, in camera counts above the offset for each camera pixel and frame, haze removed.
+        In photoacoustics it is the square of the sample, in arbitrary units. Its pixel i is
+        centred at camera coordinate (i + ½)/upsample − ½ from the region's corner.
+    axes
+        A letter for each axis of `image`: those of the series, then "YX" or "ZYX".
+    widefield
+        The mean frame on the camera's grid (the mean intensity of coherent frames).
+    uncertainty
+        The standard deviation of the noise in `image`, if it was asked for.
+    pixel_nm, z_step_nm
+        The sampling of `image`.
+    origin_nm
+        The (y, x) of the region's corner, from the corner of the frames.
+    settings
+        As they were used, with the values that came from the file filled in.
+    report
+        Calibration, convergence, resolution and warnings, as plain JSON values.
+    """
+
+    image: np.ndarray = field(repr=False)
+    axes: str
+    widefield: np.ndarray = field(repr=False)
+    uncertainty: np.ndarray | None = field(repr=False)
+    pixel_nm: float
+    z_step_nm: float | None
+    origin_nm: tuple[float, float]
+    settings: Settings = field(repr=False)
+    report: dict[str, Any] = field(repr=False)
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write an OME-TIFF whose first series is `image`. An input is never overwritten."""
+        save_result(self, path, overwrite=overwrite)
+
+
+@dataclass(frozen=True, eq=False)
+class Progress:
+    """`preview` is the result being filled in. It is given when a block has just arrived."""
+
+    fraction: float
+    stage: str
+    preview: Reconstruction | None = None
+
+
+def result_record(result: Reconstruction) -> dict[str, Any]:
+    """What a layer and a file carry beside the pixels."""
+    return {"settings": settings_to_record(result.settings), "report": result.report}
+
+
+def result_title(result: Reconstruction) -> str:
+    if result.report.get("quantity") == "sample squared":
+        return "ρ²"
+    methods = {image["method"] for image in result.report.get("images", [])}
+    return "deconvolved" if methods == {"deconvolution"} else "reconstruction"
+
+
+def widefield_axes(result: Reconstruction) -> str:
+    return result.axes.replace("ZYX", "YX") if result.settings.hologram_planes else result.axes
+
+
+def save_result(
+    result: Reconstruction, path: PathLike, *, overwrite: bool, protected: Iterable[PathLike] = ()
+) -> None:
+    settings = result.settings
+    extras: dict[str, Any] = {"wide field": (result.widefield, widefield_axes(result))}
+    if result.uncertainty is not None:
+        extras["uncertainty"] = result.uncertainty
+    save_image(
+        path,
+        result.image,
+        axes=result.axes,
+        name=result_title(result),
+        pixel_nm=result.pixel_nm,
+        z_step_nm=result.z_step_nm,
+        origin_nm=result.origin_nm,
+        source_pixel_nm=settings.pixel_nm,
+        source_z_step_nm=result.z_step_nm and settings.z_step_nm,
+        record=result_record(result),
+        extras=extras,
+        overwrite=overwrite,
+        inputs=[*protected, *(file["path"] for file in result.report["inputs"])],
+    )

@@ -1,0 +1,154 @@
+"""Calibrated frames, served region by region as the solvers want them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import prod
+
+import numpy as np
+from scipy import fft
+
+from .._physics.grid import Grid
+from .._physics.model import ImagingModel
+from .._solvers.blocks import Region
+from .._solvers.field import Field, nyquist_px
+from .._solvers.observation import Observation
+from .._solvers.resample import resample
+from .._statistics.calibration import Calibration
+from .._statistics.frames import Frames
+from .._steps import Steps
+
+CHUNK_VALUES = 1_500_000
+# A region's frames are kept between passes if they are no more than this, and else read again.
+CACHED_VALUES = 16_000_000
+# Halves take turns in runs, so that they share slow changes but not one speckle pattern.
+RUNS = 8
+# Pixels are binned as long as a bin stays under this share of a Nyquist pixel.
+BIN_NYQUIST_PX = 0.67
+
+
+@dataclass(frozen=True)
+class BinnedBlur:
+    """A model's whole blur, followed by the mean of bin × bin pixels."""
+
+    model: ImagingModel
+    bin_px: int
+
+    @property
+    def cutoff_per_nm(self) -> tuple[float, ...]:
+        return self.model.blur.cutoff_per_nm
+
+    def transfer(self, grid: Grid) -> np.ndarray:
+        transfer = self.model.transfer(grid)
+        for frequency in grid.frequencies_per_nm()[-2:]:
+            cycles = frequency * self.model.pixel_nm
+            transfer = transfer * np.sinc(self.bin_px * cycles) / np.sinc(cycles)
+        return transfer
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """The solvers see values divided by `unit`, so a stack's scale changes nothing."""
+
+    frames: Frames
+    calibration: Calibration
+    unit: float
+    hologram_planes: int
+
+    @cached_property
+    def bin_px(self) -> int:
+        if self.calibration.known.noise_spectrum is not None:
+            return 1
+        wanted = int(BIN_NYQUIST_PX * nyquist_px(self.calibration.model)[-1])
+        return max(1, min(wanted, min(self.frames.shape[-2:]) // 4))
+
+    @cached_property
+    def model(self) -> ImagingModel:
+        model = self.calibration.model
+        if self.bin_px == 1:
+            return model
+        voxel_nm = (*model.voxel_nm[:-2], *(self.bin_px * size for size in model.voxel_nm[-2:]))
+        return replace(
+            model, blur=BinnedBlur(model, self.bin_px), voxel_nm=voxel_nm, pixel_blur=False
+        )
+
+    def observe(self, region: Region, half: int | None = None) -> Steps[Observation]:
+        """A region of all the frames, or of half 0 or 1 of them."""
+        pixels = prod(span.stop - span.start for span in region)
+        spans = frame_spans(self.frames.shape[0], max(1, CHUNK_VALUES // pixels), half)
+        count = sum(span.stop - span.start for span in spans)
+
+        def read() -> Iterator[np.ndarray]:
+            return (self.calibration.read(self.frames, span, region) for span in spans)
+
+        def for_solver(images: np.ndarray) -> np.ndarray:
+            return self._binned(images) / np.float32(self.unit)
+
+        cache, total, done = [], np.zeros(()), 0
+        for chunk in read():
+            total = total + chunk.sum(axis=0)
+            if count * pixels <= CACHED_VALUES * self.bin_px**2:
+                cache.append(for_solver(chunk))
+            done += len(chunk)
+            yield done / count
+        mean = (total / count).astype(chunk.dtype)
+        noise = self.calibration.noise_variance(mean, region)
+        binned_noise = for_solver(noise) / np.float32(self.unit * self.bin_px**2)
+        observation = Observation(
+            field=Field.around(self.model, binned_noise.shape, self.hologram_planes),
+            chunks=(lambda: cache) if cache else (lambda: map(for_solver, read())),
+            frame_count=count,
+            mean=for_solver(mean),
+            noise_variance=binned_noise,
+        )
+        return replace(observation, noise_correlation=self._correlation(observation))
+
+    def to_result(
+        self, field: Field, sample: np.ndarray, region: Region, upsample: int
+    ) -> np.ndarray:
+        """A solver's sample over the `region` that was observed, on the result's grid."""
+        zoom = (upsample,) * (sample.ndim - 2) + (upsample * self.bin_px,) * 2
+        image = resample(field, sample, zoom)
+        starts = [
+            points * before for points, (before, _) in zip(zoom, field.margins_px, strict=True)
+        ]
+        sizes = [span.stop - span.start for span in region]
+        if self.hologram_planes:
+            starts[0] -= upsample * (self.hologram_planes // 2)
+            sizes.insert(0, self.hologram_planes)
+        crop = tuple(
+            slice(start, start + upsample * size) for start, size in zip(starts, sizes, strict=True)
+        )
+        return image[crop] * np.float32(self.unit)
+
+    def _binned(self, images: np.ndarray) -> np.ndarray:
+        if (size := self.bin_px) > 1:
+            *leading, height, width = images.shape
+            images = images[..., : height - height % size, : width - width % size]
+            images = images.reshape(*leading, height // size, size, -1, size).mean(axis=(-3, -1))
+        return images[..., None, :, :] if self.hologram_planes else images
+
+    def _correlation(self, observation: Observation) -> np.ndarray | None:
+        if (spectrum := self.calibration.known.noise_spectrum) is None:
+            return None
+        covariance = fft.ifft2(spectrum) / self.unit**2
+        correlation = covariance / max(observation.typical_noise_variance(), covariance[0, 0].real)
+        correlation[0, 0] = 1  # photon noise, which is white, makes up the rest
+        correlation = correlation if self.model.is_complex else correlation.real
+        return correlation.reshape((1,) * (observation.mean.ndim - 2) + spectrum.shape)
+
+
+def frame_spans(count: int, longest: int, half: int | None = None) -> list[slice]:
+    """Slices of at most `longest` frames that cover all the frames, or one half of them."""
+    edges = (
+        np.linspace(0, count, (1 if half is None else min(RUNS, count)) + 1)
+        .round()
+        .astype(int)
+        .tolist()
+    )
+    runs = list(zip(edges, edges[1:], strict=False))[half or 0 :: 2]
+    return [
+        slice(start, min(start + longest, stop))
+        for first, stop in runs
+        for start in range(first, stop, longest)
+    ]

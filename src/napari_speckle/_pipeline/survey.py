@@ -1,0 +1,67 @@
+"""The first task for a stack: calibrate it, and find where its structure is."""
+
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+from scipy import ndimage
+
+from .._physics.model import ImagingModel
+from .._solvers.blocks import Region
+from .._solvers.field import nyquist_px
+from .._statistics.calibration import KnownCalibration, calibrate
+from .._statistics.frames import Frames
+from .._steps import Steps
+from .source import CHUNK_VALUES, Source, frame_spans
+
+# Tuning and the resolution use one patch of this side in Nyquist pixels, by dimension.
+PATCH_NYQUIST_PX = {2: 84, 3: 32}
+ACTIVITY_FRAMES = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    source: Source
+    patch: Region
+    widefield: np.ndarray
+
+
+def survey(
+    frames: Frames,
+    model: ImagingModel,
+    known: KnownCalibration,
+    wanted: Region,
+    hologram_planes: int,
+) -> Steps[Survey]:
+    """Calibrate on the whole frames, and pick the liveliest patch of the `wanted` region."""
+    calibration = yield from calibrate(frames, model, known)
+    mean = calibration.mean[wanted]
+    noise = calibration.noise_variance(mean, wanted)
+    source = Source(frames, calibration, float(np.sqrt(np.median(noise))), hologram_planes)
+
+    # A coherent field has no mean, so its wide-field image is the mean intensity.
+    count = frames.shape[0] if model.is_complex else min(ACTIVITY_FRAMES, frames.shape[0])
+    power = np.zeros(mean.shape, np.float32)
+    for span in frame_spans(count, max(1, CHUNK_VALUES // prod(mean.shape))):
+        power += (np.abs(calibration.read(frames, span, wanted) - mean) ** 2).sum(axis=0) / count
+        yield 1.0
+    activity = np.sqrt(power) * (noise < 1e4 * np.median(noise))
+    side = round(PATCH_NYQUIST_PX[mean.ndim] * nyquist_px(model)[-1])
+    patch = _liveliest(
+        activity.reshape(-1, *mean.shape[-2:]).sum(axis=0), side, wanted, frames.shape[1:]
+    )
+    return Survey(source, patch, power + np.abs(mean) ** 2 if model.is_complex else mean)
+
+
+def _liveliest(activity: np.ndarray, side: int, wanted: Region, shape: tuple[int, ...]) -> Region:
+    """The square with the most activity. It reaches out of a region that is smaller than it."""
+    score = ndimage.uniform_filter(activity, side, mode="constant")
+    # Rounded, so that rounding error cannot choose between equals.
+    centre = np.unravel_index(np.argmax(np.round(score / max(score.max(), 1e-30), 3)), score.shape)
+    spans = []
+    for middle, span, size in zip(centre, wanted[-2:], shape[-2:], strict=True):
+        length = min(side, size)
+        start = np.clip(span.start + middle - side // 2, *sorted((span.start, span.stop - length)))
+        start = int(np.clip(start, 0, size - length))
+        spans.append(slice(start, start + length))
+    return (*wanted[:-2], *spans)

@@ -1,0 +1,82 @@
+"""Overlapping blocks of the frame, which are solved apart and blended."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import pairwise, product
+from math import ceil
+
+import numpy as np
+
+from .._physics.model import ImagingModel
+from .field import nyquist_px
+
+Region = tuple[slice, ...]
+
+# Lateral sizes in Nyquist pixels, by dimension. A block's arrays should fit the processor's cache.
+BLOCK_NYQUIST_PX = {2: 132, 3: 48}
+# Each block reads this far past its core. The inner part of that margin is blended.
+OVERLAP_NYQUIST_PX = 8
+BLENDED_SHARE = 0.5
+
+
+@dataclass(frozen=True)
+class Block:
+    """Regions in camera pixels: the one that is read, and the core that it is solved for."""
+
+    region: Region
+    core: Region
+    blend_px: float
+
+
+def lay_out_blocks(model: ImagingModel, shape: tuple[int, ...], wanted: Region) -> list[Block]:
+    """Blocks whose cores tile `wanted`. They depend on the data alone, never on the machine."""
+    size_px = nyquist_px(model)[-1]
+    overlap = ceil(OVERLAP_NYQUIST_PX * size_px)
+    most = BLOCK_NYQUIST_PX[len(shape)] * size_px
+    cores = [[span] for span in wanted[:-2]]
+    for span in wanted[-2:]:
+        count = ceil((span.stop - span.start) / most)
+        edges = np.rint(np.linspace(span.start, span.stop, count + 1)).astype(int).tolist()
+        cores.append([slice(*pair) for pair in pairwise(edges)])
+    return [
+        Block(grown(core, overlap, shape), core, BLENDED_SHARE * overlap)
+        for core in product(*cores)
+    ]
+
+
+def grown(region: Region, margin_px: int, shape: tuple[int, ...]) -> Region:
+    spans = zip(region, shape, strict=True)
+    return tuple(slice(max(0, s.start - margin_px), min(n, s.stop + margin_px)) for s, n in spans)
+
+
+def within(inner: Region, outer: Region, zoom: tuple[int, ...]) -> Region:
+    """Where `inner` lies in an image of `outer` that has `zoom` points a camera pixel."""
+    spans = zip(inner, outer, zoom, strict=True)
+    return tuple(slice((a.start - b.start) * z, (a.stop - b.start) * z) for a, b, z in spans)
+
+
+def blend(
+    pieces: Iterable[tuple[Block, np.ndarray]],
+    wanted: Region,
+    zoom: tuple[int, ...],
+    out: np.ndarray,
+) -> None:
+    """Fill `out` from images of the blocks' regions, with weights that sum to 1 everywhere."""
+    out[...] = 0
+    for block, image in pieces:
+        spans = zip(block.region, wanted, strict=True)
+        shared = tuple(slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in spans)
+        weight = np.ones((), np.float32)
+        for span, core, whole, points in zip(shared, block.core, wanted, zoom, strict=True):
+            position = (np.arange(span.start * points, span.stop * points) + 0.5) / points
+            rise = 1 if core.start == whole.start else _step(position - core.start, block.blend_px)
+            fall = 0 if core.stop == whole.stop else _step(position - core.stop, block.blend_px)
+            weight = weight[..., None] * np.broadcast_to(rise - fall, position.shape).astype(
+                np.float32
+            )
+        part = image[(..., *within(shared, block.region, zoom))]
+        out[(..., *within(shared, wanted, zoom))] += weight * part
+
+
+def _step(distance: np.ndarray, half_width: float) -> np.ndarray:
+    return 0.5 + 0.5 * np.sin(np.pi / 2 * np.clip(distance / half_width, -1, 1))

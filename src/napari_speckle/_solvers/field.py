@@ -1,0 +1,152 @@
+"""The fine grid on which the sample is estimated, and how the camera sees it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from math import ceil, prod
+
+import numpy as np
+from scipy import fft, ndimage
+
+from .._physics.grid import Grid
+from .._physics.model import ImagingModel
+
+# Light from this far outside the frame, in Nyquist pixels, is still modelled: two Airy rings.
+REACH_NYQUIST_PX = 4
+
+
+def nyquist_px(model: ImagingModel) -> tuple[float, ...]:
+    """The size of a Nyquist pixel, in camera pixels, along each axis."""
+    cutoffs = model.blur.cutoff_per_nm
+    return tuple(0.5 / (c * d) for c, d in zip(cutoffs, model.voxel_nm, strict=True))
+
+
+def fine_factors(model: ImagingModel) -> tuple[int, ...]:
+    """Points a camera pixel needed to hold twice the cutoff, give or take its empty rim."""
+    return tuple(max(1, ceil(1.88 / size)) for size in nyquist_px(model))
+
+
+def reach_px(model: ImagingModel) -> tuple[int, ...]:
+    """How far outside the frame the sample is estimated, in camera pixels."""
+    return tuple(max(2, round(REACH_NYQUIST_PX * size)) for size in nyquist_px(model))
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """A fine, periodic grid that holds the camera's field and a margin around it.
+
+    With f points a camera pixel, point j lies at camera coordinate (j + ½)/f − ½ − margin.
+    The sample is in camera units: a flat sample of value 1 has a mean image of 1.
+    """
+
+    model: ImagingModel
+    camera_shape: tuple[int, ...]
+    factors: tuple[int, ...]
+    margins_px: tuple[tuple[int, int], ...]
+    dtype: type[np.floating] = np.float32
+
+    @classmethod
+    def around(cls, model: ImagingModel, camera_shape: tuple[int, ...], depth: int = 0) -> "Field":
+        """The field of non-periodic frames, or of holograms of a sample `depth` planes deep."""
+        factors, margins = list(fine_factors(model)), []
+        for size, reach in zip(camera_shape, reach_px(model), strict=True):
+            total = fft.next_fast_len(size + 3 * reach, real=True)
+            margins.append((reach, total - size - reach))
+        if depth:
+            factors[0], margins[0] = 1, (depth // 2, (depth - 1) // 2)
+        return cls(model, camera_shape, tuple(factors), tuple(margins))
+
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        layout = zip(self.camera_shape, self.factors, self.margins_px, strict=True)
+        return tuple(factor * (size + sum(margin)) for size, factor, margin in layout)
+
+    @cached_property
+    def grid(self) -> Grid:
+        return self.grid_of(self.shape)
+
+    def grid_of(self, shape: tuple[int, ...]) -> Grid:
+        spacing = zip(self.model.voxel_nm, self.factors, strict=True)
+        return Grid(shape, tuple(voxel / factor for voxel, factor in spacing))
+
+    @cached_property
+    def inner(self) -> tuple[slice, ...]:
+        """The points that lie within the camera's field."""
+        layout = zip(self.camera_shape, self.factors, self.margins_px, strict=True)
+        return tuple(slice(f * before, f * (before + n)) for n, f, (before, _) in layout)
+
+    @cached_property
+    def camera_points(self) -> tuple[slice, ...]:
+        """The first point of each camera pixel."""
+        layout = zip(self.inner, self.factors, strict=True)
+        return tuple(slice(span.start, span.stop, factor) for span, factor in layout)
+
+    @property
+    def data_dtype(self) -> np.dtype:
+        return np.result_type(self.dtype, np.complex64 if self.model.is_complex else np.float32)
+
+    @cached_property
+    def transfer(self) -> np.ndarray:
+        return self.model.transfer(self.grid)
+
+    @cached_property
+    def speckle_spectrum(self) -> np.ndarray:
+        return self.model.illumination.spectrum(self.grid).astype(self.dtype)
+
+    @cached_property
+    def frequency_over_cutoff(self) -> np.ndarray:
+        axes = zip(self.grid.frequencies_per_nm(), self.model.blur.cutoff_per_nm, strict=True)
+        return np.sqrt(sum((frequency / cutoff) ** 2 for frequency, cutoff in axes))
+
+    @cached_property
+    def points_per_nyquist_px(self) -> tuple[float, ...]:
+        return tuple(n * f for n, f in zip(nyquist_px(self.model), self.factors, strict=True))
+
+    @property
+    def points_per_pixel(self) -> int:
+        return prod(self.factors)
+
+    def centring(self, shape: tuple[int, ...]) -> np.ndarray:
+        """The phase that moves an image from a camera pixel's centre to its first point."""
+        axes = (fft.fftfreq(n) * (f - 1) for n, f in zip(shape, self.factors, strict=True))
+        phase = np.ones((), complex)
+        for turns in axes:
+            phase = phase[..., None] * np.exp(1j * np.pi * turns)
+        return phase
+
+    def as_filter(self, response: np.ndarray) -> np.ndarray:
+        """A frequency response on `grid`, in the half layout and precision of real FFTs."""
+        kind = np.complex64 if np.iscomplexobj(response) else np.float32
+        return response[..., : self.shape[-1] // 2 + 1].astype(np.result_type(self.dtype, kind))
+
+    def filtered(self, image: np.ndarray, response: np.ndarray) -> np.ndarray:
+        """A real image times a response that `as_filter` made."""
+        return fft.irfftn(fft.rfftn(image) * response, self.shape, overwrite_x=True)
+
+    def smoothed(self, image: np.ndarray, sigma_nyquist_px: float) -> np.ndarray:
+        sigmas = [sigma_nyquist_px * points for points in self.points_per_nyquist_px]
+        return ndimage.gaussian_filter(image, sigmas, truncate=3)
+
+    @cached_property
+    def _camera_filter(self) -> np.ndarray:
+        return self.as_filter(self.transfer * self.centring(self.shape))
+
+    def blur(self, sample: np.ndarray) -> np.ndarray:
+        """H·ρ at the camera's pixels, for real imaging."""
+        return self.filtered(sample, self._camera_filter)[self.camera_points]
+
+    def blur_adjoint(self, image: np.ndarray) -> np.ndarray:
+        spread = np.zeros(self.shape, self.dtype)
+        spread[self.camera_points] = image
+        return self.filtered(spread, self._camera_filter.conj())
+
+    def mirrored(self, images: np.ndarray) -> np.ndarray:
+        """Camera images, mirrored into the margin."""
+        leading = [(0, 0)] * (images.ndim - len(self.shape))
+        return np.pad(images, [*leading, *self.margins_px], "symmetric")
+
+    def repeated(self, image: np.ndarray) -> np.ndarray:
+        """A camera image on the fine grid, each pixel's value repeated."""
+        image = self.mirrored(image)
+        for axis, factor in enumerate(self.factors):
+            image = image.repeat(factor, axis)
+        return image

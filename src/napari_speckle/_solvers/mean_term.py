@@ -1,0 +1,53 @@
+"""The mismatch between the mean frame and the blurred sample."""
+
+from dataclasses import dataclass
+from math import sqrt
+
+import numpy as np
+from scipy import fft
+
+from .field import Field, nyquist_px
+
+# Out-of-focus light lies below about this fraction of the cutoff. There the covariance says far
+# more than the mean does, so leaving the mean out costs nothing when there is no haze.
+HAZE_OVER_CUTOFF = 0.25
+# Speckle's heavy tails make its covariance noisier than a Gaussian's, but not its mean.
+MEAN_WEIGHT = 2.0
+
+
+def cosine_frequency_over_cutoff(field: Field) -> np.ndarray:
+    """The frequency of each DCT coefficient of a camera image."""
+    layout = zip(field.camera_shape, nyquist_px(field.model), strict=True)
+    axes = np.meshgrid(*(np.arange(n) / n * size for n, size in layout), indexing="ij", sparse=True)
+    return np.sqrt(sum(axis**2 for axis in axes))
+
+
+def haze_rejection(field: Field) -> np.ndarray:
+    """The gain on each DCT coefficient of the mean: none on haze or on the camera's offset."""
+    passed = -np.expm1(-((cosine_frequency_over_cutoff(field) / HAZE_OVER_CUTOFF) ** 2))
+    return (sqrt(MEAN_WEIGHT) * passed**2).astype(field.dtype)
+
+
+def cosine_filtered(image: np.ndarray, gain: np.ndarray) -> np.ndarray:
+    """A symmetric filter that treats the edges as mirrors."""
+    return fft.idctn(fft.dctn(image, norm="ortho") * gain, norm="ortho")
+
+
+@dataclass(frozen=True, eq=False)
+class MeanTerm:
+    """δ = G·(μ̂ − H·ρ/contrast). The sample is scaled to explain the covariance as it stands."""
+
+    field: Field
+    mean: np.ndarray
+    contrast: float
+    gain: np.ndarray | None = None
+
+    def residual(self, sample: np.ndarray) -> np.ndarray:
+        return self._weighted(self.mean - self.field.blur(sample) / self.contrast)
+
+    def gradient(self, by_residual: np.ndarray) -> np.ndarray:
+        """A cost's gradient in the sample, from its gradient in δ."""
+        return self.field.blur_adjoint(self._weighted(by_residual)) / -self.contrast
+
+    def _weighted(self, image: np.ndarray) -> np.ndarray:
+        return image if self.gain is None else cosine_filtered(image, self.gain)

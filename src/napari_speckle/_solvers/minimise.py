@@ -1,0 +1,100 @@
+"""Preconditioned L-BFGS that can be stepped.
+
+SciPy's takes no preconditioner, works in double precision and cannot be paused.
+"""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._steps import Steps
+
+Cost = Callable[[np.ndarray], tuple[float, np.ndarray]]
+Preconditioner = Callable[[np.ndarray], np.ndarray]
+
+MEMORY = 10
+SUFFICIENT_DECREASE = 1e-4
+MOST_BACKTRACKS = 6
+# Without a history the step's length is a guess: it may change the point by this share at most.
+FIRST_STEP = 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class Minimum:
+    point: np.ndarray
+    evaluations: int
+    # How much the last step changed the point, relative to its norm.
+    last_change: float
+
+
+def minimise(
+    cost: Cost,
+    start: np.ndarray,
+    precondition: Preconditioner,
+    *,
+    most_evaluations: int,
+    tolerance: float,
+) -> Steps[Minimum]:
+    """Descend until two steps in a row change the point by less than `tolerance`."""
+    point = start
+    value, gradient = cost(point)
+    history: deque[tuple[np.ndarray, np.ndarray, float]] = deque(maxlen=MEMORY)
+    evaluations, changes, scale = 1, [np.inf, np.inf], 1.0
+    while evaluations < most_evaluations and max(changes[-2:]) > tolerance:
+        direction = -_inverse_hessian(gradient, history, precondition, scale)
+        slope = _dot(gradient, direction)
+        if not slope < 0:
+            changes.append(0.0)
+            break
+        relative = float(np.linalg.norm(direction) / np.linalg.norm(point))
+        length = min(1.0, (1.0 if history else FIRST_STEP) / relative)
+        for _ in range(MOST_BACKTRACKS):
+            yield min(1.0, evaluations / most_evaluations)
+            trial = point + length * direction
+            trial_value, trial_gradient = _guarded(cost, trial)
+            evaluations += 1
+            if trial_value <= value + SUFFICIENT_DECREASE * length * slope:
+                break
+            parabola = -slope * length / (2 * (trial_value - value - slope * length))
+            length *= min(0.5, max(0.1, parabola))
+        else:  # rounding error now hides any further gain
+            changes.append(length * relative)
+            break
+        step, change = trial - point, trial_gradient - gradient
+        if (curvature := _dot(step, change)) > 0:
+            history.append((step, change, curvature))
+            scale = curvature / _dot(change, precondition(change))
+        point, value, gradient = trial, trial_value, trial_gradient
+        changes.append(length * relative)
+    return Minimum(point, evaluations, changes[-1])
+
+
+def _guarded(cost: Cost, point: np.ndarray) -> tuple[float, np.ndarray]:
+    """A step so long that a covariance loses its definiteness is merely too long."""
+    try:
+        value, gradient = cost(point)
+    except np.linalg.LinAlgError:
+        return np.inf, point
+    return (value if np.isfinite(value) else np.inf), gradient
+
+
+def _inverse_hessian(
+    gradient: np.ndarray,
+    history: deque[tuple[np.ndarray, np.ndarray, float]],
+    precondition: Preconditioner,
+    scale: float,
+) -> np.ndarray:
+    vector, weights = gradient.copy(), []
+    for step, change, curvature in reversed(history):
+        weights.append(_dot(step, vector) / curvature)
+        vector -= weights[-1] * change
+    vector = scale * precondition(vector)
+    for (step, change, curvature), weight in zip(history, reversed(weights), strict=True):
+        vector += (weight - _dot(change, vector) / curvature) * step
+    return vector
+
+
+def _dot(first: np.ndarray, second: np.ndarray) -> float:
+    return float(np.vdot(first, second))

@@ -1,0 +1,63 @@
+"""What a solver is told of one region: its frames, their mean and their noise."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from .field import Field
+
+
+@dataclass(frozen=True, eq=False)
+class Observation:
+    """Frames are read in chunks, so memory does not grow with their number."""
+
+    field: Field
+    chunks: Callable[[], Iterable[np.ndarray]]
+    frame_count: int
+    mean: np.ndarray
+    noise_variance: np.ndarray
+    # Correlation of the noise between pixels, by lag in FFT order; None for white noise.
+    noise_correlation: np.ndarray | None = None
+
+    @property
+    def is_centred(self) -> bool:
+        """A coherent field has no mean, so none is estimated."""
+        return self.field.model.illumination.mean != 0
+
+    @property
+    def degrees_of_freedom(self) -> int:
+        return max(1, self.frame_count - self.is_centred)
+
+    def fluctuations(self) -> Iterable[np.ndarray]:
+        return (chunk - self.mean if self.is_centred else chunk for chunk in self.chunks())
+
+    def correlation_at(self, lags: list[np.ndarray]) -> np.ndarray:
+        """The noise's correlation at integer lags, one array an axis; zero where unknown."""
+        table = self.noise_correlation
+        assert table is not None
+        known = np.ones((), bool)
+        for lag, size in zip(lags, table.shape, strict=True):
+            known = known & (2 * np.abs(lag) <= size)
+        return known * table[tuple(lag % n for lag, n in zip(lags, table.shape, strict=True))]
+
+    def noise_power(self) -> np.ndarray:
+        """The typical noise spectrum of a frame that is interpolated onto the fine grid."""
+        field = self.field
+        level = np.array(field.points_per_pixel * self.typical_noise_variance())
+        if self.noise_correlation is None:
+            return level
+        sizes = [n // f for n, f in zip(field.shape, field.factors, strict=True)]
+        axes = (np.rint(fft.fftfreq(n) * n).astype(int) for n in sizes)
+        colour = fft.fftn(self.correlation_at(list(np.meshgrid(*axes, indexing="ij")))).real
+        return level * np.tile(colour.clip(1e-4 * colour.max()), field.factors)
+
+    def typical_noise_variance(self) -> float:
+        """The mean, leaving out the pixels that a huge variance marks as unusable."""
+        ceiling = 100 * np.median(self.noise_variance)
+        return float(self.noise_variance[self.noise_variance <= ceiling].mean())
+
+    def bounded_noise_variance(self) -> np.ndarray:
+        """For filters, which would spread an unusable pixel's huge variance far and wide."""
+        return np.minimum(self.noise_variance, 1e4 * self.typical_noise_variance())

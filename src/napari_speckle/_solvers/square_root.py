@@ -1,0 +1,84 @@
+"""The non-iterative estimator: a matrix square root of the frames' covariance."""
+
+import numpy as np
+from scipy import fft, linalg
+
+from .._steps import Steps
+from .field import Field
+from .observation import Observation
+from .variance import speckle_level
+
+# The eigendecomposition takes the cube of this count.
+MOST_FREQUENCIES = 3000
+
+
+def sample_from_covariance(
+    field: Field, kept: np.ndarray, covariance: np.ndarray, damping: float = 0.0
+) -> np.ndarray:
+    r"""The sample on a periodic field, from the covariance of ρ·E at some frequencies.
+
+    Parameters
+    ----------
+    kept
+        Indices on the field's grid, with axes (frequency, axis).
+    covariance
+        H⁺(Γ − Γ_ε)H⁺ between those frequencies, in the orthonormal Fourier basis.
+    damping
+        Shrinks the frequencies that few pairs inform, relative to the best informed.
+
+    Notes
+    -----
+    With q = √γ̃, the square root of q·covariance·q is S(u, u′) = q(u)·q(u′)·ρ̃(u − u′), if `kept`
+    holds all the speckle's frequencies. Each ρ̃(k) is the least-squares fit to its diagonal.
+    """
+    amplitude = np.sqrt(field.speckle_spectrum[tuple(kept.T)].astype(float))
+    gains = np.outer(amplitude, amplitude)
+    values, vectors = linalg.eigh(gains * covariance)
+    root = (vectors * np.sqrt(values.clip(0))) @ vectors.conj().T
+    differences = [column[:, None] - column for column in kept.T]
+    diagonal = np.ravel_multi_index(differences, field.shape, mode="wrap").ravel()
+
+    def along_diagonals(values: np.ndarray) -> np.ndarray:
+        return np.bincount(diagonal, values.ravel(), np.prod(field.shape)).reshape(field.shape)
+
+    weight = along_diagonals(gains**2)
+    total = along_diagonals(gains * root.real) + 1j * along_diagonals(gains * root.imag)
+    spectrum = total * (1 + damping) / np.where(weight > 0, weight + damping * weight.max(), 1)
+    return fft.ifftn(spectrum, norm="forward").real
+
+
+def square_root_estimate(observation: Observation) -> Steps[np.ndarray]:
+    """The estimate from frames, which are mirrored and tapered to make them periodic."""
+    field = observation.field
+    level = yield from speckle_level(observation)
+    noise = np.broadcast_to(observation.noise_power(), field.shape)
+    speckle = level**2 * np.abs(field.transfer) ** 2 * field.speckle_spectrum
+    # H⁺ would lift the noise above the speckle at the other frequencies.
+    usable = speckle > np.maximum(0.5 * noise, 1e-4 * speckle.max())
+    usable.flat[np.argmax(speckle)] = True
+    kept = np.argwhere(usable)
+    where = tuple(kept.T)
+    inverse = (
+        np.sqrt(field.points_per_pixel) / (field.transfer * field.centring(field.shape))[where]
+    )
+
+    taper = np.ones(())
+    for size, (before, after) in zip(field.camera_shape, field.margins_px, strict=True):
+        rise, fall = (np.sin(np.pi / 2 * (np.arange(n) + 0.5) / n) ** 2 for n in (before, after))
+        taper = taper[..., None] * np.concatenate([rise, np.ones(size), fall[::-1]])
+    aliases = kept % taper.shape
+    covariance = np.zeros((len(kept), len(kept)), complex)
+    for chunk in observation.fluctuations():
+        spectra = fft.fftn(field.mirrored(chunk) * taper, axes=range(1, chunk.ndim), norm="ortho")
+        parts = spectra[(slice(None), *aliases.T)]
+        covariance += parts.T @ parts.conj() / observation.degrees_of_freedom
+        yield 1.0
+
+    variance = fft.fftn(
+        field.mirrored(observation.bounded_noise_variance()) * taper**2, norm="forward"
+    )
+    colour = np.sqrt(noise[where] / field.points_per_pixel / observation.typical_noise_variance())
+    covariance -= np.outer(colour, colour) * variance[tuple(a[:, None] - a for a in aliases.T)]
+    covariance *= np.outer(inverse, inverse.conj())
+    damping = 1 / observation.degrees_of_freedom
+    return sample_from_covariance(field, kept, covariance, damping).astype(field.dtype)

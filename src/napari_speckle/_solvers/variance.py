@@ -1,0 +1,175 @@
+"""The fast estimator: match the variance of filtered, interpolated frames."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from .._steps import Steps
+from .field import Field
+from .mean_term import MeanTerm, cosine_filtered, cosine_frequency_over_cutoff
+from .observation import Observation
+from .variance_model import VarianceModel
+
+# The pre-filter stops inverting the blur where speckle falls below this multiple of the noise.
+FILTER_MARGIN = 4.0
+# The pre-filter never lifts a frequency's power by more than the inverse of this.
+FILTER_FLOOR = 2e-3
+# The misfit is whitened down to this share of its peak power; below it, model errors dominate.
+WHITENING_FLOOR = 0.1
+# Mirrored speckle is not stationary, so the variance is distrusted this close to an edge.
+EDGE_NYQUIST_PX = 2.5
+
+
+@dataclass(frozen=True, eq=False)
+class VarianceMisfit:
+    r"""½·‖log v − log v̂‖², whitened so that it is close to a log-likelihood.
+
+    The logarithm evens out the error of v̂ between bright and dark places. What is left is
+    correlated over a speckle grain, with a known spectrum.
+    """
+
+    field: Field
+    model: VarianceModel
+    measured: np.ndarray
+    noise: np.ndarray
+    log_measured: np.ndarray
+    trust: np.ndarray
+    whitening: np.ndarray
+    mean_scale: np.ndarray
+    mean_whitening: np.ndarray
+
+    def __call__(self, sample: np.ndarray, mean: MeanTerm | None) -> tuple[float, np.ndarray]:
+        """The cost and its gradient in the sample."""
+        variance, pull_back = self.model(sample)
+        variance += self.noise
+        misfit = self.trust * (np.log(variance) - self.log_measured)
+        weighted = self.field.filtered(misfit, self.whitening)
+        cost = 0.5 * (misfit * weighted).sum(dtype=float)
+        gradient = pull_back(weighted * self.trust / variance)
+        if mean is not None:
+            residual = mean.residual(sample) * self.mean_scale
+            weighted = cosine_filtered(residual, self.mean_whitening)
+            cost += 0.5 * (residual * weighted).sum(dtype=float)
+            gradient += mean.gradient(weighted * self.mean_scale)
+        return float(cost), gradient
+
+    def rough_sample(self) -> np.ndarray:
+        """A first estimate: the variance, scaled to the local level of the speckle."""
+        excess = self.field.smoothed(self.measured - self.noise, 0.4)
+        # Below the error of the noise's own variance, a place is merely dark.
+        floor = 0.02 * np.minimum(self.noise, self.measured)
+        power = np.maximum(excess, floor) / self.model.flat_variance
+        # The variance is sharper than its root, and a fit blurs more readily than it sharpens.
+        return power * self.field.smoothed(np.sqrt(power), 3) / self.field.smoothed(power, 3)
+
+
+def speckle_level(observation: Observation) -> Steps[float]:
+    """The value of the flat sample that would fluctuate as much as these frames."""
+    field = observation.field
+    total = np.zeros(field.camera_shape)
+    done = 0
+    for chunk in observation.fluctuations():
+        total += (np.abs(chunk) ** 2).sum(axis=0)
+        done += len(chunk)
+        yield done / observation.frame_count
+    noise = observation.typical_noise_variance()
+    excess = max(total.mean() / observation.degrees_of_freedom - noise, 0.02 * noise)
+    return float(np.sqrt(excess / (np.abs(field.transfer) ** 2 * field.speckle_spectrum).mean()))
+
+
+def measure_variance(observation: Observation, level: float) -> Steps[VarianceMisfit]:
+    """Filter the frames for a sample of about this `level`, and gather their variance."""
+    field = observation.field
+    passed = np.abs(field.transfer) ** 2
+    noise_power = observation.noise_power()
+    speckle_power = level**2 * passed * field.speckle_spectrum
+    typical = speckle_power.sum() / passed.sum()
+    wiener = field.transfer.conj() / (passed + FILTER_FLOOR + FILTER_MARGIN * noise_power / typical)
+    wiener /= np.abs(wiener * field.transfer).max()
+    interpolator = field.points_per_pixel * wiener / field.centring(field.shape)
+
+    measured = yield from _filtered_variance(observation, interpolator)
+    noise = _filtered_noise(observation, interpolator)
+    measured = np.maximum(measured, 1e-3 * np.minimum(noise, measured.mean()) + 1e-20)
+    count = observation.degrees_of_freedom * (2 if field.model.is_complex else 1)
+
+    power = np.abs(wiener) ** 2 * (speckle_power + noise_power)
+    correlation = np.abs(fft.ifftn(power / power.mean())) ** 2
+    error_power = 2 / count * fft.fftn(correlation).real
+    whitening = 1 / (error_power + WHITENING_FLOOR * error_power.max())
+
+    order = np.argsort(field.frequency_over_cutoff, axis=None)
+    radii = field.frequency_over_cutoff.ravel()[order]
+    smooth_power = (typical * passed + noise_power).ravel()[order] / field.points_per_pixel
+    mean_power = np.interp(cosine_frequency_over_cutoff(field), radii, smooth_power)
+    local = field.smoothed(measured, 2)[field.camera_points] / power.mean()
+    return VarianceMisfit(
+        field=field,
+        model=VarianceModel(field, wiener * field.transfer),
+        measured=measured,
+        noise=noise,
+        log_measured=np.log(measured) + 1 / count,  # the logarithm of a mean is biased low
+        trust=_edge_trust(field) * np.minimum(1, 4 * measured / noise),
+        whitening=field.as_filter(whitening),
+        mean_scale=(
+            np.maximum(local, observation.noise_variance / mean_power.mean() / 100) ** -0.5
+        ).astype(field.dtype),
+        mean_whitening=(observation.frame_count / mean_power).astype(field.dtype),
+    )
+
+
+def _filtered_variance(observation: Observation, interpolator: np.ndarray) -> Steps[np.ndarray]:
+    field = observation.field
+    is_complex = field.model.is_complex
+    response = (
+        interpolator.astype(field.data_dtype) if is_complex else field.as_filter(interpolator)
+    )
+    # The filter is zero beyond the cutoff, so a real FFT need not be given those columns.
+    width = response.shape[-1]
+    if not is_complex:
+        width = np.flatnonzero(response.reshape(-1, width).any(axis=0))[-1] + 1
+    response = response[..., :width]
+    sizes = [n // f for n, f in zip(field.shape, field.factors, strict=True)]
+    aliases = np.ix_(*(np.arange(n) % size for n, size in zip(response.shape, sizes, strict=True)))
+    forward = fft.rfftn if not is_complex and width <= sizes[-1] // 2 + 1 else fft.fftn
+    total, done = np.zeros(field.shape), 0
+    for chunk in observation.fluctuations():
+        squares = np.zeros(field.shape, field.dtype)
+        for frame in field.mirrored(chunk):
+            spectrum = forward(frame)[..., aliases[-1].ravel()]
+            for axis, rows in enumerate(aliases[:-1]):
+                spectrum = spectrum.take(rows.ravel(), axis)
+            spectrum = fft.ifftn(spectrum * response, axes=range(frame.ndim - 1), overwrite_x=True)
+            image = (fft.ifft if is_complex else fft.irfft)(spectrum, field.shape[-1])
+            squares += (image * image.conj()).real
+        total += squares
+        done += len(chunk)
+        yield done / observation.frame_count
+    return (total / observation.degrees_of_freedom).astype(field.dtype)
+
+
+def _filtered_noise(observation: Observation, interpolator: np.ndarray) -> np.ndarray:
+    field = observation.field
+    variance = np.zeros(field.shape)
+    pixels = tuple(slice(None, None, factor) for factor in field.factors)
+    variance[pixels] = field.mirrored(observation.bounded_noise_variance())
+    taps = np.abs(fft.ifftn(interpolator)) ** 2
+    white = fft.irfftn(fft.rfftn(variance) * fft.rfftn(taps), field.shape)
+    colour = (
+        observation.noise_power() / observation.typical_noise_variance() / field.points_per_pixel
+    )
+    gain = np.abs(interpolator) ** 2
+    return (white * (gain * colour).sum() / gain.sum()).astype(field.dtype)
+
+
+def _edge_trust(field: Field) -> np.ndarray:
+    trust = np.ones((), field.dtype)
+    for size, span, points in zip(
+        field.shape, field.inner, field.points_per_nyquist_px, strict=True
+    ):
+        centres = np.arange(size) + 0.5
+        distance = np.minimum(centres - span.start, span.stop - centres)
+        ramp = np.clip(distance / min(EDGE_NYQUIST_PX * points, (span.stop - span.start) / 4), 0, 1)
+        trust = trust[..., None] * (ramp**2).astype(field.dtype)
+    return trust

@@ -1,0 +1,97 @@
+"""The variance that a sample gives to filtered frames."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import fft
+
+from .field import Field
+
+# Modes are kept until they hold this share of a point's variance; the rest are lumped together.
+KEPT_VARIANCE = 0.94
+MOST_MODES = {2: 10, 3: 16}
+MODE_EXTENT_NYQUIST_PX = {2: 18, 3: 12}
+
+
+class VarianceModel:
+    r"""v = Σ |u_k ⊗ ρ|² + d ⊗ ρ².
+
+    Notes
+    -----
+    With g the filtered PSF, u_k are the scaled leading eigenvectors of g(x)·γ(x − x′)·g*(x′).
+    The kernel d is the diagonal of what they leave, scaled so that a flat sample is exact.
+    Uncorrelated speckle has no leading eigenvectors, and d = γ(0)·|g|² is then exact.
+    """
+
+    def __init__(self, field: Field, transfer: np.ndarray) -> None:
+        self._field = field
+        self._axes = tuple(range(-len(field.shape), 0))
+        spectrum = field.speckle_spectrum
+        psf = fft.ifftn(transfer)
+        psf = (psf if field.model.is_complex else psf.real).astype(field.data_dtype)
+        modes = _leading_modes(field, psf)
+        self._modes = self._forward(modes)
+        self.flat_variance = float((np.abs(transfer) ** 2 * spectrum).mean())
+        rest = (spectrum.mean() * np.abs(psf) ** 2 - (np.abs(modes) ** 2).sum(axis=0)).clip(0)
+        missing = self.flat_variance - float((np.abs(modes.sum(axis=self._axes)) ** 2).sum())
+        self._rest = fft.rfftn(rest * (max(missing, 0) / max(float(rest.sum()), 1e-30)))
+
+    def __call__(self, sample: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+        """The variance, and the map from a gradient in the variance to one in the sample."""
+        spectrum = self._forward(sample)
+        blurred = [self._inverse(mode * spectrum) for mode in self._modes]
+        variance = self._field.filtered(sample * sample, self._rest).clip(0)
+        for image in blurred:
+            variance += (image * image.conj()).real
+
+        def pull_back(by_variance: np.ndarray) -> np.ndarray:
+            total = np.zeros_like(spectrum)
+            for mode, image in zip(self._modes, blurred, strict=True):
+                total += mode.conj() * self._forward(image * by_variance)
+            lumped = sample * self._field.filtered(by_variance, self._rest.conj())
+            return 2 * (self._inverse(total).real + lumped)
+
+        return variance, pull_back
+
+    def _forward(self, images: np.ndarray) -> np.ndarray:
+        return (fft.fftn if self._field.model.is_complex else fft.rfftn)(images, axes=self._axes)
+
+    def _inverse(self, spectra: np.ndarray) -> np.ndarray:
+        transform = fft.ifftn if self._field.model.is_complex else fft.irfftn
+        return transform(spectra, self._field.shape, axes=self._axes, overwrite_x=True)
+
+
+def _leading_modes(field: Field, psf: np.ndarray) -> np.ndarray:
+    """The modes u_k on the field's grid, by subspace iteration on a small box around the PSF."""
+    dimensions = len(field.shape)
+    if np.isinf(field.model.illumination.cutoff_per_nm[-1]):
+        return np.zeros((0, *field.shape), psf.dtype)
+    extents = zip(field.shape, field.points_per_nyquist_px, strict=True)
+    box = [
+        min(n, fft.next_fast_len(round(MODE_EXTENT_NYQUIST_PX[dimensions] * p))) for n, p in extents
+    ]
+    near = np.ix_(*(np.rint(fft.fftfreq(n) * n).astype(int) for n in box))
+    core = psf[near]
+    # The PSF's core is half the box wide, so the covariance hardly wraps round within it.
+    covariance = fft.ifftn(field.speckle_spectrum)[near]
+    spectrum = fft.fftn(covariance.conj()).real
+    axes = tuple(range(1, dimensions + 1))
+
+    def apply(vectors: np.ndarray) -> np.ndarray:
+        images = fft.fftn(vectors.T.reshape(-1, *box) * core.conj(), axes=axes)
+        images = core * fft.ifftn(images * spectrum, axes=axes)
+        return (images if field.model.is_complex else images.real).reshape(len(images), -1).T
+
+    most = MOST_MODES[dimensions]
+    vectors = np.random.default_rng(0).normal(size=(core.size, 2 * most)).astype(psf.dtype)
+    for _ in range(3):
+        vectors = np.linalg.qr(apply(vectors))[0]
+    values, rotation = np.linalg.eigh(vectors.conj().T @ apply(vectors))
+    values, vectors = values[::-1].clip(0), vectors @ rotation[:, ::-1]
+    total = covariance.flat[0].real * (np.abs(core) ** 2).sum()
+    count = min(
+        most, len(values), int(np.searchsorted(np.cumsum(values), KEPT_VARIANCE * total)) + 1
+    )
+    modes = np.zeros((count, *field.shape), psf.dtype)
+    modes[(slice(None), *near)] = (vectors * np.sqrt(values)).T[:count].reshape(-1, *box)
+    return modes
