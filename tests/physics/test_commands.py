@@ -113,6 +113,7 @@ def test_plan_prints_the_limits_and_draws_them(capsys, tmp_path):
         ("moments s.ome.tif -o s.ome.tif --overwrite", "is an input"),
         ("moments s.ome.tif -o x.tif --volumes", "Z axis"),
         ("moments s.ome.tif -o x.tif --covariance-at 99 0", "not in frames"),
+        ("plan --na 1 --emission-nm 520 --frames 1", "frames is 1"),
         ("plan --emission-nm 520", "--na"),
         ("plan --na 1 --emission-nm 520 -o x.tif", ".png"),
     ],

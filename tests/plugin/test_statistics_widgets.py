@@ -1,5 +1,7 @@
 """The Simulate, Moments and Plan widgets, and the sample data."""
 
+import re
+
 import numpy as np
 import pytest
 from qtpy.QtCore import QPoint, Qt
@@ -83,13 +85,18 @@ def test_widgets_are_explained_and_fit_a_small_screen(viewer, open_widget, qtbot
         viewer.window.remove_dock_widget(widget)
 
 
-def test_the_plan_follows_the_typing(viewer_model, qtbot):
+def test_the_plan_follows_the_typing(viewer_model, qtbot, run_job):
     widget = PlanWidget(viewer_model)
     for name, text in {"na": "1.3", "emission_nm": "520", "pixel_nm": "130"}.items():
         widget.optics.fields[name].setText(text)
     qtbot.waitUntil(lambda: "100 nm, against 200 nm" in widget.summary.text())
     assert "coarser" in widget.summary.text() and len(widget.canvas.figure.axes) == 2
+    widget.frames.setValue(20)
+    sparse_nm, dense_nm = map(int, re.findall(r"(\d+) nm", run_job(widget)))
+    assert 100 <= sparse_nm < min(200, dense_nm)
+    assert not widget.trial.isHidden()
     widget.optics.fields["na"].setText("13")
+    assert widget.trial.isHidden()
     assert "impossible" in widget.job.reason.text()
     qtbot.waitUntil(widget.canvas.isHidden)
 

@@ -6,7 +6,8 @@ from pathlib import Path
 from .._errors import SpeckleError
 from .._io import atomic_write, check_output
 from .._physics.domains import Plan, plan
-from .options import add_optics, add_output, optics_from
+from .options import add_optics, add_output, given, optics_from
+from .progress import with_progress
 
 PICTURE_FORMATS = ("png", "pdf", "svg")
 
@@ -14,14 +15,23 @@ PICTURE_FORMATS = ("png", "pdf", "svg")
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.epilog = "The output is a picture of the identifiable, undecided and lost frequencies."
     add_optics(parser)
+    add = parser.add_argument_group("give either to try the set-up on a simulation").add_argument
+    add("--frames", type=int, metavar="N", help="number of speckle patterns (200)")
+    add("--photons", type=float, metavar="N", help="mean for each pixel and frame (100)")
     add_output(parser, "PICTURE.png", required=False)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    result = plan(optics_from(arguments), arguments.pixel_nm, arguments.z_step_nm)
+    optics = optics_from(arguments)
+    result = plan(optics, arguments.pixel_nm, arguments.z_step_nm)
     if arguments.output:
         _save_picture(result, Path(arguments.output), arguments.overwrite)
     print("\n".join(result.summary()))
+    if exposure := given(arguments, "frames", "photons"):
+        from .._pipeline.forecast import forecast_steps
+
+        steps = forecast_steps(optics, arguments.pixel_nm, **exposure)
+        print(with_progress(steps, "Trying").summary())
 
 
 def _save_picture(result: Plan, path: Path, overwrite: bool) -> None:

@@ -7,8 +7,9 @@ from qtpy.QtCore import QTimer
 
 from .._physics.domain_plot import draw_plan
 from .._physics.domains import plan
+from .._pipeline.forecast import Forecast, draw_forecast, forecast_steps
 from .ui.canvas import ThemedCanvas
-from .ui.fields import Note
+from .ui.fields import Note, add_exposure
 from .ui.optics_form import OpticsForm
 from .ui.panel import Panel
 
@@ -16,18 +17,20 @@ TYPING_PAUSE_MS = 250
 
 
 class PlanWidget(Panel):
-    """Says what a set-up can resolve, as its optics are typed."""
+    """Says what a set-up can resolve, as it is typed, and tries it on a simulation."""
 
     def __init__(self, napari_viewer: Any) -> None:
-        super().__init__(napari_viewer, "Keep these optics")
+        super().__init__(napari_viewer, "Try on a small simulation")
         self.optics = OpticsForm(self, modalities=("fluorescence", "coherent"))
+        self.frames, self.photons = add_exposure(self.form)
+        self.trial = ThemedCanvas(napari_viewer, height_px=100)
         self.canvas, self.summary = ThemedCanvas(napari_viewer), Note()
         self.canvas.setToolTip(
             "Detail gets finer away from the centre. Blue detail can be recovered, grey detail\n"
             "never reaches the camera, and for orange the theory has no answer."
         )
-        self.body.addWidget(self.canvas)
-        self.body.addWidget(self.summary)
+        for widget in (self.trial, self.canvas, self.summary):
+            self.body.addWidget(widget)
         self._pause = QTimer(self)
         self._pause.setSingleShot(True)
         self._pause.setInterval(TYPING_PAUSE_MS)
@@ -35,13 +38,28 @@ class PlanWidget(Panel):
         self.watch()
 
     def check(self) -> None:
+        # A trial of other settings must not stay beside these.
+        self.job.cancel()
+        self.job.message.say("")
+        self.trial.plot(None)
         self._pause.start()
         self._plan = None
         self._plan = plan(self.optics.optics(), self.optics.pixel_nm(), self.optics.z_step_nm())
+        self.photons.required()
 
     def run(self) -> None:
         self.optics.remember()
-        self.job.message.say("Kept: widgets opened from now on start with these optics.")
+        steps = forecast_steps(
+            self.optics.optics(),
+            self.optics.pixel_nm(),
+            frames=self.frames.value(),
+            photons=self.photons.required(),
+        )
+        self.job.start(steps, self._show_trial)
+
+    def _show_trial(self, forecast: Forecast) -> str:
+        self.trial.plot(partial(draw_forecast, forecast=forecast))
+        return forecast.summary()
 
     def _draw(self) -> None:
         self.canvas.plot(partial(draw_plan, plan=self._plan) if self._plan else None)

@@ -19,7 +19,7 @@ from .._physics.simulation_setup import DEFAULT_SNR_DB, check_psf_spacing, simul
 from .._steps import Steps
 from .layer_stack import stack_from_layer
 from .simulation_layers import simulation_layers
-from .ui.fields import Choice, CountField, NumberField
+from .ui.fields import Choice, CountField, NumberField, add_exposure
 from .ui.layer_picker import LayerPicker
 from .ui.optics_form import OpticsForm
 from .ui.panel import Panel
@@ -46,16 +46,7 @@ class SimulateWidget(Panel):
             f"{UPSAMPLE} × {UPSAMPLE} of its pixels make one camera pixel.",
         )
         self.optics = OpticsForm(self, memory="simulation")
-        self.frames = add(
-            "Frames",
-            CountField(200, 2, 100_000),
-            "How many pictures are taken, each under a new speckle. More give a cleaner result.",
-        )
-        self.photons = add(
-            "Photons per pixel",
-            NumberField(100),
-            "The mean brightness of one frame: 10 is dim, 100 is typical, 1000 is bright.",
-        )
+        self.frames, self.photons = add_exposure(self.form)
         self._add_advanced()
         self._fill_in_example(keep_typed=True)
         self.optics.modality.activated.connect(self._change_modality)

@@ -110,3 +110,18 @@ class Choice(QComboBox):
 
     def set_value(self, value: Any) -> None:
         self.setCurrentIndex(max(self.findData(value), 0))
+
+
+def add_exposure(form: Form) -> tuple[CountField, NumberField]:
+    """Add the frames and the photons of a simulated acquisition."""
+    frames = form.add(
+        "Frames",
+        CountField(200, 2, 100_000),
+        "How many pictures are taken, each under a new speckle. More give a cleaner result.",
+    )
+    photons = form.add(
+        "Photons per pixel",
+        NumberField(100),
+        "The mean brightness of one frame: 10 is dim, 100 is typical, 1000 is bright.",
+    )
+    return frames, photons

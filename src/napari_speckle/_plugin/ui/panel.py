@@ -20,6 +20,7 @@ from .fields import Form
 from .job import JobRunner, explain
 
 WIDTH_PX = 330
+FOLD_LABELS = {False: "▸ Advanced", True: "▾ Advanced"}
 
 
 class Panel(QWidget):
@@ -37,12 +38,14 @@ class Panel(QWidget):
 
         content, folded = QWidget(), QWidget()
         self.form, self.advanced = Form(), Form(folded)
-        self.fold = QCollapsible("Advanced")
+        # Its own arrows are black in every theme; text follows the theme.
+        self.fold = QCollapsible(FOLD_LABELS[False], expandedIcon=" ", collapsedIcon=" ")
         self.fold.setDuration(0)
+        self.fold.toggleButton().setIconSize(QSize(0, 0))
         if (fold_layout := self.fold.layout()) is not None:
             fold_layout.setContentsMargins(0, 0, 0, 0)
         self.fold.addWidget(folded)
-        self.fold.toggled.connect(self._let_fold_grow)
+        self.fold.toggled.connect(self._follow_fold)
         self.body = QVBoxLayout()
         column = QVBoxLayout(content)
         column.setContentsMargins(0, 0, 4, 0)
@@ -107,7 +110,8 @@ class Panel(QWidget):
         except Exception as error:
             self.job.message.say(explain(error))
 
-    def _let_fold_grow(self, is_open: bool) -> None:
+    def _follow_fold(self, is_open: bool) -> None:
+        self.fold.setText(FOLD_LABELS[is_open])
         # The fold fixes its height on opening, but rows come and go with the choices made.
         if is_open:
             self.fold.content().setMaximumHeight(self.maximumHeight())

@@ -1,0 +1,117 @@
+"""What a number of frames and photons will reach, from a small simulated acquisition."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from .._physics.checks import check_count, check_positive
+from .._physics.domains import plan
+from .._physics.examples import example_set_up
+from .._physics.optics import Optics
+from .._physics.simulation import simulation_steps
+from .._statistics.resolution import ring_correlation
+from .._steps import Steps, part_of, relay
+from .run import reconstruction_steps
+from .settings import Settings
+
+FIELD_IN_NYQUIST_PX = 48
+FIELD_RANGE_PX = (32, 128)
+MOST_UPSAMPLE = 4
+CORRELATION_WITH_TRUTH = 0.5  # what 1/7 between two halves of the frames stands for
+BACKGROUND = 4  # of the dense sample, over the filaments' mean
+_SIMULATION_SHARE = 0.1
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Trial:
+    """One simulation. `resolution_nm` is None if the result does not resemble the truth."""
+
+    resolution_nm: float | None
+    widefield: np.ndarray = field(repr=False)
+    image: np.ndarray = field(repr=False)
+    truth: np.ndarray = field(repr=False)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Forecast:
+    """Two trials, because a dark background alone is worth many frames and photons."""
+
+    frames: int
+    photons: float
+    sparse: Trial
+    dense: Trial
+
+    def summary(self) -> str:
+        sparse, dense = (
+            f"{trial.resolution_nm:.0f} nm" if trial.resolution_nm else "no usable image"
+            for trial in (self.sparse, self.dense)
+        )
+        return (
+            f"In simulation, {self.frames} frames of {self.photons:g} photons a pixel gave "
+            f"{sparse} for filaments in the dark, and {dense} on a bright background."
+        )
+
+
+def forecast_steps(
+    optics: Optics, pixel_nm: float | None, *, frames: int = 200, photons: float = 100.0
+) -> Steps[Forecast]:
+    """Simulate, reconstruct with the default settings, and compare with the truth.
+
+    The resolution is where their ring correlation falls to ½, and never finer than the theory
+    allows. Without `pixel_nm`, the pixels are a little finer than Nyquist.
+    """
+    check_count("number of frames", frames, 2)
+    check_positive("number of photons", photons)
+    limits = plan(optics, pixel_nm)
+    pixel_nm = pixel_nm or example_set_up(optics)[1]
+    coarseness = pixel_nm / limits.nyquist_pixel_nm
+    side = int(np.clip(FIELD_IN_NYQUIST_PX / coarseness, *FIELD_RANGE_PX))
+    upsample = min(math.ceil(2 * coarseness), MOST_UPSAMPLE)
+
+    def attempt(sample: str | np.ndarray) -> Steps[Trial]:
+        simulating = simulation_steps(
+            sample,
+            optics=optics,
+            pixel_nm=pixel_nm,
+            shape=(side, side),
+            frames=frames,
+            photons=photons,
+            upsample=upsample,
+            # An ideal hologram's noise is one photon a pixel.
+            snr_db=10 * math.log10(photons) if optics.modality == "coherent" else None,
+        )
+        made = yield from part_of(simulating, 0, _SIMULATION_SHARE)
+        settings = Settings(optics=optics, pixel_nm=pixel_nm, upsample=upsample)
+        solving = relay(reconstruction_steps(made.frames, settings), lambda news: news.fraction)
+        result = yield from part_of(solving, _SIMULATION_SHARE, 1)
+        curve = ring_correlation(
+            result.image, made.truth, (result.pixel_nm,) * 2, limits.classical.radius
+        )
+        threshold = np.maximum(curve.threshold, CORRELATION_WITH_TRUTH)
+        reach = replace(curve, threshold=threshold).reach()
+        return Trial(
+            resolution_nm=max(limits.classical_nm / reach, limits.best_nm) if reach else None,
+            widefield=result.widefield,
+            image=result.image,
+            truth=made.truth,
+        )
+
+    sparse = yield from part_of(attempt("filaments"), 0, 0.5)
+    dense = yield from part_of(attempt(sparse.truth + BACKGROUND * sparse.truth.mean()), 0.5, 1)
+    return Forecast(frames=frames, photons=photons, sparse=sparse, dense=dense)
+
+
+def draw_forecast(figure: Any, forecast: Forecast) -> None:
+    """Draw the wide field, both results and the truth on a matplotlib figure."""
+    images = {
+        "Wide field": forecast.sparse.widefield,
+        "In the dark": forecast.sparse.image,
+        "On background": forecast.dense.image,
+        "Truth": forecast.sparse.truth,
+    }
+    for axes, (title, image) in zip(figure.subplots(1, len(images)), images.items(), strict=True):
+        axes.imshow(image, cmap="gray", vmax=np.percentile(image, 99.8))
+        axes.set_title(title)
+        axes.set_axis_off()
