@@ -3,5 +3,6 @@
 from .known import KnownCalibration
 from .result import Calibration
 from .run import calibrate
+from .slide import slide_illumination
 
-__all__ = ["Calibration", "KnownCalibration", "calibrate"]
+__all__ = ["Calibration", "KnownCalibration", "calibrate", "slide_illumination"]

@@ -1,6 +1,7 @@
 """Warnings in plain words, each with its remedy."""
 
 from collections.abc import Iterator
+from math import prod
 
 import numpy as np
 
@@ -14,6 +15,8 @@ NOTABLE_CORRELATION = 0.3
 NOTABLE_DRIFT_PX = 0.5
 NOTABLE_SATURATION = 1e-4
 DARK_FRAME_POWER = 0.2
+MANY_HOT = 0.02
+NOISE_HIDDEN_CUTOFF_PER_PX = 0.75
 
 
 def acquisition_warnings(calibration: Calibration, drift_px: np.ndarray) -> Iterator[str]:
@@ -39,7 +42,7 @@ def acquisition_warnings(calibration: Calibration, drift_px: np.ndarray) -> Iter
         )
     if calibration.saturated_fraction > NOTABLE_SATURATION:
         yield (
-            f"{100 * calibration.saturated_fraction:.2g} % of the pixels are saturated (they "
+            f"{100 * calibration.saturated_fraction:.3g} % of the pixels are saturated (they "
             f"reach {calibration.saturation:g} counts), so the brightest structures are not "
             "reliable. Lower the laser power or the exposure."
         )
@@ -52,6 +55,19 @@ def acquisition_warnings(calibration: Calibration, drift_px: np.ndarray) -> Iter
         yield (
             f"The sample moved by {distance * calibration.model.pixel_nm:.0f} nm "
             f"({distance:.1f} pixels). {outcome} Let the stage settle, or record faster."
+        )
+    model, known = calibration.model, calibration.known
+    is_aliased = model.blur.cutoff_per_nm[-1] * model.pixel_nm > NOISE_HIDDEN_CUTOFF_PER_PX
+    if is_aliased and known.gain is known.read_noise is known.noise_spectrum is None:
+        yield (
+            "The pixels are too coarse to tell the noise from fine detail, so the noise may be "
+            "misjudged. Give the camera's gain, offset and read noise."
+        )
+    if (share := len(calibration.hot_pixels) / prod(calibration.mean.shape[-2:])) > MANY_HOT:
+        yield (
+            f"{100 * share:.0f} % of the pixels looked faulty and were replaced, which is a lot. "
+            "Check the pixel size and use raw frames; then give the camera's maps, or turn "
+            "hot-pixel correction off."
         )
     if len(dark := np.flatnonzero(calibration.frame_power < DARK_FRAME_POWER)):
         yield (

@@ -93,7 +93,5 @@ def _widened(region: tuple[slice, ...], margin: int, shape: tuple[int, ...]) -> 
 
 def _relative(region: tuple[slice, ...], wide: tuple[slice, ...]) -> tuple[slice, ...]:
     """Indexes a chunk read over `wide` down to `region`."""
-    return (slice(None),) + tuple(
-        slice(part.start - outer.start, part.stop - outer.start)
-        for part, outer in zip(region, wide, strict=True)
-    )
+    pairs = zip(region, wide, strict=True)
+    return slice(None), *(slice(part.start - by.start, part.stop - by.start) for part, by in pairs)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import fft, ndimage
 
-from .fluctuations import hann
+from ..._physics.measured_spectra import hann
 from .shift import shifted
 
 SMALLEST_DRIFT_PX = 0.03  # root mean square at Nyquist sampling; anything less is left alone

@@ -34,7 +34,7 @@ def fit_spectrum(fluctuations: Fluctuations, model: ImagingModel) -> SpectrumFit
     cutoff = model.blur.cutoff_per_nm[-1] * model.pixel_nm
     # The lowest rings lost power with the flicker; the highest may be aliased.
     used = (np.arange(len(frequency)) >= 2) & (frequency < min(cutoff, 1 - cutoff))
-    if used.sum() < 5:
+    if used.sum() < 5 or cutoff > 0.7:
         return SpectrumFit()
 
     def misfit(optics_scale: float, grain_scale: float) -> float:
@@ -56,10 +56,10 @@ def fit_spectrum(fluctuations: Fluctuations, model: ImagingModel) -> SpectrumFit
         and by_optics.min() < by_grain.min() / 1.5
     ):
         return SpectrumFit(optics_scale=optics_scale)
-    if by_grain.max() < by_grain.min() + 30:
-        return SpectrumFit()
     is_coarser = grain_scale < CLEARLY_COARSER and clearly_better(by_grain.min(), stated)
-    return SpectrumFit(grain_scale, bool(is_coarser))
+    plausible = SCALES[by_grain < by_grain.min() + 2]
+    is_telling = is_coarser or plausible.min() > CLEARLY_COARSER * grain_scale
+    return SpectrumFit(grain_scale, bool(is_coarser)) if is_telling else SpectrumFit()
 
 
 def _expected_shapes(

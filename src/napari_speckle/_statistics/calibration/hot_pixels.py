@@ -6,12 +6,17 @@ import numpy as np
 from scipy import ndimage, special
 
 from ..._steps import Steps
-from .repair import REACH_PX, plan_repair
+from .known import PerPixel
+from .repair import NEIGHBOUR_STEPS, REACH_PX, Repair, plan_repair
 
 FALSE_ALARM = 1e-9  # chance for each pixel
 PROBED_FRAMES = 32
 MOST_SUSPECTS = 50_000
+ROUNDS = 4
 NOISE_SHARE = 1e-3
+WINDOW_PX = 2 * REACH_PX + 1
+# Relative to the contrast nearby; less may be the camera's uneven gain.
+SMALLEST_FAULT = 0.1
 
 
 def find_hot_pixels(
@@ -20,26 +25,32 @@ def find_hot_pixels(
     *,
     mean: np.ndarray,
     variance: np.ndarray,
-    noise: np.ndarray,
-    saturated: np.ndarray,
+    photon_noise: np.ndarray,
+    read_variance: PerPixel,
+    saturated_share: np.ndarray,
     cutoff_per_px: float,
 ) -> Steps[np.ndarray]:
     """Return a (y, x) mask of hot, flickering and dead pixels.
 
-    `mean`, `variance` and `noise` (a variance) describe the 2D frames of `read_frame`.
+    `mean`, `variance` and the two noise variances describe the 2D frames of `read_frame`.
+    A pixel is faulty if it departs both from its neighbours' median and from their band-limited
+    prediction, by more than noise does and more than a bead nearby could.
     """
+    # A bead is at most about twice as bright as its neighbours; a hot pixel must not excuse itself.
+    noise = np.minimum(photon_noise, 2.5 * _neighbour_median(photon_noise)) + read_variance
     usual_mean, usual_variance = _neighbour_median(mean), _neighbour_median(variance)
-    noise = _neighbour_median(noise)
-    relief = ndimage.maximum_filter(mean, 3) - ndimage.minimum_filter(mean, 5)
-    # A blurred point also departs from the prediction, by under this share of its height.
-    allowance = float(np.interp(cutoff_per_px, [0.5, 0.6, 0.8, 1.0], [0.15, 0.3, 0.8, 1.2]))
-    # A clipped spot is not band-limited, so its surroundings cannot be judged.
-    clipped_around = ndimage.uniform_filter(saturated.astype(np.float32), 5) * 25 - saturated > 0.5
+    rings = _ring_height(mean - np.median(mean[::4, ::4]), cutoff_per_px)
+    ring_variance = _ring_height(np.sqrt(variance), cutoff_per_px) ** 2
+    least_departure = 2 * np.sqrt(noise) + SMALLEST_FAULT * _relief(mean) + rings
     oddness = np.maximum(
-        np.abs(mean - usual_mean) / (np.sqrt(noise) + allowance * relief),
-        variance / np.maximum(2 * usual_variance, noise),
+        np.abs(mean - usual_mean) / least_departure,
+        variance / np.maximum(2 * usual_variance + ring_variance, noise),
     )
-    oddness[clipped_around] = 0
+    saturated = (saturated_share > 0) & (saturated_share < 1)  # not those that are stuck
+    if saturated.any():
+        # A clipped spot is not band-limited, so its surroundings cannot be judged.
+        count_nearby = ndimage.uniform_filter(saturated.astype(np.float32), WINDOW_PX)
+        oddness[count_nearby * WINDOW_PX**2 - saturated > 0.5] = 0
     suspects = np.argwhere(oddness > 1)
     suspects = suspects[np.argsort(-oddness[tuple(suspects.T)], kind="stable")[:MOST_SUSPECTS]]
     numbers = np.linspace(0, frame_count - 1, min(frame_count, PROBED_FRAMES)).astype(int)
@@ -49,7 +60,7 @@ def find_hot_pixels(
     )
 
     faulty = np.zeros(mean.shape, bool)
-    for attempt in range(4):
+    for attempt in range(ROUNDS):
         if not len(suspects):
             break
         at = tuple(suspects.T)
@@ -58,31 +69,71 @@ def find_hot_pixels(
         for index, number in enumerate(numbers.tolist()):
             frame = read_frame(number)
             errors[index] = frame[at] - repair.predict(frame)
-            yield (attempt + index / len(numbers)) / 4
-        # At the field's edge the prediction is one-sided, and so less sure.
-        from_edge = np.minimum(suspects, np.subtract(mean.shape, 1) - suspects).min(axis=1)
-        share = allowance * np.where(from_edge == 0, 3, np.where(from_edge == 1, 1.5, 1))
-        error_noise = noise[at] * (1 + repair.noise_gain())
-        bias = mean[at] - repair.predict(mean)
+            yield (attempt + index / len(numbers)) / ROUNDS
+        bias, scatter = mean[at] - repair.predict(mean), errors.var(axis=0, ddof=1)
+        share = SMALLEST_FAULT + 1.3 * _bead_departure(repair, cutoff_per_px)
+        error_noise = noise[at] + repair.predict_variance(noise)
+        means, variances = repair.around(mean, own=True), repair.around(variance, own=True)
+
         least_bias = np.maximum(3 * np.sqrt(noise[at]), 7 * np.sqrt(error_noise / frame_count))
-        steady = np.abs(bias) > least_bias + share * relief[at]
-        steady &= bias * (mean[at] - usual_mean[at]) > 0
-        scatter = errors.var(axis=0, ddof=1)
-        flickering = scatter > max(by_chance, 4) * error_noise + share**2 * variance[at]
-        flickering &= variance[at] > 2 * usual_variance[at]
+        departure = _agreed(bias, mean[at] - usual_mean[at])
+        steady = departure > least_bias + rings[at] + share * np.ptp(means, axis=1)
+        unexplained = scatter - max(by_chance, 4) * error_noise
+        unrest = np.minimum(unexplained, 2 * (variance[at] - 2 * usual_variance[at]))
+        liveliest = variances.max(axis=1)
+        flickering = unrest > share**2 * liveliest + ring_variance[at]
         # Rare spikes miss the probed frames, but not the variance of all.
-        if allowance < 0.5:
-            flickering |= variance[at] > 15 * by_chance_overall * usual_variance[at] + noise[at]
-        guilty = (steady | flickering) & ~(saturated[at] & (bias < 0))
+        spiking = variance[at] > 15 * by_chance_overall * usual_variance[at] + noise[at]
+        spiking &= (variance[at] == liveliest) & (cutoff_per_px < 0.6)
+        spiking &= ((suspects > 0) & (suspects < np.subtract(mean.shape, 1))).all(axis=1)
+        stuck = (saturated_share[at] == 1) & (departure > least_bias)
+        guilty = (steady | flickering | spiking | stuck) & ~(saturated[at] & (bias < 0))
+
         # A faulty pixel spoils its neighbours' predictions: take the worst, and try them again.
         severity = np.zeros(mean.shape, np.float32)
-        departure = np.abs(mean[at] - usual_mean[at]) + np.sqrt(variance[at])
-        severity[at] = guilty * (np.sqrt(bias**2 + scatter) + departure)
-        worst = guilty & (severity[at] == ndimage.maximum_filter(severity, 2 * REACH_PX + 1)[at])
+        severity[at] = guilty * (np.abs(mean[at] - usual_mean[at]) + np.sqrt(variance[at]))
+        worst_nearby = repair.around(severity, own=True).max(axis=1)
+        worst = guilty & (severity[at] == worst_nearby)
         faulty[tuple(suspects[worst].T)] = True
-        near_fault = ndimage.maximum_filter(severity > 0, 2 * REACH_PX + 1)[at]
-        suspects = suspects[near_fault & ~worst]
+        suspects = suspects[(worst_nearby > 0) & ~worst]
     return faulty
+
+
+def _agreed(from_prediction: np.ndarray, from_median: np.ndarray) -> np.ndarray:
+    """The departure that both measures support; the median is given the benefit of the doubt."""
+    return np.minimum(np.abs(from_prediction), 1.5 * from_median * np.sign(from_prediction))
+
+
+def _bead_departure(repair: Repair, cutoff_per_px: float) -> np.ndarray:
+    """The most that one point source can mimic a fault, relative to its contrast in the window."""
+    layouts, layout_of_pixel = np.unique(repair.weights, axis=0, return_inverse=True)
+    sources = np.mgrid[-4:4.1:0.5, -4:4.1:0.5].reshape(2, -1).T
+    distance = np.linalg.norm(sources[:, None] - NEIGHBOUR_STEPS, axis=2)
+    phase = np.pi * cutoff_per_px * distance + 1e-9
+    spots = (2 * special.j1(phase) / phase) ** 2
+    steps = np.abs(NEIGHBOUR_STEPS).sum(axis=1)
+    own = spots[:, steps == 0][:, 0]
+    worst = np.ones(len(layouts))
+    for index, weights in enumerate(layouts):
+        if (nearest := (steps == 1) & (weights != 0)).any():
+            departure = _agreed(own - spots @ weights, own - np.median(spots[:, nearest], axis=1))
+            worst[index] = np.max(
+                departure / np.ptp(spots[:, (weights != 0) | (steps == 0)], axis=1)
+            )
+    return worst[layout_of_pixel.ravel()]
+
+
+def _ring_height(image: np.ndarray, cutoff_per_px: float) -> np.ndarray:
+    """A bound on the diffraction rings of bright points outside the window."""
+    height = np.zeros_like(image)
+    for distance in (4, 8, 12, 16):
+        envelope = min(8 / np.pi / (np.pi * cutoff_per_px * distance) ** 3, 0.02)
+        height += 2 * envelope * ndimage.maximum_filter(image, 4 * distance + 1).clip(0)
+    return height
+
+
+def _relief(image: np.ndarray) -> np.ndarray:
+    return ndimage.maximum_filter(image, 3) - ndimage.minimum_filter(image, WINDOW_PX)
 
 
 def _neighbour_median(image: np.ndarray) -> np.ndarray:

@@ -43,15 +43,15 @@ def map_noise(
     power, drift, repair = correction.frame_power, correction.drift_px, correction.repair
     relative_gain = correction.sensor.relative_gain
     hot = tuple(repair.pixels.T)
-    slope = gain * float(np.mean(1 / power)) / relative_gain
-    intercept = read_variance * float(np.mean(1 / power**2)) / relative_gain**2
+    slope: PerPixel = gain * float(np.mean(1 / power))
+    intercept: PerPixel = read_variance * float(np.mean(1 / power**2)) / relative_gain**2
     if len(repair.pixels):
         # A repaired pixel carries its neighbours' noise, and tells nothing new.
-        factor = np.ones(frame_variance.shape[-2:], np.float32)
+        factor: np.ndarray = np.ones(frame_variance.shape[-2:], np.float32)
         factor[hot] = 1 + repair.noise_gain()
         slope, intercept = slope * factor, intercept * factor
 
-    unusable = np.zeros(frame_variance.shape, np.float32)
+    unusable: np.ndarray = np.zeros(frame_variance.shape, np.float32)
     if saturated_share is not None:
         unusable += saturated_share
         unusable[(..., *hot)] = 0
@@ -59,7 +59,7 @@ def map_noise(
         slope, intercept = (_along_path(value, drift) for value in (slope, intercept))
         unusable = np.asarray(_along_path(unusable, drift)) if unusable.any() else unusable
         for axis in (-2, -1):
-            side = unusable.shape[axis]
+            side: int = frame_variance.shape[axis]
             distances = np.sort(drift[:, axis])
             first = np.searchsorted(distances, -0.5 - np.arange(side))
             last = np.searchsorted(distances, side - 0.5 - np.arange(side), side="right")
@@ -70,7 +70,7 @@ def map_noise(
         intercept=intercept,
         floor=least_noise(gain, float(frame_variance.mean(dtype=float))),
         untrusted=unusable > NOTABLE_SHARE,
-        untrusted_variance=UNTRUSTED_NOISE * float(frame_variance.max()),
+        untrusted_variance=min(UNTRUSTED_NOISE * float(frame_variance.max()), 1e37),
     )
 
 

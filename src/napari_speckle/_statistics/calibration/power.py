@@ -1,6 +1,7 @@
 """Each frame's relative power: bleaching is slow, and flicker is shared by distant places."""
 
 import numpy as np
+from scipy import ndimage
 
 SIGNIFICANT = 4.5  # standard errors
 SMALLEST_CHANGE = 0.002  # root mean square; anything less is left alone
@@ -26,9 +27,10 @@ def find_power(block_means: np.ndarray, gap_blocks: int, frame_correlation: floa
     if count < 3 or level.mean() <= 0:
         return steady
     changes, level = (blocks - level) / level.mean(), level.clip(0) / level.mean()
-    # Lively blocks count less, and so do dark ones, where the offset's error matters.
+    # Lively blocks count less, and so do dark ones, which hold mostly their neighbours' blur.
     own = changes - np.outer(changes.sum(axis=1) / level.sum(), level)
-    weights = level / (own.var(axis=0) + 0.1**2)
+    liveliness = ndimage.maximum_filter(own.var(axis=0).reshape(block_means.shape[1:]), 3)
+    weights = level / (liveliness.ravel() + 0.5**2)
     weights /= weights @ level
     measured = changes @ weights
 
@@ -44,7 +46,7 @@ def find_power(block_means: np.ndarray, gap_blocks: int, frame_correlation: floa
     places = np.indices(block_means.shape[1:]).reshape(2, -1, 1)
     far = np.abs(places - places.transpose(0, 2, 1)).max(axis=0) > gap_blocks
     shared = (weights * level) @ far @ (weights * level)
-    if shared > 0.05:
+    if shared > 0.3:
         flicker = covariance[far].sum() / shared
         # Its scatter if only neighbouring blocks were correlated.
         product = far @ (covariance * ~far)
@@ -57,7 +59,9 @@ def find_power(block_means: np.ndarray, gap_blocks: int, frame_correlation: floa
     threshold = SIGNIFICANT**2 * (1 + 12 / freedom) * total * inflation
     if not (trend**2 > threshold).any() or trend @ trend < count * SMALLEST_CHANGE**2:
         return steady
-    return _normalised(slow @ (trend * (trend**2 > 4 * total * inflation)))
+    # Bleaching is mostly a slope, so each higher degree needs one more standard error.
+    degrees = np.arange(1, len(trend) + 1)
+    return _normalised(slow @ (trend * (trend**2 > degrees**2 * total * inflation)))
 
 
 def _normalised(change: np.ndarray) -> np.ndarray:

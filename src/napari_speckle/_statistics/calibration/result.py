@@ -78,7 +78,7 @@ class Calibration:
     def summary(self) -> dict[str, Any]:
         """The values for a report, ready for JSON. `given` lists those that were not found."""
         known = self.known
-        overridden = {
+        overridden: dict[str, tuple[Any, Any]] = {
             "gain_counts_per_photon": (self.gain, known.gain),
             "offset_counts": (self.offset, known.offset),
             "read_noise_counts": (self.read_noise, known.read_noise),
@@ -87,7 +87,7 @@ class Calibration:
         }
         given = [name for name, (_, value) in overridden.items() if value is not None]
         light = float(self.mean.real.mean(dtype=float))
-        summary = {name: value for name, (value, _) in overridden.items()} | {
+        summary: dict[str, Any] = {name: value for name, (value, _) in overridden.items()} | {
             "photons_per_pixel": light / self.gain if self.gain else None,
             "saturated_fraction": self.saturated_fraction,
             "hot_pixels": len(self.hot_pixels),

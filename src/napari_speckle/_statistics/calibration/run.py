@@ -43,8 +43,8 @@ def calibrate(frames: Frames, model: ImagingModel, known: KnownCalibration) -> S
         0.0 if known.offset is None else known.offset,
         known.gain / known.gain.mean() if isinstance(known.gain, np.ndarray) else 1.0,
     )
-    survey = yield from _part(survey_frames(frames, sensor, known.saturation), 0, 0.45)
-    tiles = yield from _part(sample_tiles(frames, sensor, survey), 0.45, 0.55)
+    survey = yield from part_of(survey_frames(frames, sensor, known.saturation), 0, 0.45)
+    tiles = yield from part_of(sample_tiles(frames, sensor, survey), 0.45, 0.55)
     clipped = np.zeros(survey.mean.shape, np.float32)
     if survey.saturated_share is not None:
         clipped = survey.saturated_share
@@ -63,25 +63,26 @@ def calibrate(frames: Frames, model: ImagingModel, known: KnownCalibration) -> S
     solved_model, grain_nm = _with_grain(model, fit, known.speckle_grain_nm)
     yield 0.61
 
-    line = _noise_line(tiles, clipped, cutoff, known, on_camera)
+    usable = (clipped == 0) & (survey.variance > 0)  # a padded border has no noise
+    line = _noise_line(tiles, usable, cutoff, known, on_camera)
     read_variance = line.read_variance if known.read_noise is None else known.read_noise**2
     del tiles
     yield 0.65
     light = survey.mean - np.float32(line.offset)
     faulty = np.zeros(frames.shape[-2:], bool)
     if on_camera and known.correct_hot_pixels:
-        noise = line.gain * project(light).clip(0) + read_variance
-        noise = np.maximum(noise, least_noise(line.gain, float(survey.variance.mean())))
+        floor = least_noise(line.gain, float(survey.variance.mean()))
         search = find_hot_pixels(
             lambda number: project(sensor.read(frames, slice(number, number + 1))[0]),
             count,
             mean=project(survey.mean),
             variance=project(survey.variance),
-            noise=noise,
-            saturated=project(clipped) > 0,
+            photon_noise=line.gain * project(light).clip(0),
+            read_variance=read_variance + floor,
+            saturated_share=project(clipped),
             cutoff_per_px=cutoff,
         )
-        faulty = yield from _part(search, 0.65, 0.75)
+        faulty = yield from part_of(search, 0.65, 0.75)
     noise_share = (line.gain * light.real.mean() + line.read_variance) / survey.variance.mean()
     repair = plan_repair(np.argwhere(faulty), faulty, cutoff, np.clip(noise_share / 10, 1e-4, 1))
 
@@ -100,7 +101,7 @@ def calibrate(frames: Frames, model: ImagingModel, known: KnownCalibration) -> S
     )
     yield 0.8
     if (correction.frame_power != 1).any() or correction.drift_px.any():
-        light = yield from _part(correction.mean(frames), 0.8, 1)
+        light = yield from part_of(correction.mean(frames), 0.8, 1)
     else:
         repair.apply(light)
 
@@ -129,7 +130,7 @@ def calibrate(frames: Frames, model: ImagingModel, known: KnownCalibration) -> S
     return replace(calibration, warnings=warnings)
 
 
-def _part(steps: Steps[T], start: float, stop: float) -> Steps[T]:
+def part_of(steps: Steps[T], start: float, stop: float) -> Steps[T]:
     """Report a step's progress as a part of the whole."""
     while True:
         try:
@@ -154,10 +155,11 @@ def _check_match(frames: Frames, model: ImagingModel, known: KnownCalibration) -
             f"The frames are of type {frames.dtype}, but complex frames go with the coherent "
             "modality and real ones with the others. Check the modality."
         )
-    if len(frames.shape) - 1 != len(model.voxel_nm):
+    dimensions = 2 if model.holograms else len(model.voxel_nm)
+    if len(frames.shape) - 1 != dimensions:
         raise SpeckleError(
             f"The stack has shape {tuple(frames.shape)}, but the optics describe "
-            f"{len(model.voxel_nm)}D frames. Volumes need a z-step; otherwise select one plane."
+            f"{dimensions}D frames. Volumes need a z-step; otherwise select one plane."
         )
     if known.gain is not None and not _counts_photons(model):
         raise SpeckleError(
@@ -186,14 +188,14 @@ def _with_grain(
 
 
 def _noise_line(
-    tiles: Tiles, clipped: np.ndarray, cutoff: float, known: KnownCalibration, on_camera: bool
+    tiles: Tiles, usable: np.ndarray, cutoff: float, known: KnownCalibration, on_camera: bool
 ) -> NoiseLine:
     gain = None if known.gain is None else _average(known.gain)
     if known.noise_spectrum is not None:
         return NoiseLine(gain or 0.0, 0.0, _average(known.noise_spectrum))
     return fit_noise(
         tiles,
-        tiles.cut(clipped) == 0,
+        tiles.cut(usable),
         cutoff_per_px=cutoff,
         gain=gain if on_camera else 0.0,
         offset_is_known=known.offset is not None,

@@ -1,0 +1,146 @@
+"""Print the figures of docs/calibration.md, all from simulations with known values."""
+
+import sys
+import time
+import tracemalloc
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "calibration"))
+
+from calibration_scenes import (
+    Cycled,
+    Scene,
+    airy,
+    bead_image,
+    calibrated,
+    model_for,
+    speckle,
+)
+
+from napari_speckle._physics.grid import Grid
+from napari_speckle._physics.measured_blur import measured_blur
+from napari_speckle._physics.measured_illumination import measured_illumination
+from napari_speckle._statistics.calibration import slide_illumination
+from napari_speckle._steps import finish
+
+BASE = Scene(side=128, count=200)
+SAMPLES = ("lines", "texture", "beads", "flat")
+
+
+def noise() -> None:
+    print(f"Gain error % / median noise variance error %, for {SAMPLES}")
+    changes = [{"photons": photons} for photons in (1, 10, 100, 10_000)]
+    changes += [{"gain": 0.5}, {"gain": 30}, {"count": 20}, {"side": 24}]
+    changes += [{"pixel_nm": pixel_nm} for pixel_nm in (50, 140, 200)]
+    for seed, change in enumerate(changes):
+        cells = []
+        for sample in SAMPLES:
+            scene = replace(BASE, sample=sample, seed=seed, **change)
+            rates = scene.rates()
+            found = calibrated(np.rint(scene.record(rates)), model_for(scene.pixel_nm))
+            true = scene.gain**2 * (rates.mean(axis=0) + scene.read_photons**2) + 1 / 12
+            ratio = np.median(found.noise_variance(found.mean, ()) / true)
+            gain = f"{100 * (found.gain / scene.gain - 1):+.0f}" if found.gain else "none"
+            cells.append(f"{gain} / {100 * (ratio - 1):+.0f}")
+        print(f"| {change} | " + " | ".join(cells) + " |")
+
+
+def faults() -> None:
+    print("10 % flicker, 30 % bleaching, 2 px drift, 20 hot pixels of 5 times the mean light")
+    for sample in SAMPLES:
+        scene = replace(BASE, sample=sample, flicker=0.1, bleach=0.3, drift_px=2)
+        frames, rng = scene.record(), np.random.default_rng(0)
+        hot = rng.integers(0, scene.side, (20, 2))
+        frames[:, *hot.T] += rng.exponential(5 * scene.photons * scene.gain, (scene.count, 20))
+        found = calibrated(frames)
+        placed, reported = set(map(tuple, hot)), set(map(tuple, found.hot_pixels))
+        print(
+            f"  {sample}: power error {100 * (found.frame_power - scene.power).std():.1f} %, "
+            f"drift error {(found.drift_px - scene.path_px).std():.3f} px, "
+            f"hot pixels {len(placed & reported)} found, {len(reported - placed)} false"
+        )
+
+
+def grain() -> None:
+    print(f"Grain in nm for {SAMPLES}; * if the model was changed")
+    for fill in (1, 0.7, 0.5, 0.25):
+        cells = []
+        for sample in SAMPLES:
+            found = calibrated(replace(BASE, sample=sample, pupil_fill=fill).record())
+            cells.append(
+                f"{found.speckle_grain_nm or np.nan:.0f}" + "*" * (found.model != model_for())
+            )
+        print(f"  true {200 / fill:.0f}:", *cells)
+
+
+def false_alarms(trials: int = 200) -> None:
+    rng, alarms = np.random.default_rng(0), dict.fromkeys(("power", "drift", "hot", "warning"), 0)
+    for seed in range(trials):
+        scene = Scene(
+            SAMPLES[seed % len(SAMPLES)],
+            photons=10 ** rng.uniform(0.5, 3.5),
+            count=int(rng.integers(30, 200)),
+            side=int(rng.integers(48, 100)),
+            pixel_nm=rng.uniform(60, 110),
+            seed=seed,
+        )
+        found = calibrated(np.rint(scene.record()), model_for(scene.pixel_nm))
+        hot = len(found.hot_pixels)
+        raised = (found.frame_power.std(), found.drift_px.any(), hot, found.warnings)
+        for name, alarm in zip(alarms, raised, strict=True):
+            alarms[name] += bool(alarm)
+    print(f"False alarms in {trials} steady stacks: {alarms}")
+
+
+def measured_optics() -> None:
+    grid, rng = Grid((60, 60), (50, 50)), np.random.default_rng(0)
+    transfer = airy(grid.lateral_frequency_per_nm(), 1 / 200)
+    for photons in (1e4, 1e5, 1e6):
+        image = 100 + rng.poisson(20 + photons * bead_image(80, (40.3, 55.6), 96))
+        blur = measured_blur(image, 80)
+        print(
+            f"Bead of {photons:g} photons: largest transfer error "
+            f"{np.abs(blur.transfer(grid) - transfer).max():.3f}, "
+            f"cutoff {200 * blur.cutoff_per_nm[-1]:.2f} of the true one"
+        )
+    patterns = np.array(list(speckle((256, 256), 0.25, 50, rng)))
+    slide = replace(BASE, sample="flat", photons=500).record()
+    for name, illumination in (
+        ("50 patterns", measured_illumination(patterns, 50)),
+        ("Slide", finish(slide_illumination(slide, model_for()))),
+    ):
+        true = transfer / transfer.mean()
+        error = np.linalg.norm(illumination.spectrum(grid) - true) / np.linalg.norm(true)
+        print(f"{name}: spectrum error {100 * error:.1f} %")
+
+
+def cost() -> None:
+    for name, change in (("steady", {}), ("unsteady", {"flicker": 0.1, "drift_px": 2})):
+        small = replace(BASE, **change).record().astype(np.uint16)
+        frames = np.tile(small, (1, 4, 4))
+        start = time.process_time()
+        found = calibrated(frames)
+        middle = time.process_time()
+        found.read(frames, slice(None), (slice(100, 250),) * 2)
+        print(
+            f"{name} {frames.shape}: {middle - start:.1f} s of CPU, then "
+            f"{time.process_time() - middle:.2f} s to read a block of 150 × 150"
+        )
+    large = Cycled(small, 64, 16)
+    tracemalloc.start()
+    calibrated(large)
+    print(f"{large.shape}: {tracemalloc.get_traced_memory()[1] / 1e6:.0f} MB")
+    tracemalloc.stop()
+
+
+if __name__ == "__main__":
+    parts = {
+        part.__name__: part for part in (noise, faults, grain, false_alarms, measured_optics, cost)
+    }
+    with threadpool_limits(1):
+        for name in sys.argv[1:] or parts:
+            parts[name]()
