@@ -9,7 +9,7 @@ from .._errors import SpeckleError
 from .checks import check_positive
 from .grid import Grid
 from .measured_bead import isolate_bead, isolate_pulse
-from .measured_spectra import Rings, fourier_sum
+from .measured_spectra import Rings, checked_planes, fourier_sum
 
 SMALLEST_SIDE_PX = 9
 FEWEST_PLANES = 5
@@ -92,26 +92,13 @@ def measured_blur(
 
 
 def _checked_stack(image: np.ndarray, volume: bool) -> np.ndarray:
-    stack = np.squeeze(np.asarray(image))
-    shape = stack.shape
-    if (
-        stack.dtype.kind not in "uifc"
-        or stack.ndim not in (2, 3)
-        or min(shape[-2:]) < SMALLEST_SIDE_PX
-    ):
-        raise SpeckleError(
-            f"The PSF has shape {shape} and type {stack.dtype}, but must be a greyscale image or "
-            f"z-stack at least {SMALLEST_SIDE_PX} pixels wide. Select one channel."
-        )
-    stack = stack.reshape(-1, *shape[-2:]).astype(np.result_type(stack, float))
-    if not np.isfinite(stack).all():
-        raise SpeckleError("The PSF holds NaN or infinite values. Use the raw image of the bead.")
+    stack = checked_planes(image, "PSF", "uifc", SMALLEST_SIDE_PX)
     if volume and len(stack) < FEWEST_PLANES:
         raise SpeckleError(
             f"3D frames need a z-stack of the bead with at least {FEWEST_PLANES} planes, but the "
             f"PSF has {len(stack)}. Record one through the focus."
         )
-    return stack
+    return stack.astype(np.result_type(stack, float))
 
 
 def _band_limited(samples: np.ndarray) -> tuple[np.ndarray, float, float]:

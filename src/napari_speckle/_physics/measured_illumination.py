@@ -9,7 +9,7 @@ from scipy import fft, ndimage
 from .._errors import SpeckleError
 from .checks import check_positive
 from .grid import Grid
-from .measured_spectra import Rings, fourier_sum, mean_power
+from .measured_spectra import Rings, checked_planes, fourier_sum, mean_power
 
 SMALLEST_SIDE_PX = 16
 PEAK_OVER_SURROUNDINGS = 30
@@ -82,20 +82,7 @@ def measured_illumination(patterns: np.ndarray, pixel_nm: float) -> MeasuredIllu
         The patterns' own pixel size.
     """
     pixel_nm = check_positive("illumination's pixel size in nm", pixel_nm)
-    stack = np.squeeze(np.asarray(patterns))
-    shape = stack.shape
-    if (
-        stack.dtype.kind not in "uif"
-        or stack.ndim not in (2, 3)
-        or min(shape[-2:]) < SMALLEST_SIDE_PX
-    ):
-        raise SpeckleError(
-            f"The illumination has shape {shape} and type {stack.dtype}, but must be a stack of 2D "
-            f"greyscale intensities at least {SMALLEST_SIDE_PX} pixels wide. Select one channel."
-        )
-    stack = stack.reshape(-1, *shape[-2:]).astype(np.float32)
-    if not np.isfinite(stack).all():
-        raise SpeckleError("The illumination holds NaN or infinite values. Use the raw patterns.")
+    stack = checked_planes(patterns, "illumination", "uif", SMALLEST_SIDE_PX).astype(np.float32)
     levels = stack.mean(axis=(1, 2), keepdims=True)
     if (dark := levels.ravel() <= 0.05 * stack.std(axis=(1, 2))).any():
         raise SpeckleError(
@@ -104,9 +91,9 @@ def measured_illumination(patterns: np.ndarray, pixel_nm: float) -> MeasuredIllu
         )
     stack /= levels
     # The beam's profile is not part of the pattern.
-    mean, beam = stack.mean(axis=0), np.zeros(shape[-2:], np.float32)
+    mean, beam = stack.mean(axis=0), np.zeros(stack.shape[1:], np.float32)
     for _ in range(3):  # one smoothing alone would flatten the profile's peak
-        beam += ndimage.gaussian_filter(mean - beam, np.divide(shape[-2:], 8))
+        beam += ndimage.gaussian_filter(mean - beam, np.divide(mean.shape, 8))
     stack -= beam
     return illumination_from_power(relative_power(stack, beam), len(stack), pixel_nm)
 

@@ -3,7 +3,22 @@
 import numpy as np
 from scipy import fft
 
+from .._errors import SpeckleError
 from .grid import Grid
+
+
+def checked_planes(images: np.ndarray, name: str, kinds: str, smallest_side_px: int) -> np.ndarray:
+    """A user's image or stack as (plane, y, x), if its dtype is of one of these `kinds`."""
+    stack = np.squeeze(np.asarray(images))
+    is_stack = stack.ndim in (2, 3) and min(stack.shape[-2:]) >= smallest_side_px
+    if not is_stack or stack.dtype.kind not in kinds:
+        raise SpeckleError(
+            f"The {name} has shape {stack.shape} and type {stack.dtype}, but must be one or more "
+            f"2D greyscale images at least {smallest_side_px} pixels wide. Select one channel."
+        )
+    if not np.isfinite(stack).all():
+        raise SpeckleError(f"The {name} holds NaN or infinite values. Use the raw images.")
+    return stack.reshape(-1, *stack.shape[-2:])
 
 
 def hann(shape: tuple[int, ...]) -> np.ndarray:

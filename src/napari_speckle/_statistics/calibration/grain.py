@@ -45,8 +45,9 @@ def fit_spectrum(fluctuations: Fluctuations, model: ImagingModel) -> SpectrumFit
         return rival > CLEARLY_BETTER * candidate and rival > candidate + 30
 
     stated = misfit(1, 1)
-    by_optics = np.array([misfit(scale, scale) for scale in SCALES])
-    by_grain = np.full(len(SCALES), stated)
+    by_optics = by_grain = np.full(len(SCALES), stated)
+    if clearly_better(0, stated):  # or no other optics could be
+        by_optics = np.array([misfit(scale, scale) for scale in SCALES])
     if isinstance(model.illumination, PupilSpeckle):
         by_grain = np.array([misfit(1, scale) for scale in SCALES])
     optics_scale, grain_scale = (float(SCALES[fits.argmin()]) for fits in (by_optics, by_grain))
