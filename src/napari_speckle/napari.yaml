@@ -9,6 +9,9 @@ contributions:
     - id: napari-speckle.write
       title: Save an image as OME-TIFF with its report
       python_name: napari_speckle._plugin.writer:write_image
+    - id: napari-speckle.reconstruct
+      title: Reconstruct a super-resolved image
+      python_name: napari_speckle._plugin.reconstruct.widget:ReconstructWidget
     - id: napari-speckle.simulate
       title: Simulate speckle frames
       python_name: napari_speckle._plugin.simulate_widget:SimulateWidget
@@ -39,13 +42,16 @@ contributions:
   readers:
     - command: napari-speckle.read
       accepts_directories: true
-      filename_patterns: ["*.tif", "*.tiff", "*.TIF", "*.TIFF", "*.btf", "*.tf8", "*.stk", "*.lsm"]
+      filename_patterns:
+        ["*.tif", "*.tiff", "*.TIF", "*.TIFF", "*.btf", "*.tf2", "*.tf8", "*.stk", "*.STK", "*.lsm", "*.LSM"]
   writers:
     - command: napari-speckle.write
       display_name: OME-TIFF with report
       layer_types: [image]
       filename_extensions: [.ome.tif, .tif, .tiff]
   widgets:
+    - command: napari-speckle.reconstruct
+      display_name: Reconstruct
     - command: napari-speckle.simulate
       display_name: Simulate
     - command: napari-speckle.moments

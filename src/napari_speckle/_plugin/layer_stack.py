@@ -18,6 +18,8 @@ from .._io.lazy import LazyStack
 from .._io.names import LETTERS
 
 METADATA_KEY = "napari_speckle"
+# In a record: which of the images that were made together this one is. The main one has none.
+ROLE_KEY = "image"
 METADATA_FIELDS = (
     "axes", "pixel_nm", "z_step_nm", "na", "emission_nm", "excitation_nm",
     "sources", "warnings", "record",

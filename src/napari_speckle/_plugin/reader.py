@@ -11,7 +11,7 @@ from napari.utils.notifications import show_warning
 from .._io.atomic import PathLike
 from .._io.folder import SUFFIXES, folder_files
 from .._io.read import Image, read_images
-from .layer_stack import displayed, layer_options
+from .layer_stack import METADATA_KEY, ROLE_KEY, displayed, layer_options
 from .writer import VIEW_KEYS
 
 Paths = PathLike | Sequence[PathLike]
@@ -34,14 +34,14 @@ def read_layers(path: Paths) -> list[LayerData]:
         show_warning(warning)
     opened = paths[0] if len(paths) == 1 else paths[0].parent
     name = opened.name if opened.is_dir() else re.sub(r"(?i)\.ome$", "", opened.stem)
-    return [_layer(main, name, visible=True), *(_layer(x, name, visible=False) for x in extras)]
+    return [_layer(main, name, is_extra=False), *(_layer(x, name, is_extra=True) for x in extras)]
 
 
 def _as_list(path: Paths) -> list[Path]:
     return [Path(item) for item in ([path] if isinstance(path, str | os.PathLike) else path)]
 
 
-def _layer(image: Image, name: str, visible: bool) -> LayerData:
+def _layer(image: Image, name: str, is_extra: bool) -> LayerData:
     header = image.header
     options = layer_options(
         image.stack,
@@ -50,5 +50,9 @@ def _layer(image: Image, name: str, visible: bool) -> LayerData:
         pixel_yx_nm=None if image.stack.pixel_nm else image.calibration.pixel_yx_nm,
     )
     options |= {key: value for key, value in header.get("view", {}).items() if key in VIEW_KEYS}
-    options |= {"name": header.get("name") or name, "visible": visible}
+    options |= {"name": header.get("name") or name, "visible": not is_extra}
+    if is_extra and image.stack.record:
+        options["metadata"][METADATA_KEY]["record"] = image.stack.record | {
+            ROLE_KEY: header["name"]
+        }
     return displayed(image.stack), options, "image"

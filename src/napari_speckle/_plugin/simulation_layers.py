@@ -9,7 +9,7 @@ from .._io import Stack
 from .._io.lazy import LazyStack
 from .._physics.provenance import simulation_facts
 from .._physics.simulation import Simulation
-from .layer_stack import displayed, layer_options
+from .layer_stack import ROLE_KEY, displayed, layer_options
 from .reader import LayerData
 from .ui.overlay import contrast_limits, overlay_options
 
@@ -53,7 +53,7 @@ def simulation_layers(
             axes="T" * is_series + space,
             pixel_nm=result.pixel_nm / zoom,
             z_step_nm=result.z_step_nm and result.z_step_nm / zoom,
-            **facts,
+            **facts | ({"record": facts["record"] | {ROLE_KEY: role}} if role != "frames" else {}),
         )
         options = layer_options(stack, zoom=zoom)
         if source is not None:

@@ -1,11 +1,22 @@
 """Form rows, and the fields that go in them."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from html import escape
 from typing import Any, TypeVar
 
 from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QCheckBox, QComboBox, QFormLayout, QLabel, QLineEdit, QSpinBox, QWidget
+from qtpy.QtGui import QWheelEvent
+from qtpy.QtWidgets import (
+    QCheckBox,
+    QComboBox,
+    QFormLayout,
+    QHBoxLayout,
+    QLabel,
+    QLineEdit,
+    QPushButton,
+    QSpinBox,
+    QWidget,
+)
 
 from ..._errors import SpeckleError
 
@@ -28,15 +39,40 @@ class Form(QFormLayout):
 
     def add(self, label: str, field: W, tooltip: str) -> W:
         """Add a row and return its field. A check box carries its own label."""
-        field.setToolTip(as_tooltip(tooltip))
         field.setAccessibleName(label)
         if isinstance(field, QCheckBox):
             field.setText(label)
             self.addRow(field)
         else:
             self.addRow(label, field)
-            self.labelForField(field).setToolTip(field.toolTip())
+        self.explain(field, tooltip)
         return field
+
+    def explain(self, field: QWidget, tooltip: str) -> None:
+        for widget in (field, self.labelForField(field)):
+            if widget is not None:
+                widget.setToolTip(as_tooltip(tooltip))
+
+    def relabel(self, field: QWidget, text: str) -> None:
+        field.setAccessibleName(text)
+        if isinstance(label := self.labelForField(field), QLabel):
+            label.setText(text)
+
+
+def button(label: str, tooltip: str, action: Callable[[], None]) -> QPushButton:
+    made = QPushButton(label)
+    made.setToolTip(as_tooltip(tooltip))
+    made.clicked.connect(action)
+    return made
+
+
+def button_row(*widgets: QWidget) -> QWidget:
+    row = QWidget()
+    layout = QHBoxLayout(row)
+    layout.setContentsMargins(0, 0, 0, 0)
+    for widget in widgets:
+        layout.addWidget(widget)
+    return row
 
 
 class Note(QLabel):
@@ -85,6 +121,9 @@ class CountField(QSpinBox):
         self.setRange(low, high)
         self.setValue(value)
 
+    def wheelEvent(self, event: QWheelEvent) -> None:
+        event.ignore()  # the wheel scrolls the panel, and must not change a setting on its way
+
 
 class Choice(QComboBox):
     """A list of labels that stand for values. It stays narrow however long they are."""
@@ -110,6 +149,9 @@ class Choice(QComboBox):
 
     def set_value(self, value: Any) -> None:
         self.setCurrentIndex(max(self.findData(value), 0))
+
+    def wheelEvent(self, event: QWheelEvent) -> None:
+        event.ignore()  # as in `CountField`
 
 
 def add_exposure(form: Form) -> tuple[CountField, NumberField]:

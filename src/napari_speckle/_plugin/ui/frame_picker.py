@@ -7,7 +7,7 @@ from qtpy.QtCore import QObject, Signal
 from ..._errors import SpeckleError
 from ..._io import AmbiguousAxis, Stack, choose_frame_axis
 from ..._physics.provenance import recorded_frame_axis, simulated_settings
-from ..layer_stack import METADATA_KEY, stack_from_layer
+from ..layer_stack import METADATA_KEY, ROLE_KEY, stack_from_layer
 from .fields import Choice
 from .layer_picker import LayerPicker, is_image
 from .panel import Panel
@@ -16,7 +16,8 @@ from .panel import Panel
 def _could_be_frames(layer: Any) -> bool:
     # Of the layers that this plugin made, only simulations are frames; the rest are results.
     record = layer.metadata.get(METADATA_KEY, {}).get("record")
-    return is_image(layer) and layer.ndim > 2 and (not record or bool(simulated_settings(record)))
+    is_raw = not record or (bool(simulated_settings(record)) and ROLE_KEY not in record)
+    return is_image(layer) and layer.ndim > 2 and is_raw
 
 
 def _frame_axis(stack: Stack, chosen: str | None) -> int:
@@ -46,6 +47,9 @@ class FramePicker(QObject):
         self._problem = ""
         self.layers.changed.connect(self._describe)
         self.changed.connect(panel.refresh)
+        self._used: Any = None
+        panel.job.started.connect(self._note_use)
+        panel.viewer.layers.events.inserted.connect(self._consider)
         self._describe(announce=False)
 
     def frames(self) -> tuple[Stack, int]:
@@ -61,6 +65,16 @@ class FramePicker(QObject):
         except AmbiguousAxis:
             raise SpeckleError("Choose the axis along which the speckle changes.") from None
         return self.stack, axis
+
+    def _note_use(self) -> None:
+        self._used = self.layers.value()
+
+    def _consider(self, event: Any) -> None:
+        """Move on to a new stack, unless the last still waits: this may be its PSF."""
+        layer = event.value
+        is_simulated = simulated_settings(layer.metadata.get(METADATA_KEY, {}).get("record"))
+        if _could_be_frames(layer) and (is_simulated or self._used == self.layers.value()):
+            self.layers.set_layer(layer)
 
     def _describe(self, *, announce: bool = True) -> None:
         self.stack, self._problem, choices = None, "", {}

@@ -17,6 +17,17 @@ from qtpy.QtWidgets import QHBoxLayout, QProgressBar, QPushButton, QVBoxLayout, 
 from ..._errors import SpeckleError
 from .fields import Note, as_tooltip
 
+# The command line's flags that a message may name, as the widgets call them.
+_FLAG_WORDS = {
+    "Leave out --method": "Set the method to Automatic",
+    "--method": "the method",
+    "Leave out --volumes": "Untick “Planes share one speckle”",
+    "use --volumes": "tick “Planes share one speckle”",
+    "pass --overwrite": "tick “Replace results”",
+    "pass --partial to use": "open it in the viewer to use",
+    "--frame-axis": "axis",
+    "--region": "region",
+}
 _BAR_STEPS = 1000
 _SETTLING_S = 1.0  # an estimate of the time left is wild before this
 
@@ -27,14 +38,23 @@ class _Job:
     on_result: Callable[[Any], str | None]
     on_yield: Callable[[Any], None] | None
     fraction: Callable[[Any], float]
+    stage: Callable[[Any], str] | None
     started_s: float = field(default_factory=time.monotonic)
     cancelled: Event = field(default_factory=Event)
+
+
+def without_flags(message: str) -> str:
+    """A message of the library, for somebody who has no command line."""
+    message = re.sub(r" \(--[a-z-]+( [a-z]+)?\)", "", message)
+    for flag, words in _FLAG_WORDS.items():
+        message = re.sub(rf"(?<= ){flag}\b", words, message)
+    return message
 
 
 def explain(error: Exception) -> str:
     """An error as a widget words it: without the command line's flags, or a traceback."""
     if isinstance(error, SpeckleError):
-        return re.sub(r" \(--[a-z-]+\)", "", str(error))
+        return without_flags(str(error))
     if isinstance(error, MemoryError):
         return "The computer ran out of memory. Try a smaller region, or close other programs."
     logging.getLogger("napari_speckle").error("Unexpected error", exc_info=error)
@@ -68,6 +88,7 @@ class JobRunner(QWidget):
     `ended` is emitted once for each job, whether it succeeded, failed or was cancelled.
     """
 
+    started = Signal()
     ended = Signal()
 
     def __init__(self, run_label: str) -> None:
@@ -104,14 +125,16 @@ class JobRunner(QWidget):
         *,
         on_yield: Callable[[Any], None] | None = None,
         fraction: Callable[[Any], float] = float,
+        stage: Callable[[Any], str] | None = None,
     ) -> None:
         """Run `steps` in a thread, in place of any job that is running.
 
         The callbacks run in the viewer's thread. `on_yield` gets whatever is yielded, and
-        `fraction` reads the part done from it. `on_result` may return the text to show.
+        `fraction` and `stage` read from it the part done and the name of the present step.
+        `on_result` may return the text to show.
         """
         self.cancel()
-        self._job = job = _Job(self, on_result, on_yield, fraction)
+        self._job = job = _Job(self, on_result, on_yield, fraction, stage)
         self.bar.setValue(0)
         self.message.say("")
         self._show_state()
@@ -129,6 +152,7 @@ class JobRunner(QWidget):
         worker.aborted.connect(abort)  # napari itself stops workers, when it quits
         worker.finished.connect(self._notice_abort)
         worker.start()
+        self.started.emit()
 
     def cancel(self) -> None:
         """Free the widget at once. The thread stops at its next yield, and is not heard again."""
@@ -154,7 +178,8 @@ class JobRunner(QWidget):
     def _advance(self, job: _Job, value: Any) -> None:
         done = min(job.fraction(value), 1)
         self.bar.setValue(round(_BAR_STEPS * done))
-        self.message.say(time_left(time.monotonic() - job.started_s, done))
+        left = time_left(time.monotonic() - job.started_s, done)
+        self.message.say(" · ".join(filter(None, (job.stage and job.stage(value), left))))
         if job.on_yield:
             job.on_yield(value)
 

@@ -1,6 +1,6 @@
 """The optics and the sampling, as rows of a panel."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -76,6 +76,8 @@ class OpticsForm(QObject):
     ) -> None:
         super().__init__(panel)
         self._memory = memory
+        # Names the panel's other folded settings that are not at their defaults.
+        self.also_in_force: Callable[[], list[str]] = list
         self.modality = panel.advanced.add(
             "Imaging",
             Choice({name.capitalize(): name for name in modalities}),
@@ -86,12 +88,12 @@ class OpticsForm(QObject):
         for form, rows in ((panel.form, _MAIN), (panel.advanced, _ADVANCED)):
             for name, (label, placeholder, tooltip) in rows.items():
                 self.fields[name] = form.add(label, NumberField(placeholder=placeholder), tooltip)
-                self.fields[name].textChanged.connect(self._show_state)
+                self.fields[name].textChanged.connect(self.show_state)
         self._folded = Note()
         panel.body.addWidget(self._folded)
         self._fold = panel.fold
-        self._fold.toggled.connect(self._show_state)
-        self.modality.currentIndexChanged.connect(self._show_state)
+        self._fold.toggled.connect(self.show_state)
+        self.modality.currentIndexChanged.connect(self.show_state)
         settings = _settings()
         for name in _LENS:
             self.fields[name].setText(str(settings.value(f"{memory}/{name}", "")))
@@ -141,7 +143,8 @@ class OpticsForm(QObject):
         for name in _LENS:
             settings.setValue(f"{self._memory}/{name}", self.fields[name].text())
 
-    def _show_state(self, *_: Any) -> None:
+    def show_state(self, *_: Any) -> None:
+        """Disable what does not apply, and list what is set out of sight."""
         modality = self.modality.value()
         for name in _LENS:
             self.fields[name].setEnabled(modality != "photoacoustic")
@@ -149,6 +152,7 @@ class OpticsForm(QObject):
         for name, (label, *_texts) in _ADVANCED.items():
             if (field := self.fields[name]).text() and field.isEnabled():
                 folded.append(f"{label} {field.text()}")
+        folded += self.also_in_force()
         is_hidden = folded and not self._fold.isExpanded()
         self._folded.say(f"Set under Advanced: {', '.join(folded)}." if is_hidden else "")
 

@@ -47,10 +47,12 @@ def over_frames(
     return image, overlay_options(source, np.divide(image.shape, shape[-image.ndim :]).tolist())
 
 
-def contrast_limits(image: np.ndarray) -> tuple[float, float]:
-    """Limits that a few hot pixels do not set."""
+def contrast_limits(image: np.ndarray, *, skip_zeros: bool = False) -> tuple[float, float]:
+    """Limits that a few hot pixels do not set, nor with `skip_zeros` the part not yet filled."""
     # An odd stride does not keep to a few columns of a camera's frame.
     values = image.flat[:: (image.size // _CONTRAST_SAMPLE) | 1]
+    if skip_zeros and values.any():
+        values = values[values != 0]
     low, high = np.percentile(values, _CONTRAST_PERCENTILES).tolist()
     if high <= low:
         high = float(image.max())

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from qtpy.QtCore import QEvent, QSize, Qt
+from qtpy.QtCore import QEvent, QPoint, QSize, Qt, QTimer
 from qtpy.QtWidgets import (
     QCheckBox,
     QComboBox,
@@ -13,14 +13,15 @@ from qtpy.QtWidgets import (
     QVBoxLayout,
     QWidget,
 )
-from superqt import QCollapsible
 
 from ..._errors import SpeckleError
 from .fields import Form
+from .fold import Fold
 from .job import JobRunner, explain
 
 WIDTH_PX = 330
-FOLD_LABELS = {False: "▸ Advanced", True: "▾ Advanced"}
+MARGIN_PX = 6
+LAYOUT_DELAY_MS = 50
 
 
 class Panel(QWidget):
@@ -36,16 +37,8 @@ class Panel(QWidget):
         self.job = JobRunner(run_label)
         self.job.run_button.clicked.connect(self._run_safely)
 
-        content, folded = QWidget(), QWidget()
-        self.form, self.advanced = Form(), Form(folded)
-        # Its own arrows are black in every theme; text follows the theme.
-        self.fold = QCollapsible(FOLD_LABELS[False], expandedIcon=" ", collapsedIcon=" ")
-        self.fold.setDuration(0)
-        self.fold.toggleButton().setIconSize(QSize(0, 0))
-        if (fold_layout := self.fold.layout()) is not None:
-            fold_layout.setContentsMargins(0, 0, 0, 0)
-        self.fold.addWidget(folded)
-        self.fold.toggled.connect(self._follow_fold)
+        content, self.form, self.fold = QWidget(), Form(), Fold("Advanced")
+        self.advanced = self.fold.form
         self.body = QVBoxLayout()
         column = QVBoxLayout(content)
         column.setContentsMargins(0, 0, 4, 0)
@@ -54,15 +47,19 @@ class Panel(QWidget):
         column.addLayout(self.body)
         column.addStretch()
 
-        scroll = QScrollArea()
+        self._scroll = scroll = QScrollArea()
         scroll.setWidget(content)
         scroll.setWidgetResizable(True)
         scroll.setFrameShape(QFrame.Shape.NoFrame)
         scroll.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
         layout = QVBoxLayout(self)
-        layout.setContentsMargins(6, 4, 6, 6)
+        layout.setContentsMargins(MARGIN_PX, 4, MARGIN_PX, MARGIN_PX)
         layout.addWidget(scroll, 1)
         layout.addWidget(self.job)
+        self._content = self._revealed = content
+        self._settled = QTimer(self)
+        self._settled.setSingleShot(True)
+        self._settled.timeout.connect(self._scroll_to_revealed)
         self.setMinimumWidth(WIDTH_PX)
         self.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
 
@@ -90,6 +87,11 @@ class Panel(QWidget):
         else:
             self.job.set_obstacle("")
 
+    def reveal(self, part: QWidget) -> None:
+        """Scroll just enough to show a part of `body`, once it has its new size."""
+        self._revealed = part
+        self._settled.start(LAYOUT_DELAY_MS)
+
     def sizeHint(self) -> QSize:
         return QSize(WIDTH_PX, super().sizeHint().height())
 
@@ -101,7 +103,16 @@ class Panel(QWidget):
     def event(self, event: QEvent) -> bool:
         if self.is_closing(event):
             self.job.cancel()
+        elif event.type() == QEvent.Type.Show:  # the theme's fonts are known by now
+            bar_px = self._scroll.verticalScrollBar().sizeHint().width()
+            needed_px = self._content.minimumSizeHint().width() + bar_px + 2 * MARGIN_PX
+            self.setMinimumWidth(max(WIDTH_PX, needed_px))
         return super().event(event)
+
+    def _scroll_to_revealed(self) -> None:
+        top = self._revealed.mapTo(self._content, QPoint()).y()
+        for y in (top + self._revealed.height(), top):  # the top matters most
+            self._scroll.ensureVisible(0, y, 0, 0)
 
     def _run_safely(self) -> None:
         try:
@@ -109,9 +120,3 @@ class Panel(QWidget):
             self.run()
         except Exception as error:
             self.job.message.say(explain(error))
-
-    def _follow_fold(self, is_open: bool) -> None:
-        self.fold.setText(FOLD_LABELS[is_open])
-        # The fold fixes its height on opening, but rows come and go with the choices made.
-        if is_open:
-            self.fold.content().setMaximumHeight(self.maximumHeight())

@@ -1,0 +1,1 @@
+"""The Reconstruct widget, with its report, its comparison and its batches."""

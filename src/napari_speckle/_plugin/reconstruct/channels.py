@@ -1,0 +1,73 @@
+"""The optics form, with a pair of wavelengths for each channel."""
+
+from dataclasses import replace
+
+from ..._io import Stack
+from ..._physics.optics import Optics
+from ..ui.fields import Form, NumberField
+from ..ui.optics_form import OpticsForm
+from ..ui.panel import Panel
+
+_WAVELENGTHS = ("emission_nm", "excitation_nm")
+
+
+class ChannelOptics(OpticsForm):
+    """Channel 0 has the usual rows. Channels are numbered as on napari's slider."""
+
+    def __init__(self, panel: Panel) -> None:
+        super().__init__(panel)
+        self._panel = panel
+        self._forms: dict[str, Form] = {"emission_nm": panel.form, "excitation_nm": panel.advanced}
+        self._labels = {name: self.fields[name].accessibleName() for name in _WAVELENGTHS}
+        self.channels = [{name: self.fields[name] for name in _WAVELENGTHS}]
+
+    def by_channel(self) -> Optics | tuple[Optics, ...]:
+        first = self.optics()
+        if len(self.channels) == 1 or first.modality == "photoacoustic":
+            return first
+        return tuple(
+            replace(first, **{name: field.value() for name, field in fields.items()})  # type: ignore[arg-type]
+            for fields in self.channels
+        )
+
+    def set_channel_count(self, count: int, stack: Stack | None) -> None:
+        """Add or remove rows. New rows take the wavelengths that `stack` has."""
+        while len(self.channels) > count:
+            for name, field in self.channels.pop().items():
+                self._forms[name].removeRow(field)
+        while len(self.channels) < count:
+            self.channels.append({name: self._add_row(name, stack) for name in _WAVELENGTHS})
+        for channel, fields in enumerate(self.channels):
+            for name, field in fields.items():
+                label = self._labels[name]
+                label = label.replace(" (", f", channel {channel} (") if count > 1 else label
+                self._forms[name].relabel(field, label)
+
+    def set_channels(self, optics: tuple[Optics, ...], stack: Stack | None) -> None:
+        """Show loaded optics. What they leave open is taken from `stack`, as in a script."""
+        self.set_optics(optics[0])
+        self.fields["na"].set_value(optics[0].na or (stack.na if stack else None))
+        if len(optics) > 1:
+            self.set_channel_count(len(optics), None)
+        for channel, fields in enumerate(self.channels):
+            for name, field in fields.items():
+                loaded = optics[channel % len(optics)]
+                own = None if loaded.emission_nm else _wavelength_nm(stack, name, channel)
+                field.set_value(getattr(loaded, name) or own)
+
+    def _add_row(self, name: str, stack: Stack | None) -> NumberField:
+        channel, form, last = len(self.channels), self._forms[name], self.channels[-1][name]
+        field = NumberField(
+            _wavelength_nm(stack, name, channel), placeholder=last.placeholderText()
+        )
+        field.setToolTip(last.toolTip())
+        form.insertRow(form.getWidgetPosition(last)[0] + 1, name, field)  # type: ignore[index]
+        form.labelForField(field).setToolTip(last.toolTip())
+        self._panel.setTabOrder(last, field)
+        field.textChanged.connect(self._panel.refresh)
+        return field
+
+
+def _wavelength_nm(stack: Stack | None, name: str, channel: int) -> float | None:
+    known = getattr(stack, name, ())
+    return known[channel] if channel < len(known) else None

@@ -1,0 +1,163 @@
+"""The wide field and the result side by side, with one line across both."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from qtpy.QtCore import QTimer, Signal
+from qtpy.QtWidgets import QVBoxLayout, QWidget
+
+from ..layer_stack import METADATA_KEY
+from ..ui.canvas import ThemedCanvas
+from ..ui.fields import Note
+from ..ui.overlay import overlay_options
+from .plots import draw_profiles
+from .profile import line_profiles
+from .world import bring_into_view, to_world
+
+# A grid cell holds two layers, an image and its line, counted from the top of the list.
+GRID = {"stride": -2, "shape": (1, 2), "spacing": 6, "enabled": True}
+LINE_WIDTH_OVER_FIELD = 0.006
+LINE_COLOUR = "#ffd400"
+
+
+class Comparison(QWidget):
+    """Arranges the viewer, shows the profiles, and puts everything back in `stop`."""
+
+    toggled = Signal()
+    line_drawn = Signal()
+
+    def __init__(self, viewer: Any) -> None:
+        super().__init__()
+        self._viewer = viewer
+        self.images: list[Any] = []  # the wide field and the result
+        self.lines: list[Any] = []  # the Shapes layer over each
+        self._is_mirroring = False
+        self.hint, self.canvas = Note(), ThemedCanvas(viewer, height_px=150)
+        layout = QVBoxLayout(self)
+        layout.setContentsMargins(0, 0, 0, 0)
+        layout.addWidget(self.hint)
+        layout.addWidget(self.canvas)
+        self.hide()
+        # The list must not be rearranged from inside one of its own events.
+        self._upset = QTimer(self)
+        self._upset.setSingleShot(True)
+        self._upset.timeout.connect(self.stop)
+        events = viewer.layers.events
+        for emitter in (events.inserted, events.removed, events.reordered):
+            emitter.connect(self._notice_change)
+        viewer.canvas.grid.events.enabled.connect(self._notice_change)
+        viewer.dims.events.point.connect(self._plot)
+
+    @property
+    def is_on(self) -> bool:
+        return bool(self.images)
+
+    def start(self, widefield: Any, result: Any) -> None:
+        self.stop()
+        viewer, layers, grid = self._viewer, self._viewer.layers, self._viewer.canvas.grid
+        self._before = [(x, x.visible, x.name_overlay.visible) for x in layers]
+        self._grid_before = {name: getattr(grid, name) for name in GRID}
+        self._active_before = layers.selection.active
+        for layer in layers:
+            layer.visible = layer in (widefield, result)
+        for image, name in ((result, "profile line (copy)"), (widefield, "profile line")):
+            layers.move(layers.index(image), len(layers))
+            image.name_overlay.visible = True
+            self.lines.insert(0, self._add_line_layer(result, name))
+        for name, value in GRID.items():
+            setattr(grid, name, value)
+        bring_into_view(viewer, result)
+        viewer.fit_to_view()
+        self.images = [widefield, result]
+        self._plot()
+        self.show()
+        self.toggled.emit()
+
+    def stop(self) -> None:
+        self._upset.stop()
+        if not self.is_on:
+            return
+        viewer, layers = self._viewer, self._viewer.layers
+        lines, self.lines, self.images = self.lines, [], []
+        for name, value in reversed(self._grid_before.items()):
+            setattr(viewer.canvas.grid, name, value)
+        newcomer = layers.selection.active
+        known = [*lines, *(layer for layer, *_ in self._before)]
+        for line in lines:
+            if line in list(layers):
+                layers.remove(line)
+        remaining = [state for state in self._before if state[0] in list(layers)]
+        for place, (layer, is_visible, is_named) in enumerate(remaining):
+            layers.move(layers.index(layer), place)
+            layer.visible, layer.name_overlay.visible = is_visible, is_named
+        active = self._active_before if newcomer in known else newcomer
+        if active in list(layers):
+            layers.selection.active = active
+        self._before, self._active_before = [], None
+        viewer.fit_to_view()
+        self.canvas.plot(None)
+        self.hide()
+        self.toggled.emit()
+
+    def _add_line_layer(self, result: Any, name: str) -> Any:
+        line = self._viewer.add_shapes(
+            name=name,
+            ndim=2,
+            edge_color=LINE_COLOUR,
+            edge_width=LINE_WIDTH_OVER_FIELD * max(result.data.shape[-2:]),
+            opacity=1,
+            metadata={METADATA_KEY: {"record": {"profile": True}}},
+            **overlay_options(result, (1, 1)),
+        )
+        line.mode = "add_line"
+        line.events.data.connect(self._mirror)
+        return line
+
+    def _notice_change(self, event: Any = None) -> None:
+        if self.is_on:
+            self._upset.start(0)
+
+    def _mirror(self, event: Any) -> None:
+        """Keep the newest line alone, and the same over both images."""
+        if self._is_mirroring or not self.is_on or str(event.action).endswith("ing"):
+            return
+        drawn = event.source
+        kinds = zip(drawn.data, drawn.shape_type, strict=True)
+        newest = [ends for ends, kind in kinds if kind == "line" and np.ptp(ends, axis=0).any()][
+            -1:
+        ]
+        # napari is still finishing the shape when it announces it.
+        QTimer.singleShot(0, partial(self._show_line, drawn, newest))
+
+    def _show_line(self, drawn: Any, newest: list[np.ndarray]) -> None:
+        self._is_mirroring = True
+        try:
+            for line in self.lines:
+                if line != drawn or len(line.data) != len(newest):
+                    line.data = []
+                    if newest:
+                        line.add_lines(newest)
+        finally:
+            self._is_mirroring = False
+        self._plot()
+        self.line_drawn.emit()
+
+    def _plot(self, event: Any = None) -> None:
+        if not self.is_on or self._upset.isActive():
+            return
+        line, dims = self.lines[0], self._viewer.dims
+        is_flat = sorted(dims.displayed) == [dims.ndim - 2, dims.ndim - 1]
+        if not (line.data and is_flat):
+            self.hint.say(
+                "Drag a line across either image to plot both profiles. Hold Space to pan."
+                if is_flat
+                else "Profiles are drawn in the 2D view of Y and X."
+            )
+            self.canvas.plot(None)
+            return
+        ends = np.array([to_world(self._viewer, line, end) for end in line.data[-1]])
+        distance_nm, values = line_profiles(self._viewer, self.images, ends)
+        profiles = dict(zip(("wide field", "result"), values, strict=True))
+        self.hint.say("")
+        self.canvas.plot(partial(draw_profiles, distance_nm=distance_nm, profiles=profiles))

@@ -1,0 +1,215 @@
+"""The Reconstruct widget's rows, and the `Settings` that they stand for."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from math import prod
+from typing import Any
+
+from qtpy.QtCore import QObject
+
+from ..._errors import SpeckleError
+from ..._io import AmbiguousAxis, Stack
+from ..._physics.imaging import imaging_model
+from ..._physics.provenance import recorded_frame_axis, simulated_settings
+from ..._pipeline.series import Series, split_series
+from ..._pipeline.settings import REFERENCES, Settings
+from ..._pipeline.settings_file import NOT_SAVED, settings_from_record, settings_to_record
+from ..layer_stack import ROLE_KEY
+from ..ui.frame_picker import FramePicker
+from ..ui.layer_picker import is_image
+from ..ui.panel import Panel
+from . import wording
+from .advanced import AdvancedRows
+from .channels import ChannelOptics
+from .pickers import RegionPicker, reference_stack
+from .records import record_of
+from .result_layers import Source
+from .sharpness import SharpnessSlider
+
+# Larger layers are not searched for a reference that came from no file.
+MOST_SEARCHED_PIXELS = 2**24
+
+
+class SettingsForm(QObject):
+    """Adds its rows to `panel`, and fills them from the stack that is picked."""
+
+    def __init__(self, panel: Panel) -> None:
+        super().__init__(panel)
+        self._panel = panel
+        self.source = FramePicker(panel)
+        self.rows = AdvancedRows(panel.viewer, panel.advanced)
+        self.optics = ChannelOptics(panel)
+        self.rows.add_groups(panel.advanced)
+        self.sharpness = panel.form.add("Sharpness", SharpnessSlider(), wording.SHARPNESS)
+        self.region = panel.form.add("Region", RegionPicker(panel.viewer), wording.REGION)
+        panel.advanced.explain(self.optics.fields["z_step_nm"], wording.Z_STEP)
+        self.optics.fields["z_step_nm"].setPlaceholderText("for 3D only")
+        self.optics.also_in_force = self.rows.in_force
+
+        self._layer_id: Any = None
+        self._layer_nm: tuple[float | None, float | None] = (None, None)
+        self._simulated_psf: Any = None
+        self.file_pixel_nm: float | None = None
+        self.source.changed.connect(self._follow_source)
+        self.source.axis.currentIndexChanged.connect(self._count_channels)
+        self.rows.fields["volumes"].toggled.connect(self._count_channels)
+        for picker in (self.region, *(self.rows.fields[name] for name in REFERENCES)):
+            picker.changed.connect(panel.refresh)
+        self._follow_source()
+
+    def settings(self) -> Settings:
+        """As the rows stand. Raises `SpeckleError` if they contradict each other."""
+        values = self.rows.values()
+        is_3d = values["volumes"] or values["hologram_planes"]
+        return Settings(
+            optics=self.optics.by_channel(),
+            pixel_nm=self.optics.pixel_nm(),
+            z_step_nm=self.optics.z_step_nm() if is_3d else None,
+            sharpness=self.sharpness.value(),
+            region=self.region.region(self.source.layers.layer()),
+            frame_axis=self._frame_axis(),
+            **values,
+        )
+
+    def scheduler(self) -> str | None:
+        return self.rows.scheduler.text().strip() or None
+
+    def request(self) -> tuple[Stack, Settings, Source]:
+        """What a run needs. Raises `SpeckleError` with the first thing that is missing."""
+        stack = self.source.stack or self.source.frames()[0]
+        series = self._series(stack)
+        settings = self.settings()
+        self._require(settings)
+        split_series(stack, settings)
+        axis = stack.axes.index(series.frame_axis)
+        return stack, settings, Source(self.source.layers.layer(), stack.axes, stack.shape, axis)
+
+    def load(self, record: Mapping[str, Any]) -> list[str]:
+        """Fill the rows from saved settings. Returns a sentence for all that could not be."""
+        unsaved = {
+            name: value
+            for name in REFERENCES
+            if isinstance(value := record.get(name), Mapping) and NOT_SAVED in value
+        }
+        settings = settings_from_record({k: v for k, v in record.items() if k not in unsaved})
+        channels = settings.optics if isinstance(settings.optics, tuple) else (settings.optics,)
+        notes = self._load_sampling(settings)
+        self.rows.set_settings(settings)
+        self.sharpness.set_value(settings.sharpness)
+        self.region.set_region(settings.region)
+        if settings.frame_axis:
+            self.source.axis.set_value(settings.frame_axis.upper())
+        self.optics.set_channels(channels, self.source.stack)
+        if len({replace(one, emission_nm=None, excitation_nm=None) for one in channels}) > 1:
+            notes.append("The channels differed in more than wavelength; all now follow the first.")
+        for name, checksum in unsaved.items():
+            picker = self.rows.fields[name]
+            if (layer := self._layer_with(name, checksum)) is not None:
+                picker.set_layer(layer)
+            else:
+                notes.append(
+                    f"“{picker.accessibleName()}” was a layer that is not open. Open and choose it."
+                )
+        self._panel.refresh()
+        return notes
+
+    def _load_sampling(self, settings: Settings) -> list[str]:
+        for name in ("pixel_nm", "z_step_nm"):
+            if value := getattr(settings, name):
+                self.optics.fields[name].set_value(value)
+        own_nm = self._layer_nm[0]
+        if own_nm and settings.pixel_nm and f"{own_nm:.4g}" != f"{settings.pixel_nm:.4g}":
+            return [f"Their pixel size is {settings.pixel_nm:.4g} nm; the stack says {own_nm:.4g}."]
+        return []
+
+    def _layer_with(self, name: str, checksum: Mapping[str, str]) -> Any:
+        picker = self.rows.fields[name]
+        for layer in filter(is_image, self._panel.viewer.layers):
+            if picker.findData(str(layer.unique_id)) >= 0 and (
+                prod(layer.level_shapes[0].tolist()) <= MOST_SEARCHED_PIXELS
+            ):
+                stack = reference_stack(layer)
+                if settings_to_record(Settings(psf=stack))["psf"] == checksum:
+                    return layer
+        return None
+
+    def _require(self, settings: Settings) -> None:
+        fields, first = self.optics.fields, self.optics.optics()
+        if first.modality == "photoacoustic":
+            if settings.psf is None:
+                raise SpeckleError(
+                    "Photoacoustics needs the image of a point source. Open it, and choose it as "
+                    "the PSF under Advanced > Measured optics."
+                )
+        elif settings.psf is None or (settings.illumination is None and settings.slide is None):
+            fields["na"].required()
+            for channel in self.optics.channels:
+                if first.modality != "coherent" or channel["excitation_nm"].value() is None:
+                    channel["emission_nm"].required()
+        if settings.pixel_nm is None:
+            raise SpeckleError(
+                "Fill in Pixel size (nm): this stack does not say. It is the camera's pixel pitch "
+                "over the magnification, such as 65 for 6.5 µm at 100×."
+            )
+        if (settings.volumes or settings.hologram_planes) and settings.z_step_nm is None:
+            raise SpeckleError("Fill in Z-step (nm), under Advanced.")
+        if settings.psf is None:
+            imaging_model(first, settings.pixel_nm)  # questions an unlikely pixel size
+
+    def _frame_axis(self) -> str | None:
+        stack = self.source.stack
+        recorded = recorded_frame_axis(stack.record, stack.axes) if stack else None
+        return self.source.axis.value() or recorded
+
+    def _series(self, stack: Stack) -> Series:
+        is_3d = self.rows.fields["volumes"].isChecked()
+        try:
+            return split_series(stack, Settings(frame_axis=self._frame_axis(), volumes=is_3d))
+        except AmbiguousAxis:
+            raise SpeckleError("Choose the axis along which the speckle changes.") from None
+
+    def _follow_source(self) -> None:
+        stack, layer = self.source.stack, self.source.layers.layer()
+        if stack is None:
+            self._layer_id = None
+            return
+        sampling_nm = (stack.pixel_nm, stack.z_step_nm)
+        if layer.unique_id != self._layer_id:
+            self._layer_id, self.file_pixel_nm = layer.unique_id, stack.pixel_nm
+            self._take_new_stack(stack)
+            layer.events.translate.connect(self._panel.refresh)  # the region depends on these
+            layer.events.affine.connect(self._panel.refresh)
+            self._layer_nm = (None, None)
+        # What was typed stays, unless the layer's own scale has just changed.
+        for name, old, new in zip(
+            ("pixel_nm", "z_step_nm"), self._layer_nm, sampling_nm, strict=True
+        ):
+            if new and new != old:
+                self.optics.fields[name].set_value(new)
+        self._layer_nm = sampling_nm
+        self._count_channels()
+
+    def _take_new_stack(self, stack: Stack) -> None:
+        fields, simulated = self.rows.fields, simulated_settings(stack.record)
+        self.optics.set_channel_count(1, None)
+        self.optics.fill_from(stack)
+        self.region.forget_region()
+        is_holograms = bool(simulated.get("holograms"))
+        fields["volumes"].setChecked(bool(simulated) and "Z" in stack.axes)
+        depth = (simulated.get("shape") or [None])[0]
+        fields["hologram_planes"].set_value(depth if is_holograms else None)
+        if self._simulated_psf is not None and fields["psf"].value() == self._simulated_psf:
+            fields["psf"].set_file(None)
+        for layer in self._panel.viewer.layers:
+            if simulated and record_of(layer) == {**(stack.record or {}), ROLE_KEY: "PSF"}:
+                fields["psf"].set_layer(layer)
+                self._simulated_psf = fields["psf"].value()
+
+    def _count_channels(self, *_: Any) -> None:
+        if (stack := self.source.stack) is not None:
+            try:
+                count = self._series(stack).channel_count
+            except SpeckleError:
+                count = 1
+            self.optics.set_channel_count(count, stack)
+        self._panel.refresh()

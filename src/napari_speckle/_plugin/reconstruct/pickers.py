@@ -1,0 +1,126 @@
+"""Choosing a reference image or a region: from the layers, or as loaded settings gave it."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from math import ceil, floor, prod
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from napari.layers import Shapes
+
+from ..._errors import SpeckleError
+from ..._io import Stack, read_stack
+from ..._pipeline.settings import Reference
+from ..._statistics.frames import SMALLEST_SIDE_PX
+from ..layer_stack import stack_from_layer
+from ..ui.layer_picker import LayerPicker, is_image
+from .records import has_report, record_of
+from .world import to_index, to_world
+
+Region = tuple[int, int, int, int]
+_LOADED = "loaded"
+
+
+class _Picker(LayerPicker):
+    """Also offers one value that is not a layer."""
+
+    _loaded: tuple[str, Any] | None = None
+
+    def __init__(self, viewer: Any, accepts: Callable[[Any], bool], none_label: str) -> None:
+        super().__init__(viewer, accepts, none_label=none_label)
+        self._viewer = viewer
+
+    def set_choices(self, values: Mapping[str, Any]) -> None:
+        super().set_choices({**values, **({self._loaded[0]: _LOADED} if self._loaded else {})})
+
+    def _offer(self, label: str, value: Any) -> None:
+        self._loaded = None if value is None else (label, value)
+        self._update()
+        self.set_value("" if value is None else _LOADED)
+
+    def _loaded_value(self) -> Any:
+        return self._loaded[1] if self._loaded and self.value() == _LOADED else None
+
+
+class ReferencePicker(_Picker):
+    """An image that goes with the frames."""
+
+    def __init__(self, viewer: Any, none_label: str) -> None:
+        super().__init__(viewer, _could_be_reference, none_label)
+        self._stack: Stack | None = None
+        self.changed.connect(self._forget)
+
+    def reference(self) -> Reference | None:
+        if (layer := self.layer()) is None:
+            return self._loaded_value()
+        self._stack = self._stack or reference_stack(layer)
+        return self._stack
+
+    def set_file(self, path: Path | None) -> None:
+        self._offer(f"file: {path and path.name}", path)
+
+    def _forget(self) -> None:
+        self._stack = None
+
+
+class RegionPicker(_Picker):
+    """The rectangle of a Shapes layer: the selected one, or else the newest."""
+
+    def __init__(self, viewer: Any) -> None:
+        super().__init__(viewer, _could_be_region, "whole frame")
+
+    def region(self, frames: Any) -> Region | None:
+        """The pixels of the layer `frames` whose centres are in the rectangle's bounding box."""
+        if (shapes := self.layer()) is None:
+            return self._loaded_value()
+        if frames is None:
+            raise SpeckleError("A rectangle needs the stack that it was drawn on. Open that.")
+        rectangles = [n for n, kind in enumerate(shapes.shape_type) if kind == "rectangle"]
+        if not rectangles:
+            raise SpeckleError(f"Draw a rectangle in {shapes.name}, or choose the whole frame.")
+        chosen = max(set(rectangles) & set(shapes.selected_data) or rectangles)
+        corners = [
+            to_index(self._viewer, frames, to_world(self._viewer, shapes, corner)[-2:])[-2:]
+            for corner in shapes.data[chosen]
+        ]
+        low, high = np.min(corners, axis=0).round(3), np.max(corners, axis=0).round(3)
+        top, left = (max(0, ceil(edge)) for edge in low)
+        bottom, right = (
+            min(int(size), floor(edge) + 1)
+            for edge, size in zip(high, frames.level_shapes[0][-2:], strict=True)
+        )
+        if min(bottom - top, right - left) < SMALLEST_SIDE_PX:
+            raise SpeckleError(
+                f"The rectangle covers {max(0, bottom - top)} × {max(0, right - left)} pixels of "
+                f"{frames.name}. Draw one of at least {SMALLEST_SIDE_PX} each way, on the frames."
+            )
+        return top, bottom, left, right
+
+    def set_region(self, region: Region | None) -> None:
+        self._offer("y {}–{}, x {}–{}".format(*region) if region else "", region)
+
+    def forget_region(self) -> None:
+        """Drop loaded pixel numbers, but keep to a Shapes layer."""
+        if self.layer() is None:
+            self.set_region(None)
+
+
+def reference_stack(layer: Any) -> Stack:
+    """A layer as a reference. It names a file only if that file can stand for it later."""
+    stack = stack_from_layer(layer)
+    try:
+        is_whole = len(stack.sources) != 1 or (
+            prod(read_stack(stack.sources[0]).shape) == prod(stack.shape)
+        )
+    except SpeckleError:
+        is_whole = False
+    return stack if is_whole else replace(stack, sources=())
+
+
+def _could_be_reference(layer: Any) -> bool:
+    return is_image(layer) and not has_report(layer) and "preview" not in record_of(layer)
+
+
+def _could_be_region(layer: Any) -> bool:
+    return isinstance(layer, Shapes) and "profile" not in record_of(layer)

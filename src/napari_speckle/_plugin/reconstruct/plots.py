@@ -1,0 +1,53 @@
+"""The ring correlation and the line profiles, drawn on a matplotlib figure. No Qt is needed."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+# They read on a dark and on a light background, and to colour-blind eyes.
+BLUE, ORANGE, GREY = "#3d9be9", "#e08a1e", "#8c8c8c"
+
+
+def draw_ring_correlation(figure: Any, image: Mapping[str, Any]) -> None:
+    """Plot the curves of one entry of a report's ``images``."""
+    curves, axes = image["ring_correlation"], figure.add_subplot()
+    frequency = curves["frequency_per_um"]
+    # Acoustic detail is hundreds of µm wide.
+    unit, per_um = ("µm", 1) if image["diffraction_limit_nm"] < 10_000 else ("mm", 1000)
+    frequency = np.multiply(frequency, per_um)
+    axes.plot(frequency, curves["images"], color=BLUE, label="images")
+    axes.plot(frequency, curves["variances"], color=ORANGE, label="variances")
+    axes.plot(frequency, curves["threshold"], color=GREY, linestyle=":", label="threshold")
+    limit = 1000 * per_um / image["diffraction_limit_nm"]
+    axes.axvline(limit, color=GREY, linestyle="--", linewidth=1, label="diffraction limit")
+    axes.set(
+        xlabel=f"finer detail → (cycles per {unit})",
+        ylabel="ring correlation",
+        xlim=(0, max(frequency[-1], 1.05 * limit)),
+        ylim=(-0.1, 1.05),
+    )
+    _legend(figure, 4)
+
+
+def draw_profiles(figure: Any, distance_nm: np.ndarray, profiles: Mapping[str, np.ndarray]) -> None:
+    """Plot the wide field's profile and the result's, each over its own peak."""
+    axes = figure.add_subplot()
+    for (label, values), colour in zip(profiles.items(), (ORANGE, BLUE), strict=True):
+        peak = np.abs(values[np.isfinite(values)]).max(initial=0)
+        axes.plot(distance_nm, values / (peak or 1), color=colour, label=label)
+    axes.set(xlabel="distance (nm)", ylabel="brightness / peak", xlim=(0, distance_nm[-1]))
+    axes.set_ylim(min(0, axes.get_ylim()[0]), 1.05)
+    _legend(figure, 2)
+
+
+def _legend(figure: Any, columns: int) -> None:
+    figure.legend(
+        loc="outside upper center",
+        ncols=columns,
+        frameon=False,
+        handlelength=1.3,
+        handletextpad=0.4,
+        columnspacing=0.8,
+        borderpad=0,
+    )

@@ -1,0 +1,46 @@
+"""What a result's layers say about themselves, whether they are new or reopened."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from ..layer_stack import METADATA_KEY, ROLE_KEY
+
+# The values of a record's `ROLE_KEY`. The result itself has none.
+WIDE_FIELD, UNCERTAINTY, SQUARE_ROOT = "wide field", "uncertainty", "square root"
+
+
+def facts_of(layer: Any) -> Mapping[str, Any]:
+    return layer.metadata.get(METADATA_KEY) or {}
+
+
+def record_of(layer: Any) -> Mapping[str, Any]:
+    return facts_of(layer).get("record") or {}
+
+
+def has_report(layer: Any) -> bool:
+    return layer is not None and "report" in record_of(layer)
+
+
+def companion(layers: Iterable[Any], layer: Any, role: str | None) -> Any:
+    """The layer of the same run that has a role (None for the result), if it is open."""
+    report = record_of(layer)["report"]
+    found = [
+        other
+        for other in layers
+        if record_of(other).get("report") == report and record_of(other).get(ROLE_KEY) == role
+    ]
+    # A repeated run has an equal report, but not the same one.
+    own = [other for other in found if record_of(other)["report"] is report]
+    return next(iter(own or found), None)
+
+
+def image_at(layer: Any, index: np.ndarray) -> dict[str, Any]:
+    """The report's entry for the image of a series that is nearest to an index of the layer."""
+    position = dict(zip(facts_of(layer).get("axes", ""), index.tolist(), strict=False))
+
+    def distance(image: Mapping[str, Any]) -> float:
+        return sum(abs(position.get(letter, 0) - at) for letter, at in image["index"].items())
+
+    return min(record_of(layer)["report"]["images"], key=distance)

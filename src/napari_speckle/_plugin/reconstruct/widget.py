@@ -1,0 +1,167 @@
+"""The Reconstruct widget."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from napari.layers import Image
+from qtpy.QtCore import QEvent
+from qtpy.QtWidgets import QFileDialog
+
+from ..._errors import SpeckleError
+from ..._io import Stack
+from ..._pipeline.report import input_files
+from ..._pipeline.result import Reconstruction
+from ..._pipeline.run import reconstruction_steps
+from ..._pipeline.settings_file import load_record, save_settings
+from ..layer_stack import layer_options
+from ..ui.fields import as_tooltip, button, button_row
+from ..ui.job import explain
+from ..ui.panel import Panel
+from .batch_panel import BatchPanel
+from .form import SettingsForm
+from .preview import Preview
+from .records import record_of
+from .report_panel import ReportPanel
+from .rescale import rescale
+from .result_layers import Source, add_result
+from .world import bring_into_view
+
+REUSE_TIP = "Fill in the settings of the result whose report is shown, to run them again."
+
+
+class ReconstructWidget(Panel):
+    """Makes a super-resolved layer from speckle frames, and says how far to trust it."""
+
+    def __init__(self, napari_viewer: Any) -> None:
+        self._is_built = False
+        super().__init__(napari_viewer, "Reconstruct")
+        self._preview: Preview | None = None
+        self.inputs = SettingsForm(self)
+        self.reuse_button = button("From result", REUSE_TIP, self._reuse)
+        files = button_row(
+            button("Save…", "Keep all these settings in a file.", self._ask_save),
+            button(
+                "Load…", "Take the settings of a settings file or a saved result.", self._ask_load
+            ),
+            self.reuse_button,
+        )
+        self.advanced.addRow("Settings", files)
+        self.batch, self.report = BatchPanel(self.inputs), ReportPanel(napari_viewer)
+        self.body.addWidget(self.batch)
+        self.body.addWidget(self.report)
+        self.report.changed.connect(self._follow_report)
+        self.report.comparison.toggled.connect(self._reveal_comparison)
+        self.report.comparison.line_drawn.connect(self._reveal_comparison)
+        self.job.ended.connect(self._remove_preview)
+        for job in (self.job, self.batch.job):
+            job.started.connect(self.refresh)
+            job.ended.connect(self.refresh)
+        self._is_built = True
+        self._follow_report()
+        self.watch()
+
+    def check(self) -> None:
+        if not self._is_built:
+            return
+        self.inputs.optics.show_state()
+        self.batch.refresh("Wait for the reconstruction to end." if self.job.is_running else "")
+        if self.batch.job.is_running:
+            raise SpeckleError("A batch is running. Wait for it, or cancel it.")
+        self.inputs.request()
+
+    def run(self) -> None:
+        stack, settings, source = self.inputs.request()
+        self.report.comparison.stop()
+        self.inputs.optics.remember()
+        self._preview = Preview(self.viewer, source)
+        self.job.start(
+            reconstruction_steps(stack, settings, scheduler=self.inputs.scheduler()),
+            partial(self._add_result, stack, source),
+            on_yield=self._preview.update,
+            fraction=lambda news: news.fraction,
+            stage=lambda news: news.stage,
+        )
+
+    def save_settings(self, path: str) -> None:
+        """Write the settings to a JSON file. The dialog has asked before replacing one."""
+
+        def save() -> str:
+            settings, stack = self.inputs.settings(), self.inputs.source.stack
+            inputs = [file["path"] for file in input_files(stack, settings)] if stack else []
+            save_settings(settings, path, overwrite=True, inputs=inputs)
+            return f"Saved the settings in {path}."
+
+        self._tell(save)
+
+    def load_settings(self, path: str) -> None:
+        """Fill the form from a settings file or a saved result."""
+        self._tell(lambda: self._load(load_record(path)))
+
+    def event(self, event: QEvent) -> bool:
+        if self.is_closing(event) and self._is_built:
+            self.batch.job.cancel()
+            self.report.comparison.stop()
+        return super().event(event)
+
+    def _add_result(self, stack: Stack, source: Source, result: Reconstruction) -> str:
+        self._remove_preview()
+        self.report.comparison.stop()
+        if source.layer.ndim != len(source.axes):  # its data were replaced during the run
+            blank = np.broadcast_to(np.uint8(0), source.shape)
+            stand_in = Image(blank, name=source.layer.name, **layer_options(stack))
+            source = replace(source, layer=stand_in)
+        said = []
+        if rescale(self.viewer, source, result.settings):
+            said.append(f"The frames' layer now has pixels of {result.settings.pixel_nm:.4g} nm.")
+        layer = add_result(self.viewer, source, result)
+        bring_into_view(self.viewer, layer)
+        if said:
+            self.viewer.fit_to_view()
+        has_one_unit = self.viewer.layers.units is not None
+        self.viewer.canvas.overlays.scale_bar.visible = has_one_unit
+        if not has_one_unit:
+            said.append("For a scale bar, close the layers that have no pixel size.")
+        if count := len(result.report["warnings"]):
+            said.insert(0, f"Read the report's {'warning' if count == 1 else f'{count} warnings'}.")
+        self.reveal(self.report)
+        return " ".join(["Done.", *said])
+
+    def _remove_preview(self) -> None:
+        preview, self._preview = self._preview, None
+        if preview is not None:
+            preview.remove()
+
+    def _follow_report(self) -> None:
+        self.inputs.rows.show_found(self.report.image)
+        has_result = self.report.image is not None
+        self.reuse_button.setEnabled(has_result)
+        self.reuse_button.setToolTip(as_tooltip(REUSE_TIP if has_result else "No result is open."))
+
+    def _reveal_comparison(self) -> None:
+        if self.report.comparison.is_on:
+            self.reveal(self.report.comparison)
+
+    def _load(self, record: Mapping[str, Any]) -> str:
+        return " ".join(["Loaded the settings.", *self.inputs.load(record)])
+
+    def _reuse(self) -> None:
+        self._tell(lambda: self._load(record_of(self.report.layer)["settings"]))
+
+    def _ask_save(self) -> None:
+        dialog = ("Save settings", "speckle-settings.json", "Settings (*.json)")
+        if path := QFileDialog.getSaveFileName(self, *dialog)[0]:
+            self.save_settings(path)
+
+    def _ask_load(self) -> None:
+        dialog = ("Load settings", "", "Settings or results (*.json *.tif *.tiff);;All files (*)")
+        if path := QFileDialog.getOpenFileName(self, *dialog)[0]:
+            self.load_settings(path)
+
+    def _tell(self, action: Callable[[], str]) -> None:
+        try:
+            self.job.message.say(action())
+        except Exception as error:
+            self.job.message.say(explain(error))

@@ -1,0 +1,34 @@
+"""Between a layer's pixels and the viewer's world, whose unit may be that of another layer."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+
+def to_world(viewer: Any, layer: Any, index: Any) -> np.ndarray:
+    return np.asarray(layer.data_to_world(index)) * _unit_ratios(viewer, layer)
+
+
+def to_index(viewer: Any, layer: Any, point: Sequence[float] | np.ndarray) -> np.ndarray:
+    """`point` gives the last axes of the world. Any others are taken at the layer's start."""
+    world = to_world(viewer, layer, np.zeros(layer.ndim))
+    count = min(len(point), layer.ndim)
+    world[-count:] = np.asarray(point)[-count:]
+    return np.asarray(layer.world_to_data(world / _unit_ratios(viewer, layer)))
+
+
+def bring_into_view(viewer: Any, layer: Any) -> None:
+    """Move each slider that is outside a layer to the layer's middle."""
+    index, sizes = to_index(viewer, layer, viewer.dims.point), np.array(layer.data.shape)
+    middle = to_world(viewer, layer, sizes // 2)
+    for axis in np.flatnonzero((np.abs(index - (sizes - 1) / 2) >= sizes / 2)[:-2]):
+        viewer.dims.set_point(int(axis) + viewer.dims.ndim - layer.ndim, middle[axis])
+
+
+def _unit_ratios(viewer: Any, layer: Any) -> np.ndarray:
+    shared = viewer.layers.units
+    if shared is None:  # napari then ignores units
+        return np.ones(layer.ndim)
+    pairs = zip(layer.units, shared[-layer.ndim :], strict=True)
+    return np.array([1.0 if own == unit else (1.0 * own).m_as(unit) for own, unit in pairs])

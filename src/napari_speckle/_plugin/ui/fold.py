@@ -1,0 +1,34 @@
+"""A titled group of rows that folds away."""
+
+from qtpy.QtCore import QSize
+from qtpy.QtWidgets import QWidget
+from superqt import QCollapsible
+
+from .fields import Form
+
+
+class Fold(QCollapsible):
+    """Rows go in `form`."""
+
+    def __init__(self, title: str) -> None:
+        # Its own arrows are black in every theme; text follows the theme.
+        super().__init__(title, expandedIcon=" ", collapsedIcon=" ")
+        self._title = title
+        self.setDuration(0)
+        self.toggleButton().setIconSize(QSize(0, 0))
+        folded = QWidget()
+        self.form = Form(folded)
+        self.form.setContentsMargins(0, 4, 0, 4)
+        self.addWidget(folded)
+        for layout in (self.layout(), self.content().layout()):
+            if layout is not None:
+                layout.setContentsMargins(0, 0, 0, 0)
+                layout.setSpacing(0)
+        self.toggled.connect(self._follow)
+        self._follow(False)
+
+    def _follow(self, is_open: bool) -> None:
+        self.setText(f"{'▾' if is_open else '▸'} {self._title}")
+        # The fold fixes its height on opening, but rows come and go with the choices made.
+        if is_open:
+            self.content().setMaximumHeight(self.maximumHeight())

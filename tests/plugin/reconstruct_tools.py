@@ -1,0 +1,67 @@
+"""What the tests of the Reconstruct widget share."""
+
+import threading
+from functools import cache
+
+import numpy as np
+
+from napari_speckle import Optics, Settings, reconstruct, simulate
+from napari_speckle._pipeline.result import Progress
+from napari_speckle._plugin.reconstruct import widget as widget_module
+
+OPTICS = Optics(na=1.49, emission_nm=520)
+PIXEL_NM = 80
+CALIBRATED = {"scale": (1, 0.08, 0.08), "units": ("pixel", "um", "um")}
+
+
+@cache
+def simulation():
+    return simulate(optics=OPTICS, pixel_nm=PIXEL_NM, shape=(40, 40), frames=100)
+
+
+@cache
+def solved():
+    settings = Settings(optics=OPTICS, pixel_nm=PIXEL_NM, method="variance")
+    return reconstruct(simulation().frames, settings)
+
+
+def fill(widget, method=None, **values):
+    """Type the usual optics, and any other values."""
+    inputs = widget.inputs
+    for name, value in ({"na": 1.49, "emission_nm": 520} | values).items():
+        (inputs.optics.fields | inputs.rows.fields)[name].set_value(value)
+    inputs.rows.fields["method"].set_value(method)
+    return widget
+
+
+def corners(layer, rows=None, columns=None):
+    """The world's (y, x) at the four outer corners of a layer, or of a part of it."""
+    height, width = layer.data.shape[-2:]
+    leading = [0] * (layer.ndim - 2)
+    return np.array(
+        [
+            layer.data_to_world([*leading, y - 0.5, x - 0.5])[-2:]
+            for y in rows or (0, height)
+            for x in columns or (0, width)
+        ]
+    )
+
+
+class HeldRun:
+    """Stands in for the pipeline: shows a preview, and waits until the test lets it end."""
+
+    def __init__(self, monkeypatch):
+        self.release, self.closed, self.error = threading.Event(), threading.Event(), None
+        monkeypatch.setattr(widget_module, "reconstruction_steps", self._steps)
+
+    def _steps(self, stack, settings, *, scheduler):
+        self.settings, self.scheduler = settings, scheduler
+        try:
+            yield Progress(0.3, "First image", solved())
+            while not self.release.wait(0.01):
+                yield Progress(0.5, "Refining")
+            if self.error:
+                raise self.error
+            return solved()
+        finally:
+            self.closed.set()

@@ -1,0 +1,192 @@
+"""The Reconstruct widget's settings, and its batches."""
+
+from dataclasses import fields, replace
+
+import numpy as np
+import pytest
+from plugin.reconstruct_tools import CALIBRATED, OPTICS, fill, simulation
+from qtpy.QtWidgets import QAbstractButton, QComboBox, QLineEdit
+
+from napari_speckle import KnownCalibration, Optics, Settings, load_settings, read_stack
+from napari_speckle._io import save_image
+from napari_speckle._pipeline.plan import make_plan
+from napari_speckle._pipeline.settings_file import save_settings, settings_to_record
+from napari_speckle._plugin import sample_data
+from napari_speckle._plugin.reader import read_layers
+from napari_speckle._plugin.reconstruct.widget import ReconstructWidget
+from napari_speckle._steps import finish
+
+NOISE = np.random.default_rng(0).random((6, 2, 16, 16)).astype("float32")
+
+
+@pytest.fixture
+def widget(viewer_model, qtbot):
+    made = ReconstructWidget(viewer_model)
+    qtbot.addWidget(made)
+    return made
+
+
+def add(viewer, layers):
+    return [viewer.add_image(data, **options) for data, options, _ in layers]
+
+
+def test_every_setting_has_a_row_with_a_tooltip(widget):
+    elsewhere = {"optics", "pixel_nm", "z_step_nm", "sharpness", "region", "frame_axis"}
+    names = {field.name for kind in (Settings, KnownCalibration) for field in fields(kind)}
+    assert set(widget.inputs.rows.fields) == names - elsewhere - {"calibration"}
+    for kind in (QLineEdit, QComboBox, QAbstractButton):
+        for field in widget.findChildren(kind):
+            is_fold = kind is QAbstractButton and field.text().startswith("▸")
+            assert field.toolTip() or is_fold, field.accessibleName()
+
+
+def test_the_button_asks_for_each_missing_thing_in_turn(widget, viewer_model):
+    reason, typed = widget.job.reason.text, widget.inputs.optics.fields
+    assert "Open a stack" in reason()
+    viewer_model.add_image(NOISE)
+    assert "Choose the axis" in reason()
+    widget.inputs.source.axis.setCurrentIndex(1)
+    for name, asked, text in (
+        ("na", "Objective NA", "14.9"),
+        ("na", "impossible", "1,49"),
+        ("emission_nm", "Emission", "520"),
+        ("pixel_nm", "Pixel size", "6500"),
+        ("pixel_nm", "camera's own pixel pitch", "65"),
+    ):
+        assert asked in reason() and "--" not in reason()
+        typed[name].setText(text)
+    assert widget.job.run_button.isEnabled()
+    widget.inputs.rows.fields["window_frames"].setText("4.5")
+    assert "not a whole number" in reason()
+    widget.inputs.rows.fields["window_frames"].setText("7")
+    assert "does not fit" in reason()
+
+
+def test_file_values_are_filled_in_for_each_channel(widget, viewer_model, tmp_path):
+    facts = {"na": 1.2, "emission_nm": (520, 610), "excitation_nm": (488, 561)}
+    save_image(tmp_path / "a.ome.tif", NOISE, axes="TCYX", pixel_nm=90, name="a", **facts)
+    (layer,) = add(viewer_model, read_layers(tmp_path / "a.ome.tif"))
+    settings = widget.inputs.request()[1]
+    assert settings.pixel_nm == pytest.approx(90)
+    assert settings.optics == (
+        Optics(na=1.2, emission_nm=520, excitation_nm=488),
+        Optics(na=1.2, emission_nm=610, excitation_nm=561),
+    )
+    widget.inputs.optics.fields["na"].setText("1.1")
+    layer.scale = (1, 1, 0.1, 0.1)
+    settings = widget.inputs.request()[1]
+    assert (settings.optics[1].na, settings.pixel_nm) == (1.1, pytest.approx(100))
+    widget.inputs.optics.channels[1]["emission_nm"].clear()
+    assert "Emission, channel 1" in widget.job.reason.text()
+    viewer_model.layers.clear()
+    viewer_model.add_image(NOISE[:, 0])
+    assert len(widget.inputs.optics.channels) == 1
+    assert "Pixel size" in widget.job.reason.text()
+
+
+def test_every_sample_is_ready_for_one_click(widget, viewer_model, monkeypatch):
+    simulate = sample_data.simulate
+    monkeypatch.setattr(sample_data, "simulate", lambda *a, **k: simulate(*a, **k | {"frames": 4}))
+    for name, shape, is_squared in (
+        ("photoacoustic", (128, 128), True),
+        ("volumes", (24, 80, 80), False),
+        ("holograms", (12, 48, 48), False),
+        ("coherent", (128, 128), False),
+        ("star", (256, 256), False),
+    ):
+        add(viewer_model, getattr(sample_data, name)())
+        assert widget.job.run_button.isEnabled(), widget.job.reason.text()
+        plan = finish(make_plan(*widget.inputs.request()[:2]))
+        assert (plan.image_shape, plan.is_squared) == (shape, is_squared)
+        assert (plan.settings.psf is not None) == is_squared
+
+
+def test_a_new_stack_is_taken_once_the_last_was_used(widget, viewer_model, run_job):
+    first = viewer_model.add_image(simulation().frames[:20], **CALIBRATED)
+    viewer_model.add_image(NOISE[:, 0], name="bead", **CALIBRATED)
+    assert widget.inputs.source.layers.layer() is first
+    run_job(fill(widget, "deconvolution"))
+    second = viewer_model.add_image(NOISE[:, 1], **CALIBRATED)
+    assert widget.inputs.source.layers.layer() is second
+
+
+def test_settings_survive_the_form_and_a_file(widget, viewer_model, tmp_path):
+    viewer_model.add_image(NOISE, axis_labels=tuple("TCYX"))
+    settings = Settings(
+        optics=(
+            replace(OPTICS, illumination_na=1),
+            Optics(na=1.49, illumination_na=1, emission_nm=600),
+        ),
+        pixel_nm=70,
+        method="variance",
+        upsample=5,
+        sharpness=-0.3,
+        regularisation=2e-4,
+        uncertainty=True,
+        region=(0, 16, 0, 16),
+        window_frames=4,
+        window_step=2,
+        psf=tmp_path / "bead.tif",
+        psf_pixel_nm=30,
+        gain_map=tmp_path / "gain.tif",
+        calibration=KnownCalibration(offset=0, haze_fraction=0.2, correct_drift=False),
+    )
+    save_settings(settings, tmp_path / "in.json")
+    widget.load_settings(tmp_path / "in.json")
+    widget.save_settings(tmp_path / "out.json")
+    assert settings_to_record(load_settings(tmp_path / "out.json")) == settings_to_record(settings)
+    assert "Correct drift off" in widget.inputs.rows.in_force()
+
+    (tmp_path / "bad.json").write_text('{"sharpnes": 1}')
+    widget.load_settings(tmp_path / "bad.json")
+    assert "Did you mean 'sharpness'" in widget.job.message.text()
+    assert widget.inputs.settings().upsample == 5
+
+
+def test_a_result_gives_back_its_settings_and_its_layers(widget, viewer_model, run_job):
+    viewer_model.add_image(simulation().frames, **CALIBRATED)
+    dark = viewer_model.add_image(np.full((40, 40), 100.0))
+    offsets = widget.inputs.rows.fields["offset_map"]
+    offsets.set_layer(dark)
+    assert not widget.reuse_button.isEnabled()
+    run_job(fill(widget, "deconvolution", gain=2))
+    assert widget.inputs.rows.found["offset"].text() == "last 100"
+    assert ReconstructWidget(viewer_model).inputs.optics.optics() == OPTICS  # remembered
+
+    fill(widget, na=1, gain=None)
+    offsets.set_value("")
+    widget.reuse_button.click()
+    settings = widget.inputs.settings()
+    assert (settings.optics, settings.calibration.gain, offsets.layer()) == (OPTICS, 2, dark)
+    viewer_model.layers.remove(dark)
+    widget.reuse_button.click()
+    assert "“Offset map” was a layer that is not open" in widget.job.message.text()
+
+
+def test_a_batch_lists_each_outcome_and_keeps_each_pixel_size(
+    widget, viewer_model, run_job, tmp_path
+):
+    inputs, batch = tmp_path / "in", widget.batch
+    inputs.mkdir()
+    for name, pixel_nm in (("a", 80), ("c", 70)):
+        frames = simulation().frames[:20]
+        save_image(inputs / f"{name}.ome.tif", frames, axes="TYX", pixel_nm=pixel_nm, name=name)
+    (inputs / "b.tif").write_text("not an image")
+    add(viewer_model, read_layers(inputs / "a.ome.tif"))
+    fill(widget, "deconvolution")
+    assert "Choose files" in batch.job.reason.text()
+    batch.set_inputs([inputs])
+    assert "folder to save in" in batch.job.reason.text()
+    batch.output.setText(str(tmp_path / "out"))
+    assert run_job(batch) == "2 done, 0 skipped as finished, 1 failed."
+    assert "b.tif: failed" in batch.outcomes.toPlainText()
+    assert read_stack(tmp_path / "out" / "c_speckle.ome.tif").pixel_nm == pytest.approx(35)
+    assert run_job(batch) == "0 done, 2 skipped as finished, 1 failed."
+
+    fill(widget, "deconvolution", pixel_nm=75)
+    assert run_job(batch).endswith("3 failed.")
+    assert "tick “Replace results”" in batch.outcomes.toPlainText()
+    batch.overwrite.setChecked(True)
+    run_job(batch)
+    assert read_stack(tmp_path / "out" / "c_speckle.ome.tif").pixel_nm == pytest.approx(37.5)
+    assert widget.job.run_button.isEnabled()

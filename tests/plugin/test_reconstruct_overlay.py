@@ -1,0 +1,163 @@
+"""Results lie exactly over their frames, whatever the axes and the transform."""
+
+import numpy as np
+import pytest
+from plugin.reconstruct_tools import OPTICS, corners, fill, simulation
+
+from napari_speckle import Optics, Settings, Stack, read_stack
+from napari_speckle._pipeline.plan import make_plan
+from napari_speckle._pipeline.run import _empty_result
+from napari_speckle._plugin.reconstruct.records import image_at
+from napari_speckle._plugin.reconstruct.rescale import rescale
+from napari_speckle._plugin.reconstruct.result_layers import Source, add_result
+from napari_speckle._plugin.reconstruct.widget import ReconstructWidget
+from napari_speckle._plugin.reconstruct.world import bring_into_view
+from napari_speckle._plugin.simulate_widget import FROM_LAYER, SimulateWidget
+from napari_speckle._plugin.writer import write_image
+from napari_speckle._steps import finish
+
+MOVED = {"rotate": 30, "affine": [[1.2, 0.1, 4], [0, 0.9, -7], [0, 0, 1]]}
+
+
+def numbered(viewer, axes, shape, dtype="f4", transform=None, **settings):
+    """Add frames and a result of the pipeline's own shape, whose images hold 1, 2, 3..."""
+    stack = Stack(data=np.random.default_rng(0).random(shape).astype(dtype), axes=axes)
+    settings = {"optics": OPTICS, "pixel_nm": 80, "z_step_nm": 200} | settings
+    plan = finish(make_plan(stack, Settings(**settings)))
+    result = _empty_result(plan)
+    images = []
+    for number, index in enumerate(plan.series.stacks, 1):
+        result.image[index] = result.widefield[index] = number
+        named = dict(zip(plan.series.axes, index, strict=True))
+        images.append({"index": named, "number": number, "method": plan.method})
+    result.report.update(images=images, inputs=[])
+    frames = viewer.add_image(stack.data.real, rgb=False, **transform or {})
+    source = Source(frames, axes, shape, axes.index(plan.series.frame_axis))
+    add_result(viewer, source, result)
+    return source, result
+
+
+@pytest.mark.parametrize(
+    ("axes", "leading", "settings"),
+    [
+        ("TC", (6, 2), {}),
+        ("CT", (2, 6), {}),
+        ("TZC", (3, 6, 2), {"frame_axis": "Z"}),
+        ("CQT", (2, 1, 6), {}),
+        ("TZC", (5, 4, 2), {"volumes": True}),
+        ("ZT", (4, 5), {"volumes": True}),
+        ("CT", (2, 12), {"window_frames": 4}),
+        ("CTZ", (2, 1, 8), {"window_frames": 4}),
+        ("TZ", (2, 8), {"window_frames": 4, "frame_axis": "Z"}),
+    ],
+)
+def test_each_frame_has_its_own_image_over_it(viewer_model, axes, leading, settings):
+    count = len(leading)
+    transform = MOVED | {"scale": [2] * count + [0.3, 0.5], "translate": [4] * count + [5, -9]}
+    shape = (*leading, 24, 20)
+    source, result = numbered(
+        viewer_model, axes + "YX", shape, "f4", transform, region=(2, 20, 3, 19), **settings
+    )
+    frames, widefield, layer = viewer_model.layers
+    assert layer.data.size == result.image.size  # nothing is repeated, or it would be saved so
+    for each in (widefield, layer):
+        np.testing.assert_allclose(corners(each), corners(frames, (2, 20), (3, 19)), atol=1e-9)
+    window = settings.get("window_frames", shape[source.frame_axis])
+    sizes = list(leading)
+    sizes[source.frame_axis] //= window
+    if settings.get("volumes"):
+        sizes[axes.index("Z")] = 1
+        z = layer.ndim - frames.ndim + axes.index("Z")
+        assert layer.data.shape[z] == 8
+        assert layer.data_to_world(np.full(layer.ndim, -0.5))[z] == pytest.approx(4 - 2 / 2)
+    for index in np.ndindex(*leading):
+        series = [at * size // whole for at, size, whole in zip(index, sizes, leading, strict=True)]
+        expected = 1 + np.ravel_multi_index(series, sizes)
+        world = frames.data_to_world((*index, 10, 10))
+        for each in (widefield, layer):
+            at = np.rint(each.world_to_data(world)).astype(int)
+            assert at.min() >= 0 and each.data[tuple(at)] == expected
+            assert image_at(each, at)["number"] == expected
+
+
+def test_sliding_windows_lie_at_their_middle_frames(viewer_model):
+    numbered(viewer_model, "TYX", (21, 16, 16), window_frames=9, window_step=2)
+    layer = viewer_model.layers[-1]
+    assert [layer.data_to_world((n, 0, 0))[0] for n in (0, 6)] == [4, 16]
+    viewer_model.dims.set_point(0, 0)
+    bring_into_view(viewer_model, layer)
+    assert viewer_model.dims.point[0] == 10
+
+
+@pytest.mark.parametrize(("window", "shape"), [(None, (6, 32, 32)), (4, (6, 2, 32, 32))])
+def test_the_depth_of_holograms_gets_a_slider(viewer_model, tmp_path, window, shape):
+    optics = Optics(na=0.8, emission_nm=633, modality="coherent")
+    settings = {"optics": optics, "pixel_nm": 350, "hologram_planes": 3, "window_frames": window}
+    numbered(viewer_model, "TYX", (8, 16, 16), "c8", MOVED, **settings)
+    frames, _, layer = viewer_model.layers
+    assert layer.data.shape == shape
+    np.testing.assert_allclose(corners(layer), corners(frames), atol=1e-9)
+    write_image(tmp_path / "a.ome.tif", *layer.as_layer_data_tuple()[:2])
+    saved = read_stack(tmp_path / "a.ome.tif")
+    assert (saved.axes[0], saved.z_step_nm) == ("Z", pytest.approx(100))
+
+
+def test_a_typed_z_step_scales_volumes(viewer_model):
+    source, result = numbered(viewer_model, "TZYX", (5, 4, 16, 16), volumes=True)
+    assert rescale(viewer_model, source, result.settings)
+    np.testing.assert_allclose(source.layer.scale, (1, 0.2, 0.08, 0.08))
+    np.testing.assert_allclose(viewer_model.layers[-1].scale, (0.1, 0.04, 0.04))
+    assert not rescale(viewer_model, source, result.settings)
+
+
+@pytest.mark.parametrize("wrong", [{}, {"scale": (1, 6.5, 6.5), "units": ("pixel", "um", "um")}])
+def test_a_typed_pixel_size_gives_a_true_scale_and_keeps_the_rectangle(
+    viewer_model, run_job, wrong
+):
+    frames = viewer_model.add_image(simulation().frames, translate=(0, 13, -26), **wrong)
+    box = corners(frames, (4, 36), (10, 40))[[0, 3]]
+    shapes = viewer_model.add_shapes((box - 1) / 2, scale=(2, 2), translate=(1, 1))
+    shapes.units = frames.units[-2:]
+    widget = fill(ReconstructWidget(viewer_model), "deconvolution")
+    assert "pixel" in widget.job.reason.text()
+    fill(widget, "deconvolution", pixel_nm=80).inputs.region.set_layer(shapes)
+    assert "now has pixels of 80 nm" in run_job(widget)
+    result = viewer_model.layers[-1]
+    np.testing.assert_allclose(result.scale, 0.04)
+    assert str(viewer_model.layers.units[-1]) == "micrometer"
+    np.testing.assert_allclose(corners(result), corners(frames, (4, 36), (10, 40)), atol=1e-9)
+    assert widget.inputs.settings().region == (4, 36, 10, 40)
+
+
+def test_another_stack_is_not_given_the_typed_pixel_size(viewer_model, run_job):
+    other = viewer_model.add_image(simulation().frames)
+    viewer_model.add_image(simulation().frames)
+    widget = fill(ReconstructWidget(viewer_model), "deconvolution", pixel_nm=80)
+    assert "For a scale bar" in run_job(widget)
+    assert (tuple(other.scale), str(other.units[-1])) == ((1, 1, 1), "pixel")
+    assert not viewer_model.canvas.overlays.scale_bar.visible
+
+
+def test_a_rectangle_in_other_units_is_converted_and_clipped(viewer_model):
+    viewer_model.add_image(simulation().frames, scale=(1, 0.08, 0.08), units=("pixel", "um", "um"))
+    shapes = viewer_model.add_shapes(ndim=2, units=("nm", "nm"), name="box")
+    widget = fill(ReconstructWidget(viewer_model))
+    widget.inputs.region.set_layer(shapes)
+    assert "Draw a rectangle in box" in widget.job.reason.text()
+    shapes.add_rectangles([[0, 0], [200, 200]])
+    assert "covers 3 × 3 pixels" in widget.job.reason.text()
+    shapes.selected_data = set()
+    shapes.add_rectangles([[-500, 790], [1610, 9000]])
+    assert widget.inputs.settings().region == (0, 21, 10, 40)
+
+
+def test_a_simulation_stays_over_the_picture_that_it_was_made_from(viewer_model, run_job):
+    viewer_model.add_image(simulation().truth, name="picture")
+    simulator = SimulateWidget(viewer_model)
+    simulator.sample.set_value(FROM_LAYER)
+    simulator.frames.setValue(10)
+    run_job(simulator)
+    run_job(fill(ReconstructWidget(viewer_model), "deconvolution"))
+    assert viewer_model.canvas.overlays.scale_bar.visible
+    for layer in viewer_model.layers:
+        np.testing.assert_allclose(corners(layer), corners(viewer_model.layers[0]), atol=1e-9)

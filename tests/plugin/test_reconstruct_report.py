@@ -1,0 +1,131 @@
+"""The report panel, the comparison and the profiles."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from plugin.reconstruct_tools import CALIBRATED, corners, simulation, solved
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QApplication
+
+from napari_speckle._pipeline.report_text import SQUARE_ROOT_CAVEAT
+from napari_speckle._plugin.reader import read_layers
+from napari_speckle._plugin.reconstruct.plots import draw_ring_correlation
+from napari_speckle._plugin.reconstruct.report_panel import ReportPanel
+from napari_speckle._plugin.reconstruct.result_layers import Source, add_result
+
+
+@pytest.fixture
+def panel(viewer_model, qtbot):
+    made = ReportPanel(viewer_model)
+    qtbot.addWidget(made)
+    return made
+
+
+def show(viewer, result):
+    frames = viewer.add_image(simulation().frames, name="cell", **CALIBRATED)
+    return add_result(viewer, Source(frames, "TYX", frames.data.shape, 0), result)
+
+
+def reopen(viewer, result, path):
+    result.save(path)
+    return [viewer.add_image(data, **options) for data, options, _ in read_layers(path)]
+
+
+def test_the_plot_has_the_curves_and_the_limit():
+    image, figure = solved().report["images"][0], Figure()
+    draw_ring_correlation(figure, image)
+    lines = {line.get_label(): line for line in figure.axes[0].lines}
+    for name in ("images", "variances", "threshold"):
+        np.testing.assert_array_equal(lines[name].get_ydata(), image["ring_correlation"][name])
+    assert lines["diffraction limit"].get_xdata()[0] == pytest.approx(2 * 1.49 / 0.52)
+
+
+def test_a_reopened_series_reports_the_image_in_view(panel, viewer_model, tmp_path):
+    one = solved()
+    images = [
+        one.report["images"][0] | {"index": {"T": t}, "super_resolved": True, "resolution_nm": nm}
+        for t, nm in enumerate((101, 102, 103))
+    ]
+    series = replace(
+        one,
+        image=np.stack([one.image] * 3),
+        widefield=np.stack([one.widefield] * 3),
+        axes="TYX",
+        report=one.report | {"images": images, "warnings": ["<i>Too few</i> frames."]},
+    )
+    result, widefield = reopen(viewer_model, series, tmp_path / "series.ome.tif")
+    widefield.name, result.name = "renamed", "film"
+    for t in (0, 2):
+        viewer_model.dims.set_point(0, t)
+        assert panel.headline.text().startswith(f"Resolution {101 + t} nm")
+        assert panel.title.text() == f"Report on film, T {t}"
+    assert "<i>Too few</i>" in panel.warnings.text()
+    assert panel.warnings.textFormat() == Qt.TextFormat.PlainText
+    assert panel.compare_button.isEnabled()
+    panel.copy_button.click()
+    assert QApplication.clipboard().text() == one.report["methods_paragraph"]
+
+    other = show(viewer_model, one)
+    assert panel.title.text() == f"Report on {other.name}"
+    viewer_model.layers.selection.active = result
+    viewer_model.layers.remove(widefield)
+    assert "film" in panel.title.text()
+    assert not panel.compare_button.isEnabled() and "wide-field" in panel.compare_button.toolTip()
+
+
+def test_photoacoustics_offers_the_square_root(panel, viewer_model):
+    one = solved()
+    squared = show(viewer_model, replace(one, report=one.report | {"quantity": "sample squared"}))
+    assert (squared.name, panel.caveat.text()) == ("cell ρ²", SQUARE_ROOT_CAVEAT)
+    panel.root_button.click()
+    root = viewer_model.layers[-1]
+    np.testing.assert_allclose(root.data**2, squared.data, rtol=1e-5)
+    np.testing.assert_allclose(corners(root), corners(squared))
+    assert not panel.root_button.isEnabled()
+
+
+def state(viewer):
+    layers = [(x.name, x.visible, x.name_overlay.visible) for x in viewer.layers]
+    return layers, viewer.canvas.grid.model_dump(), viewer.layers.selection.active
+
+
+def test_compare_plots_both_profiles_and_puts_everything_back(panel, viewer_model, qtbot):
+    # Each image holds its own pixels' distance in nm from the left side of the field.
+    ramps = [np.tile((np.arange(n) + 0.5) * 3200 / n, (n, 1)) for n in (40, 80)]
+    result = show(
+        viewer_model, replace(solved(), widefield=ramps[0], image=ramps[1], uncertainty=ramps[1])
+    )
+    before, comparison, layers = state(viewer_model), panel.comparison, viewer_model.layers
+    panel.compare_button.click()
+    cells = [viewer_model.canvas.grid.contents_at((0, column), layers) for column in (0, 1)]
+    assert [layers[cell[0]].name for cell in cells] == ["cell wide field", result.name]
+    assert [len(cell) for cell in cells] == [2, 2]
+
+    comparison.lines[1].add_lines([[9.5, 9.5], [39.5, 49.5]])  # 1200 nm down, 1600 nm across
+    qtbot.waitUntil(lambda: comparison.canvas.figure is not None)
+    curves = comparison.canvas.figure.axes[0].lines
+    assert len(curves) == 2
+    for curve in curves:
+        distance_nm, values = curve.get_data()
+        assert distance_nm[-1] == pytest.approx(2000)
+        np.testing.assert_allclose(values, (400 + 0.8 * distance_nm) / 2000, rtol=1e-5)
+    panel.compare_button.click()
+    assert state(viewer_model) == before
+
+
+@pytest.mark.parametrize("change", ["add", "remove", "grid"])
+def test_changing_the_layers_ends_the_comparison(panel, viewer_model, qtbot, change):
+    result = show(viewer_model, solved())
+    panel.compare_button.click()
+    if change == "add":
+        viewer_model.add_points(name="dots")
+    elif change == "remove":
+        viewer_model.layers.remove(result)
+    else:
+        viewer_model.canvas.grid.enabled = False
+    qtbot.waitUntil(lambda: not panel.comparison.is_on)
+    last = {"add": [result.name, "dots"], "remove": [], "grid": [result.name]}[change]
+    assert [x.name for x in viewer_model.layers if x.visible] == ["cell", "cell wide field", *last]
+    assert not viewer_model.canvas.grid.enabled
