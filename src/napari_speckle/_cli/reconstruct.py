@@ -9,7 +9,7 @@ from tqdm import tqdm
 from .._errors import SpeckleError
 from .._io import check_output, read_stack
 from .._pipeline.batch import Outcome, batch_steps, tally
-from .._pipeline.report import input_files
+from .._pipeline.report import reference_files
 from .._pipeline.report_text import summary
 from .._pipeline.result import Progress
 from .._pipeline.run import reconstruction_steps
@@ -47,7 +47,10 @@ def run(arguments: argparse.Namespace) -> None:
         )
     if arguments.save_settings:
         save_settings(
-            settings, arguments.save_settings, overwrite=arguments.overwrite, inputs=arguments.stack
+            settings,
+            arguments.save_settings,
+            overwrite=arguments.overwrite,
+            inputs=[*arguments.stack, *reference_files(settings)],
         )
     (_run_batch if is_folder else _run_one)(arguments, settings)
 
@@ -57,7 +60,7 @@ def _run_one(arguments: argparse.Namespace, settings: Settings) -> None:
     check_output(
         arguments.output,
         arguments.overwrite,
-        [file["path"] for file in input_files(stack, settings)],
+        [*stack.sources, *reference_files(settings)],
     )
     steps = reconstruction_steps(
         stack, settings, scheduler=arguments.scheduler, workers=arguments.workers

@@ -61,6 +61,14 @@ class FieldSpeckle:
     def cutoff_per_nm(self) -> tuple[float, ...]:
         return _cutoff_per_nm(self.pupil, self.dimensions)
 
+    def propagation(self, grid: Grid) -> np.ndarray:
+        """The amplitude of each lateral frequency in each plane of a volume. This is exact."""
+        lateral = grid.lateral_frequency_per_nm()
+        lit = inside_pupil(self.pupil, lateral)
+        depth_nm = grid.spacing_nm[0] * np.arange(grid.shape[0])[:, None, None]
+        cycles = axial_frequency_per_nm(self.pupil, lateral) * depth_nm
+        return lit / np.sqrt(lit.mean()) * np.exp(2j * np.pi * cycles)
+
     def spectrum(self, grid: Grid) -> np.ndarray:
         spectrum = inside_pupil(self.pupil, grid.lateral_frequency_per_nm()).astype(float)
         if self.dimensions == 3:

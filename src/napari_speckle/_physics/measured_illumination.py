@@ -15,6 +15,7 @@ SMALLEST_SIDE_PX = 16
 PEAK_OVER_SURROUNDINGS = 30
 PEAK_REACH_BINS = 2  # the window's main lobe
 NEGLIGIBLE_SHARE = 0.002  # of the variance
+STRAY_SHARE = 0.01  # of the fringes' variance
 SIGNIFICANT = 5.0  # standard errors
 # Under this share of its peak, the blur's power is too uncertain to divide by.
 FAINTEST_BLUR = 1e-4
@@ -54,6 +55,24 @@ class MeasuredIllumination:
         )
         return (smooth + (along_y * self.peak_variances) @ along_x.T).real
 
+    def patterns(self, grid: Grid) -> np.ndarray:
+        """Real waves on the grid, not periodic, whose outer products sum to the covariance.
+
+        A little coarse variance is added. Without it, a sample that moves or bleaches unevenly
+        could only be explained by one with beads at the fringes' period.
+        """
+        rest = self._continuum_on(grid, np.multiply(grid.shape, grid.spacing_nm))
+        coarse = grid.lateral_frequency_per_nm() <= self.cutoff_per_nm[-1] / 2
+        rest += STRAY_SHARE * self.peak_variances.sum() * coarse / coarse.sum()
+        lit = rest > 0
+        on_grid = np.stack(np.broadcast_arrays(*grid.frequencies_per_nm()), axis=-1)[lit]
+        frequencies = np.concatenate([self.peak_frequencies_per_nm, on_grid])
+        positions_nm = np.indices(grid.shape) * np.reshape(grid.spacing_nm, (-1, 1, 1))
+        phase = 2 * np.pi * np.tensordot(frequencies, positions_nm, 1)
+        # With each frequency's opposite there too, cos + sin does for both quadratures.
+        amplitude = np.sqrt(np.concatenate([self.peak_variances, rest[lit]]))
+        return amplitude[:, None, None] * (np.cos(phase) + np.sin(phase))
+
     def _continuum_on(self, grid: Grid, extent_nm: np.ndarray) -> np.ndarray:
         if not self.continuum.any():
             return np.zeros(grid.shape)
@@ -68,6 +87,17 @@ class MeasuredIllumination:
         )
         values *= grid.lateral_frequency_per_nm() < self.cutoff_per_nm[-1]
         return values * self.continuum.sum() / (values.sum() or 1)
+
+
+def as_fringes(illumination: object) -> MeasuredIllumination | None:
+    """The illumination, if most of its variance is in sharp peaks."""
+    if isinstance(illumination, MeasuredIllumination):
+        return (
+            illumination
+            if illumination.peak_variances.sum() > illumination.continuum.sum()
+            else None
+        )
+    return None
 
 
 def measured_illumination(patterns: np.ndarray, pixel_nm: float) -> MeasuredIllumination:

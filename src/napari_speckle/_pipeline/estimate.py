@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._physics.measured_illumination import as_fringes
 from .._solvers.blocks import Region
 from .._solvers.deconvolution import deconvolve
 from .._solvers.fit import Misfit, Problem
@@ -11,7 +12,7 @@ from .._solvers.kld import measure_divergence
 from .._solvers.mean_term import MeanTerm, haze_rejection
 from .._solvers.observation import Observation
 from .._solvers.square_root import square_root_estimate
-from .._solvers.tuning import FIRST_REGULARISATION, best_regularisation, estimate_contrast
+from .._solvers.tuning import best_regularisation, estimate_contrast
 from .._solvers.variance import VarianceMisfit, measure_variance, speckle_level
 from .._steps import Steps, part_of
 from .settings import Method
@@ -21,7 +22,7 @@ from .source import Source
 EVALUATIONS = {"variance": 16, "kld": 16}
 TUNING_EVALUATIONS = {"variance": 8, "kld": 6}
 # The variance misfit is a flatter likelihood than the KLD, so it suits a weaker penalty.
-KLD_OVER_VARIANCE = 2.5
+TYPICAL_REGULARISATION = {"variance": 1.5, "kld": 3.0}
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ class HalfFit:
 
     tuning: Tuning
     sample: np.ndarray
-    variance: np.ndarray  # as measured, before any fit
+    variance: np.ndarray  # the speckle's, as measured before any fit
     inner: Region
     spacing_nm: tuple[float, ...]
     light: float  # the mean frame's mean
@@ -69,24 +70,29 @@ def tune_variance(
     held_out = yield from part_of(_variance_misfit(other), 0.2, 0.3)
     field, evaluations = own.field, TUNING_EVALUATIONS["variance"]
     start = misfit.rough_sample()
-    tuning = Tuning(FIRST_REGULARISATION, 1.0, False, float(start[field.inner].mean()))
+    tuning = Tuning(
+        TYPICAL_REGULARISATION["variance"], 1.0, False, float(start[field.inner].mean())
+    )
 
     def solve(tuning: Tuning, start: np.ndarray, evaluations: int) -> Steps[np.ndarray]:
-        steps = tuning.problem(own, misfit).solve(start, FIRST_REGULARISATION, evaluations)
+        steps = tuning.problem(own, misfit).solve(start, tuning.regularisation, evaluations)
         return (yield from steps).point
 
     sample = yield from part_of(solve(tuning, start, 3 * evaluations // 2), 0.3, 0.5)
-    if source.calibration.model.pixel_blur:  # fluorescence
-        tuning = replace(tuning, contrast=_contrast(source, own, other, sample))
-        with_mean = replace(tuning, uses_mean=True)
-        candidate = yield from part_of(solve(with_mean, sample, evaluations), 0.5, 0.6)
+    model = source.calibration.model
+    if model.pixel_blur:  # only in fluorescence is the mean another view of the same sample
+        tuning = replace(tuning, contrast=_contrast(source, own, other, misfit.unbiased(sample)))
+    # Under fringes the mean has no speckle noise to absorb the errors of the optics' model.
+    if model.pixel_blur and as_fringes(model.illumination) is None:
+        fits = {}
+        for candidate in (tuning, replace(tuning, uses_mean=True)):
+            fits[candidate] = yield from part_of(solve(candidate, sample, evaluations), 0.5, 0.6)
         # Light that the speckle does not modulate can reach well above the frequencies of haze.
-        if held_out(candidate, None)[0] < held_out(sample, None)[0]:
-            tuning, sample = with_mean, candidate
+        tuning, sample = min(fits.items(), key=lambda pair: held_out(pair[1], None)[0])
     fit = HalfFit(
         tuning,
         sample,
-        misfit.measured,
+        misfit.measured - misfit.noise,
         field.inner,
         field.grid.spacing_nm,
         float(own.mean.real.mean()),
@@ -102,21 +108,26 @@ def tune_variance(
 
 
 def tune_kld(
-    source: Source, patch: Region, half: int, regularisation: float | None, fit: HalfFit
+    source: Source, patch: Region, half: int, regularisation: float | None, fit: HalfFit | None
 ) -> Steps[HalfFit]:
-    """Go on from the same half's variance fit."""
-    problems = []
-    for which in (half, 1 - half):
-        observation = yield from part_of(source.observe(patch, which), 0, 0)
-        divergence = yield from part_of(measure_divergence(observation, fit.sample), 0, 0)
-        problems.append(fit.tuning.problem(observation, divergence))
-    first = replace(fit.tuning, regularisation=KLD_OVER_VARIANCE * fit.tuning.regularisation)
-    own, other = problems
-    return (
-        yield from _walk(
-            replace(fit, tuning=first), own, other, regularisation, TUNING_EVALUATIONS["kld"]
-        )
-    )
+    """Go on from the same half's variance fit. Holograms have none, and start flat."""
+    own = yield from part_of(source.observe(patch, half), 0, 0)
+    other = yield from part_of(source.observe(patch, 1 - half), 0, 0)
+    start = (yield from part_of(_flat_sample(own), 0, 0)) if fit is None else fit.sample
+    misfit = yield from part_of(measure_divergence(own, start), 0, 0)
+    held_out = yield from part_of(measure_divergence(other, start), 0, 0)
+    evaluations = TUNING_EVALUATIONS["kld"]
+    if fit is None:
+        tuning = Tuning(TYPICAL_REGULARISATION["kld"], 1.0, False, float(start.mean()))
+        # At a flat sample the gradient is the frames' intensity, refocused on each plane.
+        refocused, field = -misfit(start, None)[1], own.field
+        steps = tuning.problem(own, misfit).solve(start, tuning.regularisation, 2 * evaluations)
+        sample = (yield from part_of(steps, 0, 0)).point
+        inner = (slice(None), *field.inner[1:])
+        fit = HalfFit(tuning, sample, refocused, inner, field.grid.spacing_nm, 0.0)
+    tuning = replace(fit.tuning, regularisation=TYPICAL_REGULARISATION["kld"])
+    problems = tuning.problem(own, misfit), tuning.problem(other, held_out)
+    return (yield from _walk(replace(fit, tuning=tuning), *problems, regularisation, evaluations))
 
 
 def fit_block(
@@ -129,7 +140,7 @@ def fit_block(
     upsample: int,
     keep_sample: bool,
 ) -> Steps[BlockFit]:
-    """Estimate the sample in one block. The KLD needs a `start`."""
+    """Estimate the sample in one block."""
     observation = yield from part_of(source.observe(region, half), 0, 0.05)
     evaluations, change = 0, 0.0
     if method == "deconvolution":
@@ -138,18 +149,25 @@ def fit_block(
         sample = yield from part_of(square_root_estimate(observation), 0.05, 0.5)
     else:
         misfit: Misfit
+        most = EVALUATIONS[method]
+        if start is None and method == "kld":
+            start = yield from part_of(_flat_sample(observation), 0.05, 0.05)
+            most *= 3
         if start is None:
             misfit = variance = yield from part_of(_variance_misfit(observation), 0.05, 0.3)
             start = variance.rough_sample()
         else:
             misfit = yield from part_of(measure_divergence(observation, start), 0.05, 0.1)
-        steps = tuning.problem(observation, misfit).solve(
-            start, tuning.regularisation, EVALUATIONS[method]
-        )
+        steps = tuning.problem(observation, misfit).solve(start, tuning.regularisation, most)
         found = yield from part_of(steps, 0.3 if method == "variance" else 0.1, 1)
         sample, evaluations, change = found.point, found.evaluations, found.last_change
     image = source.to_result(observation.field, sample, region, upsample)
     return BlockFit(sample if keep_sample else None, image, evaluations, change)
+
+
+def _flat_sample(observation: Observation) -> Steps[np.ndarray]:
+    level = yield from speckle_level(observation)
+    return np.full(observation.field.shape, level, observation.field.dtype)
 
 
 def _variance_misfit(observation: Observation) -> Steps[VarianceMisfit]:

@@ -17,6 +17,8 @@ from .survey import Survey
 SETTLED_CHANGE = 0.05
 # A measured reach must pass the cutoff by more than a ring's width to count as a gain.
 LEAST_GAIN = 1.1
+# The last ring below twice the cutoff holds too few pairs of frequencies to be measured.
+MOST_REACH = 1.9
 LOW_CONTRAST = 0.25
 
 
@@ -58,8 +60,8 @@ class Findings:
             warnings.append("This image is a deconvolved wide field. It is not super-resolved.")
         else:
             warnings.append(
-                "The square-root method does not measure its resolution, and is noisier than the "
-                "default. Use the default method for an image to publish."
+                "The square-root method fades at the edges, does not measure its resolution, and "
+                "is noisier than the default. Use the default method for an image to publish."
             )
         is_modulated = method != "deconvolution" and model.pixel_blur
         if is_modulated:
@@ -96,11 +98,12 @@ def _resolution(
     cutoff = model.blur.cutoff_per_nm[-1]
 
     def curve(images: list[np.ndarray]) -> RingCorrelation:
-        first, second = (image[halves[0].inner] for image in images)
-        return ring_correlation(first, second, halves[0].spacing_nm, cutoff)
+        return ring_correlation(
+            images, halves[0].inner, halves[0].spacing_nm, cutoff, model.pixel_nm
+        )
 
     images, variances = curve([h.sample for h in halves]), curve([h.variance for h in halves])
-    theory = min(2.0, 1 + model.illumination.cutoff_per_nm[-1] / cutoff)
+    theory = min(MOST_REACH, 1 + model.illumination.cutoff_per_nm[-1] / cutoff)
     reach = min(images.reach(), variances.reach(), theory if has_speckle else 1.0)
     if has_speckle and reach < LEAST_GAIN:
         warnings.append(

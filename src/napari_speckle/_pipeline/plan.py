@@ -195,7 +195,7 @@ def _method(
     nyquist_sizes = np.divide(sizes, steps)
     is_large_volume = settings.volumes and nyquist_sizes.prod() > MOST_KLD_VOXELS
     is_acoustic = optics.modality == "photoacoustic"
-    method = settings.method or ("variance" if is_acoustic or is_large_volume else "kld")
+    method = settings.method or ("variance" if is_acoustic or settings.volumes else "kld")
 
     if frame_count < FEWEST_FRAMES and method != "deconvolution":
         raise SpeckleError(

@@ -21,14 +21,18 @@ METHOD_PHRASES = {
 }
 
 
+def reference_files(settings: Settings) -> list[Path]:
+    paths: list[Path] = []
+    for name in REFERENCES:
+        if (reference := getattr(settings, name)) is not None:
+            paths += reference.sources if isinstance(reference, Stack) else [Path(reference)]
+    return paths
+
+
 def input_files(stack: Stack, settings: Settings) -> list[dict[str, Any]]:
     """Each file that a result depends on, with enough to tell whether it has changed since."""
-    paths = list(stack.sources)
-    for name in REFERENCES:
-        reference = getattr(settings, name)
-        if reference is not None:
-            paths += reference.sources if isinstance(reference, Stack) else [reference]
-    found = ((path.absolute(), path.stat()) for path in map(Path, paths) if path.exists())
+    paths = [*stack.sources, *reference_files(settings)]
+    found = ((path.absolute(), path.stat()) for path in paths if path.exists())
     return [
         {"path": str(path), "bytes": stat.st_size, "modified_ns": stat.st_mtime_ns}
         for path, stat in found

@@ -208,6 +208,7 @@ def _job(plan: Plan, result: Reconstruction, index: Index) -> Job:
         settings=plan.settings,
         method=plan.method,
         wanted=plan.wanted,
+        is_squared=plan.is_squared,
         image=result.image[index],
         widefield=result.widefield[index],
         uncertainty=None if result.uncertainty is None else result.uncertainty[index],

@@ -9,6 +9,7 @@ import numpy as np
 from .._errors import SpeckleError
 from .._io import AmbiguousAxis, Stack, choose_frame_axis
 from .._io.axes import describe
+from .._physics.provenance import recorded_frame_axis
 from .settings import Settings
 
 
@@ -47,7 +48,6 @@ class Series:
 
     axes: str
     shape: tuple[int, ...]
-    frame_axis: str
     stacks: dict[tuple[int, ...], FrameView]
     warnings: tuple[str, ...]
 
@@ -78,8 +78,9 @@ def split_series(stack: Stack, settings: Settings) -> Series:
                 "not volumes. Leave out --volumes."
             )
         inside.insert(0, axes.index("Z"))
+    requested = settings.frame_axis or recorded_frame_axis(stack.record, axes)
     frame_axis = _frame_axis(
-        axes, [1 if a in inside[:-2] else n for a, n in enumerate(shape)], settings
+        axes, [1 if a in inside[:-2] else n for a, n in enumerate(shape)], requested
     )
 
     total = shape[frame_axis]
@@ -111,15 +112,14 @@ def split_series(stack: Stack, settings: Settings) -> Series:
     return Series(
         letters,
         tuple(len(choices[axis]) for axis in looped),
-        axes[frame_axis],
         stacks,
         tuple(warnings),
     )
 
 
-def _frame_axis(axes: str, shape: list[int], settings: Settings) -> int:
+def _frame_axis(axes: str, shape: list[int], requested: str | None) -> int:
     try:
-        return choose_frame_axis(axes, shape, settings.frame_axis)
+        return choose_frame_axis(axes, shape, requested)
     except AmbiguousAxis as error:
         if "Z" not in error.candidates:
             raise

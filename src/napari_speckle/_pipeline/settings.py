@@ -14,6 +14,7 @@ from .._statistics.calibration import KnownCalibration
 Method = Literal["kld", "variance", "deconvolution", "square-root"]
 METHODS: tuple[Method, ...] = get_args(Method)
 MOST_SHARPNESS = 2.0
+SHARPNESS_STEP = 3.0
 
 # An image that goes with the frames: a file, or what was read from one.
 Reference = str | os.PathLike[str] | Stack
@@ -41,7 +42,7 @@ class Settings:
     method
         "kld" (the best), "variance" (fast), "deconvolution" (of the mean: no gain in
         resolution) or "square-root" (non-iterative, for small fields). By default "kld", but
-        "variance" for photoacoustic frames and for volumes too large for "kld".
+        "variance" for photoacoustic frames and for volumes.
     upsample
         Result pixels along the side of a camera pixel.
     sharpness

@@ -3,12 +3,14 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from math import prod
 
 import numpy as np
 from scipy import fft
 
 from .._physics.grid import Grid
+from .._physics.measured_illumination import as_fringes
 from .._physics.model import ImagingModel
 from .._solvers.blocks import Region
 from .._solvers.field import Field, nyquist_px
@@ -75,11 +77,23 @@ class Source:
     def observe(self, region: Region, half: int | None = None) -> Steps[Observation]:
         """A region of all the frames, or of half 0 or 1 of them."""
         pixels = prod(span.stop - span.start for span in region)
-        spans = frame_spans(self.frames.shape[0], max(1, CHUNK_VALUES // pixels), half)
+        # Half of a set of fringes is no set, so it is their noise that is split.
+        splits_noise = (
+            half is not None and as_fringes(self.calibration.model.illumination) is not None
+        )
+        spans = frame_spans(
+            self.frames.shape[0], max(1, CHUNK_VALUES // pixels), None if splits_noise else half
+        )
         count = sum(span.stop - span.start for span in spans)
 
         def read() -> Iterator[np.ndarray]:
-            return (self.calibration.read(self.frames, span, region) for span in spans)
+            for span in spans:
+                chunk = self.calibration.read(self.frames, span, region)
+                yield (
+                    chunk + (-1) ** (half or 0) * self._noise_draw(chunk, span, region)
+                    if splits_noise
+                    else chunk
+                )
 
         def for_solver(images: np.ndarray) -> np.ndarray:
             return self._binned(images) / np.float32(self.unit)
@@ -93,13 +107,17 @@ class Source:
             yield done / count
         mean = (total / count).astype(chunk.dtype)
         noise = self.calibration.noise_variance(mean, region)
-        binned_noise = for_solver(noise) / np.float32(self.unit * self.bin_px**2)
+        doubtful = self.calibration.doubtful[region]
+        binned_noise = (
+            for_solver(noise) * (1 + splits_noise) / np.float32(self.unit * self.bin_px**2)
+        )
         observation = Observation(
             field=Field.around(self.model, binned_noise.shape, self.hologram_planes),
             chunks=(lambda: cache) if cache else (lambda: map(for_solver, read())),
             frame_count=count,
             mean=for_solver(mean),
             noise_variance=binned_noise,
+            doubtful=self._binned(doubtful) > 0 if doubtful.any() else None,
         )
         return replace(observation, noise_correlation=self._correlation(observation))
 
@@ -120,6 +138,12 @@ class Source:
             slice(start, start + upsample * size) for start, size in zip(starts, sizes, strict=True)
         )
         return image[crop] * np.float32(self.unit)
+
+    def _noise_draw(self, chunk: np.ndarray, span: slice, region: Region) -> np.ndarray:
+        """Noise like the chunk's own. Adding it and subtracting it give independent copies."""
+        variance = self.calibration.noise_variance(self.calibration.mean[region], region)
+        rng = np.random.default_rng([span.start, *(edge.start for edge in region)])
+        return np.sqrt(variance) * rng.standard_normal(chunk.shape, np.float32)
 
     def _binned(self, images: np.ndarray) -> np.ndarray:
         if (size := self.bin_px) > 1:
@@ -146,7 +170,7 @@ def frame_spans(count: int, longest: int, half: int | None = None) -> list[slice
         .astype(int)
         .tolist()
     )
-    runs = list(zip(edges, edges[1:], strict=False))[half or 0 :: 2]
+    runs = list(pairwise(edges))[half or 0 :: 2]
     return [
         slice(start, min(start + longest, stop))
         for first, stop in runs

@@ -12,11 +12,10 @@ from scipy import ndimage
 from .._physics.model import ImagingModel
 from .._solvers.blocks import Block, Region, blend, grown, lay_out_blocks, within
 from .._solvers.field import nyquist_px
-from .._solvers.tuning import RUNG
 from .._statistics.calibration import KnownCalibration
 from .._statistics.frames import Frames
 from .estimate import (
-    KLD_OVER_VARIANCE,
+    TYPICAL_REGULARISATION,
     BlockFit,
     HalfFit,
     Tuning,
@@ -26,7 +25,7 @@ from .estimate import (
 )
 from .executors import Task
 from .findings import Findings
-from .settings import Method, Settings
+from .settings import SHARPNESS_STEP, Method, Settings
 from .survey import PATCH_NYQUIST_PX, Survey, survey
 
 UNCERTAINTY_SIGMA_NYQUIST_PX = 1.5
@@ -54,6 +53,7 @@ class Job:
     settings: Settings
     method: Method
     wanted: Region
+    is_squared: bool
     image: np.ndarray
     widefield: np.ndarray
     uncertainty: np.ndarray | None
@@ -73,6 +73,7 @@ class Run:
         else:
             self._blocks = lay_out_blocks(job.model, shape, job.wanted)
         self._zoom = (job.settings.upsample,) * len(shape)
+        self._sharpening = SHARPNESS_STEP**job.settings.sharpness
         self._costs, self._spent = self._relative_costs(), 0.0
 
     def stages(self) -> Stages:
@@ -86,41 +87,21 @@ class Run:
             method = "deconvolution"  # fitting noise would invent detail
 
         halves: list[HalfFit] = []
-        tunings: dict[Method, Tuning] = {}
-        given = settings.regularisation
-        if method != "deconvolution":
-            first = given and given / (KLD_OVER_VARIANCE if method == "kld" else 1)
-            tasks = [
-                Task(tune_variance, found.source, (found.patch, half, first)) for half in (0, 1)
-            ]
-            halves = yield self._stage("Tuning", tasks)
-            tunings["variance"] = self._pooled(halves)
-        if method in ("deconvolution", "square-root"):
-            tunings[method] = tunings.pop("variance", Tuning(0.0, 1.0, True, 1.0))
-        first_method = next(iter(tunings))
-        fits = yield self._block_stage("First image", found, first_method, tunings, None)
-        if method == "kld":
-            tasks = [
-                Task(tune_kld, found.source, (found.patch, half, given, fit))
-                for half, fit in enumerate(halves)
-            ]
-            halves = yield self._stage("Tuning the refinement", tasks)
-            tunings["kld"] = replace(
-                tunings["variance"], regularisation=self._pooled(halves).regularisation
-            )
-            fits = yield self._block_stage("Refining", found, method, tunings, fits)
+        tunings: dict[Method, Tuning] = {}  # of each method that is run on the blocks, in order
+        fits: list[BlockFit] = []
+        for step in _methods_in_order(method, job.model):
+            halves, tunings[step] = yield from self._tune(found, step, halves, tunings)
+            fits = yield self._block_stage(found, step, tunings[step], fits)
         self._blend(fits, job.image)
         findings = Findings.of(found, method, tunings[method], halves, fits)
 
         if job.uncertainty is not None:
             images = [np.empty_like(job.image), np.empty_like(job.image)]
             for half, image in enumerate(images):
-                half_fits = None
-                for step in tunings:
-                    half_fits = yield self._block_stage(
-                        "Uncertainty", found, step, tunings, half_fits, half
-                    )
-                self._blend(half_fits or [], image)
+                fits = []
+                for step, tuning in tunings.items():
+                    fits = yield self._block_stage(found, step, tuning, fits, half)
+                self._blend(fits, image)
             # Each half has twice the whole's variance, and their difference has four times.
             sigma = (
                 UNCERTAINTY_SIGMA_NYQUIST_PX * settings.upsample * np.array(nyquist_px(job.model))
@@ -130,11 +111,34 @@ class Run:
             )
         return findings
 
-    def _pooled(self, halves: list[HalfFit]) -> Tuning:
+    def _tune(
+        self, found: Survey, method: Method, halves: list[HalfFit], earlier: dict[Method, Tuning]
+    ) -> Generator[Stage, list[Any], tuple[list[HalfFit], Tuning]]:
+        job, given = self._job, self._job.settings.regularisation
+        if method == "deconvolution":
+            return [], Tuning(regularisation=0.0, contrast=1.0, uses_mean=True, level=1.0)
+        if method == "kld" and job.settings.volumes:  # a patch would cost as much as the volume
+            typical = TYPICAL_REGULARISATION["kld"] / TYPICAL_REGULARISATION["variance"]
+            first = earlier["variance"]
+            weight = given / self._sharpening if given else typical * first.regularisation
+            return halves, replace(first, regularisation=weight)
+        if method == "kld":
+            starts = enumerate(halves or [None, None])
+            tasks = [
+                Task(tune_kld, found.source, (found.patch, half, given, fit))
+                for half, fit in starts
+            ]
+            halves = yield self._stage("Tuning the refinement", tasks)
+        else:
+            given = given if job.method == "variance" else None
+            tasks = [
+                Task(tune_variance, found.source, (found.patch, half, given)) for half in (0, 1)
+            ]
+            halves = yield self._stage("Tuning", tasks)
         first, second = (half.tuning for half in halves)
-        weight = geometric_mean([first.regularisation, second.regularisation])
-        return Tuning(
-            regularisation=weight / RUNG**self._job.settings.sharpness,
+        return halves, Tuning(
+            regularisation=geometric_mean([first.regularisation, second.regularisation])
+            / self._sharpening,
             contrast=geometric_mean([first.contrast, second.contrast]),
             uses_mean=first.uses_mean or second.uses_mean,
             level=(first.level + second.level) / 2,
@@ -142,48 +146,40 @@ class Run:
 
     def _block_stage(
         self,
-        label: str,
         found: Survey,
         method: Method,
-        tunings: dict[Method, Tuning],
-        starts: list[BlockFit] | None,
+        tuning: Tuning,
+        earlier: list[BlockFit],
         half: int | None = None,
     ) -> Stage:
         job = self._job
         keep = job.method == "kld" and method == "variance"
+        starts = [fit.sample for fit in earlier] or [None] * len(self._blocks)
         tasks = [
             Task(
                 fit_block,
                 found.source,
-                (
-                    block.region,
-                    half,
-                    method,
-                    tunings[method],
-                    starts and starts[index].sample,
-                    job.settings.upsample,
-                    keep,
-                ),
+                (block.region, half, method, tuning, start, job.settings.upsample, keep),
             )
-            for index, block in enumerate(self._blocks)
+            for block, start in zip(self._blocks, starts, strict=True)
         ]
 
         def show(index: int, fit: BlockFit) -> None:
             block = self._blocks[index]
-            core = fit.image[(..., *within(block.core, block.region, self._zoom))]
-            job.image[(..., *within(block.core, job.wanted, self._zoom))] = (
-                core.clip(0) / tunings[method].contrast
+            core = fit.image[within(block.core, block.region, self._zoom)].clip(0) / tuning.contrast
+            job.image[within(block.core, job.wanted, self._zoom)] = core ** (
+                2 if job.is_squared else 1
             )
 
-        stage = self._stage(label, tasks, "Refining" if method == "kld" else "First image")
-        return replace(stage, show=show) if half is None else stage
+        stage = self._stage("Refining" if method == "kld" else "First image", tasks)
+        return replace(stage, show=show) if half is None else replace(stage, label="Uncertainty")
 
     def _blend(self, fits: list[BlockFit], out: np.ndarray) -> None:
         pieces = zip(self._blocks, (fit.image for fit in fits), strict=True)
         blend(pieces, self._job.wanted, self._zoom, out)
 
-    def _stage(self, label: str, tasks: list[Task], costed_as: str | None = None) -> Stage:
-        start, self._spent = self._spent, self._spent + self._costs[costed_as or label]
+    def _stage(self, label: str, tasks: list[Task]) -> Stage:
+        start, self._spent = self._spent, self._spent + self._costs[label]
         return Stage(label, start, min(self._spent, 1.0), tasks)
 
     def _relative_costs(self) -> dict[str, float]:
@@ -208,3 +204,8 @@ class Run:
         if job.uncertainty is not None:
             total += 2 * (costs["First image"] + costs["Refining"])
         return {label: cost / total for label, cost in costs.items()}
+
+
+def _methods_in_order(method: Method, model: ImagingModel) -> list[Method]:
+    """The variance gives the KLD its start, but a hologram's variance holds no depth."""
+    return ["variance", "kld"] if method == "kld" and not model.holograms else [method]

@@ -45,7 +45,7 @@ def survey(
     for span in frame_spans(count, max(1, CHUNK_VALUES // prod(mean.shape))):
         power += (np.abs(calibration.read(frames, span, wanted) - mean) ** 2).sum(axis=0) / count
         yield 1.0
-    activity = np.sqrt(power) * (noise < 1e4 * np.median(noise))
+    activity = np.sqrt(power) * ~calibration.doubtful[wanted]
     side = round(PATCH_NYQUIST_PX[mean.ndim] * nyquist_px(model)[-1])
     patch = _liveliest(
         activity.reshape(-1, *mean.shape[-2:]).sum(axis=0), side, wanted, frames.shape[1:]

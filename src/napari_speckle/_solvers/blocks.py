@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import pairwise, product
 from math import ceil
+from typing import Any
 
 import numpy as np
 
@@ -49,10 +50,11 @@ def grown(region: Region, margin_px: int, shape: tuple[int, ...]) -> Region:
     return tuple(slice(max(0, s.start - margin_px), min(n, s.stop + margin_px)) for s, n in spans)
 
 
-def within(inner: Region, outer: Region, zoom: tuple[int, ...]) -> Region:
+def within(inner: Region, outer: Region, zoom: tuple[int, ...]) -> tuple[Any, ...]:
     """Where `inner` lies in an image of `outer` that has `zoom` points a camera pixel."""
     spans = zip(inner, outer, zoom, strict=True)
-    return tuple(slice((a.start - b.start) * z, (a.stop - b.start) * z) for a, b, z in spans)
+    # A hologram's image has a depth that its region lacks.
+    return (..., *(slice((a.start - b.start) * z, (a.stop - b.start) * z) for a, b, z in spans))
 
 
 def blend(
@@ -74,8 +76,8 @@ def blend(
             weight = weight[..., None] * np.broadcast_to(rise - fall, position.shape).astype(
                 np.float32
             )
-        part = image[(..., *within(shared, block.region, zoom))]
-        out[(..., *within(shared, wanted, zoom))] += weight * part
+        part = image[within(shared, block.region, zoom)]
+        out[within(shared, wanted, zoom)] += weight * part
 
 
 def _step(distance: np.ndarray, half_width: float) -> np.ndarray:

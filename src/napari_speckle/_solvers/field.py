@@ -35,7 +35,7 @@ class Field:
     """A fine, periodic grid that holds the camera's field and a margin around it.
 
     With f points a camera pixel, point j lies at camera coordinate (j + ½)/f − ½ − margin.
-    The sample is in camera units: a flat sample of value 1 has a mean image of 1.
+    The sample is in camera units: a flat sheet of value 1 has a mean image of 1.
     """
 
     model: ImagingModel
@@ -86,7 +86,15 @@ class Field:
 
     @cached_property
     def transfer(self) -> np.ndarray:
-        return self.model.transfer(self.grid)
+        return self.transfer_on(self.shape)
+
+    def transfer_on(self, shape: tuple[int, ...]) -> np.ndarray:
+        transfer = self.model.transfer(self.grid_of(shape))
+        if len(shape) == 3:
+            # Every plane of a PSF holds as much light as the next, so a sum of 1 would depend on
+            # the grid's depth. A sheet one voxel thick gives its own value in focus instead.
+            transfer = transfer / (abs(transfer[:, 0, 0].mean()) * self.factors[0])
+        return transfer
 
     @cached_property
     def speckle_spectrum(self) -> np.ndarray:

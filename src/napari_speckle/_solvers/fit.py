@@ -22,9 +22,9 @@ BRIGHTNESS_SIGMA_NYQUIST_PX = 5
 # Places darker than this share of the structures' level are smoothed like empty background.
 DARK = 0.05
 TOLERANCE = 0.004
-import os
-
-A, B, C, DAMP = eval(os.environ.get("PRE", "(.25,.25,.1,.5)"))
+# The preconditioner is that of a flat sample. Real ones know more of high frequencies and less of
+# low ones, so its range is narrowed by adding this share of the curvature at low frequencies.
+DAMPING = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,17 +57,19 @@ class Problem:
         typical = float(brightness.mean())
         information = flat_information(field, typical, self.observation.noise_power())
         curvature = 4 * typical * self.observation.frame_count * information
-        curvature += DAMP * np.median(curvature[field.frequency_over_cutoff < 0.4])
+        curvature += DAMPING * curvature[field.frequency_over_cutoff < 0.4].mean()
         inverse = 1 / (
             field.as_filter(curvature) + 2 * regularisation * cell / typical * roughness**2
         )
-        scale = (brightness / typical) ** A * (field.smoothed(start, 1) / brightness + C) ** B
+        # Steps grow with brightness, midway between the limits of photon noise and of speckle.
+        scale = ((field.smoothed(start, 1) + 0.1 * brightness) / typical) ** 0.25
         found = yield from minimise(
             cost,
             np.sqrt(start + 1e-3 * brightness),  # the gradient vanishes where φ is zero
             lambda gradient: scale * field.filtered(scale * gradient, inverse),
             most_evaluations=evaluations,
-            tolerance=TOLERANCE,
+            # From a flat start the first steps are small, but say nothing of convergence.
+            tolerance=TOLERANCE if np.ptp(start) else 0,
         )
         return replace(found, point=found.point**2)
 

@@ -17,7 +17,10 @@ COUNT_STEP = 16
 # Window points times components in a batch: enough to amortise Python, few enough for the cache.
 BATCH_ELEMENTS = 1_500_000
 # Light from beyond a tile's window, relative to the tile's own variance, is treated as noise.
-STRAY_VARIANCE = 1e-4
+# This least share also stands for the PSF's own error, and keeps float32 well conditioned.
+LEAST_STRAY_SHARE = 1e-4
+# A doubtful pixel is given this many times its own variance as noise.
+DOUBTFUL_NOISE = 3.0
 
 
 @dataclass(eq=False)
@@ -53,7 +56,10 @@ class Divergence:
         by_residual = None if residual is None else np.zeros_like(residual)
         for batch in self.batches:
             count = batch.noise.shape[-1]
-            places = [_box(o * self.factors, tiling.window_shape) for o in batch.origins]
+            places = [
+                _box(o * self.factors + tiling.window_origin, tiling.window_shape)
+                for o in batch.origins
+            ]
             factor = tiling.projector.forward(np.stack([sample[p] for p in places]), count)
             whitening = inverse_cholesky(factor.swapaxes(1, 2) @ factor.conj() + batch.noise)
             precision = adjoint(whitening) @ whitening
@@ -82,16 +88,27 @@ def measure_divergence(observation: Observation, sample: np.ndarray) -> Steps[Di
     """Gather each tile's covariance in one pass. A rough `sample` says which are bright."""
     field = observation.field
     tiling = staggered_tiling(field)
-    power = field.smoothed(sample, 1)[field.camera_points] ** 2
+    power = tiling.cut(field.smoothed(sample, 1)[field.camera_points] ** 2, tiling.origins)
     if len(field.shape) > 2:  # light from other planes reaches every plane
         power = power + (sample**2).mean()
-    stray = STRAY_VARIANCE * tiling.strength.mean() * tiling.cut(power, tiling.origins).mean(axis=1)
+    speckle = tiling.strength.mean() * power
+    stray = (
+        max(LEAST_STRAY_SHARE, tiling.stray_share)
+        * (speckle.mean(axis=1) + speckle.max(axis=1))
+        / 2
+    )
     variances = tiling.cut(observation.noise_variance, tiling.origins) + stray[:, None]
-    brightest = (tiling.cut(power, tiling.origins) / variances).max(axis=1)
+    if observation.doubtful is not None:
+        variances += (
+            DOUBTFUL_NOISE
+            * (speckle + variances)
+            * tiling.cut(observation.doubtful, tiling.origins)
+        )
+    brightest = (power / variances).max(axis=1)
     correlation = _tile_correlation(observation, tiling)
     strength = tiling.strength
     if correlation is not None:
-        strength = strength / np.vecdot(tiling.basis, correlation @ tiling.basis, axis=0).real
+        strength = strength / (tiling.basis.conj() * (correlation @ tiling.basis)).sum(axis=0).real
     useful = np.outer(brightest, np.maximum.accumulate(strength[::-1])) > DROWNED
     counts = np.minimum(-(-useful.sum(axis=1).clip(1) // COUNT_STEP) * COUNT_STEP, len(strength))
 

@@ -16,10 +16,17 @@ MEAN_WEIGHT = 2.0
 
 
 def cosine_frequency_over_cutoff(field: Field) -> np.ndarray:
-    """The frequency of each DCT coefficient of a camera image."""
-    layout = zip(field.camera_shape, nyquist_px(field.model), strict=True)
-    axes = np.meshgrid(*(np.arange(n) / n * size for n, size in layout), indexing="ij", sparse=True)
-    return np.sqrt(sum(axis**2 for axis in axes))
+    """The lateral frequency of each DCT coefficient of a camera image."""
+    layout = zip(field.camera_shape[-2:], nyquist_px(field.model)[-2:], strict=True)
+    along_y, along_x = (np.arange(count) / count * size for count, size in layout)
+    return np.hypot(along_y[:, None], along_x)
+
+
+def at_cosine_frequencies(field: Field, spectrum: np.ndarray) -> np.ndarray:
+    """A spectrum on the fine grid, at the frequency of each DCT coefficient of a camera image."""
+    layout = zip(field.camera_shape, field.shape, field.factors, strict=True)
+    nearest = (np.rint(np.arange(n) / n * size / (2 * f)).astype(int) for n, size, f in layout)
+    return spectrum[np.ix_(*nearest)]
 
 
 def haze_rejection(field: Field) -> np.ndarray:

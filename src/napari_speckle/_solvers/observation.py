@@ -18,6 +18,8 @@ class Observation:
     frame_count: int
     mean: np.ndarray
     noise_variance: np.ndarray
+    # Pixels that were clipped, or outside the field, too often to be believed.
+    doubtful: np.ndarray | None = None
     # Correlation of the noise between pixels, by lag in FFT order; None for white noise.
     noise_correlation: np.ndarray | None = None
 
@@ -54,10 +56,4 @@ class Observation:
         return level * np.tile(colour.clip(1e-4 * colour.max()), field.factors)
 
     def typical_noise_variance(self) -> float:
-        """The mean, leaving out the pixels that a huge variance marks as unusable."""
-        ceiling = 100 * np.median(self.noise_variance)
-        return float(self.noise_variance[self.noise_variance <= ceiling].mean())
-
-    def bounded_noise_variance(self) -> np.ndarray:
-        """For filters, which would spread an unusable pixel's huge variance far and wide."""
-        return np.minimum(self.noise_variance, 1e4 * self.typical_noise_variance())
+        return float(self.noise_variance.mean())

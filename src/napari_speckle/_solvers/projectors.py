@@ -2,13 +2,19 @@
 
 Component j of a tile's data is Σ φ_j(r)·ρ(r)·E(r) over a window. Its row of A is therefore the
 spectrum of φ_j·ρ times the square root of the speckle's, which few frequencies carry.
-Both classes return the transpose, with axes (tile, speckle frequency, component).
+Every projector returns the transpose, with axes (tile, speckle frequency, component).
 """
 
+from functools import reduce
 from typing import Protocol
 
 import numpy as np
 from scipy import fft
+
+from .._physics.coherent import FieldSpeckle
+from .._physics.grid import Grid
+from .._physics.measured_illumination import as_fringes
+from .._physics.model import Illumination
 
 
 class Projector(Protocol):
@@ -19,12 +25,20 @@ class Projector(Protocol):
         """The real windows whose product with any others equals Re⟨factor, forward(others)⟩."""
 
 
-def projector_for(analysis: np.ndarray, spectrum: np.ndarray) -> Projector:
+def projector_for(analysis: np.ndarray, illumination: Illumination, window: Grid) -> Projector:
     """The fastest projector for analysis functions φ, with axes (component, *window)."""
-    if spectrum.ndim == 2 and np.isrealobj(analysis):
-        mirrored = np.roll(spectrum[::-1], 1, axis=0)
-        if np.allclose(spectrum, mirrored, rtol=1e-12, atol=0):
-            return SeparableProjector(analysis, spectrum)
+    if (fringes := as_fringes(illumination)) is not None:
+        return PatternProjector(analysis, fringes.patterns(window))
+    if isinstance(illumination, FieldSpeckle) and len(window.shape) == 3:
+        return PropagatedProjector(analysis, illumination.propagation(window))
+    return stationary_projector(analysis, illumination.spectrum(window))
+
+
+def stationary_projector(analysis: np.ndarray, spectrum: np.ndarray) -> Projector:
+    """For speckle that has this spectrum on the window, taken as periodic."""
+    mirrors = (np.roll(np.flip(spectrum, axis), 1, axis) for axis in (0, 1))
+    if spectrum.ndim == 2 and all(np.allclose(spectrum, m, rtol=1e-9, atol=0) for m in mirrors):
+        return SeparableProjector(analysis, spectrum)
     return FourierProjector(analysis, spectrum)
 
 
@@ -69,14 +83,16 @@ class FourierProjector:
 
 
 class SeparableProjector:
-    """Real 2D data with a mirror-symmetric spectrum: Hartley transforms as matrix products.
+    """2D data with a mirror-symmetric spectrum: Hartley transforms as matrix products.
 
     The sample and the spectrum are folded into the small transform matrices, so the large
-    arrays are touched by BLAS alone.
+    arrays are touched by BLAS alone. A complex component is treated as two real ones.
     """
 
     def __init__(self, analysis: np.ndarray, spectrum: np.ndarray) -> None:
-        self._analysis = np.ascontiguousarray(np.moveaxis(analysis, 0, -1))
+        self._dtype, self._parts = analysis.dtype, 1 + np.iscomplexobj(analysis)
+        analysis = np.ascontiguousarray(np.moveaxis(analysis, 0, -1)).view(analysis.real.dtype)
+        self._analysis = analysis
         lit_y, lit_x = np.flatnonzero(spectrum.any(axis=1)), np.flatnonzero(spectrum.any(axis=0))
         gain = np.sqrt(spectrum[np.ix_(lit_y, lit_x)]).T
         self._along_x = _hartley(lit_x, spectrum.shape[1]).astype(analysis.dtype)
@@ -86,12 +102,14 @@ class SeparableProjector:
 
     def forward(self, windows: np.ndarray, count: int) -> np.ndarray:
         tiles, height, width = windows.shape
+        count *= self._parts
         weighted = np.multiply(windows.swapaxes(0, 1)[:, :, None], self._along_x, order="C")
         rows = weighted.reshape(height, -1, width) @ self._analysis[..., :count]
         factor = self._along_y @ rows.reshape(height, tiles, -1, count).transpose(1, 2, 0, 3)
-        return factor.reshape(tiles, -1, count).take(self._lit, axis=1)
+        return factor.reshape(tiles, -1, count).take(self._lit, axis=1).view(self._dtype)
 
     def adjoint(self, factor: np.ndarray) -> np.ndarray:
+        factor = factor.view(self._analysis.dtype)
         tiles, _, count = factor.shape
         across, down, height = self._along_y.shape
         spectra = np.zeros((tiles, across, down, count), factor.dtype)
@@ -100,6 +118,44 @@ class SeparableProjector:
         np.matmul(self._along_y.swapaxes(1, 2), spectra, out=rows.transpose(1, 2, 0, 3))
         weighted = rows.reshape(height, -1, count) @ self._analysis[..., :count].swapaxes(1, 2)
         return np.einsum("ytkx,kx->tyx", weighted.reshape(height, tiles, across, -1), self._along_x)
+
+
+class PropagatedProjector:
+    """A coherent field in a volume: one 2D speckle, whose waves only change phase with depth."""
+
+    def __init__(self, analysis: np.ndarray, amplitudes: np.ndarray) -> None:
+        """`amplitudes` is each plane wave's complex amplitude, with axes (z, y, x)."""
+        power = np.abs(amplitudes[0]) ** 2
+        self._planes = [SeparableProjector(plane, power) for plane in analysis.swapaxes(0, 1)]
+        phases = np.exp(1j * np.angle(amplitudes.swapaxes(1, 2)[:, power.T > 0]))
+        self._phases = phases[..., None].astype(analysis.dtype)
+
+    def forward(self, windows: np.ndarray, count: int) -> np.ndarray:
+        planes = zip(self._planes, self._phases, windows.swapaxes(0, 1), strict=True)
+        return reduce(np.add, (phase * plane.forward(part, count) for plane, phase, part in planes))
+
+    def adjoint(self, factor: np.ndarray) -> np.ndarray:
+        planes = zip(self._planes, self._phases, strict=True)
+        return np.stack([plane.adjoint(factor * phase.conj()) for plane, phase in planes], axis=1)
+
+
+class PatternProjector:
+    """Real illumination given as the patterns whose outer products sum to its covariance.
+
+    Fringes need this: their frequencies fall between those of any small window.
+    """
+
+    def __init__(self, analysis: np.ndarray, patterns: np.ndarray) -> None:
+        self._window_shape = analysis.shape[1:]
+        self._analysis = analysis.reshape(len(analysis), -1)
+        self._patterns = patterns.reshape(len(patterns), -1).astype(analysis.dtype)
+
+    def forward(self, windows: np.ndarray, count: int) -> np.ndarray:
+        return (windows.reshape(len(windows), 1, -1) * self._patterns) @ self._analysis[:count].T
+
+    def adjoint(self, factor: np.ndarray) -> np.ndarray:
+        lit = factor @ self._analysis[: factor.shape[-1]]
+        return (lit * self._patterns).sum(axis=1).reshape(-1, *self._window_shape)
 
 
 def _hartley(frequencies: np.ndarray, size: int) -> np.ndarray:

@@ -10,6 +10,9 @@ from .variance import speckle_level
 
 # The eigendecomposition takes the cube of this count.
 MOST_FREQUENCIES = 3000
+# Fainter frequencies than this share of the strongest hold mostly the error that the taper makes.
+LEAST_POWER = 3e-4
+TAPER_OVER_MARGIN = 1.5
 
 
 def sample_from_covariance(
@@ -33,7 +36,7 @@ def sample_from_covariance(
     """
     amplitude = np.sqrt(field.speckle_spectrum[tuple(kept.T)].astype(float))
     gains = np.outer(amplitude, amplitude)
-    values, vectors = linalg.eigh(gains * covariance)
+    values, vectors = linalg.eigh(gains * covariance, driver="evd")
     root = (vectors * np.sqrt(values.clip(0))) @ vectors.conj().T
     differences = [column[:, None] - column for column in kept.T]
     diagonal = np.ravel_multi_index(differences, field.shape, mode="wrap").ravel()
@@ -48,13 +51,13 @@ def sample_from_covariance(
 
 
 def square_root_estimate(observation: Observation) -> Steps[np.ndarray]:
-    """The estimate from frames, which are mirrored and tapered to make them periodic."""
+    """The estimate from frames. They are tapered to make them periodic, so it fades at the edges."""
     field = observation.field
     level = yield from speckle_level(observation)
     noise = np.broadcast_to(observation.noise_power(), field.shape)
     speckle = level**2 * np.abs(field.transfer) ** 2 * field.speckle_spectrum
     # H⁺ would lift the noise above the speckle at the other frequencies.
-    usable = speckle > np.maximum(0.5 * noise, 1e-4 * speckle.max())
+    usable = speckle > np.maximum(0.5 * noise, LEAST_POWER * speckle.max())
     usable.flat[np.argmax(speckle)] = True
     kept = np.argwhere(usable)
     where = tuple(kept.T)
@@ -63,9 +66,10 @@ def square_root_estimate(observation: Observation) -> Steps[np.ndarray]:
     )
 
     taper = np.ones(())
-    for size, (before, after) in zip(field.camera_shape, field.margins_px, strict=True):
-        rise, fall = (np.sin(np.pi / 2 * (np.arange(n) + 0.5) / n) ** 2 for n in (before, after))
-        taper = taper[..., None] * np.concatenate([rise, np.ones(size), fall[::-1]])
+    for size, margins in zip(field.camera_shape, field.margins_px, strict=True):
+        edge = np.minimum(np.arange(size), np.arange(size)[::-1]) + 1
+        ramp = np.sin(np.pi / 2 * np.minimum(1, edge / (TAPER_OVER_MARGIN * margins[0]))) ** 2
+        taper = taper[..., None] * np.pad(ramp, margins)
     aliases = kept % taper.shape
     covariance = np.zeros((len(kept), len(kept)), complex)
     for chunk in observation.fluctuations():
@@ -74,9 +78,7 @@ def square_root_estimate(observation: Observation) -> Steps[np.ndarray]:
         covariance += parts.T @ parts.conj() / observation.degrees_of_freedom
         yield 1.0
 
-    variance = fft.fftn(
-        field.mirrored(observation.bounded_noise_variance()) * taper**2, norm="forward"
-    )
+    variance = fft.fftn(field.mirrored(observation.noise_variance) * taper**2, norm="forward")
     colour = np.sqrt(noise[where] / field.points_per_pixel / observation.typical_noise_variance())
     covariance -= np.outer(colour, colour) * variance[tuple(a[:, None] - a for a in aliases.T)]
     covariance *= np.outer(inverse, inverse.conj())

@@ -7,11 +7,14 @@ from math import ceil, prod
 import numpy as np
 from scipy import fft
 
+from .._physics.measured_illumination import as_fringes
 from .field import Field, nyquist_px, reach_px
-from .projectors import FourierProjector, Projector, projector_for
+from .projectors import FourierProjector, Projector, projector_for, stationary_projector
 
 # Tile edges in Nyquist pixels, by dimension. Cost a pixel grows with the square of a tile's area.
 TILE_NYQUIST_PX = {2: (12, 12), 3: (8, 7, 7)}
+# Fringes stay correlated over any distance, so they gain more from large tiles.
+FRINGE_TILE_NYQUIST_PX = (20, 20)
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,11 +23,13 @@ class Tiling:
 
     shape: tuple[int, ...]
     window_shape: tuple[int, ...]
-    origins: np.ndarray  # (tile, axis), in camera pixels; times the factors for a window
+    origins: np.ndarray  # (tile, axis), in camera pixels
+    window_origin: tuple[int, ...]  # of the tile at the camera's corner, in points of the grid
     basis: np.ndarray  # (pixel, component), orthonormal, strongest speckle first
     strength: np.ndarray  # each component's variance for a flat sample of 1
     projector: Projector
     weight: float  # undoes the overlap of the tiles
+    stray_share: float  # of a pixel's variance, which comes from beyond the window
 
     def cut(self, images: np.ndarray, origins: np.ndarray) -> np.ndarray:
         """The tiles of one image or of a stack, with their pixels along the last axis."""
@@ -37,7 +42,9 @@ class Tiling:
 
 def tile_shape(field: Field) -> tuple[int, ...]:
     sizes = nyquist_px(field.model)
-    edges = TILE_NYQUIST_PX[2 if 1 in field.camera_shape[:-2] else len(sizes)]
+    edges = TILE_NYQUIST_PX[2 if field.model.holograms else len(sizes)]
+    if as_fringes(field.model.illumination) is not None:
+        edges = FRINGE_TILE_NYQUIST_PX
     edges = (1,) * (len(sizes) - len(edges)) + edges
     layout = zip(field.camera_shape, edges, sizes, strict=True)
     return tuple(min(length, max(4, round(edge * size))) for length, edge, size in layout)
@@ -51,24 +58,37 @@ def staggered_tiling(field: Field) -> Tiling:
         for length, size in zip(field.camera_shape, shape, strict=True)
     ]
     second = [(starts[1:] + starts[:-1]) / 2 if len(starts) > 1 else starts for starts in first]
-    grids = [first, second] if any(len(starts) > 1 for starts in first) else [first]
+    is_volume = len(shape) == 3 and not field.model.holograms
+    is_staggered = not is_volume and any(len(starts) > 1 for starts in first)
+    grids = [first, second] if is_staggered else [first]
     origins = np.rint([origin for grid in grids for origin in product(*grid)]).astype(int)
     coverage = len(grids) * prod(map(len, first)) * prod(shape) / prod(field.camera_shape)
 
-    margins = zip(field.margins_px, reach_px(field.model), field.camera_shape, strict=True)
-    around = [sum(margin) if length == 1 else 2 * reach for margin, reach, length in margins]
-    window = tuple(
-        f * (n + extra) for f, n, extra in zip(field.factors, shape, around, strict=True)
+    reaches = [(reach, reach) for reach in reach_px(field.model)]
+    if field.model.holograms:
+        reaches[0] = field.margins_px[0]
+    elif is_volume:  # the window is most of a volume's cost
+        reaches = [(ceil(reach / 2),) * 2 for reach, _ in reaches]
+    layout = list(zip(field.factors, shape, reaches, field.margins_px, strict=True))
+    window = tuple(f * (size + sum(reach)) for f, size, reach, _ in layout)
+    corner = tuple(f * (margin[0] - reach[0]) for f, _, reach, margin in layout)
+    responses, stray_share = _pixel_responses(field, shape, window, [r[0] for r in reaches])
+    illumination, grid = field.model.illumination, field.grid_of(window)
+    # Fringes light few components of a flat sample, but any other spreads them over the rest.
+    broad = as_fringes(illumination) is not None
+    spectrum = (
+        np.full(window, illumination.spectrum(grid).mean())
+        if broad
+        else illumination.spectrum(grid)
     )
-    responses = _pixel_responses(field, shape, window)
-    spectrum = field.model.illumination.spectrum(field.grid_of(window))
-    flat = FourierProjector(responses, spectrum).forward(
-        np.ones((1, *window), field.dtype), len(responses)
-    )[0]
+    ones = np.ones((1, *window), field.dtype)
+    flat = FourierProjector(responses, spectrum).forward(ones, len(responses))[0]
     strength, basis = np.linalg.eigh(flat.T @ flat.conj())
     strength, basis = strength[::-1].clip(0), np.ascontiguousarray(basis[:, ::-1])
-    projector = projector_for(np.tensordot(basis.conj().T, responses, 1), spectrum)
-    return Tiling(shape, window, origins, basis, strength, projector, 1 / coverage)
+    projector = projector_for(np.tensordot(basis.conj().T, responses, 1), illumination, grid)
+    return Tiling(
+        shape, window, origins, corner, basis, strength, projector, 1 / coverage, stray_share
+    )
 
 
 def periodic_tiling(field: Field) -> Tiling:
@@ -86,24 +106,32 @@ def periodic_tiling(field: Field) -> Tiling:
         shape=field.shape,
         window_shape=field.shape,
         origins=np.zeros((1, len(field.shape)), int),
+        window_origin=(0,) * len(field.shape),
         basis=waves.T.astype(field.data_dtype),
         strength=(np.abs(field.transfer) ** 2 * spectrum)[tuple(passed.T)],
-        projector=projector_for(analysis, spectrum),
+        projector=stationary_projector(analysis, spectrum),
         weight=1.0,
+        stray_share=0.0,
     )
 
 
-def _pixel_responses(field: Field, shape: tuple[int, ...], window: tuple[int, ...]) -> np.ndarray:
-    """h(pixel − point) for each pixel of a tile and each point of its window."""
+def _pixel_responses(
+    field: Field, shape: tuple[int, ...], window: tuple[int, ...], reaches_px: list[int]
+) -> tuple[np.ndarray, float]:
+    """h(pixel − point) for a tile's pixels and its window's points, and the share of h² left out."""
     roomy = tuple(fft.next_fast_len((3 if len(shape) == 2 else 2) * size) for size in window)
-    transfer = field.model.transfer(field.grid_of(roomy)) * field.centring(roomy)
+    transfer = field.transfer_on(roomy) * field.centring(roomy)
     psf = _as_data(field, fft.ifftn(transfer))
     lags = []
-    for axis, (before, _) in enumerate(field.margins_px):
+    for axis, before in enumerate(reaches_px):
         pixels = field.factors[axis] * (before + np.indices(shape)[axis].ravel())
         points = np.indices(window, sparse=True)[axis]
         lags.append((pixels.reshape(-1, *[1] * len(shape)) - points) % roomy[axis])
-    return psf[tuple(lags)]
+    responses = psf[tuple(lags)]
+    if field.model.holograms:  # only the sample's own planes scatter
+        psf = psf[np.unique(lags[0])]
+    inside = (np.abs(responses) ** 2).sum(dtype=float) / len(responses)
+    return responses, 1 - inside / (np.abs(psf) ** 2).sum(dtype=float)
 
 
 def _as_data(field: Field, values: np.ndarray) -> np.ndarray:

@@ -4,14 +4,18 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._steps import Steps
+from .._physics.measured_illumination import as_fringes
+from .._steps import Steps, part_of
 from .fit import Problem
 from .mean_term import cosine_filtered, haze_rejection
 from .observation import Observation
 
-FIRST_REGULARISATION = 1.5
-REGULARISATION_RANGE = (0.05, 150.0)
-RUNG = 3.0
+# The ladder of weights: the ratio between its rungs, and how far it goes either way.
+RUNG = 4.0
+MOST_RUNGS = 2
+# Predicting frames is not quite recovering the sample: it oversmooths dim samples and
+# undersmooths bright ones. So the weight moves only this share of the way from a typical one.
+BELIEF = 0.6
 CONTRAST_RANGE = (0.03, 1.25)
 
 
@@ -39,25 +43,30 @@ def best_regularisation(
     problem: Problem,
     score: Callable[[np.ndarray], float],
     start: np.ndarray,
-    first: float,
+    typical: float,
     evaluations: int,
 ) -> Steps[tuple[float, np.ndarray]]:
-    """Walk a ladder of weights from `first` to the lowest held-out `score`, with its sample."""
-    samples, scores = {}, {}
-    rung, direction = 0, -1
-    while REGULARISATION_RANGE[0] <= first * RUNG**rung <= REGULARISATION_RANGE[1] or not scores:
-        best = min(scores, key=scores.__getitem__, default=None)
-        origin = start if best is None else samples[best]
-        samples[rung] = (yield from problem.solve(origin, first * RUNG**rung, evaluations)).point
+    """Walk a ladder of weights from `typical` to the lowest held-out `score`, with its sample."""
+    samples: dict[int, np.ndarray] = {}
+    scores: dict[int, float] = {}
+
+    def visit(rung: int, origin: np.ndarray) -> Steps[None]:
+        steps = problem.solve(origin, typical * RUNG**rung, evaluations)
+        done = len(scores) / (MOST_RUNGS + 2)
+        samples[rung] = (yield from part_of(steps, done, done + 1 / (MOST_RUNGS + 2))).point
         scores[rung] = score(samples[rung])
-        if best is not None and scores[rung] >= scores[best]:
-            if rung != -1:
-                break
-            rung, direction = 0, 1
-        rung += direction
-    best = min(scores, key=scores.__getitem__)
-    shift = 0.0
+
+    best = 0
+    yield from visit(best, start)
+    for direction in (-1, 1):
+        while abs(rung := best + direction) <= MOST_RUNGS and rung not in scores:
+            yield from visit(rung, samples[best])
+            if scores[rung] < scores[best]:
+                best = rung
+    position = float(best)
     if best - 1 in scores and best + 1 in scores:
         below, here, above = (scores[best + step] for step in (-1, 0, 1))
-        shift = 0.5 * (below - above) / max(below - 2 * here + above, 1e-30)
-    return first * RUNG ** (best + shift), samples[best]
+        position += 0.5 * (below - above) / max(below - 2 * here + above, 1e-30)
+    is_speckle = as_fringes(problem.observation.field.model.illumination) is None
+    belief = BELIEF if is_speckle else 1  # what is typical of speckle says nothing of fringes
+    return typical * RUNG ** (belief * position), samples[best]

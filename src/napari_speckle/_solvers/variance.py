@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
+from .._physics.measured_illumination import as_fringes
 from .._steps import Steps
 from .field import Field
-from .mean_term import MeanTerm, cosine_filtered, cosine_frequency_over_cutoff
+from .mean_term import MeanTerm, at_cosine_frequencies, cosine_filtered
 from .observation import Observation
 from .variance_model import VarianceModel
 
@@ -15,10 +16,14 @@ from .variance_model import VarianceModel
 FILTER_MARGIN = 4.0
 # The pre-filter never lifts a frequency's power by more than the inverse of this.
 FILTER_FLOOR = 2e-3
+# Coarse pixels fold frequencies onto others, which this model cannot tell apart: filter them out.
+ALIAS_MARGIN = 30.0
 # The misfit is whitened down to this share of its peak power; below it, model errors dominate.
 WHITENING_FLOOR = 0.1
 # Mirrored speckle is not stationary, so the variance is distrusted this close to an edge.
 EDGE_NYQUIST_PX = 2.5
+# A clipped pixel still shows that its place is bright, so it keeps a little weight.
+DOUBTFUL_TRUST = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +59,12 @@ class VarianceMisfit:
             gradient += mean.gradient(weighted * self.mean_scale)
         return float(cost), gradient
 
+    def unbiased(self, sample: np.ndarray) -> np.ndarray:
+        """The sample, scaled to hold all the variance. Fitting a logarithm to few frames errs low."""
+        measured = ((self.measured - self.noise) * self.trust).sum(dtype=float)
+        modelled = (self.model(sample)[0] * self.trust).sum(dtype=float)
+        return sample * float(np.sqrt(np.clip(measured / max(modelled, 1e-30), 0.25, 4)))
+
     def rough_sample(self) -> np.ndarray:
         """A first estimate: the variance, scaled to the local level of the speckle."""
         excess = self.field.smoothed(self.measured - self.noise, 0.4)
@@ -85,7 +96,12 @@ def measure_variance(observation: Observation, level: float) -> Steps[VarianceMi
     noise_power = observation.noise_power()
     speckle_power = level**2 * passed * field.speckle_spectrum
     typical = speckle_power.sum() / passed.sum()
-    wiener = field.transfer.conj() / (passed + FILTER_FLOOR + FILTER_MARGIN * noise_power / typical)
+    spoilers = (
+        FILTER_FLOOR
+        + FILTER_MARGIN * noise_power / typical
+        + ALIAS_MARGIN * _aliased(field, passed)
+    )
+    wiener = field.transfer.conj() / (passed + spoilers)
     wiener /= np.abs(wiener * field.transfer).max()
     interpolator = field.points_per_pixel * wiener / field.centring(field.shape)
 
@@ -99,24 +115,35 @@ def measure_variance(observation: Observation, level: float) -> Steps[VarianceMi
     error_power = 2 / count * fft.fftn(correlation).real
     whitening = 1 / (error_power + WHITENING_FLOOR * error_power.max())
 
-    order = np.argsort(field.frequency_over_cutoff, axis=None)
-    radii = field.frequency_over_cutoff.ravel()[order]
-    smooth_power = (typical * passed + noise_power).ravel()[order] / field.points_per_pixel
-    mean_power = np.interp(cosine_frequency_over_cutoff(field), radii, smooth_power)
-    local = field.smoothed(measured, 2)[field.camera_points] / power.mean()
+    frame_power = (typical * passed + noise_power) / field.points_per_pixel
+    mean_power = at_cosine_frequencies(field, frame_power)
+    local = field.smoothed(np.maximum(measured, noise), 2)[field.camera_points] / power.mean()
+    trust, mean_scale = _edge_trust(field), local**-0.5
+    if as_fringes(field.model.illumination) is not None:
+        # Fringes are not drawn at random, so noise alone makes their variance err.
+        noise_share = np.minimum(noise / field.smoothed(measured, 1), 1)
+        trust = trust / np.sqrt(noise_share * (2 - noise_share) + FILTER_FLOOR)
+    if observation.doubtful is not None:
+        belief = np.where(observation.doubtful, DOUBTFUL_TRUST, 1).astype(field.dtype)
+        trust, mean_scale = trust * field.smoothed(field.repeated(belief), 0.5), mean_scale * belief
     return VarianceMisfit(
         field=field,
         model=VarianceModel(field, wiener * field.transfer),
         measured=measured,
         noise=noise,
         log_measured=np.log(measured) + 1 / count,  # the logarithm of a mean is biased low
-        trust=_edge_trust(field) * np.minimum(1, 4 * measured / noise),
+        trust=trust,
         whitening=field.as_filter(whitening),
-        mean_scale=(
-            np.maximum(local, observation.noise_variance / mean_power.mean() / 100) ** -0.5
-        ).astype(field.dtype),
+        mean_scale=mean_scale.astype(field.dtype),
         mean_whitening=(observation.frame_count / mean_power).astype(field.dtype),
     )
+
+
+def _aliased(field: Field, power: np.ndarray) -> np.ndarray:
+    """The power that the camera's sampling folds onto each frequency from the others."""
+    split = [n for size, f in zip(field.shape, field.factors, strict=True) for n in (f, size // f)]
+    folded = power.reshape(split).sum(axis=tuple(range(0, len(split), 2)))
+    return (np.tile(folded, field.factors) - power).clip(0)
 
 
 def _filtered_variance(observation: Observation, interpolator: np.ndarray) -> Steps[np.ndarray]:
@@ -153,7 +180,7 @@ def _filtered_noise(observation: Observation, interpolator: np.ndarray) -> np.nd
     field = observation.field
     variance = np.zeros(field.shape)
     pixels = tuple(slice(None, None, factor) for factor in field.factors)
-    variance[pixels] = field.mirrored(observation.bounded_noise_variance())
+    variance[pixels] = field.mirrored(observation.noise_variance)
     taps = np.abs(fft.ifftn(interpolator)) ** 2
     white = fft.irfftn(fft.rfftn(variance) * fft.rfftn(taps), field.shape)
     colour = (

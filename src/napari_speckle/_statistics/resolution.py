@@ -1,5 +1,6 @@
 """Resolution, by Fourier ring correlation between independent halves of the frames."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,9 +13,8 @@ THRESHOLD = 1 / 7
 # In a small field, chance alone reaches 1/7; a ring must also pass this many standard errors.
 SIGNIFICANCE = 2.0
 RING_OVER_CUTOFF = 0.1
-# Lower rings hold few frequencies, and nothing at all if the blur is band-pass.
-FIRST_RING_OVER_CUTOFF = 0.3
 TAPERED_SHARE = 0.5
+COPY_OVER_CUTOFF = 0.8
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,28 +26,45 @@ class RingCorrelation:
     threshold: np.ndarray
 
     def reach(self) -> float:
-        """The frequency at which the curve first falls below its threshold; 0 if it starts so."""
+        """The frequency at which the curve falls below its threshold; 0 if it is never above.
+
+        Gaps below the cutoff are passed over: a sample need not have coarse structure.
+        """
         margin = self.correlation - self.threshold
-        first = int(np.searchsorted(self.frequency, FIRST_RING_OVER_CUTOFF))
-        failed = first + np.flatnonzero(margin[first:] < 0)
+        passed = np.flatnonzero((margin >= 0) & (self.frequency <= 1))
+        if not passed.size:
+            return 0.0
+        failed = passed[-1] + np.flatnonzero(margin[passed[-1] :] < 0)
         if not failed.size:
             return float(self.frequency[-1])
-        if failed[0] == first:
-            return 0.0
         pair = [failed[0], failed[0] - 1]
         return float(np.interp(0, margin[pair], self.frequency[pair]))
 
 
 def ring_correlation(
-    first: np.ndarray, second: np.ndarray, spacing_nm: tuple[float, ...], cutoff_per_nm: float
+    images: Sequence[np.ndarray],
+    inner: tuple[slice, ...],
+    spacing_nm: tuple[float, ...],
+    cutoff_per_nm: float,
+    pixel_nm: float,
 ) -> RingCorrelation:
-    """Correlate two images ring by ring. The planes of a volume pool their rings."""
-    window = np.outer(*(_tukey(size) for size in first.shape[-2:]))
-    a, b = (
-        fft.fft2(window * (image - (image * window).mean((-2, -1), keepdims=True) / window.mean()))
-        for image in (first.astype(float), second.astype(float))
+    """Correlate the `inner` parts of two periodic images. A volume's planes pool their rings.
+
+    `pixel_nm` is the camera's. Its grid copies coarse structure to multiples of its own
+    frequency, alike in both images, so those neighbourhoods are left out.
+    """
+    # A window leaks coarse structure into every ring, so that is taken down first.
+    emphasis = Grid(images[0].shape[-2:], spacing_nm[-2:]).lateral_frequency_per_nm() ** 4
+    first, second = (
+        fft.ifft2(fft.fft2(image.astype(float)) * emphasis).real[inner] for image in images
     )
-    radius = Grid(first.shape[-2:], spacing_nm[-2:]).lateral_frequency_per_nm() / cutoff_per_nm
+    window = np.outer(*(_tukey(size) for size in first.shape[-2:]))
+    a, b = fft.fft2(window * first), fft.fft2(window * second)
+    grid = Grid(first.shape[-2:], spacing_nm[-2:])
+    radius = grid.lateral_frequency_per_nm() / cutoff_per_nm
+    along_y, along_x = (f * pixel_nm - np.rint(f * pixel_nm) for f in grid.frequencies_per_nm())
+    from_copy = np.hypot(along_y, along_x) / (pixel_nm * cutoff_per_nm)
+    is_own = (from_copy > COPY_OVER_CUTOFF) | np.isclose(from_copy, radius)
     # A small field has frequencies too far apart for thin rings.
     width = max(RING_OVER_CUTOFF, radius[0, 1], radius[1, 0])
     highest = min(2.05, 0.5 / (spacing_nm[-1] * cutoff_per_nm) + width / 2)
@@ -55,7 +72,7 @@ def ring_correlation(
     rings = np.broadcast_to(np.rint(radius / width).astype(int), a.shape).ravel()
 
     def by_ring(values: np.ndarray) -> np.ndarray:
-        return np.bincount(rings, values.ravel(), len(frequency))[: len(frequency)]
+        return np.bincount(rings, (values * is_own).ravel(), len(frequency))[: len(frequency)]
 
     norms = np.sqrt(by_ring(np.abs(a) ** 2) * by_ring(np.abs(b) ** 2))
     correlation = by_ring((a * b.conj()).real) / np.where(norms > 0, norms, 1)

@@ -6,6 +6,7 @@ from math import prod
 import numpy as np
 
 from ..._physics.airy import PupilSpeckle
+from ..._physics.measured_illumination import as_fringes
 from ..._physics.model import ImagingModel
 from .grain import SpectrumFit
 from .result import Calibration, drift_range_px
@@ -28,10 +29,10 @@ def acquisition_warnings(calibration: Calibration, drift_px: np.ndarray) -> Iter
             "the result cannot be sharper than an ordinary image. Check that the diffuser moves "
             "between frames and is still during each, and that there is enough light."
         )
-    if count < FEWEST_FRAMES:
+    if count < FEWEST_FRAMES and as_fringes(calibration.model.illumination) is None:
         yield (
-            f"There are only {count} frames. With random speckle that is too few, and the result "
-            "will be mottled: record 100 or more. Evenly stepped fringes need no more."
+            f"There are only {count} frames. That is too few, and the result will be mottled: "
+            "record 100 or more."
         )
     if (correlation := calibration.frame_correlation) > NOTABLE_CORRELATION:
         independent = max(1, round(count * (1 - correlation) / (1 + correlation)))

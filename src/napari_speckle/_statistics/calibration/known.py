@@ -55,6 +55,9 @@ class KnownCalibration:
             self._normalise(name, allow_map=True)
         for name in ("saturation", "speckle_grain_nm", "speckle_contrast", "haze_fraction"):
             self._normalise(name, allow_map=False)
+        for name in ("correct_power", "correct_drift", "correct_hot_pixels"):
+            if not isinstance(value := getattr(self, name), bool):
+                raise SpeckleError(f"{name} must be true or false, not {value!r}.")
         for name in ("gain", "speckle_grain_nm", "speckle_contrast"):
             if (value := getattr(self, name)) is not None and np.min(value) <= 0:
                 raise SpeckleError(f"{name} must be above 0, but holds {np.min(value):g}.")

@@ -10,8 +10,7 @@ from .sensor import within
 
 # A pixel is not trusted if it is clipped, or outside the field, in more of the frames.
 NOTABLE_SHARE = 0.02
-# Both relative to the variance of the frames.
-LEAST_NOISE, UNTRUSTED_NOISE = 1e-7, 1e6
+LEAST_NOISE = 1e-7  # relative to the variance of the frames
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,13 +18,11 @@ class NoiseMap:
     slope: PerPixel
     intercept: PerPixel
     floor: float
-    untrusted: np.ndarray
-    untrusted_variance: float
+    doubtful: np.ndarray
 
     def variance(self, mean: np.ndarray, region: tuple[slice, ...]) -> np.ndarray:
         variance = within(self.slope, region) * mean.real.clip(0) + within(self.intercept, region)
-        variance = np.maximum(variance, self.floor)
-        return np.where(self.untrusted[region], self.untrusted_variance, variance).astype("float32")
+        return np.maximum(variance, self.floor).astype(np.float32)
 
 
 def least_noise(gain: float, frame_variance: float) -> float:
@@ -69,8 +66,7 @@ def map_noise(
         slope=slope,
         intercept=intercept,
         floor=least_noise(gain, float(frame_variance.mean(dtype=float))),
-        untrusted=unusable > NOTABLE_SHARE,
-        untrusted_variance=min(UNTRUSTED_NOISE * float(frame_variance.max()), 1e37),
+        doubtful=unusable > NOTABLE_SHARE,
     )
 
 

@@ -66,12 +66,17 @@ class Calibration:
         """The (y, x) of each repaired pixel."""
         return self.correction.repair.pixels
 
+    @property
+    def doubtful(self) -> np.ndarray:
+        """Whether each pixel is clipped, or outside the field, in a notable share of frames."""
+        return self.noise.doubtful
+
     def read(self, frames: Frames, frame_slice: slice, region: tuple[slice, ...]) -> np.ndarray:
         """Corrected frames of a region, in counts above the offset."""
         return self.correction.read(frames, frame_slice, region)
 
     def noise_variance(self, mean_of_region: np.ndarray, region: tuple[slice, ...]) -> np.ndarray:
-        """The noise variance of those frames in counts²: positive, and huge where untrusted."""
+        """The noise variance of those frames in counts², which is always positive."""
         whole = region + (slice(None),) * (self.mean.ndim - len(region))
         return self.noise.variance(mean_of_region, whole)
 

@@ -2,14 +2,13 @@
 
 from dataclasses import replace
 from math import ceil, isfinite
-from typing import TypeVar
 
 import numpy as np
 
 from ..._errors import SpeckleError
 from ..._physics.airy import PupilSpeckle
 from ..._physics.model import ImagingModel
-from ..._steps import Steps
+from ..._steps import Steps, part_of
 from ..frames import Frames, check_frames
 from .advice import acquisition_warnings, optics_warnings
 from .correction import Correction
@@ -26,8 +25,6 @@ from .result import Calibration
 from .sensor import Sensor, project
 from .survey import Survey, survey_frames
 from .tiles import Tiles, sample_tiles
-
-T = TypeVar("T")
 
 
 def calibrate(frames: Frames, model: ImagingModel, known: KnownCalibration) -> Steps[Calibration]:
@@ -128,16 +125,6 @@ def calibrate(frames: Frames, model: ImagingModel, known: KnownCalibration) -> S
         *optics_warnings(model, fit, excess_cutoff),
     )
     return replace(calibration, warnings=warnings)
-
-
-def part_of(steps: Steps[T], start: float, stop: float) -> Steps[T]:
-    """Report a step's progress as a part of the whole."""
-    while True:
-        try:
-            done = next(steps)
-        except StopIteration as end:
-            return end.value
-        yield start + (stop - start) * done
 
 
 def _average(value: PerPixel) -> float:

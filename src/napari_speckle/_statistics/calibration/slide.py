@@ -12,10 +12,10 @@ from ..._physics.measured_illumination import (
     relative_power,
 )
 from ..._physics.model import ImagingModel
-from ..._steps import Steps
+from ..._steps import Steps, part_of
 from ..frames import Frames
 from .known import KnownCalibration
-from .run import calibrate, part_of
+from .run import calibrate
 
 WIDEST_PX = 512
 MOST_PIXELS = 2**25

@@ -1,0 +1,52 @@
+"""Simulated scenes, and how well an image matches their truth."""
+
+from functools import cache
+
+import numpy as np
+from scipy import fft, signal
+
+from napari_speckle import Optics, Settings, reconstruct, simulate
+
+OPTICS = Optics(na=1.4, emission_nm=520, excitation_nm=488)
+PIXEL_NM = 90.0
+CUTOFF_PER_NM = 2 * 1.4 / 520
+
+
+@cache
+def scene(sample="filaments", size=48, **options):
+    shape = size if isinstance(size, tuple) else (size, size)
+    return simulate(sample, **{"optics": OPTICS, "pixel_nm": PIXEL_NM, "shape": shape} | options)
+
+
+def solve(frames, **options):
+    return reconstruct(frames, Settings(**{"optics": OPTICS, "pixel_nm": PIXEL_NM} | options))
+
+
+@cache
+def solved(simulation, **options):
+    return solve(
+        simulation.frames, optics=simulation.optics, pixel_nm=simulation.pixel_nm, **options
+    )
+
+
+def tapered_spectrum(image):
+    window = np.ones(())
+    for size in image.shape:
+        window = window[..., None] * signal.windows.tukey(size, 0.3)
+    return fft.fftn(window * (image - np.average(image, weights=window)))
+
+
+def correlation_in(band, image, truth):
+    a, b = tapered_spectrum(image)[band], tapered_spectrum(truth)[band]
+    return np.vdot(a, b).real / (np.linalg.norm(a) * np.linalg.norm(b))
+
+
+def over_cutoff(shape, pixel_nm=PIXEL_NM / 2, cutoff_per_nm=CUTOFF_PER_NM):
+    """The lateral frequency of each FFT bin, in multiples of the cutoff."""
+    y, x = (fft.fftfreq(size, pixel_nm) for size in shape[-2:])
+    return np.broadcast_to(np.hypot(y[:, None], x) / cutoff_per_nm, shape)
+
+
+def band_correlation(image, truth, low, high, **sampling):
+    frequency = over_cutoff(truth.shape, **sampling)
+    return correlation_in((frequency > low) & (frequency <= high), image, truth)

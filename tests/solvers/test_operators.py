@@ -1,0 +1,217 @@
+"""The solvers' parts, each against a dense formula, an adjoint or finite differences."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import fft, optimize
+
+from napari_speckle import Optics
+from napari_speckle._physics.acoustic import UncorrelatedSpeckle
+from napari_speckle._physics.imaging import imaging_model
+from napari_speckle._solvers.blocks import blend, lay_out_blocks
+from napari_speckle._solvers.field import Field
+from napari_speckle._solvers.kld import measure_divergence
+from napari_speckle._solvers.mean_term import MeanTerm, haze_rejection
+from napari_speckle._solvers.minimise import minimise
+from napari_speckle._solvers.observation import Observation
+from napari_speckle._solvers.projectors import FourierProjector, SeparableProjector
+from napari_speckle._solvers.resample import resample
+from napari_speckle._solvers.tiles import staggered_tiling
+from napari_speckle._solvers.triangular import inverse_cholesky
+from napari_speckle._solvers.variance import measure_variance
+from napari_speckle._solvers.variance_model import VarianceModel
+from napari_speckle._steps import finish
+
+OPTICS = Optics(na=1.4, emission_nm=520, excitation_nm=488)
+COHERENT = Optics(na=0.8, emission_nm=633, modality="coherent")
+PLANE = imaging_model(OPTICS, 90)
+FIELDS = {
+    "2D": Field.around(PLANE, (15, 26)),
+    "coarse pixels": Field.around(imaging_model(OPTICS, 130), (10, 11)),
+    "uncorrelated": Field.around(replace(PLANE, illumination=UncorrelatedSpeckle(2)), (9, 10)),
+    "coherent": Field.around(imaging_model(COHERENT, 300), (9, 10)),
+    "holograms": Field.around(
+        imaging_model(COHERENT, 300, z_step_nm=700, holograms=True), (1, 6, 7), 3
+    ),
+    "3D": Field.around(imaging_model(OPTICS, 90, z_step_nm=250), (2, 4, 5)),
+}
+quick = settings(max_examples=25, deadline=None, derandomize=True)
+
+
+def precise(name):
+    return replace(FIELDS[name], dtype=np.float64)
+
+
+def observe(field, rng):
+    frames = rng.gamma(4, 0.25, (12, *field.camera_shape))
+    if field.model.is_complex:
+        frames = frames * np.exp(2j * np.pi * rng.random(frames.shape))
+    noise = rng.uniform(0.02, 0.05, field.camera_shape)
+    return Observation(
+        field, lambda: [frames[:5], frames[5:]], len(frames), frames.mean(axis=0), noise
+    )
+
+
+@quick
+@given(st.integers(1, 70), st.booleans())
+def test_inverse_cholesky_whitens(size, is_complex):
+    rng = np.random.default_rng(size)
+    factor = rng.normal(size=(2, size, 2 * size + 3))
+    if is_complex:
+        factor = factor + 1j * rng.normal(size=factor.shape)
+    matrices = factor @ factor.conj().swapaxes(1, 2)
+    expected = np.linalg.inv(np.linalg.cholesky(matrices))
+    np.testing.assert_allclose(inverse_cholesky(matrices), expected, atol=1e-10)
+
+
+@quick
+@given(st.integers(4, 11), st.integers(4, 11), st.sampled_from(["separable", "real", "complex"]))
+def test_projectors_give_the_dense_covariance_and_have_their_adjoint(height, width, kind):
+    rng = np.random.default_rng(height * width)
+    analysis, windows = rng.normal(size=(5, height, width)), rng.random((2, height, width))
+    y, x = fft.fftfreq(height)[:, None], fft.fftfreq(width)
+    spectrum = (0.45 - np.hypot(y, x) + 0.3 * y * x * (kind != "separable")).clip(0)
+    spectrum *= np.hypot(y, x) < 0.45
+    if kind == "complex":
+        analysis, spectrum = (
+            analysis + 1j * rng.normal(size=analysis.shape),
+            np.roll(spectrum, 1, 0),
+        )
+    projector = (SeparableProjector if kind == "separable" else FourierProjector)(
+        analysis, spectrum
+    )
+
+    factor = projector.forward(windows, 4)
+    rows, columns = np.indices((height, width)).reshape(2, -1)
+    speckle = fft.ifft2(spectrum)[rows[:, None] - rows, columns[:, None] - columns]
+    weighted = (analysis[:4] * windows[1]).reshape(4, -1)
+    np.testing.assert_allclose(
+        factor[1].T @ factor[1].conj(), weighted @ speckle @ weighted.conj().T, atol=1e-10
+    )
+    other = rng.normal(size=factor.shape) * (
+        np.exp(1j * rng.random(factor.shape)) if kind == "complex" else 1
+    )
+    assert np.vdot(projector.adjoint(other), windows) == pytest.approx(np.vdot(other, factor).real)
+
+
+@pytest.mark.parametrize("name", ["2D", "coarse pixels", "3D"])
+def test_blur_has_its_adjoint_and_keeps_a_point_in_place(name):
+    field, rng = precise(name), np.random.default_rng(0)
+    sample, image = rng.random(field.shape), rng.random(field.camera_shape)
+    assert np.vdot(field.blur(sample), image) == pytest.approx(
+        np.vdot(sample, field.blur_adjoint(image))
+    )
+    pixel = np.zeros(field.camera_shape)
+    pixel[..., 2, 2] = 1
+    alone = np.zeros(field.shape)
+    alone[field.inner] = field.repeated(pixel)[field.inner]
+    around = field.blur(alone)[..., 1:4, 1:4]
+    np.testing.assert_allclose(around, around[..., ::-1, ::-1], atol=1e-6)
+
+
+def test_a_tile_has_the_covariance_of_its_pixels_in_the_whole_field():
+    field = precise("2D")
+    sample = np.random.default_rng(0).gamma(1, 1, field.shape)
+    tiling = staggered_tiling(field)
+    origin = tiling.origins[1]
+    responses = []
+    for pixel in np.ndindex(tiling.shape):
+        impulse = np.zeros(field.camera_shape)
+        impulse[tuple(origin + pixel)] = 1
+        responses.append(fft.fft2(field.blur_adjoint(impulse) * sample, norm="ortho").ravel())
+    responses = np.array(responses)
+    exact = ((responses * field.speckle_spectrum.ravel()) @ responses.conj().T).real
+
+    window = sample[
+        tuple(slice(2 * o, 2 * o + n) for o, n in zip(origin, tiling.window_shape, strict=True))
+    ]
+    factor = tiling.projector.forward(window[None], len(exact))[0] @ tiling.basis.T
+    assert np.linalg.norm(factor.T @ factor - exact) < 0.02 * np.linalg.norm(exact)
+
+
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [(name, "kld") for name in FIELDS]
+    + [(name, "variance") for name in FIELDS if name != "holograms"],
+)
+def test_misfits_match_finite_differences(name, method):
+    field, rng = precise(name), np.random.default_rng(0)
+    observation = observe(field, rng)
+    sample, direction = rng.uniform(0.5, 1.5, field.shape), rng.normal(size=field.shape)
+    steps = (
+        measure_divergence(observation, sample)
+        if method == "kld"
+        else measure_variance(observation, 1.0)
+    )
+    misfit = finish(steps)
+    mean = (
+        None
+        if field.model.is_complex
+        else MeanTerm(field, observation.mean, 0.8, haze_rejection(field))
+    )
+    above, below = (misfit(sample + step * direction, mean)[0] for step in (1e-4, -1e-4))
+    assert np.vdot(misfit(sample, mean)[1], direction) == pytest.approx(
+        (above - below) / 2e-4, rel=1e-4
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "tolerance"), [("2D", 0.03), ("coherent", 0.06), ("uncorrelated", 1e-9)]
+)
+def test_variance_model_matches_the_diagonal_of_the_dense_covariance(name, tolerance):
+    field = precise(name)
+    sample = np.random.default_rng(0).gamma(0.5, 2, field.shape)
+    psf = fft.ifft2(field.transfer)
+    points = [(y, x) for y in range(0, field.shape[0], 5) for x in range(0, field.shape[1], 7)]
+    rows, columns = np.indices(field.shape, sparse=True)
+    exact = [
+        (
+            np.abs(fft.ifft2(psf[y - rows, x - columns] * sample, norm="ortho")) ** 2
+            * field.speckle_spectrum
+        ).sum()
+        for y, x in points
+    ]
+    found = VarianceModel(field, field.transfer)(sample)[0][tuple(np.transpose(points))]
+    assert np.linalg.norm(found - exact) < tolerance * np.linalg.norm(exact)
+
+
+def test_minimiser_finds_the_bottom_of_the_rosenbrock_valley():
+    steps = minimise(
+        lambda x: (optimize.rosen(x), optimize.rosen_der(x)),
+        np.array([-1.2, 1, 0.5]),
+        lambda gradient: gradient,
+        most_evaluations=300,
+        tolerance=1e-9,
+    )
+    np.testing.assert_allclose(finish(steps).point, 1, atol=1e-5)
+
+
+@pytest.mark.parametrize("zoom", [1, 2, 3, 5])
+def test_resampling_follows_the_pixel_centre_convention(zoom):
+    field = precise("2D")
+
+    def wave(points):
+        length = field.shape[1] // 2
+        return np.tile(
+            np.cos(np.pi * 7 * (np.arange(length * points) + 0.5) / points / length),
+            (field.shape[0] // 2 * points, 1),
+        )
+
+    np.testing.assert_allclose(resample(field, wave(2), (zoom, zoom)), wave(zoom), atol=1e-10)
+
+
+@quick
+@given(st.integers(8, 420), st.integers(20, 420), st.integers(0, 10), st.integers(1, 3))
+def test_blending_blocks_of_one_image_returns_it(height, width, left, zoom):
+    image = np.random.default_rng(0).random((height * zoom, width * zoom))
+    wanted = (slice(0, height), slice(left, width))
+    pieces = [
+        (block, image[tuple(slice(span.start * zoom, span.stop * zoom) for span in block.region)])
+        for block in lay_out_blocks(PLANE, (height, width), wanted)
+    ]
+    out = np.empty((height * zoom, (width - left) * zoom))
+    blend(pieces, wanted, (zoom, zoom), out)
+    np.testing.assert_allclose(out, image[:, left * zoom :], atol=1e-6)
