@@ -37,6 +37,7 @@ def test_from_a_tiff_to_a_saved_result_in_a_real_viewer(
     assert viewer.canvas.overlays.scale_bar.visible
     assert widget.report.image["method"] == "kld"
     assert "diffraction limit 174 nm" in widget.report.headline.text()
+    qtbot.waitUntil(lambda: widget.report.canvas.figure is not None)
 
     comparison, canvas = widget.report.comparison, viewer.window._qt_viewer.canvas.native
     widget.report.compare_button.click()

@@ -14,6 +14,7 @@ from napari_speckle._pipeline.settings_file import save_settings, settings_to_re
 from napari_speckle._plugin import sample_data
 from napari_speckle._plugin.reader import read_layers
 from napari_speckle._plugin.reconstruct.widget import ReconstructWidget
+from napari_speckle._plugin.simulation_layers import simulation_layers
 from napari_speckle._steps import finish
 
 NOISE = np.random.default_rng(0).random((6, 2, 16, 16)).astype("float32")
@@ -89,7 +90,7 @@ def test_every_sample_is_ready_for_one_click(widget, viewer_model, monkeypatch):
     monkeypatch.setattr(sample_data, "simulate", lambda *a, **k: simulate(*a, **k | {"frames": 4}))
     for name, shape, is_squared in (
         ("photoacoustic", (128, 128), True),
-        ("volumes", (24, 80, 80), False),
+        ("volumes", (24, 96, 96), False),
         ("holograms", (12, 48, 48), False),
         ("coherent", (128, 128), False),
         ("star", (256, 256), False),
@@ -98,7 +99,20 @@ def test_every_sample_is_ready_for_one_click(widget, viewer_model, monkeypatch):
         assert widget.job.run_button.isEnabled(), widget.job.reason.text()
         plan = finish(make_plan(*widget.inputs.request()[:2]))
         assert (plan.image_shape, plan.is_squared) == (shape, is_squared)
+        assert (plan.method == "variance") == (name in ("photoacoustic", "volumes"))
         assert (plan.settings.psf is not None) == is_squared
+
+
+def test_each_channel_is_remembered_but_a_simulation_is_not(widget, viewer_model):
+    viewer_model.add_image(NOISE, axis_labels=tuple("TCYX"))
+    fill(widget, na=1.2).inputs.optics.channels[1]["emission_nm"].setText("610")
+    typed = widget.inputs.optics.by_channel()
+    widget.inputs.remember()
+    add(viewer_model, simulation_layers(simulation(), "a", {"optics": OPTICS}))
+    assert widget.inputs.optics.by_channel() == OPTICS
+    widget.inputs.remember()
+    widget.inputs.source.layers.set_layer(viewer_model.layers[0])
+    assert widget.inputs.optics.by_channel() == typed
 
 
 def test_a_new_stack_is_taken_once_the_last_was_used(widget, viewer_model, run_job):

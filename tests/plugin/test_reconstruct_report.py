@@ -56,6 +56,7 @@ def test_a_reopened_series_reports_the_image_in_view(panel, viewer_model, tmp_pa
         report=one.report | {"images": images, "warnings": ["<i>Too few</i> frames."]},
     )
     result, widefield = reopen(viewer_model, series, tmp_path / "series.ome.tif")
+    assert (result.name, widefield.name) == ("series reconstruction", "series wide field")
     widefield.name, result.name = "renamed", "film"
     for t in (0, 2):
         viewer_model.dims.set_point(0, t)
@@ -75,6 +76,11 @@ def test_a_reopened_series_reports_the_image_in_view(panel, viewer_model, tmp_pa
     assert not panel.compare_button.isEnabled() and "wide-field" in panel.compare_button.toolTip()
 
 
+def test_a_record_without_images_shows_no_report(panel, viewer_model):
+    viewer_model.add_image(np.eye(4), metadata={"napari_speckle": {"record": {"report": {}}}})
+    assert panel.layer is None
+
+
 def test_photoacoustics_offers_the_square_root(panel, viewer_model):
     one = solved()
     squared = show(viewer_model, replace(one, report=one.report | {"quantity": "sample squared"}))
@@ -87,8 +93,9 @@ def test_photoacoustics_offers_the_square_root(panel, viewer_model):
 
 
 def state(viewer):
-    layers = [(x.name, x.visible, x.name_overlay.visible) for x in viewer.layers]
-    return layers, viewer.canvas.grid.model_dump(), viewer.layers.selection.active
+    layers = [(x.name, x.visible) for x in viewer.layers]
+    view = (viewer.canvas.grid.model_dump(), viewer.scene.camera.center, viewer.scene.camera.zoom)
+    return layers, view, viewer.layers.selection.active
 
 
 def test_compare_plots_both_profiles_and_puts_everything_back(panel, viewer_model, qtbot):

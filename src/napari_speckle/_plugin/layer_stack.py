@@ -30,6 +30,12 @@ AXIS_WORDS = {**LETTERS, "y": "Y", "x": "X", "r": "R", "frame": "T", "frames": "
 _ON_DISK: WeakValueDictionary[str, LazyStack] = WeakValueDictionary()
 
 
+def is_result(record: Mapping[str, Any] | None) -> bool:
+    """Say whether a record is that of a reconstruction."""
+    report = (record or {}).get("report")
+    return isinstance(report, Mapping) and bool(report.get("images"))
+
+
 def displayed(stack: Stack) -> Any:
     """Return the data for a layer: lazy if on disk, and the modulus if complex."""
     data = stack.data

@@ -11,7 +11,7 @@ from napari.utils.notifications import show_warning
 from .._io.atomic import PathLike
 from .._io.folder import SUFFIXES, folder_files
 from .._io.read import Image, read_images
-from .layer_stack import METADATA_KEY, ROLE_KEY, displayed, layer_options
+from .layer_stack import METADATA_KEY, ROLE_KEY, displayed, is_result, layer_options
 from .writer import VIEW_KEYS
 
 Paths = PathLike | Sequence[PathLike]
@@ -50,9 +50,11 @@ def _layer(image: Image, name: str, is_extra: bool) -> LayerData:
         pixel_yx_nm=None if image.stack.pixel_nm else image.calibration.pixel_yx_nm,
     )
     options |= {key: value for key, value in header.get("view", {}).items() if key in VIEW_KEYS}
-    options |= {"name": header.get("name") or name, "visible": not is_extra}
-    if is_extra and image.stack.record:
-        options["metadata"][METADATA_KEY]["record"] = image.stack.record | {
-            ROLE_KEY: header["name"]
-        }
+    record, saved_name = image.stack.record, header.get("name")
+    if is_result(record) and not header.get("view"):
+        # Saved by the pipeline, which gives the images of every file the same names.
+        saved_name = f"{name} {saved_name}"
+    options |= {"name": saved_name or name, "visible": not is_extra}
+    if is_extra and record:
+        options["metadata"][METADATA_KEY]["record"] = record | {ROLE_KEY: header["name"]}
     return displayed(image.stack), options, "image"

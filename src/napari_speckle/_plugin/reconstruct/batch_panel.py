@@ -99,7 +99,7 @@ class BatchPanel(Fold):
         except SpeckleError as error:
             self.job.message.say(explain(error))
             return
-        self._settings.optics.remember()
+        self._settings.remember()
         self._news = Progress(0.0, "Looking for stacks")
         self.outcomes.clear()
         self.outcomes.show()

@@ -31,7 +31,7 @@ class ChannelOptics(OpticsForm):
         )
 
     def set_channel_count(self, count: int, stack: Stack | None) -> None:
-        """Add or remove rows. New rows take the wavelengths that `stack` has."""
+        """Add or remove rows. New rows take the wavelengths that `stack` has, or the last used."""
         while len(self.channels) > count:
             for name, field in self.channels.pop().items():
                 self._forms[name].removeRow(field)
@@ -55,11 +55,20 @@ class ChannelOptics(OpticsForm):
                 own = None if loaded.emission_nm else _wavelength_nm(stack, name, channel)
                 field.set_value(getattr(loaded, name) or own)
 
+    def kept_fields(self) -> dict[str, NumberField]:
+        return super().kept_fields() | {
+            f"{name}_{channel}": field
+            for channel, fields in enumerate(self.channels[1:], 1)
+            for name, field in fields.items()
+        }
+
     def _add_row(self, name: str, stack: Stack | None) -> NumberField:
         channel, form, last = len(self.channels), self._forms[name], self.channels[-1][name]
         field = NumberField(
             _wavelength_nm(stack, name, channel), placeholder=last.placeholderText()
         )
+        if not field.text() and _wavelength_nm(stack, "emission_nm", channel) is None:
+            field.setText(self.remembered(f"{name}_{channel}"))
         field.setToolTip(last.toolTip())
         form.insertRow(form.getWidgetPosition(last)[0] + 1, name, field)  # type: ignore[index]
         form.labelForField(field).setToolTip(last.toolTip())

@@ -13,11 +13,12 @@ from ..ui.fields import Note
 from ..ui.overlay import overlay_options
 from .plots import draw_profiles
 from .profile import line_profiles
-from .world import bring_into_view, to_world
+from .world import bring_into_view, fit_to, to_world
 
 # A grid cell holds two layers, an image and its line, counted from the top of the list.
 GRID = {"stride": -2, "shape": (1, 2), "spacing": 6, "enabled": True}
 LINE_WIDTH_OVER_FIELD = 0.006
+ZOOMED_IN = 1.5  # times the zoom that fits the whole result
 LINE_COLOUR = "#ffd400"
 
 
@@ -47,7 +48,8 @@ class Comparison(QWidget):
         for emitter in (events.inserted, events.removed, events.reordered):
             emitter.connect(self._notice_change)
         viewer.canvas.grid.events.enabled.connect(self._notice_change)
-        viewer.dims.events.point.connect(self._plot)
+        for name in ("point", "ndisplay", "order"):
+            getattr(viewer.dims.events, name).connect(self._plot)
 
     @property
     def is_on(self) -> bool:
@@ -56,19 +58,24 @@ class Comparison(QWidget):
     def start(self, widefield: Any, result: Any) -> None:
         self.stop()
         viewer, layers, grid = self._viewer, self._viewer.layers, self._viewer.canvas.grid
-        self._before = [(x, x.visible, x.name_overlay.visible) for x in layers]
+        self._before = [(layer, layer.visible) for layer in layers]
         self._grid_before = {name: getattr(grid, name) for name in GRID}
         self._active_before = layers.selection.active
+        camera = viewer.scene.camera
+        self._view_before = (tuple(camera.center), camera.zoom)
+        fit_to(viewer, result)
+        is_zoomed_in = self._view_before[1] > ZOOMED_IN * camera.zoom
         for layer in layers:
             layer.visible = layer in (widefield, result)
-        for image, name in ((result, "profile line (copy)"), (widefield, "profile line")):
+        for image, name in ((result, "Result (line)"), (widefield, "Wide field (line)")):
             layers.move(layers.index(image), len(layers))
-            image.name_overlay.visible = True
             self.lines.insert(0, self._add_line_layer(result, name))
         for name, value in GRID.items():
             setattr(grid, name, value)
         bring_into_view(viewer, result)
-        viewer.fit_to_view()
+        fit_to(viewer, result)
+        if is_zoomed_in:  # the user is looking at a detail
+            camera.center, camera.zoom = self._view_before
         self.images = [widefield, result]
         self._plot()
         self.show()
@@ -83,19 +90,19 @@ class Comparison(QWidget):
         for name, value in reversed(self._grid_before.items()):
             setattr(viewer.canvas.grid, name, value)
         newcomer = layers.selection.active
-        known = [*lines, *(layer for layer, *_ in self._before)]
+        known = [*lines, *(layer for layer, _ in self._before)]
         for line in lines:
             if line in list(layers):
                 layers.remove(line)
         remaining = [state for state in self._before if state[0] in list(layers)]
-        for place, (layer, is_visible, is_named) in enumerate(remaining):
+        for place, (layer, is_visible) in enumerate(remaining):
             layers.move(layers.index(layer), place)
-            layer.visible, layer.name_overlay.visible = is_visible, is_named
+            layer.visible = is_visible
         active = self._active_before if newcomer in known else newcomer
         if active in list(layers):
             layers.selection.active = active
         self._before, self._active_before = [], None
-        viewer.fit_to_view()
+        viewer.scene.camera.center, viewer.scene.camera.zoom = self._view_before
         self.canvas.plot(None)
         self.hide()
         self.toggled.emit()
@@ -111,6 +118,7 @@ class Comparison(QWidget):
             **overlay_options(result, (1, 1)),
         )
         line.mode = "add_line"
+        line.name_overlay.visible = True  # the images' own names are too long for a caption
         line.events.data.connect(self._mirror)
         return line
 

@@ -48,6 +48,7 @@ class SettingsForm(QObject):
 
         self._layer_id: Any = None
         self._layer_nm: tuple[float | None, float | None] = (None, None)
+        self._is_simulated = False
         self._simulated_psf: Any = None
         self.file_pixel_nm: float | None = None
         self.source.changed.connect(self._follow_source)
@@ -73,6 +74,11 @@ class SettingsForm(QObject):
 
     def scheduler(self) -> str | None:
         return self.rows.scheduler.text().strip() or None
+
+    def remember(self) -> None:
+        """Keep the optics, unless they are a simulation's, which must not pass for the user's."""
+        if not self._is_simulated:
+            self.optics.remember()
 
     def request(self) -> tuple[Stack, Settings, Source]:
         """What a run needs. Raises `SpeckleError` with the first thing that is missing."""
@@ -192,6 +198,9 @@ class SettingsForm(QObject):
     def _take_new_stack(self, stack: Stack) -> None:
         fields, simulated = self.rows.fields, simulated_settings(stack.record)
         self.optics.set_channel_count(1, None)
+        if self._is_simulated and not simulated:
+            self.optics.recall()
+        self._is_simulated = bool(simulated)
         self.optics.fill_from(stack)
         self.region.forget_region()
         is_holograms = bool(simulated.get("holograms"))

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..layer_stack import METADATA_KEY, ROLE_KEY
+from ..layer_stack import METADATA_KEY, ROLE_KEY, is_result
 
 # The values of a record's `ROLE_KEY`. The result itself has none.
 WIDE_FIELD, UNCERTAINTY, SQUARE_ROOT = "wide field", "uncertainty", "square root"
@@ -20,7 +20,7 @@ def record_of(layer: Any) -> Mapping[str, Any]:
 
 
 def has_report(layer: Any) -> bool:
-    return layer is not None and "report" in record_of(layer)
+    return layer is not None and is_result(record_of(layer))
 
 
 def companion(layers: Iterable[Any], layer: Any, role: str | None) -> Any:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
-from qtpy.QtCore import Signal
+from qtpy.QtCore import QTimer, Signal
 from qtpy.QtWidgets import QApplication, QVBoxLayout, QWidget
 
 from ..._pipeline.report import index_label
@@ -24,6 +24,7 @@ from .world import to_index
 WARNING_STYLE = (
     "QLabel { background: rgba(230, 160, 0, 60); border-left: 3px solid #e6a000; padding: 4px; }"
 )
+SLIDING_PAUSE_MS = 80  # a plot for every step of a slider would make it drag
 COMPARE_TIP = "Show the wide field and the result side by side, and plot profiles along a line."
 CURVE_TIP = (
     "The frames are split in two, and each half is reconstructed. The curves show how well the "
@@ -56,6 +57,9 @@ class ReportPanel(QWidget):
         self.comparison = Comparison(viewer)
         self.canvas = ThemedCanvas(viewer, height_px=150)
         self.canvas.setToolTip(as_tooltip(CURVE_TIP))
+        self._pause = QTimer(self)
+        self._pause.setSingleShot(True)
+        self._pause.timeout.connect(self._plot)
         self.fold = Fold("Calibration, convergence and methods")
         self.fold.form.addRow(self.details)
         self.fold.form.addRow(self.paragraph)
@@ -109,6 +113,11 @@ class ReportPanel(QWidget):
         self.details.say("\n".join([*details(image), *([note] if note else [])]))
         self.paragraph.say(report["methods_paragraph"])
         self.copy_button.setText("Copy methods")
+        self.canvas.setVisible("ring_correlation" in image)
+        self._pause.start(SLIDING_PAUSE_MS)
+
+    def _plot(self) -> None:
+        image = self.image or {}
         has_curve = "ring_correlation" in image
         self.canvas.plot(partial(draw_ring_correlation, image=image) if has_curve else None)
 

@@ -75,7 +75,7 @@ class ReconstructWidget(Panel):
     def run(self) -> None:
         stack, settings, source = self.inputs.request()
         self.report.comparison.stop()
-        self.inputs.optics.remember()
+        self.inputs.remember()
         self._preview = Preview(self.viewer, source)
         self.job.start(
             reconstruction_steps(stack, settings, scheduler=self.inputs.scheduler()),

@@ -26,6 +26,16 @@ def bring_into_view(viewer: Any, layer: Any) -> None:
         viewer.dims.set_point(int(axis) + viewer.dims.ndim - layer.ndim, middle[axis])
 
 
+def fit_to(viewer: Any, layer: Any) -> None:
+    """Fill the canvas with a layer. napari can do so only if it has all the viewer's axes."""
+    viewer.fit_to_view()
+    if list(viewer.dims.displayed) == [viewer.dims.ndim - 2, viewer.dims.ndim - 1]:
+        own = (layer.extent.world * _unit_ratios(viewer, layer))[:, -2:]
+        whole = viewer.layers.extent.world[:, -2:]
+        viewer.scene.camera.center = tuple(own.mean(axis=0))
+        viewer.scene.camera.zoom *= float(np.min(np.ptp(whole, axis=0) / np.ptp(own, axis=0)))
+
+
 def _unit_ratios(viewer: Any, layer: Any) -> np.ndarray:
     shared = viewer.layers.units
     if shared is None:  # napari then ignores units

@@ -32,6 +32,7 @@ class LayerPicker(Choice):
         super().__init__()
         self._layers, self._accepts, self._none_label = viewer.layers, accepts, none_label
         self._is_stopgap = False
+        self._followed: set[Any] = set()
         self.setPlaceholderText("no suitable layer")
         self.currentIndexChanged.connect(self._take_choice)
         events = self._layers.events
@@ -48,7 +49,8 @@ class LayerPicker(Choice):
 
     def _update(self, event: Any = None) -> None:
         before = self.value()
-        for layer in self._layers:  # connecting twice has no effect
+        for layer in (x for x in self._layers if x.unique_id not in self._followed):
+            self._followed.add(layer.unique_id)
             layer.events.name.connect(self._update)
             for name in _DESCRIPTIVE_EVENTS:
                 getattr(layer.events, name).connect(self._redescribe)

@@ -94,9 +94,7 @@ class OpticsForm(QObject):
         self._fold = panel.fold
         self._fold.toggled.connect(self.show_state)
         self.modality.currentIndexChanged.connect(self.show_state)
-        settings = _settings()
-        for name in _LENS:
-            self.fields[name].setText(str(settings.value(f"{memory}/{name}", "")))
+        self.recall()
 
     def optics(self) -> Optics:
         """The optics as typed. Raises `SpeckleError` if they are impossible."""
@@ -140,8 +138,19 @@ class OpticsForm(QObject):
     def remember(self) -> None:
         """Keep the lens and the light for the next time that napari starts."""
         settings = _settings()
+        for key, field in self.kept_fields().items():
+            settings.setValue(f"{self._memory}/{key}", field.text())
+
+    def recall(self) -> None:
+        """Go back to the lens and the light that were remembered."""
         for name in _LENS:
-            settings.setValue(f"{self._memory}/{name}", self.fields[name].text())
+            self.fields[name].setText(self.remembered(name))
+
+    def remembered(self, key: str) -> str:
+        return str(_settings().value(f"{self._memory}/{key}", ""))
+
+    def kept_fields(self) -> dict[str, NumberField]:
+        return {name: self.fields[name] for name in _LENS}
 
     def show_state(self, *_: Any) -> None:
         """Disable what does not apply, and list what is set out of sight."""
