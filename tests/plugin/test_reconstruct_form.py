@@ -90,7 +90,7 @@ def test_every_sample_is_ready_for_one_click(widget, viewer_model, monkeypatch):
     monkeypatch.setattr(sample_data, "simulate", lambda *a, **k: simulate(*a, **k | {"frames": 4}))
     for name, shape, is_squared in (
         ("photoacoustic", (128, 128), True),
-        ("volumes", (24, 96, 96), False),
+        ("volumes", (24, 80, 80), False),
         ("holograms", (12, 48, 48), False),
         ("coherent", (128, 128), False),
         ("star", (256, 256), False),

@@ -32,7 +32,7 @@ def numbered(viewer, axes, shape, dtype="f4", transform=None, **settings):
         images.append({"index": named, "number": number, "method": plan.method})
     result.report.update(images=images, inputs=[])
     frames = viewer.add_image(stack.data.real, rgb=False, **transform or {})
-    source = Source(frames, axes, shape, axes.index(plan.series.frame_axis))
+    source = Source(frames, axes, shape, plan.series.first.kept[0])
     add_result(viewer, source, result)
     return source, result
 

@@ -18,9 +18,8 @@ def star() -> list[LayerData]:
 
 
 def volumes() -> list[LayerData]:
-    # Large enough to get the variance method by default; the KLD takes many minutes on a volume.
     return _layers(
-        "3D filaments", "filaments", "fluorescence", shape=(12, 48, 48), z_step_nm=200, frames=100
+        "3D filaments", "filaments", "fluorescence", shape=(12, 40, 40), z_step_nm=200, frames=100
     )
 
 

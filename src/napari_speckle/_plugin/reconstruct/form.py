@@ -87,7 +87,7 @@ class SettingsForm(QObject):
         settings = self.settings()
         self._require(settings)
         split_series(stack, settings)
-        axis = stack.axes.index(series.frame_axis)
+        axis = series.first.kept[0]
         return stack, settings, Source(self.source.layers.layer(), stack.axes, stack.shape, axis)
 
     def load(self, record: Mapping[str, Any]) -> list[str]:

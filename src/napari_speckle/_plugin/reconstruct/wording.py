@@ -13,7 +13,7 @@ CHOICES: dict[str, tuple[str, dict[str, Any], str]] = {
             "Deconvolution": "deconvolution",
             "Square root": "square-root",
         },
-        "Automatic is the KLD, except for photoacoustics and large volumes. Variance is several "
+        "Automatic is the KLD, except for photoacoustics and volumes. Variance is several "
         "times faster and a little less sharp. Deconvolution sharpens the wide field but gains no "
         "resolution. The square root is a direct formula for small fields.",
     ),
