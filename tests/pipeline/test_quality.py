@@ -3,7 +3,16 @@
 import numpy as np
 import pytest
 from scipy import fft, ndimage
-from scoring import OPTICS, PIXEL_NM, band_correlation, over_cutoff, scene, solve, solved
+from scoring import (
+    OPTICS,
+    PIXEL_NM,
+    band_correlation,
+    over_cutoff,
+    scene,
+    solve,
+    solved,
+    tapered_spectrum,
+)
 
 from napari_speckle import Camera, Faults, KnownCalibration, Optics, simulate
 from napari_speckle._solvers import blocks
@@ -43,7 +52,7 @@ def test_the_result_lies_on_the_truth_for_any_sampling(pixel_nm, upsample, size)
     simulation = scene("beads", size, pixel_nm=pixel_nm, upsample=upsample)
     image = solved(simulation, method="variance", upsample=upsample).image
     assert image.shape == simulation.truth.shape
-    cross = fft.fft2(image) * fft.fft2(simulation.truth).conj()
+    cross = tapered_spectrum(image) * tapered_spectrum(simulation.truth).conj()
     band = over_cutoff(image.shape, pixel_nm / upsample) < 0.8
     frequencies = np.stack(np.meshgrid(*map(fft.fftfreq, image.shape), indexing="ij"), -1)[band]
     weight = np.sqrt(np.abs(cross[band]))
@@ -102,6 +111,16 @@ def test_an_unsteady_saturated_stack_is_shown_at_its_mean_position():
     assert "moved" in text and "saturated" in text
 
 
+@pytest.mark.parametrize("method", ["variance", "kld"])
+def test_a_cosmic_ray_does_not_become_a_structure(method):
+    simulation = scene(size=28)
+    frames = simulation.frames.copy()
+    frames[50, 9, 17] = frames[120, 20, 6] = 30_000
+    struck, clean = solve(frames, method=method).image, solved(simulation, method=method).image
+    assert struck.max() < 1.5 * clean.max()
+    assert np.corrcoef(struck.ravel(), clean.ravel())[0, 1] > 0.9
+
+
 def test_noise_free_frames_do_not_break_the_solver():
     simulation = scene("beads", 24, snr_db=np.inf)
     assert band_correlation(solved(simulation).image, simulation.truth, 1, 1.5) > 0.85
@@ -118,8 +137,10 @@ def test_tiles_and_blocks_leave_no_grid_and_no_seam(monkeypatch):
     excess = power / ndimage.median_filter(power, 15, mode="wrap")
     # Of 6000 independent frequencies, the largest by chance is about 13 times the median.
     assert excess[over_cutoff(image.shape) < 1.8].max() < 25
+    # No seam runs along a diagonal, so diagonals tell how far a line's mean strays by chance.
+    chance = np.std([np.roll(image, shift, 1).diagonal().mean() for shift in range(len(image))])
     for lines in (image, image.T):
-        assert np.abs(lines.mean(axis=1) / image.mean() - 1).max() < 0.03
+        assert np.abs(lines.mean(axis=1) - image.mean()).max() < 4.5 * chance
         roughness = np.diff(lines, axis=0).std(axis=1)
         assert np.abs(roughness / roughness.mean() - 1).max() < 0.4
 

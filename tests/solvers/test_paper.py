@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
+from dense import dense_criterion, dense_operators
 from paper import experiment
 from scipy import fft
 
 from napari_speckle import Optics
-from napari_speckle._physics.grid import Grid
 from napari_speckle._physics.imaging import imaging_model
 from napari_speckle._solvers.periodic import PeriodicField
 from napari_speckle._solvers.square_root import sample_from_covariance
@@ -19,40 +19,6 @@ CASES = {
     "coherent": (imaging_model(COHERENT, 200), (13, 12)),
     "coherent 3D": (imaging_model(COHERENT, 250, z_step_nm=500), (4, 7, 8)),
 }
-
-
-def circulant(response):
-    size, axes = response.size, tuple(range(1, response.ndim + 1))
-    impulses = np.eye(size).reshape(size, *response.shape)
-    return fft.ifftn(fft.fftn(impulses, axes=axes) * response, axes=axes).reshape(size, size).T
-
-
-def dense_operators(model, shape):
-    grid = Grid(shape, model.voxel_nm)
-    pair = circulant(model.transfer(grid)), circulant(model.illumination.spectrum(grid))
-    return pair if model.is_complex else tuple(matrix.real for matrix in pair)
-
-
-def dense_criterion(model, sample, frames, noise, beta):
-    blur, speckle = dense_operators(model, sample.shape)
-    rho, data, level = sample.ravel(), frames.reshape(len(frames), -1), model.illumination.mean
-    mean = data.mean(axis=0) * level
-    measured = (data - mean).T @ (data - mean).conj() / len(data)
-    modelled = (blur * rho) @ speckle @ (blur * rho).conj().T + noise * np.eye(rho.size)
-    delta = mean - level * blur @ rho
-    inverse = np.linalg.inv(modelled)
-    omega = inverse @ blur
-    cost = (
-        np.trace(inverse @ measured)
-        + delta.conj() @ inverse @ delta
-        + np.linalg.slogdet(modelled)[1]
-    )
-    inner = omega.conj().T @ (measured - modelled + np.outer(delta, delta.conj())) @ omega
-    gradient = -(inner * speckle.T) @ rho - level * omega.conj().T @ delta
-    weight = 2 if model.is_complex else 1
-    return weight * cost.real / 2 + beta / 2 * rho @ rho, (
-        weight * gradient.real + beta * rho
-    ).reshape(sample.shape)
 
 
 @pytest.fixture(params=CASES)

@@ -1,6 +1,7 @@
 """The `napari-speckle` command. Each subcommand is a module with `configure` and `run`."""
 
 import argparse
+import io
 import sys
 from collections.abc import Sequence
 from importlib import import_module
@@ -25,9 +26,7 @@ class _Parser(argparse.ArgumentParser):
         raise SpeckleError(f"{message}. See '{self.prog} --help'.")
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    """Run one subcommand and return the exit status."""
-    words = list(sys.argv[1:] if argv is None else argv)
+def parse(words: list[str]) -> argparse.Namespace:
     parser = _Parser(prog="napari-speckle", description="Super-resolution from unknown speckle.")
     parser.add_argument("--version", action="version", version=version("napari-speckle"))
     subparsers = parser.add_subparsers(dest="command", required=True)
@@ -37,8 +36,16 @@ def main(argv: Sequence[str] | None = None) -> int:
             module = import_module(f"{__name__}.{name}")
             module.configure(subparser)
             subparser.set_defaults(run=module.run)
+    return parser.parse_args(words)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one subcommand and return the exit status."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a Windows code page lacks ρ and some file names
+            stream.reconfigure(errors="backslashreplace")
     try:
-        arguments = parser.parse_args(words)
+        arguments = parse(list(sys.argv[1:] if argv is None else argv))
         return arguments.run(arguments) or 0
     except SpeckleError as error:
         print(f"napari-speckle: {error}", file=sys.stderr)

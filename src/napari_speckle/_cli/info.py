@@ -9,6 +9,7 @@ from typing import Any
 from .._errors import SpeckleError
 from .._io import Stack, choose_frame_axis, read_stack
 from .._io.axes import describe
+from .options import add_partial
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -16,9 +17,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "stack", metavar="STACK", nargs="+", help="a TIFF file, a folder, or the files of one stack"
     )
     parser.add_argument("--json", action="store_true", help="print one JSON object")
-    parser.add_argument(
-        "--partial", action="store_true", help="keep the whole frames of a truncated stack"
-    )
+    add_partial(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:

@@ -7,7 +7,7 @@ from .._physics.checks import check_positive
 from .._physics.provenance import recorded_frame_axis
 from .._statistics.cumulants import ORDERS
 from .._statistics.moment_images import moment_image_steps
-from .options import add_frame_axis, add_output, given
+from .options import add_frame_axis, add_output, add_partial, given
 from .progress import warn, with_progress
 
 
@@ -37,13 +37,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add("--volumes", action="store_true", help="the planes along Z share one speckle")
     add_frame_axis(parser)
+    add_partial(parser)
     add(
         "--pixel-nm", type=float, metavar="NM", help="pixel size, if the file's is missing or wrong"
     )
 
 
 def run(arguments: argparse.Namespace) -> None:
-    stack = read_stack(arguments.stack)
+    stack = read_stack(arguments.stack, partial=arguments.partial)
     warn(stack.warnings)
     pixel_nm = stack.pixel_nm
     if arguments.pixel_nm is not None:

@@ -56,6 +56,12 @@ def add_frame_axis(parser: argparse._ActionsContainer) -> None:
     )
 
 
+def add_partial(parser: argparse._ActionsContainer) -> None:
+    parser.add_argument(
+        "--partial", action="store_true", help="use the whole frames of a damaged stack"
+    )
+
+
 def add_output(parser: argparse.ArgumentParser, metavar: str, *, required: bool = True) -> None:
     parser.add_argument("-o", "--output", metavar=metavar, required=required, help="file to write")
     parser.add_argument("--overwrite", action="store_true", help="replace an existing output")

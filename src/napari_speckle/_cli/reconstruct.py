@@ -15,7 +15,7 @@ from .._pipeline.result import Progress
 from .._pipeline.run import reconstruction_steps
 from .._pipeline.settings import Settings
 from .._pipeline.settings_file import save_settings
-from .options import add_output
+from .options import add_output, add_partial
 from .progress import warn, with_progress
 from .settings_flags import add_settings, settings_from
 
@@ -29,10 +29,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("stack", metavar="STACK", nargs="+", help="TIFF files or folders")
     add_output(parser, "RESULT.ome.tif|FOLDER")
+    add_partial(parser)
     add_settings(parser)
     add = parser.add_argument_group("running").add_argument
     add("--save-settings", metavar="FILE", help="also write the settings to a JSON file")
-    add("--partial", action="store_true", help="use the whole frames of a damaged stack")
     add("--workers", type=int, metavar="N", help="threads (default: one for each core)")
     add("--scheduler", metavar="ADDRESS", help="run on this dask.distributed scheduler")
 

@@ -24,7 +24,7 @@ LOW_CONTRAST = 0.25
 
 @dataclass(frozen=True, eq=False)
 class Findings:
-    """`entry` is this image's part of the report. The image is still to be divided by `contrast`."""
+    """An image's `entry` in the report, and the `contrast` that it is still to be divided by."""
 
     contrast: float | None
     entry: dict[str, Any]
@@ -73,7 +73,7 @@ def _convergence(fits: list[BlockFit], warnings: list[str]) -> dict[str, Any]:
     # Empty blocks wander freely, and nobody sees it: weigh each change by the block's light.
     norms = np.array([np.linalg.norm(fit.image) for fit in fits], float)
     changes = np.array([min(fit.last_change, 1) for fit in fits])
-    change = float(np.linalg.norm(changes * norms) / max(np.linalg.norm(norms), 1e-300))
+    change = float(np.linalg.norm(changes * norms)) / max(float(np.linalg.norm(norms)), 1e-300)
     if change > SETTLED_CHANGE:
         warnings.append(
             f"The fit had not settled: its last step still changed the image by {change:.0%}. "
@@ -132,8 +132,8 @@ def _light(
     light = float(np.mean([h.light for h in halves]))
     if tuning.contrast < LOW_CONTRAST:
         warnings.append(
-            f"The speckle's contrast is only {contrast:.2f}, where 1 is possible. Hold the diffuser "
-            "still during each exposure, and use a polarised, single-mode laser."
+            f"The speckle's contrast is only {contrast:.2f}, where 1 is possible. Hold the "
+            "diffuser still during each exposure, and use a polarised, single-mode laser."
         )
     return {
         "speckle_contrast": contrast,

@@ -13,6 +13,7 @@ from .._physics.optics import Optics
 from .._physics.simulation import simulation_steps
 from .._statistics.resolution import ring_correlation
 from .._steps import Steps, part_of, relay
+from .plan import FEWEST_FRAMES
 from .run import reconstruction_steps
 from .settings import Settings
 
@@ -62,7 +63,7 @@ def forecast_steps(
     The resolution is where their ring correlation falls to ½, and never finer than the theory
     allows. Without `pixel_nm`, the pixels are a little finer than Nyquist.
     """
-    check_count("number of frames", frames, 2)
+    check_count("number of frames", frames, FEWEST_FRAMES)
     check_positive("number of photons", photons)
     limits = plan(optics, pixel_nm)
     pixel_nm = pixel_nm or example_set_up(optics)[1]
@@ -87,7 +88,11 @@ def forecast_steps(
         solving = relay(reconstruction_steps(made.frames, settings), lambda news: news.fraction)
         result = yield from part_of(solving, _SIMULATION_SHARE, 1)
         curve = ring_correlation(
-            result.image, made.truth, (result.pixel_nm,) * 2, limits.classical.radius
+            (result.image, made.truth),
+            np.s_[:, :],
+            (result.pixel_nm,) * 2,
+            limits.classical.radius,
+            pixel_nm,
         )
         threshold = np.maximum(curve.threshold, CORRELATION_WITH_TRUTH)
         reach = replace(curve, threshold=threshold).reach()

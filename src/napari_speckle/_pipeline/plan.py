@@ -1,7 +1,6 @@
 """Checking a request, and filling in what it leaves open, before any long work starts."""
 
 import os
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from math import pi, prod
 from typing import Any
@@ -32,7 +31,8 @@ MOST_HOLOGRAM_POINTS = 60_000
 BLOCK_BYTES_PER_POINT = 600
 CALIBRATION_BYTES_PER_PIXEL = 120
 
-StackLike = Stack | str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | Any
+# A Stack, what `read_stack` takes, or an array of any library.
+StackLike = Any
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,8 +94,8 @@ def as_stack(stack: StackLike, settings: Settings) -> Stack:
         inside += "S"
     if len(stack.shape) > len(inside) + 1:
         raise SpeckleError(
-            f"An array of shape {tuple(stack.shape)} has more axes than (frame, y, x). Name them, as "
-            "in Stack(data=array, axes='TCYX'), or set volumes=True for (frame, z, y, x)."
+            f"An array of shape {tuple(stack.shape)} has more axes than (frame, y, x). Name them, "
+            "as in Stack(data=array, axes='TCYX'), or set volumes=True for (frame, z, y, x)."
         )
     return Stack(data=stack, axes=("T" + inside)[-len(stack.shape) :])
 

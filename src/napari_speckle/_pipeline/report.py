@@ -14,8 +14,10 @@ CITATION = (
     'of imagers using unknown speckle illuminations"'
 )
 METHOD_PHRASES = {
-    "kld": "minimising the Kullback-Leibler divergence between the measured and the modelled mean and covariance of the frames",
-    "variance": "matching the variance of the filtered frames, as in random illumination microscopy (Mangeat et al., Cell Reports Methods, 2021)",
+    "kld": "minimising the Kullback-Leibler divergence between the measured and the "
+    "modelled mean and covariance of the frames",
+    "variance": "matching the variance of the filtered frames, as in random illumination "
+    "microscopy (Mangeat et al., Cell Reports Methods, 2021)",
     "square-root": "taking the matrix square root of the covariance of the frames",
     "deconvolution": "Wiener deconvolution of the mean frame, which does not extend the resolution",
 }
@@ -102,8 +104,9 @@ def _methods_paragraph(plan: Plan, images: list[dict[str, Any]]) -> str:
     how = ", or by ".join(METHOD_PHRASES[method] for method in methods)
     what = "The square of the sample's absorption was" if plan.is_squared else "Images were"
     sentences = [
-        f"{what} reconstructed from {images[0]['frames']} {'volumes' if settings.volumes else 'frames'} "
-        f"each with napari-speckle {version('napari-speckle')}, by {how} ({CITATION}).",
+        f"{what} reconstructed from {images[0]['frames']} "
+        f"{'volumes' if settings.volumes else 'frames'} each with "
+        f"napari-speckle {version('napari-speckle')}, by {how} ({CITATION}).",
         f"The model used {_optics_phrase(plan)}; pixels of {settings.pixel_nm:.4g} nm were "
         f"upsampled {settings.upsample}-fold.",
     ]
@@ -112,7 +115,8 @@ def _methods_paragraph(plan: Plan, images: list[dict[str, Any]]) -> str:
         if settings.sharpness:
             chosen += f", with the sharpness at {settings.sharpness:+g}"
         sentences.append(
-            f"The estimate was nonnegative, with a roughness penalty whose weight ({_span(weights, '.2g')}) was {chosen}."
+            f"The estimate was nonnegative, with a roughness penalty whose weight "
+            f"({_span(weights, '.2g')}) was {chosen}."
         )
     calibrations = [image["calibration"] for image in images]
     corrected = [
@@ -135,10 +139,9 @@ def _methods_paragraph(plan: Plan, images: list[dict[str, Any]]) -> str:
             f"diffraction limit of {limits} nm."
         )
     else:
-        some = "for every image " if any(image["super_resolved"] for image in images) else ""
+        some = " for every image" if any(image["super_resolved"] for image in images) else ""
         sentences.append(
-            f"A resolution beyond the diffraction limit ({limits} nm) was not demonstrated {some}".strip()
-            + "."
+            f"A resolution beyond the diffraction limit ({limits} nm) was not demonstrated{some}."
         )
     return " ".join(sentences)
 

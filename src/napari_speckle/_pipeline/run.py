@@ -84,7 +84,8 @@ def reconstruction_steps(
     settings = Settings() if settings is None else settings
     if not isinstance(settings, Settings):
         raise SpeckleError(
-            f"The settings must be a Settings, such as Settings(optics=...), not {type(settings).__name__}."
+            f"The settings must be a Settings, such as Settings(optics=...), "
+            f"not {type(settings).__name__}."
         )
     threads = core_count() if workers is None else check_count("number of workers", workers)
     opened = as_stack(stack, settings)

@@ -48,6 +48,7 @@ class Series:
 
     axes: str
     shape: tuple[int, ...]
+    frame_axis: str
     stacks: dict[tuple[int, ...], FrameView]
     warnings: tuple[str, ...]
 
@@ -112,6 +113,7 @@ def split_series(stack: Stack, settings: Settings) -> Series:
     return Series(
         letters,
         tuple(len(choices[axis]) for axis in looped),
+        axes[frame_axis],
         stacks,
         tuple(warnings),
     )

@@ -124,8 +124,8 @@ def _fields_of(kind: type, record: Any, what: str) -> dict[str, Any]:
             raise SpeckleError(f"The {what} have no entry {name!r}. {advice}")
         if isinstance(value, Mapping) and NOT_SAVED in value:
             raise SpeckleError(
-                f"The {name} in these settings came from no file, so it cannot be stored with them. "
-                "Save it as a TIFF, and give that file."
+                f"The {name} in these settings came from no file, so it cannot be stored with "
+                "them. Save it as a TIFF, and give that file."
             )
     return {name: value for name, value in record.items() if value is not None}
 

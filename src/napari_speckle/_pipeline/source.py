@@ -18,6 +18,7 @@ from .._solvers.observation import Observation
 from .._solvers.resample import resample
 from .._statistics.calibration import Calibration
 from .._statistics.frames import Frames
+from .._statistics.outliers import OutlierMeter
 from .._steps import Steps
 
 CHUNK_VALUES = 1_500_000
@@ -27,6 +28,8 @@ CACHED_VALUES = 16_000_000
 RUNS = 8
 # Pixels are binned as long as a bin stays under this share of a Nyquist pixel.
 BIN_NYQUIST_PX = 0.67
+# A pixel that is often clipped, or outside the field, is wrong by this share of its variance.
+DOUBTFUL_SHARE = 0.3
 
 
 @dataclass(frozen=True)
@@ -98,26 +101,33 @@ class Source:
         def for_solver(images: np.ndarray) -> np.ndarray:
             return self._binned(images) / np.float32(self.unit)
 
+        model, rough_mean = self.calibration.model, self.calibration.mean[region]
+        meter = OutlierMeter(rough_mean.shape, model.blur.cutoff_per_nm[-1] * model.pixel_nm)
+        # Only a camera's white noise is known well enough to tell a fault from it.
+        is_metered = model.pixel_blur and self.calibration.known.noise_spectrum is None
         cache, total, done = [], np.zeros(()), 0
         for chunk in read():
             total = total + chunk.sum(axis=0)
+            if is_metered:
+                meter.add((chunk - rough_mean) / np.float32(self.unit))
             if count * pixels <= CACHED_VALUES * self.bin_px**2:
                 cache.append(for_solver(chunk))
             done += len(chunk)
             yield done / count
         mean = (total / count).astype(chunk.dtype)
-        noise = self.calibration.noise_variance(mean, region)
-        doubtful = self.calibration.doubtful[region]
-        binned_noise = (
-            for_solver(noise) * (1 + splits_noise) / np.float32(self.unit * self.bin_px**2)
-        )
+        noise = self.calibration.noise_variance(mean, region) * (1 + splits_noise) / self.unit**2
+        doubt = np.zeros_like(noise)
+        if is_metered:
+            doubt += meter.excess(noise)
+            doubt += DOUBTFUL_SHARE * meter.variance * self.calibration.doubtful[region]
+        noise, doubt = (self._binned(variance) / self.bin_px**2 for variance in (noise, doubt))
         observation = Observation(
-            field=Field.around(self.model, binned_noise.shape, self.hologram_planes),
+            field=Field.around(self.model, noise.shape, self.hologram_planes),
             chunks=(lambda: cache) if cache else (lambda: map(for_solver, read())),
             frame_count=count,
             mean=for_solver(mean),
-            noise_variance=binned_noise,
-            doubtful=self._binned(doubtful) > 0 if doubtful.any() else None,
+            noise_variance=noise,
+            doubt_variance=doubt if doubt.any() else None,
         )
         return replace(observation, noise_correlation=self._correlation(observation))
 

@@ -19,8 +19,6 @@ BATCH_ELEMENTS = 1_500_000
 # Light from beyond a tile's window, relative to the tile's own variance, is treated as noise.
 # This least share also stands for the PSF's own error, and keeps float32 well conditioned.
 LEAST_STRAY_SHARE = 1e-4
-# A doubtful pixel is given this many times its own variance as noise.
-DOUBTFUL_NOISE = 3.0
 
 
 @dataclass(eq=False)
@@ -98,12 +96,9 @@ def measure_divergence(observation: Observation, sample: np.ndarray) -> Steps[Di
         / 2
     )
     variances = tiling.cut(observation.noise_variance, tiling.origins) + stray[:, None]
-    if observation.doubtful is not None:
-        variances += (
-            DOUBTFUL_NOISE
-            * (speckle + variances)
-            * tiling.cut(observation.doubtful, tiling.origins)
-        )
+    if observation.doubt_variance is not None:
+        doubt = tiling.cut(observation.doubt_variance, tiling.origins)
+        variances += np.minimum(doubt, variances / LEAST_STRAY_SHARE)
     brightest = (power / variances).max(axis=1)
     correlation = _tile_correlation(observation, tiling)
     strength = tiling.strength

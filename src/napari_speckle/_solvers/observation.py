@@ -18,8 +18,8 @@ class Observation:
     frame_count: int
     mean: np.ndarray
     noise_variance: np.ndarray
-    # Pixels that were clipped, or outside the field, too often to be believed.
-    doubtful: np.ndarray | None = None
+    # A generous guess at the variance of faults, in pixels that are not to be believed.
+    doubt_variance: np.ndarray | None = None
     # Correlation of the noise between pixels, by lag in FFT order; None for white noise.
     noise_correlation: np.ndarray | None = None
 

@@ -69,9 +69,9 @@ class Criterion:
     def solve(self, start: np.ndarray, evaluations: int) -> Steps[np.ndarray]:
         """Minimise without a constraint, so that no detail owes anything to positivity."""
         field = self.periodic.field
-        noise_power = np.mean(self.periodic.noise_variance)
+        noise_power = np.array(np.mean(self.periodic.noise_variance))
         curvature = flat_information(field, float(np.sqrt((start**2).mean())), noise_power)
-        inverse = field.as_filter(1 / (curvature + self.beta + 1e-4 * curvature.max()))
+        inverse = field.as_filter(1 / (curvature + self.beta + 1e-3 * curvature.max()))
         found = yield from minimise(
             self,
             start,

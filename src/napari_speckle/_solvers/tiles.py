@@ -34,7 +34,7 @@ class Tiling:
     def cut(self, images: np.ndarray, origins: np.ndarray) -> np.ndarray:
         """The tiles of one image or of a stack, with their pixels along the last axis."""
         axes = tuple(range(-len(self.shape), 0))
-        views = np.lib.stride_tricks.sliding_window_view(images, self.shape, axes)  # type: ignore[call-overload]
+        views = np.lib.stride_tricks.sliding_window_view(images, self.shape, axes)
         leading = (slice(None),) * (images.ndim - len(axes))
         tiles = views[(*leading, *origins.T)]
         return tiles.reshape(*tiles.shape[: -len(axes)], -1)

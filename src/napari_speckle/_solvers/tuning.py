@@ -10,9 +10,10 @@ from .fit import Problem
 from .mean_term import cosine_filtered, haze_rejection
 from .observation import Observation
 
-# The ladder of weights: the ratio between its rungs, and how far it goes either way.
+# The ladder of weights: the ratio between its rungs, and the lowest and highest of them.
 RUNG = 4.0
-MOST_RUNGS = 2
+LOWEST_RUNG, HIGHEST_RUNG = -2, 4
+USUAL_VISITS = 4
 # Predicting frames is not quite recovering the sample: it oversmooths dim samples and
 # undersmooths bright ones. So the weight moves only this share of the way from a typical one.
 BELIEF = 0.6
@@ -52,14 +53,14 @@ def best_regularisation(
 
     def visit(rung: int, origin: np.ndarray) -> Steps[None]:
         steps = problem.solve(origin, typical * RUNG**rung, evaluations)
-        done = len(scores) / (MOST_RUNGS + 2)
-        samples[rung] = (yield from part_of(steps, done, done + 1 / (MOST_RUNGS + 2))).point
+        done, then = (min(1, (len(scores) + n) / USUAL_VISITS) for n in (0, 1))
+        samples[rung] = (yield from part_of(steps, done, then)).point
         scores[rung] = score(samples[rung])
 
     best = 0
     yield from visit(best, start)
     for direction in (-1, 1):
-        while abs(rung := best + direction) <= MOST_RUNGS and rung not in scores:
+        while LOWEST_RUNG <= (rung := best + direction) <= HIGHEST_RUNG and rung not in scores:
             yield from visit(rung, samples[best])
             if scores[rung] < scores[best]:
                 best = rung

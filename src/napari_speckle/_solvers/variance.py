@@ -22,8 +22,6 @@ ALIAS_MARGIN = 30.0
 WHITENING_FLOOR = 0.1
 # Mirrored speckle is not stationary, so the variance is distrusted this close to an edge.
 EDGE_NYQUIST_PX = 2.5
-# A clipped pixel still shows that its place is bright, so it keeps a little weight.
-DOUBTFUL_TRUST = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +58,7 @@ class VarianceMisfit:
         return float(cost), gradient
 
     def unbiased(self, sample: np.ndarray) -> np.ndarray:
-        """The sample, scaled to hold all the variance. Fitting a logarithm to few frames errs low."""
+        """The sample, scaled to hold all the variance: a fit to its logarithm errs low."""
         measured = ((self.measured - self.noise) * self.trust).sum(dtype=float)
         modelled = (self.model(sample)[0] * self.trust).sum(dtype=float)
         return sample * float(np.sqrt(np.clip(measured / max(modelled, 1e-30), 0.25, 4)))
@@ -106,7 +104,7 @@ def measure_variance(observation: Observation, level: float) -> Steps[VarianceMi
     interpolator = field.points_per_pixel * wiener / field.centring(field.shape)
 
     measured = yield from _filtered_variance(observation, interpolator)
-    noise = _filtered_noise(observation, interpolator)
+    noise = _filtered_noise(observation, observation.noise_variance, interpolator)
     measured = np.maximum(measured, 1e-3 * np.minimum(noise, measured.mean()) + 1e-20)
     count = observation.degrees_of_freedom * (2 if field.model.is_complex else 1)
 
@@ -123,9 +121,12 @@ def measure_variance(observation: Observation, level: float) -> Steps[VarianceMi
         # Fringes are not drawn at random, so noise alone makes their variance err.
         noise_share = np.minimum(noise / field.smoothed(measured, 1), 1)
         trust = trust / np.sqrt(noise_share * (2 - noise_share) + FILTER_FLOOR)
-    if observation.doubtful is not None:
-        belief = np.where(observation.doubtful, DOUBTFUL_TRUST, 1).astype(field.dtype)
-        trust, mean_scale = trust * field.smoothed(field.repeated(belief), 0.5), mean_scale * belief
+    if observation.doubt_variance is not None:
+        doubt = _filtered_noise(observation, observation.doubt_variance, interpolator).clip(0)
+        believed = np.maximum(measured - doubt, measured * noise / (noise + doubt))
+        belief = believed / (believed + 4 * doubt)
+        trust, mean_scale = trust * belief, mean_scale * belief[field.camera_points]
+        measured = np.maximum(believed, np.minimum(measured, noise))
     return VarianceMisfit(
         field=field,
         model=VarianceModel(field, wiener * field.transfer),
@@ -176,11 +177,13 @@ def _filtered_variance(observation: Observation, interpolator: np.ndarray) -> St
     return (total / observation.degrees_of_freedom).astype(field.dtype)
 
 
-def _filtered_noise(observation: Observation, interpolator: np.ndarray) -> np.ndarray:
+def _filtered_noise(
+    observation: Observation, by_pixel: np.ndarray, interpolator: np.ndarray
+) -> np.ndarray:
     field = observation.field
     variance = np.zeros(field.shape)
     pixels = tuple(slice(None, None, factor) for factor in field.factors)
-    variance[pixels] = field.mirrored(observation.noise_variance)
+    variance[pixels] = field.mirrored(by_pixel)
     taps = np.abs(fft.ifftn(interpolator)) ** 2
     white = fft.irfftn(fft.rfftn(variance) * fft.rfftn(taps), field.shape)
     colour = (

@@ -48,9 +48,9 @@ def find_hot_pixels(
     )
     saturated = (saturated_share > 0) & (saturated_share < 1)  # not those that are stuck
     if saturated.any():
-        # A clipped spot is not band-limited, so its surroundings cannot be judged.
-        count_nearby = ndimage.uniform_filter(saturated.astype(np.float32), WINDOW_PX)
-        oddness[count_nearby * WINDOW_PX**2 - saturated > 0.5] = 0
+        # A clipped spot is not band-limited, so the pixels that touch it cannot be judged.
+        count_nearby = ndimage.uniform_filter(saturated.astype(np.float32), 3)
+        oddness[count_nearby * 9 - saturated > 0.5] = 0
     suspects = np.argwhere(oddness > 1)
     suspects = suspects[np.argsort(-oddness[tuple(suspects.T)], kind="stable")[:MOST_SUSPECTS]]
     numbers = np.linspace(0, frame_count - 1, min(frame_count, PROBED_FRAMES)).astype(int)

@@ -1,0 +1,156 @@
+"""Time, memory and quality on simulated stacks: python benchmarks/run.py [PART ...]
+
+The parts are gradient, methods, growth, cores and volume, which are run by default, and large,
+which writes an 8 GB file. Times are of the whole command. Run nothing else meanwhile.
+"""
+
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import closing, suppress
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import psutil
+import tifffile
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+
+from dense import dense_criterion
+from scoring import band_correlation
+
+from napari_speckle import Optics, Settings, simulate
+from napari_speckle._physics.imaging import imaging_model
+from napari_speckle._pipeline.run import reconstruction_steps
+from napari_speckle._solvers.periodic import PeriodicField
+
+OPTICS = Optics(na=1.49, emission_nm=520, excitation_nm=488)
+PIXEL_NM = 86.7
+SAMPLING = {"pixel_nm": PIXEL_NM / 2, "cutoff_per_nm": 2 * 1.49 / 520}
+FLAGS = ["--na", "1.49", "--emission-nm", "520", "--excitation-nm", "488", "--pixel-nm", "86.7"]
+UNIT_PX = 256
+COMMAND = "import sys; from napari_speckle._cli import main; sys.exit(main())"
+
+
+@cache
+def unit(frames):
+    """A periodic field. Larger ones repeat it, which costs the solver the same."""
+    return simulate(
+        optics=OPTICS, pixel_nm=PIXEL_NM, shape=(UNIT_PX,) * 2, frames=frames, periodic=True
+    )
+
+
+def write_stack(folder, side, frames):
+    repeats, path = (side // UNIT_PX,) * 2, folder / "stack.tif"
+    planes = (np.tile(frame, repeats) for frame in unit(frames).frames)
+    tifffile.imwrite(path, planes, shape=(frames, side, side), dtype="uint16", bigtiff=True)
+    return path, np.tile(unit(frames).truth, repeats)
+
+
+def measure(label, path, truth, *options):
+    result = path.with_name("result.ome.tif")
+    words = [sys.executable, "-c", COMMAND, "reconstruct", path, "-o", result, "--overwrite"]
+    start, peak = time.perf_counter(), 0
+    process = psutil.Popen(
+        [*words, *FLAGS, *options], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+    )
+    while process.poll() is None:
+        with suppress(psutil.NoSuchProcess):
+            peak = max(peak, process.memory_info().rss)
+        time.sleep(0.05)
+    seconds = time.perf_counter() - start
+    if process.returncode:
+        sys.exit(f"{label} failed with status {process.returncode}")
+    image = tifffile.imread(result)
+    whole, beyond = (
+        band_correlation(image, truth, *band, **SAMPLING) for band in ((0, 2), (1, 1.5))
+    )
+    snr_db = -10 * np.log10(1 - whole**2)
+    print(
+        f"{label:42}{seconds:8.1f} s{peak / 1e6:7.0f} MB{snr_db:7.1f} dB{beyond:7.2f}", flush=True
+    )
+
+
+def gradient(folder):
+    model = imaging_model(Optics(na=1.49, emission_nm=520, excitation_nm=520), 26)
+    rng = np.random.default_rng(0)
+    frames, sample = rng.gamma(4, 0.25, (100, 80, 80)), rng.uniform(0.2, 2, (80, 80))
+    periodic = PeriodicField.of(model, sample.shape, 0.02)
+    criterion = periodic.criterion(*periodic.measured_moments(frames), beta=1)
+    found = []
+    for name, call in (
+        ("ours", lambda: criterion(sample)),
+        ("dense", lambda: dense_criterion(model, sample, frames, 0.02, 1)),
+    ):
+        start = time.perf_counter()
+        found.append(call()[1])
+        print(f"{'80 × 80 gradient, ' + name:42}{time.perf_counter() - start:8.2f} s", flush=True)
+    print(
+        f"relative difference {np.linalg.norm(found[0] - found[1]) / np.linalg.norm(found[1]):.0e}"
+    )
+
+
+def methods(folder):
+    path, truth = write_stack(folder, 512, 200)
+    for method in ("deconvolution", "variance", "kld"):
+        measure(f"512 × 512 × 200, {method}", path, truth, "--method", method)
+    start, seen = time.perf_counter(), []
+    with closing(reconstruction_steps(path, Settings(optics=OPTICS, pixel_nm=PIXEL_NM))) as steps:
+        for news in steps:
+            if news.preview is not None:
+                seen.append(time.perf_counter() - start)
+            elif seen and news.stage != "First image":
+                break
+    print(f"preview: first block after {seen[0]:.1f} s, whole after {seen[-1]:.1f} s", flush=True)
+    time.sleep(2)  # the cancelled threads finish their step
+
+
+def growth(folder):
+    for side, frames in ((256, 200), (256, 2000), (1024, 200)):
+        stack = write_stack(folder, side, frames)
+        for method in ("variance", "kld"):
+            measure(f"{side} × {side} × {frames}, {method}", *stack, "--method", method)
+
+
+def cores(folder):
+    stack = write_stack(folder, 512, 200)
+    for workers in "12":
+        measure(f"512 × 512 × 200, kld, {workers} thread(s)", *stack, "--workers", workers)
+
+
+def volume(folder):
+    made = simulate(
+        optics=OPTICS,
+        pixel_nm=PIXEL_NM,
+        z_step_nm=200,
+        shape=(32, 32, 32),
+        frames=100,
+        periodic=True,
+    )
+    path = folder / "volumes.tif"
+    tifffile.imwrite(path, np.tile(made.frames, (4, 4)), metadata={"axes": "TZYX"})
+    measure(
+        "100 volumes of 32 × 128 × 128, variance",
+        path,
+        np.tile(made.truth, (4, 4)),
+        "--volumes",
+        "--z-step-nm",
+        "200",
+    )
+
+
+def large(folder):
+    measure("2048 × 2048 × 1000, kld", *write_stack(folder, 2048, 1000))
+
+
+if __name__ == "__main__":
+    usual = [gradient, methods, growth, cores, volume]
+    parts = {part.__name__: part for part in (*usual, large)}
+    if not set(sys.argv[1:]) <= set(parts):
+        sys.exit(__doc__)
+    print(f"{'':42}{'time':>10}{'memory':>10}{'SNR':>10}  correlation from 1 to 1.5 × cutoff")
+    with tempfile.TemporaryDirectory() as name:
+        for part in [parts[word] for word in sys.argv[1:]] or usual:
+            part(Path(name))
