@@ -67,7 +67,9 @@ def main() -> None:
         screen = (
             ["xvfb-run", "-a", "-s", "-screen 0 1366x768x24"] if shutil.which("xvfb-run") else []
         )
-        run(*screen, PYTHON, "-m", "pytest", *options, folder=ROOT)
+        os.environ["OPENBLAS_NUM_THREADS"] = "1"  # the test processes fill the cores already
+        in_parallel = ["--numprocesses", "auto", "--maxprocesses", "4", "--dist", "loadfile"]
+        run(*screen, PYTHON, "-m", "pytest", *in_parallel, *options, folder=ROOT)
 
 
 if __name__ == "__main__":

@@ -58,7 +58,8 @@ def measure(label, path, truth, *options):
     )
     while process.poll() is None:
         with suppress(psutil.NoSuchProcess):
-            peak = max(peak, process.memory_info().rss)
+            family = [process, *process.children(recursive=True)]
+            peak = max(peak, sum(member.memory_info().rss for member in family))
         time.sleep(0.05)
     seconds = time.perf_counter() - start
     if process.returncode:
@@ -104,7 +105,6 @@ def methods(folder):
             elif seen and news.stage != "First image":
                 break
     print(f"preview: first block after {seen[0]:.1f} s, whole after {seen[-1]:.1f} s", flush=True)
-    time.sleep(2)  # the cancelled threads finish their step
 
 
 def growth(folder):
@@ -117,7 +117,7 @@ def growth(folder):
 def cores(folder):
     stack = write_stack(folder, 512, 200)
     for workers in "12":
-        measure(f"512 × 512 × 200, kld, {workers} thread(s)", *stack, "--workers", workers)
+        measure(f"512 × 512 × 200, kld, {workers} core(s)", *stack, "--workers", workers)
 
 
 def volume(folder):

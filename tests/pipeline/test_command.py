@@ -18,7 +18,7 @@ from napari_speckle import (
     reconstruct,
 )
 from napari_speckle._cli import main
-from napari_speckle._pipeline import executors
+from napari_speckle._pipeline import cluster
 from napari_speckle._pipeline.settings_file import save_settings
 
 LENS = ["--na", "1.4", "--emission-nm", "520"]
@@ -128,7 +128,7 @@ def test_a_mistake_exits_2_and_names_its_cause(tmp_path, command, kind, words, c
 
 
 def test_a_scheduler_that_does_not_answer_is_named(tmp_path, command, monkeypatch):
-    monkeypatch.setattr(executors, "CONNECT_TIMEOUT_S", 0.3)
+    monkeypatch.setattr(cluster, "CONNECT_TIMEOUT_S", 0.3)
     with socket.socket() as reserved:  # our own port, on which nothing listens
         reserved.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{reserved.getsockname()[1]}"
@@ -200,7 +200,10 @@ def test_flags_override_a_settings_file_channel_by_channel(tmp_path, command):
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_settings_of_format_1_load_as_editors_save_them(tmp_path, encoding):
-    text = '{"format_version": 1,\r\n "optics": {"na": 1.4, "emission_nm": 520},\r\n "psf": "bille é.tif", "region": [0, 9, 2, 30], "calibration": {"gain": 2}}'
+    text = (
+        '{"format_version": 1,\r\n "optics": {"na": 1.4, "emission_nm": 520},\r\n'
+        '"psf": "bille é.tif", "region": [0, 9, 2, 30], "calibration": {"gain": 2}}'
+    )
     (tmp_path / "s.json").write_bytes(text.encode(encoding))
     settings = load_settings(tmp_path / "s.json")
     assert (settings.optics.na, settings.region, settings.calibration.gain) == (

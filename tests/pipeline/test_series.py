@@ -7,6 +7,7 @@ import time
 
 import dask.array
 import numpy as np
+import psutil
 import pytest
 import tifffile
 from hypothesis import given, settings
@@ -90,6 +91,22 @@ def test_chunked_data_and_any_number_of_threads_give_the_same_image(monkeypatch,
     lazy = dask.array.from_array(simulation.frames, chunks=(50, 14, 28))
     result = reconstruct(lazy, Settings(optics=OPTICS, pixel_nm=PIXEL_NM, **FAST), workers=1)
     np.testing.assert_array_equal(result.image, solved(simulation, **FAST).image)
+
+
+def test_processes_give_the_image_that_threads_give_and_end_with_the_run(monkeypatch):
+    monkeypatch.setattr(run, "MOST_THREADED_PIXELS", 0)
+    simulation, before = scene(size=28), set(psutil.Process().children())
+    steps = run.reconstruction_steps(
+        simulation.frames, Settings(optics=OPTICS, pixel_nm=PIXEL_NM, **FAST), workers=2
+    )
+    while next(steps).stage != "Tuning":
+        pass
+    started = set(psutil.Process().children()) - before
+    workers = [child for child in started if "tracker" not in " ".join(child.cmdline())]
+    image = run.finish(steps).image
+    assert len(workers) == 2 and not any(worker.is_running() for worker in workers)
+    monkeypatch.undo()
+    np.testing.assert_array_equal(image, solved(simulation, **FAST).image)
 
 
 def test_progress_rises_previews_arrive_and_closing_stops_the_threads():

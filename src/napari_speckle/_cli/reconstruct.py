@@ -33,7 +33,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_settings(parser)
     add = parser.add_argument_group("running").add_argument
     add("--save-settings", metavar="FILE", help="also write the settings to a JSON file")
-    add("--workers", type=int, metavar="N", help="threads (default: one for each core)")
+    add("--workers", type=int, metavar="N", help="cores to use (default: all)")
     add("--scheduler", metavar="ADDRESS", help="run on this dask.distributed scheduler")
 
 

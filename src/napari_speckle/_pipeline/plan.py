@@ -30,6 +30,7 @@ MOST_HOLOGRAM_POINTS = 60_000
 # Working memory of a block, and of the frames' calibration, for each point of its grid.
 BLOCK_BYTES_PER_POINT = 600
 CALIBRATION_BYTES_PER_PIXEL = 120
+PROCESS_BYTES = 100_000_000
 
 # A Stack, what `read_stack` takes, or an array of any library.
 StackLike = Any
@@ -73,6 +74,7 @@ class Plan:
                 Field.around(self.models[0], tuple(s.stop - s.start for s in region)).shape
             )
         task = max(BLOCK_BYTES_PER_POINT * points, CALIBRATION_BYTES_PER_PIXEL * prod(shape))
+        task += PROCESS_BYTES
         require_memory(result + task, "This reconstruction")
         return max(1, min(wanted_workers, int((memory_limit() - result) // task)))
 

@@ -13,9 +13,9 @@ SQUARE_ROOT_CAVEAT = (
 
 def headline(image: Mapping[str, Any]) -> str:
     """One image's resolution beside the diffraction limit."""
-    limit = f"diffraction limit {image['diffraction_limit_nm']:.0f} nm"
+    limit = f"diffraction limit {_length(image['diffraction_limit_nm'])}"
     if image["super_resolved"]:
-        return f"Resolution {image['resolution_nm']:.0f} nm ({limit})"
+        return f"Resolution {_length(image['resolution_nm'])} ({limit})"
     return f"No gain in resolution shown ({limit})"
 
 
@@ -54,3 +54,7 @@ def summary(report: Mapping[str, Any]) -> list[str]:
     if len(images) == 1:
         return [headline(images[0]), *details(images[0])]
     return [f"{index_label(image)}: {headline(image)}" for image in images]
+
+
+def _length(length_nm: float) -> str:
+    return f"{length_nm:.0f} nm" if length_nm < 10_000 else f"{length_nm / 1000:.1f} µm"

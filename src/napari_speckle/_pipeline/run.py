@@ -13,8 +13,9 @@ import numpy as np
 from .._errors import SpeckleError
 from .._physics.checks import check_count
 from .._steps import finish, relay
-from .executors import Executor, core_count, open_executor
+from .cluster import cluster_executor
 from .findings import Findings
+from .local import core_count, local_executor
 from .plan import Plan, StackLike, as_stack, make_plan
 from .report import build_report, input_files
 from .result import Progress, Reconstruction
@@ -22,12 +23,15 @@ from .series import split_series
 from .settings import Settings
 from .spool import spool
 from .stages import Job, Run, Stage
+from .tasks import Executor
 
 # Stacks of a series go through the stages together, up to this many camera pixels.
 GROUP_PIXELS = 2**22
 MOST_IN_GROUP = {"local": 4, "cluster": 256}
 # Data that can only be read in whole planes are loaded if smaller, and else copied to disk.
 MOST_LOADED_BYTES = 300e6
+# A smaller job ends before worker processes would repay their start.
+MOST_THREADED_PIXELS = 200**2
 
 Index = tuple[int, ...]
 
@@ -51,7 +55,7 @@ def reconstruct(
     scheduler
         The address of a ``dask.distributed`` scheduler whose workers can read the stack's files.
     workers
-        The number of threads, without a scheduler. By default one for each core.
+        How many cores to use, without a scheduler. By default one for each core.
 
     Returns
     -------
@@ -87,26 +91,23 @@ def reconstruction_steps(
             f"The settings must be a Settings, such as Settings(optics=...), "
             f"not {type(settings).__name__}."
         )
-    threads = core_count() if workers is None else check_count("number of workers", workers)
+    cores = core_count() if workers is None else check_count("number of workers", workers)
     opened = as_stack(stack, settings)
     plan = yield from relay(make_plan(opened, settings), lambda _: Progress(0.0, "Checking"))
-    threads = plan.affordable_workers(threads)
+    cores = plan.affordable_workers(cores)
     inputs = input_files(opened, settings)
     result = _empty_result(plan)
     indices = list(plan.series.stacks)
     size = max(1, GROUP_PIXELS // prod(plan.series.first.shape[1:]))
-    size = (
-        min(size, MOST_IN_GROUP["local"] * threads)
-        if scheduler is None
-        else MOST_IN_GROUP["cluster"]
-    )
+    size = min(size, MOST_IN_GROUP["local"] * cores) if not scheduler else MOST_IN_GROUP["cluster"]
 
     findings: dict[Index, Findings] = {}
-    with _scratch_folder() as folder, open_executor(scheduler, threads) as executor:
-        if scheduler is None:
-            plan = yield from relay(
-                _with_quick_regions(plan, folder), lambda _: Progress(0.0, "Reading")
-            )
+    in_processes = cores > 1 and len(indices) * prod(plan.field_shape) > MOST_THREADED_PIXELS
+    runner = cluster_executor(scheduler) if scheduler else local_executor(cores, in_processes)
+    with _scratch_folder() as folder, runner as executor:
+        if not scheduler:
+            copying = _with_quick_regions(plan, folder, in_processes)
+            plan = yield from relay(copying, lambda _: Progress(0.0, "Reading"))
         for first in range(0, len(indices), size):
             group = indices[first : first + size]
             with closing(_run_group(plan, result, group, executor, findings)) as steps:
@@ -126,14 +127,17 @@ def _scratch_folder() -> Iterator[Path]:
         yield Path(folder)
 
 
-def _with_quick_regions(plan: Plan, folder: Path) -> Generator[float, None, Plan]:
-    """Decode compressed or chunked data once, rather than once for every block."""
+def _with_quick_regions(plan: Plan, folder: Path, is_shared: bool) -> Generator[float, None, Plan]:
+    """Decode compressed or chunked data once, rather than once for every block.
+
+    Data that are shared with other processes must lie in a file.
+    """
     data = plan.stack.data
-    if isinstance(data, np.ndarray) or getattr(data, "reads_regions", False):
+    if (isinstance(data, np.ndarray) and not is_shared) or getattr(data, "reads_regions", False):
         return plan
     shape, dtype = plan.stack.shape, plan.stack.dtype
     planes = (np.asarray(data[index]) for index in np.ndindex(*shape[:-2]))
-    if prod(shape) * dtype.itemsize <= MOST_LOADED_BYTES:
+    if not is_shared and prod(shape) * dtype.itemsize <= MOST_LOADED_BYTES:
         copy: Any = np.empty(shape, dtype)
         for index, plane in zip(np.ndindex(*shape[:-2]), planes, strict=True):
             copy[index] = plane

@@ -42,7 +42,7 @@ def spool(
     except OSError as error:
         size_gb = np.prod(shape, dtype=float) * dtype.itemsize / 1e9
         raise SpeckleError(
-            f"These data are compressed or chunked, and their {size_gb:.1f} GB working copy could "
-            f"not be written to {path.parent} ({error.strerror}). Free some space, or set TMPDIR."
+            f"A working copy of the frames ({size_gb:.1f} GB) could not be written to "
+            f"{path.parent} ({error.strerror}). Free some space, or set TMPDIR."
         ) from None
     return Spooled(path, shape, dtype)

@@ -23,10 +23,10 @@ from .estimate import (
     tune_kld,
     tune_variance,
 )
-from .executors import Task
 from .findings import Findings
 from .settings import SHARPNESS_STEP, Method, Settings
 from .survey import PATCH_NYQUIST_PX, Survey, survey
+from .tasks import Task
 
 UNCERTAINTY_SIGMA_NYQUIST_PX = 1.5
 
@@ -195,9 +195,9 @@ class Run:
         is_kld = job.method == "kld"
         costs = {
             "Calibrating": 0.3 * whole,
-            "Tuning": 5.0 * patch * (job.method != "deconvolution"),
-            "First image": 1.0 * area,
-            "Tuning the refinement": 20.0 * patch * is_kld,
+            "Tuning": 5.0 * patch * (job.method != "deconvolution" and not job.model.holograms),
+            "First image": 1.0 * area * (not job.model.holograms),
+            "Tuning the refinement": 20.0 * patch * (is_kld and not job.settings.volumes),
             "Refining": 7.0 * area * is_kld,
         }
         total = sum(costs.values())

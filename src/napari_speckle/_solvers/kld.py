@@ -15,7 +15,7 @@ DROWNED = 0.1
 # Component counts are rounded up to a multiple of this, so that tiles can be solved in batches.
 COUNT_STEP = 16
 # Window points times components in a batch: enough to amortise Python, few enough for the cache.
-BATCH_ELEMENTS = 1_500_000
+BATCH_ELEMENTS = 4_000_000
 # Light from beyond a tile's window, relative to the tile's own variance, is treated as noise.
 # This least share also stands for the PSF's own error, and keeps float32 well conditioned.
 LEAST_STRAY_SHARE = 1e-4

@@ -51,7 +51,7 @@ def sample_from_covariance(
 
 
 def square_root_estimate(observation: Observation) -> Steps[np.ndarray]:
-    """The estimate from frames. They are tapered to make them periodic, so it fades at the edges."""
+    """The estimate from frames. A taper makes them periodic, so it fades at the edges."""
     field = observation.field
     level = yield from speckle_level(observation)
     noise = np.broadcast_to(observation.noise_power(), field.shape)

@@ -118,7 +118,7 @@ def periodic_tiling(field: Field) -> Tiling:
 def _pixel_responses(
     field: Field, shape: tuple[int, ...], window: tuple[int, ...], reaches_px: list[int]
 ) -> tuple[np.ndarray, float]:
-    """h(pixel − point) for a tile's pixels and its window's points, and the share of h² left out."""
+    """h(pixel − point) for a tile's pixels and window, and the share of h² left out."""
     roomy = tuple(fft.next_fast_len((3 if len(shape) == 2 else 2) * size) for size in window)
     transfer = field.transfer_on(roomy) * field.centring(roomy)
     psf = _as_data(field, fft.ifftn(transfer))

@@ -3,11 +3,14 @@
 A solver that trusted such a pixel would explain it with a bright, sharp structure.
 """
 
+from math import prod
+
 import numpy as np
 from scipy import fft, ndimage
 
 # Below this share of the spectrum beyond the cutoff, there is too little to judge from.
 LEAST_FREE_SHARE = 0.05
+CORNER_OVER_CUTOFF = 0.55
 # An excess counts from this multiple of the noise, plus some standard errors.
 LEAST_RATIO, STANDARD_ERRORS = 1.5, 8
 # Mirroring an edge puts about this share of the speckle's variance beyond the cutoff.
@@ -18,15 +21,23 @@ class OutlierMeter:
     """Accumulates each pixel's variance, and the part of it that lies beyond the cutoff."""
 
     def __init__(self, shape: tuple[int, ...], cutoff_per_px: float) -> None:
-        along_y, along_x = (np.arange(size) / (2 * size) for size in shape[-2:])
-        self._free = (np.hypot(along_y[:, None], along_x) > cutoff_per_px).astype(np.float32)
+        # Only the spectrum's corner is needed, which matrices give faster than a whole DCT.
+        frequencies, self._waves = [], []
+        for size in shape[-2:]:
+            first = int(2 * size * CORNER_OVER_CUTOFF * cutoff_per_px)
+            frequencies.append(np.arange(first, size) / (2 * size))
+            self._waves.append(
+                fft.dct(np.eye(size, dtype=np.float32), axis=0, norm="ortho")[first:]
+            )
+        self._free = np.hypot(frequencies[0][:, None], frequencies[1]) > cutoff_per_px
+        self._shape = shape[-2:]
         self._sums = np.zeros((2, *shape))
         self._count = 0
 
     def add(self, fluctuations: np.ndarray) -> None:
         """Take some frames, less their mean."""
-        beyond = fft.dctn(fluctuations, axes=(-2, -1)) * self._free
-        beyond = fft.idctn(beyond, axes=(-2, -1), overwrite_x=True)
+        down, across = self._waves
+        beyond = down.T @ (self._free * (down @ (fluctuations @ across.T))) @ across
         for total, images in zip(self._sums, (fluctuations, beyond), strict=True):
             total += np.einsum("m...,m...->...", images, images)
         self._count += len(fluctuations)
@@ -37,12 +48,12 @@ class OutlierMeter:
 
     def excess(self, noise_variance: np.ndarray) -> np.ndarray:
         """The variance at fault in each pixel. A faulty pixel's neighbours get some blame too."""
-        share = float(self._free.mean())
+        share = self._free.sum() / prod(self._shape)
         if share < LEAST_FREE_SHARE:
             return np.zeros_like(noise_variance)
         around = {"size": 3, "axes": (-2, -1)}
         expected = share * ndimage.maximum_filter(noise_variance, **around)
-        rows, columns = (np.minimum(np.arange(n), np.arange(n)[::-1]) for n in self._free.shape)
+        rows, columns = (np.minimum(np.arange(n), np.arange(n)[::-1]) for n in self._shape)
         leak = EDGE_LEAK * ndimage.maximum_filter(self.variance, **around)
         leak /= (1 + np.minimum(rows[:, None], columns)) ** 2
         beyond = self._sums[1] / self._count
