@@ -14,7 +14,10 @@ def circulant(response):
 
 def dense_operators(model, shape):
     grid = Grid(shape, model.voxel_nm)
-    pair = circulant(model.transfer(grid)), circulant(model.illumination.spectrum(grid))
+    transfer = model.transfer(grid)
+    if len(shape) == 3:  # a volume's PSF is scaled so that its focal plane sums to 1
+        transfer = transfer / abs(fft.ifftn(transfer)[0].sum())
+    pair = circulant(transfer), circulant(model.illumination.spectrum(grid))
     return pair if model.is_complex else tuple(matrix.real for matrix in pair)
 
 

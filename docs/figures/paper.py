@@ -66,6 +66,8 @@ def draw(folder: Path) -> None:
     images, frequency = experiment()
     truth = fft.fft2(images["truth"])
     for title, image in list(images.items())[2:]:
-        a, b = (x[(frequency > 1) & (frequency < 2)] for x in (fft.fft2(image), truth))
-        print(f"{title}: error beyond the cutoff {np.linalg.norm(a - b) / np.linalg.norm(b):.2f}")
+        a, b = (x[(frequency > 1) & (frequency < 1.8)] for x in (fft.fft2(image), truth))
+        print(
+            f"{title}: error from 1 to 1.8 cutoffs {np.linalg.norm(a - b) / np.linalg.norm(b):.2f}"
+        )
     save_panels(folder / "paper.png", images, columns=3, limits=(0, 1.1 * images["truth"].max()))

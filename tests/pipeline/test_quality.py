@@ -121,6 +121,16 @@ def test_a_cosmic_ray_does_not_become_a_structure(method):
     assert np.corrcoef(struck.ravel(), clean.ravel())[0, 1] > 0.9
 
 
+def test_a_bright_point_keeps_its_light_and_does_not_ring():
+    sample = np.zeros((56, 56))
+    sample[10:26, 10:26], sample[40, 40] = 1, 256
+    image = solve(simulate(sample, optics=OPTICS, pixel_nm=PIXEL_NM).frames).image
+    point = image[37:44, 37:44].copy()
+    assert point.sum() == pytest.approx(image[6:30, 6:30].sum(), rel=0.2)
+    image[37:44, 37:44] = 0
+    assert image[32:, 32:].max() < 0.005 * point.max()
+
+
 def test_noise_free_frames_do_not_break_the_solver():
     simulation = scene("beads", 24, snr_db=np.inf)
     assert band_correlation(solved(simulation).image, simulation.truth, 1, 1.5) > 0.85

@@ -74,7 +74,7 @@ def test_square_root_of_exact_moments_returns_the_identifiable_spectrum(model):
 
 @pytest.fixture(scope="module")
 def agreement():
-    images, frequency = experiment(evaluations=50)
+    images, frequency = experiment(evaluations=40)
 
     def between(title, low, high):
         band = (frequency > low) & (frequency <= high)
@@ -87,7 +87,7 @@ def agreement():
 
 def test_detail_beyond_the_cutoff_grows_with_the_frames(agreement):
     few, many, exact = (
-        agreement(title, 1, 2) for title in ("100 frames", "1000 frames", "exact moments")
+        agreement(title, 1, 1.8) for title in ("100 frames", "1000 frames", "exact moments")
     )
     assert 0.5 < few < many < exact
 

@@ -81,7 +81,7 @@ def tune_variance(
     sample = yield from part_of(solve(tuning, start, 3 * evaluations // 2), 0.3, 0.5)
     model = source.calibration.model
     if model.pixel_blur:  # only in fluorescence is the mean another view of the same sample
-        tuning = replace(tuning, contrast=_contrast(source, own, other, misfit.unbiased(sample)))
+        tuning = replace(tuning, contrast=_contrast(source, own, other, misfit, sample))
     # Under fringes the mean has no speckle noise to absorb the errors of the optics' model.
     if model.pixel_blur and as_fringes(model.illumination) is None:
         fits = {}
@@ -175,14 +175,16 @@ def _variance_misfit(observation: Observation) -> Steps[VarianceMisfit]:
     return (yield from part_of(measure_variance(observation, level), 0.1, 1))
 
 
-def _contrast(source: Source, own: Observation, other: Observation, sample: np.ndarray) -> float:
+def _contrast(
+    source: Source, own: Observation, other: Observation, misfit: VarianceMisfit, fitted: np.ndarray
+) -> float:
     """The speckle's contrast relative to the model's."""
-    known = source.calibration.known
+    known, sample = source.calibration.known, misfit.unbiased(fitted)
     if known.speckle_contrast is not None:
         return known.speckle_contrast / float(np.sqrt(own.field.speckle_spectrum.mean()))
     if known.haze_fraction is not None and own.mean.mean() > 0:
         return float(sample[own.field.inner].mean() / (own.mean.mean() * (1 - known.haze_fraction)))
-    return estimate_contrast(own, other, sample)
+    return estimate_contrast(own, other, sample, misfit.trust**2)
 
 
 def _walk(

@@ -231,8 +231,6 @@ def _scale_brightness(plan: Plan, result: Reconstruction, findings: dict[Index, 
         if found.contrast is not None:
             for image in images:
                 image /= np.median(contrasts[plan.series.channel(index)])
-        if found.entry["method"] in ("kld", "variance"):  # a linear method's negatives are its own
-            np.maximum(images[0], 0, out=images[0])
         if plan.is_squared:
             for noise in images[1:]:
                 noise *= 2 * images[0]

@@ -15,7 +15,7 @@ from .._physics.model import ImagingModel
 from .._solvers.blocks import Region
 from .._solvers.field import Field, nyquist_px
 from .._solvers.observation import Observation
-from .._solvers.resample import resample
+from .._solvers.resample import resample, resample_nonnegative
 from .._statistics.calibration import Calibration
 from .._statistics.frames import Frames
 from .._statistics.outliers import OutlierMeter
@@ -29,7 +29,7 @@ RUNS = 8
 # Pixels are binned as long as a bin stays under this share of a Nyquist pixel.
 BIN_NYQUIST_PX = 0.67
 # A pixel that is often clipped, or outside the field, is wrong by this share of its variance.
-DOUBTFUL_SHARE = 0.3
+DOUBTFUL_SHARE = 0.05
 
 
 @dataclass(frozen=True)
@@ -136,7 +136,7 @@ class Source:
     ) -> np.ndarray:
         """A solver's sample over the `region` that was observed, on the result's grid."""
         zoom = (upsample,) * (sample.ndim - 2) + (upsample * self.bin_px,) * 2
-        image = resample(field, sample, zoom)
+        image = (resample_nonnegative if sample.min() >= 0 else resample)(field, sample, zoom)
         starts = [
             points * before for points, (before, _) in zip(zoom, field.margins_px, strict=True)
         ]

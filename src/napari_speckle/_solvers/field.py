@@ -10,8 +10,8 @@ from scipy import fft, ndimage
 from .._physics.grid import Grid
 from .._physics.model import ImagingModel
 
-# Light from this far outside the frame, in Nyquist pixels, is still modelled: two Airy rings.
-REACH_NYQUIST_PX = 4
+# Light from this far outside the frame, in Nyquist pixels, is still modelled, by dimension.
+REACH_NYQUIST_PX = {2: 4, 3: 3}
 
 
 def nyquist_px(model: ImagingModel) -> tuple[float, ...]:
@@ -27,7 +27,8 @@ def fine_factors(model: ImagingModel) -> tuple[int, ...]:
 
 def reach_px(model: ImagingModel) -> tuple[int, ...]:
     """How far outside the frame the sample is estimated, in camera pixels."""
-    return tuple(max(2, round(REACH_NYQUIST_PX * size)) for size in nyquist_px(model))
+    reach = REACH_NYQUIST_PX[2 if model.holograms else len(model.voxel_nm)]
+    return tuple(max(2, round(reach * size)) for size in nyquist_px(model))
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,6 +19,8 @@ BATCH_ELEMENTS = 4_000_000
 # Light from beyond a tile's window, relative to the tile's own variance, is treated as noise.
 # This least share also stands for the PSF's own error, and keeps float32 well conditioned.
 LEAST_STRAY_SHARE = 1e-4
+# A doubted pixel is veiled by this many times the variance of its fault.
+DOUBT_MARGIN = 30.0
 
 
 @dataclass(eq=False)
@@ -96,9 +98,10 @@ def measure_divergence(observation: Observation, sample: np.ndarray) -> Steps[Di
         / 2
     )
     variances = tiling.cut(observation.noise_variance, tiling.origins) + stray[:, None]
+    doubt = np.zeros_like(variances)
     if observation.doubt_variance is not None:
-        doubt = tiling.cut(observation.doubt_variance, tiling.origins)
-        variances += np.minimum(doubt, variances / LEAST_STRAY_SHARE)
+        doubt = DOUBT_MARGIN * tiling.cut(observation.doubt_variance, tiling.origins)
+        doubt = np.minimum(doubt, variances / LEAST_STRAY_SHARE)
     brightest = (power / variances).max(axis=1)
     correlation = _tile_correlation(observation, tiling)
     strength = tiling.strength
@@ -112,10 +115,14 @@ def measure_divergence(observation: Observation, sample: np.ndarray) -> Steps[Di
         members = np.flatnonzero(counts == count)
         size = np.clip(BATCH_ELEMENTS // (count * np.prod(tiling.window_shape)), 1, 32)
         for chosen in np.array_split(members, -(-len(members) // size)):
-            scaled = np.sqrt(variances[chosen])[..., None] * tiling.basis[:, :count]
+            basis = tiling.basis[:, :count]
+            scaled = np.sqrt(variances[chosen])[..., None] * basis
             noise = adjoint(scaled) @ (scaled if correlation is None else correlation @ scaled)
-            noise = noise.astype(field.data_dtype)
-            batches.append(TileBatch(tiling.origins[chosen], noise, np.zeros_like(noise)))
+            # Added to the model and the data alike, it takes a pixel's weight and adds no bias.
+            veil = (adjoint(basis) @ (doubt[chosen][..., None] * basis)).astype(field.data_dtype)
+            batches.append(
+                TileBatch(tiling.origins[chosen], (noise + veil).astype(veil.dtype), veil)
+            )
 
     done = 0
     for chunk in observation.fluctuations():

@@ -17,8 +17,8 @@ Preconditioner = Callable[[np.ndarray], np.ndarray]
 MEMORY = 10
 SUFFICIENT_DECREASE = 1e-4
 MOST_BACKTRACKS = 6
-# Without a history the step's length is a guess: it may change the point by this share at most.
-FIRST_STEP = 0.3
+# A step may change the point by this share at most: a longer one can jump to another valley.
+LONGEST_STEP = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +49,7 @@ def minimise(
             changes.append(0.0)
             break
         relative = float(np.linalg.norm(direction) / np.linalg.norm(point))
-        length = min(1.0, (1.0 if history else FIRST_STEP) / relative)
+        length = min(1.0, LONGEST_STEP / relative)
         for _ in range(MOST_BACKTRACKS):
             yield min(1.0, evaluations / most_evaluations)
             trial = point + length * direction

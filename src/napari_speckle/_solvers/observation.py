@@ -18,7 +18,7 @@ class Observation:
     frame_count: int
     mean: np.ndarray
     noise_variance: np.ndarray
-    # A generous guess at the variance of faults, in pixels that are not to be believed.
+    # The variance of faults, in pixels that are not to be believed.
     doubt_variance: np.ndarray | None = None
     # Correlation of the noise between pixels, by lag in FFT order; None for white noise.
     noise_correlation: np.ndarray | None = None

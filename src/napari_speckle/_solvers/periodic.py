@@ -71,7 +71,7 @@ class Criterion:
         field = self.periodic.field
         noise_power = np.array(np.mean(self.periodic.noise_variance))
         curvature = flat_information(field, float(np.sqrt((start**2).mean())), noise_power)
-        inverse = field.as_filter(1 / (curvature + self.beta + 1e-3 * curvature.max()))
+        inverse = field.as_filter(1 / (curvature + self.beta + 3e-4 * curvature.max()))
         found = yield from minimise(
             self,
             start,

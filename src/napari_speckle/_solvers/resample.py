@@ -1,5 +1,7 @@
 """From the solver's grid to the result's."""
 
+from math import ceil
+
 import numpy as np
 from scipy import fft
 
@@ -7,26 +9,40 @@ from .field import Field
 
 # Past the highest frequency that the data can hold, the spectrum is faded out over this share.
 FADE = 0.15
+# Speckle finer than this multiple of the cutoff adds nothing that is known to be recoverable.
+FINEST_USEFUL_SPECKLE = 1.2
 
 
-def resample(field: Field, sample: np.ndarray, zoom: tuple[int, ...]) -> np.ndarray:
-    """The whole grid at `zoom` points a camera pixel, less what the data cannot hold.
+def resample(field: Field, image: np.ndarray, zoom: tuple[int, ...]) -> np.ndarray:
+    """The whole grid at `zoom` points a camera pixel.
 
     A cosine series keeps the edges of the field where they are, and so the pixel centres too.
     """
-    model = field.model
-    limits = np.add(
-        model.blur.cutoff_per_nm,
-        np.minimum(model.illumination.cutoff_per_nm, 1.2 * np.array(model.blur.cutoff_per_nm)),
-    )
-    layout = zip(field.shape, field.grid.spacing_nm, limits, strict=True)
-    axes = np.meshgrid(
-        *(np.arange(n) / (2 * n * d * top) for n, d, top in layout), indexing="ij", sparse=True
-    )
+    shape = [n // f * z for n, f, z in zip(field.shape, field.factors, zoom, strict=True)]
+    return fft.idctn(fft.dctn(image, norm="forward"), s=shape, norm="forward")
+
+
+def resample_nonnegative(field: Field, sample: np.ndarray, zoom: tuple[int, ...]) -> np.ndarray:
+    """The same for a nonnegative sample, less what the data cannot hold.
+
+    Its square root is filtered, since the sample itself would ring around a bright point.
+    """
+    root = fft.idctn(fft.dctn(np.sqrt(sample)) * _fade(field))
+    before, after = (field.smoothed(image, 1.5) for image in (sample, root**2))
+    tiny = np.finfo(sample.dtype).tiny
+    root *= np.sqrt(before / (after + tiny))  # keep the local light
+    bins = [ceil(f / z) for f, z in zip(field.factors, zoom, strict=True)]
+    image = resample(field, root, tuple(z * b for z, b in zip(zoom, bins, strict=True))) ** 2
+    split = [n for size, b in zip(image.shape, bins, strict=True) for n in (size // b, b)]
+    return image.reshape(split).mean(axis=tuple(range(1, len(split), 2)))
+
+
+def _fade(field: Field) -> np.ndarray:
+    cutoffs = np.array(field.model.blur.cutoff_per_nm)
+    speckle = np.minimum(field.model.illumination.cutoff_per_nm, FINEST_USEFUL_SPECKLE * cutoffs)
+    layout = zip(field.shape, field.grid.spacing_nm, cutoffs + speckle, strict=True)
+    axes = np.ix_(*(np.arange(n) / (2 * n * spacing * top) for n, spacing, top in layout))
     radius = np.hypot(axes[-2], axes[-1])
     if len(axes) == 3:
         radius = np.maximum(radius, axes[0])
-    fade = np.cos(np.pi / 2 * np.clip((radius - 1) / FADE, 0, 1)) ** 2
-    spectrum = fft.dctn(sample, norm="forward") * fade.astype(sample.dtype)
-    shape = [n // f * z for n, f, z in zip(field.shape, field.factors, zoom, strict=True)]
-    return fft.idctn(spectrum, s=shape, norm="forward")
+    return (np.cos(np.pi / 2 * np.clip((radius - 1) / FADE, 0, 1)) ** 2).astype(field.dtype)

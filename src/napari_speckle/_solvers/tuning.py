@@ -20,16 +20,18 @@ BELIEF = 0.6
 CONTRAST_RANGE = (0.03, 1.25)
 
 
-def estimate_contrast(fitted: Observation, held_out: Observation, sample: np.ndarray) -> float:
+def estimate_contrast(
+    fitted: Observation, held_out: Observation, sample: np.ndarray, trust: np.ndarray
+) -> float:
     """The speckle's contrast: a sample fitted to the covariance alone, over that in the mean.
 
     Both are compared above the frequencies of haze. Correlating each with the other half's mean
-    keeps their noise out of the ratio.
+    keeps their noise out of the ratio. `trust` says where the sample was really fitted.
     """
     field = fitted.field
     gain = haze_rejection(field)
     predicted, own, other = (
-        cosine_filtered(image, gain).ravel().astype(float)
+        (trust[field.camera_points] * cosine_filtered(image, gain)).ravel().astype(float)
         for image in (field.blur(sample), fitted.mean, held_out.mean)
     )
     if own @ other > 0.3 * np.linalg.norm(own) * np.linalg.norm(other):

@@ -123,10 +123,11 @@ def measure_variance(observation: Observation, level: float) -> Steps[VarianceMi
         trust = trust / np.sqrt(noise_share * (2 - noise_share) + FILTER_FLOOR)
     if observation.doubt_variance is not None:
         doubt = _filtered_noise(observation, observation.doubt_variance, interpolator).clip(0)
-        believed = np.maximum(measured - doubt, measured * noise / (noise + doubt))
-        belief = believed / (believed + 4 * doubt)
+        believed = np.maximum(measured - doubt, noise)
+        belief = believed / (believed + 3 * doubt)
         trust, mean_scale = trust * belief, mean_scale * belief[field.camera_points]
-        measured = np.maximum(believed, np.minimum(measured, noise))
+        around = field.smoothed(belief * measured, 2) / field.smoothed(belief + 1e-12, 2)
+        measured = belief * measured + (1 - belief) * around
     return VarianceMisfit(
         field=field,
         model=VarianceModel(field, wiener * field.transfer),

@@ -9,7 +9,7 @@ from .field import Field
 
 # Modes are kept until they hold this share of a point's variance; the rest are lumped together.
 KEPT_VARIANCE = 0.94
-MOST_MODES = {2: 10, 3: 16}
+MOST_MODES = {2: 10, 3: 12}
 MODE_EXTENT_NYQUIST_PX = {2: 18, 3: 12}
 
 

@@ -47,7 +47,7 @@ class OutlierMeter:
         return self._sums[0] / self._count
 
     def excess(self, noise_variance: np.ndarray) -> np.ndarray:
-        """The variance at fault in each pixel. A faulty pixel's neighbours get some blame too."""
+        """The variance of faults, which is spread over each faulty pixel and its neighbours."""
         share = self._free.sum() / prod(self._shape)
         if share < LEAST_FREE_SHARE:
             return np.zeros_like(noise_variance)
@@ -58,4 +58,4 @@ class OutlierMeter:
         leak /= (1 + np.minimum(rows[:, None], columns)) ** 2
         beyond = self._sums[1] / self._count
         allowed = (LEAST_RATIO + STANDARD_ERRORS * np.sqrt(2 / self._count)) * expected + leak
-        return np.where(beyond > allowed, (beyond - expected) / share**2, 0)
+        return np.where(beyond > allowed, (beyond - expected) / share, 0)

@@ -53,11 +53,7 @@ def ring_correlation(
     `pixel_nm` is the camera's. Its grid copies coarse structure to multiples of its own
     frequency, alike in both images, so those neighbourhoods are left out.
     """
-    # A window leaks coarse structure into every ring, so that is taken down first.
-    emphasis = Grid(images[0].shape[-2:], spacing_nm[-2:]).lateral_frequency_per_nm() ** 4
-    first, second = (
-        fft.ifft2(fft.fft2(image.astype(float)) * emphasis).real[inner] for image in images
-    )
+    first, second = (image[inner] for image in _whitened(images, spacing_nm))
     window = np.outer(*(_tukey(size) for size in first.shape[-2:]))
     a, b = fft.fft2(window * first), fft.fft2(window * second)
     grid = Grid(first.shape[-2:], spacing_nm[-2:])
@@ -81,6 +77,21 @@ def ring_correlation(
     independent /= a.size / window.size
     threshold = np.maximum(THRESHOLD, SIGNIFICANCE / np.sqrt(independent.clip(1)))
     return RingCorrelation(frequency, correlation, threshold)
+
+
+def _whitened(images: Sequence[np.ndarray], spacing_nm: tuple[float, ...]) -> np.ndarray:
+    """Both images under one filter that evens out their rings.
+
+    A window leaks strong rings into weak ones, which would then seem to agree.
+    """
+    spectra = fft.fft2(np.array(images, float))
+    radius = Grid(spectra.shape[-2:], spacing_nm[-2:]).lateral_frequency_per_nm()
+    position = radius / max(radius[0, 1], radius[1, 0])
+    rings = np.rint(position).astype(int).ravel()
+    power = (np.abs(spectra) ** 2).reshape(-1, rings.size).mean(axis=0)
+    by_ring = np.bincount(rings, power) / np.bincount(rings).clip(1)
+    level = np.log(by_ring + 1e-14 * by_ring.max() + 1e-300)
+    return fft.ifft2(spectra * np.exp(-np.interp(position, np.arange(len(level)), level) / 2)).real
 
 
 def _tukey(size: int) -> np.ndarray:

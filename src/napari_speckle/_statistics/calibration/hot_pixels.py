@@ -7,6 +7,7 @@ from scipy import ndimage, special
 
 from ..._steps import Steps
 from .known import PerPixel
+from .noise_map import NOTABLE_SHARE
 from .repair import NEIGHBOUR_STEPS, REACH_PX, Repair, plan_repair
 
 FALSE_ALARM = 1e-9  # chance for each pixel
@@ -49,8 +50,8 @@ def find_hot_pixels(
     saturated = (saturated_share > 0) & (saturated_share < 1)  # not those that are stuck
     if saturated.any():
         # A clipped spot is not band-limited, so the pixels that touch it cannot be judged.
-        count_nearby = ndimage.uniform_filter(saturated.astype(np.float32), 3)
-        oddness[count_nearby * 9 - saturated > 0.5] = 0
+        often = saturated & (saturated_share > NOTABLE_SHARE)
+        oddness[9 * ndimage.uniform_filter(often.astype(np.float32), 3) - often > 0.5] = 0
     suspects = np.argwhere(oddness > 1)
     suspects = suspects[np.argsort(-oddness[tuple(suspects.T)], kind="stable")[:MOST_SUSPECTS]]
     numbers = np.linspace(0, frame_count - 1, min(frame_count, PROBED_FRAMES)).astype(int)
