@@ -24,7 +24,7 @@ COHERENT = Optics(na=0.8, emission_nm=633, modality="coherent")
 ACOUSTIC = Optics(modality="photoacoustic")
 
 
-@pytest.mark.parametrize(("method", "shape"), [("variance", (8, 16, 16)), ("kld", (6, 12, 12))])
+@pytest.mark.parametrize(("method", "shape"), [("variance", (6, 12, 12)), ("kld", (6, 12, 12))])
 def test_volumes_fill_the_missing_cone_and_pass_both_cutoffs(method, shape):
     simulation = simulate(
         "beads", optics=OPTICS, pixel_nm=90, z_step_nm=260, shape=shape, frames=100, photons=300

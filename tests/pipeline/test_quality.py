@@ -1,5 +1,7 @@
 """What a user may rely on in a result, checked against simulated truth."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import fft, ndimage
@@ -129,6 +131,17 @@ def test_a_bright_point_keeps_its_light_and_does_not_ring():
     assert point.sum() == pytest.approx(image[6:30, 6:30].sum(), rel=0.2)
     image[37:44, 37:44] = 0
     assert image[32:, 32:].max() < 0.005 * point.max()
+
+
+@pytest.mark.parametrize("stated", [1.25, 1.55])
+def test_a_wrong_na_is_corrected_with_a_warning(stated):
+    simulation = scene(size=28, pixel_nm=80.0, photons=1000)
+    result = solve(
+        simulation.frames, optics=replace(OPTICS, na=stated), pixel_nm=80, regularisation=1
+    )
+    assert image_report(result)["effective_na"] == pytest.approx(1.4, rel=0.03)
+    assert any(f"stated {stated}" in warning for warning in result.report["warnings"])
+    assert band_correlation(result.image, simulation.truth, 1.3, 1.8, pixel_nm=40) > 0.8
 
 
 def test_noise_free_frames_do_not_break_the_solver():

@@ -139,8 +139,8 @@ def test_a_cluster_gives_the_local_result_even_when_a_worker_is_killed(tmp_path,
 
     monkeypatch.setitem(blocks.BLOCK_NYQUIST_PX, 2, 20)
     path = tmp_path / "stack.tif"
-    tifffile.imwrite(path, scene(size=(20, 36)).frames)
-    chosen = Settings(optics=OPTICS, pixel_nm=PIXEL_NM, window_frames=100, regularisation=1)
+    tifffile.imwrite(path, scene(size=(12, 24), frames=100).frames)
+    chosen = Settings(optics=OPTICS, pixel_nm=PIXEL_NM, window_frames=50, regularisation=1)
     local = reconstruct(path, chosen)
     options = {
         "host": "127.0.0.1",

@@ -84,6 +84,7 @@ def add_settings(parser: argparse.ArgumentParser) -> None:
         ("power", "flicker and bleaching"),
         ("drift", "drift"),
         ("hot-pixels", "hot pixels"),
+        ("na", "an NA that does not fit the frames"),
     ):
         add(
             f"--correct-{name}",

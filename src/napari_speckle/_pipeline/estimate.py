@@ -11,18 +11,22 @@ from .._solvers.fit import Misfit, Problem
 from .._solvers.kld import measure_divergence
 from .._solvers.mean_term import MeanTerm, haze_rejection
 from .._solvers.observation import Observation
+from .._solvers.optics_check import cutoff_pull, has_adjustable_aperture
 from .._solvers.square_root import square_root_estimate
-from .._solvers.tuning import best_regularisation, estimate_contrast
+from .._solvers.tuning import (
+    KLD_LADDER,
+    VARIANCE_LADDER,
+    Ladder,
+    best_regularisation,
+    estimate_contrast,
+)
 from .._solvers.variance import VarianceMisfit, measure_variance, speckle_level
 from .._steps import Steps, part_of
 from .settings import Method
 from .source import Source
 
-# Evaluations of the misfit, for a block and for each weight that is tried on a patch.
-EVALUATIONS = {"variance": 16, "kld": 16}
-TUNING_EVALUATIONS = {"variance": 8, "kld": 6}
-# The variance misfit is a flatter likelihood than the KLD, so it suits a weaker penalty.
-TYPICAL_REGULARISATION = {"variance": 1.5, "kld": 3.0}
+# Evaluations of the misfit, for a block.
+EVALUATIONS = 16
 
 
 @dataclass(frozen=True)
@@ -50,6 +54,7 @@ class HalfFit:
     inner: Region
     spacing_nm: tuple[float, ...]
     light: float  # the mean frame's mean
+    cutoff_pull: float = 0.0  # how much wider the other half would have the PSF's band
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,11 +73,9 @@ def tune_variance(
     other = yield from part_of(source.observe(patch, 1 - half), 0.05, 0.1)
     misfit = yield from part_of(_variance_misfit(own), 0.1, 0.2)
     held_out = yield from part_of(_variance_misfit(other), 0.2, 0.3)
-    field, evaluations = own.field, TUNING_EVALUATIONS["variance"]
+    field, evaluations = own.field, VARIANCE_LADDER.evaluations
     start = misfit.rough_sample()
-    tuning = Tuning(
-        TYPICAL_REGULARISATION["variance"], 1.0, False, float(start[field.inner].mean())
-    )
+    tuning = Tuning(VARIANCE_LADDER.typical, 1.0, False, float(start[field.inner].mean()))
 
     def solve(tuning: Tuning, start: np.ndarray, evaluations: int) -> Steps[np.ndarray]:
         steps = tuning.problem(own, misfit).solve(start, tuning.regularisation, evaluations)
@@ -102,7 +105,7 @@ def tune_variance(
         tuning.problem(own, misfit),
         tuning.problem(other, held_out),
         regularisation,
-        evaluations,
+        VARIANCE_LADDER,
     )
     return (yield from part_of(steps, 0.6, 1))
 
@@ -116,18 +119,20 @@ def tune_kld(
     start = (yield from part_of(_flat_sample(own), 0, 0)) if fit is None else fit.sample
     misfit = yield from part_of(measure_divergence(own, start), 0, 0)
     held_out = yield from part_of(measure_divergence(other, start), 0, 0)
-    evaluations = TUNING_EVALUATIONS["kld"]
+    evaluations = KLD_LADDER.evaluations
     if fit is None:
-        tuning = Tuning(TYPICAL_REGULARISATION["kld"], 1.0, False, float(start.mean()))
+        tuning = Tuning(KLD_LADDER.typical, 1.0, False, float(start.mean()))
         # At a flat sample the gradient is the frames' intensity, refocused on each plane.
         refocused, field = -misfit(start, None)[1], own.field
         steps = tuning.problem(own, misfit).solve(start, tuning.regularisation, 2 * evaluations)
         sample = (yield from part_of(steps, 0, 0)).point
         inner = (slice(None), *field.inner[1:])
         fit = HalfFit(tuning, sample, refocused, inner, field.grid.spacing_nm, 0.0)
-    tuning = replace(fit.tuning, regularisation=TYPICAL_REGULARISATION["kld"])
-    problems = tuning.problem(own, misfit), tuning.problem(other, held_out)
-    return (yield from _walk(replace(fit, tuning=tuning), *problems, regularisation, evaluations))
+    problems = fit.tuning.problem(own, misfit), fit.tuning.problem(other, held_out)
+    fit = yield from _walk(fit, *problems, regularisation, KLD_LADDER)
+    if source.calibration.known.correct_na and has_adjustable_aperture(source.calibration.model):
+        fit = replace(fit, cutoff_pull=cutoff_pull(other.field, held_out, fit.sample))
+    return fit
 
 
 def fit_block(
@@ -149,7 +154,7 @@ def fit_block(
         sample = yield from part_of(square_root_estimate(observation), 0.05, 0.5)
     else:
         misfit: Misfit
-        most = EVALUATIONS[method]
+        most = EVALUATIONS
         if start is None and method == "kld":
             start = yield from part_of(_flat_sample(observation), 0.05, 0.05)
             most *= 3
@@ -188,16 +193,12 @@ def _contrast(
 
 
 def _walk(
-    fit: HalfFit, own: Problem, other: Problem, regularisation: float | None, evaluations: int
+    fit: HalfFit, own: Problem, other: Problem, regularisation: float | None, ladder: Ladder
 ) -> Steps[HalfFit]:
     if regularisation is not None:
-        sample = (yield from own.solve(fit.sample, regularisation, 2 * evaluations)).point
+        sample = (yield from own.solve(fit.sample, regularisation, 2 * ladder.evaluations)).point
     else:
         regularisation, sample = yield from best_regularisation(
-            own,
-            lambda sample: other.misfit(sample, other.mean)[0],
-            fit.sample,
-            fit.tuning.regularisation,
-            evaluations,
+            own, lambda sample: other.misfit(sample, other.mean)[0], fit.sample, ladder
         )
     return replace(fit, tuning=replace(fit.tuning, regularisation=regularisation), sample=sample)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._physics.airy import AiryBlur
 from .._physics.grid import Grid
 from .._physics.imaging import sampling_warnings
 from .._physics.model import ImagingModel
@@ -37,7 +38,9 @@ class Findings:
         tuning: Tuning,
         halves: list[HalfFit],
         fits: list[BlockFit],
+        aperture: float,
     ) -> "Findings":
+        """`aperture` is the factor by which the stated NA was corrected."""
         calibration = found.source.calibration
         model = calibration.model
         warnings = [*sampling_warnings(model), *calibration.warnings]
@@ -49,6 +52,14 @@ class Findings:
             "resolution_nm": None,
             "super_resolved": False,
         }
+        if aperture != 1 and isinstance(model.blur, AiryBlur):
+            entry["effective_na"] = model.blur.na
+            warnings.append(
+                f"The frames fit an NA of {model.blur.na:.2f} better than the stated "
+                f"{model.blur.na / aperture:.2f}, so that was used. Check the pixel size, the "
+                "wavelength and the focus. If they are right, the objective may be aberrated: "
+                "give the image of a bead as the PSF."
+            )
         if method in ("kld", "variance"):
             entry["regularisation"] = tuning.regularisation
             entry["convergence"] = _convergence(fits, warnings)

@@ -118,6 +118,8 @@ def _methods_paragraph(plan: Plan, images: list[dict[str, Any]]) -> str:
             f"The estimate was nonnegative, with a roughness penalty whose weight "
             f"({_span(weights, '.2g')}) was {chosen}."
         )
+    if apertures := [image["effective_na"] for image in images if "effective_na" in image]:
+        sentences.append(f"An effective NA of {_span(apertures, '.2f')} was fitted to the frames.")
     calibrations = [image["calibration"] for image in images]
     corrected = [
         name

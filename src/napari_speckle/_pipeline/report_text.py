@@ -33,6 +33,7 @@ def details(image: Mapping[str, Any]) -> list[str]:
         ("hot_pixels", "Hot pixels repaired: {}"),
         ("power_variation_fraction", "Flicker and bleaching corrected: {:.1%}"),
         ("drift_range_nm", "Drift corrected: {:.0f} nm"),
+        ("effective_na", "Effective NA: {:.2f}"),
         ("speckle_grain_nm", "Speckle grain: {:.0f} nm"),
         ("speckle_contrast", "Speckle contrast: {:.2f}"),
         ("haze_fraction", "Haze removed: {:.0%} of the light"),

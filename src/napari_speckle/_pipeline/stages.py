@@ -12,10 +12,11 @@ from scipy import ndimage
 from .._physics.model import ImagingModel
 from .._solvers.blocks import Block, Region, blend, grown, lay_out_blocks, within
 from .._solvers.field import nyquist_px
+from .._solvers.optics_check import aperture_correction, with_aperture
+from .._solvers.tuning import KLD_LADDER, VARIANCE_LADDER
 from .._statistics.calibration import KnownCalibration
 from .._statistics.frames import Frames
 from .estimate import (
-    TYPICAL_REGULARISATION,
     BlockFit,
     HalfFit,
     Tuning,
@@ -29,6 +30,7 @@ from .survey import PATCH_NYQUIST_PX, Survey, survey
 from .tasks import Task
 
 UNCERTAINTY_SIGMA_NYQUIST_PX = 1.5
+MOST_APERTURE_CORRECTIONS = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,39 +79,57 @@ class Run:
         self._costs, self._spent = self._relative_costs(), 0.0
 
     def stages(self) -> Stages:
-        job, settings = self._job, self._job.settings
-        arguments = (job.model, job.known, job.wanted, settings.hologram_planes or 0)
-        found: Survey
-        (found,) = yield self._stage("Calibrating", [Task(survey, job.frames, arguments)])
-        job.widefield[...] = found.widefield
-        method = job.method
-        if not found.source.calibration.has_speckle and job.model.pixel_blur:
-            method = "deconvolution"  # fitting noise would invent detail
+        job, aperture, corrections = self._job, 1.0, 0
+        while True:
+            model = job.model if aperture == 1 else with_aperture(job.model, aperture)
+            arguments = (model, job.known, job.wanted, job.settings.hologram_planes or 0)
+            found: Survey
+            (found,) = yield self._stage("Calibrating", [Task(survey, job.frames, arguments)])
+            job.widefield[...] = found.widefield
+            # Fitting frames that hold no speckle would invent detail.
+            is_plain = model.pixel_blur and not found.source.calibration.has_speckle
+            *earlier, method = _methods_in_order("deconvolution" if is_plain else job.method, model)
 
-        halves: list[HalfFit] = []
-        tunings: dict[Method, Tuning] = {}  # of each method that is run on the blocks, in order
-        fits: list[BlockFit] = []
-        for step in _methods_in_order(method, job.model):
-            halves, tunings[step] = yield from self._tune(found, step, halves, tunings)
-            fits = yield self._block_stage(found, step, tunings[step], fits)
+            halves: list[HalfFit] = []
+            tunings: dict[Method, Tuning] = {}  # of each method that is run on the blocks, in order
+            fits: list[BlockFit] = []
+            for step in earlier:
+                halves, tunings[step] = yield from self._tune(found, step, halves, tunings)
+                fits = yield self._block_stage(found, step, tunings[step], fits)
+            halves, tunings[method] = yield from self._tune(found, method, halves, tunings)
+            correction = aperture_correction(
+                [half.cutoff_pull for half in halves] or [0.0], corrections > 0
+            )
+            if correction == 1 or corrections == MOST_APERTURE_CORRECTIONS:
+                break
+            aperture, corrections = aperture * correction, corrections + 1
+            self._costs = {
+                label: (1 - self._spent) * cost for label, cost in self._relative_costs().items()
+            }
+
+        fits = yield self._block_stage(found, method, tunings[method], fits)
         self._blend(fits, job.image)
-        findings = Findings.of(found, method, tunings[method], halves, fits)
-
+        findings = Findings.of(found, method, tunings[method], halves, fits, aperture)
         if job.uncertainty is not None:
-            images = [np.empty_like(job.image), np.empty_like(job.image)]
-            for half, image in enumerate(images):
-                fits = []
-                for step, tuning in tunings.items():
-                    fits = yield self._block_stage(found, step, tuning, fits, half)
-                self._blend(fits, image)
-            # Each half has twice the whole's variance, and their difference has four times.
-            sigma = (
-                UNCERTAINTY_SIGMA_NYQUIST_PX * settings.upsample * np.array(nyquist_px(job.model))
-            )
-            job.uncertainty[...] = (
-                np.sqrt(ndimage.gaussian_filter((images[0] - images[1]) ** 2, sigma)) / 2
-            )
+            job.uncertainty[...] = yield from self._uncertainty(found, tunings)
         return findings
+
+    def _uncertainty(
+        self, found: Survey, tunings: dict[Method, Tuning]
+    ) -> Generator[Stage, list[Any], np.ndarray]:
+        job = self._job
+        images = [np.empty_like(job.image), np.empty_like(job.image)]
+        for half, image in enumerate(images):
+            fits: list[BlockFit] = []
+            for method, tuning in tunings.items():
+                fits = yield self._block_stage(found, method, tuning, fits, half)
+            self._blend(fits, image)
+        points = job.settings.upsample * np.array(nyquist_px(job.model))
+        power = ndimage.gaussian_filter(
+            (images[0] - images[1]) ** 2, UNCERTAINTY_SIGMA_NYQUIST_PX * points
+        )
+        # Each half has twice the whole's variance, and their difference has four times.
+        return np.sqrt(power) / 2
 
     def _tune(
         self, found: Survey, method: Method, halves: list[HalfFit], earlier: dict[Method, Tuning]
@@ -118,7 +138,7 @@ class Run:
         if method == "deconvolution":
             return [], Tuning(regularisation=0.0, contrast=1.0, uses_mean=True, level=1.0)
         if method == "kld" and job.settings.volumes:  # a patch would cost as much as the volume
-            typical = TYPICAL_REGULARISATION["kld"] / TYPICAL_REGULARISATION["variance"]
+            typical = KLD_LADDER.typical / VARIANCE_LADDER.typical
             first = earlier["variance"]
             weight = given / self._sharpening if given else typical * first.regularisation
             return halves, replace(first, regularisation=weight)

@@ -1,6 +1,6 @@
 """Tiles of camera pixels, and the few components of each that carry speckle."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from math import ceil, prod
 
@@ -89,6 +89,16 @@ def staggered_tiling(field: Field) -> Tiling:
     return Tiling(
         shape, window, origins, corner, basis, strength, projector, 1 / coverage, stray_share
     )
+
+
+def with_optics_of(field: Field, tiling: Tiling) -> Tiling:
+    """The same tiles and components, seen through the blur of another field of the same shape."""
+    layout = zip(field.margins_px, tiling.window_origin, field.factors, strict=True)
+    reaches_px = [before - corner // factor for (before, _), corner, factor in layout]
+    responses, _ = _pixel_responses(field, tiling.shape, tiling.window_shape, reaches_px)
+    analysis = np.tensordot(tiling.basis.conj().T, responses, 1)
+    window = field.grid_of(tiling.window_shape)
+    return replace(tiling, projector=projector_for(analysis, field.model.illumination, window))
 
 
 def periodic_tiling(field: Field) -> Tiling:

@@ -1,6 +1,7 @@
 """Choose what a user would have to tune, by fitting half the frames and scoring the rest."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,14 +11,29 @@ from .fit import Problem
 from .mean_term import cosine_filtered, haze_rejection
 from .observation import Observation
 
-# The ladder of weights: the ratio between its rungs, and the lowest and highest of them.
+# The ladder of weights: the ratio between its rungs, and the highest of them.
 RUNG = 4.0
-LOWEST_RUNG, HIGHEST_RUNG = -2, 4
+HIGHEST_RUNG = 4
 USUAL_VISITS = 4
 # Predicting frames is not quite recovering the sample: it oversmooths dim samples and
 # undersmooths bright ones. So the weight moves only this share of the way from a typical one.
 BELIEF = 0.6
 CONTRAST_RANGE = (0.03, 1.25)
+
+
+@dataclass(frozen=True)
+class Ladder:
+    """The weights to try for one misfit, and the evaluations that each is given."""
+
+    typical: float
+    lowest_rung: int
+    evaluations: int
+
+
+# Each rung goes on from the last, and more steps alone improve the score. The KLD, which is
+# given few, would therefore always walk to the bottom of a long ladder.
+VARIANCE_LADDER = Ladder(typical=1.5, lowest_rung=-2, evaluations=8)
+KLD_LADDER = Ladder(typical=3.0, lowest_rung=-1, evaluations=7)
 
 
 def estimate_contrast(
@@ -46,15 +62,14 @@ def best_regularisation(
     problem: Problem,
     score: Callable[[np.ndarray], float],
     start: np.ndarray,
-    typical: float,
-    evaluations: int,
+    ladder: Ladder,
 ) -> Steps[tuple[float, np.ndarray]]:
-    """Walk a ladder of weights from `typical` to the lowest held-out `score`, with its sample."""
+    """Walk from the typical weight to the lowest held-out `score`, with its sample."""
     samples: dict[int, np.ndarray] = {}
     scores: dict[int, float] = {}
 
     def visit(rung: int, origin: np.ndarray) -> Steps[None]:
-        steps = problem.solve(origin, typical * RUNG**rung, evaluations)
+        steps = problem.solve(origin, ladder.typical * RUNG**rung, ladder.evaluations)
         done, then = (min(1, (len(scores) + n) / USUAL_VISITS) for n in (0, 1))
         samples[rung] = (yield from part_of(steps, done, then)).point
         scores[rung] = score(samples[rung])
@@ -62,7 +77,9 @@ def best_regularisation(
     best = 0
     yield from visit(best, start)
     for direction in (-1, 1):
-        while LOWEST_RUNG <= (rung := best + direction) <= HIGHEST_RUNG and rung not in scores:
+        while (
+            ladder.lowest_rung <= (rung := best + direction) <= HIGHEST_RUNG and rung not in scores
+        ):
             yield from visit(rung, samples[best])
             if scores[rung] < scores[best]:
                 best = rung
@@ -72,4 +89,4 @@ def best_regularisation(
         position += 0.5 * (below - above) / max(below - 2 * here + above, 1e-30)
     is_speckle = as_fringes(problem.observation.field.model.illumination) is None
     belief = BELIEF if is_speckle else 1  # what is typical of speckle says nothing of fringes
-    return typical * RUNG ** (belief * position), samples[best]
+    return ladder.typical * RUNG ** (belief * position), samples[best]

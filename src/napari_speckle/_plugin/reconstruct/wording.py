@@ -140,6 +140,11 @@ ROWS = {
         "",
         "Evens out the brightness of the frames, if it changes more than speckle explains.",
     ),
+    "correct_na": (
+        "Correct the NA",
+        "",
+        "Uses the NA that the frames show, if it clearly differs from the one that you typed.",
+    ),
     "correct_drift": (
         "Correct drift",
         "",
@@ -168,7 +173,7 @@ GROUPS = {
     "Time series and 3D": ("window_frames", "window_step", "volumes", "hologram_planes"),
     "Measured optics": ("psf", "psf_pixel_nm", "illumination", "slide", "illumination_pixel_nm"),
     "Camera maps": ("gain_map", "offset_map", "variance_map", "noise_spectrum"),
-    "Calibration": (*FOUND, "correct_power", "correct_drift", "correct_hot_pixels"),
+    "Calibration": (*FOUND, "correct_power", "correct_drift", "correct_hot_pixels", "correct_na"),
 }
 
 SHARPNESS = (

@@ -27,6 +27,8 @@ class KnownCalibration:
         The counts at which the camera clips.
     correct_power, correct_drift, correct_hot_pixels
         Whether flicker and bleaching, drift, and hot pixels are corrected where they are found.
+    correct_na
+        Whether the KLD may replace the NA with one that clearly fits 2D fluorescence better.
     speckle_grain_nm
         The speckle's finest period: wavelength / (2 × illumination NA).
     speckle_contrast
@@ -45,6 +47,7 @@ class KnownCalibration:
     correct_power: bool = True
     correct_drift: bool = True
     correct_hot_pixels: bool = True
+    correct_na: bool = True
     speckle_grain_nm: float | None = None
     speckle_contrast: float | None = None
     haze_fraction: float | None = None
@@ -55,7 +58,7 @@ class KnownCalibration:
             self._normalise(name, allow_map=True)
         for name in ("saturation", "speckle_grain_nm", "speckle_contrast", "haze_fraction"):
             self._normalise(name, allow_map=False)
-        for name in ("correct_power", "correct_drift", "correct_hot_pixels"):
+        for name in ("correct_power", "correct_drift", "correct_hot_pixels", "correct_na"):
             if not isinstance(value := getattr(self, name), bool):
                 raise SpeckleError(f"{name} must be true or false, not {value!r}.")
         for name in ("gain", "speckle_grain_nm", "speckle_contrast"):

@@ -104,7 +104,7 @@ class Calibration:
             "per_pixel_maps": [name for name in given if np.ndim(overridden[name][1])],
             "corrections_off": [
                 name
-                for name in ("power", "drift", "hot_pixels")
+                for name in ("power", "drift", "hot_pixels", "na")
                 if not getattr(known, f"correct_{name}")
             ],
         }
