@@ -29,7 +29,7 @@ def volumes():
         photons=300,
     )
     images = {
-        "deconvolved wide field": solve(made, volumes=True, method="deconvolution").image,
+        "deconvolved": solve(made, volumes=True, method="deconvolution").image,
         "variance": solve(made, volumes=True).image,
         "truth": made.truth,
     }
@@ -38,9 +38,9 @@ def volumes():
         f"{name}, xz": image[slab].max(axis=1).repeat(2, axis=0) for name, image in images.items()
     }
     return side | {
-        f"{name}, spectrum (kz up)": np.abs(
-            fft.fftshift(fft.fftn(image - image.mean())[:, 0])
-        ).repeat(2, axis=0)
+        f"{name}, spectrum": np.abs(fft.fftshift(fft.fftn(image - image.mean())[:, 0])).repeat(
+            2, axis=0
+        )
         for name, image in images.items()
     }
 

@@ -11,7 +11,7 @@ def save_panels(path, images, *, columns=None, limits=None, inches=2.6):
     """Each image is scaled from 0 to near its own maximum, unless `limits` are given."""
     columns = columns or len(images)
     rows = ceil(len(images) / columns)
-    figure = Figure(figsize=(inches * columns, (inches + 0.25) * rows), layout="constrained")
+    figure = Figure(figsize=(inches * columns, (inches + 0.3) * rows), layout="constrained")
     for place, (title, image) in enumerate(images.items(), 1):
         axes = figure.add_subplot(rows, columns, place)
         low, high = limits or (0, np.percentile(image, 99.8))

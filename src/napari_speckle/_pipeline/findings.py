@@ -44,11 +44,13 @@ class Findings:
         calibration = found.source.calibration
         model = calibration.model
         warnings = [*sampling_warnings(model), *calibration.warnings]
+        # A lower effective NA must not make a gain easier to claim.
+        limit_nm = min(aperture, 1) / model.blur.cutoff_per_nm[-1]
         entry: dict[str, Any] = {
             "method": method,
             "frames": found.source.frames.shape[0],
             "calibration": calibration.summary(),
-            "diffraction_limit_nm": 1 / model.blur.cutoff_per_nm[-1],
+            "diffraction_limit_nm": limit_nm,
             "resolution_nm": None,
             "super_resolved": False,
         }
@@ -63,7 +65,7 @@ class Findings:
         if method in ("kld", "variance"):
             entry["regularisation"] = tuning.regularisation
             entry["convergence"] = _convergence(fits, warnings)
-            entry |= _resolution(model, halves, calibration.has_speckle, warnings)
+            entry |= _resolution(model, limit_nm, halves, calibration.has_speckle, warnings)
             entry["measured_in_region"] = [
                 edge for span in found.patch[-2:] for edge in (span.start, span.stop)
             ]
@@ -99,7 +101,11 @@ def _convergence(fits: list[BlockFit], warnings: list[str]) -> dict[str, Any]:
 
 
 def _resolution(
-    model: ImagingModel, halves: list[HalfFit], has_speckle: bool, warnings: list[str]
+    model: ImagingModel,
+    limit_nm: float,
+    halves: list[HalfFit],
+    has_speckle: bool,
+    warnings: list[str],
 ) -> dict[str, Any]:
     """The lesser of two reaches: that of the halves' images, and that of their raw variances.
 
@@ -116,7 +122,8 @@ def _resolution(
     images, variances = curve([h.sample for h in halves]), curve([h.variance for h in halves])
     theory = min(MOST_REACH, 1 + model.illumination.cutoff_per_nm[-1] / cutoff)
     reach = min(images.reach(), variances.reach(), theory if has_speckle else 1.0)
-    if has_speckle and reach < LEAST_GAIN:
+    is_gain = reach * cutoff * limit_nm >= LEAST_GAIN
+    if has_speckle and not is_gain:
         warnings.append(
             "The two halves of the frames do not agree on detail beyond the diffraction limit, so "
             "no gain in resolution is shown. Record more frames or more light, unless the sample "
@@ -124,7 +131,7 @@ def _resolution(
         )
     return {
         "resolution_nm": 1 / (reach * cutoff) if reach else None,
-        "super_resolved": reach >= LEAST_GAIN,
+        "super_resolved": is_gain,
         "ring_correlation": {
             "frequency_per_um": (1000 * cutoff * images.frequency).round(4).tolist(),
             "images": images.correlation.round(3).tolist(),

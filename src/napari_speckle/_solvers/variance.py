@@ -22,6 +22,8 @@ ALIAS_MARGIN = 30.0
 WHITENING_FLOOR = 0.1
 # Mirrored speckle is not stationary, so the variance is distrusted this close to an edge.
 EDGE_NYQUIST_PX = 2.5
+# A pupil's or a transducer's band ends abruptly, so its PSF carries the edge further in.
+ABRUPT_BAND_EDGE_NYQUIST_PX = 6.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -196,11 +198,12 @@ def _filtered_noise(
 
 def _edge_trust(field: Field) -> np.ndarray:
     trust = np.ones((), field.dtype)
+    width = EDGE_NYQUIST_PX if field.model.pixel_blur else ABRUPT_BAND_EDGE_NYQUIST_PX
     for size, span, points in zip(
         field.shape, field.inner, field.points_per_nyquist_px, strict=True
     ):
         centres = np.arange(size) + 0.5
         distance = np.minimum(centres - span.start, span.stop - centres)
-        ramp = np.clip(distance / min(EDGE_NYQUIST_PX * points, (span.stop - span.start) / 4), 0, 1)
+        ramp = np.clip(distance / min(width * points, (span.stop - span.start) / 4), 0, 1)
         trust = trust[..., None] * (ramp**2).astype(field.dtype)
     return trust
