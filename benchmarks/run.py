@@ -1,7 +1,8 @@
 """Time, memory and quality on simulated stacks: python benchmarks/run.py [PART ...]
 
-The parts are gradient, methods, growth, cores and volume, which are run by default, and large,
-which writes an 8 GB file. Times are of the whole command. Run nothing else meanwhile.
+The parts are gradient, methods, growth and volume, which are run by default, and large and
+large_kld, which write an 8 GB file.
+Times are of the whole command. Run nothing else meanwhile.
 """
 
 import subprocess
@@ -97,6 +98,7 @@ def methods(folder):
     path, truth = write_stack(folder, 512, 200)
     for method in ("deconvolution", "variance", "kld"):
         measure(f"512 × 512 × 200, {method}", path, truth, "--method", method)
+    measure("512 × 512 × 200, kld, one core", path, truth, "--workers", "1")
     start, seen = time.perf_counter(), []
     with closing(reconstruction_steps(path, Settings(optics=OPTICS, pixel_nm=PIXEL_NM))) as steps:
         for news in steps:
@@ -112,12 +114,6 @@ def growth(folder):
         stack = write_stack(folder, side, frames)
         for method in ("variance", "kld"):
             measure(f"{side} × {side} × {frames}, {method}", *stack, "--method", method)
-
-
-def cores(folder):
-    stack = write_stack(folder, 512, 200)
-    for workers in "12":
-        measure(f"512 × 512 × 200, kld, {workers} core(s)", *stack, "--workers", workers)
 
 
 def volume(folder):
@@ -142,12 +138,18 @@ def volume(folder):
 
 
 def large(folder):
+    measure(
+        "2048 × 2048 × 1000, variance", *write_stack(folder, 2048, 1000), "--method", "variance"
+    )
+
+
+def large_kld(folder):
     measure("2048 × 2048 × 1000, kld", *write_stack(folder, 2048, 1000))
 
 
 if __name__ == "__main__":
-    usual = [gradient, methods, growth, cores, volume]
-    parts = {part.__name__: part for part in (*usual, large)}
+    usual = [gradient, methods, growth, volume]
+    parts = {part.__name__: part for part in (*usual, large, large_kld)}
     if not set(sys.argv[1:]) <= set(parts):
         sys.exit(__doc__)
     print(f"{'':42}{'time':>10}{'memory':>10}{'SNR':>10}  correlation from 1 to 1.5 × cutoff")

@@ -202,7 +202,8 @@ def test_flags_override_a_settings_file_channel_by_channel(tmp_path, command):
 def test_settings_of_format_1_load_as_editors_save_them(tmp_path, encoding):
     text = (
         '{"format_version": 1,\r\n "optics": {"na": 1.4, "emission_nm": 520},\r\n'
-        '"psf": "bille é.tif", "region": [0, 9, 2, 30], "calibration": {"gain": 2}}'
+        '"psf": "bille é.tif", "region": [0, 9.0, 2, 30], "calibration": {"gain": 2},'
+        '"slide": ""}'
     )
     (tmp_path / "s.json").write_bytes(text.encode(encoding))
     settings = load_settings(tmp_path / "s.json")
@@ -211,7 +212,7 @@ def test_settings_of_format_1_load_as_editors_save_them(tmp_path, encoding):
         (0, 9, 2, 30),
         2,
     )
-    assert settings.psf == tmp_path / "bille é.tif"
+    assert (settings.psf, settings.slide) == (tmp_path / "bille é.tif", None)
 
 
 @pytest.mark.parametrize(
@@ -221,6 +222,7 @@ def test_settings_of_format_1_load_as_editors_save_them(tmp_path, encoding):
         ('{"upsample": 2, "upsample": 3}', "twice"),
         ("[]", "one JSON object"),
         ({"format_version": 2}, "Upgrade"),
+        ({"format_version": "1"}, "whole number"),
         ({"upsampel": 2}, "Did you mean 'upsample'"),
         ({"optics": {"NA": 1.4}}, "Did you mean 'na'"),
         ({"optics": {"na": "1,4"}}, "'1,4'"),

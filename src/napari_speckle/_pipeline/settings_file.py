@@ -14,6 +14,7 @@ import numpy as np
 from .._errors import SpeckleError
 from .._io import Stack, atomic_write, read_record
 from .._io.atomic import PathLike
+from .._physics.checks import check_count
 from .._physics.optics import Optics
 from .._statistics.calibration import KnownCalibration
 from .settings import REFERENCES, Settings
@@ -75,7 +76,8 @@ def load_record(path: PathLike) -> dict[str, Any]:
         record = _parsed(content, path)
     for name in REFERENCES:
         if isinstance(record.get(name), str):
-            record[name] = str(path.absolute().parent / record[name])
+            file = record[name].strip()
+            record[name] = str(path.absolute().parent / file) if file else None
     return record
 
 
@@ -93,7 +95,7 @@ def _parsed(content: bytes, path: Path) -> dict[str, Any]:
 
     try:
         # Given bytes, json tells UTF-8 from UTF-16, and skips a byte-order mark.
-        record = json.loads(content, object_pairs_hook=without_repeats)
+        record = json.loads(content, object_pairs_hook=without_repeats, parse_float=_number)
     except UnicodeDecodeError:
         raise SpeckleError(f"{path} is not Unicode text. Save it as UTF-8.") from None
     except json.JSONDecodeError as error:
@@ -104,13 +106,19 @@ def _parsed(content: bytes, path: Path) -> dict[str, Any]:
         ) from None
     if not isinstance(record, dict):
         raise SpeckleError(f"{path} must hold one JSON object, in braces.")
-    version = record.pop(VERSION_KEY, FORMAT_VERSION)
+    version = check_count(VERSION_KEY, record.pop(VERSION_KEY, FORMAT_VERSION))
     if version != FORMAT_VERSION:
         raise SpeckleError(
             f"{path} has settings format {version!r}, and this release reads format "
             f"{FORMAT_VERSION}. Upgrade napari-speckle."
         )
     return record
+
+
+def _number(text: str) -> float:
+    """Some programs write every number with a point, even a count."""
+    value = float(text)
+    return int(value) if value.is_integer() else value
 
 
 def _fields_of(kind: type, record: Any, what: str) -> dict[str, Any]:
