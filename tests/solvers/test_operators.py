@@ -19,6 +19,7 @@ from napari_speckle._solvers.minimise import minimise
 from napari_speckle._solvers.observation import Observation
 from napari_speckle._solvers.projectors import FourierProjector, SeparableProjector
 from napari_speckle._solvers.resample import resample
+from napari_speckle._solvers.roughness import Roughness
 from napari_speckle._solvers.tiles import staggered_tiling
 from napari_speckle._solvers.triangular import inverse_cholesky
 from napari_speckle._solvers.variance import measure_variance
@@ -176,6 +177,16 @@ def test_variance_model_matches_the_diagonal_of_the_dense_covariance(name, toler
     ]
     found = VarianceModel(field, field.transfer)(sample)[0][tuple(np.transpose(points))]
     assert np.linalg.norm(found - exact) < tolerance * np.linalg.norm(exact)
+
+
+def test_roughness_matches_finite_differences_and_ignores_brightness():
+    field, rng = precise("2D"), np.random.default_rng(0)
+    root, direction = rng.gamma(2, 1, field.shape), rng.normal(size=field.shape)
+    penalty = Roughness(field, 3.0, root**2, level=1)
+    value, gradient = penalty(root)
+    above, below = (penalty(root + step * direction)[0] for step in (1e-5, -1e-5))
+    assert np.vdot(gradient, direction) == pytest.approx((above - below) / 2e-5, rel=1e-6)
+    assert Roughness(field, 3.0, 49 * root**2, level=49)(7 * root)[0] == pytest.approx(value)
 
 
 def test_minimiser_finds_the_bottom_of_the_rosenbrock_valley():

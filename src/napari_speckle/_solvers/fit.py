@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from math import prod
 
 import numpy as np
 from scipy import fft
@@ -12,15 +11,10 @@ from .field import Field
 from .mean_term import MeanTerm
 from .minimise import Minimum, minimise
 from .observation import Observation
+from .roughness import Roughness
 
 Misfit = Callable[[np.ndarray, MeanTerm | None], tuple[float, np.ndarray]]
 
-# The penalty grows as frequency to this power: between the gradient's 2 and the Laplacian's 4.
-ROUGHNESS_ORDER = 3
-# Roughness is judged against the brightness within this distance, so dim cells are not blurred.
-BRIGHTNESS_SIGMA_NYQUIST_PX = 5
-# Places darker than this share of the structures' level are smoothed like empty background.
-DARK = 0.05
 TOLERANCE = 0.004
 # The preconditioner is that of a flat sample. Real ones know more of high frequencies and less of
 # low ones, so its range is narrowed by adding this share of the curvature at low frequencies.
@@ -29,11 +23,7 @@ DAMPING = 0.5
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    r"""misfit(ρ) + (β/2)·Σ |∇^1.5 φ|² / (local brightness), over ρ = φ².
-
-    The penalty has no unit and does not depend on the number of frames, so one β serves bright
-    and dim places alike, and carries over from half the frames to all.
-    """
+    """The misfit of ρ = φ², plus the roughness of φ."""
 
     observation: Observation
     misfit: Misfit
@@ -42,25 +32,19 @@ class Problem:
 
     def solve(self, start: np.ndarray, regularisation: float, evaluations: int) -> Steps[Minimum]:
         field = self.observation.field
-        brightness = field.smoothed(start, BRIGHTNESS_SIGMA_NYQUIST_PX) + DARK * self.level
-        cell = prod(2 / points for points in field.points_per_nyquist_px)
-        weight = 2 * regularisation * cell / brightness
-        roughness = field.as_filter(field.frequency_over_cutoff ** (ROUGHNESS_ORDER / 2))
+        penalty = Roughness(field, regularisation, start, self.level)
 
         def cost(root: np.ndarray) -> tuple[float, np.ndarray]:
             value, gradient = self.misfit(root * root, self.mean)
-            rough = field.filtered(root, roughness)
-            weighted = weight * rough
-            value += 0.5 * float((rough * weighted).sum(dtype=float))
-            return value, 2 * root * gradient + field.filtered(weighted, roughness)
+            rough, by_root = penalty(root)
+            return value + rough, 2 * root * gradient + by_root
 
+        brightness = penalty.brightness
         typical = float(brightness.mean())
         information = flat_information(field, typical, self.observation.noise_power())
         curvature = 4 * typical * self.observation.frame_count * information
         curvature += DAMPING * curvature[field.frequency_over_cutoff < 0.4].mean()
-        inverse = 1 / (
-            field.as_filter(curvature) + 2 * regularisation * cell / typical * roughness**2
-        )
+        inverse = 1 / (field.as_filter(curvature) + penalty.curvature / typical)
         # Steps grow with brightness, midway between the limits of photon noise and of speckle.
         scale = ((field.smoothed(start, 1) + 0.1 * brightness) / typical) ** 0.25
         found = yield from minimise(

@@ -19,7 +19,7 @@ PROBE = 0.02
 # A smaller pull is what noise and the model's approximations give with the right optics.
 LEAST_PULL = 0.02
 # The fitted sample has absorbed part of any error, so the pull understates it.
-ERROR_OVER_PULL = 1.2
+ERROR_OVER_PULL = 1.5
 LARGEST_CHANGE = 0.15
 
 
