@@ -15,7 +15,7 @@ BRIGHTNESS_SIGMA_NYQUIST_PX = 5
 DARK = 0.05
 # A lone point's brightness is known from few numbers, and the full penalty would halve it. So the
 # penalty relents where the sample stands this many times above its surroundings.
-LONE_PEAK = 8.0
+LONE_PEAK = 18.0
 
 
 class Roughness:
@@ -34,7 +34,7 @@ class Roughness:
         size = [2 * round(points) + 1 for points in field.points_per_nyquist_px]
         peak = ndimage.maximum_filter(field.smoothed(estimate, 0.5), size) / self.brightness
         strength = 2 * regularisation * prod(2 / points for points in field.points_per_nyquist_px)
-        self._weight = strength / (self.brightness * (1 + (peak / LONE_PEAK) ** 2))
+        self._weight = strength / (self.brightness * (1 + (peak / LONE_PEAK) ** 4))
         self._derivative = field.as_filter(field.frequency_over_cutoff ** (ROUGHNESS_ORDER / 2))
         self.curvature = strength * self._derivative**2  # at a brightness of 1
 
