@@ -17,7 +17,7 @@ CHECK = """
 import importlib.util, numpy, npe2, tifffile
 assert not any(map(importlib.util.find_spec, ("PyQt5", "PyQt6", "PySide6")))
 assert npe2.PluginManifest.from_distribution("napari-speckle").contributions.widgets
-result, truth = tifffile.imread("result.ome.tif"), tifffile.imread("stack.ome.tif", series=1)
+result, truth = tifffile.imread("result.ome.tif"), tifffile.imread("truth.ome.tif")
 correlation = numpy.corrcoef(result.ravel(), truth.ravel())[0, 1]
 print(f"correlation with the truth: {correlation:.2f}")
 assert correlation > 0.9
@@ -45,6 +45,8 @@ def main(kind: str) -> None:
             "simulate",
             "-o",
             "stack.ome.tif",
+            "--truth",
+            "truth.ome.tif",
             "--shape",
             "48",
             "48",

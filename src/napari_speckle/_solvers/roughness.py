@@ -15,7 +15,7 @@ BRIGHTNESS_SIGMA_NYQUIST_PX = 5
 DARK = 0.05
 # A lone point's brightness is known from few numbers, and the full penalty would halve it. So the
 # penalty relents where the sample stands this many times above its surroundings.
-LONE_PEAK = 18.0
+LONE_PEAK = 14.0
 
 
 class Roughness:
