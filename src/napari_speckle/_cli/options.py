@@ -18,7 +18,8 @@ def add_optics(parser: argparse.ArgumentParser, *, by_channel: bool = False) -> 
         ("--emission-nm", "NM", "wavelength that reaches the camera"),
         ("--excitation-nm", "NM", "wavelength of the speckle (default: 0.94 × the emission's)"),
         ("--illumination-na", "NA", "aperture that the speckle fills (default: the NA)"),
-        ("--immersion-index", "N", "refractive index, for 3D (default: air, water or oil, by NA)"),
+        ("--immersion-index", "N", "refractive index (default: air, water or oil, by NA)"),
+        ("--sample-index", "N", "around the sample, 1.34 in water (default: the immersion's)"),
         ("--pixel-nm", "NM", "pixel size in the sample: camera pitch over magnification"),
         ("--z-step-nm", "NM", "distance between the planes of a volume"),
     ):

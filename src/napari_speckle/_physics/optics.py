@@ -5,6 +5,7 @@ from typing import Literal, get_args
 
 from .._errors import SpeckleError
 from .checks import check_number, check_positive
+from .pupil import STEEPEST_SINE
 
 Modality = Literal["fluorescence", "coherent", "photoacoustic"]
 MODALITIES: tuple[Modality, ...] = get_args(Modality)
@@ -13,6 +14,9 @@ HIGHEST_NA = 1.7
 WAVELENGTH_RANGE_NM = (100, 20_000)
 # Common dyes are excited about 6 % below their emission: 488/520, 561/600, 640/670.
 USUAL_STOKES_RATIO = 0.94
+# Emission over excitation: of most dyes, of a few such as DAPI at 405 nm, and of any.
+STOKES_SHIFT, LARGE_STOKES_SHIFT, LARGEST_STOKES_SHIFT = 1.1, 1.2, 1.4
+SHORTEST_TWO_PHOTON_NM = 680  # where the range of a titanium-sapphire laser starts
 # (highest NA, refractive index) of air, water, oil and high-index oil objectives.
 USUAL_IMMERSIONS = ((0.95, 1.0), (1.27, 1.333), (1.5, 1.518), (HIGHEST_NA, 1.78))
 
@@ -22,6 +26,7 @@ _NAMES = {
     "excitation_nm": "excitation wavelength",
     "illumination_na": "illumination NA",
     "immersion_index": "immersion index",
+    "sample_index": "sample's refractive index",
 }
 
 
@@ -36,13 +41,17 @@ class Optics:
     emission_nm
         Wavelength in vacuum of the light that reaches the camera.
     excitation_nm
-        Wavelength of the speckle. By default 0.94 times `emission_nm` in fluorescence.
-        Coherent imaging has one wavelength, so either of the two is enough.
+        Wavelength of the speckle. By default 0.94 times `emission_nm` in fluorescence, where a
+        longer one means two-photon excitation. Coherent imaging has one wavelength, so either
+        of the two is enough.
     illumination_na
         Numerical aperture that the speckle fills. By default `na`.
     immersion_index
-        Refractive index of the immersion medium, which matters in 3D only. By default that of
-        air up to NA 0.95, of water up to 1.27, and of oil above.
+        Refractive index of the immersion medium. By default that of air up to NA 0.95, of water
+        up to 1.27, and of oil above.
+    sample_index
+        Refractive index around a fluorescent sample, such as 1.34 for cells in water. By default
+        that of the immersion medium. No ray of a higher NA is collected.
     modality
         "fluorescence", "coherent" (complex frames) or "photoacoustic". The last takes a
         measured PSF in place of all the values above.
@@ -59,6 +68,7 @@ class Optics:
     excitation_nm: float | None = None
     illumination_na: float | None = None
     immersion_index: float | None = None
+    sample_index: float | None = None
     modality: Modality = "fluorescence"
 
     def __post_init__(self) -> None:
@@ -78,8 +88,8 @@ class Optics:
                 )
             if field.endswith("_nm"):
                 _check_wavelength(name, value)
-        if self.immersion_index is not None:
-            check_number("immersion index", self.immersion_index, 1, 2)
+            if field.endswith("_index"):
+                check_number(name, value, 1, 2)
         _check_aperture("NA", self.na, self.immersion_index)
         _check_aperture("illumination NA", self.illumination_na, self.immersion_index)
         _check_wavelength_pair(self)
@@ -92,6 +102,35 @@ class Pupil:
     na: float
     wavelength_nm: float
     immersion_index: float
+    sample_index: float | None = None  # None: that of the immersion medium
+
+    @property
+    def index(self) -> float:
+        """The refractive index in which the focus forms."""
+        return self.sample_index or self.immersion_index
+
+    @property
+    def collected_na(self) -> float:
+        """The part of the aperture whose rays travel in the sample."""
+        return min(self.na, STEEPEST_SINE * self.index)
+
+    @property
+    def rim_sine(self) -> float:
+        return self.collected_na / self.index
+
+
+def is_two_photon(optics: Optics) -> bool:
+    """A dye cannot emit more energy than one photon gave it."""
+    emission, excitation = optics.emission_nm, optics.excitation_nm
+    return emission is not None and excitation is not None and excitation > emission
+
+
+def is_doubtful_two_photon(optics: Optics) -> bool:
+    """Whether two-photon wavelengths could also be an ordinary dye's, swapped."""
+    emission, excitation = optics.emission_nm or 0, optics.excitation_nm or 0
+    return is_two_photon(optics) and (
+        excitation < SHORTEST_TWO_PHOTON_NM or excitation < LARGE_STOKES_SHIFT * emission
+    )
 
 
 def detection_pupil(optics: Optics) -> Pupil:
@@ -123,7 +162,7 @@ def _pupil(optics: Optics, na: float | None, wavelength_nm: float | None) -> Pup
         )
     widest = max(optics.na or 0, optics.illumination_na or 0)
     usual = next(index for highest, index in USUAL_IMMERSIONS if widest <= highest)
-    return Pupil(na, wavelength_nm, optics.immersion_index or usual)
+    return Pupil(na, wavelength_nm, optics.immersion_index or usual, optics.sample_index)
 
 
 def _check_wavelength(name: str, value_nm: float) -> None:
@@ -160,9 +199,10 @@ def _check_wavelength_pair(optics: Optics) -> None:
             f"Coherent imaging has one wavelength, but the excitation is {excitation:g} nm and "
             f"the emission {emission:g} nm. Give only one of them."
         )
-    if excitation > emission:
+    is_visible = excitation < SHORTEST_TWO_PHOTON_NM
+    if emission < excitation < emission * (LARGEST_STOKES_SHIFT if is_visible else STOKES_SHIFT):
         raise SpeckleError(
             f"The excitation wavelength ({excitation:g} nm) is longer than the emission "
-            f"wavelength ({emission:g} nm). Are they swapped? Two-photon excitation is not "
-            "supported."
+            f"wavelength ({emission:g} nm), but too short for two-photon excitation. Are they "
+            "swapped?"
         )

@@ -1,0 +1,49 @@
+"""Light in an objective's pupil: the field of each ray, and the phase that aberrations add.
+
+A ray is placed by its `radius`, which is 1 at the rim, and its `angle` from the x axis towards y.
+`rim_sine` is the sine of the steepest ray's angle in the sample, NA/n. At 0, light is scalar.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+# A grazing ray would have an infinite amplitude, and no interface transmits it.
+STEEPEST_SINE = 0.985
+
+# Each has a root mean square of 1 over the pupil, so its coefficient is in waves RMS.
+ZERNIKE: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
+    "astigmatism": lambda radius, angle: 6**0.5 * radius**2 * np.cos(2 * angle),
+    "oblique_astigmatism": lambda radius, angle: 6**0.5 * radius**2 * np.sin(2 * angle),
+    "coma_x": lambda radius, angle: 8**0.5 * (3 * radius**2 - 2) * radius * np.cos(angle),
+    "coma_y": lambda radius, angle: 8**0.5 * (3 * radius**2 - 2) * radius * np.sin(angle),
+    "trefoil": lambda radius, angle: 8**0.5 * radius**3 * np.cos(3 * angle),
+    "oblique_trefoil": lambda radius, angle: 8**0.5 * radius**3 * np.sin(3 * angle),
+    "spherical": lambda radius, _: 5**0.5 * (6 * radius**2 * (radius**2 - 1) + 1),
+}
+
+
+def ray_cosine(radius: np.ndarray, rim_sine: float) -> np.ndarray:
+    """The cosine of a ray's angle to the axis. Rays past the rim count as on it."""
+    return np.sqrt(1 - (rim_sine * np.minimum(radius, 1)) ** 2)
+
+
+def ray_fields(radius: np.ndarray, angle: np.ndarray, rim_sine: float) -> np.ndarray:
+    r"""The field in the sample, with axes (pupil polarisation x y, component x y z, *rays).
+
+    Notes
+    -----
+    A lens turns a ray's radial polarisation by its angle θ, and leaves the other (Richards and
+    Wolf, 1959). For an aplanatic lens, the amplitude for each lateral frequency is 1/√cos θ.
+    By reciprocity, the same six numbers are what the pupil collects from dipoles along x, y and z.
+    """
+    cosine = ray_cosine(radius, rim_sine)
+    sine = rim_sine * np.minimum(radius, 1)
+    c, s = np.cos(angle), np.sin(angle)
+    mixed = (cosine - 1) * c * s
+    return np.array(
+        [
+            [cosine * c * c + s * s, mixed, -sine * c],
+            [mixed, cosine * s * s + c * c, -sine * s],
+        ]
+    ) / np.sqrt(cosine)
