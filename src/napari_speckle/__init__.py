@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from ._io import Stack, read_stack
     from ._physics.camera import Camera
     from ._physics.faults import Faults
+    from ._physics.microscope import Microscope
     from ._physics.optics import Optics
     from ._physics.simulation import Simulation, simulate
     from ._pipeline.result import Reconstruction
@@ -26,6 +27,7 @@ __all__ = [
     "Camera",
     "Faults",
     "KnownCalibration",
+    "Microscope",
     "Moments",
     "Optics",
     "Reconstruction",
@@ -46,6 +48,7 @@ _HOMES = {
     "_io": ("Stack", "read_stack"),
     "_physics.camera": ("Camera",),
     "_physics.faults": ("Faults",),
+    "_physics.microscope": ("Microscope",),
     "_physics.optics": ("Optics",),
     "_physics.simulation": ("Simulation", "simulate"),
     "_pipeline.result": ("Reconstruction",),

@@ -13,8 +13,20 @@ from scipy import fft
 from .airy import disk_overlap
 from .grid import Grid
 from .optics import Pupil
+from .pupil import ray_fields
 
 _RADII = 257  # lateral frequencies at which the defocused transfer is tabulated
+
+
+def in_sample(pupil: Pupil) -> Pupil:
+    """The rays that travel in the sample, as those of an objective that is immersed in it."""
+    return Pupil(pupil.collected_na, pupil.wavelength_nm, pupil.index)
+
+
+def circular_fields(radius: np.ndarray, angle: np.ndarray, rim_sine: float) -> np.ndarray:
+    """The components (x, y, z) in the sample of rays that were circularly polarised."""
+    from_x, from_y = ray_fields(radius, angle, rim_sine)
+    return (from_x + 1j * from_y) * 0.5**0.5
 
 
 def axial_frequency_per_nm(pupil: Pupil, lateral_per_nm: np.ndarray | float) -> np.ndarray:
@@ -75,9 +87,11 @@ def _intensity_spectrum(pupil: Pupil, grid: Grid) -> np.ndarray:
     return damping * disk_overlap(lateral, 2 * pupil.na / pupil.wavelength_nm)
 
 
-def _cutoff_per_nm(pupil: Pupil) -> tuple[float, ...]:
-    lateral = 2 * pupil.na / pupil.wavelength_nm
-    return (cap_depth_per_nm(pupil), lateral, lateral)
+def intensity_cutoff_per_nm(pupil: Pupil, squared: bool = False) -> tuple[float, ...]:
+    """The highest frequency along (z, y, x) of an intensity, or of its square."""
+    power = 2 if squared else 1
+    lateral = power * 2 * pupil.na / pupil.wavelength_nm
+    return (power * cap_depth_per_nm(pupil), lateral, lateral)
 
 
 @dataclass(frozen=True)
@@ -88,7 +102,7 @@ class DefocusBlur:
 
     @property
     def cutoff_per_nm(self) -> tuple[float, ...]:
-        return _cutoff_per_nm(self.pupil)
+        return intensity_cutoff_per_nm(self.pupil)
 
     def transfer(self, grid: Grid) -> np.ndarray:
         return _intensity_spectrum(self.pupil, grid)
@@ -103,7 +117,7 @@ class VolumeSpeckle:
 
     @property
     def cutoff_per_nm(self) -> tuple[float, ...]:
-        return _cutoff_per_nm(self.pupil)
+        return intensity_cutoff_per_nm(self.pupil)
 
     def spectrum(self, grid: Grid) -> np.ndarray:
         # Cutting the covariance to the grid's depth leaves small negative ripples. They are

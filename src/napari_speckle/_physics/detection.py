@@ -9,6 +9,7 @@ from .coherent import CoherentBlur
 from .defocus import axial_frequency_per_nm
 from .grid import Grid
 from .model import ImagingModel
+from .vector_blur import VectorBlur
 
 
 def sampled_transfer(model: ImagingModel, grid: Grid) -> np.ndarray:
@@ -42,8 +43,10 @@ class Detector:
         if isolated and len(grid.shape) == 3:
             padded = replace(grid, shape=(2 * grid.shape[0], *grid.shape[1:]))
             # A transfer's peak is 1 on any grid; the PSF's height must not change with padding.
-            in_focus = [np.linalg.norm(model.transfer(g).mean(axis=0)) for g in (grid, padded)]
-            gain = float(in_focus[0] / in_focus[1])
+            gain = 2.0  # where every plane holds the same light
+            if not isinstance(model.blur, VectorBlur):
+                in_focus = [np.linalg.norm(model.transfer(g).mean(axis=0)) for g in (grid, padded)]
+                gain = float(in_focus[0] / in_focus[1])
             grid = padded
         self._grid = grid
         transfer = gain * sampled_transfer(model, grid)

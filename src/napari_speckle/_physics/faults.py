@@ -16,7 +16,8 @@ class Faults:
     Parameters
     ----------
     speckle_contrast
-        Standard deviation of the illumination over its mean.
+        The share of the illumination that speckles. For scalar light and one photon, that is
+        its standard deviation over its mean.
     haze
         Steady out-of-focus light, relative to the light in focus.
     flicker

@@ -69,9 +69,15 @@ def field_shape(
 
 
 def lay_out(
-    model: ImagingModel, shape: tuple[int, ...], upsample: int, *, periodic: bool, drift_px: float
+    model: ImagingModel,
+    shape: tuple[int, ...],
+    upsample: int,
+    *,
+    periodic: bool,
+    drift_px: float,
+    light_cutoff: tuple[float, ...] | None = None,
 ) -> Layout:
-    """Choose the margins and the grid."""
+    """Choose the margins and the grid. `light_cutoff`, in 1/nm, replaces the model's."""
     cutoffs = np.array(model.blur.cutoff_per_nm)
     truth_nm = np.array(model.voxel_nm) / upsample
     resolution_px = 1 / (cutoffs * truth_nm)
@@ -80,7 +86,8 @@ def lay_out(
     if not periodic:
         spare = [fft.next_fast_len(n + 2 * reach, real=True) - n for n in shape[-2:]]
         margins[-2:] = [(n // 2, n - n // 2) for n in spare]
-    band = np.maximum(cutoffs, np.nan_to_num(model.illumination.cutoff_per_nm, posinf=0))
+    light_cutoff = light_cutoff or model.illumination.cutoff_per_nm
+    band = np.maximum(cutoffs, np.nan_to_num(light_cutoff, posinf=0))
     repeats = np.ceil(2 * band * truth_nm - 1e-9).astype(int)
     if model.is_complex:
         repeats[:-2] = 1  # a field is propagated exactly between planes, however far apart

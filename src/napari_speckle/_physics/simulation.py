@@ -10,22 +10,21 @@ from scipy import fft
 from .._memory import require_memory
 from .._steps import Steps
 from .blocking import blocking
-from .camera import Camera, record
+from .camera import Camera, Sensor
 from .checks import check_count, check_number, check_positive, check_upsample
-from .detection import Detector
+from .exposure import Exposure
 from .faults import Faults, displacement_px, relative_power
 from .grid import Grid
 from .imaging import sampling_warnings
+from .microscope import Microscope
 from .model import ImagingModel
 from .optics import Optics
-from .scene import checked_choice, draw_haze, draw_sample, field_shape, lay_out
+from .scene import checked_choice, draw_haze, draw_sample, field_shape
 from .simulation_setup import choose_noise, simulated_model
-from .speckle import speckle_source
 
 MOST_PHOTONS = 1e9
 HOT_PIXEL_BRIGHTNESS = 5  # times the mean signal
 _BATCH_POINTS = 2**18
-_WORKING_BYTES_PER_POINT = {2: 100, 3: 160}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -73,6 +72,7 @@ def simulation_steps(
     shape: tuple[int, ...] | None = None,
     frames: int = 200,
     photons: float = 100.0,
+    microscope: Microscope | None = None,
     camera: Camera | None = None,
     snr_db: float | None = None,
     seed: int = 0,
@@ -102,6 +102,9 @@ def simulation_steps(
         The number of illuminations.
     photons
         The sample's mean, in photons a camera pixel and frame.
+    microscope
+        Makes fluorescence vectorial, with this objective and beam. Without one, light is scalar
+        and `Optics.sample_index` has no effect.
     camera
         Photon and read noise. Fluorescence has ``Camera()`` unless `snr_db` is given.
     snr_db
@@ -134,19 +137,24 @@ def simulation_steps(
     Frame m is h ⊗ (ρ·E_m) + ε_m. E_m comes from a pupil filled with independent complex
     Gaussian amplitudes: it is their field in coherent imaging and its intensity in
     fluorescence. In photoacoustics it is an independent exponential variable at each point.
+    An excitation wavelength above the emission's means two photons: E_m is then the squared
+    intensity, scaled to a mean of 1.
     """
-    model = simulated_model(optics, pixel_nm, z_step_nm, holograms, psf)
+    model = simulated_model(optics, pixel_nm, z_step_nm, holograms, psf, microscope)
     faults = faults or Faults()
     camera, snr_db = choose_noise(optics, camera, snr_db, faults)
     check_count("number of frames", frames)
     check_number("number of photons", check_positive("number of photons", photons), 0, MOST_PHOTONS)
     check_upsample(upsample)
-    sample_rng, light_rng, fault_rng, noise_rng = np.random.default_rng(
+    sample_rng, light_rng, fault_rng, noise_rng, sensor_rng = np.random.default_rng(
         check_count("seed", seed, 0)
-    ).spawn(4)
+    ).spawn(5)
     choice = checked_choice(sample, len(model.voxel_nm))
     shape = field_shape(choice, shape, len(model.voxel_nm), upsample)
-    layout = lay_out(model, shape, upsample, periodic=periodic, drift_px=faults.drift_px)
+    expose = Exposure(
+        model, optics, microscope, shape, upsample, periodic=periodic, drift_px=faults.drift_px
+    )
+    layout = expose.layout
 
     exact_type = np.complex64 if model.is_complex else np.float32
     stack_type = np.dtype(np.uint16 if camera else exact_type)
@@ -154,43 +162,32 @@ def simulation_steps(
     require_memory(
         math.prod(stack_shape) * stack_type.itemsize
         + keep_illuminations * frames * math.prod(layout.canvas.field) * exact_type().itemsize
-        + _WORKING_BYTES_PER_POINT[len(shape)] * math.prod(layout.grid.shape),
+        + expose.working_bytes,
         f"A simulation of {frames} frames of shape {shape}",
     )
     stack = np.empty(stack_shape, stack_type)
     kept = np.empty((frames, *layout.canvas.field), exact_type) if keep_illuminations else None
     yield 0.0
     density = photons * draw_sample(choice, layout.canvas, sample_rng)
-    # The part of the light that does not speckle is the same in every frame.
-    steady = (1 - faults.speckle_contrast) * density
-    if faults.haze:
-        steady += faults.haze * photons * draw_haze(density, layout.canvas)
-    speckled = layout.refine((faults.speckle_contrast * density).astype(np.float32))
-    steady = layout.refine(steady.astype(np.float32))
-    yield 0.0
-    draw = speckle_source(optics, layout.grid, light_rng, periodic=periodic)
-    yield 0.0
-    detect = Detector(model, layout.grid, isolated=not periodic)
+    haze = faults.haze * photons * draw_haze(density, layout.canvas) if faults.haze else 0.0
+    yield from expose.prepare(density, haze, faults.speckle_contrast, light_rng)
+    sensor = Sensor(camera, shape[-2:], sensor_rng) if camera else None
     power = relative_power(faults, frames, fault_rng).reshape(-1, *(1,) * (stack.ndim - 1))
     displacement = displacement_px(faults, frames)
     hot = tuple(fault_rng.integers(0, n, faults.hot_pixels) for n in shape[-2:])
 
-    batch = max(1, _BATCH_POINTS // speckled.size)
+    batch = max(1, _BATCH_POINTS // math.prod(layout.grid.shape))
     batches = [slice(start, start + batch) for start in range(0, frames, batch)]
     energy = 0.0
     for these in batches:
         yield 0.95 * these.start / frames
-        light = draw(len(stack[these]))
+        image = power[these] * expose(displacement[these], None if kept is None else kept[these])
         if kept is not None:
-            contrast = faults.speckle_contrast
-            kept[these] = contrast * layout.on_truth_grid(light) + (1 - contrast)
-        light *= speckled
-        light += steady
-        image = power[these] * detect(light, displacement[these])[..., *layout.camera_view]
+            kept[these] = faults.speckle_contrast * kept[these] + (1 - faults.speckle_contrast)
         energy += float(np.sum(np.abs(image) ** 2, dtype=float))
         charge = fault_rng.exponential(HOT_PIXEL_BRIGHTNESS * photons, image[..., *hot].shape)
         image[..., *hot] += charge
-        stack[these] = record(camera, image, noise_rng) if camera else image
+        stack[these] = sensor.record(image, noise_rng) if sensor else image
 
     noise_variance = None if snr_db is None else energy / stack.size * 10 ** (-snr_db / 10)
     if noise_variance:

@@ -12,8 +12,10 @@ from .checks import check_number
 from .faults import Faults
 from .imaging import imaging_model, voxel_size_nm
 from .measured_blur import measured_blur
+from .microscope import Microscope, check_microscope
 from .model import Blur, ImagingModel
-from .optics import Optics
+from .optics import Optics, detection_pupil
+from .vector_blur import VectorBlur
 
 DEFAULT_SNR_DB = 30.0
 
@@ -24,11 +26,15 @@ def simulated_model(
     z_step_nm: float | None = None,
     holograms: bool = False,
     psf: ArrayLike | None = None,
+    microscope: Microscope | None = None,
 ) -> ImagingModel:
     """The model that `simulate` follows for these arguments."""
     voxel_nm = voxel_size_nm(pixel_nm, z_step_nm)
     blur: Blur | None = None
-    if psf is not None:
+    if microscope is not None:
+        check_microscope(microscope, optics, is_volume=len(voxel_nm) == 3, has_psf=psf is not None)
+        blur = VectorBlur(detection_pupil(optics), microscope, len(voxel_nm))
+    elif psf is not None:
         if np.iscomplexobj(psf) and optics.modality != "coherent":
             raise SpeckleError(f"The PSF is complex, but {optics.modality} needs a real one.")
         blur = measured_blur(

@@ -8,16 +8,17 @@ from scipy import fft
 from .coherent import FieldSpeckle, inside_pupil
 from .defocus import axial_frequency_per_nm, plane_offsets_nm
 from .grid import Grid
-from .optics import Optics, illumination_pupil
+from .optics import Optics, illumination_pupil, is_two_photon
 
 
 def speckle_source(
     optics: Optics, grid: Grid, rng: np.random.Generator, *, periodic: bool
 ) -> Callable[[int], np.ndarray]:
-    """Return a function that draws the next few illuminations, of variance 1, on `grid`.
+    """Return a function that draws the next few illuminations, in scalar light, on `grid`.
 
     Each plane wave of the pupil gets a complex Gaussian amplitude, as behind a diffuser.
     Fluorescence sees the intensity of their sum, and coherent imaging the sum itself.
+    Two photons see that intensity's square.
     """
     if optics.modality == "photoacoustic":
         return lambda count: rng.standard_exponential((count, *grid.shape), np.float32)
@@ -59,6 +60,9 @@ def speckle_source(
         field = np.zeros((count, *grid.shape), np.complex64)
         field[..., columns] = fft.ifft(strips, axis=-2, norm="forward", overwrite_x=True)
         field = fft.ifft(field, norm="forward", overwrite_x=True)
-        return field if coherent else field.real**2 + field.imag**2
+        if coherent:
+            return field
+        intensity = field.real**2 + field.imag**2
+        return intensity**2 / 2 if is_two_photon(optics) else intensity
 
     return draw
