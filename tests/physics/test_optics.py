@@ -5,7 +5,14 @@ from napari_speckle._errors import SpeckleError
 from napari_speckle._physics.acoustic import BandPassBlur
 from napari_speckle._physics.airy import AiryBlur, PupilSpeckle
 from napari_speckle._physics.imaging import imaging_model, sampling_warnings
-from napari_speckle._physics.optics import Optics, Pupil, detection_pupil, illumination_pupil
+from napari_speckle._physics.optics import (
+    Optics,
+    Pupil,
+    detection_pupil,
+    illumination_pupil,
+    is_doubtful_two_photon,
+    is_two_photon,
+)
 
 OIL = Optics(na=1.4, emission_nm=520)
 LASER = Optics(na=0.8, emission_nm=633, modality="coherent")
@@ -26,6 +33,10 @@ SOUND = Optics(modality="photoacoustic")
         ({"excitation_nm": 5.2e-7}, "excitation wavelength in nm"),
         ({"emission_nm": float("inf")}, "finite"),
         ({"emission_nm": 488, "excitation_nm": 520}, "swapped"),
+        ({"emission_nm": 405, "excitation_nm": 520}, "swapped"),
+        ({"emission_nm": 750, "excitation_nm": 780}, "swapped"),
+        ({"sample_index": 0.9}, "sample's refractive index is 0.9"),
+        ({"sample_index": 1.34, "modality": "photoacoustic"}, "no sample's refractive index"),
         ({"emission_nm": 520, "excitation_nm": 488, "modality": "coherent"}, "one wavelength"),
         ({"na": 1.0, "modality": "photoacoustic"}, "no NA"),
         ({"modality": "confocal"}, "confocal.*fluorescence"),
@@ -34,6 +45,32 @@ SOUND = Optics(modality="photoacoustic")
 def test_impossible_optics_are_refused(values, message):
     with pytest.raises(SpeckleError, match=message):
         Optics(**values)
+
+
+@pytest.mark.parametrize(
+    ("excitation_nm", "emission_nm", "two_photon", "doubtful"),
+    [
+        (None, 520, False, False),
+        (488, 520, False, False),
+        (520, 520, False, False),
+        (920, 520, True, False),
+        (780, 670, True, True),
+        (660, 450, True, True),
+    ],
+)
+def test_a_longer_excitation_means_two_photons(excitation_nm, emission_nm, two_photon, doubtful):
+    optics = Optics(excitation_nm=excitation_nm, emission_nm=emission_nm)
+    assert (is_two_photon(optics), is_doubtful_two_photon(optics)) == (two_photon, doubtful)
+
+
+def test_the_samples_index_caps_the_aperture():
+    oil = detection_pupil(OIL)
+    assert (oil.index, oil.collected_na, oil.rim_sine) == (1.518, 1.4, 1.4 / 1.518)
+    for pupil_of in (detection_pupil, illumination_pupil):
+        water = pupil_of(Optics(na=1.49, emission_nm=520, sample_index=1.34))
+        assert (water.na, water.index) == (1.49, 1.34)
+        assert 1.3 < water.collected_na < 1.34 and water.rim_sine < 1
+    assert detection_pupil(Optics(na=1.2, emission_nm=520, sample_index=1.47)).collected_na == 1.2
 
 
 def test_defaults():

@@ -5,12 +5,14 @@ from itertools import product
 import numpy as np
 
 from .._errors import SpeckleError
-from .defocus import circular_fields, in_sample
+from .defocus import in_sample
+from .focal_light import circular_fields
 from .microscope import Microscope
 from .optics import Pupil
 from .pupil import ray_cosine
 
 _WITHIN_BIN = np.linspace(-0.4, 0.4, 5)
+_RADII = 1025
 
 
 def lit_pupil(pupil: Pupil, microscope: Microscope) -> Pupil:
@@ -20,25 +22,35 @@ def lit_pupil(pupil: Pupil, microscope: Microscope) -> Pupil:
     return in_sample(pupil)
 
 
-def beam_power(
-    microscope: Microscope, rim_na: float, y: np.ndarray, x: np.ndarray, bins: np.ndarray
-) -> np.ndarray:
-    """The power in the bins around (y, x). These and the `bins` are in radii of the pupil."""
+def binned_rays(
+    pupil: Pupil, microscope: Microscope, y: np.ndarray, x: np.ndarray, bins: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """One ray for each bin around (y, x): its field, of power 1 over all bins, and its radius.
+
+    Lengths are in radii of the pupil. A ray stands for all the light in its bin, so that even
+    a small field has the spectrum of the whole beam, with its edges and its bright rim.
+    """
     turn = np.exp(-1j * np.radians(microscope.streak_angle_deg))
-    inner = (microscope.tirf_inner_na or 0) / rim_na
-    power = np.zeros(np.broadcast_shapes(y.shape, x.shape))
-    # Bins on an edge are partly lit, so that even a small field has the whole beam's spectrum.
+    inner = (microscope.tirf_inner_na or 0) / lit_pupil(pupil, microscope).na
+    radii = np.linspace(0, 1, _RADII)
+    brightness = np.sum(np.abs(beam_fields(pupil, microscope, radii, 0 * radii)) ** 2, axis=0)
+    power, moment = np.zeros((2, *np.broadcast_shapes(y.shape, x.shape)))
     for step_y, step_x in product(_WITHIN_BIN * bins[0], _WITHIN_BIN * bins[1]):
         ray = (x + step_x + 1j * (y + step_y)) * turn
-        radius = np.hypot(microscope.streak_ratio * ray.real, ray.imag)
-        lit = (radius <= 1) & (np.abs(ray) >= inner)
-        power += lit * np.exp(-2 * (radius / (microscope.beam_fill or np.inf)) ** 2)
+        radius, in_beam = np.abs(ray), np.hypot(microscope.streak_ratio * ray.real, ray.imag)
+        part = np.exp(-2 * (in_beam / (microscope.beam_fill or np.inf)) ** 2)
+        part *= ((in_beam <= 1) & (radius >= inner)) * np.interp(radius, radii, brightness)
+        power += part
+        moment += part * radius
     if not power.any():
         raise SpeckleError(
             "No light passes the TIRF ring in a field this small. Widen the ring or the beam, "
             "or enlarge the field."
         )
-    return power / power.max()
+    radius = np.divide(moment, power, out=np.zeros_like(power), where=power > 0)
+    radius[(y == 0) & (x == 0)] = 0  # the ray on the axis is its own opposite
+    fields = beam_fields(pupil, microscope, radius, np.arctan2(y, x))
+    return fields * np.sqrt(power / power.sum()) / np.linalg.norm(fields, axis=0), radius
 
 
 def beam_fields(

@@ -1,4 +1,4 @@
-"""Three-dimensional fluorescence: a scalar, evenly filled pupil with defocus.
+"""Three-dimensional fluorescence: a perfect, evenly filled pupil with defocus.
 
 psfmodels is not used: its licence is the GPL, and it gives a PSF in space, whereas the solvers
 need a transfer function on grids of a few pixels, which a cropped PSF gives badly.
@@ -6,27 +6,32 @@ need a transfer function on grids of a few pixels, which a cropped PSF gives bad
 
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Literal
 
 import numpy as np
 from scipy import fft
 
 from .airy import disk_overlap
+from .focal_light import (
+    component_powers,
+    disk_quadrature,
+    quartic_spectrum,
+    ray_overlap,
+    speckle_variance,
+)
 from .grid import Grid
 from .optics import Pupil
-from .pupil import ray_fields
 
 _RADII = 257  # lateral frequencies at which the defocused transfer is tabulated
+_BATCH_RAYS = 2**16
+
+# Whose spectrum is meant. Scalar light has the same for its focus and for its speckle.
+_Light = Literal["scalar", "emission", "speckle", "squared speckle"]
 
 
 def in_sample(pupil: Pupil) -> Pupil:
     """The rays that travel in the sample, as those of an objective that is immersed in it."""
     return Pupil(pupil.collected_na, pupil.wavelength_nm, pupil.index)
-
-
-def circular_fields(radius: np.ndarray, angle: np.ndarray, rim_sine: float) -> np.ndarray:
-    """The components (x, y, z) in the sample of rays that were circularly polarised."""
-    from_x, from_y = ray_fields(radius, angle, rim_sine)
-    return (from_x + 1j * from_y) * 0.5**0.5
 
 
 def axial_frequency_per_nm(pupil: Pupil, lateral_per_nm: np.ndarray | float) -> np.ndarray:
@@ -47,10 +52,13 @@ def plane_offsets_nm(grid: Grid) -> np.ndarray:
 
 
 @lru_cache(maxsize=16)
-def _defocus_table(pupil: Pupil, planes: int, z_step_nm: float) -> tuple[np.ndarray, np.ndarray]:
+def _defocus_table(
+    pupil: Pupil, light: _Light, planes: int, z_step_nm: float
+) -> tuple[np.ndarray, np.ndarray]:
     """Lateral frequencies, and the factor by which each plane's defocus damps them.
 
     The factor is the mean of cos(2π·z·Δk_z) over the lens where two shifted pupils overlap.
+    In vectorial light, each pair of rays counts by how well their fields agree.
     """
     radius = pupil.na / pupil.wavelength_nm
     # Far from focus only the lowest frequencies survive, so the table is densest there.
@@ -66,6 +74,11 @@ def _defocus_table(pupil: Pupil, planes: int, z_step_nm: float) -> tuple[np.ndar
     along, across = width * nodes, radius * np.sin(angle)
     area = width * np.cos(angle) * np.outer(weights, weights)
     area = (area / area.sum(axis=(1, 2), keepdims=True)).astype(np.float32)
+    if light != "scalar":
+        for these in np.array_split(np.arange(len(area)), 1 + area.size // _BATCH_RAYS):
+            rays = (along[these] + 1j * across[these]) / radius
+            step = half[these] / radius
+            area[these] *= _agreement(rays + step, rays - step, pupil, light)
     ahead, behind = (
         axial_frequency_per_nm(pupil, np.hypot(along + s, across)) for s in (half, -half)
     )
@@ -73,18 +86,46 @@ def _defocus_table(pupil: Pupil, planes: int, z_step_nm: float) -> tuple[np.ndar
     table = np.array(
         [(area * np.cos(n * phase)).sum(axis=(1, 2), dtype=float) for n in range(planes)]
     )
-    return shifts, table / table[0]
+    in_focus = {"scalar": table[0], "emission": table[0, 0]}.get(light, 1)
+    return shifts, table / in_focus
 
 
-def _intensity_spectrum(pupil: Pupil, grid: Grid) -> np.ndarray:
-    """The DFT of the intensity near a focus, exact in each plane within half the grid's depth."""
+def _agreement(first: np.ndarray, second: np.ndarray, pupil: Pupil, light: _Light) -> np.ndarray:
+    sine = pupil.na / pupil.immersion_index
+    if light == "emission":
+        return ray_overlap(first, second, sine).real
+    emphasis = 2 * (1 + component_powers(sine)) if light == "squared speckle" else 1
+    return np.abs(ray_overlap(first, second, sine, emphasis)) ** 2
+
+
+@lru_cache(maxsize=16)
+def _quartic_table(
+    pupil: Pupil, rim_sine: float, planes: int, z_step_nm: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Lateral frequencies, and what two photons add to the speckle's spectrum in each plane."""
+    radius = pupil.na / pupil.wavelength_nm
+    frequencies = np.linspace(0, 4, _RADII)
+    rays, _ = disk_quadrature(64 + int(min(4 * planes * z_step_nm * cap_depth_per_nm(pupil), 400)))
+    axial = axial_frequency_per_nm(pupil, radius * rays)
+    phases = 2 * np.pi * np.outer(z_step_nm * np.arange(planes), axial)
+    table = quartic_spectrum(rim_sine, phases, frequencies)
+    return radius * frequencies, table * (frequencies < 4)
+
+
+def _on_grid(frequencies: np.ndarray, table: np.ndarray, grid: Grid) -> np.ndarray:
+    """The DFT that is exact in each plane of `table`, which reach half of the grid's depth."""
     depth = grid.shape[0]
-    shifts, table = _defocus_table(pupil, depth // 2 + 1, grid.spacing_nm[0])
     distance = np.minimum(np.arange(depth), depth - np.arange(depth))
     along_z = fft.fft(table[distance], axis=0).real / depth
     lateral = grid.lateral_frequency_per_nm()[0]
-    damping = np.array([np.interp(lateral, shifts, row) for row in along_z])
-    return damping * disk_overlap(lateral, 2 * pupil.na / pupil.wavelength_nm)
+    return np.array([np.interp(lateral, frequencies, row) for row in along_z])
+
+
+def _paired_spectrum(pupil: Pupil, light: _Light, grid: Grid) -> np.ndarray:
+    """The DFT of what pairs of rays make, such as the intensity near a focus."""
+    table = _defocus_table(pupil, light, grid.shape[0] // 2 + 1, grid.spacing_nm[0])
+    lateral = grid.lateral_frequency_per_nm()[0]
+    return _on_grid(*table, grid) * disk_overlap(lateral, 2 * pupil.na / pupil.wavelength_nm)
 
 
 def intensity_cutoff_per_nm(pupil: Pupil, squared: bool = False) -> tuple[float, ...]:
@@ -96,36 +137,89 @@ def intensity_cutoff_per_nm(pupil: Pupil, squared: bool = False) -> tuple[float,
 
 @dataclass(frozen=True)
 class DefocusBlur:
-    """The wide-field PSF. In focus it is the Airy pattern."""
+    """The wide-field PSF: of scalar light, or `vectorial`, of a freely rotating dye in the sample.
+
+    In focus, the scalar one is the Airy pattern.
+    """
 
     pupil: Pupil
+    vectorial: bool = False
 
     @property
     def cutoff_per_nm(self) -> tuple[float, ...]:
-        return intensity_cutoff_per_nm(self.pupil)
+        return intensity_cutoff_per_nm(in_sample(self.pupil) if self.vectorial else self.pupil)
 
     def transfer(self, grid: Grid) -> np.ndarray:
-        return _intensity_spectrum(self.pupil, grid)
+        if self.vectorial:
+            return _paired_spectrum(in_sample(self.pupil), "emission", grid)
+        return _paired_spectrum(self.pupil, "scalar", grid)
 
 
 @dataclass(frozen=True)
 class VolumeSpeckle:
-    """Fully developed speckle: its covariance is the wide-field PSF with a peak of 1."""
+    """Fully developed speckle: of scalar light, or `vectorial`, of circularly polarised light.
+
+    The scalar covariance is the wide-field PSF with a peak of 1. With `two_photon`, the
+    illumination is the squared intensity, scaled to a mean of 1.
+    """
 
     pupil: Pupil
+    vectorial: bool = False
+    two_photon: bool = False
     mean: float = 1.0
 
     @property
     def cutoff_per_nm(self) -> tuple[float, ...]:
-        return intensity_cutoff_per_nm(self.pupil)
+        return intensity_cutoff_per_nm(self._rays, self.two_photon)
+
+    @property
+    def variance(self) -> float:
+        """The square of the contrast."""
+        return speckle_variance(self._rim_sine, two_photon=self.two_photon)
 
     def spectrum(self, grid: Grid) -> np.ndarray:
         # Cutting the covariance to the grid's depth leaves small negative ripples. They are
         # dropped in such a way that the covariance within a plane stays exact.
-        rippled = _intensity_spectrum(self.pupil, grid)
+        rippled = self._rippled_spectrum(grid)
         inside = np.abs(grid.frequencies_per_nm()[0]) <= self.cutoff_per_nm[0] + 1 / (
             grid.shape[0] * grid.spacing_nm[0]
         )
         spectrum = np.maximum(rippled, 0) * inside
-        spectrum *= rippled.sum(axis=0) / np.maximum(spectrum.sum(axis=0), np.finfo(float).tiny)
-        return spectrum / spectrum.mean()
+        in_plane = np.maximum(rippled.sum(axis=0), 0)
+        spectrum /= np.maximum(spectrum.sum(axis=0), np.finfo(float).tiny)
+        spectrum *= in_plane
+        return spectrum * (self.variance / spectrum.mean())
+
+    @property
+    def _rays(self) -> Pupil:
+        return in_sample(self.pupil) if self.vectorial else self.pupil
+
+    @property
+    def _rim_sine(self) -> float:
+        return self.pupil.rim_sine if self.vectorial else 0.0
+
+    def _rippled_spectrum(self, grid: Grid) -> np.ndarray:
+        rays = self._rays
+        if not self.two_photon:
+            return _paired_spectrum(rays, "speckle" if self.vectorial else "scalar", grid)
+        if self.vectorial:
+            paired = _paired_spectrum(rays, "squared speckle", grid)
+        else:
+            paired = 16 * _paired_spectrum(rays, "scalar", grid)  # 4·(1 + J)², with J = 1
+        table = _quartic_table(rays, self._rim_sine, grid.shape[0] // 2 + 1, grid.spacing_nm[0])
+        return paired + _on_grid(*table, grid)
+
+
+@dataclass(frozen=True)
+class PlaneSpeckle:
+    """One plane of a volume's speckle."""
+
+    volume: VolumeSpeckle
+    mean: float = 1.0
+
+    @property
+    def cutoff_per_nm(self) -> tuple[float, ...]:
+        return self.volume.cutoff_per_nm[1:]
+
+    def spectrum(self, grid: Grid) -> np.ndarray:
+        return self.volume.spectrum(Grid((1, *grid.shape), (1.0, *grid.spacing_nm)))[0]

@@ -41,9 +41,8 @@ class Exposure:
         self._model, self._optics, self._microscope = model, optics, microscope
         self._periodic = periodic
         light_cutoff = None
-        if optics.modality == "fluorescence":
-            lit = illumination_pupil(optics)
-            lit = lit if microscope is None else lit_pupil(lit, microscope)
+        if microscope is not None:  # a TIRF ring has finer speckle than an even beam
+            lit = lit_pupil(illumination_pupil(optics), microscope)
             light_cutoff = intensity_cutoff_per_nm(lit, is_two_photon(optics))[-len(shape) :]
         self.layout = lay_out(
             model, shape, upsample, periodic=periodic, drift_px=drift_px, light_cutoff=light_cutoff
@@ -78,27 +77,26 @@ class Exposure:
         ]
         yield 0.0
         self._draw = self._light_source(rng)
-        self._detectors: list[list[Detector]] = []
+        # For each layer and focus: the share of each column that it sees, and its detector.
+        self._views: list[list[tuple[np.ndarray, Detector]]] = []
         for layer in self._layers:
-            self._detectors.append([])
-            for focus_nm in layer.foci_nm:
+            self._views.append([])
+            shares = layer.shares(self.layout.grid.shape[-1])
+            for share_of_columns, focus_nm in zip(shares, layer.foci_nm, strict=True):
                 yield 0.0
-                self._detectors[-1].append(self._detector(focus_nm))
+                self._views[-1].append((share_of_columns, self._detector(focus_nm)))
 
     def __call__(self, displacement_px: np.ndarray, kept: np.ndarray | None) -> np.ndarray:
         """One frame for each displacement. The speckle on the sample is written to `kept`."""
         lights, images = self._draw(len(displacement_px)), []
-        for layer, steady, detectors, light in zip(
-            self._layers, self._steady, self._detectors, lights, strict=True
+        for layer, steady, views, light in zip(
+            self._layers, self._steady, self._views, lights, strict=True
         ):
             if kept is not None and layer is self._layers[0]:
                 kept[:] = self.layout.on_truth_grid(light)
             light *= np.flip(self._speckled, layer.mirrored_axes)
             light += steady
-            parts = [light] if layer.shares is None else (light * x for x in layer.shares)
-            seen = (
-                detect(part, displacement_px) for detect, part in zip(detectors, parts, strict=True)
-            )
+            seen = (detect(light * share, displacement_px) for share, detect in views)
             images.append(layer.brightness * sum(seen))
         return np.sum(images, axis=0)[..., *self.layout.camera_view]
 

@@ -24,7 +24,14 @@ class Layer:
     brightness: float
     mirrored_axes: tuple[int, ...]
     foci_nm: tuple[float, ...]
-    shares: np.ndarray | None = None  # axes (focus, x); None if there is one focus
+    ends: tuple[float, float] = (0, 0)  # the first and last column's defocus, over the largest
+
+    def shares(self, columns: int) -> np.ndarray:
+        """Chebyshev interpolation from the foci to each column's own, with axes (focus, x)."""
+        count = len(self.foci_nm)
+        at_foci = chebvander(chebpts1(count), count - 1)
+        at_columns = chebvander(np.linspace(*self.ends, columns), count - 1)
+        return ((2 * at_foci @ at_columns.T - 1) / count).astype(np.float32)
 
 
 LEVEL = Layer(0, 1, (), (0,))
@@ -47,16 +54,11 @@ def sample_layers(
 
 
 def _tilted(tilt_nm: float, layout: Layout, axial_cutoff_per_nm: float) -> Layer:
-    """Give each column its own focus, by Chebyshev interpolation between a few.
-
-    A PSF is band-limited along the axis, so one focus for each radian of that band is enough.
-    """
+    """A PSF is band-limited along the axis, so one focus for each radian of that is enough."""
     canvas, repeat = layout.canvas, layout.repeats[-1]
-    column = (np.arange(layout.grid.shape[-1]) + 0.5) / repeat - canvas.margins[-1][0]
+    column = np.array([0.5, layout.grid.shape[-1] - 0.5]) / repeat - canvas.margins[-1][0]
     defocus_nm = tilt_nm * (2 * column / canvas.field[-1] - 1)
     reach_nm = np.abs(defocus_nm).max()
     count = math.ceil(2 * np.pi * axial_cutoff_per_nm * reach_nm) + _SPARE_FOCI
-    nodes = chebpts1(count)
-    products = chebvander(nodes, count - 1) @ chebvander(defocus_nm / reach_nm, count - 1).T
-    shares = ((2 * products - 1) / count).astype(np.float32)
-    return Layer(0, 1, (), tuple((reach_nm * nodes).tolist()), shares)
+    first, last = defocus_nm / reach_nm
+    return Layer(0, 1, (), tuple((reach_nm * chebpts1(count)).tolist()), (first, last))

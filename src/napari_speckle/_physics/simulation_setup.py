@@ -7,14 +7,16 @@ from numpy.typing import ArrayLike
 
 from .._errors import SpeckleError
 from .acoustic import BandPassBlur
+from .airy import AiryBlur, PupilSpeckle
 from .camera import Camera
 from .checks import check_number
+from .defocus import DefocusBlur, PlaneSpeckle, VolumeSpeckle
 from .faults import Faults
 from .imaging import imaging_model, voxel_size_nm
 from .measured_blur import measured_blur
 from .microscope import Microscope, check_microscope
-from .model import Blur, ImagingModel
-from .optics import Optics, detection_pupil
+from .model import Blur, Illumination, ImagingModel
+from .optics import Optics, detection_pupil, illumination_pupil, is_two_photon
 from .vector_blur import VectorBlur
 
 DEFAULT_SNR_DB = 30.0
@@ -28,7 +30,7 @@ def simulated_model(
     psf: ArrayLike | None = None,
     microscope: Microscope | None = None,
 ) -> ImagingModel:
-    """The model that `simulate` follows for these arguments."""
+    """The model that `simulate` follows, given an even beam and a level sample."""
     voxel_nm = voxel_size_nm(pixel_nm, z_step_nm)
     blur: Blur | None = None
     if microscope is not None:
@@ -46,7 +48,33 @@ def simulated_model(
         )
     elif optics.modality == "photoacoustic":
         blur = BandPassBlur.sampled_by(voxel_nm)
-    return imaging_model(optics, pixel_nm, z_step_nm=z_step_nm, blur=blur, holograms=holograms)
+    illumination = None
+    if optics.modality == "fluorescence":
+        blur = blur or _scalar_blur(optics, len(voxel_nm))
+        illumination = _even_speckle(optics, len(voxel_nm), vectorial=microscope is not None)
+    return imaging_model(
+        optics,
+        pixel_nm,
+        z_step_nm=z_step_nm,
+        blur=blur,
+        illumination=illumination,
+        holograms=holograms,
+    )
+
+
+def _scalar_blur(optics: Optics, dimensions: int) -> Blur:
+    pupil = detection_pupil(optics)
+    return AiryBlur(pupil.na, pupil.wavelength_nm) if dimensions == 2 else DefocusBlur(pupil)
+
+
+def _even_speckle(optics: Optics, dimensions: int, *, vectorial: bool) -> Illumination:
+    pupil = illumination_pupil(optics)
+    volume = VolumeSpeckle(pupil, vectorial, is_two_photon(optics))
+    if dimensions == 3:
+        return volume
+    if vectorial or volume.two_photon:
+        return PlaneSpeckle(volume)
+    return PupilSpeckle(pupil.na, pupil.wavelength_nm)
 
 
 def check_psf_spacing(

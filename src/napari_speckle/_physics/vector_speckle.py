@@ -5,11 +5,13 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy import fft
 
-from .beam import beam_fields, beam_power, lit_pupil
+from .beam import binned_rays, lit_pupil
 from .defocus import axial_frequency_per_nm
 from .grid import Grid
 from .microscope import Microscope
 from .optics import Optics, illumination_pupil, is_two_photon
+
+_ALONG_AXIS = np.array([1, 1j, 0]) * 0.5**0.5  # the field of a circularly polarised plane wave
 
 
 class VectorSpeckle:
@@ -36,21 +38,19 @@ class VectorSpeckle:
         # From −n to n, so that reversing both axes gives each ray's opposite.
         self._rows, self._columns = (np.arange(-n, n + 1) for n in (1 / bins + 0.5).astype(int))
         y, x = self._rows[:, None] * bins[0], self._columns * bins[1]
-        radius = np.minimum(np.hypot(y, x), 1)
-        fields = beam_fields(pupil, microscope, radius, np.arctan2(y, x))
+        fields, radius = binned_rays(pupil, microscope, y, x, bins)
+        self._fields = (np.sqrt(1 - microscope.zero_order) * fields).astype(np.complex64)
         self._axis = (len(self._rows) // 2, len(self._columns) // 2)
-        on_axis = fields[:, *self._axis]
-        self._unscattered = np.sqrt(microscope.zero_order) * on_axis / np.linalg.norm(on_axis)
-        fields = fields * np.sqrt(beam_power(microscope, lit.na, y, x, bins))
-        fields *= np.sqrt(1 - microscope.zero_order) / np.linalg.norm(fields)
-        self._fields = fields.astype(np.complex64)
+        self._unscattered = np.sqrt(microscope.zero_order) * _ALONG_AXIS
 
         planes_nm = np.zeros(1)
         if len(grid.shape) == 3:
             planes_nm = (np.arange(grid.shape[0]) - (grid.shape[0] - 1) / 2) * grid.spacing_nm[0]
         axial_per_nm = axial_frequency_per_nm(lit, radius * rim_per_nm)
         self._propagations = [
-            np.exp(2j * np.pi * np.multiply.outer(depth + planes_nm, axial_per_nm)).astype("c8")
+            np.exp(2j * np.pi * np.multiply.outer(depth + planes_nm, axial_per_nm)).astype(
+                np.complex64
+            )
             for depth in depths_nm
         ]
 

@@ -34,7 +34,8 @@ def model_moments(
         The density, such as `Simulation.truth`, with pixels `upsample` times finer than the
         camera's.
     optics, pixel_nm, upsample, z_step_nm, holograms, psf
-        As for `simulate`.
+        As for `simulate` without a `Microscope`: the light is scalar. Two-photon optics have
+        the covariance of the squared intensity.
     pixel, region
         As for `moments`.
 
