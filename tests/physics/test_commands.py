@@ -7,6 +7,7 @@ import tifffile
 from napari_speckle._cli import main
 from napari_speckle._io import read_extras, read_stack
 from napari_speckle._physics.camera import Camera
+from napari_speckle._physics.microscope import Microscope
 from napari_speckle._physics.optics import Optics
 from napari_speckle._physics.simulation import simulate
 
@@ -41,6 +42,34 @@ def test_simulate_writes_what_the_function_returns(capsys):
     assert (stack.axes, stack.na, stack.emission_nm) == ("TYX", 1.2, (600,))
     assert (stack.pixel_nm, truth.pixel_nm) == pytest.approx((100, 50))
     assert read_stack("i.ome.tif").shape == (6, 32, 40)
+
+
+@pytest.mark.parametrize(
+    ("flags", "options"),
+    [
+        ("--vectorial", {"microscope": Microscope()}),
+        (
+            "--sample-index 1.34",
+            {
+                "microscope": Microscope(),
+                "optics": Optics(na=1.49, emission_nm=520, sample_index=1.34),
+            },
+        ),
+        (
+            "--coma-x-waves -0.1 --tilt-nm 50 --binary-modulator",
+            {"microscope": Microscope(coma_x_waves=-0.1, tilt_nm=50, binary_modulator=True)},
+        ),
+        ("--excess-noise-factor 1.4", {"camera": Camera(excess_noise_factor=1.4)}),
+    ],
+)
+def test_the_microscope_and_the_camera_are_flags_and_are_recorded(flags, options):
+    assert run(f"{SMALL} --pixel-nm 80 {flags}") == 0
+    usual = {"optics": Optics(na=1.49, emission_nm=520), "pixel_nm": 80}
+    stack = read_stack("s.ome.tif")
+    expected = simulate(shape=(16, 20), frames=6, **usual | options)
+    np.testing.assert_array_equal(stack.data, expected.frames)
+    for name, value in options.items():
+        assert type(value)(**stack.record["simulation"][name]) == value
 
 
 @pytest.mark.parametrize(
@@ -105,6 +134,7 @@ def test_plan_prints_the_limits_and_draws_them(capsys, tmp_path):
         (SMALL, "--overwrite"),
         ("simulate -o x.tif --na 2", "impossible"),
         ("simulate -o x.tif --pixel-nm 6500", "camera's own"),
+        ("simulate -o x.tif --modality coherent --vectorial", "only in fluorescence"),
         ("simulate -o x.tif --sample cat", "unknown"),
         ("simulate -o x.tif --truth x.tif", "share a name"),
         ("simulate -o x.tif --save-psf p.tif", "photoacoustics"),

@@ -57,6 +57,22 @@ def test_speckle_fills_the_missing_cone_and_doubles_the_axial_limit():
     assert result.best_axial_nm == pytest.approx(result.classical_axial_nm / 2)
 
 
+def test_a_watery_sample_lowers_every_limit_and_says_so():
+    result = plan(Optics(na=1.49, emission_nm=520, sample_index=1.34), 95)
+    assert result.classical_nm == pytest.approx(520 / (2 * 1.33), rel=0.01)
+    assert result.best_nm == pytest.approx(result.classical_nm / 2)
+    assert result.nyquist_pixel_nm == pytest.approx(result.classical_nm / 2)
+    assert result.warnings == () and "only NA 1.32 of its 1.49" in " ".join(result.summary())
+
+
+def test_two_photons_double_the_speckles_frequencies():
+    result = plan(Optics(na=1.2, emission_nm=500, excitation_nm=1100))
+    assert result.best_nm == pytest.approx(1100 / (8 * 1.2))
+    assert result.reachable.radius == pytest.approx(2 * 1.2 / 500 + 4 * 1.2 / 1100)
+    assert "two-photon" in result.summary()[-1]
+    assert "swapped" in " ".join(plan(Optics(na=1.2, emission_nm=670, excitation_nm=780)).summary())
+
+
 def test_a_plane_wave_gives_no_depth_and_coherent_speckle_does():
     result = plan(Optics(na=0.8, emission_nm=500, modality="coherent"))
     assert result.classical_axial_nm is None

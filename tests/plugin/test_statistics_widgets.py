@@ -1,12 +1,15 @@
 """The Simulate, Moments and Plan widgets, and the sample data."""
 
 import re
+from dataclasses import fields
 
 import numpy as np
 import pytest
 from qtpy.QtCore import QPoint, Qt
 from qtpy.QtWidgets import QCheckBox, QComboBox, QScrollArea, QSpinBox
 
+from napari_speckle._physics.camera import Camera
+from napari_speckle._physics.microscope import Microscope
 from napari_speckle._physics.optics import Optics
 from napari_speckle._physics.simulation import simulate
 from napari_speckle._plugin.layer_stack import stack_from_layer
@@ -14,6 +17,7 @@ from napari_speckle._plugin.moments_widget import MomentsWidget
 from napari_speckle._plugin.plan_widget import PlanWidget
 from napari_speckle._plugin.simulate_widget import SimulateWidget
 from napari_speckle._plugin.ui.fields import NumberField
+from napari_speckle._plugin.ui.fold import Fold
 from napari_speckle._plugin.ui.optics_form import OpticsForm
 from napari_speckle._plugin.ui.panel import Panel
 
@@ -39,7 +43,9 @@ def test_simulate_measure_and_click_in_a_real_viewer(viewer, open_widget, run_jo
     assert "Added 5 frames" in run_job(simulator)
     speckle, truth, frames = viewer.layers
     optics = Optics(na=1.49, emission_nm=520)
-    expected = simulate(optics=optics, pixel_nm=79, shape=(16, 16), frames=5)
+    expected = simulate(
+        optics=optics, pixel_nm=79, shape=(16, 16), frames=5, microscope=Microscope()
+    )
     np.testing.assert_array_equal(frames.data, expected.frames)
     np.testing.assert_array_equal(truth.data, expected.truth)
     assert speckle.data.shape == (5, 32, 32)
@@ -74,7 +80,8 @@ def test_simulate_measure_and_click_in_a_real_viewer(viewer, open_widget, run_jo
 def test_widgets_are_explained_and_fit_a_small_screen(viewer, open_widget, qtbot):
     for name in ("Simulate", "Moments", "Plan"):
         widget = open_widget(name)
-        widget.fold.expand()
+        for fold in widget.findChildren(Fold):
+            fold.expand()
         qtbot.wait(30)
         for kind in (NumberField, QCheckBox, QComboBox, QSpinBox):
             assert all(child.toolTip() for child in widget.findChildren(kind))
@@ -121,6 +128,7 @@ def test_sample_data_carry_their_optics(viewer_model, key, modality, axes):
     assert widget.source.layers.layer() is frames
     stack, _ = widget.source.frames()
     assert stack.axes == axes
+    assert bool(stack.record["simulation"]["microscope"]) == (modality == "fluorescence")
     assert np.iscomplexobj(stack.data[:2]) == (modality == "coherent")
     panel = Panel(viewer_model, "Run")
     form = OpticsForm(panel)
@@ -166,6 +174,28 @@ def test_every_modality_goes_from_simulate_to_moments(viewer_model, run_job, mod
     later = MomentsWidget(viewer_model)
     assert later.source.layers.layer() is frames
     np.testing.assert_allclose(field(viewer_model.layers[-1], 3), field(frames, 3))
+
+
+def test_the_widget_offers_the_whole_microscope_and_camera(viewer_model, run_job):
+    widget = small(SimulateWidget(viewer_model))
+    fold = widget.microscope
+    assert {*fold.fields, "binary_modulator"} == {field.name for field in fields(Microscope)}
+    assert set(widget.camera) == {field.name for field in fields(Camera)}
+    widget.optics.fields["sample_index"].setText("1.34")
+    widget.camera["gain_spread"].setText("0.02")
+    fold.fields["tirf_inner_na"].setText("1.6")
+    assert "TIRF ring" in widget.job.reason.text()
+    fold.fields["tirf_inner_na"].setText("1.38")
+    fold.binary_modulator.setChecked(True)
+    assert fold.text().endswith("2 set")
+    options = {"pixel_nm": 79, "shape": (16, 16), "frames": 5, "camera": Camera(gain_spread=0.02)}
+    optics = Optics(na=1.49, emission_nm=520, sample_index=1.34)
+    ring = Microscope(tirf_inner_na=1.38, binary_modulator=True)
+    for light, microscope in (("vectorial", ring), ("scalar", None)):
+        fold.light.set_value(light)
+        run_job(widget)
+        expected = simulate(optics=optics, microscope=microscope, **options)
+        np.testing.assert_array_equal(viewer_model.layers[-1].data, expected.frames)
 
 
 def test_a_layer_can_be_the_transducers_psf(viewer_model, run_job):

@@ -11,6 +11,7 @@ import numpy as np
 from .._errors import SpeckleError
 from .._io import atomic_write, check_output
 from .._physics.examples import example_set_up
+from .._physics.microscope import Microscope
 from .._physics.optics import Optics
 from .._physics.simulation import Simulation, simulate
 from .._pipeline.report_text import headline
@@ -59,7 +60,12 @@ def run(arguments: argparse.Namespace) -> None:
 def demo_simulation() -> tuple[Simulation, str, dict[str, Any]]:
     """The simulation, its sample's name, and the keywords that made it."""
     optics, pixel_nm = example_set_up(Optics())
-    settings: dict[str, Any] = {"optics": optics, "pixel_nm": pixel_nm, "shape": SHAPE}
+    settings: dict[str, Any] = {
+        "optics": optics,
+        "pixel_nm": pixel_nm,
+        "shape": SHAPE,
+        "microscope": Microscope(),
+    }
     return simulate(SAMPLE, **settings), SAMPLE, settings
 
 

@@ -12,7 +12,9 @@ from .._io import check_output, read_stack, save_image
 from .._physics.camera import Camera
 from .._physics.examples import example_set_up
 from .._physics.faults import Faults
+from .._physics.microscope import Microscope
 from .._physics.provenance import simulation_facts
+from .._physics.pupil import ZERNIKE
 from .._physics.samples import SAMPLES
 from .._physics.simulation import simulation_steps
 from .._physics.simulation_setup import check_psf_spacing
@@ -43,19 +45,52 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--periodic", action="store_true", help="let the field wrap around")
     add_optics(parser)
 
+    _add_microscope(parser)
+
     add = parser.add_argument_group("noise").add_argument
     add("--gain", type=float, help=f"camera counts for each photon ({Camera.gain:g})")
     add("--offset", type=float, help=f"camera counts in the dark ({Camera.offset:g})")
     add("--read-noise", type=float, metavar="PHOTONS", help=f"({Camera.read_noise:g})")
+    add("--excess-noise-factor", type=float, metavar="X", help="1.41 for an EMCCD (1)")
+    for flag, metavar, text in (
+        ("--gain-spread", "X", "relative, from pixel to pixel"),
+        ("--read-noise-spread", "X", "relative, from pixel to pixel"),
+        ("--offset-spread-counts", "COUNTS", "from pixel to pixel"),
+        ("--row-noise-photons", "PHOTONS", "shared by a row, new in every frame"),
+        ("--column-noise-photons", "PHOTONS", "shared by a column, new in every frame"),
+    ):
+        add(flag, type=float, metavar=metavar, help=f"sCMOS: {text} (0)")
     add("--snr-db", type=float, metavar="DB", help="Gaussian noise in place of a camera's")
 
     add = parser.add_argument_group("faults (none by default)").add_argument
     add("--speckle-contrast", type=float, metavar="X", help="from 0 to 1")
-    add("--haze", type=float, metavar="X", help="out-of-focus light over in-focus light")
+    add("--haze", type=float, metavar="X", help="steady out-of-focus light over in-focus light")
     add("--flicker", type=float, metavar="X", help="relative spread of the laser's power")
     add("--bleaching", type=float, metavar="X", help="fraction lost by the last frame")
     add("--drift-px", type=float, metavar="PX", help="total drift in camera pixels")
     add("--hot-pixels", type=int, metavar="N", help="number of hot pixels")
+
+
+def _add_microscope(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group(
+        "microscope",
+        "In fluorescence, any of these makes the light vectorial; so does --sample-index.",
+    ).add_argument
+    add("--vectorial", action="store_true", help="a perfect objective, in place of scalar light")
+    for name in ZERNIKE:
+        add(f"--{name.replace('_', '-')}-waves", type=float, metavar="RMS", help="(0)")
+    for flag, metavar, text in (
+        ("--defocus-nm", "NM", "how far the sample lies beyond the focus (0)"),
+        ("--tilt-nm", "NM", "defocus added from the field's centre to its right edge (0)"),
+        ("--out-of-focus-light", "X", "speckled light from other depths over the sample's (0)"),
+        ("--beam-fill", "X", "1/e² radius of a Gaussian beam over the pupil's (an even beam)"),
+        ("--streak-ratio", "X", "length of the grains over their width (1)"),
+        ("--streak-angle-deg", "DEG", "direction of the streaks, from x towards y (0)"),
+        ("--tirf-inner-na", "NA", "light only the ring beyond this NA"),
+        ("--zero-order", "X", "share of the laser's power that is not scattered (0)"),
+    ):
+        add(flag, type=float, metavar=metavar, help=text)
+    add("--binary-modulator", action="store_true", default=None, help="phases of 0 and π only")
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -103,6 +138,11 @@ def _settings(arguments: argparse.Namespace) -> dict[str, Any]:
         **given(arguments, "pixel_nm", "z_step_nm", "shape", "frames", "photons", "seed"),
         **given(arguments, "snr_db", "upsample", "holograms", "periodic"),
     }
+    microscope = given(arguments, *(field.name for field in fields(Microscope)))
+    # Scalar light would ignore the sample's index.
+    needs_index = optics.sample_index and optics.modality == "fluorescence" and not arguments.psf
+    if microscope or arguments.vectorial or needs_index:
+        settings["microscope"] = Microscope(**microscope)
     if arguments.psf:
         psf = read_stack(arguments.psf)
         settings["pixel_nm"] = arguments.pixel_nm or psf.pixel_nm or pixel_nm

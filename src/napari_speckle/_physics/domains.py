@@ -5,15 +5,25 @@ the mean gives D_psf, the covariance gives D_spec ⊖ D_spec if D_spec lies with
 nothing outside D_psf ⊖ D_spec reaches the frames. What lies between is an open question.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import IntEnum
 
 import numpy as np
 
 from .._errors import SpeckleError
-from .defocus import axial_frequency_per_nm
-from .imaging import imaging_model, nyquist_nm, sampling_warnings, theoretical_blur
-from .optics import Optics, Pupil, detection_pupil, illumination_pupil
+from .defocus import DefocusBlur, axial_frequency_per_nm, in_sample
+from .imaging import nyquist_nm, sampling_warnings, theoretical_blur
+from .microscope import Microscope
+from .optics import (
+    Optics,
+    Pupil,
+    detection_pupil,
+    illumination_pupil,
+    is_doubtful_two_photon,
+    is_two_photon,
+)
+from .simulation_setup import simulated_model
 
 _RADII = 129
 
@@ -48,6 +58,13 @@ class Domain:
         low, high = np.transpose([(lows[pair].min(), highs[pair].max()) for pair in pairs])
         return Domain(lateral, low, high)
 
+    def shared_with(self, other: "Domain") -> "Domain":
+        """The intersection, of two domains that hold the lateral plane."""
+        lateral = np.linspace(0, min(self.radius, other.radius), _RADII)
+        low = np.maximum(*(np.interp(lateral, x.lateral, x.low) for x in (self, other)))
+        high = np.minimum(*(np.interp(lateral, x.lateral, x.high) for x in (self, other)))
+        return Domain(lateral, low, high)
+
     def holds(self, lateral: np.ndarray, axial: np.ndarray | None) -> np.ndarray:
         """Whether a frequency, or its opposite, is inside: a real sample ties the two."""
         inside = np.abs(lateral) <= self.radius
@@ -64,15 +81,11 @@ def cap(pupil: Pupil) -> Domain:
     return Domain(lateral, axial, axial)
 
 
-def torus(*pupils: Pupil) -> Domain:
-    """The support of an intensity, cap ⊖ cap; for several pupils, the part that they share."""
-    radii = [pupil.na / pupil.wavelength_nm for pupil in pupils]
-    lateral = np.linspace(0, 2 * min(radii), _RADII)
-    heights = [
-        axial_frequency_per_nm(pupil, radius - lateral) - axial_frequency_per_nm(pupil, radius)
-        for pupil, radius in zip(pupils, radii, strict=True)
-    ]
-    high = np.min(heights, axis=0)
+def torus(pupil: Pupil) -> Domain:
+    """The support of an intensity, cap ⊖ cap."""
+    radius = pupil.na / pupil.wavelength_nm
+    lateral = np.linspace(0, 2 * radius, _RADII)
+    high = axial_frequency_per_nm(pupil, radius - lateral) - axial_frequency_per_nm(pupil, radius)
     return Domain(lateral, -high, high)
 
 
@@ -88,6 +101,7 @@ class Plan:
     nyquist_z_step_nm: float
     pixel_nm: float | None
     warnings: tuple[str, ...]
+    remarks: tuple[str, ...]  # on the light, where `warnings` are on the sampling
 
     @property
     def classical_nm(self) -> float:
@@ -127,6 +141,7 @@ class Plan:
         ]
         if self.pixel_nm is not None and not self.warnings:
             lines.append(f"Pixels of {self.pixel_nm:g} nm are fine enough.")
+        lines += self.remarks
         if not self.is_proven:
             lines.append(
                 "The speckle is finer than the blur, a case that the theory does not cover. "
@@ -149,13 +164,19 @@ def plan(optics: Optics, pixel_nm: float | None = None, z_step_nm: float | None 
         blur, speckle = cap(seen), cap(lit)
         shared = min(blur, speckle, key=lambda domain: domain.radius)
         from_mean: tuple[Domain, ...] = ()
+        theory, microscope = theoretical_blur(optics, 3), None
     else:
-        blur, speckle, shared = torus(seen), torus(lit), torus(seen, lit)
-        from_mean = (blur,)
+        blur, speckle = torus(in_sample(seen)), torus(in_sample(lit))
+        if is_two_photon(optics):
+            speckle = speckle.minus(speckle)
+        shared, from_mean = blur.shared_with(speckle), (blur,)
+        theory, microscope = DefocusBlur(seen, vectorial=True), Microscope()
     warnings = []
     if pixel_nm is not None:
-        warnings = sampling_warnings(imaging_model(optics, pixel_nm, z_step_nm=z_step_nm))
-    z_limit_nm, _, pixel_limit_nm = nyquist_nm(theoretical_blur(optics, 3))
+        warnings = sampling_warnings(
+            simulated_model(optics, pixel_nm, z_step_nm, microscope=microscope)
+        )
+    z_limit_nm, _, pixel_limit_nm = nyquist_nm(theory)
     return Plan(
         classical=blur,
         identifiable=(*from_mean, shared.minus(shared)),
@@ -165,4 +186,21 @@ def plan(optics: Optics, pixel_nm: float | None = None, z_step_nm: float | None 
         nyquist_z_step_nm=z_limit_nm,
         pixel_nm=pixel_nm,
         warnings=tuple(warnings),
+        remarks=tuple(_remarks(optics)),
     )
+
+
+def _remarks(optics: Optics) -> Iterator[str]:
+    pupil = detection_pupil(optics)
+    if optics.modality == "fluorescence" and pupil.na > pupil.index:
+        yield (
+            f"In a sample of index {pupil.index:g}, the objective collects only NA "
+            f"{pupil.collected_na:.2f} of its {pupil.na:g}, except at the coverslip."
+        )
+    if is_two_photon(optics):
+        yield (
+            "The excitation is taken as two-photon. The finer half of its speckle's frequencies "
+            "is faint, so expect less than the best possible resolution."
+        )
+    if is_doubtful_two_photon(optics):
+        yield "Are the two wavelengths swapped? That way round, they would suit an ordinary dye."

@@ -3,11 +3,17 @@
 from dataclasses import replace
 
 from .imaging import nyquist_nm, theoretical_blur
+from .microscope import Microscope
 from .optics import Optics
 
 TYPICAL = {"fluorescence": (1.49, 520.0), "coherent": (0.8, 633.0)}  # NA and wavelength in nm
 ACOUSTIC_PIXEL_NM = 30_000.0
 PIXEL_OVER_NYQUIST = 0.9
+
+
+def example_microscope(optics: Optics) -> Microscope | None:
+    """A perfect objective with vectorial light, for the modality that has one."""
+    return Microscope() if optics.modality == "fluorescence" else None
 
 
 def example_set_up(optics: Optics) -> tuple[Optics, float]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._physics.checks import check_count, check_positive
 from .._physics.domains import plan
-from .._physics.examples import example_set_up
+from .._physics.examples import example_microscope, example_set_up
 from .._physics.optics import Optics
 from .._physics.simulation import simulation_steps
 from .._statistics.resolution import ring_correlation
@@ -60,6 +60,7 @@ def forecast_steps(
 ) -> Steps[Forecast]:
     """Simulate, reconstruct with the default settings, and compare with the truth.
 
+    Fluorescence is simulated with a perfect objective and vectorial light.
     The resolution is where their ring correlation falls to ½, and never finer than the theory
     allows. Without `pixel_nm`, the pixels are a little finer than Nyquist.
     """
@@ -79,6 +80,7 @@ def forecast_steps(
             shape=(side, side),
             frames=frames,
             photons=photons,
+            microscope=example_microscope(optics),
             upsample=upsample,
             # An ideal hologram's noise is one photon a pixel.
             snr_db=10 * math.log10(photons) if optics.modality == "coherent" else None,

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .._physics.examples import example_set_up
+from .._physics.examples import example_microscope, example_set_up
 from .._physics.optics import Modality, Optics
 from .._physics.simulation import simulate
 from .reader import LayerData
@@ -41,4 +41,5 @@ def photoacoustic() -> list[LayerData]:
 
 def _layers(name: str, sample: str, modality: Modality, **settings: Any) -> list[LayerData]:
     settings["optics"], settings["pixel_nm"] = example_set_up(Optics(modality=modality))
+    settings["microscope"] = example_microscope(settings["optics"])
     return simulation_layers(simulate(sample, **settings), name, settings)

@@ -18,6 +18,7 @@ from .._physics.simulation import Simulation, simulation_steps
 from .._physics.simulation_setup import DEFAULT_SNR_DB, check_psf_spacing, simulated_model
 from .._steps import Steps
 from .layer_stack import stack_from_layer
+from .microscope_fold import MicroscopeFold
 from .simulation_layers import simulation_layers
 from .ui.fields import Choice, CountField, NumberField, add_exposure
 from .ui.layer_picker import LayerPicker
@@ -48,6 +49,8 @@ class SimulateWidget(Panel):
         self.optics = OpticsForm(self, memory="simulation")
         self.frames, self.photons = add_exposure(self.form)
         self._add_advanced()
+        self.microscope = MicroscopeFold()
+        self.body.addWidget(self.microscope)
         self._fill_in_example(keep_typed=True)
         self.optics.modality.activated.connect(self._change_modality)
         self.sample.currentIndexChanged.connect(self._take_pixel_size)
@@ -86,6 +89,36 @@ class SimulateWidget(Panel):
                 ("gain", "Gain (counts/photon)", "The grey levels that one photon adds."),
                 ("offset", "Offset (counts)", "The grey level in the dark."),
                 ("read_noise", "Read noise (photons)", "Noise in the dark: 1 to 2 for sCMOS."),
+                (
+                    "excess_noise_factor",
+                    "Excess noise factor",
+                    "Multiplies the photon noise: 1.41 for an EMCCD, and 1 otherwise.",
+                ),
+                (
+                    "gain_spread",
+                    "Gain spread",
+                    "How much the gain differs between pixels: 0.01 is 1 %, as on an sCMOS.",
+                ),
+                (
+                    "offset_spread_counts",
+                    "Offset SD (counts)",
+                    "How much the grey level in the dark differs between pixels.",
+                ),
+                (
+                    "read_noise_spread",
+                    "Read noise spread",
+                    "How much the read noise differs between pixels: 0.3 is 30 %.",
+                ),
+                (
+                    "row_noise_photons",
+                    "Row noise (photons)",
+                    "Noise that a whole row shares, new in every frame.",
+                ),
+                (
+                    "column_noise_photons",
+                    "Col. noise (photons)",
+                    "Noise that a whole column shares, new in every frame.",
+                ),
             )
         }
         self.snr_db = add(
@@ -126,6 +159,7 @@ class SimulateWidget(Panel):
         modality, from_layer = self.optics.modality.value(), self.sample.value() == FROM_LAYER
         is_3d = bool(self.optics.fields["z_step_nm"].text().strip())
         self.form.setRowVisible(self.source, from_layer)
+        self.microscope.setVisible(modality == "fluorescence")
         for field, is_relevant in (
             (self.side, not from_layer),
             (self.planes, is_3d and not from_layer),
@@ -149,6 +183,8 @@ class SimulateWidget(Panel):
             "z_step_nm": z_step_nm,
             "holograms": is_3d and optics.modality == "coherent" and self.holograms.isChecked(),
         }
+        if optics.modality == "fluorescence":
+            settings["microscope"] = self.microscope.value()
         simulated_model(**settings)
         if self.sample.value() != FROM_LAYER:
             settings["shape"] = (self.planes.value(),) * is_3d + (self.side.value(),) * 2

@@ -27,6 +27,10 @@ class Fold(QCollapsible):
         self.toggled.connect(self._follow)
         self._follow(False)
 
+    def set_title(self, title: str) -> None:
+        self._title = title
+        self._follow(self.isExpanded())
+
     def _follow(self, is_open: bool) -> None:
         self.setText(f"{'▾' if is_open else '▸'} {self._title}")
         # The fold fixes its height on opening, but rows come and go with the choices made.

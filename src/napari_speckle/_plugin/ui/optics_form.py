@@ -37,7 +37,7 @@ _ADVANCED = {
         "Excitation (nm)",
         "from the emission",
         "The laser's wavelength. Left empty, it is taken as 6 % below the emission, as for most "
-        "dyes.",
+        "dyes. Longer than the emission, it means two-photon excitation.",
     ),
     "illumination_na": (
         "Illumination NA",
@@ -49,7 +49,13 @@ _ADVANCED = {
         "Immersion index",
         "from the NA",
         "The refractive index between objective and sample: air 1.0, water 1.33, silicone 1.41, "
-        "oil 1.52. It matters only in 3D.",
+        "oil 1.52. It sets how steep the rays are.",
+    ),
+    "sample_index": (
+        "Sample index",
+        "same as immersion",
+        "The refractive index around a fluorescent sample: about 1.34 for cells in water, 1.47 "
+        "in glycerol. Away from the coverslip, no ray of a higher NA is collected.",
     ),
     "z_step_nm": (
         "Z-step (nm)",
@@ -58,7 +64,7 @@ _ADVANCED = {
         "Leave it empty for single planes.",
     ),
 }
-_LENS = ("na", "emission_nm", "excitation_nm", "illumination_na", "immersion_index")
+_LENS = ("na", "emission_nm", "excitation_nm", "illumination_na", "immersion_index", "sample_index")
 
 
 class OpticsForm(QObject):
