@@ -65,18 +65,6 @@ def faults() -> None:
         )
 
 
-def grain() -> None:
-    print(f"Grain in nm for {SAMPLES}; * if the model was changed")
-    for fill in (1, 0.7, 0.5, 0.25):
-        cells = []
-        for sample in SAMPLES:
-            found = calibrated(replace(BASE, sample=sample, pupil_fill=fill).record())
-            cells.append(
-                f"{found.speckle_grain_nm or np.nan:.0f}" + "*" * (found.model != model_for())
-            )
-        print(f"  true {200 / fill:.0f}:", *cells)
-
-
 def false_alarms(trials: int = 200) -> None:
     rng, alarms = np.random.default_rng(0), dict.fromkeys(("power", "drift", "hot", "warning"), 0)
     for seed in range(trials):
@@ -138,9 +126,7 @@ def cost() -> None:
 
 
 if __name__ == "__main__":
-    parts = {
-        part.__name__: part for part in (noise, faults, grain, false_alarms, measured_optics, cost)
-    }
+    parts = {part.__name__: part for part in (noise, faults, false_alarms, measured_optics, cost)}
     with threadpool_limits(1):
         for name in sys.argv[1:] or parts:
             parts[name]()

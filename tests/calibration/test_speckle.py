@@ -35,26 +35,29 @@ def test_faint_speckle_is_found():
 
 
 @pytest.mark.parametrize("sample", ["flat", "texture", "lines"])
-def test_an_underfilled_pupil_changes_the_model(sample):
+def test_coarse_speckle_is_no_fault(sample):
     found = calibrated(Scene(sample, pupil_fill=0.5).record())
-    assert 1 / found.model.illumination.cutoff_per_nm[-1] == pytest.approx(400, rel=0.12)
-    assert ["grain" in warning for warning in found.warnings] == [True]
+    assert (found.has_speckle, found.warnings) == (True, ())
 
 
-def test_the_model_is_kept_unless_overridden():
-    frames, model = Scene("texture").record(), model_for()
-    found = calibrated(frames, model)
+@pytest.mark.parametrize("grain_nm", [None, 300])
+def test_the_model_is_kept_and_a_given_grain_is_reported(grain_nm):
+    model = model_for()
+    found = calibrated(Scene("texture").record(), model, speckle_grain_nm=grain_nm)
     assert found.model is model
-    assert found.speckle_grain_nm == pytest.approx(200, rel=0.15)
-    given = calibrated(frames, model, speckle_grain_nm=300)
-    assert given.model.illumination.cutoff_per_nm[-1] == pytest.approx(1 / 300)
+    assert found.summary()["speckle_grain_nm"] == grain_nm
+    assert found.excess_cutoff_per_px is None
+
+
+def test_detail_beyond_the_stated_cutoff_is_measured():
+    found = calibrated(Scene().record(), model_for(65))
+    assert found.excess_cutoff_per_px == pytest.approx(0.5, rel=0.15)
 
 
 @pytest.mark.parametrize(
     ("scene", "stated_pixel_nm", "words"),
     [
         (Scene(), 65, "detail as fine as"),
-        (Scene(pixel_nm=50), 100, "blurrier than"),
         (Scene(count=12), 100, "only 12 frames"),
         (Scene(memory=0.7), 100, "Move the diffuser further"),
     ],

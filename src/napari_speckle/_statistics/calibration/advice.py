@@ -5,10 +5,7 @@ from math import prod
 
 import numpy as np
 
-from ..._physics.airy import PupilSpeckle
 from ..._physics.measured_illumination import as_fringes
-from ..._physics.model import ImagingModel
-from .grain import SpectrumFit
 from .result import Calibration, drift_range_px
 
 FEWEST_FRAMES = 30
@@ -75,32 +72,12 @@ def acquisition_warnings(calibration: Calibration, drift_px: np.ndarray) -> Iter
             f"{len(dark)} of the frames are almost dark (the first is frame {dark[0]}, counting "
             "from 0) and add mostly noise. Remove them."
         )
-
-
-def optics_warnings(
-    stated: ImagingModel, fit: SpectrumFit, excess_cutoff_per_px: float | None
-) -> Iterator[str]:
-    limit_nm = 1 / stated.blur.cutoff_per_nm[-1]
-    remedy = (
-        f"Check the pixel size ({stated.pixel_nm:.4g} nm, with any binning and extra "
-        "magnification), the NA and the wavelength, or the PSF"
-    )
-    if excess_cutoff_per_px is not None:
+    if calibration.excess_cutoff_per_px is not None:
         yield (
-            f"The frames hold detail as fine as {stated.pixel_nm / excess_cutoff_per_px:.0f} nm, "
-            f"but the stated optics pass nothing finer than {limit_nm:.0f} nm. {remedy}, and "
-            "use raw frames that were not denoised or resampled."
-        )
-    if fit.optics_scale is not None:
-        yield (
-            f"The frames are blurrier than the stated optics predict: detail ends near "
-            f"{limit_nm / fit.optics_scale:.0f} nm, not {limit_nm:.0f} nm. {remedy}, and the focus."
-        )
-    if fit.is_coarser and fit.grain_scale and isinstance(stated.illumination, PupilSpeckle):
-        grain_nm = 1 / stated.illumination.cutoff_per_nm[-1]
-        yield (
-            f"The speckle's grain is about {grain_nm / fit.grain_scale:.0f} nm, coarser than the "
-            f"{grain_nm:.0f} nm that the optics allow. The measured grain is used, and the gain in "
-            "resolution is smaller. Widen the beam to fill the objective's pupil, and check the "
-            "pixel size."
+            "The frames hold detail as fine as "
+            f"{model.pixel_nm / calibration.excess_cutoff_per_px:.0f} nm, but the stated optics "
+            f"pass nothing finer than {1 / model.blur.cutoff_per_nm[-1]:.0f} nm. Check the pixel "
+            f"size ({model.pixel_nm:.4g} nm, with any binning and extra magnification), the NA "
+            "and the wavelength, or the PSF, and use raw frames that were not denoised or "
+            "resampled."
         )

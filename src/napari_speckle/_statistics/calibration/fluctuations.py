@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, ndimage
 
-from ..._physics.measured_spectra import Rings, hann, mean_power
+from ..._physics.measured_spectra import Rings, hann
 from .tiles import RUN_FRAMES, Tiles
 
 MOST_PIXELS = 1_500_000
@@ -22,7 +22,6 @@ class Fluctuations:
     frequency_per_px: np.ndarray
     excess: np.ndarray  # a frame's power above the noise
     error: np.ndarray  # standard error of the excess
-    sample: np.ndarray  # power of the mean image, less its noise
     has_speckle: bool
     frame_correlation: float  # of the speckle, between one frame and the next
 
@@ -72,12 +71,10 @@ def measure_fluctuations(
         growth = (_difference_power(tiles, 3)[0] - floor)[band].sum() / signal
         growth -= 3 / strength
         correlation = float(np.clip(np.sqrt(max(growth - 0.75, 0)) - 0.5, 0, 0.95))
-    still = mean_power(mean - mean.mean(axis=(1, 2), keepdims=True)) - near / len(tiles.values)
     return Fluctuations(
         frequency_per_px=rings.average(radius),
         excess=rings.average(near - floor),
         error=rings.average(near) * np.sqrt((1 / rings.sizes + 1 / corners.sum()) / samples),
-        sample=rings.average(still),
         has_speckle=bool(has_speckle),
         frame_correlation=correlation,
     )

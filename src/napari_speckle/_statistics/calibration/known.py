@@ -28,7 +28,7 @@ class KnownCalibration:
     correct_power, correct_drift, correct_hot_pixels
         Whether flicker and bleaching, drift, and hot pixels are corrected where they are found.
     correct_na
-        Whether the KLD may replace the NA with one that clearly fits 2D fluorescence better.
+        Whether the PSF is fitted to 2D fluorescence frames; if false, the stated objective is kept.
     speckle_grain_nm
         The speckle's finest period: wavelength / (2 × illumination NA).
     speckle_contrast

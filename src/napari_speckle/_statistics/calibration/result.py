@@ -19,7 +19,7 @@ class Calibration:
     Attributes
     ----------
     model
-        The model to solve with: the stated one, unless the speckle's grain was changed.
+        The model as it was given.
     known
         The overrides, which also carry the speckle contrast, haze and noise spectrum.
     gain, offset, read_noise
@@ -28,8 +28,8 @@ class Calibration:
         The clipping level in raw counts, or None if none was given or reached.
     saturated_fraction
         The share of pixels that are clipped too often to be trusted.
-    speckle_grain_nm
-        The grain that fits the spectrum best, or None if the spectrum does not tell.
+    excess_cutoff_per_px
+        The highest frequency in the frames, if the model's blur cannot pass it; else None.
     frame_correlation
         Of the speckle, between one frame and the next.
     mean
@@ -44,7 +44,7 @@ class Calibration:
     saturation: float | None
     saturated_fraction: float
     has_speckle: bool
-    speckle_grain_nm: float | None
+    excess_cutoff_per_px: float | None
     frame_correlation: float
     mean: np.ndarray
     warnings: tuple[str, ...]
@@ -88,7 +88,7 @@ class Calibration:
             "offset_counts": (self.offset, known.offset),
             "read_noise_counts": (self.read_noise, known.read_noise),
             "saturation_counts": (self.saturation, known.saturation),
-            "speckle_grain_nm": (self.speckle_grain_nm, known.speckle_grain_nm),
+            "speckle_grain_nm": (known.speckle_grain_nm, known.speckle_grain_nm),
         }
         given = [name for name, (_, value) in overridden.items() if value is not None]
         light = float(self.mean.real.mean(dtype=float))

@@ -6,15 +6,13 @@ from math import ceil, isfinite
 import numpy as np
 
 from ..._errors import SpeckleError
-from ..._physics.airy import PupilSpeckle
 from ..._physics.model import ImagingModel
 from ..._steps import Steps, part_of
 from ..frames import Frames, check_frames
-from .advice import acquisition_warnings, optics_warnings
+from .advice import acquisition_warnings
 from .correction import Correction
 from .drift import find_drift
 from .fluctuations import measure_fluctuations
-from .grain import SpectrumFit, fit_spectrum
 from .hot_pixels import find_hot_pixels
 from .known import KnownCalibration, PerPixel, check_map_shapes
 from .noise import NoiseLine, fit_noise
@@ -49,15 +47,12 @@ def calibrate(frames: Frames, model: ImagingModel, known: KnownCalibration) -> S
     cutoff = model.blur.cutoff_per_nm[-1] * model.pixel_nm
     fluctuations = measure_fluctuations(tiles, cutoff, known.noise_spectrum)
     yield 0.58
-    # Clipping, too, puts power beyond the cutoff and bends the spectrum.
+    # Clipping, too, puts power beyond the cutoff.
     is_telling = fluctuations.has_speckle and np.mean(tiles.cut(clipped)) < 1e-3
-    fit, excess_cutoff = SpectrumFit(), None
+    excess_cutoff = None
     extent = fluctuations.extent_per_px()
     if is_telling and extent > 1.05 * cutoff + 2 / min(tiles.values.shape[-2:]):
         excess_cutoff, cutoff = extent, 1.15 * extent
-    elif is_telling and on_camera and len(frames.shape) == 3:
-        fit = fit_spectrum(fluctuations, model)
-    solved_model, grain_nm = _with_grain(model, fit, known.speckle_grain_nm)
     yield 0.61
 
     usable = (clipped == 0) & (survey.variance > 0)  # a padded border has no noise
@@ -86,7 +81,7 @@ def calibrate(frames: Frames, model: ImagingModel, known: KnownCalibration) -> S
     power, drift = np.ones(count), np.zeros((count, 2))
     if on_camera:
         correlation = fluctuations.frame_correlation
-        gap = _speckle_gap_blocks(survey, solved_model)
+        gap = _speckle_gap_blocks(survey, model)
         power = find_power(survey.block_means - line.offset, gap, correlation)
         groups = _group_images(survey, line.offset, power, repair)
         drift = find_drift(groups, survey.group_of_frame, cutoff, correlation)
@@ -103,7 +98,7 @@ def calibrate(frames: Frames, model: ImagingModel, known: KnownCalibration) -> S
         repair.apply(light)
 
     calibration = Calibration(
-        model=solved_model,
+        model=model,
         known=known,
         gain=line.gain or None,
         offset=_average(correction.sensor.offset),
@@ -111,20 +106,14 @@ def calibrate(frames: Frames, model: ImagingModel, known: KnownCalibration) -> S
         saturation=survey.saturation,
         saturated_fraction=float(np.mean((clipped > NOTABLE_SHARE) & ~faulty)),
         has_speckle=fluctuations.has_speckle,
-        speckle_grain_nm=grain_nm,
+        excess_cutoff_per_px=excess_cutoff,
         frame_correlation=fluctuations.frame_correlation,
         mean=light,
         warnings=(),
         correction=correction,
         noise=map_noise(correction, line.gain, read_variance, survey.variance, clipped),
     )
-    if known.speckle_grain_nm is not None:
-        fit = replace(fit, is_coarser=False)
-    warnings = (
-        *acquisition_warnings(calibration, drift),
-        *optics_warnings(model, fit, excess_cutoff),
-    )
-    return replace(calibration, warnings=warnings)
+    return replace(calibration, warnings=tuple(acquisition_warnings(calibration, drift)))
 
 
 def _average(value: PerPixel) -> float:
@@ -153,25 +142,6 @@ def _check_match(frames: Frames, model: ImagingModel, known: KnownCalibration) -
             "A gain was given, but coherent and photoacoustic frames have no photon noise. "
             "Give read_noise or noise_spectrum instead."
         )
-    if known.speckle_grain_nm is not None and not isinstance(model.illumination, PupilSpeckle):
-        raise SpeckleError(
-            f"A speckle grain of {known.speckle_grain_nm:g} nm was given, but it applies only to "
-            "2D fluorescence without a measured illumination. Leave it out."
-        )
-
-
-def _with_grain(
-    model: ImagingModel, fit: SpectrumFit, given_nm: float | None
-) -> tuple[ImagingModel, float | None]:
-    """The model to solve with, and the grain to report."""
-    speckle = model.illumination
-    if not isinstance(speckle, PupilSpeckle):
-        return model, None
-    stated_nm = 1 / speckle.cutoff_per_nm[-1]
-    grain_nm = given_nm or (stated_nm / fit.grain_scale if fit.grain_scale else None)
-    if grain_nm and (given_nm or fit.is_coarser):
-        model = replace(model, illumination=replace(speckle, na=speckle.na * stated_nm / grain_nm))
-    return model, grain_nm
 
 
 def _noise_line(
