@@ -32,15 +32,32 @@ def airy(frequency, cutoff):
     return (2 * angle - np.sin(2 * angle)) / np.pi
 
 
-def speckle(shape, cutoff, count, rng, memory=0.0):
-    """Intensities with a mean of 1, whose correlation from frame to frame is `memory`."""
-    pupil = radius(shape) < cutoff / 2
+def speckle(shape, cutoff, count, rng, memory=0.0, narrowing=1.0, angle=0.0):
+    """Intensities with a mean of 1, whose correlation from frame to frame is `memory`.
+
+    A beam that is narrower along `angle` draws the grains out into streaks.
+    """
+    turned = (fft.fftfreq(shape[1]) + 1j * fft.fftfreq(shape[0])[:, None]) * np.exp(-1j * angle)
+    pupil = np.hypot(narrowing * turned.real, turned.imag) < cutoff / 2
     spectrum = np.zeros(shape, np.complex64)
     for index in range(count):
         kept = memory if index else 0
         fresh = rng.normal(size=(pupil.sum(), 2)) @ [1, 1j]
         spectrum[pupil] = np.sqrt(kept) * spectrum[pupil] + np.sqrt(1 - kept) * fresh
         yield np.abs(fft.ifft2(spectrum, norm="forward")) ** 2 / np.float32(2 * pupil.sum())
+
+
+def scanned_spots(shape, cutoff, count, period_px, angle=0.0):
+    """A square grid of foci with a mean of 1, moved in a raster over one of its cells."""
+    steps = round(count**0.5)
+    turned = (np.arange(shape[1]) + 1j * np.arange(shape[0])[:, None]) * np.exp(-1j * angle)
+    for position in np.ndindex(steps, steps):
+        offsets = [
+            (along / period_px - step / steps) % 1 - 0.5
+            for along, step in zip((turned.imag, turned.real), position, strict=True)
+        ]
+        width = 0.45 / cutoff / period_px
+        yield np.exp(-0.5 * (np.hypot(*offsets) / width) ** 2) / (2 * np.pi * width**2)
 
 
 def density(name, shape, rng):
@@ -76,7 +93,11 @@ class Scene:
     read_photons: float = 1.2
     contrast: float = 1
     pupil_fill: float = 1
+    narrowing: float = 1
+    angle: float = 0  # of the streaks or the grid
+    grid_px: float = 0  # the period of scanned spots, which replace the speckle
     memory: float = 0
+    camera: str = "plain"  # or scmos, emccd
     flicker: float = 0
     bleach: float = 0
     drift_px: float = 0
@@ -106,7 +127,14 @@ class Scene:
         along_y, along_x = fft.fftfreq(shape[0])[:, None], fft.rfftfreq(shape[1])
         transfer = airy(np.hypot(along_y, along_x), cutoff)
         transfer *= np.sinc(2 * along_y) * np.sinc(2 * along_x)
-        patterns = speckle(shape, cutoff * self.pupil_fill, self.count, light_rng, self.memory)
+        finest = cutoff * self.pupil_fill
+        patterns = (
+            scanned_spots(shape, finest, self.count, 2 * self.grid_px, self.angle)
+            if self.grid_px
+            else speckle(
+                shape, finest, self.count, light_rng, self.memory, self.narrowing, self.angle
+            )
+        )
         rates = []
         for pattern, power, (y, x) in zip(patterns, self.power, self.path_px, strict=True):
             spectrum = fft.rfft2(sample * (1 + self.contrast * (pattern - 1))) * transfer
@@ -117,8 +145,15 @@ class Scene:
     def record(self, rates=None):
         rng = np.random.default_rng(self.seed + 2)
         rates = self.rates() if rates is None else rates
-        photons = rng.poisson(rates) + rng.normal(0, self.read_photons, rates.shape)
-        return (self.offset + self.gain * photons).astype(np.float32)
+        photons, read = rng.poisson(rates), rng.normal(0, self.read_photons, rates.shape)
+        if self.camera == "emccd":
+            photons = rng.gamma(photons)
+        if self.camera == "scmos":
+            pixels = rates.shape[1:]
+            read *= rng.lognormal(-0.09, 0.3, pixels)
+            read += rng.normal(0, 0.5 * self.read_photons, (*rates.shape[:2], 1))
+            photons = photons * rng.normal(1, 0.01, pixels) + rng.normal(0, 0.5, pixels[1])
+        return (self.offset + self.gain * (photons + read)).astype(np.float32)
 
 
 def fringes(shape, frequency_per_px, phases=3, modulation=0.8):

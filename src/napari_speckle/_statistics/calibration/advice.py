@@ -31,8 +31,8 @@ def acquisition_warnings(calibration: Calibration, drift_px: np.ndarray) -> Iter
             f"There are only {count} frames. That is too few, and the result will be mottled: "
             "record 100 or more."
         )
-    if (correlation := calibration.frame_correlation) > NOTABLE_CORRELATION:
-        independent = max(1, round(count * (1 - correlation) / (1 + correlation)))
+    correlation, independent = calibration.frame_correlation, round(calibration.independent_frames)
+    if correlation > NOTABLE_CORRELATION and not calibration.is_scan:
         yield (
             f"Consecutive frames show similar speckle (correlation {correlation:.1f}), so the "
             f"{count} frames are worth about {independent}. Move the diffuser further between "

@@ -23,7 +23,7 @@ class Fluctuations:
     excess: np.ndarray  # a frame's power above the noise
     error: np.ndarray  # standard error of the excess
     has_speckle: bool
-    frame_correlation: float  # of the speckle, between one frame and the next
+    frame_correlation: float  # between one frame and the next, judged from short lags alone
 
     def extent_per_px(self) -> float:
         """The highest frequency that clearly carries light."""
@@ -40,7 +40,7 @@ def measure_fluctuations(
     rings = Rings(shape)
     radius, corners = rings.radius_per_px, rings.corners
 
-    near, pairs = _difference_power(tiles, 1)
+    near, whole, pairs = _difference_power(tiles, 1)
     colour = np.ones(shape)
     if noise_spectrum is not None:
         rows, columns = noise_spectrum.shape
@@ -71,10 +71,18 @@ def measure_fluctuations(
         growth = (_difference_power(tiles, 3)[0] - floor)[band].sum() / signal
         growth -= 3 / strength
         correlation = float(np.clip(np.sqrt(max(growth - 0.75, 0)) - 0.5, 0, 0.95))
+    # Row or column noise would pass for fine detail. So would the noise in the slopes that are
+    # taken off `near`, if the pattern moves; and flicker shows the camera's own pattern in `whole`.
+    off_axes = off_axis & (np.abs(along_y) * shape[0] > 1.5)
+    bins = (rings.average(off_axes) * rings.sizes).clip(1)
+    level, whole_level, floor_level = (
+        rings.average(power * off_axes) * rings.sizes / bins for power in (near, whole, floor)
+    )
+    whole_floor = whole[corners].mean() if noise_spectrum is None else floor_level
     return Fluctuations(
         frequency_per_px=rings.average(radius),
-        excess=rings.average(near - floor),
-        error=rings.average(near) * np.sqrt((1 / rings.sizes + 1 / corners.sum()) / samples),
+        excess=np.minimum(level - floor_level, whole_level - whole_floor),
+        error=level * np.sqrt((1 / bins + 1 / corners.sum()) / samples),
         has_speckle=bool(has_speckle),
         frame_correlation=correlation,
     )
@@ -87,22 +95,27 @@ def _evenness(values: np.ndarray) -> float:
     return float(power.mean() ** 2 / np.mean(power**2)) if power.any() else 1.0
 
 
-def _difference_power(tiles: Tiles, lag: int) -> tuple[np.ndarray, int]:
-    """Half the power of differences between frames `lag` apart, and how many were used."""
+def _difference_power(tiles: Tiles, lag: int) -> tuple[np.ndarray, np.ndarray, int]:
+    """Half the power of differences between frames `lag` apart, and how many were used.
+
+    The first spectrum is without changes of power and position; the second is whole.
+    """
     numbers = tiles.frame_numbers
     firsts = np.flatnonzero(numbers[lag:] - numbers[:-lag] == lag)
     wanted = min(len(firsts), max(8, MOST_PIXELS // tiles.values[0].size))
     firsts = firsts[np.linspace(0, len(firsts) - 1, wanted).round().astype(int)]
     window = hann(tiles.values.shape[2:])
-    power = np.zeros(window.shape)
+    power, whole = np.zeros((2, *window.shape))
     for first in firsts:
         before, after = tiles.values[first], tiles.values[first + lag]
-        change = ((after - before) * window).ravel()
+        change = (after - before) * window
+        whole += (np.abs(fft.fft2(change, norm="ortho")) ** 2).mean(axis=0)
+        change = change.ravel()
         steady = (_steady_changes(before + after) * window).reshape(-1, change.size)
         amounts = np.linalg.lstsq(steady.conj() @ steady.T, steady.conj() @ change, rcond=1e-6)[0]
         change = (change - amounts @ steady).reshape(before.shape)
         power += (np.abs(fft.fft2(change, norm="ortho")) ** 2).mean(axis=0)
-    return power / (2 * wanted), wanted
+    return power / (2 * wanted), whole / (2 * wanted), wanted
 
 
 def _steady_changes(image: np.ndarray) -> np.ndarray:

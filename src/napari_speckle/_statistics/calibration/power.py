@@ -6,19 +6,31 @@ from scipy import ndimage
 SIGNIFICANT = 4.5  # standard errors
 SMALLEST_CHANGE = 0.002  # root mean square; anything less is left alone
 DIMMEST = 0.05
+LINKED_CORRELATION = 0.05  # blocks that correlate by more see the same grains
+REGIONS_PER_SIDE = 4
 
 
-def find_power(block_means: np.ndarray, gap_blocks: int, frame_correlation: float) -> np.ndarray:
+def find_power(
+    block_means: np.ndarray,
+    block_areas_px: np.ndarray,
+    gap_blocks: int,
+    frame_correlation: float,
+    is_scan: bool,
+) -> np.ndarray:
     """Return powers with a mean of 1, and all exactly 1 for a steady stack.
 
     Parameters
     ----------
     block_means
         Counts above the offset, with axes (frame, block row, block column).
+    block_areas_px
+        Blocks count by their area, so that a regular pattern cancels over the field.
     gap_blocks
-        Blocks further apart than this see independent speckle.
+        Blocks further apart than this see independent speckle, unless it is coarser than stated.
     frame_correlation
         Of the speckle between consecutive frames; it mimics a trend.
+    is_scan
+        A scan's slow axis mimics a trend too, but not the same one in every place.
     """
     count = len(block_means)
     steady = np.ones(count)
@@ -30,7 +42,7 @@ def find_power(block_means: np.ndarray, gap_blocks: int, frame_correlation: floa
     # Lively blocks count less, and so do dark ones, which hold mostly their neighbours' blur.
     own = changes - np.outer(changes.sum(axis=1) / level.sum(), level)
     liveliness = ndimage.maximum_filter(own.var(axis=0).reshape(block_means.shape[1:]), 3)
-    weights = level / (liveliness.ravel() + 0.5**2)
+    weights = block_areas_px.ravel() * level / (liveliness.ravel() + 0.5**2)
     weights /= weights @ level
     measured = changes @ weights
 
@@ -45,6 +57,7 @@ def find_power(block_means: np.ndarray, gap_blocks: int, frame_correlation: floa
 
     places = np.indices(block_means.shape[1:]).reshape(2, -1, 1)
     far = np.abs(places - places.transpose(0, 2, 1)).max(axis=0) > gap_blocks
+    far &= ~_share_speckle(fast, block_means.shape[1:], freedom / inflation)
     shared = (weights * level) @ far @ (weights * level)
     if shared > 0.3:
         flicker = covariance[far].sum() / shared
@@ -55,13 +68,46 @@ def find_power(block_means: np.ndarray, gap_blocks: int, frame_correlation: floa
             smooth = slow @ trend
             return _normalised(smooth + min(flicker / total, 1) * (measured - smooth))
 
+    chance = np.full(len(trend), total * inflation)
+    if is_scan:
+        votes = slow.T @ changes * weights
+        chance = _scatter_between_regions(votes, weights * level, block_means.shape[1:]).clip(total)
     # Student's t has long tails when the frames are few.
-    threshold = SIGNIFICANT**2 * (1 + 12 / freedom) * total * inflation
+    threshold = SIGNIFICANT**2 * (1 + 12 / freedom) * chance
     if not (trend**2 > threshold).any() or trend @ trend < count * SMALLEST_CHANGE**2:
         return steady
     # Bleaching is mostly a slope, so each higher degree needs one more standard error.
     degrees = np.arange(1, len(trend) + 1)
-    return _normalised(slow @ (trend * (trend**2 > degrees**2 * total * inflation)))
+    return _normalised(slow @ (trend * (trend**2 > degrees**2 * chance)))
+
+
+def _share_speckle(changes: np.ndarray, shape: tuple[int, ...], freedom: float) -> np.ndarray:
+    """Which pairs of blocks lie within one grain, streak or noisy row, as the frames show it."""
+    common = changes.sum(axis=1)
+    own = changes - np.outer(common, common @ changes / max(common @ common, 1e-300))
+    covariance = own.T @ own
+    scale = np.sqrt(np.outer(covariance.diagonal(), covariance.diagonal()))
+    y, x = np.indices(shape).reshape(2, -1)
+    lag = (y[:, None] - y) * 2 * shape[1] + x[:, None] - x
+    lag = np.abs(lag)  # one number for each step between blocks, and for its reverse
+    summed, norm, squares = (
+        np.bincount(lag.ravel(), values.ravel()).clip(least)[lag]
+        for values, least in ((covariance, -np.inf), (scale, 1e-150), (scale**2, 0))
+    )
+    correlation, error = summed / norm, np.sqrt(2 * squares / freedom) / norm
+    # Taking off what is common lowered every correlation alike.
+    return np.asarray(correlation - np.median(correlation) > LINKED_CORRELATION + 2 * error)
+
+
+def _scatter_between_regions(
+    votes: np.ndarray, shares: np.ndarray, shape: tuple[int, ...]
+) -> np.ndarray:
+    """The variance of each sum of `votes` (term, block), from how far regions disagree."""
+    y, x = (np.arange(side) * REGIONS_PER_SIDE // side for side in shape)
+    member = (y[:, None] * REGIONS_PER_SIDE + x).reshape(-1, 1) == np.arange(REGIONS_PER_SIDE**2)
+    shares = shares @ member
+    departures = votes @ member - np.outer(votes.sum(axis=1), shares)
+    return np.asarray(np.sum(departures**2 / (1 - shares).clip(1e-6) ** 2, axis=1))
 
 
 def _normalised(change: np.ndarray) -> np.ndarray:

@@ -32,6 +32,10 @@ class Calibration:
         The highest frequency in the frames, if the model's blur cannot pass it; else None.
     frame_correlation
         Of the speckle, between one frame and the next.
+    independent_frames
+        How many independent patterns the frames are worth. A scan is worth each of its steps.
+    is_scan
+        Whether one pattern is stepped over the field. Drift is then not measured.
     mean
         The mean of the corrected frames.
     """
@@ -46,6 +50,8 @@ class Calibration:
     has_speckle: bool
     excess_cutoff_per_px: float | None
     frame_correlation: float
+    independent_frames: float
+    is_scan: bool
     mean: np.ndarray
     warnings: tuple[str, ...]
     correction: Correction
@@ -100,6 +106,8 @@ class Calibration:
             "drift_range_nm": drift_range_px(self.drift_px) * self.model.pixel_nm,
             "has_speckle": self.has_speckle,
             "frame_correlation": self.frame_correlation,
+            "independent_frames": round(self.independent_frames),
+            "is_scan": self.is_scan,
             "given": given + ["noise_spectrum"] * (known.noise_spectrum is not None),
             "per_pixel_maps": [name for name in given if np.ndim(overridden[name][1])],
             "corrections_off": [

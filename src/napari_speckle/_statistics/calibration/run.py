@@ -1,6 +1,7 @@
 """The steps of a calibration, in order."""
 
 from dataclasses import replace
+from functools import partial
 from math import ceil, isfinite
 
 import numpy as np
@@ -19,10 +20,14 @@ from .noise import NoiseLine, fit_noise
 from .noise_map import NOTABLE_SHARE, least_noise, map_noise
 from .power import find_power
 from .repair import Repair, plan_repair
-from .result import Calibration
+from .result import Calibration, drift_range_px
 from .sensor import Sensor, project
+from .sequence import PatternSequence, measure_sequence
 from .survey import Survey, survey_frames
 from .tiles import Tiles, sample_tiles
+
+# Below this correlation of consecutive frames, they are taken to be independent.
+SUSPECT_CORRELATION = 0.1
 
 
 def calibrate(frames: Frames, model: ImagingModel, known: KnownCalibration) -> Steps[Calibration]:
@@ -79,18 +84,35 @@ def calibrate(frames: Frames, model: ImagingModel, known: KnownCalibration) -> S
     repair = plan_repair(np.argwhere(faulty), faulty, cutoff, np.clip(noise_share / 10, 1e-4, 1))
 
     power, drift = np.ones(count), np.zeros((count, 2))
+    sensor = replace(sensor, offset=sensor.offset + line.offset * sensor.relative_gain)
+    correction = Correction(sensor, repair, power, drift)
+    correlation = fluctuations.frame_correlation
+    sequence = PatternSequence(correlation, count)
+    follow = partial(measure_sequence, frames, window=survey.window, light=light, line=line)
+    if correlation > SUSPECT_CORRELATION:
+        sequence = yield from part_of(follow(correction), 0.75, 0.78)
     if on_camera:
-        correlation = fluctuations.frame_correlation
         gap = _speckle_gap_blocks(survey, model)
-        power = find_power(survey.block_means - line.offset, gap, correlation)
+        power = find_power(
+            survey.block_means - line.offset,
+            survey.block_areas_px,
+            gap,
+            correlation,
+            sequence.is_scan,
+        )
+    # Runs of a scan's frames show the pattern moving, which cannot be told from the sample moving.
+    if on_camera and not sequence.is_scan:
         groups = _group_images(survey, line.offset, power, repair)
         drift = find_drift(groups, survey.group_of_frame, cutoff, correlation)
-    correction = Correction(
-        replace(sensor, offset=sensor.offset + line.offset * sensor.relative_gain),
-        repair,
-        power if known.correct_power else np.ones(count),
-        drift if known.correct_drift else np.zeros((count, 2)),
-    )
+    if drift_range_px(drift) * cutoff > 0.5:
+        # Undoing a true drift leaves the speckle; undoing a scan's steps lines up its rows.
+        sequence = yield from part_of(follow(replace(correction, drift_px=drift)), 0.78, 0.8)
+        if sequence.is_scan:
+            drift = np.zeros((count, 2))
+    if known.correct_power:
+        correction = replace(correction, frame_power=power)
+    if known.correct_drift:
+        correction = replace(correction, drift_px=drift)
     yield 0.8
     if (correction.frame_power != 1).any() or correction.drift_px.any():
         light = yield from part_of(correction.mean(frames), 0.8, 1)
@@ -107,7 +129,9 @@ def calibrate(frames: Frames, model: ImagingModel, known: KnownCalibration) -> S
         saturated_fraction=float(np.mean((clipped > NOTABLE_SHARE) & ~faulty)),
         has_speckle=fluctuations.has_speckle,
         excess_cutoff_per_px=excess_cutoff,
-        frame_correlation=fluctuations.frame_correlation,
+        frame_correlation=sequence.correlation,
+        independent_frames=sequence.independent_frames,
+        is_scan=sequence.is_scan,
         mean=light,
         warnings=(),
         correction=correction,

@@ -23,6 +23,7 @@ class Survey:
     mean: np.ndarray
     variance: np.ndarray
     block_means: np.ndarray  # (frame, block row, block column)
+    block_areas_px: np.ndarray
     window: tuple[slice, slice]  # where drift is measured
     group_of_frame: np.ndarray
     group_means: np.ndarray  # of consecutive frames, in the window
@@ -69,6 +70,7 @@ def survey_frames(frames: Frames, sensor: Sensor, saturation: float | None) -> S
         mean=(total + first).astype(first.dtype),
         variance=(squares.clip(0) / (count - 1)).astype(np.float32),
         block_means=block_means,
+        block_areas_px=np.outer(*(np.count_nonzero(side, axis=1) for side in (rows, columns))),
         window=window,
         group_of_frame=group_of_frame,
         group_means=(group_sums / np.bincount(group_of_frame)[:, None, None]).astype(np.float32),
