@@ -36,15 +36,17 @@ def noise() -> None:
     changes = [{"photons": photons} for photons in (1, 10, 100, 10_000)]
     changes += [{"gain": 0.5}, {"gain": 30}, {"count": 20}, {"side": 24}]
     changes += [{"pixel_nm": pixel_nm} for pixel_nm in (50, 140, 200)]
+    changes += [{"camera": "emccd"}, {"camera": "scmos"}, {"camera": "scmos", "photons": 2}]
+    changes += [{"camera": "scmos", "photons": 3000}]
     for seed, change in enumerate(changes):
         cells = []
         for sample in SAMPLES:
             scene = replace(BASE, sample=sample, seed=seed, **change)
             rates = scene.rates()
             found = calibrated(np.rint(scene.record(rates)), model_for(scene.pixel_nm))
-            true = scene.gain**2 * (rates.mean(axis=0) + scene.read_photons**2) + 1 / 12
+            true = scene.noise_variance(rates) + 1 / 12
             ratio = np.median(found.noise_variance(found.mean, ()) / true)
-            gain = f"{100 * (found.gain / scene.gain - 1):+.0f}" if found.gain else "none"
+            gain = f"{100 * (found.gain / scene.noise_gain - 1):+.0f}" if found.gain else "none"
             cells.append(f"{gain} / {100 * (ratio - 1):+.0f}")
         print(f"| {change} | " + " | ".join(cells) + " |")
 
@@ -65,10 +67,44 @@ def faults() -> None:
         )
 
 
+def slow_diffuser() -> None:
+    print(f"Independent patterns found, for {SAMPLES}")
+    for memory in (0.5, 0.7, 0.9, 0.98):
+        scenes = [replace(BASE, sample=sample, memory=memory) for sample in SAMPLES]
+        cells = [f"{calibrated(scene.record()).independent_frames:.0f}" for scene in scenes]
+        print(f"| {memory} | {scenes[0].independent_frames:.0f} | " + " | ".join(cells) + " |")
+
+
+def unusual_light(trials: int = 40) -> None:
+    rng = np.random.default_rng(0)
+    kinds = {
+        "coarse": lambda: {"pupil_fill": rng.uniform(0.08, 0.4)},
+        "streaked": lambda: {"narrowing": rng.uniform(4, 25)},
+        "scanned": lambda: {"grid_px": rng.uniform(8, 16), "count": int(rng.integers(6, 11)) ** 2},
+    }
+    for kind, draw in kinds.items():
+        scenes = [
+            replace(Scene(SAMPLES[seed % 4], angle=rng.uniform(0, np.pi), seed=seed), **draw())
+            for seed in range(trials)
+        ]
+        print(f"False alarms in {trials} steady {kind} stacks: {count_alarms(scenes)}")
+
+
+def count_alarms(scenes: list[Scene]) -> dict[str, int]:
+    alarms = dict.fromkeys(("power", "drift", "hot", "warning"), 0)
+    for scene in scenes:
+        found = calibrated(np.rint(scene.record()), model_for(scene.pixel_nm))
+        hot = len(found.hot_pixels)
+        raised = (found.frame_power.std(), found.drift_px.any(), hot, found.warnings)
+        for name, alarm in zip(alarms, raised, strict=True):
+            alarms[name] += bool(alarm)
+    return alarms
+
+
 def false_alarms(trials: int = 200) -> None:
-    rng, alarms = np.random.default_rng(0), dict.fromkeys(("power", "drift", "hot", "warning"), 0)
-    for seed in range(trials):
-        scene = Scene(
+    rng = np.random.default_rng(0)
+    scenes = [
+        Scene(
             SAMPLES[seed % len(SAMPLES)],
             photons=10 ** rng.uniform(0.5, 3.5),
             count=int(rng.integers(30, 200)),
@@ -76,12 +112,9 @@ def false_alarms(trials: int = 200) -> None:
             pixel_nm=rng.uniform(60, 110),
             seed=seed,
         )
-        found = calibrated(np.rint(scene.record()), model_for(scene.pixel_nm))
-        hot = len(found.hot_pixels)
-        raised = (found.frame_power.std(), found.drift_px.any(), hot, found.warnings)
-        for name, alarm in zip(alarms, raised, strict=True):
-            alarms[name] += bool(alarm)
-    print(f"False alarms in {trials} steady stacks: {alarms}")
+        for seed in range(trials)
+    ]
+    print(f"False alarms in {trials} steady stacks: {count_alarms(scenes)}")
 
 
 def measured_optics() -> None:
@@ -126,7 +159,8 @@ def cost() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (noise, faults, false_alarms, measured_optics, cost)}
+    tables = (noise, faults, slow_diffuser, unusual_light, false_alarms, measured_optics, cost)
+    parts = {part.__name__: part for part in tables}
     with threadpool_limits(1):
         for name in sys.argv[1:] or parts:
             parts[name]()

@@ -116,6 +116,23 @@ class Scene:
         path = self.drift_px * np.stack([0.6 * time**2, -0.8 * time], axis=1)
         return path - path.mean(axis=0)
 
+    @property
+    def independent_frames(self):
+        lags = np.abs(np.arange(self.count)[:, None] - np.arange(self.count))
+        return self.count**2 / np.sum(self.memory**lags)
+
+    @property
+    def noise_gain(self):
+        """Electron multiplication doubles the photon noise."""
+        return self.gain * (2 if self.camera == "emccd" else 1)
+
+    def noise_variance(self, rates):
+        """With an sCMOS camera's read noise averaged over its pixels, and its row noise."""
+        read_variance = (self.gain * self.read_photons) ** 2 * (
+            1.25 if self.camera == "scmos" else 1
+        )
+        return self.gain * self.noise_gain * rates.mean(axis=0) + read_variance
+
     def rates(self):
         """Expected photons, simulated at half the pixel size on a wider field."""
         sample_rng, light_rng = np.random.default_rng(self.seed).spawn(2)

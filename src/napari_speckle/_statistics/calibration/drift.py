@@ -9,6 +9,8 @@ from .shift import shifted
 SMALLEST_DRIFT_PX = 0.03  # root mean square at Nyquist sampling; anything less is left alone
 SIGNIFICANT_CHI_SQUARED = 30.0
 ERROR_BLOCKS = 6  # along each side
+# Undoing a long drift must leave the groups this well correlated, or better by this much.
+GOOD_AGREEMENT, CLEAR_IMPROVEMENT = 0.25, 0.1
 
 
 def find_drift(
@@ -39,7 +41,18 @@ def find_drift(
         if np.abs(steps).max() < 0.02 or (not path.any() and np.abs(steps).max() < 0.3):
             break
     path -= path.mean(axis=0)
+    # Groups that light different parts of a sparse sample can match by chance, far apart.
+    if np.ptp(path, axis=0).max() > 2 * blur_px:
+        aligned = np.stack([shifted(*pair, 4) for pair in zip(images, positions, strict=True)])
+        if _agreement(aligned) < min(GOOD_AGREEMENT, _agreement(images) + CLEAR_IMPROVEMENT):
+            return steady
     return path if np.sqrt((path**2).sum(axis=1).mean()) > SMALLEST_DRIFT_PX * blur_px else steady
+
+
+def _agreement(images: np.ndarray) -> float:
+    """The mean correlation between two of the images."""
+    shared = np.mean(images.mean(axis=0) ** 2) / np.mean(images**2)
+    return float((len(images) * shared - 1) / (len(images) - 1))
 
 
 def _whole_pixel_positions(images: np.ndarray) -> np.ndarray:

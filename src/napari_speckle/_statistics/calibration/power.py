@@ -30,7 +30,8 @@ def find_power(
     frame_correlation
         Of the speckle between consecutive frames; it mimics a trend.
     is_scan
-        A scan's slow axis mimics a trend too, but not the same one in every place.
+        A scanned grid links blocks at any distance, and its slow axis mimics a trend. Only
+        what the field's regions agree on then counts.
     """
     count = len(block_means)
     steady = np.ones(count)
@@ -51,27 +52,21 @@ def find_power(
     trend = slow.T @ measured
     fast = (changes - slow @ (slow.T @ changes)) * weights
     freedom = count - 1 - len(trend)
-    covariance = fast.T @ fast / freedom
-    total = covariance.sum()
+    total = np.sum(fast.sum(axis=1) ** 2) / freedom
     inflation = (1 + frame_correlation) / (1 - frame_correlation)
 
-    places = np.indices(block_means.shape[1:]).reshape(2, -1, 1)
-    far = np.abs(places - places.transpose(0, 2, 1)).max(axis=0) > gap_blocks
-    far &= ~_share_speckle(fast, block_means.shape[1:], freedom / inflation)
-    shared = (weights * level) @ far @ (weights * level)
-    if shared > 0.3:
-        flicker = covariance[far].sum() / shared
-        # Its scatter if only neighbouring blocks were correlated.
-        product = far @ (covariance * ~far)
-        error = np.sqrt(2 * abs(np.sum(product * product.T)) * inflation / freedom) / shared
-        if flicker > max(SIGNIFICANT * error, total / 3, SMALLEST_CHANGE**2):
-            smooth = slow @ trend
-            return _normalised(smooth + min(flicker / total, 1) * (measured - smooth))
-
-    chance = np.full(len(trend), total * inflation)
+    shape, shares = block_means.shape[1:], weights * level
     if is_scan:
-        votes = slow.T @ changes * weights
-        chance = _scatter_between_regions(votes, weights * level, block_means.shape[1:]).clip(total)
+        disagreement = _scatter_between_regions(fast, shares, shape).sum() / freedom
+        flicker = total - disagreement if total > SIGNIFICANT * disagreement else 0.0
+        chance = _scatter_between_regions(slow.T @ changes * weights, shares, shape).clip(total)
+    else:
+        flicker = _shared_far_apart(fast, shares, shape, gap_blocks, freedom, inflation)
+        chance = np.full(len(trend), total * inflation)
+    if flicker > max(total / 3, SMALLEST_CHANGE**2):
+        smooth = slow @ trend
+        return _normalised(smooth + min(flicker / total, 1) * (measured - smooth))
+
     # Student's t has long tails when the frames are few.
     threshold = SIGNIFICANT**2 * (1 + 12 / freedom) * chance
     if not (trend**2 > threshold).any() or trend @ trend < count * SMALLEST_CHANGE**2:
@@ -79,6 +74,28 @@ def find_power(
     # Bleaching is mostly a slope, so each higher degree needs one more standard error.
     degrees = np.arange(1, len(trend) + 1)
     return _normalised(slow @ (trend * (trend**2 > degrees**2 * chance)))
+
+
+def _shared_far_apart(
+    changes: np.ndarray,
+    shares: np.ndarray,
+    shape: tuple[int, ...],
+    gap_blocks: int,
+    freedom: int,
+    inflation: float,
+) -> float:
+    """The variance that blocks under different grains have in common; 0 if it may be chance."""
+    places = np.indices(shape).reshape(2, -1, 1)
+    far = np.abs(places - places.transpose(0, 2, 1)).max(axis=0) > gap_blocks
+    far &= ~_share_speckle(changes, shape, freedom / inflation)
+    if (far_share := shares @ far @ shares) <= 0.3:
+        return 0.0
+    covariance = changes.T @ changes / freedom
+    # Its scatter if only neighbouring blocks were correlated.
+    product = far @ (covariance * ~far)
+    error = np.sqrt(2 * abs(np.sum(product * product.T)) * inflation / freedom)
+    shared = covariance[far].sum()
+    return float(shared / far_share) if shared > SIGNIFICANT * error else 0.0
 
 
 def _share_speckle(changes: np.ndarray, shape: tuple[int, ...], freedom: float) -> np.ndarray:

@@ -56,7 +56,9 @@ def measure_sequence(
     return _interpret(*_difference_by_lag(np.concatenate(traces), noise))
 
 
-def _difference_by_lag(traces: np.ndarray, noise_variance: np.ndarray) -> tuple[np.ndarray, float]:
+def _difference_by_lag(
+    traces: np.ndarray, noise_variance: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Half the squared difference of the patterns from lag 0 on, and its scatter for one pair.
 
     `traces` has axes (frame, pixel).
@@ -78,10 +80,14 @@ def _difference_by_lag(traces: np.ndarray, noise_variance: np.ndarray) -> tuple[
     squares = (np.cumsum(energy) + np.cumsum(energy[::-1]))[::-1] / 2
     difference = (squares - fft.ifft(power).real[:count]) / np.arange(count, 0, -1)
     difference[1:] -= noise_variance @ weights**2
-    return difference.clip(0), float(energy.std())
+    apart = count // 3 + 1
+    products = np.einsum("mp,mp->m", changes[apart:], changes[:-apart].conj()).real
+    # A frame's own energy cancels between lags, except for the frames that a lag leaves out.
+    left_out = np.minimum(np.arange(count) / np.arange(count, 0, -1), 1)
+    return difference.clip(0), np.sqrt(products.var() + left_out * energy.var() / 2)
 
 
-def _interpret(difference: np.ndarray, scatter: float) -> PatternSequence:
+def _interpret(difference: np.ndarray, scatter: np.ndarray) -> PatternSequence:
     count = len(difference)
     is_return = _comes_back(difference, scatter)
     cycle = _cycle_frames(is_return & (difference < REPEAT_SHARE * difference[1]))
@@ -103,7 +109,7 @@ def _interpret(difference: np.ndarray, scatter: float) -> PatternSequence:
     return PatternSequence(max(float(correlation[1]), 0), float(cycle / frames_per_pattern))
 
 
-def _comes_back(difference: np.ndarray, scatter: float) -> np.ndarray:
+def _comes_back(difference: np.ndarray, scatter: np.ndarray) -> np.ndarray:
     """Whether the patterns at each lag are clearly more alike than at a shorter one."""
     greatest = np.maximum.accumulate(difference)
     fresh_share = difference[1] / max(greatest[-1], 1e-300)
