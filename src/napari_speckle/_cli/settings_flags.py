@@ -56,6 +56,11 @@ def add_settings(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("measured optics").add_argument
     add("--psf", metavar="FILE", help="image or z-stack of one bead")
+    add(
+        "--refine-psf",
+        action=argparse.BooleanOptionalAction,
+        help="only start from the bead, and fit the PSF to the frames (default: keep it as given)",
+    )
     add("--psf-pixel-nm", type=float, metavar="NM", help="its pixel size, if its file lacks it")
     add("--illumination", metavar="FILE", help="stack of example patterns")
     add("--slide", metavar="FILE", help="frames of a thin uniform slide, in place of patterns")
@@ -84,7 +89,7 @@ def add_settings(parser: argparse.ArgumentParser) -> None:
         ("power", "flicker and bleaching"),
         ("drift", "drift"),
         ("hot-pixels", "hot pixels"),
-        ("na", "an NA that does not fit the frames"),
+        ("na", "the stated objective's aperture and aberrations"),
     ):
         add(
             f"--correct-{name}",

@@ -62,17 +62,21 @@ def save_image(
     extras : mapping, optional
         Further series by name, each an array or ``(array, axes)``. They cover the same field,
         so their shapes give their pixel sizes. A bare array has the axes of `image`; if it has
-        fewer, it lacks T first and then the outermost.
+        fewer, it lacks T first and then the outermost. One of another extent, which starts at the
+        same corner, is ``(array, axes, pixel_nm)``.
     view : mapping, optional
         The layer's own transform and display settings, which the viewer restores.
     """
     series = [_Series(name, image, axes)]
     for label, extra in (extras or {}).items():
-        array, letters = extra if isinstance(extra, tuple) else (extra, _fewer(axes, extra.ndim))
-        series.append(_Series(label, array, letters))
+        parts = extra if isinstance(extra, tuple) else (extra, _fewer(axes, extra.ndim))
+        series.append(_Series(label, *parts))
     # Steps are in the order Z, Y, X, and NaN where unknown.
     steps_nm, source_nm = _steps(z_step_nm, pixel_nm), _steps(source_z_step_nm, source_pixel_nm)
     ratios = np.nan_to_num([series[0].samples / each.samples for each in series], nan=1)
+    for each, ratio in zip(series, ratios, strict=True):
+        if each.pixel_nm is not None:
+            ratio[1:] = each.pixel_nm / steps_nm[1:]
     source_zoom = np.where(np.isnan(source_nm / steps_nm), ratios.max(axis=0), source_nm / steps_nm)
     images = [
         {"name": each.name, "axes": each.axes, "shape": each.array.shape, "zoom": zoom}
@@ -100,8 +104,8 @@ def save_image(
 
 
 class _Series:
-    def __init__(self, name: str, array: Any, axes: str) -> None:
-        self.name, self.array, self.axes = name, array, axes
+    def __init__(self, name: str, array: Any, axes: str, pixel_nm: float | None = None) -> None:
+        self.name, self.array, self.axes, self.pixel_nm = name, array, axes, pixel_nm
         self.leading, shape = leading_axes(axes), tuple(array.shape)
         repeats = len(set(self.leading)) < len(self.leading)
         if (

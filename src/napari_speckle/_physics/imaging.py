@@ -7,7 +7,9 @@ from .checks import check_positive
 from .coherent import CoherentBlur, FieldSpeckle
 from .defocus import DefocusBlur, VolumeSpeckle
 from .model import Blur, Illumination, ImagingModel
-from .optics import Optics, detection_pupil, illumination_pupil
+from .objective import Objective
+from .optics import Optics, detection_pupil, illumination_pupil, is_two_photon
+from .real_speckle import RealSpeckle
 
 # Pixels outside these multiples of the Nyquist pixel are a slip, not a set-up.
 FINEST_PIXEL, COARSEST_PIXEL = 0.01, 8
@@ -25,11 +27,13 @@ def imaging_model(
     blur: Blur | None = None,
     illumination: Illumination | None = None,
     holograms: bool = False,
+    vectorial: bool = False,
 ) -> ImagingModel:
     """Build the model of a set-up, or refuse one that makes no sense.
 
     `z_step_nm` makes it three-dimensional. `blur` and `illumination` replace the theoretical
     ones. With `holograms`, a frame is the field in the sample's plane ``depth // 2``.
+    With `vectorial`, fluorescence is that of a real objective, rather than of scalar light.
     """
     voxel_nm = voxel_size_nm(pixel_nm, z_step_nm)
     dimensions = len(voxel_nm)
@@ -46,8 +50,8 @@ def imaging_model(
     if blur is None or (optics.na is not None and optics.emission_nm is not None):
         theory = theoretical_blur(optics, dimensions)
         _question_pixel(voxel_nm[-1], theory, optics)
-        blur = blur or theory
-    illumination = illumination or theoretical_illumination(optics, dimensions)
+        blur = blur or theoretical_blur(optics, dimensions, vectorial)
+    illumination = illumination or theoretical_illumination(optics, dimensions, vectorial)
     for name, part in (("PSF", blur), ("illumination", illumination)):
         if len(part.cutoff_per_nm) != dimensions:
             raise SpeckleError(
@@ -81,7 +85,7 @@ def voxel_size_nm(pixel_nm: float | None, z_step_nm: float | None) -> tuple[floa
     return (float(z_step_nm), *lateral)
 
 
-def theoretical_blur(optics: Optics, dimensions: int) -> Blur:
+def theoretical_blur(optics: Optics, dimensions: int, vectorial: bool = False) -> Blur:
     """The blur of a perfect objective."""
     if optics.modality == "photoacoustic":
         raise SpeckleError(
@@ -91,17 +95,25 @@ def theoretical_blur(optics: Optics, dimensions: int) -> Blur:
     pupil = detection_pupil(optics)
     if optics.modality == "coherent":
         return CoherentBlur(pupil, dimensions)
-    return AiryBlur(pupil.na, pupil.wavelength_nm) if dimensions == 2 else DefocusBlur(pupil)
+    if dimensions == 3:
+        return DefocusBlur(pupil, vectorial)
+    return Objective.of(pupil) if vectorial else AiryBlur(pupil.na, pupil.wavelength_nm)
 
 
-def theoretical_illumination(optics: Optics, dimensions: int) -> Illumination:
+def theoretical_illumination(
+    optics: Optics, dimensions: int, vectorial: bool = False
+) -> Illumination:
     """Fully developed speckle."""
     if optics.modality == "photoacoustic":
         return UncorrelatedSpeckle(dimensions)
     pupil = illumination_pupil(optics)
     if optics.modality == "coherent":
         return FieldSpeckle(pupil, dimensions)
-    return PupilSpeckle(pupil.na, pupil.wavelength_nm) if dimensions == 2 else VolumeSpeckle(pupil)
+    if dimensions == 3:
+        return VolumeSpeckle(pupil, vectorial, is_two_photon(optics))
+    if vectorial:
+        return RealSpeckle.of(pupil, is_two_photon(optics))
+    return PupilSpeckle(pupil.na, pupil.wavelength_nm)
 
 
 def nyquist_nm(blur: Blur) -> tuple[float, ...]:

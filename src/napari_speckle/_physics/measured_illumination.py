@@ -12,7 +12,7 @@ from .grid import Grid
 from .measured_spectra import Rings, checked_planes, fourier_sum, mean_power
 
 SMALLEST_SIDE_PX = 16
-PEAK_OVER_SURROUNDINGS = 30
+PEAK_OVER_SURROUNDINGS, HARMONIC_OVER_SURROUNDINGS = 30, 1.5
 PEAK_REACH_BINS = 2  # the window's main lobe
 NEGLIGIBLE_SHARE = 0.002  # of the variance
 STRAY_SHARE = 0.01  # of the fringes' variance
@@ -185,16 +185,26 @@ def _take_peaks(
     in_lobe = np.abs(steps).max(axis=1) <= PEAK_REACH_BINS
     is_top = power == ndimage.maximum_filter(power, 3, mode="wrap")
     is_top &= excess * unblur > NEGLIGIBLE_SHARE / 4 * (excess * unblur).sum()
-    frequencies, variances = [], []
-    for index in sorted(np.argwhere(is_top), key=lambda index: -power[tuple(index)]):
+    positions: list[np.ndarray] = []  # in bins
+    variances = []
+
+    def take(index: np.ndarray, least_ratio: float) -> None:
+        index = index % shape
         centre = (index + shape // 2) % shape - shape // 2
         lobe, around = (tuple(((index + steps[part]) % shape).T) for part in (in_lobe, ~in_lobe))
-        is_sharp = excess[tuple(index)] > PEAK_OVER_SURROUNDINGS * np.median(power[around])
+        is_sharp = excess[tuple(index)] > least_ratio * np.median(power[around])
         if is_sharp and np.abs(centre).max() > PEAK_REACH_BINS and unblur[tuple(index)]:
             base = max(float(np.median(excess[around])), 0)
             weights = (excess[lobe] - base).clip(0)
-            offset = weights @ steps[in_lobe] / weights.sum()
-            frequencies.append((centre + offset) / shape)
+            positions.append(centre + weights @ steps[in_lobe] / weights.sum())
             variances.append(weights @ unblur[lobe])
             excess[lobe] = base
-    return np.reshape(frequencies, (-1, 2)), np.array(variances)
+
+    for index in sorted(np.argwhere(is_top), key=lambda index: -power[tuple(index)]):
+        take(index, PEAK_OVER_SURROUNDINGS)
+    # A harmonic's place is known, so it need not stand out as much.
+    sums = [first + second for first, second in product(positions, repeat=2)]
+    for index in np.unique(np.rint(np.reshape(sums, (-1, 2))).astype(int), axis=0):
+        if (np.abs(index) < shape / 2).all():
+            take(index, HARMONIC_OVER_SURROUNDINGS)
+    return np.reshape(positions, (-1, 2)) / shape, np.array(variances)

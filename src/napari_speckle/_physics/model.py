@@ -6,6 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from .grid import Grid
+from .haze import Haze
 
 
 class Blur(Protocol):
@@ -33,6 +34,8 @@ class Illumination(Protocol):
     def spectrum(self, grid: Grid) -> np.ndarray:
         """The DFT of the covariance of E: nonnegative, and its mean is the variance."""
 
+    def __hash__(self) -> int: ...
+
 
 @dataclass(frozen=True)
 class ImagingModel:
@@ -46,6 +49,7 @@ class ImagingModel:
     is_complex: bool = False
     # The model is 3D, but a frame is only the plane `depth // 2` of the blurred volume.
     holograms: bool = False
+    haze: Haze | None = None
 
     @property
     def pixel_nm(self) -> float:
@@ -53,9 +57,10 @@ class ImagingModel:
 
     def transfer(self, grid: Grid) -> np.ndarray:
         """The blur's transfer function, with the camera pixel's own."""
-        transfer = self.blur.transfer(grid)
-        if self.pixel_blur:
-            *_, along_y, along_x = grid.frequencies_per_nm()
-            transfer = transfer * np.sinc(along_y * self.voxel_nm[-2])
-            transfer = transfer * np.sinc(along_x * self.voxel_nm[-1])
-        return transfer
+        return self.blur.transfer(grid) * self.pixel_transfer(grid)
+
+    def pixel_transfer(self, grid: Grid) -> np.ndarray | float:
+        if not self.pixel_blur:
+            return 1.0
+        *_, along_y, along_x = grid.frequencies_per_nm()
+        return np.sinc(along_y * self.voxel_nm[-2]) * np.sinc(along_x * self.voxel_nm[-1])

@@ -1,17 +1,19 @@
 """The tasks that run a solver: on half the frames of a patch to tune it, then on each block."""
 
 from dataclasses import dataclass, replace
+from math import inf
 
 import numpy as np
 
 from .._physics.measured_illumination import as_fringes
+from .._physics.model import ImagingModel
 from .._solvers.blocks import Region
 from .._solvers.deconvolution import deconvolve
 from .._solvers.fit import Misfit, Problem
 from .._solvers.kld import measure_divergence
+from .._solvers.learning.fit_check import misfit_map
 from .._solvers.mean_term import MeanTerm, haze_rejection
 from .._solvers.observation import Observation
-from .._solvers.optics_check import cutoff_pull, has_adjustable_aperture
 from .._solvers.square_root import square_root_estimate
 from .._solvers.tuning import (
     KLD_LADDER,
@@ -21,6 +23,7 @@ from .._solvers.tuning import (
     estimate_contrast,
 )
 from .._solvers.variance import VarianceMisfit, measure_variance, speckle_level
+from .._statistics.resolution import RingCorrelation, ring_correlation
 from .._steps import Steps, part_of
 from .settings import Method
 from .source import Source
@@ -37,11 +40,20 @@ class Tuning:
     contrast: float
     uses_mean: bool
     level: float
+    band_per_nm: float = inf  # finer detail is left out of the result
 
     def problem(self, observation: Observation, misfit: Misfit) -> Problem:
         field = observation.field
         mean = MeanTerm(field, observation.mean, self.contrast, haze_rejection(field))
         return Problem(observation, misfit, mean if self.uses_mean else None, self.level)
+
+
+@dataclass(frozen=True)
+class Wish:
+    """What the user asked of the penalty's weight."""
+
+    regularisation: float | None = None
+    sharpening: float = 1.0  # divides it
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +66,14 @@ class HalfFit:
     inner: Region
     spacing_nm: tuple[float, ...]
     light: float  # the mean frame's mean
-    cutoff_pull: float = 0.0  # how much wider the other half would have the PSF's band
+    # The fit at the weight that the user asked for, if that is not the tuned one.
+    delivered: np.ndarray | None = None
+
+
+def curve_of(images: list[np.ndarray], half: HalfFit, model: ImagingModel) -> RingCorrelation:
+    """The ring correlation between two images on the grid of a `half`."""
+    cutoff = model.blur.cutoff_per_nm[-1]
+    return ring_correlation(images, half.inner, half.spacing_nm, cutoff, model.pixel_nm)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,11 +82,10 @@ class BlockFit:
     image: np.ndarray  # on the result's grid
     evaluations: int
     last_change: float
+    misfit: np.ndarray | None = None  # on the camera's grid
 
 
-def tune_variance(
-    source: Source, patch: Region, half: int, regularisation: float | None
-) -> Steps[HalfFit]:
+def tune_variance(source: Source, patch: Region, half: int, wish: Wish) -> Steps[HalfFit]:
     """Fit one half from scratch, so that it shares nothing with the other."""
     own = yield from part_of(source.observe(patch, half), 0, 0.05)
     other = yield from part_of(source.observe(patch, 1 - half), 0.05, 0.1)
@@ -104,14 +122,14 @@ def tune_variance(
         fit,
         tuning.problem(own, misfit),
         tuning.problem(other, held_out),
-        regularisation,
+        wish,
         VARIANCE_LADDER,
     )
     return (yield from part_of(steps, 0.6, 1))
 
 
 def tune_kld(
-    source: Source, patch: Region, half: int, regularisation: float | None, fit: HalfFit | None
+    source: Source, patch: Region, half: int, wish: Wish, fit: HalfFit | None
 ) -> Steps[HalfFit]:
     """Go on from the same half's variance fit. Holograms have none, and start flat."""
     own = yield from part_of(source.observe(patch, half), 0, 0)
@@ -129,10 +147,7 @@ def tune_kld(
         inner = (slice(None), *field.inner[1:])
         fit = HalfFit(tuning, sample, refocused, inner, field.grid.spacing_nm, 0.0)
     problems = fit.tuning.problem(own, misfit), fit.tuning.problem(other, held_out)
-    fit = yield from _walk(fit, *problems, regularisation, KLD_LADDER)
-    if source.calibration.known.correct_na and has_adjustable_aperture(source.calibration.model):
-        fit = replace(fit, cutoff_pull=cutoff_pull(other.field, held_out, fit.sample))
-    return fit
+    return (yield from _walk(fit, *problems, wish, KLD_LADDER))
 
 
 def fit_block(
@@ -144,12 +159,13 @@ def fit_block(
     start: np.ndarray | None,
     upsample: int,
     keep_sample: bool,
+    check: bool,
 ) -> Steps[BlockFit]:
-    """Estimate the sample in one block."""
+    """Estimate the sample in one block, and `check` that it explains the frames."""
     observation = yield from part_of(source.observe(region, half), 0, 0.05)
-    evaluations, change = 0, 0.0
+    evaluations, change, failure = 0, 0.0, None
     if method == "deconvolution":
-        sample = deconvolve(observation)
+        sample = deconvolve(observation, tuning.regularisation)
     elif method == "square-root":
         sample = yield from part_of(square_root_estimate(observation), 0.05, 0.5)
     else:
@@ -166,8 +182,12 @@ def fit_block(
         steps = tuning.problem(observation, misfit).solve(start, tuning.regularisation, most)
         found = yield from part_of(steps, 0.3 if method == "variance" else 0.1, 1)
         sample, evaluations, change = found.point, found.evaluations, found.last_change
-    image = source.to_result(observation.field, sample, region, upsample)
-    return BlockFit(sample if keep_sample else None, image, evaluations, change)
+        if check:
+            whole = misfit.unbiased(sample) if isinstance(misfit, VarianceMisfit) else sample
+            failure = yield from part_of(misfit_map(observation, whole), 1, 1)
+            failure = source.to_camera(failure, region)
+    image = source.to_result(observation.field, sample, region, upsample, tuning.band_per_nm)
+    return BlockFit(sample if keep_sample else None, image, evaluations, change, failure)
 
 
 def _flat_sample(observation: Observation) -> Steps[np.ndarray]:
@@ -192,13 +212,21 @@ def _contrast(
     return estimate_contrast(own, other, sample, misfit.trust**2)
 
 
-def _walk(
-    fit: HalfFit, own: Problem, other: Problem, regularisation: float | None, ladder: Ladder
-) -> Steps[HalfFit]:
-    if regularisation is not None:
-        sample = (yield from own.solve(fit.sample, regularisation, 2 * ladder.evaluations)).point
-    else:
-        regularisation, sample = yield from best_regularisation(
+def _walk(fit: HalfFit, own: Problem, other: Problem, wish: Wish, ladder: Ladder) -> Steps[HalfFit]:
+    """The tuned fit, and beside it the one that the user asked for."""
+
+    def solve(start: np.ndarray, regularisation: float) -> Steps[np.ndarray]:
+        return (yield from own.solve(start, regularisation, 2 * ladder.evaluations)).point
+
+    if wish.regularisation is None:
+        tuning = best_regularisation(
             own, lambda sample: other.misfit(sample, other.mean)[0], fit.sample, ladder
         )
-    return replace(fit, tuning=replace(fit.tuning, regularisation=regularisation), sample=sample)
+        tuned, sample = yield from part_of(tuning, 0, 0.9)
+    else:  # a typical weight stands in, to show what a heavier one takes away
+        tuned = min(wish.regularisation / wish.sharpening, ladder.typical)
+        sample = yield from part_of(solve(fit.sample, tuned), 0, 0.9)
+    weight = (wish.regularisation or tuned) / wish.sharpening
+    delivered = None if weight == tuned else (yield from part_of(solve(sample, weight), 0.9, 1))
+    tuning_used = replace(fit.tuning, regularisation=weight)
+    return replace(fit, tuning=tuning_used, sample=sample, delivered=delivered)

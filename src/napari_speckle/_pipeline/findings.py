@@ -1,26 +1,44 @@
 """What one stack's reconstruction found out, and the warnings that follow."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from .._physics.airy import AiryBlur
 from .._physics.grid import Grid
 from .._physics.imaging import sampling_warnings
 from .._physics.model import ImagingModel
-from .._statistics.resolution import RingCorrelation, ring_correlation
-from .estimate import BlockFit, HalfFit, Tuning
+from .._physics.optics import Optics, detection_pupil, is_doubtful_two_photon, is_two_photon
+from .._physics.real_speckle import RealSpeckle
+from .._solvers.blocks import Region
+from .._statistics.resolution import MOST_REACH, RingCorrelation
+from .estimate import BlockFit, HalfFit, Tuning, curve_of
+from .learning import Learnt
+from .optics_report import DIRECTIONS, describe_optics
 from .settings import Method
-from .survey import Survey
+from .source import Source
+from .support import Support
 
 # A last step that changes a block by more than this share of its norm has not settled.
 SETTLED_CHANGE = 0.05
 # A measured reach must pass the cutoff by more than a ring's width to count as a gain.
 LEAST_GAIN = 1.1
-# The last ring below twice the cutoff holds too few pairs of frequencies to be measured.
-MOST_REACH = 1.9
 LOW_CONTRAST = 0.25
+# Of the signal. Less is the dim margins of a sample, which the misfit layer still shows.
+NOTABLE_FAILING_SHARE = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """What the stages of one stack leave behind."""
+
+    source: Source
+    optics: Optics
+    patch: Region  # where the `halves` were fitted
+    halves: list[HalfFit]
+    fits: list[BlockFit]
+    learnt: Learnt | None
+    support: Support
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,45 +47,40 @@ class Findings:
 
     contrast: float | None
     entry: dict[str, Any]
+    learnt: Learnt | None
 
     @classmethod
-    def of(
-        cls,
-        found: Survey,
-        method: Method,
-        tuning: Tuning,
-        halves: list[HalfFit],
-        fits: list[BlockFit],
-        aperture: float,
-    ) -> "Findings":
-        """`aperture` is the factor by which the stated NA was corrected."""
-        calibration = found.source.calibration
-        model = calibration.model
-        warnings = [*sampling_warnings(model), *calibration.warnings]
-        # A lower effective NA must not make a gain easier to claim.
-        limit_nm = min(aperture, 1) / model.blur.cutoff_per_nm[-1]
+    def of(cls, evidence: Evidence, method: Method, tuning: Tuning) -> "Findings":
+        calibration, halves = evidence.source.calibration, evidence.halves
+        model = evidence.source.camera_model(evidence.patch)
+        warnings = [*sampling_warnings(calibration.model), *calibration.warnings]
+        limit_nm = _diffraction_limit_nm(calibration.model, evidence.optics)
         entry: dict[str, Any] = {
             "method": method,
-            "frames": found.source.frames.shape[0],
+            "frames": evidence.source.frames.shape[0],
             "calibration": calibration.summary(),
             "diffraction_limit_nm": limit_nm,
             "resolution_nm": None,
             "super_resolved": False,
         }
-        if aperture != 1 and isinstance(model.blur, AiryBlur):
-            entry["effective_na"] = model.blur.na
-            warnings.append(
-                f"The frames fit an NA of {model.blur.na:.2f} better than the stated "
-                f"{model.blur.na / aperture:.2f}, so that was used. Check the pixel size, the "
-                "wavelength and the focus. If they are right, the objective may be aberrated: "
-                "give the image of a bead as the PSF."
-            )
+        entry |= _two_photon(evidence.optics, warnings)
+        if evidence.learnt is not None:
+            optics = describe_optics(calibration.model, evidence.optics, evidence.learnt, warnings)
+            entry["optics"] = optics
+            if "na" in optics and not np.isclose(
+                optics["na"], detection_pupil(evidence.optics).collected_na
+            ):
+                entry["effective_na"] = optics["na"]
+            if optics["speckle"] == "fitted":
+                entry["calibration"]["speckle_grain_nm"] = optics["speckle_grain_range_nm"][0]
+        if evidence.fits[0].misfit is not None:
+            entry["model_check"] = _model_check(evidence.support, warnings)
         if method in ("kld", "variance"):
             entry["regularisation"] = tuning.regularisation
-            entry["convergence"] = _convergence(fits, warnings)
-            entry |= _resolution(model, limit_nm, halves, calibration.has_speckle, warnings)
+            entry["convergence"] = _convergence(evidence.fits, warnings)
+            entry |= _resolution(model, limit_nm, halves, tuning, warnings)
             entry["measured_in_region"] = [
-                edge for span in found.patch[-2:] for edge in (span.start, span.stop)
+                edge for span in evidence.patch[-2:] for edge in (span.start, span.stop)
             ]
         elif method == "deconvolution":
             warnings.append("This image is a deconvolved wide field. It is not super-resolved.")
@@ -79,7 +92,39 @@ class Findings:
         is_modulated = method != "deconvolution" and model.pixel_blur
         if is_modulated:
             entry |= _light(model, tuning, halves, warnings)
-        return cls(tuning.contrast if is_modulated else None, entry | {"warnings": warnings})
+        contrast = tuning.contrast if is_modulated else None
+        return cls(contrast, entry | {"warnings": warnings}, evidence.learnt)
+
+
+def _diffraction_limit_nm(stated: ImagingModel, optics: Optics) -> float:
+    """That of the optics as given: a lost aperture must not make a gain easier to claim."""
+    if optics.modality != "fluorescence" or None in (optics.na, optics.emission_nm):
+        return 1 / stated.blur.cutoff_per_nm[-1]
+    pupil = detection_pupil(optics)
+    return pupil.wavelength_nm / (2 * pupil.na)
+
+
+def _two_photon(optics: Optics, warnings: list[str]) -> dict[str, Any]:
+    if is_doubtful_two_photon(optics):
+        warnings.append(
+            f"The excitation ({optics.excitation_nm:g} nm) is longer than the emission "
+            f"({optics.emission_nm:g} nm), so it was taken to be two-photon. If it was not, the "
+            "two are swapped: correct them and reconstruct again."
+        )
+    return {"two_photon": True} if is_two_photon(optics) else {}
+
+
+def _model_check(support: Support, warnings: list[str]) -> dict[str, Any]:
+    failing = f"No model of the optics fits {support.failing_share:.0%} of the signal"
+    remedy = "Check the pixel size and the wavelengths, and that the sample held still."
+    if support.is_withheld:
+        warnings.append(f"{failing}, so no detail beyond the wide field's is shown. {remedy}")
+    elif support.failing_share > NOTABLE_FAILING_SHARE:
+        warnings.append(
+            f"{failing}. There, where the misfit layer is above 1, the image is only a deconvolved "
+            f"wide field, and the stated resolution does not hold. {remedy}"
+        )
+    return {"failing_fraction": support.failing_share, "passed": not support.is_withheld}
 
 
 def _convergence(fits: list[BlockFit], warnings: list[str]) -> dict[str, Any]:
@@ -104,26 +149,32 @@ def _resolution(
     model: ImagingModel,
     limit_nm: float,
     halves: list[HalfFit],
-    has_speckle: bool,
+    tuning: Tuning,
     warnings: list[str],
 ) -> dict[str, Any]:
-    """The lesser of two reaches: that of the halves' images, and that of their raw variances.
+    """Where the lesser of two curves ends: that of the halves' images, or of their raw variances.
 
     Positivity and the penalty continue a spectrum past the data, and do so alike in both halves.
     The variances have been through neither, so they agree only where the frames hold something.
+    Ring correlation is blind to smoothing, so it is scaled by what the user's smoothing leaves.
     """
     cutoff = model.blur.cutoff_per_nm[-1]
 
     def curve(images: list[np.ndarray]) -> RingCorrelation:
-        return ring_correlation(
-            images, halves[0].inner, halves[0].spacing_nm, cutoff, model.pixel_nm
-        )
+        return curve_of(images, halves[0], model)
 
-    images, variances = curve([h.sample for h in halves]), curve([h.variance for h in halves])
-    theory = min(MOST_REACH, 1 + model.illumination.cutoff_per_nm[-1] / cutoff)
-    reach = min(images.reach(), variances.reach(), theory if has_speckle else 1.0)
+    images = tuned = curve([half.sample for half in halves])
+    if any(half.delivered is not None for half in halves):
+        images = curve([h.sample if h.delivered is None else h.delivered for h in halves])
+    variances = curve([half.variance for half in halves])
+    left = np.sqrt((images.shared_power / tuned.shared_power.clip(1e-300)).clip(0, 1))
+    lesser = replace(
+        images, correlation=np.minimum(images.correlation, variances.correlation) * left
+    )
+    theory = min(MOST_REACH, 1 + _speckle_reach_per_nm(model) / cutoff, tuning.band_per_nm / cutoff)
+    reach = min(lesser.reach(), theory)
     is_gain = reach * cutoff * limit_nm >= LEAST_GAIN
-    if has_speckle and not is_gain:
+    if not is_gain:
         warnings.append(
             "The two halves of the frames do not agree on detail beyond the diffraction limit, so "
             "no gain in resolution is shown. Record more frames or more light, unless the sample "
@@ -136,9 +187,18 @@ def _resolution(
             "frequency_per_um": (1000 * cutoff * images.frequency).round(4).tolist(),
             "images": images.correlation.round(3).tolist(),
             "variances": variances.correlation.round(3).tolist(),
+            "delivered": lesser.correlation.round(3).tolist(),
             "threshold": images.threshold.round(3).tolist(),
+            "most_per_um": 1000 * cutoff * theory,
         },
     }
+
+
+def _speckle_reach_per_nm(model: ImagingModel) -> float:
+    """How far the speckle shifts the sample's frequencies, in the mean over directions."""
+    if isinstance(model.illumination, RealSpeckle):
+        return float(model.illumination.reach_per_nm(DIRECTIONS).mean())
+    return model.illumination.cutoff_per_nm[-1]
 
 
 def _light(

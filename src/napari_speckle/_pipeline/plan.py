@@ -31,6 +31,7 @@ MOST_HOLOGRAM_POINTS = 60_000
 BLOCK_BYTES_PER_POINT = 600
 CALIBRATION_BYTES_PER_PIXEL = 120
 PROCESS_BYTES = 100_000_000
+PSF_RADIUS_NYQUIST_PX = 10
 
 # A Stack, what `read_stack` takes, or an array of any library.
 StackLike = Any
@@ -54,6 +55,23 @@ class Plan:
         return tuple(self.settings.upsample * size for size in (*depth, *self.field_shape))
 
     @property
+    def optics(self) -> tuple[Optics, ...]:
+        """One a channel."""
+        optics = self.settings.optics
+        return optics if isinstance(optics, tuple) else (optics,)
+
+    @property
+    def learns_optics(self) -> bool:
+        model = self.models[0]
+        return model.pixel_blur and len(model.voxel_nm) == 2 and self.method in ("kld", "variance")
+
+    @property
+    def psf_shape(self) -> tuple[int, int]:
+        widest_px = max(nyquist_px(model)[-1] for model in self.models)
+        side = 2 * round(PSF_RADIUS_NYQUIST_PX * widest_px * self.settings.upsample) + 1
+        return side, side
+
+    @property
     def is_squared(self) -> bool:
         """Uncorrelated speckle identifies ρ², and not ρ."""
         return bool(np.isinf(self.models[0].illumination.cutoff_per_nm[-1]))
@@ -65,7 +83,7 @@ class Plan:
     def affordable_workers(self, wanted_workers: int) -> int:
         """How many tasks fit in memory beside the result. Refuses a job in which one does not."""
         images = 4.0 * prod(self.image_shape)
-        result = images * prod(self.series.shape) * (1 + self.settings.uncertainty) + 6 * images
+        result = images * prod(self.series.shape) * (2 + self.settings.uncertainty) + 6 * images
         shape = self.series.first.shape[1:]
         region = lay_out_blocks(self.models[0], shape, self.wanted)[0].region
         points = prod(span.stop - span.start for span in region)

@@ -11,7 +11,11 @@ from .._physics.imaging import imaging_model, theoretical_blur
 from .._physics.measured_blur import measured_blur
 from .._physics.measured_illumination import measured_illumination
 from .._physics.model import Blur, Illumination, ImagingModel
-from .._physics.optics import Optics
+from .._physics.objective import Objective
+from .._physics.optics import Optics, detection_pupil
+from .._physics.pupil import STEEPEST_SINE
+from .._physics.pupil_retrieval import nearest_objective
+from .._physics.real_speckle import RealSpeckle
 from .._statistics.calibration import KnownCalibration, slide_illumination
 from .._steps import Steps
 from .series import split_series
@@ -50,16 +54,40 @@ def build_model(
         # The slide is taken with the same camera, but maps may cover another part of it.
         camera = {name: getattr(known, name) for name in ("gain", "offset", "read_noise")}
         usable = {n: v for n, v in camera.items() if np.shape(v) in ((), frames.shape[1:])}
-        model = imaging_model(optics, size_nm, blur=blur)
+        model = imaging_model(optics, size_nm, blur=blur, vectorial=True)
         illumination = yield from slide_illumination(frames, model, KnownCalibration(**usable))
-    return imaging_model(
+    model = imaging_model(
         optics,
         pixel_nm,
         z_step_nm=z_step_nm,
         blur=blur,
         illumination=illumination,
         holograms=settings.hologram_planes is not None,
+        vectorial=True,
     )
+    if settings.refine_psf:
+        model = replace(model, blur=_starting_objective(model, optics))
+    return model if known.speckle_grain_nm is None else _with_grain(model, known.speckle_grain_nm)
+
+
+def _starting_objective(model: ImagingModel, optics: Optics) -> Objective:
+    if optics.modality != "fluorescence" or len(model.voxel_nm) != 2:
+        raise SpeckleError(
+            "A PSF is refined only on 2D fluorescence frames. Keep it as given (--no-refine-psf)."
+        )
+    return nearest_objective(model.blur, Objective.of(detection_pupil(optics)))
+
+
+def _with_grain(model: ImagingModel, grain_nm: float) -> ImagingModel:
+    speckle = model.illumination
+    if not isinstance(speckle, RealSpeckle):
+        raise SpeckleError(
+            f"A speckle grain of {grain_nm:g} nm was given, but it applies only to "
+            "2D fluorescence without a measured illumination. Leave it out."
+        )
+    na = speckle.wavelength_nm / (2 * grain_nm)
+    rim_sine = min(speckle.rim_sine * na / speckle.na, STEEPEST_SINE)
+    return replace(model, illumination=replace(speckle, na=na, rim_sine=rim_sine))
 
 
 def known_calibration(settings: Settings) -> KnownCalibration:

@@ -5,7 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from .._io import Stack
-from .._physics.optics import Optics, detection_pupil, illumination_pupil
+from .._physics.optics import detection_pupil, illumination_pupil, is_two_photon
+from .optics_report import ABERRATIONS
 from .plan import Plan
 from .settings import REFERENCES, Settings
 
@@ -69,13 +70,8 @@ def index_label(image: dict[str, Any]) -> str:
     return ", ".join(f"{letter} {position}" for letter, position in image["index"].items())
 
 
-def _channels(plan: Plan) -> tuple[Optics, ...]:
-    optics = plan.settings.optics
-    return optics if isinstance(optics, tuple) else (optics,)
-
-
 def _channel_warnings(plan: Plan) -> list[str]:
-    channels = _channels(plan)
+    channels = plan.optics
     if len(channels) == 1 or len(set(channels)) > 1 or channels[0].emission_nm is None:
         return []
     return [
@@ -107,9 +103,10 @@ def _methods_paragraph(plan: Plan, images: list[dict[str, Any]]) -> str:
         f"{what} reconstructed from {images[0]['frames']} "
         f"{'volumes' if settings.volumes else 'frames'} each with "
         f"napari-speckle {version('napari-speckle')}, by {how} ({CITATION}).",
-        f"The model used {_optics_phrase(plan)}; pixels of {settings.pixel_nm:.4g} nm were "
+        f"The model used {_optics_phrase(plan, images)}; pixels of {settings.pixel_nm:.4g} nm were "
         f"upsampled {settings.upsample}-fold.",
     ]
+    sentences += _learnt_sentences(images)
     if weights := [image["regularisation"] for image in images if "regularisation" in image]:
         chosen = "set by the user" if settings.regularisation else "chosen on held-out frames"
         if settings.sharpness:
@@ -118,8 +115,6 @@ def _methods_paragraph(plan: Plan, images: list[dict[str, Any]]) -> str:
             f"The estimate was nonnegative, with a roughness penalty whose weight "
             f"({_span(weights, '.2g')}) was {chosen}."
         )
-    if apertures := [image["effective_na"] for image in images if "effective_na" in image]:
-        sentences.append(f"An effective NA of {_span(apertures, '.2f')} was fitted to the frames.")
     calibrations = [image["calibration"] for image in images]
     corrected = [
         name
@@ -148,25 +143,64 @@ def _methods_paragraph(plan: Plan, images: list[dict[str, Any]]) -> str:
     return " ".join(sentences)
 
 
-def _optics_phrase(plan: Plan) -> str:
-    settings, channels = plan.settings, _channels(plan)
+def _optics_phrase(plan: Plan, images: list[dict[str, Any]]) -> str:
+    settings, channels = plan.settings, plan.optics
     parts = []
     if settings.psf is not None:
         parts.append("a measured point spread function")
     else:
         pupils = [detection_pupil(optics) for optics in channels]
         wavelengths = " and ".join(f"{pupil.wavelength_nm:g}" for pupil in pupils)
-        parts.append(f"an ideal objective of NA {pupils[0].na:g} detecting at {wavelengths} nm")
+        light = "vectorial" if channels[0].modality == "fluorescence" else "scalar"
+        parts.append(
+            f"the {light} point spread function of an objective of NA {pupils[0].na:g} "
+            f"detecting at {wavelengths} nm"
+        )
     if settings.illumination is not None or settings.slide is not None:
         parts.append("the measured spectrum of the illumination")
+    elif any(image.get("optics", {}).get("speckle") == "periodic" for image in images):
+        parts.append("the spectrum of the periodic illumination, as the frames show it")
     elif plan.is_squared:
         parts.append("uncorrelated speckle")
     else:
         wavelengths = " and ".join(
             f"{illumination_pupil(optics).wavelength_nm:.0f}" for optics in channels
         )
-        parts.append(f"speckle at {wavelengths} nm")
+        kind = "two-photon excitation by " * any(map(is_two_photon, channels))
+        parts.append(f"{kind}speckle at {wavelengths} nm")
     return " and ".join(parts)
+
+
+def _learnt_sentences(images: list[dict[str, Any]]) -> list[str]:
+    learnt = [image["optics"] for image in images if "optics" in image]
+    sentences = []
+    if fitted := [optics for optics in learnt if optics["psf"] == "fitted"]:
+        aberrations = [
+            f"{title.lower()} of {_span(waves, '.2f')}"
+            for name, (_, title, _) in ABERRATIONS.items()
+            if any(waves := [optics["aberrations_waves"][name] for optics in fitted])
+        ]
+        found = (
+            f"{', '.join(aberrations)} waves RMS" if aberrations else "no significant aberration"
+        )
+        sentences.append(
+            "The point spread function was fitted to the frames together with the sample, which "
+            f"gave an effective NA of {_span([optics['na'] for optics in fitted], '.2f')}, a full "
+            f"width at half maximum of {_span([o['psf_fwhm_nm'] for o in fitted], '.0f')} nm in "
+            f"the middle of the field, and {found}."
+        )
+    if grains := [o["speckle_grain_range_nm"] for o in learnt if o["speckle"] == "fitted"]:
+        sentences.append(
+            "The spectrum of the speckle was fitted, which gave a finest period of "
+            f"{_span([grain for pair in grains for grain in pair], '.0f')} nm."
+        )
+    if shares := [i["model_check"]["failing_fraction"] for i in images if "model_check" in i]:
+        failing = f"{100 * max(shares):.2g} % of the light, which is shown only deconvolved"
+        sentences.append(
+            "The model was tested tile by tile against independent halves of the frames, and "
+            + (f"failed on up to {failing}." if max(shares) else "passed everywhere.")
+        )
+    return sentences
 
 
 def _span(values: list[float], style: str) -> str:

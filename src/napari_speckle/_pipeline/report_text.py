@@ -13,16 +13,16 @@ SQUARE_ROOT_CAVEAT = (
 
 def headline(image: Mapping[str, Any]) -> str:
     """One image's resolution beside the diffraction limit."""
-    limit = f"diffraction limit {_length(image['diffraction_limit_nm'])}"
+    limit = f"diffraction limit {length_text(image['diffraction_limit_nm'])}"
     if image["super_resolved"]:
-        return f"Resolution {_length(image['resolution_nm'])} ({limit})"
+        return f"Resolution {length_text(image['resolution_nm'])} ({limit})"
     return f"No gain in resolution shown ({limit})"
 
 
 def details(image: Mapping[str, Any]) -> list[str]:
     """What was found for one image, a line for each value."""
     calibration, convergence = image["calibration"], image.get("convergence")
-    values = {**calibration, **image}
+    values = {**calibration, **image.get("optics", {}), **image.get("model_check", {}), **image}
     lines = [f"Method: {image['method']}, on {image['frames']} frames"]
     for key, template in (
         ("gain_counts_per_photon", "Gain: {:.3g} counts per photon"),
@@ -33,10 +33,13 @@ def details(image: Mapping[str, Any]) -> list[str]:
         ("hot_pixels", "Hot pixels repaired: {}"),
         ("power_variation_fraction", "Flicker and bleaching corrected: {:.1%}"),
         ("drift_range_nm", "Drift corrected: {:.0f} nm"),
+        ("psf_fwhm_nm", "PSF width (FWHM): {:.0f} nm"),
+        ("perfect_psf_fwhm_nm", "That of a perfect objective: {:.0f} nm"),
         ("effective_na", "Effective NA: {:.2f}"),
         ("speckle_grain_nm", "Speckle grain: {:.0f} nm"),
         ("speckle_contrast", "Speckle contrast: {:.2f}"),
         ("haze_fraction", "Haze removed: {:.0%} of the light"),
+        ("failing_fraction", "Light that the model does not fit: {:.1%}"),
         ("regularisation", "Regularisation: {:.2g}"),
     ):
         if values.get(key) is not None:
@@ -49,13 +52,22 @@ def details(image: Mapping[str, Any]) -> list[str]:
     return lines
 
 
+def optics_notes(image: Mapping[str, Any]) -> list[str]:
+    """What was learnt of the microscope, less what the warnings already say."""
+    optics = image.get("optics", {})
+    notes = ["Two-photon excitation."] * image.get("two_photon", False)
+    if optics.get("psf") == "fitted" and not any(optics["aberrations_waves"].values()):
+        notes.append("No aberration was found.")
+    return notes + [text for text in optics.get("findings", []) if text not in image["warnings"]]
+
+
 def summary(report: Mapping[str, Any]) -> list[str]:
     """A line for each image of a series, or all that was found for a single image."""
     images = report["images"]
     if len(images) == 1:
-        return [headline(images[0]), *details(images[0])]
+        return [headline(images[0]), *optics_notes(images[0]), *details(images[0])]
     return [f"{index_label(image)}: {headline(image)}" for image in images]
 
 
-def _length(length_nm: float) -> str:
+def length_text(length_nm: float) -> str:
     return f"{length_nm:.0f} nm" if length_nm < 10_000 else f"{length_nm / 1000:.1f} µm"

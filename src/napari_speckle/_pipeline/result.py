@@ -28,6 +28,12 @@ class Reconstruction:
         The mean frame on the camera's grid (the mean intensity of coherent frames).
     uncertainty
         The standard deviation of the noise in `image`, if it was asked for.
+    psf
+        The point spread function that was used in the middle of the field, with the pixels of
+        `image` and a peak of 1. None unless the frames are 2D fluorescence.
+    misfit
+        On the camera's grid, how far the frames' covariance is from the model's, over what is
+        allowed. Above 1, `image` holds no more than the wide field does. None if not tested.
     pixel_nm, z_step_nm
         The sampling of `image`.
     origin_nm
@@ -42,6 +48,8 @@ class Reconstruction:
     axes: str
     widefield: np.ndarray = field(repr=False)
     uncertainty: np.ndarray | None = field(repr=False)
+    psf: np.ndarray | None = field(default=None, repr=False)
+    misfit: np.ndarray | None = field(default=None, repr=False)
     pixel_nm: float
     z_step_nm: float | None
     origin_nm: tuple[float, float]
@@ -85,6 +93,10 @@ def save_result(
     extras: dict[str, Any] = {"wide field": (result.widefield, widefield_axes(result))}
     if result.uncertainty is not None:
         extras["uncertainty"] = result.uncertainty
+    if result.misfit is not None:
+        extras["misfit"] = result.misfit
+    if result.psf is not None:
+        extras["PSF"] = (result.psf, result.axes, result.pixel_nm)
     save_image(
         path,
         result.image,

@@ -108,8 +108,8 @@ def reconstruction_steps(
         if not scheduler:
             copying = _with_quick_regions(plan, folder, in_processes)
             plan = yield from relay(copying, lambda _: Progress(0.0, "Reading"))
-        for first in range(0, len(indices), size):
-            group = indices[first : first + size]
+        for group in _groups(plan, size):
+            first = len(findings)
             with closing(_run_group(plan, result, group, executor, findings)) as steps:
                 for news in steps:
                     yield replace(
@@ -118,6 +118,21 @@ def reconstruction_steps(
     _scale_brightness(plan, result, findings)
     entries = {index: findings[index].entry for index in indices}
     return replace(result, report=build_report(plan, entries, inputs))
+
+
+def _groups(plan: Plan, size: int) -> list[list[Index]]:
+    """Each channel's first image goes before the rest, which may share its optics."""
+    firsts = list(_first_images(plan).values()) if plan.learns_optics else []
+    parts = (firsts, [index for index in plan.series.stacks if index not in firsts])
+    return [part[n : n + size] for part in parts for n in range(0, len(part), size)]
+
+
+def _first_images(plan: Plan) -> dict[int, Index]:
+    series = plan.series
+    return {
+        channel: tuple(channel * (letter == "C") for letter in series.axes)
+        for channel in range(series.channel_count)
+    }
 
 
 @contextmanager
@@ -159,6 +174,10 @@ def _empty_result(plan: Plan) -> Reconstruction:
         axes=axes,
         widefield=np.zeros(series.shape + plan.field_shape, np.float32),
         uncertainty=np.zeros(shape, np.float32) if settings.uncertainty else None,
+        psf=np.zeros(series.shape + plan.psf_shape, np.float32) if plan.learns_optics else None,
+        misfit=np.zeros(series.shape + plan.field_shape, np.float32)
+        if plan.learns_optics
+        else None,
         pixel_nm=pixel_nm / settings.upsample,
         z_step_nm=z_step_nm and z_step_nm / (settings.upsample if is_volume else 1),
         origin_nm=(plan.wanted[-2].start * pixel_nm, plan.wanted[-1].start * pixel_nm),
@@ -175,7 +194,7 @@ def _run_group(
     findings: dict[Index, Findings],
 ) -> Generator[Progress, None, None]:
     """Take several stacks through their stages in step, so that all their tasks share the cores."""
-    runs = {index: Run(_job(plan, result, index)).stages() for index in group}
+    runs = {index: Run(_job(plan, result, index, findings)).stages() for index in group}
     stages: dict[Index, Stage] = {index: next(run) for index, run in runs.items()}
     while stages:
         owners = [(index, n) for index, stage in stages.items() for n in range(len(stage.tasks))]
@@ -205,10 +224,15 @@ def _run_group(
                 del stages[index]
 
 
-def _job(plan: Plan, result: Reconstruction, index: Index) -> Job:
+def _job(plan: Plan, result: Reconstruction, index: Index, findings: dict[Index, Findings]) -> Job:
+    channel = plan.series.channel(index)
+    first = findings.get(_first_images(plan)[channel])
     return Job(
         frames=plan.series.stacks[index],
-        model=plan.models[plan.series.channel(index)],
+        optics=plan.optics[channel],
+        model=plan.models[channel],
+        learns_optics=plan.learns_optics,
+        first_optics=first.learnt if first else None,
         known=plan.known,
         settings=plan.settings,
         method=plan.method,
@@ -217,6 +241,8 @@ def _job(plan: Plan, result: Reconstruction, index: Index) -> Job:
         image=result.image[index],
         widefield=result.widefield[index],
         uncertainty=None if result.uncertainty is None else result.uncertainty[index],
+        psf=None if result.psf is None else result.psf[index],
+        misfit=None if result.misfit is None else result.misfit[index],
     )
 
 

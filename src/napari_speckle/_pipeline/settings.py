@@ -63,7 +63,9 @@ class Settings:
     hologram_planes
         The frames are coherent holograms of a sample this many z-steps deep.
     psf
-        An image or z-stack of one bead, in place of the theoretical blur.
+        An image or z-stack of one bead, in place of the blur that is fitted to the frames.
+    refine_psf
+        Only start from the bead, and fit the blur to 2D fluorescence frames from there.
     illumination
         Example patterns, whose mean and spectrum replace those of ideal speckle.
     slide
@@ -93,6 +95,7 @@ class Settings:
     volumes: bool = False
     hologram_planes: int | None = None
     psf: Reference | None = None
+    refine_psf: bool = False
     illumination: Reference | None = None
     slide: Reference | None = None
     psf_pixel_nm: float | None = None
@@ -131,6 +134,11 @@ class Settings:
             raise SpeckleError(
                 "The illumination and the slide measure the same thing. Give only one of them."
             )
+        if self.refine_psf and (self.psf is None or not self.calibration.correct_na):
+            raise SpeckleError(
+                "Refining a PSF needs the image of a bead (--psf), and the fit of the objective "
+                "left on (--correct-na). Without a bead, the PSF is fitted anyway."
+            )
         if self.volumes and self.hologram_planes:
             raise SpeckleError(
                 "Frames are either volumes or 2D holograms. Leave out one of the two settings."
@@ -154,6 +162,7 @@ class Settings:
             raise SpeckleError("The channels differ in modality. Reconstruct each on its own.")
         kinds: list[tuple[str, type | tuple[type, ...], str]] = [
             ("uncertainty", bool, "true or false"),
+            ("refine_psf", bool, "true or false"),
             ("volumes", bool, "true or false"),
             ("frame_axis", (str, type(None)), "a letter"),
             ("calibration", KnownCalibration, "a KnownCalibration"),

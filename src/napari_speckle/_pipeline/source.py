@@ -14,6 +14,7 @@ from .._physics.measured_illumination import as_fringes
 from .._physics.model import ImagingModel
 from .._solvers.blocks import Region
 from .._solvers.field import Field, nyquist_px
+from .._solvers.learning.parameters import COUNT, FieldOptics, with_departures
 from .._solvers.observation import Observation
 from .._solvers.resample import resample, resample_nonnegative
 from .._statistics.calibration import Calibration
@@ -34,7 +35,7 @@ DOUBTFUL_SHARE = 0.05
 
 @dataclass(frozen=True)
 class BinnedBlur:
-    """A model's whole blur, followed by the mean of bin × bin pixels."""
+    """A blur that is sampled at points, followed by the mean of bin × bin of them."""
 
     model: ImagingModel
     bin_px: int
@@ -59,6 +60,7 @@ class Source:
     calibration: Calibration
     unit: float
     hologram_planes: int
+    optics: FieldOptics | None = None  # once they have been learnt
 
     @cached_property
     def bin_px(self) -> int:
@@ -73,12 +75,22 @@ class Source:
         if self.bin_px == 1:
             return model
         voxel_nm = (*model.voxel_nm[:-2], *(self.bin_px * size for size in model.voxel_nm[-2:]))
-        return replace(
-            model, blur=BinnedBlur(model, self.bin_px), voxel_nm=voxel_nm, pixel_blur=False
-        )
+        # A bin of a camera's pixels is one larger pixel.
+        blur = model.blur if model.pixel_blur else BinnedBlur(model, self.bin_px)
+        return replace(model, blur=blur, voxel_nm=voxel_nm)
+
+    def departures(self, region: Region) -> np.ndarray:
+        """The learnt optics at the middle of a region."""
+        if self.optics is None:
+            return np.zeros(COUNT)
+        return self.optics.at(*((span.start + span.stop) / 2 for span in region))
+
+    def camera_model(self, region: Region) -> ImagingModel:
+        """The model of a region, at the camera's own pixel size."""
+        return with_departures(self.calibration.model, self.departures(region))
 
     def observe(self, region: Region, half: int | None = None) -> Steps[Observation]:
-        """A region of all the frames, or of half 0 or 1 of them."""
+        """A region of all the frames, or of half 0 or 1 of them, with its own optics."""
         pixels = prod(span.stop - span.start for span in region)
         # Half of a set of fringes is no set, so it is their noise that is split.
         splits_noise = (
@@ -102,7 +114,10 @@ class Source:
             return self._binned(images) / np.float32(self.unit)
 
         model, rough_mean = self.calibration.model, self.calibration.mean[region]
-        meter = OutlierMeter(rough_mean.shape, model.blur.cutoff_per_nm[-1] * model.pixel_nm)
+        stated_cutoff = model.blur.cutoff_per_nm[-1] * model.pixel_nm
+        meter = OutlierMeter(
+            rough_mean.shape, self.calibration.excess_cutoff_per_px or stated_cutoff
+        )
         # Only a camera's white noise is known well enough to tell a fault from it.
         is_metered = model.pixel_blur and self.calibration.known.noise_spectrum is None
         cache, total, done = [], np.zeros(()), 0
@@ -121,8 +136,9 @@ class Source:
             doubt += meter.excess(noise)
             doubt += DOUBTFUL_SHARE * meter.variance * self.calibration.doubtful[region]
         noise, doubt = (self._binned(variance) / self.bin_px**2 for variance in (noise, doubt))
+        fitted = with_departures(self.model, self.departures(region))
         observation = Observation(
-            field=Field.around(self.model, noise.shape, self.hologram_planes),
+            field=Field.around(fitted, noise.shape, self.hologram_planes),
             chunks=(lambda: cache) if cache else (lambda: map(for_solver, read())),
             frame_count=count,
             mean=for_solver(mean),
@@ -132,11 +148,14 @@ class Source:
         return replace(observation, noise_correlation=self._correlation(observation))
 
     def to_result(
-        self, field: Field, sample: np.ndarray, region: Region, upsample: int
+        self, field: Field, sample: np.ndarray, region: Region, upsample: int, band_per_nm: float
     ) -> np.ndarray:
         """A solver's sample over the `region` that was observed, on the result's grid."""
         zoom = (upsample,) * (sample.ndim - 2) + (upsample * self.bin_px,) * 2
-        image = (resample_nonnegative if sample.min() >= 0 else resample)(field, sample, zoom)
+        if sample.min() >= 0:
+            image = resample_nonnegative(field, sample, zoom, band_per_nm)
+        else:
+            image = resample(field, sample, zoom)
         starts = [
             points * before for points, (before, _) in zip(zoom, field.margins_px, strict=True)
         ]
@@ -149,9 +168,16 @@ class Source:
         )
         return image[crop] * np.float32(self.unit)
 
+    def to_camera(self, image: np.ndarray, region: Region) -> np.ndarray:
+        """An image of binned pixels, on the camera's grid over the `region` that was observed."""
+        places = zip(region, image.shape, strict=True)
+        bins = (np.minimum(np.arange(s.stop - s.start) // self.bin_px, n - 1) for s, n in places)
+        return image[np.ix_(*bins)]
+
     def _noise_draw(self, chunk: np.ndarray, span: slice, region: Region) -> np.ndarray:
         """Noise like the chunk's own. Adding it and subtracting it give independent copies."""
-        variance = self.calibration.noise_variance(self.calibration.mean[region], region)
+        # Frame by frame, or a bright spot's noise would be left in both copies.
+        variance = self.calibration.noise_variance(chunk, region)
         rng = np.random.default_rng([span.start, *(edge.start for edge in region)])
         return np.sqrt(variance) * rng.standard_normal(chunk.shape, np.float32)
 

@@ -2,17 +2,18 @@
 
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, replace
-from math import prod
+from math import inf, prod
 from statistics import geometric_mean
 from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
+from .._physics.measured_illumination import as_fringes
 from .._physics.model import ImagingModel
+from .._physics.optics import Optics
 from .._solvers.blocks import Block, Region, blend, grown, lay_out_blocks, within
 from .._solvers.field import nyquist_px
-from .._solvers.optics_check import aperture_correction, with_aperture
 from .._solvers.tuning import KLD_LADDER, VARIANCE_LADDER
 from .._statistics.calibration import KnownCalibration
 from .._statistics.frames import Frames
@@ -20,17 +21,24 @@ from .estimate import (
     BlockFit,
     HalfFit,
     Tuning,
+    Wish,
+    curve_of,
     fit_block,
     tune_kld,
     tune_variance,
 )
-from .findings import Findings
+from .findings import Evidence, Findings
+from .learning import Learnt, freedom_of, learn_optics
+from .optics_report import psf_image
 from .settings import SHARPNESS_STEP, Method, Settings
+from .support import Support, patch_up
 from .survey import PATCH_NYQUIST_PX, Survey, survey
 from .tasks import Task
 
 UNCERTAINTY_SIGMA_NYQUIST_PX = 1.5
-MOST_APERTURE_CORRECTIONS = 2
+# A deconvolution is damped by the square of the error that its transfer function may have.
+PLAIN = Tuning(regularisation=0.01**2, contrast=1.0, uses_mean=True, level=1.0)
+DOUBTFUL = replace(PLAIN, regularisation=0.07**2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +58,10 @@ class Job:
     """One stack, and the arrays that its results are written to."""
 
     frames: Frames
+    optics: Optics
     model: ImagingModel
+    learns_optics: bool
+    first_optics: Learnt | None  # of the channel's first image, for the rest to share
     known: KnownCalibration
     settings: Settings
     method: Method
@@ -59,6 +70,8 @@ class Job:
     image: np.ndarray
     widefield: np.ndarray
     uncertainty: np.ndarray | None
+    psf: np.ndarray | None
+    misfit: np.ndarray | None
 
 
 Stages = Generator[Stage, list[Any], Findings]
@@ -69,50 +82,84 @@ class Run:
 
     def __init__(self, job: Job) -> None:
         self._job = job
-        shape = job.frames.shape[1:]
-        if job.method == "square-root" or job.model.holograms:
-            self._blocks = [Block(grown(job.wanted, 4, shape), job.wanted, 1)]
-        else:
-            self._blocks = lay_out_blocks(job.model, shape, job.wanted)
-        self._zoom = (job.settings.upsample,) * len(shape)
+        self._blocks = self._lay_out(job.model, (inf, inf))
+        self._zoom = (job.settings.upsample,) * len(job.wanted)
         self._sharpening = SHARPNESS_STEP**job.settings.sharpness
         self._costs, self._spent = self._relative_costs(), 0.0
 
     def stages(self) -> Stages:
-        job, aperture, corrections = self._job, 1.0, 0
-        while True:
-            model = job.model if aperture == 1 else with_aperture(job.model, aperture)
-            arguments = (model, job.known, job.wanted, job.settings.hologram_planes or 0)
-            found: Survey
-            (found,) = yield self._stage("Calibrating", [Task(survey, job.frames, arguments)])
-            job.widefield[...] = found.widefield
-            # Fitting frames that hold no speckle would invent detail.
-            is_plain = model.pixel_blur and not found.source.calibration.has_speckle
-            *earlier, method = _methods_in_order("deconvolution" if is_plain else job.method, model)
+        job = self._job
+        arguments = (job.model, job.known, job.wanted, job.settings.hologram_planes or 0)
+        found: Survey
+        (found,) = yield self._stage("Calibrating", [Task(survey, job.frames, arguments)])
+        job.widefield[...] = found.widefield
+        # Fitting frames that hold no speckle would invent detail.
+        is_plain = job.model.pixel_blur and not found.source.calibration.has_speckle
+        *earlier, method = _methods_in_order("deconvolution" if is_plain else job.method, job.model)
 
-            halves: list[HalfFit] = []
-            tunings: dict[Method, Tuning] = {}  # of each method that is run on the blocks, in order
-            fits: list[BlockFit] = []
-            for step in earlier:
-                halves, tunings[step] = yield from self._tune(found, step, halves, tunings)
-                fits = yield self._block_stage(found, step, tunings[step], fits)
-            halves, tunings[method] = yield from self._tune(found, method, halves, tunings)
-            correction = aperture_correction(
-                [half.cutoff_pull for half in halves] or [0.0], corrections > 0
-            )
-            if correction == 1 or corrections == MOST_APERTURE_CORRECTIONS:
-                break
-            aperture, corrections = aperture * correction, corrections + 1
-            self._costs = {
-                label: (1 - self._spent) * cost for label, cost in self._relative_costs().items()
-            }
+        learnt = None
+        steady_px: tuple[float, ...] = (inf, inf)
+        if job.learns_optics and not is_plain:
+            learnt = yield from self._learn(found)
+            found = replace(found, source=learnt.applied_to(found.source))
+            steady_px = learnt.optics.steady_lengths_px()
+            self._blocks = self._lay_out(job.model, steady_px)
+        self._patch = found.tuning_patch(job.model, steady_px)
 
-        fits = yield self._block_stage(found, method, tunings[method], fits)
+        halves: list[HalfFit] = []
+        tunings: dict[Method, Tuning] = {}  # of each method that is run on the blocks, in order
+        fits: list[BlockFit] = []
+        for step in (*earlier, method):
+            halves, tunings[step] = yield from self._tune(found, step, halves, tunings)
+            fits = yield self._block_stage(found, step, tunings[step], fits)
         self._blend(fits, job.image)
-        findings = Findings.of(found, method, tunings[method], halves, fits, aperture)
+        support = yield from self._keep_supported(found, fits, tunings[method])
+        if support.is_withheld:
+            method, tunings = "deconvolution", {"deconvolution": DOUBTFUL}
+        if job.psf is not None:
+            job.psf[...] = psf_image(
+                found.source.camera_model(job.wanted), job.psf.shape, job.settings.upsample
+            )
         if job.uncertainty is not None:
             job.uncertainty[...] = yield from self._uncertainty(found, tunings)
-        return findings
+        evidence = Evidence(found.source, job.optics, self._patch, halves, fits, learnt, support)
+        return Findings.of(evidence, method, tunings[method])
+
+    def _lay_out(self, model: ImagingModel, longest_px: tuple[float, ...]) -> list[Block]:
+        job = self._job
+        shape = job.frames.shape[1:]
+        if job.method == "square-root" or model.holograms:
+            return [Block(grown(job.wanted, 4, shape), job.wanted, 1)]
+        return lay_out_blocks(model, shape, job.wanted, longest_px)
+
+    def _learn(self, found: Survey) -> Generator[Stage, list[Any], Learnt]:
+        job = self._job
+        freedom = freedom_of(found.source, job.optics.na)
+        task = Task(
+            learn_optics, found.source, (job.wanted, found.activity, freedom, job.first_optics)
+        )
+        (learnt,) = yield self._stage("Learning the optics", [task])
+        return learnt
+
+    def _keep_supported(
+        self, found: Survey, fits: list[BlockFit], tuning: Tuning
+    ) -> Generator[Stage, list[Any], Support]:
+        """Map the misfit, and fall back on the wide field wherever it is too large."""
+        job = self._job
+        maps = [fit.misfit for fit in fits if fit.misfit is not None]
+        if job.misfit is None or not maps:
+            return Support()
+        blend(zip(self._blocks, maps, strict=True), job.wanted, (1, 1), job.misfit)
+        support = Support.of(job.misfit, job.image)
+        if support.failing_share:
+            plain = np.empty_like(job.image)
+            stage = self._block_stage(found, "deconvolution", DOUBTFUL, [])
+            self._blend((yield replace(stage, label="Checking", show=None)), plain)
+            if support.is_withheld:
+                job.image[...] = plain
+            else:
+                patch_up(job.image, plain * tuning.contrast, job.misfit, job.model)
+        return support
 
     def _uncertainty(
         self, found: Survey, tunings: dict[Method, Tuning]
@@ -136,32 +183,40 @@ class Run:
     ) -> Generator[Stage, list[Any], tuple[list[HalfFit], Tuning]]:
         job, given = self._job, self._job.settings.regularisation
         if method == "deconvolution":
-            return [], Tuning(regularisation=0.0, contrast=1.0, uses_mean=True, level=1.0)
+            return [], PLAIN
         if method == "kld" and job.settings.volumes:  # a patch would cost as much as the volume
             typical = KLD_LADDER.typical / VARIANCE_LADDER.typical
             first = earlier["variance"]
             weight = given / self._sharpening if given else typical * first.regularisation
             return halves, replace(first, regularisation=weight)
+        wish = Wish(given, self._sharpening)
         if method == "kld":
             starts = enumerate(halves or [None, None])
             tasks = [
-                Task(tune_kld, found.source, (found.patch, half, given, fit))
-                for half, fit in starts
+                Task(tune_kld, found.source, (self._patch, half, wish, fit)) for half, fit in starts
             ]
             halves = yield self._stage("Tuning the refinement", tasks)
         else:
-            given = given if job.method == "variance" else None
+            if job.method == "kld" and not job.settings.volumes:  # this is only its start
+                wish = Wish()
+            elif job.method != "variance":
+                wish = Wish(None, self._sharpening)
             tasks = [
-                Task(tune_variance, found.source, (found.patch, half, given)) for half in (0, 1)
+                Task(tune_variance, found.source, (self._patch, half, wish)) for half in (0, 1)
             ]
             halves = yield self._stage("Tuning", tasks)
         first, second = (half.tuning for half in halves)
+        model, band_per_nm = found.source.camera_model(self._patch), inf
+        if as_fringes(model.illumination) is not None:
+            # These halves differ by noise alone, so they cannot tune the model's errors away.
+            curve = curve_of([half.sample for half in halves], halves[0], model)
+            band_per_nm = max(curve.less_own_agreement().reach(), 1) * model.blur.cutoff_per_nm[-1]
         return halves, Tuning(
-            regularisation=geometric_mean([first.regularisation, second.regularisation])
-            / self._sharpening,
+            regularisation=geometric_mean([first.regularisation, second.regularisation]),
             contrast=geometric_mean([first.contrast, second.contrast]),
             uses_mean=first.uses_mean or second.uses_mean,
             level=(first.level + second.level) / 2,
+            band_per_nm=band_per_nm,
         )
 
     def _block_stage(
@@ -174,12 +229,13 @@ class Run:
     ) -> Stage:
         job = self._job
         keep = job.method == "kld" and method == "variance"
+        check = method == job.method and half is None and job.misfit is not None
         starts = [fit.sample for fit in earlier] or [None] * len(self._blocks)
         tasks = [
             Task(
                 fit_block,
                 found.source,
-                (block.region, half, method, tuning, start, job.settings.upsample, keep),
+                (block.region, half, method, tuning, start, job.settings.upsample, keep, check),
             )
             for block, start in zip(self._blocks, starts, strict=True)
         ]
@@ -215,6 +271,7 @@ class Run:
         is_kld = job.method == "kld"
         costs = {
             "Calibrating": 0.3 * whole,
+            "Learning the optics": 25.0 * min(whole, patch) * job.learns_optics,
             "Tuning": 5.0 * patch * (job.method != "deconvolution" and not job.model.holograms),
             "First image": 1.0 * area * (not job.model.holograms),
             "Tuning the refinement": 20.0 * patch * (is_kld and not job.settings.volumes),

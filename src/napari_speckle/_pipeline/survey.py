@@ -1,5 +1,6 @@
 """The first task for a stack: calibrate it, and find where its structure is."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from math import prod
 
@@ -22,8 +23,15 @@ ACTIVITY_FRAMES = 12
 @dataclass(frozen=True, eq=False)
 class Survey:
     source: Source
-    patch: Region
     widefield: np.ndarray
+    wanted: Region
+    activity: np.ndarray  # how much each (y, x) of the wanted region fluctuates
+
+    def tuning_patch(self, model: ImagingModel, longest_px: Sequence[float]) -> Region:
+        """The liveliest place, no longer along y and x than one PSF serves."""
+        side = PATCH_NYQUIST_PX[len(self.wanted)] * nyquist_px(model)[-1]
+        sides = [round(np.clip(longest, side / 2, side)) for longest in longest_px]
+        return liveliest(self.activity, sides, self.wanted, self.source.frames.shape[1:])
 
 
 def survey(
@@ -33,7 +41,7 @@ def survey(
     wanted: Region,
     hologram_planes: int,
 ) -> Steps[Survey]:
-    """Calibrate on the whole frames, and pick the liveliest patch of the `wanted` region."""
+    """Calibrate on the whole frames, and find the lively parts of the `wanted` region."""
     calibration = yield from calibrate(frames, model, known)
     mean = calibration.mean[wanted]
     noise = calibration.noise_variance(mean, wanted)
@@ -46,20 +54,19 @@ def survey(
         power += (np.abs(calibration.read(frames, span, wanted) - mean) ** 2).sum(axis=0) / count
         yield 1.0
     activity = np.sqrt(power) * ~calibration.doubtful[wanted]
-    side = round(PATCH_NYQUIST_PX[mean.ndim] * nyquist_px(model)[-1])
-    patch = _liveliest(
-        activity.reshape(-1, *mean.shape[-2:]).sum(axis=0), side, wanted, frames.shape[1:]
-    )
-    return Survey(source, patch, power + np.abs(mean) ** 2 if model.is_complex else mean)
+    widefield = power + np.abs(mean) ** 2 if model.is_complex else mean
+    return Survey(source, widefield, wanted, activity.reshape(-1, *mean.shape[-2:]).sum(axis=0))
 
 
-def _liveliest(activity: np.ndarray, side: int, wanted: Region, shape: tuple[int, ...]) -> Region:
-    """The square with the most activity. It reaches out of a region that is smaller than it."""
-    score = ndimage.uniform_filter(activity, side, mode="constant")
+def liveliest(
+    activity: np.ndarray, sides: Sequence[int], wanted: Region, shape: tuple[int, ...]
+) -> Region:
+    """The rectangle with the most activity. It reaches out of a region that is smaller than it."""
+    score = ndimage.uniform_filter(activity, sides, mode="constant")
     # Rounded, so that rounding error cannot choose between equals.
     centre = np.unravel_index(np.argmax(np.round(score / max(score.max(), 1e-30), 3)), score.shape)
     spans = []
-    for middle, span, size in zip(centre, wanted[-2:], shape[-2:], strict=True):
+    for middle, side, span, size in zip(centre, sides, wanted[-2:], shape[-2:], strict=True):
         length = min(side, size)
         start = np.clip(span.start + middle - side // 2, *sorted((span.start, span.stop - length)))
         start = int(np.clip(start, 0, size - length))

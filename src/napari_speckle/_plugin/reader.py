@@ -12,6 +12,7 @@ from .._io.atomic import PathLike
 from .._io.folder import SUFFIXES, folder_files
 from .._io.read import Image, read_images
 from .layer_stack import METADATA_KEY, ROLE_KEY, displayed, is_result, layer_options
+from .reconstruct.records import LOOKS
 from .writer import VIEW_KEYS
 
 Paths = PathLike | Sequence[PathLike]
@@ -57,4 +58,5 @@ def _layer(image: Image, name: str, is_extra: bool) -> LayerData:
     options |= {"name": saved_name or name, "visible": not is_extra}
     if is_extra and record:
         options["metadata"][METADATA_KEY]["record"] = record | {ROLE_KEY: header["name"]}
+        options |= LOOKS.get(header["name"], {}) if is_result(record) else {}
     return displayed(image.stack), options, "image"

@@ -1,9 +1,9 @@
 """Overlapping blocks of the frame, which are solved apart and blended."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise, product
-from math import ceil
+from math import ceil, inf
 from typing import Any
 
 import numpy as np
@@ -29,14 +29,22 @@ class Block:
     blend_px: float
 
 
-def lay_out_blocks(model: ImagingModel, shape: tuple[int, ...], wanted: Region) -> list[Block]:
-    """Blocks whose cores tile `wanted`. They depend on the data alone, never on the machine."""
+def lay_out_blocks(
+    model: ImagingModel,
+    shape: tuple[int, ...],
+    wanted: Region,
+    longest_px: Sequence[float] = (inf, inf),
+) -> list[Block]:
+    """Blocks whose cores tile `wanted`. They depend on the data alone, never on the machine.
+
+    Where the PSF changes over the field, `longest_px` along y and x keeps each block to one.
+    """
     size_px = nyquist_px(model)[-1]
     overlap = ceil(OVERLAP_NYQUIST_PX * size_px)
     most = BLOCK_NYQUIST_PX[len(shape)] * size_px
     cores = [[span] for span in wanted[:-2]]
-    for span in wanted[-2:]:
-        count = ceil((span.stop - span.start) / most)
+    for span, longest in zip(wanted[-2:], longest_px, strict=True):
+        count = ceil((span.stop - span.start) / np.clip(longest, 2.5 * overlap, most))
         edges = np.rint(np.linspace(span.start, span.stop, count + 1)).astype(int).tolist()
         cores.append([slice(*pair) for pair in pairwise(edges)])
     return [

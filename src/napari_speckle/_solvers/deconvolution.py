@@ -9,7 +9,7 @@ from scipy import fft
 from .observation import Observation
 
 
-def deconvolve(observation: Observation) -> np.ndarray:
+def deconvolve(observation: Observation, least_damping: float = 1e-4) -> np.ndarray:
     """The Wiener estimate on the fine grid, with the sample's spectrum fitted to the mean's."""
     # A whole mirror image leaves no step for the filter to ring on.
     wanted = observation.field
@@ -27,7 +27,7 @@ def deconvolve(observation: Observation) -> np.ndarray:
     band = (radius > 0.3) & (radius < 0.7)
     excess = (np.abs(spectrum[band]) ** 2 / spectrum.size - noise[band]).sum()
     height = max(excess, 1e-3 * noise[band].sum()) / falloff[band].sum()
-    strength = np.maximum(noise * (radius**2 + 1e-4) / height, 1e-4 * radius**2)
+    strength = np.maximum(noise * (radius**2 + 1e-4) / height, least_damping * radius**2)
     strength.flat[0] = 1e-12
     wiener = field.transfer.conj() / (passed + strength)
     sample = fft.ifftn(spectrum * wiener).real

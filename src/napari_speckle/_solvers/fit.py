@@ -31,31 +31,44 @@ class Problem:
     level: float  # typical value of the sample where it has structure
 
     def solve(self, start: np.ndarray, regularisation: float, evaluations: int) -> Steps[Minimum]:
-        field = self.observation.field
-        penalty = Roughness(field, regularisation, start, self.level)
+        descent = Descent(self.observation, start, regularisation, self.level)
 
         def cost(root: np.ndarray) -> tuple[float, np.ndarray]:
             value, gradient = self.misfit(root * root, self.mean)
-            rough, by_root = penalty(root)
+            rough, by_root = descent.penalty(root)
             return value + rough, 2 * root * gradient + by_root
 
-        brightness = penalty.brightness
-        typical = float(brightness.mean())
-        information = flat_information(field, typical, self.observation.noise_power())
-        curvature = 4 * typical * self.observation.frame_count * information
-        curvature += DAMPING * curvature[field.frequency_over_cutoff < 0.4].mean()
-        inverse = 1 / (field.as_filter(curvature) + penalty.curvature / typical)
-        # Steps grow with brightness, midway between the limits of photon noise and of speckle.
-        scale = ((field.smoothed(start, 1) + 0.1 * brightness) / typical) ** 0.25
         found = yield from minimise(
             cost,
-            np.sqrt(start + 1e-3 * brightness),  # the gradient vanishes where φ is zero
-            lambda gradient: scale * field.filtered(scale * gradient, inverse),
+            descent.root,
+            descent.precondition,
             most_evaluations=evaluations,
             # From a flat start the first steps are small, but say nothing of convergence.
             tolerance=TOLERANCE if np.ptp(start) else 0,
         )
         return replace(found, point=found.point**2)
+
+
+class Descent:
+    """The starting φ, the penalty and the preconditioner that suit a first estimate of ρ."""
+
+    def __init__(
+        self, observation: Observation, start: np.ndarray, regularisation: float, level: float
+    ) -> None:
+        self._field = field = observation.field
+        self.penalty = Roughness(field, regularisation, start, level)
+        brightness = self.penalty.brightness
+        typical = float(brightness.mean())
+        information = flat_information(field, typical, observation.noise_power())
+        curvature = 4 * typical * observation.frame_count * information
+        curvature += DAMPING * curvature[field.frequency_over_cutoff < 0.4].mean()
+        self._inverse = 1 / (field.as_filter(curvature) + self.penalty.curvature / typical)
+        # Steps grow with brightness, midway between the limits of photon noise and of speckle.
+        self._scale = ((field.smoothed(start, 1) + 0.1 * brightness) / typical) ** 0.25
+        self.root = np.sqrt(start + 1e-3 * brightness)  # the gradient vanishes where φ is zero
+
+    def precondition(self, gradient: np.ndarray) -> np.ndarray:
+        return self._scale * self._field.filtered(self._scale * gradient, self._inverse)
 
 
 def flat_information(field: Field, level: float, noise_power: np.ndarray) -> np.ndarray:

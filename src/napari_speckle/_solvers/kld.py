@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._steps import Steps
+from .field import Field
 from .mean_term import MeanTerm
 from .observation import Observation
 from .tiles import Tiling, staggered_tiling
@@ -21,6 +22,8 @@ BATCH_ELEMENTS = 4_000_000
 LEAST_STRAY_SHARE = 1e-4
 # A doubted pixel is veiled by this many times the variance of its fault.
 DOUBT_MARGIN = 30.0
+# A tile's haze departs from its surroundings' only on the evidence of this many frames.
+HAZE_DOUBT = 20.0
 
 
 @dataclass(eq=False)
@@ -30,6 +33,8 @@ class TileBatch:
     origins: np.ndarray
     noise: np.ndarray
     measured: np.ndarray
+    # Half the difference between the covariances of two halves of the frames, if asked for.
+    chance: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,17 +61,11 @@ class Divergence:
         by_residual = None if residual is None else np.zeros_like(residual)
         for batch in self.batches:
             count = batch.noise.shape[-1]
-            places = [
-                _box(o * self.factors + tiling.window_origin, tiling.window_shape)
-                for o in batch.origins
-            ]
+            places = self.windows(batch)
             factor = tiling.projector.forward(np.stack([sample[p] for p in places]), count)
-            whitening = inverse_cholesky(factor.swapaxes(1, 2) @ factor.conj() + batch.noise)
-            precision = adjoint(whitening) @ whitening
-            explained = precision @ batch.measured
-            cost += 0.5 * np.einsum("tii->ti", explained).real.sum(dtype=float)
-            cost -= np.log(np.einsum("tii->ti", whitening).real).sum(dtype=float)
-            mismatch = precision - explained @ precision
+            covariance = factor.swapaxes(1, 2) @ factor.conj() + batch.noise
+            value, precision, mismatch = gaussian_misfit(covariance, batch.measured)
+            cost += value
             if residual is not None and by_residual is not None:
                 basis = tiling.basis[:, :count]
                 offsets = (tiling.cut(residual, batch.origins) @ basis)[..., None]
@@ -83,11 +82,60 @@ class Divergence:
         scale = self.frame_count * tiling.weight * (2 if np.iscomplexobj(tiling.basis) else 1)
         return scale * float(cost), scale * gradient
 
+    def windows(self, batch: TileBatch) -> list[tuple[slice, ...]]:
+        """Where in the sample each tile's window lies."""
+        corners = batch.origins * self.factors + self.tiling.window_origin
+        return [_box(corner, self.tiling.window_shape) for corner in corners]
 
-def measure_divergence(observation: Observation, sample: np.ndarray) -> Steps[Divergence]:
-    """Gather each tile's covariance in one pass. A rough `sample` says which are bright."""
+
+def gaussian_misfit(
+    covariance: np.ndarray, measured: np.ndarray
+) -> tuple[float, np.ndarray, np.ndarray]:
+    """Σ ½·tr(Γ⁻¹Γ̂) + ½·log det Γ; each Γ⁻¹; and twice the gradient in each Γ."""
+    whitening = inverse_cholesky(covariance)
+    precision = adjoint(whitening) @ whitening
+    explained = precision @ measured
+    cost = 0.5 * np.einsum("tii->ti", explained).real.sum(dtype=float)
+    cost -= np.log(np.einsum("tii->ti", whitening).real).sum(dtype=float)
+    return float(cost), precision, precision - explained @ precision
+
+
+def haze_covariance(field: Field, tiling: Tiling) -> np.ndarray | None:
+    """Between a tile's components, under a mean frame of 1."""
+    if field.model.haze is None:
+        return None
+    spectrum = field.model.haze.spectrum(field.grid_of(tiling.roomy))
+    return tiling.stationary_covariance(field, spectrum)
+
+
+def haze_power(observation: Observation, tiling: Tiling, origins: np.ndarray) -> np.ndarray:
+    """What each tile's haze is proportional to, shaped to multiply its covariance."""
+    return (tiling.cut(observation.surrounding_light, origins) ** 2).mean(axis=1)[:, None, None]
+
+
+def haze_factor(
+    covariance: np.ndarray, haze: np.ndarray, measured: np.ndarray, frame_count: int
+) -> np.ndarray:
+    """By how much to multiply each tile's `haze`: one step of Fisher scoring."""
+    _, precision, mismatch = gaussian_misfit(covariance, measured)
+    relative = precision @ haze
+    information = np.einsum("tij,tji->t", relative, relative)
+    step = -np.einsum("tij,tij->t", mismatch, haze) / (information + HAZE_DOUBT / frame_count)
+    return (1 + step).clip(0.2, 5)[:, None, None]
+
+
+def measure_divergence(
+    observation: Observation,
+    sample: np.ndarray,
+    tiling: Tiling | None = None,
+    halves: np.ndarray | None = None,
+) -> Steps[Divergence]:
+    """Gather each tile's covariance in one pass. A rough `sample` says which are bright.
+
+    `halves` is 1 or −1 for each frame, and asks for the `chance` of each tile.
+    """
     field = observation.field
-    tiling = staggered_tiling(field)
+    tiling = tiling or staggered_tiling(field)
     power = tiling.cut(field.smoothed(sample, 1)[field.camera_points] ** 2, tiling.origins)
     if len(field.shape) > 2:  # light from other planes reaches every plane
         power = power + (sample**2).mean()
@@ -110,7 +158,7 @@ def measure_divergence(observation: Observation, sample: np.ndarray) -> Steps[Di
     useful = np.outer(brightest, np.maximum.accumulate(strength[::-1])) > DROWNED
     counts = np.minimum(-(-useful.sum(axis=1).clip(1) // COUNT_STEP) * COUNT_STEP, len(strength))
 
-    batches = []
+    haze, batches = haze_covariance(field, tiling), []
     for count in np.unique(counts):
         members = np.flatnonzero(counts == count)
         size = np.clip(BATCH_ELEMENTS // (count * np.prod(tiling.window_shape)), 1, 32)
@@ -118,10 +166,14 @@ def measure_divergence(observation: Observation, sample: np.ndarray) -> Steps[Di
             basis = tiling.basis[:, :count]
             scaled = np.sqrt(variances[chosen])[..., None] * basis
             noise = adjoint(scaled) @ (scaled if correlation is None else correlation @ scaled)
+            if haze is not None:
+                power = haze_power(observation, tiling, tiling.origins[chosen])
+                noise += power * haze[:count, :count]
             # Added to the model and the data alike, it takes a pixel's weight and adds no bias.
             veil = (adjoint(basis) @ (doubt[chosen][..., None] * basis)).astype(field.data_dtype)
+            chance = None if halves is None else np.zeros_like(veil)
             batches.append(
-                TileBatch(tiling.origins[chosen], (noise + veil).astype(veil.dtype), veil)
+                TileBatch(tiling.origins[chosen], (noise + veil).astype(veil.dtype), veil, chance)
             )
 
     done = 0
@@ -130,6 +182,11 @@ def measure_divergence(observation: Observation, sample: np.ndarray) -> Steps[Di
             basis = tiling.basis[:, : batch.noise.shape[-1]]
             parts = tiling.cut(chunk, batch.origins).swapaxes(0, 1) @ basis.conj()
             batch.measured += parts.swapaxes(1, 2) @ parts.conj() / observation.degrees_of_freedom
+            if halves is not None and batch.chance is not None:
+                signed = parts * halves[done : done + len(chunk), None].astype(parts.dtype)
+                batch.chance += (
+                    signed.swapaxes(1, 2) @ parts.conj() / observation.degrees_of_freedom
+                )
         done += len(chunk)
         yield done / observation.frame_count
     return Divergence(tiling, batches, field.factors, observation.frame_count)

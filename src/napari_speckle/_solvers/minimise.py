@@ -24,6 +24,7 @@ LONGEST_STEP = 0.3
 @dataclass(frozen=True, eq=False)
 class Minimum:
     point: np.ndarray
+    cost: float
     evaluations: int
     # How much the last step changed the point, relative to its norm.
     last_change: float
@@ -36,8 +37,13 @@ def minimise(
     *,
     most_evaluations: int,
     tolerance: float,
+    step_size: Callable[[np.ndarray, np.ndarray], float] | None = None,
 ) -> Steps[Minimum]:
-    """Descend until two steps in a row change the point by less than `tolerance`."""
+    """Descend until two steps in a row change the point by less than `tolerance`.
+
+    `step_size` measures a step from a point; by default it is the ratio of their norms.
+    """
+    step_size = step_size or _relative_norm
     point = start
     value, gradient = cost(point)
     history: deque[tuple[np.ndarray, np.ndarray, float]] = deque(maxlen=MEMORY)
@@ -48,7 +54,7 @@ def minimise(
         if not slope < 0:
             changes.append(0.0)
             break
-        relative = float(np.linalg.norm(direction) / np.linalg.norm(point))
+        relative = step_size(direction, point)
         length = min(1.0, LONGEST_STEP / relative)
         for _ in range(MOST_BACKTRACKS):
             yield min(1.0, evaluations / most_evaluations)
@@ -68,7 +74,11 @@ def minimise(
             scale = curvature / _dot(change, precondition(change))
         point, value, gradient = trial, trial_value, trial_gradient
         changes.append(length * relative)
-    return Minimum(point, evaluations, changes[-1])
+    return Minimum(point, value, evaluations, changes[-1])
+
+
+def _relative_norm(step: np.ndarray, point: np.ndarray) -> float:
+    return float(np.linalg.norm(step) / np.linalg.norm(point))
 
 
 def _guarded(cost: Cost, point: np.ndarray) -> tuple[float, np.ndarray]:

@@ -2,11 +2,15 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
-from .field import Field
+from .field import Field, nyquist_px
+
+# Light that is well out of focus spreads at least this far.
+HAZE_SIGMA_NYQUIST_PX = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +35,12 @@ class Observation:
     @property
     def degrees_of_freedom(self) -> int:
         return max(1, self.frame_count - self.is_centred)
+
+    @cached_property
+    def surrounding_light(self) -> np.ndarray:
+        """The mean frame, as blurred as haze is."""
+        sigma_px = HAZE_SIGMA_NYQUIST_PX * nyquist_px(self.field.model)[-1]
+        return ndimage.gaussian_filter(self.mean, sigma_px, truncate=3).clip(0)
 
     def fluctuations(self) -> Iterable[np.ndarray]:
         return (chunk - self.mean if self.is_centred else chunk for chunk in self.chunks())

@@ -16,6 +16,9 @@ from .._physics.grid import Grid
 from .._physics.measured_illumination import as_fringes
 from .._physics.model import Illumination
 
+# Of the strongest wave's power.
+FAINTEST_WAVE = 1e-5
+
 
 class Projector(Protocol):
     def forward(self, windows: np.ndarray, count: int) -> np.ndarray:
@@ -25,21 +28,21 @@ class Projector(Protocol):
         """The real windows whose product with any others equals Re⟨factor, forward(others)⟩."""
 
 
-def projector_for(analysis: np.ndarray, illumination: Illumination, window: Grid) -> Projector:
-    """The fastest projector for analysis functions φ, with axes (component, *window)."""
+def projector_for(analysis: np.ndarray, illumination: Illumination, period: Grid) -> Projector:
+    """The fastest projector for analysis functions φ, with axes (component, *window).
+
+    The speckle is taken to repeat with this `period`, which only in 2D may differ from the window.
+    """
     if (fringes := as_fringes(illumination)) is not None:
-        return PatternProjector(analysis, fringes.patterns(window))
-    if isinstance(illumination, FieldSpeckle) and len(window.shape) == 3:
-        return PropagatedProjector(analysis, illumination.propagation(window))
-    return stationary_projector(analysis, illumination.spectrum(window))
+        return PatternProjector(analysis, fringes.patterns(period))
+    if isinstance(illumination, FieldSpeckle) and len(period.shape) == 3:
+        return PropagatedProjector(analysis, illumination.propagation(period))
+    return stationary_projector(analysis, illumination.spectrum(period))
 
 
 def stationary_projector(analysis: np.ndarray, spectrum: np.ndarray) -> Projector:
-    """For speckle that has this spectrum on the window, taken as periodic."""
-    mirrors = (np.roll(np.flip(spectrum, axis), 1, axis) for axis in (0, 1))
-    if spectrum.ndim == 2 and all(np.allclose(spectrum, m, rtol=1e-9, atol=0) for m in mirrors):
-        return SeparableProjector(analysis, spectrum)
-    return FourierProjector(analysis, spectrum)
+    """For periodic speckle with this spectrum, which is the same at opposite frequencies."""
+    return (SeparableProjector if spectrum.ndim == 2 else FourierProjector)(analysis, spectrum)
 
 
 class FourierProjector:
@@ -83,41 +86,79 @@ class FourierProjector:
 
 
 class SeparableProjector:
-    """2D data with a mirror-symmetric spectrum: Hartley transforms as matrix products.
+    """2D data: the transform is two matrix products, which give each wave's cosine and sine.
 
     The sample and the spectrum are folded into the small transform matrices, so the large
     arrays are touched by BLAS alone. A complex component is treated as two real ones.
+    `waves` is the flat index in the spectrum of each row of the factor.
     """
 
-    def __init__(self, analysis: np.ndarray, spectrum: np.ndarray) -> None:
+    def __init__(
+        self, analysis: np.ndarray, spectrum: np.ndarray, lit: np.ndarray | None = None
+    ) -> None:
+        """`lit` says which frequencies get a row; by default those with notable power."""
         self._dtype, self._parts = analysis.dtype, 1 + np.iscomplexobj(analysis)
         analysis = np.ascontiguousarray(np.moveaxis(analysis, 0, -1)).view(analysis.real.dtype)
         self._analysis = analysis
-        lit_y, lit_x = np.flatnonzero(spectrum.any(axis=1)), np.flatnonzero(spectrum.any(axis=0))
-        gain = np.sqrt(spectrum[np.ix_(lit_y, lit_x)]).T
-        self._along_x = _hartley(lit_x, spectrum.shape[1]).astype(analysis.dtype)
-        along_y = gain[..., None] * _hartley(lit_y, spectrum.shape[0])
-        self._along_y = along_y.astype(analysis.dtype)
-        self._lit = np.flatnonzero(gain)
+        lit = spectrum > FAINTEST_WAVE * spectrum.max() if lit is None else lit
+        # One frequency of each opposite pair stands for both.
+        down, across = np.indices(spectrum.shape)
+        own, opposite = (
+            sign * across % spectrum.shape[1] * len(spectrum) + sign * down % len(spectrum)
+            for sign in (1, -1)
+        )
+        lit = lit & (own <= opposite)
+        ky, kx = np.flatnonzero(lit.any(axis=1)), np.flatnonzero(lit.any(axis=0))
+        box = np.ix_(ky, kx)
+        gain = np.sqrt(spectrum * (1 + (own < opposite)) / spectrum.size)[box].T
+        cos_y, sin_y = _quadratures(ky, spectrum.shape[0], analysis.shape[0])
+        self._along_x = _quadratures(kx, spectrum.shape[1], analysis.shape[1]).astype(
+            analysis.dtype
+        )
+        turn = np.block([[cos_y, -sin_y], [sin_y, cos_y]])
+        self._along_y = (np.tile(gain, 2)[..., None] * turn).astype(analysis.dtype)
+        self._lit = np.flatnonzero(np.hstack([lit[box].T, (lit & (own < opposite))[box].T]))
+        self.waves = np.tile(np.ravel_multi_index(box, spectrum.shape).T, 2).ravel()[self._lit]
 
     def forward(self, windows: np.ndarray, count: int) -> np.ndarray:
-        tiles, height, width = windows.shape
+        tiles, height, _ = windows.shape
         count *= self._parts
-        weighted = np.multiply(windows.swapaxes(0, 1)[:, :, None], self._along_x, order="C")
-        rows = weighted.reshape(height, -1, width) @ self._analysis[..., :count]
-        factor = self._along_y @ rows.reshape(height, tiles, -1, count).transpose(1, 2, 0, 3)
+        rows = self._weighted(windows) @ self._analysis[..., :count]
+        factor = self._along_y @ rows.reshape(2 * height, tiles, -1, count).transpose(1, 2, 0, 3)
         return factor.reshape(tiles, -1, count).take(self._lit, axis=1).view(self._dtype)
 
     def adjoint(self, factor: np.ndarray) -> np.ndarray:
+        return self._by_windows(self._by_rows(factor))
+
+    def gradients(self, windows: np.ndarray, factor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`adjoint`, and its twin in real analysis functions, with axes (*window, component)."""
+        rows = self._by_rows(factor)
+        by_analysis = (self._weighted(windows).swapaxes(2, 3) @ rows).sum(axis=0)
+        return self._by_windows(rows), by_analysis
+
+    def _weighted(self, windows: np.ndarray) -> np.ndarray:
+        """The windows times each wave along x, as (quadrature, y, tile and frequency, x)."""
+        _, height, width = windows.shape
+        rows = windows.swapaxes(0, 1)[:, :, None]
+        return np.multiply(rows, self._along_x[:, None, None], order="C").reshape(
+            2, height, -1, width
+        )
+
+    def _by_rows(self, factor: np.ndarray) -> np.ndarray:
         factor = factor.view(self._analysis.dtype)
         tiles, _, count = factor.shape
-        across, down, height = self._along_y.shape
+        across, down, heights = self._along_y.shape
         spectra = np.zeros((tiles, across, down, count), factor.dtype)
         spectra.reshape(tiles, -1, count)[:, self._lit] = factor
-        rows = np.empty((height, tiles, across, count), factor.dtype)
+        rows = np.empty((heights, tiles, across, count), factor.dtype)
         np.matmul(self._along_y.swapaxes(1, 2), spectra, out=rows.transpose(1, 2, 0, 3))
-        weighted = rows.reshape(height, -1, count) @ self._analysis[..., :count].swapaxes(1, 2)
-        return np.einsum("ytkx,kx->tyx", weighted.reshape(height, tiles, across, -1), self._along_x)
+        return rows.reshape(2, heights // 2, -1, count)
+
+    def _by_windows(self, rows: np.ndarray) -> np.ndarray:
+        _, across, width = self._along_x.shape
+        weighted = rows @ self._analysis[..., : rows.shape[-1]].swapaxes(1, 2)
+        weighted = weighted.reshape(*rows.shape[:2], -1, across, width)
+        return np.einsum("qytkx,qkx->tyx", weighted, self._along_x)
 
 
 class PropagatedProjector:
@@ -127,7 +168,8 @@ class PropagatedProjector:
         """`amplitudes` is each plane wave's complex amplitude, with axes (z, y, x)."""
         power = np.abs(amplitudes[0]) ** 2
         self._planes = [SeparableProjector(plane, power) for plane in analysis.swapaxes(0, 1)]
-        phases = np.exp(1j * np.angle(amplitudes.swapaxes(1, 2)[:, power.T > 0]))
+        phases = np.exp(1j * np.angle(amplitudes.reshape(len(amplitudes), -1)))
+        phases = phases[:, self._planes[0].waves]
         self._phases = phases[..., None].astype(analysis.dtype)
 
     def forward(self, windows: np.ndarray, count: int) -> np.ndarray:
@@ -157,7 +199,12 @@ class PatternProjector:
         lit = factor @ self._analysis[: factor.shape[-1]]
         return (lit * self._patterns).sum(axis=1).reshape(-1, *self._window_shape)
 
+    def gradients(self, windows: np.ndarray, factor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`adjoint`, and its twin in the analysis functions, with axes (*window, component)."""
+        by_tile = windows.reshape(len(windows), -1, 1) * (self._patterns.T @ factor)
+        return self.adjoint(factor), by_tile.sum(axis=0).reshape(*self._window_shape, -1)
 
-def _hartley(frequencies: np.ndarray, size: int) -> np.ndarray:
-    angle = 2 * np.pi * np.outer(frequencies, np.arange(size)) / size
-    return (np.cos(angle) + np.sin(angle)) / np.sqrt(size)
+
+def _quadratures(frequencies: np.ndarray, period: int, length: int) -> np.ndarray:
+    angle = 2 * np.pi * np.outer(frequencies, np.arange(length)) / period
+    return np.array([np.cos(angle), np.sin(angle)])

@@ -1,6 +1,6 @@
 """From the solver's grid to the result's."""
 
-from math import ceil
+from math import ceil, inf
 
 import numpy as np
 from scipy import fft
@@ -9,6 +9,8 @@ from .field import Field
 
 # Past the highest frequency that the data can hold, the spectrum is faded out over this share.
 FADE = 0.15
+# A band that ends where the image still has much power needs a gentler slope, or it rings.
+BAND_FADE = 0.7
 # Speckle finer than this multiple of the cutoff adds nothing that is known to be recoverable.
 FINEST_USEFUL_SPECKLE = 1.2
 
@@ -22,12 +24,14 @@ def resample(field: Field, image: np.ndarray, zoom: tuple[int, ...]) -> np.ndarr
     return fft.idctn(fft.dctn(image, norm="forward"), s=shape, norm="forward")
 
 
-def resample_nonnegative(field: Field, sample: np.ndarray, zoom: tuple[int, ...]) -> np.ndarray:
-    """The same for a nonnegative sample, less what the data cannot hold.
+def resample_nonnegative(
+    field: Field, sample: np.ndarray, zoom: tuple[int, ...], band_per_nm: float = inf
+) -> np.ndarray:
+    """The same for a nonnegative sample, less what the data cannot hold or lies past the band.
 
     Its square root is filtered, since the sample itself would ring around a bright point.
     """
-    root = fft.idctn(fft.dctn(np.sqrt(sample)) * _fade(field))
+    root = fft.idctn(fft.dctn(np.sqrt(sample)) * _fade(field, band_per_nm))
     before, after = (field.smoothed(image, 1.5) for image in (sample, root**2))
     tiny = np.finfo(sample.dtype).tiny
     root *= np.sqrt(before / (after + tiny))  # keep the local light
@@ -37,7 +41,7 @@ def resample_nonnegative(field: Field, sample: np.ndarray, zoom: tuple[int, ...]
     return image.reshape(split).mean(axis=tuple(range(1, len(split), 2)))
 
 
-def _fade(field: Field) -> np.ndarray:
+def _fade(field: Field, band_per_nm: float) -> np.ndarray:
     cutoffs = np.array(field.model.blur.cutoff_per_nm)
     speckle = np.minimum(field.model.illumination.cutoff_per_nm, FINEST_USEFUL_SPECKLE * cutoffs)
     layout = zip(field.shape, field.grid.spacing_nm, cutoffs + speckle, strict=True)
@@ -45,4 +49,6 @@ def _fade(field: Field) -> np.ndarray:
     radius = np.hypot(axes[-2], axes[-1])
     if len(axes) == 3:
         radius = np.maximum(radius, axes[0])
-    return (np.cos(np.pi / 2 * np.clip((radius - 1) / FADE, 0, 1)) ** 2).astype(field.dtype)
+    in_band = radius * (cutoffs + speckle)[-1] / band_per_nm
+    past = np.maximum((radius - 1) / FADE, 0.5 + (in_band - 1) / BAND_FADE)
+    return (np.cos(np.pi / 2 * np.clip(past, 0, 1)) ** 2).astype(field.dtype)

@@ -1,13 +1,15 @@
 """Tiles of camera pixels, and the few components of each that carry speckle."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import product
 from math import ceil, prod
 
 import numpy as np
 from scipy import fft
 
+from .._physics.grid import Grid
 from .._physics.measured_illumination import as_fringes
+from .._physics.model import Illumination
 from .field import Field, nyquist_px, reach_px
 from .projectors import FourierProjector, Projector, projector_for, stationary_projector
 
@@ -15,6 +17,8 @@ from .projectors import FourierProjector, Projector, projector_for, stationary_p
 TILE_NYQUIST_PX = {2: (12, 12), 3: (8, 7, 7)}
 # Fringes stay correlated over any distance, so they gain more from large tiles.
 FRINGE_TILE_NYQUIST_PX = (20, 20)
+# Speckle counts as uncorrelated beyond the last lag at which its correlation reaches this.
+NOTABLE_CORRELATION = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +34,8 @@ class Tiling:
     projector: Projector
     weight: float  # undoes the overlap of the tiles
     stray_share: float  # of a pixel's variance, which comes from beyond the window
+    lags: tuple[np.ndarray, ...] = ()  # from each point of the window to each pixel, on `roomy`
+    roomy: tuple[int, ...] = ()  # a grid that holds the PSF
 
     def cut(self, images: np.ndarray, origins: np.ndarray) -> np.ndarray:
         """The tiles of one image or of a stack, with their pixels along the last axis."""
@@ -39,27 +45,42 @@ class Tiling:
         tiles = views[(*leading, *origins.T)]
         return tiles.reshape(*tiles.shape[: -len(axes)], -1)
 
+    def stationary_covariance(self, field: Field, spectrum: np.ndarray) -> np.ndarray:
+        """Between components, of light that has this spectrum on `roomy` before the pixels."""
+        blurred = spectrum * field.model.pixel_transfer(field.grid_of(self.roomy)) ** 2
+        pixels = np.indices(self.shape).reshape(len(self.shape), -1)
+        lags = (
+            f * (along[:, None] - along) for along, f in zip(pixels, field.factors, strict=True)
+        )
+        covariance = fft.ifftn(blurred).real[tuple(lags)].astype(self.basis.dtype)
+        return self.basis.T @ covariance @ self.basis
 
-def tile_shape(field: Field) -> tuple[int, ...]:
+
+def tile_shape(field: Field, edge_nyquist_px: int | None = None) -> tuple[int, ...]:
     sizes = nyquist_px(field.model)
     edges = TILE_NYQUIST_PX[2 if field.model.holograms else len(sizes)]
     if as_fringes(field.model.illumination) is not None:
         edges = FRINGE_TILE_NYQUIST_PX
+    if edge_nyquist_px:
+        edges = (edge_nyquist_px,) * 2
     edges = (1,) * (len(sizes) - len(edges)) + edges
     layout = zip(field.camera_shape, edges, sizes, strict=True)
     return tuple(min(length, max(4, round(edge * size))) for length, edge, size in layout)
 
 
-def staggered_tiling(field: Field) -> Tiling:
-    """Two grids of tiles, one on the other's corners, so that no place is only ever an edge."""
-    shape = tile_shape(field)
+def staggered_tiling(field: Field, plain_edge_nyquist_px: int | None = None) -> Tiling:
+    """Two grids of tiles, one on the other's corners, so that no place is only ever an edge.
+
+    Given an edge, it is one grid of such tiles, which is enough to judge a model by.
+    """
+    shape = tile_shape(field, plain_edge_nyquist_px)
     first = [
         np.linspace(0, length - size, ceil(length / size))
         for length, size in zip(field.camera_shape, shape, strict=True)
     ]
     second = [(starts[1:] + starts[:-1]) / 2 if len(starts) > 1 else starts for starts in first]
     is_volume = len(shape) == 3 and not field.model.holograms
-    is_staggered = not is_volume and any(len(starts) > 1 for starts in first)
+    is_staggered = not (is_volume or plain_edge_nyquist_px) and max(map(len, first)) > 1
     grids = [first, second] if is_staggered else [first]
     origins = np.rint([origin for grid in grids for origin in product(*grid)]).astype(int)
     coverage = len(grids) * prod(map(len, first)) * prod(shape) / prod(field.camera_shape)
@@ -72,7 +93,9 @@ def staggered_tiling(field: Field) -> Tiling:
     layout = list(zip(field.factors, shape, reaches, field.margins_px, strict=True))
     window = tuple(f * (size + sum(reach)) for f, size, reach, _ in layout)
     corner = tuple(f * (margin[0] - reach[0]) for f, _, reach, margin in layout)
-    responses, stray_share = _pixel_responses(field, shape, window, [r[0] for r in reaches])
+    roomy = tuple(fft.next_fast_len((3 if len(shape) == 2 else 2) * size) for size in window)
+    lags = _lags(field, shape, window, [reach[0] for reach in reaches], roomy)
+    responses, stray_share = _pixel_responses(field, lags, roomy)
     illumination, grid = field.model.illumination, field.grid_of(window)
     # Fringes light few components of a flat sample, but any other spreads them over the rest.
     broad = as_fringes(illumination) is not None
@@ -85,20 +108,42 @@ def staggered_tiling(field: Field) -> Tiling:
     flat = FourierProjector(responses, spectrum).forward(ones, len(responses))[0]
     strength, basis = np.linalg.eigh(flat.T @ flat.conj())
     strength, basis = strength[::-1].clip(0), np.ascontiguousarray(basis[:, ::-1])
-    projector = projector_for(np.tensordot(basis.conj().T, responses, 1), illumination, grid)
+    analysis = np.tensordot(basis.conj().T, responses, 1)
+    if len(shape) == 2 and not (broad or field.model.is_complex):
+        grid = speckle_period(field, illumination, shape, window)
+    projector = projector_for(analysis, illumination, grid)
     return Tiling(
-        shape, window, origins, corner, basis, strength, projector, 1 / coverage, stray_share
+        shape,
+        window,
+        origins,
+        corner,
+        basis,
+        strength,
+        projector,
+        1 / coverage,
+        stray_share,
+        lags,
+        roomy,
     )
 
 
-def with_optics_of(field: Field, tiling: Tiling) -> Tiling:
-    """The same tiles and components, seen through the blur of another field of the same shape."""
-    layout = zip(field.margins_px, tiling.window_origin, field.factors, strict=True)
-    reaches_px = [before - corner // factor for (before, _), corner, factor in layout]
-    responses, _ = _pixel_responses(field, tiling.shape, tiling.window_shape, reaches_px)
-    analysis = np.tensordot(tiling.basis.conj().T, responses, 1)
-    window = field.grid_of(tiling.window_shape)
-    return replace(tiling, projector=projector_for(analysis, field.model.illumination, window))
+def speckle_period(
+    field: Field, illumination: Illumination, shape: tuple[int, ...], window: tuple[int, ...]
+) -> Grid:
+    """A grid so wide that speckle which repeats on it is still right across a tile.
+
+    On the window itself, streaks would wrap round and tie the tile's opposite edges together.
+    """
+    wide = tuple(4 * size for size in window)
+    correlation = np.abs(fft.ifft2(illumination.spectrum(field.grid_of(wide))))
+    notable = np.nonzero(correlation > NOTABLE_CORRELATION * correlation[0, 0])
+    period = []
+    for axis, size in enumerate(window):
+        longest = int(np.minimum(notable[axis], wide[axis] - notable[axis]).max())
+        # The tile, and the core of the PSF on either side of it.
+        seen = field.factors[axis] * shape[axis] + round(2 * field.points_per_nyquist_px[axis])
+        period.append(int(np.clip(seen + longest, size, 2 * seen)))
+    return field.grid_of(tuple(period))
 
 
 def periodic_tiling(field: Field) -> Tiling:
@@ -125,19 +170,27 @@ def periodic_tiling(field: Field) -> Tiling:
     )
 
 
-def _pixel_responses(
-    field: Field, shape: tuple[int, ...], window: tuple[int, ...], reaches_px: list[int]
-) -> tuple[np.ndarray, float]:
-    """h(pixel − point) for a tile's pixels and window, and the share of h² left out."""
-    roomy = tuple(fft.next_fast_len((3 if len(shape) == 2 else 2) * size) for size in window)
-    transfer = field.transfer_on(roomy) * field.centring(roomy)
-    psf = _as_data(field, fft.ifftn(transfer))
+def _lags(
+    field: Field,
+    shape: tuple[int, ...],
+    window: tuple[int, ...],
+    reaches_px: list[int],
+    roomy: tuple[int, ...],
+) -> tuple[np.ndarray, ...]:
     lags = []
     for axis, before in enumerate(reaches_px):
         pixels = field.factors[axis] * (before + np.indices(shape)[axis].ravel())
         points = np.indices(window, sparse=True)[axis]
         lags.append((pixels.reshape(-1, *[1] * len(shape)) - points) % roomy[axis])
-    responses = psf[tuple(lags)]
+    return tuple(lags)
+
+
+def _pixel_responses(
+    field: Field, lags: tuple[np.ndarray, ...], roomy: tuple[int, ...]
+) -> tuple[np.ndarray, float]:
+    """h(pixel − point) for a tile's pixels and window, and the share of h² left out."""
+    psf = _as_data(field, fft.ifftn(field.transfer_on(roomy) * field.centring(roomy)))
+    responses = psf[lags]
     if field.model.holograms:  # only the sample's own planes scatter
         psf = psf[np.unique(lags[0])]
     inside = (np.abs(responses) ** 2).sum(dtype=float) / len(responses)

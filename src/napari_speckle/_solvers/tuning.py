@@ -18,7 +18,8 @@ USUAL_VISITS = 4
 # Predicting frames is not quite recovering the sample: it oversmooths dim samples and
 # undersmooths bright ones. So the weight moves only this share of the way from a typical one.
 BELIEF = 0.6
-CONTRAST_RANGE = (0.03, 1.25)
+# Two-photon speckle reaches 2.2, and sparse spots more.
+CONTRAST_RANGE = (0.03, 10)
 
 
 @dataclass(frozen=True)

@@ -107,6 +107,10 @@ def measure_variance(observation: Observation, level: float) -> Steps[VarianceMi
 
     measured = yield from _filtered_variance(observation, interpolator)
     noise = _filtered_noise(observation, observation.noise_variance, interpolator)
+    if field.model.haze is not None:
+        haze = field.model.haze.spectrum(field.grid) * field.model.pixel_transfer(field.grid) ** 2
+        light = field.smoothed(field.repeated(observation.surrounding_light), 1)
+        noise += float((np.abs(wiener) ** 2 * haze).mean()) * light**2
     measured = np.maximum(measured, 1e-3 * np.minimum(noise, measured.mean()) + 1e-20)
     count = observation.degrees_of_freedom * (2 if field.model.is_complex else 1)
 

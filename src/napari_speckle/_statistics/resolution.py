@@ -1,7 +1,7 @@
 """Resolution, by Fourier ring correlation between independent halves of the frames."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import fft
@@ -15,6 +15,10 @@ SIGNIFICANCE = 2.0
 RING_OVER_CUTOFF = 0.1
 TAPERED_SHARE = 0.5
 COPY_OVER_CUTOFF = 0.8
+# The last ring below twice the cutoff holds too few pairs of frequencies to be measured.
+MOST_REACH = 1.9
+# Points and lines in the dark are continued rightly past the data, so no more than this is error.
+MOST_OWN_AGREEMENT = 0.6
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +28,7 @@ class RingCorrelation:
     frequency: np.ndarray
     correlation: np.ndarray
     threshold: np.ndarray
+    shared_power: np.ndarray  # of what the two images have in common
 
     def reach(self) -> float:
         """The frequency at which the curve falls below its threshold; 0 if it is never above.
@@ -40,6 +45,12 @@ class RingCorrelation:
         pair = [failed[0], failed[0] - 1]
         return float(np.interp(0, margin[pair], self.frequency[pair]))
 
+    def less_own_agreement(self) -> "RingCorrelation":
+        """For fitted images: without what they agree on even where no frame holds anything."""
+        own = self.correlation[self.frequency > MOST_REACH]
+        shared = float(np.clip(own.mean(), 0, MOST_OWN_AGREEMENT)) if own.size else 0.0
+        return replace(self, correlation=(self.correlation - shared) / (1 - shared))
+
 
 def ring_correlation(
     images: Sequence[np.ndarray],
@@ -53,7 +64,8 @@ def ring_correlation(
     `pixel_nm` is the camera's. Its grid copies coarse structure to multiples of its own
     frequency, alike in both images, so those neighbourhoods are left out.
     """
-    first, second = (image[inner] for image in _whitened(images, spacing_nm))
+    whitened, power_at = _whitened(images, spacing_nm)
+    first, second = (image[inner] for image in whitened)
     window = np.outer(*(_tukey(size) for size in first.shape[-2:]))
     a, b = fft.fft2(window * first), fft.fft2(window * second)
     grid = Grid(first.shape[-2:], spacing_nm[-2:])
@@ -76,22 +88,29 @@ def ring_correlation(
     independent = by_ring(np.ones(a.shape)) * (window**2).mean() ** 2 / (window**4).mean()
     independent /= a.size / window.size
     threshold = np.maximum(THRESHOLD, SIGNIFICANCE / np.sqrt(independent.clip(1)))
-    return RingCorrelation(frequency, correlation, threshold)
+    shared = correlation.clip(0) * norms * power_at(frequency * cutoff_per_nm)
+    return RingCorrelation(frequency, correlation, threshold, shared)
 
 
-def _whitened(images: Sequence[np.ndarray], spacing_nm: tuple[float, ...]) -> np.ndarray:
-    """Both images under one filter that evens out their rings.
+def _whitened(
+    images: Sequence[np.ndarray], spacing_nm: tuple[float, ...]
+) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+    """Both images under one filter that evens out their rings, and the power that it divides by.
 
     A window leaks strong rings into weak ones, which would then seem to agree.
     """
     spectra = fft.fft2(np.array(images, float))
     radius = Grid(spectra.shape[-2:], spacing_nm[-2:]).lateral_frequency_per_nm()
-    position = radius / max(radius[0, 1], radius[1, 0])
-    rings = np.rint(position).astype(int).ravel()
+    width = max(radius[0, 1], radius[1, 0])
+    rings = np.rint(radius / width).astype(int).ravel()
     power = (np.abs(spectra) ** 2).reshape(-1, rings.size).mean(axis=0)
     by_ring = np.bincount(rings, power) / np.bincount(rings).clip(1)
     level = np.log(by_ring + 1e-14 * by_ring.max() + 1e-300)
-    return fft.ifft2(spectra * np.exp(-np.interp(position, np.arange(len(level)), level) / 2)).real
+
+    def power_at(frequency_per_nm: np.ndarray) -> np.ndarray:
+        return np.exp(np.interp(frequency_per_nm / width, np.arange(len(level)), level))
+
+    return fft.ifft2(spectra / np.sqrt(power_at(radius))).real, power_at
 
 
 def _tukey(size: int) -> np.ndarray:

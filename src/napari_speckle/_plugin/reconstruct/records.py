@@ -9,6 +9,13 @@ from ..layer_stack import METADATA_KEY, ROLE_KEY, is_result
 
 # The values of a record's `ROLE_KEY`. The result itself has none.
 WIDE_FIELD, UNCERTAINTY, SQUARE_ROOT = "wide field", "uncertainty", "square root"
+PSF, MISFIT = "PSF", "misfit"
+LOOKS: dict[str | None, dict[str, Any]] = {
+    UNCERTAINTY: {"colormap": "viridis"},
+    # Clear where the model fits, and fully red where it fails.
+    MISFIT: {"colormap": "red", "blending": "additive", "contrast_limits": (0.5, 1.0)},
+    PSF: {"colormap": "inferno", "contrast_limits": (0.0, 1.0), "gamma": 0.5},
+}
 
 
 def facts_of(layer: Any) -> Mapping[str, Any]:

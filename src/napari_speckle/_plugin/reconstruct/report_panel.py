@@ -8,7 +8,7 @@ from qtpy.QtCore import QTimer, Signal
 from qtpy.QtWidgets import QApplication, QVBoxLayout, QWidget
 
 from ..._pipeline.report import index_label
-from ..._pipeline.report_text import SQUARE_ROOT_CAVEAT, details, headline
+from ..._pipeline.report_text import SQUARE_ROOT_CAVEAT, details, headline, optics_notes
 from ..layer_stack import ROLE_KEY
 from ..ui.canvas import ThemedCanvas
 from ..ui.fields import Note, as_tooltip, button, button_row
@@ -16,7 +16,16 @@ from ..ui.fold import Fold
 from ..ui.job import without_flags
 from .compare import Comparison
 from .plots import draw_ring_correlation
-from .records import SQUARE_ROOT, WIDE_FIELD, companion, has_report, image_at, record_of
+from .records import (
+    MISFIT,
+    PSF,
+    SQUARE_ROOT,
+    WIDE_FIELD,
+    companion,
+    has_report,
+    image_at,
+    record_of,
+)
 from .result_layers import add_square_root
 from .world import to_index
 
@@ -28,9 +37,16 @@ SLIDING_PAUSE_MS = 80  # a plot for every step of a slider would make it drag
 COMPARE_TIP = "Show the wide field and the result side by side, and plot profiles along a line."
 CURVE_TIP = (
     "The frames are split in two, and each half is reconstructed. The curves show how well the "
-    "halves agree on finer and finer detail. The resolution is where the first curve falls below "
-    "the threshold; right of the dashed line is super-resolution."
+    "halves agree on finer and finer detail. The dot marks the resolution: where the thick curve "
+    "falls below the threshold, or the optics allow no more. Right of the dashed line is "
+    "super-resolution."
 )
+EVIDENCE_TIPS = {
+    PSF: "The image of a point in the middle of the field, as used. It appears in the top left "
+    "corner, at the scale of the result.",
+    MISFIT: "Red where the model does not explain the frames. The result there is only a "
+    "deconvolved wide field.",
+}
 
 
 class ReportPanel(QWidget):
@@ -54,8 +70,13 @@ class ReportPanel(QWidget):
             self._copy,
         )
         self.root_button = button("Square root", SQUARE_ROOT_CAVEAT, self._add_square_root)
+        self.optics = Note()
+        self.evidence_buttons = {
+            role: button(f"Show {role}", tip, partial(self._toggle_evidence, role))
+            for role, tip in EVIDENCE_TIPS.items()
+        }
         self.comparison = Comparison(viewer)
-        self.canvas = ThemedCanvas(viewer, height_px=150)
+        self.canvas = ThemedCanvas(viewer, height_px=170)
         self.canvas.setToolTip(as_tooltip(CURVE_TIP))
         self._pause = QTimer(self)
         self._pause.setSingleShot(True)
@@ -68,9 +89,10 @@ class ReportPanel(QWidget):
         layout.setContentsMargins(0, 6, 0, 0)
         layout.setSpacing(4)
         buttons = button_row(self.compare_button, self.copy_button, self.root_button)
+        evidence = button_row(*self.evidence_buttons.values())
         for widget in (self.title, self.headline, self.warnings, buttons, self.caveat):
             layout.addWidget(widget)
-        for widget in (self.comparison, self.canvas, self.fold):
+        for widget in (self.comparison, self.optics, evidence, self.canvas, self.fold):
             layout.addWidget(widget)
 
         layers = viewer.layers
@@ -106,6 +128,7 @@ class ReportPanel(QWidget):
     def _show(self, report: Mapping[str, Any], image: Mapping[str, Any]) -> None:
         self.headline.say(headline(image))
         self.warnings.say("\n\n".join(f"⚠ {without_flags(text)}" for text in report["warnings"]))
+        self.optics.say("\n".join(map(without_flags, optics_notes(image))))
         is_squared = report["quantity"] == "sample squared"
         self.caveat.say(SQUARE_ROOT_CAVEAT if is_squared else "")
         self.root_button.setVisible(is_squared)
@@ -135,6 +158,21 @@ class ReportPanel(QWidget):
         self.root_button.setToolTip(
             as_tooltip(SQUARE_ROOT_CAVEAT if self.root_button.isEnabled() else reason)
         )
+        for role, each in self.evidence_buttons.items():
+            evidence = companion(layers, self.layer, role)
+            each.setVisible(evidence is not None)
+            each.setText(
+                f"{'Hide' if evidence is not None and evidence.visible else 'Show'} {role}"
+            )
+
+    def _toggle_evidence(self, role: str) -> None:
+        self.comparison.stop()
+        layers = self._viewer.layers
+        evidence = companion(layers, self.layer, role)
+        evidence.visible = not evidence.visible
+        if evidence.visible:
+            layers.move(layers.index(evidence), len(layers))
+        self._follow()
 
     def _toggle_comparison(self) -> None:
         if self.comparison.is_on:

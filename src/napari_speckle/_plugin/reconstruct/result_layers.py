@@ -9,7 +9,7 @@ from ..._io.axes import distinct
 from ..._pipeline.result import Reconstruction, result_record, result_title, widefield_axes
 from ..layer_stack import METADATA_KEY, ROLE_KEY
 from ..ui.overlay import contrast_limits, overlay_options
-from .records import SQUARE_ROOT, UNCERTAINTY, WIDE_FIELD, facts_of, record_of
+from .records import LOOKS, MISFIT, PSF, SQUARE_ROOT, UNCERTAINTY, WIDE_FIELD, facts_of, record_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,12 +34,14 @@ class _Axis:
 
 
 def add_result(viewer: Any, source: Source, result: Reconstruction) -> Any:
-    """Add the wide field, any uncertainty, and on top the result, which is returned."""
+    """Add the wide field, the hidden evidence, and on top the result, which is returned."""
     record = result_record(result)
     sources = tuple(file["path"] for file in result.report["inputs"])
     for role, image, axes, zoom in (
         (WIDE_FIELD, result.widefield, widefield_axes(result), 1),
         (UNCERTAINTY, result.uncertainty, result.axes, result.settings.upsample),
+        (MISFIT, result.misfit, result.axes, 1),
+        (PSF, result.psf, result.axes, result.settings.upsample),
         (None, result.image, result.axes, result.settings.upsample),
     ):
         if image is None:
@@ -49,8 +51,8 @@ def add_result(viewer: Any, source: Source, result: Reconstruction) -> Any:
             "record": record | ({ROLE_KEY: role} if role else {}),
             "sources": sources,
         }
-        if role == UNCERTAINTY:
-            options |= {"colormap": "viridis", "visible": False}
+        if role in LOOKS:
+            options |= LOOKS[role] | {"visible": False}
         layer = _add(viewer, data, f"{source.layer.name} {role or result_title(result)}", options)
     return layer
 
@@ -131,7 +133,7 @@ def _with_distinct_letters(layout: list[_Axis], axes: str) -> list[_Axis]:
 
 
 def _add(viewer: Any, data: np.ndarray, name: str, options: dict[str, Any]) -> Any:
-    low, high = contrast_limits(data)
+    low, high = options.pop("contrast_limits", None) or contrast_limits(data)
     layer = viewer.add_image(
         data, name=name, contrast_limits=(low, high), **{"rgb": False} | options
     )

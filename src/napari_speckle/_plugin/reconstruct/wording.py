@@ -56,9 +56,15 @@ ROWS = {
     ),
     "psf": (
         "PSF",
-        "from the NA",
-        "An image or z-stack of one small bead, in place of the blur of a perfect objective. "
+        "from the frames",
+        "An image or z-stack of one small bead, in place of the blur that the frames show. "
         "Photoacoustics needs one: the image of a point source. Open it as a layer first.",
+    ),
+    "refine_psf": (
+        "Refine it on the frames",
+        "",
+        "Tick this to use the bead only as a start, since the sample's depth and focus change the "
+        "PSF. Otherwise it is kept as given.",
     ),
     "psf_pixel_nm": (
         "PSF pixel (nm)",
@@ -67,7 +73,7 @@ ROWS = {
     ),
     "illumination": (
         "Patterns",
-        "ideal speckle",
+        "from the frames",
         "A stack of example illumination patterns. Only their mean and their grain are used, so "
         "they need not be those of your frames.",
     ),
@@ -120,9 +126,9 @@ ROWS = {
         "The finest period in the speckle: the laser's wavelength over twice the illumination NA.",
     ),
     "speckle_contrast": (
-        "Contrast (0–1)",
+        "Contrast",
         "auto",
-        "How deep the speckle is: 1 for a still, polarised laser speckle, less if it is blurred.",
+        "How deep the speckle is: about 0.8 through an oil objective, less if it is blurred.",
     ),
     "haze_fraction": (
         "Haze (0–1)",
@@ -141,9 +147,10 @@ ROWS = {
         "Evens out the brightness of the frames, if it changes more than speckle explains.",
     ),
     "correct_na": (
-        "Correct the NA",
+        "Learn the PSF",
         "",
-        "Uses the NA that the frames show, if it clearly differs from the one that you typed.",
+        "Fits the focus, the aberrations and the effective NA to the frames. Without it, the "
+        "objective is taken to be perfect, with the NA that you typed.",
     ),
     "correct_drift": (
         "Correct drift",
@@ -171,7 +178,14 @@ FOUND = {
 }
 GROUPS = {
     "Time series and 3D": ("window_frames", "window_step", "volumes", "hologram_planes"),
-    "Measured optics": ("psf", "psf_pixel_nm", "illumination", "slide", "illumination_pixel_nm"),
+    "Measured optics": (
+        "psf",
+        "refine_psf",
+        "psf_pixel_nm",
+        "illumination",
+        "slide",
+        "illumination_pixel_nm",
+    ),
     "Camera maps": ("gain_map", "offset_map", "variance_map", "noise_spectrum"),
     "Calibration": (*FOUND, "correct_power", "correct_drift", "correct_hot_pixels", "correct_na"),
 }

@@ -1,0 +1,113 @@
+"""The spectrum of real speckle: vectorial to start with, and free to take a device's shape."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+
+import numpy as np
+from scipy import fft
+
+from .grid import Grid
+from .objective import ANGLE, OPEN_SHARE, PUPIL_RADIUS_BINS, RADIUS, SIDE
+from .optics import Pupil
+from .pupil import ray_fields
+
+# Over the cutoff. They crowd near zero, where an annulus or a zero order makes a narrow peak.
+KNOTS = (0, 0.08, 0.2, 0.35, 0.5, 0.7, 1)
+SHAPE_PARAMETERS = 3 + len(KNOTS) - 1 + 2
+NEARLY_ALL = 0.95
+_RADII = (np.arange(200) + 0.5) / 200
+
+
+@dataclass(frozen=True)
+class RealSpeckle:
+    r"""An intensity of mean 1, scaled to a variance of 1. Its contrast is measured apart.
+
+    Notes
+    -----
+    Circularly polarised light that fills the pupil has a radial spectrum s₀. With k′ = exp(Σ)·k
+    over the cutoff, and Σ symmetric, the spectrum is s₀(|k′|)·exp(g(|k′|) + q(k′)). So Σ makes the
+    grain coarser, or draws it out into streaks in any direction. The broken line g takes up an
+    annulus, a Gaussian beam or a zero order, and q is the fourfold pattern of a square aperture.
+    """
+
+    na: float
+    wavelength_nm: float
+    rim_sine: float
+    is_two_photon: bool = False
+    # Σ as its mean and its two shears, g's rise from knot to knot, and q's cosine and sine.
+    shape: tuple[float, ...] = (0.0,) * SHAPE_PARAMETERS
+    mean: float = 1.0
+
+    @classmethod
+    def of(cls, pupil: Pupil, is_two_photon: bool) -> "RealSpeckle":
+        return cls(pupil.collected_na, pupil.wavelength_nm, pupil.rim_sine, is_two_photon)
+
+    def with_shape(self, values: np.ndarray) -> "RealSpeckle":
+        return replace(self, shape=tuple(values.tolist()))
+
+    @property
+    def cutoff_per_nm(self) -> tuple[float, ...]:
+        return (1 / float(np.linalg.eigvalsh(self._stretch_nm)[0]),) * 2
+
+    def spectrum(self, grid: Grid) -> np.ndarray:
+        # Scaled by its integral, not its sum: a coarse grid must not change the covariance.
+        return self.density(*grid.frequencies_per_nm()) / np.prod(grid.spacing_nm)
+
+    def density(self, along_y: np.ndarray, along_x: np.ndarray) -> np.ndarray:
+        """The variance for each unit of area in frequency, at frequencies per nm."""
+        (yy, yx), (_, xx) = self._stretch_nm
+        y, x = yy * along_y + yx * along_x, yx * along_y + xx * along_x
+        radius = np.hypot(y, x)
+        density = self._radial(radius) / self._area
+        if any(self.shape[-2:]):
+            turn = np.exp(4j * np.arctan2(y, x)) * complex(*self.shape[-2:]).conjugate()
+            density *= np.exp(np.minimum(radius, 1) ** 2 * turn.real)
+        return density
+
+    def reach_per_nm(self, directions: np.ndarray) -> np.ndarray:
+        """The frequency within which nearly all the variance lies, along angles from the x axis."""
+        stretched = self._stretch_nm @ np.array([np.sin(directions), np.cos(directions)])
+        return _holding_radius(self._radial(_RADII)) / np.linalg.norm(stretched, axis=0)
+
+    def grain_nm(self, directions: np.ndarray) -> np.ndarray:
+        """The finest period of the evenly filled pupil whose speckle would reach as far."""
+        return _holding_radius(_profile(self.rim_sine, False)) / self.reach_per_nm(directions)
+
+    @cached_property
+    def _stretch_nm(self) -> np.ndarray:
+        mean, plus, cross = self.shape[:3]
+        values, vectors = np.linalg.eigh([[mean - plus, cross], [cross, mean + plus]])
+        period_nm = self.wavelength_nm / (2 * self.na * (1 + self.is_two_photon))
+        return (vectors * np.exp(values)) @ vectors.T * period_nm
+
+    @property
+    def _area(self) -> float:
+        (yy, yx), (_, xx) = self._stretch_nm
+        return float(2 * np.pi * (self._radial(_RADII) @ _RADII) / len(_RADII) / (yy * xx - yx**2))
+
+    def _radial(self, radius: np.ndarray) -> np.ndarray:
+        plain = np.interp(radius, _RADII, _profile(self.rim_sine, self.is_two_photon), right=0)
+        return plain * np.exp(np.interp(radius, KNOTS, np.cumsum((0, *self.shape[3:-2]))))
+
+
+def _holding_radius(profile: np.ndarray) -> float:
+    held = np.cumsum(profile * _RADII)
+    return float(np.interp(NEARLY_ALL * held[-1], held, _RADII))
+
+
+@lru_cache(maxsize=8)
+def _profile(rim_sine: float, is_two_photon: bool) -> np.ndarray:
+    """s₀ at `_RADII`. The covariance is Σ |⟨E_i·E_j*⟩|² over the field's components."""
+    along_x, along_y = ray_fields(RADIUS, ANGLE, rim_sine)
+    field = along_x + 1j * along_y
+    products = field[:, None] * field.conj() * OPEN_SHARE
+    padded = np.zeros((3, 3, 2 * SIDE, 2 * SIDE), complex)  # room for a squared intensity's band
+    bins = fft.fftfreq(SIDE, 1 / SIDE).astype(int)
+    padded[..., bins[:, None], bins] = products
+    covariance = (np.abs(fft.ifft2(padded)) ** 2).sum(axis=(0, 1))
+    covariance /= covariance[0, 0]
+    if is_two_photon:  # exact for polarised light, and a start for any other
+        covariance += covariance**2 / 4
+    end = 2 * PUPIL_RADIUS_BINS * (1 + is_two_photon)
+    row = fft.fft(covariance.sum(axis=0)).real[:end].clip(0)
+    return np.interp(_RADII, np.arange(end + 1) / end, np.append(row / row[0], 0))

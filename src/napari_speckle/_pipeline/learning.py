@@ -1,0 +1,121 @@
+"""The task that learns a stack's optics, on patches spread over its field."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._physics.measured_illumination import MeasuredIllumination
+from .._physics.objective import Objective
+from .._physics.real_speckle import RealSpeckle
+from .._solvers.blocks import Region
+from .._solvers.field import nyquist_px
+from .._solvers.learning.optics_fit import (
+    TILE_NYQUIST_PX,
+    Freedom,
+    agrees_with,
+    fit_optics,
+    prepare_patch,
+)
+from .._solvers.learning.parameters import FieldOptics, field_terms
+from .._solvers.learning.periodic_light import find_periodic_light
+from .._steps import Steps, part_of
+from .source import Source
+from .survey import liveliest
+
+# Three patches a side tell a tilt from a curved field, and both from a plain defocus.
+MOST_PATCHES_A_SIDE = 3
+PATCH_TILES, LONE_PATCH_TILES = 3, 5
+PREPARING_SHARE = 0.12
+# Wide enough to part the peaks of a grid of spots, and too narrow for distortion to smear them.
+SPECTRUM_NYQUIST_PX = 128
+
+
+@dataclass(frozen=True, eq=False)
+class Learnt:
+    optics: FieldOptics
+    freedom: Freedom
+    periodic_light: MeasuredIllumination | None  # found in place of speckle
+    wanted_na: float | None  # what the frames call for, if that is more than is allowed
+    is_shared: bool = False  # with the first image of the series
+
+    def applied_to(self, source: Source) -> Source:
+        return replace(_lit_by(source, self.periodic_light), optics=self.optics)
+
+
+def freedom_of(source: Source, stated_na: float | None) -> Freedom:
+    """What was stated is fitted, unless the user says otherwise. What was measured is kept."""
+    model, known = source.calibration.model, source.calibration.known
+    return Freedom(
+        psf=isinstance(model.blur, Objective) and known.correct_na,
+        speckle=isinstance(model.illumination, RealSpeckle) and known.speckle_grain_nm is None,
+        stated_na=stated_na,
+    )
+
+
+def lay_out_patches(source: Source, activity: np.ndarray, field: Region) -> list[Region]:
+    """The liveliest square in each cell of a grid over the `field` that `activity` covers."""
+    tile_px = round(TILE_NYQUIST_PX * nyquist_px(source.model)[-1]) * source.bin_px
+    cells, sides = [], []
+    for span in field:
+        tiles = (span.stop - span.start) // tile_px
+        count = int(np.clip(tiles // PATCH_TILES, 1, MOST_PATCHES_A_SIDE))
+        edges = np.linspace(span.start, span.stop, count + 1).astype(int).tolist()
+        cells.append([slice(*edges[n : n + 2]) for n in range(count)])
+        # Fewer patches fill their cells, and a lone one reaches out of a small region.
+        side = {1: max(span.stop - span.start, LONE_PATCH_TILES * tile_px), 2: edges[1] - edges[0]}
+        sides.append(side.get(count, PATCH_TILES * tile_px))
+    top, left = (span.start for span in field)
+    return [
+        liveliest(
+            activity[
+                rows.start - top : rows.stop - top, columns.start - left : columns.stop - left
+            ],
+            sides,
+            (rows, columns),
+            source.frames.shape[1:],
+        )
+        for rows in cells[0]
+        for columns in cells[1]
+    ]
+
+
+def learn_optics(
+    source: Source, field: Region, activity: np.ndarray, freedom: Freedom, first: Learnt | None
+) -> Steps[Learnt]:
+    """Fit the optics, unless the frames agree with those of the `first` image of their series."""
+    centre, half_size = _middle(field), np.array([(s.stop - s.start) / 2 for s in field])
+    light = None
+    if freedom.speckle:
+        side = round(SPECTRUM_NYQUIST_PX * nyquist_px(source.calibration.model)[-1])
+        window = liveliest(activity, [side] * 2, field, source.frames.shape[1:])
+        observation = yield from part_of(source.observe(window), 0, 0)
+        light = yield from part_of(find_periodic_light(observation), 0, 0)
+    source = _lit_by(source, light)
+    patches, regions = [], lay_out_patches(source, activity, field)
+    for number, region in enumerate(regions):
+        done = PREPARING_SHARE * number / len(regions)
+        observation = yield from part_of(source.observe(region), done, done)
+        terms = field_terms(*(_middle(region) - centre) / half_size)
+        patches.append((yield from part_of(prepare_patch(observation, terms), done, done)))
+    if first is not None and light is first.periodic_light is None:
+        checking = agrees_with(patches, freedom, first.optics.coefficients)
+        if (yield from part_of(checking, PREPARING_SHARE, 0.3)):
+            return replace(first, is_shared=True)
+    fitting = fit_optics(patches, freedom)
+    coefficients, wanted_na = yield from part_of(fitting, 0.3 if first else PREPARING_SHARE, 1)
+    places = np.array([_middle(region) for region in regions])
+    # A fitted surface is believed as far as the patches reach.
+    margin = np.array([(span.stop - span.start) / 2 for span in regions[0]])
+    limits = np.array([places.min(axis=0) - margin, places.max(axis=0) + margin])
+    return Learnt(FieldOptics(coefficients, centre, half_size, limits), freedom, light, wanted_na)
+
+
+def _lit_by(source: Source, light: MeasuredIllumination | None) -> Source:
+    if light is None:
+        return source
+    model = replace(source.calibration.model, illumination=light)
+    return replace(source, calibration=replace(source.calibration, model=model))
+
+
+def _middle(region: Region) -> np.ndarray:
+    return np.array([(span.start + span.stop) / 2 for span in region])

@@ -1,0 +1,42 @@
+"""Delivering only the detail that a model which fits the frames supports."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from .._physics.model import ImagingModel
+from .._solvers.field import nyquist_px
+from .._solvers.observation import HAZE_SIGMA_NYQUIST_PX
+
+# If the model fails on more of the signal than this, its passing elsewhere may be luck.
+MOST_FAILING_SHARE = 0.3
+FEATHER_NYQUIST_PX = 1.5
+
+
+@dataclass(frozen=True)
+class Support:
+    """The share of the image's light on which the model fails, and what follows from it."""
+
+    failing_share: float = 0.0
+    is_withheld: bool = False
+
+    @classmethod
+    def of(cls, misfit: np.ndarray, image: np.ndarray) -> "Support":
+        share = float(image[_failing(misfit, image)].sum() / max(image.sum(), 1e-30))
+        return cls(share, share > MOST_FAILING_SHARE)
+
+
+def patch_up(image: np.ndarray, plain: np.ndarray, misfit: np.ndarray, model: ImagingModel) -> None:
+    """Put the deconvolved wide field, `plain`, into `image` wherever the model fails."""
+    points = len(image) // len(misfit) * nyquist_px(model)[-1]
+    failing = _failing(misfit, image).astype(np.float32)
+    weight = (2 * ndimage.gaussian_filter(failing, FEATHER_NYQUIST_PX * points)).clip(0, 1)
+    # The image has no haze, so the patch must have none either.
+    haze = ndimage.gaussian_filter(plain - image, HAZE_SIGMA_NYQUIST_PX * points)
+    image += weight * ((plain - haze).clip(0) - image)
+
+
+def _failing(misfit: np.ndarray, image: np.ndarray) -> np.ndarray:
+    zoom = len(image) // len(misfit)
+    return (misfit > 1).repeat(zoom, 0).repeat(zoom, 1)

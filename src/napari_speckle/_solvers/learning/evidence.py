@@ -1,0 +1,103 @@
+"""Which of the fitted departures the frames clearly show. The rest go back to the start."""
+
+from itertools import product
+
+import numpy as np
+
+from ..field import nyquist_px
+from .joint import Curvature, Patch, curvatures_of, error_of_any_model, information
+from .parameters import (
+    APERTURE,
+    ASTIGMATISM,
+    ATTENUATION,
+    COMA,
+    DEFOCUS,
+    EVEN,
+    FOURFOLD,
+    HAZE,
+    RADIAL,
+    SHEAR,
+    SLOPES,
+    SPHERICAL,
+    STRETCH,
+    TERMS,
+    TREFOIL,
+    VECTORIAL,
+    only,
+)
+
+# Evidence is twice the fall in the divergence. A needless departure gets some by chance, and some
+# for each Nyquist pixel by letting the sample fit more of the noise. Each is about twice the most
+# that simulated perfect objectives gave.
+CHANCE, OVERFIT = 100.0, 0.2
+# A departure under this share of its plausible spread changes no image.
+NEGLIGIBLE = 0.15
+# With less of the other even aberrations, in waves, above and below the focus look alike.
+TELLING_WAVES = 0.03
+
+
+def least_evidence(patches: list[Patch], curvatures: list[Curvature]) -> float:
+    """What a departure must gain to be kept: more than chance, overfitting or any model's error."""
+    fields = [patch.observation.field for patch in patches]
+    pixels = sum(np.prod(np.divide(f.camera_shape, nyquist_px(f.model))) for f in fields)
+    return float(CHANCE + OVERFIT * pixels + 4 * error_of_any_model(curvatures))
+
+
+def smooth_focus(patches: list[Patch], values: np.ndarray, spread: np.ndarray) -> None:
+    """Replace the patches' own foci with the simplest of a constant, a plane and a quadric."""
+    focus = np.array([values[DEFOCUS] @ patch.terms for patch in patches])
+    curvatures = curvatures_of(patches, values, spread * only(spread, [DEFOCUS]))
+    weight = np.sqrt([max(each.information[DEFOCUS, DEFOCUS], 0) for each in curvatures])
+    signs = np.ones((1, len(patches)))
+    if np.linalg.norm(values[EVEN[1:], 0]) < TELLING_WAVES:
+        signs = np.array([(1, *rest) for rest in product((1, -1), repeat=len(patches) - 1)])
+    targets = (signs * focus * weight).T
+    best, least = np.inf, least_evidence(patches, curvatures)
+    for count in (1, 1 + len(SLOPES), TERMS):
+        design = np.array([patch.terms[:count] for patch in patches]) * weight[:, None]
+        ridge = np.eye(count) / spread[DEFOCUS, 0] ** 2
+        surfaces = np.linalg.solve(design.T @ design + ridge, design.T @ targets)
+        misfits = ((design @ surfaces - targets) ** 2).sum(axis=0)
+        if misfits.min() + least < best:
+            best, surface = misfits.min(), surfaces[:, misfits.argmin()]
+    values[DEFOCUS] = 0
+    values[DEFOCUS, : len(surface)] = surface
+    spread[DEFOCUS, : len(surface)] = spread[DEFOCUS, 0]
+
+
+def drop_insignificant(
+    patches: list[Patch], values: np.ndarray, spread: np.ndarray, least: float
+) -> None:
+    """Hold at zero, one by one, each group of departures that the others could stand in for."""
+    curvatures = curvatures_of(patches, values, spread, towards_zero=True)
+    drop_negligible(values, spread)
+    while groups := _free_groups(spread):
+        free = spread > 0
+        covariance = np.linalg.inv(information(patches, curvatures, spread))
+        evidence = [
+            values[group] @ np.linalg.solve(covariance[np.ix_(*[group[free]] * 2)], values[group])
+            for group in groups
+        ]
+        if min(evidence) > least:
+            return
+        weakest = groups[int(np.argmin(evidence))]
+        values[weakest] = spread[weakest] = 0
+
+
+def drop_negligible(values: np.ndarray, spread: np.ndarray) -> None:
+    for group in _free_groups(spread):
+        # What only blurs acts by its square, and is slow to leave its start.
+        least = NEGLIGIBLE * (2 if group[EVEN].any() else 1)
+        if np.linalg.norm(values[group] / spread[group]) < least:
+            values[group] = spread[group] = 0
+
+
+def _free_groups(spread: np.ndarray) -> list[np.ndarray]:
+    """Masks of the coefficients that are kept or dropped together."""
+    joined = [[APERTURE], [ATTENUATION], [VECTORIAL], [SPHERICAL], ASTIGMATISM, COMA, TREFOIL, HAZE]
+    # A grain that is plainly coarse needs its whole shape.
+    joined += [SHEAR, FOURFOLD] if spread[STRETCH].any() else [SHEAR, RADIAL]
+    groups = [only(spread, parameters) for parameters in joined]
+    groups += [only(spread, pair, SLOPES) for pair in (ASTIGMATISM, COMA)]
+    groups.append(only(spread, [DEFOCUS], list(range(TERMS))))
+    return [free for group in groups if (free := group & (spread > 0)).any()]

@@ -1,0 +1,79 @@
+"""Whether the fitted model gives the frames' covariance, tile by tile."""
+
+import numpy as np
+from scipy import ndimage
+
+from ..._steps import Steps
+from ..kld import haze_covariance, measure_divergence
+from ..observation import Observation
+from ..tiles import staggered_tiling
+from ..triangular import inverse_cholesky
+
+TILE_NYQUIST_PX = 8
+# The halves take turns in runs, so that they share slow changes but not one speckle pattern.
+RUNS = 8
+# No model of a real microscope is exact, so errors of this share of each component's variance pass:
+# in most tiles of a neighbourhood, and in a single one.
+TOLERATED_ERROR, TOLERATED_LONE_ERROR = 0.35, 1.5
+# Components weaker than this share of a tile's strongest shape the image too little to judge by.
+LEAST_SHARE = 0.003
+# A dark tile is allowed the error of this many bright components.
+FEWEST_COMPONENTS = 8
+STANDARD_ERRORS = 2.0
+
+
+def misfit_map(observation: Observation, sample: np.ndarray) -> Steps[np.ndarray]:
+    r"""Each camera pixel's misfit over what is allowed, so that above 1 the model fails.
+
+    Notes
+    -----
+    With Γ = L·Lᵀ the model's covariance, half h of the frames leaves W_h = L⁻¹(Γ̂_h − Γ)L⁻ᵀ.
+    Whatever W_0 shows is tested on the frames that it leaves out, by tr(W_0·W_1). Chance gives
+    that a mean of zero however heavy the speckle's tails are, and a spread that follows from
+    W_0 − W_1. An error of the model is in both halves, and adds its squared norm.
+    """
+    field, count = observation.field, observation.frame_count
+    halves = 1 - 2 * (np.arange(count) * min(RUNS, count) // count % 2)
+    tiling = staggered_tiling(field, TILE_NYQUIST_PX)
+    divergence = yield from measure_divergence(observation, sample, tiling, halves)
+    haze = haze_covariance(field, tiling)
+    starts = [np.unique(along) for along in tiling.origins.T]
+    errors = np.zeros([len(along) for along in starts])  # squared, for each component
+    for batch in divergence.batches:
+        assert batch.chance is not None
+        size = batch.noise.shape[-1]
+        windows = np.stack([sample[place] for place in divergence.windows(batch)])
+        factor = tiling.projector.forward(windows, size)
+        speckle = factor.swapaxes(1, 2) @ factor
+        floor = LEAST_SHARE * np.einsum("tii->ti", speckle).max(axis=1)[:, None, None]
+        whitening = inverse_cholesky(speckle + batch.noise + floor * np.eye(size, dtype="f4"))
+        excess = batch.measured - speckle - batch.noise
+        chance = batch.chance - halves.mean() * batch.measured
+        signal, residual, scatter = (
+            whitening @ each @ whitening.swapaxes(1, 2) for each in (speckle, excess, chance)
+        )
+        # How much noise or haze a tile has says nothing of the optics.
+        shapes = [batch.noise] + ([] if haze is None else [haze[:size, :size]])
+        shapes = [whitening @ shape @ whitening.swapaxes(1, 2) for shape in shapes]
+        span = np.linalg.qr(np.stack(shapes, axis=-1).reshape(len(signal), size**2, -1))[0]
+        for each in (residual, scatter):
+            each -= (span @ (span.swapaxes(1, 2) @ each.reshape(-1, size**2, 1))).reshape(
+                each.shape
+            )
+        misfit = _squared_norm(residual) - _squared_norm(scatter)
+        # Heavy tails gather the scatter in few directions, which its fourth power counts.
+        spread = np.sqrt(2) * _squared_norm(scatter @ scatter) / _squared_norm(scatter)
+        components = np.maximum(_squared_norm(signal), FEWEST_COMPONENTS)
+        places = tuple(map(np.searchsorted, starts, batch.origins.T))
+        errors[places] = (misfit - STANDARD_ERRORS * spread).clip(0) / components
+    around = ndimage.median_filter(errors, 3, mode="mirror")
+    ratios = np.sqrt(np.maximum(around / TOLERATED_ERROR**2, errors / TOLERATED_LONE_ERROR**2))
+    nearest = (
+        np.abs(np.arange(length)[:, None] - along - (size - 1) / 2).argmin(axis=1)
+        for length, along, size in zip(field.camera_shape, starts, tiling.shape, strict=True)
+    )
+    return ratios[np.ix_(*nearest)].astype(np.float32)
+
+
+def _squared_norm(matrices: np.ndarray) -> np.ndarray:
+    return np.einsum("tij,tij->t", matrices, matrices)
