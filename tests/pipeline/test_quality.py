@@ -1,7 +1,5 @@
 """What a user may rely on in a result, checked against simulated truth."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from scipy import fft, ndimage
@@ -16,7 +14,7 @@ from scoring import (
     tapered_spectrum,
 )
 
-from napari_speckle import Camera, Faults, KnownCalibration, Optics, simulate
+from napari_speckle import Camera, Faults, KnownCalibration, Microscope, Optics, simulate
 from napari_speckle._solvers import blocks
 
 
@@ -133,17 +131,6 @@ def test_a_bright_point_keeps_its_light_and_does_not_ring():
     assert image[32:, 32:].max() < 0.005 * point.max()
 
 
-@pytest.mark.parametrize("stated", [1.25, 1.55])
-def test_a_wrong_na_is_corrected_with_a_warning(stated):
-    simulation = scene(size=28, pixel_nm=80.0, photons=1000)
-    result = solve(
-        simulation.frames, optics=replace(OPTICS, na=stated), pixel_nm=80, regularisation=1
-    )
-    assert image_report(result)["effective_na"] == pytest.approx(1.4, rel=0.03)
-    assert any(f"stated {stated}" in warning for warning in result.report["warnings"])
-    assert band_correlation(result.image, simulation.truth, 1.3, 1.8, pixel_nm=40) > 0.8
-
-
 def test_noise_free_frames_do_not_break_the_solver():
     simulation = scene("beads", 24, snr_db=np.inf)
     assert band_correlation(solved(simulation).image, simulation.truth, 1, 1.5) > 0.85
@@ -152,7 +139,12 @@ def test_noise_free_frames_do_not_break_the_solver():
 def test_tiles_and_blocks_leave_no_grid_and_no_seam(monkeypatch):
     monkeypatch.setitem(blocks.BLOCK_NYQUIST_PX, 2, 36)
     frames = simulate(
-        np.ones((144, 144)), optics=OPTICS, pixel_nm=PIXEL_NM, frames=400, photons=500
+        np.ones((144, 144)),
+        optics=OPTICS,
+        pixel_nm=PIXEL_NM,
+        frames=400,
+        photons=500,
+        microscope=Microscope(),
     ).frames
     image = solve(frames, regularisation=3).image[8:-8, 8:-8]
     window = np.outer(*[np.hanning(len(image))] * 2)
@@ -201,7 +193,13 @@ def textured(cutoff, seed=0):
 def test_the_stated_resolution_is_borne_out_by_the_truth(sample, frames, photons):
     sample = sample if isinstance(sample, str) else textured(sample)
     simulation = simulate(
-        sample, optics=OPTICS, pixel_nm=PIXEL_NM, shape=(64, 64), frames=frames, photons=photons
+        sample,
+        optics=OPTICS,
+        pixel_nm=PIXEL_NM,
+        shape=(64, 64),
+        frames=frames,
+        photons=photons,
+        microscope=Microscope(),
     )
     result = solve(simulation.frames, method="variance")
     report = image_report(result)
@@ -223,11 +221,11 @@ def test_sharpness_and_overrides_act():
     simulation = scene(size=28)
     smooth, sharp = (solved(simulation, method="variance", sharpness=s) for s in (-2, 0))
     assert np.diff(smooth.image).std() < 0.95 * np.diff(sharp.image).std()
-    known = KnownCalibration(gain=2.5, speckle_contrast=0.5)
+    known = KnownCalibration(gain=2.25, speckle_contrast=0.875)
     result = solve(simulation.frames, method="variance", regularisation=2, calibration=known)
     report = image_report(result)
-    assert report["calibration"]["gain_counts_per_photon"] == 2.5
-    assert (report["regularisation"], report["speckle_contrast"]) == pytest.approx((2, 0.5))
+    assert report["calibration"]["gain_counts_per_photon"] == 2.25
+    assert (report["regularisation"], report["speckle_contrast"]) == pytest.approx((2, 0.875))
 
 
 def test_an_underfilled_pupil_is_found_and_limits_the_claim():

@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from napari_speckle import Optics, Settings, reconstruct, simulate
+from napari_speckle import Microscope, Optics, Settings, reconstruct, simulate
 from napari_speckle._pipeline.result import Progress
 from napari_speckle._plugin.reconstruct import widget as widget_module
 
@@ -16,7 +16,9 @@ CALIBRATED = {"scale": (1, 0.08, 0.08), "units": ("pixel", "um", "um")}
 
 @cache
 def simulation():
-    return simulate(optics=OPTICS, pixel_nm=PIXEL_NM, shape=(40, 40), frames=100)
+    return simulate(
+        optics=OPTICS, pixel_nm=PIXEL_NM, shape=(40, 40), frames=100, microscope=Microscope()
+    )
 
 
 @cache

@@ -42,6 +42,37 @@ def test_the_plot_has_the_curves_and_the_limit():
     assert lines["diffraction limit"].get_xdata()[0] == pytest.approx(2 * 1.49 / 0.52)
 
 
+def test_the_plot_marks_the_stated_resolution_where_its_curve_ends():
+    image, figure = solved().report["images"][0], Figure()
+    draw_ring_correlation(figure, image)
+    (mark,) = [line for line in figure.axes[0].lines if line.get_gid() == "resolution"]
+    ((frequency, height),), curves = mark.get_xydata(), image["ring_correlation"]
+    assert frequency == pytest.approx(1000 / image["resolution_nm"])
+    threshold = np.interp(frequency, curves["frequency_per_um"], curves["threshold"])
+    at_limit = frequency == pytest.approx(curves["most_per_um"]) and height > threshold
+    assert at_limit or height == pytest.approx(threshold, abs=0.005)
+
+
+@pytest.mark.parametrize("is_reopened", [False, True])
+def test_the_psf_and_the_misfit_are_offered_as_layers(panel, viewer_model, tmp_path, is_reopened):
+    one = solved()
+    if is_reopened:
+        result, *_ = reopen(viewer_model, one, tmp_path / "cell.ome.tif")
+    else:
+        result = show(viewer_model, one)
+    for role, data in (("PSF", one.psf), ("misfit", one.misfit)):
+        button = panel.evidence_buttons[role]
+        button.click()
+        layer = viewer_model.layers[-1]
+        assert layer.visible and layer.name.endswith(role) and button.text() == f"Hide {role}"
+        np.testing.assert_array_equal(layer.data, data)
+        extent = (corners(result, (0, len(data)), (0, len(data))), corners(result))[role != "PSF"]
+        np.testing.assert_allclose(corners(layer), extent, atol=1e-9)
+        button.click()
+        assert not layer.visible and button.text() == f"Show {role}"
+    assert "No aberration" in panel.optics.text()
+
+
 def test_a_reopened_series_reports_the_image_in_view(panel, viewer_model, tmp_path):
     one = solved()
     images = [
@@ -52,10 +83,12 @@ def test_a_reopened_series_reports_the_image_in_view(panel, viewer_model, tmp_pa
         one,
         image=np.stack([one.image] * 3),
         widefield=np.stack([one.widefield] * 3),
+        psf=np.stack([one.psf] * 3),
+        misfit=np.stack([one.misfit] * 3),
         axes="TYX",
         report=one.report | {"images": images, "warnings": ["<i>Too few</i> frames."]},
     )
-    result, widefield = reopen(viewer_model, series, tmp_path / "series.ome.tif")
+    result, widefield, *_ = reopen(viewer_model, series, tmp_path / "series.ome.tif")
     assert (result.name, widefield.name) == ("series reconstruction", "series wide field")
     widefield.name, result.name = "renamed", "film"
     for t in (0, 2):

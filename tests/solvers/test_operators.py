@@ -74,7 +74,7 @@ def test_projectors_give_the_dense_covariance_and_have_their_adjoint(height, wid
     rng = np.random.default_rng(height * width)
     analysis, windows = rng.normal(size=(5, height, width)), rng.random((2, height, width))
     y, x = fft.fftfreq(height)[:, None], fft.fftfreq(width)
-    spectrum = (0.45 - np.hypot(y, x) + 0.3 * y * x * (kind != "separable")).clip(0)
+    spectrum = (0.45 - np.hypot(y, x) + 0.3 * y * x).clip(0)
     spectrum *= np.hypot(y, x) < 0.45
     if kind == "complex":
         analysis, spectrum = (
@@ -96,6 +96,19 @@ def test_projectors_give_the_dense_covariance_and_have_their_adjoint(height, wid
         np.exp(1j * rng.random(factor.shape)) if kind == "complex" else 1
     )
     assert np.vdot(projector.adjoint(other), windows) == pytest.approx(np.vdot(other, factor).real)
+
+
+@quick
+@given(st.integers(3, 7), st.integers(3, 7), st.integers(0, 6))
+def test_speckle_may_repeat_beyond_the_window_and_fill_every_frequency(height, width, room):
+    rng = np.random.default_rng(height * width + room)
+    analysis, windows = rng.normal(size=(3, height, width)), rng.random((1, height, width))
+    spectrum = np.abs(fft.fft2(rng.normal(size=(height + room, width + room)))) ** 2 + 0.1
+    factor = SeparableProjector(analysis, spectrum).forward(windows, 3)[0]
+    rows, columns = np.indices((height, width)).reshape(2, -1)
+    speckle = fft.ifft2(spectrum).real[rows[:, None] - rows, columns[:, None] - columns]
+    weighted = (analysis * windows).reshape(3, -1)
+    np.testing.assert_allclose(factor.T @ factor, weighted @ speckle @ weighted.T, atol=1e-9)
 
 
 @pytest.mark.parametrize("name", ["2D", "coarse pixels", "3D"])

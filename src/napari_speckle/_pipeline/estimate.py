@@ -7,7 +7,7 @@ import numpy as np
 
 from .._physics.measured_illumination import as_fringes
 from .._physics.model import ImagingModel
-from .._solvers.blocks import Region
+from .._solvers.blocks import Block, Region
 from .._solvers.deconvolution import deconvolve
 from .._solvers.fit import Misfit, Problem
 from .._solvers.kld import measure_divergence
@@ -152,7 +152,7 @@ def tune_kld(
 
 def fit_block(
     source: Source,
-    region: Region,
+    block: Block,
     half: int | None,
     method: Method,
     tuning: Tuning,
@@ -162,7 +162,8 @@ def fit_block(
     check: bool,
 ) -> Steps[BlockFit]:
     """Estimate the sample in one block, and `check` that it explains the frames."""
-    observation = yield from part_of(source.observe(region, half), 0, 0.05)
+    region = block.region
+    observation = yield from part_of(source.observe(region, half, block.core), 0, 0.05)
     evaluations, change, failure = 0, 0.0, None
     if method == "deconvolution":
         sample = deconvolve(observation, tuning.regularisation)

@@ -24,7 +24,7 @@ SETTLED_CHANGE = 0.05
 # A measured reach must pass the cutoff by more than a ring's width to count as a gain.
 LEAST_GAIN = 1.1
 LOW_CONTRAST = 0.25
-# Of the signal. Less is the dim margins of a sample, which the misfit layer still shows.
+# Of the light. Less is the dim margins of a sample, which the misfit layer still shows.
 NOTABLE_FAILING_SHARE = 0.01
 
 
@@ -115,13 +115,13 @@ def _two_photon(optics: Optics, warnings: list[str]) -> dict[str, Any]:
 
 
 def _model_check(support: Support, warnings: list[str]) -> dict[str, Any]:
-    failing = f"No model of the optics fits {support.failing_share:.0%} of the signal"
-    remedy = "Check the pixel size and the wavelengths, and that the sample held still."
+    failing = f"No model of the optics fits {support.failing_share:.0%} of the light"
+    remedy = "Check the pixel size and any other values given, and that the sample held still."
     if support.is_withheld:
         warnings.append(f"{failing}, so no detail beyond the wide field's is shown. {remedy}")
     elif support.failing_share > NOTABLE_FAILING_SHARE:
         warnings.append(
-            f"{failing}. There, where the misfit layer is above 1, the image is only a deconvolved "
+            f"{failing}. There, where the misfit is above 1, the image is only a deconvolved "
             f"wide field, and the stated resolution does not hold. {remedy}"
         )
     return {"failing_fraction": support.failing_share, "passed": not support.is_withheld}

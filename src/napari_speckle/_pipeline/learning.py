@@ -1,17 +1,21 @@
 """The task that learns a stack's optics, on patches spread over its field."""
 
 from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any
 
 import numpy as np
 
-from .._physics.measured_illumination import MeasuredIllumination
+from .._physics.measured_illumination import MeasuredIllumination, as_fringes
 from .._physics.objective import Objective
 from .._physics.real_speckle import RealSpeckle
 from .._solvers.blocks import Region
 from .._solvers.field import nyquist_px
+from .._solvers.learning.joint import Patch
 from .._solvers.learning.optics_fit import (
     TILE_NYQUIST_PX,
     Freedom,
+    OpticsFit,
     agrees_with,
     fit_optics,
     prepare_patch,
@@ -32,14 +36,19 @@ SPECTRUM_NYQUIST_PX = 128
 
 @dataclass(frozen=True, eq=False)
 class Learnt:
-    optics: FieldOptics
+    fit: OpticsFit
+    optics: FieldOptics  # the fit's coefficients, placed in the frame
     freedom: Freedom
-    periodic_light: MeasuredIllumination | None  # found in place of speckle
-    wanted_na: float | None  # what the frames call for, if that is more than is allowed
     is_shared: bool = False  # with the first image of the series
 
+    @property
+    def periodic_light(self) -> MeasuredIllumination | None:
+        """What was found in place of speckle."""
+        return as_fringes(self.fit.illumination) if self.freedom.speckle else None
+
     def applied_to(self, source: Source) -> Source:
-        return replace(_lit_by(source, self.periodic_light), optics=self.optics)
+        start = _with_model(source, blur=self.fit.blur, illumination=self.fit.illumination)
+        return replace(start, optics=self.optics)
 
 
 def freedom_of(source: Source, stated_na: float | None) -> Freedom:
@@ -53,7 +62,10 @@ def freedom_of(source: Source, stated_na: float | None) -> Freedom:
 
 
 def lay_out_patches(source: Source, activity: np.ndarray, field: Region) -> list[Region]:
-    """The liveliest square in each cell of a grid over the `field` that `activity` covers."""
+    """The liveliest square in each cell of a grid over the `field` that `activity` covers.
+
+    That of the liveliest cell comes first.
+    """
     tile_px = round(TILE_NYQUIST_PX * nyquist_px(source.model)[-1]) * source.bin_px
     cells, sides = [], []
     for span in field:
@@ -65,18 +77,12 @@ def lay_out_patches(source: Source, activity: np.ndarray, field: Region) -> list
         side = {1: max(span.stop - span.start, LONE_PATCH_TILES * tile_px), 2: edges[1] - edges[0]}
         sides.append(side.get(count, PATCH_TILES * tile_px))
     top, left = (span.start for span in field)
-    return [
-        liveliest(
-            activity[
-                rows.start - top : rows.stop - top, columns.start - left : columns.stop - left
-            ],
-            sides,
-            (rows, columns),
-            source.frames.shape[1:],
-        )
-        for rows in cells[0]
-        for columns in cells[1]
+    parts = [
+        (activity[y.start - top : y.stop - top, x.start - left : x.stop - left], (y, x))
+        for y, x in product(*cells)
     ]
+    parts.sort(key=lambda part: -part[0].mean())
+    return [liveliest(part, sides, cell, source.frames.shape[1:]) for part, cell in parts]
 
 
 def learn_optics(
@@ -90,30 +96,33 @@ def learn_optics(
         window = liveliest(activity, [side] * 2, field, source.frames.shape[1:])
         observation = yield from part_of(source.observe(window), 0, 0)
         light = yield from part_of(find_periodic_light(observation), 0, 0)
-    source = _lit_by(source, light)
-    patches, regions = [], lay_out_patches(source, activity, field)
+    if light is not None:
+        source = _with_model(source, illumination=light)
+    patches: list[Patch] = []
+    regions = lay_out_patches(source, activity, field)
     for number, region in enumerate(regions):
         done = PREPARING_SHARE * number / len(regions)
         observation = yield from part_of(source.observe(region), done, done)
         terms = field_terms(*(_middle(region) - centre) / half_size)
-        patches.append((yield from part_of(prepare_patch(observation, terms), done, done)))
+        weight = patches[0].regularisation if patches else None
+        preparing = prepare_patch(observation, terms, weight)
+        patches.append((yield from part_of(preparing, done, done)))
     if first is not None and light is first.periodic_light is None:
-        checking = agrees_with(patches, freedom, first.optics.coefficients)
+        checking = agrees_with(patches, freedom, first.fit)
         if (yield from part_of(checking, PREPARING_SHARE, 0.3)):
             return replace(first, is_shared=True)
     fitting = fit_optics(patches, freedom)
-    coefficients, wanted_na = yield from part_of(fitting, 0.3 if first else PREPARING_SHARE, 1)
+    fit = yield from part_of(fitting, 0.3 if first else PREPARING_SHARE, 1)
     places = np.array([_middle(region) for region in regions])
-    # A fitted surface is believed as far as the patches reach.
-    margin = np.array([(span.stop - span.start) / 2 for span in regions[0]])
+    # A fitted surface is believed a little past the patches.
+    margin = np.array([span.stop - span.start for span in regions[0]])
     limits = np.array([places.min(axis=0) - margin, places.max(axis=0) + margin])
-    return Learnt(FieldOptics(coefficients, centre, half_size, limits), freedom, light, wanted_na)
+    limits = limits.clip(centre - half_size, centre + half_size)
+    return Learnt(fit, FieldOptics(fit.coefficients, centre, half_size, limits), freedom)
 
 
-def _lit_by(source: Source, light: MeasuredIllumination | None) -> Source:
-    if light is None:
-        return source
-    model = replace(source.calibration.model, illumination=light)
+def _with_model(source: Source, **parts: Any) -> Source:
+    model = replace(source.calibration.model, **parts)
     return replace(source, calibration=replace(source.calibration, model=model))
 
 

@@ -16,6 +16,8 @@ from .learning import Learnt
 
 # Maréchal's criterion: past this many waves RMS, an objective is no longer diffraction-limited.
 MARECHAL_WAVES = 0.07
+# The nearest layers of a thick sample pass for about that much defocus and spherical aberration.
+THICK_WAVES = 2**0.5 * MARECHAL_WAVES
 # The highest NA that samples in water give, from the buffer's index to the cytoplasm's.
 WATER_NA_RANGE = (1.25, 1.4)
 NOTABLE_LOST_APERTURE = 0.93
@@ -85,8 +87,8 @@ def describe_optics(
     if isinstance(model.blur, Objective) and isinstance(stated.blur, Objective):
         waves = learnt.optics.over_field()[WAVES] + np.reshape(stated.blur.waves, (-1, 1, 1))
         entry |= _objective(model.blur, optics, waves)
-        findings += _aperture_findings(model, optics, learnt.wanted_na)
-        findings += _aberration_findings(entry)
+        findings += _aperture_findings(model, optics, learnt.fit.wanted_na)
+        findings += _aberration_findings(entry, is_thick=model.haze is not None)
     if isinstance(model.illumination, RealSpeckle):
         grains_nm = model.illumination.grain_nm(DIRECTIONS)
         entry["speckle_grain_range_nm"] = [float(grains_nm.min()), float(grains_nm.max())]
@@ -99,7 +101,7 @@ def describe_optics(
         findings.append((text, False))
     if model.haze is not None:
         findings.append(
-            ("Layers out of focus add speckle of their own, which was set aside.", False)
+            ("Layers out of focus were set aside. They can pass for a slight defocus.", False)
         )
     warnings += [text for text, is_serious in findings if is_serious]
     return entry | {"findings": [text for text, _ in findings]}
@@ -122,9 +124,11 @@ def _objective(blur: Objective, optics: Optics, waves: np.ndarray) -> dict[str, 
     }
 
 
-def _aberration_findings(entry: dict[str, Any]) -> Iterator[tuple[str, bool]]:
+def _aberration_findings(entry: dict[str, Any], is_thick: bool) -> Iterator[tuple[str, bool]]:
     found = {name: waves for name, waves in entry["aberrations_waves"].items() if waves}
-    is_blurred = np.linalg.norm(list(found.values())) > MARECHAL_WAVES
+    is_blurred = np.linalg.norm(list(found.values())) > (
+        THICK_WAVES if is_thick else MARECHAL_WAVES
+    )
     for name, waves in sorted(found.items(), key=lambda pair: -pair[1]):
         _, title, remedy = ABERRATIONS[name]
         amount = f"{waves:.2f} waves RMS"
@@ -146,7 +150,7 @@ def _aperture_findings(
     remedy = (
         f"A pixel size of {model.pixel_nm * ratio:.3g} nm, in place of {model.pixel_nm:.3g}, or an "
         f"emission at {pupil.wavelength_nm / ratio:.0f} nm, in place of {pupil.wavelength_nm:.0f}, "
-        "would fit the stated NA."
+        "would about fit the stated NA."
     )
     if wanted_na:
         text = (

@@ -63,7 +63,11 @@ class Plan:
     @property
     def learns_optics(self) -> bool:
         model = self.models[0]
-        return model.pixel_blur and len(model.voxel_nm) == 2 and self.method in ("kld", "variance")
+        return model.pixel_blur and len(model.voxel_nm) == 2 and self.method != "deconvolution"
+
+    @property
+    def checks_fit(self) -> bool:
+        return self.learns_optics and self.method in ("kld", "variance")
 
     @property
     def psf_shape(self) -> tuple[int, int]:

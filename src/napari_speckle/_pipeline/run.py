@@ -175,9 +175,7 @@ def _empty_result(plan: Plan) -> Reconstruction:
         widefield=np.zeros(series.shape + plan.field_shape, np.float32),
         uncertainty=np.zeros(shape, np.float32) if settings.uncertainty else None,
         psf=np.zeros(series.shape + plan.psf_shape, np.float32) if plan.learns_optics else None,
-        misfit=np.zeros(series.shape + plan.field_shape, np.float32)
-        if plan.learns_optics
-        else None,
+        misfit=np.zeros(series.shape + plan.field_shape, np.float32) if plan.checks_fit else None,
         pixel_nm=pixel_nm / settings.upsample,
         z_step_nm=z_step_nm and z_step_nm / (settings.upsample if is_volume else 1),
         origin_nm=(plan.wanted[-2].start * pixel_nm, plan.wanted[-1].start * pixel_nm),

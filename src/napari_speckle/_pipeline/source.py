@@ -15,7 +15,7 @@ from .._physics.model import ImagingModel
 from .._solvers.blocks import Region
 from .._solvers.field import Field, nyquist_px
 from .._solvers.learning.parameters import COUNT, FieldOptics, with_departures
-from .._solvers.observation import Observation
+from .._solvers.observation import RUNS, Observation
 from .._solvers.resample import resample, resample_nonnegative
 from .._statistics.calibration import Calibration
 from .._statistics.frames import Frames
@@ -25,8 +25,6 @@ from .._steps import Steps
 CHUNK_VALUES = 1_500_000
 # A region's frames are kept between passes if they are no more than this, and else read again.
 CACHED_VALUES = 16_000_000
-# Halves take turns in runs, so that they share slow changes but not one speckle pattern.
-RUNS = 8
 # Pixels are binned as long as a bin stays under this share of a Nyquist pixel.
 BIN_NYQUIST_PX = 0.67
 # A pixel that is often clipped, or outside the field, is wrong by this share of its variance.
@@ -89,8 +87,10 @@ class Source:
         """The model of a region, at the camera's own pixel size."""
         return with_departures(self.calibration.model, self.departures(region))
 
-    def observe(self, region: Region, half: int | None = None) -> Steps[Observation]:
-        """A region of all the frames, or of half 0 or 1 of them, with its own optics."""
+    def observe(
+        self, region: Region, half: int | None = None, core: Region | None = None
+    ) -> Steps[Observation]:
+        """A region of all the frames, or of half 0 or 1 of them, with the optics of its `core`."""
         pixels = prod(span.stop - span.start for span in region)
         # Half of a set of fringes is no set, so it is their noise that is split.
         splits_noise = (
@@ -136,7 +136,7 @@ class Source:
             doubt += meter.excess(noise)
             doubt += DOUBTFUL_SHARE * meter.variance * self.calibration.doubtful[region]
         noise, doubt = (self._binned(variance) / self.bin_px**2 for variance in (noise, doubt))
-        fitted = with_departures(self.model, self.departures(region))
+        fitted = with_departures(self.model, self.departures(core or region))
         observation = Observation(
             field=Field.around(fitted, noise.shape, self.hologram_planes),
             chunks=(lambda: cache) if cache else (lambda: map(for_solver, read())),

@@ -31,7 +31,7 @@ from .findings import Evidence, Findings
 from .learning import Learnt, freedom_of, learn_optics
 from .optics_report import psf_image
 from .settings import SHARPNESS_STEP, Method, Settings
-from .support import Support, patch_up
+from .support import HOPELESS_APERTURE, Support, patch_up
 from .survey import PATCH_NYQUIST_PX, Survey, survey
 from .tasks import Task
 
@@ -113,7 +113,7 @@ class Run:
             halves, tunings[step] = yield from self._tune(found, step, halves, tunings)
             fits = yield self._block_stage(found, step, tunings[step], fits)
         self._blend(fits, job.image)
-        support = yield from self._keep_supported(found, fits, tunings[method])
+        support = yield from self._keep_supported(found, fits, tunings[method], learnt)
         if support.is_withheld:
             method, tunings = "deconvolution", {"deconvolution": DOUBTFUL}
         if job.psf is not None:
@@ -142,7 +142,7 @@ class Run:
         return learnt
 
     def _keep_supported(
-        self, found: Survey, fits: list[BlockFit], tuning: Tuning
+        self, found: Survey, fits: list[BlockFit], tuning: Tuning, learnt: Learnt | None
     ) -> Generator[Stage, list[Any], Support]:
         """Map the misfit, and fall back on the wide field wherever it is too large."""
         job = self._job
@@ -151,6 +151,8 @@ class Run:
             return Support()
         blend(zip(self._blocks, maps, strict=True), job.wanted, (1, 1), job.misfit)
         support = Support.of(job.misfit, job.image)
+        if learnt and (learnt.fit.wanted_na or 0) > HOPELESS_APERTURE * (job.optics.na or inf):
+            support = Support(1.0, is_withheld=True)
         if support.failing_share:
             plain = np.empty_like(job.image)
             stage = self._block_stage(found, "deconvolution", DOUBTFUL, [])
@@ -235,7 +237,7 @@ class Run:
             Task(
                 fit_block,
                 found.source,
-                (block.region, half, method, tuning, start, job.settings.upsample, keep, check),
+                (block, half, method, tuning, start, job.settings.upsample, keep, check),
             )
             for block, start in zip(self._blocks, starts, strict=True)
         ]

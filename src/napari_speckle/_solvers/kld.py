@@ -1,13 +1,13 @@
 """The Kullback-Leibler divergence between the frames' moments and the model's."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._steps import Steps
 from .field import Field
 from .mean_term import MeanTerm
-from .observation import Observation
+from .observation import RUNS, Observation
 from .tiles import Tiling, staggered_tiling
 from .triangular import adjoint, inverse_cholesky
 
@@ -82,6 +82,15 @@ class Divergence:
         scale = self.frame_count * tiling.weight * (2 if np.iscomplexobj(tiling.basis) else 1)
         return scale * float(cost), scale * gradient
 
+    def of_half(self, sign: int) -> "Divergence":
+        """That of the first half of the frames for 1, and of the second for −1."""
+        batches = [
+            TileBatch(batch.origins, batch.noise, batch.measured + sign * batch.chance)
+            for batch in self.batches
+            if batch.chance is not None
+        ]
+        return replace(self, batches=batches, frame_count=self.frame_count // 2)
+
     def windows(self, batch: TileBatch) -> list[tuple[slice, ...]]:
         """Where in the sample each tile's window lies."""
         corners = batch.origins * self.factors + self.tiling.window_origin
@@ -128,11 +137,11 @@ def measure_divergence(
     observation: Observation,
     sample: np.ndarray,
     tiling: Tiling | None = None,
-    halves: np.ndarray | None = None,
+    in_halves: bool = False,
 ) -> Steps[Divergence]:
     """Gather each tile's covariance in one pass. A rough `sample` says which are bright.
 
-    `halves` is 1 or −1 for each frame, and asks for the `chance` of each tile.
+    `in_halves` asks for the `chance` of each tile too.
     """
     field = observation.field
     tiling = tiling or staggered_tiling(field)
@@ -171,18 +180,18 @@ def measure_divergence(
                 noise += power * haze[:count, :count]
             # Added to the model and the data alike, it takes a pixel's weight and adds no bias.
             veil = (adjoint(basis) @ (doubt[chosen][..., None] * basis)).astype(field.data_dtype)
-            chance = None if halves is None else np.zeros_like(veil)
+            chance = np.zeros_like(veil) if in_halves else None
             batches.append(
                 TileBatch(tiling.origins[chosen], (noise + veil).astype(veil.dtype), veil, chance)
             )
 
-    done = 0
+    done, halves = 0, _half_weights(observation.frame_count)
     for chunk in observation.fluctuations():
         for batch in batches:
             basis = tiling.basis[:, : batch.noise.shape[-1]]
             parts = tiling.cut(chunk, batch.origins).swapaxes(0, 1) @ basis.conj()
             batch.measured += parts.swapaxes(1, 2) @ parts.conj() / observation.degrees_of_freedom
-            if halves is not None and batch.chance is not None:
+            if batch.chance is not None:
                 signed = parts * halves[done : done + len(chunk), None].astype(parts.dtype)
                 batch.chance += (
                     signed.swapaxes(1, 2) @ parts.conj() / observation.degrees_of_freedom
@@ -190,6 +199,12 @@ def measure_divergence(
         done += len(chunk)
         yield done / observation.frame_count
     return Divergence(tiling, batches, field.factors, observation.frame_count)
+
+
+def _half_weights(count: int) -> np.ndarray:
+    """For each frame. A mean with these weights is half the difference of the halves' means."""
+    is_first = np.arange(count) * min(RUNS, count) // count % 2 == 0
+    return np.where(is_first, 0.5 / is_first.mean(), -0.5 / max(1 - is_first.mean(), 1 / count))
 
 
 def _tile_correlation(observation: Observation, tiling: Tiling) -> np.ndarray | None:

@@ -9,6 +9,8 @@ from scipy import fft, ndimage
 
 from .field import Field, nyquist_px
 
+# Halves take turns in runs, so that they share slow changes but not one speckle pattern.
+RUNS = 8
 # Light that is well out of focus spreads at least this far.
 HAZE_SIGMA_NYQUIST_PX = 4
 

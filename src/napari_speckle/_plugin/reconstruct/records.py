@@ -10,6 +10,8 @@ from ..layer_stack import METADATA_KEY, ROLE_KEY, is_result
 # The values of a record's `ROLE_KEY`. The result itself has none.
 WIDE_FIELD, UNCERTAINTY, SQUARE_ROOT = "wide field", "uncertainty", "square root"
 PSF, MISFIT = "PSF", "misfit"
+# In a new result's metadata: those two images, by role.
+EVIDENCE_KEY = f"{METADATA_KEY}_evidence"
 LOOKS: dict[str | None, dict[str, Any]] = {
     UNCERTAINTY: {"colormap": "viridis"},
     # Clear where the model fits, and fully red where it fails.

@@ -17,6 +17,7 @@ from ..ui.job import without_flags
 from .compare import Comparison
 from .plots import draw_ring_correlation
 from .records import (
+    EVIDENCE_KEY,
     MISFIT,
     PSF,
     SQUARE_ROOT,
@@ -26,7 +27,7 @@ from .records import (
     image_at,
     record_of,
 )
-from .result_layers import add_square_root
+from .result_layers import add_evidence, add_square_root
 from .world import to_index
 
 # A see-through amber keeps the theme's own text readable.
@@ -158,9 +159,10 @@ class ReportPanel(QWidget):
         self.root_button.setToolTip(
             as_tooltip(SQUARE_ROOT_CAVEAT if self.root_button.isEnabled() else reason)
         )
+        held = {} if result is None else result.metadata.get(EVIDENCE_KEY, {})
         for role, each in self.evidence_buttons.items():
             evidence = companion(layers, self.layer, role)
-            each.setVisible(evidence is not None)
+            each.setVisible(evidence is not None or role in held)
             each.setText(
                 f"{'Hide' if evidence is not None and evidence.visible else 'Show'} {role}"
             )
@@ -168,9 +170,10 @@ class ReportPanel(QWidget):
     def _toggle_evidence(self, role: str) -> None:
         self.comparison.stop()
         layers = self._viewer.layers
-        evidence = companion(layers, self.layer, role)
-        evidence.visible = not evidence.visible
-        if evidence.visible:
+        if (evidence := companion(layers, self.layer, role)) is None:
+            add_evidence(self._viewer, companion(layers, self.layer, None), role)
+        else:
+            evidence.visible = not evidence.visible
             layers.move(layers.index(evidence), len(layers))
         self._follow()
 

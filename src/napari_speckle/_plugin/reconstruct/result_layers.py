@@ -9,7 +9,17 @@ from ..._io.axes import distinct
 from ..._pipeline.result import Reconstruction, result_record, result_title, widefield_axes
 from ..layer_stack import METADATA_KEY, ROLE_KEY
 from ..ui.overlay import contrast_limits, overlay_options
-from .records import LOOKS, MISFIT, PSF, SQUARE_ROOT, UNCERTAINTY, WIDE_FIELD, facts_of, record_of
+from .records import (
+    EVIDENCE_KEY,
+    LOOKS,
+    MISFIT,
+    PSF,
+    SQUARE_ROOT,
+    UNCERTAINTY,
+    WIDE_FIELD,
+    facts_of,
+    record_of,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,14 +44,12 @@ class _Axis:
 
 
 def add_result(viewer: Any, source: Source, result: Reconstruction) -> Any:
-    """Add the wide field, the hidden evidence, and on top the result, which is returned."""
+    """Add the wide field, any uncertainty, and on top the result, which is returned."""
     record = result_record(result)
     sources = tuple(file["path"] for file in result.report["inputs"])
     for role, image, axes, zoom in (
         (WIDE_FIELD, result.widefield, widefield_axes(result), 1),
         (UNCERTAINTY, result.uncertainty, result.axes, result.settings.upsample),
-        (MISFIT, result.misfit, result.axes, 1),
-        (PSF, result.psf, result.axes, result.settings.upsample),
         (None, result.image, result.axes, result.settings.upsample),
     ):
         if image is None:
@@ -51,10 +59,26 @@ def add_result(viewer: Any, source: Source, result: Reconstruction) -> Any:
             "record": record | ({ROLE_KEY: role} if role else {}),
             "sources": sources,
         }
+        if role is None:  # these become layers only when asked for
+            options["metadata"][EVIDENCE_KEY] = {
+                name: placed(source, result, each, axes, zoom)[0]
+                for name, each in ((PSF, result.psf), (MISFIT, result.misfit))
+                if each is not None
+            }
         if role in LOOKS:
             options |= LOOKS[role] | {"visible": False}
         layer = _add(viewer, data, f"{source.layer.name} {role or result_title(result)}", options)
     return layer
+
+
+def add_evidence(viewer: Any, result: Any, role: str) -> Any:
+    """Add the PSF or the misfit that a new result's layer holds, wherever that layer is now."""
+    data, facts = result.metadata[EVIDENCE_KEY][role], dict(facts_of(result))
+    zoom = 1 if role == PSF else data.shape[-1] / result.data.shape[-1]
+    facts |= {"record": {**record_of(result), ROLE_KEY: role}, "pixel_nm": facts["pixel_nm"] / zoom}
+    options = overlay_options(result, [1] * (result.ndim - 2) + [zoom] * 2) | LOOKS[role]
+    options["metadata"] = {METADATA_KEY: facts}
+    return _add(viewer, data, f"{result.name} {role}", options)
 
 
 def add_square_root(viewer: Any, squared: Any) -> Any:

@@ -27,9 +27,8 @@ from .parameters import (
 )
 
 # Evidence is twice the fall in the divergence. A needless departure gets some by chance, and some
-# for each Nyquist pixel by letting the sample fit more of the noise. Each is about twice the most
-# that simulated perfect objectives gave.
-CHANCE, OVERFIT = 100.0, 0.2
+# for each Nyquist pixel from the way in which its sample makes up for it.
+CHANCE, OVERFIT = 60.0, 0.1
 # A departure under this share of its plausible spread changes no image.
 NEGLIGIBLE = 0.15
 # With less of the other even aberrations, in waves, above and below the focus look alike.
@@ -65,29 +64,62 @@ def smooth_focus(patches: list[Patch], values: np.ndarray, spread: np.ndarray) -
     spread[DEFOCUS, : len(surface)] = spread[DEFOCUS, 0]
 
 
-def drop_insignificant(
-    patches: list[Patch], values: np.ndarray, spread: np.ndarray, least: float
-) -> None:
+class Evidence:
+    r"""What the frames that were held out say of departures that were fitted to the others.
+
+    Notes
+    -----
+    With θ the fit, I the information and g the held-out frames' gradient, those frames alone
+    would give θ′ = θ − I⁻¹g. A group's evidence is θᵀ·C⁻¹·θ′, with C its block of I⁻¹: Wald's
+    statistic if both halves agree, and nothing if the departure only fitted one half's noise.
+    """
+
+    def __init__(self, patches: list[Patch], values: np.ndarray, spread: np.ndarray) -> None:
+        self._free = spread > 0
+        curvatures = curvatures_of(patches, values, spread, towards_zero=True)
+        self.least = least_evidence(patches, curvatures)
+        self._known = information(patches, curvatures, spread)
+        pull = np.zeros_like(values)
+        for patch, curvature in zip(patches, curvatures, strict=True):
+            gradients = []
+            for _ in range(2 * abs(patch.misfit.half)):
+                found = patch.misfit(patch.sample, values @ patch.terms, spread.max(axis=1) > 0)
+                gradients.append(curvature.slope(patch.sample, found))
+                patch.misfit.see(-patch.misfit.half)
+            if gradients:  # the fitted half's own gradient is what the fit has left undone
+                pull += np.outer(gradients[1] - gradients[0], patch.terms)
+        fitted = self._known @ values[self._free]
+        self._moments = np.stack([fitted, fitted - pull[self._free]], axis=1)
+
+    def of(self, groups: list[np.ndarray], spread: np.ndarray) -> list[float]:
+        """For masks of coefficients, with the others that still have a `spread` making up."""
+        kept = spread[self._free] > 0
+        covariance = np.linalg.inv(self._known[np.ix_(kept, kept)])
+        estimates = covariance @ self._moments[kept]
+        return [
+            float(
+                estimates[own, 0] @ np.linalg.solve(covariance[np.ix_(own, own)], estimates[own, 1])
+            )
+            for own in (group[spread > 0] for group in groups)
+        ]
+
+
+def drop_insignificant(patches: list[Patch], values: np.ndarray, spread: np.ndarray) -> None:
     """Hold at zero, one by one, each group of departures that the others could stand in for."""
-    curvatures = curvatures_of(patches, values, spread, towards_zero=True)
+    evidence = Evidence(patches, values, spread)
     drop_negligible(values, spread)
     while groups := _free_groups(spread):
-        free = spread > 0
-        covariance = np.linalg.inv(information(patches, curvatures, spread))
-        evidence = [
-            values[group] @ np.linalg.solve(covariance[np.ix_(*[group[free]] * 2)], values[group])
-            for group in groups
-        ]
-        if min(evidence) > least:
+        strengths = evidence.of(groups, spread)
+        if min(strengths) > evidence.least:
             return
-        weakest = groups[int(np.argmin(evidence))]
+        weakest = groups[int(np.argmin(strengths))]
         values[weakest] = spread[weakest] = 0
 
 
 def drop_negligible(values: np.ndarray, spread: np.ndarray) -> None:
     for group in _free_groups(spread):
-        # What only blurs acts by its square, and is slow to leave its start.
-        least = NEGLIGIBLE * (2 if group[EVEN].any() else 1)
+        # What only blurs is slow to leave its start, and overfitting widens the aperture.
+        least = NEGLIGIBLE * (2 if group[[*EVEN, APERTURE]].any() else 1)
         if np.linalg.norm(values[group] / spread[group]) < least:
             values[group] = spread[group] = 0
 

@@ -4,22 +4,24 @@ import numpy as np
 from scipy import ndimage
 
 from ..._steps import Steps
-from ..kld import haze_covariance, measure_divergence
+from ..field import Field
+from ..fit import Problem
+from ..kld import Divergence, haze_covariance, measure_divergence
 from ..observation import Observation
 from ..tiles import staggered_tiling
 from ..triangular import inverse_cholesky
+from ..tuning import KLD_LADDER
 
 TILE_NYQUIST_PX = 8
-# The halves take turns in runs, so that they share slow changes but not one speckle pattern.
-RUNS = 8
 # No model of a real microscope is exact, so errors of this share of each component's variance pass:
 # in most tiles of a neighbourhood, and in a single one.
 TOLERATED_ERROR, TOLERATED_LONE_ERROR = 0.35, 1.5
-# Components weaker than this share of a tile's strongest shape the image too little to judge by.
+# Components weaker than this share of the strongest nearby shape the image too little to judge by.
 LEAST_SHARE = 0.003
 # A dark tile is allowed the error of this many bright components.
 FEWEST_COMPONENTS = 8
 STANDARD_ERRORS = 2.0
+REFIT_EVALUATIONS = 8
 
 
 def misfit_map(observation: Observation, sample: np.ndarray) -> Steps[np.ndarray]:
@@ -32,25 +34,38 @@ def misfit_map(observation: Observation, sample: np.ndarray) -> Steps[np.ndarray
     that a mean of zero however heavy the speckle's tails are, and a spread that follows from
     W_0 − W_1. An error of the model is in both halves, and adds its squared norm.
     """
-    field, count = observation.field, observation.frame_count
-    halves = 1 - 2 * (np.arange(count) * min(RUNS, count) // count % 2)
+    field = observation.field
     tiling = staggered_tiling(field, TILE_NYQUIST_PX)
-    divergence = yield from measure_divergence(observation, sample, tiling, halves)
+    divergence = yield from measure_divergence(observation, sample, tiling, in_halves=True)
+    ratios = _ratios(field, divergence, sample)
+    if ratios.max() > 1:
+        # Smoothing, or the variance method, may have left a sample that is less than the best.
+        problem = Problem(observation, divergence, None, float(sample[field.inner].mean()))
+        refit = yield from problem.solve(sample, KLD_LADDER.typical, REFIT_EVALUATIONS)
+        ratios = np.minimum(ratios, _ratios(field, divergence, refit.point))
+    return ratios
+
+
+def _ratios(field: Field, divergence: Divergence, sample: np.ndarray) -> np.ndarray:
+    tiling = divergence.tiling
     haze = haze_covariance(field, tiling)
     starts = [np.unique(along) for along in tiling.origins.T]
     errors = np.zeros([len(along) for along in starts])  # squared, for each component
+    power = tiling.cut(field.smoothed(sample, 1)[field.camera_points] ** 2, tiling.origins)
+    strongest = tiling.strength[0] * power.mean(axis=1).reshape(errors.shape)
+    floors = LEAST_SHARE * ndimage.maximum_filter(strongest, 3)
     for batch in divergence.batches:
         assert batch.chance is not None
         size = batch.noise.shape[-1]
         windows = np.stack([sample[place] for place in divergence.windows(batch)])
         factor = tiling.projector.forward(windows, size)
         speckle = factor.swapaxes(1, 2) @ factor
-        floor = LEAST_SHARE * np.einsum("tii->ti", speckle).max(axis=1)[:, None, None]
+        places = tuple(map(np.searchsorted, starts, batch.origins.T))
+        floor = floors[places][:, None, None]
         whitening = inverse_cholesky(speckle + batch.noise + floor * np.eye(size, dtype="f4"))
         excess = batch.measured - speckle - batch.noise
-        chance = batch.chance - halves.mean() * batch.measured
         signal, residual, scatter = (
-            whitening @ each @ whitening.swapaxes(1, 2) for each in (speckle, excess, chance)
+            whitening @ each @ whitening.swapaxes(1, 2) for each in (speckle, excess, batch.chance)
         )
         # How much noise or haze a tile has says nothing of the optics.
         shapes = [batch.noise] + ([] if haze is None else [haze[:size, :size]])
@@ -64,7 +79,6 @@ def misfit_map(observation: Observation, sample: np.ndarray) -> Steps[np.ndarray
         # Heavy tails gather the scatter in few directions, which its fourth power counts.
         spread = np.sqrt(2) * _squared_norm(scatter @ scatter) / _squared_norm(scatter)
         components = np.maximum(_squared_norm(signal), FEWEST_COMPONENTS)
-        places = tuple(map(np.searchsorted, starts, batch.origins.T))
         errors[places] = (misfit - STANDARD_ERRORS * spread).clip(0) / components
     around = ndimage.median_filter(errors, 3, mode="mirror")
     ratios = np.sqrt(np.maximum(around / TOLERATED_ERROR**2, errors / TOLERATED_LONE_ERROR**2))

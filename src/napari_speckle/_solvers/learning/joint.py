@@ -12,10 +12,8 @@ from ..._steps import Steps
 from ..fit import Descent
 from ..minimise import LONGEST_STEP, minimise
 from ..observation import Observation
-from .patch_misfit import PatchMisfit
+from .patch_misfit import Gradients, PatchMisfit
 
-# Light, since a smoothed sample calls for too sharp a PSF. The samples are thrown away.
-REGULARISATION = 0.2
 # No model of real frames is right to better than this share of their brightness.
 MODEL_ERROR = 0.01
 # Share of each coefficient's own curvature that is added to it, so that steps stay short along
@@ -34,6 +32,7 @@ class Patch:
     misfit: PatchMisfit
     sample: np.ndarray
     terms: np.ndarray  # of the field, at its centre
+    regularisation: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +48,10 @@ class Curvature:
         whole = patch.misfit.information(patch.sample, values, steps)
         own, shared = whole[-1, -1] + 1, whole[-1, :-1]
         return cls(whole[:-1, :-1] - np.outer(shared, shared) / own, -shared / own, own)
+
+    def slope(self, sample: np.ndarray, found: Gradients) -> np.ndarray:
+        """The gradient in the optics, as the sample's brightness follows them."""
+        return found.by_optics + np.vdot(sample, found.by_sample) * self.following
 
 
 def curvatures_of(
@@ -93,7 +96,7 @@ def descend(
     """Improve each patch's `sample` in place. Return better `coefficients`, and their cost."""
     free, precision = spread > 0, _prior_precision(curvatures, spread)
     level = max(float(patch.sample.mean()) for patch in patches)
-    descents = [Descent(p.observation, p.sample, REGULARISATION, level) for p in patches]
+    descents = [Descent(p.observation, p.sample, p.regularisation, level) for p in patches]
     # The gradient vanishes where φ is zero.
     starts = [
         np.sqrt(patch.sample + 1e-5 * descent.penalty.brightness)
@@ -128,8 +131,7 @@ def descend(
             # The penalty is blind to the gain, or it would choose optics that dim the sample.
             rough, by_root = descent.penalty(root)
             total += found.cost + rough
-            by_optics = found.by_optics + np.vdot(sample, found.by_sample) * curvature.following
-            by_coefficients += np.outer(by_optics, patch.terms)
+            by_coefficients += np.outer(curvature.slope(sample, found), patch.terms)
             by_roots.append((by_root + 2 * gain * root * found.by_sample).ravel() * moves_samples)
         return total, np.concatenate([by_coefficients[free] + now[free] * precision, *by_roots])
 

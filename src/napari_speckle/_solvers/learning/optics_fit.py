@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._physics.grid import Grid
-from ..._physics.model import ImagingModel
+from ..._physics.measured_illumination import as_fringes
+from ..._physics.model import Blur, Illumination, ImagingModel
 from ..._physics.objective import Objective
 from ..._physics.real_speckle import RealSpeckle
 from ..._steps import Steps, part_of
@@ -13,9 +14,9 @@ from ..fit import Problem
 from ..kld import measure_divergence
 from ..observation import Observation
 from ..tiles import staggered_tiling
-from ..tuning import VARIANCE_LADDER
+from ..tuning import KLD_LADDER, RUNG, VARIANCE_LADDER, best_regularisation
 from ..variance import measure_variance, speckle_level
-from .evidence import drop_insignificant, drop_negligible, least_evidence, smooth_focus
+from .evidence import Evidence, drop_insignificant, drop_negligible, least_evidence, smooth_focus
 from .joint import Curvature, Patch, curvatures_of, descend
 from .parameters import (
     APERTURE,
@@ -45,6 +46,9 @@ EVALUATIONS, MOST_ROUNDS = 11, 10
 # Relative changes of the optics: in a round that ends the fit, and within a series that shares it.
 SETTLED, SAME_OPTICS = 0.04, 0.08
 WIDEST_APERTURE = 1.05
+# Of the weight that suits an image. A smoothed sample calls for too sharp a PSF, and a noisy one
+# for aberrations to hide its noise.
+LIGHTER = 0.2
 # Whatever only blurs has no gradient at zero, so it starts from this many waves, or this much haze.
 NUDGE = 0.025
 # Aberrations pass for a grain that is coarser by up to this much, in logarithm.
@@ -62,8 +66,23 @@ class Freedom:
     stated_na: float | None
 
 
-def prepare_patch(observation: Observation, terms: np.ndarray) -> Steps[Patch]:
-    """Measure a patch, and start its sample with the variance, which trusts its model less."""
+@dataclass(frozen=True, eq=False)
+class OpticsFit:
+    """A start, and the departures from it with axes (parameter, term of the field)."""
+
+    blur: Blur
+    illumination: Illumination
+    coefficients: np.ndarray
+    wanted_na: float | None  # what the frames call for, if that is more than is allowed
+
+
+def prepare_patch(
+    observation: Observation, terms: np.ndarray, regularisation: float | None
+) -> Steps[Patch]:
+    """Measure a patch, and start its sample with the variance, which trusts its model less.
+
+    Without a `regularisation`, one is chosen on held-out frames.
+    """
     level = yield from speckle_level(observation)
     variance = yield from measure_variance(observation, level)
     sample = variance.rough_sample()
@@ -71,36 +90,52 @@ def prepare_patch(observation: Observation, terms: np.ndarray) -> Steps[Patch]:
     found = yield from problem.solve(sample, VARIANCE_LADDER.typical, VARIANCE_LADDER.evaluations)
     sample = variance.unbiased(found.point)
     tiling = staggered_tiling(observation.field, TILE_NYQUIST_PX)
-    divergence = yield from measure_divergence(observation, sample, tiling)
-    return Patch(observation, PatchMisfit(observation, divergence), sample, terms)
+    # Half of a set of fringes is no set.
+    in_halves = as_fringes(observation.field.model.illumination) is None
+    divergence = yield from measure_divergence(observation, sample, tiling, in_halves)
+    if regularisation is None:
+        tuned = KLD_LADDER.typical * RUNG**KLD_LADDER.lowest_rung
+        if in_halves:
+            own, other = divergence.of_half(1), divergence.of_half(-1)
+            problem = replace(problem, misfit=own)
+            tuning = best_regularisation(problem, lambda x: other(x, None)[0], sample, KLD_LADDER)
+            tuned, _ = yield from tuning
+        regularisation = LIGHTER * tuned
+    return Patch(observation, PatchMisfit(observation, divergence), sample, terms, regularisation)
 
 
-def agrees_with(patches: list[Patch], freedom: Freedom, shared: np.ndarray) -> Steps[bool]:
-    """Whether a fit that starts from the `shared` coefficients stays at the same optics."""
+def agrees_with(patches: list[Patch], freedom: Freedom, shared: OpticsFit) -> Steps[bool]:
+    """Whether a fit that starts from the `shared` optics stays there."""
+    stated = patches[0].misfit.start
     fit = _Fit([replace(patch) for patch in patches], freedom)
-    fit.values, fit.spread[STRETCH] = shared.copy(), 0
-    if freedom.psf and not shared[DEFOCUS].any():
+    fit.start_from(replace(stated, blur=shared.blur, illumination=shared.illumination))
+    fit.values, fit.spread[STRETCH] = shared.coefficients.copy(), 0
+    if freedom.psf and not fit.values[DEFOCUS].any():
         fit.values[DEFOCUS, 0] = NUDGE
     yield from fit.one_round()
-    return fit.difference(shared) < SAME_OPTICS
+    is_same = fit.difference(shared.coefficients) < SAME_OPTICS
+    fit.start_from(stated)
+    return is_same
 
 
-def fit_optics(patches: list[Patch], freedom: Freedom) -> Steps[tuple[np.ndarray, float | None]]:
-    """The coefficients (parameter, term), and the NA that the frames call for if it is too high."""
-    fit = _Fit(patches, freedom)
+def fit_optics(patches: list[Patch], freedom: Freedom) -> Steps[OpticsFit]:
+    """Fit what is free, and keep only the departures that the frames clearly show."""
+    fit, stated = _Fit(patches, freedom), patches[0].misfit.start
     fit.values[HAZE, 0] = NUDGE
+    fit.hold_out(True)
     if fit.spread[SHEAR].any():
         yield from fit.find_grain()
-    yield from fit.settle()
+    if not (yield from fit.settle()):
+        return OpticsFit(stated.blur, stated.illumination, np.zeros((COUNT, TERMS)), None)
     yield from fit.simplify()
 
-    blur = fit.stated.blur
+    blur, wanted_na = fit.start.blur, None
     if freedom.psf and freedom.stated_na and isinstance(blur, Objective):
-        wanted_na = blur.na * float(np.exp(fit.values[APERTURE, 0]))
-        if wanted_na > WIDEST_APERTURE * freedom.stated_na:
-            fit.values[APERTURE, 0] = np.log(WIDEST_APERTURE * freedom.stated_na / blur.na)
-            return fit.values, wanted_na
-    return fit.values, None
+        widest = np.log(WIDEST_APERTURE * freedom.stated_na / blur.na)
+        if fit.values[APERTURE, 0] > widest:
+            wanted_na = blur.na * float(np.exp(fit.values[APERTURE, 0]))
+            fit.values[APERTURE, 0] = widest
+    return OpticsFit(blur, fit.start.illumination, fit.values, wanted_na)
 
 
 class _Fit:
@@ -108,7 +143,7 @@ class _Fit:
 
     def __init__(self, patches: list[Patch], freedom: Freedom) -> None:
         self._patches, self._freedom = patches, freedom
-        self.stated = stated = patches[0].observation.field.model
+        self.start = stated = patches[0].misfit.start
         self._grid = Grid((32, 32), (0.4 / stated.blur.cutoff_per_nm[-1],) * 2)
         self._curvatures: list[Curvature] = []
         self._cost, self._done = np.inf, 0.0
@@ -120,6 +155,16 @@ class _Fit:
             spread[[STRETCH, *SHEAR], 0] = isinstance(stated.illumination, RealSpeckle)
         if freedom.psf:
             spread[APERTURE, 0], spread[ATTENUATION, 0], spread[WAVES, 0] = 0.1, 0.3, 0.1
+
+    def hold_out(self, is_held_out: bool) -> None:
+        """Fit only the first half of the frames, where they can be halved, or all of them."""
+        for patch in self._patches:
+            patch.misfit.see(int(is_held_out and as_fringes(self.start.illumination) is None))
+
+    def start_from(self, model: ImagingModel) -> None:
+        self.start = model
+        for patch in self._patches:
+            patch.misfit.start = model
 
     def one_round(
         self, spread: np.ndarray | None = None, moves_samples: bool = True
@@ -143,8 +188,12 @@ class _Fit:
         else:  # in even speckle, a fourfold pattern would take the place of astigmatism
             spread[FOURFOLD, 0] = 1
 
-    def settle(self) -> Steps[None]:
-        """Fit all that is free: alike everywhere in the first round, and then over the field."""
+    def settle(self) -> Steps[bool]:
+        """Fit all that is free: alike everywhere in the first round, and then over the field.
+
+        Say whether that predicts the held-out frames clearly better than the start does.
+        """
+        stated, to_beat = self.start, (yield from self._cost_of_start())
         if self._freedom.psf:
             self.values[EVEN, 0] = NUDGE * np.where(np.isin(EVEN, ASTIGMATISM), 0.6, 1)
         for number in range(MOST_ROUNDS):
@@ -155,11 +204,16 @@ class _Fit:
             for patch in self._patches:
                 patch.misfit.spread_haze(patch.sample, self.values @ patch.terms)
             if self._freedom.psf and not self.spread[VECTORIAL, 0] and self._is_sharper():
-                # Left free from the start, this would trade against a slight defocus.
-                self.spread[VECTORIAL, 0] = 0.5
-                self.values[[APERTURE, VECTORIAL, ATTENUATION], 0] = 0, -1, 0
+                self._start_scalar()
+            elif self.start is not stated and self.values[APERTURE, 0] > np.log(WIDEST_APERTURE):
+                # The scale is wrong, then, and the light is most likely vectorial after all.
+                self.start_from(stated)
+                self.values[VECTORIAL] = 0
+            elif number and not self._beats(to_beat):
+                return False
             elif number and self.difference(before) < SETTLED:
-                return
+                break
+        return True
 
     def simplify(self) -> Steps[None]:
         """Make the focus a smooth surface, and go back to the start in all that is not shown."""
@@ -169,16 +223,18 @@ class _Fit:
             self.values, self.spread = self.values[:, :TERMS], self.spread[:, :TERMS]
             for patch in patches:
                 patch.terms = patch.terms[:TERMS]
-        least = least_evidence(patches, self._curvatures)
         whole = self.values.copy(), self.spread.copy(), [replace(patch) for patch in patches]
-        drop_insignificant(patches, self.values, self.spread, least)
+        drop_insignificant(patches, self.values, self.spread)
+        is_checked = patches[0].misfit.half != 0
+        self.hold_out(False)
         if self.spread.any():
             yield from self.one_round()
-            if self._cost - cost > least:  # the others could not stand in after all
-                self.values, self.spread, self._patches = whole
-                yield from self.one_round()
-            # Some of what is left only made up for what was dropped, and has now shrunk away.
-            drop_negligible(self.values, self.spread)
+        # With no frames held out, the test is whether the others could really stand in.
+        if not is_checked and self._cost - cost > least_evidence(patches, self._curvatures):
+            self.values, self.spread, self._patches = whole
+            yield from self.one_round()
+        # Some of what is left only made up for what was dropped, and has now shrunk away.
+        drop_negligible(self.values, self.spread)
 
     def difference(self, other: np.ndarray) -> float:
         """The relative change of the transfer function or of the speckle's amplitude."""
@@ -192,7 +248,30 @@ class _Fit:
         return float(np.mean(changes, axis=0).max())
 
     def _model(self, values: np.ndarray, patch: Patch) -> ImagingModel:
-        return with_departures(self.stated, values @ patch.terms)
+        return with_departures(self.start, values @ patch.terms)
+
+    def _cost_of_start(self) -> Steps[float]:
+        """The held-out cost of samples that are fitted with the optics as they were stated."""
+        if self.values[STRETCH].any() or not self._patches[0].misfit.half:
+            return np.inf
+        level, cost = max(float(patch.sample.mean()) for patch in self._patches), 0.0
+        for patch in self._patches:
+            own, other = (patch.misfit.whole.of_half(sign) for sign in (1, -1))
+            problem = Problem(patch.observation, own, None, level)
+            steps = problem.solve(patch.sample, patch.regularisation, EVALUATIONS)
+            patch.sample = (yield from part_of(steps, self._done, self._done)).point
+            cost += other(patch.sample, None)[0]
+        return cost
+
+    def _beats(self, held_out_cost: float) -> bool:
+        if held_out_cost == np.inf:
+            return True
+        cost = 0.0
+        for patch in self._patches:
+            patch.misfit.see(-1)
+            cost += patch.misfit(patch.sample, self.values @ patch.terms, np.zeros(COUNT)).cost
+            patch.misfit.see(1)
+        return 2 * (held_out_cost - cost) > least_evidence(self._patches, self._curvatures)
 
     def _free_the_field(self) -> None:
         """Give each patch a focus of its own, as one more term, and let other aberrations slope."""
@@ -208,10 +287,24 @@ class _Fit:
         is_spanned = np.ptp(places[:, SLOPES], axis=0) > 0.5
         self.spread[np.ix_(ASTIGMATISM + COMA, SLOPES)] = 0.07 * is_spanned
 
+    def _start_scalar(self) -> None:
+        """Only now is the vectorial share freed, or it would trade against a slight defocus."""
+        blur, speckle = self.start.blur, self.start.illumination
+        assert isinstance(blur, Objective)
+        if self._freedom.speckle and isinstance(speckle, RealSpeckle):
+            speckle, self.values[RADIAL] = replace(speckle, rim_sine=0.0), 0
+        blur = replace(blur, vectorial_share=0.0)
+        self.start_from(replace(self.start, blur=blur, illumination=speckle))
+        self.values[[APERTURE, ATTENUATION]], self.spread[VECTORIAL, 0] = 0, 0.5
+
     def _is_sharper(self) -> bool:
         """Whether the fit has the PSF narrower than the stated objective's can be."""
         blurs = [self._model(self.values, patch).blur for patch in self._patches]
         found = np.mean([np.abs(blur.transfer(self._grid)).sum() for blur in blurs])
-        ideal = np.abs(self.stated.blur.transfer(self._grid)).sum()
+        ideal = np.abs(self.start.blur.transfer(self._grid)).sum()
         is_wider = self.values[APERTURE, 0] > np.log(WIDEST_APERTURE)
-        return bool(is_wider or found > SHARPER_THAN_VECTORIAL * ideal)
+        if not is_wider and found < SHARPER_THAN_VECTORIAL * ideal:
+            return False
+        evidence = Evidence(self._patches, self.values, self.spread)
+        (strength,) = evidence.of([only(self.spread, [APERTURE, ATTENUATION])], self.spread)
+        return strength > evidence.least

@@ -1,7 +1,8 @@
 """One patch's divergence as a function of the optics as well as the sample."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
@@ -17,7 +18,14 @@ from ..observation import Observation
 from ..projectors import PatternProjector, SeparableProjector
 from ..tiles import speckle_period
 from ..triangular import inverse_cholesky
-from .parameters import COUNT, HAZE, OBJECTIVE, SPECKLE, peak_slopes, with_departures
+from .parameters import (
+    COUNT,
+    HAZE,
+    OBJECTIVE,
+    SPECKLE,
+    peak_slopes,
+    with_departures,
+)
 
 # Of the strongest wave's power. Fainter waves get no row until the next `light_up`.
 FAINTEST_WAVE = 1e-3
@@ -29,8 +37,7 @@ INFORMATION_TILES = 3
 Projector = SeparableProjector | PatternProjector
 
 
-@dataclass(frozen=True, eq=False)
-class Gradients:
+class Gradients(NamedTuple):
     cost: float
     by_sample: np.ndarray
     by_optics: np.ndarray
@@ -48,7 +55,9 @@ class PatchMisfit:
 
     def __init__(self, observation: Observation, divergence: Divergence) -> None:
         self._field = field = observation.field
-        self._divergence, self._stated = divergence, field.model
+        self.whole = divergence
+        self.see(0)
+        self.start = field.model  # from which the values depart
         stated = field.model
         tiling = divergence.tiling
         self._grid = field.grid_of(tiling.roomy)
@@ -56,7 +65,6 @@ class PatchMisfit:
         self._lags = np.ravel_multi_index(tiling.lags, tiling.roomy).reshape(len(tiling.basis), -1)
         self._basis = tiling.basis[:, : max(b.noise.shape[-1] for b in divergence.batches)]
         self._complex = np.result_type(field.dtype, np.complex64)
-        self._weight = divergence.frame_count * tiling.weight
         spectra = Haze(stated.blur.cutoff_per_nm[-1], ()).slab_spectra(self._grid)
         self._slabs = np.array([tiling.stationary_covariance(field, each) for each in spectra])
         self._haze_powers = [haze_power(observation, tiling, b.origins) for b in divergence.batches]
@@ -124,7 +132,7 @@ class PatchMisfit:
             by_optics[OBJECTIVE] = model.blur.pull_back(self._grid, by_transfer)
         if free[SPECKLE].any():
             by_optics[SPECKLE] = self._slopes(model, projector, 1e-5) @ by_log_amplitude / 2
-        weight = self._weight
+        weight = self._divergence.frame_count * self._divergence.tiling.weight
         return Gradients(weight * cost, weight * by_sample, weight * by_optics)
 
     def information(self, sample: np.ndarray, values: np.ndarray, steps: np.ndarray) -> np.ndarray:
@@ -171,10 +179,14 @@ class PatchMisfit:
             whitening = whitening.astype(slopes.dtype)
             flat = (whitening @ slopes[kept] @ whitening.T).reshape(len(slopes), -1).astype(float)
             information += len(strata[place]) * flat @ flat.T
-        return self._weight / 2 * information
+        return self._divergence.frame_count * self._divergence.tiling.weight / 2 * information
+
+    def see(self, half: int) -> None:
+        """Use only the first half of the frames for 1, the second for −1, and all for 0."""
+        self.half, self._divergence = half, self.whole.of_half(half) if half else self.whole
 
     def _model(self, values: np.ndarray) -> ImagingModel:
-        return with_departures(self._stated, values)
+        return with_departures(self.start, values)
 
     def _projector(self, model: ImagingModel, values: np.ndarray) -> Projector:
         psf = fft.ifft2(

@@ -8,7 +8,7 @@ from scipy import fft, ndimage
 from ..._physics.measured_spectra import Rings, hann
 from .tiles import RUN_FRAMES, Tiles
 
-MOST_PIXELS = 1_500_000
+MOST_PIXELS, BATCH_PIXELS = 1_500_000, 50_000
 SIGNIFICANT = 6.0  # standard errors
 # Fluctuations under this share of the image are what is left of flicker and drift.
 FAINTEST_CONTRAST = 0.003
@@ -106,24 +106,27 @@ def _difference_power(tiles: Tiles, lag: int) -> tuple[np.ndarray, np.ndarray, i
     firsts = firsts[np.linspace(0, len(firsts) - 1, wanted).round().astype(int)]
     window = hann(tiles.values.shape[2:])
     power, whole = np.zeros((2, *window.shape))
-    for first in firsts:
-        before, after = tiles.values[first], tiles.values[first + lag]
+    for batch in np.array_split(firsts, 1 + wanted * tiles.values[0].size // BATCH_PIXELS):
+        if not len(batch):
+            continue
+        before, after = tiles.values[batch], tiles.values[batch + lag]
         change = (after - before) * window
-        whole += (np.abs(fft.fft2(change, norm="ortho")) ** 2).mean(axis=0)
-        change = change.ravel()
-        steady = (_steady_changes(before + after) * window).reshape(-1, change.size)
-        amounts = np.linalg.lstsq(steady.conj() @ steady.T, steady.conj() @ change, rcond=1e-6)[0]
-        change = (change - amounts @ steady).reshape(before.shape)
-        power += (np.abs(fft.fft2(change, norm="ortho")) ** 2).mean(axis=0)
+        whole += (np.abs(fft.fft2(change, norm="ortho")) ** 2).mean(axis=1).sum(axis=0)
+        steady = (_steady_changes(before + after) * window).reshape(len(batch), -1, change[0].size)
+        inverse = np.linalg.pinv(steady.conj() @ steady.swapaxes(1, 2), 1e-6, hermitian=True)
+        amounts = inverse @ (steady.conj() @ change.reshape(len(batch), -1, 1))
+        change -= (amounts.swapaxes(1, 2) @ steady).reshape(change.shape)
+        power += (np.abs(fft.fft2(change, norm="ortho")) ** 2).mean(axis=1).sum(axis=0)
     return power / (2 * wanted), whole / (2 * wanted), wanted
 
 
-def _steady_changes(image: np.ndarray) -> np.ndarray:
-    """Images that span how an evenly lit one changes with its power and position."""
-    image = image - image.mean()
+def _steady_changes(images: np.ndarray) -> np.ndarray:
+    """For each of (frame, tile, y, x): images that span its changes with power and position."""
+    images = images - images.mean(axis=(1, 2, 3), keepdims=True)
     slopes = [
-        np.roll(image, distance, axis) - np.roll(image, -distance, axis)
-        for axis in (1, 2)
+        np.roll(images, distance, axis) - np.roll(images, -distance, axis)
+        for axis in (2, 3)
         for distance in (1, 2, 3)
     ]
-    return np.stack([np.full_like(image, image.std()), image, *slopes])
+    level = np.broadcast_to(images.std(axis=(1, 2, 3), keepdims=True), images.shape)
+    return np.stack([level, images, *slopes], axis=1)

@@ -1,0 +1,273 @@
+"""Simulated microscopes that are not ideal: what is learnt, and that nothing false is drawn."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import fft, ndimage
+from scoring import OPTICS, PIXEL_NM, band_correlation, over_cutoff, scene, solve, solved
+
+from napari_speckle import (
+    Camera,
+    KnownCalibration,
+    Microscope,
+    Optics,
+    Settings,
+    SpeckleError,
+    Stack,
+    reconstruct,
+    simulate,
+)
+from napari_speckle._io import read_extras
+from napari_speckle._physics.grid import Grid
+from napari_speckle._physics.simulation_setup import simulated_model
+from napari_speckle._pipeline.optics_report import psf_image
+from napari_speckle._pipeline.support import Support
+
+FAST = {"method": "variance", "regularisation": 1}
+
+
+def real(sample="filaments", size=40, microscope=None, **options):
+    return scene(sample, size, microscope=microscope or Microscope(), **options)
+
+
+def entry(result):
+    return result.report["images"][0]
+
+
+def said(result):
+    return " ".join(result.report["warnings"])
+
+
+def test_a_sound_objective_is_found_to_be_sound(tmp_path):
+    result = solved(real(), **FAST)
+    optics = entry(result)["optics"]
+    assert result.report["warnings"] == [] and result.misfit.max() < 1
+    assert not any(optics["aberrations_waves"].values()) and "effective_na" not in entry(result)
+    assert "no significant aberration" in result.report["methods_paragraph"]
+    truth = simulated_model(OPTICS, PIXEL_NM, microscope=Microscope())
+    np.testing.assert_allclose(result.psf, psf_image(truth, result.psf.shape, 2), atol=0.01)
+    profile = ndimage.zoom(result.psf[len(result.psf) // 2], 50, grid_mode=True, mode="mirror")
+    assert optics["psf_fwhm_nm"] == pytest.approx((profile > 0.5).sum() * 45 / 50, rel=0.02)
+    result.save(tmp_path / "result.ome.tif")
+    extras = read_extras(tmp_path / "result.ome.tif")
+    assert (extras["PSF"].pixel_nm, extras["misfit"].pixel_nm) == pytest.approx((45, 90))
+
+
+@pytest.mark.parametrize(
+    ("waves", "defocus_nm", "advice"),
+    [
+        ({"astigmatism": 0.08, "coma_y": 0.06}, 0, "dichroic"),
+        ({"spherical": 0.08, "oblique_trefoil": -0.05, "coma_x": -0.04}, 0, "collar"),
+        ({"oblique_astigmatism": 0.06}, 200, "Refocus"),
+    ],
+)
+def test_aberrations_are_recovered_and_named(waves, defocus_nm, advice):
+    given = {f"{mode}_waves": value for mode, value in waves.items()}
+    simulation = real(microscope=Microscope(**given, defocus_nm=defocus_nm))
+    result = solved(simulation, **FAST)
+    optics = entry(result)["optics"]
+    found = dict(optics["central_waves"])
+    assert optics["defocus_nm"] == pytest.approx(defocus_nm, abs=35)  # 0.02 waves are 40 nm
+    del found["defocus"]
+    even = [mode for mode in found if "astigmatism" in mode or mode == "spherical"]
+    sign = np.sign(sum(found[mode] * waves.get(mode, 0) for mode in even))  # it cannot be known
+    for mode, value in found.items():
+        assert value * (sign if mode in even else 1) == pytest.approx(waves.get(mode, 0), abs=0.02)
+    assert advice in said(result) and "waves RMS" in result.report["methods_paragraph"]
+    assert band_correlation(result.image, simulation.truth, 1, 1.4) > 0.7
+
+
+def single_bead():
+    sample = np.full((56, 56), 1e-3)
+    sample[27:29, 27:29] = 1
+    return simulate(sample, optics=OPTICS, pixel_nm=PIXEL_NM, microscope=Microscope())
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: simulate(np.ones((64, 64)), optics=OPTICS, pixel_nm=90, microscope=Microscope()),
+        single_bead,
+        lambda: real(size=32, frames=50),
+        lambda: real(size=32, photons=5),
+        lambda: real(size=32, frames=50, photons=5),
+    ],
+    ids=["flat", "bead", "50 frames", "5 photons", "both"],
+)
+def test_frames_that_say_little_keep_the_stated_optics(make):
+    result = solve(make().frames, **FAST)
+    optics = entry(result)["optics"]
+    assert not any(optics["central_waves"].values())
+    assert optics["psf_fwhm_nm"] == pytest.approx(optics["perfect_psf_fwhm_nm"], rel=0.02)
+    assert optics["findings"] == []
+
+
+def textured(side=80):
+    noise = ndimage.gaussian_filter(np.random.default_rng(1).normal(size=(side, side)), 2)
+    return np.exp(0.4 * noise / noise.std())
+
+
+def lattice_strength(image, truth):
+    """The greatest power that the image has in excess of the truth's, in any band of fine detail.
+
+    It is a share of all the truth's variance. Noise spreads thin, and a lattice does not.
+    """
+    window = np.outer(*[np.hanning(len(truth))] * 2)
+    found, true = (np.abs(fft.fft2(window * (x / x.mean() - 1))) ** 2 for x in (image, truth))
+    excess = ndimage.uniform_filter(found - true, 7, mode="wrap") * 7**2
+    return excess[over_cutoff(truth.shape) > 0.8].max() / true.sum()
+
+
+@pytest.mark.parametrize(
+    ("microscope", "words"),
+    [
+        (Microscope(beam_fill=0.35), "coarser than"),
+        (Microscope(beam_fill=1, streak_ratio=6, streak_angle_deg=30), "streaks, at 30°"),
+    ],
+)
+def test_coarse_or_streaked_speckle_draws_no_lattice(microscope, words):
+    simulation = simulate(
+        textured(), optics=OPTICS, pixel_nm=PIXEL_NM, microscope=microscope, photons=500
+    )
+    result = solve(simulation.frames, regularisation=3)
+    assert entry(result)["method"] == "kld" and words in said(result)
+    assert lattice_strength(result.image, simulation.truth) < 0.03
+    assert entry(result)["diffraction_limit_nm"] / entry(result)["resolution_nm"] < 1.45
+
+
+def test_a_model_that_cannot_fit_is_caught_and_its_lattice_withheld(monkeypatch):
+    microscope = Microscope(beam_fill=1, streak_ratio=6)
+    simulation = simulate(
+        textured(56), optics=OPTICS, pixel_nm=PIXEL_NM, microscope=microscope, photons=500
+    )
+    fixed = KnownCalibration(correct_na=False, speckle_grain_nm=488 / 2.8)
+    result = solve(simulation.frames, calibration=fixed, regularisation=3)
+    assert entry(result)["optics"]["psf"] == entry(result)["optics"]["speckle"] == "kept"
+    assert "No model of the optics fits" in said(result) and np.median(result.misfit) > 1
+    assert (entry(result)["super_resolved"], entry(result)["resolution_nm"]) == (False, None)
+    assert lattice_strength(result.image, simulation.truth) < 0.03
+    # The measure does see the lattice, when it is let through.
+    monkeypatch.setattr("napari_speckle._pipeline.stages.Support.of", lambda *_: Support())
+    unchecked = solve(simulation.frames, calibration=fixed, regularisation=3)
+    assert lattice_strength(unchecked.image, simulation.truth) > 0.1
+
+
+@pytest.mark.parametrize("error", [0.8, 1.2])
+def test_a_wrong_pixel_size_draws_no_lattice_and_the_right_one_is_named(error):
+    lines = real(size=36).truth
+    sample = textured(72) + lines / lines.mean()
+    simulation = simulate(sample, optics=OPTICS, pixel_nm=80, microscope=Microscope(), photons=500)
+    result = solve(simulation.frames, pixel_nm=80 * error, regularisation=3)
+    assert lattice_strength(result.image, simulation.truth) < 0.03
+    assert entry(result)["effective_na"] <= 1.05 * 1.4 + 1e-9
+    assert entry(result)["diffraction_limit_nm"] == pytest.approx(520 / 2.8)
+    named = float(re.search(r"pixel size of ([\d.]+) nm", said(result)).group(1))
+    assert named == pytest.approx(80, rel=0.04)
+
+
+def test_a_sample_in_water_loses_aperture_with_no_warning():
+    oil = Optics(na=1.49, emission_nm=520)
+    simulation = real(optics=replace(oil, sample_index=1.34), pixel_nm=85.0)
+    found = solve(simulation.frames, optics=oil, pixel_nm=85, **FAST)
+    assert entry(found)["effective_na"] == pytest.approx(1.32, abs=0.04)
+    assert "water" in entry(found)["optics"]["findings"][0] and said(found) == ""
+    told = solved(simulation, **FAST)
+    assert entry(told)["optics"]["findings"] == []
+    assert entry(told)["diffraction_limit_nm"] == pytest.approx(520 / 2.98)
+
+
+def test_a_tilted_sample_gets_a_psf_for_each_place():
+    simulation = real(size=(26, 84), microscope=Microscope(tilt_nm=350))
+    result = solved(simulation, **FAST)
+    assert entry(result)["optics"]["focus_range_nm"] == pytest.approx(700, rel=0.2)
+    assert "Level the sample" in said(result) and entry(result)["convergence"]["blocks"] > 2
+    for third in np.split(np.arange(168), 3):
+        found, true = result.image[:, third], simulation.truth[:, third]
+        assert band_correlation(found, true, 1, 1.3) > 0.6
+        share = true.sum() / simulation.truth.sum()
+        assert found.sum() / result.image.sum() == pytest.approx(share, rel=0.2)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"microscope": Microscope(tirf_inner_na=1.26), "camera": Camera(excess_noise_factor=1.41)},
+        {"microscope": Microscope(binary_modulator=True, zero_order=0.15)},
+        {"microscope": Microscope(out_of_focus_light=2)},
+        {"optics": replace(OPTICS, excitation_nm=920)},
+    ],
+    ids=["TIRF", "modulator", "thick", "two-photon"],
+)
+def test_other_light_needs_no_setting(options):
+    simulation = real(size=32, **options)
+    result = solved(simulation, **FAST)
+    assert said(result) == ""
+    assert band_correlation(result.image, simulation.truth, 1, 1.3) > 0.75
+    assert ("two-photon" in result.report["methods_paragraph"]) == ("optics" in options)
+
+
+def test_two_photons_that_could_be_a_swap_are_questioned():
+    optics = Optics(na=1.4, emission_nm=670, excitation_nm=780)
+    assert "swapped" in said(solve(real().frames, optics=optics, method="deconvolution"))
+
+
+def test_a_scanned_grid_of_spots_is_recognised():
+    truth = ndimage.gaussian_filter(scene(size=64, periodic=True).truth, 1) + 50
+    y, x = np.indices(truth.shape) / 16
+    patterns = np.array(
+        [
+            np.exp(2 * np.cos(2 * np.pi * (y + i / 6)) + 2 * np.cos(2 * np.pi * (x + j / 6))) / 5
+            for i, j in np.ndindex(6, 6)
+        ]
+    )
+    grid = Grid(truth.shape, (45, 45))
+    transfer = simulated_model(OPTICS, 90, microscope=Microscope()).transfer(grid)
+    transfer *= np.exp(1j * np.pi * 45 * sum(grid.frequencies_per_nm()))
+    rates = fft.ifft2(fft.fft2(patterns * truth) * transfer).real[:, ::2, ::2]
+    result = solve(np.random.default_rng(0).poisson(5 * rates.clip(0)), **FAST)
+    assert entry(result)["optics"]["speckle"] == "periodic" and said(result) == ""
+    period = re.search(r"every (\d+) nm", " ".join(entry(result)["optics"]["findings"]))
+    assert float(period.group(1)) == pytest.approx(16 * 45, rel=0.02)
+    assert band_correlation(result.image, truth, 1, 1.3) > 0.7
+
+
+def test_a_series_shares_its_optics_until_the_focus_drifts():
+    steady = real(size=28, microscope=Microscope(coma_x_waves=0.07), frames=400).frames
+    drifted = real(size=28, microscope=Microscope(coma_x_waves=0.07, defocus_nm=250)).frames
+    result = solve(np.concatenate([steady, drifted]), window_frames=200, **FAST)
+    first, second, third = (image["optics"] for image in result.report["images"])
+    assert [each["shared"] for each in (first, second, third)] == [False, True, False]
+    assert first["central_waves"] == second["central_waves"]
+    assert third["defocus_nm"] == pytest.approx(250, abs=40)
+
+
+def test_a_bead_is_kept_as_given_or_only_started_from():
+    bead = simulated_model(OPTICS, 45, microscope=Microscope(coma_x_waves=0.07))
+    psf = Stack(data=100 + 5e4 * psf_image(bead, (81, 81), 1), axes="YX", pixel_nm=45)
+    simulation = real(size=28, microscope=Microscope(coma_x_waves=0.07, defocus_nm=200))
+    kept, refined = (
+        entry(solve(simulation.frames, psf=psf, refine_psf=refines, **FAST))["optics"]
+        for refines in (False, True)
+    )
+    assert kept["psf"] == "kept" and "central_waves" not in kept
+    assert refined["central_waves"]["coma_x"] == pytest.approx(0.07, abs=0.02)
+    assert refined["defocus_nm"] == pytest.approx(200, abs=40)
+    with pytest.raises(SpeckleError, match="needs the image of a bead"):
+        Settings(refine_psf=True)
+
+
+def test_a_grain_applies_to_plain_speckle_only():
+    known = KnownCalibration(speckle_grain_nm=300)
+    settings = Settings(optics=OPTICS, pixel_nm=90, z_step_nm=200, volumes=True, calibration=known)
+    with pytest.raises(SpeckleError, match="applies only to 2D"):
+        reconstruct(np.random.default_rng(0).random((8, 4, 16, 16)), settings)
+
+
+def test_the_stated_resolution_follows_the_sharpness():
+    smooth, sharp = (
+        entry(solved(real(), method="variance", sharpness=sharpness))["resolution_nm"]
+        for sharpness in (-2, 1)
+    )
+    assert smooth > 1.05 * sharp
