@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 from scipy import fft, signal
 
-from napari_speckle import Optics, Settings, reconstruct, simulate
+from napari_speckle import Microscope, Optics, Settings, reconstruct, simulate
 
 OPTICS = Optics(na=1.4, emission_nm=520, excitation_nm=488)
 PIXEL_NM = 90.0
@@ -15,7 +15,10 @@ CUTOFF_PER_NM = 2 * 1.4 / 520
 @cache
 def scene(sample="filaments", size=48, **options):
     shape = size if isinstance(size, tuple) else (size, size)
-    return simulate(sample, **{"optics": OPTICS, "pixel_nm": PIXEL_NM, "shape": shape} | options)
+    usual = {"optics": OPTICS, "pixel_nm": PIXEL_NM, "shape": shape}
+    if options.get("optics", OPTICS).modality == "fluorescence":
+        usual["microscope"] = Microscope()
+    return simulate(sample, **usual | options)
 
 
 def solve(frames, **options):

@@ -96,7 +96,7 @@ def test_photoacoustics_recovers_the_square_outside_the_transducers_band():
 
 
 def test_the_square_root_recovers_fluorescence_from_frames():
-    simulation = scene(size=24, frames=1000, photons=1000)
+    simulation = scene(size=24, frames=1000, photons=1000, microscope=None)
     assert (
         band_correlation(solved(simulation, method="square-root").image, simulation.truth, 1, 1.5)
         > 0.85
@@ -157,7 +157,7 @@ def test_speckle_measured_from_patterns_or_a_slide(source):
         keep_illuminations=True,
     )
     data, pixel_nm = (flat.frames, 90) if source == "slide" else (flat.illuminations, 45)
-    simulation = scene(size=40, optics=optics)
+    simulation = scene(size=40, optics=optics, microscope=None)
     result = solve(
         simulation.frames,
         method="variance",

@@ -23,7 +23,7 @@ def image_report(result):
 
 
 def test_each_method_beats_the_one_before_beyond_the_cutoff():
-    simulation = scene()
+    simulation = scene(microscope=None)
     linear, variance, kld = (
         band_correlation(solved(simulation, method=method).image, simulation.truth, 1.05, 2)
         for method in ("deconvolution", "variance", "kld")
@@ -33,7 +33,8 @@ def test_each_method_beats_the_one_before_beyond_the_cutoff():
 
 
 def test_the_result_is_in_camera_counts_and_right_to_its_edges():
-    simulation, result = scene(), solved(scene(), method="kld")
+    simulation = scene(microscope=None)
+    result = solved(simulation, method="kld")
     assert result.image.dtype == np.float32 and result.image.min() >= 0
     assert result.report["warnings"] == []
     found, truth = (
@@ -94,7 +95,7 @@ def test_a_tenfold_ratio_of_brightness_is_kept(method):
 
 
 def test_haze_is_removed_and_contrast_is_measured():
-    simulation = scene(faults=Faults(haze=3, speckle_contrast=0.7), photons=300)
+    simulation = scene(faults=Faults(haze=3, speckle_contrast=0.7), photons=300, microscope=None)
     result = solved(simulation, method="variance")
     assert image_report(result)["speckle_contrast"] == pytest.approx(0.7, abs=0.07)
     assert image_report(result)["haze_fraction"] == pytest.approx(0.75, abs=0.07)

@@ -71,7 +71,11 @@ class RealSpeckle:
 
     def grain_nm(self, directions: np.ndarray) -> np.ndarray:
         """The finest period of the evenly filled pupil whose speckle would reach as far."""
-        return _holding_radius(_profile(self.rim_sine, False)) / self.reach_per_nm(directions)
+        reach = self.reach_per_nm(directions)
+        # A narrower pupil has shallower rays, whose speckle is more nearly scalar.
+        even = _holding_radius(_profile(self.rim_sine, False)) * 2 * self.na / self.wavelength_nm
+        rim_sine = self.rim_sine * min(1, round(float(reach.max()) / even, 2))
+        return _holding_radius(_profile(rim_sine, False)) / reach
 
     @cached_property
     def _stretch_nm(self) -> np.ndarray:

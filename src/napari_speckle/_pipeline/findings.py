@@ -29,7 +29,7 @@ NOTABLE_FAILING_SHARE = 0.01
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
+class Traces:
     """What the stages of one stack leave behind."""
 
     source: Source
@@ -50,37 +50,43 @@ class Findings:
     learnt: Learnt | None
 
     @classmethod
-    def of(cls, evidence: Evidence, method: Method, tuning: Tuning) -> "Findings":
-        calibration, halves = evidence.source.calibration, evidence.halves
-        model = evidence.source.camera_model(evidence.patch)
+    def of(cls, traces: Traces, method: Method, tuning: Tuning) -> "Findings":
+        calibration, halves = traces.source.calibration, traces.halves
+        model = traces.source.camera_model(traces.patch)
         warnings = [*sampling_warnings(calibration.model), *calibration.warnings]
-        limit_nm = _diffraction_limit_nm(calibration.model, evidence.optics)
+        limit_nm = _diffraction_limit_nm(calibration.model, traces.optics)
         entry: dict[str, Any] = {
             "method": method,
-            "frames": evidence.source.frames.shape[0],
+            "frames": traces.source.frames.shape[0],
             "calibration": calibration.summary(),
             "diffraction_limit_nm": limit_nm,
             "resolution_nm": None,
             "super_resolved": False,
         }
-        entry |= _two_photon(evidence.optics, warnings)
-        if evidence.learnt is not None:
-            optics = describe_optics(calibration.model, evidence.optics, evidence.learnt, warnings)
+        entry |= _two_photon(traces.optics, warnings)
+        if traces.learnt is not None:
+            optics = describe_optics(
+                calibration.model,
+                traces.optics,
+                traces.learnt,
+                not traces.support.is_withheld,
+                warnings,
+            )
             entry["optics"] = optics
             if "na" in optics and not np.isclose(
-                optics["na"], detection_pupil(evidence.optics).collected_na
+                optics["na"], detection_pupil(traces.optics).collected_na
             ):
                 entry["effective_na"] = optics["na"]
             if optics["speckle"] == "fitted":
                 entry["calibration"]["speckle_grain_nm"] = optics["speckle_grain_range_nm"][0]
-        if evidence.fits[0].misfit is not None:
-            entry["model_check"] = _model_check(evidence.support, warnings)
+        if traces.fits[0].misfit is not None:
+            entry["model_check"] = _model_check(traces.support, warnings)
         if method in ("kld", "variance"):
             entry["regularisation"] = tuning.regularisation
-            entry["convergence"] = _convergence(evidence.fits, warnings)
+            entry["convergence"] = _convergence(traces.fits, warnings)
             entry |= _resolution(model, limit_nm, halves, tuning, warnings)
             entry["measured_in_region"] = [
-                edge for span in evidence.patch[-2:] for edge in (span.start, span.stop)
+                edge for span in traces.patch[-2:] for edge in (span.start, span.stop)
             ]
         elif method == "deconvolution":
             warnings.append("This image is a deconvolved wide field. It is not super-resolved.")
@@ -93,7 +99,7 @@ class Findings:
         if is_modulated:
             entry |= _light(model, tuning, halves, warnings)
         contrast = tuning.contrast if is_modulated else None
-        return cls(contrast, entry | {"warnings": warnings}, evidence.learnt)
+        return cls(contrast, entry | {"warnings": warnings}, traces.learnt)
 
 
 def _diffraction_limit_nm(stated: ImagingModel, optics: Optics) -> float:
@@ -116,7 +122,7 @@ def _two_photon(optics: Optics, warnings: list[str]) -> dict[str, Any]:
 
 def _model_check(support: Support, warnings: list[str]) -> dict[str, Any]:
     failing = f"No model of the optics fits {support.failing_share:.0%} of the light"
-    remedy = "Check the pixel size and any other values given, and that the sample held still."
+    remedy = "Check the focus, the values given, and that the sample held still."
     if support.is_withheld:
         warnings.append(f"{failing}, so no detail beyond the wide field's is shown. {remedy}")
     elif support.failing_share > NOTABLE_FAILING_SHARE:

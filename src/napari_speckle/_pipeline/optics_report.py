@@ -73,9 +73,12 @@ def _psf(blur: Blur, side: int, spacing_nm: float) -> np.ndarray:
 
 
 def describe_optics(
-    stated: ImagingModel, optics: Optics, learnt: Learnt, warnings: list[str]
+    stated: ImagingModel, optics: Optics, learnt: Learnt, fits: bool, warnings: list[str]
 ) -> dict[str, Any]:
-    """The report's entry. Each finding that costs much resolution is a warning too."""
+    """The report's entry. Each finding that costs much resolution is a warning too.
+
+    Unless the model `fits`, its aberrations and speckle are no ground for advice.
+    """
     model = with_departures(stated, learnt.optics.at(*learnt.optics.centre_px))
     entry: dict[str, Any] = {
         "psf": "fitted" if learnt.freedom.psf else "kept",
@@ -88,18 +91,19 @@ def describe_optics(
         waves = learnt.optics.over_field()[WAVES] + np.reshape(stated.blur.waves, (-1, 1, 1))
         entry |= _objective(model.blur, optics, waves)
         findings += _aperture_findings(model, optics, learnt.fit.wanted_na)
-        findings += _aberration_findings(entry, is_thick=model.haze is not None)
+        if fits:
+            findings += _aberration_findings(entry, is_thick=model.haze is not None)
     if isinstance(model.illumination, RealSpeckle):
         grains_nm = model.illumination.grain_nm(DIRECTIONS)
         entry["speckle_grain_range_nm"] = [float(grains_nm.min()), float(grains_nm.max())]
-        if learnt.freedom.speckle:
+        if learnt.freedom.speckle and fits:
             findings += _speckle_findings(grains_nm, optics)
     if learnt.periodic_light is not None:
         entry["speckle"] = "periodic"
         period_nm = 1 / np.hypot(*learnt.periodic_light.peak_frequencies_per_nm.T).min()
         text = f"The light is no speckle, but a pattern that repeats every {period_nm:.0f} nm."
         findings.append((text, False))
-    if model.haze is not None:
+    if model.haze is not None and fits:
         findings.append(
             ("Layers out of focus were set aside. They can pass for a slight defocus.", False)
         )
@@ -152,6 +156,8 @@ def _aperture_findings(
         f"emission at {pupil.wavelength_nm / ratio:.0f} nm, in place of {pupil.wavelength_nm:.0f}, "
         "would about fit the stated NA."
     )
+    if wanted_na and np.linalg.norm(model.blur.waves) > 2 * MARECHAL_WAVES:
+        return  # so blurred a PSF leaves the aperture unknown
     if wanted_na:
         text = (
             f"The frames are sharper than the stated NA of {pupil.na:g} allows, as if it were "
@@ -183,6 +189,6 @@ def _speckle_findings(grains_nm: np.ndarray, optics: Optics) -> Iterator[tuple[s
         text = (
             f"The speckle's grain is about {finest:.0f} nm, coarser than the {allowed_nm:.0f} nm "
             "that the optics allow, so the gain in resolution is smaller. Widen the beam to fill "
-            "the objective's pupil."
+            "the objective's pupil, and check the focus: a sample far from it looks the same."
         )
         yield text, True

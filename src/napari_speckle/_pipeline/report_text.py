@@ -56,7 +56,8 @@ def optics_notes(image: Mapping[str, Any]) -> list[str]:
     """What was learnt of the microscope, less what the warnings already say."""
     optics = image.get("optics", {})
     notes = ["Two-photon excitation."] * image.get("two_photon", False)
-    if optics.get("psf") == "fitted" and not any(optics["aberrations_waves"].values()):
+    is_fitted = optics.get("psf") == "fitted" and image.get("model_check", {}).get("passed", True)
+    if is_fitted and not any(optics["aberrations_waves"].values()):
         notes.append("No aberration was found.")
     return notes + [text for text in optics.get("findings", []) if text not in image["warnings"]]
 

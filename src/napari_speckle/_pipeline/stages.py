@@ -27,7 +27,7 @@ from .estimate import (
     tune_kld,
     tune_variance,
 )
-from .findings import Evidence, Findings
+from .findings import Findings, Traces
 from .learning import Learnt, freedom_of, learn_optics
 from .optics_report import psf_image
 from .settings import SHARPNESS_STEP, Method, Settings
@@ -122,8 +122,8 @@ class Run:
             )
         if job.uncertainty is not None:
             job.uncertainty[...] = yield from self._uncertainty(found, tunings)
-        evidence = Evidence(found.source, job.optics, self._patch, halves, fits, learnt, support)
-        return Findings.of(evidence, method, tunings[method])
+        traces = Traces(found.source, job.optics, self._patch, halves, fits, learnt, support)
+        return Findings.of(traces, method, tunings[method])
 
     def _lay_out(self, model: ImagingModel, longest_px: tuple[float, ...]) -> list[Block]:
         job = self._job

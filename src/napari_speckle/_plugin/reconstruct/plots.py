@@ -22,7 +22,7 @@ def draw_ring_correlation(figure: Any, image: Mapping[str, Any]) -> None:
     axes.plot(frequency, curves["variances"], color=ORANGE, linewidth=0.8, label="variances")
     # Results of the first release hold no such curve, and were judged by the lesser of the two.
     judged = curves.get("delivered") or np.minimum(curves["images"], curves["variances"])
-    axes.plot(frequency, judged, color=GREEN, linewidth=2.5, alpha=0.7, label="judged")
+    axes.plot(frequency, judged, color=GREEN, linewidth=3, zorder=1, label="judged")
     axes.plot(frequency, curves["threshold"], color=GREY, linestyle=":", label="threshold")
     limit = 1000 * per_um / image["diffraction_limit_nm"]
     axes.axvline(limit, color=GREY, linestyle="--", linewidth=1, label="diffraction limit")
@@ -33,7 +33,7 @@ def draw_ring_correlation(figure: Any, image: Mapping[str, Any]) -> None:
         stated = 1000 * per_um / resolution_nm
         point = (stated, np.interp(stated, frequency, judged))
         axes.plot(*point, "o", color=GREEN, clip_on=False, gid="resolution")
-        text = {"xytext": (-4, 5), "textcoords": "offset points", "ha": "right", "color": GREEN}
+        text = {"xytext": (-6, -10), "textcoords": "offset points", "ha": "right", "color": GREEN}
         axes.annotate(length_text(resolution_nm), point, **text)
     axes.set(
         xlabel=f"finer detail → (cycles per {unit})",

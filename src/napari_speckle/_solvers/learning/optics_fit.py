@@ -45,12 +45,16 @@ TILE_NYQUIST_PX = 8
 EVALUATIONS, MOST_ROUNDS = 11, 10
 # Relative changes of the optics: in a round that ends the fit, and within a series that shares it.
 SETTLED, SAME_OPTICS = 0.04, 0.08
+# The first round must bring this share of the evidence that the second must.
+PROMISING = 0.3
 WIDEST_APERTURE = 1.05
 # Of the weight that suits an image. A smoothed sample calls for too sharp a PSF, and a noisy one
 # for aberrations to hide its noise.
 LIGHTER = 0.2
 # Whatever only blurs has no gradient at zero, so it starts from this many waves, or this much haze.
 NUDGE = 0.025
+# Blurring aberrations of more waves than this, after one round, may be the wrong ones.
+STRONG_WAVES = 0.09
 # Aberrations pass for a grain that is coarser by up to this much, in logarithm.
 LEAST_STRETCH = 0.5
 # Scalar light passes 1.3 times what vectorial light does at NA 1.4. This is half way.
@@ -147,6 +151,7 @@ class _Fit:
         self._grid = Grid((32, 32), (0.4 / stated.blur.cutoff_per_nm[-1],) * 2)
         self._curvatures: list[Curvature] = []
         self._cost, self._done = np.inf, 0.0
+        self._first_samples = [patch.sample for patch in patches]
         self.values, self.spread = np.zeros((2, COUNT, TERMS))
         spread = self.spread
         spread[HAZE, 0] = 0.1
@@ -201,6 +206,8 @@ class _Fit:
                 self._free_the_field()
             before = self.values
             yield from self.one_round()
+            if number == 0 and np.linalg.norm(self.values[EVEN, 0]) > STRONG_WAVES:
+                yield from self._try_astigmatism()
             for patch in self._patches:
                 patch.misfit.spread_haze(patch.sample, self.values @ patch.terms)
             if self._freedom.psf and not self.spread[VECTORIAL, 0] and self._is_sharper():
@@ -209,7 +216,7 @@ class _Fit:
                 # The scale is wrong, then, and the light is most likely vectorial after all.
                 self.start_from(stated)
                 self.values[VECTORIAL] = 0
-            elif number and not self._beats(to_beat):
+            elif self._gain_over(to_beat) < (1 if number else PROMISING):
                 return False
             elif number and self.difference(before) < SETTLED:
                 break
@@ -263,15 +270,39 @@ class _Fit:
             cost += other(patch.sample, None)[0]
         return cost
 
-    def _beats(self, held_out_cost: float) -> bool:
+    def _gain_over(self, held_out_cost: float) -> float:
+        """The evidence of the held-out frames for the fit, over the least that counts."""
         if held_out_cost == np.inf:
-            return True
+            return np.inf
         cost = 0.0
         for patch in self._patches:
             patch.misfit.see(-1)
             cost += patch.misfit(patch.sample, self.values @ patch.terms, np.zeros(COUNT)).cost
             patch.misfit.see(1)
-        return 2 * (held_out_cost - cost) > least_evidence(self._patches, self._curvatures)
+        return 2 * (held_out_cost - cost) / least_evidence(self._patches, self._curvatures)
+
+    def _try_astigmatism(self) -> Steps[None]:
+        """A strong one has a valley of its own, which a slight start misses for that of defocus."""
+        strength = float(np.linalg.norm(self.values[EVEN, 0]))
+        attempts = [(self._cost, self.values, self.spread, [p.sample for p in self._patches])]
+        spread = self.spread * ~only(self.spread, [STRETCH, *FOURFOLD])
+        for mode in ASTIGMATISM:
+            self.values, self.spread = np.zeros(spread.shape), spread
+            self.values[[DEFOCUS, *HAZE], 0], self.values[mode, 0] = NUDGE, strength
+            # Through a blurrier PSF, it takes a brighter sample to fluctuate as much.
+            models = (self.start, self._model(self.values, self._patches[0]))
+            speckle = self.start.illumination.spectrum(self._grid)
+            sharp, blurred = ((np.abs(m.transfer(self._grid)) ** 2 * speckle).sum() for m in models)
+            gain = float(np.sqrt(sharp / blurred))
+            self._set_samples([gain * sample for sample in self._first_samples])
+            yield from self.one_round()
+            attempts.append((self._cost, self.values, spread, [p.sample for p in self._patches]))
+        self._cost, self.values, self.spread, samples = min(attempts, key=lambda each: each[0])
+        self._set_samples(samples)
+
+    def _set_samples(self, samples: list[np.ndarray]) -> None:
+        for patch, sample in zip(self._patches, samples, strict=True):
+            patch.sample = sample
 
     def _free_the_field(self) -> None:
         """Give each patch a focus of its own, as one more term, and let other aberrations slope."""
