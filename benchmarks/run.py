@@ -22,7 +22,7 @@ sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from dense import dense_criterion
 from scoring import band_correlation
 
-from napari_speckle import Optics, Settings, simulate
+from napari_speckle import Microscope, Optics, Settings, simulate
 from napari_speckle._physics.imaging import imaging_model
 from napari_speckle._pipeline.run import reconstruction_steps
 from napari_speckle._solvers.periodic import PeriodicField
@@ -39,7 +39,12 @@ COMMAND = "import sys; from napari_speckle._cli import main; sys.exit(main())"
 def unit(frames):
     """A periodic field. Larger ones repeat it, which costs the solver the same."""
     return simulate(
-        optics=OPTICS, pixel_nm=PIXEL_NM, shape=(UNIT_PX,) * 2, frames=frames, periodic=True
+        optics=OPTICS,
+        pixel_nm=PIXEL_NM,
+        shape=(UNIT_PX,) * 2,
+        frames=frames,
+        periodic=True,
+        microscope=Microscope(),
     )
 
 
@@ -124,6 +129,7 @@ def volume(folder):
         shape=(32, 32, 32),
         frames=100,
         periodic=True,
+        microscope=Microscope(),
     )
     path = folder / "volumes.tif"
     tifffile.imwrite(path, np.tile(made.frames, (4, 4)), metadata={"axes": "TZYX"})
