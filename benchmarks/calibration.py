@@ -21,10 +21,10 @@ from calibration_scenes import (
     speckle,
 )
 
-from napari_speckle._physics.grid import Grid
-from napari_speckle._physics.measured_blur import measured_blur
-from napari_speckle._physics.measured_illumination import measured_illumination
-from napari_speckle._statistics.calibration import slide_illumination
+from napari_speckle._calibration import slide_illumination
+from napari_speckle._optics.grid import Grid
+from napari_speckle._optics.measured_blur import measured_blur
+from napari_speckle._optics.measured_illumination import measured_illumination
 from napari_speckle._steps import finish
 
 BASE = Scene(side=128, count=200)

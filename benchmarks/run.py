@@ -23,7 +23,7 @@ from dense import dense_criterion
 from scoring import band_correlation
 
 from napari_speckle import Microscope, Optics, Settings, simulate
-from napari_speckle._physics.imaging import imaging_model
+from napari_speckle._optics.imaging import imaging_model
 from napari_speckle._pipeline.run import reconstruction_steps
 from napari_speckle._solvers.periodic import PeriodicField
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import fft
 
-from napari_speckle._physics.grid import Grid
+from napari_speckle._optics.grid import Grid
 
 
 def circulant(response):

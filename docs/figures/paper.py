@@ -7,7 +7,7 @@ from panels import save_panels
 from scipy import fft
 
 from napari_speckle import Optics, simulate
-from napari_speckle._physics.imaging import imaging_model
+from napari_speckle._optics.imaging import imaging_model
 from napari_speckle._solvers.periodic import PeriodicField
 from napari_speckle._steps import finish
 

@@ -17,8 +17,8 @@ def draw(folder):
     import napari
     from qtpy.QtCore import QSettings
 
-    from napari_speckle._cli.demo import demo_simulation
-    from napari_speckle._plugin.demo import show_demo
+    from napari_speckle._cli.demo_command import demo_simulation
+    from napari_speckle._plugin.demo_viewer import show_demo
 
     folder = Path(folder)
     with TemporaryDirectory() as scratch:  # leave the optics that the user typed alone

@@ -8,18 +8,18 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from ._calibration import KnownCalibration
     from ._errors import SpeckleError
     from ._io import Stack, read_stack
-    from ._physics.camera import Camera
-    from ._physics.faults import Faults
-    from ._physics.microscope import Microscope
-    from ._physics.optics import Optics
-    from ._physics.simulation import Simulation, simulate
+    from ._optics.optics import Optics
     from ._pipeline.result import Reconstruction
     from ._pipeline.run import reconstruct
     from ._pipeline.settings import Settings
     from ._pipeline.settings_file import load_settings
-    from ._statistics.calibration import KnownCalibration
+    from ._simulation.camera import Camera
+    from ._simulation.faults import Faults
+    from ._simulation.microscope import Microscope
+    from ._simulation.simulation import Simulation, simulate
     from ._statistics.model_moments import model_moments
     from ._statistics.moments import Moments, moments
 
@@ -44,18 +44,18 @@ __all__ = [
 ]
 
 _HOMES = {
+    "_calibration": ("KnownCalibration",),
     "_errors": ("SpeckleError",),
     "_io": ("Stack", "read_stack"),
-    "_physics.camera": ("Camera",),
-    "_physics.faults": ("Faults",),
-    "_physics.microscope": ("Microscope",),
-    "_physics.optics": ("Optics",),
-    "_physics.simulation": ("Simulation", "simulate"),
+    "_optics.optics": ("Optics",),
     "_pipeline.result": ("Reconstruction",),
     "_pipeline.run": ("reconstruct",),
     "_pipeline.settings": ("Settings",),
     "_pipeline.settings_file": ("load_settings",),
-    "_statistics.calibration": ("KnownCalibration",),
+    "_simulation.camera": ("Camera",),
+    "_simulation.faults": ("Faults",),
+    "_simulation.microscope": ("Microscope",),
+    "_simulation.simulation": ("Simulation", "simulate"),
     "_statistics.model_moments": ("model_moments",),
     "_statistics.moments": ("Moments", "moments"),
 }

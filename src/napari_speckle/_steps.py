@@ -1,12 +1,15 @@
 """Long computations are generators, so that a caller can watch them and stop them."""
 
+import inspect
 from collections.abc import Callable, Generator
 from contextlib import closing
-from typing import Any, TypeVar
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar, get_args
 
 T = TypeVar("T")
 Y = TypeVar("Y")
 Z = TypeVar("Z")
+P = ParamSpec("P")
 
 # Yields the fraction done, from 0 to 1, several times a second; returns the result.
 Steps = Generator[float, None, T]
@@ -35,3 +38,18 @@ def relay(steps: Generator[Y, None, T], convert: Callable[[Y], Z]) -> Generator[
             except StopIteration as end:
                 return end.value
             yield convert(news)
+
+
+def blocking(steps: Callable[P, Steps[T]], name: str) -> Callable[P, T]:
+    """Return a function called `name` that runs `steps` to its end."""
+
+    @wraps(steps)
+    def run(*args: P.args, **kwargs: P.kwargs) -> T:
+        return finish(steps(*args, **kwargs))
+
+    signature = inspect.signature(steps)
+    result = get_args(signature.return_annotation)[-1]
+    run.__name__ = run.__qualname__ = name
+    run.__annotations__ = steps.__annotations__ | {"return": result}
+    run.__dict__["__signature__"] = signature.replace(return_annotation=result)
+    return run

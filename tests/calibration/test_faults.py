@@ -18,8 +18,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import fft, ndimage
 
+from napari_speckle._calibration.shift import shifted
 from napari_speckle._errors import SpeckleError
-from napari_speckle._statistics.calibration.shift import shifted
 
 UNSTEADY = Scene(side=96, flicker=0.15, bleach=0.3, drift_px=3)
 HOT = ([0, 10, 30, 30, 50, 63], [5, 40, 20, 21, 50, 63])

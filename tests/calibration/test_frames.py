@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from napari_speckle._calibration.frames import check_frames, finite_chunk
 from napari_speckle._errors import SpeckleError
-from napari_speckle._statistics.frames import check_frames, finite_chunk
 
 NOISE = np.random.default_rng(0).random((6, 16, 16))
 

@@ -14,11 +14,11 @@ from calibration.calibration_scenes import (
 )
 from scipy import fft
 
+from napari_speckle._calibration import slide_illumination
 from napari_speckle._errors import SpeckleError
-from napari_speckle._physics.grid import Grid
-from napari_speckle._physics.measured_blur import measured_blur
-from napari_speckle._physics.measured_illumination import measured_illumination
-from napari_speckle._statistics.calibration import slide_illumination
+from napari_speckle._optics.grid import Grid
+from napari_speckle._optics.measured_blur import measured_blur
+from napari_speckle._optics.measured_illumination import measured_illumination
 from napari_speckle._steps import finish
 
 CUTOFF_PER_NM = 1 / 200

@@ -3,7 +3,7 @@
 import pytest
 
 from napari_speckle._io import read_stack
-from napari_speckle._io.calibration import length_nm
+from napari_speckle._io.metadata import length_nm
 
 from .builders import frames, write
 

@@ -6,10 +6,10 @@ import tifffile
 
 from napari_speckle._cli import main
 from napari_speckle._io import read_extras, read_stack
-from napari_speckle._physics.camera import Camera
-from napari_speckle._physics.microscope import Microscope
-from napari_speckle._physics.optics import Optics
-from napari_speckle._physics.simulation import simulate
+from napari_speckle._optics.optics import Optics
+from napari_speckle._simulation.camera import Camera
+from napari_speckle._simulation.microscope import Microscope
+from napari_speckle._simulation.simulation import simulate
 
 SMALL = "simulate -o s.ome.tif --frames 6 --shape 16 20"
 

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 from napari_speckle._errors import SpeckleError
-from napari_speckle._physics.defocus import DefocusBlur
-from napari_speckle._physics.domains import Verdict, cap, plan, torus
-from napari_speckle._physics.grid import Grid
-from napari_speckle._physics.optics import Optics, Pupil
+from napari_speckle._optics.defocus import DefocusBlur
+from napari_speckle._optics.domains import Verdict, cap, plan, torus
+from napari_speckle._optics.grid import Grid
+from napari_speckle._optics.optics import Optics, Pupil
 
 PUPIL = Pupil(1.2, 500, 1.333)
 

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 from napari_speckle._errors import SpeckleError
-from napari_speckle._physics.acoustic import BandPassBlur
-from napari_speckle._physics.airy import AiryBlur, PupilSpeckle
-from napari_speckle._physics.imaging import imaging_model, sampling_warnings
-from napari_speckle._physics.optics import (
+from napari_speckle._optics.acoustic import BandPassBlur
+from napari_speckle._optics.airy import AiryBlur, PupilSpeckle
+from napari_speckle._optics.imaging import imaging_model, sampling_warnings
+from napari_speckle._optics.optics import (
     Optics,
     Pupil,
     detection_pupil,

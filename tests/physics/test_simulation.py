@@ -6,10 +6,10 @@ import pytest
 from scipy import fft, ndimage, special
 
 from napari_speckle._errors import SpeckleError
-from napari_speckle._physics.camera import Camera
-from napari_speckle._physics.faults import Faults
-from napari_speckle._physics.optics import Optics
-from napari_speckle._physics.simulation import Simulation, simulate, simulation_steps
+from napari_speckle._optics.optics import Optics
+from napari_speckle._simulation.camera import Camera
+from napari_speckle._simulation.faults import Faults
+from napari_speckle._simulation.simulation import Simulation, simulate, simulation_steps
 
 OIL = Optics(na=1.4, emission_nm=520, excitation_nm=488)
 LASER = Optics(na=0.8, emission_nm=633, modality="coherent")

@@ -4,12 +4,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import fft
 
-from napari_speckle._physics.airy import AiryBlur
-from napari_speckle._physics.coherent import CoherentBlur, FieldSpeckle
-from napari_speckle._physics.defocus import DefocusBlur, VolumeSpeckle
-from napari_speckle._physics.grid import Grid
-from napari_speckle._physics.imaging import imaging_model
-from napari_speckle._physics.optics import Optics, Pupil
+from napari_speckle._optics.airy import AiryBlur
+from napari_speckle._optics.coherent import CoherentBlur, FieldSpeckle
+from napari_speckle._optics.defocus import DefocusBlur, VolumeSpeckle
+from napari_speckle._optics.grid import Grid
+from napari_speckle._optics.imaging import imaging_model
+from napari_speckle._optics.optics import Optics, Pupil
 
 PUPIL = Pupil(1.2, 520, 1.333)
 

@@ -20,10 +20,10 @@ from napari_speckle import (
     simulate,
 )
 from napari_speckle._io import read_extras
-from napari_speckle._physics.grid import Grid
-from napari_speckle._physics.simulation_setup import simulated_model
+from napari_speckle._optics.grid import Grid
 from napari_speckle._pipeline.optics_report import psf_image
 from napari_speckle._pipeline.support import Support
+from napari_speckle._simulation.simulation_setup import simulated_model
 
 FAST = {"method": "variance", "regularisation": 1}
 

@@ -6,9 +6,9 @@ import pytest
 from matplotlib.image import imread
 from plugin.reconstruct_tools import solved
 
-from napari_speckle._cli import demo as command
+from napari_speckle._cli import demo_command as command
 from napari_speckle._cli import main
-from napari_speckle._plugin import demo
+from napari_speckle._plugin import demo_viewer as demo
 
 
 @pytest.fixture(autouse=True)

@@ -9,7 +9,7 @@ from napari_speckle._pipeline.plan import make_plan
 from napari_speckle._pipeline.run import _empty_result
 from napari_speckle._plugin.reconstruct.records import image_at
 from napari_speckle._plugin.reconstruct.rescale import rescale
-from napari_speckle._plugin.reconstruct.result_layers import Source, add_result
+from napari_speckle._plugin.reconstruct.result_layers import SourceLayer, add_result
 from napari_speckle._plugin.reconstruct.widget import ReconstructWidget
 from napari_speckle._plugin.reconstruct.world import bring_into_view
 from napari_speckle._plugin.simulate_widget import FROM_LAYER, SimulateWidget
@@ -32,7 +32,7 @@ def numbered(viewer, axes, shape, dtype="f4", transform=None, **settings):
         images.append({"index": named, "number": number, "method": plan.method})
     result.report.update(images=images, inputs=[])
     frames = viewer.add_image(stack.data.real, rgb=False, **transform or {})
-    source = Source(frames, axes, shape, plan.series.first.kept[0])
+    source = SourceLayer(frames, axes, shape, plan.series.first.kept[0])
     add_result(viewer, source, result)
     return source, result
 

@@ -13,7 +13,7 @@ from napari_speckle._pipeline.report_text import SQUARE_ROOT_CAVEAT
 from napari_speckle._plugin.reader import read_layers
 from napari_speckle._plugin.reconstruct.plots import draw_ring_correlation
 from napari_speckle._plugin.reconstruct.report_panel import ReportPanel
-from napari_speckle._plugin.reconstruct.result_layers import Source, add_result
+from napari_speckle._plugin.reconstruct.result_layers import SourceLayer, add_result
 
 
 @pytest.fixture
@@ -25,7 +25,7 @@ def panel(viewer_model, qtbot):
 
 def show(viewer, result):
     frames = viewer.add_image(simulation().frames, name="cell", **CALIBRATED)
-    return add_result(viewer, Source(frames, "TYX", frames.data.shape, 0), result)
+    return add_result(viewer, SourceLayer(frames, "TYX", frames.data.shape, 0), result)
 
 
 def reopen(viewer, result, path):

@@ -8,10 +8,7 @@ import pytest
 from qtpy.QtCore import QPoint, Qt
 from qtpy.QtWidgets import QCheckBox, QComboBox, QScrollArea, QSpinBox
 
-from napari_speckle._physics.camera import Camera
-from napari_speckle._physics.microscope import Microscope
-from napari_speckle._physics.optics import Optics
-from napari_speckle._physics.simulation import simulate
+from napari_speckle._optics.optics import Optics
 from napari_speckle._plugin.layer_stack import stack_from_layer
 from napari_speckle._plugin.moments_widget import MomentsWidget
 from napari_speckle._plugin.plan_widget import PlanWidget
@@ -20,6 +17,9 @@ from napari_speckle._plugin.ui.fields import NumberField
 from napari_speckle._plugin.ui.fold import Fold
 from napari_speckle._plugin.ui.optics_form import OpticsForm
 from napari_speckle._plugin.ui.panel import Panel
+from napari_speckle._simulation.camera import Camera
+from napari_speckle._simulation.microscope import Microscope
+from napari_speckle._simulation.simulation import simulate
 
 NOISE = np.random.default_rng(0).random((6, 3, 12, 10)).astype("float32")
 

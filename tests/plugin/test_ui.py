@@ -8,7 +8,7 @@ from qtpy.QtWidgets import QWidget
 
 from napari_speckle._errors import SpeckleError
 from napari_speckle._io import Stack
-from napari_speckle._physics.optics import Optics
+from napari_speckle._optics.optics import Optics
 from napari_speckle._plugin.ui.canvas import ThemedCanvas
 from napari_speckle._plugin.ui.job import time_left
 from napari_speckle._plugin.ui.layer_picker import LayerPicker

@@ -9,15 +9,15 @@ from hypothesis import strategies as st
 from scipy import fft, optimize
 
 from napari_speckle import Optics
-from napari_speckle._physics.acoustic import UncorrelatedSpeckle
-from napari_speckle._physics.imaging import imaging_model
+from napari_speckle._optics.acoustic import UncorrelatedSpeckle
+from napari_speckle._optics.imaging import imaging_model
+from napari_speckle._optics.projectors import FourierProjector, SeparableProjector
 from napari_speckle._solvers.blocks import blend, lay_out_blocks
 from napari_speckle._solvers.field import Field
 from napari_speckle._solvers.kld import measure_divergence
 from napari_speckle._solvers.mean_term import MeanTerm, haze_rejection
 from napari_speckle._solvers.minimise import minimise
 from napari_speckle._solvers.observation import Observation
-from napari_speckle._solvers.projectors import FourierProjector, SeparableProjector
 from napari_speckle._solvers.resample import resample
 from napari_speckle._solvers.roughness import Roughness
 from napari_speckle._solvers.tiles import staggered_tiling

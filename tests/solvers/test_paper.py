@@ -7,7 +7,7 @@ from paper import experiment
 from scipy import fft
 
 from napari_speckle import Optics
-from napari_speckle._physics.imaging import imaging_model
+from napari_speckle._optics.imaging import imaging_model
 from napari_speckle._solvers.periodic import PeriodicField
 from napari_speckle._solvers.square_root import sample_from_covariance
 

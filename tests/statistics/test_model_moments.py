@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from scipy import fft
 
-from napari_speckle._physics.grid import Grid
-from napari_speckle._physics.imaging import imaging_model
-from napari_speckle._physics.optics import Optics
-from napari_speckle._physics.simulation import simulate
-from napari_speckle._physics.simulation_setup import simulated_model
+from napari_speckle._optics.grid import Grid
+from napari_speckle._optics.imaging import imaging_model
+from napari_speckle._optics.optics import Optics
+from napari_speckle._simulation.simulation import simulate
+from napari_speckle._simulation.simulation_setup import simulated_model
 from napari_speckle._statistics.model_moments import model_moments
 from napari_speckle._statistics.moments import moments
 

@@ -33,7 +33,7 @@ def parse(words: list[str]) -> argparse.Namespace:
     for name, summary in COMMANDS.items():
         subparser = subparsers.add_parser(name, help=summary, description=summary)
         if words[:1] == [name]:  # import only what this call needs
-            module = import_module(f"{__name__}.{name}")
+            module = import_module(f"{__name__}.{name}_command")
             module.configure(subparser)
             subparser.set_defaults(run=module.run)
     return parser.parse_args(words)

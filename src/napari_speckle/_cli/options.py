@@ -4,7 +4,7 @@ import argparse
 from dataclasses import fields
 from typing import Any
 
-from .._physics.optics import MODALITIES, Optics
+from .._optics.optics import MODALITIES, Optics
 
 
 def add_optics(parser: argparse.ArgumentParser, *, by_channel: bool = False) -> None:

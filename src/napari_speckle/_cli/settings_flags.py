@@ -4,11 +4,11 @@ import argparse
 from dataclasses import fields
 from typing import Any
 
+from .._calibration import KnownCalibration
 from .._errors import SpeckleError
-from .._physics.optics import Optics
+from .._optics.optics import Optics
 from .._pipeline.settings import METHODS, Settings
 from .._pipeline.settings_file import load_record, settings_from_record
-from .._statistics.calibration import KnownCalibration
 from .options import add_frame_axis, add_optics, given
 
 

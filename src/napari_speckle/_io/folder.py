@@ -9,12 +9,12 @@ import numpy as np
 
 from .._errors import SpeckleError
 from .axes import CHANNEL_AXES, describe
-from .calibration import SQUARE_TOLERANCE, Calibration, per_channel
 from .formats import file_layout
 from .header import read_record
 from .layout import Layout, plain_layout, some
 from .lazy import MISSING
-from .names import PART, Grid, Name, families, name_grid, parse_names
+from .metadata import SQUARE_TOLERANCE, Metadata, per_channel
+from .names import PART, Name, NameGrid, families, name_grid, parse_names
 from .scan import Files, UnreadableFile, missing_planes
 
 SUFFIXES = (".tif", ".tiff", ".btf", ".tf2", ".tf8", ".stk", ".lsm")
@@ -118,7 +118,7 @@ def _without_stale_headers(layouts: dict[Path, Layout], files: Files) -> dict[Pa
     return {
         path: replace(
             plain_layout(scan).squeezed(),
-            calibration=layout.calibration,
+            stated=layout.stated,
             signed=layout.signed,
             warnings=[note],
             damage=[],
@@ -161,7 +161,7 @@ def _combine(names: list[Name], layouts: dict[Path, Layout]) -> Layout:
         table,
         axes + first.axes,
         first.form,
-        _shared_calibration(grid, placed),
+        _shared_metadata(grid, placed),
         warnings + [text for layout in layouts.values() for text in layout.warnings],
         [f"'{name.path.name}' is unreadable" for name in names if name.path not in layouts]
         + [fault for layout in layouts.values() for fault in layout.damage],
@@ -176,7 +176,9 @@ def _with_first_axis(layout: Layout, like: Layout) -> Layout:
     return layout
 
 
-def _join(grid: Grid, placed: dict[tuple[int, ...], Layout], along: int, path: Path) -> np.ndarray:
+def _join(
+    grid: NameGrid, placed: dict[tuple[int, ...], Layout], along: int, path: Path
+) -> np.ndarray:
     inner = next(iter(placed.values())).table.shape
     lengths = [0] * grid.shape[along]
     for place, layout in placed.items():
@@ -206,26 +208,26 @@ def _require_alike(first_path: Path, first: Layout, path: Path, other: Layout, s
         )
 
 
-def _shared_calibration(grid: Grid, placed: dict[tuple[int, ...], Layout]) -> Calibration:
+def _shared_metadata(grid: NameGrid, placed: dict[tuple[int, ...], Layout]) -> Metadata:
     """Return what the files agree on."""
-    stated = [layout.calibration for layout in placed.values()]
+    stated = [layout.stated for layout in placed.values()]
     pixels = sorted({each.pixel_yx_nm for each in stated if each.pixel_yx_nm})
     if pixels and not math.isclose(pixels[0][0], pixels[-1][0], rel_tol=SQUARE_TOLERANCE):
         raise SpeckleError(
             f"The files differ in pixel size ({pixels[0][0]:g} and {pixels[-1][0]:g} nm). "
             "Select only the files of one stack."
         )
-    channels: dict[int, list[Calibration]] = {}
+    channels: dict[int, list[Metadata]] = {}
     for place, layout in sorted(placed.items()):
         channel = place[grid.axes.index("C")] if "C" in grid.axes else 0
-        channels.setdefault(channel, []).append(layout.calibration)
+        channels.setdefault(channel, []).append(layout.stated)
 
     def wavelengths_nm(name: str) -> tuple[float, ...]:
         found = [{getattr(each, name) for each in own} for own in channels.values()]
         agreed = [values.pop() if len(values) == 1 else () for values in found]
         return per_channel(value for values in agreed for value in values or (None,))
 
-    return Calibration(
+    return Metadata(
         pixel_yx_nm=pixels[0] if pixels else None,
         z_step_nm=stated[0].z_step_nm if len({each.z_step_nm for each in stated}) == 1 else None,
         na=stated[0].na if len({each.na for each in stated}) == 1 else None,

@@ -11,9 +11,9 @@ import tifffile
 
 from .._errors import SpeckleError
 from .axes import describe
-from .calibration import Calibration
 from .lazy import MISSING, RAW
-from .scan import Form, Scan, missing_planes
+from .metadata import Metadata
+from .scan import PlaneForm, Scan, missing_planes
 
 
 @dataclass
@@ -22,8 +22,8 @@ class Layout:
 
     table: np.ndarray
     axes: str
-    form: Form
-    calibration: Calibration = field(default_factory=Calibration)
+    form: PlaneForm
+    stated: Metadata = field(default_factory=Metadata)
     warnings: list[str] = field(default_factory=list)
     damage: list[str] = field(default_factory=list)  # faults that the table does not show
     companions: list[Path] = field(default_factory=list)  # files read that hold no plane of it
@@ -37,7 +37,9 @@ class Layout:
         return replace(self, table=self.table.squeeze(), axes=axes)
 
 
-def arrange(pages: np.ndarray, axes: str, shape: Sequence[int], scan: Scan, form: Form) -> Layout:
+def arrange(
+    pages: np.ndarray, axes: str, shape: Sequence[int], scan: Scan, form: PlaneForm
+) -> Layout:
     """Lay pages along the axes that a header promises. Those that it lacks are MISSING."""
     table = missing_planes([*shape, *(size for _, size in form.parts)], scan.stamp.path)
     found = pages.ravel()[: table.size]
@@ -109,7 +111,7 @@ def whole_part(layout: Layout) -> Layout | None:
         if (size := kept.sum() * (present.size // kept.size)) > best_size:
             best, best_size = replace(layout, table=layout.table.compress(kept, axis)), size
             if letter == "C":
-                best.calibration = _keep_channels(layout.calibration, kept)
+                best.stated = _keep_channels(layout.stated, kept)
     return best
 
 
@@ -145,12 +147,12 @@ def some(items: Iterable[object], separator: str = ", ", most: int = 3) -> str:
     return separator.join(texts[:most]) + more
 
 
-def _keep_channels(calibration: Calibration, kept: np.ndarray) -> Calibration:
+def _keep_channels(stated: Metadata, kept: np.ndarray) -> Metadata:
     def keep(values: tuple[float, ...]) -> tuple[float, ...]:
         return tuple(value for value, wanted in zip(values, kept, strict=False) if wanted)
 
     return replace(
-        calibration,
-        emission_nm=keep(calibration.emission_nm),
-        excitation_nm=keep(calibration.excitation_nm),
+        stated,
+        emission_nm=keep(stated.emission_nm),
+        excitation_nm=keep(stated.excitation_nm),
     )

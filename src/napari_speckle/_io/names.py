@@ -66,7 +66,7 @@ def families(names: Sequence[Name]) -> list[list[Name]]:
 
 
 @dataclass(frozen=True)
-class Grid:
+class NameGrid:
     """The axes along which files lie, and the place of each file."""
 
     axes: str
@@ -75,13 +75,13 @@ class Grid:
     warnings: list[str]
 
 
-def name_grid(names: Sequence[Name]) -> Grid:
+def name_grid(names: Sequence[Name]) -> NameGrid:
     """Give an axis to each labelled number that varies, and one to all the others together."""
     count = len(names)
     in_order = [(index,) for index in range(count)]
     if len(groups := families(names)) > 1:
         mixed = f"The files have {len(groups)} kinds of name, and are read as one sequence."
-        return Grid("I", (count,), in_order, [mixed] if len(groups[0]) > 1 else [])
+        return NameGrid("I", (count,), in_order, [mixed] if len(groups[0]) > 1 else [])
     fields: dict[str, list[int]] = {}
     for field in range(len(names[0].numbers)):
         if len({name.numbers[field] for name in names}) > 1:
@@ -94,18 +94,18 @@ def name_grid(names: Sequence[Name]) -> Grid:
     ]
     axes, shape = "".join(fields), tuple(map(len, ranks))
     if len(set(places)) < count:
-        return Grid("I", (count,), in_order, [])
+        return NameGrid("I", (count,), in_order, [])
     if len(axes) > 1 and count in shape:
         # One number counts the files. If the others take turns, they still may be channels.
         turns = [letter for letter, size in zip(axes, shape, strict=True) if 1 < size < count]
         mixed = f"The names also vary in {' and '.join(turns)}, but are read as one sequence."
-        return Grid("I", (count,), in_order, [mixed] if set(turns) - {"I"} else [])
+        return NameGrid("I", (count,), in_order, [mixed] if set(turns) - {"I"} else [])
     warnings = [
         warning
         for own, rank in zip(fields.values(), ranks, strict=True)
         for warning in _numbering(len(own), list(rank))
     ]
-    return Grid(axes, shape, places, warnings)
+    return NameGrid(axes, shape, places, warnings)
 
 
 def _numbering(fields: int, keys: list[tuple[int, ...]]) -> list[str]:

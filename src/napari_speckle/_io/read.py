@@ -11,10 +11,10 @@ import numpy as np
 from .._errors import SpeckleError
 from .atomic import PathLike
 from .axes import distinct
-from .calibration import Calibration
 from .folder import files_layout
 from .layout import Layout, require_whole
 from .lazy import LazyStack
+from .metadata import Metadata
 from .scan import Files
 
 
@@ -68,7 +68,7 @@ class Image:
     """A stack, with what only a viewer needs. `header` is empty unless this package saved it."""
 
     stack: Stack
-    calibration: Calibration
+    stated: Metadata
     header: dict[str, Any]
 
 
@@ -119,24 +119,24 @@ def _image(layout: Layout, files: Files) -> Image:
     form, header = layout.form, layout.header or {}
     sizes = dict(zip(layout.axes, layout.table.shape, strict=True))
     channels = sizes.get("C", 1)
-    calibration = replace(
-        layout.calibration,
-        emission_nm=_for_channels(layout.calibration.emission_nm, channels),
-        excitation_nm=_for_channels(layout.calibration.excitation_nm, channels),
+    stated = replace(
+        layout.stated,
+        emission_nm=_for_channels(layout.stated.emission_nm, channels),
+        excitation_nm=_for_channels(layout.stated.excitation_nm, channels),
     )
     stack = Stack(
         data=LazyStack(stamps, layout.table, form.shape, form.dtype, layout.signed),
         axes=distinct(layout.axes) + "YXS"[: len(form.shape)],
-        pixel_nm=calibration.pixel_nm,
-        z_step_nm=calibration.z_step_nm,
-        na=calibration.na,
-        emission_nm=calibration.emission_nm,
-        excitation_nm=calibration.excitation_nm,
+        pixel_nm=stated.pixel_nm,
+        z_step_nm=stated.z_step_nm,
+        na=stated.na,
+        emission_nm=stated.emission_nm,
+        excitation_nm=stated.excitation_nm,
         sources=tuple(dict.fromkeys([*files.scans, *layout.companions])),
-        warnings=tuple(dict.fromkeys(layout.warnings + calibration.warnings)),
+        warnings=tuple(dict.fromkeys(layout.warnings + stated.warnings)),
         record=header.get("record"),
     )
-    return Image(stack, calibration, header)
+    return Image(stack, stated, header)
 
 
 def _for_channels(wavelengths_nm: tuple[float, ...], channels: int) -> tuple[float, ...]:

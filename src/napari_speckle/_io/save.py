@@ -11,8 +11,8 @@ import tifffile
 from .._errors import SpeckleError
 from .atomic import PathLike, atomic_write
 from .axes import is_colour, leading_axes
-from .calibration import UNIT_NM, positive
 from .header import annotation
+from .metadata import UNIT_NM, positive
 
 # Plain ImageJ cannot open BigTIFF, so it is kept for files that need it.
 CLASSIC_TIFF_BYTES = 2**32 - 2**25

@@ -33,7 +33,7 @@ GREY_PHOTOMETRICS = (0, 1, 3)
 
 
 @dataclass(frozen=True)
-class Form:
+class PlaneForm:
     """What one directory holds: planes of `shape`, along the axes and sizes in `parts`."""
 
     shape: tuple[int, ...]
@@ -57,7 +57,7 @@ class Directory(NamedTuple):
     """One page. `pixels` is the offset of its data if they can be read without decoding."""
 
     offset: int
-    form: Form
+    form: PlaneForm
     pixels: int | None
     whole: bool
     thumbnail: bool
@@ -74,7 +74,7 @@ class Scan:
     broken_at: int | None = None  # where the chain points and no directory is
     lost_metadata: bool = False
 
-    def planes(self, indices: Sequence[int], form: Form) -> np.ndarray:
+    def planes(self, indices: Sequence[int], form: PlaneForm) -> np.ndarray:
         """Return the table for these directories, with those that are absent marked MISSING."""
         rows = []
         for index in indices:
@@ -167,7 +167,7 @@ def missing_planes(shape: Sequence[int], path: Path) -> np.ndarray:
 
 
 class _Kind(NamedTuple):
-    form: Form
+    form: PlaneForm
     segments: int
     size_bytes: int | None  # None if compressed
     strip_bytes: int | None  # None unless the bytes are the pixels
@@ -267,7 +267,7 @@ def _interpret(page: Any, path: Path) -> _Kind:
         )
     colour = interleaved in (3, 4) and page.photometric not in GREY_PHOTOMETRICS
     samples = 1 if colour else separate * interleaved
-    form = Form(
+    form = PlaneForm(
         (height, width, interleaved) if colour else (height, width),
         np.dtype(page.dtype).newbyteorder("="),
         tuple((letter, size) for letter, size in (("S", samples), ("Z", depth)) if size > 1),

@@ -5,8 +5,8 @@ from math import inf
 
 import numpy as np
 
-from .._physics.measured_illumination import as_fringes
-from .._physics.model import ImagingModel
+from .._optics.measured_illumination import as_fringes
+from .._optics.model import ImagingModel
 from .._solvers.blocks import Block, Region
 from .._solvers.deconvolution import deconvolve
 from .._solvers.fit import Misfit, Problem

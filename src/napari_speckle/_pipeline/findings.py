@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from .._physics.grid import Grid
-from .._physics.imaging import sampling_warnings
-from .._physics.model import ImagingModel
-from .._physics.optics import Optics, detection_pupil, is_doubtful_two_photon, is_two_photon
-from .._physics.real_speckle import RealSpeckle
+from .._optics.grid import Grid
+from .._optics.imaging import sampling_warnings
+from .._optics.model import ImagingModel
+from .._optics.optics import Optics, detection_pupil, is_doubtful_two_photon, is_two_photon
+from .._optics.real_speckle import RealSpeckle
 from .._solvers.blocks import Region
 from .._statistics.resolution import MOST_REACH, RingCorrelation
 from .estimate import BlockFit, HalfFit, Tuning, curve_of

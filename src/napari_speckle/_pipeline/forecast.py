@@ -2,15 +2,14 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
-from .._physics.checks import check_count, check_positive
-from .._physics.domains import plan
-from .._physics.examples import example_microscope, example_set_up
-from .._physics.optics import Optics
-from .._physics.simulation import simulation_steps
+from .._checks import check_count, check_positive
+from .._optics.domains import plan
+from .._optics.optics import Optics
+from .._simulation.simulation import simulation_steps
+from .._simulation.simulation_setup import example_microscope, example_set_up
 from .._statistics.resolution import ring_correlation
 from .._steps import Steps, part_of, relay
 from .plan import FEWEST_FRAMES
@@ -108,17 +107,3 @@ def forecast_steps(
     sparse = yield from part_of(attempt("filaments"), 0, 0.5)
     dense = yield from part_of(attempt(sparse.truth + BACKGROUND * sparse.truth.mean()), 0.5, 1)
     return Forecast(frames=frames, photons=photons, sparse=sparse, dense=dense)
-
-
-def draw_forecast(figure: Any, forecast: Forecast) -> None:
-    """Draw the wide field, both results and the truth on a matplotlib figure."""
-    images = {
-        "Wide field": forecast.sparse.widefield,
-        "In the dark": forecast.sparse.image,
-        "On background": forecast.dense.image,
-        "Truth": forecast.sparse.truth,
-    }
-    for axes, (title, image) in zip(figure.subplots(1, len(images)), images.items(), strict=True):
-        axes.imshow(image, cmap="gray", vmax=np.percentile(image, 99.8))
-        axes.set_title(title)
-        axes.set_axis_off()

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._physics.measured_illumination import MeasuredIllumination, as_fringes
-from .._physics.objective import Objective
-from .._physics.real_speckle import RealSpeckle
+from .._optics.measured_illumination import MeasuredIllumination, as_fringes
+from .._optics.objective import Objective
+from .._optics.real_speckle import RealSpeckle
 from .._solvers.blocks import Region
 from .._solvers.field import nyquist_px
 from .._solvers.learning.joint import Patch

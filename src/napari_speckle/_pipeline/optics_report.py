@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from .._physics.grid import Grid
-from .._physics.model import Blur, ImagingModel
-from .._physics.objective import MODES, Objective
-from .._physics.optics import Optics, detection_pupil, illumination_pupil
-from .._physics.real_speckle import RealSpeckle
+from .._optics.grid import Grid
+from .._optics.model import Blur, ImagingModel
+from .._optics.objective import MODES, Objective
+from .._optics.optics import Optics, detection_pupil, illumination_pupil
+from .._optics.real_speckle import RealSpeckle
 from .._solvers.learning.parameters import WAVES, with_departures
 from .learning import Learnt
 

@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from .._calibration import KnownCalibration
+from .._calibration.frames import SMALLEST_SIDE_PX, check_frames
 from .._errors import SpeckleError
 from .._io import Stack, read_stack
 from .._memory import memory_limit, require_memory
-from .._physics.model import ImagingModel
-from .._physics.optics import Optics
+from .._optics.model import ImagingModel
+from .._optics.optics import Optics
 from .._solvers.blocks import Region, lay_out_blocks
 from .._solvers.field import Field, nyquist_px
 from .._solvers.square_root import MOST_FREQUENCIES
-from .._statistics.calibration import KnownCalibration
-from .._statistics.frames import SMALLEST_SIDE_PX, check_frames
 from .._steps import Steps
 from .references import build_model, known_calibration
 from .series import Series, split_series

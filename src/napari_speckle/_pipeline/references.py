@@ -4,19 +4,19 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._calibration import KnownCalibration, slide_illumination
 from .._errors import SpeckleError
 from .._io import Stack, read_stack
 from .._memory import require_memory
-from .._physics.imaging import imaging_model, theoretical_blur
-from .._physics.measured_blur import measured_blur
-from .._physics.measured_illumination import measured_illumination
-from .._physics.model import Blur, Illumination, ImagingModel
-from .._physics.objective import Objective
-from .._physics.optics import Optics, detection_pupil
-from .._physics.pupil import STEEPEST_SINE
-from .._physics.pupil_retrieval import nearest_objective
-from .._physics.real_speckle import RealSpeckle
-from .._statistics.calibration import KnownCalibration, slide_illumination
+from .._optics.imaging import imaging_model, theoretical_blur
+from .._optics.measured_blur import measured_blur
+from .._optics.measured_illumination import measured_illumination
+from .._optics.model import Blur, Illumination, ImagingModel
+from .._optics.objective import Objective
+from .._optics.optics import Optics, detection_pupil
+from .._optics.pupil import STEEPEST_SINE
+from .._optics.pupil_retrieval import nearest_objective
+from .._optics.real_speckle import RealSpeckle
 from .._steps import Steps
 from .series import split_series
 from .settings import Reference, Settings

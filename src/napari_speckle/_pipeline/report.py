@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from .._io import Stack
-from .._physics.optics import detection_pupil, illumination_pupil, is_two_photon
+from .._optics.optics import detection_pupil, illumination_pupil, is_two_photon
 from .optics_report import ABERRATIONS
 from .plan import Plan
 from .settings import REFERENCES, Settings

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from .._checks import check_count
 from .._errors import SpeckleError
-from .._physics.checks import check_count
 from .._steps import finish, relay
 from .cluster import cluster_executor
 from .findings import Findings

@@ -9,7 +9,7 @@ import numpy as np
 from .._errors import SpeckleError
 from .._io import AmbiguousAxis, Stack, choose_frame_axis
 from .._io.axes import describe
-from .._physics.provenance import recorded_frame_axis
+from .._simulation.provenance import recorded_frame_axis
 from .settings import Settings
 
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal, get_args
 
+from .._calibration import KnownCalibration
+from .._checks import check_count, check_number, check_positive, check_upsample
 from .._errors import SpeckleError
 from .._io import Stack
-from .._physics.checks import check_count, check_number, check_positive, check_upsample
-from .._physics.optics import Optics
-from .._statistics.calibration import KnownCalibration
+from .._optics.optics import Optics
 
 Method = Literal["kld", "variance", "deconvolution", "square-root"]
 METHODS: tuple[Method, ...] = get_args(Method)

@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
+from .._calibration import KnownCalibration
+from .._checks import check_count
 from .._errors import SpeckleError
 from .._io import Stack, atomic_write, read_record
 from .._io.atomic import PathLike
-from .._physics.checks import check_count
-from .._physics.optics import Optics
-from .._statistics.calibration import KnownCalibration
+from .._optics.optics import Optics
 from .settings import REFERENCES, Settings
 
 FORMAT_VERSION = 1

@@ -9,17 +9,17 @@ from math import prod
 import numpy as np
 from scipy import fft
 
-from .._physics.grid import Grid
-from .._physics.measured_illumination import as_fringes
-from .._physics.model import ImagingModel
+from .._calibration import Calibration
+from .._calibration.frames import Frames
+from .._calibration.outliers import OutlierMeter
+from .._optics.grid import Grid
+from .._optics.measured_illumination import as_fringes
+from .._optics.model import ImagingModel
 from .._solvers.blocks import Region
 from .._solvers.field import Field, nyquist_px
 from .._solvers.learning.parameters import COUNT, FieldOptics, with_departures
 from .._solvers.observation import RUNS, Observation
 from .._solvers.resample import resample, resample_nonnegative
-from .._statistics.calibration import Calibration
-from .._statistics.frames import Frames
-from .._statistics.outliers import OutlierMeter
 from .._steps import Steps
 
 CHUNK_VALUES = 1_500_000

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from .._physics.measured_illumination import as_fringes
-from .._physics.model import ImagingModel
-from .._physics.optics import Optics
+from .._calibration import KnownCalibration
+from .._calibration.frames import Frames
+from .._optics.measured_illumination import as_fringes
+from .._optics.model import ImagingModel
+from .._optics.optics import Optics
 from .._solvers.blocks import Block, Region, blend, grown, lay_out_blocks, within
 from .._solvers.field import nyquist_px
 from .._solvers.tuning import KLD_LADDER, VARIANCE_LADDER
-from .._statistics.calibration import KnownCalibration
-from .._statistics.frames import Frames
 from .estimate import (
     BlockFit,
     HalfFit,

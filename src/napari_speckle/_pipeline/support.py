@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from .._physics.model import ImagingModel
+from .._optics.model import ImagingModel
 from .._solvers.field import nyquist_px
 from .._solvers.observation import HAZE_SIGMA_NYQUIST_PX
 

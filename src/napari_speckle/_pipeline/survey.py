@@ -7,11 +7,11 @@ from math import prod
 import numpy as np
 from scipy import ndimage
 
-from .._physics.model import ImagingModel
+from .._calibration import KnownCalibration, calibrate
+from .._calibration.frames import Frames
+from .._optics.model import ImagingModel
 from .._solvers.blocks import Region
 from .._solvers.field import nyquist_px
-from .._statistics.calibration import KnownCalibration, calibrate
-from .._statistics.frames import Frames
 from .._steps import Steps
 from .source import CHUNK_VALUES, Source, frame_spans
 

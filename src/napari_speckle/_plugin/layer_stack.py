@@ -13,8 +13,8 @@ import numpy as np
 from .._errors import SpeckleError
 from .._io import Stack, read_stack
 from .._io.axes import distinct, leading_axes
-from .._io.calibration import UNIT_NM, Calibration, length_nm, pixel_pair
 from .._io.lazy import LazyStack
+from .._io.metadata import UNIT_NM, Metadata, length_nm, pixel_pair
 from .._io.names import LETTERS
 
 METADATA_KEY = "napari_speckle"
@@ -131,7 +131,7 @@ def stack_from_state(data: Any, state: Mapping[str, Any], source: str | None = N
     if "Z" in leading and (z_step_nm := sizes_nm[leading.index("Z")]):
         stack = replace(stack, z_step_nm=z_step_nm)
     if sizes_nm[-1] and sizes_nm[-2]:
-        shown = Calibration(pixel_yx_nm=pixel_pair(*sizes_nm[-2:]))
+        shown = Metadata(pixel_yx_nm=pixel_pair(*sizes_nm[-2:]))
         warnings = tuple(dict.fromkeys([*stack.warnings, *shown.warnings]))
         stack = replace(stack, pixel_nm=shown.pixel_nm, warnings=warnings)
     return stack

@@ -4,8 +4,8 @@ from typing import Any
 
 from qtpy.QtWidgets import QCheckBox
 
-from .._physics.microscope import Microscope
-from .._physics.pupil import ZERNIKE
+from .._optics.pupil import ZERNIKE
+from .._simulation.microscope import Microscope
 from .ui.fields import Choice, NumberField
 from .ui.fold import Fold
 

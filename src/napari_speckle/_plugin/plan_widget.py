@@ -5,9 +5,9 @@ from typing import Any
 
 from qtpy.QtCore import QTimer
 
-from .._physics.domain_plot import draw_plan
-from .._physics.domains import plan
-from .._pipeline.forecast import Forecast, draw_forecast, forecast_steps
+from .._optics.domains import plan
+from .._pipeline.forecast import Forecast, forecast_steps
+from .._pipeline.plan_pictures import draw_forecast, draw_plan
 from .ui.canvas import ThemedCanvas
 from .ui.fields import Note, add_exposure
 from .ui.optics_form import OpticsForm

@@ -48,7 +48,7 @@ def _layer(image: Image, name: str, is_extra: bool) -> LayerData:
         image.stack,
         zoom=header.get("zoom", 1),
         origin_nm=header.get("origin_nm", (0, 0)),
-        pixel_yx_nm=None if image.stack.pixel_nm else image.calibration.pixel_yx_nm,
+        pixel_yx_nm=None if image.stack.pixel_nm else image.stated.pixel_yx_nm,
     )
     options |= {key: value for key, value in header.get("view", {}).items() if key in VIEW_KEYS}
     record, saved_name = image.stack.record, header.get("name")

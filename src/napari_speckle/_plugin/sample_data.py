@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from .._physics.examples import example_microscope, example_set_up
-from .._physics.optics import Modality, Optics
-from .._physics.simulation import simulate
+from .._optics.optics import Modality, Optics
+from .._simulation.simulation import simulate
+from .._simulation.simulation_setup import example_microscope, example_set_up
 from .reader import LayerData
 from .simulation_layers import simulation_layers
 

@@ -9,13 +9,17 @@ from qtpy.QtWidgets import QCheckBox
 
 from .._errors import SpeckleError
 from .._memory import require_memory
-from .._physics.camera import Camera
-from .._physics.examples import example_set_up
-from .._physics.optics import Optics
-from .._physics.samples import SAMPLES
-from .._physics.scene import DEFAULT_SHAPES, SMALLEST_FIELD_PX
-from .._physics.simulation import Simulation, simulation_steps
-from .._physics.simulation_setup import DEFAULT_SNR_DB, check_psf_spacing, simulated_model
+from .._optics.optics import Optics
+from .._simulation.camera import Camera
+from .._simulation.samples import SAMPLES
+from .._simulation.scene import DEFAULT_SHAPES, SMALLEST_FIELD_PX
+from .._simulation.simulation import Simulation, simulation_steps
+from .._simulation.simulation_setup import (
+    DEFAULT_SNR_DB,
+    check_psf_spacing,
+    example_set_up,
+    simulated_model,
+)
 from .._steps import Steps
 from .layer_stack import stack_from_layer
 from .microscope_fold import MicroscopeFold

@@ -7,8 +7,8 @@ import numpy as np
 
 from .._io import Stack
 from .._io.lazy import LazyStack
-from .._physics.provenance import simulation_facts
-from .._physics.simulation import Simulation
+from .._simulation.provenance import simulation_facts
+from .._simulation.simulation import Simulation
 from .layer_stack import ROLE_KEY, displayed, layer_options
 from .reader import LayerData
 from .ui.overlay import contrast_limits, overlay_options

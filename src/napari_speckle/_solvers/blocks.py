@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._physics.model import ImagingModel
+from .._optics.model import ImagingModel
 from .field import nyquist_px
 
 Region = tuple[slice, ...]

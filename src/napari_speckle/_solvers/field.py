@@ -7,8 +7,8 @@ from math import ceil, prod
 import numpy as np
 from scipy import fft, ndimage
 
-from .._physics.grid import Grid
-from .._physics.model import ImagingModel
+from .._optics.grid import Grid
+from .._optics.model import ImagingModel
 
 # Light from this far outside the frame, in Nyquist pixels, is still modelled, by dimension.
 REACH_NYQUIST_PX = {2: 4, 3: 3}

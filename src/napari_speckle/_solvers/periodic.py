@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._physics.model import ImagingModel
+from .._optics.model import ImagingModel
 from .._steps import Steps
 from .field import Field
 from .fit import flat_information

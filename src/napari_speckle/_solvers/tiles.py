@@ -7,11 +7,11 @@ from math import ceil, prod
 import numpy as np
 from scipy import fft
 
-from .._physics.grid import Grid
-from .._physics.measured_illumination import as_fringes
-from .._physics.model import Illumination
+from .._optics.grid import Grid
+from .._optics.measured_illumination import as_fringes
+from .._optics.model import Illumination
+from .._optics.projectors import FourierProjector, Projector, projector_for, stationary_projector
 from .field import Field, nyquist_px, reach_px
-from .projectors import FourierProjector, Projector, projector_for, stationary_projector
 
 # Tile edges in Nyquist pixels, by dimension. Cost a pixel grows with the square of a tile's area.
 TILE_NYQUIST_PX = {2: (12, 12), 3: (8, 7, 7)}

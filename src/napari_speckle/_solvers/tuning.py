@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._physics.measured_illumination import as_fringes
+from .._optics.measured_illumination import as_fringes
 from .._steps import Steps, part_of
 from .fit import Problem
 from .mean_term import cosine_filtered, haze_rejection

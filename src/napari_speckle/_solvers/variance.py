@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from .._physics.measured_illumination import as_fringes
+from .._optics.measured_illumination import as_fringes
 from .._steps import Steps
 from .field import Field
 from .mean_term import MeanTerm, at_cosine_frequencies, cosine_filtered

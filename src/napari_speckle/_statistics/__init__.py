@@ -1,1 +1,1 @@
-"""What the frames say without a solver: moments, calibration, resolution."""
+"""What the frames say without a solver: moments, cumulants, resolution."""

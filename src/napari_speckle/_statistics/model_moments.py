@@ -4,13 +4,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import fft
 
-from .._physics.checks import check_upsample
-from .._physics.detection import sampled_transfer
-from .._physics.model import ImagingModel
-from .._physics.optics import Optics
-from .._physics.samples import checked_sample
-from .._physics.scene import field_shape, lay_out
-from .._physics.simulation_setup import simulated_model
+from .._checks import check_upsample
+from .._optics.model import ImagingModel
+from .._optics.optics import Optics
+from .._simulation.detection import sampled_transfer
+from .._simulation.samples import checked_sample
+from .._simulation.scene import field_shape, lay_out
+from .._simulation.simulation_setup import simulated_model
 from .moments import Moments, flat_pixel, flat_region
 
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from .._calibration.frames import Frames
 from .._errors import SpeckleError
 from .._memory import require_memory
 from .._steps import Steps
-from .frames import Frames
 from .moments import Moments, moment_steps
 
 

@@ -6,13 +6,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from .._calibration.frames import Frames, check_frames, finite_chunk
+from .._checks import check_count, check_upsample
 from .._errors import SpeckleError
 from .._memory import require_memory
-from .._physics.blocking import blocking
-from .._physics.checks import check_count, check_upsample
-from .._steps import Steps
+from .._steps import Steps, blocking
 from .cumulants import ORDERS, PowerSums, interpolate
-from .frames import Frames, check_frames, finite_chunk
 
 LARGEST_REGION_PX = 4096
 _CHUNK_POINTS = 2**20

@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 import tifffile
 
-from ..calibration import from_resolution
 from ..layout import Layout, plain_layout
+from ..metadata import from_resolution
 from ..scan import Files, open_tiff
 from .confocal import fluoview_layout, lsm_layout
 from .described import imagej_layout, shaped_layout
@@ -38,7 +38,7 @@ def file_layout(path: Path, files: Files) -> Layout:
                 break
         else:
             layout = plain_layout(scan)
-            layout.calibration = from_resolution(tiff.pages.first, {})
+            layout.stated = from_resolution(tiff.pages.first, {})
         if scan.lost_metadata:
             layout.damage.append(f"the metadata of '{path.name}' are cut off")
         layout.warnings += _display_warnings(tiff, layout)

@@ -6,9 +6,9 @@ from typing import Any
 import tifffile
 
 from ..._errors import SpeckleError
-from ..calibration import Calibration, length_nm, pixel_pair, positive
 from ..layout import Layout, arrange, full_size_pages, unused_pages
 from ..lazy import MISSING, RAW
+from ..metadata import Metadata, length_nm, pixel_pair, positive
 from ..scan import Files, Scan, missing_planes
 
 LSM_SIZES = {"M": "DimensionM", "R": "DimensionP", "T": "DimensionTime", "Z": "DimensionZ"}
@@ -47,7 +47,7 @@ def lsm_layout(tiff: tifffile.TiffFile, scan: Scan, files: Files) -> Layout | No
     sizes_nm = [length_nm(values[f"VoxelSize{letter}"], "m") for letter in "YXZ"]
     objective = str(values.get("ScanInformation", {}).get("Objective", ""))
     aperture = re.search(r"\dx?\s*/\s*(\d[.,]\d+)", objective)  # "Plan-Apochromat 63x/1.40 Oil"
-    layout.calibration = Calibration(
+    layout.stated = Metadata(
         pixel_yx_nm=pixel_pair(*sizes_nm[:2]),
         z_step_nm=sizes_nm[2],
         na=positive(aperture[1]) if aperture else None,
@@ -68,7 +68,7 @@ def fluoview_layout(tiff: tifffile.TiffFile, scan: Scan, files: Files) -> Layout
     layout = arrange(scan.planes(full_size_pages(scan), form), axes, shape, scan, form)
     layout.warnings += unused_pages(scan, layout.table.size // form.count)
     steps_nm = {letter: length_nm(abs(entry[3]), entry[4]) for letter, entry in named}
-    layout.calibration = Calibration(
+    layout.stated = Metadata(
         pixel_yx_nm=pixel_pair(steps_nm["Y"], steps_nm["X"]), z_step_nm=steps_nm.get("Z")
     )
     return layout

@@ -8,7 +8,6 @@ import numpy as np
 import tifffile
 
 from ..._errors import SpeckleError
-from ..calibration import from_resolution
 from ..layout import (
     Layout,
     arrange,
@@ -17,8 +16,9 @@ from ..layout import (
     promised_pages,
     unused_pages,
 )
+from ..metadata import from_resolution
 from ..scan import Files, Scan
-from .ome import pixels_calibration
+from .ome import pixels_metadata
 
 
 def imagej_layout(tiff: tifffile.TiffFile, scan: Scan, files: Files) -> Layout | None:
@@ -51,7 +51,7 @@ def imagej_layout(tiff: tifffile.TiffFile, scan: Scan, files: Files) -> Layout |
     else:
         layout = arrange(promised_pages(tiff, scan, count), axes, shape, scan, form)
         layout.warnings += warnings + _after_the_frames(scan, count)
-    layout.calibration = from_resolution(tiff.pages.first, described)
+    layout.stated = from_resolution(tiff.pages.first, described)
     function = tuple(described.get(key) for key in ("cf", "c0", "c1"))
     layout.signed = function == (0, -32768, 1) and form.dtype == np.uint16
     if "cf" in described and not layout.signed:
@@ -91,7 +91,7 @@ def shaped_layout(tiff: tifffile.TiffFile, scan: Scan, files: Files) -> Layout |
     parts = [letter for letter, _ in inner if letter not in "YX"]
     if labelled and len(parts) == len(form.parts) == 1:
         layout.axes = layout.axes[:-1] + parts[0]
-    layout.calibration = pixels_calibration(described, from_resolution(tiff.pages.first, described))
+    layout.stated = pixels_metadata(described, from_resolution(tiff.pages.first, described))
     return layout
 
 

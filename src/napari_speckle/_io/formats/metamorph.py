@@ -7,8 +7,8 @@ import numpy as np
 import tifffile
 
 from ..._errors import SpeckleError
-from ..calibration import Calibration, from_resolution, length_nm, pixel_pair, positive
 from ..layout import Layout, arrange, plain_layout, promised_pages
+from ..metadata import Metadata, from_resolution, length_nm, pixel_pair, positive
 from ..scan import Files, Scan
 
 
@@ -31,10 +31,10 @@ def stk_layout(tiff: tifffile.TiffFile, scan: Scan, files: Files) -> Layout | No
         pages = promised_pages(tiff, scan, count)
         layout = arrange(pages, "Z" if moves else "T", [count], scan, first.form)
     if "XCalibration" not in values:
-        layout.calibration = from_resolution(tiff.pages.first, {})
+        layout.stated = from_resolution(tiff.pages.first, {})
     elif values.get("SpatialCalibration", 1):
-        sizes_nm = [length_nm(values.get(f"{letter}Calibration"), unit) for letter in "YX"]
-        layout.calibration = Calibration(
+        sizes_nm = [length_nm(values.get(f"{letter}Metadata"), unit) for letter in "YX"]
+        layout.stated = Metadata(
             pixel_yx_nm=pixel_pair(*sizes_nm),
             z_step_nm=length_nm(abs(steps[0]), unit) if moves else None,
         )
@@ -61,7 +61,7 @@ def metaseries_layout(tiff: tifffile.TiffFile, scan: Scan, files: Files) -> Layo
     unit = values.get("spatial-calibration-units")
     sizes_nm = [length_nm(values.get(f"spatial-calibration-{letter}"), unit) for letter in "yx"]
     wavelength_nm = positive(values.get("wavelength"))
-    layout.calibration = Calibration(
+    layout.stated = Metadata(
         pixel_yx_nm=pixel_pair(*sizes_nm) if values.get("spatial-calibration-state", 1) else None,
         na=positive(values.get("_MagNA_")),
         emission_nm=(wavelength_nm,) if wavelength_nm else (),

@@ -7,12 +7,12 @@ from xml.etree.ElementTree import Element, ParseError
 import numpy as np
 import tifffile
 
-from ..calibration import Calibration, length_nm, pixel_pair
 from ..header import parse_ome
 from ..layout import Layout, chain_damage, kept_text, plain_layout
 from ..lazy import MISSING, RAW
+from ..metadata import Metadata, length_nm, pixel_pair
 from ..scan import Files, Scan, UnreadableFile, missing_planes, open_tiff
-from .ome import image_calibration, sibling
+from .ome import image_metadata, sibling
 
 INDEX_NAME = "NDTiff.index"
 IMAGE_METADATA_TAG = 51123
@@ -45,7 +45,7 @@ def micromanager_layout(tiff: tifffile.TiffFile, scan: Scan, files: Files) -> La
         layout = plain_layout(scan)
         name = INDEX_NAME if metadata.get("MajorVersion", 0) > 1 else "Micro-Manager's index"
         layout.damage.append(f"{name} is missing, so channels and positions cannot be told apart")
-    layout.calibration = _calibration(tiff, metadata["Summary"], root)
+    layout.stated = _stated(tiff, metadata["Summary"], root)
     return layout
 
 
@@ -56,10 +56,10 @@ def _metadata(tiff: tifffile.TiffFile) -> dict[str, Any]:
     return metadata
 
 
-def _calibration(tiff: tifffile.TiffFile, summary: dict[str, Any], root: Element) -> Calibration:
+def _stated(tiff: tifffile.TiffFile, summary: dict[str, Any], root: Element) -> Metadata:
     # Never the resolution tag: without a calibration, Micro-Manager writes 1 µm there.
     image = root.find("{*}Image")
-    stated = Calibration() if image is None else image_calibration(root, image, Calibration())
+    stated = Metadata() if image is None else image_metadata(root, image, Metadata())
     plane = tiff.pages.first.tags.valueof(IMAGE_METADATA_TAG)
     values = {**summary, **(plane if isinstance(plane, dict) else {})}
     pixel_nm = length_nm(values.get("PixelSizeUm") or values.get("PixelSize_um"), "um")

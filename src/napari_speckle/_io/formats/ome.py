@@ -13,9 +13,9 @@ import numpy as np
 import tifffile
 
 from ..._errors import SpeckleError
-from ..calibration import Calibration, from_resolution, length_nm, per_channel, pixel_pair, positive
 from ..header import find_header, parse_ome
 from ..layout import Layout, arrange, full_size_pages, plain_layout, unused_pages
+from ..metadata import Metadata, from_resolution, length_nm, per_channel, pixel_pair, positive
 from ..scan import Files, Scan, UnreadableFile, missing_planes, open_tiff
 
 
@@ -36,7 +36,7 @@ def ome_layout(tiff: tifffile.TiffFile, scan: Scan, files: Files) -> Layout | No
         layout = plain_layout(scan)
         where = f"in '{companions[0].name}' are missing or" if companions else "are"
         layout.damage.append(f"the OME metadata {where} unreadable, so the axes are unknown")
-        return replace(layout, calibration=fallback)
+        return replace(layout, stated=fallback)
     reader = _Reader(root, scan, files, own_uuid, fallback)
     images = [reader.image(image) for image in root.iterfind("{*}Image")]
     layouts = [layout for layout in images if layout]
@@ -54,7 +54,7 @@ def sibling(path: Path, name: str) -> Path:
     return path.parent / PureWindowsPath(name).name
 
 
-def pixels_calibration(attributes: Mapping[str, Any], fallback: Calibration) -> Calibration:
+def pixels_metadata(attributes: Mapping[str, Any], fallback: Metadata) -> Metadata:
     """Read the PhysicalSize attributes, which outrank the fallback."""
 
     def size_nm(letter: str) -> float | None:
@@ -71,7 +71,7 @@ def pixels_calibration(attributes: Mapping[str, Any], fallback: Calibration) -> 
     )
 
 
-def image_calibration(root: Element, image: Element, fallback: Calibration) -> Calibration:
+def image_metadata(root: Element, image: Element, fallback: Metadata) -> Metadata:
     """Read the pixel size, the objective and the wavelengths of one image."""
     pixels = image.find("{*}Pixels")
     objectives = root.findall("{*}Instrument/{*}Objective")
@@ -86,7 +86,7 @@ def image_calibration(root: Element, image: Element, fallback: Calibration) -> C
         )
 
     return replace(
-        pixels_calibration({} if pixels is None else pixels.attrib, fallback),
+        pixels_metadata({} if pixels is None else pixels.attrib, fallback),
         na=apertures.pop() if len(apertures) == 1 else None,
         emission_nm=wavelengths_nm("EmissionWavelength"),
         excitation_nm=wavelengths_nm("ExcitationWavelength"),
@@ -102,7 +102,7 @@ def _companion(path: Path) -> Element:
 
 class _Reader:
     def __init__(
-        self, root: Element, scan: Scan, files: Files, own_uuid: str | None, fallback: Calibration
+        self, root: Element, scan: Scan, files: Files, own_uuid: str | None, fallback: Metadata
     ) -> None:
         self.root, self.scan, self.files, self.fallback = root, scan, files, fallback
         self.own_pages: set[int] = set()
@@ -178,7 +178,7 @@ class _Reader:
             )
         absent = dict.fromkeys(name for holder, name in holders if holder is None)
         layout.damage += [f"'{name}' is missing or unreadable" for name in absent]
-        layout.calibration = image_calibration(self.root, image, self.fallback)
+        layout.stated = image_metadata(self.root, image, self.fallback)
         return self.unfold(layout, image)
 
     def unfold(self, layout: Layout, image: Element) -> Layout:
@@ -223,7 +223,7 @@ def _as_positions(layouts: list[Layout]) -> Layout:
 
     def traits(layout: Layout) -> tuple:
         short = layout.squeezed()
-        return short.axes, short.table.shape, layout.form, layout.calibration.pixel_yx_nm
+        return short.axes, short.table.shape, layout.form, layout.stated.pixel_yx_nm
 
     alike = [layout for layout in layouts if traits(layout) == traits(largest)]
     result = replace(
@@ -237,6 +237,6 @@ def _as_positions(layouts: list[Layout]) -> Layout:
             f"The file holds {len(layouts)} images of different sizes. Only the largest "
             f"({len(alike)} of them) is read: export the others one by one."
         )
-    if any(layout.calibration != largest.calibration for layout in alike):
-        result.calibration = Calibration(pixel_yx_nm=largest.calibration.pixel_yx_nm)
+    if any(layout.stated != largest.stated for layout in alike):
+        result.stated = Metadata(pixel_yx_nm=largest.stated.pixel_yx_nm)
     return result

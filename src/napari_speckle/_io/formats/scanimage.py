@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from ..calibration import from_resolution, length_nm, pixel_pair, positive
 from ..layout import Layout, arrange, chain_damage, full_size_pages
+from ..metadata import from_resolution, length_nm, pixel_pair, positive
 from ..scan import Files, Scan
 
 # Each setting under the names that versions 2016 onwards, 4 and 5, and 3 give it.
@@ -68,7 +68,7 @@ def scanimage_layout(tiff: tifffile.TiffFile, scan: Scan, files: Files) -> Layou
         table = table.reshape(volumes, slices, repeats, channels)
         layout = Layout(table, "TZQC" if repeats == 1 else "QZTC", form)
     layout.damage += chain_damage(scan)
-    layout.calibration = replace(
+    layout.stated = replace(
         from_resolution(tiff.pages.first, {}),
         z_step_nm=length_nm(str(settings.get("z_step_um")).lstrip("-"), "um"),
     )
@@ -80,7 +80,7 @@ def scanimage_layout(tiff: tifffile.TiffFile, scan: Scan, files: Files) -> Layou
         sizes_nm = [
             length_nm(side / n, "um") for side, n in zip(sides_um, form.shape, strict=False)
         ]
-        layout.calibration = replace(layout.calibration, pixel_yx_nm=pixel_pair(*sizes_nm))
+        layout.stated = replace(layout.stated, pixel_yx_nm=pixel_pair(*sizes_nm))
     return layout
 
 

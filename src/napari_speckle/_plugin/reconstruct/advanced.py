@@ -6,10 +6,10 @@ from typing import Any
 
 from qtpy.QtWidgets import QCheckBox, QHBoxLayout, QLabel, QLineEdit, QWidget
 
+from ..._calibration import KnownCalibration
 from ..._errors import SpeckleError
 from ..._io import Stack
 from ..._pipeline.settings import REFERENCES, Settings
-from ..._statistics.calibration import KnownCalibration
 from ..ui.fields import Choice, Form, NumberField
 from ..ui.fold import Fold
 from . import wording

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from ..._io import Stack
-from ..._physics.optics import Optics
+from ..._optics.optics import Optics
 from ..ui.fields import Form, NumberField
 from ..ui.optics_form import OpticsForm
 from ..ui.panel import Panel

@@ -9,11 +9,11 @@ from qtpy.QtCore import QObject
 
 from ..._errors import SpeckleError
 from ..._io import AmbiguousAxis, Stack
-from ..._physics.imaging import imaging_model
-from ..._physics.provenance import recorded_frame_axis, simulated_settings
+from ..._optics.imaging import imaging_model
 from ..._pipeline.series import Series, split_series
 from ..._pipeline.settings import REFERENCES, Settings
 from ..._pipeline.settings_file import NOT_SAVED, settings_from_record, settings_to_record
+from ..._simulation.provenance import recorded_frame_axis, simulated_settings
 from ..layer_stack import ROLE_KEY
 from ..ui.frame_picker import FramePicker
 from ..ui.layer_picker import is_image
@@ -23,7 +23,7 @@ from .advanced import AdvancedRows
 from .channels import ChannelOptics
 from .pickers import RegionPicker, reference_stack
 from .records import record_of
-from .result_layers import Source
+from .result_layers import SourceLayer
 from .sharpness import SharpnessSlider
 
 # Larger layers are not searched for a reference that came from no file.
@@ -80,7 +80,7 @@ class SettingsForm(QObject):
         if not self._is_simulated:
             self.optics.remember()
 
-    def request(self) -> tuple[Stack, Settings, Source]:
+    def request(self) -> tuple[Stack, Settings, SourceLayer]:
         """What a run needs. Raises `SpeckleError` with the first thing that is missing."""
         stack = self.source.stack or self.source.frames()[0]
         series = self._series(stack)
@@ -88,7 +88,11 @@ class SettingsForm(QObject):
         self._require(settings)
         split_series(stack, settings)
         axis = series.first.kept[0]
-        return stack, settings, Source(self.source.layers.layer(), stack.axes, stack.shape, axis)
+        return (
+            stack,
+            settings,
+            SourceLayer(self.source.layers.layer(), stack.axes, stack.shape, axis),
+        )
 
     def load(self, record: Mapping[str, Any]) -> list[str]:
         """Fill the rows from saved settings. Returns a sentence for all that could not be."""

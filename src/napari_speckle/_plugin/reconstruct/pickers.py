@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from napari.layers import Shapes
 
+from ..._calibration.frames import SMALLEST_SIDE_PX
 from ..._errors import SpeckleError
 from ..._io import Stack, read_stack
 from ..._pipeline.settings import Reference
-from ..._statistics.frames import SMALLEST_SIDE_PX
 from ..layer_stack import stack_from_layer
 from ..ui.layer_picker import LayerPicker, is_image
 from .records import has_report, record_of

@@ -6,7 +6,7 @@ from typing import Any
 from ..._pipeline.result import Progress, Reconstruction
 from ..layer_stack import METADATA_KEY
 from ..ui.overlay import contrast_limits
-from .result_layers import Source, placed
+from .result_layers import SourceLayer, placed
 from .world import bring_into_view
 
 # Redrawing takes no more than about this share of the viewer's time.
@@ -16,7 +16,7 @@ REDRAW_SHARE = 0.1
 class Preview:
     """Shows the very array that the pipeline is filling. If the user deletes it, it stays away."""
 
-    def __init__(self, viewer: Any, source: Source) -> None:
+    def __init__(self, viewer: Any, source: SourceLayer) -> None:
         self._viewer, self._source = viewer, source
         self._layer: Any = None
         self._waiting: Reconstruction | None = None

@@ -4,19 +4,19 @@ from typing import Any
 
 import numpy as np
 
-from ..._io.calibration import UNIT_NM
-from ..._physics.provenance import simulated_settings
+from ..._io.metadata import UNIT_NM
 from ..._pipeline.settings import Settings
+from ..._simulation.provenance import simulated_settings
 from ..layer_stack import scale_nm
 from ..ui.layer_picker import is_image
 from .records import record_of
-from .result_layers import Source
+from .result_layers import SourceLayer
 from .world import to_index, to_world
 
 SAME_SIZE = 1e-5  # relative; a field shows seven digits
 
 
-def rescale(viewer: Any, source: Source, settings: Settings) -> bool:
+def rescale(viewer: Any, source: SourceLayer, settings: Settings) -> bool:
     """Scale the source, and all that was drawn on it or made from it. Say if there was need."""
     layer = source.layer
     wanted_nm = {-2: settings.pixel_nm, -1: settings.pixel_nm}

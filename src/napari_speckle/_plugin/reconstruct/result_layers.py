@@ -23,7 +23,7 @@ from .records import (
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class SourceLayer:
     """The layer that a run started from, with its axes' letters and lengths at that time."""
 
     layer: Any
@@ -43,7 +43,7 @@ class _Axis:
     is_depth: bool = False  # of holograms, whose frames have none
 
 
-def add_result(viewer: Any, source: Source, result: Reconstruction) -> Any:
+def add_result(viewer: Any, source: SourceLayer, result: Reconstruction) -> Any:
     """Add the wide field, any uncertainty, and on top the result, which is returned."""
     record = result_record(result)
     sources = tuple(file["path"] for file in result.report["inputs"])
@@ -90,7 +90,7 @@ def add_square_root(viewer: Any, squared: Any) -> Any:
 
 
 def placed(
-    source: Source, result: Reconstruction, image: np.ndarray, axes: str, zoom: int
+    source: SourceLayer, result: Reconstruction, image: np.ndarray, axes: str, zoom: int
 ) -> tuple[np.ndarray, dict[str, Any]]:
     """A view of one of a result's images with the source's axes, and its layer's keywords."""
     layout = _layout(source, result, axes, zoom)
@@ -119,7 +119,7 @@ def placed(
     return data, options | {"rgb": False, "metadata": {METADATA_KEY: facts}}
 
 
-def _layout(source: Source, result: Reconstruction, axes: str, zoom: int) -> list[_Axis]:
+def _layout(source: SourceLayer, result: Reconstruction, axes: str, zoom: int) -> list[_Axis]:
     """napari lines layers up by their last axes, so a gap among them gets an axis of length 1."""
     settings = result.settings
     top, _, left, _ = settings.region or (0, 0, 0, 0)

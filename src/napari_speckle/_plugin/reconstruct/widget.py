@@ -26,7 +26,7 @@ from .preview import Preview
 from .records import record_of
 from .report_panel import ReportPanel
 from .rescale import rescale
-from .result_layers import Source, add_result
+from .result_layers import SourceLayer, add_result
 from .world import bring_into_view
 
 REUSE_TIP = "Fill in the settings of the result whose report is shown, to run them again."
@@ -106,7 +106,7 @@ class ReconstructWidget(Panel):
             self.report.comparison.stop()
         return super().event(event)
 
-    def _add_result(self, stack: Stack, source: Source, result: Reconstruction) -> str:
+    def _add_result(self, stack: Stack, source: SourceLayer, result: Reconstruction) -> str:
         self._remove_preview()
         self.report.comparison.stop()
         if source.layer.ndim != len(source.axes):  # its data were replaced during the run

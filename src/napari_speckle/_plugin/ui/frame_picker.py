@@ -6,7 +6,7 @@ from qtpy.QtCore import QObject, Signal
 
 from ..._errors import SpeckleError
 from ..._io import AmbiguousAxis, Stack, choose_frame_axis
-from ..._physics.provenance import recorded_frame_axis, simulated_settings
+from ..._simulation.provenance import recorded_frame_axis, simulated_settings
 from ..layer_stack import METADATA_KEY, ROLE_KEY, stack_from_layer
 from .fields import Choice
 from .layer_picker import LayerPicker, is_image

@@ -8,8 +8,8 @@ from qtpy.QtCore import QObject, QSettings
 
 from ..._errors import SpeckleError
 from ..._io import Stack
-from ..._physics.optics import MODALITIES, Modality, Optics
-from ..._physics.provenance import simulated_settings
+from ..._optics.optics import MODALITIES, Modality, Optics
+from ..._simulation.provenance import simulated_settings
 from .fields import Choice, Note, NumberField
 from .panel import Panel
 

@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._physics.grid import Grid
-from ..._physics.measured_illumination import as_fringes
-from ..._physics.model import Blur, Illumination, ImagingModel
-from ..._physics.objective import Objective
-from ..._physics.real_speckle import RealSpeckle
+from ..._optics.grid import Grid
+from ..._optics.measured_illumination import as_fringes
+from ..._optics.model import Blur, Illumination, ImagingModel
+from ..._optics.objective import Objective
+from ..._optics.real_speckle import RealSpeckle
 from ..._steps import Steps, part_of
 from ..fit import Problem
 from ..kld import measure_divergence

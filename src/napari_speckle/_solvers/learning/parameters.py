@@ -5,11 +5,11 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..._physics.haze import SLABS_WAVES, Haze
-from ..._physics.measured_illumination import MeasuredIllumination, as_fringes
-from ..._physics.model import ImagingModel
-from ..._physics.objective import MODES, Objective
-from ..._physics.real_speckle import KNOTS, SHAPE_PARAMETERS, RealSpeckle
+from ..._optics.haze import SLABS_WAVES, Haze
+from ..._optics.measured_illumination import MeasuredIllumination, as_fringes
+from ..._optics.model import ImagingModel
+from ..._optics.objective import MODES, Objective
+from ..._optics.real_speckle import KNOTS, SHAPE_PARAMETERS, RealSpeckle
 
 # Places in the vector: `Objective.parameters`, then `RealSpeckle.shape`, then `Haze.strengths`.
 APERTURE, VECTORIAL, ATTENUATION = range(3)

@@ -7,15 +7,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from ..._physics.grid import Grid
-from ..._physics.haze import Haze
-from ..._physics.measured_illumination import as_fringes
-from ..._physics.model import Illumination, ImagingModel
-from ..._physics.objective import Objective
-from ..._physics.real_speckle import RealSpeckle
+from ..._optics.grid import Grid
+from ..._optics.haze import Haze
+from ..._optics.measured_illumination import as_fringes
+from ..._optics.model import Illumination, ImagingModel
+from ..._optics.objective import Objective
+from ..._optics.projectors import PatternProjector, SeparableProjector
+from ..._optics.real_speckle import RealSpeckle
 from ..kld import Divergence, gaussian_misfit, haze_factor, haze_power
 from ..observation import Observation
-from ..projectors import PatternProjector, SeparableProjector
 from ..tiles import speckle_period
 from ..triangular import inverse_cholesky
 from .parameters import (

@@ -9,9 +9,9 @@ import numpy as np
 from scipy import ndimage
 
 from ..._errors import SpeckleError
-from ..._physics.grid import Grid
-from ..._physics.measured_illumination import MeasuredIllumination, illumination_from_power
-from ..._physics.measured_spectra import mean_power
+from ..._optics.grid import Grid
+from ..._optics.measured_illumination import MeasuredIllumination, illumination_from_power
+from ..._optics.spectra import mean_power
 from ..._steps import Steps
 from ..field import nyquist_px
 from ..observation import Observation

@@ -1,0 +1,8 @@
+"""What a stack says of its own camera, light source, stage and speckle."""
+
+from .calibrating import calibrate
+from .calibration import Calibration
+from .known import KnownCalibration
+from .slide import slide_illumination
+
+__all__ = ["Calibration", "KnownCalibration", "calibrate", "slide_illumination"]

@@ -1,0 +1,83 @@
+"""Warnings in plain words, each with its remedy."""
+
+from collections.abc import Iterator
+from math import prod
+
+import numpy as np
+
+from .._optics.measured_illumination import as_fringes
+from .calibration import Calibration, drift_range_px
+
+FEWEST_FRAMES = 30
+NOTABLE_CORRELATION = 0.3
+NOTABLE_DRIFT_PX = 0.5
+NOTABLE_SATURATION = 1e-4
+DARK_FRAME_POWER = 0.2
+MANY_HOT = 0.02
+NOISE_HIDDEN_CUTOFF_PER_PX = 0.75
+
+
+def acquisition_warnings(calibration: Calibration, drift_px: np.ndarray) -> Iterator[str]:
+    """`drift_px` is the drift that was found, whether or not it is corrected."""
+    count = len(drift_px)
+    if not calibration.has_speckle:
+        yield (
+            "No speckle was found: the frames differ only by noise, brightness or position, so "
+            "the result cannot be sharper than an ordinary image. Check that the diffuser moves "
+            "between frames and is still during each, and that there is enough light."
+        )
+    if count < FEWEST_FRAMES and as_fringes(calibration.model.illumination) is None:
+        yield (
+            f"There are only {count} frames. That is too few, and the result will be mottled: "
+            "record 100 or more."
+        )
+    correlation, independent = calibration.frame_correlation, round(calibration.independent_frames)
+    if correlation > NOTABLE_CORRELATION and not calibration.is_scan:
+        yield (
+            f"Consecutive frames show similar speckle (correlation {correlation:.1f}), so the "
+            f"{count} frames are worth about {independent}. Move the diffuser further between "
+            "frames."
+        )
+    if calibration.saturated_fraction > NOTABLE_SATURATION:
+        yield (
+            f"{100 * calibration.saturated_fraction:.3g} % of the pixels are saturated (they "
+            f"reach {calibration.saturation:g} counts), so the brightest structures are not "
+            "reliable. Lower the laser power or the exposure."
+        )
+    if (distance := drift_range_px(drift_px)) > NOTABLE_DRIFT_PX:
+        outcome = (
+            "This was corrected, but the edges of the field are less reliable."
+            if calibration.known.correct_drift
+            else "Drift correction is off, so this blurs the result: turn it on."
+        )
+        yield (
+            f"The sample moved by {distance * calibration.model.pixel_nm:.0f} nm "
+            f"({distance:.1f} pixels). {outcome} Let the stage settle, or record faster."
+        )
+    model, known = calibration.model, calibration.known
+    is_aliased = model.blur.cutoff_per_nm[-1] * model.pixel_nm > NOISE_HIDDEN_CUTOFF_PER_PX
+    if is_aliased and known.gain is known.read_noise is known.noise_spectrum is None:
+        yield (
+            "The pixels are too coarse to tell the noise from fine detail, so the noise may be "
+            "misjudged. Give the camera's gain, offset and read noise."
+        )
+    if (share := len(calibration.hot_pixels) / prod(calibration.mean.shape[-2:])) > MANY_HOT:
+        yield (
+            f"{100 * share:.0f} % of the pixels looked faulty and were replaced, which is a lot. "
+            "Check the pixel size and use raw frames; then give the camera's maps, or turn "
+            "hot-pixel correction off."
+        )
+    if len(dark := np.flatnonzero(calibration.frame_power < DARK_FRAME_POWER)):
+        yield (
+            f"{len(dark)} of the frames are almost dark (the first is frame {dark[0]}, counting "
+            "from 0) and add mostly noise. Remove them."
+        )
+    if calibration.excess_cutoff_per_px is not None:
+        yield (
+            "The frames hold detail as fine as "
+            f"{model.pixel_nm / calibration.excess_cutoff_per_px:.0f} nm, but the stated optics "
+            f"pass nothing finer than {1 / model.blur.cutoff_per_nm[-1]:.0f} nm. Check the pixel "
+            f"size ({model.pixel_nm:.4g} nm, with any binning and extra magnification), the NA "
+            "and the wavelength, or the PSF, and use raw frames that were not denoised or "
+            "resampled."
+        )

@@ -1,0 +1,128 @@
+"""What calibration found, and the corrected frames that follow from it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._optics.model import ImagingModel
+from .correction import Correction
+from .frames import Frames
+from .known import KnownCalibration
+from .noise_map import NoiseMap
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Calibration:
+    """A stack's calibration. It holds no frames, and can be pickled and shared by threads.
+
+    Attributes
+    ----------
+    model
+        The model as it was given.
+    known
+        The overrides, which also carry the speckle contrast, haze and noise spectrum.
+    gain, offset, read_noise
+        In counts, averaged over any map. The gain is None if there is no photon noise.
+    saturation
+        The clipping level in raw counts, or None if none was given or reached.
+    saturated_fraction
+        The share of pixels that are clipped too often to be trusted.
+    excess_cutoff_per_px
+        The highest frequency in the frames, if the model's blur cannot pass it; else None.
+    frame_correlation
+        Of the speckle, between one frame and the next.
+    independent_frames
+        How many independent patterns the frames are worth. A scan is worth each of its steps.
+    is_scan
+        Whether one pattern is stepped over the field. Drift is then not measured.
+    mean
+        The mean of the corrected frames.
+    """
+
+    model: ImagingModel
+    known: KnownCalibration
+    gain: float | None
+    offset: float
+    read_noise: float
+    saturation: float | None
+    saturated_fraction: float
+    has_speckle: bool
+    excess_cutoff_per_px: float | None
+    frame_correlation: float
+    independent_frames: float
+    is_scan: bool
+    mean: np.ndarray
+    warnings: tuple[str, ...]
+    correction: Correction
+    noise: NoiseMap
+
+    @property
+    def frame_power(self) -> np.ndarray:
+        """Each frame's power, with a mean of 1."""
+        return self.correction.frame_power
+
+    @property
+    def drift_px(self) -> np.ndarray:
+        """The sample's (y, x) position in each frame, about its mean position."""
+        return self.correction.drift_px
+
+    @property
+    def hot_pixels(self) -> np.ndarray:
+        """The (y, x) of each repaired pixel."""
+        return self.correction.repair.pixels
+
+    @property
+    def doubtful(self) -> np.ndarray:
+        """Whether each pixel is clipped, or outside the field, in a notable share of frames."""
+        return self.noise.doubtful
+
+    def read(self, frames: Frames, frame_slice: slice, region: tuple[slice, ...]) -> np.ndarray:
+        """Corrected frames of a region, in counts above the offset."""
+        return self.correction.read(frames, frame_slice, region)
+
+    def noise_variance(self, mean_of_region: np.ndarray, region: tuple[slice, ...]) -> np.ndarray:
+        """The noise variance of those frames in counts², which is always positive."""
+        whole = region + (slice(None),) * (self.mean.ndim - len(region))
+        return self.noise.variance(mean_of_region, whole)
+
+    def summary(self) -> dict[str, Any]:
+        """The values for a report, ready for JSON. `given` lists those that were not found."""
+        known = self.known
+        overridden: dict[str, tuple[Any, Any]] = {
+            "gain_counts_per_photon": (self.gain, known.gain),
+            "offset_counts": (self.offset, known.offset),
+            "read_noise_counts": (self.read_noise, known.read_noise),
+            "saturation_counts": (self.saturation, known.saturation),
+            "speckle_grain_nm": (known.speckle_grain_nm, known.speckle_grain_nm),
+        }
+        given = [name for name, (_, value) in overridden.items() if value is not None]
+        light = float(self.mean.real.mean(dtype=float))
+        summary: dict[str, Any] = {name: value for name, (value, _) in overridden.items()} | {
+            "photons_per_pixel": light / self.gain if self.gain else None,
+            "saturated_fraction": self.saturated_fraction,
+            "hot_pixels": len(self.hot_pixels),
+            "power_variation_fraction": float(self.frame_power.std()),
+            "drift_range_nm": drift_range_px(self.drift_px) * self.model.pixel_nm,
+            "has_speckle": self.has_speckle,
+            "frame_correlation": self.frame_correlation,
+            "independent_frames": round(self.independent_frames),
+            "is_scan": self.is_scan,
+            "given": given + ["noise_spectrum"] * (known.noise_spectrum is not None),
+            "per_pixel_maps": [name for name in given if np.ndim(overridden[name][1])],
+            "corrections_off": [
+                name
+                for name in ("power", "drift", "hot_pixels", "na")
+                if not getattr(known, f"correct_{name}")
+            ],
+        }
+        if self.gain and known.offset is None and known.read_noise is None:
+            summary["note"] = (
+                "The stack fixes the total noise well, but its split into offset and read noise "
+                "only roughly. Give either one, from dark frames, to fix the other."
+            )
+        return summary
+
+
+def drift_range_px(drift_px: np.ndarray) -> float:
+    return float(np.hypot(*np.ptp(drift_px, axis=0)))

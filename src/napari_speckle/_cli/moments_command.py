@@ -1,0 +1,76 @@
+"""`napari-speckle moments`: write a stack's mean, variance and more, one series each."""
+
+import argparse
+
+from .._checks import check_positive
+from .._io import check_output, choose_frame_axis, read_stack, save_image
+from .._simulation.provenance import recorded_frame_axis
+from .._statistics.cumulants import ORDERS
+from .._statistics.moment_images import moment_image_steps
+from .options import add_frame_axis, add_output, add_partial, given
+from .progress import warn, with_progress
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = (
+        "The file's series are the mean, the variance, the standard deviation, "
+        "and then any cumulants and covariance map."
+    )
+    add = parser.add_argument
+    add("stack", metavar="STACK", nargs="+", help="a TIFF file, a folder, or the files of a stack")
+    add_output(parser, "MOMENTS.ome.tif")
+    add("--upsample", type=int, default=1, metavar="N", help="2 frees the variance of aliasing")
+    add(
+        "--cumulants",
+        type=int,
+        nargs="+",
+        choices=ORDERS,
+        default=(),
+        help="orders of cumulants to add, each on a grid that many times finer",
+    )
+    add(
+        "--covariance-at",
+        type=int,
+        nargs="+",
+        metavar="N",
+        help="add the covariance map of the pixel Y X, or Z Y X with --volumes",
+    )
+    add("--volumes", action="store_true", help="the planes along Z share one speckle")
+    add_frame_axis(parser)
+    add_partial(parser)
+    add(
+        "--pixel-nm", type=float, metavar="NM", help="pixel size, if the file's is missing or wrong"
+    )
+
+
+def run(arguments: argparse.Namespace) -> None:
+    stack = read_stack(arguments.stack, partial=arguments.partial)
+    warn(stack.warnings)
+    pixel_nm = stack.pixel_nm
+    if arguments.pixel_nm is not None:
+        pixel_nm = check_positive("pixel size in nm", arguments.pixel_nm)
+    check_output(arguments.output, arguments.overwrite, stack.sources)
+    letter = arguments.frame_axis or recorded_frame_axis(stack.record, stack.axes)
+    axis = choose_frame_axis(stack.axes, stack.shape, letter)
+    settings = given(arguments, "volumes", "upsample", "cumulants")
+    settings["pixel"] = arguments.covariance_at and tuple(arguments.covariance_at)
+    steps = moment_image_steps(stack.data, stack.axes, axis, **settings)
+    images = with_progress(steps, "Measuring")
+
+    axes, mean = stack.axes.replace(stack.axes[axis], ""), images.pop("mean")
+    # A file has one z-step, so it is left unknown if the series differ in theirs.
+    depths = {x.shape[axes.index("Z")] for x in (mean, *images.values())} if "Z" in axes else set()
+    z_step_nm = stack.z_step_nm if len(depths) == 1 else None
+    save_image(
+        arguments.output,
+        mean,
+        axes=axes,
+        name="mean",
+        extras=images,
+        pixel_nm=pixel_nm and pixel_nm / arguments.upsample,
+        source_pixel_nm=pixel_nm,
+        z_step_nm=z_step_nm and z_step_nm / (arguments.upsample if arguments.volumes else 1),
+        record={"moments": {"frames": stack.shape[axis], **settings}},
+        overwrite=arguments.overwrite,
+        inputs=stack.sources,
+    )

@@ -1,0 +1,51 @@
+"""`napari-speckle plan`: say what a set-up can resolve."""
+
+import argparse
+from pathlib import Path
+
+from .._errors import SpeckleError
+from .._io import atomic_write, check_output
+from .._optics.domains import Prospects, plan
+from .options import add_optics, add_output, given, optics_from
+from .progress import with_progress
+
+PICTURE_FORMATS = ("png", "pdf", "svg")
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "The output is a picture of the identifiable, undecided and lost frequencies."
+    add_optics(parser)
+    add = parser.add_argument_group("give either to try the set-up on a simulation").add_argument
+    add("--frames", type=int, metavar="N", help="number of speckle patterns (200)")
+    add("--photons", type=float, metavar="N", help="mean for each pixel and frame (100)")
+    add_output(parser, "PICTURE.png", required=False)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    optics = optics_from(arguments)
+    result = plan(optics, arguments.pixel_nm, arguments.z_step_nm)
+    if arguments.output:
+        _save_picture(result, Path(arguments.output), arguments.overwrite)
+    print("\n".join(result.summary()))
+    if exposure := given(arguments, "frames", "photons"):
+        from .._pipeline.forecast import forecast_steps
+
+        steps = forecast_steps(optics, arguments.pixel_nm, **exposure)
+        print(with_progress(steps, "Trying").summary())
+
+
+def _save_picture(result: Prospects, path: Path, overwrite: bool) -> None:
+    from matplotlib.figure import Figure
+
+    from .._pipeline.plan_pictures import draw_plan
+
+    kind = path.suffix.lower().lstrip(".")
+    if kind not in PICTURE_FORMATS:
+        raise SpeckleError(
+            f"The picture '{path}' has no known format. End it in .{', .'.join(PICTURE_FORMATS)}."
+        )
+    check_output(path, overwrite)
+    figure = Figure(figsize=(7, 4), layout="constrained")
+    draw_plan(figure, result)
+    with atomic_write(path, overwrite=overwrite) as file:
+        figure.savefig(file, format=kind, dpi=150)

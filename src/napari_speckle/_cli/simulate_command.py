@@ -1,0 +1,164 @@
+"""`napari-speckle simulate`: write a simulated stack, and on request its truth."""
+
+import argparse
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._errors import SpeckleError
+from .._io import check_output, read_stack, save_image
+from .._optics.pupil import ZERNIKE
+from .._simulation.camera import Camera
+from .._simulation.faults import Faults
+from .._simulation.microscope import Microscope
+from .._simulation.provenance import simulation_facts
+from .._simulation.samples import SAMPLES
+from .._simulation.simulation import simulation_steps
+from .._simulation.simulation_setup import check_psf_spacing, example_set_up
+from .options import add_optics, add_output, given, optics_from
+from .progress import warn, with_progress
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = (
+        "Left out, the optics are NA 1.49 at 520 nm (coherent: NA 0.8 at 633 nm), "
+        "and the pixels are a little finer than Nyquist."
+    )
+    add_output(parser, "STACK.ome.tif")
+    add = parser.add_argument
+    add("--truth", metavar="FILE", help="also write the true sample")
+    add("--illuminations", metavar="FILE", help="also write the illumination of each frame")
+    add("--save-psf", metavar="FILE", help="also write the photoacoustic PSF")
+
+    add = parser.add_argument_group("acquisition").add_argument
+    add("--sample", default="filaments", help=f"{', '.join(SAMPLES)} or a TIFF image")
+    add("--shape", type=int, nargs="+", metavar="N", help="[Z] Y X in camera pixels (128 128)")
+    add("--frames", type=int, metavar="N", help="number of speckle patterns (200)")
+    add("--photons", type=float, metavar="N", help="mean for each pixel and frame (100)")
+    add("--seed", type=int, metavar="N", help="the same seed gives the same stack (0)")
+    add("--upsample", type=int, metavar="N", help="truth pixels to a camera pixel's side (2)")
+    add("--psf", metavar="FILE", help="a point's image, in place of the theoretical one")
+    add("--holograms", action="store_true", help="record one plane of a coherent volume")
+    add("--periodic", action="store_true", help="let the field wrap around")
+    add_optics(parser)
+
+    _add_microscope(parser)
+
+    add = parser.add_argument_group("noise").add_argument
+    add("--gain", type=float, help=f"camera counts for each photon ({Camera.gain:g})")
+    add("--offset", type=float, help=f"camera counts in the dark ({Camera.offset:g})")
+    add("--read-noise", type=float, metavar="PHOTONS", help=f"({Camera.read_noise:g})")
+    add("--excess-noise-factor", type=float, metavar="X", help="1.41 for an EMCCD (1)")
+    for flag, metavar, text in (
+        ("--gain-spread", "X", "relative, from pixel to pixel"),
+        ("--read-noise-spread", "X", "relative, from pixel to pixel"),
+        ("--offset-spread-counts", "COUNTS", "from pixel to pixel"),
+        ("--row-noise-photons", "PHOTONS", "shared by a row, new in every frame"),
+        ("--column-noise-photons", "PHOTONS", "shared by a column, new in every frame"),
+    ):
+        add(flag, type=float, metavar=metavar, help=f"sCMOS: {text} (0)")
+    add("--snr-db", type=float, metavar="DB", help="Gaussian noise in place of a camera's")
+
+    add = parser.add_argument_group("faults (none by default)").add_argument
+    add("--speckle-contrast", type=float, metavar="X", help="from 0 to 1")
+    add("--haze", type=float, metavar="X", help="steady out-of-focus light over in-focus light")
+    add("--flicker", type=float, metavar="X", help="relative spread of the laser's power")
+    add("--bleaching", type=float, metavar="X", help="fraction lost by the last frame")
+    add("--drift-px", type=float, metavar="PX", help="total drift in camera pixels")
+    add("--hot-pixels", type=int, metavar="N", help="number of hot pixels")
+
+
+def _add_microscope(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group(
+        "microscope",
+        "In fluorescence, any of these makes the light vectorial; so does --sample-index.",
+    ).add_argument
+    add("--vectorial", action="store_true", help="a perfect objective, in place of scalar light")
+    for name in ZERNIKE:
+        add(f"--{name.replace('_', '-')}-waves", type=float, metavar="RMS", help="(0)")
+    for flag, metavar, text in (
+        ("--defocus-nm", "NM", "how far the sample lies beyond the focus (0)"),
+        ("--tilt-nm", "NM", "defocus added from the field's centre to its right edge (0)"),
+        ("--out-of-focus-light", "X", "speckled light from other depths over the sample's (0)"),
+        ("--beam-fill", "X", "1/e² radius of a Gaussian beam over the pupil's (an even beam)"),
+        ("--streak-ratio", "X", "length of the grains over their width (1)"),
+        ("--streak-angle-deg", "DEG", "direction of the streaks, from x towards y (0)"),
+        ("--tirf-inner-na", "NA", "light only the ring beyond this NA"),
+        ("--zero-order", "X", "share of the laser's power that is not scattered (0)"),
+    ):
+        add(flag, type=float, metavar=metavar, help=text)
+    add("--binary-modulator", action="store_true", default=None, help="phases of 0 and π only")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    settings = _settings(arguments)
+    inputs = [arguments.psf] if arguments.psf else []
+    sample = arguments.sample
+    if sample not in SAMPLES and (Path(sample).suffix or Path(sample).exists()):
+        inputs.append(sample)
+        sample = np.asarray(read_stack(sample).data)
+    _check_outputs(arguments, inputs)
+    result = with_progress(simulation_steps(sample, **settings), "Simulating")
+    warn(result.warnings)
+
+    facts = simulation_facts(Path(arguments.sample).name, settings)
+    for path, name, image, is_series, zoom in (
+        (arguments.output, "simulated frames", result.frames, True, 1),
+        (arguments.truth, "simulated truth", result.truth, False, result.upsample),
+        (arguments.illuminations, "simulated speckle", result.illuminations, True, result.upsample),
+        (arguments.save_psf, "simulated PSF", result.psf, False, 1),
+    ):
+        if path and image is not None:
+            save_image(
+                path,
+                image,
+                axes="T" * is_series + "ZYX"[is_series - image.ndim :],
+                name=name,
+                pixel_nm=result.pixel_nm / zoom,
+                source_pixel_nm=result.pixel_nm,
+                z_step_nm=result.z_step_nm and result.z_step_nm / zoom,
+                overwrite=arguments.overwrite,
+                inputs=inputs,
+                **facts,
+            )
+
+
+def _settings(arguments: argparse.Namespace) -> dict[str, Any]:
+    optics, pixel_nm = example_set_up(optics_from(arguments))
+    camera = given(arguments, *(field.name for field in fields(Camera)))
+    settings = {
+        "optics": optics,
+        "pixel_nm": pixel_nm,
+        "camera": Camera(**camera) if camera else None,
+        "faults": Faults(**given(arguments, *(field.name for field in fields(Faults)))),
+        "keep_illuminations": bool(arguments.illuminations),
+        **given(arguments, "pixel_nm", "z_step_nm", "shape", "frames", "photons", "seed"),
+        **given(arguments, "snr_db", "upsample", "holograms", "periodic"),
+    }
+    microscope = given(arguments, *(field.name for field in fields(Microscope)))
+    # Scalar light would ignore the sample's index.
+    needs_index = optics.sample_index and optics.modality == "fluorescence" and not arguments.psf
+    if microscope or arguments.vectorial or needs_index:
+        settings["microscope"] = Microscope(**microscope)
+    if arguments.psf:
+        psf = read_stack(arguments.psf)
+        settings["pixel_nm"] = arguments.pixel_nm or psf.pixel_nm or pixel_nm
+        settings["psf"] = np.asarray(psf.data)
+        check_psf_spacing(
+            (psf.pixel_nm, psf.z_step_nm), (settings["pixel_nm"], arguments.z_step_nm)
+        )
+    return settings
+
+
+def _check_outputs(arguments: argparse.Namespace, inputs: list[str]) -> None:
+    if arguments.save_psf and arguments.modality != "photoacoustic":
+        raise SpeckleError(
+            "Only photoacoustics needs --save-psf: the optics give the other PSFs. Leave it out."
+        )
+    paths = given(arguments, "output", "truth", "illuminations", "save_psf").values()
+    for path in paths:
+        check_output(path, arguments.overwrite, inputs)
+    if len({Path(path).resolve() for path in paths}) < len(paths):
+        raise SpeckleError(f"Two outputs share a name ({', '.join(paths)}). Give each its own.")

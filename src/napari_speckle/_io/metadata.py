@@ -1,0 +1,112 @@
+"""Lengths and optics as files state them."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import tifffile
+
+UNIT_NM = {
+    "pm": 1e-3, "picometer": 1e-3, "å": 0.1, "angstrom": 0.1, "nm": 1.0, "nanometer": 1.0,
+    "um": 1e3, "μm": 1e3, "μ": 1e3, "micron": 1e3, "micrometer": 1e3, "μmeter": 1e3,
+    "mm": 1e6, "millimeter": 1e6, "cm": 1e7, "centimeter": 1e7, "m": 1e9, "meter": 1e9,
+    "in": 25.4e6, "inch": 25.4e6, "inche": 25.4e6,
+}  # fmt: skip
+RESOLUTION_UNITS = {2: "inch", 3: "cm", 4: "mm", 5: "um"}
+# What screens and printers use, and what programs write when they know no better.
+PLACEHOLDER_DPI = (1, 2.54, 72, 75, 96, 100, 120, 144, 150, 180, 200, 240, 300, 600, 1200)
+# Rounded fractions and stage calibrations differ by this much between axes of a square pixel.
+SQUARE_TOLERANCE = 1e-3
+
+
+@dataclass(frozen=True, kw_only=True)
+class Metadata:
+    """What a file says about the sampling and the optics."""
+
+    pixel_yx_nm: tuple[float, float] | None = None
+    z_step_nm: float | None = None
+    na: float | None = None
+    emission_nm: tuple[float, ...] = ()
+    excitation_nm: tuple[float, ...] = ()
+
+    @property
+    def pixel_nm(self) -> float | None:
+        """The pixel size, if it is known and the pixels are square."""
+        if self.pixel_yx_nm and math.isclose(*self.pixel_yx_nm, rel_tol=SQUARE_TOLERANCE):
+            return self.pixel_yx_nm[1]
+        return None
+
+    @property
+    def warnings(self) -> list[str]:
+        if not self.pixel_yx_nm or self.pixel_nm:
+            return []
+        height, width = self.pixel_yx_nm
+        return [
+            f"The pixels are not square ({height:g} nm in Y, {width:g} nm in X), so no pixel "
+            "size is taken from them. The reconstruction needs square pixels: resample the "
+            "frames, or give the size if these values are wrong."
+        ]
+
+
+def positive(value: Any) -> float | None:
+    """Return the value as a float, or None unless it is a finite number above zero."""
+    try:
+        number = float(value.replace(",", ".") if isinstance(value, str) else value)
+    except (TypeError, ValueError):
+        return None
+    return number if 0 < number < math.inf else None
+
+
+def unit_nm(unit: Any) -> float | None:
+    """Return the length of a unit in any of its spellings, or None if it is not a length."""
+    text = re.sub(r"\\+u([0-9a-fA-F]{4})", lambda match: chr(int(match[1], 16)), str(unit))
+    text = text.replace("Âµ", "µ").replace("Î¼", "µ").replace("\ufffd", "µ")  # wrong encodings
+    text = unicodedata.normalize("NFKC", text).strip().lower().replace("metre", "meter")
+    return UNIT_NM.get(text) or UNIT_NM.get(text.removesuffix("s") if len(text) > 3 else "")
+
+
+def length_nm(value: Any, unit: Any) -> float | None:
+    """Convert a length, or return None if the value or the unit means nothing."""
+    number, factor = positive(value), unit_nm(unit)
+    return float(f"{number * factor:.12g}") if number and factor else None
+
+
+def pixel_pair(y_nm: float | None, x_nm: float | None) -> tuple[float, float] | None:
+    """Return (y, x). A file that states only the width means square pixels."""
+    return (y_nm or x_nm, x_nm) if x_nm else None
+
+
+def per_channel(values: Iterable[float | None]) -> tuple[float, ...]:
+    """Return one value for each channel, or none if any is unknown."""
+    listed = list(values)
+    known = tuple(value for value in listed if value)
+    return known if len(known) == len(listed) else ()
+
+
+def from_resolution(page: tifffile.TiffPage, described: Mapping[str, Any]) -> Metadata:
+    """Read the resolution tags, in the unit of an ImageJ or tifffile description if any."""
+    unit = described.get("unit")
+    tag_unit = RESOLUTION_UNITS.get(page.tags.valueof(296, 2))
+    # As in ImageJ, a tag in centimetres outranks the description. Inches are only the default.
+    x_unit = tag_unit if unit is None or tag_unit not in (None, "inch") else unit
+    y_unit = described.get("yunit", unit) if x_unit == unit else x_unit
+    return Metadata(
+        pixel_yx_nm=pixel_pair(_pitch_nm(page, 283, y_unit), _pitch_nm(page, 282, x_unit)),
+        z_step_nm=length_nm(
+            str(described.get("spacing")).lstrip("-"), described.get("zunit", unit)
+        ),
+    )
+
+
+def _pitch_nm(page: tifffile.TiffPage, code: int, unit: Any) -> float | None:
+    value = page.tags.valueof(code)
+    pixels, length = value[:2] if isinstance(value, tuple) else (value, 1)
+    pitch_nm = length_nm(length / pixels, unit) if positive(pixels) else None
+    if pitch_nm and unit_nm(unit) in (UNIT_NM["inch"], UNIT_NM["cm"]):
+        dpi = UNIT_NM["inch"] / pitch_nm
+        if any(math.isclose(dpi, usual, rel_tol=0.015) for usual in PLACEHOLDER_DPI):
+            return None
+    return pitch_nm

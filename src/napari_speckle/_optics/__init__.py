@@ -1,0 +1,1 @@
+"""Pupils, PSFs and illuminations: ideal, measured and fitted."""

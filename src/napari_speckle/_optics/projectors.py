@@ -1,0 +1,210 @@
+"""The factor A of a tile's covariance A·A†, as a linear function of the sample.
+
+Component j of a tile's data is Σ φ_j(r)·ρ(r)·E(r) over a window. Its row of A is therefore the
+spectrum of φ_j·ρ times the square root of the speckle's, which few frequencies carry.
+Every projector returns the transpose, with axes (tile, speckle frequency, component).
+"""
+
+from functools import reduce
+from typing import Protocol
+
+import numpy as np
+from scipy import fft
+
+from .coherent import FieldSpeckle
+from .grid import Grid
+from .measured_illumination import as_fringes
+from .model import Illumination
+
+# Of the strongest wave's power.
+FAINTEST_WAVE = 1e-5
+
+
+class Projector(Protocol):
+    def forward(self, windows: np.ndarray, count: int) -> np.ndarray:
+        """Aᵀ for the first `count` components of each window of the sample."""
+
+    def adjoint(self, factor: np.ndarray) -> np.ndarray:
+        """The real windows whose product with any others equals Re⟨factor, forward(others)⟩."""
+
+
+def projector_for(analysis: np.ndarray, illumination: Illumination, period: Grid) -> Projector:
+    """The fastest projector for analysis functions φ, with axes (component, *window).
+
+    The speckle is taken to repeat with this `period`, which only in 2D may differ from the window.
+    """
+    if (fringes := as_fringes(illumination)) is not None:
+        return PatternProjector(analysis, fringes.patterns(period))
+    if isinstance(illumination, FieldSpeckle) and len(period.shape) == 3:
+        return PropagatedProjector(analysis, illumination.propagation(period))
+    return stationary_projector(analysis, illumination.spectrum(period))
+
+
+def stationary_projector(analysis: np.ndarray, spectrum: np.ndarray) -> Projector:
+    """For periodic speckle with this spectrum, which is the same at opposite frequencies."""
+    return (SeparableProjector if spectrum.ndim == 2 else FourierProjector)(analysis, spectrum)
+
+
+class FourierProjector:
+    """Any number of dimensions, any spectrum, real or complex data."""
+
+    def __init__(self, analysis: np.ndarray, spectrum: np.ndarray) -> None:
+        self._analysis = np.ascontiguousarray(np.moveaxis(analysis, 0, -1))
+        self._axes = tuple(range(1, spectrum.ndim + 1))
+        self._is_real = np.isrealobj(analysis)
+        if self._is_real:
+            # Each column of a real FFT stands for its mirror image too, unless it is its own.
+            size = spectrum.shape[-1]
+            spectrum = spectrum[..., : size // 2 + 1].copy()
+            self._multiplicity = np.where(2 * np.arange(size // 2 + 1) % size == 0, 1, 2)
+        else:
+            self._multiplicity = np.ones(spectrum.shape[-1], int)
+        self._spectrum_shape = spectrum.shape
+        self._lit = np.flatnonzero(spectrum > 1e-9 * spectrum.max())
+        self._gain, self._gain_back = (
+            np.sqrt(power).ravel()[self._lit, None].astype(analysis.real.dtype)
+            for power in (spectrum * self._multiplicity, spectrum / self._multiplicity)
+        )
+
+    def forward(self, windows: np.ndarray, count: int) -> np.ndarray:
+        products = windows[..., None] * self._analysis[..., :count]
+        transform = fft.rfftn if self._is_real else fft.ifftn
+        spectra = transform(products, axes=self._axes, norm="ortho", overwrite_x=True)
+        factor = spectra.reshape(len(windows), -1, count)[:, self._lit] * self._gain
+        return np.concatenate([factor.real, factor.imag], axis=1) if self._is_real else factor
+
+    def adjoint(self, factor: np.ndarray) -> np.ndarray:
+        tiles, _, count = factor.shape
+        if self._is_real:
+            factor = factor[:, : self._lit.size] + 1j * factor[:, self._lit.size :]
+        spectra = np.zeros((tiles, *self._spectrum_shape, count), factor.dtype)
+        spectra.reshape(tiles, -1, count)[:, self._lit] = factor * self._gain_back
+        transform = fft.irfftn if self._is_real else fft.fftn
+        window = self._analysis.shape[:-1]
+        products = transform(spectra, window, axes=self._axes, norm="ortho", overwrite_x=True)
+        return np.vecdot(self._analysis[..., :count], products).real
+
+
+class SeparableProjector:
+    """2D data: the transform is two matrix products, which give each wave's cosine and sine.
+
+    The sample and the spectrum are folded into the small transform matrices, so the large
+    arrays are touched by BLAS alone. A complex component is treated as two real ones.
+    `waves` is the flat index in the spectrum of each row of the factor.
+    """
+
+    def __init__(
+        self, analysis: np.ndarray, spectrum: np.ndarray, lit: np.ndarray | None = None
+    ) -> None:
+        """`lit` says which frequencies get a row; by default those with notable power."""
+        self._dtype, self._parts = analysis.dtype, 1 + np.iscomplexobj(analysis)
+        analysis = np.ascontiguousarray(np.moveaxis(analysis, 0, -1)).view(analysis.real.dtype)
+        self._analysis = analysis
+        lit = spectrum > FAINTEST_WAVE * spectrum.max() if lit is None else lit
+        # One frequency of each opposite pair stands for both.
+        down, across = np.indices(spectrum.shape)
+        own, opposite = (
+            sign * across % spectrum.shape[1] * len(spectrum) + sign * down % len(spectrum)
+            for sign in (1, -1)
+        )
+        lit = lit & (own <= opposite)
+        ky, kx = np.flatnonzero(lit.any(axis=1)), np.flatnonzero(lit.any(axis=0))
+        box = np.ix_(ky, kx)
+        gain = np.sqrt(spectrum * (1 + (own < opposite)) / spectrum.size)[box].T
+        cos_y, sin_y = _quadratures(ky, spectrum.shape[0], analysis.shape[0])
+        self._along_x = _quadratures(kx, spectrum.shape[1], analysis.shape[1]).astype(
+            analysis.dtype
+        )
+        turn = np.block([[cos_y, -sin_y], [sin_y, cos_y]])
+        self._along_y = (np.tile(gain, 2)[..., None] * turn).astype(analysis.dtype)
+        self._lit = np.flatnonzero(np.hstack([lit[box].T, (lit & (own < opposite))[box].T]))
+        self.waves = np.tile(np.ravel_multi_index(box, spectrum.shape).T, 2).ravel()[self._lit]
+
+    def forward(self, windows: np.ndarray, count: int) -> np.ndarray:
+        tiles, height, _ = windows.shape
+        count *= self._parts
+        rows = self._weighted(windows) @ self._analysis[..., :count]
+        factor = self._along_y @ rows.reshape(2 * height, tiles, -1, count).transpose(1, 2, 0, 3)
+        return factor.reshape(tiles, -1, count).take(self._lit, axis=1).view(self._dtype)
+
+    def adjoint(self, factor: np.ndarray) -> np.ndarray:
+        return self._by_windows(self._by_rows(factor))
+
+    def gradients(self, windows: np.ndarray, factor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`adjoint`, and its twin in real analysis functions, with axes (*window, component)."""
+        rows = self._by_rows(factor)
+        by_analysis = (self._weighted(windows).swapaxes(2, 3) @ rows).sum(axis=0)
+        return self._by_windows(rows), by_analysis
+
+    def _weighted(self, windows: np.ndarray) -> np.ndarray:
+        """The windows times each wave along x, as (quadrature, y, tile and frequency, x)."""
+        _, height, width = windows.shape
+        rows = windows.swapaxes(0, 1)[:, :, None]
+        return np.multiply(rows, self._along_x[:, None, None], order="C").reshape(
+            2, height, -1, width
+        )
+
+    def _by_rows(self, factor: np.ndarray) -> np.ndarray:
+        factor = factor.view(self._analysis.dtype)
+        tiles, _, count = factor.shape
+        across, down, heights = self._along_y.shape
+        spectra = np.zeros((tiles, across, down, count), factor.dtype)
+        spectra.reshape(tiles, -1, count)[:, self._lit] = factor
+        rows = np.empty((heights, tiles, across, count), factor.dtype)
+        np.matmul(self._along_y.swapaxes(1, 2), spectra, out=rows.transpose(1, 2, 0, 3))
+        return rows.reshape(2, heights // 2, -1, count)
+
+    def _by_windows(self, rows: np.ndarray) -> np.ndarray:
+        _, across, width = self._along_x.shape
+        weighted = rows @ self._analysis[..., : rows.shape[-1]].swapaxes(1, 2)
+        weighted = weighted.reshape(*rows.shape[:2], -1, across, width)
+        return np.einsum("qytkx,qkx->tyx", weighted, self._along_x)
+
+
+class PropagatedProjector:
+    """A coherent field in a volume: one 2D speckle, whose waves only change phase with depth."""
+
+    def __init__(self, analysis: np.ndarray, amplitudes: np.ndarray) -> None:
+        """`amplitudes` is each plane wave's complex amplitude, with axes (z, y, x)."""
+        power = np.abs(amplitudes[0]) ** 2
+        self._planes = [SeparableProjector(plane, power) for plane in analysis.swapaxes(0, 1)]
+        phases = np.exp(1j * np.angle(amplitudes.reshape(len(amplitudes), -1)))
+        phases = phases[:, self._planes[0].waves]
+        self._phases = phases[..., None].astype(analysis.dtype)
+
+    def forward(self, windows: np.ndarray, count: int) -> np.ndarray:
+        planes = zip(self._planes, self._phases, windows.swapaxes(0, 1), strict=True)
+        return reduce(np.add, (phase * plane.forward(part, count) for plane, phase, part in planes))
+
+    def adjoint(self, factor: np.ndarray) -> np.ndarray:
+        planes = zip(self._planes, self._phases, strict=True)
+        return np.stack([plane.adjoint(factor * phase.conj()) for plane, phase in planes], axis=1)
+
+
+class PatternProjector:
+    """Real illumination given as the patterns whose outer products sum to its covariance.
+
+    Fringes need this: their frequencies fall between those of any small window.
+    """
+
+    def __init__(self, analysis: np.ndarray, patterns: np.ndarray) -> None:
+        self._window_shape = analysis.shape[1:]
+        self._analysis = analysis.reshape(len(analysis), -1)
+        self._patterns = patterns.reshape(len(patterns), -1).astype(analysis.dtype)
+
+    def forward(self, windows: np.ndarray, count: int) -> np.ndarray:
+        return (windows.reshape(len(windows), 1, -1) * self._patterns) @ self._analysis[:count].T
+
+    def adjoint(self, factor: np.ndarray) -> np.ndarray:
+        lit = factor @ self._analysis[: factor.shape[-1]]
+        return (lit * self._patterns).sum(axis=1).reshape(-1, *self._window_shape)
+
+    def gradients(self, windows: np.ndarray, factor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`adjoint`, and its twin in the analysis functions, with axes (*window, component)."""
+        by_tile = windows.reshape(len(windows), -1, 1) * (self._patterns.T @ factor)
+        return self.adjoint(factor), by_tile.sum(axis=0).reshape(*self._window_shape, -1)
+
+
+def _quadratures(frequencies: np.ndarray, period: int, length: int) -> np.ndarray:
+    angle = 2 * np.pi * np.outer(frequencies, np.arange(length)) / period
+    return np.array([np.cos(angle), np.sin(angle)])

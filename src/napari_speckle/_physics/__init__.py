@@ -1,1 +1,0 @@
-"""Optics, illumination, camera, samples and simulation."""

@@ -1,0 +1,1 @@
+"""Samples, cameras and faults, and the frames that they give."""

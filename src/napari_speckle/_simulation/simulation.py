@@ -1,0 +1,217 @@
+"""Simulated acquisitions with a known answer."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import fft
+
+from .._checks import check_count, check_number, check_positive, check_upsample
+from .._memory import require_memory
+from .._optics.grid import Grid
+from .._optics.imaging import sampling_warnings
+from .._optics.model import ImagingModel
+from .._optics.optics import Optics
+from .._steps import Steps, blocking
+from .camera import Camera, SimulatedSensor
+from .exposure import Exposure
+from .faults import Faults, displacement_px, relative_power
+from .microscope import Microscope
+from .scene import checked_choice, draw_haze, draw_sample, field_shape
+from .simulation_setup import choose_noise, simulated_model
+
+MOST_PHOTONS = 1e9
+HOT_PIXEL_BRIGHTNESS = 5  # times the mean signal
+_BATCH_POINTS = 2**18
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Simulation:
+    """A simulated stack and the sample that it shows.
+
+    Attributes
+    ----------
+    frames
+        Axes (frame, y, x), or (frame, z, y, x) for volumes. Camera counts as uint16; float32
+        with Gaussian noise; complex64 in coherent imaging.
+    truth
+        The sample in photons a camera pixel and frame, over exactly the field of the frames.
+        Along each axis, its pixel i is centred at camera coordinate (i + ½)/upsample − ½.
+    illuminations
+        The illumination of each frame on the grid of `truth`, if asked for.
+    psf
+        In photoacoustics, the point spread function on the camera's grid, centred at
+        ``shape // 2``.
+    noise_variance
+        The variance of the Gaussian noise, or None with a camera.
+    warnings
+        Sentences on sampling that is too coarse for the optics.
+    optics, pixel_nm, z_step_nm, upsample
+        As given.
+    """
+
+    frames: np.ndarray = field(repr=False)
+    truth: np.ndarray = field(repr=False)
+    illuminations: np.ndarray | None = field(repr=False)
+    psf: np.ndarray | None = field(repr=False)
+    noise_variance: float | None
+    warnings: tuple[str, ...]
+    optics: Optics
+    pixel_nm: float
+    z_step_nm: float | None
+    upsample: int
+
+
+def simulation_steps(
+    sample: str | ArrayLike = "filaments",
+    *,
+    optics: Optics,
+    pixel_nm: float,
+    shape: tuple[int, ...] | None = None,
+    frames: int = 200,
+    photons: float = 100.0,
+    microscope: Microscope | None = None,
+    camera: Camera | None = None,
+    snr_db: float | None = None,
+    seed: int = 0,
+    upsample: int = 2,
+    z_step_nm: float | None = None,
+    holograms: bool = False,
+    psf: ArrayLike | None = None,
+    periodic: bool = False,
+    faults: Faults | None = None,
+    keep_illuminations: bool = False,
+) -> Steps[Simulation]:
+    """Simulate frames of a sample under random speckle.
+
+    Parameters
+    ----------
+    sample
+        "filaments", "star", "beads", or a nonnegative array with pixels `upsample` times finer
+        than the camera's. An array is mirrored beyond the field's sides.
+    optics
+        The objective, the light and the modality.
+    pixel_nm
+        The camera's pixel size in the sample.
+    shape
+        The field in camera pixels, (y, x) or (z, y, x). By default all that an array fills,
+        and otherwise (128, 128) or (16, 48, 48).
+    frames
+        The number of illuminations.
+    photons
+        The sample's mean, in photons a camera pixel and frame.
+    microscope
+        Makes fluorescence vectorial, with this objective and beam. Without one, light is scalar
+        and `Optics.sample_index` has no effect.
+    camera
+        Photon and read noise. Fluorescence has ``Camera()`` unless `snr_db` is given.
+    snr_db
+        White Gaussian noise in place of a camera's: the frames' mean square over the noise's
+        variance, in dB. ``math.inf`` gives none. The other modalities have 30 by default.
+    seed
+        The same seed gives the same sample, speckle and noise.
+    upsample
+        How many times finer the truth is than the camera's grid, along every axis.
+    z_step_nm
+        The distance between planes. Makes the sample, and the frames, three-dimensional.
+    holograms
+        Record only the field in the plane ``depth // 2`` of a coherent volume.
+    psf
+        A point spread function on the camera's grid, in place of the theoretical one.
+        Photoacoustics has a band-pass one by default.
+    periodic
+        Let the field wrap around. Otherwise the sample goes on past its sides, as a real one.
+    faults
+        Low speckle contrast, haze, flicker, bleaching, drift and hot pixels.
+    keep_illuminations
+        Return the illuminations too.
+
+    Returns
+    -------
+    Simulation
+
+    Notes
+    -----
+    Frame m is h ⊗ (ρ·E_m) + ε_m. E_m comes from a pupil filled with independent complex
+    Gaussian amplitudes: it is their field in coherent imaging and its intensity in
+    fluorescence. In photoacoustics it is an independent exponential variable at each point.
+    An excitation wavelength above the emission's means two photons: E_m is then the squared
+    intensity, scaled to a mean of 1.
+    """
+    model = simulated_model(optics, pixel_nm, z_step_nm, holograms, psf, microscope)
+    faults = faults or Faults()
+    camera, snr_db = choose_noise(optics, camera, snr_db, faults)
+    check_count("number of frames", frames)
+    check_number("number of photons", check_positive("number of photons", photons), 0, MOST_PHOTONS)
+    check_upsample(upsample)
+    sample_rng, light_rng, fault_rng, noise_rng, sensor_rng = np.random.default_rng(
+        check_count("seed", seed, 0)
+    ).spawn(5)
+    choice = checked_choice(sample, len(model.voxel_nm))
+    shape = field_shape(choice, shape, len(model.voxel_nm), upsample)
+    expose = Exposure(
+        model, optics, microscope, shape, upsample, periodic=periodic, drift_px=faults.drift_px
+    )
+    layout = expose.layout
+
+    exact_type = np.complex64 if model.is_complex else np.float32
+    stack_type = np.dtype(np.uint16 if camera else exact_type)
+    stack_shape = (frames, *(shape[-2:] if holograms else shape))
+    require_memory(
+        math.prod(stack_shape) * stack_type.itemsize
+        + keep_illuminations * frames * math.prod(layout.canvas.field) * exact_type().itemsize
+        + expose.working_bytes,
+        f"A simulation of {frames} frames of shape {shape}",
+    )
+    stack = np.empty(stack_shape, stack_type)
+    kept = np.empty((frames, *layout.canvas.field), exact_type) if keep_illuminations else None
+    yield 0.0
+    density = photons * draw_sample(choice, layout.canvas, sample_rng)
+    haze = faults.haze * photons * draw_haze(density, layout.canvas) if faults.haze else 0.0
+    yield from expose.prepare(density, haze, faults.speckle_contrast, light_rng)
+    sensor = SimulatedSensor(camera, shape[-2:], sensor_rng) if camera else None
+    power = relative_power(faults, frames, fault_rng).reshape(-1, *(1,) * (stack.ndim - 1))
+    displacement = displacement_px(faults, frames)
+    hot = tuple(fault_rng.integers(0, n, faults.hot_pixels) for n in shape[-2:])
+
+    batch = max(1, _BATCH_POINTS // math.prod(layout.grid.shape))
+    batches = [slice(start, start + batch) for start in range(0, frames, batch)]
+    energy = 0.0
+    for these in batches:
+        yield 0.95 * these.start / frames
+        image = power[these] * expose(displacement[these], None if kept is None else kept[these])
+        if kept is not None:
+            kept[these] = faults.speckle_contrast * kept[these] + (1 - faults.speckle_contrast)
+        energy += float(np.sum(np.abs(image) ** 2, dtype=float))
+        charge = fault_rng.exponential(HOT_PIXEL_BRIGHTNESS * photons, image[..., *hot].shape)
+        image[..., *hot] += charge
+        stack[these] = sensor.record(image, noise_rng) if sensor else image
+
+    noise_variance = None if snr_db is None else energy / stack.size * 10 ** (-snr_db / 10)
+    if noise_variance:
+        deviation = math.sqrt(noise_variance / (2 if model.is_complex else 1))
+        for these in batches:
+            yield 0.95 + 0.05 * these.start / frames
+            parts = stack[these].view(np.float32)
+            parts += deviation * noise_rng.standard_normal(parts.shape, np.float32)
+    return Simulation(
+        frames=stack,
+        truth=density[layout.canvas.view].astype(np.float32),
+        illuminations=kept,
+        psf=_point_image(model, shape) if optics.modality == "photoacoustic" else None,
+        noise_variance=noise_variance,
+        warnings=tuple(sampling_warnings(model)),
+        optics=optics,
+        pixel_nm=model.pixel_nm,
+        z_step_nm=z_step_nm,
+        upsample=upsample,
+    )
+
+
+simulate = blocking(simulation_steps, "simulate")
+
+
+def _point_image(model: ImagingModel, shape: tuple[int, ...]) -> np.ndarray:
+    transfer = model.transfer(Grid(shape, model.voxel_nm))
+    return fft.fftshift(fft.ifftn(transfer).real).astype(np.float32)
