@@ -18,14 +18,15 @@ import psutil
 import tifffile
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
+sys.path.append(str(Path(__file__).parents[1] / "docs" / "figures"))
 
 from dense import dense_criterion
+from periodic import PeriodicField
 from scoring import band_correlation
 
 from napari_speckle import Microscope, Optics, Settings, simulate
 from napari_speckle._optics.imaging import imaging_model
 from napari_speckle._pipeline.run import reconstruction_steps
-from napari_speckle._solvers.periodic import PeriodicField
 
 OPTICS = Optics(na=1.49, emission_nm=520, excitation_nm=488)
 PIXEL_NM = 86.7

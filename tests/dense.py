@@ -18,7 +18,7 @@ def dense_operators(model, shape):
     if len(shape) == 3:  # a volume's PSF is scaled so that its focal plane sums to 1
         transfer = transfer / abs(fft.ifftn(transfer)[0].sum())
     pair = circulant(transfer), circulant(model.illumination.spectrum(grid))
-    return pair if model.is_complex else tuple(matrix.real for matrix in pair)
+    return pair if model.signal.parts == 2 else tuple(matrix.real for matrix in pair)
 
 
 def dense_criterion(model, sample, frames, noise, beta):
@@ -37,7 +37,7 @@ def dense_criterion(model, sample, frames, noise, beta):
     )
     inner = omega.conj().T @ (measured - modelled + np.outer(delta, delta.conj())) @ omega
     gradient = -(inner * speckle.T) @ rho - level * omega.conj().T @ delta
-    weight = 2 if model.is_complex else 1
+    weight = 2 if model.signal.parts == 2 else 1
     return weight * cost.real / 2 + beta / 2 * rho @ rho, (
         weight * gradient.real + beta * rho
     ).reshape(sample.shape)

@@ -4,11 +4,11 @@ from pathlib import Path
 
 import numpy as np
 from panels import save_panels
+from periodic import PeriodicField
 from scipy import fft
 
 from napari_speckle import Optics, simulate
 from napari_speckle._optics.imaging import imaging_model
-from napari_speckle._solvers.periodic import PeriodicField
 from napari_speckle._steps import finish
 
 OPTICS = Optics(na=1.49, emission_nm=520, excitation_nm=520)

@@ -11,8 +11,8 @@ from napari_speckle import Faults, Microscope, Optics, SpeckleError, model_momen
 from napari_speckle._optics.airy import AiryBlur, PupilSpeckle
 from napari_speckle._optics.defocus import DefocusBlur, PlaneSpeckle, VolumeSpeckle
 from napari_speckle._optics.grid import Grid
-from napari_speckle._optics.optics import Pupil, detection_pupil, illumination_pupil
-from napari_speckle._optics.pupil import ZERNIKE
+from napari_speckle._optics.optics import detection_pupil, illumination_pupil
+from napari_speckle._optics.pupil import ZERNIKE, Pupil
 from napari_speckle._simulation.beam import beam_fields
 from napari_speckle._simulation.vector_blur import VectorBlur
 

@@ -7,12 +7,12 @@ from napari_speckle._optics.airy import AiryBlur, PupilSpeckle
 from napari_speckle._optics.imaging import imaging_model, sampling_warnings
 from napari_speckle._optics.optics import (
     Optics,
-    Pupil,
     detection_pupil,
     illumination_pupil,
     is_doubtful_two_photon,
     is_two_photon,
 )
+from napari_speckle._optics.pupil import Pupil
 
 OIL = Optics(na=1.4, emission_nm=520)
 LASER = Optics(na=0.8, emission_nm=633, modality="coherent")
@@ -112,7 +112,7 @@ def test_measured_parts_replace_the_theory():
     assert imaging_model(OIL, 65, blur=blur).blur is blur
     sound = imaging_model(SOUND, 30_000, blur=BandPassBlur.sampled_by((30_000, 30_000)))
     assert sound.illumination.cutoff_per_nm == (np.inf, np.inf)
-    assert not sound.pixel_blur
+    assert not sound.signal.counts_photons
 
 
 def test_coarse_sampling_warns():
@@ -120,4 +120,4 @@ def test_coarse_sampling_warns():
     lateral, axial = sampling_warnings(imaging_model(OIL, 130, z_step_nm=500))
     assert "130 nm" in lateral and "93 nm" in lateral
     assert "500 nm" in axial and "279 nm" in axial
-    assert sampling_warnings(imaging_model(LASER, 300, z_step_nm=5000, holograms=True)) == []
+    assert sampling_warnings(imaging_model(LASER, 300, z_step_nm=5000, hologram_planes=3)) == []

@@ -9,7 +9,8 @@ from napari_speckle._optics.coherent import CoherentBlur, FieldSpeckle
 from napari_speckle._optics.defocus import DefocusBlur, VolumeSpeckle
 from napari_speckle._optics.grid import Grid
 from napari_speckle._optics.imaging import imaging_model
-from napari_speckle._optics.optics import Optics, Pupil
+from napari_speckle._optics.optics import Optics
+from napari_speckle._optics.pupil import Pupil
 
 PUPIL = Pupil(1.2, 520, 1.333)
 

@@ -9,8 +9,8 @@ from scoring import OPTICS, PIXEL_NM, scene
 from napari_speckle import Microscope
 from napari_speckle._optics.imaging import imaging_model
 from napari_speckle._optics.measured_illumination import measured_illumination
+from napari_speckle._solvers.divergence import measure_divergence
 from napari_speckle._solvers.field import Field
-from napari_speckle._solvers.kld import measure_divergence
 from napari_speckle._solvers.learning import parameters
 from napari_speckle._solvers.learning.fit_check import misfit_map
 from napari_speckle._solvers.learning.parameters import COUNT, FieldOptics, with_departures

@@ -13,8 +13,8 @@ from napari_speckle._optics.acoustic import UncorrelatedSpeckle
 from napari_speckle._optics.imaging import imaging_model
 from napari_speckle._optics.projectors import FourierProjector, SeparableProjector
 from napari_speckle._solvers.blocks import blend, lay_out_blocks
+from napari_speckle._solvers.divergence import measure_divergence
 from napari_speckle._solvers.field import Field
-from napari_speckle._solvers.kld import measure_divergence
 from napari_speckle._solvers.mean_term import MeanTerm, haze_rejection
 from napari_speckle._solvers.minimise import minimise
 from napari_speckle._solvers.observation import Observation
@@ -22,7 +22,7 @@ from napari_speckle._solvers.resample import resample
 from napari_speckle._solvers.roughness import Roughness
 from napari_speckle._solvers.tiles import staggered_tiling
 from napari_speckle._solvers.triangular import inverse_cholesky
-from napari_speckle._solvers.variance import measure_variance
+from napari_speckle._solvers.variance_misfit import measure_variance
 from napari_speckle._solvers.variance_model import VarianceModel
 from napari_speckle._steps import finish
 
@@ -35,7 +35,7 @@ FIELDS = {
     "uncorrelated": Field.around(replace(PLANE, illumination=UncorrelatedSpeckle(2)), (9, 10)),
     "coherent": Field.around(imaging_model(COHERENT, 300), (9, 10)),
     "holograms": Field.around(
-        imaging_model(COHERENT, 300, z_step_nm=700, holograms=True), (1, 6, 7), 3
+        imaging_model(COHERENT, 300, z_step_nm=700, hologram_planes=3), (1, 6, 7)
     ),
     "3D": Field.around(imaging_model(OPTICS, 90, z_step_nm=250), (2, 4, 5)),
 }
@@ -48,7 +48,7 @@ def precise(name):
 
 def observe(field, rng):
     frames = rng.gamma(4, 0.25, (12, *field.camera_shape))
-    if field.model.is_complex:
+    if field.model.signal.parts == 2:
         frames = frames * np.exp(2j * np.pi * rng.random(frames.shape))
     noise = rng.uniform(0.02, 0.05, field.camera_shape)
     return Observation(
@@ -158,12 +158,12 @@ def test_misfits_match_finite_differences(name, method):
     steps = (
         measure_divergence(observation, sample)
         if method == "kld"
-        else measure_variance(observation, 1.0)
+        else measure_variance(observation)
     )
     misfit = finish(steps)
     mean = (
         None
-        if field.model.is_complex
+        if field.model.signal.parts == 2
         else MeanTerm(field, observation.mean, 0.8, haze_rejection(field))
     )
     above, below = (misfit(sample + step * direction, mean)[0] for step in (1e-4, -1e-4))

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from dense import dense_criterion, dense_operators
 from paper import experiment
+from periodic import PeriodicField
 from scipy import fft
 
 from napari_speckle import Optics
 from napari_speckle._optics.imaging import imaging_model
-from napari_speckle._solvers.periodic import PeriodicField
 from napari_speckle._solvers.square_root import sample_from_covariance
 
 FLUORESCENCE = Optics(na=1.49, emission_nm=520, excitation_nm=488)
@@ -26,7 +26,7 @@ def case(request):
     model, shape = CASES[request.param]
     rng = np.random.default_rng(0)
     frames = rng.gamma(4, 0.25, (30, *shape))
-    if model.is_complex:
+    if model.signal.parts == 2:
         frames = frames * np.exp(2j * np.pi * rng.random(frames.shape))
     periodic = PeriodicField.of(model, shape, 0.02)
     criterion = periodic.criterion(*periodic.measured_moments(frames), beta=0.3)

@@ -5,10 +5,9 @@ from math import prod
 
 import numpy as np
 
-from .._optics.measured_illumination import as_fringes
 from .calibration import Calibration, drift_range_px
 
-FEWEST_FRAMES = 30
+FEWEST_ADVISED_FRAMES = 30
 NOTABLE_CORRELATION = 0.3
 NOTABLE_DRIFT_PX = 0.5
 NOTABLE_SATURATION = 1e-4
@@ -26,7 +25,7 @@ def acquisition_warnings(calibration: Calibration, drift_px: np.ndarray) -> Iter
             "the result cannot be sharper than an ordinary image. Check that the diffuser moves "
             "between frames and is still during each, and that there is enough light."
         )
-    if count < FEWEST_FRAMES and as_fringes(calibration.model.illumination) is None:
+    if count < FEWEST_ADVISED_FRAMES and calibration.model.illumination.is_random:
         yield (
             f"There are only {count} frames. That is too few, and the result will be mottled: "
             "record 100 or more."

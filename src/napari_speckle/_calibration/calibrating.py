@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from math import ceil, isfinite
+from math import ceil
 
 import numpy as np
 
@@ -37,7 +37,7 @@ def calibrate(frames: Frames, model: ImagingModel, known: KnownCalibration) -> S
     """
     check_frames(frames)
     _check_match(frames, model, known)
-    count, on_camera = frames.shape[0], _counts_photons(model)
+    count, on_camera = frames.shape[0], model.signal.counts_photons
     sensor = Sensor(
         0.0 if known.offset is None else known.offset,
         known.gain / known.gain.mean() if isinstance(known.gain, np.ndarray) else 1.0,
@@ -143,24 +143,10 @@ def _average(value: PerPixel) -> float:
     return float(np.mean(value, dtype=float))
 
 
-def _counts_photons(model: ImagingModel) -> bool:
-    return not model.is_complex and isfinite(model.illumination.cutoff_per_nm[-1])
-
-
 def _check_match(frames: Frames, model: ImagingModel, known: KnownCalibration) -> None:
     check_map_shapes(known, tuple(frames.shape[-2:]))
-    if (np.dtype(frames.dtype).kind == "c") != model.is_complex:
-        raise SpeckleError(
-            f"The frames are of type {frames.dtype}, but complex frames go with the coherent "
-            "modality and real ones with the others. Check the modality."
-        )
-    dimensions = 2 if model.holograms else len(model.voxel_nm)
-    if len(frames.shape) - 1 != dimensions:
-        raise SpeckleError(
-            f"The stack has shape {tuple(frames.shape)}, but the optics describe "
-            f"{dimensions}D frames. Volumes need a z-step; otherwise select one plane."
-        )
-    if known.gain is not None and not _counts_photons(model):
+    model.signal.check(np.dtype(frames.dtype))
+    if known.gain is not None and not model.signal.counts_photons:
         raise SpeckleError(
             "A gain was given, but coherent and photoacoustic frames have no photon noise. "
             "Give read_noise or noise_spectrum instead."

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._declaration import declarations
 from .._optics.model import ImagingModel
 from .correction import Correction
 from .frames import Frames
@@ -89,16 +90,17 @@ class Calibration:
     def summary(self) -> dict[str, Any]:
         """The values for a report, ready for JSON. `given` lists those that were not found."""
         known = self.known
-        overridden: dict[str, tuple[Any, Any]] = {
-            "gain_counts_per_photon": (self.gain, known.gain),
-            "offset_counts": (self.offset, known.offset),
-            "read_noise_counts": (self.read_noise, known.read_noise),
-            "saturation_counts": (self.saturation, known.saturation),
-            "speckle_grain_nm": (known.speckle_grain_nm, known.speckle_grain_nm),
+        found = {
+            "gain": self.gain,
+            "offset": self.offset,
+            "read_noise": self.read_noise,
+            "saturation": self.saturation,
+            "speckle_grain_nm": known.speckle_grain_nm,
         }
-        given = [name for name, (_, value) in overridden.items() if value is not None]
+        keys = {name: declarations(KnownCalibration)[name].found_as for name in found}
+        given = {keys[name]: value for name in found if (value := getattr(known, name)) is not None}
         light = float(self.mean.real.mean(dtype=float))
-        summary: dict[str, Any] = {name: value for name, (value, _) in overridden.items()} | {
+        summary: dict[str, Any] = {keys[name]: value for name, value in found.items()} | {
             "photons_per_pixel": light / self.gain if self.gain else None,
             "saturated_fraction": self.saturated_fraction,
             "hot_pixels": len(self.hot_pixels),
@@ -108,8 +110,8 @@ class Calibration:
             "frame_correlation": self.frame_correlation,
             "independent_frames": round(self.independent_frames),
             "is_scan": self.is_scan,
-            "given": given + ["noise_spectrum"] * (known.noise_spectrum is not None),
-            "per_pixel_maps": [name for name in given if np.ndim(overridden[name][1])],
+            "given": list(given) + ["noise_spectrum"] * (known.noise_spectrum is not None),
+            "per_pixel_maps": [key for key, value in given.items() if np.ndim(value)],
             "corrections_off": [
                 name
                 for name in ("power", "drift", "hot_pixels", "na")

@@ -1,6 +1,7 @@
 """A stack of frames, possibly lazy and larger than memory, and the checks on it."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from math import prod
 from typing import Any, Protocol
 
@@ -102,3 +103,32 @@ def project(array: np.ndarray, ndim: int = 2) -> np.ndarray:
 def chunk_slices(shape: tuple[int, ...]) -> Iterator[slice]:
     step = max(1, CHUNK_PIXELS // prod(shape[1:]))
     return (slice(start, min(start + step, shape[0])) for start in range(0, shape[0], step))
+
+
+@dataclass(frozen=True, eq=False)
+class FrameView:
+    """One stack of a series as (frame, [z,] y, x). Nothing is read until it is sliced."""
+
+    data: Any
+    fixed: tuple[int, ...]  # the index on each axis of `data`; on the frame axis, the first frame
+    kept: tuple[int, ...]  # the axes of `data` that the view has, in the view's order
+    frame_count: int
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.frame_count, *(self.data.shape[axis] for axis in self.kept[1:]))
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.dtype(self.data.dtype)
+
+    def __getitem__(self, key: slice | tuple[slice, ...]) -> np.ndarray:
+        frames, *region = key if isinstance(key, tuple) else (key,)
+        region += [slice(None)] * (len(self.kept) - 1 - len(region))
+        first, (start, stop, step) = self.fixed[self.kept[0]], frames.indices(self.frame_count)
+        index: list[int | slice] = list(self.fixed)
+        for axis, span in zip(
+            self.kept, [slice(first + start, first + stop, step), *region], strict=True
+        ):
+            index[axis] = span
+        return np.asarray(self.data[tuple(index)]).transpose(np.argsort(np.argsort(self.kept)))

@@ -1,103 +1,140 @@
 """The calibration values that a user may give instead of having them found."""
 
 from dataclasses import dataclass
+from math import inf
 from numbers import Real
+from typing import Any
 
 import numpy as np
 
+from .._declaration import check_declared, declarations, documented, setting
 from .._errors import SpeckleError
 from .frames import PerPixel
 
+CALIBRATION = "Calibration"  # the group of these settings
+MAY_BE_MAPS = ("gain", "offset", "read_noise")
 
+
+def _override(label: str, help: str, found_as: str, **details: Any) -> Any:
+    return setting(
+        float, label, help, group=CALIBRATION, empty="auto", found_as=found_as, **details
+    )
+
+
+def _correction(label: str, help: str) -> Any:
+    return setting(bool, label, help, True, group=CALIBRATION)
+
+
+@documented
 @dataclass(frozen=True, kw_only=True, eq=False)
 class KnownCalibration:
     """Overrides of the calibration. A value left at None is found from the stack.
 
-    Attributes
-    ----------
-    gain
-        Counts per photon: a number, or a map with the frames' (y, x) shape.
-    offset
-        Counts in the dark: a number or a map.
-    read_noise
-        Standard deviation in the dark, in counts: a number or a map. Take the square root of
-        a variance map.
-    saturation
-        The counts at which the camera clips.
-    correct_power, correct_drift, correct_hot_pixels
-        Whether flicker and bleaching, drift, and hot pixels are corrected where they are found.
-    correct_na
-        Whether the PSF is fitted to 2D fluorescence frames; if false, the stated objective is kept.
-    speckle_grain_nm
-        The speckle's finest period: wavelength / (2 × illumination NA).
-    speckle_contrast
-        Standard deviation of the illumination over its mean; 1 for fully developed speckle.
-    haze_fraction
-        The share of the detected light that is out of focus, from 0 up to but excluding 1.
-    noise_spectrum
-        Stationary noise, in place of white noise: a 2D array of any size in FFT order, in
-        counts², whose mean is the noise variance of a pixel.
+    `gain`, `offset` and `read_noise` may also be maps with the frames' (y, x) shape.
+    `noise_spectrum` is stationary noise, in place of white noise: a 2D array of any size in FFT
+    order, in counts², whose mean is the noise variance of a pixel.
     """
 
-    gain: PerPixel | None = None
-    offset: PerPixel | None = None
-    read_noise: PerPixel | None = None
-    saturation: float | None = None
-    correct_power: bool = True
-    correct_drift: bool = True
-    correct_hot_pixels: bool = True
-    correct_na: bool = True
-    speckle_grain_nm: float | None = None
-    speckle_contrast: float | None = None
-    haze_fraction: float | None = None
+    gain: PerPixel | None = _override(
+        "Gain",
+        "How many counts the camera gives for one photon.",
+        "gain_counts_per_photon",
+        unit="counts/photon",
+        is_positive=True,
+    )
+    offset: PerPixel | None = _override(
+        "Offset",
+        "What the camera reads in the dark, often about 100.",
+        "offset_counts",
+        unit="counts",
+    )
+    read_noise: PerPixel | None = _override(
+        "Read noise",
+        "How much a pixel varies in the dark: its standard deviation.",
+        "read_noise_counts",
+        unit="counts",
+        bounds=(0, inf),
+    )
+    saturation: float | None = _override(
+        "Saturation",
+        "The highest value that the camera can give. Pixels that reach it are not trusted.",
+        "saturation_counts",
+        unit="counts",
+    )
+    speckle_grain_nm: float | None = _override(
+        "Speckle grain",
+        "The finest period in the speckle: the laser's wavelength over twice the illumination NA.",
+        "speckle_grain_nm",
+        unit="nm",
+        is_positive=True,
+    )
+    speckle_contrast: float | None = _override(
+        "Contrast",
+        "The speckle's standard deviation over its mean: about 0.8 through an oil objective.",
+        "speckle_contrast",
+        is_positive=True,
+    )
+    haze_fraction: float | None = _override(
+        "Haze",
+        "The share of the light that comes from out of focus, and is removed from the result.",
+        "haze_fraction",
+        unit="0–1",
+        bounds=(0, inf),
+    )
+    correct_power: bool = _correction(
+        "Correct flicker and bleaching",
+        "Even out the brightness of the frames, if it changes more than speckle explains.",
+    )
+    correct_drift: bool = _correction(
+        "Correct drift",
+        "Move the frames back, if the sample drifted. It is shown at its mean position.",
+    )
+    correct_hot_pixels: bool = _correction(
+        "Repair hot pixels", "Replace faulty camera pixels from their neighbours."
+    )
+    correct_na: bool = _correction(
+        "Learn the PSF",
+        "Fit the focus, the aberrations and the effective NA to the frames. Without it, the "
+        "objective is taken to be perfect, with the NA that was given.",
+    )
     noise_spectrum: np.ndarray | None = None
 
     def __post_init__(self) -> None:
-        for name in ("gain", "offset", "read_noise", "noise_spectrum"):
-            self._normalise(name, allow_map=True)
-        for name in ("saturation", "speckle_grain_nm", "speckle_contrast", "haze_fraction"):
-            self._normalise(name, allow_map=False)
-        for name in ("correct_power", "correct_drift", "correct_hot_pixels", "correct_na"):
-            if not isinstance(value := getattr(self, name), bool):
-                raise SpeckleError(f"{name} must be true or false, not {value!r}.")
-        for name in ("gain", "speckle_grain_nm", "speckle_contrast"):
-            if (value := getattr(self, name)) is not None and np.min(value) <= 0:
-                raise SpeckleError(f"{name} must be above 0, but holds {np.min(value):g}.")
-        for name in ("read_noise", "haze_fraction", "noise_spectrum"):
-            if (value := getattr(self, name)) is not None and np.min(value) < 0:
-                raise SpeckleError(f"{name} cannot be negative, but holds {np.min(value):g}.")
+        check_declared(self, skip=MAY_BE_MAPS)
+        for name in MAY_BE_MAPS:
+            if (value := self._as_number_or_map(name)) is not None:
+                declarations(KnownCalibration)[name].checked(np.min(value))
         if self.haze_fraction is not None and self.haze_fraction >= 1:
             raise SpeckleError(
                 f"haze_fraction is {self.haze_fraction:g}, but it is the share of the light that "
                 "is out of focus, so it must be below 1."
             )
-        if self.noise_spectrum is not None:
-            if np.ndim(self.noise_spectrum) != 2 or not np.any(self.noise_spectrum):
+        if (spectrum := self._as_number_or_map("noise_spectrum")) is not None:
+            if np.ndim(spectrum) != 2 or not np.any(spectrum) or np.min(spectrum) < 0:
                 raise SpeckleError(
-                    "noise_spectrum must be a 2D array of noise power, not all zero. "
-                    "For white noise, give read_noise instead."
+                    "noise_spectrum must be a 2D array of noise power, never negative and not all "
+                    "zero. For white noise, give read_noise instead."
                 )
             if self.read_noise is not None:
                 raise SpeckleError("noise_spectrum replaces read_noise: give only one of them.")
 
-    def _normalise(self, name: str, *, allow_map: bool) -> None:
+    def _as_number_or_map(self, name: str) -> PerPixel | None:
         """Store a field as a float or a float32 map of its own."""
-        value = getattr(self, name)
-        if value is None:
-            return
-        wanted = "a number or a 2D map" if allow_map else "a number"
+        if (value := getattr(self, name)) is None:
+            return None
         array = np.squeeze(np.asarray(float(value) if isinstance(value, Real) else value))
-        if array.dtype.kind not in "uif" or array.ndim not in ((0, 2) if allow_map else (0,)):
+        if array.dtype.kind not in "uif" or array.ndim not in (0, 2):
             given = f"an array of {array.dtype}, shape {array.shape}" if array.ndim else repr(value)
-            raise SpeckleError(f"{name} must be {wanted}, not {given}.")
+            raise SpeckleError(f"{name} must be a number or a 2D map, not {given}.")
         if not np.isfinite(array).all():
             raise SpeckleError(f"{name} holds NaN or infinity. Give finite values, or none.")
         object.__setattr__(self, name, array.astype(np.float32) if array.ndim else float(array))
+        return getattr(self, name)
 
 
 def check_map_shapes(known: KnownCalibration, field_shape: tuple[int, ...]) -> None:
     """Refuse camera maps that do not cover the frames pixel for pixel."""
-    for name in ("gain", "offset", "read_noise"):
+    for name in MAY_BE_MAPS:
         shape = np.shape(getattr(known, name))
         if shape and shape != field_shape:
             raise SpeckleError(

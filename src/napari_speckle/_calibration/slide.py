@@ -22,7 +22,7 @@ MOST_PIXELS = 2**25
 
 
 def slide_illumination(
-    frames: Frames, model: ImagingModel, known: KnownCalibration | None = None
+    frames: Frames, model: ImagingModel, known: KnownCalibration
 ) -> Steps[MeasuredIllumination]:
     """Measure the illumination's spectrum through the detection blur and the camera's noise.
 
@@ -35,11 +35,7 @@ def slide_illumination(
     known
         The camera's calibration. The offset sets the contrast, so it matters on a dim slide.
     """
-    if len(model.voxel_nm) != 2 or model.is_complex:
-        raise SpeckleError(
-            "A slide measures the illumination of 2D fluorescence only. Leave the slide out."
-        )
-    calibration = yield from part_of(calibrate(frames, model, known or KnownCalibration()), 0, 0.8)
+    calibration = yield from part_of(calibrate(frames, model, known), 0, 0.8)
     if not calibration.has_speckle:
         raise SpeckleError(
             "The slide's frames show no changing pattern. Record them as you would a sample, "

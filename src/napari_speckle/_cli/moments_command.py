@@ -4,10 +4,11 @@ import argparse
 
 from .._checks import check_positive
 from .._io import check_output, choose_frame_axis, read_stack, save_image
+from .._pipeline.settings import DECLARED
 from .._simulation.provenance import recorded_frame_axis
 from .._statistics.cumulants import ORDERS
 from .._statistics.moment_images import moment_image_steps
-from .options import add_frame_axis, add_output, add_partial, given
+from .options import add_flags, add_output, add_partial, given
 from .progress import warn, with_progress
 
 
@@ -36,11 +37,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="add the covariance map of the pixel Y X, or Z Y X with --volumes",
     )
     add("--volumes", action="store_true", help="the planes along Z share one speckle")
-    add_frame_axis(parser)
     add_partial(parser)
-    add(
-        "--pixel-nm", type=float, metavar="NM", help="pixel size, if the file's is missing or wrong"
-    )
+    add_flags(parser, "What the file does not say", (DECLARED["frame_axis"], DECLARED["pixel_nm"]))
 
 
 def run(arguments: argparse.Namespace) -> None:

@@ -1,60 +1,59 @@
 """Flags that several subcommands share."""
 
 import argparse
-from dataclasses import fields
+from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
-from .._optics.optics import MODALITIES, Optics
+from .._declaration import Declaration, declarations
+from .._optics.optics import ESSENTIAL, LIGHT, Optics
+from .._pipeline.settings import DECLARED
+
+METAVARS = {float: "X", int: "N", str: "LETTER", Path: "FILE"}
 
 
-def add_optics(parser: argparse.ArgumentParser, *, by_channel: bool = False) -> None:
-    """Add the optics and the sampling. Each is None unless typed.
+def add_flags(
+    parser: argparse.ArgumentParser,
+    title: str,
+    settings: Iterable[Declaration],
+    by_channel: tuple[str, ...] = (),
+) -> None:
+    """Each flag is None unless typed. One that is `by_channel` is a list, typed with commas."""
+    group = parser.add_argument_group(title.lower())
+    for each in settings:
+        text = each.description.replace("%", "%%")
+        how: dict[str, Any] = {
+            "type": each.kind,
+            "metavar": each.unit.upper() or METAVARS.get(each.kind),
+        }
+        if each.kind is bool:
+            how = {"action": argparse.BooleanOptionalAction}
+        elif each.choices is not None:
+            how = {"choices": list(each.choices)}
+        elif each.kind is tuple:
+            how = {"type": int, "nargs": 4, "metavar": ("TOP", "BOTTOM", "LEFT", "RIGHT")}
+        elif each.name in by_channel:
+            how["type"], text = wavelengths, f"{text} For several channels, as in 520,610."
+        group.add_argument(each.flag, help=text, **how)
 
-    With `by_channel`, a wavelength is a list, typed with commas.
-    """
-    group = parser.add_argument_group("optics")
-    for flag, metavar, text in (
-        ("--na", "NA", "numerical aperture of the objective"),
-        ("--emission-nm", "NM", "wavelength that reaches the camera"),
-        ("--excitation-nm", "NM", "wavelength of the speckle (default: 0.94 × the emission's)"),
-        ("--illumination-na", "NA", "aperture that the speckle fills (default: the NA)"),
-        ("--immersion-index", "N", "refractive index (default: air, water or oil, by NA)"),
-        ("--sample-index", "N", "around the sample, 1.34 in water (default: the immersion's)"),
-        ("--pixel-nm", "NM", "pixel size in the sample: camera pitch over magnification"),
-        ("--z-step-nm", "NM", "distance between the planes of a volume"),
-    ):
-        if by_channel and flag in ("--emission-nm", "--excitation-nm"):
-            text += "; for several channels, as in 520,610"
-            group.add_argument(flag, type=wavelengths, metavar=metavar, help=text)
-        else:
-            group.add_argument(flag, type=float, metavar=metavar, help=text)
-    group.add_argument("--modality", choices=MODALITIES, help="default: fluorescence")
+
+def add_optics(parser: argparse.ArgumentParser) -> None:
+    add_flags(
+        parser, ESSENTIAL, (each for each in DECLARED.values() if each.group in (ESSENTIAL, LIGHT))
+    )
 
 
 def wavelengths(text: str) -> list[float]:
     return [float(part) for part in text.split(",")]
 
 
-def optics_from(arguments: argparse.Namespace, **fallback: Any) -> Optics:
-    """The optics as typed. `fallback` holds values from a file, for the flags left out."""
-    typed = given(arguments, *(field.name for field in fields(Optics)))
-    known = {name: value for name, value in fallback.items() if value is not None}
-    if (known | typed).get("modality") == "photoacoustic":
-        known = {"modality": "photoacoustic"}  # a lens in the file is not the transducer
-    return Optics(**known | typed)
+def optics_from(arguments: argparse.Namespace) -> Optics:
+    return Optics(**given(arguments, *declarations(Optics)))
 
 
 def given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
     """Those of the named flags that were typed, so that defaults live in the library alone."""
     return {name: value for name in names if (value := getattr(arguments, name)) is not None}
-
-
-def add_frame_axis(parser: argparse._ActionsContainer) -> None:
-    parser.add_argument(
-        "--frame-axis",
-        metavar="LETTER",
-        help="the axis along which the speckle changes, if in doubt (see 'info')",
-    )
 
 
 def add_partial(parser: argparse._ActionsContainer) -> None:

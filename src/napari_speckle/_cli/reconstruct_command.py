@@ -3,21 +3,24 @@
 import argparse
 import sys
 from pathlib import Path
+from typing import Any
 
 from tqdm import tqdm
 
+from .._calibration import KnownCalibration
+from .._declaration import declarations
 from .._errors import SpeckleError
 from .._io import check_output, read_stack
+from .._optics.optics import Optics
 from .._pipeline.batch import Outcome, batch_steps, tally
 from .._pipeline.report import reference_files
 from .._pipeline.report_text import summary
 from .._pipeline.result import Progress
 from .._pipeline.run import reconstruction_steps
-from .._pipeline.settings import Settings
-from .._pipeline.settings_file import save_settings
-from .options import add_output, add_partial
+from .._pipeline.settings import DECLARED, GROUPS, Settings
+from .._pipeline.settings_file import load_record, save_settings, settings_from_record
+from .options import add_flags, add_output, add_partial, given
 from .progress import warn, with_progress
-from .settings_flags import add_settings, settings_from
 
 RESULT_SUFFIXES = (".tif", ".tiff")
 
@@ -100,3 +103,44 @@ def _run_batch(arguments: argparse.Namespace, settings: Settings) -> None:
     if any(outcome.status == "failed" for outcome in outcomes):
         raise SpeckleError(f"{tally(outcomes)}. Mend what failed and run the same command again.")
     print(tally(outcomes))
+
+
+def add_settings(parser: argparse.ArgumentParser) -> None:
+    """Each flag is None unless typed, so that it overrides a settings file only then."""
+    parser.add_argument(
+        "--settings", metavar="FILE", help="start from a settings file or a saved result"
+    )
+    for group in GROUPS:
+        members = (each for each in DECLARED.values() if each.group == group)
+        add_flags(parser, group, members, by_channel=("emission_nm", "excitation_nm"))
+
+
+def settings_from(arguments: argparse.Namespace) -> Settings:
+    record = load_record(arguments.settings) if arguments.settings else {}
+    record |= given(arguments, *declarations(Settings))
+    if isinstance(calibration := record.get("calibration") or {}, dict):
+        record["calibration"] = calibration | given(arguments, *declarations(KnownCalibration))
+    typed = given(arguments, *declarations(Optics))
+    if typed:
+        record["optics"] = _merged_optics(record.get("optics") or {}, typed)
+    return settings_from_record(record)
+
+
+def _merged_optics(stored: Any, typed: dict[str, Any]) -> Any:
+    """Typed values over stored ones. Either may have one entry for each channel."""
+    channels = stored if isinstance(stored, list) else [stored]
+    if not all(isinstance(channel, dict) for channel in channels):
+        return stored  # refused with its reason when the settings are built
+    lists = {name: value if isinstance(value, list) else [value] for name, value in typed.items()}
+    counts = {len(values) for values in (channels, *lists.values())} - {1}
+    if len(counts) > 1:
+        raise SpeckleError(
+            f"The wavelengths are for {' and for '.join(map(str, sorted(counts)))} channels. "
+            "Give the same number of each."
+        )
+    merged = [
+        channels[index % len(channels)]
+        | {name: values[index % len(values)] for name, values in lists.items()}
+        for index in range(max(counts, default=1))
+    ]
+    return merged if counts else merged[0]

@@ -1,15 +1,14 @@
 """`napari-speckle simulate`: write a simulated stack, and on request its truth."""
 
 import argparse
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from .._declaration import declarations
 from .._errors import SpeckleError
 from .._io import check_output, read_stack, save_image
-from .._optics.pupil import ZERNIKE
 from .._simulation.camera import Camera
 from .._simulation.faults import Faults
 from .._simulation.microscope import Microscope
@@ -17,7 +16,7 @@ from .._simulation.provenance import simulation_facts
 from .._simulation.samples import SAMPLES
 from .._simulation.simulation import simulation_steps
 from .._simulation.simulation_setup import check_psf_spacing, example_set_up
-from .options import add_optics, add_output, given, optics_from
+from .options import add_flags, add_optics, add_output, given, optics_from
 from .progress import warn, with_progress
 
 
@@ -42,54 +41,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--psf", metavar="FILE", help="a point's image, in place of the theoretical one")
     add("--holograms", action="store_true", help="record one plane of a coherent volume")
     add("--periodic", action="store_true", help="let the field wrap around")
-    add_optics(parser)
-
-    _add_microscope(parser)
-
-    add = parser.add_argument_group("noise").add_argument
-    add("--gain", type=float, help=f"camera counts for each photon ({Camera.gain:g})")
-    add("--offset", type=float, help=f"camera counts in the dark ({Camera.offset:g})")
-    add("--read-noise", type=float, metavar="PHOTONS", help=f"({Camera.read_noise:g})")
-    add("--excess-noise-factor", type=float, metavar="X", help="1.41 for an EMCCD (1)")
-    for flag, metavar, text in (
-        ("--gain-spread", "X", "relative, from pixel to pixel"),
-        ("--read-noise-spread", "X", "relative, from pixel to pixel"),
-        ("--offset-spread-counts", "COUNTS", "from pixel to pixel"),
-        ("--row-noise-photons", "PHOTONS", "shared by a row, new in every frame"),
-        ("--column-noise-photons", "PHOTONS", "shared by a column, new in every frame"),
-    ):
-        add(flag, type=float, metavar=metavar, help=f"sCMOS: {text} (0)")
     add("--snr-db", type=float, metavar="DB", help="Gaussian noise in place of a camera's")
-
-    add = parser.add_argument_group("faults (none by default)").add_argument
-    add("--speckle-contrast", type=float, metavar="X", help="from 0 to 1")
-    add("--haze", type=float, metavar="X", help="steady out-of-focus light over in-focus light")
-    add("--flicker", type=float, metavar="X", help="relative spread of the laser's power")
-    add("--bleaching", type=float, metavar="X", help="fraction lost by the last frame")
-    add("--drift-px", type=float, metavar="PX", help="total drift in camera pixels")
-    add("--hot-pixels", type=int, metavar="N", help="number of hot pixels")
-
-
-def _add_microscope(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group(
-        "microscope",
-        "In fluorescence, any of these makes the light vectorial; so does --sample-index.",
-    ).add_argument
     add("--vectorial", action="store_true", help="a perfect objective, in place of scalar light")
-    for name in ZERNIKE:
-        add(f"--{name.replace('_', '-')}-waves", type=float, metavar="RMS", help="(0)")
-    for flag, metavar, text in (
-        ("--defocus-nm", "NM", "how far the sample lies beyond the focus (0)"),
-        ("--tilt-nm", "NM", "defocus added from the field's centre to its right edge (0)"),
-        ("--out-of-focus-light", "X", "speckled light from other depths over the sample's (0)"),
-        ("--beam-fill", "X", "1/e² radius of a Gaussian beam over the pupil's (an even beam)"),
-        ("--streak-ratio", "X", "length of the grains over their width (1)"),
-        ("--streak-angle-deg", "DEG", "direction of the streaks, from x towards y (0)"),
-        ("--tirf-inner-na", "NA", "light only the ring beyond this NA"),
-        ("--zero-order", "X", "share of the laser's power that is not scattered (0)"),
-    ):
-        add(flag, type=float, metavar=metavar, help=text)
-    add("--binary-modulator", action="store_true", default=None, help="phases of 0 and π only")
+    add_optics(parser)
+    vectorial = "Microscope (any of these, or --sample-index, makes fluorescence vectorial)"
+    for title, owner in ((vectorial, Microscope), ("Camera", Camera), ("Faults", Faults)):
+        add_flags(parser, title, declarations(owner).values())
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -127,17 +84,17 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _settings(arguments: argparse.Namespace) -> dict[str, Any]:
     optics, pixel_nm = example_set_up(optics_from(arguments))
-    camera = given(arguments, *(field.name for field in fields(Camera)))
+    camera = given(arguments, *declarations(Camera))
     settings = {
         "optics": optics,
         "pixel_nm": pixel_nm,
         "camera": Camera(**camera) if camera else None,
-        "faults": Faults(**given(arguments, *(field.name for field in fields(Faults)))),
+        "faults": Faults(**given(arguments, *declarations(Faults))),
         "keep_illuminations": bool(arguments.illuminations),
         **given(arguments, "pixel_nm", "z_step_nm", "shape", "frames", "photons", "seed"),
         **given(arguments, "snr_db", "upsample", "holograms", "periodic"),
     }
-    microscope = given(arguments, *(field.name for field in fields(Microscope)))
+    microscope = given(arguments, *declarations(Microscope))
     # Scalar light would ignore the sample's index.
     needs_index = optics.sample_index and optics.modality == "fluorescence" and not arguments.psf
     if microscope or arguments.vectorial or needs_index:

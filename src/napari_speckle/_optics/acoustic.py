@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from .grid import Grid
+from .model import Blur, Illumination
 
 
 @dataclass(frozen=True)
-class UncorrelatedSpeckle:
+class UncorrelatedSpeckle(Illumination):
     """An intensity of mean 1 and variance 1, independent at each point of whatever grid."""
 
     dimensions: int = 2
-    mean: float = 1.0
 
     @property
     def cutoff_per_nm(self) -> tuple[float, ...]:
@@ -24,7 +24,7 @@ class UncorrelatedSpeckle:
 
 
 @dataclass(frozen=True)
-class BandPassBlur:
+class BandPassBlur(Blur):
     """A transducer array that surrounds the sample and is deaf to low frequencies."""
 
     highest_per_nm: float

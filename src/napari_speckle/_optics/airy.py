@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .grid import Grid
+from .model import Blur, Illumination
 
 
 def disk_overlap(frequency: np.ndarray, cutoff: float) -> np.ndarray:
@@ -14,7 +15,7 @@ def disk_overlap(frequency: np.ndarray, cutoff: float) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class AiryBlur:
+class AiryBlur(Blur):
     na: float
     wavelength_nm: float
 
@@ -27,12 +28,11 @@ class AiryBlur:
 
 
 @dataclass(frozen=True)
-class PupilSpeckle:
+class PupilSpeckle(Illumination):
     """Fully developed speckle: its covariance is the Airy pattern with a peak of 1."""
 
     na: float
     wavelength_nm: float
-    mean: float = 1.0
 
     @property
     def cutoff_per_nm(self) -> tuple[float, ...]:

@@ -9,9 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from .defocus import axial_frequency_per_nm, cap_depth_per_nm, plane_offsets_nm
-from .grid import Grid
-from .optics import Pupil
+from .grid import Grid, plane_offsets_nm
+from .model import Blur, Illumination
+from .projectors import Projector, PropagatedProjector, stationary_projector
+from .pupil import Pupil, axial_frequency_per_nm, cap_depth_per_nm
 
 
 def inside_pupil(pupil: Pupil, lateral_per_nm: np.ndarray) -> np.ndarray:
@@ -26,7 +27,7 @@ def _cutoff_per_nm(pupil: Pupil, dimensions: int) -> tuple[float, ...]:
 
 
 @dataclass(frozen=True)
-class CoherentBlur:
+class CoherentBlur(Blur):
     """The field near a focus.
 
     A cap has no thickness, so it falls between the frequencies of a grid. The transfer is
@@ -50,16 +51,21 @@ class CoherentBlur:
 
 
 @dataclass(frozen=True)
-class FieldSpeckle:
+class FieldSpeckle(Illumination):
     """A circular Gaussian field of variance 1 that fills the pupil."""
 
     pupil: Pupil
     dimensions: int = 2
-    mean: float = 0.0
+    mean = 0.0
 
     @property
     def cutoff_per_nm(self) -> tuple[float, ...]:
         return _cutoff_per_nm(self.pupil, self.dimensions)
+
+    def projector(self, analysis: np.ndarray, window: Grid, seen: tuple[int, ...]) -> Projector:
+        if self.dimensions == 3:
+            return PropagatedProjector(analysis, self.propagation(window))
+        return stationary_projector(analysis, self.spectrum(window))
 
     def propagation(self, grid: Grid) -> np.ndarray:
         """The amplitude of each lateral frequency in each plane of a volume. This is exact."""

@@ -20,35 +20,14 @@ from .focal_light import (
     speckle_variance,
 )
 from .grid import Grid
-from .optics import Pupil
+from .model import Blur, Illumination
+from .pupil import Pupil, axial_frequency_per_nm, cap_depth_per_nm, in_sample
 
 _RADII = 257  # lateral frequencies at which the defocused transfer is tabulated
 _BATCH_RAYS = 2**16
 
 # Whose spectrum is meant. Scalar light has the same for its focus and for its speckle.
 _Light = Literal["scalar", "emission", "speckle", "squared speckle"]
-
-
-def in_sample(pupil: Pupil) -> Pupil:
-    """The rays that travel in the sample, as those of an objective that is immersed in it."""
-    return Pupil(pupil.collected_na, pupil.wavelength_nm, pupil.index)
-
-
-def axial_frequency_per_nm(pupil: Pupil, lateral_per_nm: np.ndarray | float) -> np.ndarray:
-    """The axial frequency of a plane wave, less that of the wave along the axis: at most 0."""
-    radius = pupil.immersion_index / pupil.wavelength_nm
-    return np.sqrt(np.maximum(radius**2 - np.square(lateral_per_nm), 0)) - radius
-
-
-def cap_depth_per_nm(pupil: Pupil) -> float:
-    """The span of axial frequencies that the pupil passes."""
-    return -float(axial_frequency_per_nm(pupil, pupil.na / pupil.wavelength_nm))
-
-
-def plane_offsets_nm(grid: Grid) -> np.ndarray:
-    """Signed distance of each plane from the first, the short way round, shaped to broadcast."""
-    depth = grid.shape[0]
-    return (fft.fftfreq(depth) * depth * grid.spacing_nm[0])[:, None, None]
 
 
 @lru_cache(maxsize=16)
@@ -136,7 +115,7 @@ def intensity_cutoff_per_nm(pupil: Pupil, squared: bool = False) -> tuple[float,
 
 
 @dataclass(frozen=True)
-class DefocusBlur:
+class DefocusBlur(Blur):
     """The wide-field PSF: of scalar light, or `vectorial`, of a freely rotating dye in the sample.
 
     In focus, the scalar one is the Airy pattern.
@@ -156,7 +135,7 @@ class DefocusBlur:
 
 
 @dataclass(frozen=True)
-class VolumeSpeckle:
+class VolumeSpeckle(Illumination):
     """Fully developed speckle: of scalar light, or `vectorial`, of circularly polarised light.
 
     The scalar covariance is the wide-field PSF with a peak of 1. With `two_photon`, the
@@ -166,7 +145,6 @@ class VolumeSpeckle:
     pupil: Pupil
     vectorial: bool = False
     two_photon: bool = False
-    mean: float = 1.0
 
     @property
     def cutoff_per_nm(self) -> tuple[float, ...]:
@@ -211,11 +189,10 @@ class VolumeSpeckle:
 
 
 @dataclass(frozen=True)
-class PlaneSpeckle:
+class PlaneSpeckle(Illumination):
     """One plane of a volume's speckle."""
 
     volume: VolumeSpeckle
-    mean: float = 1.0
 
     @property
     def cutoff_per_nm(self) -> tuple[float, ...]:

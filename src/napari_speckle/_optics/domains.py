@@ -12,18 +12,16 @@ from enum import IntEnum
 import numpy as np
 
 from .._errors import SpeckleError
-from .._simulation.microscope import Microscope
-from .._simulation.simulation_setup import simulated_model
-from .defocus import DefocusBlur, axial_frequency_per_nm, in_sample
-from .imaging import nyquist_nm, sampling_warnings, theoretical_blur
+from .imaging import imaging_model, nyquist_nm, sampling_warnings, theoretical_blur
 from .optics import (
     Optics,
-    Pupil,
     detection_pupil,
     illumination_pupil,
     is_doubtful_two_photon,
     is_two_photon,
+    modality_of,
 )
+from .pupil import Pupil, axial_frequency_per_nm, in_sample
 
 _RADII = 129
 
@@ -154,7 +152,7 @@ def plan(
     optics: Optics, pixel_nm: float | None = None, z_step_nm: float | None = None
 ) -> Prospects:
     """Work out the domains, and judge the sampling if it is given."""
-    if optics.modality == "photoacoustic":
+    if not modality_of(optics).has_lens:
         raise SpeckleError(
             "A plan needs an NA, which photoacoustics lacks. There, speckle gives the square of "
             "the sample up to twice the transducer's highest frequency."
@@ -166,19 +164,17 @@ def plan(
         blur, speckle = cap(seen), cap(lit)
         shared = min(blur, speckle, key=lambda domain: domain.radius)
         from_mean: tuple[Domain, ...] = ()
-        theory, microscope = theoretical_blur(optics, 3), None
     else:
         blur, speckle = torus(in_sample(seen)), torus(in_sample(lit))
         if is_two_photon(optics):
             speckle = speckle.minus(speckle)
         shared, from_mean = blur.shared_with(speckle), (blur,)
-        theory, microscope = DefocusBlur(seen, vectorial=True), Microscope()
     warnings = []
     if pixel_nm is not None:
         warnings = sampling_warnings(
-            simulated_model(optics, pixel_nm, z_step_nm, microscope=microscope)
+            imaging_model(optics, pixel_nm, z_step_nm=z_step_nm, vectorial=True)
         )
-    z_limit_nm, _, pixel_limit_nm = nyquist_nm(theory)
+    z_limit_nm, _, pixel_limit_nm = nyquist_nm(theoretical_blur(optics, 3, vectorial=True))
     return Prospects(
         classical=blur,
         identifiable=(*from_mean, shared.minus(shared)),

@@ -22,3 +22,9 @@ class Grid:
         """Distance of each frequency from the optical axis."""
         *_, along_y, along_x = self.frequencies_per_nm()
         return np.hypot(along_y, along_x)
+
+
+def plane_offsets_nm(grid: Grid) -> np.ndarray:
+    """Signed distance of each plane from the first, the short way round, shaped to broadcast."""
+    depth = grid.shape[0]
+    return (fft.fftfreq(depth) * depth * grid.spacing_nm[0])[:, None, None]

@@ -3,13 +3,8 @@
 from .._checks import check_positive
 from .._errors import SpeckleError
 from .acoustic import UncorrelatedSpeckle
-from .airy import AiryBlur, PupilSpeckle
-from .coherent import CoherentBlur, FieldSpeckle
-from .defocus import DefocusBlur, VolumeSpeckle
 from .model import Blur, Illumination, ImagingModel
-from .objective import Objective
-from .optics import Optics, detection_pupil, illumination_pupil, is_two_photon
-from .real_speckle import RealSpeckle
+from .optics import Optics, detection_pupil, illumination_pupil, modality_of
 
 # Pixels outside these multiples of the Nyquist pixel are a slip, not a set-up.
 FINEST_PIXEL, COARSEST_PIXEL = 0.01, 8
@@ -26,28 +21,28 @@ def imaging_model(
     z_step_nm: float | None = None,
     blur: Blur | None = None,
     illumination: Illumination | None = None,
-    holograms: bool = False,
+    hologram_planes: int = 0,
     vectorial: bool = False,
 ) -> ImagingModel:
     """Build the model of a set-up, or refuse one that makes no sense.
 
     `z_step_nm` makes it three-dimensional. `blur` and `illumination` replace the theoretical
-    ones. With `holograms`, a frame is the field in the sample's plane ``depth // 2``.
+    ones. With `hologram_planes`, a frame is the field in the middle one of the sample's planes.
     With `vectorial`, fluorescence is that of a real objective, rather than of scalar light.
     """
     voxel_nm = voxel_size_nm(pixel_nm, z_step_nm)
     dimensions = len(voxel_nm)
-    coherent = optics.modality == "coherent"
-    if holograms and not coherent:
+    signal = modality_of(optics).signal
+    if hologram_planes and signal.parts == 1:
         raise SpeckleError(
             f"Holograms need the phase of the light, which {optics.modality} frames lack. "
             "Choose coherent imaging (--modality), or acquire volumes."
         )
-    if holograms and dimensions == 2:
+    if hologram_planes and dimensions == 2:
         raise SpeckleError(
             "Holograms of a 3D sample need the distance between its planes (--z-step-nm)."
         )
-    if blur is None or (optics.na is not None and optics.emission_nm is not None):
+    if blur is None or states_lens(optics):
         theory = theoretical_blur(optics, dimensions)
         _question_pixel(voxel_nm[-1], theory, optics)
         blur = blur or theoretical_blur(optics, dimensions, vectorial)
@@ -58,14 +53,17 @@ def imaging_model(
                 f"The {name} is {len(part.cutoff_per_nm)}D, but the frames are {dimensions}D. "
                 f"Give a {dimensions}D {name}; frames are 3D if they have a z-step (--z-step-nm)."
             )
-    return ImagingModel(
-        blur,
-        illumination,
-        voxel_nm,
-        pixel_blur=optics.modality == "fluorescence",
-        is_complex=coherent,
-        holograms=holograms,
-    )
+    return ImagingModel(blur, illumination, voxel_nm, signal, hologram_planes)
+
+
+def states_lens(optics: Optics) -> bool:
+    return optics.na is not None and optics.emission_nm is not None
+
+
+def diffraction_limit_nm(optics: Optics, stated: ImagingModel) -> float:
+    """That of the optics as given: a lost aperture must not make a gain easier to claim."""
+    blur = theoretical_blur(optics, 2) if states_lens(optics) else stated.blur
+    return 1 / blur.cutoff_per_nm[-1]
 
 
 def voxel_size_nm(pixel_nm: float | None, z_step_nm: float | None) -> tuple[float, ...]:
@@ -87,33 +85,19 @@ def voxel_size_nm(pixel_nm: float | None, z_step_nm: float | None) -> tuple[floa
 
 def theoretical_blur(optics: Optics, dimensions: int, vectorial: bool = False) -> Blur:
     """The blur of a perfect objective."""
-    if optics.modality == "photoacoustic":
+    if (make := modality_of(optics).blur) is None:
         raise SpeckleError(
-            "Photoacoustic imaging needs the transducer's point spread function. "
+            f"{modality_of(optics).label} imaging needs the transducer's point spread function. "
             "Give an image of a point source (--psf)."
         )
-    pupil = detection_pupil(optics)
-    if optics.modality == "coherent":
-        return CoherentBlur(pupil, dimensions)
-    if dimensions == 3:
-        return DefocusBlur(pupil, vectorial)
-    return Objective.of(pupil) if vectorial else AiryBlur(pupil.na, pupil.wavelength_nm)
+    return make(detection_pupil(optics), dimensions, vectorial)
 
 
-def theoretical_illumination(
-    optics: Optics, dimensions: int, vectorial: bool = False
-) -> Illumination:
+def theoretical_illumination(optics: Optics, dimensions: int, vectorial: bool) -> Illumination:
     """Fully developed speckle."""
-    if optics.modality == "photoacoustic":
+    if (make := modality_of(optics).speckle) is None:
         return UncorrelatedSpeckle(dimensions)
-    pupil = illumination_pupil(optics)
-    if optics.modality == "coherent":
-        return FieldSpeckle(pupil, dimensions)
-    if dimensions == 3:
-        return VolumeSpeckle(pupil, vectorial, is_two_photon(optics))
-    if vectorial:
-        return RealSpeckle.of(pupil, is_two_photon(optics))
-    return PupilSpeckle(pupil.na, pupil.wavelength_nm)
+    return make(illumination_pupil(optics), dimensions, vectorial)
 
 
 def nyquist_nm(blur: Blur) -> tuple[float, ...]:
@@ -131,8 +115,7 @@ def sampling_warnings(model: ImagingModel) -> list[str]:
             "these optics need (Nyquist), so the finest detail is weakened. "
             "Use more magnification or less binning."
         )
-    is_scanned = len(model.voxel_nm) == 3 and not model.holograms
-    if is_scanned and model.voxel_nm[0] > NYQUIST_SLACK * limits_nm[0]:
+    if model.frame_dimensions == 3 and model.voxel_nm[0] > NYQUIST_SLACK * limits_nm[0]:
         warnings.append(
             f"The z-step ({model.voxel_nm[0]:g} nm) is coarser than the {limits_nm[0]:.0f} nm that "
             "these optics need (Nyquist), so the finest detail in depth is weakened. "

@@ -9,6 +9,7 @@ from .._checks import check_positive
 from .._errors import SpeckleError
 from .grid import Grid
 from .measured_bead import isolate_bead, isolate_pulse
+from .model import Blur
 from .spectra import Rings, checked_planes, fourier_sum
 
 SMALLEST_SIDE_PX = 9
@@ -17,13 +18,17 @@ FAINTEST_TRANSFER = 2e-3  # of the peak
 
 
 @dataclass(frozen=True, eq=False)
-class MeasuredBlur:
+class MeasuredBlur(Blur):
     """A sampled point spread function, whose transform can be taken on any grid."""
 
     samples: np.ndarray  # scaled to a peak transfer of 1
     positions_nm: list[np.ndarray]  # along each axis, from the centre
-    cutoff_per_nm: tuple[float, ...]
+    band_per_nm: tuple[float, ...]
     camera_pixel_nm: float  # whose blur is in the samples; 0 for point sampling
+
+    @property
+    def cutoff_per_nm(self) -> tuple[float, ...]:
+        return self.band_per_nm
 
     def transfer(self, grid: Grid) -> np.ndarray:
         frequencies = [axis.ravel() for axis in grid.frequencies_per_nm()]

@@ -1,15 +1,19 @@
 """An illumination known by examples, of which only the mean and the power spectrum are used."""
 
-from dataclasses import dataclass
-from itertools import product
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise, product
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import ndimage
 
 from .._checks import check_positive
 from .._errors import SpeckleError
 from .grid import Grid
-from .spectra import Rings, checked_planes, fourier_sum, mean_power
+from .model import Illumination
+from .projectors import PatternProjector, Projector
+from .real_speckle import KNOTS, SHAPE_PARAMETERS
+from .spectra import Rings, checked_planes, mean_power
 
 SMALLEST_SIDE_PX = 16
 PEAK_OVER_SURROUNDINGS, HARMONIC_OVER_SURROUNDINGS = 30, 1.5
@@ -22,15 +26,18 @@ FAINTEST_BLUR = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
-class MeasuredIllumination:
+class MeasuredIllumination(Illumination):
     """Sharp peaks, as fringes make, and a continuum, as speckle makes."""
 
     peak_frequencies_per_nm: np.ndarray  # (peak, 2), each with its opposite
     peak_variances: np.ndarray
     continuum: np.ndarray  # the variance in each bin of the patterns' FFT
     pixel_nm: float
-    cutoff_per_nm: tuple[float, ...]
-    mean: float = 1.0
+    highest_per_nm: float
+
+    @property
+    def cutoff_per_nm(self) -> tuple[float, ...]:
+        return (self.highest_per_nm,) * 2
 
     def spectrum(self, grid: Grid) -> np.ndarray:
         extent_nm = np.multiply(grid.shape, grid.spacing_nm)
@@ -43,17 +50,45 @@ class MeasuredIllumination:
             np.add.at(variances, tuple((index % grid.shape).T), share * self.peak_variances)
         return variances * variances.size
 
-    def covariance(self, lags_y_nm: np.ndarray, lags_x_nm: np.ndarray) -> np.ndarray:
-        """At every pair of lags, with each peak at its exact frequency rather than on a grid."""
-        frequencies = [fft.fftfreq(n, self.pixel_nm) for n in self.continuum.shape]
-        smooth = fourier_sum(self.continuum, frequencies, [lags_y_nm, lags_x_nm])
-        along_y, along_x = (
-            np.exp(2j * np.pi * np.outer(lags, axis))
-            for lags, axis in zip(
-                (lags_y_nm, lags_x_nm), self.peak_frequencies_per_nm.T, strict=True
-            )
+    def _continuum_on(self, grid: Grid, extent_nm: np.ndarray) -> np.ndarray:
+        if not self.continuum.any():
+            return np.zeros(grid.shape)
+        own_extent_nm = np.multiply(self.continuum.shape, self.pixel_nm)
+        # Averaged over a bin of the grid, where that is wider than one of the patterns'.
+        smooth = ndimage.gaussian_filter(
+            self.continuum, own_extent_nm / extent_nm / 3.5, mode="wrap"
         )
-        return (smooth + (along_y * self.peak_variances) @ along_x.T).real
+        at = [axis * nm for axis, nm in zip(grid.frequencies_per_nm(), own_extent_nm, strict=True)]
+        values = ndimage.map_coordinates(
+            smooth, np.broadcast_arrays(*at), order=1, mode="grid-wrap"
+        )
+        values *= grid.lateral_frequency_per_nm() < self.cutoff_per_nm[-1]
+        return values * self.continuum.sum() / (values.sum() or 1)
+
+
+class Fringes(MeasuredIllumination):
+    """An illumination with most of its variance in sharp peaks: fringes, or a grid of spots."""
+
+    is_random = False
+
+    @cached_property
+    def peak_slopes(self) -> np.ndarray:
+        """Of each peak's log power in each of `RealSpeckle.shape`. Only the radial shape acts."""
+        radius = np.hypot(*self.peak_frequencies_per_nm.T) / self.cutoff_per_nm[-1]
+        slopes = np.zeros((SHAPE_PARAMETERS, len(radius)))
+        slopes[3:-2] = [np.interp(radius, rise, (0, 1)) for rise in pairwise(KNOTS)]
+        return slopes - np.average(slopes, 1, self.peak_variances, keepdims=True)
+
+    def departed(self, departures: np.ndarray) -> "Fringes":
+        gains = np.exp(departures @ self.peak_slopes)
+        return replace(self, peak_variances=self.peak_variances * gains)
+
+    def ranking_spectrum(self, grid: Grid) -> np.ndarray:
+        # They light few components of a flat sample, but any other spreads them over the rest.
+        return np.full(grid.shape, self.spectrum(grid).mean())
+
+    def projector(self, analysis: np.ndarray, window: Grid, seen: tuple[int, ...]) -> Projector:
+        return PatternProjector(analysis, self.patterns(window))
 
     def patterns(self, grid: Grid) -> np.ndarray:
         """Real waves on the grid, not periodic, whose outer products sum to the covariance.
@@ -72,32 +107,6 @@ class MeasuredIllumination:
         # With each frequency's opposite there too, cos + sin does for both quadratures.
         amplitude = np.sqrt(np.concatenate([self.peak_variances, rest[lit]]))
         return amplitude[:, None, None] * (np.cos(phase) + np.sin(phase))
-
-    def _continuum_on(self, grid: Grid, extent_nm: np.ndarray) -> np.ndarray:
-        if not self.continuum.any():
-            return np.zeros(grid.shape)
-        own_extent_nm = np.multiply(self.continuum.shape, self.pixel_nm)
-        # Averaged over a bin of the grid, where that is wider than one of the patterns'.
-        smooth = ndimage.gaussian_filter(
-            self.continuum, own_extent_nm / extent_nm / 3.5, mode="wrap"
-        )
-        at = [axis * nm for axis, nm in zip(grid.frequencies_per_nm(), own_extent_nm, strict=True)]
-        values = ndimage.map_coordinates(
-            smooth, np.broadcast_arrays(*at), order=1, mode="grid-wrap"
-        )
-        values *= grid.lateral_frequency_per_nm() < self.cutoff_per_nm[-1]
-        return values * self.continuum.sum() / (values.sum() or 1)
-
-
-def as_fringes(illumination: object) -> MeasuredIllumination | None:
-    """The illumination, if most of its variance is in sharp peaks."""
-    if isinstance(illumination, MeasuredIllumination):
-        return (
-            illumination
-            if illumination.peak_variances.sum() > illumination.continuum.sum()
-            else None
-        )
-    return None
 
 
 def measured_illumination(patterns: np.ndarray, pixel_nm: float) -> MeasuredIllumination:
@@ -172,8 +181,8 @@ def illumination_from_power(
             "The illumination shows no pattern: it is uniform, only noise, or finer than its "
             "pixels. Give images of the speckle or fringes, with two pixels or more to a grain."
         )
-    cutoffs = (float(cutoff / pixel_nm),) * 2
-    return MeasuredIllumination(frequencies / pixel_nm, variances, continuum, pixel_nm, cutoffs)
+    kind = Fringes if variances.sum() > continuum.sum() else MeasuredIllumination
+    return kind(frequencies / pixel_nm, variances, continuum, pixel_nm, float(cutoff / pixel_nm))
 
 
 def _take_peaks(

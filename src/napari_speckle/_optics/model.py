@@ -1,40 +1,140 @@
-"""The imaging model z = h ⊗ (ρ·E) + ε, as every solver and the simulator see it."""
+"""The imaging model z = h ⊗ (ρ·E) + ε: all that a solver may ask about a microscope."""
 
-from dataclasses import dataclass
-from typing import Protocol
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from math import isfinite
+from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy import fft
 
+from .._errors import SpeckleError
 from .grid import Grid
-from .haze import Haze
+from .projectors import Projector, stationary_projector
+
+if TYPE_CHECKING:
+    from .haze import Haze
+
+# Speckle counts as uncorrelated beyond the last lag at which its correlation reaches this.
+NOTABLE_CORRELATION = 0.02
 
 
-class Blur(Protocol):
+class Blur(ABC):
     """The point spread function h."""
 
+    can_be_fitted = False
+
     @property
+    @abstractmethod
     def cutoff_per_nm(self) -> tuple[float, ...]:
         """The highest frequency passed along each axis."""
 
+    @abstractmethod
     def transfer(self, grid: Grid) -> np.ndarray:
         """The DFT of h centred on the grid's first point, with a peak modulus of 1."""
 
+    def departed(self, departures: np.ndarray) -> "Blur":
+        """With these added to the parameters that a fit may change, if it has any."""
+        return self
 
-class Illumination(Protocol):
-    """The first two moments of the stationary illumination E."""
+
+class Illumination(ABC):
+    """The first two moments of the stationary illumination E. The defaults suit speckle."""
+
+    mean = 1.0  # E₀: 1 for an intensity, 0 for a coherent field
+    # Each frame is a fresh draw, so half of them are a fair sample. Half a set of fringes is not.
+    is_random = True
+    can_be_fitted = False
 
     @property
-    def mean(self) -> float:
-        """1 for an intensity, 0 for a coherent field."""
-
-    @property
+    @abstractmethod
     def cutoff_per_nm(self) -> tuple[float, ...]:
         """The highest frequency present along each axis; infinite if uncorrelated."""
 
+    @abstractmethod
     def spectrum(self, grid: Grid) -> np.ndarray:
         """The DFT of the covariance of E: nonnegative, and its mean is the variance."""
 
-    def __hash__(self) -> int: ...
+    @property
+    def is_correlated(self) -> bool:
+        """If not, the frames identify ρ², and not ρ."""
+        return isfinite(self.cutoff_per_nm[-1])
+
+    def departed(self, departures: np.ndarray) -> "Illumination":
+        """With these added to the parameters that a fit may change, if it has any."""
+        return self
+
+    def with_grain(self, grain_nm: float) -> "Illumination":
+        raise SpeckleError(
+            f"A speckle grain of {grain_nm:g} nm was given, but it applies only to "
+            "2D fluorescence without a measured illumination. Leave it out."
+        )
+
+    def mean_reach_per_nm(self) -> float:
+        """How far it shifts the sample's frequencies, in the mean over directions."""
+        return self.cutoff_per_nm[-1]
+
+    def ranking_spectrum(self, grid: Grid) -> np.ndarray:
+        """That of ρ·E for a typical sample, by which the components of a tile are ranked."""
+        return self.spectrum(grid)
+
+    def projector(self, analysis: np.ndarray, window: Grid, seen: tuple[int, ...]) -> Projector:
+        """For analysis functions on a window, of which a tile sees `seen` points a side."""
+        return stationary_projector(analysis, self.spectrum(self.period(window, seen)))
+
+    def period(self, window: Grid, seen: tuple[int, ...]) -> Grid:
+        """A grid so wide that light which repeats on it is still right across a tile.
+
+        On the window itself, streaks would wrap round and tie the tile's opposite edges together.
+        """
+        if len(seen) == 3:  # a volume's window is most of its cost already
+            return window
+        wide = replace(window, shape=tuple(4 * size for size in window.shape))
+        correlation = np.abs(fft.ifft2(self.spectrum(wide)))
+        notable = np.nonzero(correlation > NOTABLE_CORRELATION * correlation[0, 0])
+        longest = [
+            np.minimum(lags, n - lags).max() for lags, n in zip(notable, wide.shape, strict=True)
+        ]
+        period = np.clip(np.add(seen, longest), window.shape, np.multiply(seen, 2))
+        return replace(window, shape=tuple(period.tolist()))
+
+
+@dataclass(frozen=True)
+class Signal:
+    """What the values of a frame are."""
+
+    dtype: np.dtype
+    # A camera's pixel sums photons over its area. A field or a pressure is sampled at points.
+    counts_photons: bool
+    mean_shows_sample: bool
+    # How far into a frame the PSF carries its edge: further, if the band ends abruptly.
+    edge_nyquist_px: float
+
+    @property
+    def parts(self) -> int:
+        """The real numbers in each value."""
+        return 2 if self.dtype.kind == "c" else 1
+
+    def cast(self, values: np.ndarray) -> np.ndarray:
+        """What an FFT gave, without the imaginary part that a real signal cannot have."""
+        return values if self.parts == 2 else values.real
+
+    def check(self, dtype: np.dtype) -> None:
+        if (dtype.kind == "c") > (self.parts == 2):
+            raise SpeckleError(
+                "The frames are complex, which only coherent frames are. "
+                "Choose coherent imaging (--modality coherent)."
+            )
+        if (dtype.kind == "c") < (self.parts == 2):
+            raise SpeckleError(
+                f"Coherent imaging needs the complex field, but these frames are {dtype}. "
+                "Retrieve the field first, or choose fluorescence (--modality)."
+            )
+
+
+INTENSITY = Signal(np.dtype("f4"), counts_photons=True, mean_shows_sample=True, edge_nyquist_px=2.5)
+PRESSURE = Signal(np.dtype("f4"), counts_photons=False, mean_shows_sample=False, edge_nyquist_px=6)
+FIELD = replace(PRESSURE, dtype=np.dtype("c8"))
 
 
 @dataclass(frozen=True)
@@ -44,23 +144,63 @@ class ImagingModel:
     blur: Blur
     illumination: Illumination
     voxel_nm: tuple[float, ...]
-    # A camera pixel integrates over its area; a field or a pressure is sampled at points.
-    pixel_blur: bool = True
-    is_complex: bool = False
-    # The model is 3D, but a frame is only the plane `depth // 2` of the blurred volume.
-    holograms: bool = False
-    haze: Haze | None = None
+    signal: Signal = INTENSITY
+    # If not 0, the sample has this many planes, and a frame is the field in the middle one.
+    hologram_planes: int = 0
+    haze: "Haze | None" = None
 
     @property
     def pixel_nm(self) -> float:
         return self.voxel_nm[-1]
+
+    @property
+    def frame_dimensions(self) -> int:
+        return 2 if self.hologram_planes else len(self.voxel_nm)
+
+    @property
+    def nyquist_px(self) -> tuple[float, ...]:
+        """The size of a Nyquist pixel, in camera pixels, along each axis."""
+        cutoffs = self.blur.cutoff_per_nm
+        return tuple(0.5 / (c * d) for c, d in zip(cutoffs, self.voxel_nm, strict=True))
+
+    @property
+    def can_be_learnt(self) -> bool:
+        """Whether the frames can correct the model, and test it."""
+        return self.signal.counts_photons and len(self.voxel_nm) == 2
 
     def transfer(self, grid: Grid) -> np.ndarray:
         """The blur's transfer function, with the camera pixel's own."""
         return self.blur.transfer(grid) * self.pixel_transfer(grid)
 
     def pixel_transfer(self, grid: Grid) -> np.ndarray | float:
-        if not self.pixel_blur:
+        if not self.signal.counts_photons:
             return 1.0
         *_, along_y, along_x = grid.frequencies_per_nm()
         return np.sinc(along_y * self.voxel_nm[-2]) * np.sinc(along_x * self.voxel_nm[-1])
+
+    def binned(self, bin_px: int) -> "ImagingModel":
+        """For frames whose pixels are the means of bin × bin. A camera's just get larger."""
+        voxel_nm = (*self.voxel_nm[:-2], *(bin_px * size for size in self.voxel_nm[-2:]))
+        is_plain = self.signal.counts_photons or bin_px == 1
+        blur = self.blur if is_plain else _BinnedBlur(self.blur, self.pixel_nm, bin_px)
+        return replace(self, blur=blur, voxel_nm=voxel_nm)
+
+
+@dataclass(frozen=True)
+class _BinnedBlur(Blur):
+    """A blur that is sampled at points, followed by the mean of bin × bin of them."""
+
+    blur: Blur
+    pixel_nm: float
+    bin_px: int
+
+    @property
+    def cutoff_per_nm(self) -> tuple[float, ...]:
+        return self.blur.cutoff_per_nm
+
+    def transfer(self, grid: Grid) -> np.ndarray:
+        transfer = self.blur.transfer(grid)
+        for frequency in grid.frequencies_per_nm()[-2:]:
+            cycles = frequency * self.pixel_nm
+            transfer = transfer * np.sinc(self.bin_px * cycles) / np.sinc(cycles)
+        return transfer

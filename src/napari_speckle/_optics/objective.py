@@ -7,8 +7,8 @@ import numpy as np
 from scipy import fft
 
 from .grid import Grid
-from .optics import Pupil
-from .pupil import ZERNIKE, ray_cosine, ray_fields
+from .model import Blur
+from .pupil import ZERNIKE, Pupil, ray_cosine, ray_fields
 from .spectra import fourier_sum
 
 MODES = ("defocus", *ZERNIKE)
@@ -25,7 +25,7 @@ _TAIL_SHARE = 1 - (OPEN_SHARE**2).sum() / OPEN_SHARE.sum()
 
 
 @dataclass(frozen=True)
-class Objective:
+class Objective(Blur):
     r"""The PSF of freely rotating dyes.
 
     Notes
@@ -41,6 +41,7 @@ class Objective:
     vectorial_share: float = 1.0
     attenuation: float = 0.0
     waves: tuple[float, ...] = (0.0,) * len(MODES)  # root mean square, by `MODES`
+    can_be_fitted = True
 
     @classmethod
     def of(cls, pupil: Pupil) -> "Objective":
@@ -55,13 +56,12 @@ class Objective:
         spread = _spread(ray_cosine(RADIUS, self.rim_sine))
         return self.wavelength_nm * self.rim_sine / (self.na * spread)
 
-    @property
-    def parameters(self) -> np.ndarray:
-        """What a fit may change: log NA, the vectorial share, the attenuation and the waves."""
-        return np.array([np.log(self.na), self.vectorial_share, self.attenuation, *self.waves])
-
-    def with_parameters(self, values: np.ndarray) -> "Objective":
-        log_na, share, attenuation, *waves = values.tolist()
+    def departed(self, departures: np.ndarray) -> "Objective":
+        """The parameters are log NA, the vectorial share, the attenuation and the waves."""
+        if not departures.any():
+            return self
+        own = (np.log(self.na), self.vectorial_share, self.attenuation, *self.waves)
+        log_na, share, attenuation, *waves = (own + departures).tolist()
         na = float(np.exp(log_na))
         return Objective(na, self.wavelength_nm, self.rim_sine, share, attenuation, tuple(waves))
 
@@ -69,7 +69,7 @@ class Objective:
         return self._transform(_with_tails(self._light[0]), grid)
 
     def pull_back(self, grid: Grid, by_transfer: np.ndarray) -> np.ndarray:
-        """The gradient in `parameters` of Re Σ conj(by_transfer)·transfer(grid)."""
+        """The gradient in the departures of Re Σ conj(by_transfer)·transfer(grid)."""
         psf, fields, pupils, weights = self._light
         bins, frequencies, passed = self._band(grid)
         by_values = by_transfer[bins] * passed

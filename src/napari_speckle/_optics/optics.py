@@ -1,122 +1,129 @@
 """What the user knows of the microscope."""
 
-from dataclasses import dataclass
-from typing import Literal, get_args
+from dataclasses import dataclass, replace
 
-from .._checks import check_number, check_positive
+from .._checks import check_number
+from .._declaration import check_declared, declarations, documented, setting
 from .._errors import SpeckleError
-from .pupil import STEEPEST_SINE
-
-Modality = Literal["fluorescence", "coherent", "photoacoustic"]
-MODALITIES: tuple[Modality, ...] = get_args(Modality)
+from .modalities import MODALITIES, Modality
+from .pupil import Pupil
 
 HIGHEST_NA = 1.7
 WAVELENGTH_RANGE_NM = (100, 20_000)
-# Common dyes are excited about 6 % below their emission: 488/520, 561/600, 640/670.
-USUAL_STOKES_RATIO = 0.94
 # Emission over excitation: of most dyes, of a few such as DAPI at 405 nm, and of any.
 STOKES_SHIFT, LARGE_STOKES_SHIFT, LARGEST_STOKES_SHIFT = 1.1, 1.2, 1.4
 SHORTEST_TWO_PHOTON_NM = 680  # where the range of a titanium-sapphire laser starts
 # (highest NA, refractive index) of air, water, oil and high-index oil objectives.
 USUAL_IMMERSIONS = ((0.95, 1.0), (1.27, 1.333), (1.5, 1.518), (HIGHEST_NA, 1.78))
-
-_NAMES = {
-    "na": "NA",
-    "emission_nm": "emission wavelength",
-    "excitation_nm": "excitation wavelength",
-    "illumination_na": "illumination NA",
-    "immersion_index": "immersion index",
-    "sample_index": "sample's refractive index",
-}
+ESSENTIAL, LIGHT = "Optics", "Light and sample"  # groups of settings
 
 
+@documented
 @dataclass(frozen=True, kw_only=True)
 class Optics:
     """The objective, the light and the kind of imaging.
 
-    Parameters
-    ----------
-    na
-        Numerical aperture of the objective.
-    emission_nm
-        Wavelength in vacuum of the light that reaches the camera.
-    excitation_nm
-        Wavelength of the speckle. By default 0.94 times `emission_nm` in fluorescence, where a
-        longer one means two-photon excitation. Coherent imaging has one wavelength, so either
-        of the two is enough.
-    illumination_na
-        Numerical aperture that the speckle fills. By default `na`.
-    immersion_index
-        Refractive index of the immersion medium. By default that of air up to NA 0.95, of water
-        up to 1.27, and of oil above.
-    sample_index
-        Refractive index around a fluorescent sample, such as 1.34 for cells in water. By default
-        that of the immersion medium. No ray of a higher NA is collected.
-    modality
-        "fluorescence", "coherent" (complex frames) or "photoacoustic". The last takes a
-        measured PSF in place of all the values above.
-
-    Raises
-    ------
-    SpeckleError
-        If a value is impossible, alone or beside another. Values may be left out here; what
-        needs them asks for them.
+    A value that is impossible, alone or beside another, raises `SpeckleError`. Values may be left
+    out here; what needs them asks for them.
     """
 
-    na: float | None = None
-    emission_nm: float | None = None
-    excitation_nm: float | None = None
-    illumination_na: float | None = None
-    immersion_index: float | None = None
-    sample_index: float | None = None
-    modality: Modality = "fluorescence"
+    na: float | None = setting(
+        float,
+        "Objective NA",
+        "The numerical aperture: the number after the slash on the objective, as in 100×/1.49.",
+        is_positive=True,
+        group=ESSENTIAL,
+    )
+    emission_nm: float | None = setting(
+        float,
+        "Emission",
+        "The wavelength that reaches the camera: about 520 for GFP, 610 for mCherry, 670 for Cy5.",
+        unit="nm",
+        is_positive=True,
+        group=ESSENTIAL,
+    )
+    modality: str = setting(
+        str,
+        "Imaging",
+        "Coherent frames hold the light's amplitude and phase. Photoacoustic frames are "
+        "ultrasound images, which have a measured PSF in place of a lens.",
+        "fluorescence",
+        choices=MODALITIES,
+        group=LIGHT,
+    )
+    excitation_nm: float | None = setting(
+        float,
+        "Excitation",
+        "The laser's wavelength. Most dyes are excited 6 % below their emission; a longer one "
+        "means two-photon excitation. Coherent imaging needs only one of the two.",
+        unit="nm",
+        is_positive=True,
+        group=LIGHT,
+        empty="from the emission",
+    )
+    illumination_na: float | None = setting(
+        float,
+        "Illumination NA",
+        "How wide a cone the laser fills. A narrower one makes the speckle's grains coarser.",
+        is_positive=True,
+        group=LIGHT,
+        empty="same as objective",
+    )
+    immersion_index: float | None = setting(
+        float,
+        "Immersion index",
+        "The refractive index between objective and sample. The NA suggests air up to 0.95, "
+        "water up to 1.27 and oil above; silicone is 1.41.",
+        bounds=(1, 2),
+        group=LIGHT,
+        empty="from the NA",
+    )
+    sample_index: float | None = setting(
+        float,
+        "Sample index",
+        "The refractive index around a fluorescent sample: about 1.34 for cells in water, 1.47 "
+        "in glycerol. Away from the coverslip, no ray of a higher NA is collected.",
+        bounds=(1, 2),
+        group=LIGHT,
+        empty="same as immersion",
+    )
 
     def __post_init__(self) -> None:
-        if self.modality not in MODALITIES:
-            raise SpeckleError(
-                f"The modality {self.modality!r} is unknown. Choose from {', '.join(MODALITIES)}."
-            )
-        for field, name in _NAMES.items():
-            if getattr(self, field) is None:
+        check_declared(self)
+        for name, declared in declarations(Optics).items():
+            if declared.kind is not float or (value := getattr(self, name)) is None:
                 continue
-            value = check_positive(name, getattr(self, field))
-            object.__setattr__(self, field, value)  # a plain float, whatever type came in
-            if self.modality == "photoacoustic":
+            if not modality_of(self).has_lens:
                 raise SpeckleError(
-                    f"Photoacoustic imaging has no {name} ({value:g} was given): its resolution "
-                    "is that of the transducer. Leave the value out and give a PSF (--psf)."
+                    f"{modality_of(self).label} imaging has no {name} ({value:g} was given): its "
+                    "resolution is that of the transducer. Leave it out and give a PSF (--psf)."
                 )
-            if field.endswith("_nm"):
-                _check_wavelength(name, value)
-            if field.endswith("_index"):
-                check_number(name, value, 1, 2)
+            if declared.unit == "nm":
+                _check_wavelength(f"{declared.label.lower()} wavelength", value)
         _check_aperture("NA", self.na, self.immersion_index)
         _check_aperture("illumination NA", self.illumination_na, self.immersion_index)
         _check_wavelength_pair(self)
 
 
-@dataclass(frozen=True)
-class Pupil:
-    """One light path, with every default filled in."""
+def modality_of(optics: Optics) -> Modality:
+    return MODALITIES[optics.modality]
 
-    na: float
-    wavelength_nm: float
-    immersion_index: float
-    sample_index: float | None = None  # None: that of the immersion medium
 
-    @property
-    def index(self) -> float:
-        """The refractive index in which the focus forms."""
-        return self.sample_index or self.immersion_index
-
-    @property
-    def collected_na(self) -> float:
-        """The part of the aperture whose rays travel in the sample."""
-        return min(self.na, STEEPEST_SINE * self.index)
-
-    @property
-    def rim_sine(self) -> float:
-        return self.collected_na / self.index
+def filled_in(
+    optics: Optics, na: float | None, emission_nm: float | None, excitation_nm: float | None
+) -> Optics:
+    """With a file's values for those that were left out."""
+    if not modality_of(optics).has_lens:
+        return optics
+    # The file's excitation belongs with the file's emission, and not with another.
+    if optics.emission_nm not in (None, emission_nm) or not modality_of(optics).stokes_ratio:
+        excitation_nm = None
+    return replace(
+        optics,
+        na=optics.na or na,
+        emission_nm=optics.emission_nm or emission_nm,
+        excitation_nm=optics.excitation_nm or excitation_nm,
+    )
 
 
 def is_two_photon(optics: Optics) -> bool:
@@ -136,7 +143,7 @@ def is_doubtful_two_photon(optics: Optics) -> bool:
 def detection_pupil(optics: Optics) -> Pupil:
     """The path from the sample to the camera."""
     wavelength_nm = optics.emission_nm
-    if optics.modality == "coherent":
+    if not modality_of(optics).stokes_ratio:
         wavelength_nm = wavelength_nm or optics.excitation_nm
     return _pupil(optics, optics.na, wavelength_nm)
 
@@ -145,9 +152,9 @@ def illumination_pupil(optics: Optics) -> Pupil:
     """The path from the diffuser to the sample."""
     wavelength_nm = optics.excitation_nm
     if wavelength_nm is None and optics.emission_nm is not None:
-        ratio = USUAL_STOKES_RATIO if optics.modality == "fluorescence" else 1
-        wavelength_nm = ratio * optics.emission_nm
-    return _pupil(optics, optics.illumination_na or optics.na, wavelength_nm)
+        wavelength_nm = (modality_of(optics).stokes_ratio or 1) * optics.emission_nm
+    pupil = _pupil(optics, optics.illumination_na or optics.na, wavelength_nm)
+    return replace(pupil, is_two_photon=is_two_photon(optics))
 
 
 def _pupil(optics: Optics, na: float | None, wavelength_nm: float | None) -> Pupil:
@@ -194,7 +201,7 @@ def _check_wavelength_pair(optics: Optics) -> None:
     emission, excitation = optics.emission_nm, optics.excitation_nm
     if emission is None or excitation is None:
         return
-    if optics.modality == "coherent" and excitation != emission:
+    if not modality_of(optics).stokes_ratio and excitation != emission:
         raise SpeckleError(
             f"Coherent imaging has one wavelength, but the excitation is {excitation:g} nm and "
             f"the emission {emission:g} nm. Give only one of them."

@@ -11,11 +11,6 @@ from typing import Protocol
 import numpy as np
 from scipy import fft
 
-from .coherent import FieldSpeckle
-from .grid import Grid
-from .measured_illumination import as_fringes
-from .model import Illumination
-
 # Of the strongest wave's power.
 FAINTEST_WAVE = 1e-5
 
@@ -26,18 +21,6 @@ class Projector(Protocol):
 
     def adjoint(self, factor: np.ndarray) -> np.ndarray:
         """The real windows whose product with any others equals Re⟨factor, forward(others)⟩."""
-
-
-def projector_for(analysis: np.ndarray, illumination: Illumination, period: Grid) -> Projector:
-    """The fastest projector for analysis functions φ, with axes (component, *window).
-
-    The speckle is taken to repeat with this `period`, which only in 2D may differ from the window.
-    """
-    if (fringes := as_fringes(illumination)) is not None:
-        return PatternProjector(analysis, fringes.patterns(period))
-    if isinstance(illumination, FieldSpeckle) and len(period.shape) == 3:
-        return PropagatedProjector(analysis, illumination.propagation(period))
-    return stationary_projector(analysis, illumination.spectrum(period))
 
 
 def stationary_projector(analysis: np.ndarray, spectrum: np.ndarray) -> Projector:

@@ -5,6 +5,7 @@ A ray is placed by its `radius`, which is 1 at the rim, and its `angle` from the
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -47,3 +48,44 @@ def ray_fields(radius: np.ndarray, angle: np.ndarray, rim_sine: float) -> np.nda
             [mixed, cosine * s * s + c * c, -sine * s],
         ]
     ) / np.sqrt(cosine)
+
+
+@dataclass(frozen=True)
+class Pupil:
+    """One light path, with every default filled in."""
+
+    na: float
+    wavelength_nm: float
+    immersion_index: float
+    sample_index: float | None = None  # None: that of the immersion medium
+    is_two_photon: bool = False
+
+    @property
+    def index(self) -> float:
+        """The refractive index in which the focus forms."""
+        return self.sample_index or self.immersion_index
+
+    @property
+    def collected_na(self) -> float:
+        """The part of the aperture whose rays travel in the sample."""
+        return min(self.na, STEEPEST_SINE * self.index)
+
+    @property
+    def rim_sine(self) -> float:
+        return self.collected_na / self.index
+
+
+def in_sample(pupil: Pupil) -> Pupil:
+    """The rays that travel in the sample, as those of an objective that is immersed in it."""
+    return Pupil(pupil.collected_na, pupil.wavelength_nm, pupil.index)
+
+
+def axial_frequency_per_nm(pupil: Pupil, lateral_per_nm: np.ndarray | float) -> np.ndarray:
+    """The axial frequency of a plane wave, less that of the wave along the axis: at most 0."""
+    radius = pupil.immersion_index / pupil.wavelength_nm
+    return np.sqrt(np.maximum(radius**2 - np.square(lateral_per_nm), 0)) - radius
+
+
+def cap_depth_per_nm(pupil: Pupil) -> float:
+    """The span of axial frequencies that the pupil passes."""
+    return -float(axial_frequency_per_nm(pupil, pupil.na / pupil.wavelength_nm))

@@ -7,7 +7,7 @@ from .grid import Grid
 from .model import Blur
 from .objective import MODES, Objective
 
-# How far each of `Objective.parameters` may plausibly move, and the error of a bead's transfer.
+# How far each parameter of an `Objective` may plausibly move, and the error of a bead's transfer.
 SPREADS = np.array([0.1, 0.1, 0.3, *[0.1] * len(MODES)])
 TRANSFER_ERROR = 0.02
 STARTS = 4
@@ -22,7 +22,7 @@ def nearest_objective(measured: Blur, stated: Objective) -> Objective:
 
     def errors(values: np.ndarray) -> np.ndarray:
         *departures, y, x, brightness = values
-        objective = stated.with_parameters(stated.parameters + SPREADS * departures)
+        objective = stated.departed(SPREADS * departures)
         shift = np.exp(2j * np.pi * (y * along_y + x * along_x))
         # Clearing the background takes some of a bead's faint halo, which only changes its sum.
         error = ((1 + brightness) * objective.transfer(grid) * shift - target).ravel()[1:]
@@ -33,4 +33,4 @@ def nearest_objective(measured: Blur, stated: Objective) -> Objective:
     starts[:, -3:] = 0
     fits = (optimize.least_squares(errors, start, ftol=1e-3, max_nfev=20) for start in starts)
     best = min(fits, key=lambda fit: fit.cost).x
-    return stated.with_parameters(stated.parameters + SPREADS * best[: len(SPREADS)])
+    return stated.departed(SPREADS * best[: len(SPREADS)])

@@ -7,19 +7,20 @@ import numpy as np
 from scipy import fft
 
 from .grid import Grid
+from .model import Illumination
 from .objective import ANGLE, OPEN_SHARE, PUPIL_RADIUS_BINS, RADIUS, SIDE
-from .optics import Pupil
-from .pupil import ray_fields
+from .pupil import STEEPEST_SINE, Pupil, ray_fields
 
 # Over the cutoff. They crowd near zero, where an annulus or a zero order makes a narrow peak.
 KNOTS = (0, 0.08, 0.2, 0.35, 0.5, 0.7, 1)
 SHAPE_PARAMETERS = 3 + len(KNOTS) - 1 + 2
 NEARLY_ALL = 0.95
+DIRECTIONS = np.radians(np.arange(0, 180, 5))
 _RADII = (np.arange(200) + 0.5) / 200
 
 
 @dataclass(frozen=True)
-class RealSpeckle:
+class RealSpeckle(Illumination):
     r"""An intensity of mean 1, scaled to a variance of 1. Its contrast is measured apart.
 
     Notes
@@ -36,14 +37,18 @@ class RealSpeckle:
     is_two_photon: bool = False
     # Σ as its mean and its two shears, g's rise from knot to knot, and q's cosine and sine.
     shape: tuple[float, ...] = (0.0,) * SHAPE_PARAMETERS
-    mean: float = 1.0
+    can_be_fitted = True
 
     @classmethod
-    def of(cls, pupil: Pupil, is_two_photon: bool) -> "RealSpeckle":
-        return cls(pupil.collected_na, pupil.wavelength_nm, pupil.rim_sine, is_two_photon)
+    def of(cls, pupil: Pupil) -> "RealSpeckle":
+        return cls(pupil.collected_na, pupil.wavelength_nm, pupil.rim_sine, pupil.is_two_photon)
 
-    def with_shape(self, values: np.ndarray) -> "RealSpeckle":
-        return replace(self, shape=tuple(values.tolist()))
+    def departed(self, departures: np.ndarray) -> "RealSpeckle":
+        return replace(self, shape=tuple((self.shape + departures).tolist()))
+
+    def with_grain(self, grain_nm: float) -> "RealSpeckle":
+        na = self.wavelength_nm / (2 * grain_nm)
+        return replace(self, na=na, rim_sine=min(self.rim_sine * na / self.na, STEEPEST_SINE))
 
     @property
     def cutoff_per_nm(self) -> tuple[float, ...]:
@@ -64,14 +69,17 @@ class RealSpeckle:
             density *= np.exp(np.minimum(radius, 1) ** 2 * turn.real)
         return density
 
-    def reach_per_nm(self, directions: np.ndarray) -> np.ndarray:
-        """The frequency within which nearly all the variance lies, along angles from the x axis."""
-        stretched = self._stretch_nm @ np.array([np.sin(directions), np.cos(directions)])
+    def mean_reach_per_nm(self) -> float:
+        return float(self.reach_per_nm().mean())
+
+    def reach_per_nm(self) -> np.ndarray:
+        """The frequency within which nearly all the variance lies, along each of `DIRECTIONS`."""
+        stretched = self._stretch_nm @ np.array([np.sin(DIRECTIONS), np.cos(DIRECTIONS)])
         return _holding_radius(self._radial(_RADII)) / np.linalg.norm(stretched, axis=0)
 
-    def grain_nm(self, directions: np.ndarray) -> np.ndarray:
+    def grain_nm(self) -> np.ndarray:
         """The finest period of the evenly filled pupil whose speckle would reach as far."""
-        reach = self.reach_per_nm(directions)
+        reach = self.reach_per_nm()
         # A narrower pupil has shallower rays, whose speckle is more nearly scalar.
         even = _holding_radius(_profile(self.rim_sine, False)) * 2 * self.na / self.wavelength_nm
         rim_sine = self.rim_sine * min(1, round(float(reach.max()) / even, 2))

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 
 from .._optics.grid import Grid
-from .._optics.imaging import sampling_warnings
+from .._optics.imaging import diffraction_limit_nm, sampling_warnings
 from .._optics.model import ImagingModel
 from .._optics.optics import Optics, detection_pupil, is_doubtful_two_photon, is_two_photon
-from .._optics.real_speckle import RealSpeckle
+from .._solvers import Estimator
 from .._solvers.blocks import Region
+from .._solvers.estimator import HalfFit, Tuning
 from .._statistics.resolution import MOST_REACH, RingCorrelation
-from .estimate import BlockFit, HalfFit, Tuning, curve_of
 from .learning import Learnt
-from .optics_report import DIRECTIONS, describe_optics
-from .settings import Method
+from .optics_report import describe_optics
+from .solver_tasks import BlockFit
 from .source import Source
 from .support import Support
 
@@ -50,13 +50,13 @@ class Findings:
     learnt: Learnt | None
 
     @classmethod
-    def of(cls, traces: Traces, method: Method, tuning: Tuning) -> "Findings":
+    def of(cls, traces: Traces, estimator: Estimator, tuning: Tuning) -> "Findings":
         calibration, halves = traces.source.calibration, traces.halves
         model = traces.source.camera_model(traces.patch)
         warnings = [*sampling_warnings(calibration.model), *calibration.warnings]
-        limit_nm = _diffraction_limit_nm(calibration.model, traces.optics)
+        limit_nm = diffraction_limit_nm(traces.optics, calibration.model)
         entry: dict[str, Any] = {
-            "method": method,
+            "method": estimator.name,
             "frames": traces.source.frames.shape[0],
             "calibration": calibration.summary(),
             "diffraction_limit_nm": limit_nm,
@@ -81,33 +81,20 @@ class Findings:
                 entry["calibration"]["speckle_grain_nm"] = optics["speckle_grain_range_nm"][0]
         if traces.fits[0].misfit is not None:
             entry["model_check"] = _model_check(traces.support, warnings)
-        if method in ("kld", "variance"):
+        if estimator.caveat is None:
             entry["regularisation"] = tuning.regularisation
             entry["convergence"] = _convergence(traces.fits, warnings)
             entry |= _resolution(model, limit_nm, halves, tuning, warnings)
             entry["measured_in_region"] = [
                 edge for span in traces.patch[-2:] for edge in (span.start, span.stop)
             ]
-        elif method == "deconvolution":
-            warnings.append("This image is a deconvolved wide field. It is not super-resolved.")
         else:
-            warnings.append(
-                "The square-root method fades at the edges, does not measure its resolution, and "
-                "is noisier than the default. Use the default method for an image to publish."
-            )
-        is_modulated = method != "deconvolution" and model.pixel_blur
+            warnings.append(estimator.caveat)
+        is_modulated = estimator.uses_speckle and model.signal.mean_shows_sample and bool(halves)
         if is_modulated:
             entry |= _light(model, tuning, halves, warnings)
         contrast = tuning.contrast if is_modulated else None
         return cls(contrast, entry | {"warnings": warnings}, traces.learnt)
-
-
-def _diffraction_limit_nm(stated: ImagingModel, optics: Optics) -> float:
-    """That of the optics as given: a lost aperture must not make a gain easier to claim."""
-    if optics.modality != "fluorescence" or None in (optics.na, optics.emission_nm):
-        return 1 / stated.blur.cutoff_per_nm[-1]
-    pupil = detection_pupil(optics)
-    return pupil.wavelength_nm / (2 * pupil.na)
 
 
 def _two_photon(optics: Optics, warnings: list[str]) -> dict[str, Any]:
@@ -167,7 +154,7 @@ def _resolution(
     cutoff = model.blur.cutoff_per_nm[-1]
 
     def curve(images: list[np.ndarray]) -> RingCorrelation:
-        return curve_of(images, halves[0], model)
+        return halves[0].ring_correlation(images, model)
 
     images = tuned = curve([half.sample for half in halves])
     if any(half.delivered is not None for half in halves):
@@ -177,7 +164,9 @@ def _resolution(
     lesser = replace(
         images, correlation=np.minimum(images.correlation, variances.correlation) * left
     )
-    theory = min(MOST_REACH, 1 + _speckle_reach_per_nm(model) / cutoff, tuning.band_per_nm / cutoff)
+    theory = min(
+        MOST_REACH, 1 + model.illumination.mean_reach_per_nm() / cutoff, tuning.band_per_nm / cutoff
+    )
     reach = min(lesser.reach(), theory)
     is_gain = reach * cutoff * limit_nm >= LEAST_GAIN
     if not is_gain:
@@ -198,13 +187,6 @@ def _resolution(
             "most_per_um": 1000 * cutoff * theory,
         },
     }
-
-
-def _speckle_reach_per_nm(model: ImagingModel) -> float:
-    """How far the speckle shifts the sample's frequencies, in the mean over directions."""
-    if isinstance(model.illumination, RealSpeckle):
-        return float(model.illumination.reach_per_nm(DIRECTIONS).mean())
-    return model.illumination.cutoff_per_nm[-1]
 
 
 def _light(

@@ -10,9 +10,9 @@ from .._optics.domains import plan
 from .._optics.optics import Optics
 from .._simulation.simulation import simulation_steps
 from .._simulation.simulation_setup import example_microscope, example_set_up
+from .._solvers.estimator import FEWEST_FRAMES
 from .._statistics.resolution import ring_correlation
 from .._steps import Steps, part_of, relay
-from .plan import FEWEST_FRAMES
 from .run import reconstruction_steps
 from .settings import Settings
 

@@ -6,11 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._optics.measured_illumination import MeasuredIllumination, as_fringes
-from .._optics.objective import Objective
-from .._optics.real_speckle import RealSpeckle
+from .._optics.measured_illumination import Fringes
 from .._solvers.blocks import Region
-from .._solvers.field import nyquist_px
 from .._solvers.learning.joint import Patch
 from .._solvers.learning.optics_fit import (
     TILE_NYQUIST_PX,
@@ -42,9 +39,10 @@ class Learnt:
     is_shared: bool = False  # with the first image of the series
 
     @property
-    def periodic_light(self) -> MeasuredIllumination | None:
+    def periodic_light(self) -> Fringes | None:
         """What was found in place of speckle."""
-        return as_fringes(self.fit.illumination) if self.freedom.speckle else None
+        light = self.fit.illumination
+        return light if self.freedom.speckle and isinstance(light, Fringes) else None
 
     def applied_to(self, source: Source) -> Source:
         start = _with_model(source, blur=self.fit.blur, illumination=self.fit.illumination)
@@ -55,8 +53,8 @@ def freedom_of(source: Source, stated_na: float | None) -> Freedom:
     """What was stated is fitted, unless the user says otherwise. What was measured is kept."""
     model, known = source.calibration.model, source.calibration.known
     return Freedom(
-        psf=isinstance(model.blur, Objective) and known.correct_na,
-        speckle=isinstance(model.illumination, RealSpeckle) and known.speckle_grain_nm is None,
+        psf=model.blur.can_be_fitted and known.correct_na,
+        speckle=model.illumination.can_be_fitted and known.speckle_grain_nm is None,
         stated_na=stated_na,
     )
 
@@ -66,7 +64,7 @@ def lay_out_patches(source: Source, activity: np.ndarray, field: Region) -> list
 
     That of the liveliest cell comes first.
     """
-    tile_px = round(TILE_NYQUIST_PX * nyquist_px(source.model)[-1]) * source.bin_px
+    tile_px = round(TILE_NYQUIST_PX * source.model.nyquist_px[-1]) * source.bin_px
     cells, sides = [], []
     for span in field:
         tiles = (span.stop - span.start) // tile_px
@@ -92,7 +90,7 @@ def learn_optics(
     centre, half_size = _middle(field), np.array([(s.stop - s.start) / 2 for s in field])
     light = None
     if freedom.speckle:
-        side = round(SPECTRUM_NYQUIST_PX * nyquist_px(source.calibration.model)[-1])
+        side = round(SPECTRUM_NYQUIST_PX * source.calibration.model.nyquist_px[-1])
         window = liveliest(activity, [side] * 2, field, source.frames.shape[1:])
         observation = yield from part_of(source.observe(window), 0, 0)
         light = yield from part_of(find_periodic_light(observation), 0, 0)

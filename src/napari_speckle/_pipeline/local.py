@@ -1,13 +1,13 @@
-"""Running tasks on this computer, through Dask's local scheduler."""
+"""Running tasks on this computer, in threads or in processes."""
 
 import threading
 from collections.abc import Generator, Iterator, Sequence
-from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, ThreadPoolExecutor, wait
 from contextlib import closing, contextmanager
 from importlib import import_module
-from queue import Empty, SimpleQueue
 from typing import Any
 
+from loky import ProcessPoolExecutor
 from threadpoolctl import threadpool_limits
 
 from .._errors import SpeckleError
@@ -15,12 +15,6 @@ from .tasks import POLL_S, Executor, Task, Update
 
 # A process that has had no task for this long ends, so none outlives a killed parent by more.
 IDLE_S = 120
-
-
-def core_count() -> int:
-    from dask.system import cpu_count
-
-    return int(cpu_count())
 
 
 @contextmanager
@@ -38,8 +32,6 @@ def local_executor(workers: int, in_processes: bool) -> Iterator[Executor]:
 
 def _start_processes(workers: int) -> Any:
     # Unlike multiprocessing, loky neither forks nor runs the user's script again.
-    from loky import ProcessPoolExecutor
-
     one_thread = {"OPENBLAS_NUM_THREADS": "1"}
     processes = ProcessPoolExecutor(workers, timeout=IDLE_S, initializer=_prepare, env=one_thread)
     processes.submit(int)  # they start up while the stack is calibrated
@@ -50,58 +42,39 @@ def _prepare() -> None:
     import signal
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent to handle
-    import_module(f"{__package__}.estimate")
+    import_module(f"{__package__}.stages")
 
 
 def _run(tasks: Sequence[Task], workers: int, processes: Any) -> Generator[Update, None, None]:
-    from dask.threaded import get
-
-    finished: SimpleQueue[tuple[int, Any] | BaseException] = SimpleQueue()
     fractions, stop = [0.0] * len(tasks), threading.Event()
 
-    def in_process(index: int) -> None:
-        if not stop.is_set():
-            finished.put((index, processes.submit(tasks[index].run).result()))
-
-    def in_thread(index: int) -> None:
+    def in_thread(index: int) -> Any:
         with closing(tasks[index].start()) as steps:
             while not stop.is_set():
                 try:
                     fractions[index] = max(fractions[index], next(steps))
                 except StopIteration as end:
-                    finished.put((index, end.value))
-                    return
+                    return end.value
+        return None
 
-    def schedule() -> None:
-        work = in_thread if processes is None else in_process
-        # Dask starts with the last key, and a preview should fill in from the top.
-        graph = {("task", -index): (work, index) for index in range(len(tasks))}
-        with ThreadPoolExecutor(workers, "napari-speckle") as pool:
-            try:
-                get(graph, list(graph), pool=pool)
-            except BaseException as error:
-                finished.put(error)
-
-    threading.Thread(target=schedule, daemon=True).start()
+    threads = ThreadPoolExecutor(workers, "napari-speckle")
     try:
-        for _ in tasks:
-            while (item := _next_or_none(finished)) is None:
+        waiting = {
+            processes.submit(task.run) if processes else threads.submit(in_thread, index): index
+            for index, task in enumerate(tasks)
+        }
+        while waiting:
+            done, _ = wait(waiting, POLL_S, FIRST_COMPLETED)
+            if not done:
                 yield Update(sum(fractions) / len(tasks))
-            if isinstance(item, BrokenExecutor):
-                raise SpeckleError(
-                    "A worker process ended abruptly, most likely for lack of memory. Close other "
-                    "programs, or use fewer workers (--workers)."
-                ) from item
-            if isinstance(item, BaseException):
-                raise item
-            fractions[item[0]] = 1
-            yield Update(sum(fractions) / len(tasks), *item)
+            for future in done:
+                fractions[index := waiting.pop(future)] = 1
+                yield Update(sum(fractions) / len(tasks), index, future.result())
+    except BrokenExecutor as error:
+        raise SpeckleError(
+            "A worker process ended abruptly, most likely for lack of memory. Close other "
+            "programs, or use fewer workers (--workers)."
+        ) from error
     finally:
         stop.set()
-
-
-def _next_or_none(queue: SimpleQueue[Any]) -> Any:
-    try:
-        return queue.get(timeout=POLL_S)
-    except Empty:
-        return None
+        threads.shutdown(wait=False, cancel_futures=True)

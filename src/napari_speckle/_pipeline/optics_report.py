@@ -10,7 +10,7 @@ from .._optics.grid import Grid
 from .._optics.model import Blur, ImagingModel
 from .._optics.objective import MODES, Objective
 from .._optics.optics import Optics, detection_pupil, illumination_pupil
-from .._optics.real_speckle import RealSpeckle
+from .._optics.real_speckle import DIRECTIONS, RealSpeckle
 from .._solvers.learning.parameters import WAVES, with_departures
 from .learning import Learnt
 
@@ -23,7 +23,6 @@ WATER_NA_RANGE = (1.25, 1.4)
 NOTABLE_LOST_APERTURE = 0.93
 # Of the finest grain that the stated optics allow, and of one direction's over another's.
 NOTABLY_COARSER = 1.5
-DIRECTIONS = np.radians(np.arange(0, 180, 5))
 
 # The modes behind each aberration, its name, and what to do about it.
 ABERRATIONS = {
@@ -94,7 +93,7 @@ def describe_optics(
         if fits:
             findings += _aberration_findings(entry, is_thick=model.haze is not None)
     if isinstance(model.illumination, RealSpeckle):
-        grains_nm = model.illumination.grain_nm(DIRECTIONS)
+        grains_nm = model.illumination.grain_nm()
         entry["speckle_grain_range_nm"] = [float(grains_nm.min()), float(grains_nm.max())]
         if learnt.freedom.speckle and fits:
             findings += _speckle_findings(grains_nm, optics)

@@ -2,7 +2,7 @@
 
 import os
 from dataclasses import dataclass, replace
-from math import pi, prod
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -13,20 +13,15 @@ from .._errors import SpeckleError
 from .._io import Stack, read_stack
 from .._memory import memory_limit, require_memory
 from .._optics.model import ImagingModel
-from .._optics.optics import Optics
+from .._optics.optics import Optics, filled_in, modality_of
+from .._solvers import ESTIMATORS, Estimator
 from .._solvers.blocks import Region, lay_out_blocks
-from .._solvers.field import Field, nyquist_px
-from .._solvers.square_root import MOST_FREQUENCIES
+from .._solvers.field import Field
 from .._steps import Steps
 from .references import build_model, known_calibration
 from .series import Series, split_series
-from .settings import Method, Settings
+from .settings import Settings
 
-# Two halves must each have a variance.
-FEWEST_FRAMES = 4
-# The largest volume that the KLD takes, in Nyquist voxels.
-MOST_KLD_VOXELS = 20_000
-MOST_HOLOGRAM_POINTS = 60_000
 # Working memory of a block, and of the frames' calibration, for each point of its grid.
 BLOCK_BYTES_PER_POINT = 600
 CALIBRATION_BYTES_PER_PIXEL = 120
@@ -44,7 +39,7 @@ class Plan:
     stack: Stack
     series: Series
     settings: Settings
-    method: Method
+    estimator: Estimator
     models: tuple[ImagingModel, ...]  # one a channel
     known: KnownCalibration
     wanted: Region
@@ -62,23 +57,22 @@ class Plan:
 
     @property
     def learns_optics(self) -> bool:
-        model = self.models[0]
-        return model.pixel_blur and len(model.voxel_nm) == 2 and self.method != "deconvolution"
+        return self.models[0].can_be_learnt and self.estimator.uses_speckle
 
     @property
     def checks_fit(self) -> bool:
-        return self.learns_optics and self.method in ("kld", "variance")
+        return self.learns_optics and self.estimator.caveat is None
 
     @property
     def psf_shape(self) -> tuple[int, int]:
-        widest_px = max(nyquist_px(model)[-1] for model in self.models)
+        widest_px = max(model.nyquist_px[-1] for model in self.models)
         side = 2 * round(PSF_RADIUS_NYQUIST_PX * widest_px * self.settings.upsample) + 1
         return side, side
 
     @property
     def is_squared(self) -> bool:
         """Uncorrelated speckle identifies ρ², and not ρ."""
-        return bool(np.isinf(self.models[0].illumination.cutoff_per_nm[-1]))
+        return not self.models[0].illumination.is_correlated
 
     @property
     def field_shape(self) -> tuple[int, ...]:
@@ -128,7 +122,7 @@ def make_plan(stack: Stack, settings: Settings) -> Steps[Plan]:
     series = split_series(stack, settings)
     check_frames(series.first)
     optics = _optics_by_channel(stack, series, settings)
-    _check_modality(series, optics[0])
+    modality_of(optics[0]).signal.check(series.first.dtype)
     z_step_nm = None
     if settings.volumes or settings.hologram_planes:
         z_step_nm = settings.z_step_nm or stack.z_step_nm
@@ -142,15 +136,15 @@ def make_plan(stack: Stack, settings: Settings) -> Steps[Plan]:
     for channel in optics:
         models.append((yield from build_model(channel, pixel_nm, z_step_nm, settings, known)))
     wanted = _wanted_region(series.first.shape[1:], settings)
-    method = _method(settings, optics[0], models, wanted, series.first.frame_count)
+    estimator = _estimator(settings, models, wanted, series.first.frame_count)
     filled = replace(
         settings,
         optics=optics if len(optics) > 1 else optics[0],
         pixel_nm=pixel_nm,
         z_step_nm=settings.z_step_nm or stack.z_step_nm,
-        method=method,
+        method=estimator.name,
     )
-    return Plan(stack, series, filled, method, tuple(models), known, wanted)
+    return Plan(stack, series, filled, estimator, tuple(models), known, wanted)
 
 
 def _optics_by_channel(stack: Stack, series: Series, settings: Settings) -> tuple[Optics, ...]:
@@ -162,42 +156,15 @@ def _optics_by_channel(stack: Stack, series: Series, settings: Settings) -> tupl
             "Give one wavelength for each channel, or one for all."
         )
 
-    def filled(optics: Optics, channel: int) -> Optics:
-        if optics.modality == "photoacoustic":
-            return optics
-        emission, excitation = (
-            values[channel]
-            if len(values) == count
-            else values[0]
-            if len(set(values)) == 1
-            else None
-            for values in (stack.emission_nm, stack.excitation_nm)
-        )
-        # The file's excitation belongs with the file's emission, and not with another.
-        if optics.emission_nm not in (None, emission) or optics.modality == "coherent":
-            excitation = None
-        return replace(
-            optics,
-            na=optics.na or stack.na,
-            emission_nm=optics.emission_nm or emission,
-            excitation_nm=optics.excitation_nm or excitation,
-        )
+    def stated(values: tuple[float, ...], channel: int) -> float | None:
+        if len(values) == count:
+            return values[channel]
+        return values[0] if len(set(values)) == 1 else None
 
-    return tuple(filled(optics, channel) for channel, optics in enumerate(given))
-
-
-def _check_modality(series: Series, optics: Optics) -> None:
-    is_complex = series.first.dtype.kind == "c"
-    if is_complex and optics.modality != "coherent":
-        raise SpeckleError(
-            f"The frames are complex, which {optics.modality} frames are not. "
-            "Choose coherent imaging (--modality coherent)."
-        )
-    if optics.modality == "coherent" and not is_complex:
-        raise SpeckleError(
-            f"Coherent imaging needs the complex field, but these frames are {series.first.dtype}. "
-            "Retrieve the field first, or choose fluorescence (--modality)."
-        )
+    return tuple(
+        filled_in(optics, stack.na, stated(stack.emission_nm, n), stated(stack.excitation_nm, n))
+        for n, optics in enumerate(given)
+    )
 
 
 def _wanted_region(shape: tuple[int, ...], settings: Settings) -> Region:
@@ -211,53 +178,12 @@ def _wanted_region(shape: tuple[int, ...], settings: Settings) -> Region:
     return (*(slice(0, size) for size in shape[:-2]), slice(top, bottom), slice(left, right))
 
 
-def _method(
-    settings: Settings, optics: Optics, models: list[ImagingModel], wanted: Region, frame_count: int
-) -> Method:
+def _estimator(
+    settings: Settings, models: list[ImagingModel], wanted: Region, frame_count: int
+) -> Estimator:
+    default = next(name for name, each in ESTIMATORS.items() if each.is_default_for(models[0]))
+    estimator = ESTIMATORS[settings.method or default]
     sizes = [span.stop - span.start for span in wanted]
-    steps = np.min([nyquist_px(model) for model in models], axis=0)[-len(sizes) :]
-    nyquist_sizes = np.divide(sizes, steps)
-    is_large_volume = settings.volumes and nyquist_sizes.prod() > MOST_KLD_VOXELS
-    is_acoustic = optics.modality == "photoacoustic"
-    method = settings.method or ("variance" if is_acoustic or settings.volumes else "kld")
-
-    if frame_count < FEWEST_FRAMES and method != "deconvolution":
-        raise SpeckleError(
-            f"There are only {frame_count} frames, and speckle statistics need at least "
-            f"{FEWEST_FRAMES}. Record 100 or more, or choose --method deconvolution."
-        )
-    if method == "deconvolution" and optics.modality != "fluorescence":
-        raise SpeckleError(
-            f"Deconvolution works on the mean of fluorescence frames; that of {optics.modality} "
-            "frames shows little or nothing. Leave out --method."
-        )
-    if method == "kld" and is_large_volume:
-        raise SpeckleError(
-            f"This volume has {nyquist_sizes.prod():,.0f} Nyquist voxels, and the KLD takes "
-            f"{MOST_KLD_VOXELS:,} at most. Choose --method variance, or a smaller --region."
-        )
-    if settings.hologram_planes:
-        points = settings.hologram_planes * prod(nyquist_sizes)
-        if method != "kld":
-            raise SpeckleError(
-                f"Depth lies in the correlations between a hologram's pixels, which the {method} "
-                "method does not use. Leave out --method."
-            )
-        if points > MOST_HOLOGRAM_POINTS:
-            raise SpeckleError(
-                f"These holograms span {points:,.0f} voxels, and at most {MOST_HOLOGRAM_POINTS:,} "
-                "can be solved. Choose fewer planes or a smaller --region."
-            )
-    if method == "square-root":
-        if is_acoustic:
-            raise SpeckleError(
-                "The square root needs speckle no finer than the PSF, which photoacoustic speckle "
-                "is. Leave out --method."
-            )
-        frequencies = pi / 4 * prod(nyquist_sizes + 12)
-        if frequencies > MOST_FREQUENCIES:
-            raise SpeckleError(
-                f"This field has about {frequencies:,.0f} frequencies, and the square root takes "
-                f"{MOST_FREQUENCIES:,} at most. Choose a smaller --region, or another method."
-            )
-    return method
+    steps = np.min([model.nyquist_px for model in models], axis=0)[-len(sizes) :]
+    estimator.check(models[0], np.divide(sizes, steps), frame_count)
+    return estimator

@@ -8,15 +8,13 @@ from .._calibration import KnownCalibration, slide_illumination
 from .._errors import SpeckleError
 from .._io import Stack, read_stack
 from .._memory import require_memory
-from .._optics.imaging import imaging_model, theoretical_blur
+from .._optics.imaging import imaging_model, states_lens, theoretical_blur
 from .._optics.measured_blur import measured_blur
 from .._optics.measured_illumination import measured_illumination
 from .._optics.model import Blur, Illumination, ImagingModel
 from .._optics.objective import Objective
-from .._optics.optics import Optics, detection_pupil
-from .._optics.pupil import STEEPEST_SINE
+from .._optics.optics import Optics, detection_pupil, modality_of
 from .._optics.pupil_retrieval import nearest_objective
-from .._optics.real_speckle import RealSpeckle
 from .._steps import Steps
 from .series import split_series
 from .settings import Reference, Settings
@@ -32,12 +30,12 @@ def build_model(
     """The imaging model, with whatever was measured in place of the theory."""
     blur = None if settings.psf is None else _blur(settings.psf, optics, z_step_nm, settings)
     illumination: Illumination | None = None
-    if (
-        settings.illumination is not None or settings.slide is not None
-    ) and optics.modality != "fluorescence":
+    if (settings.illumination is not None or settings.slide is not None) and not modality_of(
+        optics
+    ).signal.counts_photons:
         raise SpeckleError(
-            f"Measured illumination describes intensity patterns, which {optics.modality} "
-            "imaging does not use. Leave it out."
+            "Measured illumination describes intensity patterns, which only fluorescence uses. "
+            "Leave it out."
         )
     if settings.illumination is not None:
         stack = _opened(settings.illumination)
@@ -62,32 +60,20 @@ def build_model(
         z_step_nm=z_step_nm,
         blur=blur,
         illumination=illumination,
-        holograms=settings.hologram_planes is not None,
+        hologram_planes=settings.hologram_planes or 0,
         vectorial=True,
     )
     if settings.refine_psf:
-        model = replace(model, blur=_starting_objective(model, optics))
-    return model if known.speckle_grain_nm is None else _with_grain(model, known.speckle_grain_nm)
-
-
-def _starting_objective(model: ImagingModel, optics: Optics) -> Objective:
-    if optics.modality != "fluorescence" or len(model.voxel_nm) != 2:
-        raise SpeckleError(
-            "A PSF is refined only on 2D fluorescence frames. Keep it as given (--no-refine-psf)."
-        )
-    return nearest_objective(model.blur, Objective.of(detection_pupil(optics)))
-
-
-def _with_grain(model: ImagingModel, grain_nm: float) -> ImagingModel:
-    speckle = model.illumination
-    if not isinstance(speckle, RealSpeckle):
-        raise SpeckleError(
-            f"A speckle grain of {grain_nm:g} nm was given, but it applies only to "
-            "2D fluorescence without a measured illumination. Leave it out."
-        )
-    na = speckle.wavelength_nm / (2 * grain_nm)
-    rim_sine = min(speckle.rim_sine * na / speckle.na, STEEPEST_SINE)
-    return replace(model, illumination=replace(speckle, na=na, rim_sine=rim_sine))
+        if not model.can_be_learnt:
+            raise SpeckleError(
+                "A PSF is refined only on 2D fluorescence frames. "
+                "Keep it as given (--no-refine-psf)."
+            )
+        start = nearest_objective(model.blur, Objective.of(detection_pupil(optics)))
+        model = replace(model, blur=start)
+    if known.speckle_grain_nm is not None:
+        model = replace(model, illumination=model.illumination.with_grain(known.speckle_grain_nm))
+    return model
 
 
 def known_calibration(settings: Settings) -> KnownCalibration:
@@ -118,14 +104,15 @@ def known_calibration(settings: Settings) -> KnownCalibration:
 
 def _blur(psf: Reference, optics: Optics, z_step_nm: float | None, settings: Settings) -> Blur:
     stack = _opened(psf)
-    has_lens = optics.na is not None and optics.emission_nm is not None
     return measured_blur(
         _pixels(stack),
         _pixel_nm(stack, settings.psf_pixel_nm, "PSF", "--psf-pixel-nm"),
         z_step_nm=stack.z_step_nm,
         volume=z_step_nm is not None,
-        signed=optics.modality != "fluorescence",
-        cutoff_per_nm=theoretical_blur(optics, 2).cutoff_per_nm[-1] if has_lens else None,
+        signed=not modality_of(optics).signal.counts_photons,
+        cutoff_per_nm=theoretical_blur(optics, 2).cutoff_per_nm[-1]
+        if states_lens(optics)
+        else None,
     )
 
 

@@ -5,7 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from .._io import Stack
-from .._optics.optics import detection_pupil, illumination_pupil, is_two_photon
+from .._optics.optics import detection_pupil, illumination_pupil, is_two_photon, modality_of
+from .._solvers import ESTIMATORS
 from .optics_report import ABERRATIONS
 from .plan import Plan
 from .settings import REFERENCES, Settings
@@ -14,14 +15,6 @@ CITATION = (
     'Idier, Labouesse, Allain, Liu, Bourguignon and Sentenac, "On the super-resolution capacity '
     'of imagers using unknown speckle illuminations"'
 )
-METHOD_PHRASES = {
-    "kld": "minimising the Kullback-Leibler divergence between the measured and the "
-    "modelled mean and covariance of the frames",
-    "variance": "matching the variance of the filtered frames, as in random illumination "
-    "microscopy (Mangeat et al., Cell Reports Methods, 2021)",
-    "square-root": "taking the matrix square root of the covariance of the frames",
-    "deconvolution": "Wiener deconvolution of the mean frame, which does not extend the resolution",
-}
 
 
 def reference_files(settings: Settings) -> list[Path]:
@@ -97,7 +90,7 @@ def _image_warnings(images: list[dict[str, Any]]) -> list[str]:
 def _methods_paragraph(plan: Plan, images: list[dict[str, Any]]) -> str:
     settings = plan.settings
     methods = dict.fromkeys(image["method"] for image in images)
-    how = ", or by ".join(METHOD_PHRASES[method] for method in methods)
+    how = ", or by ".join(ESTIMATORS[method].phrase for method in methods)
     what = "The square of the sample's absorption was" if plan.is_squared else "Images were"
     sentences = [
         f"{what} reconstructed from {images[0]['frames']} "
@@ -151,7 +144,7 @@ def _optics_phrase(plan: Plan, images: list[dict[str, Any]]) -> str:
     else:
         pupils = [detection_pupil(optics) for optics in channels]
         wavelengths = " and ".join(f"{pupil.wavelength_nm:g}" for pupil in pupils)
-        light = "vectorial" if channels[0].modality == "fluorescence" else "scalar"
+        light = modality_of(channels[0]).light
         parts.append(
             f"the {light} point spread function of an objective of NA {pupils[0].na:g} "
             f"detecting at {wavelengths} nm"

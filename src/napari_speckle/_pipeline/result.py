@@ -8,6 +8,7 @@ import numpy as np
 
 from .._io import save_image
 from .._io.atomic import PathLike
+from .._solvers import ESTIMATORS, Estimator
 from .settings import Settings
 from .settings_file import settings_to_record
 
@@ -78,8 +79,8 @@ def result_record(result: Reconstruction) -> dict[str, Any]:
 def result_title(result: Reconstruction) -> str:
     if result.report.get("quantity") == "sample squared":
         return "ρ²"
-    methods = {image["method"] for image in result.report.get("images", [])}
-    return "deconvolved" if methods == {"deconvolution"} else "reconstruction"
+    titles = {ESTIMATORS[image["method"]].title for image in result.report.get("images", [])}
+    return titles.pop() if len(titles) == 1 else Estimator.title
 
 
 def widefield_axes(result: Reconstruction) -> str:

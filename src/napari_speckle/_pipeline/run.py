@@ -9,13 +9,14 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
+from loky import cpu_count
 
 from .._checks import check_count
 from .._errors import SpeckleError
 from .._steps import finish, relay
 from .cluster import cluster_executor
 from .findings import Findings
-from .local import core_count, local_executor
+from .local import local_executor
 from .plan import Plan, StackLike, as_stack, make_plan
 from .report import build_report, input_files
 from .result import Progress, Reconstruction
@@ -91,7 +92,7 @@ def reconstruction_steps(
             f"The settings must be a Settings, such as Settings(optics=...), "
             f"not {type(settings).__name__}."
         )
-    cores = core_count() if workers is None else check_count("number of workers", workers)
+    cores = cpu_count() if workers is None else check_count("number of workers", workers)
     opened = as_stack(stack, settings)
     plan = yield from relay(make_plan(opened, settings), lambda _: Progress(0.0, "Checking"))
     cores = plan.affordable_workers(cores)
@@ -229,13 +230,11 @@ def _job(plan: Plan, result: Reconstruction, index: Index, findings: dict[Index,
         frames=plan.series.stacks[index],
         optics=plan.optics[channel],
         model=plan.models[channel],
-        learns_optics=plan.learns_optics,
         first_optics=first.learnt if first else None,
         known=plan.known,
         settings=plan.settings,
-        method=plan.method,
+        estimator=plan.estimator,
         wanted=plan.wanted,
-        is_squared=plan.is_squared,
         image=result.image[index],
         widefield=result.widefield[index],
         uncertainty=None if result.uncertainty is None else result.uncertainty[index],

@@ -2,44 +2,13 @@
 
 from dataclasses import dataclass
 from itertools import product
-from typing import Any
 
-import numpy as np
-
+from .._calibration.frames import FrameView
 from .._errors import SpeckleError
 from .._io import AmbiguousAxis, Stack, choose_frame_axis
 from .._io.axes import describe
 from .._simulation.provenance import recorded_frame_axis
 from .settings import Settings
-
-
-@dataclass(frozen=True, eq=False)
-class FrameView:
-    """One stack of a series as (frame, [z,] y, x). Nothing is read until it is sliced."""
-
-    data: Any
-    fixed: tuple[int, ...]  # the index on each axis of `data`; on the frame axis, the first frame
-    kept: tuple[int, ...]  # the axes of `data` that the view has, in the view's order
-    frame_count: int
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return (self.frame_count, *(self.data.shape[axis] for axis in self.kept[1:]))
-
-    @property
-    def dtype(self) -> np.dtype:
-        return np.dtype(self.data.dtype)
-
-    def __getitem__(self, key: slice | tuple[slice, ...]) -> np.ndarray:
-        frames, *region = key if isinstance(key, tuple) else (key,)
-        region += [slice(None)] * (len(self.kept) - 1 - len(region))
-        first, (start, stop, step) = self.fixed[self.kept[0]], frames.indices(self.frame_count)
-        index: list[int | slice] = list(self.fixed)
-        for axis, span in zip(
-            self.kept, [slice(first + start, first + stop, step), *region], strict=True
-        ):
-            index[axis] = span
-        return np.asarray(self.data[tuple(index)]).transpose(np.argsort(np.argsort(self.kept)))
 
 
 @dataclass(frozen=True, eq=False)

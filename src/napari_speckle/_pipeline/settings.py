@@ -2,130 +2,232 @@
 
 import os
 from dataclasses import dataclass, field
+from math import inf
 from pathlib import Path
-from typing import Literal, get_args
 
 from .._calibration import KnownCalibration
-from .._checks import check_count, check_number, check_positive, check_upsample
+from .._calibration.known import CALIBRATION
+from .._checks import HIGHEST_UPSAMPLE, check_count
+from .._declaration import check_declared, declarations, documented, setting
 from .._errors import SpeckleError
 from .._io import Stack
-from .._optics.optics import Optics
+from .._optics.optics import ESSENTIAL, LIGHT, Optics
+from .._solvers import ESTIMATORS
 
-Method = Literal["kld", "variance", "deconvolution", "square-root"]
-METHODS: tuple[Method, ...] = get_args(Method)
 MOST_SHARPNESS = 2.0
 SHARPNESS_STEP = 3.0
 
 # An image that goes with the frames: a file, or what was read from one.
 Reference = str | os.PathLike[str] | Stack
-REFERENCES = (
-    "psf",
-    "illumination",
-    "slide",
-    "gain_map",
-    "offset_map",
-    "variance_map",
-    "noise_spectrum",
-)
+RESULT, SERIES, MEASURED, MAPS = "Result", "Time series and 3D", "Measured optics", "Camera maps"
 
 
+@documented
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Settings:
     """How to reconstruct. Only the optics are needed, and a file may hold even those.
 
-    Attributes
-    ----------
-    optics
-        One `Optics`, or one for each channel. Values left out are taken from the file.
-    pixel_nm, z_step_nm
-        The sampling in the sample, if the file's is missing or wrong.
-    method
-        "kld" (the best), "variance" (fast), "deconvolution" (of the mean: no gain in
-        resolution) or "square-root" (non-iterative, for small fields). By default "kld", but
-        "variance" for photoacoustic frames and for volumes.
-    upsample
-        Result pixels along the side of a camera pixel.
-    sharpness
-        From −2 (smoother) to 2 (sharper). Each unit divides the regularisation by 3.
-    regularisation
-        The weight of the roughness penalty. By default it is chosen on held-out frames.
-    uncertainty
-        Also estimate the result's noise, from two halves of the frames. Takes three times as long.
-    region
-        (top, bottom, left, right) in camera pixels, as in ``[top:bottom, left:right]``.
-    frame_axis
-        The letter of the axis along which the speckle changes, if that is in doubt.
-    window_frames, window_step
-        Make one image from each `window_frames` frames, every `window_step` frames. By
-        default the windows are consecutive.
-    volumes
-        The planes along Z share one 3D speckle. Otherwise each plane is solved alone.
-    hologram_planes
-        The frames are coherent holograms of a sample this many z-steps deep.
-    psf
-        An image or z-stack of one bead, in place of the blur that is fitted to the frames.
-    refine_psf
-        Only start from the bead, and fit the blur to 2D fluorescence frames from there.
-    illumination
-        Example patterns, whose mean and spectrum replace those of ideal speckle.
-    slide
-        Frames of a thin uniform slide, which serve the same end.
-    psf_pixel_nm, illumination_pixel_nm
-        The pixel size of `psf`, and of `illumination` or `slide`, if their files lack it.
-    gain_map, offset_map, variance_map
-        An sCMOS camera's maps, in counts per photon, counts and counts².
-    noise_spectrum
-        An image of the power of stationary noise; see `KnownCalibration`.
-    calibration
-        Values to use in place of those found from the frames.
+    `optics` is one `Optics`, or one for each channel; what they leave out is taken from the file.
+    `calibration` holds values to use in place of those found from the frames. An image, such as
+    `psf`, is a file's name or a `Stack`.
     """
 
     optics: Optics | tuple[Optics, ...] = field(default_factory=Optics)
-    pixel_nm: float | None = None
-    z_step_nm: float | None = None
-    method: Method | None = None
-    upsample: int = 2
-    sharpness: float = 0.0
-    regularisation: float | None = None
-    uncertainty: bool = False
-    region: tuple[int, int, int, int] | None = None
-    frame_axis: str | None = None
-    window_frames: int | None = None
-    window_step: int | None = None
-    volumes: bool = False
-    hologram_planes: int | None = None
-    psf: Reference | None = None
-    refine_psf: bool = False
-    illumination: Reference | None = None
-    slide: Reference | None = None
-    psf_pixel_nm: float | None = None
-    illumination_pixel_nm: float | None = None
-    gain_map: Reference | None = None
-    offset_map: Reference | None = None
-    variance_map: Reference | None = None
-    noise_spectrum: Reference | None = None
+    pixel_nm: float | None = setting(
+        float,
+        "Pixel size",
+        "The size of one camera pixel in the sample: the camera's pixel pitch times the binning, "
+        "divided by the magnification. 6.5 µm at 100× is 65 nm.",
+        unit="nm",
+        is_positive=True,
+        group=ESSENTIAL,
+    )
+    z_step_nm: float | None = setting(
+        float,
+        "Z-step",
+        "The distance between the planes of a 3D sample.",
+        unit="nm",
+        is_positive=True,
+        group=LIGHT,
+    )
+    method: str | None = setting(
+        str,
+        "Method",
+        "Automatic is the KLD, except for photoacoustics and volumes. Variance is several "
+        "times faster and a little less sharp. Deconvolution sharpens the wide field but gains no "
+        "resolution. The square root is a direct formula for small fields.",
+        choices=ESTIMATORS,
+        group=RESULT,
+        empty="Automatic",
+    )
+    upsample: int = setting(
+        int,
+        "Finer pixels",
+        "How many pixels of the result span one of the camera's. Two hold all the detail if the "
+        "camera's pixels are fine enough; more only make the picture smoother.",
+        2,
+        bounds=(1, HIGHEST_UPSAMPLE),
+        group=RESULT,
+    )
+    sharpness: float = setting(
+        float,
+        "Sharpness",
+        "At 0, the balance between noise and detail is chosen from the frames. Lower is smoother, "
+        "and higher is sharper but grainier. Each unit divides the smoothing weight by 3.",
+        0.0,
+        bounds=(-MOST_SHARPNESS, MOST_SHARPNESS),
+        group=RESULT,
+    )
+    regularisation: float | None = setting(
+        float,
+        "Smoothing weight",
+        "The regularisation: higher is smoother. It has no unit, and is best left to be chosen "
+        "from the frames. Fix it to treat several stacks exactly alike.",
+        is_positive=True,
+        group=CALIBRATION,
+        empty="auto",
+        found_as="regularisation",
+    )
+    uncertainty: bool = setting(
+        bool,
+        "Add an uncertainty layer",
+        "Also estimate how much each pixel would vary if the acquisition were repeated, in the "
+        "result's units. It takes three times as long.",
+        False,
+        group=RESULT,
+    )
+    region: tuple[int, int, int, int] | None = setting(
+        tuple,
+        "Region",
+        "The part to reconstruct, in camera pixels: top, bottom, left and right, as in "
+        "[top:bottom, left:right].",
+        group=RESULT,
+        empty="the whole field",
+    )
+    frame_axis: str | None = setting(
+        str,
+        "Frame axis",
+        "The letter of the axis along which the speckle changes, if that is in doubt.",
+        group=SERIES,
+    )
+    window_frames: int | None = setting(
+        int,
+        "Window",
+        "Cuts a long recording into a film: one image is made from this many frames.",
+        unit="frames",
+        bounds=(2, inf),
+        group=SERIES,
+        empty="all frames",
+    )
+    window_step: int | None = setting(
+        int,
+        "Step",
+        "How far each window starts after the last. Less than the window makes them overlap.",
+        unit="frames",
+        bounds=(1, inf),
+        group=SERIES,
+        empty="one window",
+    )
+    volumes: bool = setting(
+        bool,
+        "Planes share one speckle (3D)",
+        "The speckle stood still during each z-stack, which gains resolution in depth too. "
+        "Otherwise every plane is reconstructed on its own.",
+        False,
+        group=SERIES,
+    )
+    hologram_planes: int | None = setting(
+        int,
+        "Hologram depth",
+        "For coherent frames of a thick sample: how many z-steps deep it is.",
+        unit="planes",
+        bounds=(2, inf),
+        group=SERIES,
+        empty="flat sample",
+    )
+    psf: Reference | None = setting(
+        Path,
+        "PSF",
+        "An image or z-stack of one small bead, in place of the blur that the frames show. "
+        "Photoacoustics needs one: the image of a point source.",
+        group=MEASURED,
+        empty="from the frames",
+    )
+    refine_psf: bool = setting(
+        bool,
+        "Refine it on the frames",
+        "Use the bead only as a start, since the sample's depth and focus change the PSF. "
+        "Otherwise it is kept as given.",
+        False,
+        group=MEASURED,
+    )
+    psf_pixel_nm: float | None = setting(
+        float,
+        "PSF pixel",
+        "The pixel size of the bead's image in the sample.",
+        unit="nm",
+        is_positive=True,
+        group=MEASURED,
+        empty="from its file",
+    )
+    illumination: Reference | None = setting(
+        Path,
+        "Patterns",
+        "A stack of example illumination patterns. Only their mean and their grain are used, so "
+        "they need not be those of the frames.",
+        group=MEASURED,
+        empty="from the frames",
+    )
+    slide: Reference | None = setting(
+        Path,
+        "Uniform slide",
+        "Frames of a thin, evenly fluorescent slide under the same speckle, in place of patterns.",
+        group=MEASURED,
+        empty="none",
+    )
+    illumination_pixel_nm: float | None = setting(
+        float,
+        "Their pixel",
+        "The pixel size of the patterns or of the slide in the sample.",
+        unit="nm",
+        is_positive=True,
+        group=MEASURED,
+        empty="from their file",
+    )
+    gain_map: Reference | None = setting(
+        Path,
+        "Gain map",
+        "An sCMOS camera's gain for each pixel, in counts per photon, cropped as the frames are.",
+        group=MAPS,
+        empty="none",
+    )
+    offset_map: Reference | None = setting(
+        Path,
+        "Offset map",
+        "The mean of many dark frames, in counts, cropped as the frames are.",
+        group=MAPS,
+        empty="none",
+    )
+    variance_map: Reference | None = setting(
+        Path,
+        "Variance map",
+        "The variance of many dark frames, in counts², cropped as the frames are.",
+        group=MAPS,
+        empty="none",
+    )
+    noise_spectrum: Reference | None = setting(
+        Path,
+        "Noise spectrum",
+        "For noise that neighbouring pixels share, such as stripes: an image of its power in "
+        "counts², with zero frequency in the corner, whose mean is the variance of a pixel.",
+        group=MAPS,
+        empty="white noise",
+    )
     calibration: KnownCalibration = field(default_factory=KnownCalibration)
 
     def __post_init__(self) -> None:
-        self._check_types()
-        if self.method is not None and self.method not in METHODS:
-            raise SpeckleError(
-                f"The method {self.method!r} is unknown. Choose from {', '.join(METHODS)}."
-            )
-        check_upsample(self.upsample)
-        check_number("sharpness", self.sharpness, -MOST_SHARPNESS, MOST_SHARPNESS)
-        for name in (
-            "pixel_nm",
-            "z_step_nm",
-            "regularisation",
-            "psf_pixel_nm",
-            "illumination_pixel_nm",
-        ):
-            if getattr(self, name) is not None:
-                check_positive(f"setting {name}", getattr(self, name))
-        for name, least in (("window_frames", 2), ("window_step", 1), ("hologram_planes", 2)):
-            if getattr(self, name) is not None:
-                check_count(f"setting {name}", getattr(self, name), least)
+        check_declared(self)
+        self._check_parts()
         if self.window_step is not None and self.window_frames is None:
             raise SpeckleError(
                 "A window step needs a window. Give its length too (--window-frames)."
@@ -143,13 +245,10 @@ class Settings:
             raise SpeckleError(
                 "Frames are either volumes or 2D holograms. Leave out one of the two settings."
             )
-        for name in REFERENCES:
-            if isinstance(file := getattr(self, name), str | os.PathLike):
-                object.__setattr__(self, name, Path(file).absolute())
         if self.region is not None:
             self._check_region()
 
-    def _check_types(self) -> None:
+    def _check_parts(self) -> None:
         optics = self.optics
         if isinstance(optics, list):
             object.__setattr__(self, "optics", optics := tuple(optics))
@@ -160,20 +259,17 @@ class Settings:
             )
         if len({one.modality for one in each}) > 1:
             raise SpeckleError("The channels differ in modality. Reconstruct each on its own.")
-        kinds: list[tuple[str, type | tuple[type, ...], str]] = [
-            ("uncertainty", bool, "true or false"),
-            ("refine_psf", bool, "true or false"),
-            ("volumes", bool, "true or false"),
-            ("frame_axis", (str, type(None)), "a letter"),
-            ("calibration", KnownCalibration, "a KnownCalibration"),
-            *(
-                (name, (str, os.PathLike, Stack, type(None)), "a file name or a Stack")
-                for name in REFERENCES
-            ),
-        ]
-        for name, kind, wanted in kinds:
-            if not isinstance(value := getattr(self, name), kind):
-                raise SpeckleError(f"The setting {name} must be {wanted}, not {value!r:.60}.")
+        if not isinstance(known := self.calibration, KnownCalibration):
+            raise SpeckleError(
+                f"The setting calibration must be a KnownCalibration, not {known!r:.60}."
+            )
+        for name in REFERENCES:
+            if isinstance(image := getattr(self, name), str | os.PathLike):
+                object.__setattr__(self, name, Path(image).absolute())
+            elif not isinstance(image, Stack | None):
+                raise SpeckleError(
+                    f"The setting {name} must be a file name or a Stack, not {image!r:.60}."
+                )
 
     def _check_region(self) -> None:
         region = self.region
@@ -186,3 +282,9 @@ class Settings:
                 "The bottom must exceed the top, and the right the left."
             )
         object.__setattr__(self, "region", (top, bottom, left, right))
+
+
+REFERENCES = tuple(name for name, each in declarations(Settings).items() if each.kind is Path)
+# All that a flag or a row of the form can set.
+DECLARED = declarations(Optics, KnownCalibration, Settings)
+GROUPS = (ESSENTIAL, LIGHT, RESULT, SERIES, MEASURED, MAPS, CALIBRATION)

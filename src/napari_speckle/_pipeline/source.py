@@ -12,11 +12,9 @@ from scipy import fft
 from .._calibration import Calibration
 from .._calibration.frames import Frames
 from .._calibration.outliers import OutlierMeter
-from .._optics.grid import Grid
-from .._optics.measured_illumination import as_fringes
 from .._optics.model import ImagingModel
 from .._solvers.blocks import Region
-from .._solvers.field import Field, nyquist_px
+from .._solvers.field import Field
 from .._solvers.learning.parameters import COUNT, FieldOptics, with_departures
 from .._solvers.observation import RUNS, Observation
 from .._solvers.resample import resample, resample_nonnegative
@@ -31,25 +29,6 @@ BIN_NYQUIST_PX = 0.67
 DOUBTFUL_SHARE = 0.05
 
 
-@dataclass(frozen=True)
-class BinnedBlur:
-    """A blur that is sampled at points, followed by the mean of bin × bin of them."""
-
-    model: ImagingModel
-    bin_px: int
-
-    @property
-    def cutoff_per_nm(self) -> tuple[float, ...]:
-        return self.model.blur.cutoff_per_nm
-
-    def transfer(self, grid: Grid) -> np.ndarray:
-        transfer = self.model.transfer(grid)
-        for frequency in grid.frequencies_per_nm()[-2:]:
-            cycles = frequency * self.model.pixel_nm
-            transfer = transfer * np.sinc(self.bin_px * cycles) / np.sinc(cycles)
-        return transfer
-
-
 @dataclass(frozen=True, eq=False)
 class Source:
     """The solvers see values divided by `unit`, so a stack's scale changes nothing."""
@@ -57,25 +36,18 @@ class Source:
     frames: Frames
     calibration: Calibration
     unit: float
-    hologram_planes: int
     optics: FieldOptics | None = None  # once they have been learnt
 
     @cached_property
     def bin_px(self) -> int:
         if self.calibration.known.noise_spectrum is not None:
             return 1
-        wanted = int(BIN_NYQUIST_PX * nyquist_px(self.calibration.model)[-1])
+        wanted = int(BIN_NYQUIST_PX * self.calibration.model.nyquist_px[-1])
         return max(1, min(wanted, min(self.frames.shape[-2:]) // 4))
 
     @cached_property
     def model(self) -> ImagingModel:
-        model = self.calibration.model
-        if self.bin_px == 1:
-            return model
-        voxel_nm = (*model.voxel_nm[:-2], *(self.bin_px * size for size in model.voxel_nm[-2:]))
-        # A bin of a camera's pixels is one larger pixel.
-        blur = model.blur if model.pixel_blur else BinnedBlur(model, self.bin_px)
-        return replace(model, blur=blur, voxel_nm=voxel_nm)
+        return self.calibration.model.binned(self.bin_px)
 
     def departures(self, region: Region) -> np.ndarray:
         """The learnt optics at the middle of a region."""
@@ -93,9 +65,7 @@ class Source:
         """A region of all the frames, or of half 0 or 1 of them, with the optics of its `core`."""
         pixels = prod(span.stop - span.start for span in region)
         # Half of a set of fringes is no set, so it is their noise that is split.
-        splits_noise = (
-            half is not None and as_fringes(self.calibration.model.illumination) is not None
-        )
+        splits_noise = half is not None and not self.model.illumination.is_random
         spans = frame_spans(
             self.frames.shape[0], max(1, CHUNK_VALUES // pixels), None if splits_noise else half
         )
@@ -119,7 +89,7 @@ class Source:
             rough_mean.shape, self.calibration.excess_cutoff_per_px or stated_cutoff
         )
         # Only a camera's white noise is known well enough to tell a fault from it.
-        is_metered = model.pixel_blur and self.calibration.known.noise_spectrum is None
+        is_metered = model.signal.counts_photons and self.calibration.known.noise_spectrum is None
         cache, total, done = [], np.zeros(()), 0
         for chunk in read():
             total = total + chunk.sum(axis=0)
@@ -138,7 +108,7 @@ class Source:
         noise, doubt = (self._binned(variance) / self.bin_px**2 for variance in (noise, doubt))
         fitted = with_departures(self.model, self.departures(core or region))
         observation = Observation(
-            field=Field.around(fitted, noise.shape, self.hologram_planes),
+            field=Field.around(fitted, noise.shape),
             chunks=(lambda: cache) if cache else (lambda: map(for_solver, read())),
             frame_count=count,
             mean=for_solver(mean),
@@ -160,9 +130,8 @@ class Source:
             points * before for points, (before, _) in zip(zoom, field.margins_px, strict=True)
         ]
         sizes = [span.stop - span.start for span in region]
-        if self.hologram_planes:
-            starts[0] -= upsample * (self.hologram_planes // 2)
-            sizes.insert(0, self.hologram_planes)
+        if planes := self.model.hologram_planes:  # they fill the grid's depth
+            starts[0], sizes = 0, [planes, *sizes]
         crop = tuple(
             slice(start, start + upsample * size) for start, size in zip(starts, sizes, strict=True)
         )
@@ -186,7 +155,7 @@ class Source:
             *leading, height, width = images.shape
             images = images[..., : height - height % size, : width - width % size]
             images = images.reshape(*leading, height // size, size, -1, size).mean(axis=(-3, -1))
-        return images[..., None, :, :] if self.hologram_planes else images
+        return images[..., None, :, :] if self.model.hologram_planes else images
 
     def _correlation(self, observation: Observation) -> np.ndarray | None:
         if (spectrum := self.calibration.known.noise_spectrum) is None:
@@ -194,8 +163,9 @@ class Source:
         covariance = fft.ifft2(spectrum) / self.unit**2
         correlation = covariance / max(observation.typical_noise_variance(), covariance[0, 0].real)
         correlation[0, 0] = 1  # photon noise, which is white, makes up the rest
-        correlation = correlation if self.model.is_complex else correlation.real
-        return correlation.reshape((1,) * (observation.mean.ndim - 2) + spectrum.shape)
+        return self.model.signal.cast(correlation).reshape(
+            (1,) * (observation.mean.ndim - 2) + spectrum.shape
+        )
 
 
 def frame_spans(count: int, longest: int, half: int | None = None) -> list[slice]:

@@ -2,43 +2,33 @@
 
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, replace
+from functools import partial
 from math import inf, prod
-from statistics import geometric_mean
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import ndimage
 
 from .._calibration import KnownCalibration
 from .._calibration.frames import Frames
-from .._optics.measured_illumination import as_fringes
 from .._optics.model import ImagingModel
 from .._optics.optics import Optics
+from .._solvers import Deconvolution, Estimator
 from .._solvers.blocks import Block, Region, blend, grown, lay_out_blocks, within
-from .._solvers.field import nyquist_px
-from .._solvers.tuning import KLD_LADDER, VARIANCE_LADDER
-from .estimate import (
-    BlockFit,
-    HalfFit,
-    Tuning,
-    Wish,
-    curve_of,
-    fit_block,
-    tune_kld,
-    tune_variance,
-)
+from .._solvers.estimator import HalfFit, Tuning, Wish
 from .findings import Findings, Traces
 from .learning import Learnt, freedom_of, learn_optics
 from .optics_report import psf_image
-from .settings import SHARPNESS_STEP, Method, Settings
+from .settings import SHARPNESS_STEP, Settings
+from .solver_tasks import BlockFit, Round, fit_block, tune_half
 from .support import HOPELESS_APERTURE, Support, patch_up
 from .survey import PATCH_NYQUIST_PX, Survey, survey
 from .tasks import Task
 
+# The noise is averaged over about this distance: the least that holds several independent values.
 UNCERTAINTY_SIGMA_NYQUIST_PX = 1.5
-# A deconvolution is damped by the square of the error that its transfer function may have.
-PLAIN = Tuning(regularisation=0.01**2, contrast=1.0, uses_mean=True, level=1.0)
-DOUBTFUL = replace(PLAIN, regularisation=0.07**2)
+# What is shown in place of detail that the frames do not support.
+PLAIN, DOUBTFUL = Deconvolution(), Deconvolution(transfer_error=0.07)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,13 +50,11 @@ class Job:
     frames: Frames
     optics: Optics
     model: ImagingModel
-    learns_optics: bool
     first_optics: Learnt | None  # of the channel's first image, for the rest to share
     known: KnownCalibration
     settings: Settings
-    method: Method
+    estimator: Estimator
     wanted: Region
-    is_squared: bool
     image: np.ndarray
     widefield: np.ndarray
     uncertainty: np.ndarray | None
@@ -74,76 +62,112 @@ class Job:
     misfit: np.ndarray | None
 
 
-Stages = Generator[Stage, list[Any], Findings]
+T = TypeVar("T")
+Stages = Generator[Stage, list[Any], T]
 
 
 class Run:
     """Yields each stage of a job, and is sent that stage's results."""
 
     def __init__(self, job: Job) -> None:
-        self._job = job
-        self._blocks = self._lay_out(job.model, (inf, inf))
+        self._job, known = job, job.known
+        self._blocks = self._lay_out((inf, inf))
         self._zoom = (job.settings.upsample,) * len(job.wanted)
-        self._sharpening = SHARPNESS_STEP**job.settings.sharpness
-        self._costs, self._spent = self._relative_costs(), 0.0
+        sharpening = SHARPNESS_STEP**job.settings.sharpness
+        wish = Wish(
+            job.settings.regularisation, sharpening, known.speckle_contrast, known.haze_fraction
+        )
+        self._chain = [(job.estimator, wish)]
+        while earlier := self._chain[0][0].forerunner(job.model, self._chain[0][1]):
+            self._chain.insert(0, earlier)
+        self._progress = _Progress(job, [each for each, _ in self._chain], self._blocks)
 
-    def stages(self) -> Stages:
-        job = self._job
-        arguments = (job.model, job.known, job.wanted, job.settings.hologram_planes or 0)
+    def stages(self) -> Stages[Findings]:
+        job, progress = self._job, self._progress
         found: Survey
-        (found,) = yield self._stage("Calibrating", [Task(survey, job.frames, arguments)])
+        calibrating = Task(survey, job.frames, (job.model, job.known, job.wanted))
+        (found,) = yield progress.stage("Calibrating", [calibrating], progress.calibrating)
         job.widefield[...] = found.widefield
-        # Fitting frames that hold no speckle would invent detail.
-        is_plain = job.model.pixel_blur and not found.source.calibration.has_speckle
-        *earlier, method = _methods_in_order("deconvolution" if is_plain else job.method, job.model)
+        if job.model.signal.mean_shows_sample and not found.source.calibration.has_speckle:
+            self._chain = [(PLAIN, Wish())]  # fitting frames without speckle would invent detail
+        estimator = self._chain[-1][0]
 
         learnt = None
         steady_px: tuple[float, ...] = (inf, inf)
-        if job.learns_optics and not is_plain:
+        if job.psf is not None and estimator.uses_speckle:
             learnt = yield from self._learn(found)
             found = replace(found, source=learnt.applied_to(found.source))
             steady_px = learnt.optics.steady_lengths_px()
-            self._blocks = self._lay_out(job.model, steady_px)
-        self._patch = found.tuning_patch(job.model, steady_px)
+            self._blocks = self._lay_out(steady_px)
+        self._source, self._patch = found.source, found.tuning_patch(job.model, steady_px)
 
         halves: list[HalfFit] = []
-        tunings: dict[Method, Tuning] = {}  # of each method that is run on the blocks, in order
+        rounds: list[Round] = []
         fits: list[BlockFit] = []
-        for step in (*earlier, method):
-            halves, tunings[step] = yield from self._tune(found, step, halves, tunings)
-            fits = yield self._block_stage(found, step, tunings[step], fits)
+        for step, wish in self._chain:
+            if (tuning := step.preset) is None:
+                halves, tuning = yield from self._tune(step, wish, halves)
+            is_last = step is estimator
+            is_tested = is_last and job.misfit is not None and step.caveat is None
+            rounds.append(Round(step, tuning, job.settings.upsample, None, not is_last, is_tested))
+            stage = self._block_stage("Refining" if fits else "First image", rounds[-1], fits)
+            fits = yield replace(stage, show=partial(self._show, tuning))
         self._blend(fits, job.image)
-        support = yield from self._keep_supported(found, fits, tunings[method], learnt)
+        support = yield from self._keep_supported(fits, rounds[-1].tuning, learnt)
         if support.is_withheld:
-            method, tunings = "deconvolution", {"deconvolution": DOUBTFUL}
+            rounds = [self._doubtful_round]
         if job.psf is not None:
-            job.psf[...] = psf_image(
-                found.source.camera_model(job.wanted), job.psf.shape, job.settings.upsample
-            )
+            model = self._source.camera_model(job.wanted)
+            job.psf[...] = psf_image(model, job.psf.shape, job.settings.upsample)
         if job.uncertainty is not None:
-            job.uncertainty[...] = yield from self._uncertainty(found, tunings)
-        traces = Traces(found.source, job.optics, self._patch, halves, fits, learnt, support)
-        return Findings.of(traces, method, tunings[method])
+            job.uncertainty[...] = yield from self._uncertainty(rounds)
+        traces = Traces(self._source, job.optics, self._patch, halves, fits, learnt, support)
+        return Findings.of(traces, rounds[-1].estimator, rounds[-1].tuning)
 
-    def _lay_out(self, model: ImagingModel, longest_px: tuple[float, ...]) -> list[Block]:
+    @property
+    def _doubtful_round(self) -> Round:
+        return Round(DOUBTFUL, DOUBTFUL.preset, self._job.settings.upsample)
+
+    def _lay_out(self, longest_px: tuple[float, ...]) -> list[Block]:
         job = self._job
         shape = job.frames.shape[1:]
-        if job.method == "square-root" or model.holograms:
+        # A hologram spreads each point of its sample over the whole frame.
+        if job.estimator.needs_whole_field or job.model.hologram_planes:
             return [Block(grown(job.wanted, 4, shape), job.wanted, 1)]
-        return lay_out_blocks(model, shape, job.wanted, longest_px)
+        return lay_out_blocks(job.model, shape, job.wanted, longest_px)
 
-    def _learn(self, found: Survey) -> Generator[Stage, list[Any], Learnt]:
+    def _learn(self, found: Survey) -> Stages[Learnt]:
         job = self._job
         freedom = freedom_of(found.source, job.optics.na)
         task = Task(
             learn_optics, found.source, (job.wanted, found.activity, freedom, job.first_optics)
         )
-        (learnt,) = yield self._stage("Learning the optics", [task])
+        (learnt,) = yield self._progress.stage(
+            "Learning the optics", [task], self._progress.learning
+        )
         return learnt
 
+    def _tune(
+        self, estimator: Estimator, wish: Wish, earlier: list[HalfFit]
+    ) -> Stages[tuple[list[HalfFit], Tuning]]:
+        tasks = [
+            Task(tune_half, self._source, (estimator, self._patch, half, wish, fit))
+            for half, fit in enumerate(earlier or [None, None])
+        ]
+        label = "Tuning the refinement" if earlier else "Tuning"
+        halves = yield self._progress.stage(label, tasks, self._progress.tuning(estimator))
+        tuning = Tuning.between(*(half.tuning for half in halves))
+        model = self._source.camera_model(self._patch)
+        if not model.illumination.is_random:
+            # These halves differ by noise alone, so they cannot tune the model's errors away.
+            curve = halves[0].ring_correlation([half.sample for half in halves], model)
+            band_per_nm = max(curve.less_own_agreement().reach(), 1) * model.blur.cutoff_per_nm[-1]
+            tuning = replace(tuning, band_per_nm=band_per_nm)
+        return halves, tuning
+
     def _keep_supported(
-        self, found: Survey, fits: list[BlockFit], tuning: Tuning, learnt: Learnt | None
-    ) -> Generator[Stage, list[Any], Support]:
+        self, fits: list[BlockFit], tuning: Tuning, learnt: Learnt | None
+    ) -> Stages[Support]:
         """Map the misfit, and fall back on the wide field wherever it is too large."""
         job = self._job
         maps = [fit.misfit for fit in fits if fit.misfit is not None]
@@ -155,136 +179,69 @@ class Run:
             support = Support(1.0, is_withheld=True)
         if support.failing_share:
             plain = np.empty_like(job.image)
-            stage = self._block_stage(found, "deconvolution", DOUBTFUL, [])
-            self._blend((yield replace(stage, label="Checking", show=None)), plain)
+            self._blend((yield self._block_stage("Checking", self._doubtful_round, [])), plain)
             if support.is_withheld:
                 job.image[...] = plain
             else:
                 patch_up(job.image, plain * tuning.contrast, job.misfit, job.model)
         return support
 
-    def _uncertainty(
-        self, found: Survey, tunings: dict[Method, Tuning]
-    ) -> Generator[Stage, list[Any], np.ndarray]:
+    def _uncertainty(self, rounds: list[Round]) -> Stages[np.ndarray]:
         job = self._job
         images = [np.empty_like(job.image), np.empty_like(job.image)]
         for half, image in enumerate(images):
             fits: list[BlockFit] = []
-            for method, tuning in tunings.items():
-                fits = yield self._block_stage(found, method, tuning, fits, half)
+            for turn in rounds:
+                fits = yield self._block_stage(
+                    "Uncertainty", replace(turn, half=half, is_tested=False), fits
+                )
             self._blend(fits, image)
-        points = job.settings.upsample * np.array(nyquist_px(job.model))
+        points = job.settings.upsample * np.array(job.model.nyquist_px)
         power = ndimage.gaussian_filter(
             (images[0] - images[1]) ** 2, UNCERTAINTY_SIGMA_NYQUIST_PX * points
         )
         # Each half has twice the whole's variance, and their difference has four times.
         return np.sqrt(power) / 2
 
-    def _tune(
-        self, found: Survey, method: Method, halves: list[HalfFit], earlier: dict[Method, Tuning]
-    ) -> Generator[Stage, list[Any], tuple[list[HalfFit], Tuning]]:
-        job, given = self._job, self._job.settings.regularisation
-        if method == "deconvolution":
-            return [], PLAIN
-        if method == "kld" and job.settings.volumes:  # a patch would cost as much as the volume
-            typical = KLD_LADDER.typical / VARIANCE_LADDER.typical
-            first = earlier["variance"]
-            weight = given / self._sharpening if given else typical * first.regularisation
-            return halves, replace(first, regularisation=weight)
-        wish = Wish(given, self._sharpening)
-        if method == "kld":
-            starts = enumerate(halves or [None, None])
-            tasks = [
-                Task(tune_kld, found.source, (self._patch, half, wish, fit)) for half, fit in starts
-            ]
-            halves = yield self._stage("Tuning the refinement", tasks)
-        else:
-            if job.method == "kld" and not job.settings.volumes:  # this is only its start
-                wish = Wish()
-            elif job.method != "variance":
-                wish = Wish(None, self._sharpening)
-            tasks = [
-                Task(tune_variance, found.source, (self._patch, half, wish)) for half in (0, 1)
-            ]
-            halves = yield self._stage("Tuning", tasks)
-        first, second = (half.tuning for half in halves)
-        model, band_per_nm = found.source.camera_model(self._patch), inf
-        if as_fringes(model.illumination) is not None:
-            # These halves differ by noise alone, so they cannot tune the model's errors away.
-            curve = curve_of([half.sample for half in halves], halves[0], model)
-            band_per_nm = max(curve.less_own_agreement().reach(), 1) * model.blur.cutoff_per_nm[-1]
-        return halves, Tuning(
-            regularisation=geometric_mean([first.regularisation, second.regularisation]),
-            contrast=geometric_mean([first.contrast, second.contrast]),
-            uses_mean=first.uses_mean or second.uses_mean,
-            level=(first.level + second.level) / 2,
-            band_per_nm=band_per_nm,
-        )
-
-    def _block_stage(
-        self,
-        found: Survey,
-        method: Method,
-        tuning: Tuning,
-        earlier: list[BlockFit],
-        half: int | None = None,
-    ) -> Stage:
-        job = self._job
-        keep = job.method == "kld" and method == "variance"
-        check = method == job.method and half is None and job.misfit is not None
+    def _block_stage(self, label: str, turn: Round, earlier: list[BlockFit]) -> Stage:
         starts = [fit.sample for fit in earlier] or [None] * len(self._blocks)
         tasks = [
-            Task(
-                fit_block,
-                found.source,
-                (block, half, method, tuning, start, job.settings.upsample, keep, check),
-            )
+            Task(fit_block, self._source, (turn, block, start))
             for block, start in zip(self._blocks, starts, strict=True)
         ]
+        return self._progress.stage(label, tasks, self._progress.fitting(turn.estimator))
 
-        def show(index: int, fit: BlockFit) -> None:
-            block = self._blocks[index]
-            core = fit.image[within(block.core, block.region, self._zoom)].clip(0) / tuning.contrast
-            job.image[within(block.core, job.wanted, self._zoom)] = core ** (
-                2 if job.is_squared else 1
-            )
-
-        stage = self._stage("Refining" if method == "kld" else "First image", tasks)
-        return replace(stage, show=show) if half is None else replace(stage, label="Uncertainty")
+    def _show(self, tuning: Tuning, index: int, fit: BlockFit) -> None:
+        job, block = self._job, self._blocks[index]
+        core = fit.image[within(block.core, block.region, self._zoom)].clip(0) / tuning.contrast
+        power = 1 if job.model.illumination.is_correlated else 2
+        job.image[within(block.core, job.wanted, self._zoom)] = core**power
 
     def _blend(self, fits: list[BlockFit], out: np.ndarray) -> None:
         pieces = zip(self._blocks, (fit.image for fit in fits), strict=True)
         blend(pieces, self._job.wanted, self._zoom, out)
 
-    def _stage(self, label: str, tasks: list[Task]) -> Stage:
-        start, self._spent = self._spent, self._spent + self._costs[label]
-        return Stage(label, start, min(self._spent, 1.0), tasks)
 
-    def _relative_costs(self) -> dict[str, float]:
-        """Each stage's share of the time, roughly, for the progress bar."""
-        job = self._job
-        side = PATCH_NYQUIST_PX[len(job.wanted)] * nyquist_px(job.model)[-1]
-        whole, patch = (
-            prod(job.frames.shape[-2:]),
-            prod(min(side, n) for n in job.frames.shape[-2:]),
-        )
-        area = sum(prod(s.stop - s.start for s in block.region[-2:]) for block in self._blocks)
-        area *= 2 if len(self._blocks) == 1 else 1  # one block leaves a core idle
-        is_kld = job.method == "kld"
-        costs = {
-            "Calibrating": 0.3 * whole,
-            "Learning the optics": 25.0 * min(whole, patch) * job.learns_optics,
-            "Tuning": 5.0 * patch * (job.method != "deconvolution" and not job.model.holograms),
-            "First image": 1.0 * area * (not job.model.holograms),
-            "Tuning the refinement": 20.0 * patch * (is_kld and not job.settings.volumes),
-            "Refining": 7.0 * area * is_kld,
-        }
-        total = sum(costs.values())
-        if job.uncertainty is not None:
-            total += 2 * (costs["First image"] + costs["Refining"])
-        return {label: cost / total for label, cost in costs.items()}
+class _Progress:
+    """Each stage's share of the time, roughly, for the progress bar."""
 
+    def __init__(self, job: Job, estimators: list[Estimator], blocks: list[Block]) -> None:
+        side = PATCH_NYQUIST_PX[len(job.wanted)] * job.model.nyquist_px[-1]
+        self._patch = prod(min(side, n) for n in job.frames.shape[-2:])
+        self._area = sum(prod(s.stop - s.start for s in block.region[-2:]) for block in blocks)
+        self._area *= 2 if len(blocks) == 1 else 1  # one block leaves a core idle
+        self.calibrating = 0.3 * prod(job.frames.shape[-2:])
+        self.learning = 25.0 * self._patch * (job.psf is not None)
+        repeats = 1 if job.uncertainty is None else 3
+        solving = sum(self.tuning(each) + repeats * self.fitting(each) for each in estimators)
+        self._total, self._spent = self.calibrating + self.learning + solving, 0.0
 
-def _methods_in_order(method: Method, model: ImagingModel) -> list[Method]:
-    """The variance gives the KLD its start, but a hologram's variance holds no depth."""
-    return ["variance", "kld"] if method == "kld" and not model.holograms else [method]
+    def tuning(self, estimator: Estimator) -> float:
+        return estimator.costs[0] * self._patch
+
+    def fitting(self, estimator: Estimator) -> float:
+        return estimator.costs[1] * self._area
+
+    def stage(self, label: str, tasks: list[Task], cost: float) -> Stage:
+        start, self._spent = self._spent, min(self._spent + cost / self._total, 1.0)
+        return Stage(label, start, self._spent, tasks)

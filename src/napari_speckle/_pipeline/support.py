@@ -6,7 +6,6 @@ import numpy as np
 from scipy import ndimage
 
 from .._optics.model import ImagingModel
-from .._solvers.field import nyquist_px
 from .._solvers.observation import HAZE_SIGMA_NYQUIST_PX
 
 # If the model fails on more of the signal than this, its passing elsewhere may be luck.
@@ -31,7 +30,7 @@ class Support:
 
 def patch_up(image: np.ndarray, plain: np.ndarray, misfit: np.ndarray, model: ImagingModel) -> None:
     """Put the deconvolved wide field, `plain`, into `image` wherever the model fails."""
-    points = len(image) // len(misfit) * nyquist_px(model)[-1]
+    points = len(image) // len(misfit) * model.nyquist_px[-1]
     failing = _failing(misfit, image).astype(np.float32)
     weight = ndimage.gaussian_filter(failing, FEATHER_NYQUIST_PX * points)
     # The image has no haze, so the patch must have none either.

@@ -11,7 +11,6 @@ from .._calibration import KnownCalibration, calibrate
 from .._calibration.frames import Frames
 from .._optics.model import ImagingModel
 from .._solvers.blocks import Region
-from .._solvers.field import nyquist_px
 from .._steps import Steps
 from .source import CHUNK_VALUES, Source, frame_spans
 
@@ -29,32 +28,29 @@ class Survey:
 
     def tuning_patch(self, model: ImagingModel, longest_px: Sequence[float]) -> Region:
         """The liveliest place, no longer along y and x than one PSF serves."""
-        side = PATCH_NYQUIST_PX[len(self.wanted)] * nyquist_px(model)[-1]
+        side = PATCH_NYQUIST_PX[len(self.wanted)] * model.nyquist_px[-1]
         sides = [round(np.clip(longest, side / 2, side)) for longest in longest_px]
         return liveliest(self.activity, sides, self.wanted, self.source.frames.shape[1:])
 
 
 def survey(
-    frames: Frames,
-    model: ImagingModel,
-    known: KnownCalibration,
-    wanted: Region,
-    hologram_planes: int,
+    frames: Frames, model: ImagingModel, known: KnownCalibration, wanted: Region
 ) -> Steps[Survey]:
     """Calibrate on the whole frames, and find the lively parts of the `wanted` region."""
     calibration = yield from calibrate(frames, model, known)
     mean = calibration.mean[wanted]
     noise = calibration.noise_variance(mean, wanted)
-    source = Source(frames, calibration, float(np.sqrt(np.median(noise))), hologram_planes)
+    source = Source(frames, calibration, float(np.sqrt(np.median(noise))))
 
     # A coherent field has no mean, so its wide-field image is the mean intensity.
-    count = frames.shape[0] if model.is_complex else min(ACTIVITY_FRAMES, frames.shape[0])
+    has_mean = model.illumination.mean != 0
+    count = min(ACTIVITY_FRAMES, frames.shape[0]) if has_mean else frames.shape[0]
     power = np.zeros(mean.shape, np.float32)
     for span in frame_spans(count, max(1, CHUNK_VALUES // prod(mean.shape))):
         power += (np.abs(calibration.read(frames, span, wanted) - mean) ** 2).sum(axis=0) / count
         yield 1.0
     activity = np.sqrt(power) * ~calibration.doubtful[wanted]
-    widefield = power + np.abs(mean) ** 2 if model.is_complex else mean
+    widefield = mean if has_mean else power + np.abs(mean) ** 2
     return Survey(source, widefield, wanted, activity.reshape(-1, *mean.shape[-2:]).sum(axis=0))
 
 

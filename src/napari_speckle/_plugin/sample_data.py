@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .._optics.optics import Modality, Optics
+from .._optics.optics import Optics
 from .._simulation.simulation import simulate
 from .._simulation.simulation_setup import example_microscope, example_set_up
 from .reader import LayerData
@@ -39,7 +39,7 @@ def photoacoustic() -> list[LayerData]:
     )
 
 
-def _layers(name: str, sample: str, modality: Modality, **settings: Any) -> list[LayerData]:
+def _layers(name: str, sample: str, modality: str, **settings: Any) -> list[LayerData]:
     settings["optics"], settings["pixel_nm"] = example_set_up(Optics(modality=modality))
     settings["microscope"] = example_microscope(settings["optics"])
     return simulation_layers(simulate(sample, **settings), name, settings)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from qtpy.QtWidgets import QCheckBox
 
+from .._declaration import declarations
 from .._errors import SpeckleError
 from .._memory import require_memory
 from .._optics.optics import Optics
@@ -51,6 +52,7 @@ class SimulateWidget(Panel):
             f"{UPSAMPLE} × {UPSAMPLE} of its pixels make one camera pixel.",
         )
         self.optics = OpticsForm(self, memory="simulation")
+        self.optics.fields["z_step_nm"].setPlaceholderText("none: 2D")
         self.frames, self.photons = add_exposure(self.form)
         self._add_advanced()
         self.microscope = MicroscopeFold()
@@ -88,42 +90,8 @@ class SimulateWidget(Panel):
             "strong everywhere.",
         )
         self.camera = {
-            name: add(label, NumberField(getattr(Camera, name)), tooltip)
-            for name, label, tooltip in (
-                ("gain", "Gain (counts/photon)", "The grey levels that one photon adds."),
-                ("offset", "Offset (counts)", "The grey level in the dark."),
-                ("read_noise", "Read noise (photons)", "Noise in the dark: 1 to 2 for sCMOS."),
-                (
-                    "excess_noise_factor",
-                    "Excess noise factor",
-                    "Multiplies the photon noise: 1.41 for an EMCCD, and 1 otherwise.",
-                ),
-                (
-                    "gain_spread",
-                    "Gain spread",
-                    "How much the gain differs between pixels: 0.01 is 1 %, as on an sCMOS.",
-                ),
-                (
-                    "offset_spread_counts",
-                    "Offset SD (counts)",
-                    "How much the grey level in the dark differs between pixels.",
-                ),
-                (
-                    "read_noise_spread",
-                    "Read noise spread",
-                    "How much the read noise differs between pixels: 0.3 is 30 %.",
-                ),
-                (
-                    "row_noise_photons",
-                    "Row noise (photons)",
-                    "Noise that a whole row shares, new in every frame.",
-                ),
-                (
-                    "column_noise_photons",
-                    "Col. noise (photons)",
-                    "Noise that a whole column shares, new in every frame.",
-                ),
-            )
+            name: self.advanced.add_setting(each, NumberField(each.default))
+            for name, each in declarations(Camera).items()
         }
         self.snr_db = add(
             "Signal to noise (dB)",

@@ -5,10 +5,8 @@ from itertools import product
 import numpy as np
 
 from .._errors import SpeckleError
-from .._optics.defocus import in_sample
 from .._optics.focal_light import circular_fields
-from .._optics.optics import Pupil
-from .._optics.pupil import ray_cosine
+from .._optics.pupil import Pupil, in_sample, ray_cosine
 from .microscope import Microscope
 
 _WITHIN_BIN = np.linspace(-0.4, 0.4, 5)

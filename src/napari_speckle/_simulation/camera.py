@@ -1,59 +1,64 @@
 """The simulated camera."""
 
 from dataclasses import dataclass
+from math import inf
+from typing import Any
 
 import numpy as np
 
-from .._checks import check_number, check_positive
+from .._declaration import check_declared, documented, setting
 
 FULL_SCALE = np.iinfo(np.uint16).max
 
 
+def _trait(label: str, help: str, default: float, high: float = inf, **details: Any) -> Any:
+    return setting(float, label, help, default, **{"bounds": (0, high)} | details)
+
+
+@documented
 @dataclass(frozen=True, kw_only=True)
 class Camera:
     """A camera with shot noise and read noise, which saturates at 65535 counts.
 
     By default all its pixels are alike. The spreads give it the fixed pattern of an sCMOS sensor,
     which is the same for the same seed and shape.
-
-    Parameters
-    ----------
-    gain
-        Counts for each detected photon, with any electron multiplication.
-    offset
-        Counts in the dark.
-    read_noise
-        Standard deviation of the read-out noise, in photons (electrons).
-    excess_noise_factor
-        What multiplies the standard deviation of the shot noise: 1.41 for an EMCCD.
-    gain_spread, read_noise_spread
-        Their standard deviation from pixel to pixel, over their mean.
-    offset_spread_counts
-        The offset's standard deviation from pixel to pixel.
-    row_noise_photons, column_noise_photons
-        Standard deviation of the noise that a whole row or column shares, new in every frame.
     """
 
-    gain: float = 2.0
-    offset: float = 100.0
-    read_noise: float = 1.5
-    excess_noise_factor: float = 1.0
-    gain_spread: float = 0.0
-    read_noise_spread: float = 0.0
-    offset_spread_counts: float = 0.0
-    row_noise_photons: float = 0.0
-    column_noise_photons: float = 0.0
+    gain: float = _trait(
+        "Gain",
+        "The counts that one photon adds, with any electron multiplication.",
+        2.0,
+        unit="counts/photon",
+        is_positive=True,
+    )
+    offset: float = _trait("Offset", "The counts in the dark.", 100.0, FULL_SCALE, unit="counts")
+    read_noise: float = _trait(
+        "Read noise",
+        "The standard deviation in the dark: 1 to 2 for an sCMOS.",
+        1.5,
+        unit="photons",
+    )
+    excess_noise_factor: float = _trait(
+        "Excess noise factor", "Multiplies the photon noise: 1.41 for an EMCCD.", 1.0, bounds=(1, 3)
+    )
+    gain_spread: float = _trait(
+        "Gain spread", "How much the gain differs between pixels: 0.01 is 1 %.", 0.0, 1
+    )
+    read_noise_spread: float = _trait(
+        "Read noise spread", "How much the read noise differs between pixels: 0.3 is 30 %.", 0.0, 3
+    )
+    offset_spread_counts: float = _trait(
+        "Offset SD", "How much the offset differs between pixels.", 0.0, FULL_SCALE, unit="counts"
+    )
+    row_noise_photons: float = _trait(
+        "Row noise", "Noise that a whole row shares, new in every frame.", 0.0, unit="photons"
+    )
+    column_noise_photons: float = _trait(
+        "Col. noise", "Noise that a whole column shares, new in every frame.", 0.0, unit="photons"
+    )
 
     def __post_init__(self) -> None:
-        check_positive("camera gain", self.gain)
-        check_number("camera offset", self.offset, 0, FULL_SCALE)
-        check_number("read noise", self.read_noise)
-        check_number("excess noise factor", self.excess_noise_factor, 1, 3)
-        check_number("relative spread of the gain", self.gain_spread, 0, 1)
-        check_number("relative spread of the read noise", self.read_noise_spread, 0, 3)
-        check_number("spread of the offset in counts", self.offset_spread_counts, 0, FULL_SCALE)
-        check_number("row noise in photons", self.row_noise_photons)
-        check_number("column noise in photons", self.column_noise_photons)
+        check_declared(self)
 
 
 class SimulatedSensor:

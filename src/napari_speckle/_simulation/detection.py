@@ -6,9 +6,9 @@ import numpy as np
 from scipy import fft
 
 from .._optics.coherent import CoherentBlur
-from .._optics.defocus import axial_frequency_per_nm
 from .._optics.grid import Grid
 from .._optics.model import ImagingModel
+from .._optics.pupil import axial_frequency_per_nm
 from .vector_blur import VectorBlur
 
 
@@ -50,7 +50,7 @@ class Detector:
             grid = padded
         self._grid = grid
         transfer = gain * sampled_transfer(model, grid)
-        if not model.is_complex:
+        if model.signal.parts == 1:
             # Real light needs half of the frequencies along x, and only those that pass.
             passed = int(model.blur.cutoff_per_nm[-1] * grid.spacing_nm[-1] * grid.shape[-1]) + 2
             transfer = transfer[..., : min(passed, grid.shape[-1] // 2 + 1)]
@@ -59,13 +59,13 @@ class Detector:
     def __call__(self, light: np.ndarray, displacement_px: np.ndarray) -> np.ndarray:
         """The frames of `light`, each displaced by its own (y, x) in camera pixels."""
         model, width = self._model, self._transfer.shape[-1]
-        spectrum = fft.fft(light) if model.is_complex else fft.rfft(light)[..., :width]
+        spectrum = fft.fft(light) if model.signal.parts == 2 else fft.rfft(light)[..., :width]
         spectrum = fft.fft(spectrum, axis=-2, overwrite_x=True)
         if light.ndim == 4:
             spectrum = fft.fft(spectrum, self._grid.shape[0], axis=1) * self._transfer
             spectrum = fft.ifft(spectrum, axis=1, overwrite_x=True)
             spectrum = spectrum[:, : self._depth : self._steps[0]]
-            if model.holograms:
+            if model.hologram_planes:
                 spectrum = spectrum[:, spectrum.shape[1] // 2]
         else:
             spectrum *= self._transfer
@@ -75,5 +75,5 @@ class Detector:
                 frame *= np.exp(-2j * np.pi * y * along_y)[:, None]
                 frame *= np.exp(-2j * np.pi * x * along_x[:width])
         rows = fft.ifft(spectrum, axis=-2, overwrite_x=True)[..., :: self._steps[-2], :]
-        image = fft.ifft(rows) if model.is_complex else fft.irfft(rows, light.shape[-1])
+        image = fft.ifft(rows) if model.signal.parts == 2 else fft.irfft(rows, light.shape[-1])
         return image[..., :: self._steps[-1]]

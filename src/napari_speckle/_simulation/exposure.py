@@ -5,9 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._optics.defocus import cap_depth_per_nm, in_sample, intensity_cutoff_per_nm
+from .._optics.defocus import intensity_cutoff_per_nm
 from .._optics.model import ImagingModel
 from .._optics.optics import Optics, detection_pupil, illumination_pupil, is_two_photon
+from .._optics.pupil import cap_depth_per_nm, in_sample
 from .._steps import Steps
 from .beam import lit_pupil
 from .detection import Detector

@@ -4,46 +4,51 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._checks import check_count, check_number
+from .._declaration import check_declared, documented, setting
 
 DRIFT_DIRECTION = (0.6, 0.8)  # along (y, x)
 
 
+@documented
 @dataclass(frozen=True, kw_only=True)
 class Faults:
-    """Imperfections of a simulated acquisition. The defaults are none.
+    """Imperfections of a simulated acquisition. The defaults are none."""
 
-    Parameters
-    ----------
-    speckle_contrast
-        The share of the illumination that speckles. For scalar light and one photon, that is
-        its standard deviation over its mean.
-    haze
-        Steady out-of-focus light, relative to the light in focus.
-    flicker
-        Relative spread of the laser's power from frame to frame.
-    bleaching
-        Fraction of the brightness lost by the last frame.
-    drift_px
-        Length of a steady drift, in camera pixels. The truth lies at the mean position.
-    hot_pixels
-        Number of pixels that add a large random charge to every frame.
-    """
-
-    speckle_contrast: float = 1.0
-    haze: float = 0.0
-    flicker: float = 0.0
-    bleaching: float = 0.0
-    drift_px: float = 0.0
-    hot_pixels: int = 0
+    speckle_contrast: float = setting(
+        float,
+        "Speckle contrast",
+        "The share of the illumination that speckles. For scalar light and one photon, that is "
+        "its standard deviation over its mean.",
+        1.0,
+        bounds=(0, 1),
+    )
+    haze: float = setting(
+        float, "Haze", "Steady out-of-focus light, over the light in focus.", 0.0, bounds=(0, 1000)
+    )
+    flicker: float = setting(
+        float, "Flicker", "The relative spread of the laser's power.", 0.0, bounds=(0, 1)
+    )
+    bleaching: float = setting(
+        float, "Bleaching", "The share of the light lost by the last frame.", 0.0, bounds=(0, 0.999)
+    )
+    drift_px: float = setting(
+        float,
+        "Drift",
+        "The length of a steady drift. The truth lies at the mean position.",
+        0.0,
+        unit="pixels",
+        bounds=(0, 100),
+    )
+    hot_pixels: int = setting(
+        int,
+        "Hot pixels",
+        "How many pixels add a large random charge to every frame.",
+        0,
+        bounds=(0, 1e6),
+    )
 
     def __post_init__(self) -> None:
-        check_number("speckle contrast", self.speckle_contrast, 0, 1)
-        check_number("haze", self.haze, 0, 1000)
-        check_number("flicker", self.flicker, 0, 1)
-        check_number("bleaching", self.bleaching, 0, 0.999)
-        check_number("drift in pixels", self.drift_px, 0, 100)
-        check_count("number of hot pixels", self.hot_pixels, 0, 1e6)
+        check_declared(self)
 
 
 def relative_power(faults: Faults, frames: int, rng: np.random.Generator) -> np.ndarray:

@@ -89,7 +89,7 @@ def lay_out(
     light_cutoff = light_cutoff or model.illumination.cutoff_per_nm
     band = np.maximum(cutoffs, np.nan_to_num(light_cutoff, posinf=0))
     repeats = np.ceil(2 * band * truth_nm - 1e-9).astype(int)
-    if model.is_complex:
+    if model.signal.parts == 2:
         repeats[:-2] = 1  # a field is propagated exactly between planes, however far apart
     canvas = Canvas(
         tuple(upsample * n for n in shape),

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import fft
 
-from .._checks import check_count, check_number, check_positive, check_upsample
+from .._checks import check_count, check_positive, check_upsample
 from .._memory import require_memory
 from .._optics.grid import Grid
 from .._optics.imaging import sampling_warnings
@@ -143,7 +143,7 @@ def simulation_steps(
     faults = faults or Faults()
     camera, snr_db = choose_noise(optics, camera, snr_db, faults)
     check_count("number of frames", frames)
-    check_number("number of photons", check_positive("number of photons", photons), 0, MOST_PHOTONS)
+    check_positive("number of photons", photons, MOST_PHOTONS)
     check_upsample(upsample)
     sample_rng, light_rng, fault_rng, noise_rng, sensor_rng = np.random.default_rng(
         check_count("seed", seed, 0)
@@ -155,12 +155,12 @@ def simulation_steps(
     )
     layout = expose.layout
 
-    exact_type = np.complex64 if model.is_complex else np.float32
+    exact_type = model.signal.dtype
     stack_type = np.dtype(np.uint16 if camera else exact_type)
     stack_shape = (frames, *(shape[-2:] if holograms else shape))
     require_memory(
         math.prod(stack_shape) * stack_type.itemsize
-        + keep_illuminations * frames * math.prod(layout.canvas.field) * exact_type().itemsize
+        + keep_illuminations * frames * math.prod(layout.canvas.field) * exact_type.itemsize
         + expose.working_bytes,
         f"A simulation of {frames} frames of shape {shape}",
     )
@@ -190,7 +190,7 @@ def simulation_steps(
 
     noise_variance = None if snr_db is None else energy / stack.size * 10 ** (-snr_db / 10)
     if noise_variance:
-        deviation = math.sqrt(noise_variance / (2 if model.is_complex else 1))
+        deviation = math.sqrt(noise_variance / model.signal.parts)
         for these in batches:
             yield 0.95 + 0.05 * these.start / frames
             parts = stack[these].view(np.float32)

@@ -9,11 +9,10 @@ from numpy.typing import ArrayLike
 from .._checks import check_number
 from .._errors import SpeckleError
 from .._optics.acoustic import BandPassBlur
-from .._optics.airy import AiryBlur, PupilSpeckle
-from .._optics.defocus import DefocusBlur, PlaneSpeckle, VolumeSpeckle
+from .._optics.defocus import PlaneSpeckle, VolumeSpeckle
 from .._optics.imaging import imaging_model, nyquist_nm, theoretical_blur, voxel_size_nm
 from .._optics.measured_blur import measured_blur
-from .._optics.model import Blur, Illumination, ImagingModel
+from .._optics.model import Blur, ImagingModel
 from .._optics.optics import Optics, detection_pupil, illumination_pupil, is_two_photon
 from .camera import Camera
 from .faults import Faults
@@ -53,32 +52,18 @@ def simulated_model(
     elif optics.modality == "photoacoustic":
         blur = BandPassBlur.sampled_by(voxel_nm)
     illumination = None
-    if optics.modality == "fluorescence":
-        blur = blur or _scalar_blur(optics, len(voxel_nm))
-        illumination = _even_speckle(optics, len(voxel_nm), vectorial=microscope is not None)
+    if len(voxel_nm) == 2 and (microscope is not None or is_two_photon(optics)):
+        pupil = illumination_pupil(optics)
+        illumination = PlaneSpeckle(VolumeSpeckle(pupil, bool(microscope), pupil.is_two_photon))
     return imaging_model(
         optics,
         pixel_nm,
         z_step_nm=z_step_nm,
         blur=blur,
         illumination=illumination,
-        holograms=holograms,
+        hologram_planes=int(holograms),  # the sample that is drawn has its own depth
+        vectorial=microscope is not None,
     )
-
-
-def _scalar_blur(optics: Optics, dimensions: int) -> Blur:
-    pupil = detection_pupil(optics)
-    return AiryBlur(pupil.na, pupil.wavelength_nm) if dimensions == 2 else DefocusBlur(pupil)
-
-
-def _even_speckle(optics: Optics, dimensions: int, *, vectorial: bool) -> Illumination:
-    pupil = illumination_pupil(optics)
-    volume = VolumeSpeckle(pupil, vectorial, is_two_photon(optics))
-    if dimensions == 3:
-        return volume
-    if vectorial or volume.two_photon:
-        return PlaneSpeckle(volume)
-    return PupilSpeckle(pupil.na, pupil.wavelength_nm)
 
 
 def check_psf_spacing(

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import fft
 
 from .._optics.coherent import FieldSpeckle, inside_pupil
-from .._optics.defocus import axial_frequency_per_nm, plane_offsets_nm
-from .._optics.grid import Grid
+from .._optics.grid import Grid, plane_offsets_nm
 from .._optics.optics import Optics, illumination_pupil, is_two_photon
+from .._optics.pupil import axial_frequency_per_nm
 
 
 def speckle_source(

@@ -6,15 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from .._optics.defocus import (
+from .._optics.defocus import intensity_cutoff_per_nm
+from .._optics.grid import Grid, plane_offsets_nm
+from .._optics.model import Blur
+from .._optics.pupil import (
+    ZERNIKE,
+    Pupil,
     axial_frequency_per_nm,
     in_sample,
-    intensity_cutoff_per_nm,
-    plane_offsets_nm,
+    ray_cosine,
+    ray_fields,
 )
-from .._optics.grid import Grid
-from .._optics.optics import Pupil
-from .._optics.pupil import ZERNIKE, ray_cosine, ray_fields
 from .microscope import Microscope
 
 # Rays along the pupil's radius: enough for a round rim, and more for a wide, defocused spot.
@@ -22,7 +24,7 @@ RAYS_IN_RADIUS = (32, 64)
 
 
 @dataclass(frozen=True)
-class VectorBlur:
+class VectorBlur(Blur):
     """The image of a freely rotating dye, `depth_nm` beyond where `microscope` puts the sample.
 
     Notes

@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy import fft
 
-from .._optics.defocus import axial_frequency_per_nm
 from .._optics.grid import Grid
 from .._optics.optics import Optics, illumination_pupil, is_two_photon
+from .._optics.pupil import axial_frequency_per_nm
 from .beam import binned_rays, lit_pupil
 from .microscope import Microscope
 

@@ -1,1 +1,12 @@
-"""Estimators of the sample, and the minimiser that they share."""
+"""The estimators, and what they share. A new one is an entry in `ESTIMATORS`."""
+
+from .deconvolution import Deconvolution
+from .estimator import Estimator
+from .kld import DivergenceFit
+from .square_root import SquareRoot
+from .variance import VarianceMatching
+
+# The default for a model is the first that says that it is.
+ESTIMATORS: dict[str, Estimator] = {
+    each.name: each for each in (DivergenceFit(), VarianceMatching(), Deconvolution(), SquareRoot())
+}

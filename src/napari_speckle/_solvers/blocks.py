@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from .._optics.model import ImagingModel
-from .field import nyquist_px
 
 Region = tuple[slice, ...]
 
@@ -39,7 +38,7 @@ def lay_out_blocks(
 
     Where the PSF changes over the field, `longest_px` along y and x keeps each block to one.
     """
-    size_px = nyquist_px(model)[-1]
+    size_px = model.nyquist_px[-1]
     overlap = ceil(OVERLAP_NYQUIST_PX * size_px)
     most = BLOCK_NYQUIST_PX[len(shape)] * size_px
     cores = [[span] for span in wanted[:-2]]

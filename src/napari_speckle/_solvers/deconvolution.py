@@ -1,16 +1,50 @@
 """Linear deconvolution of the mean frame: the best that uniform light could give."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from math import ceil
+from typing import ClassVar
 
 import numpy as np
 from scipy import fft
 
+from .._errors import SpeckleError
+from .._optics.model import ImagingModel
+from .._steps import Steps
+from .estimator import Estimate, Estimator, Tuning
 from .observation import Observation
 
 
-def deconvolve(observation: Observation, least_damping: float = 1e-4) -> np.ndarray:
-    """The Wiener estimate on the fine grid, with the sample's spectrum fitted to the mean's."""
+@dataclass(frozen=True)
+class Deconvolution(Estimator):
+    transfer_error: float = 0.01  # the filter is damped by its square
+
+    name, label, title = "deconvolution", "Deconvolution", "deconvolved"
+    phrase = "Wiener deconvolution of the mean frame, which does not extend the resolution"
+    caveat = "This image is a deconvolved wide field. It is not super-resolved."
+    uses_speckle = False
+    preset: ClassVar[Tuning] = Tuning(regularisation=0.0)
+
+    def check(self, model: ImagingModel, nyquist_sizes: np.ndarray, frame_count: int) -> None:
+        if not model.signal.mean_shows_sample:
+            raise SpeckleError(
+                "Deconvolution works on the mean of fluorescence frames; that of other "
+                "frames shows little or nothing. Leave out --method."
+            )
+
+    def fit(
+        self, observation: Observation, tuning: Tuning, start: np.ndarray | None
+    ) -> Steps[Estimate]:
+        yield 0.0
+        return Estimate(deconvolve(observation, self.transfer_error**2))
+
+
+def deconvolve(observation: Observation, least_damping: float) -> np.ndarray:
+    r"""The Wiener estimate on the fine grid.
+
+    Notes
+    -----
+    ρ̃ = h̃*·μ̃/(|h̃|² + N/S), with N the power of the mean's noise and S = a/k² that of the sample.
+    """
     # A whole mirror image leaves no step for the filter to ring on.
     wanted = observation.field
     layout = zip(wanted.camera_shape, wanted.margins_px, strict=True)

@@ -10,25 +10,17 @@ from scipy import fft, ndimage
 from .._optics.grid import Grid
 from .._optics.model import ImagingModel
 
+# The grid holds this multiple of the cutoff. The rest, up to 2, has too few pairs of frequencies to
+# be seen, and would cost a third point a pixel at the usual sampling.
+HELD_OVER_CUTOFF = 1.88
 # Light from this far outside the frame, in Nyquist pixels, is still modelled, by dimension.
 REACH_NYQUIST_PX = {2: 4, 3: 3}
 
 
-def nyquist_px(model: ImagingModel) -> tuple[float, ...]:
-    """The size of a Nyquist pixel, in camera pixels, along each axis."""
-    cutoffs = model.blur.cutoff_per_nm
-    return tuple(0.5 / (c * d) for c, d in zip(cutoffs, model.voxel_nm, strict=True))
-
-
-def fine_factors(model: ImagingModel) -> tuple[int, ...]:
-    """Points a camera pixel needed to hold twice the cutoff, give or take its empty rim."""
-    return tuple(max(1, ceil(1.88 / size)) for size in nyquist_px(model))
-
-
 def reach_px(model: ImagingModel) -> tuple[int, ...]:
     """How far outside the frame the sample is estimated, in camera pixels."""
-    reach = REACH_NYQUIST_PX[2 if model.holograms else len(model.voxel_nm)]
-    return tuple(max(2, round(reach * size)) for size in nyquist_px(model))
+    reach = REACH_NYQUIST_PX[model.frame_dimensions]
+    return tuple(max(2, round(reach * size)) for size in model.nyquist_px)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,13 +38,13 @@ class Field:
     dtype: type[np.floating] = np.float32
 
     @classmethod
-    def around(cls, model: ImagingModel, camera_shape: tuple[int, ...], depth: int = 0) -> "Field":
-        """The field of non-periodic frames, or of holograms of a sample `depth` planes deep."""
-        factors, margins = list(fine_factors(model)), []
+    def around(cls, model: ImagingModel, camera_shape: tuple[int, ...]) -> "Field":
+        """The field of frames that are not periodic."""
+        factors, margins = [max(1, ceil(HELD_OVER_CUTOFF / size)) for size in model.nyquist_px], []
         for size, reach in zip(camera_shape, reach_px(model), strict=True):
             total = fft.next_fast_len(size + 3 * reach, real=True)
             margins.append((reach, total - size - reach))
-        if depth:
+        if depth := model.hologram_planes:
             factors[0], margins[0] = 1, (depth // 2, (depth - 1) // 2)
         return cls(model, camera_shape, tuple(factors), tuple(margins))
 
@@ -83,7 +75,10 @@ class Field:
 
     @property
     def data_dtype(self) -> np.dtype:
-        return np.result_type(self.dtype, np.complex64 if self.model.is_complex else np.float32)
+        return np.result_type(self.dtype, self.model.signal.dtype)
+
+    def as_data(self, values: np.ndarray) -> np.ndarray:
+        return self.model.signal.cast(values).astype(self.data_dtype)
 
     @cached_property
     def transfer(self) -> np.ndarray:
@@ -108,7 +103,7 @@ class Field:
 
     @cached_property
     def points_per_nyquist_px(self) -> tuple[float, ...]:
-        return tuple(n * f for n, f in zip(nyquist_px(self.model), self.factors, strict=True))
+        return tuple(n * f for n, f in zip(self.model.nyquist_px, self.factors, strict=True))
 
     @property
     def points_per_pixel(self) -> int:

@@ -19,6 +19,8 @@ TOLERANCE = 0.004
 # The preconditioner is that of a flat sample. Real ones know more of high frequencies and less of
 # low ones, so its range is narrowed by adding this share of the curvature at low frequencies.
 DAMPING = 0.5
+# Of the misfit, for a block. The penalty's weight was tuned on fits that went about as far.
+BLOCK_EVALUATIONS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +80,4 @@ def flat_information(field: Field, level: float, noise_power: np.ndarray) -> np.
     lit = fft.ifftn(weight * speckle)
     pairs = (fft.ifftn(weight * speckle**2) * fft.ifftn(weight).conj()).real + np.abs(lit) ** 2
     information = level**2 * fft.fftn(pairs).real.clip(0)
-    if field.model.is_complex:
-        information *= 2
-    return information + field.model.illumination.mean**2 * weight
+    return field.model.signal.parts * information + field.model.illumination.mean**2 * weight

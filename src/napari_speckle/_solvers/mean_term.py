@@ -6,7 +6,7 @@ from math import sqrt
 import numpy as np
 from scipy import fft
 
-from .field import Field, nyquist_px
+from .field import Field
 
 # Out-of-focus light lies below about this fraction of the cutoff. There the covariance says far
 # more than the mean does, so leaving the mean out costs nothing when there is no haze.
@@ -17,7 +17,7 @@ MEAN_WEIGHT = 2.0
 
 def cosine_frequency_over_cutoff(field: Field) -> np.ndarray:
     """The lateral frequency of each DCT coefficient of a camera image."""
-    layout = zip(field.camera_shape[-2:], nyquist_px(field.model)[-2:], strict=True)
+    layout = zip(field.camera_shape[-2:], field.model.nyquist_px[-2:], strict=True)
     along_y, along_x = (np.arange(count) / count * size for count, size in layout)
     return np.hypot(along_y[:, None], along_x)
 

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import fft, ndimage
 
-from .field import Field, nyquist_px
+from .field import Field
 
 # Halves take turns in runs, so that they share slow changes but not one speckle pattern.
 RUNS = 8
@@ -41,7 +41,7 @@ class Observation:
     @cached_property
     def surrounding_light(self) -> np.ndarray:
         """The mean frame, as blurred as haze is."""
-        sigma_px = HAZE_SIGMA_NYQUIST_PX * nyquist_px(self.field.model)[-1]
+        sigma_px = HAZE_SIGMA_NYQUIST_PX * self.field.model.nyquist_px[-1]
         return ndimage.gaussian_filter(self.mean, sigma_px, truncate=3).clip(0)
 
     def fluctuations(self) -> Iterable[np.ndarray]:

@@ -3,16 +3,51 @@
 import numpy as np
 from scipy import fft, linalg
 
-from .._steps import Steps
-from .field import Field
+from .._errors import SpeckleError
+from .._optics.model import ImagingModel
+from .._steps import Steps, part_of
+from .estimator import Estimate, Tuning
+from .field import REACH_NYQUIST_PX, Field
 from .observation import Observation
-from .variance import speckle_level
+from .variance import VarianceMatching
+from .variance_misfit import speckle_level
 
 # The eigendecomposition takes the cube of this count.
 MOST_FREQUENCIES = 3000
 # Fainter frequencies than this share of the strongest hold mostly the error that the taper makes.
 LEAST_POWER = 3e-4
 TAPER_OVER_MARGIN = 1.5
+
+
+class SquareRoot(VarianceMatching):
+    """It is tuned as the variance is, which gives the speckle's contrast."""
+
+    name, label = "square-root", "Square root"
+    phrase = "taking the matrix square root of the covariance of the frames"
+    caveat = (
+        "The square-root method fades at the edges, does not measure its resolution, and "
+        "is noisier than the default. Use the default method for an image to publish."
+    )
+    needs_whole_field = True
+
+    def check(self, model: ImagingModel, nyquist_sizes: np.ndarray, frame_count: int) -> None:
+        super().check(model, nyquist_sizes, frame_count)
+        if not model.illumination.is_correlated:
+            raise SpeckleError(
+                "The square root needs speckle no finer than the PSF, which photoacoustic speckle "
+                "is. Leave out --method."
+            )
+        frequencies = np.pi / 4 * np.prod(nyquist_sizes + 3 * REACH_NYQUIST_PX[2])
+        if frequencies > MOST_FREQUENCIES:
+            raise SpeckleError(
+                f"This field has about {frequencies:,.0f} frequencies, and the square root takes "
+                f"{MOST_FREQUENCIES:,} at most. Choose a smaller --region, or another method."
+            )
+
+    def fit(
+        self, observation: Observation, tuning: Tuning, start: np.ndarray | None
+    ) -> Steps[Estimate]:
+        return Estimate((yield from part_of(square_root_estimate(observation), 0, 0.5)))
 
 
 def sample_from_covariance(

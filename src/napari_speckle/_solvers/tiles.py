@@ -7,18 +7,13 @@ from math import ceil, prod
 import numpy as np
 from scipy import fft
 
-from .._optics.grid import Grid
-from .._optics.measured_illumination import as_fringes
-from .._optics.model import Illumination
-from .._optics.projectors import FourierProjector, Projector, projector_for, stationary_projector
-from .field import Field, nyquist_px, reach_px
+from .._optics.projectors import FourierProjector, Projector
+from .field import Field, reach_px
 
 # Tile edges in Nyquist pixels, by dimension. Cost a pixel grows with the square of a tile's area.
 TILE_NYQUIST_PX = {2: (12, 12), 3: (8, 7, 7)}
 # Fringes stay correlated over any distance, so they gain more from large tiles.
 FRINGE_TILE_NYQUIST_PX = (20, 20)
-# Speckle counts as uncorrelated beyond the last lag at which its correlation reaches this.
-NOTABLE_CORRELATION = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +31,7 @@ class Tiling:
     stray_share: float  # of a pixel's variance, which comes from beyond the window
     lags: tuple[np.ndarray, ...] = ()  # from each point of the window to each pixel, on `roomy`
     roomy: tuple[int, ...] = ()  # a grid that holds the PSF
+    seen: tuple[int, ...] = ()  # the points of a tile, and of the PSF's core on either side of it
 
     def cut(self, images: np.ndarray, origins: np.ndarray) -> np.ndarray:
         """The tiles of one image or of a stack, with their pixels along the last axis."""
@@ -57,9 +53,9 @@ class Tiling:
 
 
 def tile_shape(field: Field, edge_nyquist_px: int | None = None) -> tuple[int, ...]:
-    sizes = nyquist_px(field.model)
-    edges = TILE_NYQUIST_PX[2 if field.model.holograms else len(sizes)]
-    if as_fringes(field.model.illumination) is not None:
+    sizes = field.model.nyquist_px
+    edges = TILE_NYQUIST_PX[field.model.frame_dimensions]
+    if not field.model.illumination.is_random:
         edges = FRINGE_TILE_NYQUIST_PX
     if edge_nyquist_px:
         edges = (edge_nyquist_px,) * 2
@@ -79,14 +75,14 @@ def staggered_tiling(field: Field, plain_edge_nyquist_px: int | None = None) -> 
         for length, size in zip(field.camera_shape, shape, strict=True)
     ]
     second = [(starts[1:] + starts[:-1]) / 2 if len(starts) > 1 else starts for starts in first]
-    is_volume = len(shape) == 3 and not field.model.holograms
+    is_volume = field.model.frame_dimensions == 3
     is_staggered = not (is_volume or plain_edge_nyquist_px) and max(map(len, first)) > 1
     grids = [first, second] if is_staggered else [first]
     origins = np.rint([origin for grid in grids for origin in product(*grid)]).astype(int)
     coverage = len(grids) * prod(map(len, first)) * prod(shape) / prod(field.camera_shape)
 
     reaches = [(reach, reach) for reach in reach_px(field.model)]
-    if field.model.holograms:
+    if field.model.hologram_planes:
         reaches[0] = field.margins_px[0]
     elif is_volume:  # the window is most of a volume's cost
         reaches = [(ceil(reach / 2),) * 2 for reach, _ in reaches]
@@ -97,21 +93,15 @@ def staggered_tiling(field: Field, plain_edge_nyquist_px: int | None = None) -> 
     lags = _lags(field, shape, window, [reach[0] for reach in reaches], roomy)
     responses, stray_share = _pixel_responses(field, lags, roomy)
     illumination, grid = field.model.illumination, field.grid_of(window)
-    # Fringes light few components of a flat sample, but any other spreads them over the rest.
-    broad = as_fringes(illumination) is not None
-    spectrum = (
-        np.full(window, illumination.spectrum(grid).mean())
-        if broad
-        else illumination.spectrum(grid)
-    )
     ones = np.ones((1, *window), field.dtype)
-    flat = FourierProjector(responses, spectrum).forward(ones, len(responses))[0]
-    strength, basis = np.linalg.eigh(flat.T @ flat.conj())
+    flat = FourierProjector(responses, illumination.ranking_spectrum(grid))
+    factor = flat.forward(ones, len(responses))[0]
+    strength, basis = np.linalg.eigh(factor.T @ factor.conj())
     strength, basis = strength[::-1].clip(0), np.ascontiguousarray(basis[:, ::-1])
     analysis = np.tensordot(basis.conj().T, responses, 1)
-    if len(shape) == 2 and not (broad or field.model.is_complex):
-        grid = speckle_period(field, illumination, shape, window)
-    projector = projector_for(analysis, illumination, grid)
+    spans = zip(field.factors, shape, field.points_per_nyquist_px, strict=True)
+    seen = tuple(f * size + round(2 * points) for f, size, points in spans)
+    projector = illumination.projector(analysis, grid, seen)
     return Tiling(
         shape,
         window,
@@ -124,49 +114,7 @@ def staggered_tiling(field: Field, plain_edge_nyquist_px: int | None = None) -> 
         stray_share,
         lags,
         roomy,
-    )
-
-
-def speckle_period(
-    field: Field, illumination: Illumination, shape: tuple[int, ...], window: tuple[int, ...]
-) -> Grid:
-    """A grid so wide that speckle which repeats on it is still right across a tile.
-
-    On the window itself, streaks would wrap round and tie the tile's opposite edges together.
-    """
-    wide = tuple(4 * size for size in window)
-    correlation = np.abs(fft.ifft2(illumination.spectrum(field.grid_of(wide))))
-    notable = np.nonzero(correlation > NOTABLE_CORRELATION * correlation[0, 0])
-    period = []
-    for axis, size in enumerate(window):
-        longest = int(np.minimum(notable[axis], wide[axis] - notable[axis]).max())
-        # The tile, and the core of the PSF on either side of it.
-        seen = field.factors[axis] * shape[axis] + round(2 * field.points_per_nyquist_px[axis])
-        period.append(int(np.clip(seen + longest, size, 2 * seen)))
-    return field.grid_of(tuple(period))
-
-
-def periodic_tiling(field: Field) -> Tiling:
-    """One periodic tile, reduced exactly to the frequencies that the blur passes."""
-    passed = np.argwhere(np.abs(field.transfer) > 1e-12)
-    pixels = np.indices(field.shape).reshape(len(field.shape), -1)
-    waves = np.exp(2j * np.pi * (passed / field.shape) @ pixels) / np.sqrt(pixels.shape[1])
-    if not field.model.is_complex:
-        waves = waves.real + waves.imag
-    axes = tuple(range(1, len(field.shape) + 1))
-    spectra = fft.ifftn(waves.conj().reshape(-1, *field.shape), axes=axes)
-    analysis = _as_data(field, fft.fftn(spectra * field.transfer, axes=axes))
-    spectrum = field.model.illumination.spectrum(field.grid)
-    return Tiling(
-        shape=field.shape,
-        window_shape=field.shape,
-        origins=np.zeros((1, len(field.shape)), int),
-        window_origin=(0,) * len(field.shape),
-        basis=waves.T.astype(field.data_dtype),
-        strength=(np.abs(field.transfer) ** 2 * spectrum)[tuple(passed.T)],
-        projector=stationary_projector(analysis, spectrum),
-        weight=1.0,
-        stray_share=0.0,
+        seen,
     )
 
 
@@ -189,13 +137,9 @@ def _pixel_responses(
     field: Field, lags: tuple[np.ndarray, ...], roomy: tuple[int, ...]
 ) -> tuple[np.ndarray, float]:
     """h(pixel − point) for a tile's pixels and window, and the share of h² left out."""
-    psf = _as_data(field, fft.ifftn(field.transfer_on(roomy) * field.centring(roomy)))
+    psf = field.as_data(fft.ifftn(field.transfer_on(roomy) * field.centring(roomy)))
     responses = psf[lags]
-    if field.model.holograms:  # only the sample's own planes scatter
+    if field.model.hologram_planes:  # only the sample's own planes scatter
         psf = psf[np.unique(lags[0])]
     inside = (np.abs(responses) ** 2).sum(dtype=float) / len(responses)
     return responses, 1 - inside / (np.abs(psf) ** 2).sum(dtype=float)
-
-
-def _as_data(field: Field, values: np.ndarray) -> np.ndarray:
-    return (values if field.model.is_complex else values.real).astype(field.data_dtype)

@@ -1,12 +1,12 @@
 """Choose what a user would have to tune, by fitting half the frames and scoring the rest."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._optics.measured_illumination import as_fringes
 from .._steps import Steps, part_of
+from .estimator import HalfFit, Wish
 from .fit import Problem
 from .mean_term import cosine_filtered, haze_rejection
 from .observation import Observation
@@ -88,6 +88,28 @@ def best_regularisation(
     if best - 1 in scores and best + 1 in scores:
         below, here, above = (scores[best + step] for step in (-1, 0, 1))
         position += 0.5 * (below - above) / max(below - 2 * here + above, 1e-30)
-    is_speckle = as_fringes(problem.observation.field.model.illumination) is None
-    belief = BELIEF if is_speckle else 1  # what is typical of speckle says nothing of fringes
+    # What is typical of speckle says nothing of fringes.
+    belief = BELIEF if problem.observation.field.model.illumination.is_random else 1
     return ladder.typical * RUNG ** (belief * position), samples[best]
+
+
+def walk_ladder(
+    fit: HalfFit, own: Problem, other: Problem, wish: Wish, ladder: Ladder
+) -> Steps[HalfFit]:
+    """The tuned fit, and beside it the one that the user asked for."""
+
+    def solve(start: np.ndarray, regularisation: float) -> Steps[np.ndarray]:
+        return (yield from own.solve(start, regularisation, 2 * ladder.evaluations)).point
+
+    if wish.regularisation is None:
+        tuning = best_regularisation(
+            own, lambda sample: other.misfit(sample, other.mean)[0], fit.sample, ladder
+        )
+        tuned, sample = yield from part_of(tuning, 0, 0.9)
+    else:  # a typical weight stands in, to show what a heavier one takes away
+        tuned = min(wish.regularisation / wish.sharpening, ladder.typical)
+        sample = yield from part_of(solve(fit.sample, tuned), 0, 0.9)
+    weight = (wish.regularisation or tuned) / wish.sharpening
+    delivered = None if weight == tuned else (yield from part_of(solve(sample, weight), 0.9, 1))
+    tuning_used = replace(fit.tuning, regularisation=weight)
+    return replace(fit, tuning=tuning_used, sample=sample, delivered=delivered)

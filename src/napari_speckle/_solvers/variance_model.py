@@ -1,6 +1,7 @@
 """The variance that a sample gives to filtered frames."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy import fft
@@ -25,15 +26,17 @@ class VarianceModel:
 
     def __init__(self, field: Field, transfer: np.ndarray) -> None:
         self._field = field
-        self._axes = tuple(range(-len(field.shape), 0))
         spectrum = field.speckle_spectrum
-        psf = fft.ifftn(transfer)
-        psf = (psf if field.model.is_complex else psf.real).astype(field.data_dtype)
+        psf = field.as_data(fft.ifftn(transfer))
+        pair = (fft.rfftn, fft.irfftn) if np.isrealobj(psf) else (fft.fftn, fft.ifftn)
+        axes = tuple(range(-psf.ndim, 0))
+        self._forward = partial(pair[0], axes=axes)
+        self._inverse = partial(pair[1], s=field.shape, axes=axes, overwrite_x=True)
         modes = _leading_modes(field, psf)
         self._modes = self._forward(modes)
         self.flat_variance = float((np.abs(transfer) ** 2 * spectrum).mean())
         rest = (spectrum.mean() * np.abs(psf) ** 2 - (np.abs(modes) ** 2).sum(axis=0)).clip(0)
-        missing = self.flat_variance - float((np.abs(modes.sum(axis=self._axes)) ** 2).sum())
+        missing = self.flat_variance - float((np.abs(modes.sum(axis=axes)) ** 2).sum())
         self._rest = fft.rfftn(rest * (max(missing, 0) / max(float(rest.sum()), 1e-30)))
 
     def __call__(self, sample: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
@@ -53,18 +56,11 @@ class VarianceModel:
 
         return variance, pull_back
 
-    def _forward(self, images: np.ndarray) -> np.ndarray:
-        return (fft.fftn if self._field.model.is_complex else fft.rfftn)(images, axes=self._axes)
-
-    def _inverse(self, spectra: np.ndarray) -> np.ndarray:
-        transform = fft.ifftn if self._field.model.is_complex else fft.irfftn
-        return transform(spectra, self._field.shape, axes=self._axes, overwrite_x=True)
-
 
 def _leading_modes(field: Field, psf: np.ndarray) -> np.ndarray:
     """The modes u_k on the field's grid, by subspace iteration on a small box around the PSF."""
     dimensions = len(field.shape)
-    if np.isinf(field.model.illumination.cutoff_per_nm[-1]):
+    if not field.model.illumination.is_correlated:
         return np.zeros((0, *field.shape), psf.dtype)
     extents = zip(field.shape, field.points_per_nyquist_px, strict=True)
     box = [
@@ -80,7 +76,7 @@ def _leading_modes(field: Field, psf: np.ndarray) -> np.ndarray:
     def apply(vectors: np.ndarray) -> np.ndarray:
         images = fft.fftn(vectors.T.reshape(-1, *box) * core.conj(), axes=axes)
         images = core * fft.ifftn(images * spectrum, axes=axes)
-        return (images if field.model.is_complex else images.real).reshape(len(images), -1).T
+        return field.model.signal.cast(images).reshape(len(images), -1).T
 
     most = MOST_MODES[dimensions]
     vectors = np.random.default_rng(0).normal(size=(core.size, 2 * most)).astype(psf.dtype)

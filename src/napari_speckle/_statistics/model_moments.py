@@ -5,7 +5,6 @@ from numpy.typing import ArrayLike
 from scipy import fft
 
 from .._checks import check_upsample
-from .._optics.model import ImagingModel
 from .._optics.optics import Optics
 from .._simulation.detection import sampled_transfer
 from .._simulation.samples import checked_sample
@@ -50,27 +49,14 @@ def model_moments(
     the mean to the covariance's diagonal. The cost is one FFT for each camera pixel.
     """
     model = simulated_model(optics, pixel_nm, z_step_nm, holograms, psf)
-    return moments_of_model(model, sample, upsample=upsample, pixel=pixel, region=region)
-
-
-def moments_of_model(
-    model: ImagingModel,
-    sample: ArrayLike,
-    *,
-    upsample: int,
-    pixel: tuple[int, ...] | None = None,
-    region: tuple[slice, ...] | None = None,
-) -> Moments:
-    """`model_moments` for any blur and illumination."""
     check_upsample(upsample)
     density = checked_sample(sample, len(model.voxel_nm))
     field = field_shape(density, None, density.ndim, upsample)
     layout = lay_out(model, field, upsample, periodic=True, drift_px=0)
     density = layout.refine(density[layout.canvas.view])
-    grid, shape = layout.grid, field[-2:] if model.holograms else field
+    grid, shape = layout.grid, field[-2:] if model.hologram_planes else field
 
-    psf = fft.ifftn(sampled_transfer(model, grid))
-    psf = psf if model.is_complex else psf.real
+    kernel = model.signal.cast(fft.ifftn(sampled_transfer(model, grid)))
     spectrum = model.illumination.spectrum(grid)
     lit = spectrum > 0
     amplitude = np.sqrt(spectrum[lit] / spectrum.size)
@@ -78,23 +64,20 @@ def moments_of_model(
     def response(flat_index: int) -> tuple[complex, np.ndarray]:
         """A camera pixel's mean, and its response to each independent wave of the speckle."""
         index = np.unravel_index(flat_index, shape)
-        voxel = np.array((field[0] // 2, *index) if model.holograms else index)
+        voxel = np.array((field[0] // 2, *index) if model.hologram_planes else index)
         lags = (
             i * (n // m) - np.arange(n) for i, n, m in zip(voxel, grid.shape, field, strict=True)
         )
-        seen = psf[np.ix_(*lags)] * density
+        seen = kernel[np.ix_(*lags)] * density
         return model.illumination.mean * seen.sum(), amplitude * fft.ifftn(seen, norm="forward")[
             lit
         ]
-
-    def as_frames(values: np.ndarray) -> np.ndarray:
-        return values if model.is_complex else values.real
 
     chosen = None if pixel is None else response(flat_pixel(pixel, shape))[1]
     covariance = None
     if region is not None:
         rows = np.array([response(index)[1] for index in flat_region(region, shape)])
-        covariance = as_frames(rows @ rows.conj().T)
+        covariance = model.signal.cast(rows @ rows.conj().T)
     mean, variance, with_chosen = np.zeros((3, *shape), complex)
     for index in range(mean.size):
         mean.flat[index], row = response(index)
@@ -102,8 +85,8 @@ def moments_of_model(
         if chosen is not None:
             with_chosen.flat[index] = np.vdot(chosen, row)
     return Moments(
-        mean=as_frames(mean),
+        mean=model.signal.cast(mean),
         variance=variance.real,
-        covariance_map=None if chosen is None else as_frames(with_chosen),
+        covariance_map=None if chosen is None else model.signal.cast(with_chosen),
         covariance=covariance,
     )

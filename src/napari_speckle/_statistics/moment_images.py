@@ -1,32 +1,14 @@
 """The moments of a stack with any axes, as named images that keep its other axes."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from .._calibration.frames import Frames
+from .._calibration.frames import Frames, FrameView
 from .._errors import SpeckleError
 from .._memory import require_memory
-from .._steps import Steps
+from .._steps import Steps, part_of
 from .moments import Moments, moment_steps
-
-
-class _OneStack:
-    """The frames at one position along the other axes, with the frame axis first."""
-
-    def __init__(self, data: Frames, frame_axis: int, fixed: dict[int, int]) -> None:
-        self._data, self._frame_axis, self._fixed = data, frame_axis, fixed
-        free = [axis for axis in range(len(data.shape)) if axis not in fixed]
-        self._position = free.index(frame_axis)
-        others = (data.shape[axis] for axis in free if axis != frame_axis)
-        self.shape, self.dtype = (data.shape[frame_axis], *others), data.dtype
-
-    def __getitem__(self, key: Any) -> np.ndarray:
-        these, *within = key if isinstance(key, tuple) else (key,)
-        picks = {**self._fixed, self._frame_axis: these}
-        index = tuple(picks.get(axis, slice(None)) for axis in range(len(self._data.shape)))
-        return np.moveaxis(np.asarray(self._data[index]), self._position, 0)[:, *within]
 
 
 def moment_image_steps(
@@ -55,13 +37,13 @@ def moment_image_steps(
     positions = list(np.ndindex(counts))
     images: dict[str, np.ndarray] = {}
     for done, position in enumerate(positions):
-        frames = _OneStack(data, frame_axis, dict(zip(outer, position, strict=True)))
+        at = dict(zip(outer, position, strict=True))
+        fixed = tuple(at.get(axis, 0) for axis in range(len(axes)))
+        frames = FrameView(data, fixed, (frame_axis, *inner), data.shape[frame_axis])
         steps = moment_steps(frames, upsample=upsample, cumulants=cumulants, pixel=pixel)
-        try:
-            while True:
-                yield (done + next(steps)) / len(positions)
-        except StopIteration as end:
-            named = _named(end.value)
+        named = _named(
+            (yield from part_of(steps, done / len(positions), (done + 1) / len(positions)))
+        )
         if not images:
             size = len(positions) * sum(image.nbytes for image in named.values())
             require_memory(size, f"Keeping the moments of {len(positions)} stacks")

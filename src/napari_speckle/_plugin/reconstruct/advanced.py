@@ -7,13 +7,20 @@ from typing import Any
 from qtpy.QtWidgets import QCheckBox, QHBoxLayout, QLabel, QLineEdit, QWidget
 
 from ..._calibration import KnownCalibration
+from ..._declaration import Declaration
 from ..._errors import SpeckleError
 from ..._io import Stack
-from ..._pipeline.settings import REFERENCES, Settings
-from ..ui.fields import Choice, Form, NumberField
+from ..._pipeline.settings import DECLARED, GROUPS, REFERENCES, RESULT, Settings
+from ..ui.fields import Choice, Form, field_for
 from ..ui.fold import Fold
-from . import wording
 from .pickers import ReferencePicker
+
+# These have rows of their own, outside Advanced.
+ELSEWHERE = ("sharpness", "region", "frame_axis")
+SCHEDULER = (
+    "The address of a Dask cluster, such as tcp://127.0.0.1:8786, whose computers can read the "
+    "stack's file. Leave it empty to use this computer."
+)
 
 
 class AdvancedRows:
@@ -23,29 +30,24 @@ class AdvancedRows:
         self.fields: dict[str, Any] = {}
         self._viewer = viewer
         self.found: dict[str, QLabel] = {}
-        for name in ("method", "upsample"):
-            label, choices, tooltip = wording.CHOICES[name]
-            self.fields[name] = form.add(label, Choice(choices), tooltip)
-        self.fields["upsample"].set_value(Settings.upsample)
-        self._add(form, "uncertainty")
+        self._add_group(form, RESULT)
         self.folds: dict[str, Fold] = {}
 
     def add_groups(self, form: Form) -> None:
         """Add the folded groups, and the scheduler."""
-        for title, names in wording.GROUPS.items():
+        for title in GROUPS[GROUPS.index(RESULT) + 1 :]:
             self.folds[title] = fold = Fold(title)
             form.addRow(fold)
-            for name in names:
-                self._add(fold.form, name)
-        self.scheduler = form.add("Dask scheduler", QLineEdit(), wording.SCHEDULER)
+            self._add_group(fold.form, title)
+        self.scheduler = form.add("Dask scheduler", QLineEdit(), SCHEDULER)
         self.scheduler.setPlaceholderText("none: this computer")
         self._defaults = {name: _state(field) for name, field in self.fields.items()}
 
     def values(self) -> dict[str, Any]:
         """Keywords for `Settings`."""
         values = {name: _value(field) for name, field in self.fields.items()}
-        for name in wording.COUNTS:
-            if (count := values[name]) is not None:
+        for name, count in values.items():
+            if DECLARED[name].kind is int and isinstance(count, float):
                 if not count.is_integer():
                     label = self.fields[name].accessibleName()
                     raise SpeckleError(f"{label}: {count:g} is not a whole number.")
@@ -65,16 +67,13 @@ class AdvancedRows:
             elif isinstance(field, QCheckBox):
                 field.setChecked(value)
             else:
-                if isinstance(field, Choice) and value is not None and field.findData(value) < 0:
-                    field.addItem(f"{value}×", value)
                 field.set_value(value)
 
     def show_found(self, image: Mapping[str, Any] | None) -> None:
         """Put the values of one image's report beside the overrides."""
         calibration = image["calibration"] if image else {}
         for name, label in self.found.items():
-            key = wording.FOUND[name]
-            value = {**calibration, **(image or {})}.get(key)
+            value = {**calibration, **(image or {})}.get(DECLARED[name].found_as)
             label.setText("" if value is None else f"last {value:.{3 if value < 1000 else 5}g}")
 
     def in_force(self) -> list[str]:
@@ -85,25 +84,23 @@ class AdvancedRows:
             for field in changed + [self.scheduler] * bool(self.scheduler.text().strip())
         ]
 
-    def _add(self, form: Form, name: str) -> None:
-        label, empty, tooltip = wording.ROWS[name]
-        field: QWidget
-        if name in REFERENCES:
-            field = ReferencePicker(self._viewer, empty)
-        elif isinstance(default := _default(name), bool):
-            field = QCheckBox()
-            field.setChecked(default)
-        else:
-            field = NumberField(placeholder=empty)
-        self.fields[name] = field
-        if name not in wording.FOUND:
-            form.add(label, field, tooltip)
-            return
-        pair = form.add(label, QWidget(), tooltip)
+    def _add_group(self, form: Form, group: str) -> None:
+        for name, each in DECLARED.items():
+            if each.group == group and name not in ELSEWHERE:
+                is_image = name in REFERENCES
+                field = ReferencePicker(self._viewer, each.empty) if is_image else field_for(each)
+                self.fields[name] = field
+                if each.found_as:
+                    self._add_override(form, each, field)
+                else:
+                    form.add_setting(each, field)
+
+    def _add_override(self, form: Form, declared: Declaration, field: QWidget) -> None:
+        pair = form.add_setting(declared, QWidget())
         field.setToolTip(pair.toolTip())
-        field.setAccessibleName(label)
+        field.setAccessibleName(declared.title)
         field.setStyleSheet("QLineEdit { min-width: 40px; }")  # the theme's leaves no room
-        self.found[name] = found = QLabel()
+        self.found[declared.name] = found = QLabel()
         found.setFixedWidth(found.fontMetrics().horizontalAdvance("last 0.000123"))
         found.setToolTip("The value behind the result whose report is shown.")
         layout = QHBoxLayout(pair)
@@ -114,10 +111,6 @@ class AdvancedRows:
 
 def _is_calibration(name: str) -> bool:
     return name not in Settings.__dataclass_fields__
-
-
-def _default(name: str) -> Any:
-    return getattr(KnownCalibration if _is_calibration(name) else Settings, name)
 
 
 def _value(field: Any) -> Any:

@@ -11,14 +11,13 @@ from ..._errors import SpeckleError
 from ..._io import AmbiguousAxis, Stack
 from ..._optics.imaging import imaging_model
 from ..._pipeline.series import Series, split_series
-from ..._pipeline.settings import REFERENCES, Settings
+from ..._pipeline.settings import DECLARED, REFERENCES, Settings
 from ..._pipeline.settings_file import NOT_SAVED, settings_from_record, settings_to_record
 from ..._simulation.provenance import recorded_frame_axis, simulated_settings
 from ..layer_stack import ROLE_KEY
 from ..ui.frame_picker import FramePicker
 from ..ui.layer_picker import is_image
 from ..ui.panel import Panel
-from . import wording
 from .advanced import AdvancedRows
 from .channels import ChannelOptics
 from .pickers import RegionPicker, reference_stack
@@ -28,6 +27,10 @@ from .sharpness import SharpnessSlider
 
 # Larger layers are not searched for a reference that came from no file.
 MOST_SEARCHED_PIXELS = 2**24
+REGION = (
+    "To try a small part first, add a Shapes layer, draw a rectangle on the frames, and choose "
+    "that layer here. Of several rectangles, the selected one counts, or else the newest."
+)
 
 
 class SettingsForm(QObject):
@@ -40,10 +43,8 @@ class SettingsForm(QObject):
         self.rows = AdvancedRows(panel.viewer, panel.advanced)
         self.optics = ChannelOptics(panel)
         self.rows.add_groups(panel.advanced)
-        self.sharpness = panel.form.add("Sharpness", SharpnessSlider(), wording.SHARPNESS)
-        self.region = panel.form.add("Region", RegionPicker(panel.viewer), wording.REGION)
-        panel.advanced.explain(self.optics.fields["z_step_nm"], wording.Z_STEP)
-        self.optics.fields["z_step_nm"].setPlaceholderText("for 3D only")
+        self.sharpness = panel.form.add_setting(DECLARED["sharpness"], SharpnessSlider())
+        self.region = panel.form.add("Region", RegionPicker(panel.viewer), REGION)
         self.optics.also_in_force = self.rows.in_force
 
         self._layer_id: Any = None

@@ -18,9 +18,11 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 
+from ..._declaration import Declaration
 from ..._errors import SpeckleError
 
 W = TypeVar("W", bound=QWidget)
+MOST_LISTED = 10  # whole numbers in a drop-down list
 
 
 def as_tooltip(text: str) -> str:
@@ -47,6 +49,10 @@ class Form(QFormLayout):
             self.addRow(label, field)
         self.explain(field, tooltip)
         return field
+
+    def add_setting(self, declared: Declaration, field: QWidget | None = None) -> Any:
+        """Add a setting's row, with the usual field for its kind unless one is given."""
+        return self.add(declared.title, field or field_for(declared), declared.help)
 
     def explain(self, field: QWidget, tooltip: str) -> None:
         for widget in (field, self.labelForField(field)):
@@ -152,6 +158,25 @@ class Choice(QComboBox):
 
     def wheelEvent(self, event: QWheelEvent) -> None:
         event.ignore()  # as in `CountField`
+
+
+def field_for(declared: Declaration) -> Any:
+    """A field that holds the setting's default."""
+    low, high = declared.bounds
+    if declared.kind is bool:
+        box = QCheckBox()
+        box.setChecked(declared.default)
+        return box
+    if declared.choices is not None:
+        labels = {each.label: name for name, each in declared.choices.items()}
+        return Choice(({declared.empty: None} if declared.empty else {}) | labels)
+    if declared.kind is int and high - low < MOST_LISTED:
+        choice = Choice({f"{n}×": n for n in range(int(low), int(high) + 1)})
+        choice.set_value(declared.default)
+        return choice
+    return NumberField(
+        placeholder=declared.empty if declared.default is None else f"{declared.default:g}"
+    )
 
 
 def add_exposure(form: Form) -> tuple[CountField, NumberField]:

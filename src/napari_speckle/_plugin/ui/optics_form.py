@@ -6,65 +6,23 @@ from typing import Any
 
 from qtpy.QtCore import QObject, QSettings
 
+from ..._declaration import declarations
 from ..._errors import SpeckleError
 from ..._io import Stack
-from ..._optics.optics import MODALITIES, Modality, Optics
+from ..._optics.modalities import MODALITIES
+from ..._optics.optics import ESSENTIAL, LIGHT, Optics, modality_of
+from ..._pipeline.settings import DECLARED
 from ..._simulation.provenance import simulated_settings
 from .fields import Choice, Note, NumberField
 from .panel import Panel
 
-# name: (label, text while empty, tooltip)
-_MAIN = {
-    "na": (
-        "Objective NA",
-        "e.g. 1.49",
-        "The numerical aperture: the number after the slash on the objective, as in 100×/1.49.",
-    ),
-    "emission_nm": (
-        "Emission (nm)",
-        "e.g. 520",
-        "The colour that reaches the camera: about 520 for GFP, 610 for mCherry, 670 for Cy5.",
-    ),
-    "pixel_nm": (
-        "Pixel size (nm)",
-        "e.g. 65",
-        "The size of one camera pixel in the sample: the camera's pixel pitch times the binning, "
-        "divided by the magnification. 6.5 µm at 100× is 65 nm.",
-    ),
+_LENS = tuple(name for name, each in declarations(Optics).items() if each.kind is float)
+_EXAMPLES = {
+    "na": "e.g. 1.49",
+    "emission_nm": "e.g. 520",
+    "pixel_nm": "e.g. 65",
+    "z_step_nm": "for 3D only",
 }
-_ADVANCED = {
-    "excitation_nm": (
-        "Excitation (nm)",
-        "from the emission",
-        "The laser's wavelength. Left empty, it is taken as 6 % below the emission, as for most "
-        "dyes. Longer than the emission, it means two-photon excitation.",
-    ),
-    "illumination_na": (
-        "Illumination NA",
-        "same as objective",
-        "How wide a cone the laser fills. Lower it if the speckle does not fill the back of the "
-        "objective, which makes its grains coarser.",
-    ),
-    "immersion_index": (
-        "Immersion index",
-        "from the NA",
-        "The refractive index between objective and sample: air 1.0, water 1.33, silicone 1.41, "
-        "oil 1.52. It sets how steep the rays are.",
-    ),
-    "sample_index": (
-        "Sample index",
-        "same as immersion",
-        "The refractive index around a fluorescent sample: about 1.34 for cells in water, 1.47 "
-        "in glycerol. Away from the coverslip, no ray of a higher NA is collected.",
-    ),
-    "z_step_nm": (
-        "Z-step (nm)",
-        "none: 2D",
-        "The distance between planes, if each frame is a whole volume under one speckle. "
-        "Leave it empty for single planes.",
-    ),
-}
-_LENS = ("na", "emission_nm", "excitation_nm", "illumination_na", "immersion_index", "sample_index")
 
 
 class OpticsForm(QObject):
@@ -78,22 +36,21 @@ class OpticsForm(QObject):
         panel: Panel,
         *,
         memory: str = "microscope",
-        modalities: Sequence[Modality] = MODALITIES,
+        modalities: Sequence[str] = (),
     ) -> None:
         super().__init__(panel)
         self._memory = memory
         # Names the panel's other folded settings that are not at their defaults.
         self.also_in_force: Callable[[], list[str]] = list
-        self.modality = panel.advanced.add(
-            "Imaging",
-            Choice({name.capitalize(): name for name in modalities}),
-            "Fluorescence is the usual case. Coherent frames hold the light's amplitude and "
-            "phase. Photoacoustic frames are ultrasound images, which have a PSF but no NA.",
-        )
+        choices = Choice({MODALITIES[name].label: name for name in modalities or MODALITIES})
+        self.modality = panel.advanced.add_setting(DECLARED["modality"], choices)
         self.fields: dict[str, NumberField] = {}
-        for form, rows in ((panel.form, _MAIN), (panel.advanced, _ADVANCED)):
-            for name, (label, placeholder, tooltip) in rows.items():
-                self.fields[name] = form.add(label, NumberField(placeholder=placeholder), tooltip)
+        for name, each in DECLARED.items():
+            if each.kind is float and each.group in (ESSENTIAL, LIGHT):
+                form = panel.form if each.group == ESSENTIAL else panel.advanced
+                self.fields[name] = form.add_setting(
+                    each, NumberField(placeholder=_EXAMPLES.get(name, each.empty))
+                )
                 self.fields[name].textChanged.connect(self.show_state)
         self._folded = Note()
         panel.body.addWidget(self._folded)
@@ -105,7 +62,7 @@ class OpticsForm(QObject):
     def optics(self) -> Optics:
         """The optics as typed. Raises `SpeckleError` if they are impossible."""
         modality = self.modality.value()
-        names = () if modality == "photoacoustic" else _LENS
+        names = _LENS if MODALITIES[modality].has_lens else ()
         return Optics(modality=modality, **{name: self.fields[name].value() for name in names})
 
     def pixel_nm(self) -> float | None:
@@ -116,7 +73,7 @@ class OpticsForm(QObject):
 
     def set_optics(self, optics: Optics) -> None:
         self.modality.set_value(optics.modality)
-        if optics.modality != "photoacoustic":
+        if modality_of(optics).has_lens:
             for name in _LENS:
                 self.fields[name].set_value(asdict(optics)[name])
 
@@ -162,11 +119,11 @@ class OpticsForm(QObject):
         """Disable what does not apply, and list what is set out of sight."""
         modality = self.modality.value()
         for name in _LENS:
-            self.fields[name].setEnabled(modality != "photoacoustic")
+            self.fields[name].setEnabled(MODALITIES[modality].has_lens)
         folded = [] if modality == "fluorescence" else [self.modality.currentText()]
-        for name, (label, *_texts) in _ADVANCED.items():
-            if (field := self.fields[name]).text() and field.isEnabled():
-                folded.append(f"{label} {field.text()}")
+        for name, field in self.fields.items():
+            if DECLARED[name].group == LIGHT and field.text() and field.isEnabled():
+                folded.append(f"{DECLARED[name].title} {field.text()}")
         folded += self.also_in_force()
         is_hidden = folded and not self._fold.isExpanded()
         self._folded.say(f"Set under Advanced: {', '.join(folded)}." if is_hidden else "")

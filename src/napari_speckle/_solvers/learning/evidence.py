@@ -4,7 +4,6 @@ from itertools import product
 
 import numpy as np
 
-from ..field import nyquist_px
 from .joint import Curvature, Patch, curvatures_of, error_of_any_model, information
 from .parameters import (
     APERTURE,
@@ -38,7 +37,7 @@ TELLING_WAVES = 0.03
 def least_evidence(patches: list[Patch], curvatures: list[Curvature]) -> float:
     """What a departure must gain to be kept: more than chance, overfitting or any model's error."""
     fields = [patch.observation.field for patch in patches]
-    pixels = sum(np.prod(np.divide(f.camera_shape, nyquist_px(f.model))) for f in fields)
+    pixels = sum(np.prod(np.divide(f.camera_shape, f.model.nyquist_px)) for f in fields)
     return float(CHANCE + OVERFIT * pixels + 4 * error_of_any_model(curvatures))
 
 

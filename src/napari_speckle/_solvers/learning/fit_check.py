@@ -4,9 +4,9 @@ import numpy as np
 from scipy import ndimage
 
 from ..._steps import Steps
+from ..divergence import Divergence, haze_covariance, measure_divergence
 from ..field import Field
 from ..fit import Problem
-from ..kld import Divergence, haze_covariance, measure_divergence
 from ..observation import Observation
 from ..tiles import staggered_tiling
 from ..triangular import inverse_cholesky

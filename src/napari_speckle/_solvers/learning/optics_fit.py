@@ -5,17 +5,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._optics.grid import Grid
-from ..._optics.measured_illumination import as_fringes
 from ..._optics.model import Blur, Illumination, ImagingModel
 from ..._optics.objective import Objective
 from ..._optics.real_speckle import RealSpeckle
 from ..._steps import Steps, part_of
+from ..divergence import measure_divergence
 from ..fit import Problem
-from ..kld import measure_divergence
 from ..observation import Observation
 from ..tiles import staggered_tiling
 from ..tuning import KLD_LADDER, RUNG, VARIANCE_LADDER, best_regularisation
-from ..variance import measure_variance, speckle_level
+from ..variance_misfit import measure_variance
 from .evidence import Evidence, drop_insignificant, drop_negligible, least_evidence, smooth_focus
 from .joint import Curvature, Patch, curvatures_of, descend
 from .parameters import (
@@ -87,15 +86,13 @@ def prepare_patch(
 
     Without a `regularisation`, one is chosen on held-out frames.
     """
-    level = yield from speckle_level(observation)
-    variance = yield from measure_variance(observation, level)
+    variance = yield from measure_variance(observation)
     sample = variance.rough_sample()
     problem = Problem(observation, variance, None, float(sample.mean()))
     found = yield from problem.solve(sample, VARIANCE_LADDER.typical, VARIANCE_LADDER.evaluations)
     sample = variance.unbiased(found.point)
     tiling = staggered_tiling(observation.field, TILE_NYQUIST_PX)
-    # Half of a set of fringes is no set.
-    in_halves = as_fringes(observation.field.model.illumination) is None
+    in_halves = observation.field.model.illumination.is_random
     divergence = yield from measure_divergence(observation, sample, tiling, in_halves)
     if regularisation is None:
         tuned = KLD_LADDER.typical * RUNG**KLD_LADDER.lowest_rung
@@ -157,14 +154,14 @@ class _Fit:
         spread[HAZE, 0] = 0.1
         if freedom.speckle:
             spread[RADIAL, 0] = 1
-            spread[[STRETCH, *SHEAR], 0] = isinstance(stated.illumination, RealSpeckle)
+            spread[[STRETCH, *SHEAR], 0] = stated.illumination.can_be_fitted
         if freedom.psf:
             spread[APERTURE, 0], spread[ATTENUATION, 0], spread[WAVES, 0] = 0.1, 0.3, 0.1
 
     def hold_out(self, is_held_out: bool) -> None:
         """Fit only the first half of the frames, where they can be halved, or all of them."""
         for patch in self._patches:
-            patch.misfit.see(int(is_held_out and as_fringes(self.start.illumination) is None))
+            patch.misfit.see(int(is_held_out and self.start.illumination.is_random))
 
     def start_from(self, model: ImagingModel) -> None:
         self.start = model
@@ -206,7 +203,9 @@ class _Fit:
                 self._free_the_field()
             before = self.values
             yield from self.one_round()
-            if number == 0 and np.linalg.norm(self.values[EVEN, 0]) > STRONG_WAVES:
+            # Fringes probe too few directions to tell astigmatism from defocus.
+            is_doubtful = np.linalg.norm(self.values[EVEN, 0]) > STRONG_WAVES
+            if number == 0 and is_doubtful and self._patches[0].misfit.half:
                 yield from self._try_astigmatism()
             for patch in self._patches:
                 patch.misfit.spread_haze(patch.sample, self.values @ patch.terms)

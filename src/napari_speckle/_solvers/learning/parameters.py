@@ -1,17 +1,15 @@
 """The optics as one vector of departures from the stated ones, which may vary over the field."""
 
 from dataclasses import dataclass, replace
-from itertools import pairwise
 
 import numpy as np
 
 from ..._optics.haze import SLABS_WAVES, Haze
-from ..._optics.measured_illumination import MeasuredIllumination, as_fringes
 from ..._optics.model import ImagingModel
-from ..._optics.objective import MODES, Objective
-from ..._optics.real_speckle import KNOTS, SHAPE_PARAMETERS, RealSpeckle
+from ..._optics.objective import MODES
+from ..._optics.real_speckle import SHAPE_PARAMETERS
 
-# Places in the vector: `Objective.parameters`, then `RealSpeckle.shape`, then `Haze.strengths`.
+# Places in the vector: those of an `Objective`, then `RealSpeckle.shape`, then `Haze.strengths`.
 APERTURE, VECTORIAL, ATTENUATION = range(3)
 WAVES = slice(3, 3 + len(MODES))
 DEFOCUS, SPHERICAL = (WAVES.start + MODES.index(name) for name in ("defocus", "spherical"))
@@ -37,14 +35,8 @@ STEADY_WAVES = 0.035
 
 def with_departures(stated: ImagingModel, values: np.ndarray) -> ImagingModel:
     """The model that `values` describe. What was measured, rather than stated, is kept."""
-    blur, speckle = stated.blur, stated.illumination
-    if isinstance(blur, Objective) and values[OBJECTIVE].any():
-        blur = blur.with_parameters(blur.parameters + values[OBJECTIVE])
-    if isinstance(speckle, RealSpeckle):
-        speckle = speckle.with_shape(speckle.shape + values[SPECKLE])
-    elif (fringes := as_fringes(speckle)) is not None and values[SPECKLE].any():
-        gains = np.exp(values[SPECKLE] @ peak_slopes(fringes))
-        speckle = replace(fringes, peak_variances=fringes.peak_variances * gains)
+    blur = stated.blur.departed(values[OBJECTIVE])
+    speckle = stated.illumination.departed(values[SPECKLE])
     haze = Haze(stated.blur.cutoff_per_nm[-1], tuple(values[HAZE].tolist()))
     return replace(
         stated, blur=blur, illumination=speckle, haze=haze if values[HAZE].any() else None
@@ -56,14 +48,6 @@ def only(like: np.ndarray, parameters: list[int], terms: list[int] | None = None
     chosen = np.zeros(like.shape, bool)
     chosen[np.ix_(parameters, terms or [0])] = True
     return chosen
-
-
-def peak_slopes(fringes: MeasuredIllumination) -> np.ndarray:
-    """Of each peak's log power in each speckle parameter. Only the radial shape acts on them."""
-    radius = np.hypot(*fringes.peak_frequencies_per_nm.T) / fringes.cutoff_per_nm[-1]
-    slopes = np.zeros((COUNT, len(radius)))
-    slopes[RADIAL] = [np.interp(radius, rise, (0, 1)) for rise in pairwise(KNOTS)]
-    return (slopes - np.average(slopes, 1, fringes.peak_variances, keepdims=True))[SPECKLE]
 
 
 def field_terms(y: np.ndarray | float, x: np.ndarray | float) -> np.ndarray:

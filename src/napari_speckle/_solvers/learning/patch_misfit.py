@@ -9,23 +9,15 @@ from scipy import fft
 
 from ..._optics.grid import Grid
 from ..._optics.haze import Haze
-from ..._optics.measured_illumination import as_fringes
+from ..._optics.measured_illumination import Fringes
 from ..._optics.model import Illumination, ImagingModel
 from ..._optics.objective import Objective
 from ..._optics.projectors import PatternProjector, SeparableProjector
-from ..._optics.real_speckle import RealSpeckle
-from ..kld import Divergence, gaussian_misfit, haze_factor, haze_power
+from ..._optics.real_speckle import SHAPE_PARAMETERS
+from ..divergence import Divergence, gaussian_misfit, haze_factor, haze_power
 from ..observation import Observation
-from ..tiles import speckle_period
 from ..triangular import inverse_cholesky
-from .parameters import (
-    COUNT,
-    HAZE,
-    OBJECTIVE,
-    SPECKLE,
-    peak_slopes,
-    with_departures,
-)
+from .parameters import COUNT, HAZE, OBJECTIVE, SPECKLE, with_departures
 
 # Of the strongest wave's power. Fainter waves get no row until the next `light_up`.
 FAINTEST_WAVE = 1e-3
@@ -34,7 +26,7 @@ ROOM = 1.1
 # The information is a guide to steps, so a few tiles stand for the rest.
 INFORMATION_TILES = 3
 
-Projector = SeparableProjector | PatternProjector
+Differentiable = SeparableProjector | PatternProjector
 
 
 class Gradients(NamedTuple):
@@ -68,10 +60,10 @@ class PatchMisfit:
         spectra = Haze(stated.blur.cutoff_per_nm[-1], ()).slab_spectra(self._grid)
         self._slabs = np.array([tiling.stationary_covariance(field, each) for each in spectra])
         self._haze_powers = [haze_power(observation, tiling, b.origins) for b in divergence.batches]
-        self._fringes = as_fringes(stated.illumination)
+        self._fringes = stated.illumination if isinstance(stated.illumination, Fringes) else None
         if self._fringes is not None:
             self._patterns = self._fringes.patterns(field.grid_of(tiling.window_shape))
-            slopes = peak_slopes(self._fringes)
+            slopes = self._fringes.peak_slopes
             self._peak_slopes = np.pad(slopes, [(0, 0), (0, len(self._patterns) - slopes.shape[1])])
         self.light_up(np.zeros(COUNT))
 
@@ -80,7 +72,7 @@ class PatchMisfit:
         speckle, tiling = self._model(values).illumination, self._divergence.tiling
         if self._fringes is not None:
             return
-        self._period = speckle_period(self._field, speckle, tiling.shape, tiling.window_shape)
+        self._period = speckle.period(self._field.grid_of(tiling.window_shape), tiling.seen)
         finer = replace(self._period, spacing_nm=tuple(ROOM * d for d in self._period.spacing_nm))
         spectrum = speckle.spectrum(finer)
         self._lit = spectrum > FAINTEST_WAVE * np.sort(spectrum, axis=None)[-2]
@@ -188,7 +180,7 @@ class PatchMisfit:
     def _model(self, values: np.ndarray) -> ImagingModel:
         return with_departures(self.start, values)
 
-    def _projector(self, model: ImagingModel, values: np.ndarray) -> Projector:
+    def _projector(self, model: ImagingModel, values: np.ndarray) -> Differentiable:
         psf = fft.ifft2(
             (model.blur.transfer(self._grid) * self._detector).astype(self._complex)
         ).real
@@ -199,7 +191,7 @@ class PatchMisfit:
             return PatternProjector(analysis, gains[:, None, None] * self._patterns)
         return SeparableProjector(analysis, _spectrum(model.illumination, self._period), self._lit)
 
-    def _slopes(self, model: ImagingModel, projector: Projector, step: float) -> np.ndarray:
+    def _slopes(self, model: ImagingModel, projector: Differentiable, step: float) -> np.ndarray:
         """The derivative of each lit wave's log power in each of the speckle's parameters."""
         if isinstance(projector, PatternProjector):
             return self._peak_slopes
@@ -213,9 +205,9 @@ def _spectrum(speckle: Illumination, period: Grid) -> np.ndarray:
 
 
 @lru_cache(maxsize=4)
-def _log_power_slopes(speckle: RealSpeckle, period: Grid, step: float) -> np.ndarray:
+def _log_power_slopes(speckle: Illumination, period: Grid, step: float) -> np.ndarray:
     """By differences, which stay finite where the spectrum ends."""
     here = _spectrum(speckle, period).ravel()
-    shapes = speckle.shape + step * np.eye(len(speckle.shape))
-    there = np.array([speckle.with_shape(shape).spectrum(period).ravel() for shape in shapes])
+    steps = step * np.eye(SHAPE_PARAMETERS)
+    there = np.array([speckle.departed(each).spectrum(period).ravel() for each in steps])
     return 2 * (there - here) / (step * np.maximum(there + here, 1e-300))

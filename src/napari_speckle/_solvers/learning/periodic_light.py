@@ -3,28 +3,25 @@
 Random speckle smears even a periodic sample's peaks, so sharp ones can only be the light's.
 """
 
-from dataclasses import replace
-
 import numpy as np
 from scipy import ndimage
 
 from ..._errors import SpeckleError
 from ..._optics.grid import Grid
-from ..._optics.measured_illumination import MeasuredIllumination, illumination_from_power
+from ..._optics.measured_illumination import Fringes, illumination_from_power
 from ..._optics.spectra import mean_power
 from ..._steps import Steps
-from ..field import nyquist_px
 from ..observation import Observation
 
 # Of the fluctuations. The sample's own structure spreads the rest around the peaks.
 LEAST_PEAK_SHARE = 0.3
 
 
-def find_periodic_light(observation: Observation) -> Steps[MeasuredIllumination | None]:
+def find_periodic_light(observation: Observation) -> Steps[Fringes | None]:
     """The peaks, with the variances that they would have through the stated blur."""
     model = observation.field.model
     # Dividing by the sample, as far as the mean shows it, gathers each peak together.
-    level = ndimage.gaussian_filter(observation.mean, nyquist_px(model)[-1]).clip(0)
+    level = ndimage.gaussian_filter(observation.mean, model.nyquist_px[-1]).clip(0)
     level += 0.2 * level.mean() + np.sqrt(observation.typical_noise_variance())
     power, done = np.zeros(level.shape), 0
     for chunk in observation.fluctuations():
@@ -42,9 +39,8 @@ def find_periodic_light(observation: Observation) -> Steps[MeasuredIllumination 
     light = illumination_from_power(power, observation.frame_count, model.pixel_nm, blur_power=blur)
     if not light.peak_variances.any():
         return None
-    return replace(
-        light,
-        peak_variances=light.peak_variances / light.peak_variances.sum(),
-        continuum=np.zeros((2, 2)),
-        cutoff_per_nm=(float(np.hypot(*light.peak_frequencies_per_nm.T).max()),) * 2,
+    frequencies, variances = light.peak_frequencies_per_nm, light.peak_variances
+    highest = float(np.hypot(*frequencies.T).max())
+    return Fringes(
+        frequencies, variances / variances.sum(), np.zeros((2, 2)), light.pixel_nm, highest
     )

@@ -3,15 +3,17 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import fft
 
-from .._optics.model import ImagingModel
-from .._steps import Steps
-from .field import Field
-from .fit import flat_information
-from .kld import Divergence, TileBatch
-from .mean_term import MeanTerm
-from .minimise import minimise
-from .tiles import Tiling, periodic_tiling
+from napari_speckle._optics.model import ImagingModel
+from napari_speckle._optics.projectors import stationary_projector
+from napari_speckle._solvers.divergence import Divergence, TileBatch
+from napari_speckle._solvers.field import Field
+from napari_speckle._solvers.fit import flat_information
+from napari_speckle._solvers.mean_term import MeanTerm
+from napari_speckle._solvers.minimise import minimise
+from napari_speckle._solvers.tiles import Tiling
+from napari_speckle._steps import Steps
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,13 +45,15 @@ class PeriodicField:
     def exact_moments(self, sample: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """What `measured_moments` tends to with endless frames."""
         factor = self.tiling.projector.forward(sample[None], self.tiling.basis.shape[1])[0]
-        mean = np.zeros_like(sample) if self.field.model.is_complex else self.field.blur(sample)
+        mean = (
+            np.zeros_like(sample) if self.field.model.signal.parts == 2 else self.field.blur(sample)
+        )
         return mean, factor.T @ factor.conj() + self.noise
 
     def criterion(self, mean: np.ndarray, covariance: np.ndarray, beta: float) -> "Criterion":
         batch = TileBatch(self.tiling.origins, self.noise[None], covariance[None])
         divergence = Divergence(self.tiling, [batch], self.field.factors, frame_count=1)
-        mean_term = None if self.field.model.is_complex else MeanTerm(self.field, mean, 1.0)
+        mean_term = None if self.field.model.signal.parts == 2 else MeanTerm(self.field, mean, 1.0)
         return Criterion(self, divergence, mean_term, beta)
 
 
@@ -80,3 +84,27 @@ class Criterion:
             tolerance=1e-5,
         )
         return found.point
+
+
+def periodic_tiling(field: Field) -> Tiling:
+    """One periodic tile, reduced exactly to the frequencies that the blur passes."""
+    passed = np.argwhere(np.abs(field.transfer) > 1e-12)
+    pixels = np.indices(field.shape).reshape(len(field.shape), -1)
+    waves = np.exp(2j * np.pi * (passed / field.shape) @ pixels) / np.sqrt(pixels.shape[1])
+    if field.model.signal.parts == 1:
+        waves = waves.real + waves.imag
+    axes = tuple(range(1, len(field.shape) + 1))
+    spectra = fft.ifftn(waves.conj().reshape(-1, *field.shape), axes=axes)
+    analysis = field.as_data(fft.fftn(spectra * field.transfer, axes=axes))
+    spectrum = field.model.illumination.spectrum(field.grid)
+    return Tiling(
+        shape=field.shape,
+        window_shape=field.shape,
+        origins=np.zeros((1, len(field.shape)), int),
+        window_origin=(0,) * len(field.shape),
+        basis=waves.T.astype(field.data_dtype),
+        strength=(np.abs(field.transfer) ** 2 * spectrum)[tuple(passed.T)],
+        projector=stationary_projector(analysis, spectrum),
+        weight=1.0,
+        stray_share=0.0,
+    )

@@ -1,0 +1,64 @@
+"""The tasks that run an estimator: on half the frames of a patch to tune it, then on each block."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._solvers import Estimator
+from .._solvers.blocks import Block, Region
+from .._solvers.estimator import HalfFit, Tuning, Wish
+from .._solvers.learning.fit_check import misfit_map
+from .._steps import Steps, part_of
+from .source import Source
+
+
+@dataclass(frozen=True, eq=False)
+class BlockFit:
+    sample: np.ndarray | None  # on the solver's grid, if it is to start another fit
+    image: np.ndarray  # on the result's grid
+    evaluations: int
+    last_change: float
+    misfit: np.ndarray | None  # on the camera's grid
+
+
+@dataclass(frozen=True, eq=False)
+class Round:
+    """One estimator's turn at the blocks, on all the frames or on half 0 or 1."""
+
+    estimator: Estimator
+    tuning: Tuning
+    upsample: int
+    half: int | None = None
+    starts_another: bool = False
+    is_tested: bool = False
+
+
+def tune_half(
+    source: Source,
+    estimator: Estimator,
+    patch: Region,
+    half: int,
+    wish: Wish,
+    earlier: HalfFit | None,
+) -> Steps[HalfFit]:
+    """Fit one half on its own, so that it shares nothing with the other."""
+    own = yield from part_of(source.observe(patch, half), 0, 0.03)
+    other = yield from part_of(source.observe(patch, 1 - half), 0.03, 0.06)
+    return (yield from part_of(estimator.tune(own, other, wish, earlier), 0.06, 1))
+
+
+def fit_block(
+    source: Source, turn: Round, block: Block, start: np.ndarray | None
+) -> Steps[BlockFit]:
+    """Estimate the sample in one block, and test that it explains the frames."""
+    region, tuning, misfit = block.region, turn.tuning, None
+    observation = yield from part_of(source.observe(region, turn.half, block.core), 0, 0.05)
+    found = yield from part_of(turn.estimator.fit(observation, tuning, start), 0.05, 1)
+    if turn.is_tested:
+        ratios = yield from part_of(misfit_map(observation, found.unbiased(found.sample)), 1, 1)
+        misfit = source.to_camera(ratios, region)
+    image = source.to_result(
+        observation.field, found.sample, region, turn.upsample, tuning.band_per_nm
+    )
+    sample = found.sample if turn.starts_another else None
+    return BlockFit(sample, image, found.evaluations, found.last_change, misfit)

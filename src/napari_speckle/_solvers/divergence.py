@@ -1,0 +1,222 @@
+"""The Kullback-Leibler divergence between the frames' moments and the model's."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._steps import Steps
+from .field import Field
+from .mean_term import MeanTerm
+from .observation import RUNS, Observation
+from .tiles import Tiling, staggered_tiling
+from .triangular import adjoint, inverse_cholesky
+
+# A component is dropped when its speckle is below this share of its noise at the brightest pixel.
+DROWNED = 0.1
+# Component counts are rounded up to a multiple of this, so that tiles can be solved in batches.
+COUNT_STEP = 16
+# Window points times components in a batch: enough to amortise Python, few enough for the cache.
+BATCH_ELEMENTS = 4_000_000
+# Light from beyond a tile's window, relative to the tile's own variance, is treated as noise.
+# This least share also stands for the PSF's own error, and keeps float32 well conditioned.
+LEAST_STRAY_SHARE = 1e-4
+# A doubted pixel is veiled by this many times the variance of its fault.
+DOUBT_MARGIN = 30.0
+# A tile's haze departs from its surroundings' only on the evidence of this many frames.
+HAZE_DOUBT = 20.0
+
+
+@dataclass(eq=False)
+class TileBatch:
+    """Tiles that keep the same number of components, and their covariances in that basis."""
+
+    origins: np.ndarray
+    noise: np.ndarray
+    measured: np.ndarray
+    # Half the difference between the covariances of two halves of the frames, if asked for.
+    chance: np.ndarray | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Divergence:
+    r"""M times the divergence, summed over tiles, up to a constant.
+
+    Notes
+    -----
+    A tile adds ½·tr(Γ⁻¹(Γ̂ + δδᵀ)) + ½·log det Γ, with Γ = A·Aᵀ + Γ_ε, or twice that for
+    complex data. Each tile's pixels are modelled exactly, edges and all, from the one sample
+    that the tiles share. Only correlations between tiles go unused, which adds noise but no bias.
+    """
+
+    tiling: Tiling
+    batches: list[TileBatch]
+    factors: tuple[int, ...]
+    frame_count: int
+
+    def __call__(self, sample: np.ndarray, mean: MeanTerm | None) -> tuple[float, np.ndarray]:
+        """The cost and its gradient in the sample."""
+        tiling = self.tiling
+        cost, gradient = 0.0, np.zeros_like(sample)
+        residual = None if mean is None else mean.residual(sample)
+        by_residual = None if residual is None else np.zeros_like(residual)
+        for batch in self.batches:
+            count = batch.noise.shape[-1]
+            places = self.windows(batch)
+            factor = tiling.projector.forward(np.stack([sample[p] for p in places]), count)
+            covariance = factor.swapaxes(1, 2) @ factor.conj() + batch.noise
+            value, precision, mismatch = gaussian_misfit(covariance, batch.measured)
+            cost += value
+            if residual is not None and by_residual is not None:
+                basis = tiling.basis[:, :count]
+                offsets = (tiling.cut(residual, batch.origins) @ basis)[..., None]
+                weighted = precision @ offsets
+                cost += 0.5 * (offsets * weighted).sum(dtype=float)
+                mismatch -= weighted * adjoint(weighted)
+                for origin, pixels in zip(batch.origins, weighted[..., 0] @ basis.T, strict=True):
+                    by_residual[_box(origin, tiling.shape)] += pixels.reshape(tiling.shape)
+            windows = tiling.projector.adjoint(factor @ mismatch.conj())
+            for place, window in zip(places, windows, strict=True):
+                gradient[place] += window
+        if mean is not None and by_residual is not None:
+            gradient += mean.gradient(by_residual)
+        scale = self.frame_count * tiling.weight * (2 if np.iscomplexobj(tiling.basis) else 1)
+        return scale * float(cost), scale * gradient
+
+    def of_half(self, sign: int) -> "Divergence":
+        """That of the first half of the frames for 1, and of the second for −1."""
+        batches = [
+            TileBatch(batch.origins, batch.noise, batch.measured + sign * batch.chance)
+            for batch in self.batches
+            if batch.chance is not None
+        ]
+        return replace(self, batches=batches, frame_count=self.frame_count // 2)
+
+    def windows(self, batch: TileBatch) -> list[tuple[slice, ...]]:
+        """Where in the sample each tile's window lies."""
+        corners = batch.origins * self.factors + self.tiling.window_origin
+        return [_box(corner, self.tiling.window_shape) for corner in corners]
+
+
+def gaussian_misfit(
+    covariance: np.ndarray, measured: np.ndarray
+) -> tuple[float, np.ndarray, np.ndarray]:
+    """Σ ½·tr(Γ⁻¹Γ̂) + ½·log det Γ; each Γ⁻¹; and twice the gradient in each Γ."""
+    whitening = inverse_cholesky(covariance)
+    precision = adjoint(whitening) @ whitening
+    explained = precision @ measured
+    cost = 0.5 * np.einsum("tii->ti", explained).real.sum(dtype=float)
+    cost -= np.log(np.einsum("tii->ti", whitening).real).sum(dtype=float)
+    return float(cost), precision, precision - explained @ precision
+
+
+def haze_covariance(field: Field, tiling: Tiling) -> np.ndarray | None:
+    """Between a tile's components, under a mean frame of 1."""
+    if field.model.haze is None:
+        return None
+    spectrum = field.model.haze.spectrum(field.grid_of(tiling.roomy))
+    return tiling.stationary_covariance(field, spectrum)
+
+
+def haze_power(observation: Observation, tiling: Tiling, origins: np.ndarray) -> np.ndarray:
+    """What each tile's haze is proportional to, shaped to multiply its covariance."""
+    return (tiling.cut(observation.surrounding_light, origins) ** 2).mean(axis=1)[:, None, None]
+
+
+def haze_factor(
+    covariance: np.ndarray, haze: np.ndarray, measured: np.ndarray, frame_count: int
+) -> np.ndarray:
+    """By how much to multiply each tile's `haze`: one step of Fisher scoring."""
+    _, precision, mismatch = gaussian_misfit(covariance, measured)
+    relative = precision @ haze
+    information = np.einsum("tij,tji->t", relative, relative)
+    step = -np.einsum("tij,tij->t", mismatch, haze) / (information + HAZE_DOUBT / frame_count)
+    return (1 + step).clip(0.2, 5)[:, None, None]
+
+
+def measure_divergence(
+    observation: Observation,
+    sample: np.ndarray,
+    tiling: Tiling | None = None,
+    in_halves: bool = False,
+) -> Steps[Divergence]:
+    """Gather each tile's covariance in one pass. A rough `sample` says which are bright.
+
+    `in_halves` asks for the `chance` of each tile too.
+    """
+    field = observation.field
+    tiling = tiling or staggered_tiling(field)
+    power = tiling.cut(field.smoothed(sample, 1)[field.camera_points] ** 2, tiling.origins)
+    if len(field.shape) > 2:  # light from other planes reaches every plane
+        power = power + (sample**2).mean()
+    speckle = tiling.strength.mean() * power
+    stray = (
+        max(LEAST_STRAY_SHARE, tiling.stray_share)
+        * (speckle.mean(axis=1) + speckle.max(axis=1))
+        / 2
+    )
+    variances = tiling.cut(observation.noise_variance, tiling.origins) + stray[:, None]
+    doubt = np.zeros_like(variances)
+    if observation.doubt_variance is not None:
+        doubt = DOUBT_MARGIN * tiling.cut(observation.doubt_variance, tiling.origins)
+        doubt = np.minimum(doubt, variances / LEAST_STRAY_SHARE)
+    brightest = (power / variances).max(axis=1)
+    correlation = _tile_correlation(observation, tiling)
+    strength = tiling.strength
+    if correlation is not None:
+        strength = strength / (tiling.basis.conj() * (correlation @ tiling.basis)).sum(axis=0).real
+    useful = np.outer(brightest, np.maximum.accumulate(strength[::-1])) > DROWNED
+    counts = np.minimum(-(-useful.sum(axis=1).clip(1) // COUNT_STEP) * COUNT_STEP, len(strength))
+
+    haze, batches = haze_covariance(field, tiling), []
+    for count in np.unique(counts):
+        members = np.flatnonzero(counts == count)
+        size = np.clip(BATCH_ELEMENTS // (count * np.prod(tiling.window_shape)), 1, 32)
+        for chosen in np.array_split(members, -(-len(members) // size)):
+            basis = tiling.basis[:, :count]
+            scaled = np.sqrt(variances[chosen])[..., None] * basis
+            noise = adjoint(scaled) @ (scaled if correlation is None else correlation @ scaled)
+            if haze is not None:
+                power = haze_power(observation, tiling, tiling.origins[chosen])
+                noise += power * haze[:count, :count]
+            # Added to the model and the data alike, it takes a pixel's weight and adds no bias.
+            veil = (adjoint(basis) @ (doubt[chosen][..., None] * basis)).astype(field.data_dtype)
+            chance = np.zeros_like(veil) if in_halves else None
+            batches.append(
+                TileBatch(tiling.origins[chosen], (noise + veil).astype(veil.dtype), veil, chance)
+            )
+
+    done, halves = 0, _half_weights(observation.frame_count)
+    for chunk in observation.fluctuations():
+        for batch in batches:
+            basis = tiling.basis[:, : batch.noise.shape[-1]]
+            parts = tiling.cut(chunk, batch.origins).swapaxes(0, 1) @ basis.conj()
+            batch.measured += parts.swapaxes(1, 2) @ parts.conj() / observation.degrees_of_freedom
+            if batch.chance is not None:
+                signed = parts * halves[done : done + len(chunk), None].astype(parts.dtype)
+                batch.chance += (
+                    signed.swapaxes(1, 2) @ parts.conj() / observation.degrees_of_freedom
+                )
+        done += len(chunk)
+        yield done / observation.frame_count
+    return Divergence(tiling, batches, field.factors, observation.frame_count)
+
+
+def _half_weights(count: int) -> np.ndarray:
+    """For each frame. A mean with these weights is half the difference of the halves' means."""
+    is_first = np.arange(count) * min(RUNS, count) // count % 2 == 0
+    return np.where(is_first, 0.5 / is_first.mean(), -0.5 / max(1 - is_first.mean(), 1 / count))
+
+
+def _tile_correlation(observation: Observation, tiling: Tiling) -> np.ndarray | None:
+    if observation.noise_correlation is None:
+        return None
+    pixels = np.indices(tiling.shape).reshape(len(tiling.shape), -1)
+    values, vectors = np.linalg.eigh(observation.correlation_at([p[:, None] - p for p in pixels]))
+    # A spectrum with zeros would make the covariance singular.
+    return (vectors * values.clip(1e-4 * values.max())) @ adjoint(vectors)
+
+
+def _box(origin: np.ndarray, shape: tuple[int, ...]) -> tuple[slice, ...]:
+    return tuple(
+        slice(start, start + size) for start, size in zip(origin.tolist(), shape, strict=True)
+    )

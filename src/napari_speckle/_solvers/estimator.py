@@ -1,0 +1,134 @@
+"""What the pipeline asks of every estimator."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from math import inf, sqrt
+from typing import ClassVar
+
+import numpy as np
+
+from .._errors import SpeckleError
+from .._optics.model import ImagingModel
+from .._statistics.resolution import RingCorrelation, ring_correlation
+from .._steps import Steps
+from .blocks import Region
+from .fit import Misfit, Problem
+from .mean_term import MeanTerm, haze_rejection
+from .observation import Observation
+
+# Two halves must each have a variance.
+FEWEST_FRAMES = 4
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """What the blocks of a stack share."""
+
+    regularisation: float
+    contrast: float = 1.0  # of the speckle, over the model's
+    uses_mean: bool = False
+    level: float = 1.0  # a typical value of the sample
+    band_per_nm: float = inf  # finer detail is left out of the result
+
+    def problem(self, observation: Observation, misfit: Misfit) -> Problem:
+        field = observation.field
+        mean = MeanTerm(field, observation.mean, self.contrast, haze_rejection(field))
+        return Problem(observation, misfit, mean if self.uses_mean else None, self.level)
+
+    @classmethod
+    def between(cls, first: "Tuning", second: "Tuning") -> "Tuning":
+        return cls(
+            regularisation=sqrt(first.regularisation * second.regularisation),
+            contrast=sqrt(first.contrast * second.contrast),
+            uses_mean=first.uses_mean or second.uses_mean,
+            level=(first.level + second.level) / 2,
+        )
+
+
+@dataclass(frozen=True)
+class Wish:
+    """What the user gave in place of tuned values."""
+
+    regularisation: float | None = None
+    sharpening: float = 1.0  # divides it
+    speckle_contrast: float | None = None
+    haze_fraction: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class HalfFit:
+    """A patch as half the frames show it. Images are on the solver's grid."""
+
+    tuning: Tuning
+    sample: np.ndarray
+    variance: np.ndarray  # the speckle's, as measured before any fit
+    inner: Region
+    spacing_nm: tuple[float, ...]
+    light: float  # the mean frame's mean
+    # The fit at the weight that the user asked for, if that is not the tuned one.
+    delivered: np.ndarray | None = None
+
+    def ring_correlation(self, images: list[np.ndarray], model: ImagingModel) -> RingCorrelation:
+        """Between two images on its grid."""
+        cutoff = model.blur.cutoff_per_nm[-1]
+        return ring_correlation(images, self.inner, self.spacing_nm, cutoff, model.pixel_nm)
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A block's sample, on the solver's grid."""
+
+    sample: np.ndarray
+    evaluations: int = 0
+    last_change: float = 0.0
+    # Scales a sample to explain the whole of the frames' covariance, for the test of the fit.
+    unbiased: Callable[[np.ndarray], np.ndarray] = np.asarray
+
+
+class Estimator(ABC):
+    """Checks a request, tunes itself on two halves of a patch, and fits each block."""
+
+    name: str  # in settings and reports
+    label: str  # in the form
+    phrase: str  # ends "Images were reconstructed by"
+    title = "reconstruction"  # of its image
+    # Why its result has no stated resolution and no test of its fit; None if it has both.
+    caveat: str | None = None
+    uses_speckle = True
+    needs_whole_field = False
+    preset: ClassVar[Tuning | None] = None  # in place of `tune`
+    # The time for each pixel of the tuning patch and of the field, for the progress bar.
+    costs = (0.0, 1.0)
+
+    def is_default_for(self, model: ImagingModel) -> bool:
+        return False
+
+    def check(self, model: ImagingModel, nyquist_sizes: np.ndarray, frame_count: int) -> None:
+        """Refuse a field, of these sizes in Nyquist pixels, that it cannot solve."""
+        if self.uses_speckle and frame_count < FEWEST_FRAMES:
+            raise SpeckleError(
+                f"There are only {frame_count} frames, and speckle statistics need at least "
+                f"{FEWEST_FRAMES}. Record 100 or more, or choose --method deconvolution."
+            )
+        if len(nyquist_sizes) < len(model.voxel_nm):
+            raise SpeckleError(
+                f"Depth lies in the correlations between a hologram's pixels, which the "
+                f"{self.name} method does not use. Leave out --method."
+            )
+
+    def forerunner(self, model: ImagingModel, wish: Wish) -> tuple["Estimator", Wish] | None:
+        """The estimator whose tuning and fit it goes on from, and what to ask of that."""
+        return None
+
+    def tune(
+        self, own: Observation, other: Observation, wish: Wish, earlier: HalfFit | None
+    ) -> Steps[HalfFit]:
+        """Fit its `own` half of the frames, and score each choice on the `other`."""
+        raise NotImplementedError(f"{self.name} needs a preset, or a way to tune itself")
+
+    @abstractmethod
+    def fit(
+        self, observation: Observation, tuning: Tuning, start: np.ndarray | None
+    ) -> Steps[Estimate]:
+        """Estimate the sample. `start` is the forerunner's estimate."""

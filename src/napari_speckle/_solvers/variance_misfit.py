@@ -1,0 +1,220 @@
+"""The mismatch between the variance of filtered, interpolated frames and the model's."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from .._steps import Steps, part_of
+from .field import Field
+from .mean_term import MeanTerm, at_cosine_frequencies, cosine_filtered
+from .observation import Observation
+from .variance_model import VarianceModel
+
+# The pre-filter stops inverting the blur where speckle falls below this multiple of the noise.
+FILTER_MARGIN = 4.0
+# The pre-filter never lifts a frequency's power by more than the inverse of this.
+FILTER_FLOOR = 2e-3
+# Coarse pixels fold frequencies onto others, which this model cannot tell apart: filter them out.
+ALIAS_MARGIN = 30.0
+# The misfit is whitened down to this share of its peak power; below it, model errors dominate.
+WHITENING_FLOOR = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class VarianceMisfit:
+    r"""½·‖log v − log v̂‖², whitened so that it is close to a log-likelihood.
+
+    The logarithm evens out the error of v̂ between bright and dark places. What is left is
+    correlated over a speckle grain, with a known spectrum.
+    """
+
+    field: Field
+    model: VarianceModel
+    measured: np.ndarray
+    noise: np.ndarray
+    log_measured: np.ndarray
+    trust: np.ndarray
+    whitening: np.ndarray
+    mean_scale: np.ndarray
+    mean_whitening: np.ndarray
+
+    def __call__(self, sample: np.ndarray, mean: MeanTerm | None) -> tuple[float, np.ndarray]:
+        """The cost and its gradient in the sample."""
+        variance, pull_back = self.model(sample)
+        variance += self.noise
+        misfit = self.trust * (np.log(variance) - self.log_measured)
+        weighted = self.field.filtered(misfit, self.whitening)
+        cost = 0.5 * (misfit * weighted).sum(dtype=float)
+        gradient = pull_back(weighted * self.trust / variance)
+        if mean is not None:
+            residual = mean.residual(sample) * self.mean_scale
+            weighted = cosine_filtered(residual, self.mean_whitening)
+            cost += 0.5 * (residual * weighted).sum(dtype=float)
+            gradient += mean.gradient(weighted * self.mean_scale)
+        return float(cost), gradient
+
+    def unbiased(self, sample: np.ndarray) -> np.ndarray:
+        """The sample, scaled to hold all the variance: a fit to its logarithm errs low."""
+        measured = ((self.measured - self.noise) * self.trust).sum(dtype=float)
+        modelled = (self.model(sample)[0] * self.trust).sum(dtype=float)
+        return sample * float(np.sqrt(np.clip(measured / max(modelled, 1e-30), 0.25, 4)))
+
+    def rough_sample(self) -> np.ndarray:
+        """A first estimate: the variance, scaled to the local level of the speckle."""
+        excess = self.field.smoothed(self.measured - self.noise, 0.4)
+        # Below the error of the noise's own variance, a place is merely dark.
+        floor = 0.02 * np.minimum(self.noise, self.measured)
+        power = np.maximum(excess, floor) / self.model.flat_variance
+        # The variance is sharper than its root, and a fit blurs more readily than it sharpens.
+        return power * self.field.smoothed(np.sqrt(power), 3) / self.field.smoothed(power, 3)
+
+
+def speckle_level(observation: Observation) -> Steps[float]:
+    """The value of the flat sample that would fluctuate as much as these frames."""
+    field = observation.field
+    total = np.zeros(field.camera_shape)
+    done = 0
+    for chunk in observation.fluctuations():
+        total += (np.abs(chunk) ** 2).sum(axis=0)
+        done += len(chunk)
+        yield done / observation.frame_count
+    noise = observation.typical_noise_variance()
+    excess = max(total.mean() / observation.degrees_of_freedom - noise, 0.02 * noise)
+    return float(np.sqrt(excess / (np.abs(field.transfer) ** 2 * field.speckle_spectrum).mean()))
+
+
+def measure_variance(observation: Observation) -> Steps[VarianceMisfit]:
+    r"""Filter the frames, and gather their variance.
+
+    Notes
+    -----
+    The filter is Wiener's, w = h̃*/(|h̃|² + noise over speckle), so that the variance weighs all
+    the frequencies that hold speckle alike. Filtered frames with the correlation c give a
+    logarithm of the variance whose error has the covariance 2·|c|²/M.
+    """
+    field = observation.field
+    level = yield from part_of(speckle_level(observation), 0, 0.1)
+    passed = np.abs(field.transfer) ** 2
+    noise_power = observation.noise_power()
+    speckle_power = level**2 * passed * field.speckle_spectrum
+    typical = speckle_power.sum() / passed.sum()
+    spoilers = (
+        FILTER_FLOOR
+        + FILTER_MARGIN * noise_power / typical
+        + ALIAS_MARGIN * _aliased(field, passed)
+    )
+    wiener = field.transfer.conj() / (passed + spoilers)
+    wiener /= np.abs(wiener * field.transfer).max()
+    interpolator = field.points_per_pixel * wiener / field.centring(field.shape)
+
+    measured = yield from part_of(_filtered_variance(observation, interpolator), 0.1, 1)
+    noise = _filtered_noise(observation, observation.noise_variance, interpolator)
+    if field.model.haze is not None:
+        haze = field.model.haze.spectrum(field.grid) * field.model.pixel_transfer(field.grid) ** 2
+        light = field.smoothed(field.repeated(observation.surrounding_light), 1)
+        noise += float((np.abs(wiener) ** 2 * haze).mean()) * light**2
+    measured = np.maximum(measured, 1e-3 * np.minimum(noise, measured.mean()) + 1e-20)
+    count = observation.degrees_of_freedom * field.model.signal.parts
+
+    power = np.abs(wiener) ** 2 * (speckle_power + noise_power)
+    correlation = np.abs(fft.ifftn(power / power.mean())) ** 2
+    error_power = 2 / count * fft.fftn(correlation).real
+    whitening = 1 / (error_power + WHITENING_FLOOR * error_power.max())
+
+    frame_power = (typical * passed + noise_power) / field.points_per_pixel
+    mean_power = at_cosine_frequencies(field, frame_power)
+    local = field.smoothed(np.maximum(measured, noise), 2)[field.camera_points] / power.mean()
+    trust, mean_scale = _edge_trust(field), local**-0.5
+    if not field.model.illumination.is_random:
+        # Fringes are not drawn at random, so noise alone makes their variance err.
+        noise_share = np.minimum(noise / field.smoothed(measured, 1), 1)
+        trust = trust / np.sqrt(noise_share * (2 - noise_share) + FILTER_FLOOR)
+    if observation.doubt_variance is not None:
+        doubt = _filtered_noise(observation, observation.doubt_variance, interpolator).clip(0)
+        believed = np.maximum(measured - doubt, noise)
+        belief = believed / (believed + 3 * doubt)
+        trust, mean_scale = trust * belief, mean_scale * belief[field.camera_points]
+        around = field.smoothed(belief * measured, 2) / field.smoothed(belief + 1e-12, 2)
+        measured = belief * measured + (1 - belief) * around
+    return VarianceMisfit(
+        field=field,
+        model=VarianceModel(field, wiener * field.transfer),
+        measured=measured,
+        noise=noise,
+        log_measured=np.log(measured) + 1 / count,  # the logarithm of a mean is biased low
+        trust=trust,
+        whitening=field.as_filter(whitening),
+        mean_scale=mean_scale.astype(field.dtype),
+        mean_whitening=(observation.frame_count / mean_power).astype(field.dtype),
+    )
+
+
+def _aliased(field: Field, power: np.ndarray) -> np.ndarray:
+    """The power that the camera's sampling folds onto each frequency from the others."""
+    split = [n for size, f in zip(field.shape, field.factors, strict=True) for n in (f, size // f)]
+    folded = power.reshape(split).sum(axis=tuple(range(0, len(split), 2)))
+    return (np.tile(folded, field.factors) - power).clip(0)
+
+
+def _filtered_variance(observation: Observation, interpolator: np.ndarray) -> Steps[np.ndarray]:
+    field = observation.field
+    response, forward, inverse = (
+        interpolator.astype(np.result_type(field.dtype, "c8")),
+        fft.fftn,
+        fft.ifft,
+    )
+    sizes = [n // f for n, f in zip(field.shape, field.factors, strict=True)]
+    if field.data_dtype.kind == "f":
+        # The filter is zero beyond the cutoff, so a real FFT need not be given those columns.
+        response, inverse = field.as_filter(interpolator), fft.irfft
+        width = np.flatnonzero(response.reshape(-1, response.shape[-1]).any(axis=0))[-1] + 1
+        response, forward = (
+            response[..., :width],
+            fft.rfftn if width <= sizes[-1] // 2 + 1 else fft.fftn,
+        )
+    aliases = np.ix_(*(np.arange(n) % size for n, size in zip(response.shape, sizes, strict=True)))
+    total, done = np.zeros(field.shape), 0
+    for chunk in observation.fluctuations():
+        squares = np.zeros(field.shape, field.dtype)
+        for frame in field.mirrored(chunk):
+            spectrum = forward(frame)[..., aliases[-1].ravel()]
+            for axis, rows in enumerate(aliases[:-1]):
+                spectrum = spectrum.take(rows.ravel(), axis)
+            spectrum = fft.ifftn(spectrum * response, axes=range(frame.ndim - 1), overwrite_x=True)
+            image = inverse(spectrum, field.shape[-1])
+            squares += (image * image.conj()).real
+        total += squares
+        done += len(chunk)
+        yield done / observation.frame_count
+    return (total / observation.degrees_of_freedom).astype(field.dtype)
+
+
+def _filtered_noise(
+    observation: Observation, by_pixel: np.ndarray, interpolator: np.ndarray
+) -> np.ndarray:
+    field = observation.field
+    variance = np.zeros(field.shape)
+    pixels = tuple(slice(None, None, factor) for factor in field.factors)
+    variance[pixels] = field.mirrored(by_pixel)
+    taps = np.abs(fft.ifftn(interpolator)) ** 2
+    white = fft.irfftn(fft.rfftn(variance) * fft.rfftn(taps), field.shape)
+    colour = (
+        observation.noise_power() / observation.typical_noise_variance() / field.points_per_pixel
+    )
+    gain = np.abs(interpolator) ** 2
+    return (white * (gain * colour).sum() / gain.sum()).astype(field.dtype)
+
+
+def _edge_trust(field: Field) -> np.ndarray:
+    """Mirrored speckle is not stationary, so the variance is distrusted close to an edge."""
+    trust = np.ones((), field.dtype)
+    width = field.model.signal.edge_nyquist_px
+    for size, span, points in zip(
+        field.shape, field.inner, field.points_per_nyquist_px, strict=True
+    ):
+        centres = np.arange(size) + 0.5
+        distance = np.minimum(centres - span.start, span.stop - centres)
+        ramp = np.clip(distance / min(width * points, (span.stop - span.start) / 4), 0, 1)
+        trust = trust[..., None] * (ramp**2).astype(field.dtype)
+    return trust
