@@ -36,6 +36,13 @@ class Declaration:
         return f"{self.label} ({self.unit})" if self.unit else self.label
 
     @property
+    def noun(self) -> str:
+        """What a message calls it: its label, with its name unless that says the same."""
+        words = self.label if self.label[1].isupper() else self.label[0].lower() + self.label[1:]
+        is_plain = all(part in self.title.lower() for part in self.name.split("_"))
+        return words if is_plain else f"{words} ({self.name})"
+
+    @property
     def flag(self) -> str:
         return f"--{self.name.replace('_', '-')}"
 
@@ -51,8 +58,7 @@ class Declaration:
         """The value as a plain Python one, if it is allowed."""
         if value is None and self.default is None:
             return None
-        words = self.label if self.label[1].isupper() else self.label[0].lower() + self.label[1:]
-        name = words if words.lower() == self.name else f"{words} ({self.name})"
+        name = self.noun
         if self.kind is int:
             return check_count(name, value, *self.bounds)
         if self.kind is float:

@@ -14,7 +14,7 @@ from calibration.calibration_scenes import (
 )
 from scipy import fft
 
-from napari_speckle._calibration import slide_illumination
+from napari_speckle._calibration import KnownCalibration, slide_illumination
 from napari_speckle._errors import SpeckleError
 from napari_speckle._optics.grid import Grid
 from napari_speckle._optics.measured_blur import measured_blur
@@ -133,7 +133,11 @@ def test_fringes_keep_their_power_and_position():
     lags = np.arange(-20, 21) * 50.0
     phases = np.tensordot(frequencies / 30, np.meshgrid(lags, lags, indexing="ij"), 1)
     exact = 0.8**2 / 2 * np.cos(2 * np.pi * phases).mean(axis=0)
-    np.testing.assert_allclose(illumination.covariance(lags, lags), exact, atol=0.005)
+    turns = np.tensordot(
+        illumination.peak_frequencies_per_nm, np.meshgrid(lags, lags, indexing="ij"), 1
+    )
+    found = np.tensordot(illumination.peak_variances, np.cos(2 * np.pi * turns), 1)
+    np.testing.assert_allclose(found, exact, atol=0.005)
 
     spectrum = illumination.spectrum(TILE)
     assert np.count_nonzero(spectrum) <= 24
@@ -144,7 +148,9 @@ def test_fringes_keep_their_power_and_position():
 
 def test_a_slide_gives_the_same_through_blur_noise_and_offset():
     frames = Scene("flat", 500, side=96, pixel_nm=80).record()
-    assert_is_speckle(finish(slide_illumination(frames, model_for(80))), TILE, 0.1)
+    assert_is_speckle(
+        finish(slide_illumination(frames, model_for(80), KnownCalibration())), TILE, 0.1
+    )
 
 
 def test_fringes_on_a_slide():
@@ -167,4 +173,4 @@ def test_unusable_illuminations_are_refused():
         with pytest.raises(SpeckleError, match=cause):
             measured_illumination(patterns, 50)
     with pytest.raises(SpeckleError, match="no changing pattern"):
-        finish(slide_illumination(100 + noise, model_for()))
+        finish(slide_illumination(100 + noise, model_for(), KnownCalibration()))

@@ -104,7 +104,7 @@ def spoiled(kind):
         ("good", ["--na", "1.4"], "--emission-nm"),
         ("good", ["--na", "1.4", "--emission-nm", "520,610"], "2 channels"),
         ("good", [*LENS, "--pixel-nm", "6500"], "pitch"),
-        ("good", [*LENS, "--upsample", "0"], "upsampling"),
+        ("good", [*LENS, "--upsample", "0"], "upsample"),
         ("good", [*LENS, "--region", "0", "99", "0", "20"], "within the frames"),
         ("good", [*LENS, "--window-frames", "999"], "does not fit"),
         ("good", [*LENS, "--volumes"], "no planes"),

@@ -158,6 +158,11 @@ class ImagingModel:
         return 2 if self.hologram_planes else len(self.voxel_nm)
 
     @property
+    def hidden_shape(self) -> tuple[int, ...]:
+        """The sizes of the sample's leading axes that a frame lacks."""
+        return (self.hologram_planes,) * (len(self.voxel_nm) - self.frame_dimensions)
+
+    @property
     def nyquist_px(self) -> tuple[float, ...]:
         """The size of a Nyquist pixel, in camera pixels, along each axis."""
         cutoffs = self.blur.cutoff_per_nm

@@ -95,8 +95,9 @@ class Optics:
                 continue
             if not modality_of(self).has_lens:
                 raise SpeckleError(
-                    f"{modality_of(self).label} imaging has no {name} ({value:g} was given): its "
-                    "resolution is that of the transducer. Leave it out and give a PSF (--psf)."
+                    f"{modality_of(self).label} imaging has no {declared.noun} ({value:g} was "
+                    "given): its resolution is that of the transducer. Leave it out and give "
+                    "a PSF (--psf)."
                 )
             if declared.unit == "nm":
                 _check_wavelength(f"{declared.label.lower()} wavelength", value)

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._checks import check_count, check_positive
 from .._optics.domains import plan
-from .._optics.optics import Optics
+from .._optics.optics import Optics, modality_of
 from .._simulation.simulation import simulation_steps
 from .._simulation.simulation_setup import example_microscope, example_set_up
 from .._solvers.estimator import FEWEST_FRAMES
@@ -67,6 +67,7 @@ def forecast_steps(
     check_positive("number of photons", photons)
     limits = plan(optics, pixel_nm)
     pixel_nm = pixel_nm or example_set_up(optics)[1]
+    counts_photons = modality_of(optics).signal.counts_photons
     coarseness = pixel_nm / limits.nyquist_pixel_nm
     side = int(np.clip(FIELD_IN_NYQUIST_PX / coarseness, *FIELD_RANGE_PX))
     upsample = min(math.ceil(2 * coarseness), MOST_UPSAMPLE)
@@ -82,7 +83,7 @@ def forecast_steps(
             microscope=example_microscope(optics),
             upsample=upsample,
             # An ideal hologram's noise is one photon a pixel.
-            snr_db=10 * math.log10(photons) if optics.modality == "coherent" else None,
+            snr_db=10 * math.log10(photons) if not counts_photons else None,
         )
         made = yield from part_of(simulating, 0, _SIMULATION_SHARE)
         settings = Settings(optics=optics, pixel_nm=pixel_nm, upsample=upsample)

@@ -89,7 +89,7 @@ def describe_optics(
     if isinstance(model.blur, Objective) and isinstance(stated.blur, Objective):
         waves = learnt.optics.over_field()[WAVES] + np.reshape(stated.blur.waves, (-1, 1, 1))
         entry |= _objective(model.blur, optics, waves)
-        findings += _aperture_findings(model, optics, learnt.fit.wanted_na)
+        findings += _aperture_findings(model.blur, model.pixel_nm, optics, learnt.fit.wanted_na)
         if fits:
             findings += _aberration_findings(entry, is_thick=model.haze is not None)
     if isinstance(model.illumination, RealSpeckle):
@@ -145,17 +145,16 @@ def _aberration_findings(entry: dict[str, Any], is_thick: bool) -> Iterator[tupl
 
 
 def _aperture_findings(
-    model: ImagingModel, optics: Optics, wanted_na: float | None
+    blur: Objective, pixel_nm: float, optics: Optics, wanted_na: float | None
 ) -> Iterator[tuple[str, bool]]:
-    assert isinstance(model.blur, Objective)
-    pupil, na = detection_pupil(optics), model.blur.na
+    pupil, na = detection_pupil(optics), blur.na
     ratio = (wanted_na or na) / pupil.collected_na
     remedy = (
-        f"A pixel size of {model.pixel_nm * ratio:.3g} nm, in place of {model.pixel_nm:.3g}, or an "
+        f"A pixel size of {pixel_nm * ratio:.3g} nm, in place of {pixel_nm:.3g}, or an "
         f"emission at {pupil.wavelength_nm / ratio:.0f} nm, in place of {pupil.wavelength_nm:.0f}, "
         "would about fit the stated NA."
     )
-    if wanted_na and np.linalg.norm(model.blur.waves) > 2 * MARECHAL_WAVES:
+    if wanted_na and np.linalg.norm(blur.waves) > 2 * MARECHAL_WAVES:
         return  # so blurred a PSF leaves the aperture unknown
     if wanted_na:
         text = (

@@ -46,7 +46,7 @@ class Plan:
 
     @property
     def image_shape(self) -> tuple[int, ...]:
-        depth = [self.settings.hologram_planes] if self.settings.hologram_planes else []
+        depth = self.models[0].hidden_shape
         return tuple(self.settings.upsample * size for size in (*depth, *self.field_shape))
 
     @property

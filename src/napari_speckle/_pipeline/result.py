@@ -84,7 +84,7 @@ def result_title(result: Reconstruction) -> str:
 
 
 def widefield_axes(result: Reconstruction) -> str:
-    return result.axes.replace("ZYX", "YX") if result.settings.hologram_planes else result.axes
+    return result.axes[: result.widefield.ndim - 2] + "YX"
 
 
 def save_result(

@@ -126,12 +126,10 @@ class Source:
             image = resample_nonnegative(field, sample, zoom, band_per_nm)
         else:
             image = resample(field, sample, zoom)
-        starts = [
-            points * before for points, (before, _) in zip(zoom, field.margins_px, strict=True)
-        ]
-        sizes = [span.stop - span.start for span in region]
-        if planes := self.model.hologram_planes:  # they fill the grid's depth
-            starts[0], sizes = 0, [planes, *sizes]
+        hidden = field.model.hidden_shape  # these fill the grid
+        layout = list(zip(zoom, field.margins_px, strict=True))[len(hidden) :]
+        starts = [0] * len(hidden) + [points * before for points, (before, _) in layout]
+        sizes = [*hidden, *(span.stop - span.start for span in region)]
         crop = tuple(
             slice(start, start + upsample * size) for start, size in zip(starts, sizes, strict=True)
         )
@@ -155,7 +153,7 @@ class Source:
             *leading, height, width = images.shape
             images = images[..., : height - height % size, : width - width % size]
             images = images.reshape(*leading, height // size, size, -1, size).mean(axis=(-3, -1))
-        return images[..., None, :, :] if self.model.hologram_planes else images
+        return images[..., *[None] * len(self.model.hidden_shape), :, :]
 
     def _correlation(self, observation: Observation) -> np.ndarray | None:
         if (spectrum := self.calibration.known.noise_spectrum) is None:

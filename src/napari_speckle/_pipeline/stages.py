@@ -15,6 +15,7 @@ from .._optics.model import ImagingModel
 from .._optics.optics import Optics
 from .._solvers import Deconvolution, Estimator
 from .._solvers.blocks import Block, Region, blend, grown, lay_out_blocks, within
+from .._solvers.deconvolution import DOUBTFUL_TRANSFER_ERROR
 from .._solvers.estimator import HalfFit, Tuning, Wish
 from .findings import Findings, Traces
 from .learning import Learnt, freedom_of, learn_optics
@@ -28,7 +29,7 @@ from .tasks import Task
 # The noise is averaged over about this distance: the least that holds several independent values.
 UNCERTAINTY_SIGMA_NYQUIST_PX = 1.5
 # What is shown in place of detail that the frames do not support.
-PLAIN, DOUBTFUL = Deconvolution(), Deconvolution(transfer_error=0.07)
+PLAIN, DOUBTFUL = Deconvolution(), Deconvolution(DOUBTFUL_TRANSFER_ERROR)
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,10 +13,13 @@ from .._steps import Steps
 from .estimator import Estimate, Estimator, Tuning
 from .observation import Observation
 
+# Of the transfer function's peak: for optics that are trusted, and for those that are not.
+TRANSFER_ERROR, DOUBTFUL_TRANSFER_ERROR = 0.01, 0.07
+
 
 @dataclass(frozen=True)
 class Deconvolution(Estimator):
-    transfer_error: float = 0.01  # the filter is damped by its square
+    transfer_error: float = TRANSFER_ERROR  # the filter is damped by its square
 
     name, label, title = "deconvolution", "Deconvolution", "deconvolved"
     phrase = "Wiener deconvolution of the mean frame, which does not extend the resolution"

@@ -44,8 +44,8 @@ class Field:
         for size, reach in zip(camera_shape, reach_px(model), strict=True):
             total = fft.next_fast_len(size + 3 * reach, real=True)
             margins.append((reach, total - size - reach))
-        if depth := model.hologram_planes:
-            factors[0], margins[0] = 1, (depth // 2, (depth - 1) // 2)
+        for axis, depth in enumerate(model.hidden_shape):  # a frame is the middle plane
+            factors[axis], margins[axis] = 1, (depth // 2, (depth - 1) // 2)
         return cls(model, camera_shape, tuple(factors), tuple(margins))
 
     @cached_property

@@ -32,7 +32,7 @@ class DivergenceFit(Estimator):
         return model.frame_dimensions == 2 and model.illumination.is_correlated
 
     def check(self, model: ImagingModel, nyquist_sizes: np.ndarray, frame_count: int) -> None:
-        sizes = np.append([model.hologram_planes], nyquist_sizes)[-len(model.voxel_nm) :]
+        sizes = np.append(model.hidden_shape, nyquist_sizes)
         super().check(model, sizes, frame_count)
         most = MOST_VOLUME_VOXELS if model.frame_dimensions == 3 else MOST_HOLOGRAM_VOXELS
         if len(sizes) == 3 and sizes.prod() > most:

@@ -81,11 +81,10 @@ def staggered_tiling(field: Field, plain_edge_nyquist_px: int | None = None) -> 
     origins = np.rint([origin for grid in grids for origin in product(*grid)]).astype(int)
     coverage = len(grids) * prod(map(len, first)) * prod(shape) / prod(field.camera_shape)
 
-    reaches = [(reach, reach) for reach in reach_px(field.model)]
-    if field.model.hologram_planes:
-        reaches[0] = field.margins_px[0]
-    elif is_volume:  # the window is most of a volume's cost
-        reaches = [(ceil(reach / 2),) * 2 for reach, _ in reaches]
+    # The window is most of a volume's cost. It holds all the planes that a frame hides.
+    reaches = [(ceil(reach / (1 + is_volume)),) * 2 for reach in reach_px(field.model)]
+    hidden = len(field.model.hidden_shape)
+    reaches[:hidden] = field.margins_px[:hidden]
     layout = list(zip(field.factors, shape, reaches, field.margins_px, strict=True))
     window = tuple(f * (size + sum(reach)) for f, size, reach, _ in layout)
     corner = tuple(f * (margin[0] - reach[0]) for f, _, reach, margin in layout)
@@ -139,7 +138,7 @@ def _pixel_responses(
     """h(pixel − point) for a tile's pixels and window, and the share of h² left out."""
     psf = field.as_data(fft.ifftn(field.transfer_on(roomy) * field.centring(roomy)))
     responses = psf[lags]
-    if field.model.hologram_planes:  # only the sample's own planes scatter
-        psf = psf[np.unique(lags[0])]
+    # Of the planes that a frame hides, only the sample's own scatter.
+    psf = psf[tuple(np.unique(along) for along in lags[: len(field.model.hidden_shape)])]
     inside = (np.abs(responses) ** 2).sum(dtype=float) / len(responses)
     return responses, 1 - inside / (np.abs(psf) ** 2).sum(dtype=float)

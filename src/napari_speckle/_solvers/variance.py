@@ -30,7 +30,7 @@ class VarianceMatching(Estimator):
         misfit = yield from part_of(measure_variance(own), 0, 0.1)
         held_out = yield from part_of(measure_variance(other), 0.1, 0.2)
         field, evaluations = own.field, VARIANCE_LADDER.evaluations
-        start = misfit.rough_sample()
+        start = misfit.rough_sample(own)
         tuning = Tuning(VARIANCE_LADDER.typical, level=float(start[field.inner].mean()))
 
         def solve(tuning: Tuning, start: np.ndarray, evaluations: int) -> Steps[np.ndarray]:
@@ -57,7 +57,9 @@ class VarianceMatching(Estimator):
     ) -> Steps[Estimate]:
         misfit = yield from part_of(measure_variance(observation), 0, 0.3)
         problem = tuning.problem(observation, misfit)
-        steps = problem.solve(misfit.rough_sample(), tuning.regularisation, BLOCK_EVALUATIONS)
+        steps = problem.solve(
+            misfit.rough_sample(observation), tuning.regularisation, BLOCK_EVALUATIONS
+        )
         found = yield from part_of(steps, 0.3, 1)
         return Estimate(found.point, found.evaluations, found.last_change, misfit.unbiased)
 

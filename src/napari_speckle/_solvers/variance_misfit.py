@@ -6,6 +6,7 @@ import numpy as np
 from scipy import fft
 
 from .._steps import Steps, part_of
+from .deconvolution import DOUBTFUL_TRANSFER_ERROR, deconvolve
 from .field import Field
 from .mean_term import MeanTerm, at_cosine_frequencies, cosine_filtered
 from .observation import Observation
@@ -54,14 +55,19 @@ class VarianceMisfit:
             gradient += mean.gradient(weighted * self.mean_scale)
         return float(cost), gradient
 
-    def unbiased(self, sample: np.ndarray) -> np.ndarray:
+    def unbiased(self, sample: np.ndarray, most: float = 2) -> np.ndarray:
         """The sample, scaled to hold all the variance: a fit to its logarithm errs low."""
         measured = ((self.measured - self.noise) * self.trust).sum(dtype=float)
         modelled = (self.model(sample)[0] * self.trust).sum(dtype=float)
-        return sample * float(np.sqrt(np.clip(measured / max(modelled, 1e-30), 0.25, 4)))
+        return sample * float(np.sqrt(np.clip(measured / max(modelled, 1e-30), most**-2, most**2)))
 
-    def rough_sample(self) -> np.ndarray:
+    def rough_sample(self, observation: Observation) -> np.ndarray:
         """A first estimate: the variance, scaled to the local level of the speckle."""
+        if not self.field.model.illumination.is_random:
+            # Fringes near the cutoff show a body's edges alone. Its inside is known from the mean.
+            plain = deconvolve(observation, DOUBTFUL_TRANSFER_ERROR**2)
+            plain -= np.quantile(plain, 0.05)
+            return self.unbiased(plain.clip(0.02 * plain.mean()), most=100)
         excess = self.field.smoothed(self.measured - self.noise, 0.4)
         # Below the error of the noise's own variance, a place is merely dark.
         floor = 0.02 * np.minimum(self.noise, self.measured)

@@ -87,7 +87,7 @@ def prepare_patch(
     Without a `regularisation`, one is chosen on held-out frames.
     """
     variance = yield from measure_variance(observation)
-    sample = variance.rough_sample()
+    sample = variance.rough_sample(observation)
     problem = Problem(observation, variance, None, float(sample.mean()))
     found = yield from problem.solve(sample, VARIANCE_LADDER.typical, VARIANCE_LADDER.evaluations)
     sample = variance.unbiased(found.point)

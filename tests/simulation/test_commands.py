@@ -138,7 +138,7 @@ def test_plan_prints_the_limits_and_draws_them(capsys, tmp_path):
         ("simulate -o x.tif --sample cat", "unknown"),
         ("simulate -o x.tif --truth x.tif", "share a name"),
         ("simulate -o x.tif --save-psf p.tif", "photoacoustics"),
-        ("simulate -o x.tif --modality photoacoustic --na 1", "no NA"),
+        ("simulate -o x.tif --modality photoacoustic --na 1", "no objective NA"),
         ("simulate -o x.tif --shape 999999 999999", "memory"),
         ("moments s.ome.tif -o s.ome.tif --overwrite", "is an input"),
         ("moments s.ome.tif -o x.tif --volumes", "Z axis"),

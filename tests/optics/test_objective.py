@@ -18,7 +18,7 @@ from napari_speckle._simulation.simulation_setup import simulated_model
 
 OPTICS = Optics(na=1.4, emission_nm=520, excitation_nm=488)
 PERFECT = Objective.of(detection_pupil(OPTICS))
-SPECKLE = RealSpeckle.of(illumination_pupil(OPTICS), False)
+SPECKLE = RealSpeckle.of(illumination_pupil(OPTICS))
 GRID = Grid((192, 200), (45.0, 45.0))
 quick = settings(max_examples=10, deadline=None, derandomize=True)
 
@@ -48,14 +48,14 @@ def test_the_psf_is_that_of_the_simulator(mode):
 @given(st.integers(0, 1000))
 def test_the_gradient_in_the_pupil_matches_finite_differences(seed):
     rng, grid = np.random.default_rng(seed), Grid((30, 33), (50.0, 50.0))
-    values = PERFECT.parameters + rng.normal(0, 0.07, len(PERFECT.parameters))
+    values = rng.normal(0, 0.07, 3 + len(MODES))
     weights = rng.normal(size=grid.shape) + 1j * rng.normal(size=grid.shape)
     direction = rng.normal(size=len(values))
     above, below = (
-        np.vdot(weights, PERFECT.with_parameters(values + step * direction).transfer(grid)).real
+        np.vdot(weights, PERFECT.departed(values + step * direction).transfer(grid)).real
         for step in (1e-7, -1e-7)
     )
-    gradient = PERFECT.with_parameters(values).pull_back(grid, weights)
+    gradient = PERFECT.departed(values).pull_back(grid, weights)
     assert gradient @ direction == pytest.approx((above - below) / 2e-7, rel=1e-4)
 
 
@@ -63,7 +63,7 @@ def test_the_gradient_in_the_pupil_matches_finite_differences(seed):
 @given(st.integers(0, 1000), st.booleans())
 def test_speckle_of_any_shape_has_a_variance_of_one_within_its_cutoff(seed, is_two_photon):
     shape = np.random.default_rng(seed).normal(0, 0.15, SHAPE_PARAMETERS)
-    speckle = replace(SPECKLE, is_two_photon=is_two_photon).with_shape(shape)
+    speckle = replace(SPECKLE, is_two_photon=is_two_photon).departed(shape)
     grid = Grid((256, 256), (0.45 / speckle.cutoff_per_nm[-1],) * 2)
     spectrum = speckle.spectrum(grid)
     assert spectrum.mean() == pytest.approx(1, abs=0.01) and spectrum.min() >= 0
@@ -72,7 +72,7 @@ def test_speckle_of_any_shape_has_a_variance_of_one_within_its_cutoff(seed, is_t
 
 
 def test_an_even_pupil_has_the_grain_of_its_aperture():
-    grains_nm = SPECKLE.grain_nm(np.array([0, 1, 2]))
+    grains_nm = SPECKLE.grain_nm()
     np.testing.assert_allclose(grains_nm, 488 / 2.8)
 
 
