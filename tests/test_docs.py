@@ -5,6 +5,7 @@ import shlex
 from pathlib import Path
 
 import pytest
+import settings_page
 
 from napari_speckle._cli import parse
 
@@ -42,3 +43,8 @@ def test_commands_use_flags_that_exist():
 def test_links_and_pictures_exist(name):
     targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", PAGES[name].read_text(encoding="utf-8"))
     assert [target for target in targets if not (PAGES[name].parent / target).exists()] == []
+
+
+def test_the_page_of_settings_follows_their_declarations():
+    # Redraw it with: python docs/figures/draw.py settings_page
+    assert PAGES["settings.md"].read_text(encoding="utf-8") == settings_page.page()

@@ -5,8 +5,10 @@ from scipy import ndimage
 
 SIGNIFICANT = 4.5  # standard errors
 SMALLEST_CHANGE = 0.002  # root mean square; anything less is left alone
+# No frame is brightened by more than the inverse of this, or its noise would swamp the rest.
 DIMMEST = 0.05
 LINKED_CORRELATION = 0.05  # blocks that correlate by more see the same grains
+# Each region of a scan must hold several of its spots.
 REGIONS_PER_SIDE = 4
 
 

@@ -8,6 +8,7 @@ from scipy import fft
 
 from .._optics.airy import disk_overlap
 
+# At Nyquist sampling, pixels further away add nothing to a prediction.
 REACH_PX = 3
 NEIGHBOUR_STEPS = np.indices((2 * REACH_PX + 1,) * 2).reshape(2, -1).T - REACH_PX
 

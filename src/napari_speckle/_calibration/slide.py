@@ -17,8 +17,8 @@ from .calibrating import calibrate
 from .frames import Frames
 from .known import KnownCalibration
 
-WIDEST_PX = 512
-MOST_PIXELS = 2**25
+# The most of a slide that is used, for one frame and for all: more would add only time and memory.
+WIDEST_PX, MOST_PIXELS = 512, 2**25
 
 
 def slide_illumination(

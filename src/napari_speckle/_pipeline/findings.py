@@ -12,7 +12,7 @@ from .._optics.optics import Optics, detection_pupil, is_doubtful_two_photon, is
 from .._solvers import Estimator
 from .._solvers.blocks import Region
 from .._solvers.estimator import HalfFit, Tuning
-from .._statistics.resolution import MOST_REACH, RingCorrelation
+from .._statistics.resolution import MOST_REACH, RING_OVER_CUTOFF, RingCorrelation
 from .learning import Learnt
 from .optics_report import describe_optics
 from .solver_tasks import BlockFit
@@ -22,7 +22,8 @@ from .support import Support
 # A last step that changes a block by more than this share of its norm has not settled.
 SETTLED_CHANGE = 0.05
 # A measured reach must pass the cutoff by more than a ring's width to count as a gain.
-LEAST_GAIN = 1.1
+LEAST_GAIN = 1 + RING_OVER_CUTOFF
+# Of the model's contrast. It takes sixteen times the light to make up for this.
 LOW_CONTRAST = 0.25
 # Of the light. Less is the dim margins of a sample, which the misfit layer still shows.
 NOTABLE_FAILING_SHARE = 0.01

@@ -10,7 +10,6 @@ from .._optics.measured_illumination import Fringes
 from .._solvers.blocks import Region
 from .._solvers.learning.joint import Patch
 from .._solvers.learning.optics_fit import (
-    TILE_NYQUIST_PX,
     Freedom,
     OpticsFit,
     agrees_with,
@@ -19,13 +18,16 @@ from .._solvers.learning.optics_fit import (
 )
 from .._solvers.learning.parameters import FieldOptics, field_terms
 from .._solvers.learning.periodic_light import find_periodic_light
+from .._solvers.tiles import SMALL_TILE_NYQUIST_PX
 from .._steps import Steps, part_of
 from .source import Source
 from .survey import liveliest
 
 # Three patches a side tell a tilt from a curved field, and both from a plain defocus.
 MOST_PATCHES_A_SIDE = 3
+# Tiles along a patch: of several patches, and of a lone one, which must tell the optics alone.
 PATCH_TILES, LONE_PATCH_TILES = 3, 5
+# Of the task's time, for the progress bar.
 PREPARING_SHARE = 0.12
 # Wide enough to part the peaks of a grid of spots, and too narrow for distortion to smear them.
 SPECTRUM_NYQUIST_PX = 128
@@ -64,7 +66,7 @@ def lay_out_patches(source: Source, activity: np.ndarray, field: Region) -> list
 
     That of the liveliest cell comes first.
     """
-    tile_px = round(TILE_NYQUIST_PX * source.model.nyquist_px[-1]) * source.bin_px
+    tile_px = round(SMALL_TILE_NYQUIST_PX * source.model.nyquist_px[-1]) * source.bin_px
     cells, sides = [], []
     for span in field:
         tiles = (span.stop - span.start) // tile_px

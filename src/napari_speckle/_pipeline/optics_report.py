@@ -20,6 +20,7 @@ MARECHAL_WAVES = 0.07
 THICK_WAVES = 2**0.5 * MARECHAL_WAVES
 # The highest NA that samples in water give, from the buffer's index to the cytoplasm's.
 WATER_NA_RANGE = (1.25, 1.4)
+# Of the stated NA. Real objectives fall short by a few percent.
 NOTABLE_LOST_APERTURE = 0.93
 # Of the finest grain that the stated optics allow, and of one direction's over another's.
 NOTABLY_COARSER = 1.5

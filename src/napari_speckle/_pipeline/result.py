@@ -1,6 +1,5 @@
 """A finished reconstruction, and the news of one that is under way."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -87,9 +86,7 @@ def widefield_axes(result: Reconstruction) -> str:
     return result.axes[: result.widefield.ndim - 2] + "YX"
 
 
-def save_result(
-    result: Reconstruction, path: PathLike, *, overwrite: bool, protected: Iterable[PathLike] = ()
-) -> None:
+def save_result(result: Reconstruction, path: PathLike, *, overwrite: bool) -> None:
     settings = result.settings
     extras: dict[str, Any] = {"wide field": (result.widefield, widefield_axes(result))}
     if result.uncertainty is not None:
@@ -111,5 +108,5 @@ def save_result(
         record=result_record(result),
         extras=extras,
         overwrite=overwrite,
-        inputs=[*protected, *(file["path"] for file in result.report["inputs"])],
+        inputs=[file["path"] for file in result.report["inputs"]],
     )

@@ -20,6 +20,7 @@ from .._solvers.observation import RUNS, Observation
 from .._solvers.resample import resample, resample_nonnegative
 from .._steps import Steps
 
+# Frames are read in chunks of about this many values, which fit the processor's cache.
 CHUNK_VALUES = 1_500_000
 # A region's frames are kept between passes if they are no more than this, and else read again.
 CACHED_VALUES = 16_000_000

@@ -6,13 +6,13 @@ import numpy as np
 from scipy import ndimage
 
 from .._optics.model import ImagingModel
+from .._solvers.learning.optics_fit import WIDEST_APERTURE
 from .._solvers.observation import HAZE_SIGMA_NYQUIST_PX
 
 # If the model fails on more of the signal than this, its passing elsewhere may be luck.
 MOST_FAILING_SHARE = 0.3
 # Frames that call for this many times the stated NA cannot fit the widest that is allowed.
-HOPELESS_APERTURE = 1.1
-FEATHER_NYQUIST_PX = 1.0
+HOPELESS_APERTURE = 1 + 2 * (WIDEST_APERTURE - 1)
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ def patch_up(image: np.ndarray, plain: np.ndarray, misfit: np.ndarray, model: Im
     """Put the deconvolved wide field, `plain`, into `image` wherever the model fails."""
     points = len(image) // len(misfit) * model.nyquist_px[-1]
     failing = _failing(misfit, image).astype(np.float32)
-    weight = ndimage.gaussian_filter(failing, FEATHER_NYQUIST_PX * points)
+    weight = ndimage.gaussian_filter(failing, points)
     # The image has no haze, so the patch must have none either.
     haze = ndimage.gaussian_filter(plain - image, HAZE_SIGMA_NYQUIST_PX * points)
     image += weight * ((plain - haze).clip(0) - image)

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from .._optics.model import ImagingModel
+from .field import REACH_NYQUIST_PX
 
 Region = tuple[slice, ...]
 
 # Lateral sizes in Nyquist pixels, by dimension. A block's arrays should fit the processor's cache.
 BLOCK_NYQUIST_PX = {2: 132, 3: 48}
-# Each block reads this far past its core. The inner part of that margin is blended.
-OVERLAP_NYQUIST_PX = 8
-BLENDED_SHARE = 0.5
+# Each block reads this far past its core: one reach of the PSF to blend over, and one to discard.
+OVERLAP_NYQUIST_PX = 2 * REACH_NYQUIST_PX[2]
 
 
 @dataclass(frozen=True)
@@ -46,10 +46,7 @@ def lay_out_blocks(
         count = ceil((span.stop - span.start) / np.clip(longest, 2.5 * overlap, most))
         edges = np.rint(np.linspace(span.start, span.stop, count + 1)).astype(int).tolist()
         cores.append([slice(*pair) for pair in pairwise(edges)])
-    return [
-        Block(grown(core, overlap, shape), core, BLENDED_SHARE * overlap)
-        for core in product(*cores)
-    ]
+    return [Block(grown(core, overlap, shape), core, overlap / 2) for core in product(*cores)]
 
 
 def grown(region: Region, margin_px: int, shape: tuple[int, ...]) -> Region:

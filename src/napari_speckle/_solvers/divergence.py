@@ -43,8 +43,17 @@ class Divergence:
 
     Notes
     -----
-    A tile adds ½·tr(Γ⁻¹(Γ̂ + δδᵀ)) + ½·log det Γ, with Γ = A·Aᵀ + Γ_ε, or twice that for
-    complex data. Each tile's pixels are modelled exactly, edges and all, from the one sample
+    With R = diag(ρ), Idier et al. have the moments μ = E₀·H·ρ and Γ = H·R·Γ_E·R·H† + Γ_ε, and with
+    δ = μ̂ − μ and Ω = Γ⁻¹H, the criterion and its gradient
+
+        J = ½·tr(Γ⁻¹Γ̂) + ½·δᵀΓ⁻¹δ + ½·log det Γ
+        ∇J = −([Ωᵀ(Γ̂ − Γ + δδᵀ)Ω] ∘ Γ_E)·ρ − E₀·Ωᵀδ
+
+    or twice those for complex data. Here Γ = A·A† + Γ_ε, where A = H·R·Γ_E^½ is linear in ρ, so the
+    first term of ∇J is the projector's adjoint of (Γ⁻¹ − Γ⁻¹(Γ̂ + δδᵀ)Γ⁻¹)·A. The second is
+    `MeanTerm.gradient`, and `Roughness` takes the place of their (β/2)·‖ρ‖².
+
+    Each tile's pixels are modelled exactly, edges and all, from the one sample
     that the tiles share. Only correlations between tiles go unused, which adds noise but no bias.
     """
 
@@ -62,14 +71,14 @@ class Divergence:
         for batch in self.batches:
             count = batch.noise.shape[-1]
             places = self.windows(batch)
-            factor = tiling.projector.forward(np.stack([sample[p] for p in places]), count)
-            covariance = factor.swapaxes(1, 2) @ factor.conj() + batch.noise
+            factor = tiling.projector.forward(np.stack([sample[p] for p in places]), count)  # Aᵀ
+            covariance = factor.swapaxes(1, 2) @ factor.conj() + batch.noise  # Γ
             value, precision, mismatch = gaussian_misfit(covariance, batch.measured)
             cost += value
             if residual is not None and by_residual is not None:
                 basis = tiling.basis[:, :count]
                 offsets = (tiling.cut(residual, batch.origins) @ basis)[..., None]
-                weighted = precision @ offsets
+                weighted = precision @ offsets  # Γ⁻¹δ
                 cost += 0.5 * (offsets * weighted).sum(dtype=float)
                 mismatch -= weighted * adjoint(weighted)
                 for origin, pixels in zip(batch.origins, weighted[..., 0] @ basis.T, strict=True):

@@ -15,6 +15,7 @@ from .roughness import Roughness
 
 Misfit = Callable[[np.ndarray, MeanTerm | None], tuple[float, np.ndarray]]
 
+# Steps smaller than this share of φ are lost in the noise of even a bright stack.
 TOLERANCE = 0.004
 # The preconditioner is that of a flat sample. Real ones know more of high frequencies and less of
 # low ones, so its range is narrowed by adding this share of the curvature at low frequencies.
@@ -25,7 +26,7 @@ BLOCK_EVALUATIONS = 16
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """The misfit of ρ = φ², plus the roughness of φ."""
+    """Minimise J(φ²) + roughness(φ), whose gradient is 2φ·∇J + ∇roughness. So ρ = φ² ≥ 0."""
 
     observation: Observation
     misfit: Misfit
@@ -74,7 +75,15 @@ class Descent:
 
 
 def flat_information(field: Field, level: float, noise_power: np.ndarray) -> np.ndarray:
-    """One frame's Fisher information on each frequency of a nearly flat sample."""
+    r"""One frame's Fisher information on each frequency of a nearly flat sample.
+
+    Notes
+    -----
+    At a level ρ₀ the frames' frequencies are independent. Let w = |h̃|²/(ρ₀²·|h̃|²·γ̃ + noise).
+    A ripple of frequency k couples u to u + k, so that ½·tr(Γ⁻¹Γ′Γ⁻¹Γ′) + μ′ᵀΓ⁻¹μ′ becomes
+
+        I(k) = (ρ₀²/2)·mean over u of w(u)·w(u + k)·(γ̃(u) + γ̃(u + k))² + E₀²·w(k)
+    """
     passed, speckle = np.abs(field.transfer) ** 2, field.speckle_spectrum
     weight = (passed / (level**2 * passed * speckle + noise_power)).astype(field.dtype)
     lit = fft.ifftn(weight * speckle)

@@ -14,8 +14,9 @@ from .._steps import Steps
 Cost = Callable[[np.ndarray], tuple[float, np.ndarray]]
 Preconditioner = Callable[[np.ndarray], np.ndarray]
 
+# Pairs of steps and gradients. A fit takes hardly more steps than this.
 MEMORY = 10
-SUFFICIENT_DECREASE = 1e-4
+# Each at least halves the step, and what so short a one gains is lost in single precision.
 MOST_BACKTRACKS = 6
 # A step may change the point by this share at most: a longer one can jump to another valley.
 LONGEST_STEP = 0.3
@@ -61,7 +62,7 @@ def minimise(
             trial = point + length * direction
             trial_value, trial_gradient = _guarded(cost, trial)
             evaluations += 1
-            if trial_value <= value + SUFFICIENT_DECREASE * length * slope:
+            if trial_value < value:
                 break
             parabola = -slope * length / (2 * (trial_value - value - slope * length))
             length *= min(0.5, max(0.1, parabola))

@@ -16,6 +16,7 @@ from .variance_misfit import speckle_level
 MOST_FREQUENCIES = 3000
 # Fainter frequencies than this share of the strongest hold mostly the error that the taper makes.
 LEAST_POWER = 3e-4
+# The taper is wider than the PSF's reach, or it would not commute with the blur.
 TAPER_OVER_MARGIN = 1.5
 
 
@@ -66,8 +67,10 @@ def sample_from_covariance(
 
     Notes
     -----
-    With q = √γ̃, the square root of q·covariance·q is S(u, u′) = q(u)·q(u′)·ρ̃(u − u′), if `kept`
-    holds all the speckle's frequencies. Each ρ̃(k) is the least-squares fit to its diagonal.
+    Idier et al. show that S = Γ_E^½·R·Γ_E^½ is the positive square root of
+    F = Γ_E^½·H⁺(Γ − Γ_ε)H⁺·Γ_E^½, if `kept` holds all the speckle's frequencies. With q = √γ̃,
+    S(u, u′) = q(u)·q(u′)·ρ̃(u − u′). A measured F has negative eigenvalues, which are clipped.
+    Each ρ̃(k) is the least-squares fit to its diagonal.
     """
     amplitude = np.sqrt(field.speckle_spectrum[tuple(kept.T)].astype(float))
     gains = np.outer(amplitude, amplitude)

@@ -14,6 +14,8 @@ from .field import Field, reach_px
 TILE_NYQUIST_PX = {2: (12, 12), 3: (8, 7, 7)}
 # Fringes stay correlated over any distance, so they gain more from large tiles.
 FRINGE_TILE_NYQUIST_PX = (20, 20)
+# Enough to judge the optics by, at a fifth of the cost.
+SMALL_TILE_NYQUIST_PX = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,31 +54,31 @@ class Tiling:
         return self.basis.T @ covariance @ self.basis
 
 
-def tile_shape(field: Field, edge_nyquist_px: int | None = None) -> tuple[int, ...]:
+def _tile_shape(field: Field, is_small: bool) -> tuple[int, ...]:
     sizes = field.model.nyquist_px
     edges = TILE_NYQUIST_PX[field.model.frame_dimensions]
     if not field.model.illumination.is_random:
         edges = FRINGE_TILE_NYQUIST_PX
-    if edge_nyquist_px:
-        edges = (edge_nyquist_px,) * 2
+    if is_small:
+        edges = (SMALL_TILE_NYQUIST_PX,) * 2
     edges = (1,) * (len(sizes) - len(edges)) + edges
     layout = zip(field.camera_shape, edges, sizes, strict=True)
     return tuple(min(length, max(4, round(edge * size))) for length, edge, size in layout)
 
 
-def staggered_tiling(field: Field, plain_edge_nyquist_px: int | None = None) -> Tiling:
+def staggered_tiling(field: Field, *, is_small: bool = False) -> Tiling:
     """Two grids of tiles, one on the other's corners, so that no place is only ever an edge.
 
-    Given an edge, it is one grid of such tiles, which is enough to judge a model by.
+    Small tiles come in one grid.
     """
-    shape = tile_shape(field, plain_edge_nyquist_px)
+    shape = _tile_shape(field, is_small)
     first = [
         np.linspace(0, length - size, ceil(length / size))
         for length, size in zip(field.camera_shape, shape, strict=True)
     ]
     second = [(starts[1:] + starts[:-1]) / 2 if len(starts) > 1 else starts for starts in first]
     is_volume = field.model.frame_dimensions == 3
-    is_staggered = not (is_volume or plain_edge_nyquist_px) and max(map(len, first)) > 1
+    is_staggered = not (is_volume or is_small) and max(map(len, first)) > 1
     grids = [first, second] if is_staggered else [first]
     origins = np.rint([origin for grid in grids for origin in product(*grid)]).astype(int)
     coverage = len(grids) * prod(map(len, first)) * prod(shape) / prod(field.camera_shape)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+# Below this, a matrix product costs more in overhead than it saves.
 DIRECT_SIZE = 16
 
 

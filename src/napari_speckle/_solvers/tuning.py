@@ -11,10 +11,9 @@ from .fit import Problem
 from .mean_term import cosine_filtered, haze_rejection
 from .observation import Observation
 
-# The ladder of weights: the ratio between its rungs, and the highest of them.
-RUNG = 4.0
-HIGHEST_RUNG = 4
-USUAL_VISITS = 4
+# The ladder of weights: the ratio between its rungs, over which the score is still a parabola,
+# and the highest of them, at which nothing beyond the cutoff is left.
+RUNG, HIGHEST_RUNG = 4.0, 4
 # Predicting frames is not quite recovering the sample: it oversmooths dim samples and
 # undersmooths bright ones. So the weight moves only this share of the way from a typical one.
 BELIEF = 0.6
@@ -43,7 +42,8 @@ def estimate_contrast(
     """The speckle's contrast: a sample fitted to the covariance alone, over that in the mean.
 
     Both are compared above the frequencies of haze. Correlating each with the other half's mean
-    keeps their noise out of the ratio. `trust` says where the sample was really fitted.
+    keeps their noise out of the ratio: c = ⟨G·H·ρ, G·μ̂₂⟩/⟨G·μ̂₁, G·μ̂₂⟩. `trust` says where the
+    sample was really fitted.
     """
     field = fitted.field
     gain = haze_rejection(field)
@@ -71,7 +71,7 @@ def best_regularisation(
 
     def visit(rung: int, origin: np.ndarray) -> Steps[None]:
         steps = problem.solve(origin, ladder.typical * RUNG**rung, ladder.evaluations)
-        done, then = (min(1, (len(scores) + n) / USUAL_VISITS) for n in (0, 1))
+        done, then = (1 - 0.5 ** (len(scores) + n) for n in (0, 1))  # their number is not known
         samples[rung] = (yield from part_of(steps, done, then)).point
         scores[rung] = score(samples[rung])
 

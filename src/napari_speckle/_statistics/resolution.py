@@ -12,11 +12,14 @@ from .._optics.grid import Grid
 THRESHOLD = 1 / 7
 # In a small field, chance alone reaches 1/7; a ring must also pass this many standard errors.
 SIGNIFICANCE = 2.0
+# Rings this wide hold about a hundred frequencies of a tuning patch.
 RING_OVER_CUTOFF = 0.1
+# Of a patch. A gentler window would leak less, but leave fewer independent frequencies.
 TAPERED_SHARE = 0.5
+# Within this distance of a multiple of the camera's frequency, the wide field's copy dominates.
 COPY_OVER_CUTOFF = 0.8
 # The last ring below twice the cutoff holds too few pairs of frequencies to be measured.
-MOST_REACH = 1.9
+MOST_REACH = 2 - RING_OVER_CUTOFF
 # Points and lines in the dark are continued rightly past the data, so no more than this is error.
 MOST_OWN_AGREEMENT = 0.6
 

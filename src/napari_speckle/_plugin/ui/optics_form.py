@@ -77,7 +77,7 @@ class OpticsForm(QObject):
             for name in _LENS:
                 self.fields[name].set_value(asdict(optics)[name])
 
-    def fill_from(self, stack: Stack, channel: int = 0) -> None:
+    def fill_from(self, stack: Stack) -> None:
         """Take what a stack says. Optics that it lacks stay as typed; sampling does not."""
         simulated = simulated_settings(stack.record)
         self.fields["pixel_nm"].set_value(stack.pixel_nm)
@@ -90,8 +90,7 @@ class OpticsForm(QObject):
         if stack.na:
             self.fields["na"].set_value(stack.na)
         emission, excitation = (
-            values[min(channel, len(values) - 1)] if values else None
-            for values in (stack.emission_nm, stack.excitation_nm)
+            values[0] if values else None for values in (stack.emission_nm, stack.excitation_nm)
         )
         if emission:
             self.fields["emission_nm"].set_value(emission)

@@ -3,16 +3,16 @@
 import numpy as np
 from scipy import ndimage
 
+from ..._statistics.resolution import SIGNIFICANCE
 from ..._steps import Steps
 from ..divergence import Divergence, haze_covariance, measure_divergence
 from ..field import Field
-from ..fit import Problem
+from ..fit import BLOCK_EVALUATIONS, Problem
 from ..observation import Observation
 from ..tiles import staggered_tiling
 from ..triangular import inverse_cholesky
 from ..tuning import KLD_LADDER
 
-TILE_NYQUIST_PX = 8
 # No model of a real microscope is exact, so errors of this share of each component's variance pass:
 # in most tiles of a neighbourhood, and in a single one.
 TOLERATED_ERROR, TOLERATED_LONE_ERROR = 0.35, 1.5
@@ -20,8 +20,6 @@ TOLERATED_ERROR, TOLERATED_LONE_ERROR = 0.35, 1.5
 LEAST_SHARE = 0.003
 # A dark tile is allowed the error of this many bright components.
 FEWEST_COMPONENTS = 8
-STANDARD_ERRORS = 2.0
-REFIT_EVALUATIONS = 8
 
 
 def misfit_map(observation: Observation, sample: np.ndarray) -> Steps[np.ndarray]:
@@ -35,13 +33,13 @@ def misfit_map(observation: Observation, sample: np.ndarray) -> Steps[np.ndarray
     W_0 − W_1. An error of the model is in both halves, and adds its squared norm.
     """
     field = observation.field
-    tiling = staggered_tiling(field, TILE_NYQUIST_PX)
+    tiling = staggered_tiling(field, is_small=True)
     divergence = yield from measure_divergence(observation, sample, tiling, in_halves=True)
     ratios = _ratios(field, divergence, sample)
     if ratios.max() > 1:
         # Smoothing, or the variance method, may have left a sample that is less than the best.
         problem = Problem(observation, divergence, None, float(sample[field.inner].mean()))
-        refit = yield from problem.solve(sample, KLD_LADDER.typical, REFIT_EVALUATIONS)
+        refit = yield from problem.solve(sample, KLD_LADDER.typical, BLOCK_EVALUATIONS // 2)
         ratios = np.minimum(ratios, _ratios(field, divergence, refit.point))
     return ratios
 
@@ -79,7 +77,7 @@ def _ratios(field: Field, divergence: Divergence, sample: np.ndarray) -> np.ndar
         # Heavy tails gather the scatter in few directions, which its fourth power counts.
         spread = np.sqrt(2) * _squared_norm(scatter @ scatter) / _squared_norm(scatter)
         components = np.maximum(_squared_norm(signal), FEWEST_COMPONENTS)
-        errors[places] = (misfit - STANDARD_ERRORS * spread).clip(0) / components
+        errors[places] = (misfit - SIGNIFICANCE * spread).clip(0) / components
     around = ndimage.median_filter(errors, 3, mode="mirror")
     ratios = np.sqrt(np.maximum(around / TOLERATED_ERROR**2, errors / TOLERATED_LONE_ERROR**2))
     nearest = (

@@ -23,6 +23,7 @@ DAMPING = 0.03
 STEP_SHARE = 0.3
 # A step changes no coefficient by more than this share of its spread.
 LONGEST_OPTICS_STEP = 0.6
+# Of the spread: long enough to feel a blur, which has no slope at zero, and still nearly linear.
 SECANT_SHARE = 0.3
 
 

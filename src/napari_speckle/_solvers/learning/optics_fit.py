@@ -39,13 +39,13 @@ from .parameters import (
 )
 from .patch_misfit import PatchMisfit
 
-TILE_NYQUIST_PX = 8
 # A round is this many evaluations, after which the curvature is measured again.
 EVALUATIONS, MOST_ROUNDS = 11, 10
 # Relative changes of the optics: in a round that ends the fit, and within a series that shares it.
 SETTLED, SAME_OPTICS = 0.04, 0.08
 # The first round must bring this share of the evidence that the second must.
 PROMISING = 0.3
+# Of the stated NA: what an engraving, a magnification and a filter's band can be off by together.
 WIDEST_APERTURE = 1.05
 # Of the weight that suits an image. A smoothed sample calls for too sharp a PSF, and a noisy one
 # for aberrations to hide its noise.
@@ -91,7 +91,7 @@ def prepare_patch(
     problem = Problem(observation, variance, None, float(sample.mean()))
     found = yield from problem.solve(sample, VARIANCE_LADDER.typical, VARIANCE_LADDER.evaluations)
     sample = variance.unbiased(found.point)
-    tiling = staggered_tiling(observation.field, TILE_NYQUIST_PX)
+    tiling = staggered_tiling(observation.field, is_small=True)
     in_halves = observation.field.model.illumination.is_random
     divergence = yield from measure_divergence(observation, sample, tiling, in_halves)
     if regularisation is None:

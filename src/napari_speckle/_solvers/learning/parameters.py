@@ -71,9 +71,9 @@ class FieldOptics:
         y, x = ((np.clip(at, *limits) - centre) / half for at, limits, centre, half in axes)
         return np.tensordot(self.coefficients, field_terms(y, x), 1)
 
-    def over_field(self, count: int = 17) -> np.ndarray:
+    def over_field(self) -> np.ndarray:
         """The departures on a grid over the fitted field, with axes (parameter, y, x)."""
-        return self.at(*np.ix_(*np.linspace(self.limits_px[0], self.limits_px[1], count).T))
+        return self.at(*np.ix_(*np.linspace(self.limits_px[0], self.limits_px[1], 17).T))
 
     def steady_lengths_px(self) -> tuple[float, ...]:
         """How long a region may be, along y and x, for one PSF to serve all of it."""
