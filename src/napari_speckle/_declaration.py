@@ -39,7 +39,7 @@ class Declaration:
     def noun(self) -> str:
         """What a message calls it: its label, with its name unless that says the same."""
         words = self.label if self.label[1].isupper() else self.label[0].lower() + self.label[1:]
-        is_plain = all(part in self.title.lower() for part in self.name.split("_"))
+        is_plain = "_" not in self.name and self.name in words.lower()
         return words if is_plain else f"{words} ({self.name})"
 
     @property

@@ -155,7 +155,9 @@ def test_a_slide_gives_the_same_through_blur_noise_and_offset():
 
 def test_fringes_on_a_slide():
     rates = 2000 * blurred(fringes((160, 160), 0.15)[0], 0.25)[:, 16:-16, 16:-16]
-    illumination = finish(slide_illumination(Scene().record(rates), model_for(50)))
+    illumination = finish(
+        slide_illumination(Scene().record(rates), model_for(50), KnownCalibration())
+    )
     assert len(illumination.peak_variances) == 6
     assert illumination.cutoff_per_nm[-1] == pytest.approx(0.15 / 50, rel=0.01)
     assert illumination.spectrum(TILE).mean() == pytest.approx(0.32, rel=0.15)

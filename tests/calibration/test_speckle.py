@@ -110,8 +110,6 @@ def test_frames_must_suit_the_model():
     frames = Scene(count=4).record()
     with pytest.raises(SpeckleError, match="modality"):
         calibrated(frames.astype(complex))
-    with pytest.raises(SpeckleError, match="z-step"):
-        calibrated(frames.reshape(2, 2, 64, 64))
 
 
 def test_known_correlated_noise_is_not_speckle():

@@ -125,7 +125,9 @@ def test_a_cosmic_ray_does_not_become_a_structure(method):
 def test_a_bright_point_keeps_its_light_and_does_not_ring():
     sample = np.zeros((56, 56))
     sample[10:26, 10:26], sample[40, 40] = 1, 256
-    image = solve(simulate(sample, optics=OPTICS, pixel_nm=PIXEL_NM).frames).image
+    image = solve(
+        simulate(sample, optics=OPTICS, pixel_nm=PIXEL_NM, microscope=Microscope()).frames
+    ).image
     point = image[37:44, 37:44].copy()
     assert point.sum() == pytest.approx(image[6:30, 6:30].sum(), rel=0.2)
     image[37:44, 37:44] = 0

@@ -86,7 +86,7 @@ def test_a_declared_setting_has_its_check_flag_and_documentation():
         def __post_init__(self):
             check_declared(self)
 
-    with pytest.raises(SpeckleError, match="The lag is 10, but it must be from 1 to 9"):
+    with pytest.raises(SpeckleError, match=r"The lag \(lag_ms\) is 10, but it must be from 1 to 9"):
         Toy(10)
     parser = argparse.ArgumentParser()
     add_flags(parser, "Toys", declarations(Toy).values())

@@ -99,7 +99,7 @@ def test_every_sample_is_ready_for_one_click(widget, viewer_model, monkeypatch):
         assert widget.job.run_button.isEnabled(), widget.job.reason.text()
         plan = finish(make_plan(*widget.inputs.request()[:2]))
         assert (plan.image_shape, plan.is_squared) == (shape, is_squared)
-        assert (plan.method == "variance") == (name in ("photoacoustic", "volumes"))
+        assert (plan.estimator.name == "variance") == (name in ("photoacoustic", "volumes"))
         assert (plan.settings.psf is not None) == is_squared
 
 

@@ -29,7 +29,7 @@ def numbered(viewer, axes, shape, dtype="f4", transform=None, **settings):
     for number, index in enumerate(plan.series.stacks, 1):
         result.image[index] = result.widefield[index] = number
         named = dict(zip(plan.series.axes, index, strict=True))
-        images.append({"index": named, "number": number, "method": plan.method})
+        images.append({"index": named, "number": number, "method": plan.estimator.name})
     result.report.update(images=images, inputs=[])
     frames = viewer.add_image(stack.data.real, rgb=False, **transform or {})
     source = SourceLayer(frames, axes, shape, plan.series.first.kept[0])

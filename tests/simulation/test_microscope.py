@@ -248,11 +248,11 @@ def test_faults_apply_and_the_seed_repeats():
 @pytest.mark.parametrize(
     ("values", "options", "message"),
     [
-        ({"coma_x_waves": 50}, {}, "coma x aberration in waves is 50"),
+        ({"coma_x_waves": 50}, {}, "coma_x_waves. is 50"),
         ({"tilt_nm": None}, {}, "finite number"),
-        ({"beam_fill": 0}, {}, "beam fill is 0"),
+        ({"beam_fill": 0}, {}, "beam_fill. is 0"),
         ({"streak_ratio": 0.5}, {}, "from 1 to"),
-        ({"binary_modulator": "no"}, {}, "True or False"),
+        ({"binary_modulator": "no"}, {}, "true or false"),
         ({"tirf_inner_na": 1.3, "zero_order": 0.1}, {}, "blocks"),
         ({"tirf_inner_na": 1.3, "out_of_focus_light": 1}, {}, "nothing out of focus"),
         ({"tirf_inner_na": 1.45}, {}, "1.45.*1.4"),

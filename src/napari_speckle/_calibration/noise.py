@@ -93,7 +93,7 @@ def _fit_line(
     for _ in range(8):
         expected = np.maximum(expected, least)
         ordinary = power <= expected * outlier_ratio + 2 * patches.leak
-        # NoisePatches overlap, so each counts for half.
+        # Patches overlap, so each counts for half.
         precision = ordinary / np.hypot(expected * np.sqrt(4 / patches.freedom), patches.leak / 2)
         # Read noise scatters the mean brightness too, which would flatten the line.
         blurred = read * patches.overlap / patches.frames / max(float(level.var()), 1e-30)

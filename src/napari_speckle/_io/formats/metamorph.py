@@ -33,7 +33,7 @@ def stk_layout(tiff: tifffile.TiffFile, scan: Scan, files: Files) -> Layout | No
     if "XCalibration" not in values:
         layout.stated = from_resolution(tiff.pages.first, {})
     elif values.get("SpatialCalibration", 1):
-        sizes_nm = [length_nm(values.get(f"{letter}Metadata"), unit) for letter in "YX"]
+        sizes_nm = [length_nm(values.get(f"{letter}Calibration"), unit) for letter in "YX"]
         layout.stated = Metadata(
             pixel_yx_nm=pixel_pair(*sizes_nm),
             z_step_nm=length_nm(abs(steps[0]), unit) if moves else None,

@@ -123,7 +123,7 @@ class PatchMisfit:
             by_transfer *= self._detector.conj()
             by_optics[OBJECTIVE] = model.blur.pull_back(self._grid, by_transfer)
         if free[SPECKLE].any():
-            by_optics[SPECKLE] = self._slopes(model, projector, 1e-5) @ by_log_amplitude / 2
+            by_optics[SPECKLE] = self._slopes(model, projector, 1e-7) @ by_log_amplitude / 2
         weight = self._divergence.frame_count * self._divergence.tiling.weight
         return Gradients(weight * cost, weight * by_sample, weight * by_optics)
 
