@@ -1,10 +1,14 @@
 """Writing a file so that a failure loses nothing."""
 
+import errno
 import os
 import secrets
 import shutil
+import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from itertools import count
+from math import inf
 from pathlib import Path
 from typing import BinaryIO
 
@@ -12,8 +16,21 @@ from .._errors import SpeckleError
 
 PathLike = str | os.PathLike[str]
 
+# On Windows, a virus scanner or a preview holds a file for a moment, and it cannot be replaced.
+RETRY_WAITS_S = (0.1, 0.2, 0.4, 0.8, 1.5, 2.0)
+# From fsync, these mean that the data are lost. Any other means that a share does not offer it.
+WRITE_FAILURES = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO, errno.EROFS, errno.ESTALE}
+# A part that nothing has written to for this long is a killed save's, whatever a server's clock.
+ABANDONED_S = 24 * 3600
 
-def check_output(path: PathLike, overwrite: bool = False, inputs: Iterable[PathLike] = ()) -> None:
+
+class KeptElsewhere(SpeckleError):
+    """A file is complete and on disk, but not under the name that was asked for."""
+
+
+def check_output(
+    path: PathLike, overwrite: bool = False, inputs: Iterable[PathLike] = (), size_bytes: float = 0
+) -> None:
     """Refuse an output that could not, or must not, be written. Call it before a long run."""
     try:
         target = Path(os.path.realpath(path))
@@ -36,6 +53,12 @@ def check_output(path: PathLike, overwrite: bool = False, inputs: Iterable[PathL
             raise SpeckleError(
                 f"The folder '{target.parent}' does not exist. Create it, or choose another."
             )
+        _remove_abandoned(target.parent)
+        if size_bytes > (free := free_bytes(target.parent)):
+            raise SpeckleError(
+                f"'{path}' needs {size_bytes / 1e6:,.1f} MB, and its disk has {free / 1e6:,.1f} MB "
+                "free. Free some space, or choose another folder."
+            )
         probe = _temporary(target)  # permission bits do not tell the truth on network drives
         probe.touch(exist_ok=False)
         probe.unlink()
@@ -45,31 +68,99 @@ def check_output(path: PathLike, overwrite: bool = False, inputs: Iterable[PathL
 
 @contextmanager
 def atomic_write(
-    path: PathLike, *, overwrite: bool = False, inputs: Iterable[PathLike] = ()
+    path: PathLike,
+    *,
+    overwrite: bool = False,
+    inputs: Iterable[PathLike] = (),
+    size_bytes: float = 0,
 ) -> Iterator[BinaryIO]:
-    """Yield a binary file that takes the name `path` only once it is complete and on disk."""
+    """Yield a binary file that takes the name `path` only once it is complete and on disk.
+
+    If it then cannot have that name, it gets another, which `KeptElsewhere` gives.
+    """
     inputs = tuple(inputs)
-    check_output(path, overwrite, inputs)
+    check_output(path, overwrite, inputs, size_bytes)
     target = Path(os.path.realpath(path))
     temporary = _temporary(target)
     try:
         with temporary.open("x+b") as file:
             yield file
-            file.flush()
-            os.fsync(file.fileno())
-        if target.exists():
-            check_output(path, overwrite, inputs)  # it may have appeared in the meantime
-            with suppress(OSError):  # some file systems keep no modes
-                shutil.copymode(target, temporary)
-        temporary.replace(target)
+            _flush(file)
+        try:
+            if target.exists():
+                check_output(path, overwrite, inputs)  # it may have appeared in the meantime
+                with suppress(OSError):  # some file systems keep no modes
+                    shutil.copymode(target, temporary)
+            replace_patiently(temporary, target)
+        except (OSError, SpeckleError) as error:
+            raise _keep(temporary, target, error) from error
     except OSError as error:
         raise _cannot_write(path, error) from error
     finally:
-        temporary.unlink(missing_ok=True)
+        with suppress(OSError):
+            temporary.unlink()
+
+
+def free_bytes(folder: PathLike) -> float:
+    """Infinite where a share does not say."""
+    try:
+        usage = shutil.disk_usage(folder)
+    except OSError:
+        return inf
+    return usage.free if usage.total else inf
+
+
+def replace_patiently(source: Path, target: Path) -> None:
+    for wait_s in RETRY_WAITS_S:
+        with suppress(OSError):
+            source.replace(target)
+            return
+        time.sleep(wait_s)
+    source.replace(target)
+
+
+def unused_name(path: Path, prefix: str) -> Path:
+    """The end of the name stays, since it says what kind of file this is."""
+    names = (path.with_name(f"{prefix}{n if n > 1 else ''}_{path.name}") for n in count(1))
+    return next(name for name in names if not os.path.lexists(name))
+
+
+def _flush(file: BinaryIO) -> None:
+    file.flush()
+    try:
+        os.fsync(file.fileno())
+    except OSError as error:
+        if error.errno in WRITE_FAILURES:
+            raise
+
+
+def _keep(temporary: Path, target: Path, error: OSError | SpeckleError) -> KeptElsewhere:
+    kept = unused_name(target, "rescued")
+    try:
+        temporary.replace(kept)
+    except OSError:  # it is the new file that is held, or this share renames nothing
+        try:
+            shutil.copyfile(temporary, kept)
+        except BaseException:
+            kept.unlink(missing_ok=True)
+            raise
+    cause = str(error)
+    if isinstance(error, OSError):
+        cause = (
+            f"Cannot write '{target}': {error.strerror or error}. Another program may have it open."
+        )
+    return KeptElsewhere(f"{cause} The finished file is kept as '{kept}'.")
 
 
 def _temporary(target: Path) -> Path:
     return target.with_name(f".speckle-{secrets.token_hex(6)}.part")
+
+
+def _remove_abandoned(folder: Path) -> None:
+    with suppress(OSError):
+        for part in folder.glob(f".speckle-{'[0-9a-f]' * 12}.part"):
+            if time.time() - part.stat().st_mtime > ABANDONED_S:
+                part.unlink()
 
 
 def _cannot_write(path: PathLike, error: OSError) -> SpeckleError:
