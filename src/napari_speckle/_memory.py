@@ -2,20 +2,37 @@
 
 import math
 import os
-from pathlib import Path
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import psutil
 
+from ._cgroups import allowed_bytes
 from ._errors import SpeckleError
 
 LIMIT_VARIABLE = "NAPARI_SPECKLE_MEMORY_GB"
 USABLE_FRACTION = 0.8
-# psutil reports the host's memory, even in a container that is allowed less.
-CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+_set_aside_bytes = ContextVar("set_aside_bytes", default=0)
 
 
 def memory_limit() -> int:
     """Return the bytes that one job may use: 80% of the machine's, unless the user says."""
+    return _whole_limit() - _set_aside_bytes.get()
+
+
+@contextmanager
+def setting_aside(size_bytes: int) -> Iterator[None]:
+    """Lower the limit in this thread, to ask what would fit beside something else."""
+    token = _set_aside_bytes.set(_set_aside_bytes.get() + size_bytes)
+    try:
+        yield
+    finally:
+        _set_aside_bytes.reset(token)
+
+
+def _whole_limit() -> int:
     if text := os.environ.get(LIMIT_VARIABLE):
         try:
             gigabytes = float(text)
@@ -24,13 +41,7 @@ def memory_limit() -> int:
         if not 0 < gigabytes < math.inf:
             raise SpeckleError(f"{LIMIT_VARIABLE} must be a positive number, not {text!r}.")
         return int(gigabytes * 1e9)
-    total = psutil.virtual_memory().total
-    for name in CONTAINER_LIMITS:
-        try:
-            total = min(total, int(Path(name).read_text()))
-        except (OSError, ValueError):
-            continue
-    return int(USABLE_FRACTION * total)
+    return int(USABLE_FRACTION * min(psutil.virtual_memory().total, allowed_bytes()))
 
 
 def require_memory(size_bytes: float, what: str) -> None:
