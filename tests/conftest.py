@@ -1,6 +1,16 @@
-"""Fixtures for the widgets' tests. Qt and napari are imported only by the tests that ask."""
+"""Shared fixtures. Qt and napari are imported only by the tests that ask."""
 
 import pytest
+
+
+@pytest.fixture(autouse=True)
+def own_cache(tmp_path_factory, monkeypatch):
+    """Keep checkpoints and notes out of the user's real cache."""
+    folder = tmp_path_factory.mktemp("cache") / "napari-speckle"
+    monkeypatch.setattr(
+        "napari_speckle._pipeline.user_cache.user_cache_path", lambda *_, **__: folder
+    )
+    return folder
 
 
 @pytest.fixture

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from scoring import OPTICS, PIXEL_NM, band_correlation, scene, solve, solved
 
 from napari_speckle import Optics, Settings, SpeckleError, Stack, reconstruct
-from napari_speckle._pipeline import run
+from napari_speckle._pipeline import run, working_copy
 from napari_speckle._pipeline.series import split_series
 from napari_speckle._pipeline.source import frame_spans
 from napari_speckle._solvers import blocks
@@ -86,7 +86,7 @@ def test_a_region_shows_what_the_whole_shows_there():
 
 @pytest.mark.parametrize("loaded_bytes", [0, 1e9])
 def test_chunked_data_and_any_number_of_threads_give_the_same_image(monkeypatch, loaded_bytes):
-    monkeypatch.setattr(run, "MOST_LOADED_BYTES", loaded_bytes)
+    monkeypatch.setattr(working_copy, "MOST_LOADED_BYTES", loaded_bytes)
     simulation = scene(size=28)
     lazy = dask.array.from_array(simulation.frames, chunks=(50, 14, 28))
     result = reconstruct(lazy, Settings(optics=OPTICS, pixel_nm=PIXEL_NM, **FAST), workers=1)

@@ -4,11 +4,14 @@ import argparse
 import io
 import sys
 from collections.abc import Sequence
+from contextlib import nullcontext, suppress
 from importlib import import_module
 from importlib.metadata import version
 from typing import NoReturn
 
 from .._errors import SpeckleError
+from .progress import plain_notices
+from .stopping import Stopped, stopping_on_signals
 
 COMMANDS = {
     "demo": "open the viewer on a simulated stack, or save a picture if there is no display",
@@ -46,10 +49,22 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     try:
         arguments = parse(list(sys.argv[1:] if argv is None else argv))
-        return arguments.run(arguments) or 0
+        # Python cannot answer a signal while the viewer's event loop is idle.
+        with (
+            plain_notices(),
+            nullcontext() if arguments.command == "demo" else stopping_on_signals(),
+        ):
+            return arguments.run(arguments) or 0
     except SpeckleError as error:
-        print(f"napari-speckle: {error}", file=sys.stderr)
-        return USER_MISTAKE
-    except KeyboardInterrupt:
-        print("napari-speckle: interrupted.", file=sys.stderr)
-        return INTERRUPTED
+        return _end(str(error), USER_MISTAKE)
+    except MemoryError:
+        return _end("The memory ran out. Close other programs, or use a region.", USER_MISTAKE)
+    except KeyboardInterrupt as stop:
+        status = stop.status if isinstance(stop, Stopped) else INTERRUPTED
+        return _end(" ".join(["interrupted.", *getattr(stop, "__notes__", ())]), status)
+
+
+def _end(message: str, status: int) -> int:
+    with suppress(OSError):  # the terminal may be gone
+        print(f"napari-speckle: {message}", file=sys.stderr)
+    return status

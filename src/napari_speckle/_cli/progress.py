@@ -1,11 +1,14 @@
 """Progress and warnings, on standard error."""
 
 import sys
-from collections.abc import Callable, Generator, Iterable
-from contextlib import closing
+import warnings
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import closing, contextmanager
 from typing import Any, TypeVar
 
 from tqdm import tqdm
+
+from .._pipeline.notices import Notice
 
 T = TypeVar("T")
 _FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed} elapsed, {remaining} left"
@@ -35,3 +38,19 @@ def with_progress(
 def warn(messages: Iterable[str]) -> None:
     for message in messages:
         print(f"napari-speckle: warning: {message}", file=sys.stderr)
+
+
+@contextmanager
+def plain_notices() -> Iterator[None]:
+    """Show each `Notice` on a line of its own, clear of the bar and without a line of code."""
+    usual = warnings.showwarning
+
+    def show(message: Any, category: type[Warning], *place: Any, **more: Any) -> None:
+        if issubclass(category, Notice):
+            tqdm.write(f"napari-speckle: {message}", file=sys.stderr)
+        else:
+            usual(message, category, *place, **more)
+
+    with warnings.catch_warnings(action="always", category=Notice):
+        warnings.showwarning = show
+        yield

@@ -1,6 +1,5 @@
 """Many stacks with the same settings, each saved to a file of its own."""
 
-import json
 from collections import Counter
 from collections.abc import Generator, Iterable
 from dataclasses import dataclass, replace
@@ -8,17 +7,16 @@ from pathlib import Path
 from typing import Literal
 
 from .._errors import SpeckleError
-from .._io import Stack, check_output, read_record, read_stack
+from .._io import read_stack
 from .._io.atomic import PathLike
 from .._io.folder import tiff_files
 from .._io.names import natural_key
 from .._steps import relay
-from .plan import make_plan
-from .report import input_files
-from .result import Progress, save_result
-from .run import reconstruction_steps
+from .earlier_result import EarlierResult
+from .result import Progress
+from .run import planning_steps
 from .settings import Settings
-from .settings_file import settings_to_record
+from .to_file import saving_steps
 
 RESULT_SUFFIX = "_speckle.ome.tif"
 
@@ -45,7 +43,8 @@ def batch_steps(
 ) -> Generator[Progress | Outcome, None, list[Outcome]]:
     """Reconstruct each stack into `folder`, and yield its outcome as soon as it is known.
 
-    A stack whose result is there already, from the same files and settings, is skipped.
+    A stack whose result is there already, from the same files and settings, is skipped. If another
+    version made that result, `overwrite` redoes it. An outdated one is always redone.
     """
     sources = find_stacks(paths)
     outputs = _output_paths(sources, Path(folder))
@@ -62,14 +61,21 @@ def batch_steps(
         if files in seen:  # another part of a series that spans several files
             return None
         seen.add(files)
-        if (warnings := (yield from _finished(stack, settings, output))) is not None:
-            return Outcome(source, output, "skipped", warnings)
-        check_output(output, overwrite, [*sources, *stack.sources])
-        result = yield from reconstruction_steps(
-            stack, settings, scheduler=scheduler, workers=workers
+        plan = yield from planning_steps(stack, settings)
+        earlier = EarlierResult(output, plan)
+        if earlier.is_finished and (earlier.is_this_version or not overwrite):
+            return Outcome(source, output, "skipped", earlier.warnings)
+        moves = earlier.is_outdated and not overwrite
+        result = yield from saving_steps(
+            plan,
+            output,
+            overwrite=overwrite,
+            protected=sources,
+            scheduler=scheduler,
+            workers=workers,
+            make_way=earlier.move_aside if moves else None,
         )
-        save_result(result, output, overwrite=overwrite)
-        return Outcome(source, output, "done", tuple(result.report["warnings"]))
+        return Outcome(source, output, "done", (*earlier.notes, *result.report["warnings"]))
 
     def within_batch(news: Progress) -> Progress:
         fraction = (number + news.fraction) / len(sources)
@@ -156,22 +162,3 @@ def _output_paths(sources: list[Path], folder: Path) -> list[Path]:
         number = taken[each.casefold()]
         outputs.append(folder / f"{each}{f'_{number}' * (number > 1)}{RESULT_SUFFIX}")
     return outputs
-
-
-def _finished(
-    stack: Stack, settings: Settings, output: Path
-) -> Generator[Progress, None, tuple[str, ...] | None]:
-    """The warnings of a result that needs no redoing, or None if there is no such result."""
-    try:
-        record = read_record(output) if output.is_file() else None
-    except SpeckleError:
-        return None
-    if not record or "report" not in record:
-        return None
-    plan = yield from relay(make_plan(stack, settings), lambda _: Progress(0.0, "Checking"))
-    wanted = json.loads(json.dumps(settings_to_record(plan.settings)))
-    if record.get("settings") == wanted and record["report"].get("inputs") == input_files(
-        stack, settings
-    ):
-        return tuple(record["report"]["warnings"])
-    return None

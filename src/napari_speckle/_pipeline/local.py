@@ -1,80 +1,138 @@
 """Running tasks on this computer, in threads or in processes."""
 
+import os
+import signal
 import threading
+import time
 from collections.abc import Generator, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, ThreadPoolExecutor, wait
-from contextlib import closing, contextmanager
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, ThreadPoolExecutor, wait
+from contextlib import closing, contextmanager, suppress
 from importlib import import_module
 from typing import Any
 
+import psutil
 from loky import ProcessPoolExecutor
-from threadpoolctl import threadpool_limits
 
 from .._errors import SpeckleError
-from .tasks import POLL_S, Executor, Task, Update
+from .notices import notify
+from .tasks import ONE_BLAS_THREAD, POLL_S, Executor, Task, Update
 
-# A process that has had no task for this long ends, so none outlives a killed parent by more.
-IDLE_S = 120
+# How often a worker looks whether its parent has been killed.
+WATCH_S = 0.5
 
 
 @contextmanager
-def local_executor(workers: int, in_processes: bool) -> Iterator[Executor]:
-    """Threads start at once, but queue for the interpreter lock. Processes suit larger jobs."""
-    processes = _start_processes(workers) if in_processes else None
-    try:
-        with threadpool_limits(1):
+def local_executor(threads: int, processes: int, inherited: Any = None) -> Iterator[Executor]:
+    """Threads start at once, but queue for the interpreter lock. Processes suit larger jobs.
+
+    `inherited` is sent to each process as it starts.
+    """
+    with closing(_Workers(threads, processes, inherited)) as workers, ONE_BLAS_THREAD:
+        yield workers.run
+
+
+class _Workers:
+    def __init__(self, threads: int, processes: int, inherited: Any) -> None:
+        self._threads, self._processes, self._inherited = threads, processes, inherited
+        self._pool: Any = None
+        if processes:
+            self._start()  # they start up while the stack is calibrated
+
+    def run(self, tasks: Sequence[Task]) -> Generator[Update, None, None]:
+        left = dict(enumerate(tasks))
+        fractions = [0.0] * len(tasks)
+        while left:
             # A lone task gains nothing from a process, and reports its progress from a thread.
-            yield lambda tasks: _run(tasks, workers, processes if len(tasks) > 1 else None)
-    finally:
-        if processes is not None:
-            processes.shutdown(wait=True, kill_workers=True)
+            pool = self._pool if len(tasks) > 1 else None
+            try:
+                yield from self._attempt(left, fractions, pool)
+            except BrokenExecutor as error:
+                self._recover(error)
+
+    def close(self) -> None:
+        pool, self._pool = self._pool, None
+        if pool is not None:
+            pool.shutdown(wait=True, kill_workers=True)
+
+    def _start(self) -> None:
+        try:
+            # Unlike multiprocessing, loky neither forks nor runs the user's script again.
+            self._pool = ProcessPoolExecutor(
+                self._processes,
+                initializer=_prepare,
+                initargs=(os.getpid(), self._inherited),
+                env={"OPENBLAS_NUM_THREADS": "1"},
+            )
+            self._greeting = self._pool.submit(int)
+        except Exception as error:  # in a daemon, without semaphores, at a limit: each has its own
+            self._use_threads(error)
+
+    def _use_threads(self, cause: BaseException) -> None:
+        self.close()
+        reason = str(cause).partition("\n")[0].partition(". ")[0]
+        notify(f"Worker processes cannot start here ({reason}). Threads are used, and are slower.")
+
+    def _recover(self, error: BrokenExecutor) -> None:
+        """A worker is most often killed for lack of memory, so fewer take over."""
+        self.close()
+        if not self._greeting.done() or self._greeting.cancelled() or self._greeting.exception():
+            self._use_threads(error)
+        elif self._processes > 1:
+            self._processes //= 2
+            self._threads = self._processes
+            notify(f"A worker process ended abruptly. The run goes on with {self._processes}.")
+            self._start()
+        else:
+            raise SpeckleError(
+                "Even a single worker process ended abruptly, most likely for lack of memory. "
+                "Close other programs, or work on a smaller region."
+            ) from error
+
+    def _attempt(
+        self, left: dict[int, Task], fractions: list[float], pool: Any
+    ) -> Generator[Update, None, None]:
+        """Tasks are taken out of `left` as they finish."""
+        stop = threading.Event()
+
+        def in_thread(index: int, task: Task) -> Any:
+            with closing(task.start()) as steps:
+                while not stop.is_set():
+                    try:
+                        fractions[index] = max(fractions[index], next(steps))
+                    except StopIteration as end:
+                        return end.value
+            return None
+
+        threads = ThreadPoolExecutor(self._threads, "napari-speckle")
+        try:
+            waiting: dict[Future[Any], int] = {
+                pool.submit(task.run) if pool else threads.submit(in_thread, index, task): index
+                for index, task in left.items()
+            }
+            while waiting:
+                done, _ = wait(waiting, POLL_S, FIRST_COMPLETED)
+                if not done:
+                    yield Update(sum(fractions) / len(fractions))
+                for future in done:
+                    result = future.result()
+                    fractions[index := waiting.pop(future)] = 1
+                    del left[index]
+                    yield Update(sum(fractions) / len(fractions), index, result)
+        finally:
+            stop.set()
+            threads.shutdown(wait=False, cancel_futures=True)
 
 
-def _start_processes(workers: int) -> Any:
-    # Unlike multiprocessing, loky neither forks nor runs the user's script again.
-    one_thread = {"OPENBLAS_NUM_THREADS": "1"}
-    processes = ProcessPoolExecutor(workers, timeout=IDLE_S, initializer=_prepare, env=one_thread)
-    processes.submit(int)  # they start up while the stack is calibrated
-    return processes
-
-
-def _prepare() -> None:
-    import signal
-
+def _prepare(parent_id: int, _inherited: Any) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent to handle
+    threading.Thread(target=_end_with, args=(parent_id,), daemon=True).start()
     import_module(f"{__package__}.stages")
 
 
-def _run(tasks: Sequence[Task], workers: int, processes: Any) -> Generator[Update, None, None]:
-    fractions, stop = [0.0] * len(tasks), threading.Event()
-
-    def in_thread(index: int) -> Any:
-        with closing(tasks[index].start()) as steps:
-            while not stop.is_set():
-                try:
-                    fractions[index] = max(fractions[index], next(steps))
-                except StopIteration as end:
-                    return end.value
-        return None
-
-    threads = ThreadPoolExecutor(workers, "napari-speckle")
-    try:
-        waiting = {
-            processes.submit(task.run) if processes else threads.submit(in_thread, index): index
-            for index, task in enumerate(tasks)
-        }
-        while waiting:
-            done, _ = wait(waiting, POLL_S, FIRST_COMPLETED)
-            if not done:
-                yield Update(sum(fractions) / len(tasks))
-            for future in done:
-                fractions[index := waiting.pop(future)] = 1
-                yield Update(sum(fractions) / len(tasks), index, future.result())
-    except BrokenExecutor as error:
-        raise SpeckleError(
-            "A worker process ended abruptly, most likely for lack of memory. Close other "
-            "programs, or use fewer workers (--workers)."
-        ) from error
-    finally:
-        stop.set()
-        threads.shutdown(wait=False, cancel_futures=True)
+def _end_with(parent_id: int) -> None:
+    """A parent that is killed outright cannot end its workers."""
+    with suppress(psutil.NoSuchProcess):
+        parent = psutil.Process(parent_id)
+        while parent.is_running() and parent.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(WATCH_S)
+    os._exit(1)

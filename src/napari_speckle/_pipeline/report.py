@@ -1,38 +1,19 @@
 """The report that every result carries, as plain JSON values."""
 
 from importlib.metadata import version
-from pathlib import Path
 from typing import Any
 
-from .._io import Stack
 from .._optics.optics import detection_pupil, illumination_pupil, is_two_photon, modality_of
 from .._solvers import ESTIMATORS
+from .inputs import input_files as input_files
+from .inputs import reference_files as reference_files
 from .optics_report import ABERRATIONS
 from .plan import Plan
-from .settings import REFERENCES, Settings
 
 CITATION = (
     'Idier, Labouesse, Allain, Liu, Bourguignon and Sentenac, "On the super-resolution capacity '
     'of imagers using unknown speckle illuminations"'
 )
-
-
-def reference_files(settings: Settings) -> list[Path]:
-    paths: list[Path] = []
-    for name in REFERENCES:
-        if (reference := getattr(settings, name)) is not None:
-            paths += reference.sources if isinstance(reference, Stack) else [Path(reference)]
-    return paths
-
-
-def input_files(stack: Stack, settings: Settings) -> list[dict[str, Any]]:
-    """Each file that a result depends on, with enough to tell whether it has changed since."""
-    paths = [*stack.sources, *reference_files(settings)]
-    found = ((path.absolute(), path.stat()) for path in paths if path.exists())
-    return [
-        {"path": str(path), "bytes": stat.st_size, "modified_ns": stat.st_mtime_ns}
-        for path, stat in found
-    ]
 
 
 def build_report(

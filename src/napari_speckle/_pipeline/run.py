@@ -1,36 +1,37 @@
 """The one pipeline, which the command line, the widgets and `reconstruct` all step through."""
 
-from collections.abc import Generator, Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Generator
+from contextlib import ExitStack, closing
 from dataclasses import replace
-from math import prod
-from pathlib import Path
-from tempfile import TemporaryDirectory
+from math import ceil, prod
 from typing import Any
 
 import numpy as np
 from loky import cpu_count
 
+from .._cgroups import allowed_cores
 from .._checks import check_count
 from .._errors import SpeckleError
 from .._steps import finish, relay
+from .checkpoints import Checkpoints
 from .cluster import cluster_executor
 from .findings import Findings
+from .inputs import input_files, remember_references
 from .local import local_executor
 from .plan import Plan, StackLike, as_stack, make_plan
-from .report import build_report, input_files
+from .report import build_report
 from .result import Progress, Reconstruction
 from .series import split_series
 from .settings import Settings
-from .spool import spool
+from .software import BUILD, METHOD_REVISION
+from .spool import Spooled
 from .stages import Job, Run, Stage
 from .tasks import Executor
+from .working_copy import working_copy
 
 # Stacks of a series go through the stages together, up to this many camera pixels.
 GROUP_PIXELS = 2**22
 MOST_IN_GROUP = {"local": 4, "cluster": 256}
-# Data that can only be read in whole planes are loaded if smaller, and else copied to disk.
-MOST_LOADED_BYTES = 300e6
 # A smaller job ends before worker processes would repay their start.
 MOST_THREADED_PIXELS = 200**2
 
@@ -86,39 +87,70 @@ def reconstruction_steps(
     workers: int | None = None,
 ) -> Generator[Progress, None, Reconstruction]:
     """`reconstruct`, yielding several times a second. Closing the generator stops the work."""
+    plan = yield from planning_steps(stack, settings)
+    return (yield from solving_steps(plan, Checkpoints(), scheduler=scheduler, workers=workers))
+
+
+def planning_steps(stack: StackLike, settings: Settings | None) -> Generator[Progress, None, Plan]:
     settings = Settings() if settings is None else settings
     if not isinstance(settings, Settings):
         raise SpeckleError(
             f"The settings must be a Settings, such as Settings(optics=...), "
             f"not {type(settings).__name__}."
         )
-    cores = cpu_count() if workers is None else check_count("number of workers", workers)
-    opened = as_stack(stack, settings)
-    plan = yield from relay(make_plan(opened, settings), lambda _: Progress(0.0, "Checking"))
-    cores = plan.affordable_workers(cores)
-    inputs = input_files(opened, settings)
+    planning = make_plan(as_stack(stack, settings), settings)
+    return (yield from relay(planning, lambda _: Progress(0.0, "Checking")))
+
+
+def solving_steps(
+    plan: Plan, checkpoints: Checkpoints, *, scheduler: str | None, workers: int | None
+) -> Generator[Progress, None, Reconstruction]:
+    if workers is None:
+        workers = ceil(min(cpu_count(), allowed_cores()))
+    cores = plan.affordable_workers(check_count("number of workers", workers))
+    inputs = input_files(plan.stack, plan.settings)
+    remember_references(inputs)
     result = _empty_result(plan)
     indices = list(plan.series.stacks)
     size = max(1, GROUP_PIXELS // prod(plan.series.first.shape[1:]))
     size = min(size, MOST_IN_GROUP["local"] * cores) if not scheduler else MOST_IN_GROUP["cluster"]
 
     findings: dict[Index, Findings] = {}
-    in_processes = cores > 1 and len(indices) * prod(plan.field_shape) > MOST_THREADED_PIXELS
-    runner = cluster_executor(scheduler) if scheduler else local_executor(cores, in_processes)
-    with _scratch_folder() as folder, runner as executor:
-        if not scheduler:
-            copying = _with_quick_regions(plan, folder, in_processes)
-            plan = yield from relay(copying, lambda _: Progress(0.0, "Reading"))
+    with ExitStack() as resources:
+        data = plan.stack.data
+        if scheduler:
+            executor = resources.enter_context(cluster_executor(scheduler))
+        else:
+            is_large = len(indices) * prod(plan.field_shape) > MOST_THREADED_PIXELS
+            copying = working_copy(plan, cores, cores if is_large else 0, resources)
+            data, processes = yield from relay(copying, lambda _: Progress(0.0, "Reading"))
+            if data is not plan.stack.data:
+                series = split_series(replace(plan.stack, data=data), plan.settings)
+                plan = replace(plan, series=series)
+            inherited = data.inheritance if isinstance(data, Spooled) else None
+            executor = resources.enter_context(local_executor(cores, processes, inherited))
+        checkpoints.read_frames_from(data)
         for group in _groups(plan, size):
             first = len(findings)
-            with closing(_run_group(plan, result, group, executor, findings)) as steps:
+            with closing(_run_group(plan, result, group, executor, checkpoints, findings)) as steps:
                 for news in steps:
                     yield replace(
                         news, fraction=(first + news.fraction * len(group)) / len(indices)
                     )
     _scale_brightness(plan, result, findings)
     entries = {index: findings[index].entry for index in indices}
-    return replace(result, report=build_report(plan, entries, inputs))
+    made_by = {"method_revision": METHOD_REVISION, "build": BUILD}
+    return replace(result, report=build_report(plan, entries, inputs) | made_by)
+
+
+def result_bytes(plan: Plan) -> int:
+    """Of all the result's images. Refuses a job that does not fit in memory."""
+    plan.affordable_workers(1)
+    return sum(array.nbytes for array in _arrays_of(_empty_result(plan)).values())
+
+
+def _arrays_of(holder: Job | Reconstruction) -> dict[str, np.ndarray]:
+    return {name: value for name, value in vars(holder).items() if isinstance(value, np.ndarray)}
 
 
 def _groups(plan: Plan, size: int) -> list[list[Index]]:
@@ -134,34 +166,6 @@ def _first_images(plan: Plan) -> dict[int, Index]:
         channel: tuple(channel * (letter == "C") for letter in series.axes)
         for channel in range(series.channel_count)
     }
-
-
-@contextmanager
-def _scratch_folder() -> Iterator[Path]:
-    # After a cancel, a thread may still hold a file, which Windows then cannot delete.
-    with TemporaryDirectory(prefix="napari-speckle-", ignore_cleanup_errors=True) as folder:
-        yield Path(folder)
-
-
-def _with_quick_regions(plan: Plan, folder: Path, is_shared: bool) -> Generator[float, None, Plan]:
-    """Decode compressed or chunked data once, rather than once for every block.
-
-    Data that are shared with other processes must lie in a file.
-    """
-    data = plan.stack.data
-    if (isinstance(data, np.ndarray) and not is_shared) or getattr(data, "reads_regions", False):
-        return plan
-    shape, dtype = plan.stack.shape, plan.stack.dtype
-    planes = (np.asarray(data[index]) for index in np.ndindex(*shape[:-2]))
-    if not is_shared and prod(shape) * dtype.itemsize <= MOST_LOADED_BYTES:
-        copy: Any = np.empty(shape, dtype)
-        for index, plane in zip(np.ndindex(*shape[:-2]), planes, strict=True):
-            copy[index] = plane
-            yield 0.0
-    else:
-        copy = yield from spool(planes, shape, dtype, folder / "frames.raw")
-    stack = replace(plan.stack, data=copy)
-    return replace(plan, series=split_series(stack, plan.settings))
 
 
 def _empty_result(plan: Plan) -> Reconstruction:
@@ -190,10 +194,16 @@ def _run_group(
     result: Reconstruction,
     group: list[Index],
     executor: Executor,
+    checkpoints: Checkpoints,
     findings: dict[Index, Findings],
 ) -> Generator[Progress, None, None]:
     """Take several stacks through their stages in step, so that all their tasks share the cores."""
-    runs = {index: Run(_job(plan, result, index, findings)).stages() for index in group}
+    jobs = {index: _job(plan, result, index, findings) for index in group}
+    for index, job in jobs.items():
+        if (kept := checkpoints.finished_image(index, _arrays_of(job))) is not None:
+            findings[index] = kept
+            yield Progress(sum(i in findings for i in group) / len(group), "Resuming", result)
+    runs = {index: Run(job).stages() for index, job in jobs.items() if index not in findings}
     stages: dict[Index, Stage] = {index: next(run) for index, run in runs.items()}
     while stages:
         owners = [(index, n) for index, stage in stages.items() for n in range(len(stage.tasks))]
@@ -204,7 +214,8 @@ def _run_group(
         start = (finished + sum(stage.start for stage in stages.values())) / len(group)
         end = (finished + sum(stage.end for stage in stages.values())) / len(group)
         label = next(iter(stages.values())).label
-        with closing(executor([stages[index].tasks[n] for index, n in owners])) as updates:
+        tasks = [stages[index].tasks[n] for index, n in owners]
+        with closing(checkpoints.run(executor, tasks, owners)) as updates:
             for update in updates:
                 show = None
                 if update.index is not None:
@@ -212,14 +223,14 @@ def _run_group(
                     results[index][n] = update.result
                     if show := stages[index].show:
                         show(n, update.result)
-                yield Progress(
-                    start + update.fraction * (end - start), label, result if show else None
-                )
+                fraction = start + update.fraction * (end - start)
+                yield Progress(fraction, update.hold_up or label, result if show else None)
         for index, values in results.items():
             try:
                 stages[index] = runs[index].send(values)
             except StopIteration as done:
                 findings[index] = done.value
+                checkpoints.keep_image(index, _arrays_of(jobs[index]), done.value)
                 del stages[index]
 
 

@@ -1,0 +1,87 @@
+"""A run from files to a file, which neither a kill nor a failed save can lose."""
+
+from collections.abc import Callable, Generator, Iterable
+from contextlib import suppress
+from pathlib import Path
+
+from .._errors import SpeckleError
+from .._io import check_output
+from .._io.atomic import KeptElsewhere, PathLike, unused_name
+from .checkpoints import Checkpoints
+from .inputs import reference_files
+from .plan import Plan, StackLike
+from .result import Progress, Reconstruction
+from .run import planning_steps, result_bytes, solving_steps
+from .settings import Settings
+from .user_cache import cache_folder, make_private
+
+RESUMING = "Finished work is kept: the same run will go on from there."
+
+
+def file_steps(
+    stack: StackLike,
+    settings: Settings,
+    output: PathLike,
+    *,
+    overwrite: bool,
+    scheduler: str | None,
+    workers: int | None,
+) -> Generator[Progress, None, Reconstruction]:
+    """Reconstruct a stack that is exactly what its files hold, and save the result."""
+    plan = yield from planning_steps(stack, settings)
+    steps = saving_steps(
+        plan, Path(output), overwrite=overwrite, scheduler=scheduler, workers=workers
+    )
+    return (yield from steps)
+
+
+def saving_steps(
+    plan: Plan,
+    output: Path,
+    *,
+    overwrite: bool,
+    scheduler: str | None,
+    workers: int | None,
+    protected: Iterable[PathLike] = (),
+    make_way: Callable[[], None] | None = None,
+) -> Generator[Progress, None, Reconstruction]:
+    """`make_way` moves a file that has the output's name, once the result is ready."""
+    protected = [*protected, *plan.stack.sources, *reference_files(plan.settings)]
+    size_bytes = result_bytes(plan)
+    check_output(output, overwrite or make_way is not None, protected, size_bytes)
+    checkpoints = Checkpoints.of(plan, size_bytes)
+    try:
+        result = yield from solving_steps(plan, checkpoints, scheduler=scheduler, workers=workers)
+        try:
+            if make_way:
+                make_way()
+            result.save(output, overwrite=overwrite)
+        except KeptElsewhere:
+            raise
+        except SpeckleError as error:
+            raise _rescue(result, output, error) from error
+    except KeptElsewhere:
+        checkpoints.discard()
+        raise
+    except SpeckleError as error:
+        if checkpoints.hold_work:
+            raise SpeckleError(f"{error} {RESUMING}") from error
+        raise
+    except KeyboardInterrupt as stop:
+        if checkpoints.hold_work:
+            stop.add_note(RESUMING)
+        raise
+    checkpoints.discard()
+    return result
+
+
+def _rescue(result: Reconstruction, output: Path, error: SpeckleError) -> SpeckleError:
+    """Save under another name, or else on another disk."""
+    for folder in (output.parent, own := cache_folder("rescued")):
+        with suppress(OSError, SpeckleError):
+            if folder == own:
+                make_private(own)
+            kept = unused_name(folder / output.name, "rescued")
+            result.save(kept)
+            return KeptElsewhere(f"{error} The finished file is kept as '{kept}'.")
+    return error

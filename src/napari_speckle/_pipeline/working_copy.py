@@ -1,0 +1,63 @@
+"""Whether a local run reads the frames where they are, or from a copy, and where that goes."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack
+from math import prod
+from typing import Any
+
+import numpy as np
+import psutil
+
+from .._errors import SpeckleError
+from .._memory import setting_aside
+from .._steps import Steps
+from .plan import Plan
+from .spool import spool_to_disk, spool_to_memory
+
+# Data that can only be read in whole planes are loaded if smaller, and else copied to disk.
+MOST_LOADED_BYTES = 300e6
+
+
+def working_copy(
+    plan: Plan, threads: int, processes: int, resources: ExitStack
+) -> Steps[tuple[Any, int]]:
+    """The data to read, and how many of the `processes` can read them. With none, threads do."""
+    data, shape, dtype = plan.stack.data, plan.stack.shape, plan.stack.dtype
+    size_bytes = prod(shape) * dtype.itemsize
+    processes = processes if processes > 1 else 0
+
+    def planes() -> Iterator[np.ndarray]:
+        return (np.asarray(data[index]) for index in np.ndindex(*shape[:-2]))
+
+    if getattr(data, "reads_regions", False):
+        return data, processes
+    if isinstance(data, np.ndarray):
+        # The array itself stays in memory too, unless it maps a file.
+        held_bytes = size_bytes * (1 if isinstance(data, np.memmap) else 2)
+        processes = processes and _workers_beside(plan, processes, held_bytes, size_bytes)
+        if processes > 1 and (
+            copy := (yield from spool_to_memory(planes(), shape, dtype, resources))
+        ):
+            return copy, processes
+        return data, 0
+    # Compressed or chunked data are decoded once, rather than once for every block.
+    fits = _workers_beside(plan, threads, size_bytes, size_bytes) == threads
+    if size_bytes > MOST_LOADED_BYTES or not fits:
+        return (yield from spool_to_disk(planes(), shape, dtype, resources)), processes
+    if processes and (copy := (yield from spool_to_memory(planes(), shape, dtype, resources))):
+        return copy, processes
+    loaded = np.empty(shape, dtype)
+    for index, plane in zip(np.ndindex(*shape[:-2]), planes(), strict=True):
+        loaded[index] = plane
+        yield 0.0
+    return loaded, 0
+
+
+def _workers_beside(plan: Plan, wanted: int, held_bytes: int, new_bytes: int) -> int:
+    if new_bytes > psutil.virtual_memory().available:
+        return 0
+    try:
+        with setting_aside(held_bytes):
+            return plan.affordable_workers(wanted)
+    except SpeckleError:
+        return 0
