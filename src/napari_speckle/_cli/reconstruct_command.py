@@ -10,15 +10,15 @@ from tqdm import tqdm
 from .._calibration import KnownCalibration
 from .._declaration import declarations
 from .._errors import SpeckleError
-from .._io import check_output, read_stack
+from .._io import read_stack
 from .._optics.optics import Optics
 from .._pipeline.batch import Outcome, batch_steps, tally
-from .._pipeline.report import reference_files
+from .._pipeline.inputs import reference_files
 from .._pipeline.report_text import summary
 from .._pipeline.result import Progress
-from .._pipeline.run import reconstruction_steps
 from .._pipeline.settings import DECLARED, GROUPS, Settings
 from .._pipeline.settings_file import load_record, save_settings, settings_from_record
+from .._pipeline.to_file import file_steps
 from .options import add_flags, add_output, add_partial, given
 from .progress import warn, with_progress
 
@@ -60,16 +60,15 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _run_one(arguments: argparse.Namespace, settings: Settings) -> None:
     stack = read_stack(arguments.stack, partial=arguments.partial)
-    check_output(
+    steps = file_steps(
+        stack,
+        settings,
         arguments.output,
-        arguments.overwrite,
-        [*stack.sources, *reference_files(settings)],
-    )
-    steps = reconstruction_steps(
-        stack, settings, scheduler=arguments.scheduler, workers=arguments.workers
+        overwrite=arguments.overwrite,
+        scheduler=arguments.scheduler,
+        workers=arguments.workers,
     )
     result = with_progress(steps, "Reconstructing", lambda news: news.fraction)
-    result.save(arguments.output, overwrite=arguments.overwrite)
     print(*summary(result.report), sep="\n")
     warn(result.report["warnings"])
 
@@ -116,7 +115,7 @@ def add_settings(parser: argparse.ArgumentParser) -> None:
 
 
 def settings_from(arguments: argparse.Namespace) -> Settings:
-    record = load_record(arguments.settings) if arguments.settings else {}
+    record = load_record(arguments.settings, arguments.stack) if arguments.settings else {}
     record |= given(arguments, *declarations(Settings))
     if isinstance(calibration := record.get("calibration") or {}, dict):
         record["calibration"] = calibration | given(arguments, *declarations(KnownCalibration))

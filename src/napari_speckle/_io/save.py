@@ -13,6 +13,7 @@ from .atomic import PathLike, atomic_write
 from .axes import is_colour, leading_axes
 from .header import annotation
 from .metadata import UNIT_NM, positive
+from .publishing import without_folders
 
 # Plain ImageJ cannot open BigTIFF, so it is kept for files that need it.
 CLASSIC_TIFF_BYTES = 2**32 - 2**25
@@ -83,7 +84,7 @@ def save_image(
         for each, zoom in zip(series, source_zoom / ratios, strict=True)
     ]
     images[0]["view"] = view or {}
-    header = {"record": record, "origin_nm": origin_nm, "images": images}
+    header = {"record": without_folders(record), "origin_nm": origin_nm, "images": images}
     xml = tifffile.OmeXml(Creator="napari-speckle")
     for each, ratio in zip(series, ratios, strict=True):
         metadata = _sizes(steps_nm * ratio)
@@ -92,9 +93,10 @@ def save_image(
         _add_image(xml, each, metadata, emission_nm, excitation_nm)
     # As UTF-8, since Bio-Formats cannot parse character references such as "&#181;".
     description: Any = _with_objective(xml.tostring(declaration=True), na).encode()
-    bigtiff = len(description) + sum(each.file_bytes for each in series) > CLASSIC_TIFF_BYTES
+    size_bytes = len(description) + sum(each.file_bytes for each in series)
+    bigtiff = size_bytes > CLASSIC_TIFF_BYTES
     with (
-        atomic_write(path, overwrite=overwrite, inputs=inputs) as file,
+        atomic_write(path, overwrite=overwrite, inputs=inputs, size_bytes=size_bytes) as file,
         tifffile.TiffWriter(file, bigtiff=bigtiff, ome=False, shaped=False) as writer,
     ):
         for each, ratio in zip(series, ratios, strict=True):

@@ -17,6 +17,7 @@ from .._errors import SpeckleError
 from .._io import Stack, atomic_write, read_record
 from .._io.atomic import PathLike
 from .._optics.optics import Optics
+from .inputs import located_settings
 from .settings import REFERENCES, Settings
 
 FORMAT_VERSION = 1
@@ -58,8 +59,11 @@ def save_settings(
         file.write((json.dumps(record, indent=2, ensure_ascii=False) + "\n").encode())
 
 
-def load_record(path: PathLike) -> dict[str, Any]:
-    """The settings in a JSON file or in a saved result, with file names made absolute."""
+def load_record(path: PathLike, near: Iterable[PathLike] = ()) -> dict[str, Any]:
+    """The settings in a JSON file or in a saved result, with file names made absolute.
+
+    A result's references are looked for beside it, and beside the stacks in `near`.
+    """
     path = Path(path)
     try:
         with path.open("rb") as file:
@@ -69,9 +73,10 @@ def load_record(path: PathLike) -> dict[str, Any]:
             f"Cannot read the settings in {path}: {error.strerror}. Check the name."
         ) from None
     if content.startswith(TIFF_STARTS):
-        record = (read_record(path) or {}).get("settings")
-        if record is None:
+        saved = read_record(path) or {}
+        if saved.get("settings") is None:
             raise SpeckleError(f"{path} holds no settings. Give a saved result or a settings file.")
+        record = located_settings(saved, [path, *near])
     else:
         record = _parsed(content, path)
     for name in REFERENCES:
