@@ -5,8 +5,6 @@ from typing import Any
 
 from .._optics.optics import detection_pupil, illumination_pupil, is_two_photon, modality_of
 from .._solvers import ESTIMATORS
-from .inputs import input_files as input_files
-from .inputs import reference_files as reference_files
 from .optics_report import ABERRATIONS
 from .plan import Plan
 

@@ -12,7 +12,7 @@ from qtpy.QtWidgets import QFileDialog
 
 from ..._errors import SpeckleError
 from ..._io import Stack
-from ..._pipeline.report import input_files
+from ..._pipeline.inputs import input_files, located_settings
 from ..._pipeline.result import Reconstruction
 from ..._pipeline.run import reconstruction_steps
 from ..._pipeline.settings_file import load_record, save_settings
@@ -23,7 +23,7 @@ from ..ui.panel import Panel
 from .batch_panel import BatchPanel
 from .form import SettingsForm
 from .preview import Preview
-from .records import record_of
+from .records import facts_of, record_of
 from .report_panel import ReportPanel
 from .rescale import rescale
 from .result_layers import SourceLayer, add_result
@@ -148,7 +148,9 @@ class ReconstructWidget(Panel):
         return " ".join(["Loaded the settings.", *self.inputs.load(record)])
 
     def _reuse(self) -> None:
-        self._tell(lambda: self._load(record_of(self.report.layer)["settings"]))
+        layer, stack = self.report.layer, self.inputs.source.stack
+        near = [*facts_of(layer).get("sources", ())[:1], *(stack.sources[:1] if stack else ())]
+        self._tell(lambda: self._load(located_settings(record_of(layer), near)))
 
     def _ask_save(self) -> None:
         dialog = ("Save settings", "speckle-settings.json", "Settings (*.json)")
