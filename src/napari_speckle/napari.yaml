@@ -43,7 +43,7 @@ contributions:
     - command: napari-speckle.read
       accepts_directories: true
       filename_patterns:
-        ["*.tif", "*.tiff", "*.TIF", "*.TIFF", "*.btf", "*.tf2", "*.tf8", "*.stk", "*.STK", "*.lsm", "*.LSM"]
+        ["*.tif", "*.tiff", "*.TIF", "*.TIFF", "*.btf", "*.tf2", "*.tf8", "*.stk", "*.STK", "*.lsm", "*.LSM", "*.companion.ome"]
   writers:
     - command: napari-speckle.write
       display_name: OME-TIFF with report

@@ -1,4 +1,4 @@
-"""`napari-speckle info`: describe a stack without reading its pixels."""
+"""`napari-speckle info`: describe a stack from its metadata."""
 
 import argparse
 import json
@@ -8,6 +8,7 @@ from typing import Any
 
 from .._errors import SpeckleError
 from .._io import Stack, choose_frame_axis, read_stack
+from .._io.arranging import as_grey
 from .._io.axes import describe
 from .options import add_partial
 
@@ -23,7 +24,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     stack = read_stack(arguments.stack, partial=arguments.partial)
     try:
-        axis = choose_frame_axis(stack.axes, stack.shape)
+        grey = as_grey(stack)
+        axis = choose_frame_axis(grey.axes, grey.shape)
         frames = f"{stack.shape[axis]}, along {stack.axes[axis]}"
     except SpeckleError as error:
         axis, frames = None, str(error)

@@ -55,6 +55,9 @@ def run(arguments: argparse.Namespace) -> None:
             overwrite=arguments.overwrite,
             inputs=[*arguments.stack, *reference_files(settings)],
         )
+    if settings.region and not arguments.region:  # it may be left over from a trial
+        crop = "Only rows {} to {} and columns {} to {} are reconstructed".format(*settings.region)
+        warn([f"{crop}: that is the region in {arguments.settings}."])
     (_run_batch if is_folder else _run_one)(arguments, settings)
 
 

@@ -6,6 +6,7 @@ from .._errors import SpeckleError
 
 POSITION_AXES = "RMJK"
 CHANNEL_AXES = "CES"
+UNLABELLED_AXES = "IQ"
 # A longer "channel" axis is as likely to be frames that were saved under the wrong label.
 MOST_CHANNELS = 8
 SPARE_LETTERS = "QIABDFGNOUW"
@@ -62,6 +63,8 @@ def choose_frame_axis(axes: str, shape: Sequence[int], requested: str | None = N
             "different speckle, or the folder that holds them."
         )
     if requested:
+        if requested.upper() in set(UNLABELLED_AXES) - set(axes) and {"T", "Z"} <= set(sizes):
+            requested = "T"  # files of planes leave their frames unlabelled, and open with T
         if requested.upper() not in sizes:
             raise SpeckleError(
                 f"Axis {requested!r} cannot be the frames of this stack ({layout}). "

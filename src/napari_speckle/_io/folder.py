@@ -10,11 +10,13 @@ import numpy as np
 from .._errors import SpeckleError
 from .axes import CHANNEL_AXES, describe
 from .formats import file_layout
+from .formats.ome import is_companion
 from .header import read_record
 from .layout import Layout, plain_layout, some
 from .lazy import MISSING
-from .metadata import SQUARE_TOLERANCE, Metadata, per_channel
+from .metadata import SQUARE_TOLERANCE, Metadata, per_channel, with_z_positions
 from .names import PART, Name, NameGrid, families, name_grid, parse_names
+from .parts import continued, first_part, later_parts
 from .scan import Files, UnreadableFile, missing_planes
 
 SUFFIXES = (".tif", ".tiff", ".btf", ".tf2", ".tf8", ".stk", ".lsm")
@@ -33,10 +35,14 @@ def tiff_files(paths: Iterable[Path]) -> list[Path]:
 
 def folder_files(folder: Path) -> list[Path]:
     """List the TIFF files of a folder."""
+    return tiff_files(_entries(folder))
+
+
+def _entries(folder: Path) -> list[Path]:
     if (folder / NDTIFF_SUBFOLDER).is_dir():
         folder = folder / NDTIFF_SUBFOLDER
     try:
-        return tiff_files(folder.iterdir())
+        return list(folder.iterdir())
     except OSError as error:
         raise SpeckleError(f"Cannot read '{folder}': {error.strerror}.") from error
 
@@ -50,12 +56,16 @@ def files_layout(paths: list[Path], files: Files) -> Layout:
             raise SpeckleError(f"'{path}' is a folder. Open one folder at a time, or only files.")
     selected = len(paths) > 1
     if not selected and not paths[0].is_dir():
-        return file_layout(paths[0], files)
-    candidates = tiff_files(dict.fromkeys(paths)) if selected else folder_files(paths[0])
+        return _read(parse_names([first_part(paths[0])]), files, numbered=False)[0]
+    entries = list(dict.fromkeys(paths)) if selected else _entries(paths[0])
+    candidates = tiff_files(entries)
     if not candidates:
         where = "the selection" if selected else f"'{paths[0]}' (subfolders are not searched)"
         raise SpeckleError(f"There is no TIFF file in {where}. Choose the frames or their folder.")
-    names = parse_names(candidates)
+    # A companion file is the master of its set, and knows more than the files' names do.
+    masters = [path for path in entries if is_companion(path) and not path.name.startswith(".")]
+    starts = masters if len(masters) == 1 else list(dict.fromkeys(map(first_part, candidates)))
+    names = parse_names(starts)
     groups = families(names)
     numbered = len(groups[0]) > 1
     # "Select all" sweeps up a dark frame or an overview: a few files, each with a name of its own.
@@ -75,14 +85,14 @@ def files_layout(paths: list[Path], files: Files) -> Layout:
             )
     if left_out:
         layout.warnings.append(f"{len(left_out)} other TIFF file(s) left out: {some(left_out)}.")
-    if selected and (added := len(used - set(candidates))):
+    if selected and (added := len(used - set(entries))):
         layout.warnings.append(f"The files belong to a set, which is read with {added} more.")
     return layout
 
 
 def _read(names: list[Name], files: Files, numbered: bool) -> tuple[Layout, set[Path]]:
     layouts: dict[Path, Layout] = {}
-    errors = []
+    errors, parts = [], {}
     for name in names:
         try:
             layout = file_layout(name.path, files)
@@ -90,15 +100,16 @@ def _read(names: list[Name], files: Files, numbered: bool) -> tuple[Layout, set[
             errors.append(error)
             continue
         numbers = set(np.unique(layout.table["file"]).tolist())
-        if not layouts and (len(numbers - {MISSING}) > 1 or len(names) == 1):
-            # The file's own metadata name the rest of its set.
+        is_set = len(numbers - {MISSING}) > 1  # the file's own metadata name the rest
+        parts[name.path] = [] if is_set or layout.header else later_parts(name.path)
+        if not layouts and (is_set or (len(names) == 1 and not parts[name.path])):
             return layout, {path for path, scan in files.scans.items() if scan.number in numbers}
-        layouts[name.path] = layout.squeezed()
+        layouts[name.path] = continued(layout.squeezed(), parts[name.path], files)
     if not layouts:
         raise errors[0]
     if not numbered:  # with no numbering to say otherwise, an unreadable file is a stray
         names = [name for name in names if name.path in layouts]
-    used = {name.path for name in names}
+    used = {path for name in names for path in (name.path, *parts.get(name.path, ()))}
     if len(names) == 1:
         return layouts[names[0].path], used
     return _combine(names, _without_stale_headers(layouts, files)), used
@@ -129,7 +140,15 @@ def _without_stale_headers(layouts: dict[Path, Layout], files: Files) -> dict[Pa
 
 def _combine(names: list[Name], layouts: dict[Path, Layout]) -> Layout:
     grid = name_grid(names)
+    if "Z" in grid.axes:
+        layouts = _as_planes(layouts, grid)
     first_path, first = next(iter(layouts.items()))
+    if grid.axes == "I" and len(families(names)) == 1 and _are_cut_by_size([*layouts.values()]):
+        note = (
+            f"The {len(names)} files are read as one recording, since only the last is shorter. "
+            "If they are separate stacks, open them one by one."
+        )
+        grid = replace(grid, axes=PART, warnings=[*grid.warnings, note])
     # Files continue one another if their names say so, or count along the files' own first axis.
     joined = next((axis for axis in (PART, first.axes[:1]) if axis and axis in grid.axes), "")
     if not first.axes or first.axes[0] in CHANNEL_AXES or joined == "I":
@@ -157,16 +176,70 @@ def _combine(names: list[Name], layouts: dict[Path, Layout]) -> Layout:
         table = missing_planes([*grid.shape, *first.table.shape], first_path)
         for place, layout in placed.items():
             table[place] = layout.table
+    stated, axes = _shared_metadata(grid, placed), axes + first.axes
+    if "Z" in grid.axes:
+        stated, uneven = with_z_positions(stated, _z_positions_nm(grid, names, layouts))
+        warnings += uneven
+        if "T" not in axes:  # single frames, counted within each plane
+            axes = axes.replace("I", "T", 1)
     return Layout(
         table,
-        axes + first.axes,
+        axes,
         first.form,
-        _shared_metadata(grid, placed),
+        stated,
         warnings + [text for layout in layouts.values() for text in layout.warnings],
         [f"'{name.path.name}' is unreadable" for name in names if name.path not in layouts]
         + [fault for layout in layouts.values() for fault in layout.damage],
         signed=first.signed,
     )
+
+
+def _as_planes(layouts: dict[Path, Layout], grid: NameGrid) -> dict[Path, Layout]:
+    """Take each file as the frames of one plane, even if ImageJ called them slices."""
+    model = max(layouts.values(), key=lambda layout: layout.table.size)
+    along = [axis for axis, own in enumerate(model.axes) if own not in CHANNEL_AXES]
+    if len(along) != 1 or model.axes[along[0]] not in "TZIQ":
+        return layouts
+    axis, old = along[0], model.axes[along[0]]
+    letter = old.replace("Z", "I") if "T" in grid.axes else "T"
+    axes, shape = model.axes.replace(old, letter), model.table.shape
+    planes = {}
+    for path, layout in layouts.items():
+        table = layout.table
+        if layout.axes == model.axes.replace(old, ""):
+            table = np.expand_dims(table, axis)
+        if np.delete(shape, axis).tolist() != [n for a, n in enumerate(table.shape) if a != axis]:
+            return layouts
+        if not {PART, letter} & set(grid.axes):  # a plane that was stopped early lacks frames
+            padded = missing_planes(shape, path)
+            padded[tuple(map(slice, table.shape))] = table
+            table = padded
+        short = [f"'{path.name}' has fewer frames"] * (table.size > layout.table.size)
+        stated = replace(layout.stated, z_step_nm=None) if old == "Z" else layout.stated
+        planes[path] = replace(
+            layout, table=table, axes=axes, stated=stated, damage=layout.damage + short
+        )
+    return planes
+
+
+def _z_positions_nm(
+    grid: NameGrid, names: list[Name], layouts: dict[Path, Layout]
+) -> list[float | None]:
+    """Return the position of each plane's first file, from its name or else its metadata."""
+    along = grid.axes.index("Z")
+    found: dict[int, float | None] = {}
+    for place, name in zip(grid.places, names, strict=True):
+        stated = layouts[name.path].stated if name.path in layouts else Metadata()
+        named_nm = name.z_position_nm
+        found.setdefault(place[along], stated.z_position_nm if named_nm is None else named_nm)
+    return [found[plane] for plane in range(grid.shape[along])]
+
+
+def _are_cut_by_size(layouts: list[Layout]) -> bool:
+    """Say whether all files but a shorter last one are equally long, as a size limit makes them."""
+    *full, last = (len(_with_first_axis(x, layouts[0]).table) if x.axes else 1 for x in layouts)
+    is_sound = not any(layout.damage for layout in layouts)
+    return is_sound and len(set(full)) == 1 and last < full[0]
 
 
 def _with_first_axis(layout: Layout, like: Layout) -> Layout:

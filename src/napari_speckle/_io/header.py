@@ -22,9 +22,13 @@ class NewerFormat(SpeckleError):
 
 def parse_ome(text: str | bytes) -> Element:
     """Parse OME-XML, without the control characters that some programs let in."""
-    if isinstance(text, str):
-        text = re.sub(r"[\x00-\x08\x0b\x0c\x0e-\x1f]", "", text)
-    return ElementTree.fromstring(text)
+    if isinstance(raw := text, bytes):
+        declared = re.match(rb"<\?xml[^>]*encoding=.([\w-]+)", raw)
+        try:
+            text = raw.decode(declared[1].decode() if declared else json.detect_encoding(raw))
+        except (LookupError, UnicodeError):
+            text = raw.decode("latin-1")  # which keeps the numbers and the markup
+    return ElementTree.fromstring(re.sub(r"[\x00-\x08\x0b\x0c\x0e-\x1f]", "", str(text)))
 
 
 def read_record(path: PathLike) -> dict[str, Any] | None:

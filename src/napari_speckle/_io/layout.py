@@ -48,9 +48,25 @@ def arrange(
 
 
 def full_size_pages(scan: Scan) -> list[int]:
-    """Return the directories that are not thumbnails."""
-    indices = [index for index, entry in enumerate(scan.directories) if not entry.thumbnail]
+    """Return the directories that are not thumbnails or previews."""
+    previews = unflagged_previews(scan)
+    indices = [
+        index
+        for index, entry in enumerate(scan.directories)
+        if not entry.thumbnail and index not in previews
+    ]
     return indices or list(range(len(scan.directories)))
+
+
+def unflagged_previews(scan: Scan) -> set[int]:
+    """Return the 8-bit colour pages that stand beside at least as many grey ones."""
+    forms = {n: entry.form for n, entry in enumerate(scan.directories) if not entry.thumbnail}
+    colour = {
+        index
+        for index, form in forms.items()
+        if form.dtype.itemsize == 1 and (len(form.shape) == 3 or form.parts == (("S", 3),))
+    }
+    return colour if 2 * len(colour) <= len(forms) else set()
 
 
 def plain_layout(scan: Scan) -> Layout:
@@ -59,6 +75,8 @@ def plain_layout(scan: Scan) -> Layout:
     form = scan.directories[indices[0]].form
     layout = arrange(scan.planes(indices, form), "I", [len(indices)], scan, form)
     layout.damage += chain_damage(scan)
+    if unflagged_previews(scan):
+        layout.warnings.append("The colour preview is left out, and the grey pages are read.")
     return layout
 
 

@@ -3,10 +3,11 @@
 import math
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import tifffile
 
 UNIT_NM = {
@@ -20,6 +21,10 @@ RESOLUTION_UNITS = {2: "inch", 3: "cm", 4: "mm", 5: "um"}
 PLACEHOLDER_DPI = (1, 2.54, 72, 75, 96, 100, 120, 144, 150, 180, 200, 240, 300, 600, 1200)
 # Rounded fractions and stage calibrations differ by this much between axes of a square pixel.
 SQUARE_TOLERANCE = 1e-3
+# Neither light nor ultrasound is sampled outside this range: from 1 nm to 5 mm.
+PLAUSIBLE_NM = (1, 5e6)
+# A stage's readings scatter. A plane this share of a step out of place still looks the same.
+Z_TOLERANCE = 0.25
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,6 +33,7 @@ class Metadata:
 
     pixel_yx_nm: tuple[float, float] | None = None
     z_step_nm: float | None = None
+    z_position_nm: float | None = None  # of the focus, if all the frames share one
     na: float | None = None
     emission_nm: tuple[float, ...] = ()
     excitation_nm: tuple[float, ...] = ()
@@ -63,7 +69,7 @@ def positive(value: Any) -> float | None:
 def unit_nm(unit: Any) -> float | None:
     """Return the length of a unit in any of its spellings, or None if it is not a length."""
     text = re.sub(r"\\+u([0-9a-fA-F]{4})", lambda match: chr(int(match[1], 16)), str(unit))
-    text = text.replace("Âµ", "µ").replace("Î¼", "µ").replace("\ufffd", "µ")  # wrong encodings
+    text = re.sub(r"[^\x00-\x7f]+(?=m)|Âµ|Î¼|\ufffd", "µ", text)  # in any wrong encoding
     text = unicodedata.normalize("NFKC", text).strip().lower().replace("metre", "meter")
     return UNIT_NM.get(text) or UNIT_NM.get(text.removesuffix("s") if len(text) > 3 else "")
 
@@ -72,6 +78,47 @@ def length_nm(value: Any, unit: Any) -> float | None:
     """Convert a length, or return None if the value or the unit means nothing."""
     number, factor = positive(value), unit_nm(unit)
     return float(f"{number * factor:.12g}") if number and factor else None
+
+
+def position_nm(value: Any, unit: Any) -> float | None:
+    """Convert a stage position, which unlike a length may be zero or negative."""
+    try:
+        number = float(value) * (unit_nm(unit) or math.nan)
+    except (TypeError, ValueError):
+        return None
+    return number if math.isfinite(number) else None
+
+
+def with_z_positions(
+    stated: Metadata, positions_nm: Sequence[float | None]
+) -> tuple[Metadata, list[str]]:
+    """Take the z-step from the position of each plane, and warn if they are unevenly spaced."""
+    known = np.array(positions_nm, float)
+    if len(known) < 2 or np.isnan(known).any() or not np.ptp(known):
+        return stated, []  # a piezo moves the focus without the stage's reading changing
+    planes = np.arange(len(known))
+    step_nm, start_nm = np.polyfit(planes, known, 1)
+    steps_nm = np.diff(known)
+    errors_nm = np.r_[known - start_nm - step_nm * planes, steps_nm - step_nm]
+    if np.abs(errors_nm).max() <= Z_TOLERANCE * abs(step_nm):
+        return replace(stated, z_step_nm=float(f"{abs(step_nm):.6g}")), []
+    return replace(stated, z_step_nm=None), [
+        f"The planes are unevenly spaced (steps of {steps_nm.min():.4g} to {steps_nm.max():.4g} "
+        "nm), so no z-step is taken from them. Check that none is missing or out of order."
+    ]
+
+
+def without_placeholders(stated: Metadata) -> tuple[Metadata, list[str]]:
+    """Drop the lengths that no microscope has, and say so."""
+    warnings = []
+    for name, what in (("pixel_yx_nm", "pixel size"), ("z_step_nm", "z-step")):
+        for size_nm in np.ravel(getattr(stated, name) or ()).tolist():
+            if not PLAUSIBLE_NM[0] <= size_nm <= PLAUSIBLE_NM[1]:
+                stated = replace(stated, **{name: None})  # type: ignore[arg-type]
+                warnings.append(
+                    f"The file's {what} of {size_nm:g} nm cannot be true, and is taken as unknown."
+                )
+    return stated, warnings
 
 
 def pixel_pair(y_nm: float | None, x_nm: float | None) -> tuple[float, float] | None:

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
 
+from .metadata import position_nm
+
 PART = "+"  # in place of an axis letter: files that continue one recording
 LABELS = {
     "T": ("t", "tp", "time", "timepoint"),
@@ -15,6 +17,8 @@ LABELS = {
     PART: ("part", "chunk", "block"),
 }
 LETTERS = {label: letter for letter, labels in LABELS.items() for label in labels}
+# A depth in place of a plane's number, as in z0.25, z-400nm or z_1.5um.
+DEPTH = re.compile(r"(?<![^\W\d_])z[ _=]?([-+]?\d+(?:\.\d+|(?= ?[nuμ]m)))(?: ?([nuμ]m))?")
 
 
 @dataclass(frozen=True)
@@ -24,6 +28,7 @@ class Name:
     path: Path
     texts: tuple[str, ...]
     numbers: tuple[int, ...]
+    z_position_nm: float | None = None
 
     def letter(self, field: int) -> str:
         """Return the axis that the word before a number stands for, or I."""
@@ -44,16 +49,21 @@ def parse_names(paths: Sequence[Path]) -> list[Name]:
     def numbered(match: re.Match[str]) -> str:
         return f"img_t{match[1]}_c{channels.setdefault(match[2], len(channels))}_z{match[3]}"
 
+    depths = {path: DEPTH.search(path.stem.casefold()) for path in paths}
+    planes = sorted({float(depth[1]) for depth in depths.values() if depth})
     names = []
     for path in sorted(paths, key=natural_key):
-        stem = path.stem.casefold()
+        stem, depth = path.stem.casefold(), depths[path]
+        if depth:
+            stem = DEPTH.sub(f"z{planes.index(float(depth[1]))}", stem, count=1)
         stem = re.sub(r"^img_(\d{9})_(.*)_(\d{3})$", numbered, stem)  # Micro-Manager 1.4
         stem = re.sub(r"^chan([a-d])_", lambda match: f"ch{ord(match[1])}_", stem)  # ThorImage
         stem = re.sub(r"(_w\d)[0-9a-f]{8}(-[0-9a-f]+){4}$", r"\1", stem)  # ImageXpress
         stem = re.sub(r"(_w\d)[^_].*?((_s\d+)?_t\d+|_s\d+)$", r"\1\2", stem)  # MetaMorph
         stem = re.sub(r"(_\d{5})_(\d{5})$", r"\1_part\2", stem)  # ScanImage
         pieces = re.split(r"(\d+)", stem)
-        names.append(Name(path, tuple(pieces[::2]), tuple(map(int, pieces[1::2]))))
+        depth_nm = position_nm(*depth.groups()) if depth else None
+        names.append(Name(path, tuple(pieces[::2]), tuple(map(int, pieces[1::2])), depth_nm))
     return names
 
 
@@ -63,6 +73,28 @@ def families(names: Sequence[Name]) -> list[list[Name]]:
     for name in names:
         groups.setdefault(name.texts, []).append(name)
     return sorted(groups.values(), key=len, reverse=True)
+
+
+def group_files(paths: Sequence[Path]) -> dict[Path, list[Path]]:
+    """Put together the files that are planes or parts of one stack, and leave the rest alone.
+
+    A stack of several files goes by the first one's name and their count, as in
+    `cell_z001+29.tif`. No such file exists.
+    """
+    groups: dict[tuple, list[Path]] = {}
+    names = {name.path: name for name in parse_names(paths)}
+    for path in paths:
+        name = names[path]
+        within = [name.letter(field) in ("Z", PART) for field in range(len(name.numbers))]
+        others = [None if own else n for n, own in zip(name.numbers, within, strict=True)]
+        key = (path.parent, name.texts, *others) if any(within) and path.is_file() else (path,)
+        groups.setdefault(key, []).append(path)
+
+    def title(first: Path, more: int) -> Path:
+        stem = first.stem.removesuffix(".ome")
+        return first.with_stem(f"{stem}+{more}") if more else first
+
+    return {title(min(own, key=natural_key), len(own) - 1): own for own in groups.values()}
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from .axes import distinct
 from .folder import files_layout
 from .layout import Layout, require_whole
 from .lazy import LazyStack
-from .metadata import Metadata
+from .metadata import Metadata, without_placeholders
 from .scan import Files
 
 
@@ -79,7 +79,7 @@ def read_stack(path: PathLike | Sequence[PathLike], *, partial: bool = False) ->
     ----------
     path : path or sequence of paths
         A file, a folder, or several files, which are put in natural order. Any file of a
-        multi-file set opens the whole set.
+        multi-file set, or its companion file, opens the whole set.
     partial : bool
         Keep the whole frames of a truncated or incomplete stack, with a warning, instead of
         refusing it.
@@ -119,8 +119,9 @@ def _image(layout: Layout, files: Files) -> Image:
     form, header = layout.form, layout.header or {}
     sizes = dict(zip(layout.axes, layout.table.shape, strict=True))
     channels = sizes.get("C", 1)
+    stated, doubts = (layout.stated, []) if header else without_placeholders(layout.stated)
     stated = replace(
-        layout.stated,
+        stated,
         emission_nm=_for_channels(layout.stated.emission_nm, channels),
         excitation_nm=_for_channels(layout.stated.excitation_nm, channels),
     )
@@ -133,7 +134,7 @@ def _image(layout: Layout, files: Files) -> Image:
         emission_nm=stated.emission_nm,
         excitation_nm=stated.excitation_nm,
         sources=tuple(dict.fromkeys([*files.scans, *layout.companions])),
-        warnings=tuple(dict.fromkeys(layout.warnings + stated.warnings)),
+        warnings=tuple(dict.fromkeys(layout.warnings + doubts + stated.warnings)),
         record=header.get("record"),
     )
     return Image(stack, stated, header)

@@ -144,6 +144,9 @@ def open_tiff(path: Path) -> Iterator[tifffile.TiffFile]:
         with quiet_tiff(path) as tiff:
             if not tiff.pages:
                 raise ValueError("no image directory")
+            # tifffile drops a description in an encoding that it does not know, such as Shift-JIS.
+            if isinstance(text := tiff.pages.first.tags.valueof(270), bytes):
+                tiff.pages.first.description = text.rstrip(b"\0").decode("latin-1")
             yield tiff
     except SpeckleError:
         raise

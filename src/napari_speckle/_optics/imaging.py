@@ -1,5 +1,7 @@
 """From what the user knows to the imaging model, and whether the pixels suit it."""
 
+import math
+
 from .._checks import check_positive
 from .._errors import SpeckleError
 from .acoustic import UncorrelatedSpeckle
@@ -9,6 +11,12 @@ from .optics import Optics, detection_pupil, illumination_pupil, modality_of
 # Pixels outside these multiples of the Nyquist pixel are a slip, not a set-up.
 FINEST_PIXEL, COARSEST_PIXEL = 0.01, 8
 SMALLEST_CAMERA_PITCH_NM = 1000
+# Cameras have pitches of 1 to 32 µm, with binning. As nm, those under 20 would need more
+# magnification than microscopes have, and the others are absurd at a tenth of the Nyquist pixel.
+CAMERA_PITCHES_UM = (1, 32)
+FINEST_USUAL_PIXEL_NM, FINEST_USUAL_PIXEL = 20, 0.1
+# Of large-pixel CCDs. As nm they also come from small CMOS pixels at 100×, so they only warn.
+AMBIGUOUS_PITCHES_UM = (20, 24)
 SMALLEST_Z_STEP_NM = 5
 # So little passes next to the cutoff that pixels this much too coarse alias next to nothing.
 NYQUIST_SLACK = 1.05
@@ -46,6 +54,8 @@ def imaging_model(
         theory = theoretical_blur(optics, dimensions)
         _question_pixel(voxel_nm[-1], theory, optics)
         blur = blur or theoretical_blur(optics, dimensions, vectorial)
+    elif modality_of(optics).has_lens:
+        _question_pixel(voxel_nm[-1], blur, optics)
     illumination = illumination or theoretical_illumination(optics, dimensions, vectorial)
     for name, part in (("PSF", blur), ("illumination", illumination)):
         if len(part.cutoff_per_nm) != dimensions:
@@ -106,9 +116,11 @@ def nyquist_nm(blur: Blur) -> tuple[float, ...]:
 
 
 def sampling_warnings(model: ImagingModel) -> list[str]:
-    """Say in plain words which spacings are too coarse for the optics."""
+    """Say in plain words which spacings do not suit the optics."""
     limits_nm = nyquist_nm(model.blur)
     warnings = []
+    if _is_like_a_pitch(model.pixel_nm, limits_nm[-1]) or model.pixel_nm in AMBIGUOUS_PITCHES_UM:
+        warnings.append(_pitch_question(model.pixel_nm))
     if model.pixel_nm > NYQUIST_SLACK * limits_nm[-1]:
         warnings.append(
             f"The pixels ({model.pixel_nm:g} nm) are coarser than the {limits_nm[-1]:.0f} nm that "
@@ -124,9 +136,38 @@ def sampling_warnings(model: ImagingModel) -> list[str]:
     return warnings
 
 
+def question_typed_pixel(pixel_nm: float | None, stated_nm: float | None, optics: Optics) -> None:
+    """Refuse a camera's pitch in µm as the pixel size in nm, unless the stack states it too."""
+    if not pixel_nm or not modality_of(optics).has_lens:
+        return
+    if stated_nm and math.isclose(pixel_nm, stated_nm, rel_tol=1e-3):
+        return
+    limit_nm = nyquist_nm(theoretical_blur(optics, 2))[-1] if states_lens(optics) else 0
+    if _is_like_a_pitch(pixel_nm, limit_nm):
+        raise SpeckleError(
+            f"{_pitch_question(pixel_nm)} If the pixels truly are this fine, state their size in "
+            "the file, the Stack or the layer's scale."
+        )
+
+
+def _is_like_a_pitch(pixel_nm: float, limit_nm: float) -> bool:
+    finest_nm = max(FINEST_USUAL_PIXEL_NM, FINEST_USUAL_PIXEL * limit_nm)
+    return CAMERA_PITCHES_UM[0] <= pixel_nm <= CAMERA_PITCHES_UM[1] and pixel_nm < finest_nm
+
+
+def _pitch_question(pixel_nm: float) -> str:
+    return (
+        f"A pixel size of {pixel_nm:g} nm is unusually fine. Is {pixel_nm:g} µm the camera's own "
+        f"pixel pitch? Divide it by the magnification and give the result in nm (--pixel-nm): "
+        f"at 100× it is {10 * pixel_nm:g}."
+    )
+
+
 def _question_pixel(pixel_nm: float, blur: Blur, optics: Optics) -> None:
     limit_nm = nyquist_nm(blur)[-1]
     if pixel_nm < FINEST_PIXEL * limit_nm:
+        if _is_like_a_pitch(pixel_nm, limit_nm):
+            raise SpeckleError(_pitch_question(pixel_nm))
         doubt = "Is it in µm? Give it in nm (--pixel-nm)."
     elif pixel_nm <= COARSEST_PIXEL * limit_nm:
         return
@@ -137,7 +178,7 @@ def _question_pixel(pixel_nm: float, blur: Blur, optics: Optics) -> None:
         )
     else:
         doubt = "Check the NA and the pixel size in the sample (--pixel-nm)."
+    lens = f"NA {optics.na:g}" if states_lens(optics) else "the PSF"
     raise SpeckleError(
-        f"The pixel size is {pixel_nm:g} nm, but NA {optics.na:g} calls for about "
-        f"{limit_nm:.0f} nm. {doubt}"
+        f"The pixel size is {pixel_nm:g} nm, but {lens} calls for about {limit_nm:.0f} nm. {doubt}"
     )

@@ -11,13 +11,16 @@ from .._calibration import KnownCalibration
 from .._calibration.frames import SMALLEST_SIDE_PX, check_frames
 from .._errors import SpeckleError
 from .._io import Stack, read_stack
+from .._io.arranging import camera_frames
 from .._memory import memory_limit, require_memory
+from .._optics.imaging import question_typed_pixel
 from .._optics.model import ImagingModel
 from .._optics.optics import Optics, filled_in, modality_of
 from .._solvers import ESTIMATORS, Estimator
 from .._solvers.blocks import Region, lay_out_blocks
 from .._solvers.field import Field
 from .._steps import Steps
+from .overrides import with_overrides_named
 from .references import build_model, known_calibration
 from .series import Series, split_series
 from .settings import Settings
@@ -115,14 +118,18 @@ def as_stack(stack: StackLike, settings: Settings) -> Stack:
             f"An array of shape {tuple(stack.shape)} has more axes than (frame, y, x). Name them, "
             "as in Stack(data=array, axes='TCYX'), or set volumes=True for (frame, z, y, x)."
         )
-    return Stack(data=stack, axes=("T" + inside)[-len(stack.shape) :])
+    bare = Stack(data=stack, axes=("T" + inside)[-len(stack.shape) :])
+    return camera_frames(bare, settings.frame_axis, is_bare=True)
 
 
 def make_plan(stack: Stack, settings: Settings) -> Steps[Plan]:
+    stack = camera_frames(stack, settings.frame_axis)
     series = split_series(stack, settings)
     check_frames(series.first)
     optics = _optics_by_channel(stack, series, settings)
     modality_of(optics[0]).signal.check(series.first.dtype)
+    question_typed_pixel(settings.pixel_nm, stack.pixel_nm, optics[0])
+    stack = with_overrides_named(stack, settings, optics)
     z_step_nm = None
     if settings.volumes or settings.hologram_planes:
         z_step_nm = settings.z_step_nm or stack.z_step_nm

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._io import save_image
 from .._io.atomic import PathLike
+from .._io.metadata import per_channel
 from .._solvers import ESTIMATORS, Estimator
 from .settings import Settings
 from .settings_file import settings_to_record
@@ -82,6 +83,17 @@ def result_title(result: Reconstruction) -> str:
     return titles.pop() if len(titles) == 1 else Estimator.title
 
 
+def result_optics(result: Reconstruction) -> dict[str, Any]:
+    """The NA and each channel's wavelengths, as far as they were stated rather than assumed."""
+    optics = result.settings.optics
+    channels = optics if isinstance(optics, tuple) else (optics,)
+    return {
+        "na": channels[0].na if len({each.na for each in channels}) == 1 else None,
+        "emission_nm": per_channel(each.emission_nm for each in channels),
+        "excitation_nm": per_channel(each.excitation_nm for each in channels),
+    }
+
+
 def widefield_axes(result: Reconstruction) -> str:
     return result.axes[: result.widefield.ndim - 2] + "YX"
 
@@ -107,6 +119,7 @@ def save_result(result: Reconstruction, path: PathLike, *, overwrite: bool) -> N
         source_z_step_nm=result.z_step_nm and settings.z_step_nm,
         record=result_record(result),
         extras=extras,
+        **result_optics(result),
         overwrite=overwrite,
         inputs=[file["path"] for file in result.report["inputs"]],
     )

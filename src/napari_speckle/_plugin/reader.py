@@ -10,6 +10,7 @@ from napari.utils.notifications import show_warning
 
 from .._io.atomic import PathLike
 from .._io.folder import SUFFIXES, folder_files
+from .._io.formats.ome import is_companion
 from .._io.read import Image, read_images
 from .layer_stack import METADATA_KEY, ROLE_KEY, displayed, is_result, layer_options
 from .reconstruct.records import LOOKS
@@ -22,7 +23,8 @@ LayerData = tuple[Any, dict[str, Any], str]
 def get_reader(path: Paths) -> Callable[[Paths], list[LayerData]] | None:
     """Accept TIFF files and folders of them. What is wrong with one is said on reading it."""
     for item in _as_list(path):
-        if folder_files(item) if item.is_dir() else item.suffix.lower() in SUFFIXES:
+        is_known = item.suffix.lower() in SUFFIXES or is_companion(item)
+        if folder_files(item) if item.is_dir() else is_known:
             return read_layers
     return None
 
@@ -34,7 +36,7 @@ def read_layers(path: Paths) -> list[LayerData]:
     for warning in main.stack.warnings:
         show_warning(warning)
     opened = paths[0] if len(paths) == 1 else paths[0].parent
-    name = opened.name if opened.is_dir() else re.sub(r"(?i)\.ome$", "", opened.stem)
+    name = opened.name if opened.is_dir() else re.sub(r"(?i)\.(ome|companion)$", "", opened.stem)
     return [_layer(main, name, is_extra=False), *(_layer(x, name, is_extra=True) for x in extras)]
 
 

@@ -5,14 +5,15 @@ from pathlib import Path
 import numpy as np
 import tifffile
 
-from ..layout import Layout, plain_layout
+from ..layout import Layout, full_size_pages, plain_layout
 from ..metadata import from_resolution
 from ..scan import Files, open_tiff
+from .cameras import camera_metadata
 from .confocal import fluoview_layout, lsm_layout
 from .described import imagej_layout, shaped_layout
 from .metamorph import metaseries_layout, stk_layout
 from .micromanager import micromanager_layout
-from .ome import ome_layout
+from .ome import companion_layout, is_companion, ome_layout
 from .scanimage import scanimage_layout
 
 # In order of trust: many files carry a vendor's metadata, OME's and ImageJ's at once.
@@ -31,25 +32,32 @@ FORMATS = (
 
 def file_layout(path: Path, files: Files) -> Layout:
     """Return the stack that a file holds or belongs to."""
+    if is_companion(path):
+        return companion_layout(path, files).squeezed()
     with open_tiff(path) as tiff:
         scan = files.scan(path, tiff)
+        page = tiff.pages.first
+        if first := full_size_pages(scan)[0]:
+            tiff.filehandle.seek(scan.directories[first].offset)
+            page = tifffile.TiffPage(tiff, first)
         for read in FORMATS:
             if layout := read(tiff, scan, files):
                 break
         else:
             layout = plain_layout(scan)
-            layout.stated = from_resolution(tiff.pages.first, {})
+            layout.stated = camera_metadata(page) or from_resolution(page, {})
         if scan.lost_metadata:
             layout.damage.append(f"the metadata of '{path.name}' are cut off")
-        layout.warnings += _display_warnings(tiff, layout)
+        layout.warnings += _display_warnings(tiff, page, layout)
     return layout if layout.header else layout.squeezed()
 
 
-def _display_warnings(tiff: tifffile.TiffFile, layout: Layout) -> list[str]:
-    page = tiff.pages.first
+def _display_warnings(
+    tiff: tifffile.TiffFile, page: tifffile.TiffPage, layout: Layout
+) -> list[str]:
     if page.photometric == tifffile.PHOTOMETRIC.MINISWHITE:
         return ["The file displays zero as white. The stored values are used, not inverted."]
-    if page.photometric == tifffile.PHOTOMETRIC.PALETTE and not _is_ramp(tiff):
+    if page.photometric == tifffile.PHOTOMETRIC.PALETTE and not _is_ramp(tiff, page):
         return ["The file has a colour table. The stored values are used, not the colours."]
     if page.photometric == tifffile.PHOTOMETRIC.RGB and "S" in layout.axes and not layout.header:
         return ["The file's colour planes are read as separate images, along axis S."]
@@ -58,9 +66,9 @@ def _display_warnings(tiff: tifffile.TiffFile, layout: Layout) -> list[str]:
     return []
 
 
-def _is_ramp(tiff: tifffile.TiffFile) -> bool:
+def _is_ramp(tiff: tifffile.TiffFile, page: tifffile.TiffPage) -> bool:
     """Say whether the colour table only tints the values, as microscopes' tables do."""
-    colours = tiff.pages.first.colormap
+    colours = page.colormap
     if colours is None or tiff.is_imagej or tiff.is_lsm:
         return True
     return bool((np.diff(colours.sum(axis=0, dtype=int)) >= 0).all())

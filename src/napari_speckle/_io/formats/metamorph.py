@@ -8,7 +8,7 @@ import tifffile
 
 from ..._errors import SpeckleError
 from ..layout import Layout, arrange, plain_layout, promised_pages
-from ..metadata import Metadata, from_resolution, length_nm, pixel_pair, positive
+from ..metadata import Metadata, from_resolution, length_nm, pixel_pair, position_nm, positive
 from ..scan import Files, Scan
 
 
@@ -63,6 +63,7 @@ def metaseries_layout(tiff: tifffile.TiffFile, scan: Scan, files: Files) -> Layo
     wavelength_nm = positive(values.get("wavelength"))
     layout.stated = Metadata(
         pixel_yx_nm=pixel_pair(*sizes_nm) if values.get("spatial-calibration-state", 1) else None,
+        z_position_nm=position_nm(values.get("z-position"), "um"),
         na=positive(values.get("_MagNA_")),
         emission_nm=(wavelength_nm,) if wavelength_nm else (),
     )

@@ -1,5 +1,6 @@
 """Micro-Manager's image stacks and NDTiff data sets, which both keep an index of their planes."""
 
+import math
 from dataclasses import replace
 from typing import Any
 from xml.etree.ElementTree import Element, ParseError
@@ -7,10 +8,11 @@ from xml.etree.ElementTree import Element, ParseError
 import numpy as np
 import tifffile
 
+from ..._errors import SpeckleError
 from ..header import parse_ome
-from ..layout import Layout, chain_damage, kept_text, plain_layout
+from ..layout import Layout, chain_damage, kept_text, plain_layout, whole_part
 from ..lazy import MISSING, RAW
-from ..metadata import Metadata, length_nm, pixel_pair
+from ..metadata import Metadata, length_nm, pixel_pair, position_nm
 from ..scan import Files, Scan, UnreadableFile, missing_planes, open_tiff
 from .ome import image_metadata, sibling
 
@@ -22,6 +24,9 @@ SUMMARY_KEYS = {"C": "Channels", "Z": "Slices", "T": "Frames", "R": "Positions"}
 NDTIFF_LETTERS = {
     "time": "T", "position": "R", "row": "K", "column": "J", "z": "Z", "channel": "C",
 }  # fmt: skip
+NDTIFF_TILES = ("position", "row", "column")
+# By the index's pixel type: 8-bit grey and colour, and 10 to 16 bits.
+NDTIFF_DTYPES = dict.fromkeys((0, 2), "uint8") | dict.fromkeys((1, 3, 4, 5, 6), "uint16")
 
 
 def micromanager_layout(tiff: tifffile.TiffFile, scan: Scan, files: Files) -> Layout | None:
@@ -67,6 +72,7 @@ def _stated(tiff: tifffile.TiffFile, summary: dict[str, Any], root: Element) -> 
         stated,
         pixel_yx_nm=pixel_pair(None, pixel_nm) or stated.pixel_yx_nm,
         z_step_nm=length_nm(str(summary.get("z-step_um")).lstrip("-"), "um"),
+        z_position_nm=position_nm(values.get("ZPositionUm"), "um"),
     )
 
 
@@ -120,13 +126,22 @@ def _same_run(one: dict[str, Any], other: dict[str, Any]) -> bool:
 
 
 def _ndtiff(scan: Scan, files: Files) -> Layout | None:
-    path, form = scan.stamp.path, scan.directories[0].form
+    path, tagged = scan.stamp.path, scan.directories[0].form
     index_path = path.with_name(INDEX_NAME)
     entries = list(tifffile.read_ndtiff_index(index_path)) if index_path.is_file() else []
     names = dict.fromkeys(entry[1] for entry in entries)
     if not entries or path.name not in {sibling(path, name).name for name in names}:
         return None
     holders = {name: files.readable(sibling(path, name)) for name in names}
+    # Some writers tag 8-bit planes as 16-bit. The index has the true type.
+    dtypes = {np.dtype(NDTIFF_DTYPES.get(entry[5], tagged.dtype)) for entry in entries}
+    if len(dtypes) > 1:
+        raise SpeckleError(
+            f"The frames of '{path.parent}' differ in type ({' and '.join(sorted(map(str, dtypes)))}). "
+            "Save each kind of frame as a stack of its own."
+        )
+    form = replace(tagged, dtype=dtypes.pop())
+    _number_scattered_tiles([entry[0] for entry in entries])
     order = list(NDTIFF_LETTERS)
     dimensions = sorted(
         dict.fromkeys(name for entry in entries for name in entry[0]),
@@ -134,6 +149,7 @@ def _ndtiff(scan: Scan, files: Files) -> Layout | None:
     )
     places = [_places([entry[0].get(name) for entry in entries]) for name in dimensions]
     table = missing_planes([len(place) for place in places], path)
+    is_sound = True
     for coordinates, name, offset, width, height, *_ in entries:
         holder = holders[name]
         fits = holder and offset + form.plane_bytes <= holder.stamp.size
@@ -142,6 +158,8 @@ def _ndtiff(scan: Scan, files: Files) -> Layout | None:
                 place[coordinates.get(key)] for key, place in zip(dimensions, places, strict=True)
             ]
             table[tuple(at)] = holder.number, offset, RAW[holder.byteorder]
+        else:
+            is_sound = False
     axes = "".join(NDTIFF_LETTERS.get(name.lower(), "Q") for name in dimensions)
     layout = Layout(table, axes, form, companions=[index_path])
     pages = 0
@@ -149,11 +167,31 @@ def _ndtiff(scan: Scan, files: Files) -> Layout | None:
         if holder is None:
             layout.damage.append(f"'{name}' is missing or unreadable")
         else:
-            holder.planes(range(len(holder.directories)), form)  # refuses mixed sizes
+            holder.planes(range(len(holder.directories)), tagged)  # refuses mixed sizes
             pages += len(holder.directories)
     if pages > len(entries):
         layout.damage.append(f"{INDEX_NAME} lists only {len(entries)} of {pages} pages")
-    return layout
+    if not is_sound or layout.damage or (table["file"] != MISSING).all():
+        return layout
+    gaps = (
+        f"The acquisition's {len(entries)} frames do not fill its axes: it was stopped early, or "
+        "skipped some on purpose."
+    )
+    if (kept := whole_part(layout)) is None:
+        raise SpeckleError(f"{gaps} Export one channel and position of '{path.parent}' as a TIFF.")
+    return replace(kept, warnings=[f"{gaps} {kept_text(kept)}"])
+
+
+def _number_scattered_tiles(coordinates: list[dict[str, Any]]) -> None:
+    """Make positions of tiles that fill no grid, as when they were chosen by hand."""
+    keys = list(dict.fromkeys(x for each in coordinates for x in each if x.lower() in NDTIFF_TILES))
+    tiles = [tuple(each.get(key) for key in keys) for each in coordinates]
+    numbers = _places(tiles)
+    if len(numbers) < math.prod(len(set(values)) for values in zip(*numbers, strict=True)):
+        for each, tile in zip(coordinates, tiles, strict=True):
+            for key in keys:
+                each.pop(key, None)
+            each["position"] = numbers[tile]
 
 
 def _places(values: list[Any]) -> dict[Any, int]:

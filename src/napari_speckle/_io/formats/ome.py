@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path, PureWindowsPath
 from typing import Any
 from xml.etree import ElementTree
@@ -14,9 +14,20 @@ import tifffile
 
 from ..._errors import SpeckleError
 from ..header import find_header, parse_ome
-from ..layout import Layout, arrange, full_size_pages, plain_layout, unused_pages
-from ..metadata import Metadata, from_resolution, length_nm, per_channel, pixel_pair, positive
+from ..layout import Layout, arrange, full_size_pages, plain_layout, some, unused_pages
+from ..metadata import (
+    Metadata,
+    from_resolution,
+    length_nm,
+    per_channel,
+    pixel_pair,
+    position_nm,
+    positive,
+    with_z_positions,
+)
 from ..scan import Files, Scan, UnreadableFile, missing_planes, open_tiff
+
+COMPANION_SUFFIX = ".companion.ome"
 
 
 def ome_layout(tiff: tifffile.TiffFile, scan: Scan, files: Files) -> Layout | None:
@@ -37,16 +48,70 @@ def ome_layout(tiff: tifffile.TiffFile, scan: Scan, files: Files) -> Layout | No
         where = f"in '{companions[0].name}' are missing or" if companions else "are"
         layout.damage.append(f"the OME metadata {where} unreadable, so the axes are unknown")
         return replace(layout, stated=fallback)
+    if root.find(".//{*}TiffData") is None:
+        _point_at_pages(root, scan)
+    if (described := _described(root, scan, files, own_uuid, fallback)) is None:
+        if tiff.is_imagej:
+            return None
+        described = replace(plain_layout(scan), stated=fallback)
+        described.warnings.append(
+            "The OME header does not describe the file's pages, and is ignored. Check the axes."
+        )
+    described.companions += companions
+    return described
+
+
+def is_companion(path: Path) -> bool:
+    return path.name.lower().endswith(COMPANION_SUFFIX)
+
+
+def companion_layout(path: Path, files: Files) -> Layout:
+    """Read the set that a companion file describes, whether or not its files point back."""
+    try:
+        root = parse_ome(path.read_bytes())
+    except (ElementTree.ParseError, OSError) as error:
+        raise UnreadableFile(
+            f"'{path}' is not readable OME-XML ({error}). Copy it again."
+        ) from None
+    names = dict.fromkeys(x.attrib["FileName"] for x in root.iterfind(".//{*}UUID[@FileName]"))
+    for name in names:
+        if scan := files.readable(sibling(path, name)):
+            try:
+                layout = _described(root, scan, files, None, Metadata())
+            except (KeyError, ValueError) as error:
+                raise UnreadableFile(f"'{path}' is damaged ({error}). Copy it again.") from None
+            if layout:
+                return replace(layout, companions=[path])
+    raise UnreadableFile(
+        f"'{path}' holds only metadata, and none of the TIFF files that it names "
+        f"({some(names) or 'it names none'}) can be read. Put them in its folder."
+    )
+
+
+def _described(
+    root: Element, scan: Scan, files: Files, own_uuid: str | None, fallback: Metadata
+) -> Layout | None:
     reader = _Reader(root, scan, files, own_uuid, fallback)
     images = [reader.image(image) for image in root.iterfind("{*}Image")]
     layouts = [layout for layout in images if layout]
     if not layouts:
         return None
-    header = find_header(root, path)
+    header = find_header(root, scan.stamp.path)
     layout = (header and _saved(layouts, header)) or _as_positions(layouts)
-    layout.companions += companions
     layout.warnings += unused_pages(scan, len(reader.own_pages))
     return layout
+
+
+def _point_at_pages(root: Element, scan: Scan) -> None:
+    """Give the pages in order to images that name none, if their sizes and their count fit."""
+    images, form = root.findall("{*}Image/{*}Pixels"), scan.directories[0].form
+    sizes = [[int(pixels.get(f"Size{letter}", 1)) for letter in "YXZCT"] for pixels in images]
+    samples = form.shape[2] if len(form.shape) == 3 else form.count
+    counts = [math.prod(each[2:]) // samples for each in sizes]
+    if sum(counts) == len(scan.directories) and all(tuple(x[:2]) == form.shape[:2] for x in sizes):
+        for index, pixels in enumerate(images):
+            first, count = str(sum(counts[:index])), str(counts[index])
+            ElementTree.SubElement(pixels, "TiffData", IFD=first, PlaneCount=count)
 
 
 def sibling(path: Path, name: str) -> Path:
@@ -91,6 +156,16 @@ def image_metadata(root: Element, image: Element, fallback: Metadata) -> Metadat
         emission_nm=wavelengths_nm("EmissionWavelength"),
         excitation_nm=wavelengths_nm("ExcitationWavelength"),
     )
+
+
+def _z_positions_nm(pixels: Element, planes: int) -> list[float | None]:
+    """Return where the focus was for the first frame of each plane."""
+    found: dict[str | None, float | None] = {}
+    for plane in pixels.iterfind("{*}Plane[@PositionZ]"):
+        if plane.get("TheZ") not in found:
+            unit = plane.get("PositionZUnit", "um")  # older schemas have no unit, and mean µm
+            found[plane.get("TheZ")] = position_nm(plane.get("PositionZ"), unit)
+    return [found.get(str(index)) for index in range(planes)]
 
 
 def _companion(path: Path) -> Element:
@@ -179,6 +254,12 @@ class _Reader:
         absent = dict.fromkeys(name for holder, name in holders if holder is None)
         layout.damage += [f"'{name}' is missing or unreadable" for name in absent]
         layout.stated = image_metadata(self.root, image, self.fallback)
+        positions_nm = _z_positions_nm(pixels, sizes["Z"])
+        if len(set(positions_nm)) == 1:
+            layout.stated = replace(layout.stated, z_position_nm=positions_nm[0])
+        elif layout.stated.z_step_nm is None:
+            layout.stated, uneven = with_z_positions(layout.stated, positions_nm)
+            layout.warnings += uneven
         return self.unfold(layout, image)
 
     def unfold(self, layout: Layout, image: Element) -> Layout:
@@ -237,6 +318,7 @@ def _as_positions(layouts: list[Layout]) -> Layout:
             f"The file holds {len(layouts)} images of different sizes. Only the largest "
             f"({len(alike)} of them) is read: export the others one by one."
         )
-    if any(layout.stated != largest.stated for layout in alike):
-        result.stated = Metadata(pixel_yx_nm=largest.stated.pixel_yx_nm)
+    for field in fields(Metadata):
+        if len({getattr(layout.stated, field.name) for layout in alike}) > 1:
+            result.stated = replace(result.stated, **{field.name: field.default})  # type: ignore[arg-type]
     return result
