@@ -100,7 +100,7 @@ def write_mmstack(path, planes, pixel_um=0.065, **sizes):
 
 
 def write_ndtiff(folder, parts):
-    """`parts` has, for each file, a list of (coordinates, image)."""
+    """`parts` has, for each file, a list of (coordinates, image). All are tagged as 16-bit."""
     index, paths = b"", []
     for number, planes in enumerate(parts):
         name = f"run_NDTiffStack{f'_{number}' if number else ''}.tif"
@@ -110,7 +110,9 @@ def write_ndtiff(folder, parts):
             tiff.page(plane.shape, [start], [plane.nbytes], micromanager_tags(0.1))
             for text in (json.dumps(coordinates), name):
                 index += struct.pack("<I", len(text)) + text.encode()
-            index += struct.pack("<IiiiiIii", start, *plane.shape[::-1], 1, 0, 0, 0, 0)
+            index += struct.pack(
+                "<IiiiiIii", start, *plane.shape[::-1], plane.itemsize - 1, 0, 0, 0, 0
+            )
         paths.append(tiff.save(folder / name))
     (folder / "NDTiff.index").write_bytes(index)
     return paths

@@ -85,3 +85,22 @@ def test_wavelengths_of_each_channel(opened):
     }
     stack = opened(ome=True, metadata={"axes": "CYX", "Channel": channel})
     assert (stack.emission_nm, stack.excitation_nm) == ((520, 670), (488, 640))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"resolution": (0.01, 0.01), "resolutionunit": "centimeter"},
+        {"ome": True, "metadata": {"PhysicalSizeX": 6.5e-8}},  # metres, labelled µm
+        {"imagej": True, "resolution": (15, 15), "metadata": {"unit": "m"}},
+    ],
+)
+def test_an_absurd_size_is_unknown(opened, options):
+    stack = opened(**options)
+    assert (stack.pixel_nm, "cannot be true" in stack.warnings[0]) == (None, True)
+
+
+def test_units_in_other_encodings():
+    for encoding in ("shift_jis", "gbk", "utf-8"):
+        assert length_nm(0.065, "μm".encode(encoding).decode("latin-1")) == 65
+    assert length_nm(650, "Å") == length_nm(650, "angstrom") == 65

@@ -12,6 +12,7 @@ from .builders import (
     check,
     cut,
     frames,
+    write,
     write_lsm,
     write_mmstack,
     write_ndtiff,
@@ -198,3 +199,68 @@ def test_scanimage_split_files_are_joined(tmp_path):
         path = tmp_path / f"cell_00001_0000{part + 1}.tif"
         scanimage(path, data[3 * part : 3 * part + 3], ["hChannels.channelSave = [1 2]"])
     check(tmp_path, data, "TCYX")
+
+
+def test_ndtiff_takes_the_type_from_its_index(tmp_path):
+    data = frames(3, 6, 8, dtype="uint8")
+    write_ndtiff(tmp_path, [[({"time": t}, plane) for t, plane in enumerate(data)]])
+    assert check(tmp_path, data, "TYX").warnings == ()
+    write_ndtiff(tmp_path, [[({"time": 0}, data[0]), ({"time": 1}, frames(6, 8))]])
+    with pytest.raises(SpeckleError, match="uint16 and uint8"):
+        read_stack(tmp_path)
+
+
+def test_ndtiff_tiles_that_fill_no_grid_are_positions(tmp_path):
+    data = frames(4, 3, 6, 7)
+    tiles = [{"row": 0, "column": 0}, {"row": 1, "column": 1}, {"row": 0, "column": 5}]
+    planes = [({"time": t, **tiles[r]}, data[t, r]) for t, r in np.ndindex(4, 3)]
+    write_ndtiff(tmp_path, [planes])
+    assert check(tmp_path, data, "TRYX").warnings == ()
+
+
+@pytest.mark.parametrize("axes", [("time", "channel"), ("z", "time")])
+def test_ndtiff_stopped_early_is_sound_but_cut_short_is_not(tmp_path, axes):
+    data = frames(4, 3, 6, 7)
+    planes = [(dict(zip(axes, at, strict=True)), data[at]) for at in np.ndindex(4, 3)][:-2]
+    (path,) = write_ndtiff(tmp_path, [planes])
+    kept, letters = (data[:3], "TCYX") if axes[0] == "time" else (data[:3].swapaxes(0, 1), "TZYX")
+    assert "stopped early" in check(tmp_path, kept, letters).warnings[0]
+    with pytest.raises(SpeckleError, match="truncated"):
+        read_stack(cut(path, path.stat().st_size // 2))
+
+
+def hamamatsu(units, factor):
+    text = f"[ CALIBRATION ]\r\nunits = {units}\r\nfactor = {factor}\r\n\r\n[ X ]\r\nfactor = 9"
+    return {"description": f"Created by Hamamatsu Inc.\r\n\r\n{text}"}
+
+
+def nikon(is_calibrated):
+    record = b"\x01\x0c" + "bCalibrated\0".encode("utf-16-le") + bytes([is_calibrated])
+    return {"extratags": [(65326, "d", 1, 0.065, False), (65331, "B", len(record), record, False)]}
+
+
+@pytest.mark.parametrize(
+    ("options", "pixel_nm"),
+    [
+        (hamamatsu("Microns", 0.065), 65),
+        (hamamatsu("Pixels", 4), None),
+        (nikon(True), 65),
+        (nikon(False), None),
+    ],
+)
+def test_a_camera_programs_calibration_outranks_the_resolution_tag(tmp_path, options, pixel_nm):
+    tags = {"resolution": (5e4, 5e4), "resolutionunit": "centimeter", "metadata": None}
+    path = write(tmp_path / "a.tif", frames(2, 6, 7), **tags, **options)
+    assert read_stack(path).pixel_nm == pixel_nm
+
+
+@pytest.mark.parametrize("is_first", [True, False])
+def test_an_unflagged_preview_is_left_out(tmp_path, is_first):
+    data, path = frames(3, 6, 7), tmp_path / "a.tif"
+    pages = [(plane, {"resolution": (1e5, 1e5), "resolutionunit": 3}) for plane in data]
+    pages.insert(0 if is_first else 3, (frames(3, 4, 3, dtype="uint8"), {"photometric": "rgb"}))
+    with tifffile.TiffWriter(path) as writer:
+        for page, options in pages:
+            writer.write(page, metadata=None, **options)
+    stack = check(path, data, "IYX")
+    assert (stack.pixel_nm, len(stack.warnings), "preview" in stack.warnings[0]) == (100, 1, True)

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._errors import SpeckleError
 from .._memory import require_memory
-from .axes import UNLABELLED_AXES, describe, is_colour
+from .axes import describe, is_colour
 from .read import Stack
 
 # The cube that is examined. Chance correlations in it are about 0.01.
@@ -58,15 +58,15 @@ def as_grey(stack: Stack) -> Stack:
 
 
 def frames_lie_last(stack: Stack, *, is_bare: bool = False) -> bool:
-    """Say whether an unlabelled array is (y, x, frame), as MATLAB keeps its stacks.
+    """Say whether an array is (y, x, frame), as MATLAB keeps its stacks.
 
     Speckle is equally smooth along Y and X, and new in every frame. A slow diffuser makes the
     frames alike too, but nothing makes an image smooth along Y and rough along X.
     """
-    is_labelled = not is_bare and stack.axes[0] not in UNLABELLED_AXES
-    if is_labelled or len(stack.axes) != 3 or min(stack.shape) < SMALLEST_PROBE_SIDE:
+    if stack.axes[1:] != "YX" or min(stack.shape) < SMALLEST_PROBE_SIDE:
         return False
-    if stack.dtype.kind not in "uifc":
+    # Programs write Z or C when they know no better, but T only on purpose.
+    if (stack.axes[0] == "T" and not is_bare) or stack.dtype.kind not in "uifc":
         return False
     starts = (max(0, size - PROBE_SIDE) // 2 for size in stack.shape)
     cube = np.asarray(stack.data[tuple(slice(start, start + PROBE_SIDE) for start in starts)])

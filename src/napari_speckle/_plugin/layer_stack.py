@@ -16,8 +16,8 @@ from .._io.axes import distinct, leading_axes
 from .._io.lazy import LazyStack
 from .._io.metadata import UNIT_NM, Metadata, length_nm, pixel_pair
 from .._io.names import LETTERS
+from .layer_facts import METADATA_KEY, current_facts
 
-METADATA_KEY = "napari_speckle"
 # In a record: which of the images that were made together this one is. The main one has none.
 ROLE_KEY = "image"
 METADATA_FIELDS = (
@@ -28,12 +28,6 @@ AXIS_WORDS = {**LETTERS, "y": "Y", "x": "X", "r": "R", "frame": "T", "frames": "
 
 # The files behind the Dask arrays that layers hold, by array name. Any edit changes the name.
 _ON_DISK: WeakValueDictionary[str, LazyStack] = WeakValueDictionary()
-
-
-def is_result(record: Mapping[str, Any] | None) -> bool:
-    """Say whether a record is that of a reconstruction."""
-    report = (record or {}).get("report")
-    return isinstance(report, Mapping) and bool(report.get("images"))
 
 
 def displayed(stack: Stack) -> Any:
@@ -112,13 +106,13 @@ def stack_from_state(data: Any, state: Mapping[str, Any], source: str | None = N
     """Do the work of `stack_from_layer`, on a layer as napari hands it to a writer."""
     if state.get("multiscale"):
         data = data[0]
+    stored = current_facts(state.get("metadata") or {}, data, state.get("name") or "")
     name = getattr(data, "name", None)
     data = _ON_DISK.get(name, data) if isinstance(name, str) else data
     if not isinstance(data, LazyStack | np.ndarray):
         data = _Computed(data)
     plane = "YXS" if state.get("rgb") else "YX"
     count = len(data.shape) - len(plane)
-    stored = (state.get("metadata") or {}).get(METADATA_KEY) or {}
     known = {name: stored[name] for name in METADATA_FIELDS if stored.get(name) is not None}
     stack = Stack(data=data, **{"axes": "", **known})
     if source and not known:
@@ -164,10 +158,15 @@ class _Computed:
         return np.asarray(self[...], dtype)
 
 
+def label_letters(labels: Sequence[Any]) -> str:
+    """Return the letter that each of a layer's axis labels stands for, or Q."""
+    words = [re.sub(r"\W.*", "", str(label).lower()) for label in labels]
+    return "".join(AXIS_WORDS.get(word, "Q") for word in words).replace("+", "Q")
+
+
 def _labelled_axes(state: Mapping[str, Any], count: int) -> str:
     labels = list(state.get("axis_labels") or [""] * (count + 2))
-    words = [re.sub(r"\W.*", "", str(label).lower()) for label in labels]
-    letters = "".join(AXIS_WORDS.get(word, "Q") for word in words).replace("+", "Q")
+    letters = label_letters(labels)
     if set(letters[:count]) & set("YX"):
         raise SpeckleError(
             f"The axes of layer {state.get('name')!r} are {', '.join(map(str, labels))}. "

@@ -12,7 +12,8 @@ from .._io.atomic import PathLike
 from .._io.folder import SUFFIXES, folder_files
 from .._io.formats.ome import is_companion
 from .._io.read import Image, read_images
-from .layer_stack import METADATA_KEY, ROLE_KEY, displayed, is_result, layer_options
+from .layer_facts import DESCRIBED_KEY, METADATA_KEY, is_result
+from .layer_stack import ROLE_KEY, displayed, layer_options
 from .reconstruct.records import LOOKS
 from .writer import VIEW_KEYS
 
@@ -61,4 +62,5 @@ def _layer(image: Image, name: str, is_extra: bool) -> LayerData:
     if is_extra and record:
         options["metadata"][METADATA_KEY]["record"] = record | {ROLE_KEY: header["name"]}
         options |= LOOKS.get(header["name"], {}) if is_result(record) else {}
-    return displayed(image.stack), options, "image"
+    options["metadata"][DESCRIBED_KEY] = data = displayed(image.stack)
+    return data, options, "image"

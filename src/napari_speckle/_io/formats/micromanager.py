@@ -136,8 +136,9 @@ def _ndtiff(scan: Scan, files: Files) -> Layout | None:
     # Some writers tag 8-bit planes as 16-bit. The index has the true type.
     dtypes = {np.dtype(NDTIFF_DTYPES.get(entry[5], tagged.dtype)) for entry in entries}
     if len(dtypes) > 1:
+        kinds = " and ".join(sorted(map(str, dtypes)))
         raise SpeckleError(
-            f"The frames of '{path.parent}' differ in type ({' and '.join(sorted(map(str, dtypes)))}). "
+            f"The frames of '{path.parent}' differ in type ({kinds}). "
             "Save each kind of frame as a stack of its own."
         )
     form = replace(tagged, dtype=dtypes.pop())

@@ -53,6 +53,11 @@ class BatchPanel(Fold):
             "Untick this to give all the stacks the pixel size and z-step typed above. The other "
             "settings above always apply to all; an empty NA or wavelength is read from each file.",
         )
+        self.crop = self.form.add(
+            "Crop every stack to the region",
+            QCheckBox(),
+            "Stacks are reconstructed whole unless this is ticked: a region is usually a trial.",
+        )
         self.overwrite = self.form.add(
             "Replace results made with other settings",
             QCheckBox(),
@@ -69,6 +74,8 @@ class BatchPanel(Fold):
         self.job.run_button.clicked.connect(self._run)
         settings.optics.fields["pixel_nm"].textChanged.connect(self._follow_pixel)
         self._follow_pixel()
+        settings.region.currentIndexChanged.connect(self._follow_region)
+        self._follow_region()
 
     def set_inputs(self, paths: list[Path]) -> None:
         self._inputs = paths
@@ -88,7 +95,7 @@ class BatchPanel(Fold):
         folder = Path(self.output.text().strip()).expanduser()
         if not folder.is_absolute():
             raise SpeckleError("Choose the folder to save in, or type its full path.")
-        settings = self._settings.settings()
+        settings = self._settings.settings(with_region=self.crop.isChecked())
         if self.own_pixels.isChecked():
             settings = replace(settings, pixel_nm=None, z_step_nm=None)
         return folder, settings
@@ -134,6 +141,10 @@ class BatchPanel(Fold):
         # One file's pixel size says nothing of another's; a typed one is meant for all.
         text, own_nm = self._settings.optics.fields["pixel_nm"].text(), self._settings.file_pixel_nm
         self.own_pixels.setChecked(text in ("", own_nm and f"{own_nm:.7g}"))
+
+    def _follow_region(self, *_: Any) -> None:
+        self.crop.setChecked(False)
+        self.form.setRowVisible(self.crop, bool(self._settings.region.value()))
 
     def _ask_files(self) -> None:
         if names := QFileDialog.getOpenFileNames(self, "Stacks", "", TIFF_FILTER)[0]:

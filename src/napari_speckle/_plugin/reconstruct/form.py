@@ -9,7 +9,7 @@ from qtpy.QtCore import QObject
 
 from ..._errors import SpeckleError
 from ..._io import AmbiguousAxis, Stack
-from ..._optics.imaging import imaging_model
+from ..._optics.imaging import imaging_model, question_typed_pixel
 from ..._pipeline.series import Series, split_series
 from ..._pipeline.settings import DECLARED, REFERENCES, Settings
 from ..._pipeline.settings_file import NOT_SAVED, settings_from_record, settings_to_record
@@ -59,7 +59,7 @@ class SettingsForm(QObject):
             picker.changed.connect(panel.refresh)
         self._follow_source()
 
-    def settings(self) -> Settings:
+    def settings(self, *, with_region: bool = True) -> Settings:
         """As the rows stand. Raises `SpeckleError` if they contradict each other."""
         values = self.rows.values()
         is_3d = values["volumes"] or values["hologram_planes"]
@@ -68,7 +68,7 @@ class SettingsForm(QObject):
             pixel_nm=self.optics.pixel_nm(),
             z_step_nm=self.optics.z_step_nm() if is_3d else None,
             sharpness=self.sharpness.value(),
-            region=self.region.region(self.source.layers.layer()),
+            region=self.region.region(self.source.layers.layer()) if with_region else None,
             frame_axis=self._frame_axis(),
             **values,
         )
@@ -83,6 +83,7 @@ class SettingsForm(QObject):
 
     def request(self) -> tuple[Stack, Settings, SourceLayer]:
         """What a run needs. Raises `SpeckleError` with the first thing that is missing."""
+        self.source.require_upright()
         stack = self.source.stack or self.source.frames()[0]
         series = self._series(stack)
         settings = self.settings()
@@ -125,13 +126,17 @@ class SettingsForm(QObject):
         return notes
 
     def _load_sampling(self, settings: Settings) -> list[str]:
-        for name in ("pixel_nm", "z_step_nm"):
-            if value := getattr(settings, name):
-                self.optics.fields[name].set_value(value)
-        own_nm = self._layer_nm[0]
-        if own_nm and settings.pixel_nm and f"{own_nm:.4g}" != f"{settings.pixel_nm:.4g}":
-            return [f"Their pixel size is {settings.pixel_nm:.4g} nm; the stack says {own_nm:.4g}."]
-        return []
+        """The settings may come from another stack, so this one keeps its own lengths."""
+        notes = []
+        for name, own_nm in zip(("pixel_nm", "z_step_nm"), self._layer_nm, strict=True):
+            if loaded_nm := getattr(settings, name):
+                self.optics.fields[name].set_value(own_nm or loaded_nm)
+                if own_nm and f"{own_nm:.4g}" != f"{loaded_nm:.4g}":
+                    notes.append(
+                        f"Their {DECLARED[name].label.lower()} is {loaded_nm:.4g} nm, but the "
+                        f"stack says {own_nm:.4g} nm, which was kept."
+                    )
+        return notes
 
     def _layer_with(self, name: str, checksum: Mapping[str, str]) -> Any:
         picker = self.rows.fields[name]
@@ -164,6 +169,7 @@ class SettingsForm(QObject):
             )
         if (settings.volumes or settings.hologram_planes) and settings.z_step_nm is None:
             raise SpeckleError("Fill in Z-step (nm), under Advanced.")
+        question_typed_pixel(settings.pixel_nm, self._layer_nm[0], first)
         if settings.psf is None:
             imaging_model(first, settings.pixel_nm)  # questions an unlikely pixel size
 
@@ -182,7 +188,7 @@ class SettingsForm(QObject):
     def _follow_source(self) -> None:
         stack, layer = self.source.stack, self.source.layers.layer()
         if stack is None:
-            self._layer_id = None
+            self._layer_id, self._layer_nm = None, (None, None)
             return
         sampling_nm = (stack.pixel_nm, stack.z_step_nm)
         if layer.unique_id != self._layer_id:

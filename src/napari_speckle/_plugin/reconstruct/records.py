@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from ..layer_stack import METADATA_KEY, ROLE_KEY, is_result
+from ..layer_facts import DESCRIBED_KEY, METADATA_KEY, current_facts, is_result
+from ..layer_stack import ROLE_KEY
 
 # The values of a record's `ROLE_KEY`. The result itself has none.
 WIDE_FIELD, UNCERTAINTY, SQUARE_ROOT = "wide field", "uncertainty", "square root"
 PSF, MISFIT = "PSF", "misfit"
-# In a new result's metadata: those two images, by role.
-EVIDENCE_KEY = f"{METADATA_KEY}_evidence"
+# Among a new result's facts: the `unique_id` of the layer of its frames.
+SOURCE_KEY = "source_layer"
 LOOKS: dict[str | None, dict[str, Any]] = {
     UNCERTAINTY: {"colormap": "viridis"},
     # Clear where the model fits, and fully red where it fails.
@@ -21,6 +22,8 @@ LOOKS: dict[str | None, dict[str, Any]] = {
 
 
 def facts_of(layer: Any) -> Mapping[str, Any]:
+    if DESCRIBED_KEY in layer.metadata and hasattr(layer.data, "shape"):
+        return current_facts(layer.metadata, layer.data, layer.name)
     return layer.metadata.get(METADATA_KEY) or {}
 
 
@@ -41,7 +44,7 @@ def companion(layers: Iterable[Any], layer: Any, role: str | None) -> Any:
         if record_of(other).get("report") == report and record_of(other).get(ROLE_KEY) == role
     ]
     # A repeated run has an equal report, but not the same one.
-    own = [other for other in found if record_of(other)["report"] is report]
+    own = [x for x in found if record_of(x)["report"]["images"][0] is report["images"][0]]
     return next(iter(own or found), None)
 
 

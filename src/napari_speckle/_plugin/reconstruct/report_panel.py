@@ -9,6 +9,7 @@ from qtpy.QtWidgets import QApplication, QVBoxLayout, QWidget
 
 from ..._pipeline.report import index_label
 from ..._pipeline.report_text import SQUARE_ROOT_CAVEAT, details, headline, optics_notes
+from ..layer_facts import EVIDENCE_KEY
 from ..layer_stack import ROLE_KEY
 from ..ui.canvas import ThemedCanvas
 from ..ui.fields import Note, as_tooltip, button, button_row
@@ -17,7 +18,6 @@ from ..ui.job import without_flags
 from .compare import Comparison
 from .plots import draw_ring_correlation
 from .records import (
-    EVIDENCE_KEY,
     MISFIT,
     PSF,
     SQUARE_ROOT,

@@ -6,14 +6,21 @@ from typing import Any
 import numpy as np
 
 from ..._io.axes import distinct
-from ..._pipeline.result import Reconstruction, result_record, result_title, widefield_axes
-from ..layer_stack import METADATA_KEY, ROLE_KEY
+from ..._pipeline.result import (
+    Reconstruction,
+    result_optics,
+    result_record,
+    result_title,
+    widefield_axes,
+)
+from ..layer_facts import DESCRIBED_KEY, EVIDENCE_KEY, METADATA_KEY
+from ..layer_stack import ROLE_KEY
 from ..ui.overlay import contrast_limits, overlay_options
 from .records import (
-    EVIDENCE_KEY,
     LOOKS,
     MISFIT,
     PSF,
+    SOURCE_KEY,
     SQUARE_ROOT,
     UNCERTAINTY,
     WIDE_FIELD,
@@ -58,6 +65,8 @@ def add_result(viewer: Any, source: SourceLayer, result: Reconstruction) -> Any:
         options["metadata"][METADATA_KEY] |= {
             "record": record | ({ROLE_KEY: role} if role else {}),
             "sources": sources,
+            SOURCE_KEY: str(source.layer.unique_id),
+            **result_optics(result),
         }
         if role is None:  # these become layers only when asked for
             options["metadata"][EVIDENCE_KEY] = {
@@ -73,7 +82,7 @@ def add_result(viewer: Any, source: SourceLayer, result: Reconstruction) -> Any:
 
 def add_evidence(viewer: Any, result: Any, role: str) -> Any:
     """Add the PSF or the misfit that a new result's layer holds, wherever that layer is now."""
-    data, facts = result.metadata[EVIDENCE_KEY][role], dict(facts_of(result))
+    facts, data = dict(facts_of(result)), result.metadata[EVIDENCE_KEY][role]
     zoom = 1 if role == PSF else data.shape[-1] / result.data.shape[-1]
     facts |= {"record": {**record_of(result), ROLE_KEY: role}, "pixel_nm": facts["pixel_nm"] / zoom}
     options = overlay_options(result, [1] * (result.ndim - 2) + [zoom] * 2) | LOOKS[role]
@@ -158,6 +167,7 @@ def _with_distinct_letters(layout: list[_Axis], axes: str) -> list[_Axis]:
 
 def _add(viewer: Any, data: np.ndarray, name: str, options: dict[str, Any]) -> Any:
     low, high = options.pop("contrast_limits", None) or contrast_limits(data)
+    options["metadata"][DESCRIBED_KEY] = data
     layer = viewer.add_image(
         data, name=name, contrast_limits=(low, high), **{"rgb": False} | options
     )

@@ -73,6 +73,7 @@ class ReconstructWidget(Panel):
         self.inputs.request()
 
     def run(self) -> None:
+        self.inputs.source.question_pixels()
         stack, settings, source = self.inputs.request()
         self.report.comparison.stop()
         self.inputs.remember()
@@ -114,7 +115,7 @@ class ReconstructWidget(Panel):
             stand_in = Image(blank, name=source.layer.name, **layer_options(stack))
             source = replace(source, layer=stand_in)
         said = []
-        if rescale(self.viewer, source, result.settings):
+        if rescale(self.viewer, source, result.settings, self.inputs.region.layer()):
             said.append(f"The frames' layer now has pixels of {result.settings.pixel_nm:.4g} nm.")
         layer = add_result(self.viewer, source, result)
         bring_into_view(self.viewer, layer)

@@ -39,7 +39,7 @@ def over_frames(
     source: Any, image: np.ndarray, frame_axis: int
 ) -> tuple[np.ndarray, dict[str, Any]]:
     """The data and keywords for an image of the whole field, with all axes but the frames'."""
-    shape = tuple(source.data.shape)
+    shape = tuple(source.data.shape)[: source.ndim]  # without the colours of RGB
     if frame_axis > 0:
         # napari lines layers up by their last axes, so a gap among them has to be filled.
         full = (*image.shape[:frame_axis], shape[frame_axis], *image.shape[frame_axis:])
