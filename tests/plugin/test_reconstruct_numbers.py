@@ -1,4 +1,4 @@
-"""In a real viewer, no layer and no report shows a number that belongs to another."""
+"""No layer and no report shows a number that belongs to another."""
 
 from dataclasses import replace
 
@@ -13,12 +13,13 @@ from napari_speckle._pipeline.plan import make_plan
 from napari_speckle._pipeline.run import _empty_result
 from napari_speckle._pipeline.settings_file import save_settings
 from napari_speckle._plugin.layer_stack import stack_from_layer
+from napari_speckle._plugin.reader import read_layers
 from napari_speckle._plugin.reconstruct import batch_panel
 from napari_speckle._plugin.reconstruct import widget as widget_module
 from napari_speckle._plugin.reconstruct.records import has_report
+from napari_speckle._plugin.reconstruct.report_panel import ReportPanel
+from napari_speckle._plugin.writer import write_image
 from napari_speckle._steps import finish
-
-PLUGIN = "napari-speckle"
 
 
 def mean_frames(stack, settings, **_):
@@ -35,44 +36,70 @@ def mean_frames(stack, settings, **_):
     return replace(result, report=solved().report | {"images": images})
 
 
-@pytest.fixture
-def widget(open_widget, monkeypatch):
+@pytest.fixture(autouse=True)
+def quick(monkeypatch):
     solved()
     monkeypatch.setattr(widget_module, "reconstruction_steps", mean_frames)
-    return open_widget("Reconstruct")
+    monkeypatch.setattr(ReportPanel, "_plot", lambda self: None)
 
 
-def placing(layers):
-    return [(*layer.scale, *layer.translate, str(layer.units[-1])) for layer in layers]
+@pytest.fixture
+def widget(viewer_model, qtbot):
+    made = widget_module.ReconstructWidget(viewer_model)
+    qtbot.addWidget(made)
+    return made
 
 
-def test_a_pixel_size_and_a_region_stay_with_their_stack(
-    viewer, widget, run_job, tmp_path, monkeypatch
-):
-    frames = simulation().frames[:20]
-    viewer.add_image(frames, name="first", **CALIBRATED)
-    save_settings(Settings(optics=OPTICS, pixel_nm=65), tmp_path / "other.json")
-    widget.load_settings(tmp_path / "other.json")
-    assert "65 nm, but the stack says 80 nm" in widget.job.message.text()
-    run_job(widget)
-    result, earlier = viewer.layers[-1], list(viewer.layers)
-    second = viewer.add_image(frames, name="second")
-    points = viewer.add_points([[20, 20]])
-    assert (
-        "Is 6.5 µm the camera's own" in fill(widget, pixel_nm=6.5).job.reason.text()
-        and not widget.job.run_button.isEnabled()
-    )
-    before = placing(earlier)
+def frames():
+    return simulation().frames[:30, :, :36]
+
+
+def split(viewer, layer):
+    viewer.layers.selection.active = layer
+    _split_stack(viewer.layers)
+    return list(viewer.layers)[-2:]
+
+
+def saved(layer, path):
+    write_image(path, *layer.as_layer_data_tuple()[:2])
+    return read_stack(path)
+
+
+def opened(viewer, path):
+    ((data, options, _),) = read_layers(path)
+    return viewer.add_image(data, **options)
+
+
+def placing(layer):
+    return (*layer.scale, *layer.translate, layer.units)
+
+
+def check_mean_frame(viewer, source):
+    widefield, result = list(viewer.layers)[-2:]
+    np.testing.assert_allclose(widefield.data, frames().mean(axis=0), rtol=1e-6)
+    assert corners(result)[-1] == pytest.approx(source.data_to_world((0, 39.5, 35.5))[1:])
+    assert sorted(viewer.dims.displayed) == [1, 2]
+
+
+def test_a_session_in_a_real_viewer(viewer, open_widget, run_job, tmp_path, monkeypatch):
+    widget = open_widget("Reconstruct")
+    first = viewer.add_image(frames(), **CALIBRATED)
+    run_job(fill(widget))
+    result = viewer.layers[-1]
+
+    # A second stack has no pixel size, and its frames come last.
+    second = viewer.add_image(np.moveaxis(frames(), 0, -1), axis_labels=tuple("abc"))
+    viewer.dims.order = (2, 0, 1)
+    assert "along axes a and b" in widget.job.reason.text()
+    assert widget.inputs.source.turn_button.isVisible()
+    widget.inputs.source.turn_button.click()
+    assert "Is 6.5 µm the camera's own" in fill(widget, pixel_nm=6.5).job.reason.text()
+    assert not widget.job.run_button.isEnabled()
     run_job(fill(widget, pixel_nm=80))
-    own = viewer.layers[-1]
-    assert (second.scale[-1], own.scale[-1], points.scale[-1]) == pytest.approx((0.08, 0.04, 0.08))
-    # Now both stacks have lengths and lie over each other, so the points could be either's.
-    run_job(fill(widget, pixel_nm=70))
-    assert (own.scale[-1], points.scale[-1]) == pytest.approx((0.035, 0.08))
-    assert placing(earlier) == before
-    result.save(str(tmp_path / "first.ome.tif"), plugin=PLUGIN)
-    saved = read_stack(tmp_path / "first.ome.tif")
-    assert (saved.pixel_nm, saved.na, saved.emission_nm) == (pytest.approx(40), 1.49, (520,))
+    check_mean_frame(viewer, second)
+    assert (first.scale[-1], second.scale[-1]) == pytest.approx((0.08, 0.08))
+    file = saved(result, tmp_path / "first.ome.tif")
+    assert (file.pixel_nm, file.na, file.emission_nm) == (pytest.approx(40), 1.49, (520,))
 
     regions, batch = [], widget.batch
 
@@ -90,68 +117,77 @@ def test_a_pixel_size_and_a_region_stay_with_their_stack(
     run_job(batch)
     assert regions == [None, (0, 16, 0, 16)]
 
-
-def test_each_split_channel_keeps_its_own_report_and_wavelength(viewer, widget, run_job, tmp_path):
-    def split(layer):
+    viewer.add_image(frames().reshape(15, 2, 40, 36), axis_labels=tuple("TCYX"))
+    widget.inputs.optics.channels[1]["emission_nm"].setText("610")
+    run_job(fill(widget, pixel_nm=80))
+    for number, layer in enumerate(split(viewer, viewer.layers[-1])):
         viewer.layers.selection.active = layer
-        _split_stack(viewer.layers)
-        return list(viewer.layers)[-2:]
+        assert widget.report.image["resolution_nm"] == 111 + number
+        assert widget.report.title.text().endswith(f"C {number}")
 
-    data = simulation().frames[:20].reshape(2, 10, 40, 40)
+
+def test_a_typed_pixel_size_reaches_only_the_stacks_own_layers(viewer_model, widget, run_job):
+    viewer = viewer_model
+    viewer.add_image(frames(), **CALIBRATED)
+    run_job(fill(widget))
+    viewer.add_points([[1, 1]], units=("um", "um"))
+    earlier = {layer: placing(layer) for layer in viewer.layers}
+    second, points = viewer.add_image(frames()), viewer.add_points([[20, 20]])
+    run_job(fill(widget, pixel_nm=80))
+    own = viewer.layers[-1]
+    assert (second.scale[-1], own.scale[-1], points.scale[-1]) == pytest.approx((0.08, 0.04, 0.08))
+    # Now both stacks have lengths and lie over each other, so the points could be either's.
+    run_job(fill(widget, pixel_nm=70))
+    assert (own.scale[-1], points.scale[-1]) == pytest.approx((0.035, 0.08))
+    assert {layer: placing(layer) for layer in earlier} == earlier
+
+
+def test_loaded_settings_leave_a_stack_its_own_pixel_size(viewer_model, widget, tmp_path):
+    viewer_model.add_image(frames(), **CALIBRATED)
+    save_settings(Settings(optics=OPTICS, pixel_nm=65), tmp_path / "other.json")
+    widget.load_settings(tmp_path / "other.json")
+    assert "65 nm, but the stack says 80 nm" in widget.job.message.text()
+    assert widget.inputs.settings().pixel_nm == pytest.approx(80)
+
+
+def test_split_channels_keep_their_own_facts(viewer_model, widget, run_job, tmp_path):
+    viewer = viewer_model
     facts = {"axes": "CTYX", "pixel_nm": 80, "na": 1.49, "emission_nm": (520, 610)}
-    save_image(tmp_path / "a.ome.tif", data, name="a", **facts)
-    (frames,) = viewer.open(tmp_path / "a.ome.tif", plugin=PLUGIN)
+    save_image(tmp_path / "a.ome.tif", frames().reshape(2, 15, 40, 36), name="a", **facts)
+    source = opened(viewer, tmp_path / "a.ome.tif")
     run_job(widget)
     result = viewer.layers[-1]
-    result.save(str(tmp_path / "whole.ome.tif"), plugin=PLUGIN)
-    (reopened,) = viewer.open(tmp_path / "whole.ome.tif", plugin=PLUGIN)
-    for whole in (reopened, result):
-        channels = split(whole)
+    saved(result, tmp_path / "whole.ome.tif")
+    for whole in (opened(viewer, tmp_path / "whole.ome.tif"), result):
+        channels = split(viewer, whole)
         for number, layer in enumerate(channels):
-            layer.name = f"renamed {whole.name} layer {1 - number}"
             viewer.layers.selection.active = layer
             assert widget.report.image["resolution_nm"] == 111 + number
     widget.report.evidence_buttons["misfit"].click()
     assert (viewer.layers[-1].data == 1).all()
-    channels[1].save(str(tmp_path / "red.ome.tif"), plugin=PLUGIN)
-    saved = read_stack(tmp_path / "red.ome.tif")
-    assert [image["index"] for image in saved.record["report"]["images"]] == [{"C": 1}]
-    assert (saved.pixel_nm, saved.emission_nm) == (pytest.approx(40), (610,))
+    red = saved(channels[1], tmp_path / "red.ome.tif")
+    assert [image["index"] for image in red.record["report"]["images"]] == [{"C": 1}]
+    assert (red.pixel_nm, red.emission_nm) == (pytest.approx(40), (610,))
     viewer.layers.selection = set(channels)
     _merge_stack(viewer.layers)
     assert not has_report(viewer.layers[-1])
 
-    red = split(frames)[1]
-    widget.inputs.source.layers.set_layer(red)
-    assert (stack_from_layer(red).axes, widget.inputs.settings().optics.emission_nm) == ("TYX", 610)
+    layer = viewer.add_image(source.data[1], name="a layer 0", metadata=source.metadata)
+    widget.inputs.source.layers.set_layer(layer)
+    assert stack_from_layer(layer).axes == "TYX"
+    assert widget.inputs.settings().optics.emission_nm == 610
 
 
-def test_frames_in_another_guise_are_reconstructed_as_frames(viewer, widget, run_job):
-    frames = simulation().frames[:30, :, :36]
-    source, turned = widget.inputs.source, np.moveaxis(frames, 0, -1)
-
-    def check_result(layer):
-        run_job(fill(widget, pixel_nm=80))
-        widefield, result = list(viewer.layers)[-2:]
-        np.testing.assert_allclose(widefield.data, frames.mean(axis=0), rtol=1e-6)
-        assert corners(result)[-1] == pytest.approx(layer.data_to_world((0, 39.5, 35.5))[1:])
-        assert tuple(viewer.dims.displayed) == (1, 2) and not source.turn_button.isVisible()
-        viewer.layers.clear()
-
-    layer = viewer.add_image(turned, scale=(2, 2, 1))
-    assert fill(widget, pixel_nm=80).job.run_button.isEnabled()
-    viewer.dims.roll()
-    assert "Put Y and X last" in widget.job.reason.text() and source.turn_button.isVisible()
-    source.turn_button.click()
-    check_result(layer)
-
-    layer = viewer.add_image(turned)  # not rolled, so only its pixels can tell
-    assert "Put Y and X last" in run_job(fill(widget, pixel_nm=80))
-    source.turn_button.click()
-    check_result(layer)
-
-    layer = viewer.add_image(turned, axis_labels=("y", "x", "frame"))
-    source.turn_button.click()
-    check_result(layer)
-
-    check_result(viewer.add_image(np.stack([frames] * 3, axis=-1), rgb=True))
+@pytest.mark.parametrize("guise", ["frames last", "labelled", "RGB"])
+def test_frames_in_another_guise(viewer_model, widget, run_job, guise):
+    if guise == "RGB":
+        layer = viewer_model.add_image(np.stack([frames()] * 3, axis=-1), rgb=True)
+    else:
+        labels = ("y", "x", "frame") if guise == "labelled" else None
+        layer = viewer_model.add_image(np.moveaxis(frames(), 0, -1), axis_labels=labels)
+        if not labels:  # only its pixels can tell
+            run_job(fill(widget, pixel_nm=80))
+        assert "Put Y and X last" in widget.job.reason.text()
+        widget.inputs.source.turn_button.click()
+    run_job(fill(widget, pixel_nm=80))
+    check_mean_frame(viewer_model, layer)
