@@ -135,8 +135,8 @@ def test_optics_are_remembered_and_the_pixel_size_is_not(panel, viewer_model):
 def test_optics_are_filled_from_the_file(panel):
     form, data = OpticsForm(panel), np.zeros((2, 2, 8, 8))
     form.set_optics(Optics(na=1.4, emission_nm=520, excitation_nm=488))
-    form.fill_from(Stack(data=data, axes="TCYX", pixel_nm=65, emission_nm=(520, 670)), channel=1)
-    assert (form.optics(), form.pixel_nm()) == (Optics(na=1.4, emission_nm=670), 65)
+    form.fill_from(Stack(data=data, axes="TCYX", pixel_nm=65, emission_nm=(520, 670)))
+    assert (form.optics(), form.pixel_nm()) == (Optics(na=1.4, emission_nm=520), 65)
     form.fill_from(Stack(data=data + 0j, axes="TCYX"))
     assert (form.optics().modality, form.pixel_nm()) == ("coherent", None)
 
