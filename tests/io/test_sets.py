@@ -173,3 +173,10 @@ def test_an_imagej_header_in_shift_jis_is_used(tmp_path):
     text = "ImageJ=\nimages=12\nchannels=2\nframes=6\nnote=細胞、試料\n".encode("shift_jis")
     path = write(tmp_path / "a.tif", DATA, description=text, metadata=None)
     check(path, DATA.reshape(6, 2, 6, 7), "TCYX")
+
+
+@pytest.mark.parametrize(("count", "axes"), [(3, "ZCYX"), (12, "ZTYX")])
+def test_many_channels_in_the_file_of_a_plane_are_frames(tmp_path, count, axes):
+    data = frames(2, count, 6, 7)
+    write_all(tmp_path, ["z0", "z1"], data, imagej=True)
+    check(tmp_path, data, axes)

@@ -11,8 +11,10 @@ from .._memory import require_memory
 from .axes import describe, is_colour
 from .read import Stack
 
-# The cube that is examined. Chance correlations in it are about 0.01.
-PROBE_SIDE, SMALLEST_PROBE_SIDE = 32, 12
+# The slab that is examined: few pages, but wide enough to cross a sparse sample.
+PROBE_SHAPE = (48, 1024, 32)
+# In a cube of this side, chance correlations are about 0.03.
+SMALLEST_PROBE_SIDE = 12
 # Neighbouring pixels of lit speckle share at least this much, even in dim light.
 LEAST_CORRELATION = 0.15
 # Of the correlation along Y and X: how far the two may differ, and what frames may share.
@@ -68,11 +70,11 @@ def frames_lie_last(stack: Stack, *, is_bare: bool = False) -> bool:
     # Programs write Z or C when they know no better, but T only on purpose.
     if (stack.axes[0] == "T" and not is_bare) or stack.dtype.kind not in "uifc":
         return False
-    starts = (max(0, size - PROBE_SIDE) // 2 for size in stack.shape)
-    cube = np.asarray(stack.data[tuple(slice(start, start + PROBE_SIDE) for start in starts)])
+    starts = (np.subtract(stack.shape, PROBE_SHAPE).clip(0) // 2).tolist()
+    cube = np.asarray(stack.data[tuple(map(slice, starts, np.add(starts, PROBE_SHAPE).tolist()))])
     if not np.isfinite(cube).all():
         return False
-    cube = cube.astype(complex)
+    cube = cube.astype(np.result_type(cube.dtype, float))
     # This removes the sample, flicker, and the camera's stripes, whichever way they lie.
     for axis in range(3):
         cube -= cube.mean(axis=axis, keepdims=True)

@@ -63,8 +63,8 @@ def choose_frame_axis(axes: str, shape: Sequence[int], requested: str | None = N
             "different speckle, or the folder that holds them."
         )
     if requested:
-        if requested.upper() in set(UNLABELLED_AXES) - set(axes) and {"T", "Z"} <= set(sizes):
-            requested = "T"  # files of planes leave their frames unlabelled, and open with T
+        if requested.upper() in set(UNLABELLED_AXES + "C") - set(axes) and {"T", "Z"} <= set(sizes):
+            requested = "T"  # files of planes open with T, whatever they call their frames
         if requested.upper() not in sizes:
             raise SpeckleError(
                 f"Axis {requested!r} cannot be the frames of this stack ({layout}). "

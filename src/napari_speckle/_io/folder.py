@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from .._errors import SpeckleError
-from .axes import CHANNEL_AXES, describe
+from .axes import CHANNEL_AXES, MOST_CHANNELS, describe
 from .formats import file_layout
 from .formats.ome import is_companion
 from .header import read_record
@@ -195,13 +195,15 @@ def _combine(names: list[Name], layouts: dict[Path, Layout]) -> Layout:
 
 
 def _as_planes(layouts: dict[Path, Layout], grid: NameGrid) -> dict[Path, Layout]:
-    """Take each file as the frames of one plane, even if ImageJ called them slices."""
+    """Take each file as the frames of one plane, even if ImageJ called them slices or channels."""
     model = max(layouts.values(), key=lambda layout: layout.table.size)
     along = [axis for axis, own in enumerate(model.axes) if own not in CHANNEL_AXES]
-    if len(along) != 1 or model.axes[along[0]] not in "TZIQ":
+    if model.axes == "C" and model.table.size > MOST_CHANNELS:
+        along = [0]
+    if len(along) != 1 or model.axes[along[0]] not in "TZIQC":
         return layouts
     axis, old = along[0], model.axes[along[0]]
-    letter = old.replace("Z", "I") if "T" in grid.axes else "T"
+    letter = "T" if "T" not in grid.axes else old if old in "TIQ" else "I"
     axes, shape = model.axes.replace(old, letter), model.table.shape
     planes = {}
     for path, layout in layouts.items():
