@@ -63,7 +63,8 @@ def test_channels_keep_their_axis_and_their_wavelengths():
     for image, channel in zip(result.image, channels, strict=True):
         assert band_correlation(image, channel.truth, 1, 1.3) > 0.8
     same = reconstruct(stack, Settings(optics=OPTICS, method="deconvolution"))
-    assert "All 2 channels" in same.report["warnings"][0]
+    assert "but the file says 650 nm" in same.report["warnings"][0]
+    assert "All 2 channels" in same.report["warnings"][1]
 
 
 def test_brightness_is_comparable_along_sliding_windows():
