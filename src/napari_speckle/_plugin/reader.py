@@ -10,8 +10,10 @@ from napari.utils.notifications import show_warning
 
 from .._io.atomic import PathLike
 from .._io.folder import SUFFIXES, folder_files
+from .._io.formats.ome import is_companion
 from .._io.read import Image, read_images
-from .layer_stack import METADATA_KEY, ROLE_KEY, displayed, is_result, layer_options
+from .layer_facts import DESCRIBED_KEY, METADATA_KEY, is_result
+from .layer_stack import ROLE_KEY, displayed, layer_options
 from .reconstruct.records import LOOKS
 from .writer import VIEW_KEYS
 
@@ -22,7 +24,8 @@ LayerData = tuple[Any, dict[str, Any], str]
 def get_reader(path: Paths) -> Callable[[Paths], list[LayerData]] | None:
     """Accept TIFF files and folders of them. What is wrong with one is said on reading it."""
     for item in _as_list(path):
-        if folder_files(item) if item.is_dir() else item.suffix.lower() in SUFFIXES:
+        is_known = item.suffix.lower() in SUFFIXES or is_companion(item)
+        if folder_files(item) if item.is_dir() else is_known:
             return read_layers
     return None
 
@@ -34,7 +37,7 @@ def read_layers(path: Paths) -> list[LayerData]:
     for warning in main.stack.warnings:
         show_warning(warning)
     opened = paths[0] if len(paths) == 1 else paths[0].parent
-    name = opened.name if opened.is_dir() else re.sub(r"(?i)\.ome$", "", opened.stem)
+    name = opened.name if opened.is_dir() else re.sub(r"(?i)\.(ome|companion)$", "", opened.stem)
     return [_layer(main, name, is_extra=False), *(_layer(x, name, is_extra=True) for x in extras)]
 
 
@@ -59,4 +62,5 @@ def _layer(image: Image, name: str, is_extra: bool) -> LayerData:
     if is_extra and record:
         options["metadata"][METADATA_KEY]["record"] = record | {ROLE_KEY: header["name"]}
         options |= LOOKS.get(header["name"], {}) if is_result(record) else {}
-    return displayed(image.stack), options, "image"
+    options["metadata"][DESCRIBED_KEY] = data = displayed(image.stack)
+    return data, options, "image"
