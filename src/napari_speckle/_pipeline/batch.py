@@ -10,7 +10,7 @@ from .._errors import SpeckleError
 from .._io import read_stack
 from .._io.atomic import PathLike
 from .._io.folder import tiff_files
-from .._io.names import natural_key
+from .._io.names import group_files, natural_key
 from .._steps import relay
 from .earlier_result import EarlierResult
 from .result import Progress
@@ -46,7 +46,8 @@ def batch_steps(
     A stack whose result is there already, from the same files and settings, is skipped. If another
     version made that result, `overwrite` redoes it. An outdated one is always redone.
     """
-    sources = find_stacks(paths)
+    groups = group_files(find_stacks(paths))
+    sources = list(groups)
     outputs = _output_paths(sources, Path(folder))
     try:
         Path(folder).mkdir(parents=True, exist_ok=True)
@@ -56,7 +57,7 @@ def batch_steps(
         ) from None
 
     def one(source: Path, output: Path) -> Generator[Progress, None, Outcome | None]:
-        stack = read_stack(source, partial=partial)
+        stack = read_stack(groups[source], partial=partial)
         files = frozenset(path.resolve() for path in stack.sources)
         if files in seen:  # another part of a series that spans several files
             return None
@@ -70,7 +71,7 @@ def batch_steps(
             plan,
             output,
             overwrite=overwrite,
-            protected=sources,
+            protected=[file for files in groups.values() for file in files],
             scheduler=scheduler,
             workers=workers,
             make_way=earlier.move_aside if moves else None,

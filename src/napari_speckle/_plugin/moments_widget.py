@@ -12,7 +12,7 @@ from .._errors import SpeckleError
 from .._io import Stack
 from .._statistics.cumulants import ORDERS
 from .._statistics.moment_images import moment_image_steps
-from .layer_stack import METADATA_KEY
+from .layer_facts import METADATA_KEY
 from .ui.frame_picker import FramePicker
 from .ui.job import explain
 from .ui.overlay import contrast_limits, over_frames

@@ -10,7 +10,8 @@ from napari.utils.colormaps import ALL_COLORMAPS
 from .._io import save_image
 from .._io.axes import leading_axes
 from .._io.metadata import pixel_pair
-from .layer_stack import METADATA_KEY, scale_nm, stack_from_state
+from .layer_facts import METADATA_KEY
+from .layer_stack import scale_nm, stack_from_state
 
 VIEW_KEYS = (
     "scale", "translate", "rotate", "shear", "affine", "units",

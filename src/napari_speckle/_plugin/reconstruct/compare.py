@@ -7,7 +7,7 @@ import numpy as np
 from qtpy.QtCore import QTimer, Signal
 from qtpy.QtWidgets import QVBoxLayout, QWidget
 
-from ..layer_stack import METADATA_KEY
+from ..layer_facts import METADATA_KEY
 from ..ui.canvas import ThemedCanvas
 from ..ui.fields import Note
 from ..ui.overlay import overlay_options

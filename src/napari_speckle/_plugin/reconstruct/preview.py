@@ -4,7 +4,7 @@ import time
 from typing import Any
 
 from ..._pipeline.result import Progress, Reconstruction
-from ..layer_stack import METADATA_KEY
+from ..layer_facts import METADATA_KEY
 from ..ui.overlay import contrast_limits
 from .result_layers import SourceLayer, placed
 from .world import bring_into_view

@@ -8,7 +8,8 @@ from ..._errors import SpeckleError
 from ..._io import AmbiguousAxis, Stack, choose_frame_axis
 from ..._io.arranging import as_grey, frames_lie_last
 from ..._simulation.provenance import recorded_frame_axis, simulated_settings
-from ..layer_stack import METADATA_KEY, ROLE_KEY, stack_from_layer
+from ..layer_facts import METADATA_KEY
+from ..layer_stack import ROLE_KEY, stack_from_layer
 from .fields import Choice, button
 from .job import explain
 from .layer_picker import LayerPicker, is_image
