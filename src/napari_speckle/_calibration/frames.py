@@ -7,6 +7,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from .._checks import check_count
 from .._errors import SpeckleError
 
 SMALLEST_SIDE_PX = 8
@@ -55,9 +56,10 @@ def check_frames(frames: Frames) -> None:
             f"Frames of {shape[-2]} × {shape[-1]} pixels are too small. Use a field of at least "
             f"{SMALLEST_SIDE_PX} × {SMALLEST_SIDE_PX} pixels, with the frames on the first axis."
         )
-    first = finite_chunk(frames, slice(0, 1))
-    others = (finite_chunk(frames, slice(index, index + 1)) for index in range(1, shape[0]))
-    if all(np.array_equal(first, other) for other in others):
+    first = np.asarray(frames[0:1])
+    others = (np.asarray(frames[index : index + 1]) for index in range(1, shape[0]))
+    if all(np.array_equal(first, other, equal_nan=True) for other in others):
+        finite_chunk(frames, slice(0, 1))
         raise SpeckleError(
             f"All {shape[0]} frames are identical, so they hold no speckle. "
             "Use the raw frames, and move the diffuser between them."
@@ -106,6 +108,45 @@ def chunk_slices(shape: tuple[int, ...]) -> Iterator[slice]:
 
 
 @dataclass(frozen=True, eq=False)
+class Unmasked:
+    """A masked array, whose slices have NaN in place of what is masked."""
+
+    data: Any
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.data.shape)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.result_type(self.data.dtype, np.float32)
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        part = self.data[key]
+        part = part.compute() if hasattr(part, "compute") else part
+        return np.ma.filled(part.astype(self.dtype), np.nan)
+
+
+def without_mask(data: Any) -> Any:
+    """`np.asarray` would drop the mask of NumPy's and Dask's masked arrays, and show its values."""
+    is_lazily_masked = isinstance(getattr(data, "_meta", None), np.ma.MaskedArray)
+    is_masked = is_lazily_masked or (isinstance(data, np.ma.MaskedArray) and data.mask.any())
+    return Unmasked(data) if is_masked and np.dtype(data.dtype).kind in "uifc" else data
+
+
+def frame_range(count: int, first: int | None, last: int | None) -> range:
+    """The numbers of the chosen frames, which include the `last`."""
+    start = 0 if first is None else check_count("first frame", first, 0)
+    stop = count if last is None else check_count("last frame", last, 0) + 1
+    if (first, last) != (None, None) and not start + 2 <= stop <= count:
+        raise SpeckleError(
+            f"Frames {start} to {stop - 1} were chosen, but there are frames 0 to {count - 1}. "
+            "Choose two or more of those, counting from 0."
+        )
+    return range(start, stop)
+
+
+@dataclass(frozen=True, eq=False)
 class FrameView:
     """One stack of a series as (frame, [z,] y, x). Nothing is read until it is sliced."""
 
@@ -122,10 +163,14 @@ class FrameView:
     def dtype(self) -> np.dtype:
         return np.dtype(self.data.dtype)
 
+    @property
+    def first_number(self) -> int:
+        return self.fixed[self.kept[0]]
+
     def __getitem__(self, key: slice | tuple[slice, ...]) -> np.ndarray:
         frames, *region = key if isinstance(key, tuple) else (key,)
         region += [slice(None)] * (len(self.kept) - 1 - len(region))
-        first, (start, stop, step) = self.fixed[self.kept[0]], frames.indices(self.frame_count)
+        first, (start, stop, step) = self.first_number, frames.indices(self.frame_count)
         index: list[int | slice] = list(self.fixed)
         for axis, span in zip(
             self.kept, [slice(first + start, first + stop, step), *region], strict=True

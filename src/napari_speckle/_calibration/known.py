@@ -81,6 +81,11 @@ class KnownCalibration:
         unit="0–1",
         bounds=(0, inf),
     )
+    correct_spoilt: bool = _correction(
+        "Leave out spoilt parts",
+        "Find blank, white and repeated frames, borders, burnt-in text and cosmic rays, and use "
+        "none of them.",
+    )
     correct_power: bool = _correction(
         "Correct flicker and bleaching",
         "Even out the brightness of the frames, if it changes more than speckle explains.",

@@ -7,7 +7,7 @@ from .._io import check_output, choose_frame_axis, read_stack, save_image
 from .._pipeline.settings import DECLARED
 from .._simulation.provenance import recorded_frame_axis
 from .._statistics.cumulants import ORDERS
-from .._statistics.moment_images import moment_image_steps
+from .._statistics.moment_images import FRAME_CHOICES, moment_image_steps
 from .options import add_flags, add_output, add_partial, given
 from .progress import warn, with_progress
 
@@ -39,6 +39,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--volumes", action="store_true", help="the planes along Z share one speckle")
     add_partial(parser)
     add_flags(parser, "What the file does not say", (DECLARED["frame_axis"], DECLARED["pixel_nm"]))
+    add_flags(parser, "Which frames", (DECLARED[name] for name in FRAME_CHOICES))
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -50,10 +51,12 @@ def run(arguments: argparse.Namespace) -> None:
     check_output(arguments.output, arguments.overwrite, stack.sources)
     letter = arguments.frame_axis or recorded_frame_axis(stack.record, stack.axes)
     axis = choose_frame_axis(stack.axes, stack.shape, letter)
-    settings = given(arguments, "volumes", "upsample", "cumulants")
+    settings = given(arguments, "volumes", "upsample", "cumulants", *FRAME_CHOICES)
     settings["pixel"] = arguments.covariance_at and tuple(arguments.covariance_at)
     steps = moment_image_steps(stack.data, stack.axes, axis, **settings)
-    images = with_progress(steps, "Measuring")
+    found = with_progress(steps, "Measuring")
+    warn(found.warnings)
+    images = found.images
 
     axes, mean = stack.axes.replace(stack.axes[axis], ""), images.pop("mean")
     # A file has one z-step, so it is left unknown if the series differ in theirs.
@@ -68,7 +71,7 @@ def run(arguments: argparse.Namespace) -> None:
         pixel_nm=pixel_nm and pixel_nm / arguments.upsample,
         source_pixel_nm=pixel_nm,
         z_step_nm=z_step_nm and z_step_nm / (arguments.upsample if arguments.volumes else 1),
-        record={"moments": {"frames": stack.shape[axis], **settings}},
+        record={"moments": {"frames": found.frames, **settings, "warnings": found.warnings}},
         overwrite=arguments.overwrite,
         inputs=stack.sources,
     )

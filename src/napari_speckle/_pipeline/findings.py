@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._calibration.spoilt_text import describe_spoilage
 from .._optics.grid import Grid
 from .._optics.imaging import diffraction_limit_nm, sampling_warnings
 from .._optics.model import ImagingModel
@@ -40,6 +41,7 @@ class Traces:
     fits: list[BlockFit]
     learnt: Learnt | None
     support: Support
+    wanted: Region
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,12 +56,20 @@ class Findings:
     def of(cls, traces: Traces, estimator: Estimator, tuning: Tuning) -> "Findings":
         calibration, halves = traces.source.calibration, traces.halves
         model = traces.source.camera_model(traces.patch)
-        warnings = [*sampling_warnings(calibration.model), *calibration.warnings]
+        spoilage = describe_spoilage(
+            traces.source.validity, traces.wanted, needs_new_patterns=model.illumination.is_random
+        )
+        warnings = [
+            *spoilage.warnings,
+            *sampling_warnings(calibration.model),
+            *calibration.warnings,
+        ]
         limit_nm = diffraction_limit_nm(traces.optics, calibration.model)
         entry: dict[str, Any] = {
             "method": estimator.name,
             "frames": traces.source.frames.shape[0],
             "calibration": calibration.summary(),
+            "screening": spoilage.entry,
             "diffraction_limit_nm": limit_nm,
             "resolution_nm": None,
             "super_resolved": False,
@@ -85,7 +95,8 @@ class Findings:
         if estimator.caveat is None:
             entry["regularisation"] = tuning.regularisation
             entry["convergence"] = _convergence(traces.fits, warnings)
-            entry |= _resolution(model, limit_nm, halves, tuning, warnings)
+            if not spoilage.is_flawed:
+                entry |= _resolution(model, limit_nm, halves, tuning, warnings)
             entry["measured_in_region"] = [
                 edge for span in traces.patch[-2:] for edge in (span.start, span.stop)
             ]

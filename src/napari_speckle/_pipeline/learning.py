@@ -82,7 +82,8 @@ def lay_out_patches(source: Source, activity: np.ndarray, field: Region) -> list
         for y, x in product(*cells)
     ]
     parts.sort(key=lambda part: -part[0].mean())
-    return [liveliest(part, sides, cell, source.frames.shape[1:]) for part, cell in parts]
+    parts = [part for part in parts if part[0].any()] or parts[:1]  # not those under a mask
+    return [liveliest(part, sides, cell, source) for part, cell in parts]
 
 
 def learn_optics(
@@ -93,7 +94,7 @@ def learn_optics(
     light = None
     if freedom.speckle:
         side = round(SPECTRUM_NYQUIST_PX * source.calibration.model.nyquist_px[-1])
-        window = liveliest(activity, [side] * 2, field, source.frames.shape[1:])
+        window = liveliest(activity, [side] * 2, field, source)
         observation = yield from part_of(source.observe(window), 0, 0)
         light = yield from part_of(find_periodic_light(observation), 0, 0)
     if light is not None:

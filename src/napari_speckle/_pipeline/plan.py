@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._calibration import KnownCalibration
-from .._calibration.frames import SMALLEST_SIDE_PX, check_frames
+from .._calibration.frames import SMALLEST_SIDE_PX, check_frames, without_mask
 from .._errors import SpeckleError
 from .._io import Stack, read_stack
 from .._io.arranging import camera_frames
@@ -101,9 +101,9 @@ class Plan:
 def as_stack(stack: StackLike, settings: Settings) -> Stack:
     """A bare array has axes (frame, y, x), or (frame, z, y, x) for volumes."""
     if isinstance(stack, Stack):
-        return stack
+        return replace(stack, data=without_mask(stack.data))
     if isinstance(stack, list | tuple) and stack and not isinstance(stack[0], str | os.PathLike):
-        stack = np.asarray(stack)
+        stack = np.ma.stack(stack) if any(map(np.ma.is_masked, stack)) else np.asarray(stack)
     if not hasattr(stack, "shape"):
         if not isinstance(stack, str | os.PathLike | list | tuple):
             raise SpeckleError(
@@ -118,7 +118,7 @@ def as_stack(stack: StackLike, settings: Settings) -> Stack:
             f"An array of shape {tuple(stack.shape)} has more axes than (frame, y, x). Name them, "
             "as in Stack(data=array, axes='TCYX'), or set volumes=True for (frame, z, y, x)."
         )
-    bare = Stack(data=stack, axes=("T" + inside)[-len(stack.shape) :])
+    bare = Stack(data=without_mask(stack), axes=("T" + inside)[-len(stack.shape) :])
     return camera_frames(bare, settings.frame_axis, is_bare=True)
 
 

@@ -3,6 +3,7 @@
 from importlib.metadata import version
 from typing import Any
 
+from .._calibration.spoilt_text import methods_sentences
 from .._optics.optics import detection_pupil, illumination_pupil, is_two_photon, modality_of
 from .._solvers import ESTIMATORS
 from .optics_report import ABERRATIONS
@@ -99,6 +100,7 @@ def _methods_paragraph(plan: Plan, images: list[dict[str, Any]]) -> str:
     ]
     if corrected:
         sentences.append(f"The frames were corrected for: {', '.join(corrected)}.")
+    sentences += methods_sentences([image["screening"] for image in images])
     limits = _span([image["diffraction_limit_nm"] for image in images], ".0f")
     if all(image["super_resolved"] for image in images):
         sentences.append(

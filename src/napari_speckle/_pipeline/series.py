@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from itertools import product
 
-from .._calibration.frames import FrameView
+from .._calibration.frames import FrameView, frame_range
 from .._errors import SpeckleError
 from .._io import AmbiguousAxis, Stack, choose_frame_axis
 from .._io.axes import describe
@@ -53,14 +53,15 @@ def split_series(stack: Stack, settings: Settings) -> Series:
         axes, [1 if a in inside[:-2] else n for a, n in enumerate(shape)], requested
     )
 
-    total = shape[frame_axis]
+    chosen = frame_range(shape[frame_axis], settings.first_frame, settings.last_frame)
+    total = len(chosen)
     length = settings.window_frames or total
     if length > total:
         raise SpeckleError(
             f"A window of {length} frames does not fit in the {total} frames there are. Shorten it."
         )
-    starts = range(0, total - length + 1, settings.window_step or length)
-    unused = total - starts[-1] - length
+    starts = range(chosen.start, chosen.stop - length + 1, settings.window_step or length)
+    unused = chosen.stop - starts[-1] - length
     warnings = [
         f"The last {unused} of the {total} frames fill no window and were left out."
     ] * bool(unused)

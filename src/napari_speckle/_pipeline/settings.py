@@ -110,6 +110,22 @@ class Settings:
         "The letter of the axis along which the speckle changes, if that is in doubt.",
         group=SERIES,
     )
+    first_frame: int | None = setting(
+        int,
+        "First frame",
+        "Leaves out the frames before this one, counting from 0 as the viewer's slider does.",
+        bounds=(0, inf),
+        group=SERIES,
+        empty="the first",
+    )
+    last_frame: int | None = setting(
+        int,
+        "Last frame",
+        "Leaves out the frames after this one, counting from 0.",
+        bounds=(0, inf),
+        group=SERIES,
+        empty="the last",
+    )
     window_frames: int | None = setting(
         int,
         "Window",

@@ -12,6 +12,7 @@ from scipy import fft
 from .._calibration import Calibration
 from .._calibration.frames import Frames
 from .._calibration.outliers import OutlierMeter
+from .._calibration.validity import Validity
 from .._optics.model import ImagingModel
 from .._solvers.blocks import Region
 from .._solvers.field import Field
@@ -37,6 +38,7 @@ class Source:
     frames: Frames
     calibration: Calibration
     unit: float
+    validity: Validity  # of the stack that `frames` were screened from
     optics: FieldOptics | None = None  # once they have been learnt
 
     @cached_property
@@ -106,6 +108,8 @@ class Source:
         if is_metered:
             doubt += meter.excess(noise)
             doubt += DOUBTFUL_SHARE * meter.variance * self.calibration.doubtful[region]
+        if (empty := self.validity.empty_within(region)) is not None:
+            doubt[empty], empty = 0, self._binned(empty) > 0
         noise, doubt = (self._binned(variance) / self.bin_px**2 for variance in (noise, doubt))
         fitted = with_departures(self.model, self.departures(core or region))
         observation = Observation(
@@ -115,6 +119,7 @@ class Source:
             mean=for_solver(mean),
             noise_variance=noise,
             doubt_variance=doubt if doubt.any() else None,
+            empty=empty,
         )
         return replace(observation, noise_correlation=self._correlation(observation))
 
@@ -134,13 +139,13 @@ class Source:
         crop = tuple(
             slice(start, start + upsample * size) for start, size in zip(starts, sizes, strict=True)
         )
-        return image[crop] * np.float32(self.unit)
+        return self.validity.erase(image[crop] * np.float32(self.unit), region)
 
     def to_camera(self, image: np.ndarray, region: Region) -> np.ndarray:
         """An image of binned pixels, on the camera's grid over the `region` that was observed."""
         places = zip(region, image.shape, strict=True)
         bins = (np.minimum(np.arange(s.stop - s.start) // self.bin_px, n - 1) for s, n in places)
-        return image[np.ix_(*bins)]
+        return self.validity.erase(image[np.ix_(*bins)], region)
 
     def _noise_draw(self, chunk: np.ndarray, span: slice, region: Region) -> np.ndarray:
         """Noise like the chunk's own. Adding it and subtracting it give independent copies."""

@@ -115,6 +115,7 @@ class Run:
             fits = yield replace(stage, show=partial(self._show, tuning))
         self._blend(fits, job.image)
         support = yield from self._keep_supported(fits, rounds[-1].tuning, learnt)
+        self._source.validity.erase(job.image, job.wanted)
         if support.is_withheld:
             rounds = [self._doubtful_round]
         if job.psf is not None:
@@ -122,7 +123,10 @@ class Run:
             job.psf[...] = psf_image(model, job.psf.shape, job.settings.upsample)
         if job.uncertainty is not None:
             job.uncertainty[...] = yield from self._uncertainty(rounds)
-        traces = Traces(self._source, job.optics, self._patch, halves, fits, learnt, support)
+            self._source.validity.erase(job.uncertainty, job.wanted)
+        traces = Traces(
+            self._source, job.optics, self._patch, halves, fits, learnt, support, job.wanted
+        )
         return Findings.of(traces, rounds[-1].estimator, rounds[-1].tuning)
 
     @property

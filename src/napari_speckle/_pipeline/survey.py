@@ -1,22 +1,27 @@
-"""The first task for a stack: calibrate it, and find where its structure is."""
+"""The first task for a stack: screen it, calibrate it, and find where its structure is."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 
 import numpy as np
 from scipy import ndimage
 
-from .._calibration import KnownCalibration, calibrate
+from .._calibration import Calibration, KnownCalibration, calibrate
+from .._calibration.clear_patch import clear_patch
 from .._calibration.frames import Frames
+from .._calibration.screening import screen
+from .._calibration.validity import Validity
+from .._errors import SpeckleError
 from .._optics.model import ImagingModel
 from .._solvers.blocks import Region
-from .._steps import Steps
+from .._steps import Steps, part_of
 from .source import CHUNK_VALUES, Source, frame_spans
 
 # Tuning and the resolution use one patch of this side in Nyquist pixels, by dimension.
 PATCH_NYQUIST_PX = {2: 84, 3: 32}
 ACTIVITY_FRAMES = 12
+SCREENING_SHARE = 0.25  # of the time
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,17 +35,32 @@ class Survey:
         """The liveliest place, no longer along y and x than one PSF serves."""
         side = PATCH_NYQUIST_PX[len(self.wanted)] * model.nyquist_px[-1]
         sides = [round(np.clip(longest, side / 2, side)) for longest in longest_px]
-        return liveliest(self.activity, sides, self.wanted, self.source.frames.shape[1:])
+        return liveliest(self.activity, sides, self.wanted, self.source)
 
 
 def survey(
     frames: Frames, model: ImagingModel, known: KnownCalibration, wanted: Region
 ) -> Steps[Survey]:
     """Calibrate on the whole frames, and find the lively parts of the `wanted` region."""
-    calibration = yield from calibrate(frames, model, known)
+    validity = Validity.assumed(frames)
+    if known.correct_spoilt:
+        screening = screen(
+            frames,
+            is_light=model.signal.counts_photons,
+            planes_are_apart=model.frame_dimensions == 2,
+        )
+        validity = yield from part_of(screening, 0, SCREENING_SHARE)
+    if validity.empty is not None and validity.empty[wanted].all():
+        raise SpeckleError(
+            "The region holds no image: all of it is a border, a mask or burnt-in text. "
+            "Choose another (--region)."
+        )
+    frames = validity.applied_to(frames)
+    calibration = yield from part_of(calibrate(frames, model, known), SCREENING_SHARE, 1)
+    calibration = _without_repairs_in(calibration, validity.empty)
     mean = calibration.mean[wanted]
     noise = calibration.noise_variance(mean, wanted)
-    source = Source(frames, calibration, float(np.sqrt(np.median(noise))))
+    source = Source(frames, calibration, float(np.sqrt(np.median(noise))), validity=validity)
 
     # A coherent field has no mean, so its wide-field image is the mean intensity.
     has_mean = model.illumination.mean != 0
@@ -49,15 +69,27 @@ def survey(
     for span in frame_spans(count, max(1, CHUNK_VALUES // prod(mean.shape))):
         power += (np.abs(calibration.read(frames, span, wanted) - mean) ** 2).sum(axis=0) / count
         yield 1.0
-    activity = np.sqrt(power) * ~calibration.doubtful[wanted]
-    widefield = mean if has_mean else power + np.abs(mean) ** 2
+    activity = validity.erase(np.sqrt(power) * ~calibration.doubtful[wanted], wanted)
+    widefield = validity.erase(mean.copy() if has_mean else power + np.abs(mean) ** 2, wanted)
     return Survey(source, widefield, wanted, activity.reshape(-1, *mean.shape[-2:]).sum(axis=0))
 
 
-def liveliest(
-    activity: np.ndarray, sides: Sequence[int], wanted: Region, shape: tuple[int, ...]
-) -> Region:
-    """The rectangle with the most activity. It reaches out of a region that is smaller than it."""
+def _without_repairs_in(calibration: Calibration, empty: np.ndarray | None) -> Calibration:
+    """Where the image is mirrored in a curved rim, its seams pass for hot pixels."""
+    if empty is None:
+        return calibration
+    repair = calibration.correction.repair
+    is_real = ~empty.reshape(-1, *empty.shape[-2:]).min(axis=0)[tuple(repair.pixels.T)]
+    repair = replace(repair, pixels=repair.pixels[is_real], weights=repair.weights[is_real])
+    return replace(calibration, correction=replace(calibration.correction, repair=repair))
+
+
+def liveliest(activity: np.ndarray, sides: Sequence[int], wanted: Region, source: Source) -> Region:
+    """The rectangle with the most activity, cut or moved to keep off empty pixels.
+
+    It reaches out of a region that is smaller than it.
+    """
+    shape, empty = source.frames.shape, source.validity.empty
     score = ndimage.uniform_filter(activity, sides, mode="constant")
     # Rounded, so that rounding error cannot choose between equals.
     centre = np.unravel_index(np.argmax(np.round(score / max(score.max(), 1e-30), 3)), score.shape)
@@ -67,4 +99,8 @@ def liveliest(
         start = np.clip(span.start + middle - side // 2, *sorted((span.start, span.stop - length)))
         start = int(np.clip(start, 0, size - length))
         spans.append(slice(start, start + length))
+    if empty is not None:
+        planes = empty.reshape(-1, *shape[-2:])
+        in_any = planes[~planes.all(axis=(1, 2))].max(axis=0)
+        return (*wanted[:-2], *clear_patch(in_any, (spans[0], spans[1])))
     return (*wanted[:-2], *spans)

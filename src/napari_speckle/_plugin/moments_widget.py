@@ -10,9 +10,11 @@ from qtpy.QtWidgets import QCheckBox
 
 from .._errors import SpeckleError
 from .._io import Stack
+from .._pipeline.settings import DECLARED
 from .._statistics.cumulants import ORDERS
-from .._statistics.moment_images import moment_image_steps
+from .._statistics.moment_images import FRAME_CHOICES, MomentImages, moment_image_steps
 from .layer_facts import METADATA_KEY
+from .ui.fields import field_for
 from .ui.frame_picker import FramePicker
 from .ui.job import explain
 from .ui.overlay import contrast_limits, over_frames
@@ -54,6 +56,10 @@ class MomentsWidget(Panel):
             "Tick this if the speckle stood still during each z-stack. "
             "Otherwise every plane is measured on its own.",
         )
+        self.frame_choices = {
+            name: self.advanced.add_setting(DECLARED[name], field_for(DECLARED[name]))
+            for name in FRAME_CHOICES
+        }
         self._map: Any = None
         self.clicking.toggled.connect(self._listen)
         self.watch()
@@ -71,6 +77,7 @@ class MomentsWidget(Panel):
             volumes=self._is_3d(),
             upsample=2 if self.finer.isChecked() else 1,
             cumulants=[order for order, box in self.cumulants.items() if box.isChecked()],
+            **self._chosen_frames(),
         )
         self.job.start(steps, partial(self._add_moments, self.source.layers.layer(), stack, axis))
 
@@ -83,13 +90,21 @@ class MomentsWidget(Panel):
         if not all(0 <= index[a] < stack.shape[a] for a in inner):
             raise SpeckleError(f"That point is outside {layer.name}. Click on the frames.")
         pixel = tuple(index[a] for a in inner)
-        steps = moment_image_steps(stack.data, stack.axes, axis, volumes=is_3d, pixel=pixel)
+        steps = moment_image_steps(
+            stack.data, stack.axes, axis, volumes=is_3d, pixel=pixel, **self._chosen_frames()
+        )
         self.job.start(steps, partial(self._add_map, layer, stack, axis, pixel))
 
     def event(self, event: QEvent) -> bool:
         if self.is_closing(event):
             self.clicking.setChecked(False)
         return super().event(event)
+
+    def _chosen_frames(self) -> dict[str, Any]:
+        *numbers, correct = (self.frame_choices[name] for name in FRAME_CHOICES)
+        ends = [field.value() for field in numbers]
+        ends = [int(end) if end is not None and end.is_integer() else end for end in ends]
+        return dict(zip(FRAME_CHOICES, [*ends, correct.isChecked()], strict=True))
 
     def _has_planes(self) -> bool:
         try:
@@ -121,13 +136,12 @@ class MomentsWidget(Panel):
         except SpeckleError as error:
             self.job.message.say(explain(error))
 
-    def _add_moments(
-        self, source: Any, stack: Stack, axis: int, images: dict[str, np.ndarray]
-    ) -> str:
-        for name, image in images.items():
+    def _add_moments(self, source: Any, stack: Stack, axis: int, found: MomentImages) -> str:
+        for name, image in found.images.items():
             # It has the units of the frames, so it is the one to compare with them.
-            self._add(source, stack, axis, name, image, visible=name == "standard deviation")
-        return f"Measured {stack.shape[axis]} frames. Added: {', '.join(images)}."
+            self._add(source, stack, axis, found, name, image, visible=name == "standard deviation")
+        added = f"Measured {found.frames} frames. Added: {', '.join(found.images)}."
+        return "\n".join([added, *found.warnings])
 
     def _add_map(
         self,
@@ -135,26 +149,34 @@ class MomentsWidget(Panel):
         stack: Stack,
         axis: int,
         pixel: tuple[int, ...],
-        images: dict[str, np.ndarray],
+        found: MomentImages,
     ) -> str:
         if self._map in list(self.viewer.layers):
             self.viewer.layers.remove(self._map)
-        image = images["covariance"]
+        image = found.images["covariance"]
         where = ", ".join(f"{a} {i}" for a, i in zip("zyx"[-len(pixel) :], pixel, strict=True))
         self._map = self._add(
             source,
             stack,
             axis,
+            found,
             f"covariance at {where}",
             image,
             colormap="inferno",
             blending="additive",
             contrast_limits=(0, float(np.abs(image).max()) or 1),
         )
-        return f"Showing the covariance with the pixel at {where}."
+        return "\n".join([f"Showing the covariance with the pixel at {where}.", *found.warnings])
 
     def _add(
-        self, source: Any, stack: Stack, axis: int, name: str, image: np.ndarray, **style: Any
+        self,
+        source: Any,
+        stack: Stack,
+        axis: int,
+        found: MomentImages,
+        name: str,
+        image: np.ndarray,
+        **style: Any,
     ) -> Any:
         if np.iscomplexobj(image):
             name, image = f"{name} (modulus)", np.abs(image)
@@ -162,7 +184,9 @@ class MomentsWidget(Panel):
         facts = {
             "axes": stack.axes[-data.ndim :],
             "pixel_nm": stack.pixel_nm and stack.pixel_nm * stack.shape[-1] / image.shape[-1],
-            "record": {"moments": {"frames": stack.shape[axis], "image": name}},
+            "record": {
+                "moments": {"frames": found.frames, "image": name, "warnings": found.warnings}
+            },
         }
         options |= {"contrast_limits": contrast_limits(image), "metadata": {METADATA_KEY: facts}}
         return self.viewer.add_image(

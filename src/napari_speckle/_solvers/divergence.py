@@ -168,6 +168,8 @@ def measure_divergence(
     if observation.doubt_variance is not None:
         doubt = DOUBT_MARGIN * tiling.cut(observation.doubt_variance, tiling.origins)
         doubt = np.minimum(doubt, variances / LEAST_STRAY_SHARE)
+    if observation.empty is not None:
+        doubt += tiling.cut(observation.empty, tiling.origins) * variances / LEAST_STRAY_SHARE
     brightest = (power / variances).max(axis=1)
     correlation = _tile_correlation(observation, tiling)
     strength = tiling.strength

@@ -26,6 +26,8 @@ class Observation:
     noise_variance: np.ndarray
     # The variance of faults, in pixels that are not to be believed.
     doubt_variance: np.ndarray | None = None
+    # The pixels that hold no image. Their values mirror it, as those beyond the edges do.
+    empty: np.ndarray | None = None
     # Correlation of the noise between pixels, by lag in FFT order; None for white noise.
     noise_correlation: np.ndarray | None = None
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
 from .._steps import Steps, part_of
 from .deconvolution import DOUBTFUL_TRANSFER_ERROR, deconvolve
@@ -136,6 +136,9 @@ def measure_variance(observation: Observation) -> Steps[VarianceMisfit]:
         # Fringes are not drawn at random, so noise alone makes their variance err.
         noise_share = np.minimum(noise / field.smoothed(measured, 1), 1)
         trust = trust / np.sqrt(noise_share * (2 - noise_share) + FILTER_FLOOR)
+    if observation.empty is not None:
+        trust = trust * _trust_beside(field, observation.empty)
+        mean_scale = mean_scale * ~observation.empty
     if observation.doubt_variance is not None:
         doubt = _filtered_noise(observation, observation.doubt_variance, interpolator).clip(0)
         believed = np.maximum(measured - doubt, noise)
@@ -210,6 +213,19 @@ def _filtered_noise(
     )
     gain = np.abs(interpolator) ** 2
     return (white * (gain * colour).sum() / gain.sum()).astype(field.dtype)
+
+
+def _trust_beside(field: Field, empty: np.ndarray) -> np.ndarray:
+    """The rim of an empty area is an edge like any other."""
+    points = field.points_per_nyquist_px
+    is_image = field.repeated((~empty).astype(field.dtype)) > 0
+    # Plane by plane: one that is empty has no rim.
+    distance = [
+        ndimage.distance_transform_edt(plane, np.reciprocal(points[-2:])) if not plane.all() else plane * np.inf
+        for plane in is_image.reshape(-1, *field.shape[-2:])
+    ]
+    ramp = np.reshape(distance, field.shape) / field.model.signal.edge_nyquist_px
+    return (ramp.clip(0, 1) ** 2).astype(field.dtype)
 
 
 def _edge_trust(field: Field) -> np.ndarray:

@@ -1,14 +1,27 @@
 """The moments of a stack with any axes, as named images that keep its other axes."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from .._calibration.frames import Frames, FrameView
+from .._calibration.frames import Frames, FrameView, frame_range, without_mask
 from .._errors import SpeckleError
 from .._memory import require_memory
 from .._steps import Steps, part_of
 from .moments import Moments, moment_steps
+
+# The settings of a reconstruction that hold here too.
+FRAME_CHOICES = ("first_frame", "last_frame", "correct_spoilt")
+
+
+@dataclass(frozen=True, eq=False)
+class MomentImages:
+    """`frames` is how many were chosen. The warnings say which of them were left out."""
+
+    images: dict[str, np.ndarray]
+    frames: int
+    warnings: list[str]
 
 
 def moment_image_steps(
@@ -20,7 +33,10 @@ def moment_image_steps(
     upsample: int = 1,
     cumulants: Sequence[int] = (),
     pixel: tuple[int, ...] | None = None,
-) -> Steps[dict[str, np.ndarray]]:
+    first_frame: int | None = None,
+    last_frame: int | None = None,
+    correct_spoilt: bool = True,
+) -> Steps[MomentImages]:
     """Measure each channel, position and plane. The images have `axes` less the frame axis.
 
     With `volumes`, the planes along Z share one speckle, and are interpolated and correlated
@@ -36,21 +52,39 @@ def moment_image_steps(
     counts = tuple(data.shape[axis] for axis in outer)
     positions = list(np.ndindex(counts))
     images: dict[str, np.ndarray] = {}
+    concerned: dict[str, list[str]] = {}
+    chosen, data = frame_range(data.shape[frame_axis], first_frame, last_frame), without_mask(data)
     for done, position in enumerate(positions):
         at = dict(zip(outer, position, strict=True))
-        fixed = tuple(at.get(axis, 0) for axis in range(len(axes)))
-        frames = FrameView(data, fixed, (frame_axis, *inner), data.shape[frame_axis])
-        steps = moment_steps(frames, upsample=upsample, cumulants=cumulants, pixel=pixel)
-        named = _named(
-            (yield from part_of(steps, done / len(positions), (done + 1) / len(positions)))
+        fixed = tuple(
+            at.get(axis, chosen.start * (axis == frame_axis)) for axis in range(len(axes))
         )
+        steps = moment_steps(
+            FrameView(data, fixed, (frame_axis, *inner), len(chosen)),
+            upsample=upsample,
+            cumulants=cumulants,
+            pixel=pixel,
+            correct_spoilt=correct_spoilt,
+        )
+        found = yield from part_of(steps, done / len(positions), (done + 1) / len(positions))
+        for warning in found.warnings:
+            label = ", ".join(f"{axes[a]} {n}" for a, n in at.items() if data.shape[a] > 1)
+            concerned.setdefault(warning, []).append(label)
+        named = _named(found)
         if not images:
             size = len(positions) * sum(image.nbytes for image in named.values())
             require_memory(size, f"Keeping the moments of {len(positions)} stacks")
             images = {name: np.empty(counts + x.shape, x.dtype) for name, x in named.items()}
         for name, image in named.items():
             images[name][position] = image
-    return {name: image.transpose(np.argsort(outer + inner)) for name, image in images.items()}
+    return MomentImages(
+        {name: image.transpose(np.argsort(outer + inner)) for name, image in images.items()},
+        len(chosen),
+        [
+            text if len(labels) == len(positions) else f"{'; '.join(labels)}: {text}"
+            for text, labels in concerned.items()
+        ],
+    )
 
 
 def _named(moments: Moments) -> dict[str, np.ndarray]:

@@ -1,21 +1,27 @@
-"""The empirical moments of a stack, in one pass."""
+"""The empirical moments of a stack, in one pass unless it is spoilt."""
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
-from .._calibration.frames import Frames, check_frames, finite_chunk
+from .._calibration.census import CENSUS_BYTES_PER_PIXEL, gaps_in
+from .._calibration.frames import Frames, check_frames, finite_chunk, without_mask
+from .._calibration.screening import Screen
+from .._calibration.spoilt_text import describe_spoilage
+from .._calibration.validity import Validity
 from .._checks import check_count, check_upsample
 from .._errors import SpeckleError
 from .._memory import require_memory
-from .._steps import Steps, blocking
+from .._steps import Steps, blocking, part_of
 from .cumulants import ORDERS, PowerSums, interpolate
 
 LARGEST_REGION_PX = 4096
 _CHUNK_POINTS = 2**20
 _WORKING_IMAGES = 5
+FIRST_PASS_SHARE = 0.9  # of the progress bar
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -38,6 +44,8 @@ class Moments:
         The covariance of every camera pixel with the chosen one.
     covariance
         The covariance matrix of the chosen region's pixels, in the order of ``ravel``.
+    warnings
+        What was spoilt, and so left out. Pixels that hold no image are 0 in every statistic.
     """
 
     mean: np.ndarray = field(repr=False)
@@ -46,6 +54,7 @@ class Moments:
     cumulants: Mapping[int, np.ndarray] = field(default_factory=dict, repr=False)
     covariance_map: np.ndarray | None = field(default=None, repr=False)
     covariance: np.ndarray | None = field(default=None, repr=False)
+    warnings: tuple[str, ...] = ()
 
     @property
     def standard_deviation(self) -> np.ndarray:
@@ -60,6 +69,7 @@ def moment_steps(
     cumulants: Iterable[int] = (),
     pixel: tuple[int, ...] | None = None,
     region: tuple[slice, ...] | None = None,
+    correct_spoilt: bool = True,
 ) -> Steps[Moments]:
     """Measure the mean, the variance and more, in memory that does not grow with the frames.
 
@@ -77,6 +87,8 @@ def moment_steps(
     region
         Slices of at most 4096 camera pixels whose full covariance is wanted,
         such as ``np.s_[10:20, 30:40]``.
+    correct_spoilt
+        Leave out blank, white and repeated frames, borders, burnt-in text and cosmic rays.
 
     Returns
     -------
@@ -89,31 +101,74 @@ def moment_steps(
     """
     if not hasattr(frames, "shape"):
         frames = np.asarray(frames)
+    frames = without_mask(frames)
     check_frames(frames)
-    count, shape = frames.shape[0], tuple(frames.shape[1:])
-    is_complex = np.dtype(frames.dtype).kind == "c"
-    orders = _checked_orders(cumulants, is_complex)
+    shape = tuple(frames.shape[1:])
+    orders = _checked_orders(cumulants, np.dtype(frames.dtype).kind == "c")
     check_upsample(upsample)
     pixel_index = None if pixel is None else flat_pixel(pixel, shape)
     region_index = None if region is None else flat_region(region, shape)
+    measure = partial(_measure, upsample, orders, pixel_index, region_index)
+    if not correct_spoilt:
+        return (yield from measure(frames, None))
 
+    # Most stacks are sound, so they are measured while they are screened.
+    screen = Screen(frames)
+    found = yield from part_of(measure(frames, screen), 0, FIRST_PASS_SHARE)
+    judging = screen.validity(is_light=False, planes_are_apart=False)
+    validity = yield from part_of(judging, FIRST_PASS_SHARE, FIRST_PASS_SHARE)
+    if (valid := validity.applied_to(frames)) is not frames:
+        found = yield from part_of(measure(valid, None), FIRST_PASS_SHARE, 1)
+    if validity.empty is not None:
+        _erase(found, validity, pixel_index, region_index)
+    spoilage = describe_spoilage(validity, makes_claims=False)
+    return replace(found, warnings=tuple(spoilage.warnings))
+
+
+moments = blocking(moment_steps, "moments")
+
+
+def _measure(
+    upsample: int,
+    orders: list[int],
+    pixel_index: int | None,
+    region_index: np.ndarray | None,
+    frames: Frames,
+    screen: Screen | None,
+) -> Steps[Moments]:
+    """A `screen` is shown the frames, and the moments hold only if it passes them."""
+    count, shape = frames.shape[0], tuple(frames.shape[1:])
+    is_complex = np.dtype(frames.dtype).kind == "c"
     # The highest power needed on each grid.
     powers = {upsample: 2} | {order: order for order in orders}
     images = sum((top + _WORKING_IMAGES) * factor ** len(shape) for factor, top in powers.items())
     require_memory(
-        (16 if is_complex else 8) * images * math.prod(shape),
+        ((16 if is_complex else 8) * images + CENSUS_BYTES_PER_PIXEL * bool(screen))
+        * math.prod(shape),
         f"Measuring frames of shape {shape} on a grid {max(powers)} times finer",
     )
+
+    def read(these: slice, is_new: bool = True) -> np.ndarray:
+        """Frames as stored: single precision would lose a small signal on a large offset."""
+        stored = np.asarray(frames[these])
+        if screen and is_new:
+            screen.add(stored)
+        if (gaps := gaps_in(stored, None)) is None:
+            return stored
+        if not screen:
+            finite_chunk(frames, these)  # raises, naming the frame
+        return np.where(gaps, 0, stored)
+
     sums = {factor: PowerSums(shape, factor, top, is_complex) for factor, top in powers.items()}
     exact_type = complex if is_complex else float
-    origin = _as_stored(frames, slice(0, 1)).astype(exact_type)
+    origin = read(slice(0, 1), is_new=False).astype(exact_type)
     total = np.zeros(origin.size, exact_type)
     with_pixel = np.zeros(0 if pixel_index is None else origin.size, exact_type)
     within = np.zeros((0 if region_index is None else len(region_index),) * 2, exact_type)
 
     chunk = max(1, _CHUNK_POINTS // (origin.size * max(powers) ** len(shape)))
     for start in range(0, count, chunk):
-        deviations = _as_stored(frames, slice(start, start + chunk)) - origin
+        deviations = read(slice(start, start + chunk)) - origin
         for running in sums.values():
             yield start / count
             running.add(deviations)
@@ -139,15 +194,16 @@ def moment_steps(
     )
 
 
-moments = blocking(moment_steps, "moments")
-
-
-def _as_stored(frames: Frames, these: slice) -> np.ndarray:
-    """Some frames as stored: single precision would lose a small signal on a large offset."""
-    stored = np.asarray(frames[these])
-    if not np.isfinite(stored).all():
-        finite_chunk(frames, these)  # raises, naming the frame
-    return stored
+def _erase(
+    found: Moments, validity: Validity, pixel_index: int | None, region_index: np.ndarray | None
+) -> None:
+    is_valid = validity.erase(np.ones(validity.frame_shape, bool)).ravel()
+    for image in (found.mean, found.variance, *found.cumulants.values()):
+        validity.erase(image)
+    if found.covariance_map is not None:
+        validity.erase(found.covariance_map)[...] *= is_valid[pixel_index]
+    if found.covariance is not None:
+        found.covariance[...] *= np.outer(is_valid[region_index], is_valid[region_index])
 
 
 def flat_pixel(pixel: tuple[int, ...], shape: tuple[int, ...]) -> int:

@@ -1,0 +1,69 @@
+"""Frames that show no new pattern: blank, white, incomplete or repeated ones."""
+
+import numpy as np
+
+from .census import Census
+
+# Frames with fewer lit pixels may be alike, or wholly dark, by chance.
+FEWEST_LIT_PX, LEAST_LIT_SHARE = 30, 0.05
+# A frame is incomplete if it lacks this much more of the field than is usual.
+INCOMPLETE_SHARE = 0.05
+# Flicker, bleaching and speckle fill a range of brightness evenly. A fault lies beyond a gap in
+# it, of this ratio and this many times the change from one sound frame to the next.
+LEAST_GAP_RATIO, LEAST_GAP_STEPS = 2.5, 6.0
+FEWEST_COMPARED = 5
+# Structure under this share of the noise's variance cannot be told from none in one frame.
+FAINTEST_STRUCTURE = 0.2
+
+Reasons = dict[int, str]  # by the frame's index
+
+
+def void_frames(census: Census) -> Reasons:
+    """Frames that are exactly uniform or exact copies, or that lack much of the field."""
+    facts, field_px = census.facts, np.count_nonzero(~census.empty)
+    is_lit = facts["lit_px"] > 0
+    if not is_lit.any():
+        return {}
+    reasons = np.full(len(facts), "", object)
+    is_first = np.zeros(len(facts), bool)
+    is_first[np.unique(facts["checksum"], return_index=True)[1]] = True
+    reasons[~is_first & (facts["lit_px"] >= FEWEST_LIT_PX)] = "repeated"
+    lower, usual, upper = np.quantile(facts["gap_px"][is_lit], (0.25, 0.5, 0.75))
+    spare = max(INCOMPLETE_SHARE * field_px, 4 * (upper - lower))
+    reasons[facts["gap_px"] > usual + spare] = "incomplete"
+    dimmest = np.quantile(facts["lit_px"][is_lit], 0.05)
+    if dimmest >= max(FEWEST_LIT_PX, LEAST_LIT_SHARE * (field_px - usual)):
+        reasons[~is_lit] = "blank"
+    reasons[~is_lit & (facts["lowest"] > np.median(facts["level"][is_lit]))] = "white"
+    return _by_index(census, reasons)
+
+
+def washed_out_frames(census: Census) -> Reasons:
+    """Frames with noise but no sample, as with the shutter closed or the room light on."""
+    facts = census.facts
+    spread, noise = (np.median(facts[name]) for name in ("bin_variance", "bin_noise"))
+    if len(facts) < FEWEST_COMPARED or not spread > 0:
+        return {}
+    light = (facts["level"] - np.median(facts["darkest_bin"])).clip(0) + np.sqrt(spread)
+    is_bad = _below_gap(-np.log(light))
+    if spread > 2 * noise > 0:
+        structure = (facts["bin_variance"] - facts["bin_noise"]).clip(FAINTEST_STRUCTURE * noise)
+        is_bad |= _below_gap(np.log(np.sqrt(structure) / light))
+    kinds = np.where(facts["level"] > np.median(facts["level"][~is_bad]), "white", "blank")
+    return _by_index(census, np.where(is_bad, kinds, ""))
+
+
+def _below_gap(scores: np.ndarray) -> np.ndarray:
+    """The scores, at most half of them, that lie far below all the rest."""
+    ranked = np.sort(scores)
+    gaps = np.diff(ranked[: len(ranked) // 2 + 1])
+    for place in np.flatnonzero(gaps > np.log(LEAST_GAP_RATIO))[::-1]:
+        is_low = scores <= ranked[place]
+        if gaps[place] > LEAST_GAP_STEPS * np.abs(np.diff(scores[~is_low])).mean():
+            return is_low
+    return np.zeros(len(scores), bool)
+
+
+def _by_index(census: Census, reasons: np.ndarray) -> Reasons:
+    pairs = zip(census.facts["index"].tolist(), reasons.tolist(), strict=True)
+    return {index: reason for index, reason in pairs if reason}

@@ -1,0 +1,178 @@
+"""Finding which pixels of which frames are valid, before any statistic is taken.
+
+A census of the frames is searched for faults. One kind can hide another, so whatever is found is
+left out and the census is taken again. A sound stack is read once.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import ndimage
+
+from .._errors import SpeckleError
+from .._steps import Steps, part_of
+from . import bad_pixels, flaws
+from .bad_frames import void_frames, washed_out_frames
+from .census import Census, gaps_in
+from .filling import Mirror, mend
+from .frames import SMALLEST_SIDE_PX, Frames, chunk_slices
+from .spikes import SpikeSearch
+from .spoilt_text import dropped_phrase
+from .validity import PlaneValidity, Validity, read_plane
+
+MOST_CENSUSES = 10
+# Two halves must each have a variance.
+FEWEST_KEPT = 4
+# Copies of fewer patterns than are advised were not meant as a stack of that many.
+FEW_PATTERNS = 30
+
+
+class Screen:
+    """Is shown every frame of a stack in order, and then finds its `validity`."""
+
+    def __init__(self, frames: Frames) -> None:
+        self._frames = frames
+        count, *shape = frames.shape
+        self._censuses = [
+            Census(count, np.zeros(shape[-2:], bool), None) for _ in np.ndindex(*shape[:-2])
+        ]
+
+    def add(self, chunk: np.ndarray) -> None:
+        for frame in chunk.reshape(len(chunk), -1, *chunk.shape[-2:]):
+            for census, image in zip(self._censuses, frame, strict=True):
+                census.add(census.count, image)
+
+    def validity(self, *, is_light: bool, planes_are_apart: bool) -> Steps[Validity]:
+        """`is_light` for intensities; `planes_are_apart` if each has its own exposures."""
+        planes: list[PlaneValidity] = []
+        total = len(self._censuses)
+        for z in range(total):
+            steps = _screen_plane(self._frames, z, self._censuses.pop(0), is_light)
+            planes.append((yield from part_of(steps, z / total, (z + 1) / total)))
+        first_number = getattr(self._frames, "first_number", 0)
+        used = _used_frames(planes, planes_are_apart, first_number)
+        return Validity(planes, used, tuple(self._frames.shape[1:]), first_number)
+
+
+def screen(frames: Frames, *, is_light: bool, planes_are_apart: bool = False) -> Steps[Validity]:
+    watching = Screen(frames)
+    for part in chunk_slices(frames.shape):
+        watching.add(np.asarray(frames[part]))
+        yield 0.7 * part.stop / frames.shape[0]
+    judging = watching.validity(is_light=is_light, planes_are_apart=planes_are_apart)
+    return (yield from part_of(judging, 0.7, 1))
+
+
+def _screen_plane(frames: Frames, z: int, census: Census, is_light: bool) -> Steps[PlaneValidity]:
+    plane, padded = PlaneValidity(census.count, census.empty.copy()), None
+    for _ in range(MOST_CENSUSES):
+        if void := void_frames(census):
+            plane.dropped |= void
+            if "repeated" in void.values() and (loop := flaws.copied_loop_frames(census)):
+                plane.loop_frames = loop if loop < FEW_PATTERNS else None
+        elif padded is None and (zone := bad_pixels.padded_zone(census)) is not None:
+            padded = zone
+        elif not _mark_pixels(plane, census):
+            if plane.has_wrapped or not (washed_out := washed_out_frames(census)):
+                break
+            plane.dropped |= washed_out
+        kept = plane.kept
+        if len(kept) < 2 or plane.empty.all():
+            break
+        census = Census(len(kept), plane.empty.copy(), padded)
+        for part in chunk_slices((len(kept), *plane.empty.shape)):
+            for index, frame in zip(kept[part], read_plane(frames, z, kept[part]), strict=True):
+                census.add(index, frame)
+            yield 0.0
+
+    is_still = not census.changes.any() and len(frames.shape) > 3  # as a missing file reads
+    too_few = len(plane.kept) < min(FEWEST_KEPT, plane.count)
+    if too_few or is_still or np.count_nonzero(~plane.empty) < SMALLEST_SIDE_PX**2:
+        plane.empty[...] = True
+    else:
+        yield from _mend_frames(frames, z, plane, census)
+        plane.loop_frames = plane.loop_frames or flaws.loop_frames(census)
+        plane.lacks_mean = is_light and not plane.has_wrapped and flaws.lacks_mean(census)
+    if plane.empty.any():
+        plane.mirror, plane.levels = Mirror.into(plane.empty), np.zeros(plane.count)
+        if np.dtype(frames.dtype).kind != "c":
+            plane.levels[census.facts["index"]] = census.facts["level"]
+    return plane
+
+
+def _mark_pixels(plane: PlaneValidity, census: Census) -> bool:
+    """Add the first kind of spoilt pixels that there is to the empty ones, if there is any."""
+    found = bad_pixels.missing_pixels(census)
+    if not found.any():
+        masked, ink = bad_pixels.frozen_pixels(census)
+        found = masked | bad_pixels.padded_lines(census)
+        # A stamp that is cut from the first row is no border, even if its digits stand still.
+        counters = bad_pixels.counter_pixels(census)
+        if counters.any() and not (found & ~counters).any() and not counters.all(axis=1).any():
+            found[...] = False
+        plane.has_wrapped = flaws.has_wrapped(census)
+        if not found.any():
+            ink = ink if plane.has_wrapped else ink | bad_pixels.inked_pixels(census)
+            found = bad_pixels.lettering(ink & ~counters)
+            found = (found if plane.has_wrapped else found | counters) & ~plane.empty
+            plane.stamps += ndimage.find_objects(ndimage.label(found)[0]) if found.any() else []
+    plane.empty |= found
+    return bool(found.any())
+
+
+def _mend_frames(frames: Frames, z: int, plane: PlaneValidity, census: Census) -> Steps[None]:
+    """Replace cosmic rays, and the gaps in pixels that have a value in nearly all frames."""
+    indices = census.facts["index"]
+    search = SpikeSearch(census)
+    suspected = set() if plane.has_wrapped else set(search.places)
+    places = sorted(suspected.union(np.flatnonzero(census.facts["gap_px"]).tolist()))
+
+    def read(place: int) -> tuple[np.ndarray, np.ndarray]:
+        frame = read_plane(frames, z, indices[[place]])[0]
+        gaps = gaps_in(frame, census.padded)
+        return frame, np.zeros_like(plane.empty) if gaps is None else gaps & ~plane.empty
+
+    def donors(place: int) -> Iterator[np.ndarray]:
+        """The nearest frames first: they have the same power and position."""
+        for distance in (2**n for n in range(len(indices).bit_length())):
+            for other in (place - distance, place + distance):
+                if 0 <= other < len(indices):
+                    frame, gaps = read(other)
+                    # A pixel's highest value may be a ray too.
+                    yield np.where(gaps | plane.empty | (census.top_frame == other), np.nan, frame)
+
+    for done, place in enumerate(places):
+        index, (frame, holes) = int(indices[place]), read(place)
+        if holes.any():
+            plane.gaps[index] = np.argwhere(holes).T.astype(np.int32)
+            frame = np.where(holes, 0, frame)
+        if place in suspected and (struck := search.struck(place, frame)) is not None:
+            boxes = ndimage.find_objects(ndimage.label(struck)[0])
+            plane.rays[index] = np.array([[(s.start + s.stop) // 2 for s in b] for b in boxes]).T
+            holes = holes | struck
+        if holes.any():
+            plane.mends[index] = mend(frame, holes, plane.empty, donors(place))
+        yield done / len(places)
+
+
+def _used_frames(planes: list[PlaneValidity], are_apart: bool, first_number: int) -> np.ndarray:
+    """Planes that share their speckle lose a frame together; others keep as many as the poorest."""
+    count = planes[0].count
+    lists = [plane.kept for plane in planes if not plane.empty.all()]
+    if lists and not are_apart:
+        lists = [np.flatnonzero(np.bincount(np.concatenate(lists)) == len(lists))] * len(lists)
+    used = min(map(len, lists), default=0)
+    if used < min(FEWEST_KEPT, count):
+        dropped = {index: why for plane in planes for index, why in plane.dropped.items()}
+        if dropped and count - len(dropped) < FEWEST_KEPT:
+            raise SpeckleError(
+                f"Too few of the {count} frames are left: {dropped_phrase(dropped, first_number)}. "
+                "Check the camera and the shutter, and record 100 or more frames, each under a "
+                "different speckle pattern."
+            )
+        raise SpeckleError(
+            "Hardly any pixel holds an image in all the frames: the rest are NaN (not a number), "
+            "masked, padding or text. Use the camera's raw frames, or a range of these."
+        )
+    remaining = iter(lists)
+    return np.array([(lists[0] if p.empty.all() else next(remaining))[:used] for p in planes])

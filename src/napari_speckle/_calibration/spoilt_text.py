@@ -1,0 +1,171 @@
+"""What screening found, as warnings in plain words and as values for a report."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .validity import PlaneValidity, Validity, is_within
+
+MOST_LISTED = 6
+REASONS = {
+    "blank": "blank",
+    "white": "white",
+    "incomplete": "incomplete",
+    "repeated": "identical to an earlier one",
+}
+METHODS_WORDS = {
+    "frames_left_out": "spoilt frames",
+    "border_fraction": "borders or masked areas",
+    "stamps": "burnt-in text or counters",
+    "cosmic_rays": "cosmic rays",
+    "frames_with_gaps": "missing values",
+}
+
+
+@dataclass(frozen=True)
+class Spoilage:
+    """`entry` is ready for JSON. No resolution may be claimed of a stack that `is_flawed`."""
+
+    entry: dict[str, Any]
+    warnings: list[str]
+    is_flawed: bool
+
+
+def describe_spoilage(
+    validity: Validity,
+    region: tuple[slice, ...] = (),
+    *,
+    needs_new_patterns: bool = True,
+    makes_claims: bool = True,
+) -> Spoilage:
+    """Pixels count only inside the region. Fringes, unlike speckle, may well be looped."""
+    box = region[-2:] or tuple(slice(0, side) for side in validity.frame_shape[-2:])
+    first = validity.first_number
+    planes = [_plane_entry(plane, box, first) for plane in validity.planes]
+    concerned: dict[str, list[int]] = {}
+    for z, (plane, entry) in enumerate(zip(validity.planes, planes, strict=True)):
+        for warning in _plane_warnings(plane, entry, first):
+            concerned.setdefault(warning, []).append(z)
+    warnings = [
+        text if len(depths) == len(planes) else f"Z {_listed(depths)}: {text}"
+        for text, depths in concerned.items()
+    ]
+    count, used = validity.planes[0].count, validity.used.shape[1]
+    if any(len(plane.kept) > used and not plane.empty.all() for plane in validity.planes):
+        warnings.append(f"To keep the planes alike, each uses {used} of its {count} frames.")
+    no_claim = " No resolution is stated." * makes_claims
+    flaws = {name: text + no_claim for name, text in _flaws(validity.planes, needs_new_patterns)}
+    entry = {"frames_given": count, "flaws": list(flaws), "planes": planes}
+    return Spoilage(entry, [*flaws.values(), *warnings], bool(flaws))
+
+
+def methods_sentences(entries: list[dict[str, Any]]) -> list[str]:
+    """For a paper, from the `entry` of each image of a result."""
+    planes = [plane for entry in entries for plane in entry["planes"]]
+    found = [words for key, words in METHODS_WORDS.items() if any(plane[key] for plane in planes)]
+    return [f"Left out before any analysis were: {', '.join(found)}."] * bool(found)
+
+
+def dropped_phrase(dropped: dict[int, str], first_number: int) -> str:
+    """Such as "frames 0 to 4 are blank, and frame 9 is white"."""
+    parts = []
+    for reason, words in REASONS.items():
+        if numbers := [first_number + n for n, why in dropped.items() if why == reason]:
+            parts.append(f"{_frames(numbers)} {'are' if len(numbers) > 1 else 'is'} {words}")
+    return f"{'; '.join(parts)} (counting from 0)"
+
+
+def _plane_entry(plane: PlaneValidity, box: tuple[slice, ...], first: int) -> dict[str, Any]:
+    border = plane.empty.copy()
+    stamps = []
+    for stamp in plane.stamps:
+        border[stamp] = False
+        if all(a.start < b.stop and b.start < a.stop for a, b in zip(stamp, box, strict=True)):
+            stamps.append([edge for span in stamp for edge in (span.start, span.stop)])
+
+    def frames_with(found: dict[int, np.ndarray]) -> list[int]:
+        return [first + n for n, pixels in found.items() if is_within(pixels, box).any()]
+
+    return {
+        "frames_left_out": {
+            reason: sorted(first + n for n, why in plane.dropped.items() if why == reason)
+            for reason in REASONS
+            if reason in plane.dropped.values()
+        },
+        "empty_fraction": float(plane.empty[box].mean()),
+        "border_fraction": float(border[box].mean()),
+        "stamps": stamps,
+        "cosmic_rays": sum(int(is_within(rays, box).sum()) for rays in plane.rays.values()),
+        "frames_with_cosmic_rays": frames_with(plane.rays),
+        "frames_with_gaps": frames_with(plane.gaps),
+    }
+
+
+def _plane_warnings(plane: PlaneValidity, entry: dict[str, Any], first: int) -> Iterator[str]:
+    if dropped := len(plane.dropped):
+        yield (
+            f"{dropped} of the {plane.count} frames {'were' if dropped > 1 else 'was'} left out: "
+            f"{dropped_phrase(plane.dropped, first)}. Check the camera and the shutter."
+        )
+    if plane.empty.all():
+        yield "The frames hold no usable image, so the result is empty."
+        return
+    if share := entry["border_fraction"]:
+        yield (
+            f"{100 * share:.2g} % of the field is a border or a mask: constant, zero or NaN (not a "
+            "number) in some or all of the frames. It was left out, and the result is empty there."
+        )
+    if stamps := entry["stamps"]:
+        places = [f"rows {t} to {b - 1}, columns {lo} to {hi - 1}" for t, b, lo, hi in stamps]
+        others = " and elsewhere" * (len(places) > 3)
+        yield (
+            f"Text or a counter is burnt into the frames ({'; '.join(places[:3])}{others}). It was "
+            "left out, and the result is empty there. Turn the stamp off in the camera's software."
+        )
+    if rays := entry["cosmic_rays"]:
+        what = "rays or other spikes were" if rays > 1 else "ray or other spike was"
+        where = _frames(entry["frames_with_cosmic_rays"])
+        yield f"{rays} cosmic {what} removed from {where} (counting from 0)."
+    if numbers := entry["frames_with_gaps"]:
+        yield (
+            f"Some pixels of {_frames(numbers)} (counting from 0) are masked, padding or NaN (not "
+            "a number). They were filled in from the pixels and frames around them."
+        )
+
+
+def _flaws(planes: list[PlaneValidity], needs_new_patterns: bool) -> Iterator[tuple[str, str]]:
+    if needs_new_patterns and (loops := [p.loop_frames for p in planes if p.loop_frames]):
+        yield (
+            "looped",
+            f"The same {min(loops)} patterns repeat, so the frames are not independent. Record 100 "
+            "or more different patterns, or use one turn alone, as a range of frames.",
+        )
+    if any(plane.lacks_mean for plane in planes):
+        yield (
+            "mean_subtracted",
+            "The frames' mean over time seems to have been subtracted from them, and without it "
+            "their noise and brightness are unknown. Use the camera's raw frames.",
+        )
+    if any(plane.has_wrapped for plane in planes):
+        yield (
+            "wrapped",
+            "Values have wrapped round: a subtraction went below zero, and dark pixels became the "
+            "brightest. The result is not to be trusted. Use the camera's raw frames.",
+        )
+
+
+def _frames(numbers: list[int]) -> str:
+    return f"frame{'s' * (len(numbers) > 1)} {_listed(numbers)}"
+
+
+def _listed(numbers: Iterable[int]) -> str:
+    """Such as "0 to 4, 9, 10 and 25 more"."""
+    ordered = np.sort(list(numbers))
+    runs = np.split(ordered, np.flatnonzero(np.diff(ordered) > 1) + 1)
+    shown = (
+        f"{r[0]} to {r[-1]}" if len(r) > 2 else ", ".join(map(str, r)) for r in runs[:MOST_LISTED]
+    )
+    more = sum(map(len, runs[MOST_LISTED:]))
+    return ", ".join(shown) + f" and {more} more" * bool(more)

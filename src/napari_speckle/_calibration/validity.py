@@ -1,0 +1,164 @@
+"""Which pixels of which frames are valid, and the frames with all the others replaced."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from .filling import Mend, Mirror
+from .frames import Frames, chunk_slices
+
+Box = tuple[slice, slice]
+
+
+@dataclass(eq=False)
+class PlaneValidity:
+    """What screening found in one plane. Frames go by their index in the stack as it was given."""
+
+    count: int
+    empty: np.ndarray  # (y, x): no frame has an image there
+    dropped: dict[int, str] = field(default_factory=dict)  # with the reason
+    stamps: list[Box] = field(default_factory=list)  # the empty parts that are text or counters
+    mends: dict[int, Mend] = field(default_factory=dict)
+    rays: dict[int, np.ndarray] = field(default_factory=dict)  # (2, ray): the middle of each
+    gaps: dict[int, np.ndarray] = field(
+        default_factory=dict
+    )  # (2, pixel): mended for want of value
+    loop_frames: int | None = None
+    has_wrapped: bool = False
+    lacks_mean: bool = False
+    levels: np.ndarray | None = None  # each frame's, for its empty pixels
+    mirror: Mirror | None = None
+
+    @property
+    def kept(self) -> np.ndarray:
+        return np.setdiff1d(np.arange(self.count), list(self.dropped))
+
+    def fill(self, images: np.ndarray, indices: np.ndarray, box: Box) -> None:
+        """Replace what is not valid in a box of some frames, which `reach` has widened."""
+        corner = np.array([[span.start] for span in box])
+        for image, index in zip(images, indices.tolist(), strict=True):
+            if (mend := self.mends.get(index)) is not None:
+                chosen = is_within(mend.pixels, box)
+                image[tuple(mend.pixels[:, chosen] - corner)] = mend.values[chosen]
+        if (mirror := self.mirror) is not None and self.levels is not None:
+            levels = self.levels[indices, None].astype(images.dtype)
+            images[:, self.empty[box]] = levels
+            chosen = is_within(mirror.pixels, box) & is_within(mirror.origins, box)
+            copies, shares = images[:, *mirror.origins[:, chosen] - corner], mirror.shares[chosen]
+            images[:, *mirror.pixels[:, chosen] - corner] = shares * copies + (1 - shares) * levels
+
+    def reach(self, box: Box) -> Box:
+        """What must be read to fill a box."""
+        if self.mirror is None:
+            return box
+        origins = self.mirror.origins[:, is_within(self.mirror.pixels, box)]
+        rows, columns = (
+            slice(int(along.min(initial=span.start)), int(along.max(initial=span.stop - 1)) + 1)
+            for along, span in zip(origins, box, strict=True)
+        )
+        return rows, columns
+
+
+@dataclass(frozen=True, eq=False)
+class Validity:
+    """A stack's planes, and for each the indices of the frames that are used, equally many."""
+
+    planes: list[PlaneValidity]
+    used: np.ndarray  # (plane, frame)
+    frame_shape: tuple[int, ...]
+    first_number: int  # of the stack's first frame, in its file
+
+    @classmethod
+    def assumed(cls, frames: Frames) -> "Validity":
+        """That of frames that are taken as they are."""
+        count, *shape = frames.shape
+        planes = [PlaneValidity(count, np.zeros(shape[-2:], bool))] * prod(shape[:-2])
+        return cls(planes, np.tile(np.arange(count), (len(planes), 1)), tuple(shape), 0)
+
+    @cached_property
+    def empty(self) -> np.ndarray | None:
+        """With the axes of a frame, or None if every pixel has an image."""
+        masks = np.array([plane.empty for plane in self.planes]).reshape(self.frame_shape)
+        return masks if masks.any() else None
+
+    def applied_to(self, frames: Frames) -> Frames:
+        """The valid frames. A sound stack is returned as it is."""
+        is_changed = any(p.dropped or p.mends or p.mirror is not None for p in self.planes)
+        return ScreenedFrames(frames, self) if is_changed else frames
+
+    def empty_within(self, region: tuple[slice, ...]) -> np.ndarray | None:
+        return self.empty[region] if self.empty is not None and self.empty[region].any() else None
+
+    def erase(self, image: np.ndarray, region: tuple[slice, ...] = ()) -> np.ndarray:
+        """Zero the empty pixels, in place, in an image of a region on a grid of any fineness."""
+        if (empty := self.empty_within(region)) is not None:
+            for axis in range(-empty.ndim, 0):
+                size = image.shape[axis]
+                empty = empty.take(np.arange(size) * empty.shape[axis] // size, axis)
+            image[..., empty] = 0
+        return image
+
+
+@dataclass(frozen=True, eq=False)
+class ScreenedFrames:
+    """A stack without its spoilt frames, and with harmless values in its spoilt pixels."""
+
+    stored: Frames
+    validity: Validity
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.validity.used.shape[1], *self.validity.frame_shape)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.result_type(self.stored.dtype, np.float32)
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        """Takes a slice for each of the first few axes."""
+        parts = key if isinstance(key, tuple) else (key,)
+        parts += (slice(None),) * (len(self.shape) - len(parts))
+        places, *depth, rows, columns = (
+            range(n)[p] for n, p in zip(self.shape, parts, strict=True)
+        )
+        planes = depth[0] if depth else range(1)
+        out = np.empty((len(places), len(planes), len(rows), len(columns)), self.dtype)
+        box = (slice(rows.start, rows.stop), slice(columns.start, columns.stop))
+        for place, z in enumerate(planes if out.size else ()):
+            plane, indices = self.validity.planes[z], self.validity.used[z, places]
+            wide = plane.reach(box)
+            inner = (
+                slice(span.start - outer.start, span.stop - outer.start, span.step)
+                for span, outer in zip((rows, columns), wide, strict=True)
+            )
+            crop = (slice(None), *inner)
+            for part in chunk_slices((len(indices), *plane.empty[wide].shape)):
+                with np.errstate(over="ignore"):
+                    images = read_plane(self.stored, z, indices[part], wide).astype(self.dtype)
+                plane.fill(images, indices[part], wide)
+                out[part, place] = images[crop]
+        return out if depth else out[:, 0]
+
+
+def empty_pixels(frames: Frames) -> np.ndarray | None:
+    """Where the values of some frames only stand in for an image, if anywhere."""
+    return frames.validity.empty if isinstance(frames, ScreenedFrames) else None
+
+
+def read_plane(
+    frames: Frames, z: int, indices: np.ndarray, box: Box = (slice(None), slice(None))
+) -> np.ndarray:
+    """Some frames of one plane, read in runs, with axes (frame, y, x)."""
+    depth = (slice(z, z + 1),) * (len(frames.shape) - 3)
+    runs = np.split(indices, np.flatnonzero(np.diff(indices) != 1) + 1)
+    parts = [np.asarray(frames[(slice(int(r[0]), int(r[-1]) + 1), *depth, *box)]) for r in runs]
+    images = parts[0] if len(parts) == 1 else np.concatenate(parts)
+    return images[:, 0] if depth else images
+
+
+def is_within(pixels: np.ndarray, box: tuple[slice, ...]) -> np.ndarray:
+    (y, x), (rows, columns) = pixels, box
+    return (y >= rows.start) & (y < rows.stop) & (x >= columns.start) & (x < columns.stop)
