@@ -11,7 +11,9 @@ INCOMPLETE_SHARE = 0.05
 # Flicker, bleaching and speckle fill a range of brightness evenly. A fault lies beyond a gap in
 # it, of this ratio and this many times the change from one sound frame to the next.
 LEAST_GAP_RATIO, LEAST_GAP_STEPS = 2.5, 6.0
-FEWEST_COMPARED = 5
+FEWEST_COMPARED, LEAST_SOUND_SHARE = 5, 0.1
+# A camera's own pattern may double the variance of a dark frame's bins.
+FLAT_NOISES = 3.0
 # Structure under this share of the noise's variance cannot be told from none in one frame.
 FAINTEST_STRUCTURE = 0.2
 
@@ -41,22 +43,28 @@ def void_frames(census: Census) -> Reasons:
 def washed_out_frames(census: Census) -> Reasons:
     """Frames with noise but no sample, as with the shutter closed or the room light on."""
     facts = census.facts
-    spread, noise = (np.median(facts[name]) for name in ("bin_variance", "bin_noise"))
+    spread = np.quantile(facts["bin_variance"], 1 - LEAST_SOUND_SHARE)
+    noise = np.median(facts["bin_noise"])
     if len(facts) < FEWEST_COMPARED or not spread > 0:
         return {}
+    is_flat = facts["bin_variance"] < FLAT_NOISES * facts["bin_noise"]
     light = (facts["level"] - np.median(facts["darkest_bin"])).clip(0) + np.sqrt(spread)
-    is_bad = _below_gap(-np.log(light))
-    if spread > 2 * noise > 0:
+    is_bad = _below_gap(-np.log(light), (len(facts) - 1) // 2) & is_flat
+    if spread > FLAT_NOISES * noise > 0:
         structure = (facts["bin_variance"] - facts["bin_noise"]).clip(FAINTEST_STRUCTURE * noise)
-        is_bad |= _below_gap(np.log(np.sqrt(structure) / light))
+        # Most of the frames can be the faulty ones only if they show nothing.
+        most = min(max(len(facts) // 2, is_flat.sum()), len(facts) - FEWEST_COMPARED + 1)
+        is_bad |= _below_gap(np.log(np.sqrt(structure) / light), most)
+    if is_bad.mean() > 1 - LEAST_SOUND_SHARE:
+        return {}
     kinds = np.where(facts["level"] > np.median(facts["level"][~is_bad]), "white", "blank")
     return _by_index(census, np.where(is_bad, kinds, ""))
 
 
-def _below_gap(scores: np.ndarray) -> np.ndarray:
-    """The scores, at most half of them, that lie far below all the rest."""
+def _below_gap(scores: np.ndarray, most: int) -> np.ndarray:
+    """The scores, at `most` so many, that lie far below all the rest."""
     ranked = np.sort(scores)
-    gaps = np.diff(ranked[: len(ranked) // 2 + 1])
+    gaps = np.diff(ranked[: most + 1])
     for place in np.flatnonzero(gaps > np.log(LEAST_GAP_RATIO))[::-1]:
         is_low = scores <= ranked[place]
         if gaps[place] > LEAST_GAP_STEPS * np.abs(np.diff(scores[~is_low])).mean():

@@ -7,7 +7,7 @@ so it gets there gradually, whereas these end from one pixel to the next.
 import numpy as np
 from scipy import ndimage
 
-from .census import EDGE_ROWS, Census
+from .census import EDGE_ROWS, SIDES, Census
 
 AROUND = np.ones((3, 3), bool)
 # A pixel that lacks a value in more of the frames is left out of all. The others are mended.
@@ -26,6 +26,8 @@ LIT_LINE_PX, LIT_LINE_SHARE = 20, 0.2
 INK_DEVIATIONS, FEWEST_INKED_FRAMES = 5.0, 3
 # and the pixels beside it never get further than this share of the way to it.
 INK_RIM_SHARE = 0.5
+# Ink that is blended with the image stays above a neighbour by this multiple of its own range.
+INK_RANGES = 1.0
 LETTER_SPACING_PX = 8
 # A counter's steps differ by this factor from those of the light in the next rows.
 COUNTER_RATIO = 8.0
@@ -115,7 +117,42 @@ def frozen_pixels(census: Census) -> tuple[np.ndarray, np.ndarray]:
 
 
 def inked_pixels(census: Census) -> np.ndarray:
-    """Those that jump to one value, far above all their others, as under changing text."""
+    """Those under text that changes, or that lets some of the image through."""
+    return _white_ink(census) | _black_ink(census) | _smoothed_ink(census)
+
+
+def _black_ink(census: Census) -> np.ndarray:
+    """Pixels that drop to zero, among others that never come near it."""
+    inked = (census.zeros >= FEWEST_INKED_FRAMES) & (census.changes > 0)
+    if not FEWEST_PX <= np.count_nonzero(inked) < inked.size / 4:
+        return np.zeros_like(inked)
+    labels, count = ndimage.label(census.zeros > 0, AROUND)
+    is_ink = _rim_share(labels, count, census.empty, census.low > census.usual[1]) > ABRUPT_SHARE
+    return (is_ink & (np.bincount(labels.ravel(), inked.ravel()) >= FEWEST_PX))[labels]
+
+
+def _smoothed_ink(census: Census) -> np.ndarray:
+    """Pixels that are always far brighter than a neighbour, yet calmer, as light never is."""
+    top, low = census.top.astype(np.float32), census.low.astype(np.float32)
+    inked = np.zeros_like(census.empty)
+    ranges = top - low
+    # Only for a few pixels is it worth asking of each neighbour.
+    suspects = np.argwhere((low - INK_RANGES * ranges > np.median(top[::4, ::4])) & (ranges > 0))
+    beside = tuple((suspects[:, None] + SIDES).clip(0, np.subtract(top.shape, 1)).T)
+    at = tuple(suspects.T)
+    is_over = (low[at] - top[beside] > INK_RANGES * ranges[at]) & (ranges[at] < ranges[beside])
+    inked[at] = is_over.any(axis=0) & (census.top_hits[at] < census.count / 2)
+    if np.count_nonzero(inked) < FEWEST_PX:
+        return np.zeros_like(inked)
+    labels, _ = ndimage.label(inked, AROUND)
+    is_ink = np.bincount(labels.ravel()) >= FEWEST_PX
+    for label, box in enumerate(ndimage.find_objects(labels), start=1):
+        is_ink[label] &= min(labels[box].shape) > 1  # not a warm row or column of the camera
+    return is_ink[labels] & inked
+
+
+def _white_ink(census: Census) -> np.ndarray:
+    """Pixels that jump to one value, far above all their others."""
     inked = (census.top_hits >= FEWEST_INKED_FRAMES) & (census.changes > 0)
     if np.count_nonzero(inked) < FEWEST_PX:
         return np.zeros_like(inked)
@@ -135,16 +172,27 @@ def inked_pixels(census: Census) -> np.ndarray:
     return (is_ink & (np.bincount(labels.ravel()) >= FEWEST_PX))[labels]
 
 
-def lettering(ink: np.ndarray) -> np.ndarray:
-    """The boxes round groups of inked pixels, with a pixel to spare for smoothed outlines."""
+def lettering(ink: np.ndarray, census: Census) -> np.ndarray:
+    """The boxes round lines of inked pixels, with a pixel to spare for smoothed outlines."""
     boxes = np.zeros_like(ink)
-    if ink.any():
-        labels, _ = ndimage.label(ndimage.maximum_filter(ink, LETTER_SPACING_PX + 1))
-        near = ndimage.maximum_filter(ink, 3)
-        for label, box in enumerate(ndimage.find_objects(labels * near), start=1):
-            is_compact = (labels[box] == label).mean() > 0.5  # not a drawn outline or arrow
-            boxes[box] |= is_compact or near[box]
+    if not ink.any():
+        return boxes
+    # The fastest digits leave the least evidence, but they are as bright and in the same line.
+    like_ink = ink.copy()
+    usual = np.median(census.top)
+    for rows, columns in ndimage.find_objects(_words(ink) * ink):
+        if (level := np.quantile(census.top[rows, columns][ink[rows, columns]], 0.9)) > 2 * usual:
+            like_ink[rows] |= census.top[rows] > (level + usual) / 2
+    labels = _words(like_ink)
+    near = ndimage.maximum_filter(like_ink, 3)
+    for label, box in enumerate(ndimage.find_objects(labels * near), start=1):
+        if (ink[box] & (word := labels[box] == label)).any():
+            boxes[box] |= word.mean() > 0.5 or near[box]  # a drawn outline or arrow fills no box
     return boxes
+
+
+def _words(ink: np.ndarray) -> np.ndarray:
+    return ndimage.label(ndimage.maximum_filter(ink, LETTER_SPACING_PX + 1))[0]
 
 
 def counter_pixels(census: Census) -> np.ndarray:

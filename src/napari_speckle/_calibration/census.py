@@ -12,6 +12,8 @@ CHECKERBOARD = (-1.0) ** np.indices((BIN_PX, BIN_PX)).sum(axis=0)
 CAPPED_SHARE = 0.02
 CENSUS_BYTES_PER_PIXEL = 100  # with the search of it
 TRACED_FRAMES, SAMPLED_FRAMES = 512, 32
+SIDES = np.array([(0, 1), (0, -1), (1, 0), (-1, 0)])
+NEARBY = np.indices((5, 5)).reshape(2, -1).T - 2
 EDGE_ROWS = np.array([[0, 1, 2], [-1, -2, -3]])
 # Registration blends the padding into this many pixels, if it interpolates with a cubic.
 BLENDED_PX = 2

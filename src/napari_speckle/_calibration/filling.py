@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from .repair import NEIGHBOUR_STEPS
+from .census import NEARBY
 
 # An empty area mirrors the image for longer than a PSF reaches, and then fades to a flat level.
 MIRRORED_PX, FADED_PX = 4, 16
 # A mended pixel follows its neighbours within about a pixel, and else its donor.
-SEAM_WEIGHTS = np.exp(-(NEIGHBOUR_STEPS**2).sum(axis=1) / (2 * 0.7**2))
+SEAM_WEIGHTS = np.exp(-(NEARBY**2).sum(axis=1) / (2 * 0.7**2))
 DONOR_WEIGHT = 0.05
 
 
@@ -54,7 +54,7 @@ def mend(
     `donors` are NaN where they have no value, and are read only while they are needed.
     """
     pixels = np.argwhere(holes)
-    around = (pixels[:, None] + NEIGHBOUR_STEPS).clip(0, np.subtract(frame.shape, 1))
+    around = (pixels[:, None] + NEARBY).clip(0, np.subtract(frame.shape, 1))
     near = tuple(around.transpose(2, 0, 1))
     is_sound = ~holes[near] & ~empty[near]
     own = np.where(is_sound, frame[near], 0).astype(np.result_type(frame.dtype, np.float32))

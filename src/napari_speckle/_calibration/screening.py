@@ -12,7 +12,7 @@ from scipy import ndimage
 from .._errors import SpeckleError
 from .._steps import Steps, part_of
 from . import bad_pixels, flaws
-from .bad_frames import void_frames, washed_out_frames
+from .bad_frames import INCOMPLETE_SHARE, void_frames, washed_out_frames
 from .census import Census, gaps_in
 from .filling import Mirror, mend
 from .frames import SMALLEST_SIDE_PX, Frames, chunk_slices
@@ -25,6 +25,8 @@ MOST_CENSUSES = 10
 FEWEST_KEPT = 4
 # Copies of fewer patterns than are advised were not meant as a stack of that many.
 FEW_PATTERNS = 30
+# More than a few long tracks cover. It is rather a part of the frame that was lost to white.
+LARGEST_RAYS_PX = 300
 
 
 class Screen:
@@ -113,7 +115,7 @@ def _mark_pixels(plane: PlaneValidity, census: Census) -> bool:
         plane.has_wrapped = flaws.has_wrapped(census)
         if not found.any():
             ink = ink if plane.has_wrapped else ink | bad_pixels.inked_pixels(census)
-            found = bad_pixels.lettering(ink & ~counters)
+            found = bad_pixels.lettering(ink & ~counters, census)
             found = (found if plane.has_wrapped else found | counters) & ~plane.empty
             plane.stamps += ndimage.find_objects(ndimage.label(found)[0]) if found.any() else []
     plane.empty |= found
@@ -145,8 +147,11 @@ def _mend_frames(frames: Frames, z: int, plane: PlaneValidity, census: Census) -
         index, (frame, holes) = int(indices[place]), read(place)
         if holes.any():
             plane.gaps[index] = np.argwhere(holes).T.astype(np.int32)
-            frame = np.where(holes, 0, frame)
+            frame = np.where(holes, census.second, frame)
         if place in suspected and (struck := search.struck(place, frame)) is not None:
+            if struck.mean() > INCOMPLETE_SHARE and struck.sum() > LARGEST_RAYS_PX:
+                plane.dropped[index] = "incomplete"
+                continue
             boxes = ndimage.find_objects(ndimage.label(struck)[0])
             plane.rays[index] = np.array([[(s.start + s.stop) // 2 for s in b] for b in boxes]).T
             holes = holes | struck

@@ -6,7 +6,7 @@ Two-photon speckle, a scanned spot and an EMCCD's single photons each have one o
 import numpy as np
 from scipy import ndimage
 
-from .census import Census
+from .census import NEARBY, SIDES, Census
 
 FEWEST_FRAMES = 6
 # Over a pixel's mean: this multiple of the next highest value nearby, and this many
@@ -21,9 +21,7 @@ TAIL_QUANTILE, TAIL_MARGIN = 0.98, 6.0
 # At Nyquist sampling, a pixel near a spot's peak has no neighbour under 0.24 of its own light.
 NEAR_PEAK, SHARP_SHARE = 0.8, 0.15
 TRACK_DEVIATIONS = 5.0
-CROWD = 3
-NEARBY = np.indices((5, 5)).reshape(2, -1).T - 2
-SIDES = np.array([(0, 1), (0, -1), (1, 0), (-1, 0)])
+CROWD = 3  # events just under the bar, which show that the camera's tail goes on
 
 
 class SpikeSearch:
