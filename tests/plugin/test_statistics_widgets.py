@@ -240,3 +240,14 @@ def test_bad_frames_leave_the_widget_usable(viewer_model, run_job):
     assert "identical" in run_job(widget)
     layer.data = NOISE[:, 0]
     assert "Measured 6 frames" in run_job(widget)
+
+
+def test_moments_of_a_range_of_frames_name_a_spoilt_one(viewer_model, qtbot, run_job):
+    frames = np.random.default_rng(0).random((12, 12, 10))
+    frames[5] = 9
+    viewer_model.add_image(frames, name="run")
+    qtbot.addWidget(widget := MomentsWidget(viewer_model))
+    widget.frame_choices["first_frame"].set_value(2)
+    assert "frame 5 is white" in run_job(widget)
+    expected = np.delete(frames, [0, 1, 5], 0).var(axis=0)
+    np.testing.assert_allclose(viewer_model.layers["run variance"].data, expected, rtol=1e-5)

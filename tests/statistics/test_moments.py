@@ -96,7 +96,7 @@ NOISE = np.random.default_rng(0).random((5, 70, 70))
     [
         (NOISE[0], {}, "one frame"),
         (np.ones((5, 8, 8)), {}, "identical"),
-        (np.concatenate([NOISE, np.nan * NOISE]), {}, "Frame 5.*NaN"),
+        (np.concatenate([NOISE, np.nan * NOISE]), {"correct_spoilt": False}, "Frame 5.*NaN"),
         (NOISE, {"pixel": (70, 0)}, r"\(70, 0\) is not in"),
         (NOISE, {"pixel": (1.5, 0)}, "whole numbers"),
         (NOISE, {"region": np.s_[:, :]}, "4900 pixels"),

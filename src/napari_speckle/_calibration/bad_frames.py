@@ -6,6 +6,8 @@ from .census import Census
 
 # Frames with fewer lit pixels may be alike, or wholly dark, by chance.
 FEWEST_LIT_PX, LEAST_LIT_SHARE = 30, 0.05
+# Shares of uniform bins. Counted photons get from one to the other only by dimming 4.5-fold.
+UNIFORM_GAP = (0.1, 0.6)
 # A frame is incomplete if it lacks this much more of the field than is usual.
 INCOMPLETE_SHARE = 0.05
 # Flicker, bleaching and speckle fill a range of brightness evenly. A fault lies beyond a gap in
@@ -37,6 +39,15 @@ def void_frames(census: Census) -> Reasons:
     if dimmest >= max(FEWEST_LIT_PX, LEAST_LIT_SHARE * (field_px - usual)):
         reasons[~is_lit] = "blank"
     reasons[~is_lit & (facts["lowest"] > np.median(facts["level"][is_lit]))] = "white"
+    # Text that is burnt into a blank or white frame leaves most of it uniform.
+    is_image, is_void = (
+        facts["uniform_share"] < UNIFORM_GAP[0],
+        facts["uniform_share"] > UNIFORM_GAP[1],
+    )
+    if is_image.mean() > LEAST_SOUND_SHARE and (is_image | is_void).all():
+        is_void &= is_lit & (reasons == "")
+        is_white = facts["level"] > np.median(facts["level"][is_image])
+        reasons[is_void] = np.where(is_white, "white", "blank")[is_void]
     return _by_index(census, reasons)
 
 

@@ -42,7 +42,8 @@ def padded_zone(census: Census) -> np.ndarray | None:
         return None
     is_clean = facts["zero_specks"].sum() <= MOST_SPECKS * facts["zero_outline_px"].sum()
     is_simple = facts["zero_outline_px"].max() <= 4 * sum(zone.shape)
-    if not (is_clean and is_simple and np.median(facts["zero_px"]) < zone.size / 2):
+    is_partial = np.median(facts["zero_px"]) < zone.size / 2 and facts["lit_px"].all()
+    if not (is_clean and is_simple and is_partial):
         return None
     labels, _ = ndimage.label(zone | census.empty, AROUND)
     is_pad = _touches_edge(labels) & (np.bincount(labels.ravel(), zone.ravel()) >= FEWEST_PX)
@@ -127,7 +128,10 @@ def _black_ink(census: Census) -> np.ndarray:
     if not FEWEST_PX <= np.count_nonzero(inked) < inked.size / 4:
         return np.zeros_like(inked)
     labels, count = ndimage.label(census.zeros > 0, AROUND)
-    is_ink = _rim_share(labels, count, census.empty, census.low > census.usual[1]) > ABRUPT_SHARE
+    deviation, is_lit = census.usual[1], (census.zeros == 0) & ~census.empty
+    calm = np.quantile(deviation[is_lit], 0.1) if is_lit.any() else np.inf
+    is_far = census.low > np.minimum(deviation / 2, INK_DEVIATIONS * calm)
+    is_ink = _rim_share(labels, count, census.empty, is_far) > ABRUPT_SHARE
     return (is_ink & (np.bincount(labels.ravel(), inked.ravel()) >= FEWEST_PX))[labels]
 
 
@@ -160,6 +164,10 @@ def _white_ink(census: Census) -> np.ndarray:
     mean, deviation = census.below_top(inked)
     # The least range is no less than a photon's, which also makes a pixel jump to one value.
     least = np.maximum(INK_DEVIATIONS * deviation, 3 * ranges[ranges > 0].min())
+    is_two_valued = np.zeros_like(inked)
+    is_two_valued[inked] = (mean < census.low[inked] + 1e-6 * ranges[inked]) & (
+        census.count - census.top_hits[inked] >= CLEAR_CHANGES
+    )
     inked[inked] = census.top[inked] - mean > least
     if not FEWEST_PX <= np.count_nonzero(inked) < inked.size / 2:
         return np.zeros_like(inked)
@@ -169,6 +177,8 @@ def _white_ink(census: Census) -> np.ndarray:
     usual = census.usual[0]
     is_apart = census.top - usual < INK_RIM_SHARE * (ink - usual)
     is_ink = _rim_share(labels, count, census.empty, is_apart, 1.0) > 0.5
+    # Text on its own ground may be no brighter than the sample round it.
+    is_ink |= np.bincount(labels.ravel(), (is_two_valued & inked).ravel()) >= 2 * FEWEST_PX
     return (is_ink & (np.bincount(labels.ravel()) >= FEWEST_PX))[labels]
 
 

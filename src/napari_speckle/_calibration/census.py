@@ -29,6 +29,7 @@ FRAME_FACTS = np.dtype(
         ("zero_px", "i8"),
         ("zero_outline_px", "i8"),
         ("zero_specks", "i8"),  # lone pixels that have just become zero, or ceased to be
+        ("uniform_share", "f4"),  # of the bins
         ("level", "f8"),
         ("darkest_bin", "f8"),
         ("bin_variance", "f8"),
@@ -73,7 +74,10 @@ class Census:
         self._clear_bins |= not self._clear_bins.any()
         bins = np.count_nonzero(self._clear_bins)
         # Each bin's mean and its checkerboard, which holds only noise, in the first frames.
-        self.traces = np.zeros((2, min(count, TRACED_FRAMES), bins), np.float32)
+        self.traces, self.noise_traces = (
+            np.zeros((min(count, most), bins), np.float32)
+            for most in (TRACED_FRAMES, SAMPLED_FRAMES)
+        )
         self.samples: list[np.ndarray] = []  # (bin, pixel), of frames from all over the run
 
     def add(self, index: int, stored: np.ndarray) -> None:
@@ -88,7 +92,7 @@ class Census:
             gaps &= ~self.empty
             self.gaps += gaps
             facts["gap_px"] = np.count_nonzero(gaps)
-            frame = np.where(gaps, self._previous if self.count else 0, frame)
+            frame = np.where(gaps, self._previous if self.count else _typical(frame, gaps), frame)
             present = ~(gaps | self.empty)
         values = frame if present is None else frame[present]
         if values.size:
@@ -162,15 +166,22 @@ class Census:
     def _add_bins(self, frame: np.ndarray, facts: np.void) -> None:
         pixels = _as_bins(frame[self._lattice])[self._clear_bins]
         parts = np.array([np.ones(BIN_PX**2), CHECKERBOARD.ravel()]) @ pixels.T / BIN_PX**2
-        if self.count < TRACED_FRAMES:
-            self.traces[:, self.count] = parts
+        for traces, part in zip((self.traces, self.noise_traces), parts, strict=True):
+            traces[self.count : self.count + 1] = part
         if self.count % -(-len(self.facts) // SAMPLED_FRAMES) == 0:
             self.samples.append(pixels)
+        facts["uniform_share"] = (pixels == pixels[:, :1]).all(axis=1).mean()
         parts.sort()
         capped = int(CAPPED_SHARE * len(pixels))
         parts = parts.clip(parts[:, [capped]], parts[:, [-1 - capped]])
         facts["level"], facts["darkest_bin"] = parts[0].mean(), parts[0, 0]
         facts["bin_variance"], facts["bin_noise"] = parts.var(axis=1)
+
+
+def _typical(frame: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+    """A stand-in for the gaps of the first frame: low, so that it is no pixel's peak."""
+    values = frame[~gaps & (frame != 0)]
+    return np.asarray(np.quantile(values, 0.01) if values.size else 0).astype(frame.dtype)
 
 
 def _lattice_px(side: int) -> np.ndarray:

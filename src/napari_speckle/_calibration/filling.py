@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from .census import NEARBY
+from .census import NEARBY, Census
 
 # An empty area mirrors the image for longer than a PSF reaches, and then fades to a flat level.
 MIRRORED_PX, FADED_PX = 4, 16
@@ -47,31 +47,33 @@ class Mend:
 
 
 def mend(
-    frame: np.ndarray, holes: np.ndarray, empty: np.ndarray, donors: Iterable[np.ndarray]
+    frame: np.ndarray, holes: np.ndarray, census: Census, donors: Iterable[np.ndarray]
 ) -> Mend:
     """Fill holes from other frames, which keeps each pixel's mean and variance, and hide the seam.
 
-    `donors` are NaN where they have no value, and are read only while they are needed.
+    `donors` are NaN where they have no value, and are read only while they are needed. A pixel
+    that has none takes the mean of its neighbours.
     """
     pixels = np.argwhere(holes)
     around = (pixels[:, None] + NEARBY).clip(0, np.subtract(frame.shape, 1))
     near = tuple(around.transpose(2, 0, 1))
-    is_sound = ~holes[near] & ~empty[near]
+    is_sound = ~holes[near] & ~census.empty[near]
     own = np.where(is_sound, frame[near], 0).astype(np.result_type(frame.dtype, np.float32))
     weights = SEAM_WEIGHTS * is_sound
     values = (weights * own).sum(axis=1) / weights.sum(axis=1).clip(1e-30)
-    # Its neighbours say more of a lone pixel than another frame does.
-    is_open = weights.sum(axis=1) < 0.9 * (SEAM_WEIGHTS.sum() - 1)
+    deviation = census.usual[1]
+    # A dark pixel follows only a little of a bright neighbour's change.
+    scales = (deviation[holes][:, None] / deviation[near].clip(1e-30)).clip(0, 1)
+    is_open = census.gaps[holes] < census.count / 2
     for donor in donors if is_open.any() else ():
-        given = donor[holes]
-        seam = own - donor[near]
+        seam = scales * (own - donor[near])
         shared = weights * np.isfinite(seam)
         offset = (shared * np.nan_to_num(seam)).sum(axis=1) / (shared.sum(axis=1) + DONOR_WEIGHT)
+        given = donor[holes] + offset
+        if given.dtype.kind == "f":  # a value above the camera's highest would hide its clipping
+            given = given.clip(census.low[holes], census.second[holes])
         is_filled = is_open & np.isfinite(given)
-        values[is_filled] = (given + offset)[is_filled]
-        if values.dtype.kind == "f":  # a value above the camera's highest would hide its clipping
-            most = np.maximum(given, np.where(is_sound, own, -np.inf).max(axis=1))
-            values[is_filled] = np.minimum(values, most)[is_filled]
+        values[is_filled] = given[is_filled]
         if not (is_open := is_open & ~is_filled).any():
             break
     return Mend(pixels.T.astype(np.int32), values.astype(own.dtype))

@@ -18,15 +18,16 @@ LIVELY_SHARE = 0.05
 
 def loop_frames(census: Census) -> int | None:
     """After how many frames the same patterns recur under fresh noise, if they do."""
-    means, checkerboards = (each - each.mean(axis=0, dtype=float) for each in census.traces)
+    mean = census.traces.mean(axis=0, dtype=float)
+    means = census.traces - mean
     count = len(means)
     variance = means.var(axis=0)
     if count < FEWEST_PAIRS + 2 or not variance.any():
         return None
     # Tempered, so that a few bright bins do not decide for the field.
     weights = 1 / np.sqrt(variance + variance.mean())
-    noise = float(checkerboards.var(axis=0, ddof=1) @ weights**2)
-    steady = np.stack([weights, weights * census.traces[0].mean(axis=0, dtype=float)], axis=1)
+    noise = float(census.noise_traces.var(axis=0, ddof=1, dtype=float) @ weights**2)
+    steady = np.stack([weights, weights * mean], axis=1)
     basis = np.linalg.qr(steady)[0]
     means *= weights
     means -= means @ basis @ basis.T  # flicker and bleaching

@@ -134,6 +134,11 @@ def without_mask(data: Any) -> Any:
     return Unmasked(data) if is_masked and np.dtype(data.dtype).kind in "uifc" else data
 
 
+def first_number(frames: Frames) -> int:
+    """The number that a stack's first frame has in its file."""
+    return frames.fixed[frames.kept[0]] if isinstance(frames, FrameView) else 0
+
+
 def frame_range(count: int, first: int | None, last: int | None) -> range:
     """The numbers of the chosen frames, which include the `last`."""
     start = 0 if first is None else check_count("first frame", first, 0)
@@ -163,14 +168,10 @@ class FrameView:
     def dtype(self) -> np.dtype:
         return np.dtype(self.data.dtype)
 
-    @property
-    def first_number(self) -> int:
-        return self.fixed[self.kept[0]]
-
     def __getitem__(self, key: slice | tuple[slice, ...]) -> np.ndarray:
         frames, *region = key if isinstance(key, tuple) else (key,)
         region += [slice(None)] * (len(self.kept) - 1 - len(region))
-        first, (start, stop, step) = self.first_number, frames.indices(self.frame_count)
+        first, (start, stop, step) = self.fixed[self.kept[0]], frames.indices(self.frame_count)
         index: list[int | slice] = list(self.fixed)
         for axis, span in zip(
             self.kept, [slice(first + start, first + stop, step), *region], strict=True

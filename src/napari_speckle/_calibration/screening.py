@@ -44,24 +44,32 @@ class Screen:
             for census, image in zip(self._censuses, frame, strict=True):
                 census.add(census.count, image)
 
-    def validity(self, *, is_light: bool, planes_are_apart: bool) -> Steps[Validity]:
-        """`is_light` for intensities; `planes_are_apart` if each has its own exposures."""
+    def validity(
+        self, *, is_light: bool, planes_are_apart: bool = False, first_number: int = 0
+    ) -> Steps[Validity]:
+        """`is_light` for intensities; `planes_are_apart` if each has its own exposures.
+
+        Messages number the frames from `first_number`.
+        """
         planes: list[PlaneValidity] = []
         total = len(self._censuses)
         for z in range(total):
             steps = _screen_plane(self._frames, z, self._censuses.pop(0), is_light)
             planes.append((yield from part_of(steps, z / total, (z + 1) / total)))
-        first_number = getattr(self._frames, "first_number", 0)
         used = _used_frames(planes, planes_are_apart, first_number)
         return Validity(planes, used, tuple(self._frames.shape[1:]), first_number)
 
 
-def screen(frames: Frames, *, is_light: bool, planes_are_apart: bool = False) -> Steps[Validity]:
+def screen(
+    frames: Frames, *, is_light: bool, planes_are_apart: bool = False, first_number: int = 0
+) -> Steps[Validity]:
     watching = Screen(frames)
     for part in chunk_slices(frames.shape):
         watching.add(np.asarray(frames[part]))
         yield 0.7 * part.stop / frames.shape[0]
-    judging = watching.validity(is_light=is_light, planes_are_apart=planes_are_apart)
+    judging = watching.validity(
+        is_light=is_light, planes_are_apart=planes_are_apart, first_number=first_number
+    )
     return (yield from part_of(judging, 0.7, 1))
 
 
@@ -156,7 +164,7 @@ def _mend_frames(frames: Frames, z: int, plane: PlaneValidity, census: Census) -
             plane.rays[index] = np.array([[(s.start + s.stop) // 2 for s in b] for b in boxes]).T
             holes = holes | struck
         if holes.any():
-            plane.mends[index] = mend(frame, holes, plane.empty, donors(place))
+            plane.mends[index] = mend(frame, holes, census, donors(place))
         yield done / len(places)
 
 

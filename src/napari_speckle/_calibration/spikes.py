@@ -30,6 +30,7 @@ class SpikeSearch:
     def __init__(self, census: Census) -> None:
         self._census = census
         self._suspects = np.zeros((0, 2), int)
+        self._liveliest = 0.0  # how far the light rises anywhere, more than once
         if census.count >= FEWEST_FRAMES:
             self._suspects = np.argwhere(self._outliers())
         # A suspect's frame, by its place in the census.
@@ -55,7 +56,9 @@ class SpikeSearch:
         is_ray = (is_spared & ~census.empty[beside]).any(axis=0)
         is_ray &= height > LEAST_RATIO * (census.second[near] - mean[near]).max(axis=0)
         if census.count >= IMPOSSIBLE_FROM_FRAMES:
-            is_ray |= height > IMPOSSIBLE_RATIO * (census.second[at] - mean[at])
+            is_ray |= height > np.maximum(
+                IMPOSSIBLE_RATIO * (census.second[at] - mean[at]), self._liveliest
+            )
         if not is_ray.any():
             return None
         excess = frame - mean
@@ -77,7 +80,7 @@ class SpikeSearch:
         found = is_single & (height > deviations * deviation)
         if not found.any():
             return found
-        lead = height - next_height
+        lead, self._liveliest = height - next_height, np.quantile(next_height, 0.999)
         # The camera's tail shows where there is least light, in peaks that no neighbour shares.
         frames = np.pad(census.top_frame.astype(np.int32), 1, constant_values=-1)
         is_lone = is_sound.copy()

@@ -57,7 +57,12 @@ def describe_spoilage(
         warnings.append(f"To keep the planes alike, each uses {used} of its {count} frames.")
     no_claim = " No resolution is stated." * makes_claims
     flaws = {name: text + no_claim for name, text in _flaws(validity.planes, needs_new_patterns)}
-    entry = {"frames_given": count, "flaws": list(flaws), "planes": planes}
+    entry = {
+        "screened": validity.is_screened,
+        "frames_given": count,
+        "flaws": list(flaws),
+        "planes": planes,
+    }
     return Spoilage(entry, [*flaws.values(), *warnings], bool(flaws))
 
 

@@ -70,13 +70,16 @@ class Validity:
     used: np.ndarray  # (plane, frame)
     frame_shape: tuple[int, ...]
     first_number: int  # of the stack's first frame, in its file
+    is_screened: bool = True
 
     @classmethod
     def assumed(cls, frames: Frames) -> "Validity":
         """That of frames that are taken as they are."""
         count, *shape = frames.shape
         planes = [PlaneValidity(count, np.zeros(shape[-2:], bool))] * prod(shape[:-2])
-        return cls(planes, np.tile(np.arange(count), (len(planes), 1)), tuple(shape), 0)
+        return cls(
+            planes, np.tile(np.arange(count), (len(planes), 1)), tuple(shape), 0, is_screened=False
+        )
 
     @cached_property
     def empty(self) -> np.ndarray | None:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import ndimage
 
 from .._calibration import KnownCalibration
-from .._calibration.frames import Frames
+from .._calibration.frames import Frames, first_number
 from .._optics.model import ImagingModel
 from .._optics.optics import Optics
 from .._solvers import Deconvolution, Estimator
@@ -86,7 +86,9 @@ class Run:
     def stages(self) -> Stages[Findings]:
         job, progress = self._job, self._progress
         found: Survey
-        calibrating = Task(survey, job.frames, (job.model, job.known, job.wanted))
+        calibrating = Task(
+            survey, job.frames, (job.model, job.known, job.wanted, first_number(job.frames))
+        )
         (found,) = yield progress.stage("Calibrating", [calibrating], progress.calibrating)
         job.widefield[...] = found.widefield
         if job.model.signal.mean_shows_sample and not found.source.calibration.has_speckle:

@@ -39,7 +39,11 @@ class Survey:
 
 
 def survey(
-    frames: Frames, model: ImagingModel, known: KnownCalibration, wanted: Region
+    frames: Frames,
+    model: ImagingModel,
+    known: KnownCalibration,
+    wanted: Region,
+    first_number: int = 0,
 ) -> Steps[Survey]:
     """Calibrate on the whole frames, and find the lively parts of the `wanted` region."""
     validity = Validity.assumed(frames)
@@ -48,6 +52,7 @@ def survey(
             frames,
             is_light=model.signal.counts_photons,
             planes_are_apart=model.frame_dimensions == 2,
+            first_number=first_number,
         )
         validity = yield from part_of(screening, 0, SCREENING_SHARE)
     if validity.empty is not None and validity.empty[wanted].all():

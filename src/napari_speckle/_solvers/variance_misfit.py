@@ -217,15 +217,12 @@ def _filtered_noise(
 
 def _trust_beside(field: Field, empty: np.ndarray) -> np.ndarray:
     """The rim of an empty area is an edge like any other."""
-    points = field.points_per_nyquist_px
-    is_image = field.repeated((~empty).astype(field.dtype)) > 0
-    # Plane by plane: one that is empty has no rim.
-    distance = [
-        ndimage.distance_transform_edt(plane, np.reciprocal(points[-2:])) if not plane.all() else plane * np.inf
-        for plane in is_image.reshape(-1, *field.shape[-2:])
-    ]
-    ramp = np.reshape(distance, field.shape) / field.model.signal.edge_nyquist_px
-    return (ramp.clip(0, 1) ** 2).astype(field.dtype)
+    spacing = np.reciprocal(field.points_per_nyquist_px[-2:]) / field.model.signal.edge_nyquist_px
+    trust = field.repeated((~empty).astype(field.dtype))
+    for index in np.ndindex(trust.shape[:-2]):
+        if not trust[index].all():
+            trust[index] = ndimage.distance_transform_edt(trust[index], spacing).clip(0, 1) ** 2
+    return trust
 
 
 def _edge_trust(field: Field) -> np.ndarray:

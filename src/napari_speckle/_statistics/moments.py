@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from .._calibration.census import CENSUS_BYTES_PER_PIXEL, gaps_in
-from .._calibration.frames import Frames, check_frames, finite_chunk, without_mask
+from .._calibration.frames import Frames, check_frames, finite_chunk, first_number, without_mask
 from .._calibration.screening import Screen
 from .._calibration.spoilt_text import describe_spoilage
 from .._calibration.validity import Validity
@@ -115,7 +115,7 @@ def moment_steps(
     # Most stacks are sound, so they are measured while they are screened.
     screen = Screen(frames)
     found = yield from part_of(measure(frames, screen), 0, FIRST_PASS_SHARE)
-    judging = screen.validity(is_light=False, planes_are_apart=False)
+    judging = screen.validity(is_light=False, first_number=first_number(frames))
     validity = yield from part_of(judging, FIRST_PASS_SHARE, FIRST_PASS_SHARE)
     if (valid := validity.applied_to(frames)) is not frames:
         found = yield from part_of(measure(valid, None), FIRST_PASS_SHARE, 1)
