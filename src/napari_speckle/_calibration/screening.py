@@ -112,22 +112,26 @@ def _screen_plane(frames: Frames, z: int, census: Census, is_light: bool) -> Ste
 
 def _mark_pixels(plane: PlaneValidity, census: Census) -> bool:
     """Add the first kind of spoilt pixels that there is to the empty ones, if there is any."""
-    found = bad_pixels.missing_pixels(census)
-    if not found.any():
-        masked, ink = bad_pixels.frozen_pixels(census)
-        found = masked | bad_pixels.padded_lines(census)
-        # A stamp that is cut from the first row is no border, even if its digits stand still.
-        counters = bad_pixels.counter_pixels(census)
-        if counters.any() and not (found & ~counters).any() and not counters.all(axis=1).any():
-            found[...] = False
-        plane.has_wrapped = flaws.has_wrapped(census)
-        if not found.any():
-            ink = ink if plane.has_wrapped else ink | bad_pixels.inked_pixels(census)
-            found = bad_pixels.lettering(ink & ~counters, census)
-            found = (found if plane.has_wrapped else found | counters) & ~plane.empty
-            plane.stamps += ndimage.find_objects(ndimage.label(found)[0]) if found.any() else []
-    plane.empty |= found
-    return bool(found.any())
+    if (missing := bad_pixels.missing_pixels(census)).any():
+        plane.empty |= missing
+        return True
+    masked, ink = bad_pixels.frozen_pixels(census)
+    masked |= bad_pixels.padded_lines(census)
+    counters = bad_pixels.counter_pixels(census)
+    # Digits that stand still are part of their counter, but a whole row that does is a border.
+    if (masked & ~counters).any() or masked.all(axis=1).any():
+        plane.empty |= masked
+        return True
+    plane.has_wrapped = flaws.has_wrapped(census)
+    if plane.has_wrapped:  # its dark pixels jump as ink and counters do
+        counters &= masked
+    else:
+        ink |= bad_pixels.inked_pixels(census)
+    stamped = (bad_pixels.lettering(ink & ~counters, census) | counters) & ~plane.empty
+    if stamped.any():
+        plane.stamps += ndimage.find_objects(ndimage.label(stamped)[0])
+        plane.empty |= stamped
+    return bool(stamped.any())
 
 
 def _mend_frames(frames: Frames, z: int, plane: PlaneValidity, census: Census) -> Steps[None]:

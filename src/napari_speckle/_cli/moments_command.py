@@ -4,6 +4,7 @@ import argparse
 
 from .._checks import check_positive
 from .._io import check_output, choose_frame_axis, read_stack, save_image
+from .._io.arranging import camera_frames
 from .._pipeline.settings import DECLARED
 from .._simulation.provenance import recorded_frame_axis
 from .._statistics.cumulants import ORDERS
@@ -43,7 +44,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    stack = read_stack(arguments.stack, partial=arguments.partial)
+    stack = camera_frames(
+        read_stack(arguments.stack, partial=arguments.partial), arguments.frame_axis
+    )
     warn(stack.warnings)
     pixel_nm = stack.pixel_nm
     if arguments.pixel_nm is not None:
