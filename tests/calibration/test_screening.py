@@ -71,6 +71,7 @@ SOUND = {
     ),
     "saturated": lambda: np.minimum(sound(), int(np.percentile(sound(), 80))),
     "clipped at zero": lambda: (sound() - np.median(sound())).clip(0),
+    "eight bits": lambda: ((record(faults=Faults(haze=3)) - 200.0).clip(0) / 30).astype("u1"),
     "dead column": lambda: with_values(np.s_[:, :, 17], 0),
     "fringes": lambda: lit_by(np.array([1 + np.cos(2 * X + n * np.pi / 1.5) for n in range(9)])),
     "scan": lambda: lit_by(np.array([(n // 7 == Y % 7) & (n % 7 == X % 7) for n in range(49)])),

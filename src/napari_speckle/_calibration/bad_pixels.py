@@ -129,8 +129,14 @@ def _black_ink(census: Census) -> np.ndarray:
         return np.zeros_like(inked)
     labels, count = ndimage.label(census.zeros > 0, AROUND)
     deviation, is_lit = census.usual[1], (census.zeros == 0) & ~census.empty
-    calm = np.quantile(deviation[is_lit], 0.1) if is_lit.any() else np.inf
+    if len(lows := np.unique(census.low[is_lit])) < 2:
+        return np.zeros_like(inked)
+    calm = np.quantile(deviation[is_lit], 0.1)
     is_far = census.low > np.minimum(deviation / 2, INK_DEVIATIONS * calm)
+    # Coarse counts come within a few steps of zero, and light that fades out far below its usual.
+    is_far &= census.low > max(
+        INK_DEVIATIONS * np.diff(lows).min(), np.median(census.low[is_lit]) / 4
+    )
     is_ink = _rim_share(labels, count, census.empty, is_far) > ABRUPT_SHARE
     return (is_ink & (np.bincount(labels.ravel(), inked.ravel()) >= FEWEST_PX))[labels]
 
