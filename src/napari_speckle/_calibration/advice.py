@@ -7,12 +7,17 @@ import numpy as np
 
 from .calibration import Calibration, drift_range_px
 
+# The mean of fewer patterns is uneven by about a fifth (1/√30), which the eye takes for structure.
 FEWEST_ADVISED_FRAMES = 30
+# The frames are then worth about half their number: (1 − c)/(1 + c).
 NOTABLE_CORRELATION = 0.3
-NOTABLE_DRIFT_PX = 0.5
-NOTABLE_SATURATION = 1e-4
+NOTABLE_DRIFT_PX = 0.5  # one pixel of a result that is upsampled twice
+NOTABLE_SATURATION = 1e-4  # more than a lone pixel in a field of 100 × 100
+# Dividing by this power makes a frame's photon noise five times the others' in variance.
 DARK_FRAME_POWER = 0.2
+# One pixel in six then has a faulty neighbour, so repairs lean on repairs.
 MANY_HOT = 0.02
+# Light then fills even the spectrum's corners, at √½ cycles a pixel, and it is faint for 6 % more.
 NOISE_HIDDEN_CUTOFF_PER_PX = 0.75
 
 

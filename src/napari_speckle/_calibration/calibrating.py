@@ -25,7 +25,8 @@ from .power import find_power
 from .repair import Repair, plan_repair
 from .sequence import PatternSequence, measure_sequence
 
-# Below this correlation of consecutive frames, they are taken to be independent.
+# Below this correlation of consecutive frames, they are taken to be independent:
+# their worth is overstated by at most a fifth.
 SUSPECT_CORRELATION = 0.1
 
 

@@ -9,6 +9,7 @@ from .._steps import Steps
 from .correction import Sensor
 from .frames import Frames, chunk_slices, finite_chunk, project
 
+# Enough that most pairs of blocks share no speckle, and few enough to compare every pair.
 BLOCKS_PER_SIDE = 12
 DRIFT_WINDOW_PX = 256
 MOST_GROUPS = 16

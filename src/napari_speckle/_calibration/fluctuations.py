@@ -8,8 +8,10 @@ from scipy import fft, ndimage
 from .._optics.spectra import Rings, hann
 from .excerpt import RUN_FRAMES, Excerpt
 
-MOST_PIXELS, BATCH_PIXELS = 1_500_000, 50_000
-SIGNIFICANT = 6.0  # standard errors
+# Enough to give the noise floor to about the 0.5 % that a real camera's noise is white to.
+MOST_PIXELS = 1_500_000
+BATCH_PIXELS = 50_000  # with their 8 steady changes, a few megabytes
+SIGNIFICANT = 6.0  # standard errors: many rings are tried, and their errors are only estimates
 # Fluctuations under this share of the image are what is left of flicker and drift.
 FAINTEST_CONTRAST = 0.003
 ROUNDING = 1e-5  # of single precision, with room to spare

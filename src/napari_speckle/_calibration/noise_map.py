@@ -9,7 +9,7 @@ from .frames import PerPixel, map_within
 
 # A pixel is not trusted if it is clipped, or outside the field, in more of the frames.
 NOTABLE_SHARE = 0.02
-LEAST_NOISE = 1e-7  # relative to the variance of the frames
+LEAST_NOISE = float(np.finfo(np.float32).eps)  # of the frames' variance: less is lost in rounding
 
 
 @dataclass(frozen=True, eq=False)

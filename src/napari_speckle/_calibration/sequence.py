@@ -15,14 +15,14 @@ from .correction import Correction
 from .frames import Frames, chunk_slices
 from .noise import NoiseLine
 
-TRACED_VALUES = 1_000_000
-FEWEST_TRACED_PIXELS = 256
-PIXELS_AT_ONCE = 256
+TRACED_VALUES = 1_000_000  # gives a correlation to a few thousandths, in 4 MB
+FEWEST_TRACED_PIXELS = 256  # gives that of a single pair of frames to 1/16
 # Patterns have come back if they differ by less than this share of what they did before.
 RETURN_SHARE = 0.8
 # They are the same again if they differ by less than this share of one step.
 REPEAT_SHARE = 0.3
-SIGNIFICANT = 4.0  # standard errors
+SIGNIFICANT = 4.0  # standard errors: chance passes at one lag in 30 000
+# An exponential decay that is cut off here loses the same share of its sum.
 NEGLIGIBLE_CORRELATION = 0.05
 
 
@@ -72,8 +72,8 @@ def _difference_by_lag(
     if not np.iscomplexobj(traces) and mean.any():
         changes -= np.outer(changes @ mean / (mean @ mean), mean)  # flicker and bleaching
     power = np.zeros(2 * count)
-    for first in range(0, changes.shape[1], PIXELS_AT_ONCE):
-        spectra = fft.fft(changes[:, first : first + PIXELS_AT_ONCE], 2 * count, axis=0)
+    for first in range(0, changes.shape[1], FEWEST_TRACED_PIXELS):
+        spectra = fft.fft(changes[:, first : first + FEWEST_TRACED_PIXELS], 2 * count, axis=0)
         power += np.sum(np.abs(spectra) ** 2, axis=1, dtype=float)
     energy = np.sum(np.abs(changes) ** 2, axis=1, dtype=float)
     squares = (np.cumsum(energy) + np.cumsum(energy[::-1]))[::-1] / 2

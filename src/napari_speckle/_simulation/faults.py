@@ -6,7 +6,7 @@ import numpy as np
 
 from .._declaration import check_declared, documented, setting
 
-DRIFT_DIRECTION = (0.6, 0.8)  # along (y, x)
+DRIFT_DIRECTION = (0.6, 0.8)  # a unit vector (y, x), along neither an axis nor a diagonal
 
 
 @documented

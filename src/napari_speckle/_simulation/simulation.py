@@ -21,9 +21,9 @@ from .microscope import Microscope
 from .scene import checked_choice, draw_haze, draw_sample, field_shape
 from .simulation_setup import choose_noise, simulated_model
 
-MOST_PHOTONS = 1e9
-HOT_PIXEL_BRIGHTNESS = 5  # times the mean signal
-_BATCH_POINTS = 2**18
+MOST_PHOTONS = 1e9  # far beyond any camera, and within what a Poisson draw can give
+HOT_PIXEL_BRIGHTNESS = 5  # times the mean signal, as bright as a bright structure
+_BATCH_POINTS = 2**18  # a batch then stays in the processor's cache
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
