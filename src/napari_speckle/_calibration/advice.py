@@ -5,13 +5,15 @@ from math import prod
 
 import numpy as np
 
-from .calibration import Calibration, drift_range_px
+from .calibration import Calibration
+from .movement import Movement
 
 # The mean of fewer patterns is uneven by about a fifth (1/√30), which the eye takes for structure.
 FEWEST_ADVISED_FRAMES = 30
 # The frames are then worth about half their number: (1 − c)/(1 + c).
 NOTABLE_CORRELATION = 0.3
-NOTABLE_DRIFT_PX = 0.5  # one pixel of a result that is upsampled twice
+NOTABLE_RANGE_PX = 0.5  # one pixel of a result that is upsampled twice
+NOTABLE_JITTER_PX = NOTABLE_RANGE_PX / 12**0.5  # blurs as much as a steady drift that long
 NOTABLE_SATURATION = 1e-4  # more than a lone pixel in a field of 100 × 100
 # Dividing by this power makes a frame's photon noise five times the others' in variance.
 DARK_FRAME_POWER = 0.2
@@ -21,9 +23,9 @@ MANY_HOT = 0.02
 NOISE_HIDDEN_CUTOFF_PER_PX = 0.75
 
 
-def acquisition_warnings(calibration: Calibration, drift_px: np.ndarray) -> Iterator[str]:
-    """`drift_px` is the drift that was found, whether or not it is corrected."""
-    count = len(drift_px)
+def acquisition_warnings(calibration: Calibration, movement: Movement) -> Iterator[str]:
+    """`movement` is what was found, whether or not it is corrected."""
+    count = len(movement.path_px)
     if not calibration.has_speckle:
         yield (
             "No speckle was found: the frames differ only by noise, brightness or position, so "
@@ -48,16 +50,7 @@ def acquisition_warnings(calibration: Calibration, drift_px: np.ndarray) -> Iter
             f"reach {calibration.saturation:g} counts), so the brightest structures are not "
             "reliable. Lower the laser power or the exposure."
         )
-    if (distance := drift_range_px(drift_px)) > NOTABLE_DRIFT_PX:
-        outcome = (
-            "This was corrected, but the edges of the field are less reliable."
-            if calibration.known.correct_drift
-            else "Drift correction is off, so this blurs the result: turn it on."
-        )
-        yield (
-            f"The sample moved by {distance * calibration.model.pixel_nm:.0f} nm "
-            f"({distance:.1f} pixels). {outcome} Let the stage settle, or record faster."
-        )
+    yield from _movement_warnings(calibration, movement)
     model, known = calibration.model, calibration.known
     is_aliased = model.blur.cutoff_per_nm[-1] * model.pixel_nm > NOISE_HIDDEN_CUTOFF_PER_PX
     if is_aliased and known.gain is known.read_noise is known.noise_spectrum is None:
@@ -84,4 +77,37 @@ def acquisition_warnings(calibration: Calibration, drift_px: np.ndarray) -> Iter
             f"size ({model.pixel_nm:.4g} nm, with any binning and extra magnification), the NA "
             "and the wavelength, or the PSF, and use raw frames that were not denoised or "
             "resampled."
+        )
+
+
+def _movement_warnings(calibration: Calibration, movement: Movement) -> Iterator[str]:
+    kinds = (
+        ("moved", movement.drift_range_px, NOTABLE_RANGE_PX, "let the stage settle"),
+        ("shook", movement.jitter_rms_px, NOTABLE_JITTER_PX, "damp the stage's vibration"),
+        ("changed shape", movement.deformation_range_px, NOTABLE_RANGE_PX, "use fewer frames"),
+    )
+    if notable := [kind for kind in kinds if kind[1] > kind[2]]:
+        what = " and ".join(
+            f"{verb} by {size_px * calibration.model.pixel_nm:.0f} nm ({size_px:.1f} pixels)"
+            for verb, size_px, *_ in notable
+        )
+        outcome = "Drift correction is off, so this blurs the result: turn it on."
+        if calibration.known.correct_drift:
+            outcome = "This was corrected, but the edges of the field are less reliable."
+            outcome += " Its shape is that at the middle of the recording." * bool(
+                movement.deformation
+            )
+        remedies = ", or ".join(remedy for *_, remedy in notable)
+        yield f"The sample {what}. {outcome} Record faster, or {remedies}."
+    if (share := np.mean(calibration.restless > 0)) > 0:
+        window = max(len(movement.path_px) // 2, FEWEST_ADVISED_FRAMES)
+        yield (
+            f"In {100 * share:.2g} % of the field something moved or changed too fast to correct, "
+            "such as a passing vesicle. Do not trust the detail there: a map of misfit shows it "
+            "above 1. Record faster"
+            + (
+                f", or try a shorter window (--window-frames {window})."
+                if window < len(movement.path_px)
+                else "."
+            )
         )

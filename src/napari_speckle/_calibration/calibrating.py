@@ -10,20 +10,25 @@ from .._errors import SpeckleError
 from .._optics.model import ImagingModel
 from .._steps import Steps, part_of
 from .advice import acquisition_warnings
-from .calibration import Calibration, drift_range_px
+from .calibration import Calibration
 from .correction import Correction, Sensor
-from .drift import find_drift
+from .creep import find_deformation
 from .excerpt import Excerpt, take_excerpt
 from .first_pass import FirstPass, pass_over
 from .fluctuations import measure_fluctuations
 from .frames import Frames, PerPixel, check_frames, project
 from .hot_pixels import find_hot_pixels
 from .known import KnownCalibration, check_map_shapes
+from .movement import Movement
 from .noise import NoiseLine, fit_noise
 from .noise_map import NOTABLE_SHARE, least_noise, map_noise
 from .power import find_power
+from .registration import find_path
 from .repair import Repair, plan_repair
+from .restless import map_restless
 from .sequence import PatternSequence, measure_sequence
+from .shift import Shifter
+from .tally import Totals
 
 # Below this correlation of consecutive frames, they are taken to be independent:
 # their worth is overstated by at most a fifth.
@@ -43,28 +48,28 @@ def calibrate(frames: Frames, model: ImagingModel, known: KnownCalibration) -> S
         0.0 if known.offset is None else known.offset,
         known.gain / known.gain.mean() if isinstance(known.gain, np.ndarray) else 1.0,
     )
-    totals = yield from part_of(pass_over(frames, sensor, known.saturation), 0, 0.45)
-    tiles = yield from part_of(take_excerpt(frames, sensor, totals), 0.45, 0.55)
+    totals = yield from part_of(pass_over(frames, sensor, known.saturation), 0, 0.3)
+    tiles = yield from part_of(take_excerpt(frames, sensor, totals), 0.3, 0.37)
     clipped = np.zeros(totals.mean.shape, np.float32)
     if totals.saturated_share is not None:
         clipped = totals.saturated_share
 
     cutoff = model.blur.cutoff_per_nm[-1] * model.pixel_nm
     fluctuations = measure_fluctuations(tiles, cutoff, known.noise_spectrum)
-    yield 0.58
+    yield 0.39
     # Clipping, too, puts power beyond the cutoff.
     is_telling = fluctuations.has_speckle and np.mean(tiles.cut(clipped)) < 1e-3
     excess_cutoff = None
     extent = fluctuations.extent_per_px()
     if is_telling and extent > 1.05 * cutoff + 2 / min(tiles.values.shape[-2:]):
         excess_cutoff, cutoff = extent, 1.15 * extent
-    yield 0.61
+    yield 0.41
 
     usable = (clipped == 0) & (totals.variance > 0)  # a padded border has no noise
     line = _noise_line(tiles, usable, cutoff, known, on_camera)
     read_variance = line.read_variance if known.read_noise is None else known.read_noise**2
     del tiles
-    yield 0.65
+    yield 0.43
     light = totals.mean - np.float32(line.offset)
     faulty = np.zeros(frames.shape[-2:], bool)
     if on_camera and known.correct_hot_pixels:
@@ -79,45 +84,64 @@ def calibrate(frames: Frames, model: ImagingModel, known: KnownCalibration) -> S
             saturated_share=project(clipped),
             cutoff_per_px=cutoff,
         )
-        faulty = yield from part_of(search, 0.65, 0.75)
+        faulty = yield from part_of(search, 0.43, 0.5)
     noise_share = (line.gain * light.real.mean() + line.read_variance) / totals.variance.mean()
     repair = plan_repair(np.argwhere(faulty), faulty, cutoff, np.clip(noise_share / 10, 1e-4, 1))
 
-    power, drift = np.ones(count), np.zeros((count, 2))
+    still = Movement.still(count, Shifter(cutoff))
     sensor = replace(sensor, offset=sensor.offset + line.offset * sensor.relative_gain)
-    correction = Correction(sensor, repair, power, drift)
-    correlation = fluctuations.frame_correlation
+    found = Correction(sensor, repair, np.ones(count), still)
+    correlation, window = fluctuations.frame_correlation, totals.window
     sequence = PatternSequence(correlation, count)
-    follow = partial(measure_sequence, frames, window=totals.window, light=light, line=line)
+    follow = partial(measure_sequence, frames, window=window, light=light, line=line)
     if correlation > SUSPECT_CORRELATION:
-        sequence = yield from part_of(follow(correction), 0.75, 0.78)
+        sequence = yield from part_of(follow(found), 0.5, 0.52)
     if on_camera:
-        gap = _speckle_gap_blocks(totals, model)
         power = find_power(
             totals.block_means - line.offset,
             totals.block_areas_px,
-            gap,
+            _speckle_gap_blocks(totals, model),
             correlation,
             sequence.is_scan,
         )
+        found = replace(found, frame_power=power)
+    steady: Totals = _above_offset(totals, light, line.offset, repair)
+    variance, saturation = totals.variance, totals.saturation
+    del totals  # so that its runs go when those of corrected frames come
+
     # Runs of a scan's frames show the pattern moving, which cannot be told from the sample moving.
     if on_camera and not sequence.is_scan:
-        groups = _group_images(totals, line.offset, power, repair)
-        drift = find_drift(groups, totals.group_of_frame, cutoff, correlation)
-    if drift_range_px(drift) * cutoff > 0.5:
-        # Undoing a true drift leaves the speckle; undoing a scan's steps lines up its rows.
-        sequence = yield from part_of(follow(replace(correction, drift_px=drift)), 0.78, 0.8)
-        if sequence.is_scan:
-            drift = np.zeros((count, 2))
-    if known.correct_power:
-        correction = replace(correction, frame_power=power)
-    if known.correct_drift:
-        correction = replace(correction, drift_px=drift)
-    yield 0.8
-    if (correction.frame_power != 1).any() or correction.drift_px.any():
-        light = yield from part_of(correction.mean(frames), 0.8, 1)
-    else:
-        repair.apply(light)
+        path = yield from part_of(find_path(frames, found, steady, window, cutoff), 0.52, 0.65)
+        if np.ptp(path.path_px, axis=0).max() * cutoff > 0.5:
+            # Undoing a true drift leaves the speckle; undoing a scan's steps lines up its rows.
+            sequence = yield from part_of(follow(replace(found, movement=path)), 0.65, 0.67)
+        found = found if sequence.is_scan else replace(found, movement=path)
+    correction = replace(
+        found,
+        frame_power=found.frame_power if known.correct_power else np.ones(count),
+        movement=found.movement if known.correct_drift else still,
+    )
+    if (correction.frame_power != 1).any() or not correction.movement.is_still:
+        del steady
+        steady = yield from part_of(correction.totals(frames), 0.67, 0.8)
+
+    # What follows must tell the sample's changes from the light's, which only speckle allows.
+    is_speckled = on_camera and model.illumination.is_random and not sequence.is_scan
+    movement, restless = found.movement, np.zeros(frames.shape[-2:], np.float32)
+    if is_speckled and (known.correct_drift or movement.is_still):
+        fit = find_deformation(steady, sequence.independent_frames, cutoff, still.shifter)
+        movement = replace(movement, deformation=(yield from part_of(fit, 0.8, 0.88)))
+    if known.correct_drift and movement.deformation:
+        correction = replace(correction, movement=movement)
+        del steady
+        steady = yield from part_of(correction.totals(frames), 0.88, 1)
+    noise = map_noise(correction, line.gain, read_variance, variance, clipped)
+    # A fault that was found and left in would be all that this shows.
+    is_all_undone = (known.correct_drift or movement.is_still) and (
+        known.correct_power or (found.frame_power == 1).all()
+    )
+    if is_speckled and is_all_undone and fluctuations.has_speckle:
+        restless = map_restless(steady, project(noise.doubtful), sequence.correlation, cutoff)
 
     calibration = Calibration(
         model=model,
@@ -125,19 +149,20 @@ def calibrate(frames: Frames, model: ImagingModel, known: KnownCalibration) -> S
         gain=line.gain or None,
         offset=_average(correction.sensor.offset),
         read_noise=_average(read_variance) ** 0.5,
-        saturation=totals.saturation,
+        saturation=saturation,
         saturated_fraction=float(np.mean((clipped > NOTABLE_SHARE) & ~faulty)),
         has_speckle=fluctuations.has_speckle,
         excess_cutoff_per_px=excess_cutoff,
         frame_correlation=sequence.correlation,
         independent_frames=sequence.independent_frames,
         is_scan=sequence.is_scan,
-        mean=light,
+        mean=steady.mean,
         warnings=(),
         correction=correction,
-        noise=map_noise(correction, line.gain, read_variance, totals.variance, clipped),
+        noise=noise,
+        restless=restless,
     )
-    return replace(calibration, warnings=tuple(acquisition_warnings(calibration, drift)))
+    return replace(calibration, warnings=tuple(acquisition_warnings(calibration, movement)))
 
 
 def _average(value: PerPixel) -> float:
@@ -177,11 +202,11 @@ def _speckle_gap_blocks(totals: FirstPass, model: ImagingModel) -> int:
     return ceil(reach_nm / model.pixel_nm / block_px)
 
 
-def _group_images(
-    totals: FirstPass, offset: float, power: np.ndarray, repair: Repair
-) -> np.ndarray:
-    """The means of consecutive frames, at equal power and without hot pixels."""
-    group_power = np.bincount(totals.group_of_frame, power) / np.bincount(totals.group_of_frame)
-    images = (totals.group_means - offset) / group_power[:, None, None]
-    repair.inside(totals.window).apply(images, (totals.window[0].start, totals.window[1].start))
-    return images.astype(np.float32)
+def _above_offset(totals: Totals, light: np.ndarray, offset: float, repair: Repair) -> Totals:
+    """The totals without the offset and the hot pixels. Their arrays are changed in place."""
+    totals.run_means[...] -= np.float32(offset)
+    for images in (light, totals.run_means):
+        repair.apply(images)
+    hot = (..., *repair.pixels.T)
+    totals.step_variance[hot] = totals.variance[hot]  # nothing in them lasts
+    return replace(totals, mean=light)

@@ -36,9 +36,11 @@ class Calibration:
     independent_frames
         How many independent patterns the frames are worth. A scan is worth each of its steps.
     is_scan
-        Whether one pattern is stepped over the field. Drift is then not measured.
+        Whether one pattern is stepped over the field. Movement is then not measured.
     mean
         The mean of the corrected frames.
+    restless
+        Above 1 at each (y, x) that changes too fast to correct, and 0 elsewhere.
     """
 
     model: ImagingModel
@@ -57,6 +59,7 @@ class Calibration:
     warnings: tuple[str, ...]
     correction: Correction
     noise: NoiseMap
+    restless: np.ndarray
 
     @property
     def frame_power(self) -> np.ndarray:
@@ -66,7 +69,7 @@ class Calibration:
     @property
     def drift_px(self) -> np.ndarray:
         """The sample's (y, x) position in each frame, about its mean position."""
-        return self.correction.drift_px
+        return self.correction.movement.path_px
 
     @property
     def hot_pixels(self) -> np.ndarray:
@@ -75,8 +78,8 @@ class Calibration:
 
     @property
     def doubtful(self) -> np.ndarray:
-        """Whether each pixel is clipped, or outside the field, in a notable share of frames."""
-        return self.noise.doubtful
+        """Whether each pixel is often clipped or outside the field, or is restless."""
+        return self.noise.doubtful | (self.restless > 0)
 
     def read(self, frames: Frames, frame_slice: slice, region: tuple[slice, ...]) -> np.ndarray:
         """Corrected frames of a region, in counts above the offset."""
@@ -89,7 +92,7 @@ class Calibration:
 
     def summary(self) -> dict[str, Any]:
         """The values for a report, ready for JSON. `given` lists those that were not found."""
-        known = self.known
+        known, movement = self.known, self.correction.movement
         found = {
             "gain": self.gain,
             "offset": self.offset,
@@ -105,7 +108,10 @@ class Calibration:
             "saturated_fraction": self.saturated_fraction,
             "hot_pixels": len(self.hot_pixels),
             "power_variation_fraction": float(self.frame_power.std()),
-            "drift_range_nm": drift_range_px(self.drift_px) * self.model.pixel_nm,
+            "drift_range_nm": movement.drift_range_px * self.model.pixel_nm,
+            "jitter_rms_nm": movement.jitter_rms_px * self.model.pixel_nm,
+            "deformation_range_nm": movement.deformation_range_px * self.model.pixel_nm,
+            "fast_movement_fraction": float(np.mean(self.restless > 0)),
             "has_speckle": self.has_speckle,
             "frame_correlation": self.frame_correlation,
             "independent_frames": round(self.independent_frames),
@@ -124,7 +130,3 @@ class Calibration:
                 "only roughly. Give either one, from dark frames, to fix the other."
             )
         return summary
-
-
-def drift_range_px(drift_px: np.ndarray) -> float:
-    return float(np.hypot(*np.ptp(drift_px, axis=0)))

@@ -1,4 +1,4 @@
-"""Reading frames with the camera's, the light's and the stage's faults undone."""
+"""Reading frames with the camera's and the light's faults, and the sample's movement undone."""
 
 from dataclasses import dataclass
 
@@ -6,11 +6,9 @@ import numpy as np
 
 from .._steps import Steps
 from .frames import Frames, PerPixel, chunk_slices, finite_chunk, map_within
+from .movement import Movement
 from .repair import REACH_PX, Repair
-from .shift import margin_px, sample_shifted, shifted
-
-# For the mean image, frames this close to one another are shifted together.
-SAME_PLACE_PX = 0.25
+from .tally import Tally, Totals
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,14 +35,13 @@ class Correction:
     sensor: Sensor
     repair: Repair
     frame_power: np.ndarray
-    drift_px: np.ndarray
+    movement: Movement
 
     def read(self, frames: Frames, frame_slice: slice, region: tuple[slice, ...]) -> np.ndarray:
         shape = frames.shape[1:]
         region = explicit(region, shape)
-        if self.drift_px.any():
-            shifts = self.drift_px[frame_slice]
-            margin = margin_px(shifts)
+        if not self.movement.is_still:
+            margin = self.movement.margin_px(frame_slice)
             wide = _widened(region, margin, shape)
             padding = [(0, 0)] * (len(shape) - 2) + [
                 (margin - (part.start - outer.start), margin - (outer.stop - part.stop))
@@ -52,33 +49,22 @@ class Correction:
             ]
             source = self._repaired(frames, frame_slice, wide)
             chunk = np.empty(source[_relative(region, wide)].shape, source.dtype)
-            for index, shift in enumerate(shifts):
+            for index, number in enumerate(range(frames.shape[0])[frame_slice]):
                 padded = np.pad(source[index], padding, mode="symmetric")
-                chunk[index] = sample_shifted(padded, shift, margin)
+                chunk[index] = self.movement.undo(number, padded, region[-2:], margin)
         else:
             chunk = self._repaired(frames, frame_slice, region)
         if (self.frame_power != 1).any():
             chunk /= self.frame_power[frame_slice].astype(np.float32).reshape(-1, *[1] * len(shape))
         return chunk
 
-    def mean(self, frames: Frames) -> Steps[np.ndarray]:
-        """The mean of the corrected frames, shifting sums of frames rather than each."""
-        count, *shape = frames.shape
-        total, pending = np.zeros(shape), np.zeros(shape, np.float32)
-        first = 0
+    def totals(self, frames: Frames) -> Steps[Totals]:
+        """Of the corrected frames."""
+        tally = Tally(frames.shape)
         for part in chunk_slices(frames.shape):
-            for number, frame in enumerate(self.sensor.read(frames, part), start=part.start):
-                frame /= np.float32(self.frame_power[number])
-                pending += frame
-                following = self.drift_px[min(number + 1, count - 1)]
-                moved = np.abs(following - self.drift_px[first]).max() > SAME_PLACE_PX
-                if moved or number + 1 in (count, first + 256):
-                    self.repair.apply(pending)
-                    shift = self.drift_px[first : number + 1].mean(axis=0)
-                    total += shifted(pending, shift) if shift.any() else pending
-                    pending[:], first = 0, number + 1
-            yield part.stop / count
-        return (total / count).astype(np.float32)
+            tally.add(self.read(frames, part, ()))
+            yield part.stop / frames.shape[0]
+        return tally.totals()
 
     def _repaired(
         self, frames: Frames, frame_slice: slice, region: tuple[slice, ...]

@@ -8,65 +8,45 @@ from scipy import ndimage
 from .._steps import Steps
 from .correction import Sensor
 from .frames import Frames, chunk_slices, finite_chunk, project
+from .tally import Tally, Totals
 
 # Enough that most pairs of blocks share no speckle, and few enough to compare every pair.
 BLOCKS_PER_SIDE = 12
-DRIFT_WINDOW_PX = 256
-MOST_GROUPS = 16
-FEWEST_FRAMES_PER_GROUP = 4
+# Places a frame to about 0.02 pixels, under the smallest movement that is corrected.
+WINDOW_PX = 256
 
 
 @dataclass(frozen=True, eq=False)
-class FirstPass:
-    mean: np.ndarray
-    variance: np.ndarray
+class FirstPass(Totals):
     block_means: np.ndarray  # (frame, block row, block column)
     block_areas_px: np.ndarray
-    window: tuple[slice, slice]  # where drift is measured
-    group_of_frame: np.ndarray
-    group_means: np.ndarray  # of consecutive frames, in the window
+    window: tuple[slice, slice]  # where each frame is placed
     saturation: float | None
     saturated_share: np.ndarray | None  # of the frames, for each pixel
 
 
 def pass_over(frames: Frames, sensor: Sensor, saturation: float | None) -> Steps[FirstPass]:
     count, *shape = frames.shape
-    first = sensor.read(frames, slice(0, 1))[0]
-    is_real = not np.iscomplexobj(first)
-    total = np.zeros(shape, np.result_type(first, float))
-    squares = np.zeros(shape)
-    clipping = _Clipping(first.shape, saturation)
+    is_real = np.dtype(frames.dtype).kind != "c"
+    tally, clipping = Tally(frames.shape), _Clipping(tuple(shape), saturation)
     rows, columns = (_block_averager(side) for side in shape[-2:])
     block_means = np.empty((count, len(rows), len(columns)), np.float32)
-    window = _busiest_window(project(first.real))
-    groups = int(np.clip(count // FEWEST_FRAMES_PER_GROUP, 1, MOST_GROUPS))
-    group_of_frame = np.arange(count) * groups // count
-    group_sums = np.zeros((groups, *project(first)[window].shape))
 
     for part in chunk_slices(frames.shape):
         chunk = finite_chunk(frames, part)
         if is_real:
             clipping.add(chunk)
-        flat = project(sensor.flatten(chunk).real, 3)
-        block_means[part] = rows @ flat @ columns.T
-        for group, frame in zip(group_of_frame[part], flat, strict=True):
-            group_sums[group] += frame[window]
-        chunk -= first  # so that float32 squares do not lose the fluctuations
-        total += chunk.sum(axis=0)
-        squares += np.einsum("m...,m...->...", chunk, chunk.conj()).real
+        block_means[part] = rows @ project(sensor.flatten(chunk).real, 3) @ columns.T
+        tally.add(chunk)
         yield part.stop / count
 
-    total /= count
-    squares -= count * np.abs(total) ** 2
+    totals = tally.totals()
     level = clipping.level() if is_real else None
     return FirstPass(
-        mean=(total + first).astype(first.dtype),
-        variance=(squares.clip(0) / (count - 1)).astype(np.float32),
+        **vars(totals),
         block_means=block_means,
         block_areas_px=np.outer(*(np.count_nonzero(side, axis=1) for side in (rows, columns))),
-        window=window,
-        group_of_frame=group_of_frame,
-        group_means=(group_sums / np.bincount(group_of_frame)[:, None, None]).astype(np.float32),
+        window=_busiest_window(project(totals.mean.real)),
         saturation=level,
         saturated_share=None if level is None else clipping.hits / np.float32(count),
     )
@@ -108,9 +88,9 @@ def _block_averager(side: int) -> np.ndarray:
 
 
 def _busiest_window(image: np.ndarray) -> tuple[slice, slice]:
-    """The window with the most structure, since an empty one shows no drift."""
+    """The window with the most structure, since an empty one shows no movement."""
     step = 4
-    height, width = (min(side, DRIFT_WINDOW_PX) for side in image.shape)
+    height, width = (min(side, WINDOW_PX) for side in image.shape)
     coarse = ndimage.uniform_filter(image, step)[::step, ::step]
     detail = np.abs(ndimage.laplace(coarse))
     score = ndimage.uniform_filter(detail, (height // step, width // step), mode="constant")

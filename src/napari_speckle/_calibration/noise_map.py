@@ -6,9 +6,11 @@ import numpy as np
 
 from .correction import Correction
 from .frames import PerPixel, map_within
+from .movement import Movement
 
 # A pixel is not trusted if it is clipped, or outside the field, in more of the frames.
 NOTABLE_SHARE = 0.02
+VISITS = 32  # frames that stand for a path: each is about a notable share of it
 LEAST_NOISE = float(np.finfo(np.float32).eps)  # of the frames' variance: less is lost in rounding
 
 
@@ -38,7 +40,7 @@ def map_noise(
     frame_variance: np.ndarray,
     saturated_share: np.ndarray | None,
 ) -> NoiseMap:
-    power, drift, repair = correction.frame_power, correction.drift_px, correction.repair
+    power, movement, repair = correction.frame_power, correction.movement, correction.repair
     relative_gain = correction.sensor.relative_gain
     hot = tuple(repair.pixels.T)
     slope: PerPixel = gain * float(np.mean(1 / power))
@@ -53,16 +55,10 @@ def map_noise(
     if saturated_share is not None:
         unusable += saturated_share
         unusable[(..., *hot)] = 0
-    if drift.any():
-        slope, intercept = (_along_path(value, drift) for value in (slope, intercept))
-        unusable = np.asarray(_along_path(unusable, drift)) if unusable.any() else unusable
-        for axis in (-2, -1):
-            side: int = frame_variance.shape[axis]
-            distances = np.sort(drift[:, axis])
-            first = np.searchsorted(distances, -0.5 - np.arange(side))
-            last = np.searchsorted(distances, side - 0.5 - np.arange(side), side="right")
-            outside = 1 - (last - first) / len(drift)
-            unusable += outside[:, None] if axis == -2 else outside
+    if not movement.is_still:
+        slope, intercept = (_along_path(value, movement) for value in (slope, intercept))
+        unusable = np.asarray(_along_path(unusable, movement)) if unusable.any() else unusable
+        unusable += _often_outside(movement, frame_variance.shape[-2:])
     return NoiseMap(
         slope=slope,
         intercept=intercept,
@@ -71,16 +67,33 @@ def map_noise(
     )
 
 
-def _along_path(value: PerPixel, drift_px: np.ndarray) -> PerPixel:
+def _along_path(value: PerPixel, movement: Movement) -> PerPixel:
     """Average a map of the camera over the pixels that each point of the sample visits."""
     if not isinstance(value, np.ndarray):
         return value
-    spread = drift_px[np.linspace(0, len(drift_px) - 1, 32).astype(int)]
-    steps, visits = np.unique(np.rint(spread).astype(int), axis=0, return_counts=True)
-    reach = np.abs(steps).max(axis=0)
-    height, width = value.shape[-2:]
-    padding = [(0, 0)] * (value.ndim - 2) + [(extent, extent) for extent in reach]
-    padded, total = np.pad(value, padding, mode="edge"), np.zeros_like(value)
-    for (y, x), share in zip(steps + reach, (visits / visits.sum()).tolist(), strict=True):
-        total += share * padded[..., y : y + height, x : x + width]
-    return total
+    rows, columns = (np.arange(side) for side in value.shape[-2:])
+    numbers = np.linspace(0, len(movement.path_px) - 1, VISITS).astype(int)
+    total = np.zeros_like(value)
+    for number in numbers.tolist():
+        y, x = (
+            np.rint(movement.displacement_px(number, axis, rows, columns)).astype(np.int32)
+            for axis in (0, 1)
+        )
+        total += value[
+            ..., (rows[:, None] + y).clip(0, rows[-1]), (columns + x).clip(0, columns[-1])
+        ]
+    return total / VISITS
+
+
+def _often_outside(movement: Movement, shape: tuple[int, ...]) -> np.ndarray:
+    """Whether each (y, x) of the sample is off the camera in a notable share of frames."""
+    outside = np.zeros(shape, bool)
+    for axis, view in enumerate((outside, outside.T)):
+        grid = [np.arange(side) for side in shape]
+        places, grid[axis] = grid[axis][:, None], grid[axis][[0, -1]]
+        edges = np.array(
+            [movement.displacement_px(n, axis, *grid) for n in range(len(movement.path_px))]
+        ).swapaxes(1, 1 + axis)
+        view |= places + np.quantile(edges[:, 0], NOTABLE_SHARE, axis=0) < -0.5
+        view |= places + np.quantile(edges[:, -1], 1 - NOTABLE_SHARE, axis=0) > len(places) - 0.5
+    return outside

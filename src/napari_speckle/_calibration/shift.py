@@ -1,47 +1,98 @@
-"""Band-limited shifts by a windowed sinc, which do not depend on how the field is cut up."""
+"""Sub-pixel shifts that keep noise white, and do not depend on how the field is cut up.
+
+A shift by f is exp(f·D), with D the derivative. D is antisymmetric, so this is orthogonal even
+when D is cut short: frequencies too near Nyquist's for it are moved wrongly, but never weakened.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from math import ceil
 
 import numpy as np
-from scipy import special
+from scipy import fft
 
-# A longer kernel keeps noise white closer to the Nyquist frequency.
-HALF_WIDTH_PX = 20
-KAISER_BETA = 5.0
-STRIP_PX = 160
+# With this window, a derivative that reaches n pixels is right to 0.2 % up to ½ − 0.8/n cycles.
+KAISER_BETA, TRANSITION = 5.0, 0.8
+# The Airy transfer function is under 4 % beyond this share of its cutoff.
+USEFUL_BAND = 0.9
+# Of the fraction of a pixel. Its error is at most 2·(π/4)⁵/5!, which is 0.5 %.
+DEGREE = 4
+STRIP_PX = 64  # longer strips multiply more zeros, and shorter ones are slow as matrices
 
 
-def margin_px(shifts: np.ndarray, half_width: int = HALF_WIDTH_PX) -> int:
-    return half_width + int(np.ceil(np.abs(shifts).max(initial=0)))
+@dataclass(frozen=True)
+class Shifter:
+    """Resamples frames whose light ends at `cutoff_per_px`. Finer pixels need fewer taps."""
+
+    cutoff_per_px: float = 0.5
+
+    @property
+    def reach_px(self) -> int:
+        """The exponential spreads half as far again as the derivative."""
+        return 3 * self._derivative_px // 2
+
+    def taps(self, fraction: float | np.ndarray) -> np.ndarray:
+        """The weights (..., lag) that give the value `fraction` past a pixel, within ±½."""
+        return np.vander(np.ravel(fraction), DEGREE + 1).reshape(*np.shape(fraction), -1) @ (
+            self._polynomial
+        )
+
+    def along(self, axis: int, padded: np.ndarray, places: np.ndarray) -> np.ndarray:
+        """The values of an image or a volume at `places`, counted along axis −1 or −2.
+
+        `places` is a run of pixels, 1 apart, or has one place for each (y, x) of the result.
+        """
+        whole = np.rint(places).astype(np.intp)
+        if places.ndim == 1:
+            taps = self.taps(places[0] - whole[0])
+            return _filtered(padded, taps[None], axis, whole[0], len(places))[0]
+        first, fraction = int(whole.min()), (places - whole).astype(np.float32)
+        terms = _filtered(padded, self._polynomial, axis, first, int(whole.max()) + 1 - first)
+        rows, columns = np.indices(places.shape, sparse=True)
+        rows, columns = (rows, whole - first) if axis == -1 else (whole - first, columns)
+        index = rows * terms.shape[-1] + columns
+        result = np.zeros((*padded.shape[:-2], *places.shape), padded.dtype)
+        for term in terms.reshape(*terms.shape[:-2], -1):
+            result *= fraction
+            result += term.take(index, axis=-1)
+        return result
+
+    @property
+    def _derivative_px(self) -> int:
+        return ceil(TRANSITION / (0.5 - USEFUL_BAND * np.clip(self.cutoff_per_px, 0.4, 0.5)) - 1e-9)
+
+    @cached_property
+    def _polynomial(self) -> np.ndarray:
+        """Each tap as a polynomial in the fraction, with the highest power first."""
+        lags = np.arange(1, self._derivative_px + 1)
+        window = np.kaiser(2 * len(lags) + 1, KAISER_BETA)[-len(lags) :]
+        angles = 2 * np.pi * fft.rfftfreq(16 * len(lags))
+        phase = 2 * np.sin(np.outer(angles, lags)) @ (window * (-1.0) ** (lags + 1) / lags)
+        nodes = np.polynomial.chebyshev.chebpts1(DEGREE + 1) / 2
+        exact = fft.irfft(np.exp(-1j * np.outer(nodes, phase)))
+        exact = exact[:, np.arange(-self.reach_px, self.reach_px + 1)]
+        return np.polyfit(nodes, exact / exact.sum(axis=1, keepdims=True), DEGREE)
 
 
-def sample_shifted(
-    padded: np.ndarray, shift: np.ndarray, margin: int, half_width: int = HALF_WIDTH_PX
+def _filtered(
+    padded: np.ndarray, kernels: np.ndarray, axis: int, first: int, length: int
 ) -> np.ndarray:
-    """The values at (y, x) + `shift`, for the pixels inside the margin of the last two axes."""
-    for distance in shift[::-1]:
-        padded = _along_rows(padded, float(distance), margin, half_width).swapaxes(-1, -2)
-    return padded
-
-
-def shifted(image: np.ndarray, shift: np.ndarray, half_width: int = HALF_WIDTH_PX) -> np.ndarray:
-    """The same for a whole field, mirrored at its edges."""
-    margin = margin_px(shift, half_width)
-    padding = [(0, 0)] * (image.ndim - 2) + [(margin, margin)] * 2
-    return sample_shifted(np.pad(image, padding, mode="symmetric"), shift, margin, half_width)
-
-
-def _along_rows(padded: np.ndarray, distance: float, margin: int, half_width: int) -> np.ndarray:
-    whole = int(np.floor(distance))
-    lags = np.arange(1 - half_width, half_width + 1) - (distance - whole)
-    taps = np.sinc(lags) * special.i0(KAISER_BETA * np.sqrt(1 - (lags / half_width) ** 2))
-    length = padded.shape[-1] - 2 * margin
+    """The correlation with each kernel, at `length` pixels from `first`."""
     # A banded matrix product is many times faster than a convolution this long.
-    strip = min(length, STRIP_PX)
-    band = np.zeros((strip, strip + len(taps)), np.float32)
-    band[:, : len(taps)] = taps / taps.sum()
-    band = band.ravel()[:-strip].reshape(strip, -1).T
-    result = np.empty((*padded.shape[:-1], length), padded.dtype)
+    strip, width = min(length, STRIP_PX), kernels.shape[1]
+    bands = np.zeros((len(kernels), strip, strip + width), np.float32)
+    bands[..., :width] = kernels[:, None]
+    bands = bands.reshape(len(kernels), -1)[:, :-strip]
+    bands = bands.reshape(len(kernels), *[1] * (padded.ndim - 2), strip, -1)
+    shape = list(padded.shape)
+    shape[axis] = length
+    result = np.empty((len(kernels), *shape), padded.dtype)
     for start in range(0, length, strip):
         size = min(strip, length - start)
-        first, span = margin + whole + 1 - half_width + start, size + len(taps) - 1
-        result[..., start : start + size] = padded[..., first : first + span] @ band[:span, :size]
+        band, into = bands[..., :size, : size + width - 1], slice(start, start + size)
+        source = slice(first + start - width // 2, first + start + size + width // 2)
+        if axis == -1:
+            result[..., into] = padded[..., source] @ band.swapaxes(-1, -2)
+        else:
+            result[..., into, :] = band @ padded[..., source, :]
     return result

@@ -137,10 +137,10 @@ class Source:
         return image[crop] * np.float32(self.unit)
 
     def to_camera(self, image: np.ndarray, region: Region) -> np.ndarray:
-        """An image of binned pixels, on the camera's grid over the `region` that was observed."""
+        """A misfit of binned pixels on the camera's grid, with what moved too fast marked in it."""
         places = zip(region, image.shape, strict=True)
         bins = (np.minimum(np.arange(s.stop - s.start) // self.bin_px, n - 1) for s, n in places)
-        return image[np.ix_(*bins)]
+        return np.maximum(image[np.ix_(*bins)], self.calibration.restless[region[-2:]])
 
     def _noise_draw(self, chunk: np.ndarray, span: slice, region: Region) -> np.ndarray:
         """Noise like the chunk's own. Adding it and subtracting it give independent copies."""

@@ -1,0 +1,154 @@
+"""The sample's smooth deformation, from means of consecutive frames.
+
+Their slowest courses in time hold the deformation. Their fastest hold only speckle and noise,
+with the same statistics in space, so these show what chance does to every step of the fit.
+"""
+
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+from scipy import fft, ndimage, special
+from scipy.sparse.linalg import LinearOperator, cg
+
+from .._steps import Steps
+from .gauge import Gauge
+from .movement import Deformation, Movement
+from .registration import FALSE_ALARM, LIKELY, SMALLEST_NYQUIST_PX
+from .shift import Shifter
+from .tally import Totals
+
+# Two periods of the finest detail in a frame: a smaller cell holds no independent displacement.
+CELL_NYQUIST_PX = 4
+FEWEST_RUNS = 6  # two courses to follow, and two that show chance
+# With fewer patterns in a run, neighbouring runs share so much speckle that it looks like creep.
+FEWEST_PATTERNS_PER_RUN = 2
+# What they still share raises the slow courses' variance by less than this factor.
+LEAST_RATIO = 2.0
+# The smoothing lengths that are tried, in cells. The best is flat to within a factor of 2.
+LENGTHS = 2.0 ** np.arange(-1.5, 6)
+MOST_PASSES = 8  # each follows about one more Nyquist pixel
+
+
+def find_deformation(
+    totals: Totals, independent_frames: float, cutoff_per_px: float, shifter: Shifter
+) -> Steps[Deformation | None]:
+    """From the totals of frames whose drift and jitter are undone. None unless it is certain."""
+    runs, count = totals.run_means, len(totals.run_of_frame)
+    if len(runs) < FEWEST_RUNS or independent_frames < FEWEST_PATTERNS_PER_RUN * len(runs):
+        return None
+    nyquist_px = max(0.5 / cutoff_per_px, 1)
+    cell_px, followed = round(CELL_NYQUIST_PX * nyquist_px), len(runs) // 3
+    time = np.linspace(-1, 1, count)
+    times = np.bincount(totals.run_of_frame, time) / np.bincount(totals.run_of_frame)
+    legendre = np.polynomial.legendre.legvander
+    basis, triangle = np.linalg.qr(legendre(times, len(runs) - 1))
+    slow = slice(1, 1 + followed)
+    to_courses = np.linalg.inv(triangle)[: 1 + followed, slow]
+
+    def courses(when: np.ndarray) -> np.ndarray:
+        return (legendre(when, followed) - legendre(0.0, followed)) @ to_courses
+
+    aligned, found = runs, None
+    fields = np.zeros((followed, 2, *(-(-side // cell_px) for side in runs.shape[1:])))
+    for turn in range(MOST_PASSES):
+        gauge = Gauge(aligned.mean(axis=0), aligned[::2], cutoff_per_px, cell_px)
+        yield 1 - 0.7**turn
+        pulls = np.tensordot(basis.T, [gauge.pulls(image) for image in aligned], 1)
+        stiffness, controls = gauge.stiffness, pulls[-followed:]
+        wanted = pulls[slow] + np.einsum("ijyx,kjyx->kiyx", stiffness, fields)
+        chances = [_by_chance(each, controls) for each in wanted]
+        if found is None and min(chances) > FALSE_ALARM:
+            return None
+        before, fields = fields, np.zeros_like(fields)
+        for index in np.flatnonzero(np.less(chances, LIKELY)):
+            yield 1 - 0.7**turn
+            fields[index] = _smoothest_fit(stiffness, wanted[index], controls[:2])
+        weights = np.trace(stiffness) / np.trace(stiffness).sum()
+        # The spline then passes through each cell's value.
+        spline = ndimage.spline_filter1d(fields, axis=2, mode="nearest")
+        spline = ndimage.spline_filter1d(spline, axis=3, mode="nearest")
+        found = Deformation(courses(times), spline, cell_px)
+        if _rms(fields - before, weights) / len(runs) ** 0.5 < SMALLEST_NYQUIST_PX * nyquist_px / 3:
+            break
+        movement = replace(Movement.still(len(runs), shifter), deformation=found)
+        aligned = np.empty_like(runs) if aligned is runs else aligned
+        for index, image in enumerate(runs):
+            yield 1 - 0.7**turn
+            aligned[index] = movement.undo_whole(index, image)
+    if _rms(fields, weights) / len(runs) ** 0.5 < SMALLEST_NYQUIST_PX * nyquist_px:
+        return None
+    tracks = np.tensordot(courses(np.linspace(-1, 1, 2 * followed + 1)), fields, 1)
+    return Deformation(courses(time), spline, cell_px, _rms(np.ptp(tracks, axis=0)[None], weights))
+
+
+def _rms(fields: np.ndarray, weights: np.ndarray) -> float:
+    return float(np.sqrt(np.sum(fields**2 * weights)))
+
+
+def _wavenumbers(shape: tuple[int, ...]) -> np.ndarray:
+    """Of a cosine transform, in radians a cell."""
+    return np.pi * np.hypot(np.arange(shape[0])[:, None] / shape[0], np.arange(shape[1]) / shape[1])
+
+
+def _by_chance(pulls: np.ndarray, controls: np.ndarray) -> float:
+    """The chance that speckle pulls this hard, in the most telling octave of the field's scales."""
+    energy = np.sum(controls**2, axis=(0, 1))
+    if not energy.any():
+        return 1.0
+    evenness = energy.mean() ** 2 / np.mean(energy**2)
+    found, usual = (
+        np.sum(fft.dctn(each, axes=(2, 3), norm="ortho") ** 2, axis=1).mean(axis=0)
+        for each in (pulls[None], controls)
+    )
+    chance, wavenumbers = 1.0, _wavenumbers(energy.shape)
+    for high, low in pairwise(np.pi / 2.0 ** np.arange(max(energy.shape).bit_length())):
+        band = (wavenumbers <= high) & ((wavenumbers > low) | (wavenumbers == 0))
+        freedom = max(band.sum() * evenness, 1)
+        if (ratio := found[band].sum() / usual[band].sum()) > LEAST_RATIO:
+            chance = min(chance, special.fdtrc(freedom, freedom * len(controls), ratio))
+    return float(chance)
+
+
+def _smoothest_fit(stiffness: np.ndarray, pulls: np.ndarray, controls: np.ndarray) -> np.ndarray:
+    """A thin plate, as stiff as makes its expected error least.
+
+    By Stein's rule that error is the misfit, plus twice what the fit takes from pure chance.
+    """
+    best, least = np.zeros_like(pulls), np.inf
+    fits = np.zeros((1 + len(controls), *pulls.shape))
+    for length in LENGTHS[min(pulls.shape[1:]) > LENGTHS][::-1]:
+        for fit, each in zip(fits, [pulls, *controls], strict=True):
+            fit[:] = _thin_plate(stiffness, each, length, fit)
+        misfit = np.einsum("iyx,ijyx,jyx->", fits[0], stiffness, fits[0])
+        misfit -= 2 * np.vdot(fits[0], pulls)
+        if (error := misfit + 2 * np.vdot(fits[1:], controls) / len(controls)) < least:
+            best, least = fits[0].copy(), error
+    return best
+
+
+def _thin_plate(
+    stiffness: np.ndarray, pulls: np.ndarray, length: float, start: np.ndarray
+) -> np.ndarray:
+    typical = np.trace(stiffness).mean() / 2
+    # The small constant holds still what nothing shows, such as a slide along stripes.
+    bending = typical * ((length * _wavenumbers(pulls.shape[1:])) ** 4 + 1e-3)
+
+    def filtered(field: np.ndarray, gain: np.ndarray) -> np.ndarray:
+        spectrum = fft.dctn(field.reshape(pulls.shape), axes=(1, 2)) * gain
+        return fft.idctn(spectrum, axes=(1, 2)).ravel()
+
+    def forces(field: np.ndarray) -> np.ndarray:
+        held = np.einsum("ijyx,jyx->iyx", stiffness, field.reshape(pulls.shape))
+        return held.ravel() + filtered(field, bending)
+
+    shape = (pulls.size, pulls.size)
+    field, _ = cg(
+        LinearOperator(shape, forces, dtype=float),
+        pulls.ravel(),
+        start.ravel(),
+        rtol=3e-3,
+        maxiter=60,
+        M=LinearOperator(shape, lambda r: filtered(r, 1 / (bending + typical)), dtype=float),
+    )
+    return field.reshape(pulls.shape)

@@ -1,0 +1,88 @@
+"""Reading small displacements from speckled images, cell by cell.
+
+An image that has moved by d differs from the mean by −d·∇mean. Speckle differs too, but mostly
+at low frequencies and on bright structure, so the fit is whitened in frequency and then in space.
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+from scipy import fft, ndimage
+
+# A local variance is averaged over about a grain and its blur.
+SCATTER_SIGMA_NYQUIST_PX = 1.5
+# The spectrum is averaged over this share of the cutoff, so that its filter reaches a few blurs.
+SPECTRUM_SMOOTHING = 0.15
+# No frequency or place counts as quieter than this share of the average, as if noise-free.
+QUIETEST = 1e-3
+
+
+class Gauge:
+    """Compares images with their `mean`, given `examples` of how they scatter about it."""
+
+    def __init__(
+        self, mean: np.ndarray, examples: np.ndarray, cutoff_per_px: float, cell_px: int
+    ) -> None:
+        self._mean, self._cell_px = mean, cell_px
+        self._contrast = (mean - mean.mean()) / (mean.var(dtype=float) * mean.size or 1)
+        nyquist_px = max(0.5 / cutoff_per_px, 1)
+        along_y, along_x = (np.arange(n, dtype=np.float32) / (2 * n) for n in mean.shape)
+        power = _mean_square(self._spectrum(image) for image in examples)
+        sizes = [max(3, round(SPECTRUM_SMOOTHING * n / nyquist_px)) for n in mean.shape]
+        for _ in range(2):
+            power = ndimage.uniform_filter(power, sizes)
+        # Beyond the cutoff the mean holds only the camera's pattern, which never moves.
+        band = (1 - (np.hypot(along_y[:, None], along_x) * 2 * nyquist_px) ** 4).clip(0)
+        self._filter = band * _inverse_root(power)
+        scatter = _mean_square(self._whitened(image) for image in examples)
+        weight = _inverse_root(
+            ndimage.gaussian_filter(scatter, SCATTER_SIGMA_NYQUIST_PX * nyquist_px, truncate=3)
+        )
+        spectrum = fft.dctn(mean - mean.mean(), norm="ortho") * self._filter
+        slopes = weight * np.stack([_slope(spectrum, along_y), _slope(spectrum.T, along_x).T])
+        # (2, 2, cell row, cell column): how a cell's pull grows with its displacement.
+        self.stiffness = np.array([[self._in_cells(a * b) for a in slopes] for b in slopes])
+        self._probes = -slopes * weight
+        self._pattern = spectrum
+
+    def pulls(self, image: np.ndarray) -> np.ndarray:
+        """Each cell's stiffness times its displacement, with axes (2, cell row, cell column)."""
+        return self._in_cells(self._probes * self._whitened(image))
+
+    def match(self, image: np.ndarray) -> np.ndarray:
+        """How well the image matches the mean at each whole displacement, in FFT order."""
+        spectra = fft.dctn(image - image.mean(), norm="ortho") * self._filter, self._pattern
+        # Compressing the contrast keeps one bright grain from deciding.
+        a, b = (fft.rfft2(np.sign(x) * np.sqrt(np.abs(x))) for x in map(fft.idctn, spectra))
+        return fft.irfft2(a * b.conj(), image.shape)
+
+    def _spectrum(self, image: np.ndarray) -> np.ndarray:
+        change = image - self._mean
+        # A change of brightness, which may be uncorrected, is no movement.
+        change -= np.vdot(change, self._contrast) * self._mean
+        return fft.dctn(change - change.mean(), norm="ortho", overwrite_x=True)
+
+    def _whitened(self, image: np.ndarray) -> np.ndarray:
+        return fft.idctn(self._spectrum(image) * self._filter, norm="ortho", overwrite_x=True)
+
+    def _in_cells(self, images: np.ndarray) -> np.ndarray:
+        for axis in (-1, -2):
+            images = np.add.reduceat(images, np.arange(0, images.shape[axis], self._cell_px), axis)
+        return images.astype(float)
+
+
+def _mean_square(images: Iterable[np.ndarray]) -> np.ndarray:
+    total, count = np.float32(0), 0
+    for image in images:
+        total, count = total + image**2, count + 1
+    return np.asarray(total / count)
+
+
+def _inverse_root(power: np.ndarray) -> np.ndarray:
+    return 1 / np.sqrt(power.clip(0) + (QUIETEST * power.mean() or np.float32(1)))
+
+
+def _slope(spectrum: np.ndarray, frequency_per_px: np.ndarray) -> np.ndarray:
+    """The derivative along the first axis, from a cosine transform."""
+    sines = np.roll(-2 * np.pi * frequency_per_px[:, None] * spectrum, -1, axis=0)
+    return fft.idct(fft.idst(sines, axis=0, norm="ortho"), axis=1, norm="ortho")

@@ -1,0 +1,51 @@
+"""Where the sample still changes once the frames are corrected, as under a passing vesicle.
+
+Speckle is new in every frame, or as new as the diffuser makes it. Whatever else varies in a pixel
+lasts from one frame to the next.
+"""
+
+import numpy as np
+from scipy import ndimage
+
+from .frames import project
+from .tally import Totals
+
+# Of a pixel's variance. It changes the square root, which is the image, by about an eighth.
+TOLERATED_SHARE = 0.25
+# Of a correlation between M frames, which is 1/√M. Speckle's tails are long, and pixels many.
+STANDARD_ERRORS = 5.0
+HAZE_WIDTH_NYQUIST_PX = 14  # the box that spreads as far as the solvers take haze to
+
+
+def map_restless(
+    totals: Totals, unseen: np.ndarray, frame_correlation: float, cutoff_per_px: float
+) -> np.ndarray:
+    """The lasting share of each (y, x)'s variance over what is allowed, where that passes 1.
+
+    Pixels that are `unseen`, being clipped or outside the field, are not judged.
+    """
+    nyquist_px = max(0.5 / cutoff_per_px, 1)
+    variance, steps = project(totals.variance), project(totals.step_variance)
+    count, runs, memory = len(totals.run_of_frame), totals.run_means, frame_correlation
+    error = np.sqrt((1 + memory) / max(1 - memory, 1e-3) / count)
+    allowed = max(TOLERATED_SHARE, STANDARD_ERRORS * error)
+    lasting = variance - steps / max(1 - memory, 1e-3)
+
+    def over_allowed(lasting: np.ndarray) -> np.ndarray:
+        share = lasting / variance.clip(np.finfo(np.float32).tiny)
+        return (
+            ndimage.gaussian_filter(share.clip(-1) * (unseen == 0), nyquist_px, truncate=2)
+            / allowed
+        )
+
+    if over_allowed(lasting).max() <= 1:
+        return np.zeros_like(variance)
+    # A background that fades or swells is no movement, and the solvers set it aside as haze.
+    mean, width = runs.mean(axis=0), round(HAZE_WIDTH_NYQUIST_PX * nyquist_px)
+    for run in runs:
+        change = run - mean
+        lasting -= (change**2 - (change - ndimage.uniform_filter(change, width)) ** 2) / len(runs)
+    ratio = over_allowed(lasting)
+    # A track is marked as far as it is half as clear as it must be somewhere.
+    marked = ndimage.binary_propagation(ratio > 1, mask=ratio > 0.5)
+    return np.where(marked, 2 * ratio, 0).astype(np.float32)
