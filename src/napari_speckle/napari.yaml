@@ -27,6 +27,9 @@ contributions:
     - id: napari-speckle.sample_star
       title: Star (simulated)
       python_name: napari_speckle._plugin.sample_data:star
+    - id: napari-speckle.sample_moving_cell
+      title: Moving cell (simulated)
+      python_name: napari_speckle._plugin.sample_data:moving_cell
     - id: napari-speckle.sample_volumes
       title: 3D filaments (simulated)
       python_name: napari_speckle._plugin.sample_data:volumes
@@ -65,6 +68,9 @@ contributions:
     - command: napari-speckle.sample_star
       key: star
       display_name: Star (simulated)
+    - command: napari-speckle.sample_moving_cell
+      key: moving_cell
+      display_name: Moving cell (simulated)
     - command: napari-speckle.sample_volumes
       key: volumes
       display_name: 3D filaments (simulated)

@@ -18,7 +18,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import fft, ndimage
 
-from napari_speckle._calibration.shift import shifted
+
 from napari_speckle._errors import SpeckleError
 
 UNSTEADY = Scene(side=96, flicker=0.15, bleach=0.3, drift_px=3)

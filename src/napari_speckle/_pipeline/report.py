@@ -93,6 +93,8 @@ def _methods_paragraph(plan: Plan, images: list[dict[str, Any]]) -> str:
         for name, key in (
             ("laser power", "power_variation_fraction"),
             ("drift", "drift_range_nm"),
+            ("jitter", "jitter_rms_nm"),
+            ("deformation", "deformation_range_nm"),
             ("hot pixels", "hot_pixels"),
         )
         if any(calibration[key] for calibration in calibrations)

@@ -3,6 +3,7 @@
 from typing import Any
 
 from .._optics.optics import Optics
+from .._simulation.faults import Faults
 from .._simulation.simulation import simulate
 from .._simulation.simulation_setup import example_microscope, example_set_up
 from .reader import LayerData
@@ -15,6 +16,11 @@ def filaments() -> list[LayerData]:
 
 def star() -> list[LayerData]:
     return _layers("star", "star", "fluorescence")
+
+
+def moving_cell() -> list[LayerData]:
+    faults = Faults(jitter_px=0.5, deformation_px=1.5, vesicle_speed_px=0.5, bleaching=0.2)
+    return _layers("moving cell", "filaments", "fluorescence", faults=faults)
 
 
 def volumes() -> list[LayerData]:

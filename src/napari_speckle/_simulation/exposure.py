@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from itertools import cycle
 
 import numpy as np
 
@@ -66,16 +67,8 @@ class Exposure:
         self, density: np.ndarray, haze: np.ndarray | float, share: float, rng: np.random.Generator
     ) -> Steps[None]:
         """Take the sample and its haze, on the canvas, and the share of the light that speckles."""
-
-        def on_grid(image: np.ndarray) -> np.ndarray:
-            return self.layout.refine(image.astype(np.float32))
-
-        self._speckled = on_grid(share * density)
-        # The part of the light that does not speckle is the same in every frame.
-        self._steady = [
-            on_grid(np.flip((1 - share) * density, x.mirrored_axes) + (0 if i else haze))
-            for i, x in enumerate(self._layers)
-        ]
+        self._haze, self._share = haze, share
+        self._still = self._lit_parts(density)
         yield 0.0
         self._draw = self._light_source(rng)
         # For each layer and focus: the share of each column that it sees, and its detector.
@@ -87,19 +80,38 @@ class Exposure:
                 yield 0.0
                 self._views[-1].append((share_of_columns, self._detector(focus_nm)))
 
-    def __call__(self, displacement_px: np.ndarray, kept: np.ndarray | None) -> np.ndarray:
-        """One frame for each displacement. The speckle on the sample is written to `kept`."""
+    def __call__(
+        self, displacement_px: np.ndarray, kept: np.ndarray | None, densities: np.ndarray | None
+    ) -> np.ndarray:
+        """One frame for each displacement. The speckle on the sample is written to `kept`.
+
+        `densities` gives each frame a sample of its own, in place of the one that was prepared.
+        """
+        parts = [self._still] if densities is None else list(map(self._lit_parts, densities))
         lights, images = self._draw(len(displacement_px)), []
-        for layer, steady, views, light in zip(
-            self._layers, self._steady, self._views, lights, strict=True
+        for index, (layer, views, light) in enumerate(
+            zip(self._layers, self._views, lights, strict=True)
         ):
             if kept is not None and layer is self._layers[0]:
                 kept[:] = self.layout.on_truth_grid(light)
-            light *= np.flip(self._speckled, layer.mirrored_axes)
-            light += steady
+            for frame, (speckled, steady) in zip(light, cycle(parts)):
+                frame *= np.flip(speckled, layer.mirrored_axes)
+                frame += steady[index]
             seen = (detect(light * share, displacement_px) for share, detect in views)
             images.append(layer.brightness * sum(seen))
         return np.sum(images, axis=0)[..., *self.layout.camera_view]
+
+    def _lit_parts(self, density: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+        """On the grid: what the speckle multiplies, and each layer's light that is steady."""
+
+        def on_grid(image: np.ndarray) -> np.ndarray:
+            return self.layout.refine(image.astype(np.float32))
+
+        steady = (1 - self._share) * density
+        return on_grid(self._share * density), [
+            on_grid(np.flip(steady, layer.mirrored_axes) + (0 if index else self._haze))
+            for index, layer in enumerate(self._layers)
+        ]
 
     def _light_source(self, rng: np.random.Generator) -> Callable[[int], Iterable[np.ndarray]]:
         if self._microscope is not None:

@@ -39,6 +39,32 @@ class Faults:
         unit="pixels",
         bounds=(0, 100),
     )
+    jitter_px: float = setting(
+        float,
+        "Jitter",
+        "How far each frame lies from its place at random: the root mean square of the distance.",
+        0.0,
+        unit="pixels",
+        bounds=(0, 20),
+    )
+    deformation_px: float = setting(
+        float,
+        "Deformation",
+        "How far the sample's parts creep from the first frame to the last, as a root mean square. "
+        "The truth is the sample at the middle of the recording.",
+        0.0,
+        unit="pixels",
+        bounds=(0, 20),
+    )
+    vesicle_speed_px: float = setting(
+        float,
+        "Vesicle",
+        "The speed of a bright vesicle that crosses the field's centre at the middle of the "
+        "recording, or 0 for none. It is not in the truth.",
+        0.0,
+        unit="pixels/frame",
+        bounds=(0, 100),
+    )
     hot_pixels: int = setting(
         int,
         "Hot pixels",
@@ -58,7 +84,14 @@ def relative_power(faults: Faults, frames: int, rng: np.random.Generator) -> np.
     return (power / power.mean()).astype(np.float32)
 
 
-def displacement_px(faults: Faults, frames: int) -> np.ndarray:
+def travel_px(faults: Faults) -> float:
+    """The span of the sample's movement, with what is random to three standard deviations."""
+    return faults.drift_px + (6 * faults.jitter_px + 3 * faults.deformation_px) / 2**0.5
+
+
+def displacement_px(faults: Faults, frames: int, rng: np.random.Generator) -> np.ndarray:
     """The sample's (y, x) displacement in each frame, with a mean of 0."""
     time = np.linspace(0, 1, frames)
-    return faults.drift_px * np.outer(time - time.mean(), DRIFT_DIRECTION)
+    jitter = rng.normal(0, faults.jitter_px / 2**0.5, (frames, 2))
+    drift = faults.drift_px * np.outer(time - time.mean(), DRIFT_DIRECTION)
+    return drift + jitter - jitter.mean(axis=0)

@@ -16,7 +16,8 @@ from .._optics.optics import Optics
 from .._steps import Steps, blocking
 from .camera import Camera, SimulatedSensor
 from .exposure import Exposure
-from .faults import Faults, displacement_px, relative_power
+from .faults import Faults, displacement_px, relative_power, travel_px
+from .living import LivingSample
 from .microscope import Microscope
 from .scene import checked_choice, draw_haze, draw_sample, field_shape
 from .simulation_setup import choose_noise, simulated_model
@@ -123,7 +124,7 @@ def simulation_steps(
     periodic
         Let the field wrap around. Otherwise the sample goes on past its sides, as a real one.
     faults
-        Low speckle contrast, haze, flicker, bleaching, drift and hot pixels.
+        Low speckle contrast, haze, flicker, bleaching, movement and hot pixels.
     keep_illuminations
         Return the illuminations too.
 
@@ -145,13 +146,13 @@ def simulation_steps(
     check_count("number of frames", frames)
     check_positive("number of photons", photons, MOST_PHOTONS)
     check_upsample(upsample)
-    sample_rng, light_rng, fault_rng, noise_rng, sensor_rng = np.random.default_rng(
-        check_count("seed", seed, 0)
-    ).spawn(5)
+    sample_rng, light_rng, fault_rng, noise_rng, sensor_rng, jitter_rng, life_rng = (
+        np.random.default_rng(check_count("seed", seed, 0)).spawn(7)
+    )
     choice = checked_choice(sample, len(model.voxel_nm))
     shape = field_shape(choice, shape, len(model.voxel_nm), upsample)
     expose = Exposure(
-        model, optics, microscope, shape, upsample, periodic=periodic, drift_px=faults.drift_px
+        model, optics, microscope, shape, upsample, periodic=periodic, drift_px=travel_px(faults)
     )
     layout = expose.layout
 
@@ -172,7 +173,10 @@ def simulation_steps(
     yield from expose.prepare(density, haze, faults.speckle_contrast, light_rng)
     sensor = SimulatedSensor(camera, shape[-2:], sensor_rng) if camera else None
     power = relative_power(faults, frames, fault_rng).reshape(-1, *(1,) * (stack.ndim - 1))
-    displacement = displacement_px(faults, frames)
+    displacement = displacement_px(faults, frames, jitter_rng)
+    living = None
+    if faults.deformation_px or faults.vesicle_speed_px:
+        living = LivingSample(density, layout.canvas, upsample, faults, frames, life_rng)
     hot = tuple(fault_rng.integers(0, n, faults.hot_pixels) for n in shape[-2:])
 
     batch = max(1, _BATCH_POINTS // math.prod(layout.grid.shape))
@@ -180,7 +184,9 @@ def simulation_steps(
     energy = 0.0
     for these in batches:
         yield 0.95 * these.start / frames
-        image = power[these] * expose(displacement[these], None if kept is None else kept[these])
+        now = living and np.stack([living.at(number) for number in range(frames)[these]])
+        light = None if kept is None else kept[these]
+        image = power[these] * expose(displacement[these], light, now)
         if kept is not None:
             kept[these] = faults.speckle_contrast * kept[these] + (1 - faults.speckle_contrast)
         energy += float(np.sum(np.abs(image) ** 2, dtype=float))
