@@ -101,6 +101,9 @@ class Scene:
     flicker: float = 0
     bleach: float = 0
     drift_px: float = 0
+    jitter_px: float = 0  # along each axis
+    creep_px: float = 0  # the amplitude of two waves, from the first frame to the last
+    vesicle_speed_px: float = 0  # along the middle row
     seed: int = 0
 
     @property
@@ -114,7 +117,27 @@ class Scene:
         """A curved path about the mean position."""
         time = np.linspace(0, 1, self.count)
         path = self.drift_px * np.stack([0.6 * time**2, -0.8 * time], axis=1)
+        path += np.random.default_rng(self.seed + 3).normal(0, self.jitter_px, path.shape)
         return path - path.mean(axis=0)
+
+    def creep_at(self, frame, y, x):
+        """The (y, x) displacement of the points at these pixels, which speeds up with time."""
+        time = frame / (self.count - 1)
+        waves = np.stack([np.sin(x / 9 + y / 20), np.cos(y / 11 - x / 17)])
+        return self.creep_px * ((time - 0.5) + (time**2 - 0.25)) / 2 * waves
+
+    def _alive(self, sample, frame):
+        places = np.indices(sample.shape) / 2 - MARGIN_PX
+        if self.creep_px:
+            origins = places
+            for _ in range(3):
+                origins = places - self.creep_at(frame, *origins)
+            sample = ndimage.map_coordinates(sample, 2 * (origins + MARGIN_PX), mode="wrap")
+        if self.vesicle_speed_px:
+            y, x = places - self.side / 2
+            x = x - self.vesicle_speed_px * (frame - self.count / 2)
+            sample = sample + 30 * self.photons * np.exp(-(y**2 + x**2) / 2)
+        return sample
 
     @property
     def independent_frames(self):
@@ -154,7 +177,8 @@ class Scene:
         )
         rates = []
         for pattern, power, (y, x) in zip(patterns, self.power, self.path_px, strict=True):
-            spectrum = fft.rfft2(sample * (1 + self.contrast * (pattern - 1))) * transfer
+            now = self._alive(sample, len(rates)) if self.creep_px or self.vesicle_speed_px else sample
+            spectrum = fft.rfft2(now * (1 + self.contrast * (pattern - 1))) * transfer
             spectrum *= np.exp(-4j * np.pi * along_y * y) * np.exp(-4j * np.pi * along_x * x)
             rates.append(power * fft.irfft2(spectrum, shape)[field])
         return np.clip(rates, 0, None)

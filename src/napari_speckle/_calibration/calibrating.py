@@ -106,7 +106,7 @@ def calibrate(frames: Frames, model: ImagingModel, known: KnownCalibration) -> S
         )
         found = replace(found, frame_power=power)
     steady: Totals = _above_offset(totals, light, line.offset, repair)
-    variance, saturation = totals.variance, totals.saturation
+    saturation = totals.saturation
     del totals  # so that its runs go when those of corrected frames come
 
     # Runs of a scan's frames show the pattern moving, which cannot be told from the sample moving.
@@ -135,7 +135,7 @@ def calibrate(frames: Frames, model: ImagingModel, known: KnownCalibration) -> S
         correction = replace(correction, movement=movement)
         del steady
         steady = yield from part_of(correction.totals(frames), 0.88, 1)
-    noise = map_noise(correction, line.gain, read_variance, variance, clipped)
+    noise = map_noise(correction, line.gain, read_variance, steady, clipped)
     # A fault that was found and left in would be all that this shows.
     is_all_undone = (known.correct_drift or movement.is_still) and (
         known.correct_power or (found.frame_power == 1).all()

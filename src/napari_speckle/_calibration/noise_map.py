@@ -3,10 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from .correction import Correction
-from .frames import PerPixel, map_within
+from .frames import PerPixel
 from .movement import Movement
+from .tally import Totals
 
 # A pixel is not trusted if it is clipped, or outside the field, in more of the frames.
 NOTABLE_SHARE = 0.02
@@ -22,9 +24,11 @@ class NoiseMap:
     doubtful: np.ndarray
 
     def variance(self, mean: np.ndarray, region: tuple[slice, ...]) -> np.ndarray:
-        variance = map_within(self.slope, region) * mean.real.clip(0) + map_within(
-            self.intercept, region
+        slope, intercept = (
+            value[region[-value.ndim :]] if isinstance(value, np.ndarray) else value
+            for value in (self.slope, self.intercept)
         )
+        variance = slope * mean.real.clip(0) + intercept
         return np.maximum(variance, self.floor).astype(np.float32)
 
 
@@ -37,11 +41,11 @@ def map_noise(
     correction: Correction,
     gain: float,
     read_variance: PerPixel,
-    frame_variance: np.ndarray,
+    corrected: Totals,
     saturated_share: np.ndarray | None,
 ) -> NoiseMap:
     power, movement, repair = correction.frame_power, correction.movement, correction.repair
-    relative_gain = correction.sensor.relative_gain
+    relative_gain, frame_variance = correction.sensor.relative_gain, corrected.variance
     hot = tuple(repair.pixels.T)
     slope: PerPixel = gain * float(np.mean(1 / power))
     intercept: PerPixel = read_variance * float(np.mean(1 / power**2)) / relative_gain**2
@@ -58,6 +62,7 @@ def map_noise(
     if not movement.is_still:
         slope, intercept = (_along_path(value, movement) for value in (slope, intercept))
         unusable = np.asarray(_along_path(unusable, movement)) if unusable.any() else unusable
+        intercept = intercept + _from_resampling(slope * corrected.mean.clip(0), corrected, movement)
         unusable += _often_outside(movement, frame_variance.shape[-2:])
     return NoiseMap(
         slope=slope,
@@ -67,14 +72,35 @@ def map_noise(
     )
 
 
+def _from_resampling(photon_noise: np.ndarray, corrected: Totals, movement: Movement) -> np.ndarray:
+    """What resampling adds to a pixel's noise, although it keeps even noise as it is.
+
+    A dark pixel gets some of a bright neighbour's. And what the pixels are too coarse to hold
+    lands in the wrong place, which differs from frame to frame.
+    """
+    shifter, shape = movement.shifter, photon_noise.shape[-2:]
+    places = [np.linspace(0, side - 1, 8) for side in shape]
+    spread, misplaced = photon_noise, np.zeros_like(photon_noise)
+    for axis in (0, 1):
+        shifts = np.ravel([movement.displacement_px(n, axis, *places) for n in _visits(movement)])
+        misplaced += shifter.misplaced_share(shifts) * corrected.variance
+        spread, misplaced = (
+            ndimage.correlate1d(each, shifter.spread(shifts), axis - 2) for each in (spread, misplaced)
+        )
+    return (spread - photon_noise).clip(0) + misplaced
+
+
+def _visits(movement: Movement) -> list[int]:
+    return np.linspace(0, len(movement.path_px) - 1, VISITS).astype(int).tolist()
+
+
 def _along_path(value: PerPixel, movement: Movement) -> PerPixel:
     """Average a map of the camera over the pixels that each point of the sample visits."""
     if not isinstance(value, np.ndarray):
         return value
     rows, columns = (np.arange(side) for side in value.shape[-2:])
-    numbers = np.linspace(0, len(movement.path_px) - 1, VISITS).astype(int)
     total = np.zeros_like(value)
-    for number in numbers.tolist():
+    for number in _visits(movement):
         y, x = (
             np.rint(movement.displacement_px(number, axis, rows, columns)).astype(np.int32)
             for axis in (0, 1)

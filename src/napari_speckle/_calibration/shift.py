@@ -11,6 +11,8 @@ from math import ceil
 import numpy as np
 from scipy import fft
 
+from .._optics.airy import disk_overlap
+
 # With this window, a derivative that reaches n pixels is right to 0.2 % up to ½ − 0.8/n cycles.
 KAISER_BETA, TRANSITION = 5.0, 0.8
 # The Airy transfer function is under 4 % beyond this share of its cutoff.
@@ -36,6 +38,24 @@ class Shifter:
         return np.vander(np.ravel(fraction), DEGREE + 1).reshape(*np.shape(fraction), -1) @ (
             self._polynomial
         )
+
+    def spread(self, shifts_px: np.ndarray) -> np.ndarray:
+        """The share of a pixel's noise variance that each lag gives, averaged over the shifts."""
+        return np.mean(self.taps(shifts_px - np.rint(shifts_px)) ** 2, axis=0)
+
+    def misplaced_share(self, shifts_px: np.ndarray) -> float:
+        """The error of these shifts along one axis, over the power of a point's image.
+
+        Light beyond Nyquist's frequency is taken for its alias, and so is moved wrongly.
+        """
+        frequency = self.cutoff_per_px * (np.arange(-64, 64) + 0.5) / 64
+        transfer = disk_overlap(np.hypot(frequency[:, None], frequency), self.cutoff_per_px)
+        power = np.sum((transfer * np.outer(np.sinc(frequency), np.sinc(frequency))) ** 2, axis=0)
+        fractions = shifts_px - np.rint(shifts_px)
+        lags = np.arange(-self.reach_px, self.reach_px + 1)
+        response = self.taps(fractions) @ np.exp(2j * np.pi * np.outer(lags, frequency))
+        error = np.abs(response - np.exp(2j * np.pi * np.outer(fractions, frequency))) ** 2
+        return float(error.mean(axis=0) @ power / power.sum())
 
     def along(self, axis: int, padded: np.ndarray, places: np.ndarray) -> np.ndarray:
         """The values of an image or a volume at `places`, counted along axis −1 or −2.
