@@ -21,7 +21,7 @@ from calibration_scenes import (
     speckle,
 )
 
-from napari_speckle._calibration import slide_illumination
+from napari_speckle._calibration import KnownCalibration, slide_illumination
 from napari_speckle._optics.grid import Grid
 from napari_speckle._optics.measured_blur import measured_blur
 from napari_speckle._optics.measured_illumination import measured_illumination
@@ -62,9 +62,36 @@ def faults() -> None:
         placed, reported = set(map(tuple, hot)), set(map(tuple, found.hot_pixels))
         print(
             f"  {sample}: power error {100 * (found.frame_power - scene.power).std():.1f} %, "
-            f"drift error {(found.drift_px - scene.path_px).std():.3f} px, "
             f"hot pixels {len(placed & reported)} found, {len(reported - placed)} false"
         )
+
+
+def movement() -> None:
+    print(f"Error of the displacement before / after, in pixels along an axis, for {SAMPLES[:3]}")
+    changes = [{"drift_px": 2}, {"drift_px": 20}]
+    changes += [{"jitter_px": size} for size in (0.1, 0.5, 3)]
+    changes += [{"jitter_px": 0.5, "photons": photons} for photons in (1, 10)]
+    changes += [{"jitter_px": 0.5, "memory": 0.7}, {"creep_px": 0.5}, {"creep_px": 4}]
+    changes += [{"creep_px": 2, "photons": 5}, {"creep_px": 2, "jitter_px": 0.5, "drift_px": 3}]
+    for seed, change in enumerate(changes):
+        cells = []
+        for sample in SAMPLES[:3]:
+            scene = replace(BASE, sample=sample, seed=seed, count=100, **change)
+            before, after = scene.displacement_errors_px(found := calibrated(scene.record()))
+            cells.append(f"{before:.2f} / {after:.3f}" + " (marked)" * int(found.restless.any()))
+        print(f"| {change} | " + " | ".join(cells) + " |")
+
+
+def vesicles() -> None:
+    print(f"Share of the track that is marked, and pixels marked off it, for {SAMPLES[:3]}")
+    for speed_px in (0.1, 0.3, 1, 2, 4):
+        cells = []
+        for sample in SAMPLES[:3]:
+            scene = replace(BASE, sample=sample, side=64, vesicle_speed_px=speed_px)
+            marked = calibrated(scene.record()).restless > 1
+            track = marked[32, np.abs(np.arange(64) - 32) <= speed_px * scene.count / 2]
+            cells.append(f"{track.mean():.0%}, {marked.sum() - marked[24:41].sum()}")
+        print(f"| {speed_px} | " + " | ".join(cells) + " |")
 
 
 def slow_diffuser() -> None:
@@ -80,6 +107,8 @@ def unusual_light(trials: int = 40) -> None:
     kinds = {
         "coarse": lambda: {"pupil_fill": rng.uniform(0.08, 0.4)},
         "streaked": lambda: {"narrowing": rng.uniform(4, 25)},
+        "slow": lambda: {"memory": rng.uniform(0.3, 0.98), "pupil_fill": rng.uniform(0.3, 1)},
+        "dim": lambda: {"photons": 10 ** rng.uniform(-1, 0.5), "camera": "scmos"},
         "scanned": lambda: {"grid_px": rng.uniform(8, 16), "count": int(rng.integers(6, 11)) ** 2},
     }
     for kind, draw in kinds.items():
@@ -91,11 +120,11 @@ def unusual_light(trials: int = 40) -> None:
 
 
 def count_alarms(scenes: list[Scene]) -> dict[str, int]:
-    alarms = dict.fromkeys(("power", "drift", "hot", "warning"), 0)
+    alarms = dict.fromkeys(("power", "movement", "marked", "hot", "warning"), 0)
     for scene in scenes:
         found = calibrated(np.rint(scene.record()), model_for(scene.pixel_nm))
-        hot = len(found.hot_pixels)
-        raised = (found.frame_power.std(), found.drift_px.any(), hot, found.warnings)
+        hot, moved = len(found.hot_pixels), not found.correction.movement.is_still
+        raised = (found.frame_power.std(), moved, found.restless.any(), hot, found.warnings)
         for name, alarm in zip(alarms, raised, strict=True):
             alarms[name] += bool(alarm)
     return alarms
@@ -132,7 +161,7 @@ def measured_optics() -> None:
     slide = replace(BASE, sample="flat", photons=500).record()
     for name, illumination in (
         ("50 patterns", measured_illumination(patterns, 50)),
-        ("Slide", finish(slide_illumination(slide, model_for()))),
+        ("Slide", finish(slide_illumination(slide, model_for(), KnownCalibration()))),
     ):
         true = transfer / transfer.mean()
         error = np.linalg.norm(illumination.spectrum(grid) - true) / np.linalg.norm(true)
@@ -159,7 +188,8 @@ def cost() -> None:
 
 
 if __name__ == "__main__":
-    tables = (noise, faults, slow_diffuser, unusual_light, false_alarms, measured_optics, cost)
+    tables = [noise, faults, movement, vesicles, slow_diffuser, unusual_light, false_alarms]
+    tables += [measured_optics, cost]
     parts = {part.__name__: part for part in tables}
     with threadpool_limits(1):
         for name in sys.argv[1:] or parts:

@@ -126,6 +126,16 @@ class Scene:
         waves = np.stack([np.sin(x / 9 + y / 20), np.cos(y / 11 - x / 17)])
         return self.creep_px * ((time - 0.5) + (time**2 - 0.25)) / 2 * waves
 
+    def displacement_errors_px(self, calibration):
+        """Standard deviations in time, over the light, without and with the correction."""
+        places, movement = np.arange(self.side), calibration.correction.movement
+        weights, errors = calibration.mean.clip(0) ** 2, []
+        for frame, shift in enumerate(self.path_px):
+            true = shift[:, None, None] + self.creep_at(frame, places[:, None], places)
+            found = [movement.displacement_px(frame, axis, places, places) for axis in (0, 1)]
+            errors.append([true, true - found])
+        return np.sqrt(np.mean(np.var(errors, axis=0) * weights, axis=(1, 2, 3)) / weights.mean())
+
     def _alive(self, sample, frame):
         places = np.indices(sample.shape) / 2 - MARGIN_PX
         if self.creep_px:
@@ -177,7 +187,11 @@ class Scene:
         )
         rates = []
         for pattern, power, (y, x) in zip(patterns, self.power, self.path_px, strict=True):
-            now = self._alive(sample, len(rates)) if self.creep_px or self.vesicle_speed_px else sample
+            now = (
+                self._alive(sample, len(rates))
+                if self.creep_px or self.vesicle_speed_px
+                else sample
+            )
             spectrum = fft.rfft2(now * (1 + self.contrast * (pattern - 1))) * transfer
             spectrum *= np.exp(-4j * np.pi * along_y * y) * np.exp(-4j * np.pi * along_x * x)
             rates.append(power * fft.irfft2(spectrum, shape)[field])

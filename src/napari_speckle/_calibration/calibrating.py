@@ -109,13 +109,17 @@ def calibrate(frames: Frames, model: ImagingModel, known: KnownCalibration) -> S
     saturation = totals.saturation
     del totals  # so that its runs go when those of corrected frames come
 
-    # Runs of a scan's frames show the pattern moving, which cannot be told from the sample moving.
-    if on_camera and not sequence.is_scan:
-        path = yield from part_of(find_path(frames, found, steady, window, cutoff), 0.52, 0.65)
-        if np.ptp(path.path_px, axis=0).max() * cutoff > 0.5:
-            # Undoing a true drift leaves the speckle; undoing a scan's steps lines up its rows.
-            sequence = yield from part_of(follow(replace(found, movement=path)), 0.65, 0.67)
-        found = found if sequence.is_scan else replace(found, movement=path)
+    if on_camera:
+        placing = find_path(frames, found, steady, window, cutoff, may_be_scan=sequence.is_scan)
+        moved = replace(found, movement=(yield from part_of(placing, 0.52, 0.65)))
+        after = sequence
+        if np.ptp(moved.movement.path_px, axis=0).max() * cutoff > 0.5:
+            after = yield from part_of(follow(moved), 0.65, 0.67)
+        # A swaying sample comes back as a scan does, but undoing the sway leaves fresh speckle.
+        # Undoing a scan's steps lines up its rows.
+        if not sequence.is_scan or after.correlation < SUSPECT_CORRELATION:
+            sequence = after
+        found = found if sequence.is_scan else moved
     correction = replace(
         found,
         frame_power=found.frame_power if known.correct_power else np.ones(count),
@@ -129,12 +133,15 @@ def calibrate(frames: Frames, model: ImagingModel, known: KnownCalibration) -> S
     is_speckled = on_camera and model.illumination.is_random and not sequence.is_scan
     movement, restless = found.movement, np.zeros(frames.shape[-2:], np.float32)
     if is_speckled and (known.correct_drift or movement.is_still):
-        fit = find_deformation(steady, sequence.independent_frames, cutoff, still.shifter)
+        # Deformation makes distant frames differ as a slow diffuser does, but not close ones.
+        patterns = max(sequence.independent_frames, count * (1 - correlation) / (1 + correlation))
+        fit = find_deformation(steady, patterns, cutoff, still.shifter)
         movement = replace(movement, deformation=(yield from part_of(fit, 0.8, 0.88)))
     if known.correct_drift and movement.deformation:
         correction = replace(correction, movement=movement)
         del steady
-        steady = yield from part_of(correction.totals(frames), 0.88, 1)
+        steady = yield from part_of(correction.totals(frames), 0.88, 0.98)
+        sequence = yield from part_of(follow(correction), 0.98, 1)
     noise = map_noise(correction, line.gain, read_variance, steady, clipped)
     # A fault that was found and left in would be all that this shows.
     is_all_undone = (known.correct_drift or movement.is_still) and (

@@ -104,7 +104,8 @@ def _by_chance(pulls: np.ndarray, controls: np.ndarray) -> float:
     chance, wavenumbers = 1.0, _wavenumbers(energy.shape)
     for high, low in pairwise(np.pi / 2.0 ** np.arange(max(energy.shape).bit_length())):
         band = (wavenumbers <= high) & ((wavenumbers > low) | (wavenumbers == 0))
-        freedom = max(band.sum() * evenness, 1)
+        # A bead that lies across four cells pulls them all by its one brightness.
+        freedom = max(band.sum() * evenness / 4, 1)
         if (ratio := found[band].sum() / usual[band].sum()) > LEAST_RATIO:
             chance = min(chance, special.fdtrc(freedom, freedom * len(controls), ratio))
     return float(chance)

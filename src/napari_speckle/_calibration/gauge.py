@@ -42,12 +42,16 @@ class Gauge:
         slopes = weight * np.stack([_slope(spectrum, along_y), _slope(spectrum.T, along_x).T])
         # (2, 2, cell row, cell column): how a cell's pull grows with its displacement.
         self.stiffness = np.array([[self._in_cells(a * b) for a in slopes] for b in slopes])
-        self._probes = -slopes * weight
-        self._pattern = spectrum
+        self._slopes, self._weight, self._pattern = slopes, weight, spectrum
+        # A drifting focus widens every filament, which would pass for a stretch across each.
+        blur = weight * fft.idctn(spectrum * (along_y[:, None] ** 2 + along_x**2), norm="ortho")
+        self._blur = blur / (np.linalg.norm(blur) or 1)
 
     def pulls(self, image: np.ndarray) -> np.ndarray:
         """Each cell's stiffness times its displacement, with axes (2, cell row, cell column)."""
-        return self._in_cells(self._probes * self._whitened(image))
+        change = self._weight * self._whitened(image)
+        change -= np.vdot(change, self._blur) * self._blur
+        return -self._in_cells(self._slopes * change)
 
     def match(self, image: np.ndarray) -> np.ndarray:
         """How well the image matches the mean at each whole displacement, in FFT order."""

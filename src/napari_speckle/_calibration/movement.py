@@ -59,7 +59,8 @@ class Movement:
 
     @property
     def drift_range_px(self) -> float:
-        return float(np.hypot(*np.ptp(self.drift_px, axis=0)))
+        # A smooth curve overshoots a sudden jump.
+        return min(float(np.hypot(*np.ptp(each, axis=0))) for each in (self.drift_px, self.path_px))
 
     @property
     def jitter_rms_px(self) -> float:

@@ -62,7 +62,9 @@ def map_noise(
     if not movement.is_still:
         slope, intercept = (_along_path(value, movement) for value in (slope, intercept))
         unusable = np.asarray(_along_path(unusable, movement)) if unusable.any() else unusable
-        intercept = intercept + _from_resampling(slope * corrected.mean.clip(0), corrected, movement)
+        intercept = intercept + _from_resampling(
+            slope * corrected.mean.clip(0), corrected, movement
+        )
         unusable += _often_outside(movement, frame_variance.shape[-2:])
     return NoiseMap(
         slope=slope,
@@ -85,7 +87,8 @@ def _from_resampling(photon_noise: np.ndarray, corrected: Totals, movement: Move
         shifts = np.ravel([movement.displacement_px(n, axis, *places) for n in _visits(movement)])
         misplaced += shifter.misplaced_share(shifts) * corrected.variance
         spread, misplaced = (
-            ndimage.correlate1d(each, shifter.spread(shifts), axis - 2) for each in (spread, misplaced)
+            ndimage.correlate1d(each, shifter.spread(shifts), axis - 2)
+            for each in (spread, misplaced)
         )
     return (spread - photon_noise).clip(0) + misplaced
 

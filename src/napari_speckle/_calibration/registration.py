@@ -35,7 +35,13 @@ GOOD_AGREEMENT, CLEAR_IMPROVEMENT = 0.25, 0.1
 
 
 def find_path(
-    frames: Frames, correction: Correction, totals: Totals, window: Area, cutoff_per_px: float
+    frames: Frames,
+    correction: Correction,
+    totals: Totals,
+    window: Area,
+    cutoff_per_px: float,
+    *,
+    may_be_scan: bool,
 ) -> Steps[Movement]:
     """Drift and jitter, from the `window`. Both are exactly 0 unless movement is certain."""
     count, still = frames.shape[0], correction.movement
@@ -44,6 +50,8 @@ def find_path(
         return still
     mean = project(totals.mean)[window]
     path = _coarse_path(totals.run_means[:, *window], totals.run_of_frame, nyquist_px)
+    if may_be_scan:
+        path[:] = 0  # its runs show the pattern moving, but the mean holds only the sample
     movement, is_certain = replace(still, drift_px=path), bool(path.any())
     for turn in range(MOST_ROUNDS):
         seen = _seen_throughout(window, movement.path_px, frames.shape[-2:])
@@ -169,6 +177,8 @@ def _coarse_path(runs: np.ndarray, run_of_frame: np.ndarray, nyquist_px: float) 
         runs / (np.abs(runs).max() or 1), 0.7 * nyquist_px, axes=(1, 2)
     )
     images -= ndimage.uniform_filter(images, 2 * round(3 * nyquist_px) + 1, axes=(1, 2))
+    for axis in (1, 2):
+        images -= images.mean(axis=axis, keepdims=True)  # the camera's rows and columns
     # Compressing the contrast keeps one bright spot's speckle from deciding.
     flattened = np.sign(images) * np.sqrt(np.abs(images) * hann(images.shape[1:]))
     positions, reference = np.zeros((len(runs), 2), int), flattened[0].copy()
@@ -179,8 +189,11 @@ def _coarse_path(runs: np.ndarray, run_of_frame: np.ndarray, nyquist_px: float) 
     if len(runs) < 3 or np.ptp(positions, axis=0).max() <= 2 * nyquist_px:
         return np.zeros((len(frames), 2))
     # Runs that light different parts of a sparse sample can match by chance, far apart.
+    # Such matches hop about, where a stage goes out and at most comes back.
+    travel, extent = np.hypot(*np.diff(positions.T)).sum(), np.hypot(*np.ptp(positions, axis=0))
     aligned = np.stack([np.roll(a, -b, (0, 1)) for a, b in zip(images, positions, strict=True)])
-    if _agreement(aligned) < min(GOOD_AGREEMENT, _agreement(images) + CLEAR_IMPROVEMENT):
+    needed = min(GOOD_AGREEMENT, _agreement(images) + CLEAR_IMPROVEMENT)
+    if travel > 2 * extent or _agreement(aligned) < needed:
         return np.zeros((len(frames), 2))
     times = np.bincount(run_of_frame, frames) / np.bincount(run_of_frame)
     path = np.stack([np.interp(frames, times, along) for along in positions.T], axis=1)

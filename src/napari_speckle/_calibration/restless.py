@@ -26,13 +26,20 @@ def map_restless(
     """
     nyquist_px = max(0.5 / cutoff_per_px, 1)
     variance, steps = project(totals.variance), project(totals.step_variance)
-    count, runs, memory = len(totals.run_of_frame), totals.run_means, frame_correlation
+    count, runs = len(totals.run_of_frame), totals.run_means
+    variance = variance.clip(np.finfo(np.float32).tiny)
+    # What lasts in most of the light is put down to the light, such as a scan that was missed.
+    lattice = np.s_[:: round(2 * nyquist_px), :: round(2 * nyquist_px)]
+    light = project(totals.mean)[lattice].clip(np.finfo(np.float32).tiny).astype(float)
+    correlation = 1 - steps[lattice] / variance[lattice]
+    usual = np.quantile(correlation, 0.5, weights=light, method="inverted_cdf")
+    memory = max(frame_correlation, float(usual))
     error = np.sqrt((1 + memory) / max(1 - memory, 1e-3) / count)
     allowed = max(TOLERATED_SHARE, STANDARD_ERRORS * error)
     lasting = variance - steps / max(1 - memory, 1e-3)
 
     def over_allowed(lasting: np.ndarray) -> np.ndarray:
-        share = lasting / variance.clip(np.finfo(np.float32).tiny)
+        share = lasting / variance
         return (
             ndimage.gaussian_filter(share.clip(-1) * (unseen == 0), nyquist_px, truncate=2)
             / allowed
@@ -42,10 +49,11 @@ def map_restless(
         return np.zeros_like(variance)
     # A background that fades or swells is no movement, and the solvers set it aside as haze.
     mean, width = runs.mean(axis=0), round(HAZE_WIDTH_NYQUIST_PX * nyquist_px)
+    broad = np.zeros_like(mean)
     for run in runs:
         change = run - mean
-        lasting -= (change**2 - (change - ndimage.uniform_filter(change, width)) ** 2) / len(runs)
-    ratio = over_allowed(lasting)
+        broad += (change**2 - (change - ndimage.uniform_filter(change, width)) ** 2) / len(runs)
+    ratio = over_allowed(lasting - broad.clip(0))
     # A track is marked as far as it is half as clear as it must be somewhere.
     marked = ndimage.binary_propagation(ratio > 1, mask=ratio > 0.5)
     return np.where(marked, 2 * ratio, 0).astype(np.float32)

@@ -57,9 +57,10 @@ def measure_sequence(
 
 def _difference_by_lag(
     traces: np.ndarray, noise_variance: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Half the squared difference of the patterns from lag 0 on, and its scatter for one pair.
 
+    Last comes how much of it is only that the frames at each lag have more energy than most.
     `traces` has axes (frame, pixel).
     """
     count = len(traces)
@@ -83,12 +84,14 @@ def _difference_by_lag(
     products = np.einsum("mp,mp->m", changes[apart:], changes[:-apart].conj()).real
     # A frame's own energy cancels between lags, except for the frames that a lag leaves out.
     left_out = np.minimum(np.arange(count) / np.arange(count, 0, -1), 1)
-    return difference.clip(0), np.sqrt(products.var() + left_out * energy.var() / 2)
+    scatter = np.sqrt(products.var() + left_out * energy.var() / 2)
+    return difference.clip(0), scatter, squares / np.arange(count, 0, -1) - energy.mean()
 
 
-def _interpret(difference: np.ndarray, scatter: np.ndarray) -> PatternSequence:
+def _interpret(difference: np.ndarray, scatter: np.ndarray, surplus: np.ndarray) -> PatternSequence:
     count = len(difference)
-    is_return = _comes_back(difference, scatter)
+    # The frames before and after a bright vesicle differ little, yet no pattern has come back.
+    is_return = _comes_back(difference, scatter) & _comes_back(difference - surplus, scatter)
     cycle = _cycle_frames(is_return & (difference < REPEAT_SHARE * difference[1]))
     # A loop comes back at its end whatever it holds, so only its first half tells.
     telling = difference if cycle == count else difference[: cycle // 2 + 1]
