@@ -16,8 +16,6 @@ from calibration.calibration_scenes import (
 )
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import fft, ndimage
-
 
 from napari_speckle._errors import SpeckleError
 
@@ -38,7 +36,7 @@ def test_a_steady_stack_is_left_exactly_alone(sample, seed):
     frames = Scene(sample, side=24 + 24 * seed, count=60, seed=seed).record()
     found = calibrated(frames, offset=100)
     assert (found.frame_power == 1).all()
-    assert not found.drift_px.any()
+    assert found.correction.movement.is_still and not found.restless.any()
     np.testing.assert_array_equal(found.read(frames, slice(None), ()), frames - 100)
 
 
@@ -49,7 +47,7 @@ def test_fringes_are_not_taken_for_movement_or_flicker(phases):
     rates = blurred(sample * fringes(sample.shape, 0.18, phases)[0], 0.25)
     found = calibrated(Scene().record(rates.clip(0)), model_for(50))
     assert found.has_speckle
-    assert not found.drift_px.any()
+    assert found.correction.movement.is_still and not found.restless.any()
     assert (found.frame_power == 1).all()
 
 
@@ -117,16 +115,6 @@ def test_a_dark_frame_is_reported():
     found = calibrated(frames)
     assert "the first is frame 7" in found.warnings[0]
     assert np.isfinite(found.mean).all()
-
-
-def test_the_shift_is_band_limited_and_keeps_noise_white():
-    noise = np.random.default_rng(0).normal(size=(256, 256)).astype(np.float32)
-    image, inner = blurred(noise, 0.5), np.s_[24:-24, 24:-24]
-    exact = fft.ifft2(ndimage.fourier_shift(fft.fft2(image), (-0.5, 2.3))).real
-    assert (shifted(image, np.array([0.5, -2.3])) - exact)[inner].std() < 3e-3 * image.std()
-    moved = shifted(noise, np.array([0.5, -2.3]))[inner]
-    assert moved.var() > 0.9
-    assert abs(np.mean(moved[1:] * moved[:-1])) < 0.06
 
 
 @pytest.mark.parametrize("kind", ["steady", "flickering", "centred", "stuck", "spike"])

@@ -14,7 +14,7 @@ SCAN = Scene(photons=1000, count=49, pixel_nm=65, grid_px=16, angle=0.15)
 def assert_left_alone(found):
     assert found.warnings == ()
     assert (found.frame_power == 1).all()
-    assert not found.drift_px.any()
+    assert found.correction.movement.is_still
     assert (len(found.hot_pixels), found.saturation) == (0, None)
 
 

@@ -112,6 +112,16 @@ def test_an_unsteady_saturated_stack_is_shown_at_its_mean_position():
     assert "moved" in text and "saturated" in text
 
 
+def test_a_living_sample_is_resolved_except_where_a_vesicle_passed():
+    faults = Faults(jitter_px=0.7, deformation_px=1.5, vesicle_speed_px=0.05)
+    simulation = scene(size=40, faults=faults)
+    result = solve(simulation.frames, method="variance")
+    assert (result.misfit[18:22, 18:22] > 1).all() and np.mean(result.misfit > 1) < 0.15
+    assert band_correlation(result.image, simulation.truth, 1, 1.5) > 0.8
+    text = " ".join(result.report["warnings"])
+    assert "shook" in text and "changed shape" in text and "--window-frames" in text
+
+
 @pytest.mark.parametrize("method", ["variance", "kld"])
 def test_a_cosmic_ray_does_not_become_a_structure(method):
     simulation = scene(size=28)

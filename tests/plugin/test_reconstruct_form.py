@@ -93,6 +93,7 @@ def test_every_sample_is_ready_for_one_click(widget, viewer_model, monkeypatch):
         ("volumes", (24, 80, 80), False),
         ("holograms", (12, 48, 48), False),
         ("coherent", (128, 128), False),
+        ("moving_cell", (256, 256), False),
         ("star", (256, 256), False),
     ):
         add(viewer_model, getattr(sample_data, name)())

@@ -165,6 +165,29 @@ def test_faults_have_the_stated_size():
     )
 
 
+def test_movement_has_the_stated_size():
+    def frames(sample, count, **faults):
+        faults = Faults(speckle_contrast=0, **faults)
+        return run(sample, frames=count, snr_db=math.inf, faults=faults).frames
+
+    def path(frames):
+        return np.array([ndimage.center_of_mass(frame**2) for frame in frames]) - 15.75
+
+    shaken = path(frames(point((64, 64), (32, 32)), 100, jitter_px=0.5))
+    assert np.sqrt(2 * np.mean(shaken**2)) == pytest.approx(0.5, rel=0.15)
+    flat = np.ones((64, 64))
+    passing = path(frames(flat, 3, vesicle_speed_px=5) - frames(flat, 3))
+    np.testing.assert_allclose(passing + 0.25, [[-3, -4], [0, 0], [3, 4]], atol=0.05)
+
+    dots = np.zeros((96, 96))
+    dots[8::16, 8::16] = 1
+    first, middle, last = frames(dots, 3, deformation_px=1)
+    np.testing.assert_allclose(middle, frames(dots, 1)[0], atol=0.01 * middle.max())
+    cells = np.arange(48)[:, None] // 8 * 6 + np.arange(48) // 8
+    before, after = (ndimage.center_of_mass(f**2, cells, range(36)) for f in (first, last))
+    assert np.sqrt(2 * np.mean(np.subtract(after, before) ** 2)) == pytest.approx(1, rel=0.15)
+
+
 def test_the_default_transducer_is_band_pass():
     result = run(optics=SOUND, pixel_nm=30_000, frames=20)
     assert np.unravel_index(result.psf.argmax(), (24, 20)) == (12, 10)

@@ -52,11 +52,14 @@ def find_deformation(
     aligned, found = runs, None
     fields = np.zeros((followed, 2, *(-(-side // cell_px) for side in runs.shape[1:])))
     for turn in range(MOST_PASSES):
-        gauge = Gauge(aligned.mean(axis=0), aligned[::2], cutoff_per_px, cell_px)
-        yield 1 - 0.7**turn
-        pulls = np.tensordot(basis.T, [gauge.pulls(image) for image in aligned], 1)
-        stiffness, controls = gauge.stiffness, pulls[-followed:]
-        wanted = pulls[slow] + np.einsum("ijyx,kjyx->kiyx", stiffness, fields)
+        mean, pulls = aligned.mean(axis=0), []
+        gauge = Gauge(mean, aligned[::2], cutoff_per_px, cell_px)
+        for course in (*basis.T[slow], *basis.T[-followed:]):
+            yield 1 - 0.7**turn
+            pulls.append(gauge.pulls(mean + np.tensordot(course.astype(np.float32), aligned, 1)))
+        stiffness, controls = gauge.stiffness, np.array(pulls[followed:])
+        del gauge, mean
+        wanted = pulls[:followed] + np.einsum("ijyx,kjyx->kiyx", stiffness, fields)
         chances = [_by_chance(each, controls) for each in wanted]
         if found is None and min(chances) > FALSE_ALARM:
             return None
@@ -69,13 +72,13 @@ def find_deformation(
         spline = ndimage.spline_filter1d(fields, axis=2, mode="nearest")
         spline = ndimage.spline_filter1d(spline, axis=3, mode="nearest")
         found = Deformation(courses(times), spline, cell_px)
-        if _rms(fields - before, weights) / len(runs) ** 0.5 < SMALLEST_NYQUIST_PX * nyquist_px / 3:
+        if _rms(fields - before, weights) / len(runs) ** 0.5 < SMALLEST_NYQUIST_PX * nyquist_px / 2:
             break
         movement = replace(Movement.still(len(runs), shifter), deformation=found)
         aligned = np.empty_like(runs) if aligned is runs else aligned
-        for index, image in enumerate(runs):
+        for run, image in enumerate(runs):
             yield 1 - 0.7**turn
-            aligned[index] = movement.undo_whole(index, image)
+            aligned[run] = movement.undo_whole(run, image)
     if _rms(fields, weights) / len(runs) ** 0.5 < SMALLEST_NYQUIST_PX * nyquist_px:
         return None
     tracks = np.tensordot(courses(np.linspace(-1, 1, 2 * followed + 1)), fields, 1)
@@ -116,7 +119,7 @@ def _smoothest_fit(stiffness: np.ndarray, pulls: np.ndarray, controls: np.ndarra
 
     By Stein's rule that error is the misfit, plus twice what the fit takes from pure chance.
     """
-    best, least = np.zeros_like(pulls), np.inf
+    best, least, best_length = np.zeros_like(pulls), np.inf, 0.0
     fits = np.zeros((1 + len(controls), *pulls.shape))
     for length in LENGTHS[min(pulls.shape[1:]) > LENGTHS][::-1]:
         for fit, each in zip(fits, [pulls, *controls], strict=True):
@@ -124,7 +127,9 @@ def _smoothest_fit(stiffness: np.ndarray, pulls: np.ndarray, controls: np.ndarra
         misfit = np.einsum("iyx,ijyx,jyx->", fits[0], stiffness, fits[0])
         misfit -= 2 * np.vdot(fits[0], pulls)
         if (error := misfit + 2 * np.vdot(fits[1:], controls) / len(controls)) < least:
-            best, least = fits[0].copy(), error
+            best, least, best_length = fits[0].copy(), error, length
+        elif length < best_length / 2:
+            break
     return best
 
 

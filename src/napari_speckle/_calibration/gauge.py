@@ -42,7 +42,7 @@ class Gauge:
         slopes = weight * np.stack([_slope(spectrum, along_y), _slope(spectrum.T, along_x).T])
         # (2, 2, cell row, cell column): how a cell's pull grows with its displacement.
         self.stiffness = np.array([[self._in_cells(a * b) for a in slopes] for b in slopes])
-        self._slopes, self._weight, self._pattern = slopes, weight, spectrum
+        self._slopes, self._weight = slopes, weight
         # A drifting focus widens every filament, which would pass for a stretch across each.
         blur = weight * fft.idctn(spectrum * (along_y[:, None] ** 2 + along_x**2), norm="ortho")
         self._blur = blur / (np.linalg.norm(blur) or 1)
@@ -53,12 +53,10 @@ class Gauge:
         change -= np.vdot(change, self._blur) * self._blur
         return -self._in_cells(self._slopes * change)
 
-    def match(self, image: np.ndarray) -> np.ndarray:
-        """How well the image matches the mean at each whole displacement, in FFT order."""
-        spectra = fft.dctn(image - image.mean(), norm="ortho") * self._filter, self._pattern
-        # Compressing the contrast keeps one bright grain from deciding.
-        a, b = (fft.rfft2(np.sign(x) * np.sqrt(np.abs(x))) for x in map(fft.idctn, spectra))
-        return fft.irfft2(a * b.conj(), image.shape)
+    def outline(self, image: np.ndarray) -> np.ndarray:
+        """The image's structure, compressed so that one bright grain cannot decide a match."""
+        whitened = fft.idctn(fft.dctn(image - image.mean()) * self._filter)
+        return np.sign(whitened) * np.sqrt(np.abs(whitened))
 
     def _spectrum(self, image: np.ndarray) -> np.ndarray:
         change = image - self._mean

@@ -5,7 +5,7 @@ movement counts only as far as the parts agree on it, whatever the light does.
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from math import ceil
 
@@ -18,6 +18,7 @@ from .correction import Correction
 from .frames import Frames, chunk_slices, project
 from .gauge import Gauge
 from .movement import Area, Movement
+from .noise_map import NOTABLE_SHARE
 from .tally import Totals
 
 # A root mean square. It blurs the finest detail, at twice the cutoff, by under 1 %.
@@ -30,6 +31,10 @@ DRIFT_DEGREE = 3  # a stage that settles is a cubic, near enough
 MOST_ROUNDS = 8  # twice what a jitter of several pixels takes
 # The best of 65 000 chance matches stands 4.3 standard deviations out.
 CLEAR_MATCH = 6.0
+# A match this far away counts half, so that of a repeating structure the nearest copy wins.
+FAR_PX = 32
+# Joining two equal copies of the sample doubles the mean's energy; false matches add little.
+CLEARLY_SHARPER = 1.3
 # Undoing a long drift must leave the runs this well correlated, or better by this much.
 GOOD_AGREEMENT, CLEAR_IMPROVEMENT = 0.25, 0.1
 
@@ -52,69 +57,97 @@ def find_path(
     path = _coarse_path(totals.run_means[:, *window], totals.run_of_frame, nyquist_px)
     if may_be_scan:
         path[:] = 0  # its runs show the pattern moving, but the mean holds only the sample
-    movement, is_certain = replace(still, drift_px=path), bool(path.any())
+    view = _View(frames, correction, window, cutoff_per_px)
+    if not path.any():
+        measured = yield from part_of(view.measure(mean, searches=False), 0, 0.2)
+        if _agreed(path, *measured[:2])[2] > FALSE_ALARM:
+            return still
+    # A sample that dwells in two places is twice in the mean, and each frame would keep to its own.
+    movement = replace(still, drift_px=path)
+    leaps = yield from part_of(view.after(movement).leaps_in_turn(), 0.2, 0.4)
+    movement = replace(movement, jitter_px=leaps - leaps.mean(axis=0))
+    smallest = SMALLEST_NYQUIST_PX * nyquist_px
     for turn in range(MOST_ROUNDS):
-        seen = _seen_throughout(window, movement.path_px, frames.shape[-2:])
-        if min(span.stop - span.start for span in seen) < PARTS_PER_SIDE:
-            return still
-        view = _View(frames, replace(correction, movement=movement), seen)
-        progress = 1 - 0.5**turn, 1 - 0.5 ** (turn + 0.5), 1 - 0.5 ** (turn + 1)
-        if is_certain:
-            mean = yield from part_of(view.mean(), *progress[:2])
-        pulls, stiffness, leaps = yield from part_of(
-            view.measure(mean, cutoff_per_px, searches=is_certain), *progress[1:]
-        )
-        drift, jitter, chance = _agreed(movement.path_px + leaps, pulls, stiffness)
-        if not is_certain and chance > FALSE_ALARM:
-            return still
+        start, middle, stop = 1 - 0.6 * 0.5 ** (turn + np.arange(3) / 2)
+        aligned = view.after(movement)
+        mean = yield from part_of(aligned.mean(), start, middle)
+        pulls, stiffness, leaps = yield from part_of(aligned.measure(mean, True), middle, stop)
+        drift, jitter, _ = _agreed(movement.path_px + leaps, pulls, stiffness)
         before, movement = movement, replace(still, drift_px=drift, jitter_px=jitter)
-        if (
-            is_certain
-            and _rms(movement.path_px - before.path_px) < SMALLEST_NYQUIST_PX * nyquist_px
-        ):
+        if _rms(movement.path_px - before.path_px) < smallest:
             break
-        is_certain = True
-    return movement if _rms(movement.path_px) > SMALLEST_NYQUIST_PX * nyquist_px else still
+    return movement if _rms(movement.path_px) > smallest else still
 
 
+@dataclass(frozen=True, eq=False)
 class _View:
     """The corrected frames of an area, with volumes projected."""
 
-    def __init__(self, frames: Frames, correction: Correction, area: Area) -> None:
-        self._frames, self._correction = frames, correction
-        self._region = (slice(None),) * (len(frames.shape) - 3) + area
-        self._shape = (*frames.shape[:-2], *(span.stop - span.start for span in area))
+    frames: Frames
+    correction: Correction
+    area: Area
+    cutoff_per_px: float
+
+    def after(self, movement: Movement) -> "_View":
+        """With `movement` undone, and without what often leaves the field if much else stays."""
+        low, high = np.quantile(movement.path_px, [NOTABLE_SHARE, 1 - NOTABLE_SHARE], axis=0)
+        area = []
+        for span, least, most, side in zip(
+            self.area, low, high, self.frames.shape[-2:], strict=True
+        ):
+            start, stop = max(span.start, -round(least)), min(span.stop, side - round(most))
+            area.append(slice(start, stop) if stop - start >= PARTS_PER_SIDE else span)
+        return replace(
+            self, correction=replace(self.correction, movement=movement), area=tuple(area)
+        )
 
     def mean(self) -> Steps[np.ndarray]:
-        total, count = np.zeros(self._shape[-2:]), self._shape[0]
+        total, count = np.zeros(()), self.frames.shape[0]
         for number, image in enumerate(self._images()):
-            total += image
+            total = total + image
             yield number / count
         return (total / count).astype(np.float32)
 
+    def leaps_in_turn(self) -> Steps[np.ndarray]:
+        """Each frame's whole displacement from the aligned sum of those before it, if needed."""
+        gauge, leaps = self._gauge(), np.zeros((self.frames.shape[0], 2), int)
+        for number, outline in enumerate(map(gauge.outline, self._images())):
+            if number == 0:
+                reference, unaligned = outline, outline.copy()
+            else:
+                leaps[number] = _clear_peak(outline, reference, np.zeros(2, int))
+                reference += np.roll(outline, -leaps[number], axis=(0, 1))
+                unaligned += outline
+            yield number / len(leaps)
+        return leaps * (np.sum(reference**2) > CLEARLY_SHARPER * np.sum(unaligned**2))
+
     def measure(
-        self, mean: np.ndarray, cutoff_per_px: float, searches: bool
+        self, mean: np.ndarray, searches: bool
     ) -> Steps[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """Pulls (frame, 2, part), stiffness (2, 2, part), and each frame's leap in whole pixels."""
-        count = self._shape[0]
-        numbers = np.unique(np.linspace(0, count - 1, EXAMPLES).astype(int)).tolist()
-        examples = np.concatenate([self._read(slice(n, n + 1)) for n in numbers])
-        gauge = Gauge(mean, examples, cutoff_per_px, ceil(np.sqrt(mean.size) / PARTS_PER_SIDE))
-        pulls, leaps = [], np.zeros((count, 2), int)
+        gauge, pulls, leaps = self._gauge(mean), [], np.zeros((self.frames.shape[0], 2), int)
+        reference = gauge.outline(mean)
         for number, image in enumerate(self._images()):
             if searches:
-                leaps[number] = _clear_peak(gauge.match(image), np.zeros(2, int))
+                leaps[number] = _clear_peak(gauge.outline(image), reference, np.zeros(2, int))
             pulls.append(gauge.pulls(_rolled_back(image, leaps[number], mean)).reshape(2, -1))
-            yield number / count
+            yield number / len(leaps)
         return np.array(pulls), gauge.stiffness.reshape(2, 2, -1), leaps
+
+    def _gauge(self, mean: np.ndarray | None = None) -> Gauge:
+        numbers = np.unique(np.linspace(0, self.frames.shape[0] - 1, EXAMPLES).astype(int))
+        examples = np.concatenate([self._read(slice(n, n + 1)) for n in numbers.tolist()])
+        mean = examples.mean(axis=0) if mean is None else mean
+        return Gauge(mean, examples, self.cutoff_per_px, ceil(np.sqrt(mean.size) / PARTS_PER_SIDE))
 
     def _images(self) -> Iterator[np.ndarray]:
         # Cut as for whole frames, which is what a file may have to decode.
-        for part in chunk_slices(self._frames.shape):
+        for part in chunk_slices(self.frames.shape):
             yield from self._read(part)
 
     def _read(self, part: slice) -> np.ndarray:
-        return project(self._correction.read(self._frames, part, self._region), 3)
+        region = (slice(None),) * (len(self.frames.shape) - 3) + self.area
+        return project(self.correction.read(self.frames, part, region), 3)
 
 
 def _agreed(
@@ -130,14 +163,15 @@ def _agreed(
     slow = np.linalg.qr(np.polynomial.legendre.legvander(np.linspace(-1, 1, count), degree))[0]
     octaves = [2**n for n in range(2, count.bit_length() - 1)]
     bands = list(pairwise([*range(1, degree + 1), *(degree + 1 + n for n in [0, *octaves]), None]))
+    steps = pulls.sum(axis=2) @ np.linalg.pinv(stiffness.sum(axis=2), 1e-9)
+    unexplained = pulls - np.einsum("ijp,mj->mip", stiffness, steps)
     # Along the principal axes, since stripes show movement across them and none along them.
     totals, axes = np.linalg.eigh(stiffness.sum(axis=2))
     for total, axis in zip(totals, axes.T, strict=True):
         if total <= 1e-9 * totals[-1] or total <= 0:
             continue
         shares = np.einsum("i,ijp,j->p", axis, stiffness, axis) / total
-        steps = pulls.sum(axis=2) @ np.linalg.pinv(stiffness.sum(axis=2), 1e-9)
-        dissent = np.einsum("i,mip->mp", axis, pulls - np.einsum("ijp,mj->mip", stiffness, steps))
+        dissent = axis @ unexplained
         dissent /= total * np.sqrt((1 - shares).clip(1e-9))
         series = np.column_stack([(path + steps) @ axis, dissent])
         trend = slow.T @ series
@@ -183,8 +217,7 @@ def _coarse_path(runs: np.ndarray, run_of_frame: np.ndarray, nyquist_px: float) 
     flattened = np.sign(images) * np.sqrt(np.abs(images) * hann(images.shape[1:]))
     positions, reference = np.zeros((len(runs), 2), int), flattened[0].copy()
     for index, image in enumerate(flattened[1:], start=1):
-        match = fft.irfft2(fft.rfft2(image) * fft.rfft2(reference).conj(), image.shape)
-        positions[index] = _clear_peak(match, positions[index - 1])
+        positions[index] = _clear_peak(image, reference, positions[index - 1])
         reference += np.roll(image, -positions[index], axis=(0, 1))
     if len(runs) < 3 or np.ptp(positions, axis=0).max() <= 2 * nyquist_px:
         return np.zeros((len(frames), 2))
@@ -200,12 +233,15 @@ def _coarse_path(runs: np.ndarray, run_of_frame: np.ndarray, nyquist_px: float) 
     return path - path.mean(axis=0)
 
 
-def _clear_peak(match: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
+def _clear_peak(image: np.ndarray, reference: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
     """The best displacement, if it beats chance, and beats `otherwise` by a fifth."""
-    shape = np.array(match.shape)
-    peak = np.array(np.unravel_index(match.argmax(), match.shape))
-    is_clear = match.max() > max(CLEAR_MATCH * match.std(), 1.2 * match[tuple(otherwise)])
-    return (peak + shape // 2) % shape - shape // 2 if is_clear else otherwise
+    match = fft.irfft2(fft.rfft2(image) * fft.rfft2(reference).conj(), image.shape)
+    match = np.roll(match, -otherwise, axis=(0, 1))
+    y, x = (np.rint(fft.fftfreq(side, 1 / side)).astype(np.float32) for side in match.shape)
+    score = match / (1 + np.sqrt(y[:, None] ** 2 + x**2) / FAR_PX)
+    row, column = np.unravel_index(score.argmax(), score.shape)
+    is_clear = match[row, column] > CLEAR_MATCH * match.std() and score.max() > 1.2 * score[0, 0]
+    return otherwise + is_clear * np.array([y[row], x[column]], int)
 
 
 def _rolled_back(image: np.ndarray, leap: np.ndarray, mean: np.ndarray) -> np.ndarray:
@@ -220,15 +256,6 @@ def _agreement(images: np.ndarray) -> float:
     """The mean correlation between two of the images."""
     shared = np.mean(images.mean(axis=0) ** 2) / np.mean(images**2)
     return float((len(images) * shared - 1) / (len(images) - 1))
-
-
-def _seen_throughout(window: Area, path_px: np.ndarray, shape: tuple[int, ...]) -> Area:
-    """The part of the window that hardly ever leaves the field."""
-    low, high = np.rint(np.quantile(path_px, [0.02, 0.98], axis=0)).astype(int).tolist()
-    return tuple(
-        slice(max(span.start, -before), min(span.stop, side - after))
-        for span, before, after, side in zip(window, low, high, shape, strict=True)
-    )
 
 
 def _rms(path_px: np.ndarray) -> float:

@@ -12,7 +12,7 @@ from .tally import Totals
 
 # Of a pixel's variance. It changes the square root, which is the image, by about an eighth.
 TOLERATED_SHARE = 0.25
-# Of a correlation between M frames, which is 1/√M. Speckle's tails are long, and pixels many.
+# Of a correlation between M frames, which is 1/√M. Still stacks reach 2 to 3.5 of them.
 STANDARD_ERRORS = 5.0
 HAZE_WIDTH_NYQUIST_PX = 14  # the box that spreads as far as the solvers take haze to
 
@@ -32,8 +32,9 @@ def map_restless(
     lattice = np.s_[:: round(2 * nyquist_px), :: round(2 * nyquist_px)]
     light = project(totals.mean)[lattice].clip(np.finfo(np.float32).tiny).astype(float)
     correlation = 1 - steps[lattice] / variance[lattice]
-    usual = np.quantile(correlation, 0.5, weights=light, method="inverted_cdf")
-    memory = max(frame_correlation, float(usual))
+    usual = np.quantile(correlation, [0.5, 0.75], weights=light, method="inverted_cdf")
+    # Noise lowers that in dim places, and a bright vesicle raises the field's own figure.
+    memory = max(float(np.clip(frame_correlation, *usual)), 0)
     error = np.sqrt((1 + memory) / max(1 - memory, 1e-3) / count)
     allowed = max(TOLERATED_SHARE, STANDARD_ERRORS * error)
     lasting = variance - steps / max(1 - memory, 1e-3)

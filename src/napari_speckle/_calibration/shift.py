@@ -68,7 +68,7 @@ class Shifter:
             return _filtered(padded, taps[None], axis, whole[0], len(places))[0]
         first, fraction = int(whole.min()), (places - whole).astype(np.float32)
         terms = _filtered(padded, self._polynomial, axis, first, int(whole.max()) + 1 - first)
-        rows, columns = np.indices(places.shape, sparse=True)
+        rows, columns = np.arange(len(places))[:, None], np.arange(places.shape[1])
         rows, columns = (rows, whole - first) if axis == -1 else (whole - first, columns)
         index = rows * terms.shape[-1] + columns
         result = np.zeros((*padded.shape[:-2], *places.shape), padded.dtype)

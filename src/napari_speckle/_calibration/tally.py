@@ -28,23 +28,25 @@ class Tally:
         runs = int(np.clip(count // FEWEST_FRAMES_PER_RUN, 1, MOST_RUNS))
         self._run_of_frame, self._done = np.arange(count) * runs // count, 0
         self._runs = np.zeros((runs, *sides[-2:]), np.float32)
-        self._squares, self._steps = np.zeros((2, *sides))
+        self._squares, self._steps = np.zeros((2, *sides), np.float32)
 
     def add(self, chunk: np.ndarray) -> None:
-        """`chunk` is overwritten."""
+        """`chunk` is overwritten, and kept until the next comes."""
         if not self._done:
             self._first, self._last = chunk[0].copy(), np.zeros_like(chunk[0])
-            self._total = np.zeros(chunk.shape[1:], np.result_type(chunk, float))
-        chunk -= self._first  # so that float32 squares do not lose the fluctuations
+            self._total = np.zeros_like(chunk[0])
+        chunk -= self._first  # so that float32 sums do not lose the fluctuations
         runs = self._run_of_frame[self._done : self._done + len(chunk)]
         for run in np.unique(runs):
             first, last = np.searchsorted(runs, [run, run + 1])
-            total = chunk[first:last].sum(axis=0)
+            total = chunk[first:last].sum(axis=0) if last > first + 1 else chunk[first]
             self._total += total
             self._runs[run] += project(total.real)
         self._squares += _products(chunk, chunk)
-        self._steps += _products(chunk[1:], chunk[:-1]) + (chunk[0] * self._last.conj()).real
-        self._last, self._done = chunk[-1].copy(), self._done + len(chunk)
+        self._steps += _products(chunk[:1], self._last[None])
+        if len(chunk) > 1:
+            self._steps += _products(chunk[1:], chunk[:-1])
+        self._last, self._done = chunk[-1], self._done + len(chunk)
 
     def totals(self) -> Totals:
         count = self._done

@@ -49,12 +49,8 @@ class LivingSample:
         if self._step.any():
             places = np.array([(span.start + span.stop - 1) / 2 for span in self._canvas.view])
             places[-2:] += since_middle * self._step
-            axes = zip(
-                np.indices(density.shape, sparse=True),
-                places,
-                VESICLE_SIGMA_RESOLUTIONS * np.array(self._canvas.resolution_px),
-                strict=True,
-            )
-            squares = sum(((index - place) / sigma) ** 2 for index, place, sigma in axes)
+            sigmas = VESICLE_SIGMA_RESOLUTIONS * np.array(self._canvas.resolution_px)
+            offsets = np.moveaxis(np.indices(density.shape), 0, -1) - places
+            squares = offsets**2 @ sigmas**-2
             density = density + self._peak * np.exp(-squares / 2)
         return density

@@ -184,7 +184,7 @@ def simulation_steps(
     energy = 0.0
     for these in batches:
         yield 0.95 * these.start / frames
-        now = living and np.stack([living.at(number) for number in range(frames)[these]])
+        now = np.stack([living.at(n) for n in range(frames)[these]]) if living else None
         light = None if kept is None else kept[these]
         image = power[these] * expose(displacement[these], light, now)
         if kept is not None:

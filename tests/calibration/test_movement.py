@@ -1,0 +1,163 @@
+"""Jitter, deformation and vesicles, against simulated movement that is known."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from calibration.calibration_scenes import Scene, blurred, calibrated, model_for
+from scipy import fft, ndimage
+
+from napari_speckle._calibration.movement import Deformation, Movement
+from napari_speckle._calibration.shift import Shifter
+from napari_speckle._calibration.tally import Tally
+
+ALIVE = Scene(count=48, jitter_px=0.5, creep_px=2)
+INNER = np.s_[..., 6:-6, 6:-6]
+
+
+@pytest.fixture(scope="module")
+def alive():
+    frames = ALIVE.record()
+    return frames, calibrated(frames)
+
+
+def moved_by(shift_px, cutoff_per_px=0.5, deformation=None):
+    return Movement(np.array([shift_px]), np.zeros((1, 2)), Shifter(cutoff_per_px), deformation)
+
+
+@pytest.mark.parametrize("cutoff", [0.2, 0.42, 0.5])
+def test_a_shift_is_band_limited_and_keeps_noise_white(cutoff):
+    noise = np.random.default_rng(0).normal(size=(256, 256)).astype(np.float32)
+    image, inner, movement = (
+        blurred(noise, cutoff),
+        np.s_[24:-24, 24:-24],
+        moved_by([0.5, -2.3], cutoff),
+    )
+    exact = fft.ifft2(ndimage.fourier_shift(fft.fft2(image), (-0.5, 2.3))).real
+    assert (movement.undo_whole(0, image) - exact)[inner].std() < 3e-3 * image.std()
+    for taps in movement.shifter.taps(np.linspace(-0.5, 0.5, 11)):
+        covariance = np.correlate(taps, taps, "full")[len(taps) - 1 :]
+        np.testing.assert_allclose(covariance, np.arange(len(taps)) == 0, atol=0.005)
+
+
+def test_a_warp_gives_the_values_at_the_displaced_points():
+    rng, places = np.random.default_rng(0), np.arange(96)
+    fields = np.zeros((1, 2, 6, 6))
+    fields[0, 0], fields[0, 1] = rng.normal(size=(6, 6)), rng.normal(size=6)
+    movement = moved_by([1.2, -0.7], 0.3, Deformation(np.ones((1, 1)), fields, 16))
+    y, x = (movement.displacement_px(0, axis, places, places) for axis in (0, 1))
+
+    def waves(y, x):
+        return np.cos(1.5 * y + 0.4 * x) + np.sin(1.7 * x - 0.2 * y)
+
+    found = movement.undo_whole(0, waves(places[:, None], places))
+    assert np.abs(found - waves(places[:, None] + y, places + x))[16:-16, 16:-16].max() < 0.01
+    assert movement.undo_whole(0, rng.normal(size=(96, 96))).var() == pytest.approx(1, abs=0.05)
+
+
+def test_the_tally_does_not_depend_on_the_chunks():
+    frames = np.random.default_rng(0).normal(1e4, 3, (17, 2, 8, 8)).astype(np.float32)
+    tally = Tally(frames.shape)
+    for chunk in np.split(frames.copy(), [1, 2, 11]):
+        tally.add(chunk)
+    totals, exact = tally.totals(), frames.astype(float)
+    np.testing.assert_allclose(totals.variance, exact.var(axis=0, ddof=1), 1e-4)
+    np.testing.assert_allclose(
+        totals.step_variance, np.mean(np.diff(exact, axis=0) ** 2, 0) / 2, 1e-4
+    )
+    np.testing.assert_allclose(totals.run_means[1], exact[5:9].mean(axis=(0, 1)), 1e-6)
+
+
+def test_jitter_and_deformation_are_found_and_reported(alive):
+    _, found = alive
+    before, after = ALIVE.displacement_errors_px(found)
+    assert before > 0.6 and after < 0.1
+    summary = found.summary()
+    assert summary["jitter_rms_nm"] == pytest.approx(100 * 2**0.5 * ALIVE.path_px.std(), rel=0.1)
+    assert summary["deformation_range_nm"] == pytest.approx(200, rel=0.15)
+    assert summary["fast_movement_fraction"] == 0
+    (warning,) = found.warnings
+    assert "shook" in warning and "changed shape" in warning
+
+
+def test_the_sample_has_its_shape_at_the_middle_of_the_recording():
+    # Under faint speckle the mean is the sample. The creep speeds up, so its mean shape is another.
+    scene = replace(ALIVE, jitter_px=0, contrast=0.2, count=96)
+    found = calibrated(scene.record(), offset=100)
+    middle = 2 * replace(scene, creep_px=0, contrast=0, count=2).rates()[0]
+    assert (found.mean - middle)[INNER].std() < 0.03 * middle.std()
+
+
+def test_a_region_of_a_moving_volume_is_a_crop_of_the_whole(alive):
+    frames, flat = alive
+    volumes = np.stack([frames, frames], axis=1)
+    found = calibrated(volumes)
+    np.testing.assert_allclose(found.drift_px, flat.drift_px, atol=0.05)
+    assert found.correction.movement.deformation is not None
+    whole, noise = found.read(volumes, slice(None), ()), found.noise_variance(found.mean, ())
+    np.testing.assert_allclose(found.mean, whole.mean(axis=0), atol=0.01)
+    for region in (np.s_[1:2, 0:9, 50:64], np.s_[0:2, 30:31, 7:40]):
+        part = found.read(volumes, slice(40, 43), region)
+        np.testing.assert_allclose(part, whole[40:43, *region], atol=0.01)
+        np.testing.assert_array_equal(
+            found.noise_variance(found.mean[region], region), noise[region]
+        )
+
+
+def test_movement_is_named_but_left_if_its_correction_is_off(alive):
+    frames, _ = alive
+    found = calibrated(frames, offset=0, correct_drift=False, correct_power=False)
+    np.testing.assert_array_equal(found.read(frames, slice(None), ()), frames)
+    assert found.summary()["jitter_rms_nm"] == 0
+    assert "shook" in found.warnings[0] and "correction is off" in found.warnings[0]
+
+
+@pytest.mark.parametrize("pixel_nm", [60, 100, 140])
+def test_the_noise_of_resampled_frames_is_known(pixel_nm):
+    scene = Scene(count=40, side=48, pixel_nm=pixel_nm, jitter_px=0.5)
+    frames = scene.record()
+    found = calibrated(frames, model_for(pixel_nm), gain=2, offset=100, read_noise=2.4)
+    # A frame that is placed a little wrongly is blurred, which is not noise.
+    truly = replace(found.correction.movement, drift_px=scene.path_px, jitter_px=0 * scene.path_px)
+    corrected = replace(found.correction, movement=truly).read(frames, slice(None), ())
+    error = corrected - 2 * replace(scene, jitter_px=0).rates()
+    ratio = (error.var(axis=0) / found.noise_variance(found.mean, ()))[INNER]
+    assert np.median(ratio) == pytest.approx(1, abs=0.1 if pixel_nm <= 100 else 0.2)
+
+
+@pytest.mark.parametrize(
+    "path",
+    [np.outer(np.arange(48) >= 19, [3, -4.3]), np.outer(np.sin(np.arange(48) / 4), [5, 3])],
+    ids=["jump", "sway"],
+)
+def test_a_sample_that_dwells_in_two_places_is_joined(path):
+    class Moving(Scene):
+        path_px = path - path.mean(axis=0)
+
+    found = calibrated(Moving(count=48).record())
+    assert np.abs(found.drift_px - Moving.path_px).max() < 0.1
+    assert not found.is_scan
+
+
+def test_a_repeating_sample_is_not_moved_by_a_period():
+    scene = Scene(count=24, side=32, jitter_px=0.7)
+    frames = scene.record(np.tile(scene.rates(), (1, 3, 3)))
+    assert np.abs(calibrated(frames).drift_px).max() < 3
+
+
+def test_a_drifting_focus_and_a_fading_background_are_no_movement():
+    scene = Scene(count=48)
+    rates = [
+        ndimage.gaussian_filter(rate, time) + 200 - 100 * time
+        for rate, time in zip(scene.rates(), np.linspace(0, 1, 48), strict=True)
+    ]
+    found = calibrated(scene.record(np.array(rates)))
+    assert found.correction.movement.is_still and not found.restless.any()
+
+
+def test_a_vesicles_track_is_marked_and_nothing_is_moved():
+    found = calibrated(Scene("texture", count=200, side=48, vesicle_speed_px=0.3).record())
+    assert np.mean(found.restless[24] > 1) > 0.8 and found.doubtful[24].mean() > 0.8
+    assert not found.restless[:16].any() and not found.restless[33:].any()
+    assert found.correction.movement.is_still and not found.is_scan
+    assert "--window-frames 100" in found.warnings[-1]
