@@ -120,6 +120,7 @@ def test_a_living_sample_is_resolved_except_where_a_vesicle_passed():
     assert band_correlation(result.image, simulation.truth, 1, 1.5) > 0.8
     text = " ".join(result.report["warnings"])
     assert "shook" in text and "changed shape" in text and "--window-frames" in text
+    assert image_report(result)["super_resolved"]
 
 
 @pytest.mark.parametrize("method", ["variance", "kld"])

@@ -97,8 +97,8 @@ def _movement_warnings(calibration: Calibration, movement: Movement) -> Iterator
             outcome += " Its shape is that at the middle of the recording." * bool(
                 movement.deformation
             )
-        remedies = ", or ".join(remedy for *_, remedy in notable)
-        yield f"The sample {what}. {outcome} Record faster, or {remedies}."
+        remedy = max(notable, key=lambda kind: kind[1] / kind[2])[3]
+        yield f"The sample {what}. {outcome} Record faster, or {remedy}."
     if (share := np.mean(calibration.restless > 0)) > 0:
         window = max(len(movement.path_px) // 2, FEWEST_ADVISED_FRAMES)
         yield (

@@ -14,6 +14,8 @@ from .tally import Totals
 TOLERATED_SHARE = 0.25
 # Of a correlation between M frames, which is 1/√M. Still stacks reach 2 to 3.5 of them.
 STANDARD_ERRORS = 5.0
+# Its frequencies are an eighth of the cutoff apart: the coarsest that can place a resolution.
+SMALLEST_CALM_NYQUIST_PX = 16
 HAZE_WIDTH_NYQUIST_PX = 14  # the box that spreads as far as the solvers take haze to
 
 
@@ -58,3 +60,21 @@ def map_restless(
     # A track is marked as far as it is half as clear as it must be somewhere.
     marked = ndimage.binary_propagation(ratio > 1, mask=ratio > 0.5)
     return np.where(marked, 2 * ratio, 0).astype(np.float32)
+
+
+def calm_part(
+    inner: tuple[slice, ...], restless: np.ndarray, nyquist_px: float
+) -> tuple[slice, ...]:
+    """The largest square of `inner` where nothing is restless, or all of it if that is too small.
+
+    `restless` covers the same area as `inner`, in camera pixels.
+    """
+    room = ndimage.distance_transform_cdt(np.pad(restless == 0, 1))[1:-1, 1:-1]
+    half = int(room.max()) - 1
+    if not restless.any() or 2 * half < SMALLEST_CALM_NYQUIST_PX * nyquist_px:
+        return inner
+    spans, centre = [], np.unravel_index(room.argmax(), room.shape)
+    for span, middle, side in zip(inner[-2:], centre, room.shape, strict=True):
+        edges = (middle + np.array([-half, half + 1])) * (span.stop - span.start) // side
+        spans.append(slice(*(span.start + edges).tolist()))
+    return (*inner[:-2], *spans)

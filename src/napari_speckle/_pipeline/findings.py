@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._calibration.restless import calm_part
 from .._optics.grid import Grid
 from .._optics.imaging import diffraction_limit_nm, sampling_warnings
 from .._optics.model import ImagingModel
@@ -85,7 +86,11 @@ class Findings:
         if estimator.caveat is None:
             entry["regularisation"] = tuning.regularisation
             entry["convergence"] = _convergence(traces.fits, warnings)
-            entry |= _resolution(model, limit_nm, halves, tuning, warnings)
+            # The halves see a vesicle in different places, which says nothing of the rest.
+            restless = calibration.restless[traces.patch[-2:]]
+            inner = calm_part(halves[0].inner, restless, model.nyquist_px[-1])
+            calm = [replace(half, inner=inner) for half in halves]
+            entry |= _resolution(model, limit_nm, calm, tuning, warnings)
             entry["measured_in_region"] = [
                 edge for span in traces.patch[-2:] for edge in (span.start, span.stop)
             ]
