@@ -142,10 +142,11 @@ class Source:
         return self.validity.erase(image[crop] * np.float32(self.unit), region)
 
     def to_camera(self, image: np.ndarray, region: Region) -> np.ndarray:
-        """An image of binned pixels, on the camera's grid over the `region` that was observed."""
+        """A misfit of binned pixels on the camera's grid, with what moved too fast marked in it."""
         places = zip(region, image.shape, strict=True)
         bins = (np.minimum(np.arange(s.stop - s.start) // self.bin_px, n - 1) for s, n in places)
-        return self.validity.erase(image[np.ix_(*bins)], region)
+        misfit = np.maximum(image[np.ix_(*bins)], self.calibration.restless[region[-2:]])
+        return self.validity.erase(misfit, region)
 
     def _noise_draw(self, chunk: np.ndarray, span: slice, region: Region) -> np.ndarray:
         """Noise like the chunk's own. Adding it and subtracting it give independent copies."""
