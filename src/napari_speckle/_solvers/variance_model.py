@@ -17,13 +17,15 @@ MODE_EXTENT_NYQUIST_PX = {2: 18, 3: 12}
 
 
 class VarianceModel:
-    r"""v = Σ |u_k ⊗ ρ|² + d ⊗ ρ².
+    r"""v = Σ |u_k ⊗ ρ|² + d ⊗ (s ⊗ ρ)².
 
     Notes
     -----
     With g the filtered PSF, u_k are the scaled leading eigenvectors of g(x)·γ(x − x′)·g*(x′).
-    The kernel d is the diagonal of what they leave, scaled so that a flat sample is exact.
-    Uncorrelated speckle has no leading eigenvectors, and d = γ(0)·|g|² is then exact.
+    The last term stands for all the others. The kernel d is their diagonal, with a sum of 1, and
+    s̃² is the variance that they give to each frequency of ρ: the transform of γ times the
+    autocorrelation of g, less Σ |ũ_k|². So the total variance is exact for any sample.
+    Uncorrelated speckle has no leading eigenvectors, and v = γ(0)·|g|² ⊗ ρ² is then exact.
     """
 
     def __init__(self, field: Field, transfer: np.ndarray) -> None:
@@ -35,28 +37,35 @@ class VarianceModel:
         self._forward = partial(pair[0], axes=axes)
         self._inverse = partial(pair[1], s=field.shape, axes=axes, overwrite_x=True)
         modes = _leading_modes(field, psf)
-        self._modes = self._forward(modes)
         self.flat_variance = float((np.abs(transfer) ** 2 * spectrum).mean())
         rest = (spectrum.mean() * np.abs(psf) ** 2 - (np.abs(modes) ** 2).sum(axis=0)).clip(0)
-        missing = self.flat_variance - float((np.abs(modes.sum(axis=axes)) ** 2).sum())
-        self._rest = fft.rfftn(rest * (max(missing, 0) / max(float(rest.sum()), 1e-30)))
+        self._spread = fft.rfftn(rest / max(float(rest.sum()), 1e-30))
+        lags = fft.ifftn(np.abs(transfer) ** 2) * fft.ifftn(spectrum).conj()
+        modes = self._forward(modes)
+        left = self._forward(field.as_data(lags)).real - (np.abs(modes) ** 2).sum(axis=0)
+        self._modes = [*modes, np.sqrt(left.clip(0))]
 
     def __call__(self, sample: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
         """The variance, and the map from a gradient in the variance to one in the sample."""
         spectrum = self._forward(sample)
         blurred = [self._inverse(mode * spectrum) for mode in self._modes]
-        variance = self._field.filtered(sample * sample, self._rest).clip(0)
-        for image in blurred:
-            variance += (image * image.conj()).real
+        variance = self._field.filtered(_squared(blurred[-1]), self._spread).clip(0)
+        for image in blurred[:-1]:
+            variance += _squared(image)
 
         def pull_back(by_variance: np.ndarray) -> np.ndarray:
+            weights = [by_variance] * (len(blurred) - 1)
+            weights.append(self._field.filtered(by_variance, self._spread.conj()))
             total = np.zeros_like(spectrum)
-            for mode, image in zip(self._modes, blurred, strict=True):
-                total += mode.conj() * self._forward(image * by_variance)
-            lumped = sample * self._field.filtered(by_variance, self._rest.conj())
-            return 2 * (self._inverse(total).real + lumped)
+            for mode, image, weight in zip(self._modes, blurred, weights, strict=True):
+                total += mode.conj() * self._forward(image * weight)
+            return 2 * self._inverse(total).real
 
         return variance, pull_back
+
+
+def _squared(image: np.ndarray) -> np.ndarray:
+    return (image * image.conj()).real
 
 
 def _leading_modes(field: Field, psf: np.ndarray) -> np.ndarray:
