@@ -148,6 +148,8 @@ class ImagingModel:
     # If not 0, the sample has this many planes, and a frame is the field in the middle one.
     hologram_planes: int = 0
     haze: "Haze | None" = None
+    # In a z-stack the speckle moves with the focus, and each plane is a recording with this model.
+    each_plane: "ImagingModel | None" = None
 
     @property
     def pixel_nm(self) -> float:
@@ -171,7 +173,15 @@ class ImagingModel:
     @property
     def can_be_learnt(self) -> bool:
         """Whether the frames can correct the model, and test it."""
-        return self.signal.counts_photons and len(self.voxel_nm) == 2
+        return self.signal.counts_photons and len((self.each_plane or self).voxel_nm) == 2
+
+    def zoom(self, upsample: int) -> tuple[int, ...]:
+        """The result's points for each pixel, along each axis. A z-stack keeps its planes."""
+        return (
+            *[1 if self.each_plane else upsample] * (len(self.voxel_nm) - 2),
+            upsample,
+            upsample,
+        )
 
     def transfer(self, grid: Grid) -> np.ndarray:
         """The blur's transfer function, with the camera pixel's own."""

@@ -7,7 +7,6 @@ import numpy as np
 from .._solvers import Estimator
 from .._solvers.blocks import Block, Region
 from .._solvers.estimator import HalfFit, Tuning, Wish
-from .._solvers.learning.fit_check import misfit_map
 from .._steps import Steps, part_of
 from .source import Source
 
@@ -54,8 +53,8 @@ def fit_block(
     region, tuning, misfit = block.region, turn.tuning, None
     observation = yield from part_of(source.observe(region, turn.half, block.core), 0, 0.05)
     found = yield from part_of(turn.estimator.fit(observation, tuning, start), 0.05, 1)
-    if turn.is_tested:
-        ratios = yield from part_of(misfit_map(observation, found.unbiased(found.sample)), 1, 1)
+    if turn.is_tested and found.test:
+        ratios = yield from part_of(found.test(), 1, 1)
         misfit = source.to_camera(ratios, region)
     image = source.to_result(
         observation.field, found.sample, region, turn.upsample, tuning.band_per_nm

@@ -82,8 +82,8 @@ class Estimate:
     sample: np.ndarray
     evaluations: int = 0
     last_change: float = 0.0
-    # Scales a sample to explain the whole of the frames' covariance, for the test of the fit.
-    unbiased: Callable[[np.ndarray], np.ndarray] = np.asarray
+    # Maps the misfit over what is allowed, on the camera's grid, if the fit can be tested.
+    test: Callable[[], Steps[np.ndarray]] | None = None
 
 
 class Estimator(ABC):
@@ -97,6 +97,7 @@ class Estimator(ABC):
     caveat: str | None = None
     uses_speckle = True
     needs_whole_field = False
+    for_z_stacks: "Estimator | None" = None  # its form that solves a z-stack as one volume
     preset: ClassVar[Tuning | None] = None  # in place of `tune`
     # The time for each pixel of the tuning patch and of the field, for the progress bar.
     costs = (0.0, 1.0)

@@ -7,6 +7,7 @@ from math import ceil, prod
 import numpy as np
 from scipy import fft, ndimage
 
+from .._optics.focal_series import planes_in_reach
 from .._optics.grid import Grid
 from .._optics.model import ImagingModel
 
@@ -46,6 +47,13 @@ class Field:
             margins.append((reach, total - size - reach))
         for axis, depth in enumerate(model.hidden_shape):  # a frame is the middle plane
             factors[axis], margins[axis] = 1, (depth // 2, (depth - 1) // 2)
+        if (
+            model.each_plane
+        ):  # the sample lies in the planes, and in as many more as shine into them
+            reach = planes_in_reach(model.blur, model.voxel_nm[0])
+            total = fft.next_fast_len(camera_shape[0] + 2 * reach, real=True)
+            factors[0], margins[0] = 1, (reach, total - camera_shape[0] - reach)
+            margins[1:] = cls.around(model.each_plane, camera_shape[1:]).margins_px
         return cls(model, camera_shape, tuple(factors), tuple(margins))
 
     @cached_property
@@ -100,6 +108,14 @@ class Field:
     def frequency_over_cutoff(self) -> np.ndarray:
         axes = zip(self.grid.frequencies_per_nm(), self.model.blur.cutoff_per_nm, strict=True)
         return np.sqrt(sum((frequency / cutoff) ** 2 for frequency, cutoff in axes))
+
+    @cached_property
+    def fineness(self) -> np.ndarray:
+        """Each frequency over the lateral cutoff. Structures are no longer in depth than across."""
+        if not self.model.each_plane:
+            return self.frequency_over_cutoff
+        squares = sum(frequency**2 for frequency in self.grid.frequencies_per_nm())
+        return np.sqrt(squares) / self.model.blur.cutoff_per_nm[-1]
 
     @cached_property
     def points_per_nyquist_px(self) -> tuple[float, ...]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import fft
@@ -14,6 +15,8 @@ from .observation import Observation
 from .roughness import Roughness
 
 Misfit = Callable[[np.ndarray, MeanTerm | None], tuple[float, np.ndarray]]
+# One frame's Fisher information on each frequency of a flat sample, given its level.
+Information = Callable[[float], np.ndarray]
 
 # Steps smaller than this share of φ are lost in the noise of even a bright stack.
 TOLERANCE = 0.004
@@ -32,9 +35,10 @@ class Problem:
     misfit: Misfit
     mean: MeanTerm | None
     level: float  # typical value of the sample where it has structure
+    information: Information | None = None  # if the misfit knows it better than `flat_information`
 
     def solve(self, start: np.ndarray, regularisation: float, evaluations: int) -> Steps[Minimum]:
-        descent = Descent(self.observation, start, regularisation, self.level)
+        descent = Descent(self.observation, start, regularisation, self.level, self.information)
 
         def cost(root: np.ndarray) -> tuple[float, np.ndarray]:
             value, gradient = self.misfit(root * root, self.mean)
@@ -56,14 +60,21 @@ class Descent:
     """The starting φ, the penalty and the preconditioner that suit a first estimate of ρ."""
 
     def __init__(
-        self, observation: Observation, start: np.ndarray, regularisation: float, level: float
+        self,
+        observation: Observation,
+        start: np.ndarray,
+        regularisation: float,
+        level: float,
+        information: Information | None = None,
     ) -> None:
         self._field = field = observation.field
         self.penalty = Roughness(field, regularisation, start, level)
         brightness = self.penalty.brightness
         typical = float(brightness.mean())
-        information = flat_information(field, typical, observation.noise_power())
-        curvature = 4 * typical * observation.frame_count * information
+        information = information or partial(
+            flat_information, field, noise_power=observation.noise_power()
+        )
+        curvature = 4 * typical * observation.frame_count * information(typical)
         curvature += DAMPING * curvature[field.frequency_over_cutoff < 0.4].mean()
         self._inverse = 1 / (field.as_filter(curvature) + self.penalty.curvature / typical)
         # Steps grow with brightness, midway between the limits of photon noise and of speckle.

@@ -1,6 +1,7 @@
 """The best estimator: minimise the divergence between the frames' moments and the model's."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from .._steps import Steps, part_of
 from .divergence import measure_divergence
 from .estimator import Estimate, Estimator, HalfFit, Tuning, Wish
 from .fit import BLOCK_EVALUATIONS
+from .learning.fit_check import misfit_map
 from .observation import Observation
 from .tuning import KLD_LADDER, VARIANCE_LADDER, walk_ladder
 from .variance import VarianceMatching
@@ -80,7 +82,12 @@ class DivergenceFit(Estimator):
         misfit = yield from part_of(measure_divergence(observation, start), 0, 0.05)
         steps = tuning.problem(observation, misfit).solve(start, tuning.regularisation, most)
         found = yield from part_of(steps, 0.05, 1)
-        return Estimate(found.point, found.evaluations, found.last_change)
+        return Estimate(
+            found.point,
+            found.evaluations,
+            found.last_change,
+            partial(misfit_map, observation, found.point),
+        )
 
 
 def _flat_sample(observation: Observation) -> Steps[np.ndarray]:

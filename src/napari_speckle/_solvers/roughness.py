@@ -35,7 +35,7 @@ class Roughness:
         peak = ndimage.maximum_filter(field.smoothed(estimate, 0.5), size) / self.brightness
         strength = 2 * regularisation * prod(2 / points for points in field.points_per_nyquist_px)
         self._weight = strength / (self.brightness * (1 + (peak / LONE_PEAK) ** 4))
-        self._derivative = field.as_filter(field.frequency_over_cutoff ** (ROUGHNESS_ORDER / 2))
+        self._derivative = field.as_filter(field.fineness ** (ROUGHNESS_ORDER / 2))
         self.curvature = strength * self._derivative**2  # at a brightness of 1
 
     def __call__(self, root: np.ndarray) -> tuple[float, np.ndarray]:

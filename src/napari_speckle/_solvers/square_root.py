@@ -29,7 +29,7 @@ class SquareRoot(VarianceMatching):
         "The square-root method fades at the edges, does not measure its resolution, and "
         "is noisier than the default. Use the default method for an image to publish."
     )
-    needs_whole_field = True
+    needs_whole_field, for_z_stacks = True, None
 
     def check(self, model: ImagingModel, nyquist_sizes: np.ndarray, frame_count: int) -> None:
         super().check(model, nyquist_sizes, frame_count)

@@ -8,7 +8,9 @@ from .._optics.model import ImagingModel
 from .._steps import Steps, part_of
 from .estimator import Estimate, Estimator, HalfFit, Tuning, Wish
 from .fit import BLOCK_EVALUATIONS
+from .learning.fit_check import misfit_map
 from .observation import Observation
+from .stack_fit import StackFit
 from .tuning import VARIANCE_LADDER, estimate_contrast, walk_ladder
 from .variance_misfit import VarianceMisfit, measure_variance
 
@@ -20,6 +22,7 @@ class VarianceMatching(Estimator):
         "microscopy (Mangeat et al., Cell Reports Methods, 2021)"
     )
     costs = (5.0, 1.0)
+    for_z_stacks: Estimator | None = StackFit()
 
     def is_default_for(self, model: ImagingModel) -> bool:
         return True
@@ -61,7 +64,12 @@ class VarianceMatching(Estimator):
             misfit.rough_sample(observation), tuning.regularisation, BLOCK_EVALUATIONS
         )
         found = yield from part_of(steps, 0.3, 1)
-        return Estimate(found.point, found.evaluations, found.last_change, misfit.unbiased)
+        return Estimate(
+            found.point,
+            found.evaluations,
+            found.last_change,
+            lambda: misfit_map(observation, misfit.unbiased(found.point)),
+        )
 
 
 def _contrast(

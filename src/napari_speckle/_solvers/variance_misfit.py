@@ -68,12 +68,15 @@ class VarianceMisfit:
             plain = deconvolve(observation, DOUBTFUL_TRANSFER_ERROR**2)
             plain -= np.quantile(plain, 0.05)
             return self.unbiased(plain.clip(0.02 * plain.mean()), most=100)
-        excess = self.field.smoothed(self.measured - self.noise, 0.4)
-        # Below the error of the noise's own variance, a place is merely dark.
-        floor = 0.02 * np.minimum(self.noise, self.measured)
-        power = np.maximum(excess, floor) / self.model.flat_variance
-        # The variance is sharper than its root, and a fit blurs more readily than it sharpens.
-        return power * self.field.smoothed(np.sqrt(power), 3) / self.field.smoothed(power, 3)
+        return sample_like(self.field, self.measured, self.noise) / self.model.flat_variance**0.5
+
+
+def sample_like(field: Field, measured: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """An image with the detail of a variance, and the scale of its root."""
+    # Below the error of the noise's own variance, a place is merely dark.
+    power = np.maximum(field.smoothed(measured - noise, 0.4), 0.02 * np.minimum(noise, measured))
+    # The variance is sharper than its root, and a fit blurs more readily than it sharpens.
+    return power * field.smoothed(np.sqrt(power), 3) / field.smoothed(power, 3)
 
 
 def speckle_level(observation: Observation) -> Steps[float]:
@@ -106,16 +109,14 @@ def measure_variance(observation: Observation) -> Steps[VarianceMisfit]:
     speckle_power = level**2 * passed * field.speckle_spectrum
     typical = speckle_power.sum() / passed.sum()
     spoilers = (
-        FILTER_FLOOR
-        + FILTER_MARGIN * noise_power / typical
-        + ALIAS_MARGIN * _aliased(field, passed)
+        FILTER_FLOOR + FILTER_MARGIN * noise_power / typical + ALIAS_MARGIN * aliased(field, passed)
     )
     wiener = field.transfer.conj() / (passed + spoilers)
     wiener /= np.abs(wiener * field.transfer).max()
     interpolator = field.points_per_pixel * wiener / field.centring(field.shape)
 
-    measured = yield from part_of(_filtered_variance(observation, interpolator), 0.1, 1)
-    noise = _filtered_noise(observation, observation.noise_variance, interpolator)
+    measured = yield from part_of(filtered_variance(observation, interpolator), 0.1, 1)
+    noise = filtered_noise(observation, observation.noise_variance, interpolator)
     if field.model.haze is not None:
         haze = field.model.haze.spectrum(field.grid) * field.model.pixel_transfer(field.grid) ** 2
         light = field.smoothed(field.repeated(observation.surrounding_light), 1)
@@ -124,14 +125,12 @@ def measure_variance(observation: Observation) -> Steps[VarianceMisfit]:
     count = observation.degrees_of_freedom * field.model.signal.parts
 
     power = np.abs(wiener) ** 2 * (speckle_power + noise_power)
-    correlation = np.abs(fft.ifftn(power / power.mean())) ** 2
-    error_power = 2 / count * fft.fftn(correlation).real
-    whitening = 1 / (error_power + WHITENING_FLOOR * error_power.max())
+    whitening = whitening_of(power, count)
 
     frame_power = (typical * passed + noise_power) / field.points_per_pixel
     mean_power = at_cosine_frequencies(field, frame_power)
     local = field.smoothed(np.maximum(measured, noise), 2)[field.camera_points] / power.mean()
-    trust, mean_scale = _edge_trust(field), local**-0.5
+    trust, mean_scale = edge_trust(field), local**-0.5
     if not field.model.illumination.is_random:
         # Fringes are not drawn at random, so noise alone makes their variance err.
         noise_share = np.minimum(noise / field.smoothed(measured, 1), 1)
@@ -140,12 +139,8 @@ def measure_variance(observation: Observation) -> Steps[VarianceMisfit]:
         trust = trust * _trust_beside(field, observation.empty)
         mean_scale = mean_scale * ~observation.empty
     if observation.doubt_variance is not None:
-        doubt = _filtered_noise(observation, observation.doubt_variance, interpolator).clip(0)
-        believed = np.maximum(measured - doubt, noise)
-        belief = believed / (believed + 3 * doubt)
+        measured, belief = without_faults(observation, measured, noise, interpolator)
         trust, mean_scale = trust * belief, mean_scale * belief[field.camera_points]
-        around = field.smoothed(belief * measured, 2) / field.smoothed(belief + 1e-12, 2)
-        measured = belief * measured + (1 - belief) * around
     return VarianceMisfit(
         field=field,
         model=VarianceModel(field, wiener * field.transfer),
@@ -159,14 +154,34 @@ def measure_variance(observation: Observation) -> Steps[VarianceMisfit]:
     )
 
 
-def _aliased(field: Field, power: np.ndarray) -> np.ndarray:
+def without_faults(
+    observation: Observation, measured: np.ndarray, noise: np.ndarray, interpolator: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The variance, filled in from its surroundings where it is doubted, and the belief in it."""
+    field = observation.field
+    assert observation.doubt_variance is not None
+    doubt = filtered_noise(observation, observation.doubt_variance, interpolator).clip(0)
+    believed = np.maximum(measured - doubt, noise)
+    belief = believed / (believed + 3 * doubt)
+    around = field.smoothed(belief * measured, 2) / field.smoothed(belief + 1e-12, 2)
+    return belief * measured + (1 - belief) * around, belief
+
+
+def whitening_of(power: np.ndarray, count: int) -> np.ndarray:
+    """The weight of each frequency of a log variance, from the power of `count` filtered frames."""
+    correlation = np.abs(fft.ifftn(power / power.mean())) ** 2
+    error_power = 2 / count * fft.fftn(correlation).real
+    return 1 / (error_power + WHITENING_FLOOR * error_power.max())
+
+
+def aliased(field: Field, power: np.ndarray) -> np.ndarray:
     """The power that the camera's sampling folds onto each frequency from the others."""
     split = [n for size, f in zip(field.shape, field.factors, strict=True) for n in (f, size // f)]
     folded = power.reshape(split).sum(axis=tuple(range(0, len(split), 2)))
     return (np.tile(folded, field.factors) - power).clip(0)
 
 
-def _filtered_variance(observation: Observation, interpolator: np.ndarray) -> Steps[np.ndarray]:
+def filtered_variance(observation: Observation, interpolator: np.ndarray) -> Steps[np.ndarray]:
     field = observation.field
     response, forward, inverse = (
         interpolator.astype(np.result_type(field.dtype, "c8")),
@@ -199,7 +214,7 @@ def _filtered_variance(observation: Observation, interpolator: np.ndarray) -> St
     return (total / observation.degrees_of_freedom).astype(field.dtype)
 
 
-def _filtered_noise(
+def filtered_noise(
     observation: Observation, by_pixel: np.ndarray, interpolator: np.ndarray
 ) -> np.ndarray:
     field = observation.field
@@ -217,15 +232,20 @@ def _filtered_noise(
 
 def _trust_beside(field: Field, empty: np.ndarray) -> np.ndarray:
     """The rim of an empty area is an edge like any other."""
-    spacing = np.reciprocal(field.points_per_nyquist_px[-2:]) / field.model.signal.edge_nyquist_px
-    trust = field.repeated((~empty).astype(field.dtype))
-    for index in np.ndindex(trust.shape[:-2]):
-        if not trust[index].all():
-            trust[index] = ndimage.distance_transform_edt(trust[index], spacing).clip(0, 1) ** 2
-    return trust
+    points = field.points_per_nyquist_px
+    is_image = field.repeated((~empty).astype(field.dtype)) > 0
+    # Plane by plane: one that is empty has no rim.
+    distance = [
+        ndimage.distance_transform_edt(plane, np.reciprocal(points[-2:]))
+        if not plane.all()
+        else plane * np.inf
+        for plane in is_image.reshape(-1, *field.shape[-2:])
+    ]
+    ramp = np.reshape(distance, field.shape) / field.model.signal.edge_nyquist_px
+    return (ramp.clip(0, 1) ** 2).astype(field.dtype)
 
 
-def _edge_trust(field: Field) -> np.ndarray:
+def edge_trust(field: Field) -> np.ndarray:
     """Mirrored speckle is not stationary, so the variance is distrusted close to an edge."""
     trust = np.ones((), field.dtype)
     width = field.model.signal.edge_nyquist_px

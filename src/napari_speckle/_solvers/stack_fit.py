@@ -1,0 +1,118 @@
+"""The estimator of a z-stack: fit the mean and the variance of all its planes together."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from .._steps import Steps, part_of
+from .estimator import Estimate, Estimator, HalfFit, Tuning, Wish
+from .fit import Problem
+from .learning.optics_fit import LIGHTER
+from .learning.parameters import COUNT, with_departures
+from .observation import Observation
+from .stack_misfit import Slack, StackMisfit
+from .stack_moments import StackObservation
+from .tuning import CONTRAST_RANGE, Ladder, walk_ladder
+
+STACK_LADDER = Ladder(typical=0.4, lowest_rung=-1, evaluations=6)
+# Depth converges more slowly than a plane does.
+STACK_EVALUATIONS = 26
+# The optics are linearised anew after this many evaluations.
+ROUND_EVALUATIONS = 8
+# A slope is taken over this share of a parameter's spread, and a round moves it by at most one.
+SECANT = 0.1
+# The log contrast is within this of the model's: from a moving diffuser to two photons.
+CONTRAST_SPREAD = 1.0
+
+
+class StackFit(Estimator):
+    name, label = "variance", "Variance (fast)"
+    phrase = "fitting one volume to the mean and the variance of the frames of all the planes"
+    costs = (5.0, 1.0)
+
+    def tune(
+        self, own: Observation, other: Observation, wish: Wish, earlier: HalfFit | None
+    ) -> Steps[HalfFit]:
+        assert isinstance(own, StackObservation) and isinstance(other, StackObservation)
+        field, nothing = own.field, np.zeros(COUNT)
+        given = wish.speckle_contrast and wish.speckle_contrast / float(
+            np.sqrt(field.speckle_spectrum.mean())
+        )
+        misfit, sample, _ = yield from part_of(fit_jointly(own, nothing, 3, given), 0, 0.5)
+        tuning = Tuning(
+            STACK_LADDER.typical, misfit.contrast, True, float(sample[field.inner].mean())
+        )
+        variance = np.pad(own.measured - own.noise, [field.margins_px[0], (0, 0), (0, 0)], "edge")
+        light = float(own.mean.mean()) / (2 * field.margins_px[0][0] + 1)  # from each plane
+        fit = HalfFit(tuning, sample, variance, field.inner, field.grid.spacing_nm, light)
+        problems = (
+            _problem(each, tuning.level) for each in (misfit, StackMisfit(other, misfit.contrast))
+        )
+        return (
+            yield from part_of(
+                walk_ladder(fit, next(problems), next(problems), wish, STACK_LADDER), 0.5, 1
+            )
+        )
+
+    def fit(
+        self, observation: Observation, tuning: Tuning, start: np.ndarray | None
+    ) -> Steps[Estimate]:
+        assert isinstance(observation, StackObservation)
+        misfit = StackMisfit(observation, tuning.contrast)
+        problem = _problem(misfit, tuning.level)
+        found = yield from problem.solve(
+            misfit.rough_sample(), tuning.regularisation, STACK_EVALUATIONS
+        )
+        return Estimate(
+            found.point,
+            found.evaluations,
+            found.last_change,
+            partial(misfit.misfit_map, found.point),
+        )
+
+
+def fit_jointly(
+    observation: StackObservation, spread: np.ndarray, rounds: int, contrast: float | None = None
+) -> Steps[tuple[StackMisfit, np.ndarray, np.ndarray]]:
+    """Fit the sample, the contrast unless it is given, and the optics that have a `spread`.
+
+    Each round linearises the moments in the optics, which then follow every step of the sample.
+    Returns the last misfit, the sample and the departures.
+    """
+    stated, free = observation.field.model, np.flatnonzero(spread)
+    spread = np.append(spread[free], 1e-6 if contrast else CONTRAST_SPREAD)
+    values, departures = np.zeros(len(spread)), np.zeros(COUNT)
+    misfit = StackMisfit(observation, contrast or 1.0)
+    sample = misfit.rough_sample()
+    level = float(sample[observation.field.inner].mean())
+    for number in range(rounds):
+        done = (number / rounds, (number + 1) / rounds)
+        here = misfit.moments(sample)
+        slopes = []
+        # A rough sample is blurred, and would call for a sharper PSF.
+        for index, step in zip(free, SECANT * spread, strict=False):
+            yield done[0]
+            there = here
+            if number:
+                moved = with_departures(stated, departures + step * (np.arange(COUNT) == index))
+                there = StackMisfit(observation, misfit.contrast, moved).moments(sample)
+            slopes.append(((there[0] - here[0]) / float(step), (there[1] - here[1]) / float(step)))
+        # The contrast acts on the variance, or the penalty would choose one that dims the sample.
+        slopes.append((2 - 2 * observation.noise / np.exp(here[0]), 0 * here[1]))
+        slack = Slack(misfit, slopes, values, spread)
+        problem = replace(_problem(misfit, level), misfit=partial(misfit, slack=slack))
+        steps = problem.solve(
+            sample, STACK_LADDER.typical * (LIGHTER if free.size else 1), ROUND_EVALUATIONS
+        )
+        sample = (yield from part_of(steps, *done)).point
+        values = values + slack.step.clip(-spread, spread)
+        departures[free] = values[:-1]
+        found = contrast or float(np.clip(np.exp(values[-1]), *CONTRAST_RANGE))
+        sample *= found / misfit.contrast
+        misfit = StackMisfit(observation, found, with_departures(stated, departures))
+    return misfit, sample, departures
+
+
+def _problem(misfit: StackMisfit, level: float) -> Problem:
+    return Problem(misfit.observation, misfit, None, level, misfit.information)
