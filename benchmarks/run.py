@@ -1,7 +1,7 @@
 """Time, memory and quality on simulated stacks: python benchmarks/run.py [PART ...]
 
-The parts are gradient, methods, growth and volume, which are run by default, and large and
-large_kld, which write an 8 GB file.
+The parts are gradient, methods, growth and volume, which are run by default; z_stack, which
+writes a 3 GB file; and large and large_kld, which write one of 8 GB.
 Times are of the whole command. Run nothing else meanwhile.
 """
 
@@ -144,6 +144,43 @@ def volume(folder):
     )
 
 
+def z_stack(folder):
+    made = simulate(
+        optics=OPTICS,
+        pixel_nm=PIXEL_NM,
+        z_step_nm=250,
+        shape=(10, 64, 64),
+        periodic=True,
+        microscope=Microscope(),
+        refocus="replayed",
+    )
+    path, repeats = folder / "z_stack.tif", (8, 8)
+    planes = (
+        np.tile(frame, repeats)
+        for _ in range(3)
+        for plane in made.frames.swapaxes(0, 1)
+        for frame in plane
+    )
+    tifffile.imwrite(
+        path,
+        planes,
+        shape=(30, 200, 512, 512),
+        dtype="uint16",
+        bigtiff=True,
+        metadata={"axes": "ZTYX"},
+    )
+    truth = made.truth.reshape(10, 2, 128, 128).mean(axis=1)
+    measure(
+        "30 planes of 512 × 512 × 200",
+        path,
+        np.tile(truth, (3, *repeats)),
+        "--frame-axis",
+        "T",
+        "--z-step-nm",
+        "250",
+    )
+
+
 def large(folder):
     measure(
         "2048 × 2048 × 1000, variance", *write_stack(folder, 2048, 1000), "--method", "variance"
@@ -156,7 +193,7 @@ def large_kld(folder):
 
 if __name__ == "__main__":
     usual = [gradient, methods, growth, volume]
-    parts = {part.__name__: part for part in (*usual, large, large_kld)}
+    parts = {part.__name__: part for part in (*usual, z_stack, large, large_kld)}
     if not set(sys.argv[1:]) <= set(parts):
         sys.exit(__doc__)
     print(f"{'':42}{'time':>10}{'memory':>10}{'SNR':>10}  correlation from 1 to 1.5 × cutoff")

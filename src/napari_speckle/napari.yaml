@@ -27,6 +27,9 @@ contributions:
     - id: napari-speckle.sample_star
       title: Star (simulated)
       python_name: napari_speckle._plugin.sample_data:star
+    - id: napari-speckle.sample_z_stack
+      title: Z-stack (simulated)
+      python_name: napari_speckle._plugin.sample_data:z_stack
     - id: napari-speckle.sample_moving_cell
       title: Moving cell (simulated)
       python_name: napari_speckle._plugin.sample_data:moving_cell
@@ -68,6 +71,9 @@ contributions:
     - command: napari-speckle.sample_star
       key: star
       display_name: Star (simulated)
+    - command: napari-speckle.sample_z_stack
+      key: z_stack
+      display_name: Z-stack (simulated)
     - command: napari-speckle.sample_moving_cell
       key: moving_cell
       display_name: Moving cell (simulated)

@@ -21,17 +21,18 @@ DARK_FRAME_POWER = 0.2
 MANY_HOT = 0.02
 # Light then fills even the spectrum's corners, at √½ cycles a pixel, and it is faint for 6 % more.
 NOISE_HIDDEN_CUTOFF_PER_PX = 0.75
+NO_SPECKLE = (
+    "No speckle was found: the frames differ only by noise, brightness or position, so "
+    "the result cannot be sharper than an ordinary image. Check that the diffuser moves "
+    "between frames and is still during each, and that there is enough light."
+)
 
 
 def acquisition_warnings(calibration: Calibration, movement: Movement) -> Iterator[str]:
     """`movement` is what was found, whether or not it is corrected."""
     count = len(movement.path_px)
     if not calibration.has_speckle:
-        yield (
-            "No speckle was found: the frames differ only by noise, brightness or position, so "
-            "the result cannot be sharper than an ordinary image. Check that the diffuser moves "
-            "between frames and is still during each, and that there is enough light."
-        )
+        yield NO_SPECKLE
     if count < FEWEST_ADVISED_FRAMES and calibration.model.illumination.is_random:
         yield (
             f"There are only {count} frames. That is too few, and the result will be mottled: "

@@ -13,6 +13,7 @@ from .._simulation.camera import Camera
 from .._simulation.faults import Faults
 from .._simulation.microscope import Microscope
 from .._simulation.provenance import simulation_facts
+from .._simulation.refocusing import REFOCUSING
 from .._simulation.samples import SAMPLES
 from .._simulation.simulation import simulation_steps
 from .._simulation.simulation_setup import check_psf_spacing, example_set_up
@@ -40,6 +41,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--upsample", type=int, metavar="N", help="truth pixels to a camera pixel's side (2)")
     add("--psf", metavar="FILE", help="a point's image, in place of the theoretical one")
     add("--holograms", action="store_true", help="record one plane of a coherent volume")
+    add("--refocus", choices=REFOCUSING, help="a z-stack, plane by plane, with these patterns")
     add("--periodic", action="store_true", help="let the field wrap around")
     add("--snr-db", type=float, metavar="DB", help="Gaussian noise in place of a camera's")
     add("--vectorial", action="store_true", help="a perfect objective, in place of scalar light")
@@ -92,12 +94,12 @@ def _settings(arguments: argparse.Namespace) -> dict[str, Any]:
         "faults": Faults(**given(arguments, *declarations(Faults))),
         "keep_illuminations": bool(arguments.illuminations),
         **given(arguments, "pixel_nm", "z_step_nm", "shape", "frames", "photons", "seed"),
-        **given(arguments, "snr_db", "upsample", "holograms", "periodic"),
+        **given(arguments, "snr_db", "upsample", "holograms", "refocus", "periodic"),
     }
     microscope = given(arguments, *declarations(Microscope))
     # Scalar light would ignore the sample's index.
     needs_index = optics.sample_index and optics.modality == "fluorescence" and not arguments.psf
-    if microscope or arguments.vectorial or needs_index:
+    if microscope or arguments.vectorial or arguments.refocus or needs_index:
         settings["microscope"] = Microscope(**microscope)
     if arguments.psf:
         psf = read_stack(arguments.psf)

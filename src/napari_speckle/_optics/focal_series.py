@@ -7,10 +7,10 @@ from scipy import fft
 
 from .grid import Grid, plane_offsets_nm
 from .model import Blur
-from .objective import MODES, Objective
+from .objective import Objective
 
-# The PSF is modelled this far from focus. Light from further away is a haze of frequencies under a
-# sixth of the cutoff. It is about 1 µm at NA 1.4.
+# The PSF is modelled this far from focus. Light from further away is a smooth haze.
+# It is about 1 µm at NA 1.4.
 DEPTH_NYQUIST_PX = 3.5
 
 
@@ -20,7 +20,7 @@ class FocalSeries(Blur):
 
     objective: Objective
     axial_cutoff_per_nm: float
-    nm_per_wave: float  # of defocus, which stays that of the stated aperture
+    nm_per_wave: float  # of the objective's travel. A mismatch of the indices changes it.
     can_be_fitted = True
 
     @classmethod
@@ -32,11 +32,10 @@ class FocalSeries(Blur):
         return (self.axial_cutoff_per_nm, *self.objective.cutoff_per_nm)
 
     def departed(self, departures: np.ndarray) -> "FocalSeries":
-        """The focus is where the sample is, so a defocus stands for a stretch of the z axis."""
-        stretch, departures = departures[_DEFOCUS], departures.copy()
-        departures[_DEFOCUS] = 0
-        nm_per_wave = self.nm_per_wave * float(np.exp(stretch))
-        return replace(self, objective=self.objective.departed(departures), nm_per_wave=nm_per_wave)
+        return replace(self, objective=self.objective.departed(departures))
+
+    def stretched(self, log_factor: float) -> "FocalSeries":
+        return replace(self, nm_per_wave=self.nm_per_wave * float(np.exp(log_factor)))
 
     def transfer(self, grid: Grid) -> np.ndarray:
         step_nm, plane = grid.spacing_nm[0], Grid(grid.shape[1:], grid.spacing_nm[1:])
@@ -44,11 +43,11 @@ class FocalSeries(Blur):
         planes = np.zeros(grid.shape, np.complex64)
         for transfer, offset_nm in zip(planes, plane_offsets_nm(grid).ravel(), strict=True):
             if round(abs(offset_nm) / step_nm) <= farthest:
-                transfer[:] = self.objective.defocused(offset_nm / self.nm_per_wave).transfer(plane)
+                # A plane beyond a point sees it short of the focus.
+                transfer[:] = self.objective.defocused(-offset_nm / self.nm_per_wave).transfer(
+                    plane
+                )
         return fft.fft(planes, axis=0) / planes[:, 0, 0].real.sum()
-
-
-_DEFOCUS = 3 + MODES.index("defocus")
 
 
 def planes_in_reach(blur: Blur, z_step_nm: float) -> int:

@@ -1,11 +1,14 @@
 """From what the user knows to the imaging model, and whether the pixels suit it."""
 
 import math
+from dataclasses import replace
 
 from .._checks import check_positive
 from .._errors import SpeckleError
 from .acoustic import UncorrelatedSpeckle
+from .focal_series import FocalSeries
 from .model import Blur, Illumination, ImagingModel
+from .objective import Objective
 from .optics import Optics, detection_pupil, illumination_pupil, modality_of
 
 # Pixels outside these multiples of the Nyquist pixel are a slip, not a set-up.
@@ -182,3 +185,11 @@ def _question_pixel(pixel_nm: float, blur: Blur, optics: Optics) -> None:
     raise SpeckleError(
         f"The pixel size is {pixel_nm:g} nm, but {lens} calls for about {limit_nm:.0f} nm. {doubt}"
     )
+
+
+def z_stack_model(plane: ImagingModel, volume: ImagingModel) -> ImagingModel:
+    """That of a z-stack, from the models of one of its planes and of a volume with its z-step."""
+    blur = volume.blur
+    if isinstance(plane.blur, Objective):
+        blur = FocalSeries.of(plane.blur, blur.cutoff_per_nm[0])
+    return replace(volume, blur=blur, each_plane=plane)

@@ -37,6 +37,10 @@ class Blur(ABC):
         """With these added to the parameters that a fit may change, if it has any."""
         return self
 
+    def stretched(self, log_factor: float) -> "Blur":
+        """Longer along z, if a fit may change that."""
+        return self
+
 
 class Illumination(ABC):
     """The first two moments of the stationary illumination E. The defaults suit speckle."""

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._calibration.restless import calm_part
+from .._calibration.shared_speckle import LEAST_SHARED, NOT_SHARED, shared_between_planes
 from .._calibration.spoilt_text import describe_spoilage
 from .._optics.grid import Grid
 from .._optics.imaging import diffraction_limit_nm, sampling_warnings
@@ -14,12 +15,19 @@ from .._optics.optics import Optics, detection_pupil, is_doubtful_two_photon, is
 from .._solvers import Estimator
 from .._solvers.blocks import Region
 from .._solvers.estimator import HalfFit, Tuning
-from .._statistics.resolution import MOST_REACH, RING_OVER_CUTOFF, RingCorrelation
+from .._statistics.resolution import (
+    MOST_REACH,
+    RING_OVER_CUTOFF,
+    RingCorrelation,
+    axial_correlation,
+)
 from .learning import Learnt
 from .optics_report import describe_optics
 from .solver_tasks import BlockFit
 from .source import Source
 from .support import Support
+from .survey import ACTIVITY_FRAMES
+from .z_stack import StackSource
 
 # A last step that changes a block by more than this share of its norm has not settled.
 SETTLED_CHANGE = 0.05
@@ -47,34 +55,35 @@ class Traces:
 
 @dataclass(frozen=True, eq=False)
 class Findings:
-    """An image's `entry` in the report, and the `contrast` that it is still to be divided by."""
+    """An image's `entries` in the report, and the `contrast` that it is still to be divided by."""
 
     contrast: float | None
-    entry: dict[str, Any]
+    entries: list[dict[str, Any]]  # one for each plane of a z-stack, and else one
     learnt: Learnt | None
 
     @classmethod
     def of(cls, traces: Traces, estimator: Estimator, tuning: Tuning) -> "Findings":
         calibration, halves = traces.source.calibration, traces.halves
         model = traces.source.camera_model(traces.patch)
-        spoilage = describe_spoilage(
-            traces.source.validity, traces.wanted, needs_new_patterns=model.illumination.is_random
-        )
-        warnings = [
-            *spoilage.warnings,
-            *sampling_warnings(calibration.model),
-            *calibration.warnings,
-        ]
+        recordings = [_recording(each, traces.wanted, model) for each in traces.source.recordings]
+        warnings = sampling_warnings(calibration.model)
         limit_nm = diffraction_limit_nm(traces.optics, calibration.model)
         entry: dict[str, Any] = {
             "method": estimator.name,
-            "frames": traces.source.frames.shape[0],
-            "calibration": calibration.summary(),
-            "screening": spoilage.entry,
             "diffraction_limit_nm": limit_nm,
             "resolution_nm": None,
             "super_resolved": False,
         }
+        if isinstance(traces.source, StackSource):
+            power = traces.source.plane_power
+            entry |= {
+                "joined_planes": len(power),
+                "plane_bleaching_fraction": float(1 - power.min() / power.max()),
+            }
+        elif len(traces.patch) == 3 and calibration.has_speckle:
+            some = calibration.read(traces.source.frames, slice(0, ACTIVITY_FRAMES), traces.patch)
+            if shared_between_planes(some - some.mean(axis=0), model.nyquist_px[-1]) < LEAST_SHARED:
+                warnings.append(NOT_SHARED)
         entry |= _two_photon(traces.optics, warnings)
         if traces.learnt is not None:
             optics = describe_optics(
@@ -90,18 +99,20 @@ class Findings:
             ):
                 entry["effective_na"] = optics["na"]
             if optics["speckle"] == "fitted":
-                entry["calibration"]["speckle_grain_nm"] = optics["speckle_grain_range_nm"][0]
+                for own, _ in recordings:
+                    own["calibration"]["speckle_grain_nm"] = optics["speckle_grain_range_nm"][0]
         if traces.fits[0].misfit is not None:
             entry["model_check"] = _model_check(traces.support, warnings)
         if estimator.caveat is None:
             entry["regularisation"] = tuning.regularisation
             entry["convergence"] = _convergence(traces.fits, warnings)
-            if not spoilage.is_flawed:
+            if not any(is_flawed for _, is_flawed in recordings):
                 # The halves see a vesicle in different places, which says nothing of the rest.
                 restless = calibration.restless[traces.patch[-2:]]
                 inner = calm_part(halves[0].inner, restless, model.nyquist_px[-1])
                 calm = [replace(half, inner=inner) for half in halves]
                 entry |= _resolution(model, limit_nm, calm, tuning, warnings)
+                entry |= _axial_resolution(model, calibration.model, calm)
             entry["measured_in_region"] = [
                 edge for span in traces.patch[-2:] for edge in (span.start, span.stop)
             ]
@@ -111,7 +122,21 @@ class Findings:
         if is_modulated:
             entry |= _light(model, tuning, halves, warnings)
         contrast = tuning.contrast if is_modulated else None
-        return cls(contrast, entry | {"warnings": warnings}, traces.learnt)
+        entries = [entry | own | {"warnings": own["warnings"] + warnings} for own, _ in recordings]
+        return cls(contrast, entries, traces.learnt)
+
+
+def _recording(source: Source, wanted: Region, model: ImagingModel) -> tuple[dict[str, Any], bool]:
+    """What one stack of frames says of itself, and whether it is flawed beyond repair."""
+    own, is_random = wanted[1 - len(source.frames.shape) :], model.illumination.is_random
+    spoilage = describe_spoilage(source.validity, own, needs_new_patterns=is_random)
+    entry = {
+        "frames": source.frames.shape[0],
+        "calibration": source.calibration.summary(),
+        "screening": spoilage.entry,
+        "warnings": [*spoilage.warnings, *source.calibration.warnings],
+    }
+    return entry, spoilage.is_flawed
 
 
 def _two_photon(optics: Optics, warnings: list[str]) -> dict[str, Any]:
@@ -203,6 +228,29 @@ def _resolution(
             "threshold": images.threshold.round(3).tolist(),
             "most_per_um": 1000 * cutoff * theory,
         },
+    }
+
+
+def _axial_resolution(
+    model: ImagingModel, stated: ImagingModel, halves: list[HalfFit]
+) -> dict[str, Any]:
+    """As the lateral one: where the halves' images or their raw variances cease to agree."""
+    if model.frame_dimensions == 2:
+        return {}
+    first, cutoffs = halves[0], model.blur.cutoff_per_nm
+    pairs = (
+        [h.sample if h.delivered is None else h.delivered for h in halves],
+        [h.variance for h in halves],
+    )
+    reach = min(
+        axial_correlation(pair, first.inner, first.spacing_nm, cutoffs).reach() for pair in pairs
+    )
+    theory = min(
+        MOST_REACH, 1 + model.illumination.cutoff_per_nm[0] / cutoffs[0], model.nyquist_px[0]
+    )
+    return {
+        "axial_resolution_nm": 1 / (min(reach, theory) * cutoffs[0]) if reach else None,
+        "axial_limit_nm": 1 / stated.blur.cutoff_per_nm[0],
     }
 
 

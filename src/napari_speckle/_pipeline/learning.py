@@ -53,7 +53,7 @@ class Learnt:
 
 def freedom_of(source: Source, stated_na: float | None) -> Freedom:
     """What was stated is fitted, unless the user says otherwise. What was measured is kept."""
-    model, known = source.calibration.model, source.calibration.known
+    model, known = source.recordings[0].calibration.model, source.calibration.known
     return Freedom(
         psf=model.blur.can_be_fitted and known.correct_na,
         speckle=model.illumination.can_be_fitted and known.speckle_grain_nm is None,

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
+from .._optics.focal_series import planes_in_reach
 from .._optics.grid import Grid
 from .._optics.model import Blur, ImagingModel
 from .._optics.objective import MODES, Objective
 from .._optics.optics import Optics, detection_pupil, illumination_pupil
 from .._optics.real_speckle import DIRECTIONS, RealSpeckle
-from .._solvers.learning.parameters import WAVES, with_departures
+from .._solvers.learning.parameters import AXIAL_STRETCH, WAVES, with_departures
 from .learning import Learnt
 
 # Maréchal's criterion: past this many waves RMS, an objective is no longer diffraction-limited.
@@ -54,22 +55,34 @@ ABERRATIONS = {
 
 def psf_image(model: ImagingModel, shape: tuple[int, ...], upsample: int) -> np.ndarray:
     """The PSF in the middle of an image with the result's pixels, with a peak of 1."""
-    psf = _psf(model.blur, 3 * shape[0], model.pixel_nm / upsample)
-    return psf[shape[0] : 2 * shape[0], shape[0] : 2 * shape[0]]
+    roomy = (
+        *(n + 2 * planes_in_reach(model.blur, model.voxel_nm[0]) for n in shape[:-2]),
+        *(3 * n for n in shape[-2:]),
+    )
+    psf = _psf(
+        model.blur, Grid(roomy, tuple(np.divide(model.voxel_nm, model.zoom(upsample)).tolist()))
+    )
+    return psf[
+        tuple(
+            slice(m // 2 - n // 2, m // 2 - n // 2 + n) for m, n in zip(roomy, shape, strict=True)
+        )
+    ]
 
 
 def psf_width_nm(blur: Blur) -> float:
     """The full width at half maximum: that of the disk with the area that is above it."""
     spacing_nm = 0.025 / blur.cutoff_per_nm[-1]
-    area = np.count_nonzero(_psf(blur, 400, spacing_nm) > 0.5)
+    area = np.count_nonzero(_psf(blur, Grid((400, 400), (spacing_nm,) * 2)) > 0.5)
     return float(2 * spacing_nm * np.sqrt(area / np.pi))
 
 
-def _psf(blur: Blur, side: int, spacing_nm: float) -> np.ndarray:
+def _psf(blur: Blur, grid: Grid) -> np.ndarray:
     # Frequencies that the pixels cannot hold would alias, so sample a finer image.
-    step = int(2 * spacing_nm * blur.cutoff_per_nm[-1]) + 1
-    psf = fft.ifft2(blur.transfer(Grid((side * step,) * 2, (spacing_nm / step,) * 2))).real
-    return fft.fftshift(psf[::step, ::step]) / psf.max()
+    step = int(2 * grid.spacing_nm[-1] * blur.cutoff_per_nm[-1]) + 1
+    shape = (*grid.shape[:-2], *(step * n for n in grid.shape[-2:]))
+    spacing_nm = (*grid.spacing_nm[:-2], *(size / step for size in grid.spacing_nm[-2:]))
+    psf = fft.ifftn(blur.transfer(Grid(shape, spacing_nm))).real
+    return fft.fftshift(psf[..., ::step, ::step]) / psf.max()
 
 
 def describe_optics(
@@ -79,7 +92,9 @@ def describe_optics(
 
     Unless the model `fits`, its aberrations and speckle are no ground for advice.
     """
-    model = with_departures(stated, learnt.optics.at(*learnt.optics.centre_px))
+    departures = learnt.optics.at(*learnt.optics.centre_px)
+    stated = stated.each_plane or stated
+    model = with_departures(stated, departures)
     entry: dict[str, Any] = {
         "psf": "fitted" if learnt.freedom.psf else "kept",
         "speckle": "fitted" if learnt.freedom.speckle else "kept",
@@ -102,6 +117,13 @@ def describe_optics(
         entry["speckle"] = "periodic"
         period_nm = 1 / np.hypot(*learnt.periodic_light.peak_frequencies_per_nm.T).min()
         text = f"The light is no speckle, but a pattern that repeats every {period_nm:.0f} nm."
+        findings.append((text, False))
+    if stretch := departures[AXIAL_STRETCH]:
+        entry["axial_stretch"] = float(np.exp(stretch))
+        text = (
+            f"The PSF is {np.exp(stretch):.2f} times as long as the z-step makes it, as when the "
+            "sample's index is not the immersion's. Depths in the image are stretched alike."
+        )
         findings.append((text, False))
     if model.haze is not None and fits:
         findings.append(

@@ -13,7 +13,7 @@ from .._errors import SpeckleError
 from .._io import Stack, read_stack
 from .._io.arranging import camera_frames
 from .._memory import memory_limit, require_memory
-from .._optics.imaging import question_typed_pixel
+from .._optics.imaging import question_typed_pixel, z_stack_model
 from .._optics.model import ImagingModel
 from .._optics.optics import Optics, filled_in, modality_of
 from .._solvers import ESTIMATORS, Estimator
@@ -21,7 +21,7 @@ from .._solvers.blocks import Region, lay_out_blocks
 from .._solvers.field import Field
 from .._steps import Steps
 from .overrides import with_overrides_named
-from .references import build_model, known_calibration
+from .references import build_model, known_calibration, why_planes_stay_apart
 from .series import Series, split_series
 from .settings import Settings
 
@@ -46,6 +46,26 @@ class Plan:
     models: tuple[ImagingModel, ...]  # one a channel
     known: KnownCalibration
     wanted: Region
+
+    @property
+    def indices(self) -> list[tuple[int, ...]]:
+        """In the series, of each image that is solved on its own. A z-stack goes by its plane 0."""
+        axis = self._joined_axis
+        return [index for index in self.series.stacks if axis is None or not index[axis]]
+
+    def members(self, index: tuple[int, ...]) -> list[tuple[int, ...]]:
+        """The stacks of the series that give that image."""
+        if (axis := self._joined_axis) is None:
+            return [index]
+        return [(*index[:axis], z, *index[axis + 1 :]) for z in range(self.series.shape[axis])]
+
+    def place(self, index: tuple[int, ...]) -> tuple[int | slice, ...]:
+        """Where that image lies in a result."""
+        return tuple(slice(None) if n == self._joined_axis else at for n, at in enumerate(index))
+
+    @property
+    def _joined_axis(self) -> int | None:
+        return self.series.axes.index("Z") if self.models[0].each_plane else None
 
     @property
     def image_shape(self) -> tuple[int, ...]:
@@ -79,13 +99,16 @@ class Plan:
 
     @property
     def field_shape(self) -> tuple[int, ...]:
-        return tuple(span.stop - span.start for span in self.wanted)
+        """That of one stack of the series."""
+        return tuple(
+            span.stop - span.start for span in self.wanted[1 - len(self.series.first.shape) :]
+        )
 
     def affordable_workers(self, wanted_workers: int) -> int:
         """How many tasks fit in memory beside the result. Refuses a job in which one does not."""
         images = 4.0 * prod(self.image_shape)
         result = images * prod(self.series.shape) * (2 + self.settings.uncertainty) + 6 * images
-        shape = self.series.first.shape[1:]
+        shape = (*(span.stop for span in self.wanted[:-2]), *self.series.first.shape[-2:])
         region = lay_out_blocks(self.models[0], shape, self.wanted)[0].region
         points = prod(span.stop - span.start for span in region)
         if len(shape) == len(self.models[0].voxel_nm):
@@ -144,14 +167,36 @@ def make_plan(stack: Stack, settings: Settings) -> Steps[Plan]:
         models.append((yield from build_model(channel, pixel_nm, z_step_nm, settings, known)))
     wanted = _wanted_region(series.first.shape[1:], settings)
     estimator = _estimator(settings, models, wanted, series.first.frame_count)
-    filled = replace(
+    settings = replace(
         settings,
         optics=optics if len(optics) > 1 else optics[0],
         pixel_nm=pixel_nm,
         z_step_nm=settings.z_step_nm or stack.z_step_nm,
-        method=estimator.name,
     )
-    return Plan(stack, series, filled, estimator, tuple(models), known, wanted)
+    plan = Plan(stack, series, settings, estimator, tuple(models), known, wanted)
+    if "Z" in series.axes and settings.join_planes and models[0].can_be_learnt:
+        plan = yield from _joined(plan)
+    return replace(plan, settings=replace(settings, method=plan.estimator.name))
+
+
+def _joined(plan: Plan) -> Steps[Plan]:
+    """The plan for one volume in place of its planes, or else with a note of why not."""
+    settings, step_nm = plan.settings, plan.settings.z_step_nm
+    chosen = [plan.estimator] if settings.method else ESTIMATORS.values()
+    estimator = next((each.for_z_stacks for each in chosen if each.for_z_stacks), None)
+    pairs = list(zip(plan.models, plan.optics, strict=True))
+    reasons = [why_planes_stay_apart(*pair, step_nm, settings) for pair in pairs]
+    if estimator is None or any(reasons):
+        reason = next(filter(None, reasons), "this method cannot join them. Leave out --method")
+        notes = (*plan.stack.warnings, f"The planes were solved one by one, since {reason}.")
+        return replace(plan, stack=replace(plan.stack, warnings=notes))
+    models = []
+    for plane, optics in pairs:
+        rest = replace(settings, psf=None, refine_psf=False) if settings.refine_psf else settings
+        volume = yield from build_model(optics, plane.pixel_nm, step_nm, rest, plan.known)
+        models.append(z_stack_model(plane, volume))
+    wanted = (slice(0, plan.series.shape[plan.series.axes.index("Z")]), *plan.wanted)
+    return replace(plan, estimator=estimator, models=tuple(models), wanted=wanted)
 
 
 def _optics_by_channel(stack: Stack, series: Series, settings: Settings) -> tuple[Optics, ...]:

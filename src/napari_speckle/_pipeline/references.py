@@ -1,6 +1,7 @@
 """The images that go with the frames: a bead, patterns, a slide, a camera's maps."""
 
 from dataclasses import replace
+from math import prod
 
 import numpy as np
 
@@ -8,8 +9,8 @@ from .._calibration import KnownCalibration, slide_illumination
 from .._errors import SpeckleError
 from .._io import Stack, read_stack
 from .._memory import require_memory
-from .._optics.imaging import imaging_model, states_lens, theoretical_blur
-from .._optics.measured_blur import measured_blur
+from .._optics.imaging import imaging_model, nyquist_nm, states_lens, theoretical_blur
+from .._optics.measured_blur import FEWEST_PLANES, measured_blur
 from .._optics.measured_illumination import measured_illumination
 from .._optics.model import Blur, Illumination, ImagingModel
 from .._optics.objective import Objective
@@ -18,6 +19,9 @@ from .._optics.pupil_retrieval import nearest_objective
 from .._steps import Steps
 from .series import split_series
 from .settings import Reference, Settings
+
+# In axial Nyquist steps. Beyond it, what lies between two planes is in focus in neither.
+COARSEST_STEP = 1.5
 
 
 def build_model(
@@ -129,3 +133,26 @@ def _pixel_nm(stack: Stack, given_nm: float | None, what: str, flag: str) -> flo
     if (pixel_nm := given_nm or stack.pixel_nm) is None:
         raise SpeckleError(f"The pixel size of the {what} is unknown. Give it in nm ({flag}).")
     return pixel_nm
+
+
+def why_planes_stay_apart(
+    plane: ImagingModel, optics: Optics, z_step_nm: float | None, settings: Settings
+) -> str | None:
+    """None if the planes of a z-stack can be joined."""
+    if z_step_nm is None:
+        return "the distance between them is unknown. Give it in nm (--z-step-nm)"
+    if settings.illumination is not None or settings.slide is not None:
+        return "a measured illumination says nothing of depth"
+    if not states_lens(optics):
+        return "the speckle's depth follows from the NA and the wavelength. Give them"
+    if settings.psf is not None and not plane.blur.can_be_fitted:
+        bead = _opened(settings.psf)
+        if prod(bead.shape[:-2]) < FEWEST_PLANES or bead.z_step_nm is None:
+            return "the PSF is no z-stack with a z-step. Give one, or refine it (--refine-psf)"
+    nyquist_step_nm = nyquist_nm(theoretical_blur(optics, 3, vectorial=True))[0]
+    if z_step_nm > COARSEST_STEP * nyquist_step_nm:
+        return (
+            f"a step of {z_step_nm:g} nm is too coarse to join them. For resolution in depth, "
+            f"use {nyquist_step_nm / 2:.0f} to {nyquist_step_nm:.0f} nm"
+        )
+    return None

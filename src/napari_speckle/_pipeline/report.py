@@ -70,7 +70,8 @@ def _image_warnings(images: list[dict[str, Any]]) -> list[str]:
 def _methods_paragraph(plan: Plan, images: list[dict[str, Any]]) -> str:
     settings = plan.settings
     methods = dict.fromkeys(image["method"] for image in images)
-    how = ", or by ".join(ESTIMATORS[method].phrase for method in methods)
+    used = ESTIMATORS | {plan.estimator.name: plan.estimator}
+    how = ", or by ".join(used[method].phrase for method in methods)
     what = "The square of the sample's absorption was" if plan.is_squared else "Images were"
     sentences = [
         f"{what} reconstructed from {images[0]['frames']} "
@@ -100,6 +101,8 @@ def _methods_paragraph(plan: Plan, images: list[dict[str, Any]]) -> str:
         )
         if any(calibration[key] for calibration in calibrations)
     ]
+    if any(image.get("plane_bleaching_fraction") for image in images):
+        corrected.append("bleaching from plane to plane")
     if corrected:
         sentences.append(f"The frames were corrected for: {', '.join(corrected)}.")
     sentences += methods_sentences([image["screening"] for image in images])
@@ -111,6 +114,11 @@ def _methods_paragraph(plan: Plan, images: list[dict[str, Any]]) -> str:
             f"{_span([image['resolution_nm'] for image in images], '.0f')} nm, against a "
             f"diffraction limit of {limits} nm."
         )
+        if all(axial := [image.get("axial_resolution_nm") or 0 for image in images]):
+            sentences.append(
+                f"Along the axis it gave {_span(axial, '.0f')} nm, against "
+                f"{_span([image['axial_limit_nm'] for image in images], '.0f')} nm."
+            )
     else:
         some = " for every image" if any(image["super_resolved"] for image in images) else ""
         sentences.append(

@@ -3,6 +3,7 @@
 from collections.abc import Generator
 from contextlib import ExitStack, closing
 from dataclasses import replace
+from itertools import chain
 from math import ceil, prod
 from typing import Any
 
@@ -111,8 +112,10 @@ def solving_steps(
     inputs = input_files(plan.stack, plan.settings)
     remember_references(inputs)
     result = _empty_result(plan)
-    indices = list(plan.series.stacks)
-    size = max(1, GROUP_PIXELS // prod(plan.series.first.shape[1:]))
+    indices = plan.indices
+    size = max(
+        1, GROUP_PIXELS // prod(plan.series.first.shape[1:]) // len(plan.members(indices[0]))
+    )
     size = min(size, MOST_IN_GROUP["local"] * cores) if not scheduler else MOST_IN_GROUP["cluster"]
 
     findings: dict[Index, Findings] = {}
@@ -121,7 +124,7 @@ def solving_steps(
         if scheduler:
             executor = resources.enter_context(cluster_executor(scheduler))
         else:
-            is_large = len(indices) * prod(plan.field_shape) > MOST_THREADED_PIXELS
+            is_large = len(plan.series.stacks) * prod(plan.field_shape) > MOST_THREADED_PIXELS
             copying = working_copy(plan, cores, cores if is_large else 0, resources)
             data, processes = yield from relay(copying, lambda _: Progress(0.0, "Reading"))
             if data is not plan.stack.data:
@@ -138,7 +141,8 @@ def solving_steps(
                         news, fraction=(first + news.fraction * len(group)) / len(indices)
                     )
     _scale_brightness(plan, result, findings)
-    entries = {index: findings[index].entry for index in indices}
+    pairs = (zip(plan.members(index), findings[index].entries, strict=True) for index in indices)
+    entries = dict(sorted(chain(*pairs)))
     made_by = {"method_revision": METHOD_REVISION, "build": BUILD}
     return replace(result, report=build_report(plan, entries, inputs) | made_by)
 
@@ -156,7 +160,7 @@ def _arrays_of(holder: Job | Reconstruction) -> dict[str, np.ndarray]:
 def _groups(plan: Plan, size: int) -> list[list[Index]]:
     """Each channel's first image goes before the rest, which may share its optics."""
     firsts = list(_first_images(plan).values()) if plan.learns_optics else []
-    parts = (firsts, [index for index in plan.series.stacks if index not in firsts])
+    parts = (firsts, [index for index in plan.indices if index not in firsts])
     return [part[n : n + size] for part in parts for n in range(0, len(part), size)]
 
 
@@ -236,9 +240,9 @@ def _run_group(
 
 def _job(plan: Plan, result: Reconstruction, index: Index, findings: dict[Index, Findings]) -> Job:
     channel = plan.series.channel(index)
-    first = findings.get(_first_images(plan)[channel])
+    first, place = findings.get(_first_images(plan)[channel]), plan.place(index)
     return Job(
-        frames=plan.series.stacks[index],
+        recordings=[plan.series.stacks[member] for member in plan.members(index)],
         optics=plan.optics[channel],
         model=plan.models[channel],
         first_optics=first.learnt if first else None,
@@ -246,11 +250,11 @@ def _job(plan: Plan, result: Reconstruction, index: Index, findings: dict[Index,
         settings=plan.settings,
         estimator=plan.estimator,
         wanted=plan.wanted,
-        image=result.image[index],
-        widefield=result.widefield[index],
-        uncertainty=None if result.uncertainty is None else result.uncertainty[index],
-        psf=None if result.psf is None else result.psf[index],
-        misfit=None if result.misfit is None else result.misfit[index],
+        image=result.image[place],
+        widefield=result.widefield[place],
+        uncertainty=None if result.uncertainty is None else result.uncertainty[place],
+        psf=None if result.psf is None else result.psf[place],
+        misfit=None if result.misfit is None else result.misfit[place],
     )
 
 
@@ -261,7 +265,11 @@ def _scale_brightness(plan: Plan, result: Reconstruction, findings: dict[Index, 
         if found.contrast is not None:
             contrasts.setdefault(plan.series.channel(index), []).append(found.contrast)
     for index, found in findings.items():
-        images = [array[index] for array in (result.image, result.uncertainty) if array is not None]
+        images = [
+            array[plan.place(index)]
+            for array in (result.image, result.uncertainty)
+            if array is not None
+        ]
         if found.contrast is not None:
             for image in images:
                 image /= np.median(contrasts[plan.series.channel(index)])

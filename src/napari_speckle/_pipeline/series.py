@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import product
+from math import inf
 
 from .._calibration.frames import FrameView, frame_range
 from .._errors import SpeckleError
@@ -48,14 +49,16 @@ def split_series(stack: Stack, settings: Settings) -> Series:
                 "not volumes. Leave out --volumes."
             )
         inside.insert(0, axes.index("Z"))
-    requested = settings.frame_axis or recorded_frame_axis(stack.record, axes)
+    requested = settings.frame_axis or evident_frame_axis(stack)
     frame_axis = _frame_axis(
         axes, [1 if a in inside[:-2] else n for a, n in enumerate(shape)], requested
     )
 
     chosen = frame_range(shape[frame_axis], settings.first_frame, settings.last_frame)
     total = len(chosen)
-    length = settings.window_frames or total
+    length = settings.window_frames or settings.frames_per_plane or total
+    if settings.frames_per_plane:
+        _check_flat_stack(stack, frame_axis, total, length)
     if length > total:
         raise SpeckleError(
             f"A window of {length} frames does not fit in the {total} frames there are. Shorten it."
@@ -79,6 +82,7 @@ def split_series(stack: Stack, settings: Settings) -> Series:
     }
     # Windows follow one another in time, whatever the file called its frames.
     window_letter = "T" if "T" not in (axes[a] for a in looped if a != frame_axis) else "Q"
+    window_letter = "Z" if settings.frames_per_plane else window_letter
     letters = "".join(window_letter if axis == frame_axis else axes[axis] for axis in looped)
     return Series(
         letters,
@@ -89,11 +93,31 @@ def split_series(stack: Stack, settings: Settings) -> Series:
     )
 
 
+def evident_frame_axis(stack: Stack) -> str | None:
+    """T beside Z, in a simulation or in a z-stack that has more frames than planes."""
+    sizes = dict(zip(stack.axes, stack.shape, strict=False))
+    is_z_stack = stack.z_step_nm is not None and sizes.get("T", 0) > sizes.get("Z", inf)
+    return "T" if is_z_stack else recorded_frame_axis(stack.record, stack.axes)
+
+
+def _check_flat_stack(stack: Stack, frame_axis: int, total: int, frames_per_plane: int) -> None:
+    if (z := stack.axes.find("Z")) not in (-1, frame_axis) and stack.shape[z] > 1:
+        raise SpeckleError(
+            f"This stack ({describe(stack.axes, stack.shape)}) has its planes along Z already. "
+            "Leave out --frames-per-plane."
+        )
+    if total % frames_per_plane:
+        raise SpeckleError(
+            f"{total} frames are no whole number of planes of {frames_per_plane}. Check that "
+            "number, or leave out an unfinished plane (--last-frame)."
+        )
+
+
 def _frame_axis(axes: str, shape: list[int], requested: str | None) -> int:
     try:
         return choose_frame_axis(axes, shape, requested)
     except AmbiguousAxis as error:
         if "Z" not in error.candidates:
             raise
-        hint = " If the planes along Z share one 3D speckle, use --volumes instead."
+        hint = " In a z-stack, the frames are usually along T."
         raise AmbiguousAxis(f"{error}{hint}", error.candidates) from None

@@ -53,7 +53,7 @@ class Settings:
     method: str | None = setting(
         str,
         "Method",
-        "Automatic is the KLD, except for photoacoustics and volumes. Variance is several "
+        "Automatic is the KLD, except for photoacoustics and 3D. Variance is several "
         "times faster and a little less sharp. Deconvolution sharpens the wide field but gains no "
         "resolution. The square root is a direct formula for small fields.",
         choices=ESTIMATORS,
@@ -144,11 +144,28 @@ class Settings:
         group=SERIES,
         empty="one window",
     )
+    frames_per_plane: int | None = setting(
+        int,
+        "Frames a plane",
+        "For a z-stack that was saved as one flat series: all the frames of one plane, then "
+        "all of the next.",
+        bounds=(2, inf),
+        group=SERIES,
+        empty="not a flat z-stack",
+    )
+    join_planes: bool = setting(
+        bool,
+        "Solve a z-stack as one volume",
+        "For all the frames of one plane, then the next. It gains resolution in depth, and "
+        "needs the z-step. Otherwise each plane is solved alone.",
+        True,
+        group=SERIES,
+    )
     volumes: bool = setting(
         bool,
         "Planes share one speckle (3D)",
-        "The speckle stood still during each z-stack, which gains resolution in depth too. "
-        "Otherwise every plane is reconstructed on its own.",
+        "The speckle stood still in the sample while the focus went through it, and then changed. "
+        "In most z-stacks it moves with the objective: leave this off for those.",
         False,
         group=SERIES,
     )
@@ -256,6 +273,11 @@ class Settings:
             raise SpeckleError(
                 "Refining a PSF needs the image of a bead (--psf), and the fit of the objective "
                 "left on (--correct-na). Without a bead, the PSF is fitted anyway."
+            )
+        if self.frames_per_plane and (self.window_frames or self.volumes):
+            raise SpeckleError(
+                "A flat z-stack has no windows, and its planes share no speckle. "
+                "Leave out the frames a plane, or else --window-frames and --volumes."
             )
         if self.volumes and self.hologram_planes:
             raise SpeckleError(

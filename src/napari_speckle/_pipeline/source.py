@@ -1,6 +1,6 @@
 """Calibrated frames, served region by region as the solvers want them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -52,11 +52,16 @@ class Source:
     def model(self) -> ImagingModel:
         return self.calibration.model.binned(self.bin_px)
 
+    @property
+    def recordings(self) -> Sequence["Source"]:
+        """The stacks of frames that it is made of, each with its own calibration."""
+        return [self]
+
     def departures(self, region: Region) -> np.ndarray:
         """The learnt optics at the middle of a region."""
         if self.optics is None:
             return np.zeros(COUNT)
-        return self.optics.at(*((span.start + span.stop) / 2 for span in region))
+        return self.optics.at(*((span.start + span.stop) / 2 for span in region[-2:]))
 
     def camera_model(self, region: Region) -> ImagingModel:
         """The model of a region, at the camera's own pixel size."""
@@ -127,7 +132,8 @@ class Source:
         self, field: Field, sample: np.ndarray, region: Region, upsample: int, band_per_nm: float
     ) -> np.ndarray:
         """A solver's sample over the `region` that was observed, on the result's grid."""
-        zoom = (upsample,) * (sample.ndim - 2) + (upsample * self.bin_px,) * 2
+        finer = field.model.zoom(upsample)
+        zoom = (*finer[:-2], *[upsample * self.bin_px] * 2)
         if sample.min() >= 0:
             image = resample_nonnegative(field, sample, zoom, band_per_nm)
         else:
@@ -137,7 +143,8 @@ class Source:
         starts = [0] * len(hidden) + [points * before for points, (before, _) in layout]
         sizes = [*hidden, *(span.stop - span.start for span in region)]
         crop = tuple(
-            slice(start, start + upsample * size) for start, size in zip(starts, sizes, strict=True)
+            slice(start, start + points * size)
+            for start, points, size in zip(starts, finer, sizes, strict=True)
         )
         return self.validity.erase(image[crop] * np.float32(self.unit), region)
 

@@ -25,6 +25,7 @@ from .solver_tasks import BlockFit, Round, fit_block, tune_half
 from .support import HOPELESS_APERTURE, Support, patch_up
 from .survey import PATCH_NYQUIST_PX, Survey, survey
 from .tasks import Task
+from .z_stack import join_surveys, learn_half, learnt_from, with_camera_of
 
 # The noise is averaged over about this distance: the least that holds several independent values.
 UNCERTAINTY_SIGMA_NYQUIST_PX = 1.5
@@ -48,7 +49,7 @@ class Stage:
 class Job:
     """One stack, and the arrays that its results are written to."""
 
-    frames: Frames
+    recordings: list[Frames]  # one for each plane of a z-stack, and else one
     optics: Optics
     model: ImagingModel
     first_optics: Learnt | None  # of the channel's first image, for the rest to share
@@ -62,6 +63,10 @@ class Job:
     psf: np.ndarray | None
     misfit: np.ndarray | None
 
+    @property
+    def frame_shape(self) -> tuple[int, ...]:
+        return (*(span.stop for span in self.wanted[:-2]), *self.recordings[0].shape[-2:])
+
 
 T = TypeVar("T")
 Stages = Generator[Stage, list[Any], T]
@@ -73,7 +78,7 @@ class Run:
     def __init__(self, job: Job) -> None:
         self._job, known = job, job.known
         self._blocks = self._lay_out((inf, inf))
-        self._zoom = (job.settings.upsample,) * len(job.wanted)
+        self._zoom = job.model.zoom(job.settings.upsample)[-len(job.wanted) :]
         sharpening = SHARPNESS_STEP**job.settings.sharpness
         wish = Wish(
             job.settings.regularisation, sharpening, known.speckle_contrast, known.haze_fraction
@@ -84,12 +89,8 @@ class Run:
         self._progress = _Progress(job, [each for each, _ in self._chain], self._blocks)
 
     def stages(self) -> Stages[Findings]:
-        job, progress = self._job, self._progress
-        found: Survey
-        calibrating = Task(
-            survey, job.frames, (job.model, job.known, job.wanted, first_number(job.frames))
-        )
-        (found,) = yield progress.stage("Calibrating", [calibrating], progress.calibrating)
+        job = self._job
+        found = yield from self._survey()
         job.widefield[...] = found.widefield
         if job.model.signal.mean_shows_sample and not found.source.calibration.has_speckle:
             self._chain = [(PLAIN, Wish())]  # fitting frames without speckle would invent detail
@@ -137,21 +138,43 @@ class Run:
 
     def _lay_out(self, longest_px: tuple[float, ...]) -> list[Block]:
         job = self._job
-        shape = job.frames.shape[1:]
+        shape = job.frame_shape
         # A hologram spreads each point of its sample over the whole frame.
         if job.estimator.needs_whole_field or job.model.hologram_planes:
             return [Block(grown(job.wanted, 4, shape), job.wanted, 1)]
         return lay_out_blocks(job.model, shape, job.wanted, longest_px)
 
+    def _survey(self) -> Stages[Survey]:
+        """A z-stack's middle plane goes first, and gives the others their camera."""
+        job, frames = self._job, list(self._job.recordings)
+        model, middle = job.model.each_plane or job.model, len(frames) // 2
+        wanted, cost = (
+            job.wanted[-model.frame_dimensions :],
+            self._progress.calibrating / len(frames),
+        )
+        number = first_number(frames[middle])
+        first = Task(survey, frames.pop(middle), (model, job.known, wanted, number))
+        (found,) = yield self._progress.stage("Calibrating", [first], cost)
+        if not frames:
+            return found
+        shared = (model, with_camera_of(found), wanted, number)
+        tasks = [Task(survey, each, shared) for each in frames]
+        others = yield self._progress.stage("Calibrating", tasks, cost * len(frames))
+        return join_surveys([*others[:middle], found, *others[middle:]], job.model, job.known)
+
     def _learn(self, found: Survey) -> Stages[Learnt]:
         job = self._job
         freedom = freedom_of(found.source, job.optics.na)
+        stage = partial(self._progress.stage, "Learning the optics", cost=self._progress.learning)
+        if job.model.each_plane:
+            patch = found.tuning_patch(job.model, (inf, inf))
+            tasks = [Task(learn_half, found.source, (patch, half, freedom)) for half in (0, 1)]
+            halves = (yield stage(tasks)) if freedom.psf or freedom.speckle else []
+            return learnt_from(halves, job.model, freedom)
         task = Task(
             learn_optics, found.source, (job.wanted, found.activity, freedom, job.first_optics)
         )
-        (learnt,) = yield self._progress.stage(
-            "Learning the optics", [task], self._progress.learning
-        )
+        (learnt,) = yield stage([task])
         return learnt
 
     def _tune(
@@ -180,7 +203,7 @@ class Run:
         maps = [fit.misfit for fit in fits if fit.misfit is not None]
         if job.misfit is None or not maps:
             return Support()
-        blend(zip(self._blocks, maps, strict=True), job.wanted, (1, 1), job.misfit)
+        blend(zip(self._blocks, maps, strict=True), job.wanted, (1,) * len(job.wanted), job.misfit)
         support = Support.of(job.misfit, job.image)
         if learnt and (learnt.fit.wanted_na or 0) > HOPELESS_APERTURE * (job.optics.na or inf):
             support = Support(1.0, is_withheld=True)
@@ -203,7 +226,7 @@ class Run:
                     "Uncertainty", replace(turn, half=half, is_tested=False), fits
                 )
             self._blend(fits, image)
-        points = job.settings.upsample * np.array(job.model.nyquist_px)
+        points = np.multiply(job.model.zoom(job.settings.upsample), job.model.nyquist_px)
         power = ndimage.gaussian_filter(
             (images[0] - images[1]) ** 2, UNCERTAINTY_SIGMA_NYQUIST_PX * points
         )
@@ -234,10 +257,10 @@ class _Progress:
 
     def __init__(self, job: Job, estimators: list[Estimator], blocks: list[Block]) -> None:
         side = PATCH_NYQUIST_PX[len(job.wanted)] * job.model.nyquist_px[-1]
-        self._patch = prod(min(side, n) for n in job.frames.shape[-2:])
+        self._patch = prod(min(side, n) for n in job.frame_shape[-2:])
         self._area = sum(prod(s.stop - s.start for s in block.region[-2:]) for block in blocks)
         self._area *= 2 if len(blocks) == 1 else 1  # one block leaves a core idle
-        self.calibrating = 0.3 * prod(job.frames.shape[-2:])
+        self.calibrating = 0.3 * prod(job.frame_shape[-2:])
         self.learning = 25.0 * self._patch * (job.psf is not None)
         repeats = 1 if job.uncertainty is None else 3
         solving = sum(self.tuning(each) + repeats * self.fitting(each) for each in estimators)

@@ -30,14 +30,14 @@ class Support:
 
 def patch_up(image: np.ndarray, plain: np.ndarray, misfit: np.ndarray, model: ImagingModel) -> None:
     """Put the deconvolved wide field, `plain`, into `image` wherever the model fails."""
-    points = len(image) // len(misfit) * model.nyquist_px[-1]
+    points = image.shape[-1] // misfit.shape[-1] * model.nyquist_px[-1]
     failing = _failing(misfit, image).astype(np.float32)
-    weight = ndimage.gaussian_filter(failing, points)
+    weight = ndimage.gaussian_filter(failing, points, axes=(-2, -1))
     # The image has no haze, so the patch must have none either.
-    haze = ndimage.gaussian_filter(plain - image, HAZE_SIGMA_NYQUIST_PX * points)
+    haze = ndimage.gaussian_filter(plain - image, HAZE_SIGMA_NYQUIST_PX * points, axes=(-2, -1))
     image += weight * ((plain - haze).clip(0) - image)
 
 
 def _failing(misfit: np.ndarray, image: np.ndarray) -> np.ndarray:
-    zoom = len(image) // len(misfit)
-    return (misfit > 1).repeat(zoom, 0).repeat(zoom, 1)
+    zoom = image.shape[-1] // misfit.shape[-1]
+    return (misfit > 1).repeat(zoom, -2).repeat(zoom, -1)

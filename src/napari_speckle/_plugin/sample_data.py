@@ -23,6 +23,11 @@ def moving_cell() -> list[LayerData]:
     return _layers("moving cell", "filaments", "fluorescence", faults=faults)
 
 
+def z_stack() -> list[LayerData]:
+    stack = {"shape": (10, 40, 40), "z_step_nm": 150, "frames": 100, "refocus": "replayed"}
+    return _layers("z-stack", "filaments", "fluorescence", **stack)
+
+
 def volumes() -> list[LayerData]:
     return _layers(
         "3D filaments", "filaments", "fluorescence", shape=(12, 40, 40), z_step_nm=200, frames=100

@@ -19,6 +19,7 @@ from .exposure import Exposure
 from .faults import Faults, displacement_px, relative_power, travel_px
 from .living import LivingSample
 from .microscope import Microscope
+from .refocusing import REFOCUSING, check_refocus
 from .scene import checked_choice, draw_haze, draw_sample, field_shape
 from .simulation_setup import choose_noise, simulated_model
 
@@ -79,6 +80,7 @@ def simulation_steps(
     upsample: int = 2,
     z_step_nm: float | None = None,
     holograms: bool = False,
+    refocus: str | None = None,
     psf: ArrayLike | None = None,
     periodic: bool = False,
     faults: Faults | None = None,
@@ -118,6 +120,9 @@ def simulation_steps(
         The distance between planes. Makes the sample, and the frames, three-dimensional.
     holograms
         Record only the field in the plane ``depth // 2`` of a coherent volume.
+    refocus
+        Record a z-stack plane by plane, with patterns that are "replayed" or "fresh" at each.
+        Otherwise the speckle stands still in the sample through each volume.
     psf
         A point spread function on the camera's grid, in place of the theoretical one.
         Photoacoustics has a band-pass one by default.
@@ -151,7 +156,10 @@ def simulation_steps(
     )
     choice = checked_choice(sample, len(model.voxel_nm))
     shape = field_shape(choice, shape, len(model.voxel_nm), upsample)
-    expose = Exposure(
+    if refocus is not None:
+        is_plain = not (keep_illuminations or faults.deformation_px or faults.vesicle_speed_px)
+        check_refocus(refocus, model, microscope, is_plain)
+    expose = (REFOCUSING[refocus] if refocus else Exposure)(
         model, optics, microscope, shape, upsample, periodic=periodic, drift_px=travel_px(faults)
     )
     layout = expose.layout
@@ -172,7 +180,9 @@ def simulation_steps(
     haze = faults.haze * photons * draw_haze(density, layout.canvas) if faults.haze else 0.0
     yield from expose.prepare(density, haze, faults.speckle_contrast, light_rng)
     sensor = SimulatedSensor(camera, shape[-2:], sensor_rng) if camera else None
-    power = relative_power(faults, frames, fault_rng).reshape(-1, *(1,) * (stack.ndim - 1))
+    # A z-stack goes on bleaching from plane to plane.
+    power = relative_power(faults, frames * (shape[0] if refocus else 1), fault_rng)
+    power = power.reshape(-1, frames).T.reshape(frames, -1, *(1,) * (stack.ndim - 2))
     displacement = displacement_px(faults, frames, jitter_rng)
     living = None
     if faults.deformation_px or faults.vesicle_speed_px:

@@ -3,13 +3,13 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise, product
-from math import ceil, inf
+from math import ceil, inf, sqrt
 from typing import Any
 
 import numpy as np
 
 from .._optics.model import ImagingModel
-from .field import REACH_NYQUIST_PX
+from .field import REACH_NYQUIST_PX, Field
 
 Region = tuple[slice, ...]
 
@@ -17,6 +17,8 @@ Region = tuple[slice, ...]
 BLOCK_NYQUIST_PX = {2: 132, 3: 48}
 # Each block reads this far past its core: one reach of the PSF to blend over, and one to discard.
 OVERLAP_NYQUIST_PX = 2 * REACH_NYQUIST_PX[2]
+# A z-stack's block takes about 250 bytes for each point of its grid.
+STACK_BLOCK_POINTS = 2_500_000
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,11 @@ def lay_out_blocks(
     size_px = model.nyquist_px[-1]
     overlap = ceil(OVERLAP_NYQUIST_PX * size_px)
     most = BLOCK_NYQUIST_PX[len(shape)] * size_px
+    if model.each_plane:  # as wide as its memory allows, since margins are most of a narrow one
+        depth, *_ = (field := Field.around(model, shape)).shape
+        most = max(
+            sqrt(STACK_BLOCK_POINTS / depth) / field.factors[-1] - 3.5 * overlap, 4 * overlap
+        )
     cores = [[span] for span in wanted[:-2]]
     for span, longest in zip(wanted[-2:], longest_px, strict=True):
         count = ceil((span.stop - span.start) / np.clip(longest, 2.5 * overlap, most))

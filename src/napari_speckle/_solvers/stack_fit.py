@@ -8,8 +8,19 @@ import numpy as np
 from .._steps import Steps, part_of
 from .estimator import Estimate, Estimator, HalfFit, Tuning, Wish
 from .fit import Problem
-from .learning.optics_fit import LIGHTER
-from .learning.parameters import COUNT, with_departures
+from .learning.evidence import NEGLIGIBLE
+from .learning.optics_fit import LEAST_STRETCH, LIGHTER, Freedom
+from .learning.parameters import (
+    APERTURE,
+    ASTIGMATISM,
+    AXIAL_STRETCH,
+    COMA,
+    COUNT,
+    SPHERICAL,
+    STRETCH,
+    TREFOIL,
+    with_departures,
+)
 from .observation import Observation
 from .stack_misfit import Slack, StackMisfit
 from .stack_moments import StackObservation
@@ -17,9 +28,9 @@ from .tuning import CONTRAST_RANGE, Ladder, walk_ladder
 
 STACK_LADDER = Ladder(typical=0.4, lowest_rung=-1, evaluations=6)
 # Depth converges more slowly than a plane does.
-STACK_EVALUATIONS = 26
+STACK_EVALUATIONS = 32
 # The optics are linearised anew after this many evaluations.
-ROUND_EVALUATIONS = 8
+ROUND_EVALUATIONS = 10
 # A slope is taken over this share of a parameter's spread, and a round moves it by at most one.
 SECANT = 0.1
 # The log contrast is within this of the model's: from a moving diffuser to two photons.
@@ -116,3 +127,23 @@ def fit_jointly(
 
 def _problem(misfit: StackMisfit, level: float) -> Problem:
     return Problem(misfit.observation, misfit, None, level, misfit.information)
+
+
+def optics_spread(freedom: Freedom) -> np.ndarray:
+    """How far from the stated optics each parameter may plausibly be; 0 keeps it."""
+    spread = np.zeros(COUNT)
+    spread[STRETCH] = 0.3 * freedom.speckle
+    spread[[APERTURE, AXIAL_STRETCH, SPHERICAL, *ASTIGMATISM, *COMA, *TREFOIL]] = 0.1 * freedom.psf
+    return spread
+
+
+def agreed_departures(first: np.ndarray, second: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    """The mean of two halves' fits, without what is negligible or may be chance."""
+    mean = (first + second) / 2
+    least = np.maximum(np.abs(first - second), NEGLIGIBLE * spread)
+    # The sample can make up for much of these, so the fit knows them less well.
+    least[[APERTURE, AXIAL_STRETCH]] += 3 * NEGLIGIBLE * spread[[APERTURE, AXIAL_STRETCH]]
+    least[STRETCH] = max(least[STRETCH], LEAST_STRETCH)
+    mean[np.abs(mean) <= least] = 0
+    mean[APERTURE] = min(mean[APERTURE], 0)
+    return mean

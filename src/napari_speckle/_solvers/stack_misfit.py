@@ -12,10 +12,8 @@ from .stack_moments import StackObservation
 from .variance_misfit import sample_like, whitening_of
 from .variance_model import VarianceModel
 
-# What lies beyond the modelled planes reaches the mean at less than this share of the cutoff.
-FAR_HAZE_OVER_CUTOFF = 0.15
-# Speckle in many planes is close to Gaussian, but the variance's whitening errs on the safe side.
-VARIANCE_WEIGHT = 2.0
+# The transfer function of the last modelled plane reaches zero at this share of the cutoff.
+FAR_HAZE_OVER_CUTOFF = 0.07
 # The share by which a variance may be off, over a few grains, before the model has failed.
 TOLERATED_VARIANCE_ERROR = 0.35
 
@@ -44,14 +42,23 @@ class StackMisfit:
         self._log_measured = np.log(observation.measured) + 1 / count
         radius = cosine_frequency_over_cutoff(field)
         self._haze = np.exp(-((radius / FAR_HAZE_OVER_CUTOFF) ** 2)).astype(field.dtype)
-        self._mean_weight = (count / observation.power_at(radius)).astype(field.dtype)
+        # The mean errs by speckle at low frequencies and by photons at high ones. Each has its map.
+        power, scale = observation.power_at(radius), observation.mean_scale
+        photons = (np.mean(observation.noise_variance * scale**2) / power).clip(0, 1)
+        self._mean_weights = [
+            (scale, (count * (1 - photons) / power).astype(field.dtype)),
+            (
+                observation.belief / np.sqrt(observation.noise_variance),
+                (count * photons**2).astype(field.dtype),
+            ),
+        ]
         lateral = (
             field.grid.lateral_frequency_per_nm()[0]
             / observation.field.model.blur.cutoff_per_nm[-1]
         )
         self._lateral, self._frame_power = lateral, observation.power_at(lateral).mean(axis=0)
         power = np.abs(observation.wiener) ** 2 * self._frame_power
-        self._whitening = VARIANCE_WEIGHT * whitening_of(power, count)
+        self._whitening = whitening_of(power, count)
         self._half_whitening = field.as_filter(self._whitening)
 
     def __call__(
@@ -80,14 +87,13 @@ class StackMisfit:
 
     def weighted(self, residuals: Pair) -> Pair:
         """Times the inverse of their errors' covariance."""
-        trust, scale, gain = (
-            self.observation.trust,
-            self.observation.mean_scale,
-            (1 - self._haze) ** 2,
-        )
+        trust, gain = self.observation.trust, (1 - self._haze) ** 2
         spectra = fft.rfft2(residuals[0] * trust) * self._half_whitening
-        whitened = cosine_filtered(_lateral_filter(residuals[1], gain) * scale, self._mean_weight)
-        return trust * fft.irfft2(spectra, trust.shape[1:]), _lateral_filter(whitened * scale, gain)
+        passed = _lateral_filter(residuals[1], gain)
+        by_mean = sum(
+            scale * cosine_filtered(scale * passed, weight) for scale, weight in self._mean_weights
+        )
+        return trust * fft.irfft2(spectra, trust.shape[1:]), _lateral_filter(by_mean, gain)
 
     def information(self, level: float) -> np.ndarray:
         """One frame's, on each frequency of a flat sample."""

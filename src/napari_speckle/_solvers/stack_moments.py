@@ -19,6 +19,7 @@ from .variance_misfit import (
     edge_trust,
     filtered_noise,
     filtered_variance,
+    trust_beside,
     without_faults,
 )
 
@@ -34,6 +35,7 @@ class StackObservation(Observation):
     measured: np.ndarray
     noise: np.ndarray
     trust: np.ndarray
+    belief: np.ndarray  # in each camera pixel, from 0 to 1
     mean_scale: np.ndarray  # the inverse of a frame's standard deviation around each pixel
     # Of the fluctuations times that, by (axial cosine, lateral ring). Replayed patterns err alike
     # in every plane, which shows as power at low axial frequencies.
@@ -61,6 +63,8 @@ def gather_planes(
         measured, belief = np.maximum(measured, 1e-3 * noise), np.ones_like(noise)
         if plane.doubt_variance is not None:
             measured, belief = without_faults(plane, measured, noise, interpolator)
+        if plane.empty is not None:
+            belief = belief * trust_beside(flat, plane.empty)
         some = np.array(
             list(
                 islice(
@@ -71,11 +75,9 @@ def gather_planes(
         around = ndimage.gaussian_filter((some**2).mean(axis=0), 3 * flat.model.nyquist_px[-1])
         scale = belief[flat.camera_points] / np.sqrt(np.maximum(around, plane.noise_variance))
         spectra.append(fft.dctn(some * scale, axes=(1, 2), norm="ortho"))
-        kept.append(
-            (plane.mean, plane.noise_variance, measured, noise, belief * edge_trust(flat), scale)
-        )
+        kept.append((plane.mean, plane.noise_variance, measured, noise, belief, scale))
         counts.append(plane.frame_count)
-    mean, noise_variance, measured, noise, trust, scale = (
+    mean, noise_variance, measured, noise, belief, scale = (
         np.array(each) for each in zip(*kept, strict=True)
     )
     shortest = min(map(len, spectra))
@@ -99,7 +101,8 @@ def gather_planes(
         wiener=wiener,
         measured=measured,
         noise=noise,
-        trust=trust,
+        trust=belief * edge_trust(flat),
+        belief=belief[:, *flat.camera_points],
         mean_scale=scale,
         power=ndimage.gaussian_filter1d(by_ring, 0.7, axis=0).clip(1e-3 * power.mean() + 1e-20),
     )

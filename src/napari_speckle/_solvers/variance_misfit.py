@@ -136,7 +136,7 @@ def measure_variance(observation: Observation) -> Steps[VarianceMisfit]:
         noise_share = np.minimum(noise / field.smoothed(measured, 1), 1)
         trust = trust / np.sqrt(noise_share * (2 - noise_share) + FILTER_FLOOR)
     if observation.empty is not None:
-        trust = trust * _trust_beside(field, observation.empty)
+        trust = trust * trust_beside(field, observation.empty)
         mean_scale = mean_scale * ~observation.empty
     if observation.doubt_variance is not None:
         measured, belief = without_faults(observation, measured, noise, interpolator)
@@ -230,7 +230,7 @@ def filtered_noise(
     return (white * (gain * colour).sum() / gain.sum()).astype(field.dtype)
 
 
-def _trust_beside(field: Field, empty: np.ndarray) -> np.ndarray:
+def trust_beside(field: Field, empty: np.ndarray) -> np.ndarray:
     """The rim of an empty area is an edge like any other."""
     points = field.points_per_nyquist_px
     is_image = field.repeated((~empty).astype(field.dtype)) > 0

@@ -95,6 +95,35 @@ def ring_correlation(
     return RingCorrelation(frequency, correlation, threshold, shared)
 
 
+def axial_correlation(
+    images: Sequence[np.ndarray],
+    inner: tuple[slice, ...],
+    spacing_nm: tuple[float, ...],
+    cutoff_per_nm: tuple[float, ...],
+) -> RingCorrelation:
+    """The same over axial frequency, in multiples of the axial cutoff.
+
+    Each plane of the spectrum pools the lateral frequencies at which the wide field sees depth.
+    """
+    # Differences even out the spectrum, or the window would leak coarse detail into the fine.
+    first, second = (np.diff(image[inner], axis=0) for image in images)
+    depth = len(first)
+    window = np.outer(*(_tukey(size) for size in first.shape[1:]))
+    along_z = np.sin(np.pi * (np.arange(depth) + 1) / (depth + 1))[:, None, None] ** 2
+    radius = Grid(first.shape[1:], spacing_nm[1:]).lateral_frequency_per_nm() / cutoff_per_nm[-1]
+    band = np.abs(radius - 0.5) < 0.3
+    a, b = (
+        fft.fft(fft.fft2(along_z * window * each)[:, band], 2 * depth, axis=0)[: depth + 1]
+        for each in (first, second)
+    )
+    shared = np.vecdot(a, b).real
+    correlation = shared / np.maximum(np.linalg.norm(a, axis=1) * np.linalg.norm(b, axis=1), 1e-300)
+    independent = max(band.sum() * (window**2).mean() ** 2 / (window**4).mean(), 1)
+    threshold = np.full(depth + 1, max(THRESHOLD, SIGNIFICANCE / independent**0.5))
+    frequency = np.linspace(0, 0.5 / (spacing_nm[0] * cutoff_per_nm[0]), depth + 1)
+    return RingCorrelation(frequency, correlation, threshold, shared.clip(0))
+
+
 def _whitened(
     images: Sequence[np.ndarray], spacing_nm: tuple[float, ...]
 ) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:

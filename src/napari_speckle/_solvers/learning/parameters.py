@@ -25,8 +25,9 @@ STRETCH = SPECKLE.start
 SHEAR = [STRETCH + 1, STRETCH + 2]
 RADIAL = list(range(STRETCH + 3, SPECKLE.stop - 2))
 FOURFOLD = [SPECKLE.stop - 2, SPECKLE.stop - 1]
-COUNT = SPECKLE.stop + len(SLABS_WAVES)
-HAZE = list(range(SPECKLE.stop, COUNT))
+HAZE = list(range(SPECKLE.stop, SPECKLE.stop + len(SLABS_WAVES)))
+AXIAL_STRETCH = HAZE[-1] + 1  # of a z-stack's PSF, in logarithm
+COUNT = AXIAL_STRETCH + 1
 # Over the field, a parameter is a sum of these terms: 1, y, x, y², y·x and x².
 TERMS, SLOPES = 6, [1, 2]
 # One PSF serves where the wavefront stays this close to its own, in waves RMS.
@@ -35,7 +36,7 @@ STEADY_WAVES = 0.035
 
 def with_departures(stated: ImagingModel, values: np.ndarray) -> ImagingModel:
     """The model that `values` describe. What was measured, rather than stated, is kept."""
-    blur = stated.blur.departed(values[OBJECTIVE])
+    blur = stated.blur.departed(values[OBJECTIVE]).stretched(values[AXIAL_STRETCH])
     speckle = stated.illumination.departed(values[SPECKLE])
     haze = Haze(stated.blur.cutoff_per_nm[-1], tuple(values[HAZE].tolist()))
     return replace(

@@ -1,0 +1,149 @@
+"""Z-stacks that were recorded plane by plane, against their known sample."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scoring import OPTICS, PIXEL_NM, correlation_in, scene, solve
+
+from napari_speckle import Faults, KnownCalibration, Microscope, Settings, SpeckleError, Stack
+from napari_speckle._optics.grid import Grid
+from napari_speckle._pipeline.plan import make_plan
+from napari_speckle._pipeline.z_stack import bleaching
+from napari_speckle._solvers.field import Field
+from napari_speckle._solvers.observation import Observation
+from napari_speckle._solvers.stack_misfit import Slack, StackMisfit
+from napari_speckle._solvers.stack_moments import gather_planes
+from napari_speckle._steps import finish
+
+STEP_NM = 200
+KEPT = KnownCalibration(correct_na=False, speckle_grain_nm=175)
+
+
+def z_stack(refocus="replayed", size=(8, 20, 20), **options):
+    return scene(size=size, z_step_nm=STEP_NM, frames=60, refocus=refocus, **options)
+
+
+def as_file(frames, axes="TZYX", z_step_nm=STEP_NM):
+    return Stack(data=frames, axes=axes, pixel_nm=PIXEL_NM, z_step_nm=z_step_nm)
+
+
+def planned(stack, **options):
+    return finish(make_plan(stack, Settings(optics=OPTICS, **options)))
+
+
+def agreement(image, simulation, least_axial=0.0, planes=slice(None)):
+    """With the truth up to twice the lateral cutoff, above a share of the axial one."""
+    truth = simulation.truth.reshape(-1, 2, *image.shape[1:]).mean(axis=1)[planes]
+    grid = Grid(truth.shape, (STEP_NM, PIXEL_NM / 2, PIXEL_NM / 2))
+    band = (grid.lateral_frequency_per_nm() < 4 * 1.4 / 520) & (
+        abs(grid.frequencies_per_nm()[0]) >= least_axial / 558
+    )
+    return correlation_in(band, image, truth)
+
+
+def test_a_z_stack_is_one_volume_with_its_aberration_and_its_bleaching_found():
+    made = z_stack(
+        "fresh", microscope=Microscope(astigmatism_waves=0.07), faults=Faults(bleaching=0.4)
+    )
+    result = solve(as_file(made.frames))
+    assert (result.axes, result.image.shape, result.z_step_nm) == ("ZYX", (8, 40, 40), STEP_NM)
+    assert agreement(result.image, made) > 0.85 and agreement(result.image, made, 1) > 0.5
+    first, *_, last = result.report["images"]
+    assert (last["index"], last["joined_planes"]) == ({"Z": 7}, 8)
+    assert first["plane_bleaching_fraction"] == pytest.approx(0.36, abs=0.08)
+    assert first["optics"]["central_waves"]["astigmatism"] == pytest.approx(0.07, abs=0.025)
+    assert first["super_resolved"] and first["axial_resolution_nm"] < 0.9 * first["axial_limit_nm"]
+    assert np.unravel_index(result.psf.argmax(), result.psf.shape)[0] == 4
+    assert "Along the axis" in result.report["methods_paragraph"]
+
+
+def test_light_from_beyond_the_stack_stays_out_of_it_in_a_flat_series():
+    made, planes = z_stack(), slice(2, 6)
+    flat = made.frames[:, planes].swapaxes(0, 1).reshape(-1, 20, 20)
+    options = {"frames_per_plane": 60, "z_step_nm": STEP_NM, "calibration": KEPT}
+    joined, alone = (
+        solve(flat, join_planes=join, method="variance", **options) for join in (True, False)
+    )
+    assert joined.image.shape == alone.image.shape == (4, 40, 40) and joined.axes == "ZYX"
+    assert agreement(joined.image, made, planes=planes) > max(
+        0.8, agreement(alone.image, made, planes=planes) + 0.05
+    )
+
+
+def test_volumes_warn_if_their_planes_share_no_speckle():
+    options = {"volumes": True, "z_step_nm": STEP_NM, "method": "deconvolution"}
+    apart, shared = (
+        solve(z_stack(kind, (4, 16, 16)).frames, **options) for kind in ("fresh", None)
+    )
+    assert "share no speckle" in " ".join(apart.report["warnings"])
+    assert "share no speckle" not in " ".join(shared.report["warnings"])
+
+
+@pytest.mark.parametrize("axes", ["TZCYX", "ZTCYX", "CZTYX"])
+def test_any_order_of_axes_joins_each_channel(axes):
+    sizes = {"T": 9, "Z": 4, "C": 2, "Y": 16, "X": 16}
+    plan = planned(as_file(np.random.default_rng(0).random([sizes[a] for a in axes]), axes))
+    assert plan.series.axes == axes.replace("T", "")[:-2] and len(plan.indices) == 2
+    place = plan.place(plan.indices[1])
+    assert place[plan.series.axes.index("Z")] == slice(None) and 1 in place
+    assert len(plan.members(plan.indices[1])) == 4
+
+
+@pytest.mark.parametrize(
+    ("z_step_nm", "options", "note"),
+    [
+        (None, {}, "unknown"),
+        (600, {}, "too coarse"),
+        (200, {"method": "kld"}, "cannot join"),
+        (200, {"join_planes": False}, None),
+    ],
+)
+def test_planes_that_cannot_be_joined_are_solved_alone_with_a_note(z_step_nm, options, note):
+    frames = np.random.default_rng(0).random((9, 4, 16, 16))
+    plan = planned(as_file(frames, z_step_nm=z_step_nm), frame_axis="T", **options)
+    assert len(plan.indices) == 4 and plan.settings.method == "kld"
+    assert [note in text for text in plan.stack.warnings] == [True] * bool(note)
+
+
+def test_a_flat_series_must_hold_whole_planes():
+    with pytest.raises(SpeckleError, match="no whole number of planes"):
+        planned(as_file(np.random.default_rng(0).random((25, 16, 16)), "TYX"), frames_per_plane=10)
+
+
+@settings(max_examples=20, deadline=None, derandomize=True)
+@given(st.integers(8, 40), st.floats(0.2, 2), st.booleans())
+def test_a_steady_loss_is_bleaching_and_a_peak_at_the_focus_is_not(planes, loss, is_upward):
+    depth, scatter = (
+        np.linspace(0, 1, planes),
+        np.random.default_rng(planes).normal(1, 0.003, planes),
+    )
+    power = np.exp(-loss * (depth if is_upward else 1 - depth))
+    np.testing.assert_allclose(bleaching(power * scatter), power / power.mean(), rtol=0.02)
+    assert (bleaching(scatter / (1 + 4 * loss * (depth - 0.5) ** 2)) == 1).all()
+
+
+def misfit_of(made, dtype=np.float32):
+    model = planned(as_file(made.frames)).models[0]
+    photons = ((made.frames.swapaxes(0, 1) - 100.0) / 2).astype(dtype)
+    flat = replace(Field.around(model.each_plane, photons.shape[2:]), dtype=dtype)
+    field = replace(Field.around(model, photons[:, 0].shape), dtype=dtype)
+
+    def observed(frames):
+        yield 0.0
+        mean = frames.mean(axis=0)
+        return Observation(flat, lambda: [frames], len(frames), mean, mean.clip(0) + 2.25)
+
+    return StackMisfit(finish(gather_planes(field, map(observed, photons), 3.0)), 1.0)
+
+
+def test_the_gradient_matches_finite_differences_with_and_without_slack():
+    misfit, rng = misfit_of(z_stack("fresh", (4, 16, 16)), np.float64), np.random.default_rng(0)
+    sample, direction = rng.uniform(5, 40, misfit.field.shape), rng.normal(size=misfit.field.shape)
+    slopes = [tuple(rng.normal(size=each.shape) for each in misfit.moments(sample))]
+    for slack in (None, Slack(misfit, slopes, np.array([0.3]), np.ones(1))):
+        above, below = (misfit(sample + step * direction, slack=slack)[0] for step in (1e-3, -1e-3))
+        gradient = misfit(sample, slack=slack)[1]
+        assert np.vdot(gradient, direction) == pytest.approx((above - below) / 2e-3, rel=1e-3)
