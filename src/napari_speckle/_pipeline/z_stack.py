@@ -136,7 +136,7 @@ def learn_half(source: Source, patch: Region, half: int, freedom: Freedom) -> St
     """The departures from the stated optics that one half of the frames shows."""
     observation = yield from part_of(source.observe(patch, half), 0, 0.05)
     assert isinstance(observation, StackObservation)
-    fitting = fit_jointly(observation, optics_spread(freedom), LEARNING_ROUNDS)
+    fitting = fit_jointly(observation, optics_spread(source.model, freedom), LEARNING_ROUNDS)
     return (yield from part_of(fitting, 0.05, 1))[-1]
 
 
@@ -144,7 +144,7 @@ def learnt_from(halves: list[np.ndarray], model: ImagingModel, freedom: Freedom)
     """One PSF for the whole volume."""
     coefficients = np.zeros((COUNT, TERMS))
     if halves:
-        coefficients[:, 0] = agreed_departures(halves[0], halves[1], optics_spread(freedom))
+        coefficients[:, 0] = agreed_departures(halves[0], halves[1], optics_spread(model, freedom))
     everywhere = FieldOptics(coefficients, np.zeros(2), np.ones(2), np.zeros((2, 2)))
     return Learnt(
         OpticsFit(model.blur, model.illumination, coefficients, None), everywhere, freedom

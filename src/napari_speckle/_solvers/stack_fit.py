@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from .._optics.model import ImagingModel
 from .._steps import Steps, part_of
 from .estimator import Estimate, Estimator, HalfFit, Tuning, Wish
 from .fit import Problem
@@ -129,11 +130,12 @@ def _problem(misfit: StackMisfit, level: float) -> Problem:
     return Problem(misfit.observation, misfit, None, level, misfit.information)
 
 
-def optics_spread(freedom: Freedom) -> np.ndarray:
+def optics_spread(model: ImagingModel, freedom: Freedom) -> np.ndarray:
     """How far from the stated optics each parameter may plausibly be; 0 keeps it."""
     spread = np.zeros(COUNT)
     spread[STRETCH] = 0.3 * freedom.speckle
     spread[[APERTURE, AXIAL_STRETCH, SPHERICAL, *ASTIGMATISM, *COMA, *TREFOIL]] = 0.1 * freedom.psf
+    spread[AXIAL_STRETCH] *= model.nyquist_px[0] >= 1  # coarser planes do not show the PSF's length
     return spread
 
 
