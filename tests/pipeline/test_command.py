@@ -166,7 +166,7 @@ def test_a_batch_passes_a_bad_file_and_skips_what_is_finished(tmp_path, command)
         status == 2 and "b.tif failed" in err and "3 done, 0 skipped as finished, 1 failed" in err
     )
     names = {"day 1_a_speckle.ome.tif", "inner_a_speckle.ome.tif", "c_speckle.ome.tif"}
-    assert {file.name for file in results.iterdir()} == names
+    assert {file.name for file in results.iterdir()} == {*names, "speckle_batch.csv"}
 
     write(folder / "b.tif")
     assert "1 done, 3 skipped" in command(folder, "-o", results, *QUICK)[1]

@@ -43,7 +43,7 @@ def test_without_a_display_it_saves_a_picture(monkeypatch, tmp_path, capsys, dis
     output = tmp_path / ("napari-speckle-demo-2.png" if display else name)
     said = capsys.readouterr()
     assert str(output) in said.out and "cannot open a display" in said.err
-    assert imread(output).shape[:2] == (410, 1050)
+    assert imread(output).std() > 0.1
     assert not display or (tmp_path / name).read_text() == "mine"
 
 

@@ -6,13 +6,11 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from .._errors import SpeckleError
-from .._io import atomic_write, check_output
+from .._io import check_output
 from .._optics.optics import Optics
+from .._pipeline.figures import Picture, save_figure, side_by_side
 from .._pipeline.report_text import headline
-from .._pipeline.result import Reconstruction
 from .._pipeline.run import reconstruction_steps
 from .._pipeline.settings import Settings
 from .._simulation.microscope import Microscope
@@ -23,7 +21,6 @@ from .progress import warn, with_progress
 
 SAMPLE, SHAPE = "filaments", (96, 96)
 PICTURE = Path("napari-speckle-demo.png")
-SCALE_BAR_NM = 1000
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -50,9 +47,16 @@ def run(arguments: argparse.Namespace) -> None:
     settings = Settings(optics=simulation.optics, pixel_nm=simulation.pixel_nm)
     steps = reconstruction_steps(simulation.frames, settings)
     result = with_progress(steps, "Reconstructing", lambda news: news.fraction)
-    with atomic_write(output, overwrite=arguments.overwrite) as file:
-        comparison_figure(simulation, result).savefig(file, format="png")
-    print(headline(result.report["images"][0]))
+    mean_title = f"Wide field: mean of {len(simulation.frames)} frames"
+    truth_nm = simulation.pixel_nm * result.widefield.shape[-1] / simulation.truth.shape[-1]
+    pictures = [
+        Picture("Truth (simulated)", simulation.truth, truth_nm),
+        Picture(mean_title, result.widefield, simulation.pixel_nm),
+        Picture("Reconstruction", result.image, result.pixel_nm),
+    ]
+    resolution = headline(result.report["images"][0])
+    save_figure(side_by_side(pictures, [resolution]), output, overwrite=arguments.overwrite)
+    print(resolution)
     warn(result.report["warnings"])
     print(f"Saved the truth, the wide field and the result in {output.absolute()}")
 
@@ -67,29 +71,6 @@ def demo_simulation() -> tuple[Simulation, str, dict[str, Any]]:
         "microscope": Microscope(),
     }
     return simulate(SAMPLE, **settings), SAMPLE, settings
-
-
-def comparison_figure(simulation: Simulation, result: Reconstruction) -> Any:
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(10.5, 4.1), dpi=100, layout="constrained")
-    panels = {
-        "Truth (simulated)": simulation.truth,
-        f"Wide field: mean of {len(simulation.frames)} frames": result.widefield,
-        "Reconstruction": result.image,
-    }
-    height_nm, width_nm = np.multiply(result.image.shape, result.pixel_nm)
-    for axes, (title, image) in zip(figure.subplots(1, 3), panels.items(), strict=True):
-        low, high = np.percentile(image, (0.1, 99.9))
-        axes.imshow(image, cmap="gray", vmin=low, vmax=high, extent=(0, width_nm, 0, height_nm))
-        axes.set_title(title)
-        axes.set_axis_off()
-    left, bottom = 0.05 * width_nm, 0.05 * height_nm
-    axes.plot([left, left + SCALE_BAR_NM], [bottom] * 2, "w", linewidth=3, solid_capstyle="butt")
-    label = f"{SCALE_BAR_NM / 1000:g} µm"
-    axes.text(left + SCALE_BAR_NM / 2, 1.4 * bottom, label, color="w", ha="center")
-    figure.supxlabel(headline(result.report["images"][0]))
-    return figure
 
 
 def _free_name() -> Path:

@@ -13,6 +13,7 @@ from .._errors import SpeckleError
 from .._io import read_stack
 from .._optics.optics import Optics
 from .._pipeline.batch import Outcome, batch_steps, tally
+from .._pipeline.batch_table import save_table
 from .._pipeline.inputs import reference_files
 from .._pipeline.report_text import summary
 from .._pipeline.result import Progress
@@ -102,6 +103,10 @@ def _run_batch(arguments: argparse.Namespace, settings: Settings) -> None:
         return done
 
     outcomes = with_progress(steps, "Reconstructing", follow)
+    try:
+        print(f"The table of results is {save_table(outcomes, Path(arguments.output))}")
+    except SpeckleError as error:  # the results themselves are saved
+        warn([str(error)])
     if any(outcome.status == "failed" for outcome in outcomes):
         raise SpeckleError(f"{tally(outcomes)}. Mend what failed and run the same command again.")
     print(tally(outcomes))

@@ -2,9 +2,9 @@
 
 from collections import Counter
 from collections.abc import Generator, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from .._errors import SpeckleError
 from .._io import read_stack
@@ -23,12 +23,16 @@ RESULT_SUFFIX = "_speckle.ome.tif"
 
 @dataclass(frozen=True)
 class Outcome:
-    """What became of one stack. `messages` are its warnings, or its error."""
+    """What became of one stack. `messages` are its warnings, or its error.
+
+    `images` are the entries of its result's report.
+    """
 
     source: Path
     output: Path
     status: Literal["done", "skipped", "failed"]
     messages: tuple[str, ...] = ()
+    images: tuple[dict[str, Any], ...] = field(default=(), repr=False)
 
 
 def batch_steps(
@@ -65,7 +69,7 @@ def batch_steps(
         plan = yield from planning_steps(stack, settings)
         earlier = EarlierResult(output, plan)
         if earlier.is_finished and (earlier.is_this_version or not overwrite):
-            return Outcome(source, output, "skipped", earlier.warnings)
+            return Outcome(source, output, "skipped", earlier.warnings, earlier.images)
         moves = earlier.is_outdated and not overwrite
         result = yield from saving_steps(
             plan,
@@ -76,7 +80,8 @@ def batch_steps(
             workers=workers,
             make_way=earlier.move_aside if moves else None,
         )
-        return Outcome(source, output, "done", (*earlier.notes, *result.report["warnings"]))
+        messages = (*earlier.notes, *result.report["warnings"])
+        return Outcome(source, output, "done", messages, tuple(result.report["images"]))
 
     def within_batch(news: Progress) -> Progress:
         fraction = (number + news.fraction) / len(sources)

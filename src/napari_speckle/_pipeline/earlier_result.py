@@ -22,6 +22,7 @@ class EarlierResult:
         self._path, self.notes = path, list[str]()
         self.is_outdated = self.is_finished = self.is_this_version = False
         self.warnings: tuple[str, ...] = ()
+        self.images: tuple[dict[str, Any], ...] = ()
         # Anything else, such as another kind of file of this package, is no result at all.
         with suppress(SpeckleError, KeyError):
             if path.is_file() and (record := read_record(path)):
@@ -50,7 +51,7 @@ class EarlierResult:
         settings["calibration"] = _as_saved(Settings())["calibration"] | settings["calibration"]
         self.is_finished = report["inputs"] == inputs and settings == _as_saved(plan.settings)
         self.is_this_version = report.get("build") == BUILD
-        self.warnings = tuple(report["warnings"])
+        self.warnings, self.images = tuple(report["warnings"]), tuple(report["images"])
         if not self.is_this_version:
             self.warnings += (
                 f"Another version made this result ({report['software']}, build "

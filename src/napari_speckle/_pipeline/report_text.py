@@ -1,6 +1,6 @@
 """A report in words, for the terminal and the widget."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from .report import index_label
@@ -15,7 +15,9 @@ def headline(image: Mapping[str, Any]) -> str:
     """One image's resolution beside the diffraction limit."""
     limit = f"diffraction limit {length_text(image['diffraction_limit_nm'])}"
     if image["super_resolved"]:
-        return f"Resolution {length_text(image['resolution_nm'])} ({limit})"
+        axial_nm = image.get("axial_resolution_nm")
+        depth = f", and {length_text(axial_nm)} along Z" if axial_nm else ""
+        return f"Resolution {length_text(image['resolution_nm'])} ({limit}){depth}"
     return f"No gain in resolution shown ({limit})"
 
 
@@ -25,6 +27,7 @@ def details(image: Mapping[str, Any]) -> list[str]:
     values = {**calibration, **image.get("optics", {}), **image.get("model_check", {}), **image}
     lines = [f"Method: {image['method']}, on {image['frames']} frames"]
     for key, template in (
+        ("joined_planes", "Planes solved as one volume: {}"),
         ("gain_counts_per_photon", "Gain: {:.3g} counts per photon"),
         ("offset_counts", "Offset: {:.4g} counts"),
         ("read_noise_counts", "Read noise: {:.3g} counts"),
@@ -68,6 +71,17 @@ def summary(report: Mapping[str, Any]) -> list[str]:
     if len(images) == 1:
         return [headline(images[0]), *optics_notes(images[0]), *details(images[0])]
     return [f"{index_label(image)}: {headline(image)}" for image in images]
+
+
+def own_warnings(
+    warnings: Iterable[str], images: Sequence[Mapping[str, Any]], own: Sequence[Mapping[str, Any]]
+) -> list[str]:
+    """A series' warnings, less those that concern only other images than `own`."""
+    kept, every = (
+        {text for image in each for text in image.get("warnings", ())} for each in (own, images)
+    )
+    others = tuple(f": {text}" for text in every - kept)
+    return [text for text in warnings if not text.endswith(others)]
 
 
 def length_text(length_nm: float) -> str:

@@ -1,5 +1,6 @@
 """A finished reconstruction, and the news of one that is under way."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -98,7 +99,13 @@ def widefield_axes(result: Reconstruction) -> str:
     return result.axes[: result.widefield.ndim - 2] + "YX"
 
 
-def save_result(result: Reconstruction, path: PathLike, *, overwrite: bool) -> None:
+def save_result(
+    result: Reconstruction,
+    path: PathLike,
+    *,
+    overwrite: bool,
+    view: Mapping[str, Any] | None = None,
+) -> None:
     settings = result.settings
     extras: dict[str, Any] = {"wide field": (result.widefield, widefield_axes(result))}
     if result.uncertainty is not None:
@@ -120,6 +127,7 @@ def save_result(result: Reconstruction, path: PathLike, *, overwrite: bool) -> N
         record=result_record(result),
         extras=extras,
         **result_optics(result),
+        view=view,
         overwrite=overwrite,
         inputs=[file["path"] for file in result.report["inputs"]],
     )
