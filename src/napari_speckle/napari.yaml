@@ -7,8 +7,8 @@ contributions:
       title: Open a TIFF stack with its pixel size
       python_name: napari_speckle._plugin.reader:get_reader
     - id: napari-speckle.write
-      title: Save an image as OME-TIFF with its report
-      python_name: napari_speckle._plugin.writer:write_image
+      title: Save images as OME-TIFF with its report
+      python_name: napari_speckle._plugin.writer:write_images
     - id: napari-speckle.reconstruct
       title: Reconstruct a super-resolved image
       python_name: napari_speckle._plugin.reconstruct.widget:ReconstructWidget
@@ -47,7 +47,7 @@ contributions:
   writers:
     - command: napari-speckle.write
       display_name: OME-TIFF with report
-      layer_types: [image]
+      layer_types: [image+]
       filename_extensions: [.ome.tif, .tif, .tiff]
   widgets:
     - command: napari-speckle.reconstruct

@@ -1,13 +1,20 @@
 """What the tests of the Reconstruct widget share."""
 
 import threading
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
+from qtpy.QtWidgets import QFileDialog
 
 from napari_speckle import Microscope, Optics, Settings, reconstruct, simulate
+from napari_speckle._pipeline.inputs import input_files
+from napari_speckle._pipeline.plan import make_plan
 from napari_speckle._pipeline.result import Progress
+from napari_speckle._pipeline.run import _empty_result
+from napari_speckle._plugin.reconstruct import save_dialog
 from napari_speckle._plugin.reconstruct import widget as widget_module
+from napari_speckle._steps import finish
 
 OPTICS = Optics(na=1.49, emission_nm=520)
 PIXEL_NM = 80
@@ -25,6 +32,30 @@ def simulation():
 def solved():
     settings = Settings(optics=OPTICS, pixel_nm=PIXEL_NM, method="variance")
     return reconstruct(simulation().frames, settings)
+
+
+def mean_frames(stack, settings, **_):
+    """Stands in for the solver: each image is its mean frame, with a resolution of its own."""
+    plan = finish(make_plan(stack, settings))
+    result, images = _empty_result(plan), []
+    for number, (index, frames) in enumerate(plan.series.stacks.items()):
+        result.widefield[index] = mean = frames[:].mean(axis=0)[plan.wanted]
+        result.image[index] = np.kron(mean, np.ones((2, 2)))
+        if result.misfit is not None:
+            result.misfit[index] = number
+        own = {"index": dict(zip(plan.series.axes, index, strict=True))}
+        images.append(solved().report["images"][0] | own | {"resolution_nm": 111 + number})
+    inputs = input_files(plan.stack, plan.settings)
+    yield from ()
+    return replace(result, report=solved().report | {"images": images, "inputs": inputs})
+
+
+def press_save(monkeypatch, button, path, kind=""):
+    """Press a button, and answer its dialog with a name and a kind of file."""
+    monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_: (str(path), kind))
+    monkeypatch.setattr(save_dialog, "update_save_history", lambda path: None)
+    assert button.isEnabled()
+    button.click()
 
 
 def fill(widget, method=None, **values):

@@ -1,27 +1,47 @@
 """The Reconstruct widget: the main job, and what may happen during a run."""
 
+import csv
+
 import numpy as np
 import pytest
 import tifffile
-from plugin.reconstruct_tools import CALIBRATED, HeldRun, corners, fill, simulation, solved
+from matplotlib.image import imread
+from plugin.reconstruct_tools import (
+    CALIBRATED,
+    HeldRun,
+    corners,
+    fill,
+    press_save,
+    simulation,
+    solved,
+)
 from qtpy.QtCore import QPoint, Qt
 
-from napari_speckle import SpeckleError
+from napari_speckle import Microscope, Optics, SpeckleError, read_stack, simulate
 from napari_speckle._plugin.reconstruct.widget import ReconstructWidget
 
+EMISSION_NM = (520, 610)
 
-def agreement_beyond_cutoff(image, truth):
-    frequency = np.hypot(*np.meshgrid(*[np.fft.fftfreq(80, 40)] * 2)) * 520 / (2 * 1.49)
-    window = np.outer(*[np.hanning(80)] * 2)
+
+def agreement_beyond_cutoff(image, truth, emission_nm):
+    per_nm = np.fft.fftfreq(len(image), 40)
+    frequency = np.hypot(*np.meshgrid(per_nm, per_nm)) * emission_nm / (2 * 1.49)
+    window = np.outer(*[np.hanning(len(image))] * 2)
     a, b = (np.fft.fft2(window * x)[(frequency > 1) & (frequency < 1.5)] for x in (image, truth))
     return np.vdot(a, b).real / np.linalg.norm(a) / np.linalg.norm(b)
 
 
-def test_from_a_tiff_to_a_saved_result_in_a_real_viewer(
-    viewer, open_widget, run_job, qtbot, tmp_path
+def test_from_a_two_channel_tiff_to_a_figure_in_a_real_viewer(
+    viewer, open_widget, run_job, qtbot, tmp_path, monkeypatch
 ):
-    metadata = {"axes": "TYX", "PhysicalSizeX": 0.08, "PhysicalSizeY": 0.08}
-    tifffile.imwrite(tmp_path / "cell.ome.tif", simulation().frames, metadata=metadata)
+    scene = {"pixel_nm": 80, "shape": (24, 24), "frames": 100, "microscope": Microscope()}
+    dyes = [
+        simulate(optics=Optics(na=1.49, emission_nm=nm), seed=nm, **scene) for nm in EMISSION_NM
+    ]
+    metadata = {"axes": "TCYX", "PhysicalSizeX": 0.08, "PhysicalSizeY": 0.08}
+    metadata["Channel"] = {"EmissionWavelength": list(EMISSION_NM)}
+    stack = np.stack([dyes[0].frames, dyes[1].frames * 8], axis=1)
+    tifffile.imwrite(tmp_path / "cell.ome.tif", stack, metadata=metadata)
     (frames,) = viewer.open(tmp_path / "cell.ome.tif", plugin="napari-speckle")
     for name in ("Simulate", "Moments", "Plan"):
         viewer.window.remove_dock_widget(open_widget(name))
@@ -29,15 +49,24 @@ def test_from_a_tiff_to_a_saved_result_in_a_real_viewer(
     assert "Objective NA" in widget.job.reason.text()
     assert run_job(fill(widget), 180_000).startswith("Done.")
 
-    _, widefield, result = viewer.layers
-    assert (widefield.name, result.name) == ("cell wide field", "cell reconstruction")
-    assert agreement_beyond_cutoff(result.data, simulation().truth) > 0.6
-    for layer in (widefield, result):
+    report, (_, *made) = widget.report, viewer.layers
+    results, headlines = made[2:], []
+    assert [layer.name for layer in made] == [
+        f"cell {kind} {nm} nm" for kind in ("wide field", "reconstruction") for nm in EMISSION_NM
+    ]
+    assert [layer.colormap.name for layer in made] == ["green", "red"] * 2
+    for layer in made:
         np.testing.assert_allclose(corners(layer), corners(frames), atol=1e-9)
+    for result, dye, nm in zip(results, dyes, EMISSION_NM, strict=True):
+        assert agreement_beyond_cutoff(result.data, dye.truth, nm) > 0.6
+        viewer.layers.selection.active = result
+        headlines.append(report.headline.text())
+        assert f"diffraction limit {nm / 2.98:.0f} nm" in headlines[-1]
+    drawn = viewer.screenshot(flash=False)  # both show, though one is far brighter
+    assert (np.percentile(drawn[..., :2], 99, axis=(0, 1)) > 100).all()
     assert viewer.canvas.overlays.scale_bar.visible
-    assert widget.report.image["method"] == "kld"
-    assert "diffraction limit 174 nm" in widget.report.headline.text()
-    qtbot.waitUntil(lambda: widget.report.canvas.figure is not None)
+    assert report.image["method"] == "kld"
+    qtbot.waitUntil(lambda: report.canvas.figure is not None)
 
     comparison, canvas = widget.report.comparison, viewer.window._qt_viewer.canvas.native
     widget.report.compare_button.click()
@@ -54,17 +83,37 @@ def test_from_a_tiff_to_a_saved_result_in_a_real_viewer(
         assert len(comparison.lines[0].data) == 1
         np.testing.assert_allclose(*(line.data for line in comparison.lines))
         assert np.isfinite(comparison.canvas.figure.axes[0].lines[1].get_ydata()).all()
-    widget.report.compare_button.click()
+    press_save(monkeypatch, comparison.export_button, tmp_path / "line")
+    table = list(csv.DictReader((tmp_path / "line.csv").read_text("utf-8-sig").splitlines()))
+    values = [float(row["brightness: Result 610 nm"]) for row in table]
+    np.testing.assert_allclose(values, comparison.profiles[-1].values, rtol=1e-5)
+    report.compare_button.click()
 
-    headline = widget.report.headline.text()
-    result.save(str(tmp_path / "result.ome.tif"), plugin="napari-speckle")
-    viewer.layers.remove(result)
-    viewer.layers.remove(widefield)
-    assert widget.report.isHidden()
-    (reopened,) = viewer.open(tmp_path / "result.ome.tif", plugin="napari-speckle")
-    np.testing.assert_array_equal(reopened.data, result.data)
-    np.testing.assert_allclose(corners(reopened), corners(frames), atol=1e-9)
-    assert widget.report.headline.text() == headline
+    results[1].contrast_limits = (1, 2345)
+    press_save(monkeypatch, report.save_button, tmp_path / "result")
+    saved = read_stack(tmp_path / "result.ome.tif")
+    assert (saved.axes, saved.pixel_nm, saved.emission_nm) == ("CYX", 40, EMISSION_NM)
+    for layer in made:
+        viewer.layers.remove(layer)
+    assert report.isHidden()
+    reopened = viewer.open(tmp_path / "result.ome.tif", plugin="napari-speckle")
+    for again, layer in zip(reopened, [*results, *made[:2]], strict=True):
+        np.testing.assert_array_equal(again.data, layer.data)
+        np.testing.assert_allclose(corners(again), corners(frames), atol=1e-9)
+        assert (again.colormap.name, again.blending) == (layer.colormap.name, layer.blending)
+        assert again.contrast_limits == pytest.approx(layer.contrast_limits)
+    for layer, headline in zip(reopened, headlines, strict=False):
+        viewer.layers.selection.active = layer
+        assert report.headline.text() == headline
+    report.compare_button.click()
+    assert [side.layers for side in comparison.sides] == [reopened[2:], reopened[:2]]
+
+    press_save(monkeypatch, report.figure_button, tmp_path / "figure")
+    red, green, blue = np.moveaxis(imread(tmp_path / "figure.png")[..., :3], -1, 0)
+    assert min((red - blue > 0.3).mean(), (green - blue > 0.3).mean()) > 0.01
+    press_save(monkeypatch, report.page_button, tmp_path / "page", "SVG (*.svg)")
+    page = (tmp_path / "page.svg").read_text("utf-8")
+    assert all(headline in page for headline in headlines)
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ import pytest
 from plugin.reconstruct_tools import CALIBRATED, OPTICS, fill, simulation
 from qtpy.QtWidgets import QAbstractButton, QComboBox, QLineEdit
 
-from napari_speckle import KnownCalibration, Optics, Settings, load_settings, read_stack
+from napari_speckle import KnownCalibration, Optics, Settings, load_settings
 from napari_speckle._io import save_image
 from napari_speckle._pipeline.plan import make_plan
 from napari_speckle._pipeline.settings_file import save_settings, settings_to_record
@@ -175,32 +175,3 @@ def test_a_result_gives_back_its_settings_and_its_layers(widget, viewer_model, r
     viewer_model.layers.remove(dark)
     widget.reuse_button.click()
     assert "“Offset map” was a layer that is not open" in widget.job.message.text()
-
-
-def test_a_batch_lists_each_outcome_and_keeps_each_pixel_size(
-    widget, viewer_model, run_job, tmp_path
-):
-    inputs, batch = tmp_path / "in", widget.batch
-    inputs.mkdir()
-    for name, pixel_nm in (("a", 80), ("c", 70)):
-        frames = simulation().frames[:20]
-        save_image(inputs / f"{name}.ome.tif", frames, axes="TYX", pixel_nm=pixel_nm, name=name)
-    (inputs / "b.tif").write_text("not an image")
-    add(viewer_model, read_layers(inputs / "a.ome.tif"))
-    fill(widget, "deconvolution")
-    assert "Choose files" in batch.job.reason.text()
-    batch.set_inputs([inputs])
-    assert "folder to save in" in batch.job.reason.text()
-    batch.output.setText(str(tmp_path / "out"))
-    assert run_job(batch) == "2 done, 0 skipped as finished, 1 failed."
-    assert "b.tif: failed" in batch.outcomes.toPlainText()
-    assert read_stack(tmp_path / "out" / "c_speckle.ome.tif").pixel_nm == pytest.approx(35)
-    assert run_job(batch) == "0 done, 2 skipped as finished, 1 failed."
-
-    fill(widget, "deconvolution", pixel_nm=75)
-    assert run_job(batch).endswith("3 failed.")
-    assert "tick “Replace results”" in batch.outcomes.toPlainText()
-    batch.overwrite.setChecked(True)
-    run_job(batch)
-    assert read_stack(tmp_path / "out" / "c_speckle.ome.tif").pixel_nm == pytest.approx(37.5)
-    assert widget.job.run_button.isEnabled()

@@ -1,39 +1,28 @@
 """No layer and no report shows a number that belongs to another."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from napari.layers._layer_actions import _merge_stack, _split_stack
-from plugin.reconstruct_tools import CALIBRATED, OPTICS, corners, fill, simulation, solved
+from plugin.reconstruct_tools import (
+    CALIBRATED,
+    OPTICS,
+    corners,
+    fill,
+    mean_frames,
+    simulation,
+    solved,
+)
 
 from napari_speckle import Settings, read_stack
 from napari_speckle._io import save_image
-from napari_speckle._pipeline.plan import make_plan
-from napari_speckle._pipeline.run import _empty_result
 from napari_speckle._pipeline.settings_file import save_settings
 from napari_speckle._plugin.layer_stack import stack_from_layer
 from napari_speckle._plugin.reader import read_layers
 from napari_speckle._plugin.reconstruct import batch_panel
 from napari_speckle._plugin.reconstruct import widget as widget_module
-from napari_speckle._plugin.reconstruct.records import has_report
+from napari_speckle._plugin.reconstruct.records import has_report, record_of
 from napari_speckle._plugin.reconstruct.report_panel import ReportPanel
 from napari_speckle._plugin.writer import write_image
-from napari_speckle._steps import finish
-
-
-def mean_frames(stack, settings, **_):
-    """Stands in for the solver: each image is its mean frame, with a resolution of its own."""
-    plan = finish(make_plan(stack, settings))
-    result, images = _empty_result(plan), []
-    for number, (index, frames) in enumerate(plan.series.stacks.items()):
-        result.widefield[index] = mean = frames[:].mean(axis=0)[plan.wanted]
-        result.image[index] = np.kron(mean, np.ones((2, 2)))
-        result.misfit[index] = number
-        own = {"index": dict(zip(plan.series.axes, index, strict=True))}
-        images.append(solved().report["images"][0] | own | {"resolution_nm": 111 + number})
-    yield from ()
-    return replace(result, report=solved().report | {"images": images})
 
 
 @pytest.fixture(autouse=True)
@@ -52,12 +41,6 @@ def widget(viewer_model, qtbot):
 
 def frames():
     return simulation().frames[:30, :, :36]
-
-
-def split(viewer, layer):
-    viewer.layers.selection.active = layer
-    _split_stack(viewer.layers)
-    return list(viewer.layers)[-2:]
 
 
 def saved(layer, path):
@@ -120,7 +103,7 @@ def test_a_session_in_a_real_viewer(viewer, open_widget, run_job, tmp_path, monk
     viewer.add_image(frames().reshape(15, 2, 40, 36), axis_labels=tuple("TCYX"))
     widget.inputs.optics.channels[1]["emission_nm"].setText("610")
     run_job(fill(widget, pixel_nm=80))
-    for number, layer in enumerate(split(viewer, viewer.layers[-1])):
+    for number, layer in enumerate(list(viewer.layers)[-2:]):
         viewer.layers.selection.active = layer
         assert widget.report.image["resolution_nm"] == 111 + number
         assert widget.report.title.text().endswith(f"C {number}")
@@ -150,16 +133,30 @@ def test_loaded_settings_leave_a_stack_its_own_pixel_size(viewer_model, widget, 
     assert widget.inputs.settings().pixel_nm == pytest.approx(80)
 
 
-def test_split_channels_keep_their_own_facts(viewer_model, widget, run_job, tmp_path):
+def test_a_split_film_keeps_each_images_report(viewer_model, widget, run_job):
+    viewer_model.add_image(frames(), **CALIBRATED)
+    run_job(fill(widget, window_frames=15))
+    _split_stack(viewer_model.layers)
+    for number, layer in enumerate(list(viewer_model.layers)[-2:]):
+        viewer_model.layers.selection.active = layer
+        assert widget.report.image["resolution_nm"] == 111 + number
+
+
+def test_channels_keep_their_own_facts(viewer_model, widget, run_job, tmp_path):
     viewer = viewer_model
     facts = {"axes": "CTYX", "pixel_nm": 80, "na": 1.49, "emission_nm": (520, 610)}
     save_image(tmp_path / "a.ome.tif", frames().reshape(2, 15, 40, 36), name="a", **facts)
     source = opened(viewer, tmp_path / "a.ome.tif")
     run_job(widget)
-    result = viewer.layers[-1]
-    saved(result, tmp_path / "whole.ome.tif")
-    for whole in (opened(viewer, tmp_path / "whole.ome.tif"), result):
-        channels = split(viewer, whole)
+    new = list(viewer.layers)[-2:]
+    # One layer of all channels, as the first release saved it.
+    record = record_of(new[0])
+    images = [record_of(layer)["report"]["images"][0] for layer in new]
+    record = record | {"report": record["report"] | {"images": images}}
+    whole = facts | {"axes": "CYX", "pixel_nm": 40, "record": record, "view": {"rotate": 10}}
+    save_image(tmp_path / "whole.ome.tif", np.stack([x.data for x in new]), name="b", **whole)
+    old = [viewer.add_image(x, **own) for x, own, _ in read_layers(tmp_path / "whole.ome.tif")]
+    for channels in (old, new):
         for number, layer in enumerate(channels):
             viewer.layers.selection.active = layer
             assert widget.report.image["resolution_nm"] == 111 + number

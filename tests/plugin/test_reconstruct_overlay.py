@@ -58,8 +58,11 @@ def test_each_frame_has_its_own_image_over_it(viewer_model, axes, leading, setti
     source, result = numbered(
         viewer_model, axes + "YX", shape, "f4", transform, region=(2, 20, 3, 19), **settings
     )
-    frames, widefield, layer = viewer_model.layers
-    assert layer.data.size == result.image.size  # nothing is repeated, or it would be saved so
+    frames, *layers = viewer_model.layers
+    widefields, results = layers[: len(layers) // 2], layers[len(layers) // 2 :]
+    widefield, layer = widefields[0], results[0]
+    # Nothing is repeated, or it would be saved so.
+    assert sum(each.data.size for each in results) == result.image.size
     for each in (widefield, layer):
         np.testing.assert_allclose(corners(each), corners(frames, (2, 20), (3, 19)), atol=1e-9)
     window = settings.get("window_frames", shape[source.frame_axis])
@@ -74,9 +77,13 @@ def test_each_frame_has_its_own_image_over_it(viewer_model, axes, leading, setti
         series = [at * size // whole for at, size, whole in zip(index, sizes, leading, strict=True)]
         expected = 1 + np.ravel_multi_index(series, sizes)
         world = frames.data_to_world((*index, 10, 10))
-        for each in (widefield, layer):
+        channel = index[axes.index("C")] if "C" in axes else 0
+        for each in (*widefields, *results):  # every channel shows, wherever the slider of C is
             at = np.rint(each.world_to_data(world)).astype(int)
-            assert at.min() >= 0 and each.data[tuple(at)] == expected
+            assert at.min() >= 0 and (at < each.data.shape).all()
+        for each in (widefields[channel], results[channel]):
+            at = np.rint(each.world_to_data(world)).astype(int)
+            assert each.data[tuple(at)] == expected
             assert image_at(each, at)["number"] == expected
 
 
@@ -89,13 +96,14 @@ def test_sliding_windows_lie_at_their_middle_frames(viewer_model):
     assert viewer_model.dims.point[0] == 10
 
 
-@pytest.mark.parametrize(("window", "shape"), [(None, (6, 32, 32)), (4, (6, 2, 32, 32))])
+@pytest.mark.parametrize(("window", "shape"), [(None, (6, 1, 32, 32)), (4, (6, 2, 32, 32))])
 def test_the_depth_of_holograms_gets_a_slider(viewer_model, tmp_path, window, shape):
     optics = Optics(na=0.8, emission_nm=633, modality="coherent")
     settings = {"optics": optics, "pixel_nm": 350, "hologram_planes": 3, "window_frames": window}
     numbered(viewer_model, "TYX", (8, 16, 16), "c8", MOVED, **settings)
     frames, _, layer = viewer_model.layers
     assert layer.data.shape == shape
+    assert (layer.scale[0], viewer_model.dims.order[-3]) == (pytest.approx(0.1), 0)
     np.testing.assert_allclose(corners(layer), corners(frames), atol=1e-9)
     write_image(tmp_path / "a.ome.tif", *layer.as_layer_data_tuple()[:2])
     saved = read_stack(tmp_path / "a.ome.tif")

@@ -10,11 +10,18 @@ from typing import Any
 
 import numpy as np
 
+from .._pipeline.report_text import own_warnings
+
 METADATA_KEY = "napari_speckle"
 # The array that the facts describe, by which a slice of it is recognised.
 DESCRIBED_KEY = f"{METADATA_KEY}_described"
-# In a new result's metadata: its PSF and its misfit, by role.
+# In a result's metadata: its PSF and its misfit, by role.
 EVIDENCE_KEY = f"{METADATA_KEY}_evidence"
+# There too: a function (path, view) that writes the whole result, whichever layers are open.
+SAVER_KEY = f"{METADATA_KEY}_saver"
+# Among a result's facts: a token that the layers of one run share, one that results share with
+# their wide field, and the channel's name.
+RUN_KEY, FIELD_KEY, CHANNEL_KEY = "run", "wide_field", "channel"
 WAVELENGTHS = ("emission_nm", "excitation_nm")
 
 
@@ -40,7 +47,7 @@ def current_facts(metadata: MutableMapping[str, Any], data: Any, name: str) -> M
         letters = [facts["axes"][axis] for axis in lost]
         matters = "C" in letters or is_result(facts.get("record"))
         place = _place(whole, data, lost, name) if matters else None
-        facts = _of_slice(facts, lost, dict(zip(letters, place or (), strict=False)))
+        facts = facts_of_slice(facts, lost, dict(zip(letters, place or (), strict=False)))
         held = metadata.pop(EVIDENCE_KEY, None)
         if held and place:
             index = _index(whole.ndim, lost, place)
@@ -79,18 +86,21 @@ def _place(whole: Any, part: Any, lost: tuple[int, ...], name: str) -> tuple[int
     return None
 
 
-def _of_slice(facts: Mapping[str, Any], lost: tuple[int, ...], at: dict[str, int]) -> dict:
+def facts_of_slice(facts: Mapping[str, Any], lost: tuple[int, ...], at: dict[str, int]) -> dict:
+    """The facts of what is left without some axes. `at` has the place along each, if known."""
     axes = "".join(letter for axis, letter in enumerate(facts["axes"]) if axis not in lost)
     own = {**facts, "axes": axes}
     for key in WAVELENGTHS if "C" in facts["axes"] and "C" not in axes else ():
         if len(values := tuple(facts.get(key) or ())) > 1:
             own[key] = values[at["C"] : at["C"] + 1] if "C" in at else ()
     if is_result(record := facts.get("record") or {}):
+        report = record["report"]
         images = [
             image
-            for image in record["report"]["images"]
+            for image in report["images"]
             if all(at.get(letter, index) == index for letter, index in image["index"].items())
         ]
         if images:
-            own["record"] = {**record, "report": {**record["report"], "images": images}}
+            warnings = own_warnings(report.get("warnings", ()), report["images"], images)
+            own["record"] = {**record, "report": {**report, "images": images, "warnings": warnings}}
     return own

@@ -3,8 +3,10 @@
 import os
 import re
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
+from uuid import uuid4
 
 from napari.utils.notifications import show_warning
 
@@ -12,10 +14,10 @@ from .._io.atomic import PathLike
 from .._io.folder import SUFFIXES, folder_files
 from .._io.formats.ome import is_companion
 from .._io.read import Image, read_images
-from .layer_facts import DESCRIBED_KEY, METADATA_KEY, is_result
+from .layer_facts import CHANNEL_KEY, DESCRIBED_KEY, METADATA_KEY, is_result
 from .layer_stack import ROLE_KEY, displayed, layer_options
-from .reconstruct.records import LOOKS
-from .writer import VIEW_KEYS
+from .reconstruct.reopening import result_layer_data
+from .writer import LAYERS_KEY, MIXING_KEYS, OWN_FACTS, VIEW_KEYS
 
 Paths = PathLike | Sequence[PathLike]
 LayerData = tuple[Any, dict[str, Any], str]
@@ -31,21 +33,49 @@ def get_reader(path: Paths) -> Callable[[Paths], list[LayerData]] | None:
 
 
 def read_layers(path: Paths) -> list[LayerData]:
-    """Return the stack's layer, and a hidden layer for each extra that was saved with it."""
+    """Return the stack's layer, and a hidden layer for each extra that was saved with it.
+
+    A result has such layers for each channel.
+    """
     paths = _as_list(path)
     main, *extras = read_images(paths, partial=True)
     for warning in main.stack.warnings:
         show_warning(warning)
     opened = paths[0] if len(paths) == 1 else paths[0].parent
     name = opened.name if opened.is_dir() else re.sub(r"(?i)\.(ome|companion)$", "", opened.stem)
-    return [_layer(main, name, is_extra=False), *(_layer(x, name, is_extra=True) for x in extras)]
+    images = [main, *extras]
+    if entries := main.header.get("view", {}).get(LAYERS_KEY):
+        return _saved_together(images, entries)
+    layers = [_layer(image, name, is_extra=image is not main) for image in images]
+    if is_result(main.stack.record):
+        return [(*each, "image") for each in result_layer_data(images, layers, name)]
+    return [(*each, "image") for each in layers]
 
 
 def _as_list(path: Paths) -> list[Path]:
     return [Path(item) for item in ([path] if isinstance(path, str | os.PathLike) else path)]
 
 
-def _layer(image: Image, name: str, is_extra: bool) -> LayerData:
+def _saved_together(images: list[Image], entries: list[dict[str, Any]]) -> list[LayerData]:
+    """The layers of a file that holds several, each as it was and in their old order."""
+    layers, opening = [], uuid4().hex
+    for image, entry in sorted(zip(images, entries, strict=True), key=lambda x: x[1]["place"]):
+        facts = {name: entry["facts"][name] for name in OWN_FACTS}
+        facts = {name: tuple(x) if isinstance(x, list) else x for name, x in facts.items()}
+        header = {"name": image.header["name"], "view": entry["view"]}
+        own = replace(image, stack=replace(image.stack, **facts), header=header)
+        data, options = _layer(own, "", is_extra=False)
+        options |= {key: entry["view"][key] for key in MIXING_KEYS if key in entry["view"]}
+        # The layers that were saved may still be open, and are not these ones' companions.
+        options["metadata"][METADATA_KEY] |= {
+            key: link if key == CHANNEL_KEY else opening + link
+            for key, link in entry["links"].items()
+        }
+        layers.append((data, options, "image"))
+    return layers
+
+
+def _layer(image: Image, name: str, is_extra: bool) -> tuple[Any, dict[str, Any]]:
     header = image.header
     options = layer_options(
         image.stack,
@@ -54,13 +84,9 @@ def _layer(image: Image, name: str, is_extra: bool) -> LayerData:
         pixel_yx_nm=None if image.stack.pixel_nm else image.stated.pixel_yx_nm,
     )
     options |= {key: value for key, value in header.get("view", {}).items() if key in VIEW_KEYS}
-    record, saved_name = image.stack.record, header.get("name")
-    if is_result(record) and not header.get("view"):
-        # Saved by the pipeline, which gives the images of every file the same names.
-        saved_name = f"{name} {saved_name}"
-    options |= {"name": saved_name or name, "visible": not is_extra}
+    record = image.stack.record
+    options |= {"name": header.get("name") or name, "visible": not is_extra}
     if is_extra and record:
         options["metadata"][METADATA_KEY]["record"] = record | {ROLE_KEY: header["name"]}
-        options |= LOOKS.get(header["name"], {}) if is_result(record) else {}
     options["metadata"][DESCRIBED_KEY] = data = displayed(image.stack)
-    return data, options, "image"
+    return data, options

@@ -1,63 +1,86 @@
-"""The writer: any image layer becomes an OME-TIFF that reopens as it was."""
+"""The writer: any image layers become an OME-TIFF that reopens as they were."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import napari
 from napari.utils.colormaps import ALL_COLORMAPS
 
-from .._io import save_image
+from .._errors import SpeckleError
+from .._io import Stack, save_image
 from .._io.axes import leading_axes
 from .._io.metadata import pixel_pair
-from .layer_facts import METADATA_KEY
-from .layer_stack import scale_nm, stack_from_state
+from .._io.publishing import without_folders
+from .layer_facts import CHANNEL_KEY, FIELD_KEY, METADATA_KEY, RUN_KEY, is_result
+from .layer_stack import ROLE_KEY, scale_nm, stack_from_state
 
-VIEW_KEYS = (
-    "scale", "translate", "rotate", "shear", "affine", "units",
-    "contrast_limits", "gamma", "colormap",
-)  # fmt: skip
+LOOK_KEYS = ("contrast_limits", "gamma", "colormap")
+VIEW_KEYS = ("scale", "translate", "rotate", "shear", "affine", "units", *LOOK_KEYS)
+# A file of several layers has an entry for each in its view's `LAYERS_KEY`, with these too.
+LAYERS_KEY = "layers"
+MIXING_KEYS = ("visible", "blending", "opacity")
+OWN_FACTS = ("pixel_nm", "z_step_nm", "na", "emission_nm", "excitation_nm", "record")
+LINK_KEYS = (RUN_KEY, FIELD_KEY, CHANNEL_KEY)
 
 
 def write_image(path: str, data: Any, attributes: Mapping[str, Any]) -> list[str]:
-    """Save a layer with its calibration, its place in the viewer and its record.
+    return write_images(path, [(data, attributes, "image")])
 
-    napari's dialog has already asked before replacing a file. Even so, a file that this or any
-    open layer was read from is never replaced.
+
+def write_images(path: str, layer_data: Sequence[tuple[Any, Mapping[str, Any], str]]) -> list[str]:
+    """Save each layer as a series, with its calibration, its place in the viewer and its record.
+
+    napari's dialog has already asked before replacing a file. Even so, a file that any of these
+    or any open layer was read from is never replaced.
     """
     viewer = napari.current_viewer()
     layers = list(viewer.layers) if viewer else []
-    source = next((layer.source.path for layer in layers if layer.data is data), None)
-    stack = stack_from_state(data, attributes, source)
-    inputs = list(stack.sources)
-    for layer in layers:
-        inputs += [Path(layer.source.path)] if layer.source.path else []
-        inputs += layer.metadata.get(METADATA_KEY, {}).get("sources", ())
-    view = _view(attributes)
-    shown_nm = pixel_pair(*scale_nm(attributes, len(leading_axes(stack.axes)) + 2)[-2:])
-    if stack.pixel_nm and not shown_nm:
-        # The size came from the source file, and pixel units would hide it on reopening.
-        view = {key: view[key] for key in ("contrast_limits", "gamma", "colormap") if key in view}
+    saved = [_SavedLayer(data, state, layers, n) for n, (data, state, _) in enumerate(layer_data)]
+    saved.sort(key=lambda each: not each.is_result)  # other programs open the first series
+    first, *rest = saved
+    if len({each.pixel_nm is None for each in saved}) > 1:
+        bare = next(each.name for each in saved if each.pixel_nm is None)
+        raise SpeckleError(
+            f"The layer {bare!r} has no pixel size, and the others have. Save it on its own."
+        )
+    # A file states these once, so they are left to each layer's entry if the layers differ.
+    optics = {
+        name: getattr(first.stack, name)
+        for name in ("na", "emission_nm", "excitation_nm")
+        if all(getattr(each.stack, name) == getattr(first.stack, name) for each in rest)
+    }
+    has_one_depth = all(each.depth_nm == first.depth_nm for each in rest if "Z" in each.stack.axes)
     save_image(
         path,
-        stack.data,
-        axes=stack.axes,
-        pixel_nm=stack.pixel_nm or shown_nm,
-        z_step_nm=stack.z_step_nm,
-        name=attributes.get("name") or Path(path).stem,
-        record=stack.record,
-        na=stack.na,
-        emission_nm=stack.emission_nm,
-        excitation_nm=stack.excitation_nm,
-        view=view,
+        first.stack.data,
+        axes=first.stack.axes,
+        pixel_nm=first.pixel_nm,
+        z_step_nm=first.stack.z_step_nm if has_one_depth else None,
+        name=first.name or Path(path).stem,
+        record=first.stack.record,
+        extras={each.name: (each.stack.data, each.stack.axes, each.pixel_nm) for each in rest},
+        **optics,
+        view=first.view | ({LAYERS_KEY: [each.entry() for each in saved]} if rest else {}),
         overwrite=True,
-        inputs=inputs,
+        inputs=[*(file for each in saved for file in each.stack.sources), *open_files(layers)],
     )
     return [str(path)]
 
 
-def _view(attributes: Mapping[str, Any]) -> dict[str, Any]:
-    view = {key: attributes[key] for key in VIEW_KEYS if attributes.get(key) is not None}
+def open_files(layers: Iterable[Any]) -> list[Path]:
+    """The files that layers were read or made from, which nothing may replace."""
+    return [
+        Path(file)
+        for layer in layers
+        for file in (layer.source.path, *layer.metadata.get(METADATA_KEY, {}).get("sources", ()))
+        if file
+    ]
+
+
+def view_of(state: Mapping[str, Any], keys: Sequence[str]) -> dict[str, Any]:
+    """Some of a layer's attributes, as JSON can hold them."""
+    view = {key: state[key] for key in keys if state.get(key) is not None}
     if "units" in view and not isinstance(view["units"], str):
         view["units"] = [str(unit) for unit in view["units"]]
     colormap = view.pop("colormap", None)
@@ -65,3 +88,27 @@ def _view(attributes: Mapping[str, Any]) -> dict[str, Any]:
     if isinstance(name, str) and name in ALL_COLORMAPS:  # a custom one would not be found again
         view["colormap"] = name
     return view
+
+
+class _SavedLayer:
+    def __init__(self, data: Any, state: Mapping[str, Any], layers: list[Any], place: int) -> None:
+        source = next((layer.source.path for layer in layers if layer.data is data), None)
+        self.stack: Stack = stack_from_state(data, state, source)
+        self.name, self._state, self._place = state.get("name") or "", state, place
+        stack = self.stack
+        shown_nm = pixel_pair(*scale_nm(state, len(leading_axes(stack.axes)) + 2)[-2:])
+        self.pixel_nm = stack.pixel_nm or shown_nm
+        # If the size came from the source file, pixel units would hide it on reopening.
+        self.view = view_of(state, LOOK_KEYS if stack.pixel_nm and not shown_nm else VIEW_KEYS)
+        self.is_result = is_result(stack.record) and ROLE_KEY not in (stack.record or {})
+        planes = dict(zip(stack.axes, stack.shape, strict=True)).get("Z", 0)
+        self.depth_nm = round(planes * (stack.z_step_nm or 0), 3)
+
+    def entry(self) -> dict[str, Any]:
+        facts = (self._state.get("metadata") or {}).get(METADATA_KEY) or {}
+        return {
+            "place": self._place,
+            "view": self.view | view_of(self._state, MIXING_KEYS),
+            "facts": without_folders({name: getattr(self.stack, name) for name in OWN_FACTS}),
+            "links": {key: facts[key] for key in LINK_KEYS if key in facts},
+        }

@@ -4,17 +4,22 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from qtpy.QtWidgets import QCheckBox, QFileDialog, QLineEdit, QPlainTextEdit
+from magicgui.types import FileDialogMode
+from magicgui.widgets import FileEdit
+from qtpy.QtCore import Signal
+from qtpy.QtWidgets import QCheckBox, QFileDialog
 
 from ..._errors import SpeckleError
 from ..._io.folder import SUFFIXES
 from ..._pipeline.batch import RESULT_SUFFIX, Outcome, batch_steps, tally
+from ..._pipeline.batch_table import save_table
 from ..._pipeline.result import Progress
 from ..._pipeline.settings import Settings
 from ..ui.fields import Note, button, button_row
 from ..ui.fold import Fold
-from ..ui.job import JobRunner, explain, without_flags
+from ..ui.job import JobRunner, explain
 from .form import SettingsForm
+from .outcome_table import OutcomeTable
 
 TIFF_FILTER = (
     f"TIFF stacks ({' '.join(f'*{suffix}' for suffix in sorted(SUFFIXES))});;All files (*)"
@@ -24,7 +29,9 @@ TIFF_FILTER = (
 class BatchPanel(Fold):
     """Lists each file's outcome as soon as it is known."""
 
-    def __init__(self, settings: SettingsForm) -> None:
+    opening = Signal()  # a result is about to be shown
+
+    def __init__(self, viewer: Any, settings: SettingsForm) -> None:
         super().__init__("Batch: many files")
         self._settings = settings
         self._inputs: list[Path] = []
@@ -36,14 +43,17 @@ class BatchPanel(Fold):
         )
         self.form.add("Stacks", button_row(files, folder), "The stacks to reconstruct.")
         self.form.addRow(self.chosen)
-        self.output = QLineEdit()
+        self._folder = FileEdit(mode=FileDialogMode.EXISTING_DIRECTORY)
+        self._folder.choose_btn.text = "…"
+        self._folder.choose_btn.tooltip = "Choose the folder."
+        self._folder.choose_btn.max_width = 30
+        self._folder.line_edit.min_width = 60
+        self.output = self._folder.line_edit.native
         self.output.setAccessibleName("Save in")
         self.output.setPlaceholderText("a folder")
-        browse = button("…", "Choose the folder.", self._ask_output)
-        browse.setFixedWidth(30)
         where = self.form.add(
             "Save in",
-            button_row(self.output, browse),
+            self._folder.native,
             f"The folder for the results, which are named after their stacks: NAME{RESULT_SUFFIX}.",
         )
         self.output.setToolTip(where.toolTip())
@@ -59,17 +69,17 @@ class BatchPanel(Fold):
             "Stacks are reconstructed whole unless this is ticked: a region is usually a trial.",
         )
         self.overwrite = self.form.add(
-            "Replace results made with other settings",
+            "Replace results",
             QCheckBox(),
-            "A result from the same file and settings is always kept, so a batch can be resumed. "
-            "Any other file of that name is replaced only if this is ticked.",
+            "Redo and replace results that were made with other settings, from other frames, or by "
+            "another version of this plugin. Unticked, no file is replaced. A result of the same "
+            "frames, settings and version is always kept, so a batch can be resumed.",
         )
-        self.outcomes = QPlainTextEdit()
-        self.outcomes.setReadOnly(True)
-        self.outcomes.setFixedHeight(130)
-        self.form.addRow(self.job)
-        self.form.addRow(self.outcomes)
-        self.outcomes.hide()
+        self.table, self.saved = OutcomeTable(viewer, self.opening.emit), Note()
+        self._saved_in = Path()
+        for widget in (self.job, self.table, self.saved):
+            self.form.addRow(widget)
+        self.job.ended.connect(self._save_table)
         self.job.cancel_button.setToolTip("Stop now. Finished results are kept.")
         self.job.run_button.clicked.connect(self._run)
         settings.optics.fields["pixel_nm"].textChanged.connect(self._follow_pixel)
@@ -108,8 +118,9 @@ class BatchPanel(Fold):
             return
         self._settings.remember()
         self._news = Progress(0.0, "Looking for stacks")
-        self.outcomes.clear()
-        self.outcomes.show()
+        self._saved_in = folder
+        self.table.clear()
+        self.saved.say("")
         steps = batch_steps(
             list(self._inputs),
             folder,
@@ -132,10 +143,16 @@ class BatchPanel(Fold):
 
     def _list(self, news: Progress | Outcome) -> None:
         if isinstance(news, Outcome):
-            mark = "✗" if news.status == "failed" else "⚠" if news.messages else "✓"
-            where = "" if news.status == "failed" else f", in {news.output.name}"
-            lines = [f"{mark} {news.source.name}: {news.status}{where}", *news.messages]
-            self.outcomes.appendPlainText("\n    ".join([lines[0], *map(without_flags, lines[1:])]))
+            self.table.add(news)
+
+    def _save_table(self) -> None:
+        """Also after Cancel, for the stacks that were finished."""
+        if self.table.outcomes:
+            try:
+                path = save_table(self.table.outcomes, self._saved_in)
+                self.saved.say(f"The table is saved with the results, as {path.name}.")
+            except SpeckleError as error:
+                self.saved.say(explain(error))
 
     def _follow_pixel(self, *_: Any) -> None:
         # One file's pixel size says nothing of another's; a typed one is meant for all.
@@ -153,7 +170,3 @@ class BatchPanel(Fold):
     def _ask_folder(self) -> None:
         if name := QFileDialog.getExistingDirectory(self, "Folder of stacks"):
             self.set_inputs([Path(name)])
-
-    def _ask_output(self) -> None:
-        if name := QFileDialog.getExistingDirectory(self, "Folder for the results"):
-            self.output.setText(name)

@@ -1,25 +1,35 @@
-"""The wide field and the result side by side, with one line across both."""
+"""A result beside its wide field or another result, with one line across both."""
 
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from qtpy.QtCore import QTimer, Signal
 from qtpy.QtWidgets import QVBoxLayout, QWidget
 
+from ..._io import atomic_write
+from ..._pipeline.line_profiles import LineProfile, draw_profiles, profiles_csv
+from ..._pipeline.report_text import length_text
 from ..layer_facts import METADATA_KEY
 from ..ui.canvas import ThemedCanvas
-from ..ui.fields import Note
+from ..ui.fields import Note, as_tooltip, button
 from ..ui.overlay import overlay_options
-from .plots import draw_profiles
+from ..writer import open_files
 from .profile import line_profiles
+from .records import result_name
+from .save_dialog import save_as
+from .sides import Side
 from .world import bring_into_view, fit_to, to_world
 
-# A grid cell holds two layers, an image and its line, counted from the top of the list.
-GRID = {"stride": -2, "shape": (1, 2), "spacing": 6, "enabled": True}
+GRID = {"shape": (1, 2), "spacing": 6, "enabled": True}
 LINE_WIDTH_OVER_FIELD = 0.006
 ZOOMED_IN = 1.5  # times the zoom that fits the whole result
 LINE_COLOUR = "#ffd400"
+WIDTH_TIP = (
+    "The full width of the highest peak, half-way between its top and the lowest value on the "
+    "line. It is the width of that feature, and not the image's resolution."
+)
 
 
 class Comparison(QWidget):
@@ -31,14 +41,20 @@ class Comparison(QWidget):
     def __init__(self, viewer: Any) -> None:
         super().__init__()
         self._viewer = viewer
-        self.images: list[Any] = []  # the wide field and the result
+        self.sides: list[Side] = []
+        self.profiles: list[LineProfile] = []
         self.lines: list[Any] = []  # the Shapes layer over each
         self._is_mirroring = False
-        self.hint, self.canvas = Note(), ThemedCanvas(viewer, height_px=150)
+        self.hint, self.canvas = Note(), ThemedCanvas(viewer, height_px=170)
+        self.widths, self.saved = Note(), Note()
+        self.widths.setToolTip(as_tooltip(WIDTH_TIP))
+        self.export_button = button(
+            "Export profiles…", "Save the profiles and their widths as CSV.", self._export
+        )
         layout = QVBoxLayout(self)
         layout.setContentsMargins(0, 0, 0, 0)
-        layout.addWidget(self.hint)
-        layout.addWidget(self.canvas)
+        for widget in (self.hint, self.canvas, self.widths, self.export_button, self.saved):
+            layout.addWidget(widget)
         self.hide()
         # The list must not be rearranged from inside one of its own events.
         self._upset = QTimer(self)
@@ -53,30 +69,34 @@ class Comparison(QWidget):
 
     @property
     def is_on(self) -> bool:
-        return bool(self.images)
+        return bool(self.sides)
 
-    def start(self, widefield: Any, result: Any) -> None:
+    def start(self, sides: list[Side]) -> None:
         self.stop()
+        result = sides[1].layers[0]
         viewer, layers, grid = self._viewer, self._viewer.layers, self._viewer.canvas.grid
         self._before = [(layer, layer.visible) for layer in layers]
-        self._grid_before = {name: getattr(grid, name) for name in GRID}
+        self._grid_before = {name: getattr(grid, name) for name in ("stride", *GRID)}
         self._active_before = layers.selection.active
         camera = viewer.scene.camera
         self._view_before = (tuple(camera.center), camera.zoom)
         fit_to(viewer, result)
-        is_zoomed_in = self._view_before[1] > ZOOMED_IN * camera.zoom
+        is_zoomed_in = viewer.dims.ndisplay == 2 and self._view_before[1] > ZOOMED_IN * camera.zoom
         for layer in layers:
-            layer.visible = layer in (widefield, result)
-        for image, name in ((result, "Result (line)"), (widefield, "Wide field (line)")):
-            layers.move(layers.index(image), len(layers))
-            self.lines.insert(0, self._add_line_layer(result, name))
+            layer.visible = any(layer in side.layers for side in sides)
+        for side in reversed(sides):
+            for layer in side.layers:
+                layers.move(layers.index(layer), len(layers))
+            self.lines.insert(0, self._add_line_layer(result, f"{side.title} (line)"))
+        # A cell holds a side's channels and its line, counted from the top of the list.
+        grid.stride = -len(sides[0].layers) - 1
         for name, value in GRID.items():
             setattr(grid, name, value)
         bring_into_view(viewer, result)
         fit_to(viewer, result)
         if is_zoomed_in:  # the user is looking at a detail
             camera.center, camera.zoom = self._view_before
-        self.images = [widefield, result]
+        self.sides = sides
         self._plot()
         self.show()
         self.toggled.emit()
@@ -86,7 +106,7 @@ class Comparison(QWidget):
         if not self.is_on:
             return
         viewer, layers = self._viewer, self._viewer.layers
-        lines, self.lines, self.images = self.lines, [], []
+        lines, self.lines, self.sides = self.lines, [], []
         for name, value in reversed(self._grid_before.items()):
             setattr(viewer.canvas.grid, name, value)
         newcomer = layers.selection.active
@@ -103,7 +123,7 @@ class Comparison(QWidget):
             layers.selection.active = active
         self._before, self._active_before = [], None
         viewer.scene.camera.center, viewer.scene.camera.zoom = self._view_before
-        self.canvas.plot(None)
+        self._show_profiles([])
         self.hide()
         self.toggled.emit()
 
@@ -162,10 +182,30 @@ class Comparison(QWidget):
                 if is_flat
                 else "Profiles are drawn in the 2D view of Y and X."
             )
-            self.canvas.plot(None)
+            self._show_profiles([])
             return
         ends = np.array([to_world(self._viewer, line, end) for end in line.data[-1]])
-        distance_nm, values = line_profiles(self._viewer, self.images, ends)
-        profiles = dict(zip(("wide field", "result"), values, strict=True))
         self.hint.say("")
-        self.canvas.plot(partial(draw_profiles, distance_nm=distance_nm, profiles=profiles))
+        self._show_profiles(line_profiles(self._viewer, self.sides, ends))
+
+    def _show_profiles(self, profiles: list[LineProfile]) -> None:
+        self.profiles = profiles
+        self.canvas.plot(partial(draw_profiles, profiles=profiles) if profiles else None)
+        lines = ["Width at half maximum"] * bool(profiles)
+        for each in profiles:
+            half = each.half_maximum
+            width = length_text(half.width_nm) if half else "no whole peak; extend the line"
+            lines.append(f"{each.label}: {width}")
+        self.widths.say("\n".join(lines))
+        self.export_button.setVisible(bool(profiles))
+        self.saved.say("")
+
+    def _export(self) -> None:
+        content = profiles_csv(self.profiles)
+
+        def write(path: Path) -> None:
+            with atomic_write(path, overwrite=True, inputs=open_files(self._viewer.layers)) as file:
+                file.write(content)
+
+        name = f"{result_name(self.sides[1].layers[0])} profiles"
+        save_as(self.saved, name, {"Table": (".csv",)}, write)

@@ -1,4 +1,4 @@
-"""The layer that fills in during a run."""
+"""The layers that fill in during a run."""
 
 import time
 from typing import Any
@@ -6,7 +6,9 @@ from typing import Any
 from ..._pipeline.result import Progress, Reconstruction
 from ..layer_facts import METADATA_KEY
 from ..ui.overlay import contrast_limits
-from .result_layers import SourceLayer, placed
+from .colours import with_channel
+from .placing import SourceLayer
+from .result_layers import laid_out
 from .world import bring_into_view
 
 # Redrawing takes no more than about this share of the viewer's time.
@@ -18,7 +20,7 @@ class Preview:
 
     def __init__(self, viewer: Any, source: SourceLayer) -> None:
         self._viewer, self._source = viewer, source
-        self._layer: Any = None
+        self._layers: list[Any] = []
         self._waiting: Reconstruction | None = None
         self._next_s = 0.0
 
@@ -27,28 +29,30 @@ class Preview:
         if self._waiting is None or (start_s := time.monotonic()) < self._next_s:
             return
         result, self._waiting = self._waiting, None
-        if self._layer is None:
+        if not self._layers:
             self._add(result)
-        elif self._layer in list(self._viewer.layers):
-            self._layer.contrast_limits = _limits(result)
-            self._layer.refresh()
-            self._next_s = start_s + (time.monotonic() - start_s) / REDRAW_SHARE
+            return
+        for layer in self._open_layers():
+            layer.contrast_limits = _limits(layer.data)
+            layer.refresh()
+        self._next_s = start_s + (time.monotonic() - start_s) / REDRAW_SHARE
 
     def remove(self) -> None:
-        if self._layer in list(self._viewer.layers):
-            self._viewer.layers.remove(self._layer)
+        for layer in self._open_layers():
+            self._viewer.layers.remove(layer)
+
+    def _open_layers(self) -> list[Any]:
+        return [layer for layer in self._layers if layer in list(self._viewer.layers)]
 
     def _add(self, result: Reconstruction) -> None:
-        data, options = placed(
-            self._source, result, result.image, result.axes, result.settings.upsample
-        )
-        options["metadata"][METADATA_KEY]["record"] = {"preview": True}
-        name = f"{self._source.layer.name} preview"
-        self._layer = self._viewer.add_image(
-            data, name=name, contrast_limits=_limits(result), **options
-        )
-        bring_into_view(self._viewer, self._layer)
+        for data, options in laid_out(self._source, result, result.image, None):
+            options["metadata"][METADATA_KEY]["record"] = {"preview": True}
+            name = with_channel(f"{self._source.layer.name} preview", options)
+            self._layers.append(
+                self._viewer.add_image(data, name=name, contrast_limits=_limits(data), **options)
+            )
+        bring_into_view(self._viewer, self._layers[0])
 
 
-def _limits(result: Reconstruction) -> tuple[float, float]:
-    return 0, contrast_limits(result.image, skip_zeros=True)[1]
+def _limits(image: Any) -> tuple[float, float]:
+    return 0, contrast_limits(image, skip_zeros=True)[1]

@@ -5,34 +5,39 @@ from typing import Any
 
 import numpy as np
 
-from ..layer_stack import stack_from_layer
-from .records import facts_of
-from .world import to_index
+from ..._pipeline.line_profiles import LineProfile
+from ..._pipeline.report_plots import BLUE, GREEN, GREY, ORANGE
+from .sides import Side, pixel_nm_of
+from .world import plane_in_view, to_index
 
 SAMPLES_PER_PIXEL = 4
+# The channels' colours, toned to read on a dark and on a light background.
+INKS = {
+    "blue": BLUE, "cyan": "#17b5c9", "green": GREEN,
+    "yellow": "#c2a500", "red": "#e5484d", "magenta": "#d651d6",
+}  # fmt: skip
 
 
-def line_profiles(
-    viewer: Any, layers: Sequence[Any], ends: np.ndarray
-) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Distances in nm, and each layer's values in the plane in view: NaN outside its field.
-
-    `ends` holds the world's (y, x) at both ends. The last layer, the finest, sets the sampling.
-    """
+def line_profiles(viewer: Any, sides: Sequence[Side], ends: np.ndarray) -> list[LineProfile]:
+    """Each layer's values in the plane in view. `ends` holds the world's (y, x) at both ends."""
     from scipy.ndimage import map_coordinates
 
-    points = [(*viewer.dims.point[:-2], *end) for end in ends]
-    indices = [np.array([to_index(viewer, layer, point) for point in points]) for layer in layers]
-    length_px = float(np.linalg.norm(indices[-1][1, -2:] - indices[-1][0, -2:]))
-    pixel_nm = stack_from_layer(layers[-1]).pixel_nm or facts_of(layers[-1])["pixel_nm"]
-    most = SAMPLES_PER_PIXEL * sum(layers[-1].data.shape[-2:])
+    def pixels(layer: Any) -> np.ndarray:
+        return np.array([to_index(viewer, layer, end)[-2:] for end in ends])
+
+    finest = min((side.layers[0] for side in reversed(sides)), key=pixel_nm_of)
+    length_px = float(np.linalg.norm(np.diff(pixels(finest), axis=0)))
+    most = SAMPLES_PER_PIXEL * sum(finest.data.shape[-2:])
     along = np.linspace(0, 1, min(round(SAMPLES_PER_PIXEL * length_px), most) + 2)
+    distance_nm = along * length_px * pixel_nm_of(finest)
     profiles = []
-    for layer, (start, stop) in zip(layers, indices, strict=True):
-        sizes = np.array(layer.data.shape)
-        plane = np.asarray(layer.data[tuple(np.rint(start).clip(0, sizes - 1).astype(int)[:-2])])
-        path = start[-2:] + np.outer(along, (stop - start)[-2:])
-        values = map_coordinates(plane, path.T, float, order=1, mode="nearest")
-        is_inside = np.all((path >= -0.5) & (path <= sizes[-2:] - 0.5), axis=1)
-        profiles.append(np.where(is_inside, values, np.nan))
-    return along * length_px * pixel_nm, profiles
+    for side, colour, style in zip(sides, (ORANGE, BLUE), ("--", "-"), strict=True):
+        for layer in side.layers:
+            plane, (start, stop) = plane_in_view(viewer, layer), pixels(layer)
+            path = start + np.outer(along, stop - start)
+            values = map_coordinates(plane, path.T, float, order=1, mode="nearest")
+            is_inside = np.all((path >= -0.5) & (path <= np.subtract(plane.shape, 0.5)), axis=1)
+            values[~is_inside] = np.nan
+            ink = colour if len(side.layers) == 1 else INKS.get(layer.colormap.name, GREY)
+            profiles.append(LineProfile(side.label(layer), distance_nm, values, ink, style))
+    return profiles

@@ -5,7 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from ..layer_facts import DESCRIBED_KEY, METADATA_KEY, current_facts, is_result
+from ..layer_facts import (
+    CHANNEL_KEY,
+    DESCRIBED_KEY,
+    FIELD_KEY,
+    METADATA_KEY,
+    RUN_KEY,
+    current_facts,
+    is_result,
+)
 from ..layer_stack import ROLE_KEY
 
 # The values of a record's `ROLE_KEY`. The result itself has none.
@@ -35,17 +43,64 @@ def has_report(layer: Any) -> bool:
     return layer is not None and is_result(record_of(layer))
 
 
+def role_of(layer: Any) -> str | None:
+    return record_of(layer).get(ROLE_KEY)
+
+
+def channel_of(layer: Any) -> int:
+    return int(record_of(layer)["report"]["images"][0]["index"].get("C", 0))
+
+
+def result_name(layer: Any) -> str:
+    """A layer's name without its channel's."""
+    label = facts_of(layer).get(CHANNEL_KEY)
+    return str(layer.name.replace(f" {label}", "") if label else layer.name)
+
+
+def shares(layer: Any, other: Any, key: str) -> bool:
+    """Whether two layers have the same `RUN_KEY`, `FIELD_KEY` or `SOURCE_KEY`."""
+    return key in facts_of(layer) and facts_of(layer)[key] == facts_of(other).get(key)
+
+
 def companion(layers: Iterable[Any], layer: Any, role: str | None) -> Any:
-    """The layer of the same run that has a role (None for the result), if it is open."""
-    report = record_of(layer)["report"]
-    found = [
-        other
-        for other in layers
-        if record_of(other).get("report") == report and record_of(other).get(ROLE_KEY) == role
+    """The layer of the same run and channel that has a role (None for the result), if it is open.
+
+    Reruns share a wide field, whose result is then the topmost.
+    """
+    if role == role_of(layer):
+        return layer
+    alike = [x for x in _with_role(layers, role) if _indices(x) == _indices(layer)]
+    key = FIELD_KEY if WIDE_FIELD in (role, role_of(layer)) else RUN_KEY
+    # Layers that were saved one by one have only their report in common.
+    found = [x for x in alike if shares(layer, x, key)] or [
+        x for x in alike if record_of(x)["report"] == record_of(layer)["report"]
     ]
-    # A repeated run has an equal report, but not the same one.
-    own = [x for x in found if record_of(x)["report"]["images"][0] is report["images"][0]]
-    return next(iter(own or found), None)
+    return found[-1] if found else None
+
+
+def channels_of(layers: Iterable[Any], layer: Any) -> list[Any]:
+    """A layer and the open layers of its other channels, in the channels' order."""
+    others = {
+        channel_of(other): other
+        for other in _with_role(layers, role_of(layer))
+        if shares(layer, other, RUN_KEY)
+        and other.data.shape == layer.data.shape
+        and _indices(other, but="C") == _indices(layer, but="C")
+    }
+    return sorted((others | {channel_of(layer): layer}).values(), key=channel_of)
+
+
+def results_among(layers: Iterable[Any]) -> list[Any]:
+    return _with_role(layers, None)
+
+
+def _with_role(layers: Iterable[Any], role: str | None) -> list[Any]:
+    return [layer for layer in layers if has_report(layer) and role_of(layer) == role]
+
+
+def _indices(layer: Any, but: str = "") -> list[dict[str, int]]:
+    images = record_of(layer)["report"]["images"]
+    return [image["index"] | {but: 0} for image in images]
 
 
 def image_at(layer: Any, index: np.ndarray) -> dict[str, Any]:

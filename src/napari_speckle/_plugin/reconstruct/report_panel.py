@@ -4,38 +4,49 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
+from magicgui.widgets import ComboBox
 from qtpy.QtCore import QTimer, Signal
-from qtpy.QtWidgets import QApplication, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QApplication, QSizePolicy, QVBoxLayout, QWidget
 
+from ..._pipeline.batch import RESULT_SUFFIX
 from ..._pipeline.report import index_label
+from ..._pipeline.report_plots import draw_ring_correlation
 from ..._pipeline.report_text import SQUARE_ROOT_CAVEAT, details, headline, optics_notes
-from ..layer_facts import EVIDENCE_KEY
-from ..layer_stack import ROLE_KEY
+from ..layer_facts import EVIDENCE_KEY, FIELD_KEY
 from ..ui.canvas import ThemedCanvas
 from ..ui.fields import Note, as_tooltip, button, button_row
 from ..ui.fold import Fold
 from ..ui.job import without_flags
 from .compare import Comparison
-from .plots import draw_ring_correlation
+from .exporting import export_figure, export_report, save_whole
 from .records import (
     MISFIT,
     PSF,
     SQUARE_ROOT,
     WIDE_FIELD,
+    channel_of,
+    channels_of,
     companion,
     has_report,
     image_at,
     record_of,
+    result_name,
+    results_among,
+    role_of,
+    shares,
 )
 from .result_layers import add_evidence, add_square_root
-from .world import to_index
+from .save_dialog import save_as
+from .sides import Side, sides_of
+from .world import put_depth_third, to_index
 
 # A see-through amber keeps the theme's own text readable.
 WARNING_STYLE = (
     "QLabel { background: rgba(230, 160, 0, 60); border-left: 3px solid #e6a000; padding: 4px; }"
 )
 SLIDING_PAUSE_MS = 80  # a plot for every step of a slider would make it drag
-COMPARE_TIP = "Show the wide field and the result side by side, and plot profiles along a line."
+COMPARE_TIP = "Show two images side by side, and plot profiles along a line."
+PNG, SVG, PDF = ({kind: (f".{kind.lower()}",)} for kind in ("PNG", "SVG", "PDF"))
 CURVE_TIP = (
     "The frames are split in two, and each half is reconstructed. The curves show how well the "
     "halves agree on finer and finer detail. The dot marks the resolution: where the thick curve "
@@ -65,6 +76,29 @@ class ReportPanel(QWidget):
         self.headline.setStyleSheet("QLabel { font-weight: bold; }")
         self.warnings.setStyleSheet(WARNING_STYLE)
         self.compare_button = button("Compare", COMPARE_TIP, self._toggle_comparison)
+        self._rivals: dict[str, str] = {"with the wide field": ""}
+        self.rival = ComboBox(
+            choices=lambda _: list(self._rivals.items()),
+            tooltip="What Compare and Export figure put beside this result.",
+        )
+        # A long name must not widen the dock.
+        self.rival.native.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+        self.rival.changed.connect(self._follow_rival)
+        self.save_button = button(
+            "Save result…",
+            "Write all channels, the wide field, the settings and the report in one OME-TIFF.",
+            self._save,
+        )
+        self.figure_button = button(
+            "Export figure…",
+            "Save the two images side by side with a scale bar, as PNG, SVG or PDF. They have the "
+            "colours and contrast of their layers.",
+            self._export_figure,
+        )
+        self.page_button = button(
+            "Export report…", "Save this report as one page, with the images.", self._export_report
+        )
+        self.saved = Note()
         self.copy_button = button(
             "Copy methods",
             "Copy a paragraph for the methods section of a paper, with settings and citation.",
@@ -89,11 +123,16 @@ class ReportPanel(QWidget):
         layout = QVBoxLayout(self)
         layout.setContentsMargins(0, 6, 0, 0)
         layout.setSpacing(4)
-        buttons = button_row(self.compare_button, self.copy_button, self.root_button)
-        evidence = button_row(*self.evidence_buttons.values())
-        for widget in (self.title, self.headline, self.warnings, buttons, self.caveat):
-            layout.addWidget(widget)
-        for widget in (self.comparison, self.optics, evidence, self.canvas, self.fold):
+        comparing: Any = button_row(self.compare_button, self.rival.native)
+        comparing.layout().setStretchFactor(self.rival.native, 1)
+        for widget in (
+            *(self.title, self.headline, self.warnings, comparing, self.comparison),
+            button_row(self.save_button, self.figure_button),
+            button_row(self.copy_button, self.page_button),
+            *(self.saved, self.caveat, self.optics),
+            button_row(*self.evidence_buttons.values(), self.root_button),
+            *(self.canvas, self.fold),
+        ):
             layout.addWidget(widget)
 
         layers = viewer.layers
@@ -106,12 +145,20 @@ class ReportPanel(QWidget):
         ):
             emitter.connect(self._follow)
         self.comparison.toggled.connect(self._follow)
+        viewer.dims.events.ndisplay.connect(self._show_depth)
         self._follow()
 
     def _follow(self, event: Any = None) -> None:
         layers = list(self._viewer.layers)
         choices = (self._viewer.layers.selection.active, self.layer, *reversed(layers))
-        self.layer = layer = next((x for x in choices if x in layers and has_report(x)), None)
+        layer = next((x for x in choices if x in layers and has_report(x)), None)
+        if layer is not None and role_of(layer) == WIDE_FIELD:  # which several runs may share
+            stays = self.layer in results_among(layers) and shares(layer, self.layer, FIELD_KEY)
+            results = (self.layer if stays else companion(layers, layer, None), layer)
+            layer = next(x for x in results if x is not None)
+        if layer is not self.layer:
+            self.saved.say("")
+        self.layer = layer
         self.setVisible(layer is not None)
         image = None
         if layer is not None:
@@ -146,14 +193,15 @@ class ReportPanel(QWidget):
         self.canvas.plot(partial(draw_ring_correlation, image=image) if has_curve else None)
 
     def _offer_tools(self, layers: list[Any]) -> None:
-        result, widefield, root = (
-            companion(layers, self.layer, role) for role in (None, WIDE_FIELD, SQUARE_ROOT)
-        )
-        is_on, has_both = self.comparison.is_on, None not in (result, widefield)
+        result, root = (companion(layers, self.layer, role) for role in (None, SQUARE_ROOT))
+        self._offer_rivals(layers, result)
+        is_on, has_both = self.comparison.is_on, bool(self._sides())
         self.compare_button.setText("Back to one view" if is_on else "Compare")
         self.compare_button.setEnabled(is_on or has_both)
-        missing = "Comparing needs both the result and its wide-field layer. Open them."
+        missing = "Comparing needs the result, and its wide-field layer or another result."
         self.compare_button.setToolTip(as_tooltip(COMPARE_TIP if has_both else missing))
+        for each in (self.save_button, self.figure_button, self.page_button):
+            each.setEnabled(result is not None)
         self.root_button.setEnabled(result is not None and root is None)
         reason = "The ρ² layer is not open." if root is None else "It is among the layers already."
         self.root_button.setToolTip(
@@ -166,6 +214,63 @@ class ReportPanel(QWidget):
             each.setText(
                 f"{'Hide' if evidence is not None and evidence.visible else 'Show'} {role}"
             )
+
+    def _offer_rivals(self, layers: list[Any], result: Any) -> None:
+        rivals = {"with the wide field": ""}
+        own = [] if result is None else channels_of(layers, result)
+        for other in reversed(results_among(layers)) if own else ():
+            if other not in own and channel_of(other) == channel_of(result):
+                rivals[f"with {result_name(other)}"] = str(other.unique_id)
+        if rivals != self._rivals and not self.comparison.is_on:
+            self._rivals = rivals
+            chosen = self.rival.value
+            with self.rival.changed.blocked():
+                self.rival.native.clear()  # magicgui knows entries by their labels, which change
+                self.rival.reset_choices()
+                self.rival.value = chosen if chosen in rivals.values() else ""
+
+    def _result(self) -> Any:
+        return companion(self._viewer.layers, self.layer, None)
+
+    def _sides(self, *, with_rival: bool = True) -> list[Side]:
+        layers = list(self._viewer.layers)
+        shown = self.layer if role_of(self.layer) == SQUARE_ROOT else self._result()
+        rivals = (x for x in layers if with_rival and str(x.unique_id) == self.rival.value)
+        return [] if shown is None else sides_of(layers, shown, next(rivals, None))
+
+    def _or_alone(self, sides: list[Side]) -> list[Side]:
+        return sides or [Side("Result", channels_of(self._viewer.layers, self._result()))]
+
+    def _follow_rival(self) -> None:
+        if self.comparison.is_on:
+            layer = self.layer
+            self.comparison.stop()
+            self._viewer.layers.selection.active = layer
+            if sides := self._sides():
+                self.comparison.start(sides)
+        self._follow()
+
+    def _show_depth(self, event: Any) -> None:
+        if self.layer is not None and self._viewer.dims.ndisplay == 3:
+            put_depth_third(self._viewer, self.layer)
+
+    def _save(self) -> None:
+        result = self._result()
+        # With this ending, a batch does not take it for frames.
+        name = result_name(result).replace(" reconstruction", "").replace("_speckle", "")
+        kinds = {"OME-TIFF": (".ome.tif", ".tif", ".tiff")}
+        name += RESULT_SUFFIX.removesuffix(".ome.tif")
+        save_as(self.saved, name, kinds, partial(save_whole, self._viewer, result))
+
+    def _export_figure(self) -> None:
+        sides = self.comparison.sides or self._or_alone(self._sides())
+        name = f"{result_name(self._result())} figure"
+        save_as(self.saved, name, PNG | SVG | PDF, partial(export_figure, self._viewer, sides))
+
+    def _export_report(self) -> None:
+        result, sides = self._result(), self._or_alone(self._sides(with_rival=False))
+        write = partial(export_report, self._viewer, result, sides)
+        save_as(self.saved, f"{result_name(result)} report", PDF | PNG | SVG, write)
 
     def _toggle_evidence(self, role: str) -> None:
         self.comparison.stop()
@@ -180,10 +285,8 @@ class ReportPanel(QWidget):
     def _toggle_comparison(self) -> None:
         if self.comparison.is_on:
             self.comparison.stop()
-            return
-        role = SQUARE_ROOT if record_of(self.layer).get(ROLE_KEY) == SQUARE_ROOT else None
-        pair = (companion(self._viewer.layers, self.layer, each) for each in (WIDE_FIELD, role))
-        self.comparison.start(*pair)
+        else:
+            self.comparison.start(self._sides())
 
     def _copy(self) -> None:
         QApplication.clipboard().setText(self.paragraph.text())

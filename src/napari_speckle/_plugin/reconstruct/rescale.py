@@ -9,8 +9,8 @@ from ..._pipeline.settings import Settings
 from ..._simulation.provenance import simulated_settings
 from ..layer_stack import scale_nm
 from ..ui.layer_picker import is_image
+from .placing import SourceLayer
 from .records import SOURCE_KEY, facts_of, record_of
-from .result_layers import SourceLayer
 from .world import to_index, to_world
 
 SAME_SIZE = 1e-5  # relative; a field shows seven digits
@@ -23,7 +23,7 @@ def rescale(viewer: Any, source: SourceLayer, settings: Settings, region: Any = 
     """
     layer = source.layer
     wanted_nm = {-2: settings.pixel_nm, -1: settings.pixel_nm}
-    if settings.volumes:
+    if "Z" in source.axes and source.axes[source.frame_axis] != "Z":
         wanted_nm[source.axes.index("Z") - layer.ndim] = settings.z_step_nm
     shown_nm = scale_nm({"scale": layer.scale, "units": layer.units}, layer.ndim)
     changes = {}

@@ -1,21 +1,33 @@
-"""A reconstruction as layers that lie exactly over its frames."""
+"""A reconstruction as layers: for each channel the result, its wide field and its evidence."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
 from typing import Any
+from uuid import uuid4
 
 import numpy as np
 
-from ..._io.axes import distinct
+from ..._pipeline.changes import changes_text
 from ..._pipeline.result import (
     Reconstruction,
     result_optics,
     result_record,
     result_title,
+    save_result,
     widefield_axes,
 )
-from ..layer_facts import DESCRIBED_KEY, EVIDENCE_KEY, METADATA_KEY
+from ..layer_facts import (
+    CHANNEL_KEY,
+    DESCRIBED_KEY,
+    EVIDENCE_KEY,
+    FIELD_KEY,
+    METADATA_KEY,
+    RUN_KEY,
+    SAVER_KEY,
+)
 from ..layer_stack import ROLE_KEY
 from ..ui.overlay import contrast_limits, overlay_options
+from .colours import by_channel, with_channel
+from .placing import Placed, SourceLayer, placed
 from .records import (
     LOOKS,
     MISFIT,
@@ -25,64 +37,97 @@ from .records import (
     UNCERTAINTY,
     WIDE_FIELD,
     facts_of,
+    has_report,
     record_of,
+    results_among,
+    role_of,
 )
+from .world import put_depth_third
 
-
-@dataclass(frozen=True, eq=False)
-class SourceLayer:
-    """The layer that a run started from, with its axes' letters and lengths at that time."""
-
-    layer: Any
-    axes: str
-    shape: tuple[int, ...]
-    frame_axis: int
-
-
-@dataclass(frozen=True)
-class _Axis:
-    """One axis of a new layer. `taken` is the axis of the image that it shows, if any."""
-
-    letter: str
-    taken: int | None = None
-    zoom: float = 1
-    corner_px: float = 0
-    is_depth: bool = False  # of holograms, whose frames have none
+# Wide fields look the same if, but for an offset, they differ by less than one grey in 256.
+SAME_PICTURE = 1 / 256
+# The layers of each channel, by role.
+Parts = dict[str | None, list[Placed]]
 
 
 def add_result(viewer: Any, source: SourceLayer, result: Reconstruction) -> Any:
-    """Add the wide field, any uncertainty, and on top the result, which is returned."""
-    record = result_record(result)
-    sources = tuple(file["path"] for file in result.report["inputs"])
-    for role, image, axes, zoom in (
-        (WIDE_FIELD, result.widefield, widefield_axes(result), 1),
-        (UNCERTAINTY, result.uncertainty, result.axes, result.settings.upsample),
-        (None, result.image, result.axes, result.settings.upsample),
-    ):
-        if image is None:
-            continue
-        data, options = placed(source, result, image, axes, zoom)
-        options["metadata"][METADATA_KEY] |= {
-            "record": record | ({ROLE_KEY: role} if role else {}),
-            "sources": sources,
-            SOURCE_KEY: str(source.layer.unique_id),
-            **result_optics(result),
-        }
-        if role is None:  # these become layers only when asked for
-            options["metadata"][EVIDENCE_KEY] = {
-                name: placed(source, result, each, axes, zoom)[0]
-                for name, each in ((PSF, result.psf), (MISFIT, result.misfit))
-                if each is not None
-            }
-        if role in LOOKS:
-            options |= LOOKS[role] | {"visible": False}
-        layer = _add(viewer, data, f"{source.layer.name} {role or result_title(result)}", options)
+    """Add the wide field, any uncertainty, and on top the result, whose top layer is returned."""
+    images = {
+        WIDE_FIELD: result.widefield,
+        UNCERTAINTY: result.uncertainty,
+        None: result.image,
+        PSF: result.psf,
+        MISFIT: result.misfit,
+    }
+    parts = linked(
+        {role: laid_out(source, result, x, role) for role, x in images.items() if x is not None},
+        lambda path, view: save_result(result, path, overwrite=True, view=view),
+    )
+    source_id = str(source.layer.unique_id)
+    earlier = [x for x in viewer.layers if facts_of(x).get(SOURCE_KEY) == source_id]
+    earlier = list(filter(has_report, earlier))
+    note = ""
+    if others := [record_of(x)["settings"] for x in results_among(earlier)]:
+        note = f" ({changes_text(result_record(result)['settings'], others) or 'repeat'})"
+    # Colours add up and volumes are see-through, so anything under them would pass for the result.
+    stands_alone = len(parts[None]) > 1 or "Z" in result.axes
+    for layer in (source.layer, *earlier) if stands_alone else ():
+        layer.visible = False
+    fields = {}
+    for role, channels in parts.items():
+        for channel, (data, options) in enumerate(channels):
+            facts = options["metadata"][METADATA_KEY]
+            if role == WIDE_FIELD and (same := _same_wide_field(earlier, data, options)):
+                fields[channel] = same
+                continue
+            facts[FIELD_KEY] = fields.get(channel, facts[FIELD_KEY])
+            options["visible"] = role is None or (role == WIDE_FIELD and not stands_alone)
+            name = f"{source.layer.name} {role or result_title(result)}{note}"
+            layer = _add(viewer, data, with_channel(name, options), options)
+    put_depth_third(viewer, layer, at_middle=not earlier)
     return layer
 
 
+def laid_out(
+    source: SourceLayer, result: Reconstruction, image: np.ndarray, role: str | None
+) -> list[Placed]:
+    """One of a result's images over the frames, channel by channel."""
+    settings, record = result.settings, result_record(result)
+    is_wide = role == WIDE_FIELD
+    facts = {
+        "axes": widefield_axes(result) if is_wide else result.axes,
+        "pixel_nm": result.pixel_nm * (settings.upsample if is_wide else 1),
+        "z_step_nm": settings.z_step_nm if is_wide else result.z_step_nm,
+        "record": record | ({ROLE_KEY: role} if role else {}),
+        "sources": tuple(file["path"] for file in result.report.get("inputs", ())),
+        SOURCE_KEY: str(source.layer.unique_id),
+        **result_optics(result),
+    }
+    zoom = 1 if is_wide else settings.upsample
+    return by_channel(*placed(source, record["settings"], image, facts, zoom))
+
+
+def linked(parts: Parts, saver: Callable[[Any, Mapping[str, Any]], None] | None) -> Parts:
+    """Mark layers as one run's. The PSF and the misfit go into the result's until asked for."""
+    run, shown = uuid4().hex, {}
+    held = [role for role in (PSF, MISFIT) if role in parts and None in parts]
+    for role, channels in parts.items():
+        for channel, (data, options) in enumerate(channels):
+            metadata = options["metadata"]
+            metadata[METADATA_KEY] |= {RUN_KEY: run, FIELD_KEY: f"{run} {channel}"}
+            metadata[DESCRIBED_KEY] = data
+            metadata |= {SAVER_KEY: saver} if saver else {}
+            if role is None:
+                metadata[EVIDENCE_KEY] = {each: parts[each][channel][0] for each in held}
+            options |= LOOKS.get(role, {}) if saver else {}
+        if role not in held:
+            shown[role] = channels
+    return shown
+
+
 def add_evidence(viewer: Any, result: Any, role: str) -> Any:
-    """Add the PSF or the misfit that a new result's layer holds, wherever that layer is now."""
-    facts, data = dict(facts_of(result)), result.metadata[EVIDENCE_KEY][role]
+    """Add the PSF or the misfit that a result's layer holds, wherever that layer is now."""
+    facts, data = dict(facts_of(result)), np.asarray(result.metadata[EVIDENCE_KEY][role])
     zoom = 1 if role == PSF else data.shape[-1] / result.data.shape[-1]
     facts |= {"record": {**record_of(result), ROLE_KEY: role}, "pixel_nm": facts["pixel_nm"] / zoom}
     options = overlay_options(result, [1] * (result.ndim - 2) + [zoom] * 2) | LOOKS[role]
@@ -94,75 +139,24 @@ def add_square_root(viewer: Any, squared: Any) -> Any:
     """Add the square root of a photoacoustic result."""
     facts = {**facts_of(squared), "record": {**record_of(squared), ROLE_KEY: SQUARE_ROOT}}
     options = overlay_options(squared, [1] * squared.ndim) | {"metadata": {METADATA_KEY: facts}}
+    options |= {"colormap": squared.colormap, "blending": squared.blending}
     data = np.sqrt(np.asarray(squared.data).clip(0))
     return _add(viewer, data, f"{squared.name} {SQUARE_ROOT}", options)
 
 
-def placed(
-    source: SourceLayer, result: Reconstruction, image: np.ndarray, axes: str, zoom: int
-) -> tuple[np.ndarray, dict[str, Any]]:
-    """A view of one of a result's images with the source's axes, and its layer's keywords."""
-    layout = _layout(source, result, axes, zoom)
-    data = np.expand_dims(
-        image.transpose([axis.taken for axis in layout if axis.taken is not None]),
-        [place for place, axis in enumerate(layout) if axis.taken is None],
-    )
-    shared = layout[-len(source.axes) :]
-    options = overlay_options(
-        source.layer, [axis.zoom for axis in shared], [axis.corner_px for axis in shared]
-    )
-    for place, axis in enumerate(layout):
-        if axis.is_depth:
-            is_new = len(layout) > len(shared)
-            # napari wants one kind of unit along a slider, so the planes are counted.
-            unit = "pixel" if is_new else options["units"][place]
-            own = {"scale": 1.0, "translate": 0.0, "units": unit, "axis_labels": "Z"}
-            for key, value in own.items():
-                options[key] = (*options[key][:place], value, *options[key][place + 1 - is_new :])
-    settings, letters = result.settings, "".join(axis.letter for axis in layout)
-    facts = {
-        "axes": letters,
-        "pixel_nm": result.pixel_nm * settings.upsample / zoom,
-        "z_step_nm": result.z_step_nm if zoom == settings.upsample else settings.z_step_nm,
-    }
-    return data, options | {"rgb": False, "metadata": {METADATA_KEY: facts}}
-
-
-def _layout(source: SourceLayer, result: Reconstruction, axes: str, zoom: int) -> list[_Axis]:
-    """napari lines layers up by their last axes, so a gap among them gets an axis of length 1."""
-    settings = result.settings
-    top, _, left, _ = settings.region or (0, 0, 0, 0)
-    frames = source.shape[source.frame_axis]
-    length = settings.window_frames or frames
-    step = settings.window_step or length
-    has_windows = frames - length >= step
-    has_depth = bool(settings.hologram_planes) and axes == result.axes
-    depth = _Axis("Z", len(axes) - 3, is_depth=True)
-    series = iter(range(len(axes)))  # these come first, in the source's order
-    layout = []
-    for place, (letter, size) in enumerate(zip(source.axes[:-2], source.shape, strict=False)):
-        if place == source.frame_axis and has_windows:
-            taken = next(series)  # each image lies at the middle of its window
-            layout.append(_Axis(axes[taken], taken, 1 / step, (length - step) / 2))
-        elif place == source.frame_axis:
-            layout.append(depth if has_depth else _Axis(letter, zoom=1 / frames))
-        elif letter == "Z" and settings.volumes:
-            layout.append(_Axis(letter, len(axes) - 3, zoom))
-        else:
-            layout.append(_Axis(letter, next(series) if size > 1 else None))
-    layout += [_Axis("Y", len(axes) - 2, zoom, top), _Axis("X", len(axes) - 1, zoom, left)]
-    if has_depth and has_windows:
-        layout.insert(0, depth)
-    while layout[0].taken is None:
-        del layout[0]
-    return _with_distinct_letters(layout, axes)
-
-
-def _with_distinct_letters(layout: list[_Axis], axes: str) -> list[_Axis]:
-    """The report names images by the result's letters, so the filling axes give way."""
-    filling = "".join(axis.letter for axis in layout if axis.taken is None)
-    free = iter(distinct(axes[:-2] + filling)[len(axes) - 2 :])
-    return [a if a.taken is not None else replace(a, letter=next(free)) for a in layout]
+def _same_wide_field(layers: list[Any], data: np.ndarray, options: dict[str, Any]) -> str | None:
+    """The `FIELD_KEY` of an open wide field that shows the same in the same place."""
+    label = options["metadata"][METADATA_KEY].get(CHANNEL_KEY)
+    for layer in layers:
+        if (
+            role_of(layer) == WIDE_FIELD
+            and facts_of(layer).get(CHANNEL_KEY) == label
+            and layer.data.shape == data.shape
+            and all(np.allclose(getattr(layer, x), options[x]) for x in ("scale", "translate"))
+            and np.ptp(layer.data - data) <= SAME_PICTURE * np.ptp(data)
+        ):
+            return str(facts_of(layer)[FIELD_KEY])
+    return None
 
 
 def _add(viewer: Any, data: np.ndarray, name: str, options: dict[str, Any]) -> Any:

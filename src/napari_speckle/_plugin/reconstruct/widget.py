@@ -22,11 +22,12 @@ from ..ui.job import explain
 from ..ui.panel import Panel
 from .batch_panel import BatchPanel
 from .form import SettingsForm
+from .placing import SourceLayer
 from .preview import Preview
 from .records import facts_of, record_of
 from .report_panel import ReportPanel
 from .rescale import rescale
-from .result_layers import SourceLayer, add_result
+from .result_layers import add_result
 from .world import bring_into_view
 
 REUSE_TIP = "Fill in the settings of the result whose report is shown, to run them again."
@@ -49,9 +50,10 @@ class ReconstructWidget(Panel):
             self.reuse_button,
         )
         self.advanced.addRow("Settings", files)
-        self.batch, self.report = BatchPanel(self.inputs), ReportPanel(napari_viewer)
+        self.batch, self.report = BatchPanel(napari_viewer, self.inputs), ReportPanel(napari_viewer)
         self.body.addWidget(self.batch)
         self.body.addWidget(self.report)
+        self.batch.opening.connect(self.report.comparison.stop)
         self.report.changed.connect(self._follow_report)
         self.report.comparison.toggled.connect(self._reveal_comparison)
         self.report.comparison.line_drawn.connect(self._reveal_comparison)

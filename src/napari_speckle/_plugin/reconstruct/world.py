@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from .records import facts_of
+
 
 def to_world(viewer: Any, layer: Any, index: Any) -> np.ndarray:
     return np.asarray(layer.data_to_world(index)) * _unit_ratios(viewer, layer)
@@ -24,6 +26,33 @@ def bring_into_view(viewer: Any, layer: Any) -> None:
     middle = to_world(viewer, layer, sizes // 2)
     for axis in np.flatnonzero((np.abs(index - (sizes - 1) / 2) >= sizes / 2)[:-2]):
         viewer.dims.set_point(int(axis) + viewer.dims.ndim - layer.ndim, middle[axis])
+
+
+def put_depth_third(viewer: Any, layer: Any, *, at_middle: bool = False) -> None:
+    """Make a layer's Z the axis that the 3D view adds, unless the user has rolled Y or X away.
+
+    The 3D view then turns about the layer's middle plane. `at_middle` moves the slider there too.
+    """
+    axes, dims = facts_of(layer).get("axes", ""), viewer.dims
+    if "Z" not in axes or len(axes) != layer.ndim or min(dims.order[-2:]) != dims.ndim - 2:
+        return
+    depth = dims.ndim - layer.ndim + axes.rindex("Z")
+    dims.order = (*(x for x in dims.order[:-2] if x != depth), depth, *dims.order[-2:])
+    middle = to_world(viewer, layer, np.array(layer.data.shape) // 2)[axes.rindex("Z")]
+    if at_middle:
+        dims.set_point(depth, middle)
+    if dims.ndisplay == 3:
+        viewer.scene.camera.center = (middle, *viewer.scene.camera.center[1:])
+
+
+def plane_in_view(viewer: Any, layer: Any, *, project: bool = False) -> np.ndarray:
+    """A layer's (y, x) image at the sliders, or with `project` its maximum along Z."""
+    index = np.rint(to_index(viewer, layer, viewer.dims.point)).astype(int)
+    at = index.clip(0, np.array(layer.data.shape) - 1)[:-2].tolist()
+    if project:
+        at[facts_of(layer)["axes"].rindex("Z")] = slice(None)
+    image = np.asarray(layer.data[tuple(at)])
+    return image.max(axis=0) if project else image
 
 
 def fit_to(viewer: Any, layer: Any) -> None:

@@ -1,0 +1,129 @@
+"""A result that is in the viewer, as a file, a figure or a page. Replacing was agreed to."""
+
+from collections.abc import Sequence
+from math import floor, log10
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..._io import check_output
+from ..._pipeline.figures import Picture, report_page, save_figure, side_by_side
+from ..._pipeline.report import index_label
+from ..._pipeline.report_text import headline
+from ..layer_facts import CHANNEL_KEY, SAVER_KEY
+from ..ui.job import without_flags
+from ..writer import LOOK_KEYS, open_files, view_of, write_images
+from .records import (
+    UNCERTAINTY,
+    WIDE_FIELD,
+    channel_of,
+    channels_of,
+    companion,
+    facts_of,
+    image_at,
+    record_of,
+    result_name,
+    role_of,
+)
+from .reopening import LOOKS_KEY
+from .sides import Side, pixel_nm_of
+from .world import plane_in_view, to_index
+
+GREYS = 256
+
+
+def save_whole(viewer: Any, result: Any, path: Path) -> None:
+    """Write every channel of a result, with its wide field, its report and its layers' looks."""
+    everything = list(viewer.layers)
+    layers = [
+        layer
+        for role in (None, WIDE_FIELD, UNCERTAINTY)
+        for channel in channels_of(everything, result)
+        if (layer := companion(everything, channel, role)) is not None
+    ]
+    if SAVER_KEY not in result.metadata:  # it came from a file of layers, and they are all there is
+        write_images(str(path), [x.as_layer_data_tuple() for x in everything if x in layers])
+        return
+    check_output(path, overwrite=True, inputs=open_files(everything))
+    looks = [
+        {"role": role_of(x), "channel": channel_of(x)}
+        | view_of(x.as_layer_data_tuple()[1], LOOK_KEYS)
+        for x in layers
+    ]
+    result.metadata[SAVER_KEY](path, {LOOKS_KEY: looks})
+
+
+def export_figure(viewer: Any, sides: Sequence[Side], path: Path) -> None:
+    """The images at the sliders, as they look in the viewer, over their resolutions."""
+    caption = []
+    for side in sides:
+        for layer in (x for x in side.layers if role_of(x) != WIDE_FIELD):
+            image = _image_in_view(viewer, layer)
+            place = index_label({"index": {k: n for k, n in image["index"].items() if k != "C"}})
+            colour = f" ({layer.colormap.name})" if CHANNEL_KEY in facts_of(layer) else ""
+            warned = " The report has warnings." * bool(record_of(layer)["report"]["warnings"])
+            label = ", ".join(filter(None, (side.label(layer) + colour, place)))
+            caption.append(f"{label}: {headline(image)}.{warned}")
+    figure = side_by_side(_pictures(viewer, sides), [*caption, _display_note(viewer, sides)])
+    save_figure(figure, path, overwrite=True, inputs=open_files(viewer.layers))
+
+
+def export_report(viewer: Any, result: Any, sides: Sequence[Side], path: Path) -> None:
+    """The report on each channel's image at the sliders."""
+    channels = channels_of(list(viewer.layers), result)
+    images = {}
+    for layer in channels:
+        image, label = _image_in_view(viewer, layer), facts_of(layer).get(CHANNEL_KEY, "")
+        images[index_label(image) + f" ({label})" * label.endswith("nm")] = image
+    warnings = (text for x in channels for text in record_of(x)["report"]["warnings"])
+    report = record_of(result)["report"] | {
+        "warnings": list(map(without_flags, dict.fromkeys(warnings)))
+    }
+    pictures, note = _pictures(viewer, sides), _display_note(viewer, sides)
+    page = report_page(result_name(result), report, images, pictures, [note])
+    save_figure(page, path, overwrite=True, inputs=open_files(viewer.layers))
+
+
+def _image_in_view(viewer: Any, layer: Any) -> dict[str, Any]:
+    return image_at(layer, to_index(viewer, layer, viewer.dims.point))
+
+
+def _is_projected(viewer: Any, layer: Any) -> bool:
+    return bool(viewer.dims.ndisplay == 3 and "Z" in facts_of(layer)["axes"])
+
+
+def _display_note(viewer: Any, sides: Sequence[Side]) -> str:
+    """What a journal wants to be told of how the values became colours."""
+    layers = [(side.label(layer), layer) for side in sides for layer in side.layers]
+    ranges = "; ".join(
+        f"{label}, {_range_text(*layer.contrast_limits)}"
+        + f" with gamma {layer.gamma:.2g}" * (layer.gamma != 1)
+        for label, layer in layers
+    )
+    is_projected = any(_is_projected(viewer, layer) for _, layer in layers)
+    return "Maximum along Z. " * is_projected + f"Display range: {ranges}."
+
+
+def _range_text(low: float, high: float) -> str:
+    """To a thousandth of the range, which is finer than a grey level."""
+    decimals = max(0, 3 - floor(log10(high - low)))
+    return " to ".join(f"{round(limit, decimals) + 0.0:.10g}" for limit in (low, high))
+
+
+def _pictures(viewer: Any, sides: Sequence[Side]) -> list[Picture]:
+    def colours(layer: Any) -> np.ndarray:
+        plane = plane_in_view(viewer, layer, project=_is_projected(viewer, layer))
+        low, high = layer.contrast_limits
+        shares = np.nan_to_num((plane - low) / (high - low)).clip(0, 1) ** layer.gamma
+        table = np.rint(255 * layer.colormap.map(np.linspace(0, 1, GREYS))[:, :3])
+        return table.astype(np.uint16)[np.rint(shares * (GREYS - 1)).astype(np.uint8)]
+
+    return [
+        Picture(
+            side.title,
+            np.minimum(sum(map(colours, side.layers)), 255).astype(np.uint8),
+            pixel_nm_of(side.layers[0]),
+        )
+        for side in sides
+    ]
