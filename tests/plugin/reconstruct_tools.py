@@ -4,6 +4,7 @@ import threading
 from functools import cache
 
 import numpy as np
+from qtpy.QtWidgets import QAbstractSpinBox
 
 from napari_speckle import Microscope, Optics, Settings, reconstruct, simulate
 from napari_speckle._pipeline.result import Progress
@@ -34,6 +35,12 @@ def fill(widget, method=None, **values):
         (inputs.optics.fields | inputs.rows.fields)[name].set_value(value)
     inputs.rows.fields["method"].set_value(method)
     return widget
+
+
+def is_explained(field):
+    """Whether hovering over a Qt widget shows a tooltip. A spin box lends its own to its text."""
+    parent = field.parentWidget()
+    return bool(field.toolTip() or (isinstance(parent, QAbstractSpinBox) and parent.toolTip()))
 
 
 def corners(layer, rows=None, columns=None):

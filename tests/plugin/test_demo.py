@@ -27,7 +27,7 @@ def test_the_viewer_opens_ready(viewer, monkeypatch):
     assert main(["demo"]) == 0
     (widget,) = viewer.window.dock_widgets.values()
     assert widget.job.run_button.isEnabled()
-    assert widget.inputs.source.layers.currentText() == "Simulated filaments"
+    assert widget.inputs.source.layers.current_choice == "Simulated filaments"
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux can lack a display")

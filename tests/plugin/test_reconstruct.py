@@ -78,7 +78,7 @@ def running(viewer_model, held, qtbot):
     viewer_model.add_image(simulation().frames, name="<b>cell</b>", **CALIBRATED)
     widget = fill(ReconstructWidget(viewer_model))
     qtbot.addWidget(widget)
-    widget.inputs.rows.scheduler.setText(" a scheduler ")
+    widget.inputs.rows.scheduler.text = " a scheduler "
     widget.job.run_button.click()
     qtbot.waitUntil(lambda: "Refining" in widget.job.message.text())
     yield widget
@@ -93,7 +93,7 @@ def names(viewer):
 def test_the_preview_lies_over_the_frames_and_is_not_offered_as_input(running, held, viewer_model):
     frames, preview = viewer_model.layers
     np.testing.assert_allclose(corners(preview), corners(frames))
-    assert running.inputs.rows.fields["psf"].findText(preview.name) < 0
+    assert running.inputs.rows.fields["psf"].native.findText(preview.name) < 0
     assert running.job.bar.value() == 500
     assert held.scheduler == "a scheduler"
     assert "Wait" in running.batch.job.reason.text()

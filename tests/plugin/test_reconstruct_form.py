@@ -4,7 +4,7 @@ from dataclasses import fields, replace
 
 import numpy as np
 import pytest
-from plugin.reconstruct_tools import CALIBRATED, OPTICS, fill, simulation
+from plugin.reconstruct_tools import CALIBRATED, OPTICS, fill, is_explained, simulation
 from qtpy.QtWidgets import QAbstractButton, QComboBox, QLineEdit
 
 from napari_speckle import KnownCalibration, Optics, Settings, load_settings, read_stack
@@ -38,7 +38,7 @@ def test_every_setting_has_a_row_with_a_tooltip(widget):
     for kind in (QLineEdit, QComboBox, QAbstractButton):
         for field in widget.findChildren(kind):
             is_fold = kind is QAbstractButton and field.text().startswith("▸")
-            assert field.toolTip() or is_fold, field.accessibleName()
+            assert is_explained(field) or is_fold, field.accessibleName()
 
 
 def test_the_button_asks_for_each_missing_thing_in_turn(widget, viewer_model):
@@ -46,7 +46,7 @@ def test_the_button_asks_for_each_missing_thing_in_turn(widget, viewer_model):
     assert "Open a stack" in reason()
     viewer_model.add_image(NOISE)
     assert "Choose the axis" in reason()
-    widget.inputs.source.axis.setCurrentIndex(1)
+    widget.inputs.source.axis.native.setCurrentIndex(1)
     for name, asked, text in (
         ("na", "Objective NA", "14.9"),
         ("na", "impossible", "1,49"),
@@ -55,11 +55,11 @@ def test_the_button_asks_for_each_missing_thing_in_turn(widget, viewer_model):
         ("pixel_nm", "camera's own pixel pitch", "65"),
     ):
         assert asked in reason() and "--" not in reason()
-        typed[name].setText(text)
+        typed[name].text = text
     assert widget.job.run_button.isEnabled()
-    widget.inputs.rows.fields["window_frames"].setText("4.5")
+    widget.inputs.rows.fields["window_frames"].text = "4.5"
     assert "not a whole number" in reason()
-    widget.inputs.rows.fields["window_frames"].setText("7")
+    widget.inputs.rows.fields["window_frames"].text = "7"
     assert "does not fit" in reason()
 
 
@@ -73,12 +73,12 @@ def test_file_values_are_filled_in_for_each_channel(widget, viewer_model, tmp_pa
         Optics(na=1.2, emission_nm=520, excitation_nm=488),
         Optics(na=1.2, emission_nm=610, excitation_nm=561),
     )
-    widget.inputs.optics.fields["na"].setText("1.1")
+    widget.inputs.optics.fields["na"].text = "1.1"
     layer.scale = (1, 1, 0.1, 0.1)
     settings = widget.inputs.request()[1]
     assert (settings.optics[1].na, settings.pixel_nm) == (1.1, pytest.approx(100))
-    widget.inputs.optics.channels[1]["emission_nm"].clear()
-    assert "Emission, channel 1" in widget.job.reason.text()
+    widget.inputs.optics.channels[1]["emission_nm"].value = None
+    assert "Emission, ch. 1" in widget.job.reason.text()
     viewer_model.layers.clear()
     viewer_model.add_image(NOISE[:, 0])
     assert len(widget.inputs.optics.channels) == 1
@@ -105,7 +105,7 @@ def test_every_sample_is_ready_for_one_click(widget, viewer_model, monkeypatch):
 
 def test_each_channel_is_remembered_but_a_simulation_is_not(widget, viewer_model):
     viewer_model.add_image(NOISE, axis_labels=tuple("TCYX"))
-    fill(widget, na=1.2).inputs.optics.channels[1]["emission_nm"].setText("610")
+    fill(widget, na=1.2).inputs.optics.channels[1]["emission_nm"].text = "610"
     typed = widget.inputs.optics.by_channel()
     widget.inputs.remember()
     add(viewer_model, simulation_layers(simulation(), "a", {"optics": OPTICS}))
@@ -164,11 +164,11 @@ def test_a_result_gives_back_its_settings_and_its_layers(widget, viewer_model, r
     offsets.set_layer(dark)
     assert not widget.reuse_button.isEnabled()
     run_job(fill(widget, "deconvolution", gain=2))
-    assert widget.inputs.rows.found["offset"].text() == "last 100"
+    assert widget.inputs.rows.found["offset"].value == "last 100"
     assert ReconstructWidget(viewer_model).inputs.optics.optics() == OPTICS  # remembered
 
     fill(widget, na=1, gain=None)
-    offsets.set_value("")
+    offsets.value = None
     widget.reuse_button.click()
     settings = widget.inputs.settings()
     assert (settings.optics, settings.calibration.gain, offsets.layer()) == (OPTICS, 2, dark)

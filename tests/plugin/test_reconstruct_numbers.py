@@ -118,7 +118,7 @@ def test_a_session_in_a_real_viewer(viewer, open_widget, run_job, tmp_path, monk
     assert regions == [None, (0, 16, 0, 16)]
 
     viewer.add_image(frames().reshape(15, 2, 40, 36), axis_labels=tuple("TCYX"))
-    widget.inputs.optics.channels[1]["emission_nm"].setText("610")
+    widget.inputs.optics.channels[1]["emission_nm"].text = "610"
     run_job(fill(widget, pixel_nm=80))
     for number, layer in enumerate(split(viewer, viewer.layers[-1])):
         viewer.layers.selection.active = layer

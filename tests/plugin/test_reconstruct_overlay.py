@@ -155,7 +155,7 @@ def test_a_simulation_stays_over_the_picture_that_it_was_made_from(viewer_model,
     viewer_model.add_image(simulation().truth, name="picture")
     simulator = SimulateWidget(viewer_model)
     simulator.sample.set_value(FROM_LAYER)
-    simulator.frames.setValue(10)
+    simulator.frames.value = 10
     run_job(simulator)
     run_job(fill(ReconstructWidget(viewer_model), "deconvolution"))
     assert viewer_model.canvas.overlays.scale_bar.visible

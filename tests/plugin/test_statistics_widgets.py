@@ -5,15 +5,15 @@ from dataclasses import fields
 
 import numpy as np
 import pytest
+from plugin.reconstruct_tools import is_explained
 from qtpy.QtCore import QPoint, Qt
-from qtpy.QtWidgets import QCheckBox, QComboBox, QScrollArea, QSpinBox
+from qtpy.QtWidgets import QCheckBox, QComboBox, QLineEdit, QScrollArea
 
 from napari_speckle._optics.optics import Optics
 from napari_speckle._plugin.layer_stack import stack_from_layer
 from napari_speckle._plugin.moments_widget import MomentsWidget
 from napari_speckle._plugin.plan_widget import PlanWidget
 from napari_speckle._plugin.simulate_widget import SimulateWidget
-from napari_speckle._plugin.ui.fields import NumberField
 from napari_speckle._plugin.ui.fold import Fold
 from napari_speckle._plugin.ui.optics_form import OpticsForm
 from napari_speckle._plugin.ui.panel import Panel
@@ -31,15 +31,15 @@ def field(layer, axes=2):
 
 
 def small(widget):
-    widget.frames.setValue(5)
-    widget.side.setValue(16)
-    widget.planes.setValue(5)
+    widget.frames.value = 5
+    widget.side.value = 16
+    widget.planes.value = 5
     return widget
 
 
 def test_simulate_measure_and_click_in_a_real_viewer(viewer, open_widget, run_job, qtbot):
     simulator = small(open_widget("Simulate"))
-    simulator.keep_illuminations.setChecked(True)
+    simulator.keep_illuminations.value = True
     assert "Added 5 frames" in run_job(simulator)
     speckle, truth, frames = viewer.layers
     optics = Optics(na=1.49, emission_nm=520)
@@ -52,13 +52,13 @@ def test_simulate_measure_and_click_in_a_real_viewer(viewer, open_widget, run_jo
     viewer.window.remove_dock_widget(simulator)
 
     widget = open_widget("Moments")
-    widget.cumulants[3].setChecked(True)
+    widget.cumulants[3].value = True
     run_job(widget)
     variance = viewer.layers["Simulated filaments variance"]
     np.testing.assert_allclose(variance.data, frames.data.var(axis=0), rtol=1e-5)
     assert viewer.layers[-1].data.shape == (48, 48)
 
-    widget.clicking.setChecked(True)
+    widget.clicking.value = True
     canvas = viewer.window._qt_viewer.canvas.native
     for pixel in ((4, 11), (9, 2)):
         viewer.scene.camera.center = frames.data_to_world((0, *pixel))
@@ -83,8 +83,8 @@ def test_widgets_are_explained_and_fit_a_small_screen(viewer, open_widget, qtbot
         for fold in widget.findChildren(Fold):
             fold.expand()
         qtbot.wait(30)
-        for kind in (NumberField, QCheckBox, QComboBox, QSpinBox):
-            assert all(child.toolTip() for child in widget.findChildren(kind))
+        for kind in (QLineEdit, QCheckBox, QComboBox):
+            assert all(map(is_explained, widget.findChildren(kind)))
         assert widget.job.run_button.isEnabled() or widget.job.reason.isVisible()
         area = widget.findChild(QScrollArea)
         assert area.widget().width() <= area.viewport().width()
@@ -95,14 +95,14 @@ def test_widgets_are_explained_and_fit_a_small_screen(viewer, open_widget, qtbot
 def test_the_plan_follows_the_typing(viewer_model, qtbot, run_job):
     widget = PlanWidget(viewer_model)
     for name, text in {"na": "1.3", "emission_nm": "520", "pixel_nm": "130"}.items():
-        widget.optics.fields[name].setText(text)
+        widget.optics.fields[name].text = text
     qtbot.waitUntil(lambda: "100 nm, against 200 nm" in widget.summary.text())
     assert "coarser" in widget.summary.text() and len(widget.canvas.figure.axes) == 2
-    widget.frames.setValue(20)
+    widget.frames.value = 20
     sparse_nm, dense_nm = map(int, re.findall(r"(\d+) nm", run_job(widget)))
     assert 100 <= sparse_nm < min(200, dense_nm)
     assert not widget.trial.isHidden()
-    widget.optics.fields["na"].setText("13")
+    widget.optics.fields["na"].text = "13"
     assert widget.trial.isHidden()
     assert "impossible" in widget.job.reason.text()
     qtbot.waitUntil(widget.canvas.isHidden)
@@ -161,14 +161,14 @@ def test_any_layer_can_be_the_sample(viewer_model, run_job, shape, placing):
 def test_every_modality_goes_from_simulate_to_moments(viewer_model, run_job, modality):
     simulator = small(SimulateWidget(viewer_model))
     simulator.optics.modality.set_value(modality)
-    simulator.optics.modality.activated.emit(0)
-    simulator.optics.fields["z_step_nm"].setText("30000" if modality == "photoacoustic" else "200")
+    simulator.optics.modality.native.activated.emit(0)
+    simulator.optics.fields["z_step_nm"].text = "30000" if modality == "photoacoustic" else "200"
     run_job(simulator)
     frames = viewer_model.layers[-1]
     widget = MomentsWidget(viewer_model)
     assert widget.source.layers.layer() is frames
-    widget.volumes.setChecked(True)
-    widget.finer.setChecked(True)
+    widget.volumes.value = True
+    widget.finer.value = True
     assert "Measured 5 frames" in run_job(widget)
     assert viewer_model.layers[-1].data.shape == (10, 32, 32)
     later = MomentsWidget(viewer_model)
@@ -179,14 +179,14 @@ def test_every_modality_goes_from_simulate_to_moments(viewer_model, run_job, mod
 def test_the_widget_offers_the_whole_microscope_and_camera(viewer_model, run_job):
     widget = small(SimulateWidget(viewer_model))
     fold = widget.microscope
-    assert {*fold.fields, "binary_modulator"} == {field.name for field in fields(Microscope)}
+    assert set(fold.fields) == {field.name for field in fields(Microscope)}
     assert set(widget.camera) == {field.name for field in fields(Camera)}
-    widget.optics.fields["sample_index"].setText("1.34")
-    widget.camera["gain_spread"].setText("0.02")
-    fold.fields["tirf_inner_na"].setText("1.6")
+    widget.optics.fields["sample_index"].text = "1.34"
+    widget.camera["gain_spread"].text = "0.02"
+    fold.fields["tirf_inner_na"].text = "1.6"
     assert "TIRF ring" in widget.job.reason.text()
-    fold.fields["tirf_inner_na"].setText("1.38")
-    fold.binary_modulator.setChecked(True)
+    fold.fields["tirf_inner_na"].text = "1.38"
+    fold.fields["binary_modulator"].value = True
     assert fold.text().endswith("2 set")
     options = {"pixel_nm": 79, "shape": (16, 16), "frames": 5, "camera": Camera(gain_spread=0.02)}
     optics = Optics(na=1.49, emission_nm=520, sample_index=1.34)
@@ -203,7 +203,7 @@ def test_a_layer_can_be_the_transducers_psf(viewer_model, run_job):
     psf = simulate(frames=1, **sound | {"shape": (32, 32)}).psf
     widget = small(SimulateWidget(viewer_model))
     widget.optics.modality.set_value("photoacoustic")
-    widget.optics.modality.activated.emit(0)
+    widget.optics.modality.native.activated.emit(0)
     widget.psf.set_layer(viewer_model.add_image(-psf, scale=(10, 10), units="um"))
     assert "10000 nm" in run_job(widget)
     widget.psf.layer().scale = (30, 30)
@@ -216,7 +216,7 @@ def test_a_doubtful_frame_axis_is_asked_for(viewer_model, run_job):
     widget = MomentsWidget(viewer_model)
     source = viewer_model.add_image(NOISE, name="raw")
     assert "Choose the axis" in widget.job.reason.text()
-    widget.source.axis.setCurrentIndex(2)
+    widget.source.axis.native.setCurrentIndex(2)
     run_job(widget)
     mean = viewer_model.layers["raw mean"]
     np.testing.assert_allclose(mean.data[:, 2], NOISE.mean(axis=1), rtol=1e-5)

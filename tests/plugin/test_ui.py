@@ -108,26 +108,26 @@ def test_the_picker_follows_the_layers(viewer_model, qtbot):
     second = viewer_model.add_image(np.eye(8), name="second")
     viewer_model.add_points()
     first.name = "<i>renamed</i>"
-    assert (picker.count(), picker.currentText()) == (2, "<i>renamed</i>")
+    assert (len(picker), picker.current_choice) == (2, "<i>renamed</i>")
     first.scale = (2, 2)
     viewer_model.layers.remove(first)
     viewer_model.layers.remove(second)
     assert changes == [first, first, second, None]
 
-    picker.deleteLater()
-    qtbot.waitUntil(lambda: not isalive(picker))
+    picker.native.deleteLater()
+    qtbot.waitUntil(lambda: not isalive(picker.native))
     viewer_model.add_image(np.eye(8)).name = "after the widget has gone"
 
 
 def test_optics_are_remembered_and_the_pixel_size_is_not(panel, viewer_model):
     form = OpticsForm(panel)
     for name, text in {"na": "1,4", "emission_nm": "520", "pixel_nm": "65"}.items():
-        form.fields[name].setText(text)
+        form.fields[name].text = text
     form.remember()
     later = Panel(viewer_model, "Run")
     again = OpticsForm(later)
     assert (again.optics(), again.pixel_nm()) == (Optics(na=1.4, emission_nm=520), None)
-    again.fields["na"].setText("high")
+    again.fields["na"].text = "high"
     with pytest.raises(SpeckleError, match="Objective NA: 'high'"):
         again.optics()
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from .._declaration import declarations
 from .._simulation.microscope import Microscope
-from .ui.fields import Choice
+from .ui.fields import Choice, shown_value
 from .ui.fold import Fold
 
 TITLE = "Objective and beam"
@@ -24,28 +24,20 @@ class MicroscopeFold(Fold):
         self.fields = {
             name: self.form.add_setting(each) for name, each in declarations(Microscope).items()
         }
-        self.binary_modulator = self.fields.pop("binary_modulator")
-        self.light.currentIndexChanged.connect(self._show_state)
-        self.binary_modulator.toggled.connect(self._show_state)
-        for field in self.fields.values():
-            field.textChanged.connect(self._show_state)
+        self._defaults = {name: shown_value(field) for name, field in self.fields.items()}
+        self.form.changed.connect(self._show_state)
         self._show_state()
 
-    def value(self) -> Microscope | None:
+    def chosen(self) -> Microscope | None:
         """None for scalar light. Raises `SpeckleError` if what is typed is impossible."""
-        if self.light.value() == "scalar":
+        if self.light.value == "scalar":
             return None
-        typed: dict[str, Any] = {name: field.value() for name, field in self.fields.items()}
-        return Microscope(
-            binary_modulator=self.binary_modulator.isChecked(),
-            **{name: value for name, value in typed.items() if value is not None},
-        )
+        return Microscope(**{name: field.value for name, field in self.fields.items()})
 
     def _show_state(self, *_: Any) -> None:
-        is_vectorial = self.light.value() == "vectorial"
-        for field in (*self.fields.values(), self.binary_modulator):
+        is_vectorial = self.light.value == "vectorial"
+        for field in self.fields.values():
             self.form.setRowVisible(field, is_vectorial)
-        count = sum(bool(field.text().strip()) for field in self.fields.values())
-        count += self.binary_modulator.isChecked()
+        count = sum(shown_value(x) != self._defaults[name] for name, x in self.fields.items())
         state = f"{count} set" if count else "perfect"
         self.set_title(f"{TITLE}: {state if is_vectorial else 'scalar'}")

@@ -19,6 +19,8 @@ TYPING_PAUSE_MS = 250
 class PlanWidget(Panel):
     """Says what a set-up can resolve, as it is typed, and tries it on a simulation."""
 
+    manual_page = "acquiring.md"
+
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__(napari_viewer, "Try on a small simulation")
         self.optics = OpticsForm(self, modalities=("fluorescence", "coherent"))
@@ -52,7 +54,7 @@ class PlanWidget(Panel):
         steps = forecast_steps(
             self.optics.optics(),
             self.optics.pixel_nm(),
-            frames=self.frames.value(),
+            frames=self.frames.value,
             photons=self.photons.required(),
         )
         self.job.start(steps, self._show_trial)

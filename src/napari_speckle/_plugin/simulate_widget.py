@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from qtpy.QtWidgets import QCheckBox
+from magicgui.widgets import CheckBox, SpinBox
 
 from .._declaration import declarations
 from .._errors import SpeckleError
@@ -25,7 +25,7 @@ from .._steps import Steps
 from .layer_stack import stack_from_layer
 from .microscope_fold import MicroscopeFold
 from .simulation_layers import simulation_layers
-from .ui.fields import Choice, CountField, NumberField, add_exposure
+from .ui.fields import Choice, NumberField, add_exposure
 from .ui.layer_picker import LayerPicker
 from .ui.optics_form import OpticsForm
 from .ui.panel import Panel
@@ -36,6 +36,8 @@ FROM_LAYER = "layer"
 
 class SimulateWidget(Panel):
     """Makes frames of a known sample under random speckle."""
+
+    manual_page = "simulating.md"
 
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__(napari_viewer, "Simulate")
@@ -52,25 +54,27 @@ class SimulateWidget(Panel):
             f"{UPSAMPLE} × {UPSAMPLE} of its pixels make one camera pixel.",
         )
         self.optics = OpticsForm(self, memory="simulation")
-        self.optics.fields["z_step_nm"].setPlaceholderText("none: 2D")
+        self.optics.fields["z_step_nm"].native.setPlaceholderText("none: 2D")
         self.frames, self.photons = add_exposure(self.form)
         self._add_advanced()
         self.microscope = MicroscopeFold()
         self.body.addWidget(self.microscope)
         self._fill_in_example(keep_typed=True)
-        self.optics.modality.activated.connect(self._change_modality)
-        self.sample.currentIndexChanged.connect(self._take_pixel_size)
+        self.optics.modality.native.activated.connect(self._change_modality)
+        self.sample.changed.connect(self._take_pixel_size)
         self.source.changed.connect(self._take_pixel_size)
         self.watch()
 
     def _add_advanced(self) -> None:
         add = self.advanced.add
         self.planes = add(
-            "Depth (planes)", CountField(DEFAULT_SHAPES[3][0], 1, 512), "Planes in each volume."
+            "Depth (planes)",
+            SpinBox(value=DEFAULT_SHAPES[3][0], min=1, max=512),
+            "Planes in each volume.",
         )
         self.holograms = add(
             "Record holograms only",
-            QCheckBox(),
+            CheckBox(),
             "Keep one plane of the light from the 3D sample, as a holographic camera does.",
         )
         self.psf = add(
@@ -80,7 +84,7 @@ class SimulateWidget(Panel):
         )
         self.side = add(
             "Field (pixels)",
-            CountField(DEFAULT_SHAPES[2][0], SMALLEST_FIELD_PX, 4096),
+            SpinBox(value=DEFAULT_SHAPES[2][0], min=SMALLEST_FIELD_PX, max=4096),
             "The width and height of a frame, in camera pixels.",
         )
         self.noise = add(
@@ -90,8 +94,7 @@ class SimulateWidget(Panel):
             "strong everywhere.",
         )
         self.camera = {
-            name: self.advanced.add_setting(each, NumberField(each.default))
-            for name, each in declarations(Camera).items()
+            name: self.advanced.add_setting(each) for name, each in declarations(Camera).items()
         }
         self.snr_db = add(
             "Signal to noise (dB)",
@@ -99,11 +102,13 @@ class SimulateWidget(Panel):
             "At 20 dB the noise is a tenth of the signal, and at 40 dB a hundredth.",
         )
         self.seed = add(
-            "Seed", CountField(0, 0, 999_999), "Change it for another random sample and speckle."
+            "Seed",
+            SpinBox(value=0, min=0, max=999_999),
+            "Change it for another random sample and speckle.",
         )
         self.keep_illuminations = add(
             "Add the speckle patterns",
-            QCheckBox(),
+            CheckBox(),
             "Also add the light that fell on the sample in each frame, as a hidden layer.",
         )
 
@@ -112,7 +117,7 @@ class SimulateWidget(Panel):
         self._settings()
 
     def run(self) -> None:
-        settings, name, source = self._settings(), self.sample.value(), None
+        settings, name, source = self._settings(), self.sample.value, None
         if settings["optics"].modality == "photoacoustic" and self.psf.layer() is not None:
             psf = stack_from_layer(self.psf.layer())
             check_psf_spacing(
@@ -128,8 +133,8 @@ class SimulateWidget(Panel):
         self.job.start(steps, partial(self._add_layers, name, settings, source))
 
     def _show_relevant_rows(self) -> None:
-        modality, from_layer = self.optics.modality.value(), self.sample.value() == FROM_LAYER
-        is_3d = bool(self.optics.fields["z_step_nm"].text().strip())
+        modality, from_layer = self.optics.modality.value, self.sample.value == FROM_LAYER
+        is_3d = bool(self.optics.fields["z_step_nm"].text)
         self.form.setRowVisible(self.source, from_layer)
         self.microscope.setVisible(modality == "fluorescence")
         for field, is_relevant in (
@@ -144,7 +149,7 @@ class SimulateWidget(Panel):
             self.advanced.setRowVisible(field, is_relevant)
 
     def _has_camera(self) -> bool:
-        return self.optics.modality.value() == "fluorescence" and self.noise.value() == "camera"
+        return self.optics.modality.value == "fluorescence" and self.noise.value == "camera"
 
     def _settings(self) -> dict[str, Any]:
         optics, z_step_nm = self.optics.optics(), self.optics.z_step_nm()
@@ -153,27 +158,27 @@ class SimulateWidget(Panel):
             "optics": optics,
             "pixel_nm": self.optics.pixel_nm(),
             "z_step_nm": z_step_nm,
-            "holograms": is_3d and optics.modality == "coherent" and self.holograms.isChecked(),
+            "holograms": is_3d and optics.modality == "coherent" and self.holograms.value,
         }
         if optics.modality == "fluorescence":
-            settings["microscope"] = self.microscope.value()
+            settings["microscope"] = self.microscope.chosen()
         simulated_model(**settings)
-        if self.sample.value() != FROM_LAYER:
-            settings["shape"] = (self.planes.value(),) * is_3d + (self.side.value(),) * 2
+        if self.sample.value != FROM_LAYER:
+            settings["shape"] = (self.planes.value,) * is_3d + (self.side.value,) * 2
         elif (layer := self.source.layer()) is None:
             raise SpeckleError("Open an image to use as the sample, or choose a test object.")
         elif is_3d and layer.ndim < 3:
             raise SpeckleError(f"{layer.name} is one plane. Clear the z-step, or pick a volume.")
         if self._has_camera():
-            settings["camera"] = Camera(**{name: x.required() for name, x in self.camera.items()})
+            settings["camera"] = Camera(**{name: x.value for name, x in self.camera.items()})
         else:
             settings["snr_db"] = self.snr_db.required()
         return settings | {
-            "frames": self.frames.value(),
+            "frames": self.frames.value,
             "photons": self.photons.required(),
-            "seed": self.seed.value(),
+            "seed": self.seed.value,
             "upsample": UPSAMPLE,
-            "keep_illuminations": self.keep_illuminations.isChecked(),
+            "keep_illuminations": self.keep_illuminations.value,
         }
 
     def _layer_steps(self, layer: Any, settings: dict[str, Any]) -> Steps[Simulation]:
@@ -204,7 +209,7 @@ class SimulateWidget(Panel):
         return " ".join([*notes, *result.warnings])
 
     def _fill_in_example(self, *, keep_typed: bool) -> None:
-        optics = Optics(modality=self.optics.modality.value())
+        optics = Optics(modality=self.optics.modality.value)
         try:
             optics, pixel_nm = example_set_up(self.optics.optics() if keep_typed else optics)
         except SpeckleError:  # what was remembered is impossible
@@ -216,7 +221,7 @@ class SimulateWidget(Panel):
         self._fill_in_example(keep_typed=False)
 
     def _take_pixel_size(self, *_: Any) -> None:
-        if self.sample.value() == FROM_LAYER and (layer := self.source.layer()) is not None:
+        if self.sample.value == FROM_LAYER and (layer := self.source.layer()) is not None:
             try:
                 if pixel_nm := stack_from_layer(layer).pixel_nm:
                     self.optics.fields["pixel_nm"].set_value(UPSAMPLE * pixel_nm)

@@ -4,14 +4,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from qtpy.QtWidgets import QCheckBox, QHBoxLayout, QLabel, QLineEdit, QWidget
+from magicgui.widgets import Label
 
 from ..._calibration import KnownCalibration
-from ..._declaration import Declaration
-from ..._errors import SpeckleError
 from ..._io import Stack
 from ..._pipeline.settings import DECLARED, GROUPS, REFERENCES, RESULT, Settings
-from ..ui.fields import Choice, Form, field_for
+from ..ui.fields import Form, TextField, shown_value
 from ..ui.fold import Fold
 from .pickers import ReferencePicker
 
@@ -29,7 +27,7 @@ class AdvancedRows:
     def __init__(self, viewer: Any, form: Form) -> None:
         self.fields: dict[str, Any] = {}
         self._viewer = viewer
-        self.found: dict[str, QLabel] = {}
+        self.found: dict[str, Label] = {}
         self._add_group(form, RESULT)
         self.folds: dict[str, Fold] = {}
 
@@ -39,19 +37,14 @@ class AdvancedRows:
             self.folds[title] = fold = Fold(title)
             form.addRow(fold)
             self._add_group(fold.form, title)
-        self.scheduler = form.add("Dask scheduler", QLineEdit(), SCHEDULER)
-        self.scheduler.setPlaceholderText("none: this computer")
-        self._defaults = {name: _state(field) for name, field in self.fields.items()}
+        self.scheduler = form.add(
+            "Dask scheduler", TextField(placeholder="none: this computer"), SCHEDULER
+        )
+        self._defaults = {name: shown_value(field) for name, field in self.fields.items()}
 
     def values(self) -> dict[str, Any]:
         """Keywords for `Settings`."""
         values = {name: _value(field) for name, field in self.fields.items()}
-        for name, count in values.items():
-            if DECLARED[name].kind is int and isinstance(count, float):
-                if not count.is_integer():
-                    label = self.fields[name].accessibleName()
-                    raise SpeckleError(f"{label}: {count:g} is not a whole number.")
-                values[name] = int(count)
         # A layer's scale is not in its file, which is all that saved settings name.
         for name, size in (("psf", "psf"), ("illumination",) * 2, ("slide", "illumination")):
             if isinstance(values[name], Stack):
@@ -64,8 +57,6 @@ class AdvancedRows:
             value = getattr(settings.calibration if _is_calibration(name) else settings, name)
             if isinstance(field, ReferencePicker):
                 field.set_file(value and Path(value))
-            elif isinstance(field, QCheckBox):
-                field.setChecked(value)
             else:
                 field.set_value(value)
 
@@ -74,39 +65,36 @@ class AdvancedRows:
         calibration = image["calibration"] if image else {}
         for name, label in self.found.items():
             value = {**calibration, **(image or {})}.get(DECLARED[name].found_as)
-            label.setText("" if value is None else f"last {value:.{3 if value < 1000 else 5}g}")
+            label.value = "" if value is None else f"last {value:.{3 if value < 1000 else 5}g}"
+
+    def is_set(self, name: str) -> bool:
+        return name in self.fields and shown_value(self.fields[name]) != self._defaults[name]
 
     def in_force(self) -> list[str]:
         """The labels of the rows that are not at their defaults."""
-        changed = [f for name, f in self.fields.items() if _state(f) != self._defaults[name]]
+        changed = [field for name, field in self.fields.items() if self.is_set(name)]
         return [
-            f"{field.accessibleName()} {_words(field)}".strip()
-            for field in changed + [self.scheduler] * bool(self.scheduler.text().strip())
+            f"{field.label} {shown_value(field)}".strip()
+            for field in changed + [self.scheduler] * bool(self.scheduler.text)
         ]
 
     def _add_group(self, form: Form, group: str) -> None:
         for name, each in DECLARED.items():
-            if each.group == group and name not in ELSEWHERE:
-                is_image = name in REFERENCES
-                field = ReferencePicker(self._viewer, each.empty) if is_image else field_for(each)
-                self.fields[name] = field
-                if each.found_as:
-                    self._add_override(form, each, field)
-                else:
-                    form.add_setting(each, field)
+            if each.group != group or name in ELSEWHERE:
+                continue
+            if name in REFERENCES:
+                picker = ReferencePicker(self._viewer, each.empty)
+                self.fields[name] = form.add_setting(each, picker, picker.browse_button)
+            else:
+                beside = [self._found_label(name)] if each.found_as else []
+                self.fields[name] = form.add_setting(each, None, *beside)
 
-    def _add_override(self, form: Form, declared: Declaration, field: QWidget) -> None:
-        pair = form.add_setting(declared, QWidget())
-        field.setToolTip(pair.toolTip())
-        field.setAccessibleName(declared.title)
-        field.setStyleSheet("QLineEdit { min-width: 40px; }")  # the theme's leaves no room
-        self.found[declared.name] = found = QLabel()
-        found.setFixedWidth(found.fontMetrics().horizontalAdvance("last 0.000123"))
-        found.setToolTip("The value behind the result whose report is shown.")
-        layout = QHBoxLayout(pair)
-        layout.setContentsMargins(0, 0, 0, 0)
-        layout.addWidget(field, 1)
-        layout.addWidget(found)
+    def _found_label(self, name: str) -> Label:
+        self.found[name] = found = Label(
+            tooltip="The value behind the result whose report is shown."
+        )
+        found.native.setFixedWidth(found.native.fontMetrics().horizontalAdvance("last 0.000123"))
+        return found
 
 
 def _is_calibration(name: str) -> bool:
@@ -114,16 +102,4 @@ def _is_calibration(name: str) -> bool:
 
 
 def _value(field: Any) -> Any:
-    if isinstance(field, ReferencePicker):
-        return field.reference()
-    return field.isChecked() if isinstance(field, QCheckBox) else field.value()
-
-
-def _state(field: Any) -> Any:
-    return field.text().strip() if isinstance(field, QLineEdit) else _words(field)
-
-
-def _words(field: Any) -> str:
-    if isinstance(field, QCheckBox):
-        return "" if field.isChecked() else "off"
-    return f"“{field.currentText()}”" if isinstance(field, Choice) else field.text()
+    return field.reference() if isinstance(field, ReferencePicker) else field.value

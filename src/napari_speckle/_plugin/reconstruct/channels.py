@@ -4,6 +4,8 @@ from dataclasses import replace
 
 from ..._io import Stack
 from ..._optics.optics import Optics
+from ..._pipeline.settings import DECLARED
+from ..ui.dye_choice import DyeChoice
 from ..ui.fields import Form, NumberField
 from ..ui.optics_form import OpticsForm
 from ..ui.panel import Panel
@@ -15,32 +17,33 @@ class ChannelOptics(OpticsForm):
     """Channel 0 has the usual rows. Channels are numbered as on napari's slider."""
 
     def __init__(self, panel: Panel) -> None:
-        super().__init__(panel)
-        self._panel = panel
+        super().__init__(panel, in_view=("z_step_nm",))
         self._forms: dict[str, Form] = {"emission_nm": panel.form, "excitation_nm": panel.advanced}
-        self._labels = {name: self.fields[name].accessibleName() for name in _WAVELENGTHS}
+        self._labels = {name: self.fields[name].label for name in _WAVELENGTHS}
         self.channels = [{name: self.fields[name] for name in _WAVELENGTHS}]
+        self.dyes = [self.dye]
 
     def by_channel(self) -> Optics | tuple[Optics, ...]:
         first = self.optics()
         if len(self.channels) == 1 or first.modality == "photoacoustic":
             return first
         return tuple(
-            replace(first, **{name: field.value() for name, field in fields.items()})  # type: ignore[arg-type]
+            replace(first, **{name: field.value for name, field in fields.items()})
             for fields in self.channels
         )
 
     def set_channel_count(self, count: int, stack: Stack | None) -> None:
         """Add or remove rows. New rows take the wavelengths that `stack` has, or the last used."""
         while len(self.channels) > count:
+            self.dyes.pop()
             for name, field in self.channels.pop().items():
-                self._forms[name].removeRow(field)
+                self._forms[name].remove_row(field)
         while len(self.channels) < count:
-            self.channels.append({name: self._add_row(name, stack) for name in _WAVELENGTHS})
+            self._add_channel(stack)
         for channel, fields in enumerate(self.channels):
             for name, field in fields.items():
                 label = self._labels[name]
-                label = label.replace(" (", f", channel {channel} (") if count > 1 else label
+                label = label.replace(" (", f", ch. {channel} (") if count > 1 else label
                 self._forms[name].relabel(field, label)
 
     def set_channels(self, optics: tuple[Optics, ...], stack: Stack | None) -> None:
@@ -62,19 +65,23 @@ class ChannelOptics(OpticsForm):
             for name, field in fields.items()
         }
 
-    def _add_row(self, name: str, stack: Stack | None) -> NumberField:
-        channel, form, last = len(self.channels), self._forms[name], self.channels[-1][name]
-        field = NumberField(
-            _wavelength_nm(stack, name, channel), placeholder=last.placeholderText()
-        )
-        if not field.text() and _wavelength_nm(stack, "emission_nm", channel) is None:
-            field.setText(self.remembered(f"{name}_{channel}"))
-        field.setToolTip(last.toolTip())
-        form.insertRow(form.getWidgetPosition(last)[0] + 1, name, field)  # type: ignore[index]
-        form.labelForField(field).setToolTip(last.toolTip())
-        self._panel.setTabOrder(last, field)
-        field.textChanged.connect(self._panel.refresh)
-        return field
+    def _add_channel(self, stack: Stack | None) -> None:
+        channel, last = len(self.channels), self.channels[-1]
+        is_stated = _wavelength_nm(stack, "emission_nm", channel) is not None
+        fields = {
+            name: NumberField(
+                _wavelength_nm(stack, name, channel), placeholder=above.native.placeholderText()
+            )
+            for name, above in last.items()
+        }
+        self.dyes.append(DyeChoice(*fields.values()))
+        for name, field in fields.items():
+            if not field.text and not is_stated:
+                field.text = self.remembered(f"{name}_{channel}")
+            beside = self.dyes[-1:] if name == "emission_nm" else []
+            label, help = self._labels[name], DECLARED[name].help
+            self._forms[name].add(label, field, help, *beside, after=last[name])
+        self.channels.append(fields)
 
 
 def _wavelength_nm(stack: Stack | None, name: str, channel: int) -> float | None:

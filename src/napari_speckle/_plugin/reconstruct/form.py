@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from math import prod
+from math import isclose, prod
 from typing import Any
 
 from qtpy.QtCore import QObject
@@ -15,6 +15,7 @@ from ..._pipeline.settings import DECLARED, REFERENCES, Settings
 from ..._pipeline.settings_file import NOT_SAVED, settings_from_record, settings_to_record
 from ..._simulation.provenance import recorded_frame_axis, simulated_settings
 from ..layer_stack import ROLE_KEY
+from ..ui.fields import small_button
 from ..ui.frame_picker import FramePicker
 from ..ui.layer_picker import is_image
 from ..ui.panel import Panel
@@ -27,9 +28,11 @@ from .sharpness import SharpnessSlider
 
 # Larger layers are not searched for a reference that came from no file.
 MOST_SEARCHED_PIXELS = 2**24
+# The settings that give planes to a stack that has no axis for them.
+MAKE_PLANES = ("frames_per_plane", "hologram_planes", "volumes")
 REGION = (
-    "To try a small part first, add a Shapes layer, draw a rectangle on the frames, and choose "
-    "that layer here. Of several rectangles, the selected one counts, or else the newest."
+    "To try a small part first, press Draw and drag a rectangle on the frames. Of several "
+    "rectangles, the selected one counts, or else the newest."
 )
 
 
@@ -44,7 +47,8 @@ class SettingsForm(QObject):
         self.optics = ChannelOptics(panel)
         self.rows.add_groups(panel.advanced)
         self.sharpness = panel.form.add_setting(DECLARED["sharpness"], SharpnessSlider())
-        self.region = panel.form.add("Region", RegionPicker(panel.viewer), REGION)
+        self.draw_button = small_button("Draw", "Drag a rectangle on the frames.", self._draw)
+        self.region = panel.form.add("Region", RegionPicker(panel.viewer), REGION, self.draw_button)
         self.optics.also_in_force = self.rows.in_force
 
         self._layer_id: Any = None
@@ -52,29 +56,33 @@ class SettingsForm(QObject):
         self._is_simulated = False
         self._simulated_psf: Any = None
         self.file_pixel_nm: float | None = None
+        self._file_z_step_nm: float | None = None
         self.source.changed.connect(self._follow_source)
-        self.source.axis.currentIndexChanged.connect(self._count_channels)
-        self.rows.fields["volumes"].toggled.connect(self._count_channels)
-        for picker in (self.region, *(self.rows.fields[name] for name in REFERENCES)):
-            picker.changed.connect(panel.refresh)
+        self.source.axis.changed.connect(self._count_channels)
+        self.rows.fields["volumes"].changed.connect(self._count_channels)
+        panel.refreshed.connect(self._show_relevant_rows)
         self._follow_source()
 
     def settings(self, *, with_region: bool = True) -> Settings:
         """As the rows stand. Raises `SpeckleError` if they contradict each other."""
-        values = self.rows.values()
-        is_3d = values["volumes"] or values["hologram_planes"]
         return Settings(
             optics=self.optics.by_channel(),
             pixel_nm=self.optics.pixel_nm(),
-            z_step_nm=self.optics.z_step_nm() if is_3d else None,
-            sharpness=self.sharpness.value(),
+            z_step_nm=self.optics.z_step_nm(),
+            sharpness=self.sharpness.value,
             region=self.region.region(self.source.layers.layer()) if with_region else None,
             frame_axis=self._frame_axis(),
-            **values,
+            **self.rows.values(),
         )
 
+    def typed_z_step_nm(self) -> float | None:
+        """The z-step, unless it is only this stack's own, which says nothing of another's."""
+        z_step_nm, own_nm = self.optics.z_step_nm(), self._file_z_step_nm
+        is_own = z_step_nm and own_nm and isclose(z_step_nm, own_nm, rel_tol=1e-6)
+        return None if is_own else z_step_nm
+
     def scheduler(self) -> str | None:
-        return self.rows.scheduler.text().strip() or None
+        return self.rows.scheduler.value
 
     def remember(self) -> None:
         """Keep the optics, unless they are a simulation's, which must not pass for the user's."""
@@ -119,9 +127,7 @@ class SettingsForm(QObject):
             if (layer := self._layer_with(name, checksum)) is not None:
                 picker.set_layer(layer)
             else:
-                notes.append(
-                    f"“{picker.accessibleName()}” was a layer that is not open. Open and choose it."
-                )
+                notes.append(f"“{picker.label}” was a layer that is not open. Open and choose it.")
         self._panel.refresh()
         return notes
 
@@ -141,7 +147,7 @@ class SettingsForm(QObject):
     def _layer_with(self, name: str, checksum: Mapping[str, str]) -> Any:
         picker = self.rows.fields[name]
         for layer in filter(is_image, self._panel.viewer.layers):
-            if picker.findData(str(layer.unique_id)) >= 0 and (
+            if layer in picker.choices and (
                 prod(layer.level_shapes[0].tolist()) <= MOST_SEARCHED_PIXELS
             ):
                 stack = reference_stack(layer)
@@ -160,15 +166,15 @@ class SettingsForm(QObject):
         elif settings.psf is None or (settings.illumination is None and settings.slide is None):
             fields["na"].required()
             for channel in self.optics.channels:
-                if first.modality != "coherent" or channel["excitation_nm"].value() is None:
+                if first.modality != "coherent" or channel["excitation_nm"].value is None:
                     channel["emission_nm"].required()
         if settings.pixel_nm is None:
             raise SpeckleError(
-                "Fill in Pixel size (nm): this stack does not say. It is the camera's pixel pitch "
-                "over the magnification, such as 65 for 6.5 µm at 100×."
+                "Fill in Pixel size (nm): this stack does not say. Press Calculate to work it out "
+                "from the camera and the magnification."
             )
         if (settings.volumes or settings.hologram_planes) and settings.z_step_nm is None:
-            raise SpeckleError("Fill in Z-step (nm), under Advanced.")
+            raise SpeckleError("Fill in Z-step (nm): the distance between the planes.")
         question_typed_pixel(settings.pixel_nm, self._layer_nm[0], first)
         if settings.psf is None:
             imaging_model(first, settings.pixel_nm)  # questions an unlikely pixel size
@@ -176,23 +182,36 @@ class SettingsForm(QObject):
     def _frame_axis(self) -> str | None:
         stack = self.source.stack
         recorded = recorded_frame_axis(stack.record, stack.axes) if stack else None
-        return self.source.axis.value() or recorded
+        return self.source.axis.value or recorded
 
     def _series(self, stack: Stack) -> Series:
-        is_3d = self.rows.fields["volumes"].isChecked()
+        is_3d = self.rows.fields["volumes"].value
         try:
             return split_series(stack, Settings(frame_axis=self._frame_axis(), volumes=is_3d))
         except AmbiguousAxis:
             raise SpeckleError("Choose the axis along which the speckle changes.") from None
 
+    def _draw(self) -> None:
+        self.region.draw_on(self.source.layers.layer())
+
+    def _show_relevant_rows(self) -> None:
+        stack, z_step = self.source.stack, self.optics.fields["z_step_nm"]
+        self.draw_button.setEnabled(stack is not None)
+        # With no stack, the settings are for a batch, whose files may have planes.
+        may_be_deep = stack is None or len(stack.axes.replace("C", "")) > len("TYX")
+        is_made_deep = any(self.rows.is_set(name) for name in MAKE_PLANES)
+        self._panel.form.setRowVisible(z_step, may_be_deep or is_made_deep or bool(z_step.text))
+
     def _follow_source(self) -> None:
         stack, layer = self.source.stack, self.source.layers.layer()
+        self.optics.stated_pixel_nm = stack.pixel_nm if stack else None
         if stack is None:
             self._layer_id, self._layer_nm = None, (None, None)
             return
         sampling_nm = (stack.pixel_nm, stack.z_step_nm)
         if layer.unique_id != self._layer_id:
-            self._layer_id, self.file_pixel_nm = layer.unique_id, stack.pixel_nm
+            self._layer_id = layer.unique_id
+            self.file_pixel_nm, self._file_z_step_nm = sampling_nm
             self._take_new_stack(stack)
             layer.events.translate.connect(self._panel.refresh)  # the region depends on these
             layer.events.affine.connect(self._panel.refresh)
@@ -215,15 +234,15 @@ class SettingsForm(QObject):
         self.optics.fill_from(stack)
         self.region.forget_region()
         is_holograms = bool(simulated.get("holograms"))
-        fields["volumes"].setChecked(bool(simulated) and "Z" in stack.axes)
+        fields["volumes"].value = bool(simulated) and "Z" in stack.axes
         depth = (simulated.get("shape") or [None])[0]
         fields["hologram_planes"].set_value(depth if is_holograms else None)
-        if self._simulated_psf is not None and fields["psf"].value() == self._simulated_psf:
+        if self._simulated_psf is not None and fields["psf"].layer_id() == self._simulated_psf:
             fields["psf"].set_file(None)
         for layer in self._panel.viewer.layers:
             if simulated and record_of(layer) == {**(stack.record or {}), ROLE_KEY: "PSF"}:
                 fields["psf"].set_layer(layer)
-                self._simulated_psf = fields["psf"].value()
+                self._simulated_psf = fields["psf"].layer_id()
 
     def _count_channels(self, *_: Any) -> None:
         if (stack := self.source.stack) is not None:

@@ -7,6 +7,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from magicgui import use_app
+from magicgui.types import FileDialogMode
 from napari.layers import Shapes
 
 from ..._calibration.frames import SMALLEST_SIDE_PX
@@ -14,12 +16,15 @@ from ..._errors import SpeckleError
 from ..._io import Stack, read_stack
 from ..._pipeline.settings import Reference
 from ..layer_stack import stack_from_layer
+from ..ui.fields import small_button
 from ..ui.layer_picker import LayerPicker, is_image
+from ..ui.overlay import overlay_options
 from .records import has_report, record_of
 from .world import to_index, to_world
 
 Region = tuple[int, int, int, int]
 _LOADED = "loaded"
+OUTLINE_SHARE = 1 / 300  # of the frame: about two pixels of a screen
 
 
 class _Picker(LayerPicker):
@@ -31,16 +36,18 @@ class _Picker(LayerPicker):
         super().__init__(viewer, accepts, none_label=none_label)
         self._viewer = viewer
 
-    def set_choices(self, values: Mapping[str, Any]) -> None:
-        super().set_choices({**values, **({self._loaded[0]: _LOADED} if self._loaded else {})})
+    def offer(self, values: Mapping[str, Any]) -> None:
+        super().offer({**values, **({self._loaded[0]: _LOADED} if self._loaded else {})})
 
-    def _offer(self, label: str, value: Any) -> None:
+    def _offer_loaded(self, label: str, value: Any) -> None:
         self._loaded = None if value is None else (label, value)
         self._update()
-        self.set_value("" if value is None else _LOADED)
+        with self.changed.blocked():
+            self.set_value(None if value is None else _LOADED)
+        self.changed.emit(self.value)
 
     def _loaded_value(self) -> Any:
-        return self._loaded[1] if self._loaded and self.value() == _LOADED else None
+        return self._loaded[1] if self._loaded and self.value == _LOADED else None
 
 
 class ReferencePicker(_Picker):
@@ -50,6 +57,7 @@ class ReferencePicker(_Picker):
         super().__init__(viewer, _could_be_reference, none_label)
         self._stack: Stack | None = None
         self.changed.connect(self._forget)
+        self.browse_button = small_button("…", "Choose a file instead of a layer.", self._ask_file)
 
     def reference(self) -> Reference | None:
         if (layer := self.layer()) is None:
@@ -58,7 +66,12 @@ class ReferencePicker(_Picker):
         return self._stack
 
     def set_file(self, path: Path | None) -> None:
-        self._offer(f"file: {path and path.name}", path)
+        self._offer_loaded(f"file: {path and path.name}", path)
+
+    def _ask_file(self) -> None:
+        ask = use_app().get_obj("show_file_dialog")
+        if name := ask(FileDialogMode.EXISTING_FILE, caption=self.label, parent=self.native):
+            self.set_file(Path(name))
 
     def _forget(self) -> None:
         self._stack = None
@@ -69,6 +82,22 @@ class RegionPicker(_Picker):
 
     def __init__(self, viewer: Any) -> None:
         super().__init__(viewer, _could_be_region, "whole frame")
+
+    def draw_on(self, frames: Any) -> None:
+        """Give the mouse the rectangle tool, in the picked Shapes layer or a new one."""
+        if (shapes := self.layer()) is None:
+            shapes = self._viewer.add_shapes(
+                name="region",
+                ndim=2,
+                edge_color="yellow",
+                face_color="transparent",
+                edge_width=max(frames.level_shapes[0][-2:]) * OUTLINE_SHARE,
+                **overlay_options(frames, (1, 1)),
+            )
+            self.set_layer(shapes)
+        self._viewer.dims.ndisplay = 2  # shapes cannot be drawn in the 3D view
+        self._viewer.layers.selection.active = shapes
+        shapes.visible, shapes.selected_data, shapes.mode = True, set(), "add_rectangle"
 
     def region(self, frames: Any) -> Region | None:
         """The pixels of the layer `frames` whose centres are in the rectangle's bounding box."""
@@ -98,7 +127,7 @@ class RegionPicker(_Picker):
         return top, bottom, left, right
 
     def set_region(self, region: Region | None) -> None:
-        self._offer("y {}–{}, x {}–{}".format(*region) if region else "", region)
+        self._offer_loaded("y {}–{}, x {}–{}".format(*region) if region else "", region)
 
     def forget_region(self) -> None:
         """Drop loaded pixel numbers, but keep to a Shapes layer."""

@@ -1,44 +1,37 @@
 """The one control over the look of the result."""
 
-from qtpy.QtCore import Qt
-from qtpy.QtGui import QWheelEvent
-from qtpy.QtWidgets import QHBoxLayout, QLabel, QSlider, QWidget
+from magicgui.widgets import FloatSlider
+from qtpy.QtWidgets import QDoubleSpinBox, QSlider
 
-from ..._pipeline.settings import MOST_SHARPNESS
+from ..._pipeline.settings import DECLARED
+from ..ui.fields import as_tooltip
 
 NOTCH = 0.25
+DECIMALS = 5  # magicgui's slider is exact to one more
 
 
-class _Slider(QSlider):
-    def wheelEvent(self, event: QWheelEvent) -> None:
-        event.ignore()  # the wheel scrolls the panel
-
-
-class SharpnessSlider(QWidget):
-    """It moves in notches, but keeps a loaded value that lies between two."""
+class SharpnessSlider(FloatSlider):
+    """The mouse moves it in notches, so that it finds 0 again."""
 
     def __init__(self) -> None:
-        super().__init__()
-        self.slider, self._reading = _Slider(Qt.Orientation.Horizontal), QLabel()
-        notches = round(MOST_SHARPNESS / NOTCH)
-        self.slider.setRange(-notches, notches)
-        self.slider.setPageStep(2)
-        self.slider.valueChanged.connect(self._follow)
-        self._reading.setFixedWidth(self.fontMetrics().horizontalAdvance("−0.00 smoother"))
-        layout = QHBoxLayout(self)
-        layout.setContentsMargins(0, 0, 0, 0)
-        layout.addWidget(self.slider, 1)
-        layout.addWidget(self._reading)
-        self.set_value(0.0)
+        declared = DECLARED["sharpness"]
+        low, high = declared.bounds
+        super().__init__(value=declared.default, min=low, max=high, step=NOTCH)
+        self.slider = self.native.findChild(QSlider)
+        self.slider.setPageStep(2 * self.slider.singleStep())
+        self.slider.actionTriggered.connect(self._snap)
+        self.reading = self.native.findChild(QDoubleSpinBox)
+        self.reading.setToolTip(as_tooltip(declared.help))
+        self.reading.setFixedWidth(self.reading.fontMetrics().horizontalAdvance("−0.00 smoother m"))
+        self._describe(declared.default)
+        self.changed.connect(self._describe)
 
-    def value(self) -> float:
-        return self._value
+    def get_value(self) -> float:
+        return round(super().get_value(), DECIMALS)
 
-    def set_value(self, value: float) -> None:
-        self.slider.setValue(round(value / NOTCH))
-        self._value = value
-        word = "sharper" if value > 0 else "smoother"
-        self._reading.setText(f"{value:+.3g} {word}".replace("-", "−") if value else "automatic")
+    def _snap(self, *_: int) -> None:
+        notch = self.slider.singleStep()
+        self.slider.setSliderPosition(round(self.slider.sliderPosition() / notch) * notch)
 
-    def _follow(self, notch: int) -> None:
-        self.set_value(notch * NOTCH)
+    def _describe(self, value: float) -> None:
+        self.reading.setSuffix(" sharper" if value > 0 else " smoother" if value < 0 else " auto")

@@ -1,7 +1,6 @@
 """A titled group of rows that folds away."""
 
 from qtpy.QtCore import QSize
-from qtpy.QtWidgets import QWidget
 from superqt import QCollapsible
 
 from .fields import Form
@@ -16,10 +15,9 @@ class Fold(QCollapsible):
         self._title = title
         self.setDuration(0)
         self.toggleButton().setIconSize(QSize(0, 0))
-        folded = QWidget()
-        self.form = Form(folded)
-        self.form.setContentsMargins(0, 4, 0, 4)
-        self.addWidget(folded)
+        self.form = Form()
+        self.form.margins = (0, 4, 0, 4)
+        self.addWidget(self.form.native)
         for layout in (self.layout(), self.content().layout()):
             if layout is not None:
                 layout.setContentsMargins(0, 0, 0, 0)

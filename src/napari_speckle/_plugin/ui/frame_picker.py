@@ -45,8 +45,8 @@ class FramePicker(QObject):
             "The stack of raw camera frames, each taken under a different speckle.",
         )
         self.axis = panel.form.add(
-            "Speckle changes along",
-            Choice(),
+            "Frame axis",
+            Choice(empty="choose…"),
             "This stack has several sliders. Choose the one that changes the speckle.",
         )
         self.turn_button = button(
@@ -74,7 +74,7 @@ class FramePicker(QObject):
                 "To try the plugin, see File > Open Sample."
             )
         try:
-            axis = _frame_axis(self.stack, self.axis.value())
+            axis = _frame_axis(self.stack, self.axis.value)
         except AmbiguousAxis:
             raise SpeckleError("Choose the axis along which the speckle changes.") from None
         return self.stack, axis
@@ -118,30 +118,29 @@ class FramePicker(QObject):
             self._panel.job.message.say(explain(error))
 
     def _note_use(self) -> None:
-        self._used = self.layers.value()
+        self._used = self.layers.layer_id()
 
     def _consider(self, event: Any) -> None:
         """Move on to a new stack, unless the last still waits: this may be its PSF."""
         layer = event.value
         is_simulated = simulated_settings(layer.metadata.get(METADATA_KEY, {}).get("record"))
-        if _could_be_frames(layer) and (is_simulated or self._used == self.layers.value()):
+        if _could_be_frames(layer) and (is_simulated or self._used == self.layers.layer_id()):
             self.layers.set_layer(layer)
 
-    def _describe(self, *, announce: bool = True) -> None:
+    def _describe(self, *_: Any, announce: bool = True) -> None:
         self.stack, self._problem, choices = None, "", {}
         if (layer := self.layers.layer()) is not None:
             try:
                 self.stack = stack = as_grey(stack_from_layer(layer))
                 _frame_axis(stack, None)
             except AmbiguousAxis as doubt:
-                choices["choose…"] = ""
                 for letter in doubt.candidates:
                     axis = stack.axes.index(letter)
                     choices[f"{layer.axis_labels[axis]} ({stack.shape[axis]} long)"] = letter
             except SpeckleError as error:
                 self.stack, self._problem = None, str(error)
         self._question_axes()
-        self.axis.set_choices(choices)
+        self.axis.offer(choices)
         self._form.setRowVisible(self.axis, bool(choices))
         if announce:
             self.changed.emit()

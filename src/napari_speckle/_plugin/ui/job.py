@@ -1,21 +1,20 @@
-"""Running a generator off the viewer's thread, with progress and Cancel."""
+"""A job's Run button, Cancel, progress and message."""
 
 import logging
 import re
 import time
 from collections.abc import Callable, Generator
-from contextlib import closing
-from dataclasses import dataclass, field
-from threading import Event
+from functools import partial
 from typing import Any
 
-from napari.qt.threading import thread_worker
-from qtpy.compat import isalive
-from qtpy.QtCore import Signal
+from napari.utils import cancelable_progress
+from napari.utils.notifications import show_error, show_info
+from qtpy.QtCore import QTimer, Signal
 from qtpy.QtWidgets import QHBoxLayout, QProgressBar, QPushButton, QVBoxLayout, QWidget
 
 from ..._errors import SpeckleError
-from .fields import Note, as_tooltip
+from .background import Background
+from .fields import ErrorText, Note, as_tooltip
 
 # The command line's flags that a message may name, as the widgets call them.
 _FLAG_WORDS = {
@@ -30,17 +29,7 @@ _FLAG_WORDS = {
 }
 _BAR_STEPS = 1000
 _SETTLING_S = 1.0  # an estimate of the time left is wild before this
-
-
-@dataclass(eq=False)
-class _Job:
-    owner: QWidget
-    on_result: Callable[[Any], str | None]
-    on_yield: Callable[[Any], None] | None
-    fraction: Callable[[Any], float]
-    stage: Callable[[Any], str] | None
-    started_s: float = field(default_factory=time.monotonic)
-    cancelled: Event = field(default_factory=Event)
+ACTIVITY_MS = 500  # between updates of napari's activity dock, each of which redraws the viewer
 
 
 def without_flags(message: str) -> str:
@@ -51,14 +40,16 @@ def without_flags(message: str) -> str:
     return message
 
 
-def explain(error: Exception) -> str:
+def explain(error: Exception) -> ErrorText:
     """An error as a widget words it: without the command line's flags, or a traceback."""
     if isinstance(error, SpeckleError):
-        return without_flags(str(error))
+        return ErrorText(without_flags(str(error)))
     if isinstance(error, MemoryError):
-        return "The computer ran out of memory. Try a smaller region, or close other programs."
+        return ErrorText(
+            "The computer ran out of memory. Try a smaller region, or close other programs."
+        )
     logging.getLogger("napari_speckle").error("Unexpected error", exc_info=error)
-    return f"Unexpected error ({type(error).__name__}): {error}"
+    return ErrorText(f"Unexpected error ({type(error).__name__}): {error}")
 
 
 def time_left(elapsed_s: float, fraction: float) -> str:
@@ -69,53 +60,43 @@ def time_left(elapsed_s: float, fraction: float) -> str:
     return f"{seconds:.0f} s left" if seconds < 90 else f"{seconds / 60:.0f} min left"
 
 
-def _messages(job: _Job, steps: Generator[Any, None, Any]) -> Generator[Any, None, None]:
-    """Send the end and any error as yields: a worker drops a RuntimeError without a signal."""
-    try:
-        with closing(steps):
-            # Asked here: a slot on `destroyed` crashes PyQt6 during garbage collection.
-            while isalive(job.owner) and not job.cancelled.is_set():
-                yield job, "step", next(steps)
-    except StopIteration as end:
-        yield job, "result", end.value
-    except Exception as error:
-        yield job, "error", error
-
-
 class JobRunner(QWidget):
     """A Run button, Cancel, a progress bar and a line of plain text.
 
-    `ended` is emitted once for each job, whether it succeeded, failed or was cancelled.
+    The job also appears in napari's activity dock, and a notification tells of its end if this
+    widget is out of sight. `ended` is emitted once for each job, whether it succeeded, failed or
+    was cancelled. `delivering` is emitted just before its result is handed over.
     """
 
     started = Signal()
+    delivering = Signal()
     ended = Signal()
 
     def __init__(self, run_label: str) -> None:
         super().__init__()
-        self._job: _Job | None = None
-        self._obstacle = ""
+        self.is_running, self._obstacle, self._started_s = False, "", 0.0
+        self._background = Background(self)
+        self._background.aborted.connect(self.cancel)
+        self.activity: Any = None
+        self._ticker = QTimer(self)
+        self._ticker.timeout.connect(self._show_activity)
         self.run_button, self.cancel_button = QPushButton(run_label), QPushButton("Cancel")
         self.cancel_button.setToolTip("Stop now. Nothing is added to the viewer.")
         self.cancel_button.clicked.connect(self.cancel)
         self.bar, self.reason, self.message = QProgressBar(), Note(), Note()
         self.bar.setRange(0, _BAR_STEPS)
-        buttons, layout = QHBoxLayout(), QVBoxLayout(self)
-        buttons.addWidget(self.run_button, 1)
-        buttons.addWidget(self.cancel_button)
+        self.buttons, layout = QHBoxLayout(), QVBoxLayout(self)
+        self.buttons.addWidget(self.run_button, 1)
+        self.buttons.addWidget(self.cancel_button)
         layout.setContentsMargins(0, 0, 0, 0)
-        layout.addLayout(buttons)
+        layout.addLayout(self.buttons)
         for widget in (self.bar, self.reason, self.message):
             layout.addWidget(widget)
         self._show_state()
 
-    @property
-    def is_running(self) -> bool:
-        return self._job is not None
-
     def set_obstacle(self, reason: str) -> None:
         """Disable Run and say why. An empty reason enables it."""
-        self._obstacle = reason
+        self._obstacle = str(reason)  # what is still to be filled in is no error
         self._show_state()
 
     def start(
@@ -134,61 +115,67 @@ class JobRunner(QWidget):
         `on_result` may return the text to show.
         """
         self.cancel()
-        self._job = job = _Job(self, on_result, on_yield, fraction, stage)
+
+        def advance(value: Any) -> None:
+            done = min(fraction(value), 1)
+            self.bar.setValue(round(_BAR_STEPS * done))
+            left = time_left(time.monotonic() - self._started_s, done)
+            self.message.say(" · ".join(filter(None, (stage and stage(value), left))))
+            if on_yield:
+                on_yield(value)
+
+        self.is_running, self._started_s = True, time.monotonic()
         self.bar.setValue(0)
         self.message.say("")
         self._show_state()
-        messages = _messages(job, steps)
-
-        def speckle_job() -> Generator[Any, None, None]:
-            yield from messages
-
-        def abort() -> None:
-            job.cancelled.set()
-            messages.close()
-
-        worker = thread_worker(speckle_job, ignore_errors=True)()
-        worker.yielded.connect(self._receive)
-        worker.aborted.connect(abort)  # napari itself stops workers, when it quits
-        worker.finished.connect(self._notice_abort)
-        worker.start()
+        self._background.start(steps, partial(self._deliver, on_result), self._fail, advance)
+        self._ticker.start(ACTIVITY_MS)
         self.started.emit()
 
     def cancel(self) -> None:
         """Free the widget at once. The thread stops at its next yield, and is not heard again."""
-        if self._job is not None:
+        if self.is_running:
             self._end("Cancelled.")
 
-    def _receive(self, message: tuple[_Job, str, Any]) -> None:
-        job, kind, value = message
-        if job is not self._job:
-            return
-        try:
-            if kind == "step":
-                self._advance(job, value)
-            else:
-                self._end(explain(value) if kind == "error" else job.on_result(value) or "Done.")
-        except Exception as error:
-            self._end(explain(error))
+    def _deliver(self, on_result: Callable[[Any], str | None], result: Any) -> None:
+        self.delivering.emit()
+        self._end(on_result(result) or "Done.")
+        self._notify(show_info, "has finished")
 
-    def _notice_abort(self) -> None:
-        if self._job is not None and self._job.cancelled.is_set():
+    def _fail(self, error: Exception) -> None:
+        self._end(explain(error))
+        self._notify(show_error, "has failed")
+
+    def _notify(self, show: Callable[[str], None], outcome: str) -> None:
+        # Not the message itself: a notification would read a layer's name as HTML.
+        if self.window().isVisible() and self.visibleRegion().isEmpty():
+            show(f"“{self.run_button.text()}” {outcome}. Its widget says more.")
+
+    def _show_activity(self) -> None:
+        # napari handles events while it makes or moves a bar, so the job may end in any line.
+        if self.activity is None:
+            self._ticker.stop()
+            made = cancelable_progress(desc=self.run_button.text(), total=100, gui=True)
+            if not self.is_running or self.activity is not None:
+                made.close()
+                return
+            self.activity = made
+            self._ticker.start()
+        if self.activity.is_canceled:
             self.cancel()
-
-    def _advance(self, job: _Job, value: Any) -> None:
-        done = min(job.fraction(value), 1)
-        self.bar.setValue(round(_BAR_STEPS * done))
-        left = time_left(time.monotonic() - job.started_s, done)
-        self.message.say(" · ".join(filter(None, (job.stage and job.stage(value), left))))
-        if job.on_yield:
-            job.on_yield(value)
+        else:
+            self.activity.update(100 * self.bar.value() // _BAR_STEPS - self.activity.n)
 
     def _end(self, text: str) -> None:
-        job, self._job = self._job, None
+        was_running, self.is_running = self.is_running, False
+        self._background.cancel()
+        self._ticker.stop()
+        activity, self.activity = self.activity, None
+        if activity is not None:
+            activity.close()
         self.message.say(text)
         self._show_state()
-        if job is not None:
-            job.cancelled.set()
+        if was_running:
             self.ended.emit()
 
     def _show_state(self) -> None:

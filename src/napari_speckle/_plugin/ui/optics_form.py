@@ -1,20 +1,26 @@
 """The optics and the sampling, as rows of a panel."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
-from qtpy.QtCore import QObject, QSettings
+from qtpy.QtCore import QObject
 
 from ..._declaration import declarations
 from ..._errors import SpeckleError
 from ..._io import Stack
 from ..._optics.modalities import MODALITIES
 from ..._optics.optics import ESSENTIAL, LIGHT, Optics, modality_of
+from ..._pipeline.overrides import ROUNDING
 from ..._pipeline.settings import DECLARED
 from ..._simulation.provenance import simulated_settings
-from .fields import Choice, Note, NumberField
+from .dye_choice import DyeChoice
+from .fields import Choice, Note, NumberField, field_for
 from .panel import Panel
+from .pixel_calculator import PixelCalculator
+from .remembered import recall_text, remember_text
+from .set_ups import SetUpRow
 
 _LENS = tuple(name for name, each in declarations(Optics).items() if each.kind is float)
 _EXAMPLES = {
@@ -28,7 +34,8 @@ _EXAMPLES = {
 class OpticsForm(QObject):
     """Adds its rows to `panel`, and remembers the lens and the light under the name `memory`.
 
-    The sampling is never remembered: a wrong pixel size would spoil a result silently.
+    The sampling is remembered only in a named set-up, which has to be chosen: a wrong pixel size
+    would spoil a result silently. The settings named in `in_view` are not put under Advanced.
     """
 
     def __init__(
@@ -37,39 +44,47 @@ class OpticsForm(QObject):
         *,
         memory: str = "microscope",
         modalities: Sequence[str] = (),
+        in_view: Sequence[str] = (),
     ) -> None:
         super().__init__(panel)
         self._memory = memory
+        self.stated_pixel_nm: float | None = None  # by the stack, which a set-up cannot overrule
         # Names the panel's other folded settings that are not at their defaults.
         self.also_in_force: Callable[[], list[str]] = list
         choices = Choice({MODALITIES[name].label: name for name in modalities or MODALITIES})
         self.modality = panel.advanced.add_setting(DECLARED["modality"], choices)
-        self.fields: dict[str, NumberField] = {}
-        for name, each in DECLARED.items():
-            if each.kind is float and each.group in (ESSENTIAL, LIGHT):
-                form = panel.form if each.group == ESSENTIAL else panel.advanced
-                self.fields[name] = form.add_setting(
-                    each, NumberField(placeholder=_EXAMPLES.get(name, each.empty))
-                )
-                self.fields[name].textChanged.connect(self.show_state)
+        self.set_ups = SetUpRow(panel, self._as_set_up, self._take_set_up)
+        self.fields: dict[str, NumberField] = {
+            name: field_for(replace(each, empty=_EXAMPLES.get(name, each.empty)))
+            for name, each in DECLARED.items()
+            if each.kind is float and each.group in (ESSENTIAL, LIGHT)
+        }
+        self.dye = DyeChoice(self.fields["emission_nm"], self.fields["excitation_nm"])
+        self.calculator = PixelCalculator(panel.form, self.fields["pixel_nm"])
+        beside: dict[str, Any] = {"emission_nm": [self.dye], "pixel_nm": [self.calculator.opener]}
+        self._hidden = [x for x in self.fields if DECLARED[x].group == LIGHT and x not in in_view]
+        for name, field in self.fields.items():
+            form = panel.advanced if name in self._hidden else panel.form
+            form.add_setting(DECLARED[name], field, *beside.get(name, ()))
+            field.changed.connect(self.show_state)
         self._folded = Note()
         panel.body.addWidget(self._folded)
         self._fold = panel.fold
         self._fold.toggled.connect(self.show_state)
-        self.modality.currentIndexChanged.connect(self.show_state)
+        self.modality.changed.connect(self.show_state)
         self.recall()
 
     def optics(self) -> Optics:
         """The optics as typed. Raises `SpeckleError` if they are impossible."""
-        modality = self.modality.value()
+        modality = self.modality.value
         names = _LENS if MODALITIES[modality].has_lens else ()
-        return Optics(modality=modality, **{name: self.fields[name].value() for name in names})
+        return Optics(modality=modality, **{name: self.fields[name].value for name in names})
 
     def pixel_nm(self) -> float | None:
-        return self.fields["pixel_nm"].value()
+        return self.fields["pixel_nm"].value
 
     def z_step_nm(self) -> float | None:
-        return self.fields["z_step_nm"].value()
+        return self.fields["z_step_nm"].value
 
     def set_optics(self, optics: Optics) -> None:
         self.modality.set_value(optics.modality)
@@ -81,8 +96,7 @@ class OpticsForm(QObject):
         """Take what a stack says. Optics that it lacks stay as typed; sampling does not."""
         simulated = simulated_settings(stack.record)
         self.fields["pixel_nm"].set_value(stack.pixel_nm)
-        # A file's z-step does not say that its planes share one speckle; a simulation's does.
-        self.fields["z_step_nm"].set_value(stack.z_step_nm if simulated else None)
+        self.fields["z_step_nm"].set_value(stack.z_step_nm)
         if optics := _recorded_optics(simulated):
             self.set_optics(optics)
             return
@@ -99,39 +113,61 @@ class OpticsForm(QObject):
 
     def remember(self) -> None:
         """Keep the lens and the light for the next time that napari starts."""
-        settings = _settings()
         for key, field in self.kept_fields().items():
-            settings.setValue(f"{self._memory}/{key}", field.text())
+            remember_text(f"{self._memory}/{key}", field.text)
 
     def recall(self) -> None:
         """Go back to the lens and the light that were remembered."""
         for name in _LENS:
-            self.fields[name].setText(self.remembered(name))
+            self.fields[name].text = self.remembered(name)
 
     def remembered(self, key: str) -> str:
-        return str(_settings().value(f"{self._memory}/{key}", ""))
+        return recall_text(f"{self._memory}/{key}")
 
     def kept_fields(self) -> dict[str, NumberField]:
         return {name: self.fields[name] for name in _LENS}
 
     def show_state(self, *_: Any) -> None:
         """Disable what does not apply, and list what is set out of sight."""
-        modality = self.modality.value()
+        modality = self.modality.value
         for name in _LENS:
-            self.fields[name].setEnabled(MODALITIES[modality].has_lens)
-        folded = [] if modality == "fluorescence" else [self.modality.currentText()]
+            self.fields[name].enabled = MODALITIES[modality].has_lens
+        self.dye.enabled = bool(MODALITIES[modality].stokes_ratio)
+        folded = [] if modality == "fluorescence" else [self.modality.current_choice]
         for name, field in self.fields.items():
-            if DECLARED[name].group == LIGHT and field.text() and field.isEnabled():
-                folded.append(f"{DECLARED[name].title} {field.text()}")
+            if name in self._hidden and field.text and field.enabled:
+                folded.append(f"{DECLARED[name].title} {field.text}")
         folded += self.also_in_force()
         is_hidden = folded and not self._fold.isExpanded()
         self._folded.say(f"Set under Advanced: {', '.join(folded)}." if is_hidden else "")
 
+    def _as_set_up(self) -> dict[str, str]:
+        self.optics(), self.pixel_nm()  # refuse what is impossible
+        fields = self.kept_fields() | {"pixel_nm": self.fields["pixel_nm"]}
+        return {"modality": self.modality.value} | {key: x.text for key, x in fields.items()}
 
-def _settings() -> QSettings:
-    return QSettings(
-        QSettings.Format.IniFormat, QSettings.Scope.UserScope, "napari-speckle", "optics"
-    )
+    def _take_set_up(self, typed: Mapping[str, str]) -> str:
+        self.modality.set_value(typed.get("modality"))
+        for key, field in self.kept_fields().items():
+            field.text = typed.get(key, "")
+        pixel, own_nm = self.fields["pixel_nm"], self.stated_pixel_nm
+        pixel.text = typed.get("pixel_nm") or pixel.text
+        if not own_nm:
+            return ""
+        saved, pixel.value = pixel.text.replace(",", "."), own_nm
+        if _is_near(saved, own_nm):
+            return ""
+        return (
+            f"The set-up's pixel size is {saved} nm, but the stack says {own_nm:.4g} nm, which "
+            "was kept."
+        )
+
+
+def _is_near(text: str, value: float) -> bool:
+    try:
+        return math.isclose(float(text), value, rel_tol=ROUNDING)
+    except ValueError:
+        return True  # nothing to tell
 
 
 def _recorded_optics(simulated: Mapping[str, Any]) -> Optics | None:
