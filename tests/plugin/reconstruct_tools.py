@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
-from qtpy.QtWidgets import QFileDialog
+from qtpy.QtWidgets import QAbstractSpinBox, QFileDialog
 
 from napari_speckle import Microscope, Optics, Settings, reconstruct, simulate
 from napari_speckle._pipeline.inputs import input_files
@@ -65,6 +65,12 @@ def fill(widget, method=None, **values):
         (inputs.optics.fields | inputs.rows.fields)[name].set_value(value)
     inputs.rows.fields["method"].set_value(method)
     return widget
+
+
+def is_explained(field):
+    """Whether hovering over a Qt widget shows a tooltip. A spin box lends its own to its text."""
+    parent = field.parentWidget()
+    return bool(field.toolTip() or (isinstance(parent, QAbstractSpinBox) and parent.toolTip()))
 
 
 def corners(layer, rows=None, columns=None):
