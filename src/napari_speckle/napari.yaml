@@ -6,6 +6,9 @@ contributions:
     - id: napari-speckle.read
       title: Open a TIFF stack with its pixel size
       python_name: napari_speckle._plugin.reader:get_reader
+    - id: napari-speckle.read_foreign
+      title: Open a microscope's own file with its pixel size
+      python_name: napari_speckle._plugin.foreign_reader:get_reader
     - id: napari-speckle.write
       title: Save an image as OME-TIFF with its report
       python_name: napari_speckle._plugin.writer:write_image
@@ -44,6 +47,10 @@ contributions:
       accepts_directories: true
       filename_patterns:
         ["*.tif", "*.tiff", "*.TIF", "*.TIFF", "*.btf", "*.tf2", "*.tf8", "*.stk", "*.STK", "*.lsm", "*.LSM", "*.companion.ome"]
+    - command: napari-speckle.read_foreign
+      accepts_directories: true
+      filename_patterns:
+        ["*.nd2", "*.czi", "*.lif", "*.dv", "*.r3d", "*.zarr", "*.h5", "*.hdf5", "*.hdf", "*.mat"]
   writers:
     - command: napari-speckle.write
       display_name: OME-TIFF with report

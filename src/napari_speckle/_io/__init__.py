@@ -1,4 +1,4 @@
-"""TIFF in and out."""
+"""Stacks in, and TIFF out."""
 
 from .atomic import atomic_write, check_output
 from .axes import AmbiguousAxis, choose_frame_axis

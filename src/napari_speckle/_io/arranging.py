@@ -9,16 +9,8 @@ import numpy as np
 from .._errors import SpeckleError
 from .._memory import require_memory
 from .axes import describe, is_colour
+from .frame_order import SMALLEST_PROBE_SIDE, probe_slices, speckle_changes_last
 from .read import Stack
-
-# The slab that is examined: few pages, but wide enough to cross a sparse sample.
-PROBE_SHAPE = (48, 1024, 32)
-# In a cube of this side, chance correlations are about 0.03.
-SMALLEST_PROBE_SIDE = 12
-# Neighbouring pixels of lit speckle share at least this much, even in dim light.
-LEAST_CORRELATION = 0.15
-# Of the correlation along Y and X: how far the two may differ, and what frames may share.
-CORRELATION_SLACK = 0.3
 
 
 def camera_frames(stack: Stack, frame_axis: str | None = None, *, is_bare: bool = False) -> Stack:
@@ -60,35 +52,13 @@ def as_grey(stack: Stack) -> Stack:
 
 
 def frames_lie_last(stack: Stack, *, is_bare: bool = False) -> bool:
-    """Say whether an array is (y, x, frame), as MATLAB keeps its stacks.
-
-    Speckle is equally smooth along Y and X, and new in every frame. A slow diffuser makes the
-    frames alike too, but nothing makes an image smooth along Y and rough along X.
-    """
+    """Say whether an array is (y, x, frame), as MATLAB keeps its stacks."""
     if stack.axes[1:] != "YX" or min(stack.shape) < SMALLEST_PROBE_SIDE:
         return False
     # Programs write Z or C when they know no better, but T only on purpose.
     if (stack.axes[0] == "T" and not is_bare) or stack.dtype.kind not in "uifc":
         return False
-    starts = (np.subtract(stack.shape, PROBE_SHAPE).clip(0) // 2).tolist()
-    cube = np.asarray(stack.data[tuple(map(slice, starts, np.add(starts, PROBE_SHAPE).tolist()))])
-    if not np.isfinite(cube).all():
-        return False
-    cube = cube.astype(np.result_type(cube.dtype, float))
-    # This removes the sample, flicker, and the camera's stripes, whichever way they lie.
-    for axis in range(3):
-        cube -= cube.mean(axis=axis, keepdims=True)
-    if not (power := np.mean(np.abs(cube) ** 2)):
-        return False
-
-    def correlation(axis: int, lag: int) -> float:
-        along = np.moveaxis(cube, axis, 0)
-        return float(np.mean(along[lag:] * along[:-lag].conj()).real / power)
-
-    low, high = sorted((correlation(0, 1), correlation(1, 1)))
-    # Fringes can cancel at one lag, but not at two.
-    last = max(abs(correlation(2, lag)) for lag in (1, 2))
-    return low > LEAST_CORRELATION and max(last, high - low) < CORRELATION_SLACK * high
+    return speckle_changes_last(np.asarray(stack.data[probe_slices(stack.shape)]))
 
 
 def transposed(data: Any, order: list[int]) -> np.ndarray:

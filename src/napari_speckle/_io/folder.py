@@ -35,10 +35,10 @@ def tiff_files(paths: Iterable[Path]) -> list[Path]:
 
 def folder_files(folder: Path) -> list[Path]:
     """List the TIFF files of a folder."""
-    return tiff_files(_entries(folder))
+    return tiff_files(entries_of(folder))
 
 
-def _entries(folder: Path) -> list[Path]:
+def entries_of(folder: Path) -> list[Path]:
     if (folder / NDTIFF_SUBFOLDER).is_dir():
         folder = folder / NDTIFF_SUBFOLDER
     try:
@@ -57,11 +57,14 @@ def files_layout(paths: list[Path], files: Files) -> Layout:
     selected = len(paths) > 1
     if not selected and not paths[0].is_dir():
         return _read(parse_names([first_part(paths[0])]), files, numbered=False)[0]
-    entries = list(dict.fromkeys(paths)) if selected else _entries(paths[0])
+    entries = list(dict.fromkeys(paths)) if selected else entries_of(paths[0])
     candidates = tiff_files(entries)
     if not candidates:
         where = "the selection" if selected else f"'{paths[0]}' (subfolders are not searched)"
-        raise SpeckleError(f"There is no TIFF file in {where}. Choose the frames or their folder.")
+        raise SpeckleError(
+            f"There is no TIFF file in {where}, nor any other kind that can be read. "
+            "Choose the frames or their folder."
+        )
     # A companion file is the master of its set, and knows more than the files' names do.
     masters = [path for path in entries if is_companion(path) and not path.name.startswith(".")]
     starts = masters if len(masters) == 1 else list(dict.fromkeys(map(first_part, candidates)))
@@ -76,18 +79,23 @@ def files_layout(paths: list[Path], files: Files) -> Layout:
         names = [name for name in names if not read_record(name.path)] or names
     layout, used = _read(names, files, numbered)
     left_out = [path.name for path in sorted(candidates) if path not in used]
-    if not selected and numbered and len(groups) > 1:
-        rival = groups[1]
-        if len(rival) == len(groups[0]) and rival[0].path not in used:
-            raise SpeckleError(
-                f"'{paths[0]}' holds more than one series of files ('{names[0].path.name}', "
-                f"'{rival[0].path.name}'). Select the files of one, or give each its own folder."
-            )
+    if not selected and numbered:
+        require_one_series(paths[0], groups, used)
     if left_out:
         layout.warnings.append(f"{len(left_out)} other TIFF file(s) left out: {some(left_out)}.")
     if selected and (added := len(used - set(entries))):
         layout.warnings.append(f"The files belong to a set, which is read with {added} more.")
     return layout
+
+
+def require_one_series(folder: Path, groups: list[list[Name]], used: set[Path]) -> None:
+    """Refuse a folder whose second longest series of files is as long as the first."""
+    first, *others = groups
+    if others and len(others[0]) == len(first) and others[0][0].path not in used:
+        raise SpeckleError(
+            f"'{folder}' holds more than one series of files ('{first[0].path.name}', "
+            f"'{others[0][0].path.name}'). Select the files of one, or give each its own folder."
+        )
 
 
 def _read(names: list[Name], files: Files, numbered: bool) -> tuple[Layout, set[Path]]:
@@ -112,7 +120,7 @@ def _read(names: list[Name], files: Files, numbered: bool) -> tuple[Layout, set[
     used = {path for name in names for path in (name.path, *parts.get(name.path, ()))}
     if len(names) == 1:
         return layouts[names[0].path], used
-    return _combine(names, _without_stale_headers(layouts, files)), used
+    return combine(names, _without_stale_headers(layouts, files)), used
 
 
 def _without_stale_headers(layouts: dict[Path, Layout], files: Files) -> dict[Path, Layout]:
@@ -138,7 +146,8 @@ def _without_stale_headers(layouts: dict[Path, Layout], files: Files) -> dict[Pa
     }
 
 
-def _combine(names: list[Name], layouts: dict[Path, Layout]) -> Layout:
+def combine(names: list[Name], layouts: dict[Path, Layout]) -> Layout:
+    """Lay files along the axes that their names give."""
     grid = name_grid(names)
     if "Z" in grid.axes:
         layouts = _as_planes(layouts, grid)

@@ -63,7 +63,7 @@ def find_header(root: Element, path: Path) -> dict[str, Any] | None:
     if int(values["format_version"]) > FORMAT_VERSION:
         raise NewerFormat(
             f"'{path}' has format version {values['format_version']}, and this napari-speckle "
-            f"reads up to {FORMAT_VERSION}. Upgrade with 'pip install -U napari-speckle'."
+            f"reads up to {FORMAT_VERSION}. Upgrade to the version that saved it."
         )
     return json.loads(values["header"])
 

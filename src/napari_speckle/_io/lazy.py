@@ -35,6 +35,11 @@ class FileStamp:
     size: int
     modified_ns: int
 
+    @classmethod
+    def of(cls, path: Path) -> "FileStamp":
+        status = path.stat()
+        return cls(path, status.st_size, status.st_mtime_ns)
+
 
 class LazyStack:
     """Planes of TIFF files, indexed like a NumPy array.
@@ -106,7 +111,7 @@ class LazyStack:
         result: np.ndarray,
     ) -> None:
         rows, *others = picks
-        within = tuple(map(_as_slice, others))
+        within = tuple(map(as_slice, others))
         raw = planes["part"] < 0
         try:
             with FileIO(stamp.path) as file:
@@ -116,7 +121,7 @@ class LazyStack:
                 for slot, (_, offset, part) in zip(slots[raw], planes[raw].tolist(), strict=True):
                     self._read_rows(file, offset, part, rows, within, result[slot])
             if not raw.all():
-                region = (_as_slice(rows), *within)
+                region = (as_slice(rows), *within)
                 self._decode(stamp.path, planes[~raw], slots[~raw], region, result)
         except OSError as error:
             raise SpeckleError(
@@ -184,7 +189,7 @@ def quiet_tiff(path: Path) -> Iterator[tifffile.TiffFile]:
         tifffile.logger().removeFilter(elsewhere)
 
 
-def _as_slice(pick: range) -> slice:
+def as_slice(pick: range) -> slice:
     return slice(pick.start, pick.stop if pick.stop >= 0 else None, pick.step)
 
 

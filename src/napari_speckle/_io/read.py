@@ -12,6 +12,7 @@ from .._errors import SpeckleError
 from .atomic import PathLike
 from .axes import distinct
 from .folder import files_layout
+from .foreign.opening import open_foreign
 from .layout import Layout, require_whole
 from .lazy import LazyStack
 from .metadata import Metadata, without_placeholders
@@ -73,13 +74,15 @@ class Image:
 
 
 def read_stack(path: PathLike | Sequence[PathLike], *, partial: bool = False) -> Stack:
-    """Open TIFF images without reading their pixels.
+    """Open images, without reading their pixels where the format allows.
 
     Parameters
     ----------
     path : path or sequence of paths
         A file, a folder, or several files, which are put in natural order. Any file of a
-        multi-file set, or its companion file, opens the whole set.
+        multi-file set, or its companion file, opens the whole set. The formats are TIFF, ND2,
+        CZI, LIF, DV, Zarr, HDF5, MAT, NPY and PNG. One of several images in a file is chosen by
+        its name, as in "monday.lif/cell 3".
     partial : bool
         Keep the whole frames of a truncated or incomplete stack, with a warning, instead of
         refusing it.
@@ -92,7 +95,8 @@ def read_stack(path: PathLike | Sequence[PathLike], *, partial: bool = False) ->
     Raises
     ------
     SpeckleError
-        If the files are not TIFF, are damaged, or do not form one stack.
+        If the format is unknown or its library missing, or the files are damaged or do not form
+        one stack.
     """
     return read_images(path, partial=partial)[0].stack
 
@@ -107,15 +111,22 @@ def read_images(path: PathLike | Sequence[PathLike], *, partial: bool = False) -
     given = [path] if isinstance(path, str | os.PathLike) else path
     paths = [Path(item).expanduser().absolute() for item in given]
     if not paths:
-        raise SpeckleError("No file was given. Name a TIFF file, or a folder of them.")
+        raise SpeckleError("No file was given. Name a stack's file, or a folder of frames.")
+    name = paths[0] if len(paths) == 1 else paths[0].parent
+    if foreign := open_foreign(paths):
+        layout = require_whole(foreign.layout, name, partial)
+        return [_image(layout, foreign.data(layout), foreign.sources)]
     files = Files()
     layout = files_layout(paths, files)
-    name = paths[0] if len(paths) == 1 else paths[0].parent
-    return [_image(require_whole(part, name, partial), files) for part in (layout, *layout.extras)]
-
-
-def _image(layout: Layout, files: Files) -> Image:
     stamps = [scan.stamp for scan in files.scans.values()]
+    images = []
+    for part in (require_whole(part, name, partial) for part in (layout, *layout.extras)):
+        data = LazyStack(stamps, part.table, part.form.shape, part.form.dtype, part.signed)
+        images.append(_image(part, data, list(files.scans)))
+    return images
+
+
+def _image(layout: Layout, data: LazyStack, sources: list[Path]) -> Image:
     form, header = layout.form, layout.header or {}
     sizes = dict(zip(layout.axes, layout.table.shape, strict=True))
     channels = sizes.get("C", 1)
@@ -126,14 +137,14 @@ def _image(layout: Layout, files: Files) -> Image:
         excitation_nm=_for_channels(layout.stated.excitation_nm, channels),
     )
     stack = Stack(
-        data=LazyStack(stamps, layout.table, form.shape, form.dtype, layout.signed),
+        data=data,
         axes=distinct(layout.axes) + "YXS"[: len(form.shape)],
         pixel_nm=stated.pixel_nm,
         z_step_nm=stated.z_step_nm,
         na=stated.na,
         emission_nm=stated.emission_nm,
         excitation_nm=stated.excitation_nm,
-        sources=tuple(dict.fromkeys([*files.scans, *layout.companions])),
+        sources=tuple(dict.fromkeys([*sources, *layout.companions])),
         warnings=tuple(dict.fromkeys(layout.warnings + doubts + stated.warnings)),
         record=header.get("record"),
     )

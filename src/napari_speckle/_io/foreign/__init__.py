@@ -1,0 +1,1 @@
+"""Formats other than TIFF, each read by its own library behind one small adapter."""
