@@ -250,6 +250,7 @@ class Cycled:
         self.shape = (count, *(repeats * side for side in frames.shape[1:]))
 
     def __getitem__(self, key):
+        key = key if isinstance(key, tuple) else (key,)
         chunk = self.frames[np.arange(self.shape[0])[key[0]] % len(self.frames)]
         padding = [(0, 0), *((0, more) for more in np.subtract(self.shape, chunk.shape)[1:])]
         return np.pad(chunk, padding, mode="wrap")[:, *key[1:]]

@@ -28,8 +28,10 @@ NO_SPECKLE = (
 )
 
 
-def acquisition_warnings(calibration: Calibration, movement: Movement) -> Iterator[str]:
-    """`movement` is what was found, whether or not it is corrected."""
+def acquisition_warnings(
+    calibration: Calibration, movement: Movement, frame_numbers: np.ndarray
+) -> Iterator[str]:
+    """`movement` is what was found, whether or not it is corrected. Numbers are the file's."""
     count = len(movement.path_px)
     if not calibration.has_speckle:
         yield NO_SPECKLE
@@ -65,7 +67,7 @@ def acquisition_warnings(calibration: Calibration, movement: Movement) -> Iterat
             "Check the pixel size and use raw frames; then give the camera's maps, or turn "
             "hot-pixel correction off."
         )
-    if len(dark := np.flatnonzero(calibration.frame_power < DARK_FRAME_POWER)):
+    if len(dark := frame_numbers[calibration.frame_power < DARK_FRAME_POWER]):
         yield (
             f"{len(dark)} of the frames are almost dark (the first is frame {dark[0]}, counting "
             "from 0) and add mostly noise. Remove them."

@@ -21,7 +21,7 @@ from .hot_pixels import find_hot_pixels
 from .known import KnownCalibration, check_map_shapes
 from .movement import Movement
 from .noise import NoiseLine, fit_noise
-from .noise_map import NOTABLE_SHARE, least_noise, map_noise
+from .noise_map import NOTABLE_SHARE, least_noise, map_noise, seldom_hidden
 from .power import find_power
 from .registration import find_path
 from .repair import Repair, plan_repair
@@ -29,21 +29,25 @@ from .restless import map_restless
 from .sequence import PatternSequence, measure_sequence
 from .shift import Shifter
 from .tally import Totals
+from .validity import frame_indices, frame_times, imaged_pixels
 
 # Below this correlation of consecutive frames, they are taken to be independent:
 # their worth is overstated by at most a fifth.
 SUSPECT_CORRELATION = 0.1
 
 
-def calibrate(frames: Frames, model: ImagingModel, known: KnownCalibration) -> Steps[Calibration]:
+def calibrate(
+    frames: Frames, model: ImagingModel, known: KnownCalibration, first_number: int = 0
+) -> Steps[Calibration]:
     """Find from the frames whatever `known` does not give.
 
     Complex and photoacoustic frames do not count photons, so only their noise level and
-    their speckle are examined.
+    their speckle are examined. Warnings number the frames from `first_number`.
     """
     check_frames(frames)
     _check_match(frames, model, known)
     count, on_camera = frames.shape[0], model.signal.counts_photons
+    times, imaged = frame_times(frames), imaged_pixels(frames)
     sensor = Sensor(
         0.0 if known.offset is None else known.offset,
         known.gain / known.gain.mean() if isinstance(known.gain, np.ndarray) else 1.0,
@@ -100,6 +104,7 @@ def calibrate(frames: Frames, model: ImagingModel, known: KnownCalibration) -> S
         power = find_power(
             totals.block_means - line.offset,
             totals.block_areas_px,
+            times,
             _speckle_gap_blocks(totals, model),
             correlation,
             sequence.is_scan,
@@ -135,20 +140,23 @@ def calibrate(frames: Frames, model: ImagingModel, known: KnownCalibration) -> S
     if is_speckled and (known.correct_drift or movement.is_still):
         # Deformation makes distant frames differ as a slow diffuser does, but not close ones.
         patterns = max(sequence.independent_frames, count * (1 - correlation) / (1 + correlation))
-        fit = find_deformation(steady, patterns, cutoff, still.shifter)
+        fit = find_deformation(
+            steady, seldom_hidden(imaged, movement), times, patterns, still.shifter
+        )
         movement = replace(movement, deformation=(yield from part_of(fit, 0.8, 0.88)))
     if known.correct_drift and movement.deformation:
         correction = replace(correction, movement=movement)
         del steady
         steady = yield from part_of(correction.totals(frames), 0.88, 0.98)
         sequence = yield from part_of(follow(correction), 0.98, 1)
-    noise = map_noise(correction, line.gain, read_variance, steady, clipped)
+    noise = map_noise(correction, line.gain, read_variance, steady, clipped, imaged)
     # A fault that was found and left in would be all that this shows.
     is_all_undone = (known.correct_drift or movement.is_still) and (
         known.correct_power or (found.frame_power == 1).all()
     )
     if is_speckled and is_all_undone and fluctuations.has_speckle:
-        restless = map_restless(steady, project(noise.doubtful), sequence.correlation, cutoff)
+        unseen = project(noise.doubtful) + ~imaged
+        restless = imaged * map_restless(steady, unseen, sequence.correlation, cutoff)
 
     calibration = Calibration(
         model=model,
@@ -169,7 +177,8 @@ def calibrate(frames: Frames, model: ImagingModel, known: KnownCalibration) -> S
         noise=noise,
         restless=restless,
     )
-    return replace(calibration, warnings=tuple(acquisition_warnings(calibration, movement)))
+    warnings = acquisition_warnings(calibration, movement, first_number + frame_indices(frames))
+    return replace(calibration, warnings=tuple(warnings))
 
 
 def _average(value: PerPixel) -> float:
@@ -205,8 +214,7 @@ def _noise_line(
 def _speckle_gap_blocks(totals: FirstPass, model: ImagingModel) -> int:
     """How many blocks span the reach of a speckle grain and of the blur."""
     reach_nm = 2 / model.illumination.cutoff_per_nm[-1] + 1 / model.blur.cutoff_per_nm[-1]
-    block_px = min(np.divide(totals.mean.shape[-2:], totals.block_means.shape[1:]))
-    return ceil(reach_nm / model.pixel_nm / block_px)
+    return ceil(reach_nm / model.pixel_nm / totals.block_side_px)
 
 
 def _above_offset(totals: Totals, light: np.ndarray, offset: float, repair: Repair) -> Totals:

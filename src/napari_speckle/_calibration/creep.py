@@ -31,16 +31,21 @@ MOST_PASSES = 8  # each follows about one more Nyquist pixel
 
 
 def find_deformation(
-    totals: Totals, independent_frames: float, cutoff_per_px: float, shifter: Shifter
+    totals: Totals,
+    seen: np.ndarray,
+    frame_times: np.ndarray,
+    independent_frames: float,
+    shifter: Shifter,
 ) -> Steps[Deformation | None]:
     """From the totals of frames whose drift and jitter are undone. None unless it is certain."""
-    runs, count = totals.run_means, len(totals.run_of_frame)
+    runs, cutoff_per_px = totals.run_means, shifter.cutoff_per_px
     if len(runs) < FEWEST_RUNS or independent_frames < FEWEST_PATTERNS_PER_RUN * len(runs):
+        return None
+    if not seen.any():
         return None
     nyquist_px = max(0.5 / cutoff_per_px, 1)
     cell_px, followed = round(CELL_NYQUIST_PX * nyquist_px), len(runs) // 3
-    time = np.linspace(-1, 1, count)
-    times = np.bincount(totals.run_of_frame, time) / np.bincount(totals.run_of_frame)
+    times = np.bincount(totals.run_of_frame, frame_times) / np.bincount(totals.run_of_frame)
     legendre = np.polynomial.legendre.legvander
     basis, triangle = np.linalg.qr(legendre(times, len(runs) - 1))
     slow = slice(1, 1 + followed)
@@ -53,7 +58,7 @@ def find_deformation(
     fields = np.zeros((followed, 2, *(-(-side // cell_px) for side in runs.shape[1:])))
     for turn in range(MOST_PASSES):
         mean, pulls = aligned.mean(axis=0), []
-        gauge = Gauge(mean, aligned[::2], cutoff_per_px, cell_px)
+        gauge = Gauge(mean, aligned[::2], seen, cutoff_per_px, cell_px)
         for course in (*basis.T[slow], *basis.T[-followed:]):
             yield 1 - 0.7**turn
             pulls.append(gauge.pulls(mean + np.tensordot(course.astype(np.float32), aligned, 1)))
@@ -82,7 +87,9 @@ def find_deformation(
     if _rms(fields, weights) / len(runs) ** 0.5 < SMALLEST_NYQUIST_PX * nyquist_px:
         return None
     tracks = np.tensordot(courses(np.linspace(-1, 1, 2 * followed + 1)), fields, 1)
-    return Deformation(courses(time), spline, cell_px, _rms(np.ptp(tracks, axis=0)[None], weights))
+    return Deformation(
+        courses(frame_times), spline, cell_px, _rms(np.ptp(tracks, axis=0)[None], weights)
+    )
 
 
 def _rms(fields: np.ndarray, weights: np.ndarray) -> float:

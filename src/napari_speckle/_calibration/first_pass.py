@@ -9,6 +9,7 @@ from .._steps import Steps
 from .correction import Sensor
 from .frames import Frames, chunk_slices, finite_chunk, project
 from .tally import Tally, Totals
+from .validity import imaged_pixels
 
 # Enough that most pairs of blocks share no speckle, and few enough to compare every pair.
 BLOCKS_PER_SIDE = 12
@@ -19,7 +20,8 @@ WINDOW_PX = 256
 @dataclass(frozen=True, eq=False)
 class FirstPass(Totals):
     block_means: np.ndarray  # (frame, block row, block column)
-    block_areas_px: np.ndarray
+    block_areas_px: np.ndarray  # of the pixels that hold an image
+    block_side_px: float  # the shorter
     window: tuple[slice, slice]  # where each frame is placed
     saturation: float | None
     saturated_share: np.ndarray | None  # of the frames, for each pixel
@@ -29,24 +31,36 @@ def pass_over(frames: Frames, sensor: Sensor, saturation: float | None) -> Steps
     count, *shape = frames.shape
     is_real = np.dtype(frames.dtype).kind != "c"
     tally, clipping = Tally(frames.shape), _Clipping(tuple(shape), saturation)
-    rows, columns = (_block_averager(side) for side in shape[-2:])
+    imaged = imaged_pixels(frames)
+    (box,) = ndimage.find_objects(imaged.view("u1"))
+    imaged = imaged[box]
+    rows, columns = (_block_members(side) for side in imaged.shape)
+    areas_px, is_whole = rows @ imaged @ columns.T, imaged.all()
     block_means = np.empty((count, len(rows), len(columns)), np.float32)
 
     for part in chunk_slices(frames.shape):
         chunk = finite_chunk(frames, part)
         if is_real:
             clipping.add(chunk)
-        block_means[part] = rows @ project(sensor.flatten(chunk).real, 3) @ columns.T
+        images = project(sensor.flatten(chunk).real, 3)[:, *box]
+        images = images if is_whole else images * imaged
+        block_means[part] = rows @ images @ columns.T / areas_px.clip(1)
         tally.add(chunk)
         yield part.stop / count
 
     totals = tally.totals()
     level = clipping.level() if is_real else None
+    window = _busiest_window(project(totals.mean.real)[box], imaged)
+    down, across = (
+        slice(outer.start + inner.start, outer.start + inner.stop)
+        for outer, inner in zip(box, window, strict=True)
+    )
     return FirstPass(
         **vars(totals),
         block_means=block_means,
-        block_areas_px=np.outer(*(np.count_nonzero(side, axis=1) for side in (rows, columns))),
-        window=_busiest_window(project(totals.mean.real)),
+        block_areas_px=areas_px,
+        block_side_px=min(np.divide(imaged.shape, areas_px.shape)),
+        window=(down, across),
         saturation=level,
         saturated_share=None if level is None else clipping.hits / np.float32(count),
     )
@@ -81,18 +95,18 @@ class _Clipping:
         return self.top if self.hits.sum() >= 5 + 3 * at_next_value else None
 
 
-def _block_averager(side: int) -> np.ndarray:
+def _block_members(side: int) -> np.ndarray:
     blocks = int(np.clip(side // 4, 1, BLOCKS_PER_SIDE))
     member = np.arange(side) * blocks // side == np.arange(blocks)[:, None]
-    return (member / member.sum(axis=1, keepdims=True)).astype(np.float32)
+    return member.astype(np.float32)
 
 
-def _busiest_window(image: np.ndarray) -> tuple[slice, slice]:
+def _busiest_window(image: np.ndarray, imaged: np.ndarray) -> tuple[slice, slice]:
     """The window with the most structure, since an empty one shows no movement."""
     step = 4
     height, width = (min(side, WINDOW_PX) for side in image.shape)
     coarse = ndimage.uniform_filter(image, step)[::step, ::step]
-    detail = np.abs(ndimage.laplace(coarse))
+    detail = np.abs(ndimage.laplace(coarse)) * imaged[::step, ::step]
     score = ndimage.uniform_filter(detail, (height // step, width // step), mode="constant")
     y, x = np.unravel_index(score.argmax(), score.shape)
     top = int(np.clip(step * y - height // 2, 0, image.shape[0] - height))

@@ -18,13 +18,22 @@ QUIETEST = 1e-3
 
 
 class Gauge:
-    """Compares images with their `mean`, given `examples` of how they scatter about it."""
+    """Compares images with their `mean`, given `examples` of how they scatter about it.
+
+    Only the pixels that are `seen` count: an empty one mirrors the image, and so moves against it.
+    """
 
     def __init__(
-        self, mean: np.ndarray, examples: np.ndarray, cutoff_per_px: float, cell_px: int
+        self,
+        mean: np.ndarray,
+        examples: np.ndarray,
+        seen: np.ndarray,
+        cutoff_per_px: float,
+        cell_px: int,
     ) -> None:
-        self._mean, self._cell_px = mean, cell_px
-        self._contrast = (mean - mean.mean()) / (mean.var(dtype=float) * mean.size or 1)
+        self._mean, self._seen, self._cell_px = mean, seen, cell_px
+        self._contrast = seen * (mean - mean[seen].mean())
+        self._contrast /= np.sum(self._contrast**2, dtype=float) or 1
         nyquist_px = max(0.5 / cutoff_per_px, 1)
         along_y, along_x = (np.arange(n, dtype=np.float32) / (2 * n) for n in mean.shape)
         power = _mean_square(self._spectrum(image) for image in examples)
@@ -35,7 +44,7 @@ class Gauge:
         band = (1 - (np.hypot(along_y[:, None], along_x) * 2 * nyquist_px) ** 4).clip(0)
         self._filter = band * _inverse_root(power)
         scatter = _mean_square(self._whitened(image) for image in examples)
-        weight = _inverse_root(
+        weight = seen * _inverse_root(
             ndimage.gaussian_filter(scatter, SCATTER_SIGMA_NYQUIST_PX * nyquist_px, truncate=3)
         )
         spectrum = fft.dctn(mean - mean.mean(), norm="ortho") * self._filter
@@ -56,7 +65,7 @@ class Gauge:
     def outline(self, image: np.ndarray) -> np.ndarray:
         """The image's structure, compressed so that one bright grain cannot decide a match."""
         whitened = fft.idctn(fft.dctn(image - image.mean()) * self._filter)
-        return np.sign(whitened) * np.sqrt(np.abs(whitened))
+        return self._seen * np.sign(whitened) * np.sqrt(np.abs(whitened))
 
     def _spectrum(self, image: np.ndarray) -> np.ndarray:
         change = image - self._mean

@@ -43,6 +43,7 @@ def map_noise(
     read_variance: PerPixel,
     corrected: Totals,
     saturated_share: np.ndarray | None,
+    imaged: np.ndarray,
 ) -> NoiseMap:
     power, movement, repair = correction.frame_power, correction.movement, correction.repair
     relative_gain, frame_variance = correction.sensor.relative_gain, corrected.variance
@@ -66,12 +67,20 @@ def map_noise(
             slope * corrected.mean.clip(0), corrected, movement
         )
         unusable += _often_outside(movement, frame_variance.shape[-2:])
+        unusable += imaged & ~seldom_hidden(imaged, movement)
     return NoiseMap(
         slope=slope,
         intercept=intercept,
         floor=least_noise(gain, float(frame_variance.mean(dtype=float))),
         doubtful=unusable > NOTABLE_SHARE,
     )
+
+
+def seldom_hidden(imaged: np.ndarray, movement: Movement) -> np.ndarray:
+    """Those of the `imaged` pixels whose part of the sample seldom moves under a border or text."""
+    if movement.is_still or imaged.all():
+        return imaged
+    return imaged & (_along_path((~imaged).astype(np.float32), movement) <= NOTABLE_SHARE)
 
 
 def _from_resampling(photon_noise: np.ndarray, corrected: Totals, movement: Movement) -> np.ndarray:

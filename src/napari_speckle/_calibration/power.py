@@ -15,6 +15,7 @@ REGIONS_PER_SIDE = 4
 def find_power(
     block_means: np.ndarray,
     block_areas_px: np.ndarray,
+    times: np.ndarray,
     gap_blocks: int,
     frame_correlation: float,
     is_scan: bool,
@@ -27,6 +28,8 @@ def find_power(
         Counts above the offset, with axes (frame, block row, block column).
     block_areas_px
         Blocks count by their area, so that a regular pattern cancels over the field.
+    times
+        Of the frames, from −1 to 1.
     gap_blocks
         Blocks further apart than this see independent speckle, unless it is coarser than stated.
     frame_correlation
@@ -37,11 +40,12 @@ def find_power(
     """
     count = len(block_means)
     steady = np.ones(count)
-    blocks = block_means.reshape(count, -1).astype(float)
+    blocks = (block_means * (block_areas_px > 0)).reshape(count, -1).astype(float)
     level = blocks.mean(axis=0)
     if count < 3 or level.mean() <= 0:
         return steady
-    changes, level = (blocks - level) / level.mean(), level.clip(0) / level.mean()
+    usual = level[block_areas_px.ravel() > 0].mean()
+    changes, level = (blocks - level) / usual, level.clip(0) / usual
     # Lively blocks count less, and so do dark ones, which hold mostly their neighbours' blur.
     own = changes - np.outer(changes.sum(axis=1) / level.sum(), level)
     liveliness = ndimage.maximum_filter(own.var(axis=0).reshape(block_means.shape[1:]), 3)
@@ -49,8 +53,7 @@ def find_power(
     weights /= weights @ level
     measured = changes @ weights
 
-    time = np.linspace(-1, 1, count)
-    slow = np.linalg.qr(np.polynomial.legendre.legvander(time, min(4, count // 10)))[0][:, 1:]
+    slow = np.linalg.qr(np.polynomial.legendre.legvander(times, min(4, count // 10)))[0][:, 1:]
     trend = slow.T @ measured
     fast = (changes - slow @ (slow.T @ changes)) * weights
     freedom = count - 1 - len(trend)

@@ -18,8 +18,9 @@ from .correction import Correction
 from .frames import Frames, chunk_slices, project
 from .gauge import Gauge
 from .movement import Area, Movement
-from .noise_map import NOTABLE_SHARE
+from .noise_map import NOTABLE_SHARE, seldom_hidden
 from .tally import Totals
+from .validity import frame_times, imaged_pixels
 
 # A root mean square. It blurs the finest detail, at twice the cutoff, by under 1 %.
 SMALLEST_NYQUIST_PX = 0.03
@@ -53,14 +54,15 @@ def find_path(
     nyquist_px = max(0.5 / cutoff_per_px, 1)
     if count < 3:
         return still
-    mean = project(totals.mean)[window]
-    path = _coarse_path(totals.run_means[:, *window], totals.run_of_frame, nyquist_px)
+    mean, times, imaged = project(totals.mean)[window], frame_times(frames), imaged_pixels(frames)
+    runs = totals.run_means[:, *window]
+    path = _coarse_path(runs, imaged[window], totals.run_of_frame, times, nyquist_px)
     if may_be_scan:
         path[:] = 0  # its runs show the pattern moving, but the mean holds only the sample
-    view = _View(frames, correction, window, cutoff_per_px)
+    view = _View(frames, correction, window, imaged[window], cutoff_per_px)
     if not path.any():
         measured = yield from part_of(view.measure(mean, searches=False), 0, 0.2)
-        if _agreed(path, *measured[:2])[2] > FALSE_ALARM:
+        if _agreed(times, path, *measured[:2])[2] > FALSE_ALARM:
             return still
     # A sample that dwells in two places is twice in the mean, and each frame would keep to its own.
     movement = replace(still, drift_px=path)
@@ -72,7 +74,7 @@ def find_path(
         aligned = view.after(movement)
         mean = yield from part_of(aligned.mean(), start, middle)
         pulls, stiffness, leaps = yield from part_of(aligned.measure(mean, True), middle, stop)
-        drift, jitter, _ = _agreed(movement.path_px + leaps, pulls, stiffness)
+        drift, jitter, _ = _agreed(times, movement.path_px + leaps, pulls, stiffness)
         before, movement = movement, replace(still, drift_px=drift, jitter_px=jitter)
         if _rms(movement.path_px - before.path_px) < smallest:
             break
@@ -86,6 +88,7 @@ class _View:
     frames: Frames
     correction: Correction
     area: Area
+    seen: np.ndarray  # the pixels of the area that show the sample
     cutoff_per_px: float
 
     def after(self, movement: Movement) -> "_View":
@@ -97,9 +100,15 @@ class _View:
         ):
             start, stop = max(span.start, -round(least)), min(span.stop, side - round(most))
             area.append(slice(start, stop) if stop - start >= PARTS_PER_SIDE else span)
-        return replace(
-            self, correction=replace(self.correction, movement=movement), area=tuple(area)
-        )
+        inner = [
+            slice(span.start - outer.start, span.stop - outer.start)
+            for span, outer in zip(area, self.area, strict=True)
+        ]
+        seen = seldom_hidden(self.seen, movement)[*inner]
+        if not seen.any():
+            area, seen = list(self.area), self.seen
+        correction = replace(self.correction, movement=movement)
+        return replace(self, correction=correction, area=tuple(area), seen=seen)
 
     def mean(self) -> Steps[np.ndarray]:
         total, count = np.zeros(()), self.frames.shape[0]
@@ -138,7 +147,8 @@ class _View:
         numbers = np.unique(np.linspace(0, self.frames.shape[0] - 1, EXAMPLES).astype(int))
         examples = np.concatenate([self._read(slice(n, n + 1)) for n in numbers.tolist()])
         mean = examples.mean(axis=0) if mean is None else mean
-        return Gauge(mean, examples, self.cutoff_per_px, ceil(np.sqrt(mean.size) / PARTS_PER_SIDE))
+        part_px = ceil(np.sqrt(self.seen.sum()) / PARTS_PER_SIDE)
+        return Gauge(mean, examples, self.seen, self.cutoff_per_px, part_px)
 
     def _images(self) -> Iterator[np.ndarray]:
         # Cut as for whole frames, which is what a file may have to decode.
@@ -151,7 +161,7 @@ class _View:
 
 
 def _agreed(
-    path: np.ndarray, pulls: np.ndarray, stiffness: np.ndarray
+    times: np.ndarray, path: np.ndarray, pulls: np.ndarray, stiffness: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """The drift and jitter that the parts agree on, and the chance that speckle alone does so.
 
@@ -160,7 +170,7 @@ def _agreed(
     count = len(path)
     kept, chance = np.zeros((2, count, 2)), 1.0
     degree = min(DRIFT_DEGREE, count - 2)
-    slow = np.linalg.qr(np.polynomial.legendre.legvander(np.linspace(-1, 1, count), degree))[0]
+    slow = np.linalg.qr(np.polynomial.legendre.legvander(times, degree))[0]
     octaves = [2**n for n in range(2, count.bit_length() - 1)]
     bands = list(pairwise([*range(1, degree + 1), *(degree + 1 + n for n in [0, *octaves]), None]))
     steps = pulls.sum(axis=2) @ np.linalg.pinv(stiffness.sum(axis=2), 1e-9)
@@ -204,15 +214,21 @@ def _test(terms: np.ndarray, shares: np.ndarray) -> tuple[float, float, float]:
     return energy, noise, float(special.fdtrc(patterns, patterns * parts, energy / noise))
 
 
-def _coarse_path(runs: np.ndarray, run_of_frame: np.ndarray, nyquist_px: float) -> np.ndarray:
+def _coarse_path(
+    runs: np.ndarray,
+    seen: np.ndarray,
+    run_of_frame: np.ndarray,
+    times: np.ndarray,
+    nyquist_px: float,
+) -> np.ndarray:
     """A drift too long for the gauge, in whole pixels; else 0."""
-    frames = np.arange(len(run_of_frame))
     images = ndimage.gaussian_filter(
         runs / (np.abs(runs).max() or 1), 0.7 * nyquist_px, axes=(1, 2)
     )
     images -= ndimage.uniform_filter(images, 2 * round(3 * nyquist_px) + 1, axes=(1, 2))
-    for axis in (1, 2):
-        images -= images.mean(axis=axis, keepdims=True)  # the camera's rows and columns
+    images *= seen
+    for axis in (-2, -1):  # the camera's rows and columns
+        images -= seen * images.sum(axis, keepdims=True) / seen.sum(axis, keepdims=True).clip(1)
     # Compressing the contrast keeps one bright spot's speckle from deciding.
     flattened = np.sign(images) * np.sqrt(np.abs(images) * hann(images.shape[1:]))
     positions, reference = np.zeros((len(runs), 2), int), flattened[0].copy()
@@ -220,16 +236,16 @@ def _coarse_path(runs: np.ndarray, run_of_frame: np.ndarray, nyquist_px: float) 
         positions[index] = _clear_peak(image, reference, positions[index - 1])
         reference += np.roll(image, -positions[index], axis=(0, 1))
     if len(runs) < 3 or np.ptp(positions, axis=0).max() <= 2 * nyquist_px:
-        return np.zeros((len(frames), 2))
+        return np.zeros((len(times), 2))
     # Runs that light different parts of a sparse sample can match by chance, far apart.
     # Such matches hop about, where a stage goes out and at most comes back.
     travel, extent = np.hypot(*np.diff(positions.T)).sum(), np.hypot(*np.ptp(positions, axis=0))
     aligned = np.stack([np.roll(a, -b, (0, 1)) for a, b in zip(images, positions, strict=True)])
     needed = min(GOOD_AGREEMENT, _agreement(images) + CLEAR_IMPROVEMENT)
     if travel > 2 * extent or _agreement(aligned) < needed:
-        return np.zeros((len(frames), 2))
-    times = np.bincount(run_of_frame, frames) / np.bincount(run_of_frame)
-    path = np.stack([np.interp(frames, times, along) for along in positions.T], axis=1)
+        return np.zeros((len(times), 2))
+    run_times = np.bincount(run_of_frame, times) / np.bincount(run_of_frame)
+    path = np.stack([np.interp(times, run_times, along) for along in positions.T], axis=1)
     return path - path.mean(axis=0)
 
 

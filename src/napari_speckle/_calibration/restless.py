@@ -24,7 +24,7 @@ def map_restless(
 ) -> np.ndarray:
     """The lasting share of each (y, x)'s variance over what is allowed, where that passes 1.
 
-    Pixels that are `unseen`, being clipped or outside the field, are not judged.
+    Pixels that are `unseen`, being clipped, empty or outside the field, are not judged.
     """
     nyquist_px = max(0.5 / cutoff_per_px, 1)
     variance, steps = project(totals.variance), project(totals.step_variance)
@@ -33,6 +33,7 @@ def map_restless(
     # What lasts in most of the light is put down to the light, such as a scan that was missed.
     lattice = np.s_[:: round(2 * nyquist_px), :: round(2 * nyquist_px)]
     light = project(totals.mean)[lattice].clip(np.finfo(np.float32).tiny).astype(float)
+    light[unseen[lattice] > 0] *= 1e-9
     correlation = 1 - steps[lattice] / variance[lattice]
     usual = np.quantile(correlation, [0.5, 0.75], weights=light, method="inverted_cdf")
     # Noise lowers that in dim places, and a bright vesicle raises the field's own figure.

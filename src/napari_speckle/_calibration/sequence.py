@@ -14,6 +14,7 @@ from .._steps import Steps
 from .correction import Correction
 from .frames import Frames, chunk_slices
 from .noise import NoiseLine
+from .validity import imaged_pixels
 
 TRACED_VALUES = 1_000_000  # gives a correlation to a few thousandths, in 4 MB
 FEWEST_TRACED_PIXELS = 256  # gives that of a single pair of frames to 1/16
@@ -44,13 +45,16 @@ def measure_sequence(
     count, *shape = frames.shape
     region = (slice(None),) * (len(shape) - 2) + window
     wanted = max(TRACED_VALUES // count, FEWEST_TRACED_PIXELS)
-    stride = ceil((light[region].size / wanted) ** 0.5)
-    lattice = (..., slice(None, None, stride), slice(None, None, stride))
+    imaged = imaged_pixels(frames)[window]
+    stride = ceil((light[region].size * imaged.mean() / wanted) ** 0.5)
+    y, x = np.nonzero(imaged)
+    on_lattice = ((y - y[0]) % stride == 0) & ((x - x[0]) % stride == 0)
+    lattice = (..., y[on_lattice], x[on_lattice])
     noise = line.gain * light[region][lattice].real.clip(0).ravel() + line.read_variance
     traces = []
     for part in chunk_slices(frames.shape):
         chunk = correction.read(frames, part, region)[lattice]
-        traces.append(chunk.reshape(len(chunk), -1).copy())
+        traces.append(chunk.reshape(len(chunk), -1))
         yield part.stop / count
     return _interpret(*_difference_by_lag(np.concatenate(traces), noise))
 

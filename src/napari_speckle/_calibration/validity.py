@@ -151,6 +151,30 @@ def empty_pixels(frames: Frames) -> np.ndarray | None:
     return frames.validity.empty if isinstance(frames, ScreenedFrames) else None
 
 
+def imaged_pixels(frames: Frames) -> np.ndarray:
+    """Whether each (y, x) holds an image in every plane that has one."""
+    shape = frames.shape[-2:]
+    if (empty := empty_pixels(frames)) is None:
+        return np.ones(shape, bool)
+    planes = empty.reshape(-1, *shape)
+    planes = planes[~planes.all(axis=(1, 2))]
+    in_all = ~planes.max(axis=0)
+    return in_all if in_all.any() else ~planes.min(axis=0)
+
+
+def frame_indices(frames: Frames) -> np.ndarray:
+    """Each frame's place in the stack as it was given, which is its time."""
+    if isinstance(frames, ScreenedFrames):
+        return np.asarray(frames.validity.used[0])
+    return np.arange(frames.shape[0])
+
+
+def frame_times(frames: Frames) -> np.ndarray:
+    """From −1 to 1. A sample goes on bleaching and moving through frames that were left out."""
+    indices = frame_indices(frames)
+    return np.interp(indices, indices[[0, -1]], [-1, 1])
+
+
 def read_plane(
     frames: Frames, z: int, indices: np.ndarray, box: Box = (slice(None), slice(None))
 ) -> np.ndarray:

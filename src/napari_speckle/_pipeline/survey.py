@@ -61,7 +61,9 @@ def survey(
             "Choose another (--region)."
         )
     frames = validity.applied_to(frames)
-    calibration = yield from part_of(calibrate(frames, model, known), SCREENING_SHARE, 1)
+    calibration = yield from part_of(
+        calibrate(frames, model, known, first_number), SCREENING_SHARE, 1
+    )
     calibration = _without_repairs_in(calibration, validity.empty)
     mean = calibration.mean[wanted]
     noise = calibration.noise_variance(mean, wanted)
