@@ -156,7 +156,11 @@ def calibrate(
     )
     if is_speckled and is_all_undone and fluctuations.has_speckle:
         unseen = project(noise.doubtful) + ~imaged
-        restless = imaged * map_restless(steady, unseen, sequence.correlation, cutoff)
+        # Squared speckle has grains as bright as any flash.
+        light_flashes = getattr(model.illumination, "is_two_photon", False)
+        restless = imaged * map_restless(
+            steady, noise, unseen, sequence.correlation, cutoff, light_flashes=light_flashes
+        )
 
     calibration = Calibration(
         model=model,
@@ -224,4 +228,5 @@ def _above_offset(totals: Totals, light: np.ndarray, offset: float, repair: Repa
         repair.apply(images)
     hot = (..., *repair.pixels.T)
     totals.step_variance[hot] = totals.variance[hot]  # nothing in them lasts
+    totals.depth[hot] = totals.height[hot] = np.sqrt(totals.variance[hot])  # nor flashes
     return replace(totals, mean=light)

@@ -16,6 +16,8 @@ class Totals:
     mean: np.ndarray
     variance: np.ndarray
     step_variance: np.ndarray  # half the mean square of a change from one frame to the next
+    depth: np.ndarray  # how far the lowest frame lies below the mean, whatever the offset
+    height: np.ndarray  # and the highest above it
     run_of_frame: np.ndarray
     run_means: np.ndarray  # (run, y, x), of consecutive frames
 
@@ -28,7 +30,7 @@ class Tally:
         runs = int(np.clip(count // FEWEST_FRAMES_PER_RUN, 1, MOST_RUNS))
         self._run_of_frame, self._done = np.arange(count) * runs // count, 0
         self._runs = np.zeros((runs, *sides[-2:]), np.float32)
-        self._squares, self._steps = np.zeros((2, *sides), np.float32)
+        self._squares, self._steps, self._lowest, self._highest = np.zeros((4, *sides), np.float32)
 
     def add(self, chunk: np.ndarray) -> None:
         """`chunk` is overwritten, and kept until the next comes."""
@@ -42,6 +44,8 @@ class Tally:
             total = chunk[first:last].sum(axis=0) if last > first + 1 else chunk[first]
             self._total += total
             self._runs[run] += project(total.real)
+        np.minimum(self._lowest, chunk.real.min(axis=0), out=self._lowest)
+        np.maximum(self._highest, chunk.real.max(axis=0), out=self._highest)
         self._squares += _products(chunk, chunk)
         self._steps += _products(chunk[:1], self._last[None])
         if len(chunk) > 1:
@@ -58,8 +62,11 @@ class Tally:
             (squares.clip(0) / (count - 1)).astype(np.float32)
             for squares in (self._squares - count * np.abs(mean) ** 2, steps)
         )
+        depth, height = (
+            np.abs(mean.real - end, dtype=np.float32) for end in (self._lowest, self._highest)
+        )
         mean = (mean + self._first).astype(self._first.dtype)
-        return Totals(mean, variance, steps, self._run_of_frame, self._runs)
+        return Totals(mean, variance, steps, depth, height, self._run_of_frame, self._runs)
 
 
 def _products(a: np.ndarray, b: np.ndarray) -> np.ndarray:
