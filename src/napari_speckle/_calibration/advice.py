@@ -29,7 +29,7 @@ NO_SPECKLE = (
 
 
 def acquisition_warnings(
-    calibration: Calibration, movement: Movement, frame_numbers: np.ndarray
+    calibration: Calibration, movement: Movement, frame_numbers: np.ndarray, *, keeps_changing: bool
 ) -> Iterator[str]:
     """`movement` is what was found, whether or not it is corrected. Numbers are the file's."""
     count = len(movement.path_px)
@@ -41,7 +41,12 @@ def acquisition_warnings(
             "record 100 or more."
         )
     correlation, independent = calibration.frame_correlation, round(calibration.independent_frames)
-    if correlation > NOTABLE_CORRELATION and not calibration.is_scan:
+    if keeps_changing and not calibration.restless.any():
+        yield (
+            "The sample changed during the recording in a way that could not be followed, so the "
+            f"{count} frames are worth about {independent}. {_faster(count)}"
+        )
+    elif correlation > NOTABLE_CORRELATION and not calibration.is_scan:
         yield (
             f"Consecutive frames show similar speckle (correlation {correlation:.1f}), so the "
             f"{count} frames are worth about {independent}. Move the diffuser further between "
@@ -103,14 +108,14 @@ def _movement_warnings(calibration: Calibration, movement: Movement) -> Iterator
         remedy = max(notable, key=lambda kind: kind[1] / kind[2])[3]
         yield f"The sample {what}. {outcome} Record faster, or {remedy}."
     if (share := np.mean(calibration.restless > 0)) > 0:
-        window = max(len(movement.path_px) // 2, FEWEST_ADVISED_FRAMES)
         yield (
             f"In {100 * share:.2g} % of the field something moved or changed too fast to correct, "
             "such as a passing vesicle. Do not trust the detail there: a map of misfit shows it "
-            "above 1. Record faster"
-            + (
-                f", or try a shorter window (--window-frames {window})."
-                if window < len(movement.path_px)
-                else "."
-            )
+            f"above 1. {_faster(len(movement.path_px))}"
         )
+
+
+def _faster(count: int) -> str:
+    window = max(count // 2, FEWEST_ADVISED_FRAMES)
+    shorter = f", or try a shorter window (--window-frames {window})" * (window < count)
+    return f"Record faster{shorter}."

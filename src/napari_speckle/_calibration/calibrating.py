@@ -181,7 +181,12 @@ def calibrate(
         noise=noise,
         restless=restless,
     )
-    warnings = acquisition_warnings(calibration, movement, first_number + frame_indices(frames))
+    warnings = acquisition_warnings(
+        calibration,
+        movement,
+        first_number + frame_indices(frames),
+        keeps_changing=is_speckled and is_all_undone and sequence.outlasts_patterns,
+    )
     return replace(calibration, warnings=tuple(warnings))
 
 

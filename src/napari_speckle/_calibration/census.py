@@ -69,10 +69,11 @@ class Census:
         self._sums = np.zeros((2, *shape))  # of all but each pixel's top value, and their squares
         self._valid = ~empty if empty.any() else None
         self._was_zero = np.zeros(shape, bool)
-        self._lattice = np.ix_(*map(_lattice_px, shape))
-        self._clear_bins = ~_as_bins(empty[self._lattice]).any(axis=1)
-        self._clear_bins |= not self._clear_bins.any()
-        bins = np.count_nonzero(self._clear_bins)
+        lattice = _as_bins(np.ravel_multi_index(np.ix_(*map(_lattice_px, shape)), shape))
+        is_clear = ~empty.take(lattice).any(axis=1)
+        # (pixel, bin), in a flattened frame: reductions are quicker with the long axis last.
+        self._bins = lattice[is_clear | (not is_clear.any())].T.copy()
+        bins = self._bins.shape[1]
         # Each bin's mean and its checkerboard, which holds only noise, in the first frames.
         self.traces, self.noise_traces = (
             np.zeros((min(count, most), bins), np.float32)
@@ -164,15 +165,15 @@ class Census:
         self._was_zero = zeros
 
     def _add_bins(self, frame: np.ndarray, facts: np.void) -> None:
-        pixels = _as_bins(frame[self._lattice])[self._clear_bins]
-        parts = np.array([np.ones(BIN_PX**2), CHECKERBOARD.ravel()]) @ pixels.T / BIN_PX**2
+        pixels = frame.take(self._bins)
+        parts = np.array([np.ones(BIN_PX**2), CHECKERBOARD.ravel()]) @ pixels / BIN_PX**2
         for traces, part in zip((self.traces, self.noise_traces), parts, strict=True):
             traces[self.count : self.count + 1] = part
         if self.count % -(-len(self.facts) // SAMPLED_FRAMES) == 0:
-            self.samples.append(pixels)
-        facts["uniform_share"] = (pixels == pixels[:, :1]).all(axis=1).mean()
+            self.samples.append(pixels.T)
+        facts["uniform_share"] = (pixels == pixels[0]).all(axis=0).mean()
         parts.sort()
-        capped = int(CAPPED_SHARE * len(pixels))
+        capped = int(CAPPED_SHARE * pixels.shape[1])
         parts = parts.clip(parts[:, [capped]], parts[:, [-1 - capped]])
         facts["level"], facts["darkest_bin"] = parts[0].mean(), parts[0, 0]
         facts["bin_variance"], facts["bin_noise"] = parts.var(axis=1)

@@ -9,7 +9,6 @@ from itertools import pairwise
 
 import numpy as np
 from scipy import fft, ndimage, special
-from scipy.sparse.linalg import LinearOperator, cg
 
 from .._steps import Steps
 from .gauge import Gauge
@@ -54,7 +53,7 @@ def find_deformation(
     def courses(when: np.ndarray) -> np.ndarray:
         return (legendre(when, followed) - legendre(0.0, followed)) @ to_courses
 
-    aligned, found = runs, None
+    aligned = runs
     fields = np.zeros((followed, 2, *(-(-side // cell_px) for side in runs.shape[1:])))
     for turn in range(MOST_PASSES):
         mean, pulls = aligned.mean(axis=0), []
@@ -66,7 +65,9 @@ def find_deformation(
         del gauge, mean
         wanted = pulls[:followed] + np.einsum("ijyx,kjyx->kiyx", stiffness, fields)
         chances = [_by_chance(each, controls) for each in wanted]
-        if found is None and min(chances) > FALSE_ALARM:
+        # A large creep spills into the controls until some of it is undone, so it gets two passes
+        # to prove itself. Undoing what is only chance leaves the test as it was.
+        if min(chances) > (FALSE_ALARM**0.5 if turn < 2 else FALSE_ALARM):
             return None
         before, fields = fields, np.zeros_like(fields)
         for index in np.flatnonzero(np.less(chances, LIKELY)):
@@ -77,7 +78,8 @@ def find_deformation(
         spline = ndimage.spline_filter1d(fields, axis=2, mode="nearest")
         spline = ndimage.spline_filter1d(spline, axis=3, mode="nearest")
         found = Deformation(courses(times), spline, cell_px)
-        if _rms(fields - before, weights) / len(runs) ** 0.5 < SMALLEST_NYQUIST_PX * nyquist_px / 2:
+        change_px = _rms(fields - before, weights) / len(runs) ** 0.5
+        if change_px < SMALLEST_NYQUIST_PX * nyquist_px / 2 and min(chances) < FALSE_ALARM:
             break
         movement = replace(Movement.still(len(runs), shifter), deformation=found)
         aligned = np.empty_like(runs) if aligned is runs else aligned
@@ -143,25 +145,34 @@ def _smoothest_fit(stiffness: np.ndarray, pulls: np.ndarray, controls: np.ndarra
 def _thin_plate(
     stiffness: np.ndarray, pulls: np.ndarray, length: float, start: np.ndarray
 ) -> np.ndarray:
+    from scipy.sparse.linalg import LinearOperator, cg  # slow to import, and seldom needed
+
     typical = np.trace(stiffness).mean() / 2
     # The small constant holds still what nothing shows, such as a slide along stripes.
     bending = typical * ((length * _wavenumbers(pulls.shape[1:])) ** 4 + 1e-3)
 
-    def filtered(field: np.ndarray, gain: np.ndarray) -> np.ndarray:
-        spectrum = fft.dctn(field.reshape(pulls.shape), axes=(1, 2)) * gain
-        return fft.idctn(spectrum, axes=(1, 2)).ravel()
+    # Solved as a cosine spectrum, in which the bending is diagonal, and in single precision.
+    stiffness, bending = (
+        np.divide(each, typical, dtype=np.float32) for each in (stiffness, bending)
+    )
 
-    def forces(field: np.ndarray) -> np.ndarray:
-        held = np.einsum("ijyx,jyx->iyx", stiffness, field.reshape(pulls.shape))
-        return held.ravel() + filtered(field, bending)
+    def spectrum_of(field: np.ndarray) -> np.ndarray:
+        return fft.dctn(field.astype(np.float32), axes=(1, 2), norm="ortho").ravel()
 
-    shape = (pulls.size, pulls.size)
-    field, _ = cg(
-        LinearOperator(shape, forces, dtype=float),
-        pulls.ravel(),
-        start.ravel(),
+    def field_of(spectrum: np.ndarray) -> np.ndarray:
+        return fft.idctn(spectrum.reshape(pulls.shape), axes=(1, 2), norm="ortho")
+
+    def forces(spectrum: np.ndarray) -> np.ndarray:
+        held = np.einsum("ijyx,jyx->iyx", stiffness, field_of(spectrum))
+        return spectrum_of(held) + diagonal * spectrum
+
+    shape, diagonal = (pulls.size, pulls.size), np.tile(bending.ravel(), 2)
+    spectrum, _ = cg(
+        LinearOperator(shape, forces, dtype=np.float32),
+        spectrum_of(pulls / typical),
+        spectrum_of(start),
         rtol=3e-3,
         maxiter=60,
-        M=LinearOperator(shape, lambda r: filtered(r, 1 / (bending + typical)), dtype=float),
+        M=LinearOperator(shape, lambda residual: residual / (diagonal + 1), dtype=np.float32),
     )
-    return field.reshape(pulls.shape)
+    return field_of(spectrum)

@@ -32,7 +32,7 @@ class Deformation:
             for places, cells in zip((rows, columns), self.fields_px.shape[2:], strict=True)
         )
         fields = self.fields_px[:, axis, kept_rows, kept_columns]
-        return down @ np.tensordot(self.courses[frame], fields, 1) @ across.T
+        return down @ np.tensordot(self.courses[frame], fields, 1).astype(np.float32) @ across.T
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +80,7 @@ class Movement:
     ) -> np.ndarray:
         """Along axis 0 (y) or 1 (x), in a shape that broadcasts to the grid of pixels."""
         bend = self.deformation.at(frame, axis, rows, columns) if self.deformation else 0.0
-        return self.path_px[frame, axis] + np.atleast_2d(bend)
+        return float(self.path_px[frame, axis]) + np.atleast_2d(bend)
 
     def undo(self, frame: int, padded: np.ndarray, area: Area, margin: int) -> np.ndarray:
         """A frame's `area` as if nothing had moved. `padded` has `margin` more on each side."""
@@ -91,8 +91,8 @@ class Movement:
         else:
             # Rows are resampled before they are moved, so each needs the place that it will get.
             seen = np.arange(rows[0] - margin, rows[-1] + 1 + margin) - self.path_px[frame, 0]
-            x = x + self.displacement_px(frame, 1, seen, columns)
-            y = y[:, None] + self.displacement_px(frame, 0, rows, columns)
+            x = x.astype(np.float32) + self.displacement_px(frame, 1, seen, columns)
+            y = y.astype(np.float32)[:, None] + self.displacement_px(frame, 0, rows, columns)
         return self.shifter.along(-2, self.shifter.along(-1, padded, x), y)
 
     def undo_whole(self, frame: int, image: np.ndarray) -> np.ndarray:
@@ -109,6 +109,7 @@ def _spline_weights(places: np.ndarray, cells: int) -> tuple[np.ndarray, slice]:
     values = ((2 - distance).clip(0) ** 3 - 4 * (1 - distance).clip(0) ** 3) / 6
     nearest = nearest.clip(0, cells - 1)
     first, last = int(nearest.min()), int(nearest.max())
-    weights = np.zeros((len(places), last + 1 - first))
-    np.add.at(weights, (np.arange(len(places))[:, None], nearest - first), values)
+    weights = np.zeros((len(places), last + 1 - first), np.float32)
+    for cell, value in zip(nearest.T - first, values.T, strict=True):
+        weights[np.arange(len(places)), cell] += value
     return weights, slice(first, last + 1)

@@ -101,7 +101,8 @@ def _choose_patterns(
 
 
 def _energy(patches: np.ndarray, patterns: np.ndarray) -> np.ndarray:
-    return (np.abs(patches @ patterns) ** 2).mean(axis=-1)
+    amounts = patches @ patterns
+    return np.einsum("...p,...p->...", amounts, amounts.conj()).real / patterns.shape[1]
 
 
 def _unfold(tiles: np.ndarray, side: int) -> np.ndarray:

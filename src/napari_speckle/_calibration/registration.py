@@ -68,16 +68,18 @@ def find_path(
     movement = replace(still, drift_px=path)
     leaps = yield from part_of(view.after(movement).leaps_in_turn(), 0.2, 0.4)
     movement = replace(movement, jitter_px=leaps - leaps.mean(axis=0))
-    smallest = SMALLEST_NYQUIST_PX * nyquist_px
+    smallest, searches = SMALLEST_NYQUIST_PX * nyquist_px, True
     for turn in range(MOST_ROUNDS):
         start, middle, stop = 1 - 0.6 * 0.5 ** (turn + np.arange(3) / 2)
         aligned = view.after(movement)
         mean = yield from part_of(aligned.mean(), start, middle)
-        pulls, stiffness, leaps = yield from part_of(aligned.measure(mean, True), middle, stop)
+        pulls, stiffness, leaps = yield from part_of(aligned.measure(mean, searches), middle, stop)
         drift, jitter, _ = _agreed(times, movement.path_px + leaps, pulls, stiffness)
         before, movement = movement, replace(still, drift_px=drift, jitter_px=jitter)
-        if _rms(movement.path_px - before.path_px) < smallest:
+        change_px = movement.path_px - before.path_px
+        if _rms(change_px) < smallest:
             break
+        searches = bool(np.abs(change_px).max() > nyquist_px)  # else all are in the gauge's reach
     return movement if _rms(movement.path_px) > smallest else still
 
 

@@ -25,6 +25,8 @@ REPEAT_SHARE = 0.3
 SIGNIFICANT = 4.0  # standard errors: chance passes at one lag in 30 000
 # An exponential decay that is cut off here loses the same share of its sum.
 NEGLIGIBLE_CORRELATION = 0.05
+# A diffuser's correlation dies away exponentially or faster. This many times slower is the sample.
+OUTLASTING_RATIO = 3.0
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,7 @@ class PatternSequence:
     correlation: float  # between one frame and the next
     independent_frames: float  # random patterns that would light the field as evenly
     is_scan: bool = False
+    outlasts_patterns: bool = False  # something changes far more slowly than the speckle does
 
 
 def measure_sequence(
@@ -112,7 +115,13 @@ def _interpret(difference: np.ndarray, scatter: np.ndarray, surplus: np.ndarray)
         # Once it has died away the correlation is chance, which would only add scatter.
         reach = min(int(np.argmax(correlation < NEGLIGIBLE_CORRELATION)), len(telling) // 2)
     frames_per_pattern = 1 + 2 * correlation[1:reach] @ pairs[1:reach] / cycle
-    return PatternSequence(max(float(correlation[1]), 0), float(cycle / frames_per_pattern))
+    step = max(float(correlation[1]), 0)
+    outlasts = step > NEGLIGIBLE_CORRELATION and frames_per_pattern * (
+        1 - step
+    ) > OUTLASTING_RATIO * (1 + step)
+    return PatternSequence(
+        step, float(cycle / frames_per_pattern), outlasts_patterns=bool(outlasts)
+    )
 
 
 def _comes_back(difference: np.ndarray, scatter: np.ndarray) -> np.ndarray:

@@ -19,7 +19,7 @@ KAISER_BETA, TRANSITION = 5.0, 0.8
 USEFUL_BAND = 0.9
 # Of the fraction of a pixel. Its error is at most 2·(π/4)⁵/5!, which is 0.5 %.
 DEGREE = 4
-STRIP_PX = 64  # longer strips multiply more zeros, and shorter ones are slow as matrices
+STRIP_PX = 32  # longer strips multiply more zeros, and shorter ones are slow as matrices
 
 
 @dataclass(frozen=True)
@@ -62,11 +62,12 @@ class Shifter:
 
         `places` is a run of pixels, 1 apart, or has one place for each (y, x) of the result.
         """
-        whole = np.rint(places).astype(np.intp)
+        nearest = np.rint(places)
+        whole = nearest.astype(np.intp)
         if places.ndim == 1:
             taps = self.taps(places[0] - whole[0])
             return _filtered(padded, taps[None], axis, whole[0], len(places))[0]
-        first, fraction = int(whole.min()), (places - whole).astype(np.float32)
+        first, fraction = int(whole.min()), (places - nearest).astype(np.float32, copy=False)
         terms = _filtered(padded, self._polynomial, axis, first, int(whole.max()) + 1 - first)
         rows, columns = np.arange(len(places))[:, None], np.arange(places.shape[1])
         rows, columns = (rows, whole - first) if axis == -1 else (whole - first, columns)
@@ -74,7 +75,7 @@ class Shifter:
         result = np.zeros((*padded.shape[:-2], *places.shape), padded.dtype)
         for term in terms.reshape(*terms.shape[:-2], -1):
             result *= fraction
-            result += term.take(index, axis=-1)
+            result += term.take(index, axis=-1, mode="clip")
         return result
 
     @property
