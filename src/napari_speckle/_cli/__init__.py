@@ -7,15 +7,17 @@ from collections.abc import Sequence
 from contextlib import nullcontext, suppress
 from importlib import import_module
 from importlib.metadata import version
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from .._errors import SpeckleError
+from .numbers import decimal, with_negatives_pointed
 from .progress import plain_notices
 from .stopping import Stopped, stopping_on_signals
 
 COMMANDS = {
     "demo": "open the viewer on a simulated stack, or save a picture if there is no display",
     "reconstruct": "make a super-resolved image from speckle frames",
+    "check": "say within seconds whether a stack is good, and what to change",
     "info": "describe a stack",
     "simulate": "write a simulated stack",
     "moments": "write the mean, variance and cumulants of a stack",
@@ -25,6 +27,10 @@ USER_MISTAKE, INTERRUPTED = 2, 130
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self.register("type", float, decimal)
+
     def error(self, message: str) -> NoReturn:
         raise SpeckleError(f"{message}. See '{self.prog} --help'.")
 
@@ -39,7 +45,7 @@ def parse(words: list[str]) -> argparse.Namespace:
             module = import_module(f"{__name__}.{name}_command")
             module.configure(subparser)
             subparser.set_defaults(run=module.run)
-    return parser.parse_args(words)
+    return parser.parse_args(with_negatives_pointed(words))
 
 
 def main(argv: Sequence[str] | None = None) -> int:

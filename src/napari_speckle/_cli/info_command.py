@@ -10,13 +10,15 @@ from .._errors import SpeckleError
 from .._io import Stack, choose_frame_axis, read_stack
 from .._io.arranging import as_grey
 from .._io.axes import describe
-from .options import add_partial
+from .._pipeline.report import index_label
+from .._pipeline.report_text import headline
+from .options import STACK_HELP, add_partial
+
+MOST_LISTED = 8
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "stack", metavar="STACK", nargs="+", help="a TIFF file, a folder, or the files of one stack"
-    )
+    parser.add_argument("stack", metavar="STACK", nargs="+", help=STACK_HELP)
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     add_partial(parser)
 
@@ -67,9 +69,30 @@ def _as_text(stack: Stack, frames: str) -> str:
         "Emission": _numbers(stack.emission_nm, " nm"),
         "Excitation": _numbers(stack.excitation_nm, " nm"),
         "Files": len(stack.sources),
-        **({"Record": json.dumps(stack.record, indent=2)} if stack.record else {}),
     }
+    record = stack.record or {}
+    if result := _result_lines(record):
+        del rows["Frames"]
+        rows["Result"] = f"\n{'':<12}".join(result)
+    if record:
+        rows["Record"] = f"{', '.join(record)} (--json prints it all)"
     return "\n".join(f"{name:<12}{value}" for name, value in rows.items())
+
+
+def _result_lines(record: dict[str, Any]) -> list[str]:
+    """A line for each of the first few images, and the warnings. Other records give none."""
+    try:
+        images, warnings = record["report"]["images"], record["report"]["warnings"]
+        lines = [
+            f"{index_label(image)}: {headline(image)}".removeprefix(": ")
+            for image in images[:MOST_LISTED]
+        ]
+        lines += [f"and {len(images) - MOST_LISTED} more images"] * (len(images) > MOST_LISTED)
+        lines.append(f"Method: {images[0]['method']}, on {images[0]['frames']} frames")
+    except (LookupError, TypeError):
+        return []
+    lines += [f"Warning: {warning}" for warning in warnings[:MOST_LISTED]]
+    return lines + [f"and {len(warnings) - MOST_LISTED} more"] * (len(warnings) > MOST_LISTED)
 
 
 def _numbers(values: Sequence[float | None], unit: str) -> str:

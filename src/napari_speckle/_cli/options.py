@@ -8,8 +8,10 @@ from typing import Any
 from .._declaration import Declaration, declarations
 from .._optics.optics import ESSENTIAL, LIGHT, Optics
 from .._pipeline.settings import DECLARED
+from .numbers import wavelengths
 
 METAVARS = {float: "X", int: "N", str: "LETTER", Path: "FILE"}
+STACK_HELP = "a stack's file, a folder of frames, or the files of one stack"
 
 
 def add_flags(
@@ -41,10 +43,6 @@ def add_optics(parser: argparse.ArgumentParser) -> None:
     add_flags(
         parser, ESSENTIAL, (each for each in DECLARED.values() if each.group in (ESSENTIAL, LIGHT))
     )
-
-
-def wavelengths(text: str) -> list[float]:
-    return [float(part) for part in text.split(",")]
 
 
 def optics_from(arguments: argparse.Namespace) -> Optics:

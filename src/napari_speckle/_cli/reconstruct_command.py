@@ -30,7 +30,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "If the output ends in .tif, the inputs are one stack. If it is a folder, each input is a "
         "stack of its own, and those that are finished already are skipped."
     )
-    parser.add_argument("stack", metavar="STACK", nargs="+", help="TIFF files or folders")
+    parser.add_argument("stack", metavar="STACK", nargs="+", help="files or folders")
     add_output(parser, "RESULT.ome.tif|FOLDER")
     add_partial(parser)
     add_settings(parser)

@@ -94,7 +94,6 @@ class Prospects:
     classical: Domain  # what even illumination gives
     identifiable: tuple[Domain, ...]
     reachable: Domain
-    is_proven: bool  # false if the speckle is finer than the blur
     nyquist_pixel_nm: float
     nyquist_z_step_nm: float
     pixel_nm: float | None
@@ -139,13 +138,7 @@ class Prospects:
         ]
         if self.pixel_nm is not None and not self.warnings:
             lines.append(f"Pixels of {self.pixel_nm:g} nm are fine enough.")
-        lines += self.remarks
-        if not self.is_proven:
-            lines.append(
-                "The speckle is finer than the blur, a case that the theory does not cover. "
-                "The figures count only the part of it that the objective passes."
-            )
-        return lines
+        return [*lines, *self.remarks]
 
 
 def plan(
@@ -179,7 +172,6 @@ def plan(
         classical=blur,
         identifiable=(*from_mean, shared.minus(shared)),
         reachable=blur.minus(speckle),
-        is_proven=speckle.radius <= blur.radius,
         nyquist_pixel_nm=pixel_limit_nm,
         nyquist_z_step_nm=z_limit_nm,
         pixel_nm=pixel_nm,

@@ -20,6 +20,14 @@ AMBIGUOUS_PITCHES_UM = (20, 24)
 SMALLEST_Z_STEP_NM = 5
 # So little passes next to the cutoff that pixels this much too coarse alias next to nothing.
 NYQUIST_SLACK = 1.05
+ASK_PIXEL = (
+    "The pixel size is unknown. Give it in nm (--pixel-nm): the camera's pixel pitch "
+    "divided by the magnification, for example 65 for 6.5 µm at 100×."
+)
+ASK_PSF = (
+    "{} imaging needs the transducer's point spread function. "
+    "Give an image of a point source (--psf)."
+)
 
 
 def imaging_model(
@@ -79,10 +87,7 @@ def diffraction_limit_nm(optics: Optics, stated: ImagingModel) -> float:
 def voxel_size_nm(pixel_nm: float | None, z_step_nm: float | None) -> tuple[float, ...]:
     """The checked spacing along (y, x) or (z, y, x)."""
     if pixel_nm is None:
-        raise SpeckleError(
-            "The pixel size is unknown. Give it in nm (--pixel-nm): the camera's pixel pitch "
-            "divided by the magnification, for example 65 for 6.5 µm at 100×."
-        )
+        raise SpeckleError(ASK_PIXEL)
     lateral = (check_positive("pixel size in nm", pixel_nm),) * 2
     if z_step_nm is None:
         return lateral
@@ -96,10 +101,7 @@ def voxel_size_nm(pixel_nm: float | None, z_step_nm: float | None) -> tuple[floa
 def theoretical_blur(optics: Optics, dimensions: int, vectorial: bool = False) -> Blur:
     """The blur of a perfect objective."""
     if (make := modality_of(optics).blur) is None:
-        raise SpeckleError(
-            f"{modality_of(optics).label} imaging needs the transducer's point spread function. "
-            "Give an image of a point source (--psf)."
-        )
+        raise SpeckleError(ASK_PSF.format(modality_of(optics).label))
     return make(detection_pupil(optics), dimensions, vectorial)
 
 

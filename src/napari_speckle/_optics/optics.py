@@ -10,12 +10,17 @@ from .pupil import Pupil
 
 HIGHEST_NA = 1.7
 WAVELENGTH_RANGE_NM = (100, 20_000)
+LONGEST_USUAL_NM = 2000  # beyond any dye's excitation, even with three photons
 # Emission over excitation: of most dyes, of a few such as DAPI at 405 nm, and of any.
 STOKES_SHIFT, LARGE_STOKES_SHIFT, LARGEST_STOKES_SHIFT = 1.1, 1.2, 1.4
 SHORTEST_TWO_PHOTON_NM = 680  # where the range of a titanium-sapphire laser starts
 # (highest NA, refractive index) of air, water, oil and high-index oil objectives.
 USUAL_IMMERSIONS = ((0.95, 1.0), (1.27, 1.333), (1.5, 1.518), (HIGHEST_NA, 1.78))
 ESSENTIAL, LIGHT = "Optics", "Light and sample"  # groups of settings
+ASK_NA = "The numerical aperture is unknown. Give the NA engraved on the objective (--na)."
+ASK_EMISSION = (
+    "The emission wavelength is unknown. Give it in nm (--emission-nm), for example 520 for GFP."
+)
 
 
 @documented
@@ -159,15 +164,9 @@ def illumination_pupil(optics: Optics) -> Pupil:
 
 
 def _pupil(optics: Optics, na: float | None, wavelength_nm: float | None) -> Pupil:
-    if na is None:
-        raise SpeckleError(
-            "The numerical aperture is unknown. Give the NA engraved on the objective (--na)."
-        )
-    if wavelength_nm is None:
-        raise SpeckleError(
-            "The emission wavelength is unknown. Give it in nm (--emission-nm), "
-            "for example 520 for GFP."
-        )
+    if na is None or wavelength_nm is None:
+        requests = [ASK_NA] * (na is None) + [ASK_EMISSION] * (wavelength_nm is None)
+        raise SpeckleError(" ".join(requests))
     widest = max(optics.na or 0, optics.illumination_na or 0)
     usual = next(index for highest, index in USUAL_IMMERSIONS if widest <= highest)
     return Pupil(na, wavelength_nm, optics.immersion_index or usual, optics.sample_index)
@@ -175,7 +174,7 @@ def _pupil(optics: Optics, na: float | None, wavelength_nm: float | None) -> Pup
 
 def _check_wavelength(name: str, value_nm: float) -> None:
     low, high = WAVELENGTH_RANGE_NM
-    if low <= 1000 * value_nm <= high:
+    if low <= 1000 * value_nm <= LONGEST_USUAL_NM:
         raise SpeckleError(
             f"The {name} is {value_nm:g} nm, which looks like µm. "
             f"Give it in nm: {1000 * value_nm:g}."

@@ -10,6 +10,7 @@ from .._errors import SpeckleError
 from .._io import read_stack
 from .._io.atomic import PathLike
 from .._io.folder import tiff_files
+from .._io.foreign.search import acquisitions, foreign_stacks, is_store
 from .._io.names import group_files, natural_key
 from .._steps import relay
 from .earlier_result import EarlierResult
@@ -110,26 +111,27 @@ def tally(outcomes: list[Outcome]) -> str:
 def find_stacks(paths: Iterable[PathLike]) -> list[Path]:
     """The stacks among files and folders.
 
-    A folder gives its TIFF files and those of its subfolders, less any results. A folder whose
+    A folder gives its stacks and those of its subfolders, less any results. A folder whose
     files are all single frames is itself one stack.
     """
     given = [Path(path) for path in paths]
     stacks = [
         stack
         for path in given
-        for stack in (_stacks_in(path, depth=1) if path.is_dir() else [path])
+        for stack in (_stacks_in(path, depth=1) if path.is_dir() else acquisitions(path))
     ]
     if not stacks:
-        raise SpeckleError(
-            f"There is no TIFF stack in {', '.join(map(str, given))}. Check the folder."
-        )
+        raise SpeckleError(f"There is no stack in {', '.join(map(str, given))}. Check the folder.")
     return list({stack.resolve(): stack for stack in stacks}.values())
 
 
 def _stacks_in(folder: Path, depth: int) -> list[Path]:
+    if is_store(folder):
+        return acquisitions(folder)
     entries = sorted(folder.iterdir(), key=natural_key)
     files = [file for file in tiff_files(entries) if not file.name.endswith(RESULT_SUFFIX)]
     stacks = [folder] if len(files) > 1 and all(map(_is_one_frame, files)) else files
+    stacks += foreign_stacks(folder, entries)
     inner = [
         entry for entry in entries if depth and entry.is_dir() and not entry.name.startswith(".")
     ]

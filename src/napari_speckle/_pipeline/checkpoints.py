@@ -61,6 +61,7 @@ class Checkpoints:
         identity = [
             [BUILD, version("numpy"), version("scipy")],
             inputs,
+            list(map(str, plan.stack.sources)),  # which of the images in a file
             # Unlike the time of modification, no program can put this back after an edit.
             [Path(file["path"]).stat().st_ctime_ns for file in inputs],
             [plan.stack.axes, plan.stack.shape],

@@ -11,7 +11,7 @@ from typing import Any
 from .._errors import SpeckleError
 from .._io import Stack
 from .._io.atomic import PathLike
-from .._io.folder import folder_files
+from .._io.foreign.search import identifying_files
 from .._io.publishing import file_name
 from .notices import notify
 from .settings import REFERENCES, Settings
@@ -46,7 +46,7 @@ def input_files(stack: Stack, settings: Settings) -> list[dict[str, Any]]:
 def fingerprint(path: Path) -> str:
     """A checksum of a file's length and of evenly spaced samples, or of all of a small file."""
     if path.is_dir():
-        each = "".join(fingerprint(file) for file in sorted(folder_files(path)))
+        each = "".join(fingerprint(file) for file in identifying_files(path))
         return hashlib.sha256(each.encode()).hexdigest()[:16]
     status = path.stat()
     return _sampled(path.absolute(), status.st_size, (status.st_mtime_ns, status.st_ctime_ns))

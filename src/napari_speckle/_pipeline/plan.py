@@ -16,6 +16,7 @@ from .._memory import memory_limit, require_memory
 from .._optics.imaging import question_typed_pixel
 from .._optics.model import ImagingModel
 from .._optics.optics import Optics, filled_in, modality_of
+from .._optics.unknowns import require_known
 from .._solvers import ESTIMATORS, Estimator
 from .._solvers.blocks import Region, lay_out_blocks
 from .._solvers.field import Field
@@ -128,6 +129,8 @@ def make_plan(stack: Stack, settings: Settings) -> Steps[Plan]:
     check_frames(series.first)
     optics = _optics_by_channel(stack, series, settings)
     modality_of(optics[0]).signal.check(series.first.dtype)
+    patterns = settings.illumination or settings.slide
+    require_known(optics, settings.pixel_nm or stack.pixel_nm, settings.psf, patterns)
     question_typed_pixel(settings.pixel_nm, stack.pixel_nm, optics[0])
     stack = with_overrides_named(stack, settings, optics)
     z_step_nm = None

@@ -1,0 +1,32 @@
+"""`napari-speckle check`: say within seconds whether a stack is good, and what to change."""
+
+import argparse
+import json
+from dataclasses import asdict
+
+from .._io import read_stack
+from .._pipeline.check import check_steps
+from .options import STACK_HELP, add_partial
+from .progress import with_progress
+from .reconstruct_command import add_settings, settings_from
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "It takes the settings of reconstruct, needs none, and exits 0 on any verdict."
+    parser.add_argument("stack", metavar="STACK", nargs="+", help=STACK_HELP)
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+    add_partial(parser)
+    add_settings(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    settings = settings_from(arguments)
+    stack = read_stack(arguments.stack, partial=arguments.partial)
+    check = with_progress(check_steps(stack, settings), "Checking")
+    if arguments.json:
+        print(json.dumps({"headline": check.headline, **asdict(check)}))
+        return
+    print(check.headline)
+    for finding in check.findings:
+        level = "" if finding.topic == "scope" else finding.level
+        print(f"{level:<9}{finding.topic:<15}{finding.text}")
