@@ -96,7 +96,8 @@ def spoiled(kind):
         ("one", LENS, "only one frame"),
         ("three", LENS, "only 3 frames"),
         ("same", LENS, "identical"),
-        ("nan", LENS, "NaN"),
+        ("nan", [*LENS, "--no-correct-spoilt"], "NaN"),
+        ("good", [*LENS, "--first-frame", "150", "--last-frame", "999"], "Frames 150 to 999"),
         ("colour", LENS, "colour"),
         ("uncalibrated", LENS, "--pixel-nm"),
         ("ambiguous", LENS, "--frame-axis T"),
@@ -166,7 +167,7 @@ def test_a_batch_passes_a_bad_file_and_skips_what_is_finished(tmp_path, command)
         status == 2 and "b.tif failed" in err and "3 done, 0 skipped as finished, 1 failed" in err
     )
     names = {"day 1_a_speckle.ome.tif", "inner_a_speckle.ome.tif", "c_speckle.ome.tif"}
-    assert {file.name for file in results.iterdir()} == names
+    assert {file.name for file in results.iterdir()} == {*names, "speckle_batch.csv"}
 
     write(folder / "b.tif")
     assert "1 done, 3 skipped" in command(folder, "-o", results, *QUICK)[1]

@@ -27,7 +27,7 @@ def test_the_viewer_opens_ready(viewer, monkeypatch):
     assert main(["demo"]) == 0
     (widget,) = viewer.window.dock_widgets.values()
     assert widget.job.run_button.isEnabled()
-    assert widget.inputs.source.layers.currentText() == "Simulated filaments"
+    assert widget.inputs.source.layers.current_choice == "Simulated filaments"
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux can lack a display")
@@ -43,7 +43,7 @@ def test_without_a_display_it_saves_a_picture(monkeypatch, tmp_path, capsys, dis
     output = tmp_path / ("napari-speckle-demo-2.png" if display else name)
     said = capsys.readouterr()
     assert str(output) in said.out and "cannot open a display" in said.err
-    assert imread(output).shape[:2] == (410, 1050)
+    assert imread(output).std() > 0.1
     assert not display or (tmp_path / name).read_text() == "mine"
 
 

@@ -15,14 +15,14 @@ from .correction import Correction
 from .frames import Frames, chunk_slices
 from .noise import NoiseLine
 
-TRACED_VALUES = 1_000_000
-FEWEST_TRACED_PIXELS = 256
-PIXELS_AT_ONCE = 256
+TRACED_VALUES = 1_000_000  # gives a correlation to a few thousandths, in 4 MB
+FEWEST_TRACED_PIXELS = 256  # gives that of a single pair of frames to 1/16
 # Patterns have come back if they differ by less than this share of what they did before.
 RETURN_SHARE = 0.8
 # They are the same again if they differ by less than this share of one step.
 REPEAT_SHARE = 0.3
-SIGNIFICANT = 4.0  # standard errors
+SIGNIFICANT = 4.0  # standard errors: chance passes at one lag in 30 000
+# An exponential decay that is cut off here loses the same share of its sum.
 NEGLIGIBLE_CORRELATION = 0.05
 
 
@@ -57,9 +57,10 @@ def measure_sequence(
 
 def _difference_by_lag(
     traces: np.ndarray, noise_variance: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Half the squared difference of the patterns from lag 0 on, and its scatter for one pair.
 
+    Last comes how much of it is only that the frames at each lag have more energy than most.
     `traces` has axes (frame, pixel).
     """
     count = len(traces)
@@ -72,8 +73,8 @@ def _difference_by_lag(
     if not np.iscomplexobj(traces) and mean.any():
         changes -= np.outer(changes @ mean / (mean @ mean), mean)  # flicker and bleaching
     power = np.zeros(2 * count)
-    for first in range(0, changes.shape[1], PIXELS_AT_ONCE):
-        spectra = fft.fft(changes[:, first : first + PIXELS_AT_ONCE], 2 * count, axis=0)
+    for first in range(0, changes.shape[1], FEWEST_TRACED_PIXELS):
+        spectra = fft.fft(changes[:, first : first + FEWEST_TRACED_PIXELS], 2 * count, axis=0)
         power += np.sum(np.abs(spectra) ** 2, axis=1, dtype=float)
     energy = np.sum(np.abs(changes) ** 2, axis=1, dtype=float)
     squares = (np.cumsum(energy) + np.cumsum(energy[::-1]))[::-1] / 2
@@ -83,12 +84,14 @@ def _difference_by_lag(
     products = np.einsum("mp,mp->m", changes[apart:], changes[:-apart].conj()).real
     # A frame's own energy cancels between lags, except for the frames that a lag leaves out.
     left_out = np.minimum(np.arange(count) / np.arange(count, 0, -1), 1)
-    return difference.clip(0), np.sqrt(products.var() + left_out * energy.var() / 2)
+    scatter = np.sqrt(products.var() + left_out * energy.var() / 2)
+    return difference.clip(0), scatter, squares / np.arange(count, 0, -1) - energy.mean()
 
 
-def _interpret(difference: np.ndarray, scatter: np.ndarray) -> PatternSequence:
+def _interpret(difference: np.ndarray, scatter: np.ndarray, surplus: np.ndarray) -> PatternSequence:
     count = len(difference)
-    is_return = _comes_back(difference, scatter)
+    # The frames before and after a bright vesicle differ little, yet no pattern has come back.
+    is_return = _comes_back(difference, scatter) & _comes_back(difference - surplus, scatter)
     cycle = _cycle_frames(is_return & (difference < REPEAT_SHARE * difference[1]))
     # A loop comes back at its end whatever it holds, so only its first half tells.
     telling = difference if cycle == count else difference[: cycle // 2 + 1]

@@ -53,7 +53,7 @@ class Learnt:
 
 def freedom_of(source: Source, stated_na: float | None) -> Freedom:
     """What was stated is fitted, unless the user says otherwise. What was measured is kept."""
-    model, known = source.calibration.model, source.calibration.known
+    model, known = source.recordings[0].calibration.model, source.calibration.known
     return Freedom(
         psf=model.blur.can_be_fitted and known.correct_na,
         speckle=model.illumination.can_be_fitted and known.speckle_grain_nm is None,
@@ -82,7 +82,8 @@ def lay_out_patches(source: Source, activity: np.ndarray, field: Region) -> list
         for y, x in product(*cells)
     ]
     parts.sort(key=lambda part: -part[0].mean())
-    return [liveliest(part, sides, cell, source.frames.shape[1:]) for part, cell in parts]
+    parts = [part for part in parts if part[0].any()] or parts[:1]  # not those under a mask
+    return [liveliest(part, sides, cell, source) for part, cell in parts]
 
 
 def learn_optics(
@@ -93,7 +94,7 @@ def learn_optics(
     light = None
     if freedom.speckle:
         side = round(SPECTRUM_NYQUIST_PX * source.calibration.model.nyquist_px[-1])
-        window = liveliest(activity, [side] * 2, field, source.frames.shape[1:])
+        window = liveliest(activity, [side] * 2, field, source)
         observation = yield from part_of(source.observe(window), 0, 0)
         light = yield from part_of(find_periodic_light(observation), 0, 0)
     if light is not None:

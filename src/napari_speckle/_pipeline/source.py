@@ -1,6 +1,6 @@
 """Calibrated frames, served region by region as the solvers want them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -12,6 +12,7 @@ from scipy import fft
 from .._calibration import Calibration
 from .._calibration.frames import Frames
 from .._calibration.outliers import OutlierMeter
+from .._calibration.validity import Validity
 from .._optics.model import ImagingModel
 from .._solvers.blocks import Region
 from .._solvers.field import Field
@@ -37,6 +38,7 @@ class Source:
     frames: Frames
     calibration: Calibration
     unit: float
+    validity: Validity  # of the stack that `frames` were screened from
     optics: FieldOptics | None = None  # once they have been learnt
 
     @cached_property
@@ -50,11 +52,16 @@ class Source:
     def model(self) -> ImagingModel:
         return self.calibration.model.binned(self.bin_px)
 
+    @property
+    def recordings(self) -> Sequence["Source"]:
+        """The stacks of frames that it is made of, each with its own calibration."""
+        return [self]
+
     def departures(self, region: Region) -> np.ndarray:
         """The learnt optics at the middle of a region."""
         if self.optics is None:
             return np.zeros(COUNT)
-        return self.optics.at(*((span.start + span.stop) / 2 for span in region))
+        return self.optics.at(*((span.start + span.stop) / 2 for span in region[-2:]))
 
     def camera_model(self, region: Region) -> ImagingModel:
         """The model of a region, at the camera's own pixel size."""
@@ -106,6 +113,8 @@ class Source:
         if is_metered:
             doubt += meter.excess(noise)
             doubt += DOUBTFUL_SHARE * meter.variance * self.calibration.doubtful[region]
+        if (empty := self.validity.empty_within(region)) is not None:
+            doubt[empty], empty = 0, self._binned(empty) > 0
         noise, doubt = (self._binned(variance) / self.bin_px**2 for variance in (noise, doubt))
         fitted = with_departures(self.model, self.departures(core or region))
         observation = Observation(
@@ -115,6 +124,7 @@ class Source:
             mean=for_solver(mean),
             noise_variance=noise,
             doubt_variance=doubt if doubt.any() else None,
+            empty=empty,
         )
         return replace(observation, noise_correlation=self._correlation(observation))
 
@@ -122,7 +132,8 @@ class Source:
         self, field: Field, sample: np.ndarray, region: Region, upsample: int, band_per_nm: float
     ) -> np.ndarray:
         """A solver's sample over the `region` that was observed, on the result's grid."""
-        zoom = (upsample,) * (sample.ndim - 2) + (upsample * self.bin_px,) * 2
+        finer = field.model.zoom(upsample)
+        zoom = (*finer[:-2], *[upsample * self.bin_px] * 2)
         if sample.min() >= 0:
             image = resample_nonnegative(field, sample, zoom, band_per_nm)
         else:
@@ -132,15 +143,17 @@ class Source:
         starts = [0] * len(hidden) + [points * before for points, (before, _) in layout]
         sizes = [*hidden, *(span.stop - span.start for span in region)]
         crop = tuple(
-            slice(start, start + upsample * size) for start, size in zip(starts, sizes, strict=True)
+            slice(start, start + points * size)
+            for start, points, size in zip(starts, finer, sizes, strict=True)
         )
-        return image[crop] * np.float32(self.unit)
+        return self.validity.erase(image[crop] * np.float32(self.unit), region)
 
     def to_camera(self, image: np.ndarray, region: Region) -> np.ndarray:
-        """An image of binned pixels, on the camera's grid over the `region` that was observed."""
+        """A misfit of binned pixels on the camera's grid, with what moved too fast marked in it."""
         places = zip(region, image.shape, strict=True)
         bins = (np.minimum(np.arange(s.stop - s.start) // self.bin_px, n - 1) for s, n in places)
-        return image[np.ix_(*bins)]
+        misfit = np.maximum(image[np.ix_(*bins)], self.calibration.restless[region[-2:]])
+        return self.validity.erase(misfit, region)
 
     def _noise_draw(self, chunk: np.ndarray, span: slice, region: Region) -> np.ndarray:
         """Noise like the chunk's own. Adding it and subtracting it give independent copies."""

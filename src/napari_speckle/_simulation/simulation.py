@@ -16,14 +16,16 @@ from .._optics.optics import Optics
 from .._steps import Steps, blocking
 from .camera import Camera, SimulatedSensor
 from .exposure import Exposure
-from .faults import Faults, displacement_px, relative_power
+from .faults import Faults, displacement_px, relative_power, travel_px
+from .living import LivingSample
 from .microscope import Microscope
+from .refocusing import REFOCUSING, check_refocus
 from .scene import checked_choice, draw_haze, draw_sample, field_shape
 from .simulation_setup import choose_noise, simulated_model
 
-MOST_PHOTONS = 1e9
-HOT_PIXEL_BRIGHTNESS = 5  # times the mean signal
-_BATCH_POINTS = 2**18
+MOST_PHOTONS = 1e9  # far beyond any camera, and within what a Poisson draw can give
+HOT_PIXEL_BRIGHTNESS = 5  # times the mean signal, as bright as a bright structure
+_BATCH_POINTS = 2**18  # a batch then stays in the processor's cache
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -78,6 +80,7 @@ def simulation_steps(
     upsample: int = 2,
     z_step_nm: float | None = None,
     holograms: bool = False,
+    refocus: str | None = None,
     psf: ArrayLike | None = None,
     periodic: bool = False,
     faults: Faults | None = None,
@@ -117,13 +120,16 @@ def simulation_steps(
         The distance between planes. Makes the sample, and the frames, three-dimensional.
     holograms
         Record only the field in the plane ``depth // 2`` of a coherent volume.
+    refocus
+        Record a z-stack plane by plane, with patterns that are "replayed" or "fresh" at each.
+        Otherwise the speckle stands still in the sample through each volume.
     psf
         A point spread function on the camera's grid, in place of the theoretical one.
         Photoacoustics has a band-pass one by default.
     periodic
         Let the field wrap around. Otherwise the sample goes on past its sides, as a real one.
     faults
-        Low speckle contrast, haze, flicker, bleaching, drift and hot pixels.
+        Low speckle contrast, haze, flicker, bleaching, movement and hot pixels.
     keep_illuminations
         Return the illuminations too.
 
@@ -145,13 +151,16 @@ def simulation_steps(
     check_count("number of frames", frames)
     check_positive("number of photons", photons, MOST_PHOTONS)
     check_upsample(upsample)
-    sample_rng, light_rng, fault_rng, noise_rng, sensor_rng = np.random.default_rng(
-        check_count("seed", seed, 0)
-    ).spawn(5)
+    sample_rng, light_rng, fault_rng, noise_rng, sensor_rng, jitter_rng, life_rng = (
+        np.random.default_rng(check_count("seed", seed, 0)).spawn(7)
+    )
     choice = checked_choice(sample, len(model.voxel_nm))
     shape = field_shape(choice, shape, len(model.voxel_nm), upsample)
-    expose = Exposure(
-        model, optics, microscope, shape, upsample, periodic=periodic, drift_px=faults.drift_px
+    if refocus is not None:
+        is_plain = not (keep_illuminations or faults.deformation_px or faults.vesicle_speed_px)
+        check_refocus(refocus, model, microscope, is_plain)
+    expose = (REFOCUSING[refocus] if refocus else Exposure)(
+        model, optics, microscope, shape, upsample, periodic=periodic, drift_px=travel_px(faults)
     )
     layout = expose.layout
 
@@ -171,8 +180,13 @@ def simulation_steps(
     haze = faults.haze * photons * draw_haze(density, layout.canvas) if faults.haze else 0.0
     yield from expose.prepare(density, haze, faults.speckle_contrast, light_rng)
     sensor = SimulatedSensor(camera, shape[-2:], sensor_rng) if camera else None
-    power = relative_power(faults, frames, fault_rng).reshape(-1, *(1,) * (stack.ndim - 1))
-    displacement = displacement_px(faults, frames)
+    # A z-stack goes on bleaching from plane to plane.
+    power = relative_power(faults, frames * (shape[0] if refocus else 1), fault_rng)
+    power = power.reshape(-1, frames).T.reshape(frames, -1, *(1,) * (stack.ndim - 2))
+    displacement = displacement_px(faults, frames, jitter_rng)
+    living = None
+    if faults.deformation_px or faults.vesicle_speed_px:
+        living = LivingSample(density, layout.canvas, upsample, faults, frames, life_rng)
     hot = tuple(fault_rng.integers(0, n, faults.hot_pixels) for n in shape[-2:])
 
     batch = max(1, _BATCH_POINTS // math.prod(layout.grid.shape))
@@ -180,7 +194,9 @@ def simulation_steps(
     energy = 0.0
     for these in batches:
         yield 0.95 * these.start / frames
-        image = power[these] * expose(displacement[these], None if kept is None else kept[these])
+        now = np.stack([living.at(n) for n in range(frames)[these]]) if living else None
+        light = None if kept is None else kept[these]
+        image = power[these] * expose(displacement[these], light, now)
         if kept is not None:
             kept[these] = faults.speckle_contrast * kept[these] + (1 - faults.speckle_contrast)
         energy += float(np.sum(np.abs(image) ** 2, dtype=float))

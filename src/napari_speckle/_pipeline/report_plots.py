@@ -1,17 +1,18 @@
-"""The ring correlation and the line profiles, drawn on a matplotlib figure. No Qt is needed."""
+"""The ring correlation, drawn on a matplotlib figure."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from ..._pipeline.report_text import length_text
+from .report_text import length_text
 
 # They read on a dark and on a light background, and to colour-blind eyes.
 BLUE, ORANGE, GREEN, GREY = "#3d9be9", "#e08a1e", "#1fb58f", "#8c8c8c"
+ABOVE = "outside upper center"
 
 
-def draw_ring_correlation(figure: Any, image: Mapping[str, Any]) -> None:
+def draw_ring_correlation(figure: Any, image: Mapping[str, Any], legend_at: str = ABOVE) -> None:
     """Plot the curves of one entry of a report's ``images``."""
     curves, axes = image["ring_correlation"], figure.add_subplot()
     frequency = curves["frequency_per_um"]
@@ -41,23 +42,13 @@ def draw_ring_correlation(figure: Any, image: Mapping[str, Any]) -> None:
         xlim=(0, max(frequency[-1], 1.05 * limit)),
         ylim=(-0.1, 1.05),
     )
-    _legend(figure, 3)
+    add_legend(figure, 3, at=legend_at)
 
 
-def draw_profiles(figure: Any, distance_nm: np.ndarray, profiles: Mapping[str, np.ndarray]) -> None:
-    """Plot the wide field's profile and the result's, each over its own peak."""
-    axes = figure.add_subplot()
-    for (label, values), colour in zip(profiles.items(), (ORANGE, BLUE), strict=True):
-        peak = np.abs(values[np.isfinite(values)]).max(initial=0)
-        axes.plot(distance_nm, values / (peak or 1), color=colour, label=label)
-    axes.set(xlabel="distance (nm)", ylabel="brightness / peak", xlim=(0, distance_nm[-1]))
-    axes.set_ylim(min(0, axes.get_ylim()[0]), 1.05)
-    _legend(figure, 2)
-
-
-def _legend(figure: Any, columns: int) -> None:
+def add_legend(figure: Any, columns: int, *entries: Any, at: str = ABOVE) -> None:
     figure.legend(
-        loc="outside upper center",
+        *entries,
+        loc=at,
         ncols=columns,
         frameon=False,
         handlelength=1.3,
