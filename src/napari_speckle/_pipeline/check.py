@@ -57,7 +57,7 @@ class Check:
 def check_steps(stack: Stack, settings: Settings) -> Steps[Check]:
     """Judge one stack of each channel. What needs optics or a pixel size is skipped without them.
 
-    Raises `SpeckleError` only if there is no telling which frames are meant, or they cannot be read.
+    Raises `SpeckleError` only if the frames cannot be told from the other axes, or be read.
     """
     stack = camera_frames(as_stack(stack, settings), settings.frame_axis)
     series = split_series(stack, settings)
@@ -66,8 +66,8 @@ def check_steps(stack: Stack, settings: Settings) -> Steps[Check]:
     check_map_shapes(known, series.first.shape[-2:])
     optics = _optics_by_channel(stack, series, settings)
     findings = [Finding("file", "advice", warning) for warning in stack.warnings]
-    limits = ["Only one of the stacks in the file was checked, for each channel."] * (
-        len(series.stacks) > len(optics)
+    limits = ["Only the first time point or position was checked."] * any(
+        axis not in "CZ" for axis in series.axes
     )
     for channel, own in enumerate(optics):
         frames, share = _typical(series, channel), 1 / len(optics)
@@ -78,7 +78,8 @@ def check_steps(stack: Stack, settings: Settings) -> Steps[Check]:
         colour = f" ({own.emission_nm:g} nm)" if own.emission_nm else ""
         label = f"Channel {channel}{colour}: " * (len(optics) > 1)
         findings += [replace(finding, text=label + finding.text) for finding in found]
-        limits += _limits(glimpse, frames, (rows, columns))
+        is_deep = "Z" in series.axes or len(frames.shape) > 3
+        limits += _limits(glimpse, (rows, columns), is_deep)
         if missing := _missing(own, stack, settings):
             limits.append(f"To check the sampling too, give the {', '.join(missing)}.")
     scope = [Finding("scope", "good", " ".join(dict.fromkeys(limits)))] * bool(limits)
@@ -96,11 +97,11 @@ def _typical(series: Series, channel: int) -> FrameView:
     return series.stacks[tuple({"C": channel, "Z": n // 2}.get(axis, 0) for axis, n in sizes)]
 
 
-def _limits(glimpse: Glimpse, frames: FrameView, wanted: Box) -> list[str]:
+def _limits(glimpse: Glimpse, wanted: Box, is_deep: bool) -> list[str]:
     count, height, width = glimpse.values.shape
     parts = [
         *[f"the liveliest {height} × {width} pixels"] * (glimpse.box != wanted),
-        *["the middle plane"] * (len(frames.shape) > 3),
+        *["the middle plane"] * is_deep,
         *[f"the first {count} frames"] * (count < glimpse.frame_count),
     ]
     return [f"The check looked only at {' of '.join(parts)}."] * bool(parts)
@@ -144,12 +145,14 @@ def _channel_steps(
 def _within(known: KnownCalibration, glimpse: Glimpse) -> KnownCalibration:
     """With the camera's maps cropped, and every search on: a fault counts, corrected or not."""
     spectrum = known.noise_spectrum
+    if spectrum is not None and spectrum.shape != glimpse.values.shape[1:]:
+        spectrum = None
     return KnownCalibration(
         **{
             name: map_within(getattr(known, name), glimpse.box)  # type: ignore[arg-type]
             for name in ("gain", "offset", "read_noise", "saturation")
         },
-        noise_spectrum=spectrum if np.shape(spectrum) == glimpse.values.shape[1:] else None,
+        noise_spectrum=spectrum,
     )
 
 

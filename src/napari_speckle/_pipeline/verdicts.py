@@ -119,7 +119,9 @@ def _dense_contrast(model: ImagingModel) -> float:
 def _frames(source: Source, frame_count: int) -> Finding:
     calibration = source.calibration
     if calibration.is_scan or not calibration.model.illumination.is_random:
-        return Finding("frames", "good", f"The {frame_count} frames are steps of one pattern.")
+        unmeasured = ", so movement cannot be measured" * calibration.is_scan
+        text = f"The {frame_count} frames are steps of one pattern{unmeasured}."
+        return Finding("frames", "good", text)
     worth = round(frame_count * calibration.independent_frames / source.validity.planes[0].count)
     is_slow = calibration.frame_correlation > advice.NOTABLE_CORRELATION
     # A few frames that are spoilt, or a trace of correlation, are no reason to record again.
@@ -174,8 +176,12 @@ def _movement(calibration: Calibration, pixel_nm: float | None) -> Iterator[Find
         ("shakes", movement.jitter_rms_px, advice.NOTABLE_JITTER_PX, "damp the stage's vibration"),
         ("deforms", movement.deformation_range_px, advice.NOTABLE_RANGE_PX, "record faster"),
     )
+
+    def length(size_px: float) -> str:
+        return f"{size_px * pixel_nm:.0f} nm" if pixel_nm else f"{size_px:.1f} pixels"
+
     texts = [
-        f"The sample {verb} by {f'{size_px * pixel_nm:.0f} nm' if pixel_nm else f'{size_px:.1f} pixels'}. "
+        f"The sample {verb} by {length(size_px)}. "
         f"That can be corrected, but it is better to {remedy}."
         for verb, size_px, notable_px, remedy in kinds
         if size_px > notable_px
