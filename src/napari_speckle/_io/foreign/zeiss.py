@@ -73,9 +73,10 @@ def _assembled(blocks: list[_SubBlock], stated: Metadata, path: Path) -> StoredA
     owners = missing_planes([len(places), *sizes], path)["file"]
     for number, block in enumerate(blocks):
         spans = (slice(s.start - starts[a], s.stop - starts[a]) for a, s in block.spans.items())
-        if (owners[(where := (places[block.place], *spans))] >= 0).any():
+        owned = owners[places[block.place], ...][*spans, ...]
+        if (owned >= 0).any():
             raise SpeckleError(f"The frames of '{path}' are in pieces. Export them as OME-TIFF.")
-        owners[where] = number
+        owned[...] = number
     decoded = lru_cache(1)(lambda number: blocks[number].read())
     is_grey = first.plane_shape[-1] == 1
 
