@@ -30,6 +30,8 @@ class Tuning:
     uses_mean: bool = False
     level: float = 1.0  # a typical value of the sample
     band_per_nm: float = inf  # finer detail is left out of the result
+    # If not 0, a fit's `start` is its own estimate at another weight, and needs only so many.
+    refit_evaluations: int = 0
 
     def problem(self, observation: Observation, misfit: Misfit) -> Problem:
         field = observation.field
@@ -132,4 +134,4 @@ class Estimator(ABC):
     def fit(
         self, observation: Observation, tuning: Tuning, start: np.ndarray | None
     ) -> Steps[Estimate]:
-        """Estimate the sample. `start` is the forerunner's estimate."""
+        """Estimate the sample. `start` is the forerunner's estimate, or its own to refit."""

@@ -76,7 +76,7 @@ class DivergenceFit(Estimator):
     def fit(
         self, observation: Observation, tuning: Tuning, start: np.ndarray | None
     ) -> Steps[Estimate]:
-        most = BLOCK_EVALUATIONS
+        most = tuning.refit_evaluations or BLOCK_EVALUATIONS
         if start is None:
             start, most = (yield from part_of(_flat_sample(observation), 0, 0)), 3 * most
         misfit = yield from part_of(measure_divergence(observation, start), 0, 0.05)

@@ -73,9 +73,9 @@ class StackFit(Estimator):
         assert isinstance(observation, StackObservation)
         misfit = StackMisfit(observation, tuning.contrast)
         problem = _problem(misfit, tuning.level)
-        found = yield from problem.solve(
-            misfit.rough_sample(), tuning.regularisation, STACK_EVALUATIONS
-        )
+        start = misfit.rough_sample() if start is None else start
+        most = tuning.refit_evaluations or STACK_EVALUATIONS
+        found = yield from problem.solve(start, tuning.regularisation, most)
         return Estimate(
             found.point,
             found.evaluations,

@@ -60,9 +60,9 @@ class VarianceMatching(Estimator):
     ) -> Steps[Estimate]:
         misfit = yield from part_of(measure_variance(observation), 0, 0.3)
         problem = tuning.problem(observation, misfit)
-        steps = problem.solve(
-            misfit.rough_sample(observation), tuning.regularisation, BLOCK_EVALUATIONS
-        )
+        start = misfit.rough_sample(observation) if start is None else start
+        most = tuning.refit_evaluations or BLOCK_EVALUATIONS
+        steps = problem.solve(start, tuning.regularisation, most)
         found = yield from part_of(steps, 0.3, 1)
         return Estimate(
             found.point,
