@@ -13,9 +13,11 @@ import pytest
 import tifffile
 import zarr
 from imagecodecs import png_encode
+from run_tools import FLAGS
 from scipy import io, ndimage
 
 from napari_speckle import SpeckleError, read_stack
+from napari_speckle._cli import main
 from napari_speckle._io.foreign.search import identifying_files
 from napari_speckle._pipeline.batch import find_stacks
 from napari_speckle._plugin.foreign_reader import get_reader
@@ -210,6 +212,12 @@ def test_each_stack_of_a_lif_is_a_layer_and_a_job(tmp_path, monkeypatch):
     stack = opened(path / "a/cell", FRAMES[:20], "TYX")
     assert (stack.pixel_nm, stack.na) == (80, 1.3)
     assert find_stacks([path]) == find_stacks([tmp_path]) == [path / "a/cell", path / "a/cell (2)"]
+    lens = ["--emission-nm", "520", "--method", "deconvolution"]
+    results = tmp_path / "out"
+    assert main(["reconstruct", str(path), "-o", str(results), *lens]) == 0
+    saved = {file.name for file in results.glob("*.tif")}
+    assert saved == {"day_a_cell_speckle.ome.tif", "day_a_cell (2)_speckle.ome.tif"}
+    assert '"day.lif/a/cell (2)"' in (results / "speckle_batch.csv").read_text("utf-8")
     layers = get_reader(str(path))(str(path))
     assert [(len(data), o["visible"]) for data, o, _ in layers] == [(20, True), (30, False)]
     assert layers[0][1]["scale"][-1] == pytest.approx(0.08)
@@ -232,6 +240,19 @@ def test_a_batch_finds_stacks_and_passes_over_notes_figures_and_exported_files(t
     assert sorted(find_stacks([tmp_path])) == [*stacks, frames]
     assert find_stacks([stacks[2]]) == [stacks[2]]
     assert len(identifying_files(frames)) == 30 and len(identifying_files(stacks[2])) > 20
+
+
+def test_the_command_gives_one_result_whatever_the_format_and_skips_it_next_time(tmp_path, capsys):
+    tifffile.imwrite(tmp_path / "a.tif", FRAMES)
+    np.save(tmp_path / "b.npy", FRAMES)
+    zarr.create_array(tmp_path / "c.ome.zarr", data=FRAMES)
+    write_pngs(tmp_path / "d")
+    stacks = [str(path) for path in sorted(tmp_path.iterdir())]
+    words = ["reconstruct", *stacks, "-o", str(tmp_path / "out"), *FLAGS]
+    assert main(words) == 0
+    first, *others = (tifffile.imread(tmp_path / f"out/{n}_speckle.ome.tif") for n in "abcd")
+    assert all(np.array_equal(first, other) for other in others)
+    assert main(words) == 0 and "4 skipped" in "".join(capsys.readouterr())
 
 
 def test_nothing_is_unpickled(tmp_path):

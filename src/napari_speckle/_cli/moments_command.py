@@ -9,7 +9,7 @@ from .._pipeline.settings import DECLARED
 from .._simulation.provenance import recorded_frame_axis
 from .._statistics.cumulants import ORDERS
 from .._statistics.moment_images import FRAME_CHOICES, moment_image_steps
-from .options import add_flags, add_output, add_partial, given
+from .options import STACK_HELP, add_flags, add_output, add_partial, given
 from .progress import warn, with_progress
 
 
@@ -19,7 +19,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "and then any cumulants and covariance map."
     )
     add = parser.add_argument
-    add("stack", metavar="STACK", nargs="+", help="a TIFF file, a folder, or the files of a stack")
+    add("stack", metavar="STACK", nargs="+", help=STACK_HELP)
     add_output(parser, "MOMENTS.ome.tif")
     add("--upsample", type=int, default=1, metavar="N", help="2 frees the variance of aliasing")
     add(

@@ -13,7 +13,7 @@ PICTURE_FORMATS = ("png", "pdf", "svg")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = "The output is a picture of the identifiable, undecided and lost frequencies."
+    parser.epilog = "The output is a picture of which detail can be recovered, and which is lost."
     add_optics(parser)
     add = parser.add_argument_group("give either to try the set-up on a simulation").add_argument
     add("--frames", type=int, metavar="N", help="number of speckle patterns (200)")

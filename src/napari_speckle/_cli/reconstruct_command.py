@@ -13,7 +13,7 @@ from .._errors import SpeckleError
 from .._io import read_stack
 from .._optics.optics import Optics
 from .._pipeline.batch import Outcome, batch_steps, tally
-from .._pipeline.batch_table import save_table
+from .._pipeline.batch_table import save_table, stack_name
 from .._pipeline.inputs import reference_files
 from .._pipeline.report_text import summary
 from .._pipeline.result import Progress
@@ -99,7 +99,7 @@ def _run_batch(arguments: argparse.Namespace, settings: Settings) -> None:
                 print(f"napari-speckle: {news.source} failed: {news.messages[0]}", file=sys.stderr)
             else:
                 print(f"{news.source}: {news.status}, in {news.output}", flush=True)
-                warn(f"{news.source.name}: {message}" for message in news.messages)
+                warn(f"{stack_name(news)}: {message}" for message in news.messages)
         return done
 
     outcomes = with_progress(steps, "Reconstructing", follow)

@@ -24,7 +24,7 @@ from .progress import warn, with_progress
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.epilog = (
         "Left out, the optics are NA 1.49 at 520 nm (coherent: NA 0.8 at 633 nm), "
-        "and the pixels are a little finer than Nyquist."
+        "and the pixels are a little finer than those optics need."
     )
     add_output(parser, "STACK.ome.tif")
     add = parser.add_argument
@@ -43,7 +43,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--holograms", action="store_true", help="record one plane of a coherent volume")
     add("--refocus", choices=REFOCUSING, help="a z-stack, plane by plane, with these patterns")
     add("--periodic", action="store_true", help="let the field wrap around")
-    add("--snr-db", type=float, metavar="DB", help="Gaussian noise in place of a camera's")
+    noise = "Gaussian noise in place of a camera's: 20 is a tenth of the signal, 40 a hundredth"
+    add("--snr-db", type=float, metavar="DB", help=noise)
     add("--vectorial", action="store_true", help="a perfect objective, in place of scalar light")
     add_optics(parser)
     vectorial = "Microscope (any of these, or --sample-index, makes fluorescence vectorial)"

@@ -129,13 +129,13 @@ def sampling_warnings(model: ImagingModel) -> list[str]:
     if model.pixel_nm > NYQUIST_SLACK * limits_nm[-1]:
         warnings.append(
             f"The pixels ({model.pixel_nm:g} nm) are coarser than the {limits_nm[-1]:.0f} nm that "
-            "these optics need (Nyquist), so the finest detail is weakened. "
+            "these optics need, so the finest detail is weakened. "
             "Use more magnification or less binning."
         )
     if model.frame_dimensions == 3 and model.voxel_nm[0] > NYQUIST_SLACK * limits_nm[0]:
         warnings.append(
             f"The z-step ({model.voxel_nm[0]:g} nm) is coarser than the {limits_nm[0]:.0f} nm that "
-            "these optics need (Nyquist), so the finest detail in depth is weakened. "
+            "these optics need, so the finest detail in depth is weakened. "
             "Use a smaller step."
         )
     return warnings

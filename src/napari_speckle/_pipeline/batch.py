@@ -10,7 +10,7 @@ from .._errors import SpeckleError
 from .._io import read_stack
 from .._io.atomic import PathLike
 from .._io.folder import tiff_files
-from .._io.foreign.search import acquisitions, foreign_stacks, is_store
+from .._io.foreign.search import acquisitions, foreign_stacks, is_store, split_at_file
 from .._io.names import group_files, natural_key
 from .._steps import relay
 from .earlier_result import EarlierResult
@@ -154,9 +154,11 @@ def _output_paths(sources: list[Path], folder: Path) -> list[Path]:
     """Named after the sources, with as much of their paths as tells them apart."""
 
     def name(source: Path, parents: int) -> str:
-        whole = source.absolute()
+        whole, inner = split_at_file(source)
         stem = whole.name if whole.is_dir() else whole.stem.removesuffix(".ome")
-        return "_".join([*whole.parts[1:-1][len(whole.parts) - 2 - parents :], stem])
+        if is_store(whole):
+            stem = stem.removesuffix(".zarr").removesuffix(".ome")
+        return "_".join([*whole.parts[1:-1][len(whole.parts) - 2 - parents :], stem, *inner])
 
     names = [name(source, 0) for source in sources]
     repeats = Counter(each.casefold() for each in names)

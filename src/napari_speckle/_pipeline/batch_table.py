@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from .._io import atomic_write
+from .._io.foreign.search import split_at_file
 from .._io.publishing import without_folders
 from .batch import Outcome
 from .report import index_label
@@ -37,7 +38,8 @@ def save_table(outcomes: Sequence[Outcome], folder: Path) -> Path:
 
 def stack_name(outcome: Outcome) -> str:
     """A folder's ends in a slash, so that no spreadsheet takes 007 or 3-12 for a number."""
-    return outcome.source.absolute().name + "/" * outcome.source.is_dir()
+    file, inner = split_at_file(outcome.source)
+    return "/".join([file.name, *inner]) + "/" * outcome.source.is_dir()
 
 
 def resolution_text(outcome: Outcome) -> str:

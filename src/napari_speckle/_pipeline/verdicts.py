@@ -118,10 +118,13 @@ def _dense_contrast(model: ImagingModel) -> float:
 
 def _frames(source: Source, frame_count: int) -> Finding:
     calibration = source.calibration
-    if calibration.is_scan or not calibration.model.illumination.is_random:
+    is_random = calibration.model.illumination.is_random
+    if calibration.is_scan or not is_random:
         unmeasured = ", so movement cannot be measured" * calibration.is_scan
         text = f"The {frame_count} frames are steps of one pattern{unmeasured}."
-        return Finding("frames", "good", text)
+        if frame_count >= advice.FEWEST_ADVISED_FRAMES or not is_random:
+            return Finding("frames", "good", text)
+        return Finding("frames", "advice", f"{text} For speckle, record {ENOUGH_FRAMES} or more.")
     worth = round(frame_count * calibration.independent_frames / source.validity.planes[0].count)
     is_slow = calibration.frame_correlation > advice.NOTABLE_CORRELATION
     # A few frames that are spoilt, or a trace of correlation, are no reason to record again.

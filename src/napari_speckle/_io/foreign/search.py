@@ -55,6 +55,18 @@ def is_store(folder: Path) -> bool:
     return format_of(folder) is ZARR
 
 
+def split_at_file(path: Path) -> tuple[Path, tuple[str, ...]]:
+    """The file or the store that a stack is in, and the stack's names inside it."""
+    path = file = path.absolute()
+    while file != file.parent and (is_store(file.parent) or _is_inside_file(file)):
+        file = file.parent
+    return file, path.relative_to(file).parts
+
+
+def _is_inside_file(path: Path) -> bool:
+    return any(parent.is_file() for parent in path.parents)
+
+
 def identifying_files(folder: Path) -> list[Path]:
     """The files whose contents tell the stack in a folder from any other."""
     if not is_store(folder):
