@@ -121,6 +121,13 @@ def test_each_channel_of_a_z_stack_is_judged_at_its_middle_plane():
     assert "middle plane" in said(check, "scope")
 
 
+@pytest.mark.parametrize(("step_nm", "cause"), [(1000, "too coarse"), (None, "--z-step-nm")])
+def test_a_z_stack_that_cannot_be_joined_is_named(step_nm, cause):
+    stack = Stack(data=np.stack([recorded()] * 3), axes="ZTYX", z_step_nm=step_nm)
+    check = checked(stack, Settings(optics=OPTICS, pixel_nm=PIXEL_NM, frame_axis="T"))
+    assert complaints(check) == {"z-step": "advice"} and cause in said(check, "z-step")
+
+
 def test_of_a_large_stack_only_the_liveliest_part_is_read(monkeypatch):
     monkeypatch.setattr(glimpse, "MOST_VALUES", 100 * 64**2)
     frames = np.random.default_rng(0).normal(100, 3, (100, 160, 200)).astype(np.uint16)

@@ -20,7 +20,7 @@ from .._optics.unknowns import unknowns
 from .._steps import Steps, part_of
 from .glimpse import FEWEST_FRAMES, Box, Glimpse, take_glimpse
 from .plan import _optics_by_channel, _wanted_region, as_stack
-from .references import build_model, known_calibration
+from .references import build_model, known_calibration, why_planes_stay_apart
 from .series import Series, split_series
 from .settings import Settings
 from .survey import survey
@@ -73,13 +73,13 @@ def check_steps(stack: Stack, settings: Settings) -> Steps[Check]:
         frames, share = _typical(series, channel), 1 / len(optics)
         start, middle = channel * share, (channel + 0.3) * share
         glimpse = yield from part_of(take_glimpse(frames, (rows, columns), share), start, middle)
-        steps = _channel_steps(glimpse, first_number(frames), stack, own, settings, known)
+        first, is_z_stack = first_number(frames), "Z" in series.axes
+        steps = _channel_steps(glimpse, first, stack, own, settings, known, is_z_stack)
         found = yield from part_of(steps, middle, start + share)
         colour = f" ({own.emission_nm:g} nm)" if own.emission_nm else ""
         label = f"Channel {channel}{colour}: " * (len(optics) > 1)
         findings += [replace(finding, text=label + finding.text) for finding in found]
-        is_deep = "Z" in series.axes or len(frames.shape) > 3
-        limits += _limits(glimpse, (rows, columns), is_deep)
+        limits += _limits(glimpse, (rows, columns), is_z_stack or len(frames.shape) > 3)
         if missing := _missing(own, stack, settings):
             limits.append(f"To check the sampling too, give the {', '.join(missing)}.")
     scope = [Finding("scope", "good", " ".join(dict.fromkeys(limits)))] * bool(limits)
@@ -114,6 +114,7 @@ def _channel_steps(
     optics: Optics,
     settings: Settings,
     known: KnownCalibration,
+    is_z_stack: bool,
 ) -> Steps[list[Finding]]:
     pixel_nm, signal = settings.pixel_nm or stack.pixel_nm, modality_of(optics).signal
     stated, doubts = None, []
@@ -125,6 +126,8 @@ def _channel_steps(
             quick = replace(settings, slide=None)  # a slide needs a calibration of its own
             building = build_model(optics, pixel_nm, z_step_nm, quick, known)
             stated = yield from part_of(building, 0, 0)
+            if is_z_stack and settings.join_planes and stated.can_be_learnt:
+                doubts = _depth_advice(stated, optics, stack, settings)
         except SpeckleError as error:
             doubts, pixel_nm = [Finding("sampling", "problem", str(error))], None
     whole = (slice(0, glimpse.values.shape[1]), slice(0, glimpse.values.shape[2]))
@@ -140,6 +143,14 @@ def _channel_steps(
     if stated is not None:
         findings.append(judge_sampling(stated, surveyed.source.calibration.excess_cutoff_per_px))
     return findings + doubts
+
+
+def _depth_advice(
+    plane: ImagingModel, optics: Optics, stack: Stack, settings: Settings
+) -> list[Finding]:
+    reason = why_planes_stay_apart(plane, optics, settings.z_step_nm or stack.z_step_nm, settings)
+    text = f"The planes will be solved one by one, since {reason}."
+    return [Finding("z-step", "advice", text)] * bool(reason)
 
 
 def _within(known: KnownCalibration, glimpse: Glimpse) -> KnownCalibration:

@@ -73,7 +73,8 @@ def _assembled(blocks: list[_SubBlock], stated: Metadata, path: Path) -> StoredA
     owners = missing_planes([len(places), *sizes], path)["file"]
     for number, block in enumerate(blocks):
         spans = (slice(s.start - starts[a], s.stop - starts[a]) for a, s in block.spans.items())
-        owned = owners[places[block.place], ...][*spans, ...]
+        where: tuple = (places[block.place], *spans, ...)
+        owned = owners[where]
         if (owned >= 0).any():
             raise SpeckleError(f"The frames of '{path}' are in pieces. Export them as OME-TIFF.")
         owned[...] = number
