@@ -23,6 +23,14 @@ AMBIGUOUS_PITCHES_UM = (20, 24)
 SMALLEST_Z_STEP_NM = 5
 # So little passes next to the cutoff that pixels this much too coarse alias next to nothing.
 NYQUIST_SLACK = 1.05
+ASK_PIXEL = (
+    "The pixel size is unknown. Give it in nm (--pixel-nm): the camera's pixel pitch "
+    "divided by the magnification, for example 65 for 6.5 µm at 100×."
+)
+ASK_PSF = (
+    "{} imaging needs the transducer's point spread function. "
+    "Give an image of a point source (--psf)."
+)
 
 
 def imaging_model(
@@ -82,10 +90,7 @@ def diffraction_limit_nm(optics: Optics, stated: ImagingModel) -> float:
 def voxel_size_nm(pixel_nm: float | None, z_step_nm: float | None) -> tuple[float, ...]:
     """The checked spacing along (y, x) or (z, y, x)."""
     if pixel_nm is None:
-        raise SpeckleError(
-            "The pixel size is unknown. Give it in nm (--pixel-nm): the camera's pixel pitch "
-            "divided by the magnification, for example 65 for 6.5 µm at 100×."
-        )
+        raise SpeckleError(ASK_PIXEL)
     lateral = (check_positive("pixel size in nm", pixel_nm),) * 2
     if z_step_nm is None:
         return lateral
@@ -99,10 +104,7 @@ def voxel_size_nm(pixel_nm: float | None, z_step_nm: float | None) -> tuple[floa
 def theoretical_blur(optics: Optics, dimensions: int, vectorial: bool = False) -> Blur:
     """The blur of a perfect objective."""
     if (make := modality_of(optics).blur) is None:
-        raise SpeckleError(
-            f"{modality_of(optics).label} imaging needs the transducer's point spread function. "
-            "Give an image of a point source (--psf)."
-        )
+        raise SpeckleError(ASK_PSF.format(modality_of(optics).label))
     return make(detection_pupil(optics), dimensions, vectorial)
 
 
@@ -127,13 +129,13 @@ def sampling_warnings(model: ImagingModel) -> list[str]:
     if model.pixel_nm > NYQUIST_SLACK * limits_nm[-1]:
         warnings.append(
             f"The pixels ({model.pixel_nm:g} nm) are coarser than the {limits_nm[-1]:.0f} nm that "
-            "these optics need (Nyquist), so the finest detail is weakened. "
+            "these optics need, so the finest detail is weakened. "
             "Use more magnification or less binning."
         )
     if model.frame_dimensions == 3 and model.voxel_nm[0] > NYQUIST_SLACK * limits_nm[0]:
         warnings.append(
             f"The z-step ({model.voxel_nm[0]:g} nm) is coarser than the {limits_nm[0]:.0f} nm that "
-            "these optics need (Nyquist), so the finest detail in depth is weakened. "
+            "these optics need, so the finest detail in depth is weakened. "
             "Use a smaller step."
         )
     return warnings
