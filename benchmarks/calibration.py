@@ -1,4 +1,4 @@
-"""Print the figures of docs/calibration.md, all from simulations with known values."""
+"""Print the figures of docs/calibration.md and movement.md, all from simulations with known values."""
 
 import sys
 import time
@@ -25,6 +25,7 @@ from napari_speckle._calibration import KnownCalibration, slide_illumination
 from napari_speckle._optics.grid import Grid
 from napari_speckle._optics.measured_blur import measured_blur
 from napari_speckle._optics.measured_illumination import measured_illumination
+from napari_speckle._pipeline.survey import survey
 from napari_speckle._steps import finish
 
 BASE = Scene(side=128, count=200)
@@ -84,7 +85,7 @@ def movement() -> None:
 
 def vesicles() -> None:
     print(f"Share of the track that is marked, and pixels marked off it, for {SAMPLES[:3]}")
-    for speed_px in (0.1, 0.3, 1, 2, 4):
+    for speed_px in (0.1, 0.3, 1, 2, 4, 8):
         cells = []
         for sample in SAMPLES[:3]:
             scene = replace(BASE, sample=sample, side=64, vesicle_speed_px=speed_px)
@@ -169,27 +170,33 @@ def measured_optics() -> None:
 
 
 def cost() -> None:
-    for name, change in (("steady", {}), ("unsteady", {"flicker": 0.1, "drift_px": 2})):
-        small = replace(BASE, **change).record().astype(np.uint16)
-        frames = np.tile(small, (1, 4, 4))
-        start = time.process_time()
-        found = calibrated(frames)
-        middle = time.process_time()
-        found.read(frames, slice(None), (slice(100, 250),) * 2)
-        print(
-            f"{name} {frames.shape}: {middle - start:.1f} s of CPU, then "
-            f"{time.process_time() - middle:.2f} s to read a block of 150 × 150"
-        )
-    large = Cycled(small, 64, 16)
+    """Of screening and calibrating, as a reconstruction does them."""
+    kinds = {"still": {}, "jitter": {"jitter_px": 0.5}, "creep": {"jitter_px": 0.5, "creep_px": 2}}
+    for name, change in kinds.items():
+        small = replace(BASE, side=256, **change).record().astype(np.uint16)
+        for repeats in (2, 4) if name == "still" else (2,):
+            frames = np.tile(small, (1, repeats, repeats))
+            print(f"{name} {frames.shape}: {_survey_seconds(frames):.1f} s of CPU", flush=True)
+
+
+def memory(count: int = 1000) -> None:
+    small = replace(BASE, side=64, count=count).record().astype(np.uint16)
+    frames = Cycled(small, count, 32)
     tracemalloc.start()
-    calibrated(large)
-    print(f"{large.shape}: {tracemalloc.get_traced_memory()[1] / 1e6:.0f} MB")
+    seconds = _survey_seconds(frames)
+    print(f"{frames.shape}: {tracemalloc.get_traced_memory()[1] / 1e6:.0f} MB, {seconds:.0f} s")
     tracemalloc.stop()
+
+
+def _survey_seconds(frames: np.ndarray | Cycled) -> float:
+    start, field = time.process_time(), tuple(slice(0, side) for side in frames.shape[1:])
+    finish(survey(frames, model_for(), KnownCalibration(), field))
+    return time.process_time() - start
 
 
 if __name__ == "__main__":
     tables = [noise, faults, movement, vesicles, slow_diffuser, unusual_light, false_alarms]
-    tables += [measured_optics, cost]
+    tables += [measured_optics, cost, memory]
     parts = {part.__name__: part for part in tables}
     with threadpool_limits(1):
         for name in sys.argv[1:] or parts:

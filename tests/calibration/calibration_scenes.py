@@ -126,12 +126,13 @@ class Scene:
         waves = np.stack([np.sin(x / 9 + y / 20), np.cos(y / 11 - x / 17)])
         return self.creep_px * ((time - 0.5) + (time**2 - 0.25)) / 2 * waves
 
-    def displacement_errors_px(self, calibration):
+    def displacement_errors_px(self, calibration, kept=slice(None), seen=True):
         """Standard deviations in time, over the light, without and with the correction."""
         places, movement = np.arange(self.side), calibration.correction.movement
-        weights, errors = calibration.mean.clip(0) ** 2, []
-        for frame, shift in enumerate(self.path_px):
-            true = shift[:, None, None] + self.creep_at(frame, places[:, None], places)
+        weights, errors = seen * calibration.mean.clip(0) ** 2, []
+        for frame, number in enumerate(np.arange(self.count)[kept]):
+            shift = self.path_px[number, :, None, None]
+            true = shift + self.creep_at(number, places[:, None], places)
             found = [movement.displacement_px(frame, axis, places, places) for axis in (0, 1)]
             errors.append([true, true - found])
         return np.sqrt(np.mean(np.var(errors, axis=0) * weights, axis=(1, 2, 3)) / weights.mean())
@@ -176,7 +177,7 @@ class Scene:
         sample = (sample * self.photons / sample.mean()).astype(np.float32)
         along_y, along_x = fft.fftfreq(shape[0])[:, None], fft.rfftfreq(shape[1])
         transfer = airy(np.hypot(along_y, along_x), cutoff)
-        transfer *= np.sinc(2 * along_y) * np.sinc(2 * along_x)
+        transfer = (transfer * np.sinc(2 * along_y) * np.sinc(2 * along_x)).astype(np.float32)
         finest = cutoff * self.pupil_fill
         patterns = (
             scanned_spots(shape, finest, self.count, 2 * self.grid_px, self.angle)
@@ -192,8 +193,10 @@ class Scene:
                 if self.creep_px or self.vesicle_speed_px
                 else sample
             )
-            spectrum = fft.rfft2(now * (1 + self.contrast * (pattern - 1))) * transfer
-            spectrum *= np.exp(-4j * np.pi * along_y * y) * np.exp(-4j * np.pi * along_x * x)
+            lit = now * (1 + self.contrast * (pattern - 1))
+            spectrum = fft.rfft2(lit.astype(np.float32)) * transfer
+            for along, shift_px in ((along_y, y), (along_x, x)):
+                spectrum *= np.exp(-4j * np.pi * along * shift_px).astype(np.complex64)
             rates.append(power * fft.irfft2(spectrum, shape)[field])
         return np.clip(rates, 0, None)
 

@@ -65,6 +65,8 @@ def test_the_tally_does_not_depend_on_the_chunks():
     np.testing.assert_allclose(
         totals.step_variance, np.mean(np.diff(exact, axis=0) ** 2, 0) / 2, 1e-4
     )
+    np.testing.assert_allclose(totals.depth, exact.mean(axis=0) - exact.min(axis=0), 1e-4)
+    np.testing.assert_allclose(totals.height, exact.max(axis=0) - exact.mean(axis=0), 1e-4)
     np.testing.assert_allclose(totals.run_means[1], exact[5:9].mean(axis=(0, 1)), 1e-6)
 
 
@@ -161,3 +163,27 @@ def test_a_vesicles_track_is_marked_and_nothing_is_moved():
     assert not found.restless[:16].any() and not found.restless[33:].any()
     assert found.correction.movement.is_still and not found.is_scan
     assert "--window-frames 100" in found.warnings[-1]
+
+
+def test_a_vesicle_that_flashes_past_is_marked():
+    found = calibrated(Scene(side=48, vesicle_speed_px=6).record())
+    assert np.mean(found.restless[24, ::6] > 1) >= 0.5
+    assert not found.restless[:16].any() and not found.restless[33:].any()
+
+
+@pytest.mark.parametrize("camera", ["plain", "emccd"])
+@pytest.mark.parametrize("photons", [0.05, 1000])
+def test_the_brightest_grains_and_single_photons_are_no_flashes(camera, photons):
+    scene = Scene("beads", photons, count=60, camera=camera, read_photons=0.1)
+    assert not calibrated(scene.record()).restless.any()
+
+
+def test_a_creep_of_several_pixels_is_followed():
+    scene = Scene("texture", count=72, creep_px=5, seed=1)
+    before, after = scene.displacement_errors_px(calibrated(scene.record()))
+    assert after < before / 5
+
+
+def test_a_creep_too_large_to_follow_is_not_blamed_on_the_diffuser():
+    (warning,) = calibrated(Scene("beads", count=72, creep_px=8, seed=2).record()).warnings
+    assert "could not be followed" in warning and "--window-frames 36" in warning

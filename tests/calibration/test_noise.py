@@ -78,11 +78,17 @@ def test_very_coarse_pixels_ask_for_the_camera():
     assert calibrated(frames, model, gain=2, offset=100, read_noise=2.4).warnings == ()
 
 
-@pytest.mark.parametrize("factor", [1e-9, 0.37, 1e9])
-def test_scaling_the_stack_changes_nothing_else(factor):
+@pytest.fixture(scope="module")
+def faulty():
     frames = Scene(flicker=0.1, drift_px=2, count=48).record()
     frames[:, 20, 30] += 3000
-    plain, scaled = calibrated(frames), calibrated(frames * factor)
+    return frames, calibrated(frames)
+
+
+@pytest.mark.parametrize("factor", [1e-9, 0.37, 1e9])
+def test_scaling_the_stack_changes_nothing_else(faulty, factor):
+    frames, plain = faulty
+    scaled = calibrated(frames * factor)
     assert scaled.warnings == plain.warnings
     assert scaled.hot_pixels.tolist() == plain.hot_pixels.tolist() == [[20, 30]]
     np.testing.assert_allclose(scaled.frame_power, plain.frame_power, atol=1e-4)

@@ -43,8 +43,8 @@ def acquisition_warnings(
     correlation, independent = calibration.frame_correlation, round(calibration.independent_frames)
     if keeps_changing and not calibration.restless.any():
         yield (
-            "The sample changed during the recording in a way that could not be followed, so the "
-            f"{count} frames are worth about {independent}. {_faster(count)}"
+            "The sample changed during the recording in a way that could not be followed. That "
+            f"blurs the result, and may add false detail. {_faster(count)}"
         )
     elif correlation > NOTABLE_CORRELATION and not calibration.is_scan:
         yield (

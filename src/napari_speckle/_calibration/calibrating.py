@@ -25,7 +25,7 @@ from .noise_map import NOTABLE_SHARE, least_noise, map_noise, seldom_hidden
 from .power import find_power
 from .registration import find_path
 from .repair import Repair, plan_repair
-from .restless import map_restless
+from .restless import changes_everywhere, map_restless
 from .sequence import PatternSequence, measure_sequence
 from .shift import Shifter
 from .tally import Totals
@@ -88,7 +88,8 @@ def calibrate(
             saturated_share=project(clipped),
             cutoff_per_px=cutoff,
         )
-        faulty = yield from part_of(search, 0.43, 0.5)
+        # Where the image is mirrored in a curved rim, its seams pass for hot pixels.
+        faulty = imaged & (yield from part_of(search, 0.43, 0.5))
     noise_share = (line.gain * light.real.mean() + line.read_variance) / totals.variance.mean()
     repair = plan_repair(np.argwhere(faulty), faulty, cutoff, np.clip(noise_share / 10, 1e-4, 1))
 
@@ -154,12 +155,16 @@ def calibrate(
     is_all_undone = (known.correct_drift or movement.is_still) and (
         known.correct_power or (found.frame_power == 1).all()
     )
+    keeps_changing = False
     if is_speckled and is_all_undone and fluctuations.has_speckle:
         unseen = project(noise.doubtful) + ~imaged
         # Squared speckle has grains as bright as any flash.
         light_flashes = getattr(model.illumination, "is_two_photon", False)
         restless = imaged * map_restless(
             steady, noise, unseen, sequence.correlation, cutoff, light_flashes=light_flashes
+        )
+        keeps_changing = sequence.outlasts_patterns or changes_everywhere(
+            steady, unseen, sequence.correlation, cutoff
         )
 
     calibration = Calibration(
@@ -182,10 +187,7 @@ def calibrate(
         restless=restless,
     )
     warnings = acquisition_warnings(
-        calibration,
-        movement,
-        first_number + frame_indices(frames),
-        keeps_changing=is_speckled and is_all_undone and sequence.outlasts_patterns,
+        calibration, movement, first_number + frame_indices(frames), keeps_changing=keeps_changing
     )
     return replace(calibration, warnings=tuple(warnings))
 

@@ -244,7 +244,9 @@ def _coarse_path(
     travel, extent = np.hypot(*np.diff(positions.T)).sum(), np.hypot(*np.ptp(positions, axis=0))
     aligned = np.stack([np.roll(a, -b, (0, 1)) for a, b in zip(images, positions, strict=True)])
     needed = min(GOOD_AGREEMENT, _agreement(images) + CLEAR_IMPROVEMENT)
-    if travel > 2 * extent or _agreement(aligned) < needed:
+    # Following one bright vesicle makes the runs agree too, but not over most of the field.
+    is_widely_better = _agreement(np.sign(aligned)) > _agreement(np.sign(images))
+    if travel > 2 * extent or _agreement(aligned) < needed or not is_widely_better:
         return np.zeros((len(times), 2))
     run_times = np.bincount(run_of_frame, times) / np.bincount(run_of_frame)
     path = np.stack([np.interp(times, run_times, along) for along in positions.T], axis=1)

@@ -50,6 +50,25 @@ def map_restless(
     return np.where(marked, 2 * ratio, 0).astype(np.float32)
 
 
+def changes_everywhere(
+    totals: Totals, unseen: np.ndarray, frame_correlation: float, cutoff_per_px: float
+) -> bool:
+    """Whether most of the light has a variance that outlasts the patterns, which no map shows."""
+    nyquist_px = max(0.5 / cutoff_per_px, 1)
+    variance = project(totals.variance).clip(np.finfo(np.float32).tiny)
+    lasting = variance - project(totals.step_variance)
+    # A median over the field is surer than one place is.
+    error = STANDARD_ERRORS / 2 / np.sqrt(len(totals.run_of_frame))
+
+    def is_notable(lasting: np.ndarray) -> bool:
+        (usual,) = _in_most_light(lasting / variance, totals, unseen, nyquist_px, [0.5])
+        return bool(usual > frame_correlation + max(TOLERATED_SHARE, error))
+
+    return is_notable(lasting) and is_notable(
+        lasting - _broad_variance(totals.run_means, nyquist_px)
+    )
+
+
 def _flashing(
     totals: Totals, noise: NoiseMap, unseen: np.ndarray, frame_correlation: float, nyquist_px: float
 ) -> np.ndarray:
@@ -70,7 +89,9 @@ def _flashing(
     (usual,) = _in_most_light(contrast, totals, unseen, nyquist_px, [0.75])
     ratio = np.maximum(several, single) / max(1.0, LONE_POINT_RATIO * float(usual))
     # Capped, so that a lone pixel marks nothing.
-    return ndimage.gaussian_filter(ratio.clip(0, 3) * (unseen == 0), nyquist_px, truncate=2)
+    return ndimage.gaussian_filter(
+        ratio.clip(0, 3) * (unseen == 0), nyquist_px, mode="constant", truncate=2
+    )
 
 
 def _in_most_light(
@@ -88,7 +109,7 @@ def _lasting(
 ) -> np.ndarray:
     """The share of the variance that outlasts a pattern, over what is allowed."""
     variance, steps = project(totals.variance), project(totals.step_variance)
-    count, runs = len(totals.run_of_frame), totals.run_means
+    count = len(totals.run_of_frame)
     variance = variance.clip(np.finfo(np.float32).tiny)
     # What lasts in most of the light is put down to the light, such as a scan that was missed.
     usual = _in_most_light(1 - steps / variance, totals, unseen, nyquist_px, [0.5, 0.75])
@@ -107,13 +128,17 @@ def _lasting(
 
     if over_allowed(lasting).max() <= 1:
         return np.zeros_like(variance)
-    # A background that fades or swells is no movement, and the solvers set it aside as haze.
+    return over_allowed(lasting - _broad_variance(totals.run_means, nyquist_px))
+
+
+def _broad_variance(runs: np.ndarray, nyquist_px: float) -> np.ndarray:
+    """A background that fades or swells is no movement, and the solvers set it aside as haze."""
     mean, width = runs.mean(axis=0), round(HAZE_WIDTH_NYQUIST_PX * nyquist_px)
     broad = np.zeros_like(mean)
     for run in runs:
         change = run - mean
         broad += (change**2 - (change - ndimage.uniform_filter(change, width)) ** 2) / len(runs)
-    return over_allowed(lasting - broad.clip(0))
+    return np.asarray(broad.clip(0))
 
 
 def calm_part(

@@ -1,13 +1,13 @@
 """The first task for a stack: screen it, calibrate it, and find where its structure is."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from math import prod
 
 import numpy as np
 from scipy import ndimage
 
-from .._calibration import Calibration, KnownCalibration, calibrate
+from .._calibration import KnownCalibration, calibrate
 from .._calibration.clear_patch import clear_patch
 from .._calibration.frames import Frames
 from .._calibration.screening import screen
@@ -64,7 +64,6 @@ def survey(
     calibration = yield from part_of(
         calibrate(frames, model, known, first_number), SCREENING_SHARE, 1
     )
-    calibration = _without_repairs_in(calibration, validity.empty)
     mean = calibration.mean[wanted]
     noise = calibration.noise_variance(mean, wanted)
     source = Source(frames, calibration, float(np.sqrt(np.median(noise))), validity=validity)
@@ -79,16 +78,6 @@ def survey(
     activity = validity.erase(np.sqrt(power) * ~calibration.doubtful[wanted], wanted)
     widefield = validity.erase(mean.copy() if has_mean else power + np.abs(mean) ** 2, wanted)
     return Survey(source, widefield, wanted, activity.reshape(-1, *mean.shape[-2:]).sum(axis=0))
-
-
-def _without_repairs_in(calibration: Calibration, empty: np.ndarray | None) -> Calibration:
-    """Where the image is mirrored in a curved rim, its seams pass for hot pixels."""
-    if empty is None:
-        return calibration
-    repair = calibration.correction.repair
-    is_real = ~empty.reshape(-1, *empty.shape[-2:]).min(axis=0)[tuple(repair.pixels.T)]
-    repair = replace(repair, pixels=repair.pixels[is_real], weights=repair.weights[is_real])
-    return replace(calibration, correction=replace(calibration.correction, repair=repair))
 
 
 def liveliest(activity: np.ndarray, sides: Sequence[int], wanted: Region, source: Source) -> Region:
