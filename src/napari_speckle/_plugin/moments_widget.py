@@ -5,8 +5,8 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from magicgui.widgets import CheckBox
 from qtpy.QtCore import QEvent
-from qtpy.QtWidgets import QCheckBox
 
 from .._errors import SpeckleError
 from .._io import Stack
@@ -29,20 +29,20 @@ class MomentsWidget(Panel):
         self.source = FramePicker(self)
         self.finer = self.form.add(
             "Twice finer pixels",
-            QCheckBox(),
+            CheckBox(),
             "The variance holds finer detail than the frames do. Halving the pixels shows it "
             "without false patterns (aliasing).",
         )
         self.clicking = self.form.add(
             "Click a pixel for its covariance map",
-            QCheckBox(),
+            CheckBox(),
             "While this is ticked, a click on the image shows which pixels brighten and dim "
             "together with that one, in counts².",
         )
         self.cumulants = {
             order: self.advanced.add(
                 f"Cumulant of order {order}",
-                QCheckBox(),
+                CheckBox(),
                 f"A measure of flicker that is sharper the higher its order, on pixels {order} "
                 "times finer. Higher orders need many more frames and exaggerate bright spots.",
             )
@@ -50,12 +50,12 @@ class MomentsWidget(Panel):
         }
         self.volumes = self.advanced.add(
             "Planes share one speckle (3D)",
-            QCheckBox(),
+            CheckBox(),
             "Tick this if the speckle stood still during each z-stack. "
             "Otherwise every plane is measured on its own.",
         )
         self._map: Any = None
-        self.clicking.toggled.connect(self._listen)
+        self.clicking.changed.connect(self._listen)
         self.watch()
 
     def check(self) -> None:
@@ -63,14 +63,15 @@ class MomentsWidget(Panel):
         self.source.frames()
 
     def run(self) -> None:
+        self.source.question_pixels()
         stack, axis = self.source.frames()
         steps = moment_image_steps(
             stack.data,
             stack.axes,
             axis,
             volumes=self._is_3d(),
-            upsample=2 if self.finer.isChecked() else 1,
-            cumulants=[order for order, box in self.cumulants.items() if box.isChecked()],
+            upsample=2 if self.finer.value else 1,
+            cumulants=[order for order, box in self.cumulants.items() if box.value],
         )
         self.job.start(steps, partial(self._add_moments, self.source.layers.layer(), stack, axis))
 
@@ -88,7 +89,7 @@ class MomentsWidget(Panel):
 
     def event(self, event: QEvent) -> bool:
         if self.is_closing(event):
-            self.clicking.setChecked(False)
+            self.clicking.value = False
         return super().event(event)
 
     def _has_planes(self) -> bool:
@@ -99,7 +100,7 @@ class MomentsWidget(Panel):
         return "Z" in stack.axes and stack.axes[axis] != "Z"
 
     def _is_3d(self) -> bool:
-        return self._has_planes() and self.volumes.isChecked()
+        return self._has_planes() and self.volumes.value
 
     def _listen(self, is_on: bool) -> None:
         callbacks = self.viewer.mouse_drag_callbacks

@@ -72,9 +72,9 @@ class BatchPanel(Fold):
         self.outcomes.hide()
         self.job.cancel_button.setToolTip("Stop now. Finished results are kept.")
         self.job.run_button.clicked.connect(self._run)
-        settings.optics.fields["pixel_nm"].textChanged.connect(self._follow_pixel)
+        settings.optics.fields["pixel_nm"].changed.connect(self._follow_pixel)
         self._follow_pixel()
-        settings.region.currentIndexChanged.connect(self._follow_region)
+        settings.region.changed.connect(self._follow_region)
         self._follow_region()
 
     def set_inputs(self, paths: list[Path]) -> None:
@@ -97,7 +97,7 @@ class BatchPanel(Fold):
             raise SpeckleError("Choose the folder to save in, or type its full path.")
         settings = self._settings.settings(with_region=self.crop.isChecked())
         if self.own_pixels.isChecked():
-            settings = replace(settings, pixel_nm=None, z_step_nm=None)
+            settings = replace(settings, pixel_nm=None, z_step_nm=self._settings.typed_z_step_nm())
         return folder, settings
 
     def _run(self) -> None:
@@ -139,12 +139,12 @@ class BatchPanel(Fold):
 
     def _follow_pixel(self, *_: Any) -> None:
         # One file's pixel size says nothing of another's; a typed one is meant for all.
-        text, own_nm = self._settings.optics.fields["pixel_nm"].text(), self._settings.file_pixel_nm
+        text, own_nm = self._settings.optics.fields["pixel_nm"].text, self._settings.file_pixel_nm
         self.own_pixels.setChecked(text in ("", own_nm and f"{own_nm:.7g}"))
 
     def _follow_region(self, *_: Any) -> None:
         self.crop.setChecked(False)
-        self.form.setRowVisible(self.crop, bool(self._settings.region.value()))
+        self.form.setRowVisible(self.crop, self._settings.region.value is not None)
 
     def _ask_files(self) -> None:
         if names := QFileDialog.getOpenFileNames(self, "Stacks", "", TIFF_FILTER)[0]:
