@@ -6,9 +6,12 @@ contributions:
     - id: napari-speckle.read
       title: Open a TIFF stack with its pixel size
       python_name: napari_speckle._plugin.reader:get_reader
+    - id: napari-speckle.read_foreign
+      title: Open a microscope's own file with its pixel size
+      python_name: napari_speckle._plugin.foreign_reader:get_reader
     - id: napari-speckle.write
-      title: Save an image as OME-TIFF with its report
-      python_name: napari_speckle._plugin.writer:write_image
+      title: Save images as OME-TIFF with its report
+      python_name: napari_speckle._plugin.writer:write_images
     - id: napari-speckle.reconstruct
       title: Reconstruct a super-resolved image
       python_name: napari_speckle._plugin.reconstruct.widget:ReconstructWidget
@@ -27,6 +30,12 @@ contributions:
     - id: napari-speckle.sample_star
       title: Star (simulated)
       python_name: napari_speckle._plugin.sample_data:star
+    - id: napari-speckle.sample_z_stack
+      title: Z-stack (simulated)
+      python_name: napari_speckle._plugin.sample_data:z_stack
+    - id: napari-speckle.sample_moving_cell
+      title: Moving cell (simulated)
+      python_name: napari_speckle._plugin.sample_data:moving_cell
     - id: napari-speckle.sample_volumes
       title: 3D filaments (simulated)
       python_name: napari_speckle._plugin.sample_data:volumes
@@ -44,10 +53,14 @@ contributions:
       accepts_directories: true
       filename_patterns:
         ["*.tif", "*.tiff", "*.TIF", "*.TIFF", "*.btf", "*.tf2", "*.tf8", "*.stk", "*.STK", "*.lsm", "*.LSM", "*.companion.ome"]
+    - command: napari-speckle.read_foreign
+      accepts_directories: true
+      filename_patterns:
+        ["*.nd2", "*.czi", "*.lif", "*.dv", "*.r3d", "*.zarr", "*.h5", "*.hdf5", "*.hdf", "*.mat"]
   writers:
     - command: napari-speckle.write
       display_name: OME-TIFF with report
-      layer_types: [image]
+      layer_types: [image+]
       filename_extensions: [.ome.tif, .tif, .tiff]
   widgets:
     - command: napari-speckle.reconstruct
@@ -65,6 +78,12 @@ contributions:
     - command: napari-speckle.sample_star
       key: star
       display_name: Star (simulated)
+    - command: napari-speckle.sample_z_stack
+      key: z_stack
+      display_name: Z-stack (simulated)
+    - command: napari-speckle.sample_moving_cell
+      key: moving_cell
+      display_name: Moving cell (simulated)
     - command: napari-speckle.sample_volumes
       key: volumes
       display_name: 3D filaments (simulated)

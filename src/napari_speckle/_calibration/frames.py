@@ -7,6 +7,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from .._checks import check_count
 from .._errors import SpeckleError
 
 SMALLEST_SIDE_PX = 8
@@ -55,9 +56,10 @@ def check_frames(frames: Frames) -> None:
             f"Frames of {shape[-2]} × {shape[-1]} pixels are too small. Use a field of at least "
             f"{SMALLEST_SIDE_PX} × {SMALLEST_SIDE_PX} pixels, with the frames on the first axis."
         )
-    first = finite_chunk(frames, slice(0, 1))
-    others = (finite_chunk(frames, slice(index, index + 1)) for index in range(1, shape[0]))
-    if all(np.array_equal(first, other) for other in others):
+    first = np.asarray(frames[0:1])
+    others = (np.asarray(frames[index : index + 1]) for index in range(1, shape[0]))
+    if all(np.array_equal(first, other, equal_nan=True) for other in others):
+        finite_chunk(frames, slice(0, 1))
         raise SpeckleError(
             f"All {shape[0]} frames are identical, so they hold no speckle. "
             "Use the raw frames, and move the diffuser between them."
@@ -103,6 +105,50 @@ def project(array: np.ndarray, ndim: int = 2) -> np.ndarray:
 def chunk_slices(shape: tuple[int, ...]) -> Iterator[slice]:
     step = max(1, CHUNK_PIXELS // prod(shape[1:]))
     return (slice(start, min(start + step, shape[0])) for start in range(0, shape[0], step))
+
+
+@dataclass(frozen=True, eq=False)
+class Unmasked:
+    """A masked array, whose slices have NaN in place of what is masked."""
+
+    data: Any
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.data.shape)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.result_type(self.data.dtype, np.float32)
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        part = self.data[key]
+        part = part.compute() if hasattr(part, "compute") else part
+        return np.ma.filled(part.astype(self.dtype), np.nan)
+
+
+def without_mask(data: Any) -> Any:
+    """`np.asarray` would drop the mask of NumPy's and Dask's masked arrays, and show its values."""
+    is_lazily_masked = isinstance(getattr(data, "_meta", None), np.ma.MaskedArray)
+    is_masked = is_lazily_masked or (isinstance(data, np.ma.MaskedArray) and data.mask.any())
+    return Unmasked(data) if is_masked and np.dtype(data.dtype).kind in "uifc" else data
+
+
+def first_number(frames: Frames) -> int:
+    """The number that a stack's first frame has in its file."""
+    return frames.fixed[frames.kept[0]] if isinstance(frames, FrameView) else 0
+
+
+def frame_range(count: int, first: int | None, last: int | None) -> range:
+    """The numbers of the chosen frames, which include the `last`."""
+    start = 0 if first is None else check_count("first frame", first, 0)
+    stop = count if last is None else check_count("last frame", last, 0) + 1
+    if (first, last) != (None, None) and not start + 2 <= stop <= count:
+        raise SpeckleError(
+            f"Frames {start} to {stop - 1} were chosen, but there are frames 0 to {count - 1}. "
+            "Choose two or more of those, counting from 0."
+        )
+    return range(start, stop)
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,13 +3,17 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from .correction import Correction
-from .frames import PerPixel, map_within
+from .frames import PerPixel
+from .movement import Movement
+from .tally import Totals
 
 # A pixel is not trusted if it is clipped, or outside the field, in more of the frames.
 NOTABLE_SHARE = 0.02
-LEAST_NOISE = 1e-7  # relative to the variance of the frames
+VISITS = 32  # frames that stand for a path: each is about a notable share of it
+LEAST_NOISE = float(np.finfo(np.float32).eps)  # of the frames' variance: less is lost in rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,9 +24,11 @@ class NoiseMap:
     doubtful: np.ndarray
 
     def variance(self, mean: np.ndarray, region: tuple[slice, ...]) -> np.ndarray:
-        variance = map_within(self.slope, region) * mean.real.clip(0) + map_within(
-            self.intercept, region
+        slope, intercept = (
+            value[region[-value.ndim :]] if isinstance(value, np.ndarray) else value
+            for value in (self.slope, self.intercept)
         )
+        variance = slope * mean.real.clip(0) + intercept
         return np.maximum(variance, self.floor).astype(np.float32)
 
 
@@ -35,11 +41,11 @@ def map_noise(
     correction: Correction,
     gain: float,
     read_variance: PerPixel,
-    frame_variance: np.ndarray,
+    corrected: Totals,
     saturated_share: np.ndarray | None,
 ) -> NoiseMap:
-    power, drift, repair = correction.frame_power, correction.drift_px, correction.repair
-    relative_gain = correction.sensor.relative_gain
+    power, movement, repair = correction.frame_power, correction.movement, correction.repair
+    relative_gain, frame_variance = correction.sensor.relative_gain, corrected.variance
     hot = tuple(repair.pixels.T)
     slope: PerPixel = gain * float(np.mean(1 / power))
     intercept: PerPixel = read_variance * float(np.mean(1 / power**2)) / relative_gain**2
@@ -53,16 +59,13 @@ def map_noise(
     if saturated_share is not None:
         unusable += saturated_share
         unusable[(..., *hot)] = 0
-    if drift.any():
-        slope, intercept = (_along_path(value, drift) for value in (slope, intercept))
-        unusable = np.asarray(_along_path(unusable, drift)) if unusable.any() else unusable
-        for axis in (-2, -1):
-            side: int = frame_variance.shape[axis]
-            distances = np.sort(drift[:, axis])
-            first = np.searchsorted(distances, -0.5 - np.arange(side))
-            last = np.searchsorted(distances, side - 0.5 - np.arange(side), side="right")
-            outside = 1 - (last - first) / len(drift)
-            unusable += outside[:, None] if axis == -2 else outside
+    if not movement.is_still:
+        slope, intercept = (_along_path(value, movement) for value in (slope, intercept))
+        unusable = np.asarray(_along_path(unusable, movement)) if unusable.any() else unusable
+        intercept = intercept + _from_resampling(
+            slope * corrected.mean.clip(0), corrected, movement
+        )
+        unusable += _often_outside(movement, frame_variance.shape[-2:])
     return NoiseMap(
         slope=slope,
         intercept=intercept,
@@ -71,16 +74,55 @@ def map_noise(
     )
 
 
-def _along_path(value: PerPixel, drift_px: np.ndarray) -> PerPixel:
+def _from_resampling(photon_noise: np.ndarray, corrected: Totals, movement: Movement) -> np.ndarray:
+    """What resampling adds to a pixel's noise, although it keeps even noise as it is.
+
+    A dark pixel gets some of a bright neighbour's. And what the pixels are too coarse to hold
+    lands in the wrong place, which differs from frame to frame.
+    """
+    shifter, shape = movement.shifter, photon_noise.shape[-2:]
+    places = [np.linspace(0, side - 1, 8) for side in shape]
+    spread, misplaced = photon_noise, np.zeros_like(photon_noise)
+    for axis in (0, 1):
+        shifts = np.ravel([movement.displacement_px(n, axis, *places) for n in _visits(movement)])
+        misplaced += shifter.misplaced_share(shifts) * corrected.variance
+        spread, misplaced = (
+            ndimage.correlate1d(each, shifter.spread(shifts), axis - 2)
+            for each in (spread, misplaced)
+        )
+    return (spread - photon_noise).clip(0) + misplaced
+
+
+def _visits(movement: Movement) -> list[int]:
+    return np.linspace(0, len(movement.path_px) - 1, VISITS).astype(int).tolist()
+
+
+def _along_path(value: PerPixel, movement: Movement) -> PerPixel:
     """Average a map of the camera over the pixels that each point of the sample visits."""
     if not isinstance(value, np.ndarray):
         return value
-    spread = drift_px[np.linspace(0, len(drift_px) - 1, 32).astype(int)]
-    steps, visits = np.unique(np.rint(spread).astype(int), axis=0, return_counts=True)
-    reach = np.abs(steps).max(axis=0)
-    height, width = value.shape[-2:]
-    padding = [(0, 0)] * (value.ndim - 2) + [(extent, extent) for extent in reach]
-    padded, total = np.pad(value, padding, mode="edge"), np.zeros_like(value)
-    for (y, x), share in zip(steps + reach, (visits / visits.sum()).tolist(), strict=True):
-        total += share * padded[..., y : y + height, x : x + width]
-    return total
+    rows, columns = (np.arange(side) for side in value.shape[-2:])
+    total = np.zeros_like(value)
+    for number in _visits(movement):
+        y, x = (
+            np.rint(movement.displacement_px(number, axis, rows, columns)).astype(np.int32)
+            for axis in (0, 1)
+        )
+        total += value[
+            ..., (rows[:, None] + y).clip(0, rows[-1]), (columns + x).clip(0, columns[-1])
+        ]
+    return total / VISITS
+
+
+def _often_outside(movement: Movement, shape: tuple[int, ...]) -> np.ndarray:
+    """Whether each (y, x) of the sample is off the camera in a notable share of frames."""
+    outside = np.zeros(shape, bool)
+    for axis, view in enumerate((outside, outside.T)):
+        grid = [np.arange(side) for side in shape]
+        places, grid[axis] = grid[axis][:, None], grid[axis][[0, -1]]
+        edges = np.array(
+            [movement.displacement_px(n, axis, *grid) for n in range(len(movement.path_px))]
+        ).swapaxes(1, 1 + axis)
+        view |= places + np.quantile(edges[:, 0], NOTABLE_SHARE, axis=0) < -0.5
+        view |= places + np.quantile(edges[:, -1], 1 - NOTABLE_SHARE, axis=0) > len(places) - 0.5
+    return outside
