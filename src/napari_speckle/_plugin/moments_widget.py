@@ -14,7 +14,6 @@ from .._pipeline.settings import DECLARED
 from .._statistics.cumulants import ORDERS
 from .._statistics.moment_images import FRAME_CHOICES, MomentImages, moment_image_steps
 from .layer_facts import METADATA_KEY
-from .ui.fields import field_for
 from .ui.frame_picker import FramePicker
 from .ui.job import explain
 from .ui.overlay import contrast_limits, over_frames
@@ -57,8 +56,7 @@ class MomentsWidget(Panel):
             "Otherwise every plane is measured on its own.",
         )
         self.frame_choices = {
-            name: self.advanced.add_setting(DECLARED[name], field_for(DECLARED[name]))
-            for name in FRAME_CHOICES
+            name: self.advanced.add_setting(DECLARED[name]) for name in FRAME_CHOICES
         }
         self._map: Any = None
         self.clicking.changed.connect(self._listen)
@@ -67,6 +65,7 @@ class MomentsWidget(Panel):
     def check(self) -> None:
         self.advanced.setRowVisible(self.volumes, self._has_planes())
         self.source.frames()
+        self._chosen_frames()
 
     def run(self) -> None:
         self.source.question_pixels()
@@ -102,10 +101,7 @@ class MomentsWidget(Panel):
         return super().event(event)
 
     def _chosen_frames(self) -> dict[str, Any]:
-        *numbers, correct = (self.frame_choices[name] for name in FRAME_CHOICES)
-        ends = [field.value() for field in numbers]
-        ends = [int(end) if end is not None and end.is_integer() else end for end in ends]
-        return dict(zip(FRAME_CHOICES, [*ends, correct.isChecked()], strict=True))
+        return {name: field.value for name, field in self.frame_choices.items()}
 
     def _has_planes(self) -> bool:
         try:

@@ -72,8 +72,9 @@ class BatchPanel(Fold):
             "Replace results",
             QCheckBox(),
             "Redo and replace results that were made with other settings, from other frames, or by "
-            "another version of this plugin. Unticked, no file is replaced. A result of the same "
-            "frames, settings and version is always kept, so a batch can be resumed.",
+            "another version of this plugin. Unticked, no file is lost: results of an older method "
+            "are still redone, and the old file is kept as “outdated”. A result of the same "
+            "frames, settings and version is never redone, so a batch can be resumed.",
         )
         self.table, self.saved = OutcomeTable(viewer, self.opening.emit), Note()
         self._saved_in = Path()

@@ -11,11 +11,11 @@ from ..._errors import SpeckleError
 from ..._io import AmbiguousAxis, Stack
 from ..._optics.imaging import imaging_model, question_typed_pixel
 from ..._pipeline.series import Series, split_series
-from ..._pipeline.settings import DECLARED, REFERENCES, Settings
+from ..._pipeline.settings import DECLARED, REFERENCES, RESULT, SERIES, Settings
 from ..._pipeline.settings_file import NOT_SAVED, settings_from_record, settings_to_record
-from ..._simulation.provenance import recorded_frame_axis, simulated_settings
+from ..._simulation.provenance import simulated_settings
 from ..layer_stack import ROLE_KEY
-from ..ui.fields import small_button
+from ..ui.fields import shown_value, small_button
 from ..ui.frame_picker import FramePicker
 from ..ui.layer_picker import is_image
 from ..ui.panel import Panel
@@ -53,6 +53,7 @@ class SettingsForm(QObject):
 
         self._layer_id: Any = None
         self._layer_nm: tuple[float | None, float | None] = (None, None)
+        self._edits = 0  # of any picked layer's data
         self._is_simulated = False
         self._simulated_psf: Any = None
         self.file_pixel_nm: float | None = None
@@ -71,7 +72,7 @@ class SettingsForm(QObject):
             z_step_nm=self.optics.z_step_nm(),
             sharpness=self.sharpness.value,
             region=self.region.region(self.source.layers.layer()) if with_region else None,
-            frame_axis=self._frame_axis(),
+            frame_axis=self.source.axis.value,
             **self.rows.values(),
         )
 
@@ -89,14 +90,42 @@ class SettingsForm(QObject):
         if not self._is_simulated:
             self.optics.remember()
 
+    def stack(self) -> Stack:
+        """The one that is picked. Raises `SpeckleError` if there is none to use."""
+        self.source.require_upright()
+        return self.source.stack or self.source.frames()[0]
+
+    def acquisition(self) -> tuple[Any, ...] | None:
+        """All that the rows say of the frames, for comparing. None while that makes no sense."""
+        try:
+            stack, settings = self.stack(), self.settings()
+            split_series(stack, settings)
+        except SpeckleError:
+            return None
+        layer = self.source.layers.layer()
+        return (
+            *(layer.unique_id, self._edits, stack.axes, settings.frame_axis, settings.region),
+            *(settings.optics, settings.pixel_nm, settings.z_step_nm),
+            *(
+                shown_value(x)
+                for name, x in self.rows.fields.items()
+                if DECLARED[name].group != RESULT
+            ),
+        )
+
     def request(self) -> tuple[Stack, Settings, SourceLayer]:
         """What a run needs. Raises `SpeckleError` with the first thing that is missing."""
-        self.source.require_upright()
-        stack = self.source.stack or self.source.frames()[0]
+        stack = self.stack()
         series = self._series(stack)
         settings = self.settings()
         self._require(settings)
-        split_series(stack, settings)
+        has_planes = "Z" in split_series(stack, settings).axes
+        is_joined = settings.join_planes and self.optics.modality.value == "fluorescence"
+        if has_planes and is_joined and settings.z_step_nm is None:
+            raise SpeckleError(
+                "Fill in Z-step (nm): the distance between the planes. If it is unknown, untick "
+                f"“{DECLARED['join_planes'].label}” under Advanced > {SERIES}."
+            )
         axis = series.first.kept[0]
         return (
             stack,
@@ -179,15 +208,10 @@ class SettingsForm(QObject):
         if settings.psf is None:
             imaging_model(first, settings.pixel_nm)  # questions an unlikely pixel size
 
-    def _frame_axis(self) -> str | None:
-        stack = self.source.stack
-        recorded = recorded_frame_axis(stack.record, stack.axes) if stack else None
-        return self.source.axis.value or recorded
-
     def _series(self, stack: Stack) -> Series:
         is_3d = self.rows.fields["volumes"].value
         try:
-            return split_series(stack, Settings(frame_axis=self._frame_axis(), volumes=is_3d))
+            return split_series(stack, Settings(frame_axis=self.source.axis.value, volumes=is_3d))
         except AmbiguousAxis:
             raise SpeckleError("Choose the axis along which the speckle changes.") from None
 
@@ -215,6 +239,7 @@ class SettingsForm(QObject):
             self._take_new_stack(stack)
             layer.events.translate.connect(self._panel.refresh)  # the region depends on these
             layer.events.affine.connect(self._panel.refresh)
+            layer.events.data.connect(self._count_edit)
             self._layer_nm = (None, None)
         # What was typed stays, unless the layer's own scale has just changed.
         for name, old, new in zip(
@@ -225,6 +250,10 @@ class SettingsForm(QObject):
         self._layer_nm = sampling_nm
         self._count_channels()
 
+    def _count_edit(self, event: Any) -> None:
+        self._edits += event.source is self.source.layers.layer()
+        self._panel.refresh()
+
     def _take_new_stack(self, stack: Stack) -> None:
         fields, simulated = self.rows.fields, simulated_settings(stack.record)
         self.optics.set_channel_count(1, None)
@@ -234,7 +263,8 @@ class SettingsForm(QObject):
         self.optics.fill_from(stack)
         self.region.forget_region()
         is_holograms = bool(simulated.get("holograms"))
-        fields["volumes"].value = bool(simulated) and "Z" in stack.axes
+        is_refocused = simulated.get("refocus")
+        fields["volumes"].value = bool(simulated) and "Z" in stack.axes and not is_refocused
         depth = (simulated.get("shape") or [None])[0]
         fields["hologram_planes"].set_value(depth if is_holograms else None)
         if self._simulated_psf is not None and fields["psf"].layer_id() == self._simulated_psf:

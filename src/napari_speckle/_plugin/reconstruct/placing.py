@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from napari.utils.transforms import CompositeAffine
 
+from ..._calibration.frames import frame_range
 from ..._io.axes import distinct
 from ..._io.metadata import UNIT_NM
 from ..layer_facts import METADATA_KEY
@@ -86,9 +87,10 @@ def _layout(source: SourceLayer, settings: Mapping[str, Any], axes: str, zoom: i
     """
     top, _, left, _ = settings.get("region") or (0, 0, 0, 0)
     frames = source.shape[source.frame_axis]
-    length = settings.get("window_frames") or frames
+    chosen = frame_range(frames, settings.get("first_frame"), settings.get("last_frame"))
+    length = settings.get("window_frames") or len(chosen)
     step = settings.get("window_step") or length
-    has_windows = frames - length >= step and not settings.get("frames_per_plane")
+    has_windows = len(chosen) - length >= step
     own_planes = sum(
         letter == "Z" and size > 1 and place != source.frame_axis
         for place, (letter, size) in enumerate(zip(source.axes, source.shape, strict=True))
@@ -99,7 +101,7 @@ def _layout(source: SourceLayer, settings: Mapping[str, Any], axes: str, zoom: i
     for place, (letter, size) in enumerate(zip(source.axes[:-2], source.shape, strict=False)):
         if place == source.frame_axis and has_windows:
             taken = next(series)  # each image lies at the middle of its window
-            layout.append(_Axis(axes[taken], taken, 1 / step, (length - step) / 2))
+            layout.append(_Axis(axes[taken], taken, 1 / step, chosen.start + (length - step) / 2))
         elif place == source.frame_axis:
             layout.append(_Axis(letter, zoom=1 / frames))
         elif letter == "Z" and settings.get("volumes"):

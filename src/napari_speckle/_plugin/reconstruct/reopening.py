@@ -12,8 +12,9 @@ from ..._errors import SpeckleError
 from ..._io import choose_frame_axis, save_image
 from ..._io.publishing import file_name
 from ..._io.read import Image
+from ..._pipeline.series import evident_frame_axis
 from ..layer_facts import METADATA_KEY
-from ..layer_stack import ROLE_KEY, scale_nm
+from ..layer_stack import ROLE_KEY, scale_nm, stack_from_layer
 from ..ui.overlay import contrast_limits
 from ..writer import LOOK_KEYS
 from .colours import by_channel, with_channel
@@ -87,7 +88,8 @@ def _open_frames(result: Image) -> SourceLayer | None:
                 1 if x == "Z" and settings.get("volumes") else n
                 for x, n in zip(axes, shape, strict=True)
             ]
-            frame_axis = choose_frame_axis(axes, looped, settings.get("frame_axis"))
+            letter = settings.get("frame_axis") or evident_frame_axis(stack_from_layer(layer))
+            frame_axis = choose_frame_axis(axes, looped, letter)
         except (OSError, SpeckleError):
             continue
         shown_nm = scale_nm({"scale": layer.scale, "units": layer.units}, layer.ndim)

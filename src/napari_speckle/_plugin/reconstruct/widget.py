@@ -21,6 +21,7 @@ from ..ui.fields import as_tooltip, button, button_row
 from ..ui.job import explain
 from ..ui.panel import Panel
 from .batch_panel import BatchPanel
+from .check_rows import CheckRows
 from .form import SettingsForm
 from .placing import SourceLayer
 from .preview import Preview
@@ -51,6 +52,7 @@ class ReconstructWidget(Panel):
         )
         self.advanced.addRow("Settings", files)
         self.batch, self.report = BatchPanel(napari_viewer, self.inputs), ReportPanel(napari_viewer)
+        self.checked = CheckRows(self, self.inputs, [self.job, self.batch.job])
         self.body.addWidget(self.batch)
         self.body.addWidget(self.report)
         self.batch.opening.connect(self.report.comparison.stop)

@@ -7,7 +7,8 @@ from qtpy.QtCore import QObject, Signal
 from ..._errors import SpeckleError
 from ..._io import AmbiguousAxis, Stack, choose_frame_axis
 from ..._io.arranging import as_grey, frames_lie_last
-from ..._simulation.provenance import recorded_frame_axis, simulated_settings
+from ..._pipeline.series import evident_frame_axis
+from ..._simulation.provenance import simulated_settings
 from ..layer_facts import METADATA_KEY
 from ..layer_stack import ROLE_KEY, stack_from_layer
 from .fields import Choice, button
@@ -17,6 +18,7 @@ from .panel import Panel
 from .turning import order_in_doubt, turn
 
 TURN = "Put Y and X last"
+UNCHOSEN = "choose…"
 
 
 def _could_be_frames(layer: Any) -> bool:
@@ -24,11 +26,6 @@ def _could_be_frames(layer: Any) -> bool:
     record = layer.metadata.get(METADATA_KEY, {}).get("record")
     is_raw = not record or (bool(simulated_settings(record)) and ROLE_KEY not in record)
     return is_image(layer) and layer.ndim > 2 and is_raw
-
-
-def _frame_axis(stack: Stack, chosen: str | None) -> int:
-    letter = chosen or recorded_frame_axis(stack.record, stack.axes)
-    return choose_frame_axis(stack.axes, stack.shape, letter)
 
 
 class FramePicker(QObject):
@@ -46,7 +43,7 @@ class FramePicker(QObject):
         )
         self.axis = panel.form.add(
             "Frame axis",
-            Choice(empty="choose…"),
+            Choice(empty=UNCHOSEN),
             "This stack has several sliders. Choose the one that changes the speckle.",
         )
         self.turn_button = button(
@@ -74,7 +71,8 @@ class FramePicker(QObject):
                 "To try the plugin, see File > Open Sample."
             )
         try:
-            axis = _frame_axis(self.stack, self.axis.value)
+            letter = self.axis.value or evident_frame_axis(self.stack)
+            axis = choose_frame_axis(self.stack.axes, self.stack.shape, letter)
         except AmbiguousAxis:
             raise SpeckleError("Choose the axis along which the speckle changes.") from None
         return self.stack, axis
@@ -132,11 +130,14 @@ class FramePicker(QObject):
         if (layer := self.layers.layer()) is not None:
             try:
                 self.stack = stack = as_grey(stack_from_layer(layer))
-                _frame_axis(stack, None)
+                evident = evident_frame_axis(stack)
+                is_known = simulated_settings(stack.record)  # what is only evident can be overruled
+                choose_frame_axis(stack.axes, stack.shape, evident if is_known else None)
             except AmbiguousAxis as doubt:
                 for letter in doubt.candidates:
                     axis = stack.axes.index(letter)
                     choices[f"{layer.axis_labels[axis]} ({stack.shape[axis]} long)"] = letter
+                self.axis.null_string = f"automatic: {evident}" if evident else UNCHOSEN
             except SpeckleError as error:
                 self.stack, self._problem = None, str(error)
         self._question_axes()

@@ -13,6 +13,7 @@ from qtpy.QtCore import QTimer, Signal
 from qtpy.QtWidgets import QHBoxLayout, QProgressBar, QPushButton, QVBoxLayout, QWidget
 
 from ..._errors import SpeckleError
+from ..._pipeline.settings import DECLARED
 from .background import Background
 from .fields import ErrorText, Note, as_tooltip
 
@@ -37,7 +38,12 @@ def without_flags(message: str) -> str:
     message = re.sub(r" \(--[a-z-]+( [a-z]+)?\)", "", message)
     for flag, words in _FLAG_WORDS.items():
         message = re.sub(rf"(?<= ){flag}\b", words, message)
-    return message
+    return re.sub(r"(?<= )--([a-z-]+)", _row_label, message)
+
+
+def _row_label(flag: re.Match[str]) -> str:
+    declared = DECLARED.get(flag[1].replace("-", "_"))
+    return f"“{declared.label}”" if declared else flag[0]
 
 
 def explain(error: Exception) -> ErrorText:

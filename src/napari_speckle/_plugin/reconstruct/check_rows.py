@@ -1,0 +1,91 @@
+"""The verdict on the chosen stack, which is found in the background."""
+
+from typing import Any
+
+from qtpy.QtCore import QObject, QTimer
+
+from ..._errors import SpeckleError
+from ..._pipeline.check import Check, Finding, check_steps
+from ..ui.background import Background
+from ..ui.fields import Note
+from ..ui.fold import Fold
+from ..ui.job import JobRunner, explain, without_flags
+from ..ui.panel import Panel
+from .form import SettingsForm
+
+TYPING_PAUSE_MS = 600
+CHECKING = "Checking the frames… You need not wait."
+# Worst first. Signs repeat the colours, which not everybody can tell apart.
+SIGNS = {"problem": "✗", "advice": "⚠", "good": "✓"}
+
+
+class CheckRows(QObject):
+    """Adds its rows to `panel`. `result` is the check of the present choice, once it is known.
+
+    A check starts only while the panel is shown, and gives way to any of `jobs`.
+    """
+
+    def __init__(self, panel: Panel, inputs: SettingsForm, jobs: list[JobRunner]) -> None:
+        super().__init__(panel)
+        self._panel, self._inputs, self._jobs = panel, inputs, jobs
+        self.result: Check | None = None
+        self._subject: Any = None  # what was, or is being, checked
+        self._is_pending = False
+        self._background = Background(self, is_quiet=True)
+        self._pause = QTimer(self)
+        self._pause.setSingleShot(True)
+        self._pause.timeout.connect(self._start)
+        self.verdict, self.findings, self.fold = Note(), Note(), Fold("All that was checked")
+        self.fold.form.addRow(self.findings)
+        panel.form.addRow(self.verdict)
+        panel.form.addRow(self.fold)
+        self._say("")
+        panel.refreshed.connect(self._follow)
+        panel.appeared.connect(self._follow)
+        panel.closed.connect(self._drop)
+
+    def _follow(self) -> None:
+        is_free = self._panel.isVisible() and not any(job.is_running for job in self._jobs)
+        subject = self._inputs.acquisition()
+        if subject != self._subject or (self._is_pending and not is_free):
+            self._drop()
+        if is_free and subject is not None and self._subject is None:
+            self._subject, self._is_pending = subject, True
+            self._say(CHECKING)
+            self._pause.start(TYPING_PAUSE_MS)
+
+    def _drop(self) -> None:
+        self._pause.stop()
+        self._background.cancel()
+        self._subject, self.result, self._is_pending = None, None, False
+        self._say("")
+
+    def _start(self) -> None:
+        try:
+            steps = check_steps(self._inputs.stack(), self._inputs.settings())
+        except SpeckleError:  # the text under Run says why
+            self._drop()
+        else:
+            self._background.start(steps, self._show, self._fail)
+
+    def _show(self, check: Check) -> None:
+        self.result, self._is_pending = check, False
+        ranked = sorted(check.findings, key=lambda finding: list(SIGNS).index(finding.level))
+        level = ranked[0].level if ranked else "good"
+        remedy = [without_flags(ranked[0].text)] if level != "good" else []
+        verdict = "\n".join([f"{SIGNS[level]} {check.headline}", *remedy])
+        self._say(verdict, level, "\n".join(map(_line, ranked)))
+
+    def _fail(self, error: Exception) -> None:
+        self._is_pending = False
+        self._say(f"The frames could not be checked. {explain(error)}", "problem")
+
+    def _say(self, verdict: str, level: str = "", findings: str = "") -> None:
+        self.verdict.say(verdict, level)
+        self.findings.say(findings)
+        self._panel.form.setRowVisible(self.fold, bool(findings))
+
+
+def _line(finding: Finding) -> str:
+    sign = "" if finding.topic == "scope" else f"{SIGNS[finding.level]} "
+    return sign + without_flags(finding.text)
