@@ -28,6 +28,8 @@ def draw(folder):
             viewer.window.resize(*WINDOW_PX)
             widget = show_demo(viewer, *demo_simulation())
             _wait()
+            while widget.checked.verdict.text() and not widget.checked.verdict.level:
+                _wait()
             viewer.fit_to_view()
             _save(widget.window(), folder / "tutorial-ready.png")
 

@@ -39,7 +39,7 @@ def mean_frames(stack, settings, **_):
     plan = finish(make_plan(stack, settings))
     result, images = _empty_result(plan), []
     for number, (index, frames) in enumerate(plan.series.stacks.items()):
-        result.widefield[index] = mean = frames[:].mean(axis=0)[plan.wanted]
+        result.widefield[index] = mean = frames[:].mean(axis=0)[plan.wanted[-2:]]
         result.image[index] = np.kron(mean, np.ones((2, 2)))
         if result.misfit is not None:
             result.misfit[index] = number

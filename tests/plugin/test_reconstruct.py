@@ -47,7 +47,11 @@ def test_from_a_two_channel_tiff_to_a_figure_in_a_real_viewer(
         viewer.window.remove_dock_widget(open_widget(name))
     widget = open_widget("Reconstruct")
     assert "Objective NA" in widget.job.reason.text()
-    assert run_job(fill(widget), 180_000).startswith("Done.")
+    checked = fill(widget).checked
+    qtbot.waitUntil(lambda: checked.result is not None, timeout=60_000)
+    assert checked.verdict.level == "good", checked.findings.text()
+    assert "Channel 1 (610 nm): Pixels of 80 nm suit" in checked.findings.text()
+    assert run_job(widget, 180_000).startswith("Done.")
 
     report, (_, *made) = widget.report, viewer.layers
     results, headlines = made[2:], []
@@ -160,6 +164,7 @@ def test_stopping_ends_the_work_and_removes_the_preview(running, held, viewer_mo
     ("error", "text"),
     [
         (SpeckleError("Too big. Leave out --method."), "Too big. Set the method to Automatic."),
+        (SpeckleError("Try less (--window-frames 50)."), "Try less (“Window” 50)."),
         (RuntimeError("boom"), "Unexpected error (RuntimeError): boom"),
     ],
 )

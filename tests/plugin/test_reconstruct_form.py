@@ -38,7 +38,8 @@ def test_every_setting_has_a_row_with_a_tooltip(widget):
     for kind in (QLineEdit, QComboBox, QAbstractButton):
         for field in widget.findChildren(kind):
             is_fold = kind is QAbstractButton and field.text().startswith("▸")
-            assert is_explained(field) or is_fold, field.accessibleName()
+            is_qts_own = field.objectName().startswith("qt_table")
+            assert is_explained(field) or is_fold or is_qts_own, field.accessibleName()
 
 
 def test_the_button_asks_for_each_missing_thing_in_turn(widget, viewer_model):
@@ -91,6 +92,7 @@ def test_every_sample_is_ready_for_one_click(widget, viewer_model, monkeypatch):
     for name, shape, is_squared in (
         ("photoacoustic", (128, 128), True),
         ("volumes", (24, 80, 80), False),
+        ("z_stack", (80, 80), False),
         ("holograms", (12, 48, 48), False),
         ("coherent", (128, 128), False),
         ("moving_cell", (256, 256), False),
@@ -100,7 +102,11 @@ def test_every_sample_is_ready_for_one_click(widget, viewer_model, monkeypatch):
         assert widget.job.run_button.isEnabled(), widget.job.reason.text()
         plan = finish(make_plan(*widget.inputs.request()[:2]))
         assert (plan.image_shape, plan.is_squared) == (shape, is_squared)
-        assert (plan.estimator.name == "variance") == (name in ("photoacoustic", "volumes"))
+        assert (plan.estimator.name == "variance") == (
+            name in ("photoacoustic", "volumes", "z_stack")
+        )
+        assert plan.settings.volumes == (name == "volumes")
+        assert bool(plan.models[0].each_plane) == (name == "z_stack")
         assert (plan.settings.psf is not None) == is_squared
 
 

@@ -96,6 +96,14 @@ def test_sliding_windows_lie_at_their_middle_frames(viewer_model):
     assert viewer_model.dims.point[0] == 10
 
 
+def test_windows_keep_their_place_in_a_range_of_frames(viewer_model):
+    numbered(viewer_model, "TYX", (21, 16, 16), window_frames=5, first_frame=6, last_frame=15)
+    layer = viewer_model.layers[-1]
+    assert [layer.data_to_world((n, 0, 0))[0] for n in range(len(layer.data))] == [8, 13]
+    numbered(viewer_model, "TYX", (21, 16, 16), window_frames=5, first_frame=16)
+    assert viewer_model.layers[-1].data.shape == (32, 32)
+
+
 @pytest.mark.parametrize(("window", "shape"), [(None, (6, 1, 32, 32)), (4, (6, 2, 32, 32))])
 def test_the_depth_of_holograms_gets_a_slider(viewer_model, tmp_path, window, shape):
     optics = Optics(na=0.8, emission_nm=633, modality="coherent")
@@ -127,7 +135,7 @@ def test_a_typed_pixel_size_gives_a_true_scale_and_keeps_the_rectangle(
     shapes = viewer_model.add_shapes((box - 1) / 2, scale=(2, 2), translate=(1, 1))
     shapes.units = frames.units[-2:]
     widget = fill(ReconstructWidget(viewer_model), "deconvolution")
-    assert "pixel" in widget.job.reason.text()
+    assert "pixel" in widget.job.reason.text().lower()
     fill(widget, "deconvolution", pixel_nm=80).inputs.region.set_layer(shapes)
     assert "now has pixels of 80 nm" in run_job(widget)
     result = viewer_model.layers[-1]

@@ -98,6 +98,10 @@ def test_the_plan_follows_the_typing(viewer_model, qtbot, run_job):
         widget.optics.fields[name].text = text
     qtbot.waitUntil(lambda: "100 nm, against 200 nm" in widget.summary.text())
     assert "coarser" in widget.summary.text() and len(widget.canvas.figure.axes) == 2
+    widget.optics.fields["excitation_nm"].text = "488"  # as for GFP
+    widget._draw()
+    assert "theory" not in widget.summary.text()
+    widget.optics.fields["excitation_nm"].text = ""
     widget.frames.value = 20
     sparse_nm, dense_nm = map(int, re.findall(r"(\d+) nm", run_job(widget)))
     assert 100 <= sparse_nm < min(200, dense_nm)
@@ -122,7 +126,8 @@ def test_the_plan_follows_the_typing(viewer_model, qtbot, run_job):
 def test_sample_data_carry_their_optics(viewer_model, key, modality, axes):
     from npe2 import PluginManager
 
-    PluginManager.instance().discover()
+    if "napari-speckle" not in PluginManager.instance():
+        PluginManager.instance().register("napari-speckle")
     widget = MomentsWidget(viewer_model)
     *others, frames = viewer_model.open_sample("napari-speckle", key)
     assert widget.source.layers.layer() is frames

@@ -26,10 +26,10 @@ class PlanWidget(Panel):
         self.optics = OpticsForm(self, modalities=("fluorescence", "coherent"))
         self.frames, self.photons = add_exposure(self.form)
         self.trial = ThemedCanvas(napari_viewer, height_px=100)
-        self.canvas, self.summary = ThemedCanvas(napari_viewer), Note()
+        self.canvas, self.summary = ThemedCanvas(napari_viewer, height_px=250), Note()
         self.canvas.setToolTip(
             "Detail gets finer away from the centre. Blue detail can be recovered, grey detail\n"
-            "never reaches the camera, and for orange the theory has no answer."
+            "never reaches the camera, and orange detail does, but may not be recoverable."
         )
         for widget in (self.trial, self.canvas, self.summary):
             self.body.addWidget(widget)

@@ -11,6 +11,7 @@ from qtpy.QtWidgets import QCheckBox, QFileDialog
 
 from ..._errors import SpeckleError
 from ..._io.folder import SUFFIXES
+from ..._io.foreign.catalogue import FORMATS, PNG
 from ..._pipeline.batch import RESULT_SUFFIX, Outcome, batch_steps, tally
 from ..._pipeline.batch_table import save_table
 from ..._pipeline.result import Progress
@@ -21,9 +22,8 @@ from ..ui.job import JobRunner, explain
 from .form import SettingsForm
 from .outcome_table import OutcomeTable
 
-TIFF_FILTER = (
-    f"TIFF stacks ({' '.join(f'*{suffix}' for suffix in sorted(SUFFIXES))});;All files (*)"
-)
+_ENDINGS = (*SUFFIXES, *(end for kind in FORMATS if kind is not PNG for end in kind.suffixes))
+STACK_FILTER = f"Stacks ({' '.join(f'*{end}' for end in sorted(_ENDINGS))});;All files (*)"
 
 
 class BatchPanel(Fold):
@@ -165,7 +165,7 @@ class BatchPanel(Fold):
         self.form.setRowVisible(self.crop, self._settings.region.value is not None)
 
     def _ask_files(self) -> None:
-        if names := QFileDialog.getOpenFileNames(self, "Stacks", "", TIFF_FILTER)[0]:
+        if names := QFileDialog.getOpenFileNames(self, "Stacks", "", STACK_FILTER)[0]:
             self.set_inputs([Path(name) for name in names])
 
     def _ask_folder(self) -> None:

@@ -102,7 +102,8 @@ class SettingsForm(QObject):
             split_series(stack, settings)
         except SpeckleError:
             return None
-        layer = self.source.layers.layer()
+        if (layer := self.source.layers.layer()) is None:  # it is just being removed
+            return None
         return (
             *(layer.unique_id, self._edits, stack.axes, settings.frame_axis, settings.region),
             *(settings.optics, settings.pixel_nm, settings.z_step_nm),

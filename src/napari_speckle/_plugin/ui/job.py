@@ -38,7 +38,7 @@ def without_flags(message: str) -> str:
     message = re.sub(r" \(--[a-z-]+( [a-z]+)?\)", "", message)
     for flag, words in _FLAG_WORDS.items():
         message = re.sub(rf"(?<= ){flag}\b", words, message)
-    return re.sub(r"(?<= )--([a-z-]+)", _row_label, message)
+    return re.sub(r"(?<=[ (])--([a-z-]+)", _row_label, message)
 
 
 def _row_label(flag: re.Match[str]) -> str:

@@ -1,5 +1,6 @@
 """The frame of every widget: a short form, the rest under Advanced, and Run always in view."""
 
+import time
 from typing import Any
 
 from qtpy.QtCore import QEvent, QObject, QPoint, QSize, Qt, QTimer, Signal
@@ -24,6 +25,7 @@ WIDTH_PX = 330
 LEAST_FORM_PX = 180  # the height of the essential rows
 MARGIN_PX = 6
 LAYOUT_DELAY_MS = 50
+GROWING_S = 1.0  # a part with plots and wrapped text reaches its height in several passes
 
 
 class Panel(QWidget):
@@ -70,11 +72,13 @@ class Panel(QWidget):
         content.installEventFilter(self)
         self._settled, self._docked = QTimer(self), QTimer(self)
         for timer, action in (
-            (self._settled, self._scroll_to_revealed),
+            (self._settled, self._start_revealing),
             (self._docked, self._join_tabs),
         ):
             timer.setSingleShot(True)
             timer.timeout.connect(action)
+        self._reveals_until_s = 0.0
+        scroll.verticalScrollBar().rangeChanged.connect(self._scroll_to_revealed)
         self.setMinimumWidth(WIDTH_PX)
         self.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
 
@@ -174,7 +178,13 @@ class Panel(QWidget):
         if event.value.unique_id in self._subjects and not self.job.is_running:
             self.job.message.say("")
 
-    def _scroll_to_revealed(self) -> None:
+    def _start_revealing(self) -> None:
+        self._reveals_until_s = time.monotonic() + GROWING_S
+        self._scroll_to_revealed()
+
+    def _scroll_to_revealed(self, *_: Any) -> None:
+        if time.monotonic() > self._reveals_until_s:
+            return
         top = self._revealed.mapTo(self._content, QPoint()).y()
         for y in (top + self._revealed.height(), top):  # the top matters most
             self._scroll.ensureVisible(0, y, 0, 0)
