@@ -1,4 +1,4 @@
-"""Print the figures of docs/calibration.md and movement.md, all from simulations with known values."""
+"""Print the figures of docs/calibration.md and movement.md, from simulations with known values."""
 
 import sys
 import time
