@@ -125,7 +125,9 @@ def count_alarms(scenes: list[Scene]) -> dict[str, int]:
     for scene in scenes:
         found = calibrated(np.rint(scene.record()), model_for(scene.pixel_nm))
         hot, moved = len(found.hot_pixels), not found.correction.movement.is_still
-        raised = (found.frame_power.std(), moved, found.restless.any(), hot, found.warnings)
+        # A slow diffuser is rightly named.
+        warnings = [w for w in found.warnings if not (scene.memory and "similar speckle" in w)]
+        raised = (found.frame_power.std(), moved, found.restless.any(), hot, warnings)
         for name, alarm in zip(alarms, raised, strict=True):
             alarms[name] += bool(alarm)
     return alarms

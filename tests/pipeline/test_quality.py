@@ -116,7 +116,8 @@ def test_a_living_sample_is_resolved_except_where_a_vesicle_passed():
     faults = Faults(jitter_px=0.7, deformation_px=1.5, vesicle_speed_px=0.05)
     simulation = scene(size=40, faults=faults)
     result = solve(simulation.frames, method="variance")
-    assert (result.misfit[18:22, 18:22] > 1).all() and np.mean(result.misfit > 1) < 0.15
+    track = np.rint(19.5 + np.outer([0.6, 0.8], np.arange(-4, 5))).astype(int)
+    assert (result.misfit[*track] > 1).all() and np.mean(result.misfit > 1) < 0.15
     assert band_correlation(result.image, simulation.truth, 1, 1.5) > 0.8
     text = " ".join(result.report["warnings"])
     assert "shook" in text and "changed shape" in text and "--window-frames" in text

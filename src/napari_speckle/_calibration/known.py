@@ -92,7 +92,8 @@ class KnownCalibration:
     )
     correct_drift: bool = _correction(
         "Correct drift",
-        "Move the frames back, if the sample drifted. It is shown at its mean position.",
+        "Move the frames back, if the sample drifted, shook or changed shape. It is shown at "
+        "its mean position.",
     )
     correct_hot_pixels: bool = _correction(
         "Repair hot pixels", "Replace faulty camera pixels from their neighbours."
