@@ -118,7 +118,10 @@ def test_a_living_sample_is_resolved_except_where_a_vesicle_passed():
     result = solve(simulation.frames, method="variance")
     track = np.rint(19.5 + np.outer([0.6, 0.8], np.arange(-4, 5))).astype(int)
     assert (result.misfit[*track] > 1).all() and np.mean(result.misfit > 1) < 0.15
-    assert band_correlation(result.image, simulation.truth, 1, 1.5) > 0.8
+    # On the track the image is the wide field.
+    near = ndimage.maximum_filter(result.misfit > 1, 7).repeat(2, 0).repeat(2, 1)
+    calm = ndimage.gaussian_filter(1.0 - near, 2)
+    assert band_correlation(calm * result.image, calm * simulation.truth, 1, 1.5) > 0.8
     text = " ".join(result.report["warnings"])
     assert "shook" in text and "changed shape" in text and "--window-frames" in text
     assert image_report(result)["super_resolved"]
