@@ -10,6 +10,7 @@ from qtpy.QtCore import QPoint, Qt
 from qtpy.QtWidgets import QCheckBox, QComboBox, QLineEdit, QScrollArea
 
 from napari_speckle._optics.optics import Optics
+from napari_speckle._plugin import sample_data
 from napari_speckle._plugin.layer_stack import stack_from_layer
 from napari_speckle._plugin.moments_widget import MomentsWidget
 from napari_speckle._plugin.plan_widget import PlanWidget
@@ -117,15 +118,18 @@ def test_the_plan_follows_the_typing(viewer_model, qtbot, run_job):
     [
         ("filaments", "fluorescence", "TYX"),
         ("star", "fluorescence", "TYX"),
+        ("moving_cell", "fluorescence", "TYX"),
+        ("z_stack", "fluorescence", "TZYX"),
         ("volumes", "fluorescence", "TZYX"),
         ("coherent", "coherent", "TYX"),
         ("holograms", "coherent", "TYX"),
         ("photoacoustic", "photoacoustic", "TYX"),
     ],
 )
-def test_sample_data_carry_their_optics(viewer_model, key, modality, axes):
+def test_sample_data_carry_their_optics(viewer_model, monkeypatch, key, modality, axes):
     from npe2 import PluginManager
 
+    monkeypatch.setattr(sample_data, "simulate", lambda *a, **k: simulate(*a, **k | {"frames": 4}))
     if "napari-speckle" not in PluginManager.instance():
         PluginManager.instance().register("napari-speckle")
     widget = MomentsWidget(viewer_model)
@@ -140,7 +144,7 @@ def test_sample_data_carry_their_optics(viewer_model, key, modality, axes):
     form.fill_from(stack)
     assert form.optics().modality == modality
     assert form.pixel_nm() == pytest.approx(1000 * frames.scale[-1])
-    assert (form.z_step_nm() is not None) == (key in ("volumes", "holograms"))
+    assert (form.z_step_nm() is not None) == (key in ("z_stack", "volumes", "holograms"))
     assert viewer_model.layers.extent.units is not None
     np.testing.assert_allclose(field(others[-1], len(axes) - 1), field(frames, len(axes) - 1))
 
