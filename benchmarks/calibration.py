@@ -12,7 +12,6 @@ from threadpoolctl import threadpool_limits
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "calibration"))
 
 from calibration_scenes import (
-    Cycled,
     Scene,
     airy,
     bead_image,
@@ -171,26 +170,43 @@ def measured_optics() -> None:
         print(f"{name}: spectrum error {100 * error:.1f} %")
 
 
+class Mosaic:
+    """A lazy, still stack of any size. Each tile shows a small stack's frames in its own order."""
+
+    def __init__(self, count: int, tiles_a_side: int) -> None:
+        self.small = BASE.record().astype(np.uint16)
+        self.shape, self.dtype = (count, *[tiles_a_side * BASE.side] * 2), self.small.dtype
+        sides = (count, tiles_a_side, tiles_a_side)
+        self.choices = np.random.default_rng(0).integers(0, BASE.count, sides)
+
+    def __getitem__(self, key: slice | tuple[slice, ...]) -> np.ndarray:
+        frames, *region = key if isinstance(key, tuple) else (key,)
+        tiles = self.small[self.choices[frames]]
+        # Mirrored, so that the sample has no seams.
+        tiles[:, 1::2] = tiles[:, 1::2, :, ::-1]
+        tiles[:, :, 1::2] = tiles[:, :, 1::2, :, ::-1]
+        return tiles.swapaxes(2, 3).reshape(-1, *self.shape[1:])[:, *region]
+
+
 def cost() -> None:
     """Of screening and calibrating, as a reconstruction does them."""
-    kinds = {"still": {}, "jitter": {"jitter_px": 0.5}, "creep": {"jitter_px": 0.5, "creep_px": 2}}
-    for name, change in kinds.items():
-        small = replace(BASE, side=256, **change).record().astype(np.uint16)
-        for repeats in (2, 4) if name == "still" else (2,):
-            frames = np.tile(small, (1, repeats, repeats))
-            print(f"{name} {frames.shape}: {_survey_seconds(frames):.1f} s of CPU", flush=True)
+    for tiles_a_side in (4, 8):
+        frames = Mosaic(BASE.count, tiles_a_side)[:]
+        print(f"still {frames.shape}: {_survey_seconds(frames):.1f} s of CPU")
+    for change in ({"jitter_px": 0.5}, {"jitter_px": 0.5, "creep_px": 2}):
+        frames = np.tile(replace(BASE, **change).record().astype(np.uint16), (1, 4, 4))
+        print(f"{change} {frames.shape}: {_survey_seconds(frames):.1f} s of CPU")
 
 
-def memory(count: int = 1000) -> None:
-    small = replace(BASE, side=64, count=count).record().astype(np.uint16)
-    frames = Cycled(small, count, 32)
+def memory() -> None:
+    frames = Mosaic(1000, 16)
     tracemalloc.start()
     seconds = _survey_seconds(frames)
     print(f"{frames.shape}: {tracemalloc.get_traced_memory()[1] / 1e6:.0f} MB, {seconds:.0f} s")
     tracemalloc.stop()
 
 
-def _survey_seconds(frames: np.ndarray | Cycled) -> float:
+def _survey_seconds(frames: np.ndarray | Mosaic) -> float:
     start, field = time.process_time(), tuple(slice(0, side) for side in frames.shape[1:])
     finish(survey(frames, model_for(), KnownCalibration(), field))
     return time.process_time() - start

@@ -187,3 +187,14 @@ def test_a_creep_of_several_pixels_is_followed():
 def test_a_creep_too_large_to_follow_is_not_blamed_on_the_diffuser():
     (warning,) = calibrated(Scene("beads", count=72, creep_px=8, seed=2).record()).warnings
     assert "could not be followed" in warning and "--window-frames 36" in warning
+
+
+def test_a_jitter_that_leaves_the_mean_no_detail_is_found():
+    scene = Scene("beads", count=40, jitter_px=3, seed=1)
+    assert scene.displacement_errors_px(calibrated(scene.record()))[1] < 0.1
+
+
+def test_a_grid_that_hops_over_a_flat_sample_is_no_jitter():
+    frames = Scene("flat", count=49, grid_px=14, angle=0.3).record()
+    found = calibrated(np.random.default_rng(0).permutation(frames))
+    assert not found.is_scan and found.correction.movement.is_still

@@ -36,6 +36,10 @@ CLEAR_MATCH = 6.0
 FAR_PX = 32
 # Joining two equal copies of the sample doubles the mean's energy; false matches add little.
 CLEARLY_SHARPER = 1.3
+# To count as movement by itself it must do more, since lining up a moving pattern adds a little.
+FAR_SHARPER = 1.5
+# A grid of spots or a set of fringes matches itself this well, at least so far away.
+REPEAT_MATCH, REPEAT_NYQUIST_PX = 0.5, 4
 # Undoing a long drift must leave the runs this well correlated, or better by this much.
 GOOD_AGREEMENT, CLEAR_IMPROVEMENT = 0.25, 0.1
 
@@ -62,7 +66,9 @@ def find_path(
     view = _View(frames, correction, window, imaged[window], cutoff_per_px)
     if not path.any():
         measured = yield from part_of(view.measure(mean, searches=False), 0, 0.2)
-        if _agreed(times, path, *measured[:2])[2] > FALSE_ALARM:
+        if _agreed(times, path, *measured[:2])[2] > FALSE_ALARM and (
+            may_be_scan or not view.is_scattered()
+        ):
             return still
     # A sample that dwells in two places is twice in the mean, and each frame would keep to its own.
     movement = replace(still, drift_px=path)
@@ -132,6 +138,20 @@ class _View:
             yield number / len(leaps)
         return leaps * (np.sum(reference**2) > CLEARLY_SHARPER * np.sum(unaligned**2))
 
+    def is_scattered(self) -> bool:
+        """Whether a few frames show one sample at places too far apart for the gauge."""
+        unaligned, *others = map(self._gauge().outline, self._examples())
+        joined = unaligned.copy()
+        for outline in others:
+            joined += np.roll(outline, -_clear_peak(outline, joined, np.zeros(2, int)), (0, 1))
+            unaligned += outline
+        if np.sum(joined**2) <= FAR_SHARPER * np.sum(unaligned**2):
+            return False
+        match = fft.irfft2(np.abs(fft.rfft2(joined)) ** 2, joined.shape)
+        y, x = (fft.fftfreq(side, 1 / side) for side in match.shape)
+        is_far = np.hypot(y[:, None], x) > REPEAT_NYQUIST_PX * max(0.5 / self.cutoff_per_px, 1)
+        return bool(match[is_far].max(initial=0) < REPEAT_MATCH * match[0, 0])
+
     def measure(
         self, mean: np.ndarray, searches: bool
     ) -> Steps[tuple[np.ndarray, np.ndarray, np.ndarray]]:
@@ -145,9 +165,12 @@ class _View:
             yield number / len(leaps)
         return np.array(pulls), gauge.stiffness.reshape(2, 2, -1), leaps
 
-    def _gauge(self, mean: np.ndarray | None = None) -> Gauge:
+    def _examples(self) -> np.ndarray:
         numbers = np.unique(np.linspace(0, self.frames.shape[0] - 1, EXAMPLES).astype(int))
-        examples = np.concatenate([self._read(slice(n, n + 1)) for n in numbers.tolist()])
+        return np.concatenate([self._read(slice(n, n + 1)) for n in numbers.tolist()])
+
+    def _gauge(self, mean: np.ndarray | None = None) -> Gauge:
+        examples = self._examples()
         mean = examples.mean(axis=0) if mean is None else mean
         part_px = ceil(np.sqrt(self.seen.sum()) / PARTS_PER_SIDE)
         return Gauge(mean, examples, self.seen, self.cutoff_per_px, part_px)

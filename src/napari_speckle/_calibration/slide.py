@@ -1,5 +1,6 @@
 """The illumination's statistics, from frames of a thin uniform fluorescent slide."""
 
+from dataclasses import replace
 from math import prod
 
 import numpy as np
@@ -35,6 +36,7 @@ def slide_illumination(
     known
         The camera's calibration. The offset sets the contrast, so it matters on a dim slide.
     """
+    known = replace(known, correct_drift=False)  # all that could be followed is the pattern
     calibration = yield from part_of(calibrate(frames, model, known), 0, 0.8)
     if not calibration.has_speckle:
         raise SpeckleError(
