@@ -1,6 +1,13 @@
 """Shared fixtures. Qt and napari are imported only by the tests that ask."""
 
+import gc
+
 import pytest
+
+
+def pytest_collection_finish():
+    """Spare the collector the imported libraries: napari's fixtures call it for every viewer."""
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

@@ -43,8 +43,6 @@ def test_from_a_two_channel_tiff_to_a_figure_in_a_real_viewer(
     stack = np.stack([dyes[0].frames, dyes[1].frames * 8], axis=1)
     tifffile.imwrite(tmp_path / "cell.ome.tif", stack, metadata=metadata)
     (frames,) = viewer.open(tmp_path / "cell.ome.tif", plugin="napari-speckle")
-    for name in ("Simulate", "Moments", "Plan"):
-        viewer.window.remove_dock_widget(open_widget(name))
     widget = open_widget("Reconstruct")
     assert "Objective NA" in widget.job.reason.text()
     checked = fill(widget).checked

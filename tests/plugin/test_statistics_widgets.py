@@ -10,6 +10,7 @@ from qtpy.QtCore import QPoint, Qt
 from qtpy.QtWidgets import QCheckBox, QComboBox, QLineEdit, QScrollArea
 
 from napari_speckle._optics.optics import Optics
+from napari_speckle._pipeline import forecast
 from napari_speckle._plugin import sample_data
 from napari_speckle._plugin.layer_stack import stack_from_layer
 from napari_speckle._plugin.moments_widget import MomentsWidget
@@ -93,7 +94,8 @@ def test_widgets_are_explained_and_fit_a_small_screen(viewer, open_widget, qtbot
         viewer.window.remove_dock_widget(widget)
 
 
-def test_the_plan_follows_the_typing(viewer_model, qtbot, run_job):
+def test_the_plan_follows_the_typing(viewer_model, qtbot, run_job, monkeypatch):
+    monkeypatch.setattr(forecast, "FIELD_RANGE_PX", (24, 24))
     widget = PlanWidget(viewer_model)
     for name, text in {"na": "1.3", "emission_nm": "520", "pixel_nm": "130"}.items():
         widget.optics.fields[name].text = text

@@ -55,7 +55,8 @@ def test_a_z_stack_is_one_volume_with_a_preview_and_reopens_over_its_frames(
     assert (axis.current_choice, axis.choices) == ("automatic: T", (None, "Z", "T"))
     added = []
     viewer_model.layers.events.inserted.connect(lambda event: added.append(event.value))
-    assert run_job(fill(widget, "variance")).startswith("Done.")
+    fill(widget, correct_na=False, speckle_grain_nm=165)  # quicker than learning the optics
+    assert run_job(widget).startswith("Done.")
     preview, _, result = added
     assert (preview.name, preview.data.shape) == ("cell preview", result.data.shape)
     assert widget.report.image["joined_planes"] == PLANES
