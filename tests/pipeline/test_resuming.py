@@ -184,11 +184,11 @@ def test_a_full_cache_does_not_stop_the_run(stack, tmp_path, monkeypatch, capsys
 STALLING = """
 import pathlib, sys, time
 from napari_speckle._cli import main
-from napari_speckle._pipeline import checkpoints, run, user_cache, working_copy
+from napari_speckle._pipeline import checkpoints, run, stages, user_cache, working_copy
 checkpoints.SHORT_RUN_S = checkpoints.SPARE_BYTES = 0
 run.MOST_THREADED_PIXELS = working_copy.MOST_LOADED_BYTES = 0
 user_cache.user_cache_path = lambda *_, **__: pathlib.Path(sys.argv[1])
-run.Run._show = lambda *_: (print(flush=True), time.sleep(60))
+stages.Run._show = lambda *_: (print(flush=True), time.sleep(60))
 sys.exit(main(sys.argv[2:]))
 """
 

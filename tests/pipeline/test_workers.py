@@ -6,6 +6,7 @@ import os
 import shutil
 import tempfile
 import time
+from concurrent.futures import Future
 from contextlib import ExitStack, closing
 from math import inf
 from types import SimpleNamespace
@@ -20,6 +21,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from napari_speckle import SpeckleError, _cgroups, _memory, reconstruct
 from napari_speckle._pipeline import cluster, local, packing, run, spool, working_copy
 from napari_speckle._pipeline.notices import Notice
+from napari_speckle._pipeline.tasks import Task
 from napari_speckle._steps import finish
 
 SERIES = tiny_settings(window_frames=8)
@@ -78,6 +80,41 @@ def test_an_array_is_shared_only_within_the_memory_limit(monkeypatch):
         with ExitStack() as resources:
             data, count = finish(working_copy.working_copy(plan, 2, 2, resources))
             assert (count, data is frames) == (processes, not processes)
+
+
+def test_a_large_array_is_copied_to_disk_or_not_at_all(monkeypatch):
+    monkeypatch.setattr(working_copy, "MOST_LOADED_BYTES", 0)
+    monkeypatch.setattr(working_copy, "spool_to_memory", None)
+    plan = finish(run.planning_steps(frames := tiny_frames(), SERIES))
+    for free, processes in ((10**9, 2), (10, 0)):
+        usage = SimpleNamespace(total=10**9, free=free)
+        monkeypatch.setattr(shutil, "disk_usage", lambda _, usage=usage: usage)
+        with ExitStack() as resources:
+            data, count = finish(working_copy.working_copy(plan, 2, 2, resources))
+            assert (count, data is frames) == (processes, not processes)
+
+
+def test_a_process_that_lacks_what_tasks_share_is_sent_it(monkeypatch):
+    carried = []
+
+    def submit(function, key, task):
+        carried.append(task.shared is not local._NotSent)
+        if len(carried) == 5:  # as when a process is replaced
+            local._last_shared.clear()
+        (future := Future()).set_result(function(key, task))
+        return future
+
+    def add(shared, number):
+        yield 0.0
+        return shared + number
+
+    monkeypatch.setattr(local, "_last_shared", {})
+    pool = SimpleNamespace(submit=submit, shutdown=lambda **_: None)
+    monkeypatch.setattr(local._Workers, "_start", lambda self: setattr(self, "_pool", pool))
+    with local.local_executor(1, 1) as executor:
+        updates = list(executor([Task(add, 100, (number,)) for number in range(5)]))
+    assert {each.index: each.result for each in updates} == {n: 100 + n for n in range(5)}
+    assert carried == [True, True, False, False, False, True]
 
 
 @pytest.mark.parametrize("place", ["memory", "named memory", "disk"])

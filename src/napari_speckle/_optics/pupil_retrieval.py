@@ -1,7 +1,6 @@
 """The objective whose PSF is most like a measured one."""
 
 import numpy as np
-from scipy import optimize
 
 from .grid import Grid
 from .model import Blur
@@ -15,6 +14,8 @@ STARTS = 4
 
 def nearest_objective(measured: Blur, stated: Objective) -> Objective:
     """Fit the pupil to the transfer function, wherever the bead's centre was taken to be."""
+    from scipy import optimize  # slow to import, and only a bead needs it
+
     cutoff = stated.cutoff_per_nm[-1]
     grid = Grid((20, 20), (0.45 / cutoff,) * 2)
     along_y, along_x = (frequency / cutoff for frequency in grid.frequencies_per_nm())

@@ -19,7 +19,7 @@ from .._io.atomic import free_bytes
 from .findings import Findings
 from .inputs import input_files
 from .notices import notify
-from .packing import pack, unpack
+from .packing import pack_without, unpack
 from .plan import Plan
 from .settings import REFERENCES
 from .settings_file import settings_to_record
@@ -158,12 +158,7 @@ class Checkpoints:
     def _keep(self, path: Path, value: Any) -> None:
         # Packed at once, because the stages are free to change what they are given.
         if self._can_write:
-            self._unwritten.append((path, pack(value, self._name_of)))
-
-    def _name_of(self, part: Any) -> int | None:
-        # Frames that stay in a file come back from another process as a copy.
-        is_copy = type(part) is type(self._data) and not isinstance(part, np.ndarray)
-        return 0 if part is self._data or is_copy else None
+            self._unwritten.append((path, pack_without(value, self._data)))
 
     def _write_if_due(self) -> None:
         size_bytes = sum(len(packed) for _, packed in self._unwritten)

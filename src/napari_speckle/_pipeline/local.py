@@ -1,12 +1,15 @@
 """Running tasks on this computer, in threads or in processes."""
 
 import os
+import secrets
 import signal
 import threading
 import time
+from collections import Counter
 from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, ThreadPoolExecutor, wait
 from contextlib import closing, contextmanager, suppress
+from dataclasses import replace
 from importlib import import_module
 from typing import Any
 
@@ -19,6 +22,9 @@ from .tasks import ONE_BLAS_THREAD, POLL_S, Executor, Task, Update
 
 # How often a worker looks whether its parent has been killed.
 WATCH_S = 0.5
+
+# In a worker process: what its latest task shares with others.
+_last_shared: dict[tuple[str, int], Any] = {}
 
 
 @contextmanager
@@ -103,10 +109,19 @@ class _Workers:
                         return end.value
             return None
 
+        attempt, sent = secrets.token_hex(8), Counter[int]()
+
+        def send(task: Task, is_missed: bool = False) -> Future[Any]:
+            """What tasks share grows with the field, so only the first few carry it."""
+            sent[shared := id(task.shared)] += 1
+            if not is_missed and sent[shared] > 2 * self._processes:
+                task = replace(task, shared=_NotSent)
+            return pool.submit(_run_in_process, (attempt, shared), task)
+
         threads = ThreadPoolExecutor(self._threads, "napari-speckle")
         try:
             waiting: dict[Future[Any], int] = {
-                pool.submit(task.run) if pool else threads.submit(in_thread, index, task): index
+                send(task) if pool else threads.submit(in_thread, index, task): index
                 for index, task in left.items()
             }
             while waiting:
@@ -114,13 +129,29 @@ class _Workers:
                 if not done:
                     yield Update(sum(fractions) / len(fractions))
                 for future in done:
-                    result = future.result()
-                    fractions[index := waiting.pop(future)] = 1
+                    result, index = future.result(), waiting.pop(future)
+                    if result is _NotSent:
+                        waiting[send(left[index], is_missed=True)] = index
+                        continue
+                    fractions[index] = 1
                     del left[index]
                     yield Update(sum(fractions) / len(fractions), index, result)
         finally:
             stop.set()
             threads.shutdown(wait=False, cancel_futures=True)
+
+
+class _NotSent:
+    """Stands for what a process is thought to hold, and is its answer if it does not."""
+
+
+def _run_in_process(key: tuple[str, int], task: Task) -> Any:
+    if key not in _last_shared:
+        if task.shared is _NotSent:
+            return _NotSent
+        _last_shared.clear()
+        _last_shared[key] = task.shared
+    return replace(task, shared=_last_shared[key]).run()
 
 
 def _prepare(parent_id: int, _inherited: Any) -> None:

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 import cloudpickle
+import numpy as np
 
 from .._errors import SpeckleError
 from .software import BUILD
@@ -22,6 +23,17 @@ def pack(value: Any, name_of: Callable[[Any], int | None]) -> bytes:
     with io.BytesIO() as file:
         Packer(file).dump(value)
         return file.getvalue()
+
+
+def pack_without(value: Any, data: Any) -> bytes:
+    """Without a stack's `data`."""
+
+    def name_of(part: Any) -> int | None:
+        # Frames that stay in a file come back from another process as a copy.
+        is_copy = type(part) is type(data) and not isinstance(part, np.ndarray)
+        return 0 if part is data or is_copy else None
+
+    return pack(value, name_of)
 
 
 def unpack(packed: bytes, named: Callable[[int], Any]) -> Any:

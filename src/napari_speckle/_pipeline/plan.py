@@ -12,7 +12,7 @@ from .._calibration.frames import SMALLEST_SIDE_PX, check_frames, without_mask
 from .._errors import SpeckleError
 from .._io import Stack, read_stack
 from .._io.arranging import camera_frames
-from .._memory import memory_limit, require_memory
+from .._memory import memory_limit, require_memory, setting_aside
 from .._optics.imaging import question_typed_pixel, z_stack_model
 from .._optics.model import ImagingModel
 from .._optics.optics import Optics, filled_in, modality_of
@@ -47,6 +47,7 @@ class Plan:
     models: tuple[ImagingModel, ...]  # one a channel
     known: KnownCalibration
     wanted: Region
+    held_images: int | None = None  # in memory at a time, if the rest of the result is on disk
 
     @property
     def indices(self) -> list[tuple[int, ...]]:
@@ -108,7 +109,9 @@ class Plan:
     def affordable_workers(self, wanted_workers: int) -> int:
         """How many tasks fit in memory beside the result. Refuses a job in which one does not."""
         images = 4.0 * prod(self.image_shape)
-        result = images * prod(self.series.shape) * (2 + self.settings.uncertainty) + 6 * images
+        planes = len(self.members(next(iter(self.series.stacks))))
+        held = planes * self.held_images if self.held_images else prod(self.series.shape)
+        result = images * held * (2 + self.settings.uncertainty) + 6 * images
         shape = (*(span.stop for span in self.wanted[:-2]), *self.series.first.shape[-2:])
         region = lay_out_blocks(self.models[0], shape, self.wanted)[0].region
         points = prod(span.stop - span.start for span in region)
@@ -120,6 +123,14 @@ class Plan:
         task += PROCESS_BYTES
         require_memory(result + task, "This reconstruction")
         return max(1, min(wanted_workers, int((memory_limit() - result) // task)))
+
+    def workers_beside(self, held_bytes: float, wanted_workers: int) -> int:
+        """The same while something else is held too, and 0 in place of a refusal."""
+        try:
+            with setting_aside(int(held_bytes)):
+                return self.affordable_workers(wanted_workers)
+        except SpeckleError:
+            return 0
 
 
 def as_stack(stack: StackLike, settings: Settings) -> Stack:

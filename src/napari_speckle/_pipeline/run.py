@@ -1,8 +1,9 @@
 """The one pipeline, which the command line, the widgets and `reconstruct` all step through."""
 
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from contextlib import ExitStack, closing
 from dataclasses import replace
+from functools import partial
 from itertools import chain
 from math import ceil, prod
 from typing import Any
@@ -17,26 +18,29 @@ from .._steps import finish, relay
 from .checkpoints import Checkpoints
 from .cluster import cluster_executor
 from .findings import Findings
+from .groups import GroupRunner, arrays_of, group_size
 from .inputs import input_files, remember_references
+from .last_run import LastRun
 from .local import local_executor
 from .plan import Plan, StackLike, as_stack, make_plan
+from .quick_look import QuickLook
 from .report import build_report
 from .result import Progress, Reconstruction
 from .series import split_series
 from .settings import Settings
 from .software import BUILD, METHOD_REVISION
 from .spool import Spooled
-from .stages import Job, Run, Stage
-from .tasks import Executor
+from .tasks import ONE_BLAS_THREAD
+from .view import View
 from .working_copy import working_copy
 
-# Stacks of a series go through the stages together, up to this many camera pixels.
-GROUP_PIXELS = 2**22
-MOST_IN_GROUP = {"local": 4, "cluster": 256}
 # A smaller job ends before worker processes would repay their start.
 MOST_THREADED_PIXELS = 200**2
+LOOKING = "Quick look"
 
 Index = tuple[int, ...]
+Zeros = Callable[[tuple[int, ...]], Any]
+_zeros = partial(np.zeros, dtype=np.float32)
 
 
 def reconstruct(
@@ -86,10 +90,19 @@ def reconstruction_steps(
     *,
     scheduler: str | None = None,
     workers: int | None = None,
+    view: View | None = None,
+    last_run: LastRun | None = None,
 ) -> Generator[Progress, None, Reconstruction]:
-    """`reconstruct`, yielding several times a second. Closing the generator stops the work."""
+    """`reconstruct`, yielding several times a second. Closing the generator stops the work.
+
+    The part in `view` is previewed at once, and solved first. `last_run` lends its work, if that
+    serves, and keeps this run's.
+    """
     plan = yield from planning_steps(stack, settings)
-    return (yield from solving_steps(plan, Checkpoints(), scheduler=scheduler, workers=workers))
+    steps = solving_steps(
+        plan, Checkpoints(), scheduler=scheduler, workers=workers, view=view, last_run=last_run
+    )
+    return (yield from steps)
 
 
 def planning_steps(stack: StackLike, settings: Settings | None) -> Generator[Progress, None, Plan]:
@@ -104,42 +117,58 @@ def planning_steps(stack: StackLike, settings: Settings | None) -> Generator[Pro
 
 
 def solving_steps(
-    plan: Plan, checkpoints: Checkpoints, *, scheduler: str | None, workers: int | None
+    plan: Plan,
+    checkpoints: Checkpoints,
+    *,
+    scheduler: str | None,
+    workers: int | None,
+    view: View | None = None,
+    last_run: LastRun | None = None,
+    zeros: Zeros = _zeros,
 ) -> Generator[Progress, None, Reconstruction]:
-    if workers is None:
-        workers = ceil(min(cpu_count(), allowed_cores()))
-    cores = plan.affordable_workers(check_count("number of workers", workers))
+    """`zeros` makes the result's arrays."""
+    cores = plan.affordable_workers(wanted_cores(workers))
+    result = _empty_result(plan, zeros)
+    if view is not None and (look := QuickLook.at(plan, view)):
+        is_refit = last_run is not None and last_run.may_serve(plan)
+        for draw in (look.draw_mean,) if is_refit else (look.draw_mean, look.draw_fit):
+            with ONE_BLAS_THREAD:
+                is_drawn = yield from relay(draw(result.image), lambda _: Progress(0.0, LOOKING))
+            yield Progress(0.0, LOOKING, result if is_drawn else None)
     inputs = input_files(plan.stack, plan.settings)
     remember_references(inputs)
-    result = _empty_result(plan)
-    indices = plan.indices
-    size = max(
-        1, GROUP_PIXELS // prod(plan.series.first.shape[1:]) // len(plan.members(indices[0]))
-    )
-    size = min(size, MOST_IN_GROUP["local"] * cores) if not scheduler else MOST_IN_GROUP["cluster"]
-
-    findings: dict[Index, Findings] = {}
+    indices, shelf, reading = plan.indices, None, Progress(0.0, "Reading")
     with ExitStack() as resources:
-        data = plan.stack.data
-        if scheduler:
-            executor = resources.enter_context(cluster_executor(scheduler))
-        else:
+        data, processes = plan.stack.data, 0
+        if not scheduler:
             is_large = len(plan.series.stacks) * prod(plan.field_shape) > MOST_THREADED_PIXELS
             copying = working_copy(plan, cores, cores if is_large else 0, resources)
-            data, processes = yield from relay(copying, lambda _: Progress(0.0, "Reading"))
+            data, processes = yield from relay(copying, lambda _: reading)
             if data is not plan.stack.data:
                 series = split_series(replace(plan.stack, data=data), plan.settings)
                 plan = replace(plan, series=series)
-            inherited = data.inheritance if isinstance(data, Spooled) else None
-            executor = resources.enter_context(local_executor(cores, processes, inherited))
+        if last_run is not None:
+            shelf = yield from relay(last_run.shelf_for(plan, cores), lambda _: reading)
+        if shelf and not shelf.needs_fit(plan):
+            processes = 0
+        inherited = data.inheritance if isinstance(data, Spooled) else None
+        executor = resources.enter_context(
+            cluster_executor(scheduler)
+            if scheduler
+            else local_executor(cores, processes, inherited)
+        )
         checkpoints.read_frames_from(data)
-        for group in _groups(plan, size):
+        runner = GroupRunner(plan, result, executor, checkpoints, view, shelf)
+        findings = runner.findings
+        for group in runner.groups(group_size(plan, cores, bool(scheduler))):
             first = len(findings)
-            with closing(_run_group(plan, result, group, executor, checkpoints, findings)) as steps:
+            with closing(runner.steps(group)) as steps:
                 for news in steps:
                     yield replace(
                         news, fraction=(first + news.fraction * len(group)) / len(indices)
                     )
+    if last_run is not None:
+        last_run.keep(shelf)
     _scale_brightness(plan, result, findings)
     pairs = (zip(plan.members(index), findings[index].entries, strict=True) for index in indices)
     entries = dict(sorted(chain(*pairs)))
@@ -147,114 +176,36 @@ def solving_steps(
     return replace(result, report=build_report(plan, entries, inputs) | made_by)
 
 
+def wanted_cores(workers: int | None) -> int:
+    if workers is None:
+        return ceil(min(cpu_count(), allowed_cores()))
+    return check_count("number of workers", workers)
+
+
 def result_bytes(plan: Plan) -> int:
-    """Of all the result's images. Refuses a job that does not fit in memory."""
-    plan.affordable_workers(1)
-    return sum(array.nbytes for array in _arrays_of(_empty_result(plan)).values())
+    """Of all the result's images."""
+    blank = _empty_result(plan, partial(np.broadcast_to, np.float32(0)))
+    return sum(array.nbytes for array in arrays_of(blank).values())
 
 
-def _arrays_of(holder: Job | Reconstruction) -> dict[str, np.ndarray]:
-    return {name: value for name, value in vars(holder).items() if isinstance(value, np.ndarray)}
-
-
-def _groups(plan: Plan, size: int) -> list[list[Index]]:
-    """Each channel's first image goes before the rest, which may share its optics."""
-    firsts = list(_first_images(plan).values()) if plan.learns_optics else []
-    parts = (firsts, [index for index in plan.indices if index not in firsts])
-    return [part[n : n + size] for part in parts for n in range(0, len(part), size)]
-
-
-def _first_images(plan: Plan) -> dict[int, Index]:
-    series = plan.series
-    return {
-        channel: tuple(channel * (letter == "C") for letter in series.axes)
-        for channel in range(series.channel_count)
-    }
-
-
-def _empty_result(plan: Plan) -> Reconstruction:
+def _empty_result(plan: Plan, zeros: Zeros = _zeros) -> Reconstruction:
     settings, series = plan.settings, plan.series
     pixel_nm, is_volume = plan.models[0].pixel_nm, len(plan.image_shape) == 3
     axes = series.axes + ("ZYX" if is_volume else "YX")
     z_step_nm = settings.z_step_nm if "Z" in axes else None
     shape = series.shape + plan.image_shape
     return Reconstruction(
-        image=np.zeros(shape, np.float32),
+        image=zeros(shape),
         axes=axes,
-        widefield=np.zeros(series.shape + plan.field_shape, np.float32),
-        uncertainty=np.zeros(shape, np.float32) if settings.uncertainty else None,
-        psf=np.zeros(series.shape + plan.psf_shape, np.float32) if plan.learns_optics else None,
-        misfit=np.zeros(series.shape + plan.field_shape, np.float32) if plan.checks_fit else None,
+        widefield=zeros(series.shape + plan.field_shape),
+        uncertainty=zeros(shape) if settings.uncertainty else None,
+        psf=zeros(series.shape + plan.psf_shape) if plan.learns_optics else None,
+        misfit=zeros(series.shape + plan.field_shape) if plan.checks_fit else None,
         pixel_nm=pixel_nm / settings.upsample,
         z_step_nm=z_step_nm and z_step_nm / (settings.upsample if is_volume else 1),
         origin_nm=(plan.wanted[-2].start * pixel_nm, plan.wanted[-1].start * pixel_nm),
         settings=settings,
         report={},
-    )
-
-
-def _run_group(
-    plan: Plan,
-    result: Reconstruction,
-    group: list[Index],
-    executor: Executor,
-    checkpoints: Checkpoints,
-    findings: dict[Index, Findings],
-) -> Generator[Progress, None, None]:
-    """Take several stacks through their stages in step, so that all their tasks share the cores."""
-    jobs = {index: _job(plan, result, index, findings) for index in group}
-    for index, job in jobs.items():
-        if (kept := checkpoints.finished_image(index, _arrays_of(job))) is not None:
-            findings[index] = kept
-            yield Progress(sum(i in findings for i in group) / len(group), "Resuming", result)
-    runs = {index: Run(job).stages() for index, job in jobs.items() if index not in findings}
-    stages: dict[Index, Stage] = {index: next(run) for index, run in runs.items()}
-    while stages:
-        owners = [(index, n) for index, stage in stages.items() for n in range(len(stage.tasks))]
-        results: dict[Index, list[Any]] = {
-            index: [None] * len(stage.tasks) for index, stage in stages.items()
-        }
-        finished = len(group) - len(stages)
-        start = (finished + sum(stage.start for stage in stages.values())) / len(group)
-        end = (finished + sum(stage.end for stage in stages.values())) / len(group)
-        label = next(iter(stages.values())).label
-        tasks = [stages[index].tasks[n] for index, n in owners]
-        with closing(checkpoints.run(executor, tasks, owners)) as updates:
-            for update in updates:
-                show = None
-                if update.index is not None:
-                    index, n = owners[update.index]
-                    results[index][n] = update.result
-                    if show := stages[index].show:
-                        show(n, update.result)
-                fraction = start + update.fraction * (end - start)
-                yield Progress(fraction, update.hold_up or label, result if show else None)
-        for index, values in results.items():
-            try:
-                stages[index] = runs[index].send(values)
-            except StopIteration as done:
-                findings[index] = done.value
-                checkpoints.keep_image(index, _arrays_of(jobs[index]), done.value)
-                del stages[index]
-
-
-def _job(plan: Plan, result: Reconstruction, index: Index, findings: dict[Index, Findings]) -> Job:
-    channel = plan.series.channel(index)
-    first, place = findings.get(_first_images(plan)[channel]), plan.place(index)
-    return Job(
-        recordings=[plan.series.stacks[member] for member in plan.members(index)],
-        optics=plan.optics[channel],
-        model=plan.models[channel],
-        first_optics=first.learnt if first else None,
-        known=plan.known,
-        settings=plan.settings,
-        estimator=plan.estimator,
-        wanted=plan.wanted,
-        image=result.image[place],
-        widefield=result.widefield[place],
-        uncertainty=None if result.uncertainty is None else result.uncertainty[place],
-        psf=None if result.psf is None else result.psf[place],
-        misfit=None if result.misfit is None else result.misfit[place],
     )
 
 
@@ -264,16 +215,17 @@ def _scale_brightness(plan: Plan, result: Reconstruction, findings: dict[Index, 
     for index, found in findings.items():
         if found.contrast is not None:
             contrasts.setdefault(plan.series.channel(index), []).append(found.contrast)
+    medians = {channel: np.median(values) for channel, values in contrasts.items()}
     for index, found in findings.items():
-        images = [
-            array[plan.place(index)]
-            for array in (result.image, result.uncertainty)
-            if array is not None
-        ]
+        place = plan.place(index)
+        arrays = [array for array in (result.image, result.uncertainty) if array is not None]
+        images = [array[place] for array in arrays]
         if found.contrast is not None:
             for image in images:
-                image /= np.median(contrasts[plan.series.channel(index)])
+                image /= medians[plan.series.channel(index)]
         if plan.is_squared:
             for noise in images[1:]:
                 noise *= 2 * images[0]
             images[0] **= 2
+        for array, image in zip(arrays, images, strict=True):  # copies, if the result is on disk
+            array[place] = image

@@ -1,7 +1,7 @@
 """One stack's way from frames to an image, as stages of tasks that can run anywhere."""
 
 from collections.abc import Callable, Generator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from math import inf, prod
 from typing import Any, TypeVar
@@ -14,7 +14,7 @@ from .._calibration.frames import Frames, first_number
 from .._optics.model import ImagingModel
 from .._optics.optics import Optics
 from .._solvers import Deconvolution, Estimator
-from .._solvers.blocks import Block, Region, blend, grown, lay_out_blocks, within
+from .._solvers.blocks import Block, Region, blend, common, grown, lay_out_blocks, within
 from .._solvers.deconvolution import DOUBTFUL_TRANSFER_ERROR
 from .._solvers.estimator import HalfFit, Tuning, Wish
 from .findings import Findings, Traces
@@ -22,6 +22,7 @@ from .learning import Learnt, freedom_of, learn_optics
 from .optics_report import psf_image
 from .settings import SHARPNESS_STEP, Settings
 from .solver_tasks import BlockFit, Round, fit_block, tune_half
+from .source import Source
 from .support import HOPELESS_APERTURE, Support, patch_up
 from .survey import PATCH_NYQUIST_PX, Survey, survey
 from .tasks import Task
@@ -43,6 +44,7 @@ class Stage:
     tasks: list[Task]
     # Called with each task's index and result as it arrives, to fill in the preview.
     show: Callable[[int, Any], None] | None = None
+    regions: list[Region] | None = None  # that each task fills, if they are blocks
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,10 +64,35 @@ class Job:
     uncertainty: np.ndarray | None
     psf: np.ndarray | None
     misfit: np.ndarray | None
+    keeps_work: bool = False
 
     @property
     def frame_shape(self) -> tuple[int, ...]:
         return (*(span.stop for span in self.wanted[:-2]), *self.recordings[0].shape[-2:])
+
+
+# An estimator's name, and the half of the frames, or None for all.
+FitKey = tuple[str, int | None]
+
+
+@dataclass(frozen=True, eq=False)
+class Work:
+    """What a run of one stack leaves for a `Rerun`."""
+
+    wanted: Region
+    sharpness: float
+    source: Source
+    widefield: np.ndarray
+    learnt: Learnt | None
+    patch: Region
+    halves: list[HalfFit]
+    blocks: list[Block]
+    rounds: list[Round]
+    fits: dict[FitKey, list[BlockFit]]
+    # The latest change of the sharpness, and as much as has been refitted for it.
+    refit_change: float = 0.0
+    refit_halves: list[HalfFit] = field(default_factory=list)
+    refits: dict[FitKey, dict[int, BlockFit]] = field(default_factory=dict)
 
 
 T = TypeVar("T")
@@ -87,8 +114,50 @@ class Run:
         while earlier := self._chain[0][0].forerunner(job.model, self._chain[0][1]):
             self._chain.insert(0, earlier)
         self._progress = _Progress(job, [each for each, _ in self._chain], self._blocks)
+        self._learnt: Learnt | None = None
+        self._halves: list[HalfFit] = []
+        self._rounds: list[Round] = []
+        self._fits: dict[FitKey, list[BlockFit]] = {}
+
+    @property
+    def work(self) -> Work:
+        """Once the stages are over."""
+        job = self._job
+        return Work(
+            wanted=job.wanted,
+            sharpness=job.settings.sharpness,
+            source=self._source,
+            widefield=job.widefield,
+            learnt=self._learnt,
+            patch=self._patch,
+            halves=self._halves,
+            blocks=self._blocks,
+            rounds=self._rounds,
+            fits=self._fits,
+        )
 
     def stages(self) -> Stages[Findings]:
+        job = self._job
+        fits = yield from self._solve()
+        learnt, halves, rounds = self._learnt, self._halves, self._rounds
+        self._blend(fits, job.image)
+        support = yield from self._keep_supported(fits, rounds[-1].tuning, learnt)
+        self._source.validity.erase(job.image, job.wanted)
+        if support.is_withheld:
+            rounds = [self._doubtful_round]
+        if job.psf is not None:
+            model = self._source.camera_model(job.wanted)
+            job.psf[...] = psf_image(model, job.psf.shape, job.settings.upsample)
+        if job.uncertainty is not None:
+            job.uncertainty[...] = yield from self._uncertainty(rounds)
+            self._source.validity.erase(job.uncertainty, job.wanted)
+        traces = Traces(
+            self._source, job.optics, self._patch, halves, fits, learnt, support, job.wanted
+        )
+        return Findings.of(traces, rounds[-1].estimator, rounds[-1].tuning)
+
+    def _solve(self) -> Stages[list[BlockFit]]:
+        """Calibrate, learn the optics, tune, and fit the blocks."""
         job = self._job
         found = yield from self._survey()
         job.widefield[...] = found.widefield
@@ -113,24 +182,13 @@ class Run:
                 halves, tuning = yield from self._tune(step, wish, halves)
             is_last = step is estimator
             is_tested = is_last and job.misfit is not None and step.caveat is None
-            rounds.append(Round(step, tuning, job.settings.upsample, None, not is_last, is_tested))
+            is_start = not is_last or (job.keeps_work and bool(halves))
+            rounds.append(Round(step, tuning, job.settings.upsample, None, is_start, is_tested))
             stage = self._block_stage("Refining" if fits else "First image", rounds[-1], fits)
-            fits = yield replace(stage, show=partial(self._show, tuning))
-        self._blend(fits, job.image)
-        support = yield from self._keep_supported(fits, rounds[-1].tuning, learnt)
-        self._source.validity.erase(job.image, job.wanted)
-        if support.is_withheld:
-            rounds = [self._doubtful_round]
-        if job.psf is not None:
-            model = self._source.camera_model(job.wanted)
-            job.psf[...] = psf_image(model, job.psf.shape, job.settings.upsample)
-        if job.uncertainty is not None:
-            job.uncertainty[...] = yield from self._uncertainty(rounds)
-            self._source.validity.erase(job.uncertainty, job.wanted)
-        traces = Traces(
-            self._source, job.optics, self._patch, halves, fits, learnt, support, job.wanted
-        )
-        return Findings.of(traces, rounds[-1].estimator, rounds[-1].tuning)
+            fits = yield replace(stage, show=partial(self._show, tuning, self._blocks))
+        self._learnt, self._halves, self._rounds = learnt, halves, rounds
+        self._fits[estimator.name, None] = fits
+        return fits
 
     @property
     def _doubtful_round(self) -> Round:
@@ -203,13 +261,13 @@ class Run:
         maps = [fit.misfit for fit in fits if fit.misfit is not None]
         if job.misfit is None or not maps:
             return Support()
-        blend(zip(self._blocks, maps, strict=True), job.wanted, (1,) * len(job.wanted), job.misfit)
+        self._assemble(maps, (1,) * len(job.wanted), job.misfit)
         support = Support.of(job.misfit, job.image)
         if learnt and (learnt.fit.wanted_na or 0) > HOPELESS_APERTURE * (job.optics.na or inf):
             support = Support(1.0, is_withheld=True)
         if support.failing_share:
             plain = np.empty_like(job.image)
-            self._blend((yield self._block_stage("Checking", self._doubtful_round, [])), plain)
+            self._blend((yield from self._fit_through("Checking", [self._doubtful_round])), plain)
             if support.is_withheld:
                 job.image[...] = plain
             else:
@@ -220,12 +278,8 @@ class Run:
         job = self._job
         images = [np.empty_like(job.image), np.empty_like(job.image)]
         for half, image in enumerate(images):
-            fits: list[BlockFit] = []
-            for turn in rounds:
-                fits = yield self._block_stage(
-                    "Uncertainty", replace(turn, half=half, is_tested=False), fits
-                )
-            self._blend(fits, image)
+            halved = [replace(turn, half=half, is_tested=False) for turn in rounds]
+            self._blend((yield from self._fit_through("Uncertainty", halved)), image)
         points = np.multiply(job.model.zoom(job.settings.upsample), job.model.nyquist_px)
         power = ndimage.gaussian_filter(
             (images[0] - images[1]) ** 2, UNCERTAINTY_SIGMA_NYQUIST_PX * points
@@ -233,23 +287,35 @@ class Run:
         # Each half has twice the whole's variance, and their difference has four times.
         return np.sqrt(power) / 2
 
+    def _fit_through(self, label: str, rounds: list[Round]) -> Stages[list[BlockFit]]:
+        fits: list[BlockFit] = []
+        for turn in rounds:
+            fits = yield self._block_stage(label, turn, fits)
+        if self._job.keeps_work:
+            self._fits[turn.estimator.name, turn.half] = fits
+        return fits
+
     def _block_stage(self, label: str, turn: Round, earlier: list[BlockFit]) -> Stage:
         starts = [fit.sample for fit in earlier] or [None] * len(self._blocks)
         tasks = [
             Task(fit_block, self._source, (turn, block, start))
             for block, start in zip(self._blocks, starts, strict=True)
         ]
-        return self._progress.stage(label, tasks, self._progress.fitting(turn.estimator))
+        stage = self._progress.stage(label, tasks, self._progress.fitting(turn.estimator))
+        return replace(stage, regions=[block.core for block in self._blocks])
 
-    def _show(self, tuning: Tuning, index: int, fit: BlockFit) -> None:
-        job, block = self._job, self._blocks[index]
-        core = fit.image[within(block.core, block.region, self._zoom)].clip(0) / tuning.contrast
-        power = 1 if job.model.illumination.is_correlated else 2
-        job.image[within(block.core, job.wanted, self._zoom)] = core**power
+    def _show(self, tuning: Tuning, blocks: list[Block], index: int, fit: BlockFit) -> None:
+        job, block = self._job, blocks[index]
+        if shown := common(block.core, job.wanted):
+            core = fit.image[within(shown, block.region, self._zoom)].clip(0) / tuning.contrast
+            power = 1 if job.model.illumination.is_correlated else 2
+            job.image[within(shown, job.wanted, self._zoom)] = core**power
 
     def _blend(self, fits: list[BlockFit], out: np.ndarray) -> None:
-        pieces = zip(self._blocks, (fit.image for fit in fits), strict=True)
-        blend(pieces, self._job.wanted, self._zoom, out)
+        self._assemble([fit.image for fit in fits], self._zoom, out)
+
+    def _assemble(self, pieces: list[np.ndarray], zoom: tuple[int, ...], out: np.ndarray) -> None:
+        blend(zip(self._blocks, pieces, strict=True), self._job.wanted, zoom, out)
 
 
 class _Progress:
@@ -262,9 +328,15 @@ class _Progress:
         self._area *= 2 if len(blocks) == 1 else 1  # one block leaves a core idle
         self.calibrating = 0.3 * prod(job.frame_shape[-2:])
         self.learning = 25.0 * self._patch * (job.psf is not None)
-        repeats = 1 if job.uncertainty is None else 3
+        self._repeats = repeats = 1 if job.uncertainty is None else 3
         solving = sum(self.tuning(each) + repeats * self.fitting(each) for each in estimators)
         self._total, self._spent = self.calibrating + self.learning + solving, 0.0
+
+    def start_again(self, blocks: list[Block], estimator: Estimator) -> None:
+        """For a run that only refits these blocks, and the halves."""
+        self._area = sum(prod(s.stop - s.start for s in block.region[-2:]) for block in blocks)
+        self.refitting_halves = 2 * estimator.costs[1] * self._patch
+        self._total = self._repeats * self.fitting(estimator) + self.refitting_halves
 
     def tuning(self, estimator: Estimator) -> float:
         return estimator.costs[0] * self._patch

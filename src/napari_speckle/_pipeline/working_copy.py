@@ -1,7 +1,7 @@
 """Whether a local run reads the frames where they are, or from a copy, and where that goes."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from math import prod
 from typing import Any
 
@@ -9,12 +9,11 @@ import numpy as np
 import psutil
 
 from .._errors import SpeckleError
-from .._memory import setting_aside
 from .._steps import Steps
 from .plan import Plan
 from .spool import spool_to_disk, spool_to_memory
 
-# Data that can only be read in whole planes are loaded if smaller, and else copied to disk.
+# A larger copy goes to disk, so that memory does not grow with the number of frames.
 MOST_LOADED_BYTES = 300e6
 
 
@@ -31,6 +30,11 @@ def working_copy(
 
     if getattr(data, "reads_regions", False):
         return data, processes
+    if isinstance(data, np.ndarray) and size_bytes > MOST_LOADED_BYTES:
+        if processes:
+            with suppress(SpeckleError):  # without room on the disk, threads read the array
+                return (yield from spool_to_disk(planes(), shape, dtype, resources)), processes
+        return data, 0
     if isinstance(data, np.ndarray):
         # The array itself stays in memory too, unless it maps a file.
         held_bytes = size_bytes * (1 if isinstance(data, np.memmap) else 2)
@@ -54,10 +58,5 @@ def working_copy(
 
 
 def _workers_beside(plan: Plan, wanted: int, held_bytes: int, new_bytes: int) -> int:
-    if new_bytes > psutil.virtual_memory().available:
-        return 0
-    try:
-        with setting_aside(held_bytes):
-            return plan.affordable_workers(wanted)
-    except SpeckleError:
-        return 0
+    is_free = new_bytes <= psutil.virtual_memory().available
+    return plan.workers_beside(held_bytes, wanted) if is_free else 0

@@ -61,6 +61,13 @@ def grown(region: Region, margin_px: int, shape: tuple[int, ...]) -> Region:
     return tuple(slice(max(0, s.start - margin_px), min(n, s.stop + margin_px)) for s, n in spans)
 
 
+def common(first: Region, second: Region) -> Region:
+    """Empty, with no spans, if they do not meet."""
+    pairs = zip(first, second, strict=True)
+    spans = tuple(slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in pairs)
+    return spans if all(span.start < span.stop for span in spans) else ()
+
+
 def within(inner: Region, outer: Region, zoom: tuple[int, ...]) -> tuple[Any, ...]:
     """Where `inner` lies in an image of `outer` that has `zoom` points a camera pixel."""
     spans = zip(inner, outer, zoom, strict=True)

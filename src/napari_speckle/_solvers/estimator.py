@@ -16,6 +16,7 @@ from .blocks import Region
 from .fit import Misfit, Problem
 from .mean_term import MeanTerm, haze_rejection
 from .observation import Observation
+from .reweighting import reweighted
 
 # Two halves must each have a variance.
 FEWEST_FRAMES = 4
@@ -129,6 +130,12 @@ class Estimator(ABC):
     ) -> Steps[HalfFit]:
         """Fit its `own` half of the frames, and score each choice on the `other`."""
         raise NotImplementedError(f"{self.name} needs a preset, or a way to tune itself")
+
+    def reweighted(
+        self, observation: Observation, tuning: Tuning, sample: np.ndarray, old_weight: float
+    ) -> np.ndarray:
+        """The start of a refit, from its own estimate at another weight."""
+        return reweighted(observation, sample, tuning.level, (old_weight, tuning.regularisation))
 
     @abstractmethod
     def fit(

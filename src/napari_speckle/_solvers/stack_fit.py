@@ -23,6 +23,7 @@ from .learning.parameters import (
     with_departures,
 )
 from .observation import Observation
+from .reweighting import reweighted
 from .stack_misfit import Slack, StackMisfit
 from .stack_moments import StackObservation
 from .tuning import CONTRAST_RANGE, Ladder, walk_ladder
@@ -66,6 +67,14 @@ class StackFit(Estimator):
                 walk_ladder(fit, next(problems), next(problems), wish, STACK_LADDER), 0.5, 1
             )
         )
+
+    def reweighted(
+        self, observation: Observation, tuning: Tuning, sample: np.ndarray, old_weight: float
+    ) -> np.ndarray:
+        assert isinstance(observation, StackObservation)
+        information = _problem(StackMisfit(observation, tuning.contrast), tuning.level).information
+        weights = (old_weight, tuning.regularisation)
+        return reweighted(observation, sample, tuning.level, weights, information)
 
     def fit(
         self, observation: Observation, tuning: Tuning, start: np.ndarray | None
