@@ -11,6 +11,7 @@ from qtpy.QtWidgets import QCheckBox, QFileDialog
 
 from ..._errors import SpeckleError
 from ..._io.folder import SUFFIXES
+from ..._io.foreign.catalogue import FORMATS, PNG
 from ..._pipeline.batch import RESULT_SUFFIX, Outcome, batch_steps, tally
 from ..._pipeline.batch_table import save_table
 from ..._pipeline.result import Progress
@@ -21,9 +22,8 @@ from ..ui.job import JobRunner, explain
 from .form import SettingsForm
 from .outcome_table import OutcomeTable
 
-TIFF_FILTER = (
-    f"TIFF stacks ({' '.join(f'*{suffix}' for suffix in sorted(SUFFIXES))});;All files (*)"
-)
+_ENDINGS = (*SUFFIXES, *(end for kind in FORMATS if kind is not PNG for end in kind.suffixes))
+STACK_FILTER = f"Stacks ({' '.join(f'*{end}' for end in sorted(_ENDINGS))});;All files (*)"
 
 
 class BatchPanel(Fold):
@@ -72,8 +72,9 @@ class BatchPanel(Fold):
             "Replace results",
             QCheckBox(),
             "Redo and replace results that were made with other settings, from other frames, or by "
-            "another version of this plugin. Unticked, no file is replaced. A result of the same "
-            "frames, settings and version is always kept, so a batch can be resumed.",
+            "another version of this plugin. Unticked, no file is lost: results of an older method "
+            "are still redone, and the old file is kept as “outdated”. A result of the same "
+            "frames, settings and version is never redone, so a batch can be resumed.",
         )
         self.table, self.saved = OutcomeTable(viewer, self.opening.emit), Note()
         self._saved_in = Path()
@@ -82,9 +83,9 @@ class BatchPanel(Fold):
         self.job.ended.connect(self._save_table)
         self.job.cancel_button.setToolTip("Stop now. Finished results are kept.")
         self.job.run_button.clicked.connect(self._run)
-        settings.optics.fields["pixel_nm"].textChanged.connect(self._follow_pixel)
+        settings.optics.fields["pixel_nm"].changed.connect(self._follow_pixel)
         self._follow_pixel()
-        settings.region.currentIndexChanged.connect(self._follow_region)
+        settings.region.changed.connect(self._follow_region)
         self._follow_region()
 
     def set_inputs(self, paths: list[Path]) -> None:
@@ -107,7 +108,7 @@ class BatchPanel(Fold):
             raise SpeckleError("Choose the folder to save in, or type its full path.")
         settings = self._settings.settings(with_region=self.crop.isChecked())
         if self.own_pixels.isChecked():
-            settings = replace(settings, pixel_nm=None, z_step_nm=None)
+            settings = replace(settings, pixel_nm=None, z_step_nm=self._settings.typed_z_step_nm())
         return folder, settings
 
     def _run(self) -> None:
@@ -156,15 +157,15 @@ class BatchPanel(Fold):
 
     def _follow_pixel(self, *_: Any) -> None:
         # One file's pixel size says nothing of another's; a typed one is meant for all.
-        text, own_nm = self._settings.optics.fields["pixel_nm"].text(), self._settings.file_pixel_nm
+        text, own_nm = self._settings.optics.fields["pixel_nm"].text, self._settings.file_pixel_nm
         self.own_pixels.setChecked(text in ("", own_nm and f"{own_nm:.7g}"))
 
     def _follow_region(self, *_: Any) -> None:
         self.crop.setChecked(False)
-        self.form.setRowVisible(self.crop, bool(self._settings.region.value()))
+        self.form.setRowVisible(self.crop, self._settings.region.value is not None)
 
     def _ask_files(self) -> None:
-        if names := QFileDialog.getOpenFileNames(self, "Stacks", "", TIFF_FILTER)[0]:
+        if names := QFileDialog.getOpenFileNames(self, "Stacks", "", STACK_FILTER)[0]:
             self.set_inputs([Path(name) for name in names])
 
     def _ask_folder(self) -> None:
