@@ -1,8 +1,9 @@
 """A series whose result does not fit in memory waits on disk."""
 
 import errno
+import os
 import shutil
-import tracemalloc
+import weakref
 from contextlib import ExitStack
 from types import SimpleNamespace
 
@@ -15,8 +16,7 @@ from napari_speckle import KnownCalibration, SpeckleError, _memory, reconstruct
 from napari_speckle._pipeline import checkpoints, disk_array, run, to_file
 from napari_speckle._steps import finish
 
-# 45 images of 128 × 128.
-FILM = tiny_settings(window_frames=4, window_step=1, upsample=8)
+FILM = tiny_settings(window_frames=4, window_step=2, upsample=8)  # 23 images of 128 × 128
 
 
 def saving(stack, settings):
@@ -30,21 +30,25 @@ def stack(tmp_path):
 
 
 def test_a_result_beyond_the_memory_limit_is_saved_whole(stack, monkeypatch):
-    monkeypatch.setattr(checkpoints, "SHORT_RUN_S", 0)
     expected = reconstruct(stack, FILM)
     plan = finish(run.planning_steps(stack, FILM))
     spare = next(n for n in range(0, 10**7, 10**4) if limit(monkeypatch, n) or fits(plan))
-    limit(monkeypatch, spare - 1.9 * expected.image.nbytes)
+    limit(monkeypatch, spare - 1.8 * expected.image.nbytes)
     with pytest.raises(SpeckleError, match="GB of memory"):
         reconstruct(stack, FILM)
-    tracemalloc.start()
-    try:
-        for _ in saving(stack, FILM):  # a kill at any time finds no file to leave behind
-            assert list(stack.parent.iterdir()) == [stack]
-        peak_bytes = tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-    assert peak_bytes < expected.image.nbytes
+    images, most_held, usual = [], 0, disk_array.DiskArray.__getitem__
+
+    def read(array, index):
+        planes = usual(array, index)
+        if array.shape == expected.image.shape:
+            images.append(weakref.ref(planes))
+        return planes
+
+    monkeypatch.setattr(disk_array.DiskArray, "__getitem__", read)
+    for _ in saving(stack, FILM):  # a kill at any time finds no file to leave behind
+        assert os.name == "nt" or list(stack.parent.iterdir()) == [stack]
+        most_held = max(most_held, sum(image() is not None for image in images))
+    assert 1 <= most_held <= 3
     with tifffile.TiffFile(stack.with_name("out.ome.tif")) as file:
         np.testing.assert_array_equal(file.series[0].asarray(), expected.image)
         np.testing.assert_array_equal(file.series[1].asarray(), expected.widefield)

@@ -33,7 +33,9 @@ def looks(frames, view=EVERYTHING):
 def test_the_view_is_shown_deconvolved_and_then_beyond_the_cutoff():
     made, crop = scene(), np.s_[16:80, 32:]
     mean, fitted = looks(made.frames, View((slice(8, 40), slice(16, 70))))
-    assert band_correlation(mean[crop], made.truth[crop], 0, 0.8) > 0.9
+    plain = np.kron(made.frames.mean(axis=0), np.ones((2, 2)))
+    sharp, blurred = (band_correlation(x[crop], made.truth[crop], 0, 0.8) for x in (mean, plain))
+    assert sharp > blurred + 0.03
     assert band_correlation(fitted[crop], made.truth[crop], 1, 1.4) > 0.7
     assert fitted[crop].mean() == pytest.approx(mean[crop].mean(), rel=0.4)
     fitted[crop] = 0
@@ -95,7 +97,7 @@ def test_spoilt_frames_do_not_stop_it():
 
 
 def test_the_view_orders_the_work_and_leaves_the_result_alone(monkeypatch):
-    monkeypatch.setitem(blocks.BLOCK_NYQUIST_PX, 2, 8)
+    monkeypatch.setitem(blocks.BLOCK_NYQUIST_PX, 2, 17)
     frames, settings = np.tile(tiny_frames(), 3), replace(tiny_settings(), window_frames=8)
     fitted, usual = [], Task.start
 

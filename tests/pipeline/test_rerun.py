@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from run_tools import tiny_frames, tiny_settings, tiny_stack
-from scoring import OPTICS, PIXEL_NM, scene
+from scoring import OPTICS, PIXEL_NM, band_correlation, over_cutoff, scene, tapered_spectrum
 
 from napari_speckle import KnownCalibration, Settings, Stack, reconstruct
 from napari_speckle._pipeline import last_run, run
@@ -41,15 +41,25 @@ def distance(first, second):
     return np.linalg.norm(first.image - second.image) / np.linalg.norm(second.image)
 
 
+def fine_detail(result):
+    return np.linalg.norm(tapered_spectrum(result.image)[over_cutoff(result.image.shape) > 1.2])
+
+
 @pytest.mark.parametrize("method", ["kld", "variance"])
 def test_a_new_sharpness_agrees_with_a_fresh_run(again, method):
-    frames, settings = scene(size=32, frames=60).frames, replace(SETTINGS, method=method)
+    simulation, settings = scene(size=32, frames=60), replace(SETTINGS, method=method)
+    frames = simulation.frames
     first, _ = again(frames, settings)
     for sharpness in (-2, 1):
         fresh = reconstruct(frames, replace(settings, sharpness=sharpness))
         refit, tasks = again(frames, settings, sharpness=sharpness)
         assert tasks == {"fit_block": 1, "refit_half": 2}
-        assert distance(refit, fresh) < (0.4 if sharpness < 0 else 0.75) * distance(first, fresh)
+        assert distance(refit, fresh) < 0.1
+        # It makes most of the change in fine detail that a fresh run makes, and is as true.
+        wanted, made = (np.log(fine_detail(each) / fine_detail(first)) for each in (fresh, refit))
+        assert abs(wanted) > 0.1 and 0.5 < made / wanted < 1.6
+        truth = [band_correlation(each.image, simulation.truth, 0, 2) for each in (refit, fresh)]
+        assert truth[0] == pytest.approx(truth[1], abs=0.015)
         ours, theirs = (each.report["images"][0] for each in (refit, fresh))
         assert ours["regularisation"] == pytest.approx(theirs["regularisation"])
         assert ours["resolution_nm"] == pytest.approx(theirs["resolution_nm"], rel=0.07)
@@ -60,7 +70,7 @@ def test_a_new_sharpness_agrees_with_a_fresh_run(again, method):
 
 
 def test_a_region_is_a_crop_and_refits_only_its_own_blocks(again, monkeypatch):
-    monkeypatch.setitem(blocks.BLOCK_NYQUIST_PX, 2, 8)
+    monkeypatch.setitem(blocks.BLOCK_NYQUIST_PX, 2, 19)
     frames = scene(size=(16, 56), frames=40).frames
     settings = replace(SETTINGS, method="variance", regularisation=1, uncertainty=True)
     whole, _ = again(frames, settings)
@@ -80,14 +90,17 @@ def test_a_region_is_a_crop_and_refits_only_its_own_blocks(again, monkeypatch):
     np.testing.assert_allclose(part.image, smooth.image[crop], rtol=1e-5)
 
 
-def test_a_z_stack_goes_on_too(again):
-    made = scene(size=(5, 16, 16), z_step_nm=200, frames=30, refocus="replayed")
+def test_a_z_stack_keeps_its_calibration_and_tuning(again):
+    made = scene(size=(4, 12, 12), z_step_nm=200, frames=30, refocus="replayed")
     stack = Stack(data=made.frames, axes="TZYX", z_step_nm=200)
     first, _ = again(stack, SETTINGS)
     fresh = reconstruct(stack, replace(SETTINGS, sharpness=-2))
     refit, tasks = again(stack, SETTINGS, sharpness=-2)
     assert tasks == {"fit_block": 1, "refit_half": 2}
-    assert distance(refit, fresh) < 0.5 * distance(first, fresh)
+    assert distance(refit, fresh) < 0.05 * distance(first, fresh)
+    part, tasks = again(stack, SETTINGS, region=(2, 12, 0, 9))
+    assert not tasks
+    np.testing.assert_array_equal(part.image, first.image[:, 4:, :18])
 
 
 @pytest.mark.parametrize(

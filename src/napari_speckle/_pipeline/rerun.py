@@ -34,8 +34,9 @@ class Refit(Estimator):
         assert start is not None
         old_weight = tuning.regularisation * SHARPNESS_STEP**self._change
         start = self._estimator.reweighted(observation, tuning, start, old_weight)
-        brief = replace(tuning, refit_evaluations=FEWEST_EVALUATIONS + ceil(abs(self._change)))
-        return self._estimator.fit(observation, brief, start)
+        if start is not None:
+            tuning = replace(tuning, refit_evaluations=FEWEST_EVALUATIONS + ceil(abs(self._change)))
+        return self._estimator.fit(observation, tuning, start)
 
 
 class Rerun(Run):

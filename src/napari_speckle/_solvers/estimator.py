@@ -133,8 +133,8 @@ class Estimator(ABC):
 
     def reweighted(
         self, observation: Observation, tuning: Tuning, sample: np.ndarray, old_weight: float
-    ) -> np.ndarray:
-        """The start of a refit, from its own estimate at another weight."""
+    ) -> np.ndarray | None:
+        """The start of a refit, from its own estimate at another weight. None fits afresh."""
         return reweighted(observation, sample, tuning.level, (old_weight, tuning.regularisation))
 
     @abstractmethod

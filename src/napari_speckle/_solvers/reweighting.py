@@ -1,23 +1,17 @@
 """From an estimate at one weight of the penalty to nearly that at another, in one step."""
 
-from functools import partial
-
 import numpy as np
 
-from .fit import Information, flat_information
+from .fit import flat_information
 from .observation import Observation
 from .roughness import Roughness
 
 # Positivity holds even the frequencies that the frames do not, by this share of the lowest ones.
-LEAST_CURVATURE = 0.03
+LEAST_CURVATURE = 0.07
 
 
 def reweighted(
-    observation: Observation,
-    sample: np.ndarray,
-    level: float,
-    weights: tuple[float, float],
-    information: Information | None = None,
+    observation: Observation, sample: np.ndarray, level: float, weights: tuple[float, float]
 ) -> np.ndarray:
     r"""`sample` was fitted at the first of the `weights`.
 
@@ -32,10 +26,8 @@ def reweighted(
     field, sample = observation.field, sample.clip(0)
     penalty = Roughness(field, 1.0, sample, level)
     typical = float(penalty.brightness.mean())
-    information = information or partial(
-        flat_information, field, noise_power=observation.noise_power()
-    )
-    curvature = 4 * typical**2 * observation.frame_count * information(typical)
+    information = flat_information(field, typical, observation.noise_power())
+    curvature = 4 * typical**2 * observation.frame_count * information
     curvature += LEAST_CURVATURE * curvature[field.frequency_over_cutoff < 0.4].mean()
     before, after = (field.as_filter(curvature) + weight * penalty.curvature for weight in weights)
     return field.filtered(np.sqrt(sample), before / after).astype(field.dtype) ** 2

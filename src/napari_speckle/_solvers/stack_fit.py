@@ -23,7 +23,6 @@ from .learning.parameters import (
     with_departures,
 )
 from .observation import Observation
-from .reweighting import reweighted
 from .stack_misfit import Slack, StackMisfit
 from .stack_moments import StackObservation
 from .tuning import CONTRAST_RANGE, Ladder, walk_ladder
@@ -70,11 +69,8 @@ class StackFit(Estimator):
 
     def reweighted(
         self, observation: Observation, tuning: Tuning, sample: np.ndarray, old_weight: float
-    ) -> np.ndarray:
-        assert isinstance(observation, StackObservation)
-        information = _problem(StackMisfit(observation, tuning.contrast), tuning.level).information
-        weights = (old_weight, tuning.regularisation)
-        return reweighted(observation, sample, tuning.level, weights, information)
+    ) -> None:
+        """Depth has not settled when a fit ends, so going on would give another image."""
 
     def fit(
         self, observation: Observation, tuning: Tuning, start: np.ndarray | None
@@ -82,9 +78,9 @@ class StackFit(Estimator):
         assert isinstance(observation, StackObservation)
         misfit = StackMisfit(observation, tuning.contrast)
         problem = _problem(misfit, tuning.level)
-        start = misfit.rough_sample() if start is None else start
-        most = tuning.refit_evaluations or STACK_EVALUATIONS
-        found = yield from problem.solve(start, tuning.regularisation, most)
+        found = yield from problem.solve(
+            misfit.rough_sample(), tuning.regularisation, STACK_EVALUATIONS
+        )
         return Estimate(
             found.point,
             found.evaluations,
