@@ -28,8 +28,10 @@ NO_SPECKLE = (
 )
 
 
-def acquisition_warnings(calibration: Calibration, movement: Movement) -> Iterator[str]:
-    """`movement` is what was found, whether or not it is corrected."""
+def acquisition_warnings(
+    calibration: Calibration, movement: Movement, frame_numbers: np.ndarray, *, keeps_changing: bool
+) -> Iterator[str]:
+    """`movement` is what was found, whether or not it is corrected. Numbers are the file's."""
     count = len(movement.path_px)
     if not calibration.has_speckle:
         yield NO_SPECKLE
@@ -39,7 +41,12 @@ def acquisition_warnings(calibration: Calibration, movement: Movement) -> Iterat
             "record 100 or more."
         )
     correlation, independent = calibration.frame_correlation, round(calibration.independent_frames)
-    if correlation > NOTABLE_CORRELATION and not calibration.is_scan:
+    if keeps_changing and not calibration.restless.any():
+        yield (
+            "The sample changed during the recording in a way that could not be followed. That "
+            f"blurs the result, and may add false detail. {_faster(count)}"
+        )
+    elif correlation > NOTABLE_CORRELATION and not calibration.is_scan:
         yield (
             f"Consecutive frames show similar speckle (correlation {correlation:.1f}), so the "
             f"{count} frames are worth about {independent}. Move the diffuser further between "
@@ -65,7 +72,7 @@ def acquisition_warnings(calibration: Calibration, movement: Movement) -> Iterat
             "Check the pixel size and use raw frames; then give the camera's maps, or turn "
             "hot-pixel correction off."
         )
-    if len(dark := np.flatnonzero(calibration.frame_power < DARK_FRAME_POWER)):
+    if len(dark := frame_numbers[calibration.frame_power < DARK_FRAME_POWER]):
         yield (
             f"{len(dark)} of the frames are almost dark (the first is frame {dark[0]}, counting "
             "from 0) and add mostly noise. Remove them."
@@ -101,14 +108,14 @@ def _movement_warnings(calibration: Calibration, movement: Movement) -> Iterator
         remedy = max(notable, key=lambda kind: kind[1] / kind[2])[3]
         yield f"The sample {what}. {outcome} Record faster, or {remedy}."
     if (share := np.mean(calibration.restless > 0)) > 0:
-        window = max(len(movement.path_px) // 2, FEWEST_ADVISED_FRAMES)
         yield (
             f"In {100 * share:.2g} % of the field something moved or changed too fast to correct, "
             "such as a passing vesicle. Do not trust the detail there: a map of misfit shows it "
-            "above 1. Record faster"
-            + (
-                f", or try a shorter window (--window-frames {window})."
-                if window < len(movement.path_px)
-                else "."
-            )
+            f"above 1. {_faster(len(movement.path_px))}"
         )
+
+
+def _faster(count: int) -> str:
+    window = max(count // 2, FEWEST_ADVISED_FRAMES)
+    shorter = f", or try a shorter window (--window-frames {window})" * (window < count)
+    return f"Record faster{shorter}."

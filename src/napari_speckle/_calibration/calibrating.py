@@ -21,29 +21,33 @@ from .hot_pixels import find_hot_pixels
 from .known import KnownCalibration, check_map_shapes
 from .movement import Movement
 from .noise import NoiseLine, fit_noise
-from .noise_map import NOTABLE_SHARE, least_noise, map_noise
+from .noise_map import NOTABLE_SHARE, least_noise, map_noise, seldom_hidden
 from .power import find_power
 from .registration import find_path
 from .repair import Repair, plan_repair
-from .restless import map_restless
+from .restless import changes_everywhere, map_restless
 from .sequence import PatternSequence, measure_sequence
 from .shift import Shifter
 from .tally import Totals
+from .validity import frame_indices, frame_times, imaged_pixels
 
 # Below this correlation of consecutive frames, they are taken to be independent:
 # their worth is overstated by at most a fifth.
 SUSPECT_CORRELATION = 0.1
 
 
-def calibrate(frames: Frames, model: ImagingModel, known: KnownCalibration) -> Steps[Calibration]:
+def calibrate(
+    frames: Frames, model: ImagingModel, known: KnownCalibration, first_number: int = 0
+) -> Steps[Calibration]:
     """Find from the frames whatever `known` does not give.
 
     Complex and photoacoustic frames do not count photons, so only their noise level and
-    their speckle are examined.
+    their speckle are examined. Warnings number the frames from `first_number`.
     """
     check_frames(frames)
     _check_match(frames, model, known)
     count, on_camera = frames.shape[0], model.signal.counts_photons
+    times, imaged = frame_times(frames), imaged_pixels(frames)
     sensor = Sensor(
         0.0 if known.offset is None else known.offset,
         known.gain / known.gain.mean() if isinstance(known.gain, np.ndarray) else 1.0,
@@ -84,7 +88,8 @@ def calibrate(frames: Frames, model: ImagingModel, known: KnownCalibration) -> S
             saturated_share=project(clipped),
             cutoff_per_px=cutoff,
         )
-        faulty = yield from part_of(search, 0.43, 0.5)
+        # Where the image is mirrored in a curved rim, its seams pass for hot pixels.
+        faulty = imaged & (yield from part_of(search, 0.43, 0.5))
     noise_share = (line.gain * light.real.mean() + line.read_variance) / totals.variance.mean()
     repair = plan_repair(np.argwhere(faulty), faulty, cutoff, np.clip(noise_share / 10, 1e-4, 1))
 
@@ -100,6 +105,7 @@ def calibrate(frames: Frames, model: ImagingModel, known: KnownCalibration) -> S
         power = find_power(
             totals.block_means - line.offset,
             totals.block_areas_px,
+            times,
             _speckle_gap_blocks(totals, model),
             correlation,
             sequence.is_scan,
@@ -135,20 +141,31 @@ def calibrate(frames: Frames, model: ImagingModel, known: KnownCalibration) -> S
     if is_speckled and (known.correct_drift or movement.is_still):
         # Deformation makes distant frames differ as a slow diffuser does, but not close ones.
         patterns = max(sequence.independent_frames, count * (1 - correlation) / (1 + correlation))
-        fit = find_deformation(steady, patterns, cutoff, still.shifter)
+        fit = find_deformation(
+            steady, seldom_hidden(imaged, movement), times, patterns, still.shifter
+        )
         movement = replace(movement, deformation=(yield from part_of(fit, 0.8, 0.88)))
     if known.correct_drift and movement.deformation:
         correction = replace(correction, movement=movement)
         del steady
         steady = yield from part_of(correction.totals(frames), 0.88, 0.98)
         sequence = yield from part_of(follow(correction), 0.98, 1)
-    noise = map_noise(correction, line.gain, read_variance, steady, clipped)
+    noise = map_noise(correction, line.gain, read_variance, steady, clipped, imaged)
     # A fault that was found and left in would be all that this shows.
     is_all_undone = (known.correct_drift or movement.is_still) and (
         known.correct_power or (found.frame_power == 1).all()
     )
+    keeps_changing = False
     if is_speckled and is_all_undone and fluctuations.has_speckle:
-        restless = map_restless(steady, project(noise.doubtful), sequence.correlation, cutoff)
+        unseen = project(noise.doubtful) + ~imaged
+        # Squared speckle has grains as bright as any flash.
+        light_flashes = getattr(model.illumination, "is_two_photon", False)
+        restless = imaged * map_restless(
+            steady, noise, unseen, sequence.correlation, cutoff, light_flashes=light_flashes
+        )
+        keeps_changing = sequence.outlasts_patterns or changes_everywhere(
+            steady, unseen, sequence.correlation, cutoff
+        )
 
     calibration = Calibration(
         model=model,
@@ -169,7 +186,10 @@ def calibrate(frames: Frames, model: ImagingModel, known: KnownCalibration) -> S
         noise=noise,
         restless=restless,
     )
-    return replace(calibration, warnings=tuple(acquisition_warnings(calibration, movement)))
+    warnings = acquisition_warnings(
+        calibration, movement, first_number + frame_indices(frames), keeps_changing=keeps_changing
+    )
+    return replace(calibration, warnings=tuple(warnings))
 
 
 def _average(value: PerPixel) -> float:
@@ -205,8 +225,7 @@ def _noise_line(
 def _speckle_gap_blocks(totals: FirstPass, model: ImagingModel) -> int:
     """How many blocks span the reach of a speckle grain and of the blur."""
     reach_nm = 2 / model.illumination.cutoff_per_nm[-1] + 1 / model.blur.cutoff_per_nm[-1]
-    block_px = min(np.divide(totals.mean.shape[-2:], totals.block_means.shape[1:]))
-    return ceil(reach_nm / model.pixel_nm / block_px)
+    return ceil(reach_nm / model.pixel_nm / totals.block_side_px)
 
 
 def _above_offset(totals: Totals, light: np.ndarray, offset: float, repair: Repair) -> Totals:
@@ -216,4 +235,5 @@ def _above_offset(totals: Totals, light: np.ndarray, offset: float, repair: Repa
         repair.apply(images)
     hot = (..., *repair.pixels.T)
     totals.step_variance[hot] = totals.variance[hot]  # nothing in them lasts
+    totals.depth[hot] = totals.height[hot] = np.sqrt(totals.variance[hot])  # nor flashes
     return replace(totals, mean=light)

@@ -9,7 +9,6 @@ from itertools import pairwise
 
 import numpy as np
 from scipy import fft, ndimage, special
-from scipy.sparse.linalg import LinearOperator, cg
 
 from .._steps import Steps
 from .gauge import Gauge
@@ -31,16 +30,21 @@ MOST_PASSES = 8  # each follows about one more Nyquist pixel
 
 
 def find_deformation(
-    totals: Totals, independent_frames: float, cutoff_per_px: float, shifter: Shifter
+    totals: Totals,
+    seen: np.ndarray,
+    frame_times: np.ndarray,
+    independent_frames: float,
+    shifter: Shifter,
 ) -> Steps[Deformation | None]:
     """From the totals of frames whose drift and jitter are undone. None unless it is certain."""
-    runs, count = totals.run_means, len(totals.run_of_frame)
+    runs, cutoff_per_px = totals.run_means, shifter.cutoff_per_px
     if len(runs) < FEWEST_RUNS or independent_frames < FEWEST_PATTERNS_PER_RUN * len(runs):
+        return None
+    if not seen.any():
         return None
     nyquist_px = max(0.5 / cutoff_per_px, 1)
     cell_px, followed = round(CELL_NYQUIST_PX * nyquist_px), len(runs) // 3
-    time = np.linspace(-1, 1, count)
-    times = np.bincount(totals.run_of_frame, time) / np.bincount(totals.run_of_frame)
+    times = np.bincount(totals.run_of_frame, frame_times) / np.bincount(totals.run_of_frame)
     legendre = np.polynomial.legendre.legvander
     basis, triangle = np.linalg.qr(legendre(times, len(runs) - 1))
     slow = slice(1, 1 + followed)
@@ -49,11 +53,11 @@ def find_deformation(
     def courses(when: np.ndarray) -> np.ndarray:
         return (legendre(when, followed) - legendre(0.0, followed)) @ to_courses
 
-    aligned, found = runs, None
+    aligned = runs
     fields = np.zeros((followed, 2, *(-(-side // cell_px) for side in runs.shape[1:])))
     for turn in range(MOST_PASSES):
         mean, pulls = aligned.mean(axis=0), []
-        gauge = Gauge(mean, aligned[::2], cutoff_per_px, cell_px)
+        gauge = Gauge(mean, aligned[::2], seen, cutoff_per_px, cell_px)
         for course in (*basis.T[slow], *basis.T[-followed:]):
             yield 1 - 0.7**turn
             pulls.append(gauge.pulls(mean + np.tensordot(course.astype(np.float32), aligned, 1)))
@@ -61,7 +65,9 @@ def find_deformation(
         del gauge, mean
         wanted = pulls[:followed] + np.einsum("ijyx,kjyx->kiyx", stiffness, fields)
         chances = [_by_chance(each, controls) for each in wanted]
-        if found is None and min(chances) > FALSE_ALARM:
+        # A large creep spills into the controls until some of it is undone, so it gets two passes
+        # to prove itself. Undoing what is only chance leaves the test as it was.
+        if min(chances) > (FALSE_ALARM**0.5 if turn < 2 else FALSE_ALARM):
             return None
         before, fields = fields, np.zeros_like(fields)
         for index in np.flatnonzero(np.less(chances, LIKELY)):
@@ -72,7 +78,8 @@ def find_deformation(
         spline = ndimage.spline_filter1d(fields, axis=2, mode="nearest")
         spline = ndimage.spline_filter1d(spline, axis=3, mode="nearest")
         found = Deformation(courses(times), spline, cell_px)
-        if _rms(fields - before, weights) / len(runs) ** 0.5 < SMALLEST_NYQUIST_PX * nyquist_px / 2:
+        change_px = _rms(fields - before, weights) / len(runs) ** 0.5
+        if change_px < SMALLEST_NYQUIST_PX * nyquist_px / 2 and min(chances) < FALSE_ALARM:
             break
         movement = replace(Movement.still(len(runs), shifter), deformation=found)
         aligned = np.empty_like(runs) if aligned is runs else aligned
@@ -82,7 +89,9 @@ def find_deformation(
     if _rms(fields, weights) / len(runs) ** 0.5 < SMALLEST_NYQUIST_PX * nyquist_px:
         return None
     tracks = np.tensordot(courses(np.linspace(-1, 1, 2 * followed + 1)), fields, 1)
-    return Deformation(courses(time), spline, cell_px, _rms(np.ptp(tracks, axis=0)[None], weights))
+    return Deformation(
+        courses(frame_times), spline, cell_px, _rms(np.ptp(tracks, axis=0)[None], weights)
+    )
 
 
 def _rms(fields: np.ndarray, weights: np.ndarray) -> float:
@@ -136,25 +145,34 @@ def _smoothest_fit(stiffness: np.ndarray, pulls: np.ndarray, controls: np.ndarra
 def _thin_plate(
     stiffness: np.ndarray, pulls: np.ndarray, length: float, start: np.ndarray
 ) -> np.ndarray:
+    from scipy.sparse.linalg import LinearOperator, cg  # slow to import, and seldom needed
+
     typical = np.trace(stiffness).mean() / 2
     # The small constant holds still what nothing shows, such as a slide along stripes.
     bending = typical * ((length * _wavenumbers(pulls.shape[1:])) ** 4 + 1e-3)
 
-    def filtered(field: np.ndarray, gain: np.ndarray) -> np.ndarray:
-        spectrum = fft.dctn(field.reshape(pulls.shape), axes=(1, 2)) * gain
-        return fft.idctn(spectrum, axes=(1, 2)).ravel()
+    # Solved as a cosine spectrum, in which the bending is diagonal, and in single precision.
+    stiffness, bending = (
+        np.divide(each, typical, dtype=np.float32) for each in (stiffness, bending)
+    )
 
-    def forces(field: np.ndarray) -> np.ndarray:
-        held = np.einsum("ijyx,jyx->iyx", stiffness, field.reshape(pulls.shape))
-        return held.ravel() + filtered(field, bending)
+    def spectrum_of(field: np.ndarray) -> np.ndarray:
+        return fft.dctn(field.astype(np.float32), axes=(1, 2), norm="ortho").ravel()
 
-    shape = (pulls.size, pulls.size)
-    field, _ = cg(
-        LinearOperator(shape, forces, dtype=float),
-        pulls.ravel(),
-        start.ravel(),
+    def field_of(spectrum: np.ndarray) -> np.ndarray:
+        return fft.idctn(spectrum.reshape(pulls.shape), axes=(1, 2), norm="ortho")
+
+    def forces(spectrum: np.ndarray) -> np.ndarray:
+        held = np.einsum("ijyx,jyx->iyx", stiffness, field_of(spectrum))
+        return spectrum_of(held) + diagonal * spectrum
+
+    shape, diagonal = (pulls.size, pulls.size), np.tile(bending.ravel(), 2)
+    spectrum, _ = cg(
+        LinearOperator(shape, forces, dtype=np.float32),
+        spectrum_of(pulls / typical),
+        spectrum_of(start),
         rtol=3e-3,
         maxiter=60,
-        M=LinearOperator(shape, lambda r: filtered(r, 1 / (bending + typical)), dtype=float),
+        M=LinearOperator(shape, lambda residual: residual / (diagonal + 1), dtype=np.float32),
     )
-    return field.reshape(pulls.shape)
+    return field_of(spectrum)

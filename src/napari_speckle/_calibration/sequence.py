@@ -14,6 +14,7 @@ from .._steps import Steps
 from .correction import Correction
 from .frames import Frames, chunk_slices
 from .noise import NoiseLine
+from .validity import imaged_pixels
 
 TRACED_VALUES = 1_000_000  # gives a correlation to a few thousandths, in 4 MB
 FEWEST_TRACED_PIXELS = 256  # gives that of a single pair of frames to 1/16
@@ -24,6 +25,8 @@ REPEAT_SHARE = 0.3
 SIGNIFICANT = 4.0  # standard errors: chance passes at one lag in 30 000
 # An exponential decay that is cut off here loses the same share of its sum.
 NEGLIGIBLE_CORRELATION = 0.05
+# A diffuser's correlation dies away exponentially or faster. This many times slower is the sample.
+OUTLASTING_RATIO = 3.0
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,7 @@ class PatternSequence:
     correlation: float  # between one frame and the next
     independent_frames: float  # random patterns that would light the field as evenly
     is_scan: bool = False
+    outlasts_patterns: bool = False  # something changes far more slowly than the speckle does
 
 
 def measure_sequence(
@@ -44,13 +48,16 @@ def measure_sequence(
     count, *shape = frames.shape
     region = (slice(None),) * (len(shape) - 2) + window
     wanted = max(TRACED_VALUES // count, FEWEST_TRACED_PIXELS)
-    stride = ceil((light[region].size / wanted) ** 0.5)
-    lattice = (..., slice(None, None, stride), slice(None, None, stride))
+    imaged = imaged_pixels(frames)[window]
+    stride = ceil((light[region].size * imaged.mean() / wanted) ** 0.5)
+    y, x = np.nonzero(imaged)
+    on_lattice = ((y - y[0]) % stride == 0) & ((x - x[0]) % stride == 0)
+    lattice = (..., y[on_lattice], x[on_lattice])
     noise = line.gain * light[region][lattice].real.clip(0).ravel() + line.read_variance
     traces = []
     for part in chunk_slices(frames.shape):
         chunk = correction.read(frames, part, region)[lattice]
-        traces.append(chunk.reshape(len(chunk), -1).copy())
+        traces.append(chunk.reshape(len(chunk), -1))
         yield part.stop / count
     return _interpret(*_difference_by_lag(np.concatenate(traces), noise))
 
@@ -108,7 +115,13 @@ def _interpret(difference: np.ndarray, scatter: np.ndarray, surplus: np.ndarray)
         # Once it has died away the correlation is chance, which would only add scatter.
         reach = min(int(np.argmax(correlation < NEGLIGIBLE_CORRELATION)), len(telling) // 2)
     frames_per_pattern = 1 + 2 * correlation[1:reach] @ pairs[1:reach] / cycle
-    return PatternSequence(max(float(correlation[1]), 0), float(cycle / frames_per_pattern))
+    step = max(float(correlation[1]), 0)
+    outlasts = step > NEGLIGIBLE_CORRELATION and frames_per_pattern * (
+        1 - step
+    ) > OUTLASTING_RATIO * (1 + step)
+    return PatternSequence(
+        step, float(cycle / frames_per_pattern), outlasts_patterns=bool(outlasts)
+    )
 
 
 def _comes_back(difference: np.ndarray, scatter: np.ndarray) -> np.ndarray:
