@@ -67,15 +67,20 @@ class StackFit(Estimator):
             )
         )
 
+    def reweighted(
+        self, observation: Observation, tuning: Tuning, sample: np.ndarray, old_weight: float
+    ) -> None:
+        """Depth has not settled when a fit ends, so going on would give another image."""
+
     def fit(
         self, observation: Observation, tuning: Tuning, start: np.ndarray | None
     ) -> Steps[Estimate]:
         assert isinstance(observation, StackObservation)
         misfit = StackMisfit(observation, tuning.contrast)
         problem = _problem(misfit, tuning.level)
-        start = misfit.rough_sample() if start is None else start
-        most = tuning.refit_evaluations or STACK_EVALUATIONS
-        found = yield from problem.solve(start, tuning.regularisation, most)
+        found = yield from problem.solve(
+            misfit.rough_sample(), tuning.regularisation, STACK_EVALUATIONS
+        )
         return Estimate(
             found.point,
             found.evaluations,
