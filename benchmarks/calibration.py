@@ -174,10 +174,9 @@ class Mosaic:
     """A lazy, still stack of any size. Each tile shows a small stack's frames in its own order."""
 
     def __init__(self, count: int, tiles_a_side: int) -> None:
-        self.small = BASE.record().astype(np.uint16)
+        self.small = replace(BASE, count=count).record().astype(np.uint16)
         self.shape, self.dtype = (count, *[tiles_a_side * BASE.side] * 2), self.small.dtype
-        sides = (count, tiles_a_side, tiles_a_side)
-        self.choices = np.random.default_rng(0).integers(0, BASE.count, sides)
+        self.choices = np.random.default_rng(0).random((count, *[tiles_a_side] * 2)).argsort(axis=0)
 
     def __getitem__(self, key: slice | tuple[slice, ...]) -> np.ndarray:
         frames, *region = key if isinstance(key, tuple) else (key,)

@@ -66,3 +66,13 @@ def test_a_dark_frame_keeps_its_number_when_others_are_left_out():
     frames[20] = 100  # afterwards, as one that screening missed
     found = finish(calibrate(screened, model_for(), KnownCalibration(), first_number=100))
     assert "the first is frame 120" in found.warnings[0]
+
+
+@pytest.mark.parametrize("rows", [np.s_[:2], np.s_[30:35], np.s_[-7:]])
+def test_a_strip_of_image_narrower_than_any_frame_is_calibrated(rows):
+    mask = np.ones((64, 64), bool)
+    mask[rows] = False
+    found = under(mask, Scene(count=60))
+    light = record(Scene(count=60)).mean(axis=0) - found.offset
+    assert np.corrcoef(found.mean[rows].ravel(), light[rows].ravel())[0, 1] > 0.95
+    assert np.isfinite(found.noise_variance(found.mean, ())).all()

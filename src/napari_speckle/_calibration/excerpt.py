@@ -6,13 +6,12 @@ from itertools import product
 from math import ceil, prod
 
 import numpy as np
-from scipy import ndimage
 
 from .._steps import Steps
 from .correction import Sensor
 from .first_pass import FirstPass
 from .frames import Frames
-from .validity import empty_pixels
+from .validity import box_round, empty_pixels
 
 # The largest that fits between any empty pixels is used.
 TILE_SIDES_PX = (64, 48, 32, 24, 16)
@@ -66,7 +65,7 @@ def _choose_regions(variance: np.ndarray, empty: np.ndarray | None, pixels: int)
 
 def _clear_tiles(empty: np.ndarray) -> list[Tile]:
     """Tiles with no empty pixel, which hold half of the others if that is possible."""
-    (box,) = ndimage.find_objects((~empty).view("u1"))
+    box = box_round(~empty)
     for side_px in TILE_SIDES_PX:
         tiles = [tile for tile in _tiles(box, side_px) if not empty[tile].any()]
         if sum(empty[tile].size for tile in tiles) >= np.count_nonzero(~empty) / 2:

@@ -9,7 +9,7 @@ from .._steps import Steps
 from .correction import Sensor
 from .frames import Frames, chunk_slices, finite_chunk, project
 from .tally import Tally, Totals
-from .validity import imaged_pixels
+from .validity import box_round, imaged_pixels
 
 # Enough that most pairs of blocks share no speckle, and few enough to compare every pair.
 BLOCKS_PER_SIDE = 12
@@ -32,7 +32,7 @@ def pass_over(frames: Frames, sensor: Sensor, saturation: float | None) -> Steps
     is_real = np.dtype(frames.dtype).kind != "c"
     tally, clipping = Tally(frames.shape), _Clipping(tuple(shape), saturation)
     imaged = imaged_pixels(frames)
-    (box,) = ndimage.find_objects(imaged.view("u1"))
+    box = box_round(imaged)
     imaged = imaged[box]
     rows, columns = (_block_members(side) for side in imaged.shape)
     areas_px, is_whole = rows @ imaged @ columns.T, imaged.all()
@@ -111,4 +111,8 @@ def _busiest_window(image: np.ndarray, imaged: np.ndarray) -> tuple[slice, slice
     y, x = np.unravel_index(score.argmax(), score.shape)
     top = int(np.clip(step * y - height // 2, 0, image.shape[0] - height))
     left = int(np.clip(step * x - width // 2, 0, image.shape[1] - width))
+    if not imaged[top : top + height, left : left + width].any():  # the score's lattice missed it
+        top, left = np.minimum(
+            np.argwhere(imaged)[0], np.subtract(image.shape, (height, width))
+        ).tolist()
     return slice(top, top + height), slice(left, left + width)

@@ -6,9 +6,10 @@ from math import prod
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from .filling import Mend, Mirror
-from .frames import Frames, chunk_slices
+from .frames import SMALLEST_SIDE_PX, Frames, chunk_slices
 
 Box = tuple[slice, slice]
 
@@ -160,6 +161,16 @@ def imaged_pixels(frames: Frames) -> np.ndarray:
     planes = planes[~planes.all(axis=(1, 2))]
     in_all = ~planes.max(axis=0)
     return in_all if in_all.any() else ~planes.min(axis=0)
+
+
+def box_round(imaged: np.ndarray) -> tuple[slice, ...]:
+    """The least box that holds the pixels, and is no narrower than the smallest frame."""
+    *planes, rows, columns = ndimage.find_objects(imaged.view("u1"))[0]
+    spans = []
+    for span, side in zip((rows, columns), imaged.shape[-2:], strict=True):
+        start = min(span.start, side - SMALLEST_SIDE_PX)
+        spans.append(slice(start, max(span.stop, start + SMALLEST_SIDE_PX)))
+    return (*planes, *spans)
 
 
 def frame_indices(frames: Frames) -> np.ndarray:
