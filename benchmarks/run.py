@@ -1,15 +1,15 @@
 """Time, memory and quality on simulated stacks: python benchmarks/run.py [PART ...]
 
-The parts are gradient, methods, growth and volume, which are run by default; z_stack, which
-writes a 3 GB file; and large and large_kld, which write one of 8 GB.
-Times are of the whole command. Run nothing else meanwhile.
+The parts are methods, shares and growth, which are run by default; gradient and volume; viewer,
+which needs a display; area, which writes a 2 GB file; z_stack, which writes one of 3 GB; and large
+and large_kld, which write one of 8 GB. Times are of the whole command. Run nothing else meanwhile.
 """
 
 import subprocess
 import sys
 import tempfile
 import time
-from contextlib import closing, suppress
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
@@ -23,10 +23,10 @@ sys.path.append(str(Path(__file__).parents[1] / "docs" / "figures"))
 from dense import dense_criterion
 from periodic import PeriodicField
 from scoring import band_correlation
+from time_shares import time_shares
 
-from napari_speckle import Microscope, Optics, Settings, simulate
+from napari_speckle import Microscope, Optics, Settings, reconstruct, simulate
 from napari_speckle._optics.imaging import imaging_model
-from napari_speckle._pipeline.run import reconstruction_steps
 
 OPTICS = Optics(na=1.49, emission_nm=520, excitation_nm=488)
 PIXEL_NM = 86.7
@@ -79,6 +79,7 @@ def measure(label, path, truth, *options):
     print(
         f"{label:42}{seconds:8.1f} s{peak / 1e6:7.0f} MB{snr_db:7.1f} dB{beyond:7.2f}", flush=True
     )
+    return seconds
 
 
 def gradient(folder):
@@ -105,14 +106,25 @@ def methods(folder):
     for method in ("deconvolution", "variance", "kld"):
         measure(f"512 × 512 × 200, {method}", path, truth, "--method", method)
     measure("512 × 512 × 200, kld, one core", path, truth, "--workers", "1")
-    start, seen = time.perf_counter(), []
-    with closing(reconstruction_steps(path, Settings(optics=OPTICS, pixel_nm=PIXEL_NM))) as steps:
-        for news in steps:
-            if news.preview is not None:
-                seen.append(time.perf_counter() - start)
-            elif seen and news.stage != "First image":
-                break
-    print(f"preview: first block after {seen[0]:.1f} s, whole after {seen[-1]:.1f} s", flush=True)
+
+
+def shares(folder):
+    """On one core, without the imports and the saving."""
+    path, _ = write_stack(folder, 512, 200)
+    for method in ("variance", "kld"):
+        settings = Settings(optics=OPTICS, pixel_nm=PIXEL_NM, method=method)
+        with time_shares() as seconds:
+            reconstruct(path, settings, workers=1)
+        parts = (f"{kind} {part / seconds.total():.0%}" for kind, part in sorted(seconds.items()))
+        label = f"512 × 512 × 200, {method}, sampled"
+        print(f"{label:42}{seconds.total():8.1f} s   {', '.join(parts)}", flush=True)
+
+
+def viewer(folder):
+    from waiting import time_first_image, time_reruns
+
+    time_reruns(write_stack(folder, 512, 200)[0], OPTICS, PIXEL_NM)
+    time_first_image(write_stack(folder, 2048, 200)[0], OPTICS, PIXEL_NM)
 
 
 def growth(folder):
@@ -120,6 +132,13 @@ def growth(folder):
         stack = write_stack(folder, side, frames)
         for method in ("variance", "kld"):
             measure(f"{side} × {side} × {frames}, {method}", *stack, "--method", method)
+
+
+def area(folder):
+    """Linear time is the same time for each pixel."""
+    for side in (512, 1024, 2048):
+        seconds = measure(f"{side} × {side} × 200, kld", *write_stack(folder, side, 200))
+        print(f"{'':42}{seconds / (side / 512) ** 2:8.1f} s for each 512 × 512", flush=True)
 
 
 def volume(folder):
@@ -192,8 +211,9 @@ def large_kld(folder):
 
 
 if __name__ == "__main__":
-    usual = [gradient, methods, growth, volume]
-    parts = {part.__name__: part for part in (*usual, z_stack, large, large_kld)}
+    usual = [methods, shares, growth]
+    others = [gradient, volume, viewer, area, z_stack, large, large_kld]
+    parts = {part.__name__: part for part in (*usual, *others)}
     if not set(sys.argv[1:]) <= set(parts):
         sys.exit(__doc__)
     print(f"{'':42}{'time':>10}{'memory':>10}{'SNR':>10}  correlation from 1 to 1.5 × cutoff")

@@ -7,7 +7,16 @@ import sys
 from importlib import import_module
 from pathlib import Path
 
-NAMES = ("overview", "paper", "modalities", "fringes", "multispot", "settings_page", "screenshots")
+NAMES = (
+    "overview",
+    "paper",
+    "modalities",
+    "fringes",
+    "multispot",
+    "dose",
+    "settings_page",
+    "screenshots",
+)
 ROOT = Path(__file__).resolve().parents[2]
 
 if __name__ == "__main__":

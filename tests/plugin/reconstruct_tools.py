@@ -93,7 +93,7 @@ class HeldRun:
         self.release, self.closed, self.error = threading.Event(), threading.Event(), None
         monkeypatch.setattr(widget_module, "reconstruction_steps", self._steps)
 
-    def _steps(self, stack, settings, *, scheduler):
+    def _steps(self, stack, settings, *, scheduler, **_):
         self.settings, self.scheduler = settings, scheduler
         try:
             yield Progress(0.3, "First image", solved())

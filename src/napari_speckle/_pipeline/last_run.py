@@ -133,5 +133,7 @@ def _add(digest: Any, value: Any) -> None:
     elif isinstance(value, tuple):
         for item in (len(value), *value):
             _add(digest, item)
+    elif isinstance(value, float):  # a pixel size comes back rounded from a layer's scale
+        digest.update(f"{value:.12g};".encode())
     else:
         digest.update(f"{value!a};".encode())

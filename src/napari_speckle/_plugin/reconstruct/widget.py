@@ -13,6 +13,7 @@ from qtpy.QtWidgets import QFileDialog
 from ..._errors import SpeckleError
 from ..._io import Stack
 from ..._pipeline.inputs import input_files, located_settings
+from ..._pipeline.last_run import LastRun
 from ..._pipeline.result import Reconstruction
 from ..._pipeline.run import reconstruction_steps
 from ..._pipeline.settings_file import load_record, save_settings
@@ -29,7 +30,7 @@ from .records import facts_of, record_of
 from .report_panel import ReportPanel
 from .rescale import rescale
 from .result_layers import add_result
-from .world import bring_into_view
+from .world import bring_into_view, view_of
 
 REUSE_TIP = "Fill in the settings of the result whose report is shown, to run them again."
 
@@ -41,6 +42,7 @@ class ReconstructWidget(Panel):
         self._is_built = False
         super().__init__(napari_viewer, "Reconstruct")
         self._preview: Preview | None = None
+        self._last_run = LastRun()
         self.inputs = SettingsForm(self)
         self.reuse_button = button("From result", REUSE_TIP, self._reuse)
         files = button_row(
@@ -83,7 +85,13 @@ class ReconstructWidget(Panel):
         self.inputs.remember()
         self._preview = Preview(self.viewer, source)
         self.job.start(
-            reconstruction_steps(stack, settings, scheduler=self.inputs.scheduler()),
+            reconstruction_steps(
+                stack,
+                settings,
+                scheduler=self.inputs.scheduler(),
+                view=view_of(self.viewer, source.layer),
+                last_run=self._last_run,
+            ),
             partial(self._add_result, stack, source),
             on_yield=self._preview.update,
             fraction=lambda news: news.fraction,
@@ -108,6 +116,7 @@ class ReconstructWidget(Panel):
     def event(self, event: QEvent) -> bool:
         if self.is_closing(event) and self._is_built:
             self.batch.job.cancel()
+            self._last_run = LastRun()
             self.report.comparison.stop()
         return super().event(event)
 

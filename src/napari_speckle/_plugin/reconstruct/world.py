@@ -1,10 +1,12 @@
 """Between a layer's pixels and the viewer's world, whose unit may be that of another layer."""
 
 from collections.abc import Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
 
+from ..._pipeline.view import View
 from .records import facts_of
 
 
@@ -18,6 +20,21 @@ def to_index(viewer: Any, layer: Any, point: Sequence[float] | np.ndarray) -> np
     count = min(len(point), layer.ndim)
     world[-count:] = np.asarray(point)[-count:]
     return np.asarray(layer.world_to_data(world / _unit_ratios(viewer, layer)))
+
+
+def view_of(viewer: Any, layer: Any) -> View:
+    """The pixels of a layer that the canvas shows. All, unless it looks straight down on them."""
+    dims, camera = viewer.dims, viewer.scene.camera
+    sliders = tuple(to_index(viewer, layer, dims.point)[:-2].tolist())
+    if sorted(dims.displayed) != [dims.ndim - 2, dims.ndim - 1]:
+        return View(tuple(slice(0, int(side)) for side in layer.level_shapes[0][-2:]), sliders)
+    half, corners = np.array(viewer.canvas.viewbox_size(viewer.layers)) / camera.zoom / 2, []
+    for signs in product((-1, 1), repeat=2):
+        point = np.array(dims.point)
+        point[list(dims.displayed)] = camera.center[-2:] + half * signs
+        corners.append(to_index(viewer, layer, point)[-2:])
+    spans = zip(np.min(corners, axis=0), np.max(corners, axis=0), strict=True)
+    return View(tuple(slice(round(low), round(high) + 1) for low, high in spans), sliders)
 
 
 def bring_into_view(viewer: Any, layer: Any) -> None:
