@@ -10,6 +10,7 @@ from importlib.metadata import version
 from typing import Any, NoReturn
 
 from .._errors import SpeckleError
+from .._importing import importing_for_good
 from .numbers import decimal, with_negatives_pointed
 from .progress import plain_notices
 from .stopping import Stopped, stopping_on_signals
@@ -54,7 +55,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):  # a Windows code page lacks ρ and some file names
             stream.reconfigure(errors="backslashreplace")
     try:
-        arguments = parse(list(sys.argv[1:] if argv is None else argv))
+        with importing_for_good() if argv is None else nullcontext():
+            arguments = parse(list(sys.argv[1:] if argv is None else argv))
         # Python cannot answer a signal while the viewer's event loop is idle.
         with (
             plain_notices(),

@@ -17,6 +17,7 @@ import psutil
 from loky import ProcessPoolExecutor
 
 from .._errors import SpeckleError
+from .._importing import importing_for_good
 from .notices import notify
 from .tasks import ONE_BLAS_THREAD, POLL_S, Executor, Task, Update
 
@@ -157,7 +158,8 @@ def _run_in_process(key: tuple[str, int], task: Task) -> Any:
 def _prepare(parent_id: int, _inherited: Any) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent to handle
     threading.Thread(target=_end_with, args=(parent_id,), daemon=True).start()
-    import_module(f"{__package__}.stages")
+    with importing_for_good():
+        import_module(f"{__package__}.rerun")
 
 
 def _end_with(parent_id: int) -> None:
