@@ -21,7 +21,7 @@ from .stages import Work
 # Of the memory limit. The viewer holds the frames and the results beside it.
 MOST_KEPT_SHARE = 0.15
 # For each point of a result, and each pixel of a calibrated frame. A fit and a refit are kept.
-KEPT_BYTES_PER_POINT, KEPT_BYTES_PER_PIXEL = 24, 24
+KEPT_BYTES_PER_POINT, KEPT_BYTES_PER_PIXEL = 28, 24
 
 Index = tuple[int, ...]
 

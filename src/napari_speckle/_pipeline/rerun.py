@@ -7,7 +7,7 @@ from math import ceil
 import numpy as np
 
 from .._solvers import Estimator
-from .._solvers.blocks import Region, blend, common, grown, within
+from .._solvers.blocks import Block, Region, blend, common, grown, within
 from .._solvers.estimator import Estimate, HalfFit, Tuning
 from .._solvers.observation import Observation
 from .._steps import Steps, part_of
@@ -25,8 +25,8 @@ FEWEST_EVALUATIONS = 3
 class Refit(Estimator):
     """An estimator that goes on briefly from its own estimate at another sharpness."""
 
-    def __init__(self, estimator: Estimator, change: float) -> None:
-        self._estimator, self._change = estimator, change
+    def __init__(self, estimator: Estimator, change: float, measured: np.ndarray | None) -> None:
+        self._estimator, self._change, self._measured = estimator, change, measured
 
     def fit(
         self, observation: Observation, tuning: Tuning, start: np.ndarray | None
@@ -36,7 +36,7 @@ class Refit(Estimator):
         start = self._estimator.reweighted(observation, tuning, start, old_weight)
         if start is not None:
             tuning = replace(tuning, refit_evaluations=FEWEST_EVALUATIONS + ceil(abs(self._change)))
-        return self._estimator.fit(observation, tuning, start)
+        return self._estimator.fit(replace(observation, measurement=self._measured), tuning, start)
 
 
 class Rerun(Run):
@@ -89,15 +89,9 @@ class Rerun(Run):
         fits = dict(enumerate(starts))
         if self._change and turn.estimator.preset is None:
             fits = earlier.refits.setdefault(key, {})
-        # The test is of the optics, and those are the same.
-        refit = Refit(turn.estimator, self._change)
-        again = replace(turn, estimator=refit, starts_another=False, is_tested=False)
         missing = [number for number in self._numbers if number not in fits]
         blocks = [earlier.blocks[number] for number in missing]
-        tasks = [
-            Task(fit_block, self._source, (again, block, starts[number].sample))
-            for number, block in zip(missing, blocks, strict=True)
-        ]
+        tasks = [self._refitting(turn, earlier.blocks[n], starts[n]) for n in missing]
         stage = self._progress.stage(label, tasks, self._progress.fitting(turn.estimator))
         show = partial(self._show, turn.tuning, blocks) if turn.half is None else None
         found = yield replace(stage, regions=[block.core for block in blocks], show=show)
@@ -105,9 +99,15 @@ class Rerun(Run):
             fits[number] = replace(fit, misfit=starts[number].misfit)
         return [fits[number] for number in self._numbers]
 
+    def _refitting(self, turn: Round, block: Block, fit: BlockFit) -> Task:
+        refit = Refit(turn.estimator, self._change, fit.measurement)
+        # The test is of the optics, and those are the same.
+        again = replace(turn, estimator=refit, is_tested=False, is_kept=False)
+        return Task(fit_block, self._source, (again, block, fit.sample))
+
     def _refit_halves(self, estimator: Estimator) -> Stages[list[HalfFit]]:
         """They go the way of the blocks, so that their resolution is that of the image."""
-        refit = Refit(estimator, self._change)
+        refit = Refit(estimator, self._change, None)
         tasks = [
             Task(refit_half, self._source, (refit, self._patch, half, fit, tuning))
             for half, fit in enumerate(self._earlier.halves)

@@ -18,6 +18,7 @@ class BlockFit:
     evaluations: int
     last_change: float
     misfit: np.ndarray | None  # on the camera's grid
+    measurement: np.ndarray | None = None  # if it is kept for a refit
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +31,7 @@ class Round:
     half: int | None = None
     starts_another: bool = False
     is_tested: bool = False
+    is_kept: bool = False  # for a refit at another sharpness
 
 
 def tune_half(
@@ -59,5 +61,6 @@ def fit_block(
     image = source.to_result(
         observation.field, found.sample, region, turn.upsample, tuning.band_per_nm
     )
-    sample = found.sample if turn.starts_another else None
-    return BlockFit(sample, image, found.evaluations, found.last_change, misfit)
+    sample = found.sample if turn.starts_another or turn.is_kept else None
+    measurement = found.measurement if turn.is_kept else None
+    return BlockFit(sample, image, found.evaluations, found.last_change, misfit, measurement)

@@ -182,8 +182,8 @@ class Run:
                 halves, tuning = yield from self._tune(step, wish, halves)
             is_last = step is estimator
             is_tested = is_last and job.misfit is not None and step.caveat is None
-            is_start = not is_last or (job.keeps_work and bool(halves))
-            rounds.append(Round(step, tuning, job.settings.upsample, None, is_start, is_tested))
+            turn = Round(step, tuning, job.settings.upsample, None, not is_last, is_tested)
+            rounds.append(replace(turn, is_kept=is_last and job.keeps_work and bool(halves)))
             stage = self._block_stage("Refining" if fits else "First image", rounds[-1], fits)
             fits = yield replace(stage, show=partial(self._show, tuning, self._blocks))
         self._learnt, self._halves, self._rounds = learnt, halves, rounds

@@ -87,6 +87,8 @@ class Estimate:
     last_change: float = 0.0
     # Maps the misfit over what is allowed, on the camera's grid, if the fit can be tested.
     test: Callable[[], Steps[np.ndarray]] | None = None
+    # What it took from the frames, if that is small and spares a refit the work.
+    measurement: np.ndarray | None = None
 
 
 class Estimator(ABC):

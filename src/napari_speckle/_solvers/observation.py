@@ -30,6 +30,8 @@ class Observation:
     empty: np.ndarray | None = None
     # Correlation of the noise between pixels, by lag in FFT order; None for white noise.
     noise_correlation: np.ndarray | None = None
+    # The `measurement` of the estimate that is being refitted.
+    measurement: np.ndarray | None = None
 
     @property
     def is_centred(self) -> bool:

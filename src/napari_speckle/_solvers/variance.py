@@ -69,6 +69,7 @@ class VarianceMatching(Estimator):
             found.evaluations,
             found.last_change,
             lambda: misfit_map(observation, misfit.unbiased(found.point)),
+            misfit.raw,
         )
 
 

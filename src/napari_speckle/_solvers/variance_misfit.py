@@ -32,6 +32,7 @@ class VarianceMisfit:
 
     field: Field
     model: VarianceModel
+    raw: np.ndarray  # before any fault is mended
     measured: np.ndarray
     noise: np.ndarray
     log_measured: np.ndarray
@@ -115,13 +116,14 @@ def measure_variance(observation: Observation) -> Steps[VarianceMisfit]:
     wiener /= np.abs(wiener * field.transfer).max()
     interpolator = field.points_per_pixel * wiener / field.centring(field.shape)
 
-    measured = yield from part_of(filtered_variance(observation, interpolator), 0.1, 1)
+    if (raw := observation.measurement) is None:
+        raw = yield from part_of(filtered_variance(observation, interpolator), 0.1, 1)
     noise = filtered_noise(observation, observation.noise_variance, interpolator)
     if field.model.haze is not None:
         haze = field.model.haze.spectrum(field.grid) * field.model.pixel_transfer(field.grid) ** 2
         light = field.smoothed(field.repeated(observation.surrounding_light), 1)
         noise += float((np.abs(wiener) ** 2 * haze).mean()) * light**2
-    measured = np.maximum(measured, 1e-3 * np.minimum(noise, measured.mean()) + 1e-20)
+    measured = np.maximum(raw, 1e-3 * np.minimum(noise, raw.mean()) + 1e-20)
     count = observation.degrees_of_freedom * field.model.signal.parts
 
     power = np.abs(wiener) ** 2 * (speckle_power + noise_power)
@@ -144,6 +146,7 @@ def measure_variance(observation: Observation) -> Steps[VarianceMisfit]:
     return VarianceMisfit(
         field=field,
         model=VarianceModel(field, wiener * field.transfer),
+        raw=raw,
         measured=measured,
         noise=noise,
         log_measured=np.log(measured) + 1 / count,  # the logarithm of a mean is biased low
