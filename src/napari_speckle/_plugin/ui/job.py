@@ -124,6 +124,8 @@ class JobRunner(QWidget):
 
         def advance(value: Any) -> None:
             done = min(fraction(value), 1)
+            if not done:  # what comes before any progress says nothing of the pace
+                self._started_s = time.monotonic()
             self.bar.setValue(round(_BAR_STEPS * done))
             left = time_left(time.monotonic() - self._started_s, done)
             self.message.say(" · ".join(filter(None, (stage and stage(value), left))))
