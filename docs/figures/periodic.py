@@ -51,8 +51,10 @@ class PeriodicField:
         return mean, factor.T @ factor.conj() + self.noise
 
     def criterion(self, mean: np.ndarray, covariance: np.ndarray, beta: float) -> "Criterion":
-        batch = TileBatch(self.tiling.origins, self.noise[None], covariance[None])
-        divergence = Divergence(self.tiling, [batch], self.field.factors, frame_count=1)
+        tiling, origins = self.tiling, self.tiling.origins
+        places = tiling.points_of(origins, self.field), tiling.pixels_of(origins, self.field)
+        batch = TileBatch(origins, tiling.projector, *places, self.noise[None], covariance[None])
+        divergence = Divergence(tiling, [batch], frame_count=1)
         mean_term = None if self.field.model.signal.parts == 2 else MeanTerm(self.field, mean, 1.0)
         return Criterion(self, divergence, mean_term, beta)
 

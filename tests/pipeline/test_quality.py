@@ -1,5 +1,7 @@
 """What a user may rely on in a result, checked against simulated truth."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 from scipy import fft, ndimage
@@ -137,16 +139,43 @@ def test_a_cosmic_ray_does_not_become_a_structure(method):
     assert np.corrcoef(struck.ravel(), clean.ravel())[0, 1] > 0.9
 
 
-def test_a_bright_point_keeps_its_light_and_does_not_ring():
+@pytest.mark.parametrize("method", ["kld", "variance"])
+def test_a_bright_point_leaves_no_ghost_at_the_opposite_edges(method):
+    image = solved(bright_point(), method=method).image
+    assert max(image[:20, 30:].max(), image[30:, :20].max()) < 0.2 * image[12:24, 12:24].mean()
+
+
+@cache
+def bright_point():
     sample = np.zeros((56, 56))
     sample[10:26, 10:26], sample[40, 40] = 1, 256
-    image = solve(
-        simulate(sample, optics=OPTICS, pixel_nm=PIXEL_NM, microscope=Microscope()).frames
-    ).image
+    return simulate(sample, optics=OPTICS, pixel_nm=PIXEL_NM, microscope=Microscope())
+
+
+def test_a_bright_point_keeps_its_light_and_does_not_ring():
+    image = solved(bright_point(), method="kld").image.copy()
     point = image[37:44, 37:44].copy()
     assert point.sum() == pytest.approx(image[6:30, 6:30].sum(), rel=0.2)
     image[37:44, 37:44] = 0
     assert image[32:, 32:].max() < 0.005 * point.max()
+
+
+def test_real_beading_survives_and_a_smooth_line_gains_none():
+    phase = 2 * np.pi * np.arange(80) * PIXEL_NM / 2 / 190
+    depths = {10: 0, 30: 0.4, 50: 1, 70: 0}
+    lines = np.zeros((80, 80))
+    for row, depth in depths.items():
+        lines[row] = 1 + depth * np.cos(phase)
+    set_up = {"optics": OPTICS, "pixel_nm": PIXEL_NM, "microscope": Microscope()}
+    made = simulate(ndimage.gaussian_filter1d(lines, 0.7, axis=0), shape=(40, 40), **set_up)
+    image = solve(made.frames).image
+    for row, depth in depths.items():
+        profile = image[row - 3 : row + 4, 8:-8].sum(axis=0)
+        terms = np.stack([np.ones(80), np.cos(phase), np.sin(phase)], axis=1)[8:-8]
+        level, *wave = np.linalg.lstsq(terms, profile)[0]
+        assert np.hypot(*wave) / level == pytest.approx(depth, rel=0.2, abs=0.02)
+        # At 200 frames, the speckle's own mean is uneven by 7 %.
+        assert depth or profile.std() / level < 0.07
 
 
 def test_noise_free_frames_do_not_break_the_solver():

@@ -143,14 +143,14 @@ def test_a_model_that_cannot_fit_is_caught_and_its_lattice_withheld(monkeypatch)
         textured(56), optics=OPTICS, pixel_nm=PIXEL_NM, microscope=microscope, photons=500
     )
     fixed = KnownCalibration(correct_na=False, speckle_grain_nm=488 / 2.8)
-    result = solve(simulation.frames, calibration=fixed, regularisation=3)
+    result = solve(simulation.frames, calibration=fixed, regularisation=0.3)
     assert entry(result)["optics"]["psf"] == entry(result)["optics"]["speckle"] == "kept"
     assert "No model of the optics fits" in said(result) and np.median(result.misfit) > 1
     assert (entry(result)["super_resolved"], entry(result)["resolution_nm"]) == (False, None)
     assert lattice_strength(result.image, simulation.truth) < 0.03
     # The measure does see the lattice, when it is let through.
     monkeypatch.setattr("napari_speckle._pipeline.stages.Support.of", lambda *_: Support())
-    unchecked = solve(simulation.frames, calibration=fixed, regularisation=3)
+    unchecked = solve(simulation.frames, calibration=fixed, regularisation=0.3)
     assert lattice_strength(unchecked.image, simulation.truth) > 0.1
 
 
@@ -260,9 +260,11 @@ def test_a_bead_is_kept_as_given_or_only_started_from():
 
 def test_a_grain_applies_to_plain_speckle_only():
     known = KnownCalibration(speckle_grain_nm=300)
-    settings = Settings(optics=OPTICS, pixel_nm=90, z_step_nm=200, volumes=True, calibration=known)
-    with pytest.raises(SpeckleError, match="applies only to 2D"):
-        reconstruct(np.random.default_rng(0).random((8, 4, 16, 16)), settings)
+    settings = Settings(
+        optics=Optics(na=1.4, emission_nm=520, modality="coherent"), pixel_nm=90, calibration=known
+    )
+    with pytest.raises(SpeckleError, match="applies only to fluorescence"):
+        reconstruct(np.random.default_rng(0).random((8, 16, 16)) + 0j, settings)
 
 
 def test_the_stated_resolution_follows_the_sharpness():

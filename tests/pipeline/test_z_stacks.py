@@ -8,9 +8,19 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scoring import OPTICS, PIXEL_NM, correlation_in, scene, solve
 
-from napari_speckle import Faults, KnownCalibration, Microscope, Settings, SpeckleError, Stack
+from napari_speckle import (
+    Faults,
+    KnownCalibration,
+    Microscope,
+    Settings,
+    SpeckleError,
+    Stack,
+    reconstruct,
+)
 from napari_speckle._optics.grid import Grid
 from napari_speckle._pipeline.plan import make_plan
+from napari_speckle._pipeline.report_text import summary
+from napari_speckle._pipeline.run import reconstruction_steps
 from napari_speckle._pipeline.z_stack import bleaching
 from napari_speckle._solvers.field import Field
 from napari_speckle._solvers.observation import Observation
@@ -22,8 +32,8 @@ STEP_NM = 200
 KEPT = KnownCalibration(correct_na=False, speckle_grain_nm=175)
 
 
-def z_stack(refocus="replayed", size=(8, 20, 20), **options):
-    return scene(size=size, z_step_nm=STEP_NM, frames=60, refocus=refocus, **options)
+def z_stack(refocus="replayed", size=(8, 20, 20), frames=60, **options):
+    return scene(size=size, z_step_nm=STEP_NM, frames=frames, refocus=refocus, **options)
 
 
 def as_file(frames, axes="TZYX", z_step_nm=STEP_NM):
@@ -46,7 +56,11 @@ def agreement(image, simulation, least_axial=0.0, planes=slice(None)):
 
 def test_a_z_stack_is_one_volume_with_its_aberration_and_its_bleaching_found():
     made = z_stack(
-        "fresh", microscope=Microscope(astigmatism_waves=0.07), faults=Faults(bleaching=0.4)
+        "fresh",
+        frames=160,
+        photons=300,
+        microscope=Microscope(astigmatism_waves=0.07),
+        faults=Faults(bleaching=0.4),
     )
     result = solve(as_file(made.frames))
     assert (result.axes, result.image.shape, result.z_step_nm) == ("ZYX", (8, 40, 40), STEP_NM)
@@ -71,6 +85,29 @@ def test_light_from_beyond_the_stack_stays_out_of_it_in_a_flat_series():
     assert agreement(joined.image, made, planes=planes) > max(
         0.8, agreement(alone.image, made, planes=planes) + 0.05
     )
+
+
+def test_a_volume_is_previewed_can_be_cancelled_and_is_the_same_on_a_cluster(tmp_path):
+    from distributed import LocalCluster
+
+    stack = as_file(z_stack("fresh", (4, 16, 16)).frames)
+    chosen = Settings(optics=OPTICS, calibration=KEPT, regularisation=0.4)
+    steps = reconstruction_steps(stack, chosen)
+    preview = next(news.preview for news in steps if news.preview is not None)
+    steps.close()
+    assert preview.image.shape == (4, 32, 32) and preview.image.any(axis=(1, 2)).all()
+    local = reconstruct(stack, chosen)
+    assert summary(local.report)[0].startswith(("Resolution", "No gain"))
+    options = {"host": "127.0.0.1", "protocol": "tcp://", "local_directory": str(tmp_path)}
+    with LocalCluster(
+        n_workers=1,
+        processes=False,
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+        **options,
+    ) as cluster:
+        remote = reconstruct(stack, chosen, scheduler=cluster.scheduler_address)
+    np.testing.assert_array_equal(remote.image, local.image)
 
 
 def test_volumes_warn_if_their_planes_share_no_speckle():

@@ -39,7 +39,7 @@ def test_the_gradient_in_the_optics_matches_finite_differences(model):
     rng = np.random.default_rng(0)
     observation = observed(photons(scene(size=12, frames=30)), model)
     sample = rng.uniform(20, 150, observation.field.shape)
-    tiling = staggered_tiling(observation.field, is_small=True)
+    tiling = staggered_tiling(observation.field, is_plain=True, is_wide=True)
     misfit = PatchMisfit(observation, finish(measure_divergence(observation, sample, tiling)))
     values, free = rng.normal(0, 0.04, COUNT), np.ones(COUNT, bool)
     found = misfit(sample, values, free)
@@ -62,10 +62,12 @@ def test_the_information_is_the_curvature_at_exact_moments():
     field, values = observation.field, np.zeros(COUNT)
     sample = np.random.default_rng(0).gamma(1, 100, field.shape)
     divergence = finish(
-        measure_divergence(observation, sample, staggered_tiling(field, is_small=True))
+        measure_divergence(
+            observation, sample, staggered_tiling(field, is_plain=True, is_wide=True)
+        )
     )
     (batch,) = divergence.batches
-    windows = np.stack([sample[place] for place in divergence.windows(batch)])
+    windows = sample.take(batch.points)
     factor = divergence.tiling.projector.forward(windows, batch.noise.shape[-1])
     batch.measured = factor.swapaxes(1, 2) @ factor + batch.noise
     misfit = PatchMisfit(observation, divergence)

@@ -12,6 +12,7 @@ from napari_speckle import Optics
 from napari_speckle._optics.acoustic import UncorrelatedSpeckle
 from napari_speckle._optics.imaging import imaging_model
 from napari_speckle._optics.projectors import FourierProjector, SeparableProjector
+from napari_speckle._solvers import newton
 from napari_speckle._solvers.blocks import blend, lay_out_blocks
 from napari_speckle._solvers.divergence import measure_divergence
 from napari_speckle._solvers.field import Field
@@ -19,7 +20,7 @@ from napari_speckle._solvers.mean_term import MeanTerm, haze_rejection
 from napari_speckle._solvers.minimise import minimise
 from napari_speckle._solvers.observation import Observation
 from napari_speckle._solvers.resample import resample
-from napari_speckle._solvers.roughness import Roughness
+from napari_speckle._solvers.roughness import ACROSS, DirectedRoughness, Roughness
 from napari_speckle._solvers.tiles import staggered_tiling
 from napari_speckle._solvers.triangular import inverse_cholesky
 from napari_speckle._solvers.variance_misfit import measure_variance
@@ -139,10 +140,8 @@ def test_a_tile_has_the_covariance_of_its_pixels_in_the_whole_field():
     responses = np.array(responses)
     exact = ((responses * field.speckle_spectrum.ravel()) @ responses.conj().T).real
 
-    window = sample[
-        tuple(slice(2 * o, 2 * o + n) for o, n in zip(origin, tiling.window_shape, strict=True))
-    ]
-    factor = tiling.projector.forward(window[None], len(exact))[0] @ tiling.basis.T
+    windows = sample.take(tiling.points_of(origin[None], field))
+    factor = tiling.projector.forward(windows, len(exact))[0] @ tiling.basis.T
     assert np.linalg.norm(factor.T @ factor - exact) < 0.02 * np.linalg.norm(exact)
 
 
@@ -200,6 +199,58 @@ def test_roughness_matches_finite_differences_and_ignores_brightness():
     above, below = (penalty(root + step * direction)[0] for step in (1e-5, -1e-5))
     assert np.vdot(gradient, direction) == pytest.approx((above - below) / 2e-5, rel=1e-6)
     assert Roughness(field, 3.0, 49 * root**2, level=49)(7 * root)[0] == pytest.approx(value)
+
+
+def flat_observation(field, frame_count=200):
+    ones = np.ones(field.camera_shape, field.dtype)
+    return Observation(field, list, frame_count, ones, ones)
+
+
+@pytest.mark.parametrize("along", [0, 120])
+def test_directed_roughness_matches_finite_differences_and_ignores_brightness(along):
+    field, rng = precise("2D"), np.random.default_rng(0)
+    root, direction = rng.gamma(2, 1, field.shape), rng.normal(size=field.shape)
+    stripes = 2 + np.cos(2 * np.pi * np.indices(field.shape).sum(axis=0) / 6)
+    observation = flat_observation(field)
+    penalty = DirectedRoughness(observation, 3.0, stripes, 1, along)
+    value, gradient = penalty(root)
+    above, below = (penalty(root + step * direction)[0] for step in (1e-5, -1e-5))
+    assert np.vdot(gradient, direction) == pytest.approx((above - below) / 2e-5, rel=1e-6)
+    brighter = DirectedRoughness(observation, 3.0, 49 * stripes, 49, along)
+    assert brighter(7 * root)[0] == pytest.approx(value)
+
+
+def test_a_ripple_costs_far_more_along_stripes_than_across_them():
+    field = precise("2D")
+    down, across = np.cos(8 * np.pi * np.indices(field.shape) / np.reshape(field.shape, (2, 1, 1)))
+    even, directed = (
+        DirectedRoughness(flat_observation(field), 3.0, 2 + down, 1, along) for along in (0, 120)
+    )
+    assert directed(across)[0] / even(across)[0] == pytest.approx(120, rel=0.01)
+    assert directed(down)[0] / even(down)[0] == pytest.approx(ACROSS, rel=0.01)
+
+
+def test_newton_steps_end_where_a_long_descent_does(monkeypatch):
+    monkeypatch.setattr(newton, "STEP_TOLERANCES", (-2, -1))
+    field, rng = precise("2D"), np.random.default_rng(0)
+    observation, truth = flat_observation(field), field.smoothed(rng.gamma(1, 1, field.shape), 1)
+    seen = field.blur(truth)
+
+    def misfit(sample, mean):
+        residual = field.blur(sample) - seen
+        return 50 * np.vdot(residual, residual), 100 * field.blur_adjoint(residual)
+
+    start = np.ones(field.shape)
+    penalty = DirectedRoughness(observation, 1.0, start, 1, 0)
+
+    def cost(flat):
+        root = flat.reshape(field.shape)
+        (value, slope), (rough, by_root) = misfit(root**2, None), penalty(root)
+        return value + rough, (2 * root * slope + by_root).ravel()
+
+    best = optimize.minimize(cost, start.ravel(), jac=True, method="L-BFGS-B")
+    found = finish(newton.NewtonProblem(observation, misfit, None, 1).solve(start, 1.0, 80))
+    assert found.cost == pytest.approx(best.fun, rel=0.01)
 
 
 def test_minimiser_finds_the_bottom_of_the_rosenbrock_valley():

@@ -71,7 +71,7 @@ class Illumination(ABC):
     def with_grain(self, grain_nm: float) -> "Illumination":
         raise SpeckleError(
             f"A speckle grain of {grain_nm:g} nm was given, but it applies only to "
-            "2D fluorescence without a measured illumination. Leave it out."
+            "fluorescence without a measured illumination. Leave it out."
         )
 
     def mean_reach_per_nm(self) -> float:

@@ -18,7 +18,7 @@ from .._solvers.learning.optics_fit import (
 )
 from .._solvers.learning.parameters import FieldOptics, field_terms
 from .._solvers.learning.periodic_light import find_periodic_light
-from .._solvers.tiles import SMALL_TILE_NYQUIST_PX
+from .._solvers.tiles import TILE_NYQUIST_PX
 from .._steps import Steps, part_of
 from .source import Source
 from .survey import liveliest
@@ -66,7 +66,7 @@ def lay_out_patches(source: Source, activity: np.ndarray, field: Region) -> list
 
     That of the liveliest cell comes first.
     """
-    tile_px = round(SMALL_TILE_NYQUIST_PX * source.model.nyquist_px[-1]) * source.bin_px
+    tile_px = round(TILE_NYQUIST_PX[2][-1] * source.model.nyquist_px[-1]) * source.bin_px
     cells, sides = [], []
     for span in field:
         tiles = (span.stop - span.start) // tile_px

@@ -39,14 +39,14 @@ def details(image: Mapping[str, Any]) -> list[str]:
         ("jitter_rms_nm", "Jitter corrected: {:.0f} nm"),
         ("deformation_range_nm", "Deformation corrected: {:.0f} nm"),
         ("fast_movement_fraction", "Moved too fast to correct: {:.1%} of the field"),
-        ("psf_fwhm_nm", "PSF width (FWHM): {:.0f} nm"),
+        ("psf_fwhm_nm", "PSF width at half maximum: {:.0f} nm"),
         ("perfect_psf_fwhm_nm", "That of a perfect objective: {:.0f} nm"),
         ("effective_na", "Effective NA: {:.2f}"),
         ("speckle_grain_nm", "Speckle grain: {:.0f} nm"),
         ("speckle_contrast", "Speckle contrast: {:.2f}"),
         ("haze_fraction", "Haze removed: {:.0%} of the light"),
         ("failing_fraction", "Light that the model does not fit: {:.1%}"),
-        ("regularisation", "Regularisation: {:.2g}"),
+        ("regularisation", "Smoothing weight: {:.2g}"),
     ):
         if values.get(key) is not None:
             lines.append(template.format(values[key]) + " (given)" * (key in calibration["given"]))
@@ -71,6 +71,8 @@ def optics_notes(image: Mapping[str, Any]) -> list[str]:
 def summary(report: Mapping[str, Any]) -> list[str]:
     """A line for each image of a series, or all that was found for a single image."""
     images = report["images"]
+    # The planes of one volume share their resolution.
+    images = [image for image in images if not (image.get("joined_planes") and image["index"]["Z"])]
     if len(images) == 1:
         return [headline(images[0]), *optics_notes(images[0]), *details(images[0])]
     return [f"{index_label(image)}: {headline(image)}" for image in images]

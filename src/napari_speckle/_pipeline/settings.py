@@ -53,8 +53,8 @@ class Settings:
     method: str | None = setting(
         str,
         "Method",
-        "Automatic is the KLD, except for photoacoustics and 3D. Variance is several "
-        "times faster and a little less sharp. Deconvolution sharpens the wide field but gains no "
+        "Automatic is the sharpest (kld), except for photoacoustics and 3D. Variance is "
+        "faster and a little less sharp. Deconvolution sharpens the wide field but gains no "
         "resolution. The square root is a direct formula for small fields.",
         choices=ESTIMATORS,
         group=RESULT,

@@ -262,7 +262,8 @@ class Run:
         if job.misfit is None or not maps:
             return Support()
         self._assemble(maps, (1,) * len(job.wanted), job.misfit)
-        support = Support.of(job.misfit, job.image)
+        moved = self._source.to_camera(np.zeros((*job.misfit.shape[:-2], 1, 1)), job.wanted)
+        support = Support.of(job.misfit, job.image, moved)
         if learnt and (learnt.fit.wanted_na or 0) > HOPELESS_APERTURE * (job.optics.na or inf):
             support = Support(1.0, is_withheld=True)
         if support.failing_share:

@@ -11,6 +11,8 @@ from .._solvers.observation import HAZE_SIGMA_NYQUIST_PX
 
 # If the model fails on more of the signal than this, its passing elsewhere may be luck.
 MOST_FAILING_SHARE = 0.3
+# With more of it failing for any reason, too little is left to measure a resolution on.
+MOST_MOVING_SHARE = 0.6
 # Frames that call for this many times the stated NA cannot fit the widest that is allowed.
 HOPELESS_APERTURE = 1 + 2 * (WIDEST_APERTURE - 1)
 
@@ -23,9 +25,12 @@ class Support:
     is_withheld: bool = False
 
     @classmethod
-    def of(cls, misfit: np.ndarray, image: np.ndarray) -> "Support":
-        share = float(image[_failing(misfit, image)].sum() / max(image.sum(), 1e-30))
-        return cls(share, share > MOST_FAILING_SHARE)
+    def of(cls, misfit: np.ndarray, image: np.ndarray, moved: np.ndarray) -> "Support":
+        """`moved` is the misfit that fast movement accounts for, which says nothing of the rest."""
+        failing, is_still = _failing(misfit, image), ~_failing(moved, image)
+        share = float(image[failing].sum() / max(image.sum(), 1e-30))
+        unexplained = image[failing & is_still].sum() / max(image[is_still].sum(), 1e-30)
+        return cls(share, bool(unexplained > MOST_FAILING_SHARE or share > MOST_MOVING_SHARE))
 
 
 def patch_up(image: np.ndarray, plain: np.ndarray, misfit: np.ndarray, model: ImagingModel) -> None:

@@ -25,8 +25,8 @@ from .survey import Survey
 
 # Tuning and the optics use the liveliest planes, this deep in Nyquist pixels: four PSFs.
 PATCH_DEPTH_NYQUIST_PX = 8
-# The first round sharpens the sample, and the optics settle in the other two.
-LEARNING_ROUNDS = 3
+# The first round sharpens the sample, and the optics settle in the others.
+LEARNING_ROUNDS = 4
 # A loss of light from plane to plane is bleaching if it is this many times the scatter about it.
 CLEAR_LOSS = 8
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._optics.projectors import Projector
 from .._steps import Steps
 from .field import Field
 from .mean_term import MeanTerm
@@ -14,14 +15,17 @@ from .triangular import adjoint, inverse_cholesky
 # A component is dropped when its speckle is below this share of its noise at the brightest pixel.
 DROWNED = 0.1
 # Component counts are rounded up to a multiple of this, so that tiles can be solved in batches.
-COUNT_STEP = 16
+COUNT_STEP = 8
 # Window points times components in a batch: enough to amortise Python, few enough for the cache.
-BATCH_ELEMENTS = 4_000_000
+BATCH_ELEMENTS = 1_000_000
 # Light from beyond a tile's window, relative to the tile's own variance, is treated as noise.
 # This least share also stands for the PSF's own error, and keeps float32 well conditioned.
 LEAST_STRAY_SHARE = 1e-4
 # A doubted pixel is veiled by this many times the variance of its fault.
 DOUBT_MARGIN = 30.0
+# A bright point just outside a window would be drawn again inside it. So a tile gets the widest
+# window if the variance that spills into all its pixels is this many times the noise of one.
+MOST_SPILL = 6.0
 # A tile's haze departs from its surroundings' only on the evidence of this many frames.
 HAZE_DOUBT = 20.0
 
@@ -31,6 +35,9 @@ class TileBatch:
     """Tiles that keep the same number of components, and their covariances in that basis."""
 
     origins: np.ndarray
+    projector: Projector
+    points: np.ndarray  # of each window, in the flat sample
+    pixels: np.ndarray  # of each tile, in a flat frame
     noise: np.ndarray
     measured: np.ndarray
     # Half the difference between the covariances of two halves of the frames, if asked for.
@@ -59,33 +66,28 @@ class Divergence:
 
     tiling: Tiling
     batches: list[TileBatch]
-    factors: tuple[int, ...]
     frame_count: int
 
     def __call__(self, sample: np.ndarray, mean: MeanTerm | None) -> tuple[float, np.ndarray]:
         """The cost and its gradient in the sample."""
         tiling = self.tiling
-        cost, gradient = 0.0, np.zeros_like(sample)
+        cost, gradient = 0.0, np.zeros(sample.shape, sample.dtype)
         residual = None if mean is None else mean.residual(sample)
-        by_residual = None if residual is None else np.zeros_like(residual)
+        by_residual = None if residual is None else np.zeros(residual.shape, residual.dtype)
         for batch in self.batches:
             count = batch.noise.shape[-1]
-            places = self.windows(batch)
-            factor = tiling.projector.forward(np.stack([sample[p] for p in places]), count)  # Aᵀ
+            factor = batch.projector.forward(sample.take(batch.points), count)  # Aᵀ
             covariance = factor.swapaxes(1, 2) @ factor.conj() + batch.noise  # Γ
             value, precision, mismatch = gaussian_misfit(covariance, batch.measured)
             cost += value
             if residual is not None and by_residual is not None:
                 basis = tiling.basis[:, :count]
-                offsets = (tiling.cut(residual, batch.origins) @ basis)[..., None]
+                offsets = (residual.take(batch.pixels) @ basis)[..., None]
                 weighted = precision @ offsets  # Γ⁻¹δ
                 cost += 0.5 * (offsets * weighted).sum(dtype=float)
                 mismatch -= weighted * adjoint(weighted)
-                for origin, pixels in zip(batch.origins, weighted[..., 0] @ basis.T, strict=True):
-                    by_residual[_box(origin, tiling.shape)] += pixels.reshape(tiling.shape)
-            windows = tiling.projector.adjoint(factor @ mismatch.conj())
-            for place, window in zip(places, windows, strict=True):
-                gradient[place] += window
+                add_at(by_residual, batch.pixels, weighted[..., 0] @ basis.T)
+            add_at(gradient, batch.points, batch.projector.adjoint(factor @ mismatch.conj()))
         if mean is not None and by_residual is not None:
             gradient += mean.gradient(by_residual)
         scale = self.frame_count * tiling.weight * (2 if np.iscomplexobj(tiling.basis) else 1)
@@ -94,16 +96,16 @@ class Divergence:
     def of_half(self, sign: int) -> "Divergence":
         """That of the first half of the frames for 1, and of the second for −1."""
         batches = [
-            TileBatch(batch.origins, batch.noise, batch.measured + sign * batch.chance)
+            replace(batch, measured=batch.measured + sign * batch.chance, chance=None)
             for batch in self.batches
             if batch.chance is not None
         ]
         return replace(self, batches=batches, frame_count=self.frame_count // 2)
 
-    def windows(self, batch: TileBatch) -> list[tuple[slice, ...]]:
-        """Where in the sample each tile's window lies."""
-        corners = batch.origins * self.factors + self.tiling.window_origin
-        return [_box(corner, self.tiling.window_shape) for corner in corners]
+
+def add_at(image: np.ndarray, places: np.ndarray, values: np.ndarray) -> None:
+    """Add at flat indices, which may repeat."""
+    np.add.at(image.reshape(-1), places.ravel(), values.ravel().astype(image.dtype, copy=False))
 
 
 def gaussian_misfit(
@@ -179,9 +181,11 @@ def measure_divergence(
     counts = np.minimum(-(-useful.sum(axis=1).clip(1) // COUNT_STEP) * COUNT_STEP, len(strength))
 
     haze, batches = haze_covariance(field, tiling), []
-    for count in np.unique(counts):
-        members = np.flatnonzero(counts == count)
-        size = np.clip(BATCH_ELEMENTS // (count * np.prod(tiling.window_shape)), 1, 32)
+    is_wide = tiling.spill(sample, field) > MOST_SPILL * variances.mean(axis=1)
+    for count, wide in np.unique(np.stack([counts, is_wide], axis=1), axis=0):
+        members = np.flatnonzero((counts == count) & (is_wide == wide))
+        own = tiling.wider if wide and tiling.wider else tiling
+        size = np.clip(BATCH_ELEMENTS // (count * np.prod(own.window_shape)), 1, 32)
         for chosen in np.array_split(members, -(-len(members) // size)):
             basis = tiling.basis[:, :count]
             scaled = np.sqrt(variances[chosen])[..., None] * basis
@@ -192,15 +196,16 @@ def measure_divergence(
             # Added to the model and the data alike, it takes a pixel's weight and adds no bias.
             veil = (adjoint(basis) @ (doubt[chosen][..., None] * basis)).astype(field.data_dtype)
             chance = np.zeros_like(veil) if in_halves else None
-            batches.append(
-                TileBatch(tiling.origins[chosen], (noise + veil).astype(veil.dtype), veil, chance)
-            )
+            origins, noise = tiling.origins[chosen], (noise + veil).astype(veil.dtype)
+            places = own.points_of(origins, field), own.pixels_of(origins, field)
+            batches.append(TileBatch(origins, own.projector, *places, noise, veil, chance))
 
     done, halves = 0, _half_weights(observation.frame_count)
     for chunk in observation.fluctuations():
+        by_pixel = np.ascontiguousarray(chunk.reshape(len(chunk), -1).T)
         for batch in batches:
             basis = tiling.basis[:, : batch.noise.shape[-1]]
-            parts = tiling.cut(chunk, batch.origins).swapaxes(0, 1) @ basis.conj()
+            parts = by_pixel[batch.pixels].swapaxes(1, 2) @ basis.conj()
             batch.measured += parts.swapaxes(1, 2) @ parts.conj() / observation.degrees_of_freedom
             if batch.chance is not None:
                 signed = parts * halves[done : done + len(chunk), None].astype(parts.dtype)
@@ -209,7 +214,7 @@ def measure_divergence(
                 )
         done += len(chunk)
         yield done / observation.frame_count
-    return Divergence(tiling, batches, field.factors, observation.frame_count)
+    return Divergence(tiling, batches, observation.frame_count)
 
 
 def _half_weights(count: int) -> np.ndarray:
@@ -225,9 +230,3 @@ def _tile_correlation(observation: Observation, tiling: Tiling) -> np.ndarray | 
     values, vectors = np.linalg.eigh(observation.correlation_at([p[:, None] - p for p in pixels]))
     # A spectrum with zeros would make the covariance singular.
     return (vectors * values.clip(1e-4 * values.max())) @ adjoint(vectors)
-
-
-def _box(origin: np.ndarray, shape: tuple[int, ...]) -> tuple[slice, ...]:
-    return tuple(
-        slice(start, start + size) for start, size in zip(origin.tolist(), shape, strict=True)
-    )

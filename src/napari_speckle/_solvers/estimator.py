@@ -15,6 +15,7 @@ from .._steps import Steps
 from .blocks import Region
 from .fit import Misfit, Problem
 from .mean_term import MeanTerm, haze_rejection
+from .newton import NewtonProblem
 from .observation import Observation
 from .reweighting import reweighted
 
@@ -33,11 +34,14 @@ class Tuning:
     band_per_nm: float = inf  # finer detail is left out of the result
     # If not 0, a fit's `start` is its own estimate at another weight, and needs only so many.
     refit_evaluations: int = 0
+    # How many times as heavy the penalty is along structures, or 0. None takes a plain descent.
+    along: float | None = None
 
     def problem(self, observation: Observation, misfit: Misfit) -> Problem:
         field = observation.field
         mean = MeanTerm(field, observation.mean, self.contrast, haze_rejection(field))
-        return Problem(observation, misfit, mean if self.uses_mean else None, self.level)
+        parts = observation, misfit, mean if self.uses_mean else None, self.level
+        return Problem(*parts) if self.along is None else NewtonProblem(*parts, along=self.along)
 
     @classmethod
     def between(cls, first: "Tuning", second: "Tuning") -> "Tuning":
@@ -46,6 +50,7 @@ class Tuning:
             contrast=sqrt(first.contrast * second.contrast),
             uses_mean=first.uses_mean or second.uses_mean,
             level=(first.level + second.level) / 2,
+            along=None if first.along is None else max(first.along, second.along or 0),
         )
 
 
@@ -57,6 +62,7 @@ class Wish:
     sharpening: float = 1.0  # divides it
     speckle_contrast: float | None = None
     haze_fraction: float | None = None
+    is_start: bool = False  # another estimator goes on from the fit
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,6 +143,8 @@ class Estimator(ABC):
         self, observation: Observation, tuning: Tuning, sample: np.ndarray, old_weight: float
     ) -> np.ndarray | None:
         """The start of a refit, from its own estimate at another weight. None fits afresh."""
+        if tuning.along is not None:  # Newton's first step does it
+            return sample
         return reweighted(observation, sample, tuning.level, (old_weight, tuning.regularisation))
 
     @abstractmethod

@@ -12,17 +12,20 @@ from .divergence import measure_divergence
 from .estimator import Estimate, Estimator, HalfFit, Tuning, Wish
 from .fit import BLOCK_EVALUATIONS
 from .learning.fit_check import misfit_map
+from .newton import suits_newton
 from .observation import Observation
-from .tuning import KLD_LADDER, VARIANCE_LADDER, walk_ladder
+from .tuning import KLD_LADDER, VARIANCE_LADDER, refine, walk_ladder
 from .variance import VarianceMatching
 from .variance_misfit import speckle_level
 
 # The largest samples that are solved within some minutes, in Nyquist voxels.
 MOST_VOLUME_VOXELS, MOST_HOLOGRAM_VOXELS = 20_000, 60_000
+# Most stacks settle in a third of these. Thousands of photons a pixel take them all.
+MOST_NEWTON_EVALUATIONS = 26
 
 
 class DivergenceFit(Estimator):
-    name, label = "kld", "KLD (best)"
+    name, label = "kld", "Sharpest (KLD)"
     phrase = (
         "minimising the Kullback-Leibler divergence between the measured and the "
         "modelled mean and covariance of the frames"
@@ -39,8 +42,8 @@ class DivergenceFit(Estimator):
         most = MOST_VOLUME_VOXELS if model.frame_dimensions == 3 else MOST_HOLOGRAM_VOXELS
         if len(sizes) == 3 and sizes.prod() > most:
             raise SpeckleError(
-                f"This sample spans {sizes.prod():,.0f} Nyquist voxels, and the KLD takes {most:,} "
-                "at most. Choose fewer planes or a smaller --region, or for volumes "
+                f"This sample spans {sizes.prod():,.0f} resolved voxels, and the kld method takes "
+                f"{most:,} at most. Choose fewer planes or a smaller --region, or for volumes "
                 "--method variance."
             )
 
@@ -49,7 +52,9 @@ class DivergenceFit(Estimator):
             return None
         # A volume takes over the variance's tuning. A plane takes only its start.
         sharpening = wish.sharpening if model.frame_dimensions == 3 else 1
-        return VarianceMatching(), replace(wish, regularisation=None, sharpening=sharpening)
+        return VarianceMatching(), replace(
+            wish, regularisation=None, sharpening=sharpening, is_start=True
+        )
 
     def tune(
         self, own: Observation, other: Observation, wish: Wish, earlier: HalfFit | None
@@ -71,12 +76,15 @@ class DivergenceFit(Estimator):
             inner = (slice(None), *field.inner[1:])
             earlier = HalfFit(tuning, sample, refocused, inner, field.grid.spacing_nm, 0.0)
         problems = earlier.tuning.problem(own, misfit), earlier.tuning.problem(other, held_out)
+        if suits_newton(field.model):
+            return (yield from refine(earlier, *problems, wish))
         return (yield from walk_ladder(earlier, *problems, wish, KLD_LADDER))
 
     def fit(
         self, observation: Observation, tuning: Tuning, start: np.ndarray | None
     ) -> Steps[Estimate]:
-        most = tuning.refit_evaluations or BLOCK_EVALUATIONS
+        most = BLOCK_EVALUATIONS if tuning.along is None else MOST_NEWTON_EVALUATIONS
+        most = tuning.refit_evaluations or most
         if start is None:
             start, most = (yield from part_of(_flat_sample(observation), 0, 0)), 3 * most
         misfit = yield from part_of(measure_divergence(observation, start), 0, 0.05)

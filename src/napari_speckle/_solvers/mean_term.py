@@ -11,8 +11,9 @@ from .field import Field
 # Out-of-focus light lies below about this fraction of the cutoff. There the covariance says far
 # more than the mean does, so leaving the mean out costs nothing when there is no haze.
 HAZE_OVER_CUTOFF = 0.25
-# Speckle's heavy tails make its covariance noisier than a Gaussian's, but not its mean.
-MEAN_WEIGHT = 2.0
+# Speckle's heavy tails make its covariance noisier than a Gaussian's, but not its mean: four times
+# within one grain, and somewhat less where the PSF averages several.
+MEAN_WEIGHT = 3.0
 
 
 def cosine_frequency_over_cutoff(field: Field) -> np.ndarray:

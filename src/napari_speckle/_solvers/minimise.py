@@ -51,7 +51,7 @@ def minimise(
     evaluations, changes, scale = 1, [np.inf, np.inf], 1.0
     while evaluations < most_evaluations and max(changes[-2:]) > tolerance:
         direction = -_inverse_hessian(gradient, history, precondition, scale)
-        slope = _dot(gradient, direction)
+        slope = dot(gradient, direction)
         if not slope < 0:
             changes.append(0.0)
             break
@@ -60,7 +60,7 @@ def minimise(
         for _ in range(MOST_BACKTRACKS):
             yield min(1.0, evaluations / most_evaluations)
             trial = point + length * direction
-            trial_value, trial_gradient = _guarded(cost, trial)
+            trial_value, trial_gradient = guarded(cost, trial)
             evaluations += 1
             if trial_value < value:
                 break
@@ -70,9 +70,9 @@ def minimise(
             changes.append(length * relative)
             break
         step, change = trial - point, trial_gradient - gradient
-        if (curvature := _dot(step, change)) > 0:
+        if (curvature := dot(step, change)) > 0:
             history.append((step, change, curvature))
-            scale = curvature / _dot(change, precondition(change))
+            scale = curvature / dot(change, precondition(change))
         point, value, gradient = trial, trial_value, trial_gradient
         changes.append(length * relative)
     return Minimum(point, value, evaluations, changes[-1])
@@ -82,7 +82,7 @@ def _relative_norm(step: np.ndarray, point: np.ndarray) -> float:
     return float(np.linalg.norm(step) / np.linalg.norm(point))
 
 
-def _guarded(cost: Cost, point: np.ndarray) -> tuple[float, np.ndarray]:
+def guarded(cost: Cost, point: np.ndarray) -> tuple[float, np.ndarray]:
     """A step so long that a covariance loses its definiteness is merely too long."""
     try:
         value, gradient = cost(point)
@@ -99,13 +99,13 @@ def _inverse_hessian(
 ) -> np.ndarray:
     vector, weights = gradient.copy(), []
     for step, change, curvature in reversed(history):
-        weights.append(_dot(step, vector) / curvature)
+        weights.append(dot(step, vector) / curvature)
         vector -= weights[-1] * change
     vector = scale * precondition(vector)
     for (step, change, curvature), weight in zip(history, reversed(weights), strict=True):
-        vector += (weight - _dot(change, vector) / curvature) * step
+        vector += (weight - dot(change, vector) / curvature) * step
     return vector
 
 
-def _dot(first: np.ndarray, second: np.ndarray) -> float:
+def dot(first: np.ndarray, second: np.ndarray) -> float:
     return float(np.vdot(first, second))

@@ -36,6 +36,8 @@ ROUND_EVALUATIONS = 10
 SECANT = 0.1
 # The log contrast is within this of the model's: from a moving diffuser to two photons.
 CONTRAST_SPREAD = 1.0
+# In logarithm. A few noisy planes can feign less, and water under a high-NA oil lens gives more.
+LEAST_AXIAL_STRETCH = 0.15
 
 
 class StackFit(Estimator):
@@ -150,6 +152,7 @@ def agreed_departures(first: np.ndarray, second: np.ndarray, spread: np.ndarray)
     least = np.maximum(np.abs(first - second), NEGLIGIBLE * spread)
     # The sample can make up for much of these, so the fit knows them less well.
     least[[APERTURE, AXIAL_STRETCH]] += 3 * NEGLIGIBLE * spread[[APERTURE, AXIAL_STRETCH]]
+    least[AXIAL_STRETCH] = max(least[AXIAL_STRETCH], LEAST_AXIAL_STRETCH)
     least[STRETCH] = max(least[STRETCH], LEAST_STRETCH)
     mean[np.abs(mean) <= least] = 0
     mean[APERTURE] = min(mean[APERTURE], 0)

@@ -90,9 +90,9 @@ class StackMisfit:
         trust, gain = self.observation.trust, (1 - self._haze) ** 2
         spectra = fft.rfft2(residuals[0] * trust) * self._half_whitening
         passed = _lateral_filter(residuals[1], gain)
-        by_mean = sum(
-            scale * cosine_filtered(scale * passed, weight) for scale, weight in self._mean_weights
-        )
+        by_mean = np.zeros_like(passed)
+        for scale, weight in self._mean_weights:
+            by_mean += scale * cosine_filtered(scale * passed, weight)
         return trust * fft.irfft2(spectra, trust.shape[1:]), _lateral_filter(by_mean, gain)
 
     def information(self, level: float) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Tiles of camera pixels, and the few components of each that carry speckle."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from math import ceil, prod
 
@@ -10,12 +10,13 @@ from scipy import fft
 from .._optics.projectors import FourierProjector, Projector
 from .field import Field, reach_px
 
-# Tile edges in Nyquist pixels, by dimension. Cost a pixel grows with the square of a tile's area.
-TILE_NYQUIST_PX = {2: (12, 12), 3: (8, 7, 7)}
+# Tile edges in Nyquist pixels, by dimension. Cost a pixel grows with the square of a tile's area,
+# and speckle is hardly correlated over more.
+TILE_NYQUIST_PX = {2: (8, 8), 3: (8, 7, 7)}
 # Fringes stay correlated over any distance, so they gain more from large tiles.
 FRINGE_TILE_NYQUIST_PX = (20, 20)
-# Enough to judge the optics by, at a fifth of the cost.
-SMALL_TILE_NYQUIST_PX = 8
+# A window reaches no further than leaves this share of a pixel's variance outside it.
+MOST_STRAY_SHARE = 0.002
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +35,10 @@ class Tiling:
     lags: tuple[np.ndarray, ...] = ()  # from each point of the window to each pixel, on `roomy`
     roomy: tuple[int, ...] = ()  # a grid that holds the PSF
     seen: tuple[int, ...] = ()  # the points of a tile, and of the PSF's core on either side of it
+    # If its windows were narrowed: the same tiles with the widest, and the share of a pixel's
+    # variance that each point which only those hold adds to a tile's.
+    wider: "Tiling | None" = None
+    rim: np.ndarray | None = None
 
     def cut(self, images: np.ndarray, origins: np.ndarray) -> np.ndarray:
         """The tiles of one image or of a stack, with their pixels along the last axis."""
@@ -42,6 +47,21 @@ class Tiling:
         leading = (slice(None),) * (images.ndim - len(axes))
         tiles = views[(*leading, *origins.T)]
         return tiles.reshape(*tiles.shape[: -len(axes)], -1)
+
+    def points_of(self, origins: np.ndarray, field: Field) -> np.ndarray:
+        """Each tile's window, as flat indices into the field's grid."""
+        return _boxes(origins * field.factors + self.window_origin, self.window_shape, field.shape)
+
+    def spill(self, sample: np.ndarray, field: Field) -> np.ndarray:
+        """For each tile, the variance of all its pixels together that its window leaves out."""
+        if self.wider is None or self.rim is None:
+            return np.zeros(len(self.origins), sample.dtype)
+        power = (sample**2).take(self.wider.points_of(self.origins, field))
+        return np.tensordot(power, self.rim, self.rim.ndim) * self.strength.mean()
+
+    def pixels_of(self, origins: np.ndarray, field: Field) -> np.ndarray:
+        """Each tile's pixels, as flat indices into a frame."""
+        return _boxes(origins, self.shape, field.camera_shape).reshape(len(origins), -1)
 
     def stationary_covariance(self, field: Field, spectrum: np.ndarray) -> np.ndarray:
         """Between components, of light that has this spectrum on `roomy` before the pixels."""
@@ -54,39 +74,68 @@ class Tiling:
         return self.basis.T @ covariance @ self.basis
 
 
-def _tile_shape(field: Field, is_small: bool) -> tuple[int, ...]:
+def _boxes(corners: np.ndarray, shape: tuple[int, ...], whole: tuple[int, ...]) -> np.ndarray:
+    starts = np.ravel_multi_index(tuple(corners.T), whole)
+    return np.add.outer(starts, np.ravel_multi_index(tuple(np.indices(shape)), whole))
+
+
+def _tile_shape(field: Field, is_plain: bool) -> tuple[int, ...]:
     sizes = field.model.nyquist_px
     edges = TILE_NYQUIST_PX[field.model.frame_dimensions]
     if not field.model.illumination.is_random:
         edges = FRINGE_TILE_NYQUIST_PX
-    if is_small:
-        edges = (SMALL_TILE_NYQUIST_PX,) * 2
+    if is_plain:
+        edges = TILE_NYQUIST_PX[2]
     edges = (1,) * (len(sizes) - len(edges)) + edges
     layout = zip(field.camera_shape, edges, sizes, strict=True)
     return tuple(min(length, max(4, round(edge * size))) for length, edge, size in layout)
 
 
-def staggered_tiling(field: Field, *, is_small: bool = False) -> Tiling:
+def staggered_tiling(field: Field, *, is_plain: bool = False, is_wide: bool = False) -> Tiling:
     """Two grids of tiles, one on the other's corners, so that no place is only ever an edge.
 
-    Small tiles come in one grid.
+    A plain tiling is one grid of small tiles: enough to judge a model by. A wide one has windows
+    with room for a wider PSF than the model's.
     """
-    shape = _tile_shape(field, is_small)
+    shape = _tile_shape(field, is_plain)
     first = [
         np.linspace(0, length - size, ceil(length / size))
         for length, size in zip(field.camera_shape, shape, strict=True)
     ]
     second = [(starts[1:] + starts[:-1]) / 2 if len(starts) > 1 else starts for starts in first]
     is_volume = field.model.frame_dimensions == 3
-    is_staggered = not (is_volume or is_small) and max(map(len, first)) > 1
+    is_staggered = not (is_volume or is_plain) and max(map(len, first)) > 1
     grids = [first, second] if is_staggered else [first]
     origins = np.rint([origin for grid in grids for origin in product(*grid)]).astype(int)
     coverage = len(grids) * prod(map(len, first)) * prod(shape) / prod(field.camera_shape)
 
-    # The window is most of a volume's cost. It holds all the planes that a frame hides.
-    reaches = [(ceil(reach / (1 + is_volume)),) * 2 for reach in reach_px(field.model)]
+    # The window is most of the cost, above all of a volume's.
+    tiling, responses = _through_windows(field, shape, origins, 1 / coverage, 1 / (1 + is_volume))
+    if is_volume or is_wide or field.model.hidden_shape:
+        return tiling
+    for share in (0.5, 0.75):
+        narrow = _through_windows(field, shape, origins, 1 / coverage, share, tiling)[0]
+        if narrow.stray_share < MOST_STRAY_SHARE:
+            power = np.abs(responses) ** 2
+            rim = power.sum(axis=0) * len(power) / power.sum()
+            inside = zip(narrow.window_origin, narrow.window_shape, strict=True)
+            rim[tuple(slice(start, start + size) for start, size in inside)] = 0
+            return replace(narrow, wider=tiling, rim=rim)
+    return tiling
+
+
+def _through_windows(
+    field: Field,
+    shape: tuple[int, ...],
+    origins: np.ndarray,
+    weight: float,
+    share: float,
+    like: Tiling | None = None,
+) -> tuple[Tiling, np.ndarray]:
+    """With windows of this `share` of the widest reach; and each pixel's response within one."""
+    reaches = [(ceil(share * reach),) * 2 for reach in reach_px(field.model)]
     hidden = len(field.model.hidden_shape)
-    reaches[:hidden] = field.margins_px[:hidden]
+    reaches[:hidden] = field.margins_px[:hidden]  # all the planes that a frame hides
     layout = list(zip(field.factors, shape, reaches, field.margins_px, strict=True))
     window = tuple(f * (size + sum(reach)) for f, size, reach, _ in layout)
     corner = tuple(f * (margin[0] - reach[0]) for f, _, reach, margin in layout)
@@ -94,29 +143,19 @@ def staggered_tiling(field: Field, *, is_small: bool = False) -> Tiling:
     lags = _lags(field, shape, window, [reach[0] for reach in reaches], roomy)
     responses, stray_share = _pixel_responses(field, lags, roomy)
     illumination, grid = field.model.illumination, field.grid_of(window)
-    ones = np.ones((1, *window), field.dtype)
-    flat = FourierProjector(responses, illumination.ranking_spectrum(grid))
-    factor = flat.forward(ones, len(responses))[0]
-    strength, basis = np.linalg.eigh(factor.T @ factor.conj())
-    strength, basis = strength[::-1].clip(0), np.ascontiguousarray(basis[:, ::-1])
+    if like is None:
+        flat = FourierProjector(responses, illumination.ranking_spectrum(grid))
+        factor = flat.forward(np.ones((1, *window), field.dtype), len(responses))[0]
+        strength, basis = np.linalg.eigh(factor.T @ factor.conj())
+        strength, basis = strength[::-1].clip(0), np.ascontiguousarray(basis[:, ::-1])
+    else:
+        strength, basis = like.strength, like.basis
     analysis = np.tensordot(basis.conj().T, responses, 1)
     spans = zip(field.factors, shape, field.points_per_nyquist_px, strict=True)
     seen = tuple(f * size + round(2 * points) for f, size, points in spans)
     projector = illumination.projector(analysis, grid, seen)
-    return Tiling(
-        shape,
-        window,
-        origins,
-        corner,
-        basis,
-        strength,
-        projector,
-        1 / coverage,
-        stray_share,
-        lags,
-        roomy,
-        seen,
-    )
+    parts = (basis, strength, projector, weight, stray_share, lags, roomy, seen)
+    return Tiling(shape, window, origins, corner, *parts), responses
 
 
 def _lags(

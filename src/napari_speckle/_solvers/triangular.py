@@ -1,9 +1,7 @@
 """Inverse Cholesky factors of many small matrices at once."""
 
 import numpy as np
-
-# Below this, a matrix product costs more in overhead than it saves.
-DIRECT_SIZE = 16
+from scipy.linalg import get_lapack_funcs
 
 
 def adjoint(matrices: np.ndarray) -> np.ndarray:
@@ -14,18 +12,13 @@ def adjoint(matrices: np.ndarray) -> np.ndarray:
 def inverse_cholesky(matrices: np.ndarray) -> np.ndarray:
     """L⁻¹, where L·L† is each positive definite matrix of a stack.
 
-    SciPy's LAPACK holds the interpreter lock and NumPy's works in double precision. Halving the
-    matrices turns nearly all the work into matrix products, which have neither fault.
+    NumPy's batched routines work in double precision, and take twice as long.
     """
-    size = matrices.shape[-1]
-    if size <= DIRECT_SIZE:
-        return np.linalg.inv(np.linalg.cholesky(matrices))
-    half = size // 2
-    first = inverse_cholesky(matrices[..., :half, :half])
-    coupling = matrices[..., half:, :half] @ adjoint(first)
-    second = inverse_cholesky(matrices[..., half:, half:] - coupling @ adjoint(coupling))
-    inverse = np.zeros_like(matrices)
-    inverse[..., :half, :half] = first
-    inverse[..., half:, half:] = second
-    inverse[..., half:, :half] = -second @ (coupling @ first)
-    return inverse
+    inverses = np.array(matrices, order="C")
+    factorise, invert = get_lapack_funcs(("potrf", "trtri"), (inverses,))
+    # LAPACK sees each matrix transposed, so its upper triangle is the lower one here.
+    for matrix in inverses.reshape(-1, *inverses.shape[-2:]).swapaxes(1, 2):
+        if factorise(matrix, overwrite_a=True)[1]:
+            raise np.linalg.LinAlgError("The matrix is not positive definite")
+        invert(matrix, overwrite_c=True)
+    return inverses

@@ -34,6 +34,10 @@ class Ladder:
 # given few, would therefore always walk to the bottom of a long ladder.
 VARIANCE_LADDER = Ladder(typical=1.5, lowest_rung=-2, evaluations=8)
 KLD_LADDER = Ladder(typical=3.0, lowest_rung=-1, evaluations=7)
+NEWTON_LADDER = Ladder(typical=2.0, lowest_rung=-1, evaluations=4)
+# The penalty is this many times as heavy along fibres and edges, which hardly change within a
+# resolved length. Anything from half to twice this gives the same image.
+ALONG_STRUCTURES = 80.0
 
 
 def estimate_contrast(
@@ -64,8 +68,12 @@ def best_regularisation(
     score: Callable[[np.ndarray], float],
     start: np.ndarray,
     ladder: Ladder,
+    is_fitted: bool = False,
 ) -> Steps[tuple[float, np.ndarray]]:
-    """Walk from the typical weight to the lowest held-out `score`, with its sample."""
+    """Walk from the typical weight to the lowest held-out `score`, with its sample.
+
+    `is_fitted` says that the `start` is already the fit at that weight.
+    """
     samples: dict[int, np.ndarray] = {}
     scores: dict[int, float] = {}
 
@@ -76,7 +84,10 @@ def best_regularisation(
         scores[rung] = score(samples[rung])
 
     best = 0
-    yield from visit(best, start)
+    if is_fitted:
+        samples[best], scores[best] = start, score(start)
+    else:
+        yield from visit(best, start)
     for direction in (-1, 1):
         while (
             ladder.lowest_rung <= (rung := best + direction) <= HIGHEST_RUNG and rung not in scores
@@ -93,8 +104,22 @@ def best_regularisation(
     return ladder.typical * RUNG ** (belief * position), samples[best]
 
 
+def refine(fit: HalfFit, own: Problem, other: Problem, wish: Wish) -> Steps[HalfFit]:
+    """Choose whether to smooth along structures, which harms a texture, and then the weight."""
+    trials, ladder = [], NEWTON_LADDER
+    for number, along in enumerate((0.0, ALONG_STRUCTURES)):
+        tuning = replace(fit.tuning, along=along)
+        problem = tuning.problem(own.observation, own.misfit)
+        steps = problem.solve(fit.sample, ladder.typical, ladder.evaluations)
+        sample = (yield from part_of(steps, number / 4, (number + 1) / 4)).point
+        trial = replace(fit, tuning=tuning, sample=sample)
+        trials.append((other.misfit(sample, other.mean)[0], trial, problem))
+    _, fit, problem = min(trials, key=lambda trial: trial[0])
+    return (yield from part_of(walk_ladder(fit, problem, other, wish, ladder, True), 0.5, 1))
+
+
 def walk_ladder(
-    fit: HalfFit, own: Problem, other: Problem, wish: Wish, ladder: Ladder
+    fit: HalfFit, own: Problem, other: Problem, wish: Wish, ladder: Ladder, is_fitted: bool = False
 ) -> Steps[HalfFit]:
     """The tuned fit, and beside it the one that the user asked for."""
 
@@ -103,7 +128,7 @@ def walk_ladder(
 
     if wish.regularisation is None:
         tuning = best_regularisation(
-            own, lambda sample: other.misfit(sample, other.mean)[0], fit.sample, ladder
+            own, lambda sample: other.misfit(sample, other.mean)[0], fit.sample, ladder, is_fitted
         )
         tuned, sample = yield from part_of(tuning, 0, 0.9)
     else:  # a typical weight stands in, to show what a heavier one takes away

@@ -201,11 +201,11 @@ def filtered_variance(observation: Observation, interpolator: np.ndarray) -> Ste
             fft.rfftn if width <= sizes[-1] // 2 + 1 else fft.fftn,
         )
     aliases = np.ix_(*(np.arange(n) % size for n, size in zip(response.shape, sizes, strict=True)))
-    total, done = np.zeros(field.shape), 0
+    total, done, taper = np.zeros(field.shape), 0, _seam_taper(field)
     for chunk in observation.fluctuations():
         squares = np.zeros(field.shape, field.dtype)
         for frame in field.mirrored(chunk):
-            spectrum = forward(frame)[..., aliases[-1].ravel()]
+            spectrum = forward(frame * taper)[..., aliases[-1].ravel()]
             for axis, rows in enumerate(aliases[:-1]):
                 spectrum = spectrum.take(rows.ravel(), axis)
             spectrum = fft.ifftn(spectrum * response, axes=range(frame.ndim - 1), overwrite_x=True)
@@ -215,6 +215,20 @@ def filtered_variance(observation: Observation, interpolator: np.ndarray) -> Ste
         done += len(chunk)
         yield done / observation.frame_count
     return (total / observation.degrees_of_freedom).astype(field.dtype)
+
+
+def _seam_taper(field: Field) -> np.ndarray:
+    """Fades out the far margin before it wraps round to the near edge.
+
+    A bright point's mirror image could otherwise be cut there, and ring into that edge.
+    """
+    if not field.model.illumination.is_random:  # faded fringes would gain frequencies
+        return np.ones((), field.dtype)
+    ramps = []
+    for size, (before, after) in zip(field.camera_shape[-2:], field.margins_px[-2:], strict=True):
+        beyond = np.arange(size + before + after) - (size + before + after / 2)
+        ramps.append(np.cos(np.pi / 2 * (beyond / (after / 2 - 1)).clip(0, 1)) ** 2)
+    return np.outer(*ramps).astype(field.dtype)
 
 
 def filtered_noise(

@@ -33,7 +33,7 @@ def misfit_map(observation: Observation, sample: np.ndarray) -> Steps[np.ndarray
     W_0 − W_1. An error of the model is in both halves, and adds its squared norm.
     """
     field = observation.field
-    tiling = staggered_tiling(field, is_small=True)
+    tiling = staggered_tiling(field, is_plain=True)
     divergence = yield from measure_divergence(observation, sample, tiling, in_halves=True)
     ratios = _ratios(field, divergence, sample)
     if ratios.max() > 1:
@@ -55,8 +55,7 @@ def _ratios(field: Field, divergence: Divergence, sample: np.ndarray) -> np.ndar
     for batch in divergence.batches:
         assert batch.chance is not None
         size = batch.noise.shape[-1]
-        windows = np.stack([sample[place] for place in divergence.windows(batch)])
-        factor = tiling.projector.forward(windows, size)
+        factor = batch.projector.forward(sample.take(batch.points), size)
         speckle = factor.swapaxes(1, 2) @ factor
         places = tuple(map(np.searchsorted, starts, batch.origins.T))
         floor = floors[places][:, None, None]

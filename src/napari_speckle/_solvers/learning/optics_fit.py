@@ -91,7 +91,7 @@ def prepare_patch(
     problem = Problem(observation, variance, None, float(sample.mean()))
     found = yield from problem.solve(sample, VARIANCE_LADDER.typical, VARIANCE_LADDER.evaluations)
     sample = variance.unbiased(found.point)
-    tiling = staggered_tiling(observation.field, is_small=True)
+    tiling = staggered_tiling(observation.field, is_plain=True, is_wide=True)
     in_halves = observation.field.model.illumination.is_random
     divergence = yield from measure_divergence(observation, sample, tiling, in_halves)
     if regularisation is None:

@@ -10,11 +10,11 @@ from scipy import fft
 from ..._optics.grid import Grid
 from ..._optics.haze import Haze
 from ..._optics.measured_illumination import Fringes
-from ..._optics.model import Illumination, ImagingModel
+from ..._optics.model import Blur, Illumination, ImagingModel
 from ..._optics.objective import Objective
 from ..._optics.projectors import PatternProjector, SeparableProjector
 from ..._optics.real_speckle import SHAPE_PARAMETERS
-from ..divergence import Divergence, gaussian_misfit, haze_factor, haze_power
+from ..divergence import Divergence, add_at, gaussian_misfit, haze_factor, haze_power
 from ..observation import Observation
 from ..triangular import inverse_cholesky
 from .parameters import COUNT, HAZE, OBJECTIVE, SPECKLE, with_departures
@@ -84,7 +84,7 @@ class PatchMisfit:
         haze = np.tensordot(values[HAZE] ** 2, self._slabs, 1).astype(self._basis.dtype)
         for batch, power in zip(self._divergence.batches, self._haze_powers, strict=True):
             count = batch.noise.shape[-1]
-            windows = np.stack([sample[place] for place in self._divergence.windows(batch)])
+            windows = sample.take(batch.points)
             factor, own = projector.forward(windows, count), power * haze[:count, :count]
             covariance = factor.swapaxes(1, 2) @ factor + batch.noise + own
             power *= haze_factor(covariance, own, batch.measured, self._divergence.frame_count)
@@ -99,15 +99,13 @@ class PatchMisfit:
         by_analysis = np.zeros((*window_shape, self._basis.shape[1]), sample.dtype)
         by_log_amplitude = np.zeros(())
         for batch, power in zip(self._divergence.batches, self._haze_powers, strict=True):
-            count, places = batch.noise.shape[-1], self._divergence.windows(batch)
-            windows = np.stack([sample[place] for place in places])
+            count, windows = batch.noise.shape[-1], sample.take(batch.points)
             factor = projector.forward(windows, count)
             covariance = factor.swapaxes(1, 2) @ factor + batch.noise + power * haze[:count, :count]
             value, _, mismatch = gaussian_misfit(covariance, batch.measured)
             by_factor = factor @ mismatch
             by_windows, by_some = projector.gradients(windows, by_factor)
-            for place, window in zip(places, by_windows, strict=True):
-                by_sample[place] += window
+            add_at(by_sample, batch.points, by_windows)
             cost += value
             by_analysis[..., :count] += by_some
             by_log_amplitude = by_log_amplitude + np.einsum("tkc,tkc->k", factor, by_factor)
@@ -134,16 +132,16 @@ class PatchMisfit:
         blurs has no slope where it is absent.
         """
         tiles = [
-            (batch, power[n], place, n)
+            (batch, power[n], window, n)
             for batch, power in zip(self._divergence.batches, self._haze_powers, strict=True)
-            for n, place in enumerate(self._divergence.windows(batch))
+            for n, window in enumerate(sample.take(batch.points))
         ]
         # From the middle of equal strata of brightness.
-        tiles.sort(key=lambda tile: float((sample[tile[2]] ** 2).sum()))
+        tiles.sort(key=lambda tile: float((tile[2] ** 2).sum()))
         strata = np.array_split(np.arange(len(tiles)), min(INFORMATION_TILES, len(tiles)))
         chosen = [tiles[stratum[len(stratum) // 2]] for stratum in strata]
         count = self._basis.shape[1]
-        windows = np.stack([sample[tile[2]] for tile in chosen])
+        windows = np.stack([tile[2] for tile in chosen])
         powers = np.stack([tile[1] for tile in chosen])
 
         model = self._model(values)
@@ -182,7 +180,7 @@ class PatchMisfit:
 
     def _projector(self, model: ImagingModel, values: np.ndarray) -> Differentiable:
         psf = fft.ifft2(
-            (model.blur.transfer(self._grid) * self._detector).astype(self._complex)
+            (_transfer(model.blur, self._grid) * self._detector).astype(self._complex)
         ).real
         analysis = psf.take(self._lags).T @ self._basis
         analysis = np.moveaxis(analysis.reshape(*self._divergence.tiling.window_shape, -1), -1, 0)
@@ -196,6 +194,12 @@ class PatchMisfit:
         if isinstance(projector, PatternProjector):
             return self._peak_slopes
         return _log_power_slopes(model.illumination, self._period, step)[:, projector.waves]
+
+
+# Patches with the same optics ask for the same secants, one for each parameter.
+@lru_cache(maxsize=COUNT)
+def _transfer(blur: Blur, grid: Grid) -> np.ndarray:
+    return blur.transfer(grid)
 
 
 # The patches share their speckle, so they ask for the same values in turn.

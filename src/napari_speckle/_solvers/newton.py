@@ -1,0 +1,184 @@
+"""Fit a sample with few evaluations of the misfit, by solving a cheap model of it between them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._optics.model import ImagingModel
+from .._steps import Steps
+from .fit import Problem, flat_information
+from .minimise import Minimum, dot, guarded
+from .roughness import DirectedRoughness
+
+# Steps on the model, each of which costs a fifteenth of the KLD.
+MODEL_STEPS = 12
+# The curvature falls as this power of the frames' local variance. It would be 1 for a flat sample,
+# but beside a structure the light is known from the same fluctuations as within it.
+VARIANCE_POWER = 0.7
+# A structured sample tells this many times what a flat one does: below the cutoff, and above it.
+# The first is on the high side, so that the first step falls short rather than overshoots.
+BELOW_CUTOFF, ABOVE_CUTOFF = 15.0, 1.0
+# Of the information at low frequencies. Sharp structure mixes some of that into all the others.
+LEAST_INFORMATION = 0.01
+# However dark a place is, the PSF's tails bring it this share of the light around it.
+LEAST_LIGHT = 0.03
+# The steps that follow one of about this share of φ gain a few hundredths of a decibel together.
+# They are faded out between the two, so that rounding cannot add or drop a whole step.
+STEP_TOLERANCES = (0.013, 0.021)
+# The curvature falls to this many times what a step met, but by no more than the second at once.
+SAFETY, STEEPEST_FALL = 1.5, 2
+
+
+def suits_newton(model: ImagingModel) -> bool:
+    """Whether the curvature here holds: in one plane, under random light that has a mean."""
+    light = model.illumination
+    return len(model.voxel_nm) == 2 and light.is_random and model.signal.counts_photons
+
+
+@dataclass(frozen=True, eq=False)
+class NewtonProblem(Problem):
+    r"""A `Problem` for a plane of light, with a start that is roughly right.
+
+    Notes
+    -----
+    The misfit is costly, and nearly quadratic in ρ. What makes a descent slow is cheap: the bound
+    ρ ≥ 0 and the penalty. So each step is the minimum over φ of
+
+        ∇Jᵀ·d + ½·dᵀ·B·d + roughness(φ),  d = φ² − ρ
+
+    where B starts as the Fisher information, scaled to the local brightness, and learns the rest
+    from each change of the gradient (BFGS).
+    """
+
+    along: float = 0.0  # as in `DirectedRoughness`
+
+    def solve(self, start: np.ndarray, regularisation: float, evaluations: int) -> Steps[Minimum]:
+        penalty = DirectedRoughness(self.observation, regularisation, start, self.level, self.along)
+        root = np.sqrt(start + 1e-3 * penalty.brightness)  # the gradient vanishes where φ is zero
+        curvature = _Curvature(self, start, penalty.brightness)
+        inner = self.observation.field.inner
+        value, gradient = self.misfit(root * root, self.mean)
+        rough, done, change, is_moved = penalty(root)[0], 1, 0.0, False
+        result, share = root, 1.0
+        # A step that fails has taught the curvature something, and gets another try.
+        while done < evaluations or (not is_moved and done < 2 * evaluations):
+            yield min(1.0, done / evaluations)
+            trial = _model_minimum(root, gradient, curvature, penalty)
+            trial_value, trial_gradient = guarded(lambda x: self.misfit(x * x, self.mean), trial)
+            trial_rough, done = penalty(trial)[0], done + 1
+            before = curvature.gain
+            if trial_value < np.inf:
+                curvature.learn(trial * trial - root * root, trial_gradient - gradient)
+            if trial_value + trial_rough >= value + rough:
+                curvature.stiffen()
+                continue
+            # The margins are free to wander.
+            change = float(np.linalg.norm((trial - root)[inner]) / np.linalg.norm(root[inner]))
+            is_moved = True
+            result = result + share * (trial - root)
+            root, value, gradient, rough = trial, trial_value, trial_gradient, trial_rough
+            if done > 2:  # a step is timid by as much as the curvature was too high
+                share *= float(np.interp(change * before / curvature.gain, STEP_TOLERANCES, (0, 1)))
+            if share < 0.1:
+                break
+        return Minimum(result * result, value + rough, done, change)
+
+
+class _Curvature:
+    """B: a filter between two scalings, and BFGS's corrections to it."""
+
+    def __init__(self, problem: Problem, sample: np.ndarray, brightness: np.ndarray) -> None:
+        observation = problem.observation
+        self._field = field = observation.field
+        local = field.smoothed(sample, 1)
+        # Variances are in squares of the flat sample whose speckle would give them.
+        speckle = float((np.abs(field.transfer) ** 2 * field.speckle_spectrum).mean())
+        noise = field.repeated(observation.noise_variance) / speckle
+        typical, usual_noise = (
+            float(np.average(each, weights=local + 1e-3 * brightness)) for each in (local, noise)
+        )
+        variance = local**2 + noise + (LEAST_LIGHT * brightness) ** 2
+        self._scale = ((typical**2 + usual_noise) / variance) ** (VARIANCE_POWER / 2)
+        frequency = field.frequency_over_cutoff
+        excess = ABOVE_CUTOFF + (BELOW_CUTOFF - ABOVE_CUTOFF) * np.exp(-((frequency / 0.8) ** 4))
+        flat = flat_information(field, typical, observation.noise_power())
+        information = observation.frame_count * excess * flat
+        information += LEAST_INFORMATION * information[frequency < 0.4].mean()
+        self._filter = field.as_filter(information)
+        self._lessons: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+        self.gain, self._least_gain = 1.0, 0.0
+        self._corrections: list[tuple[np.ndarray, float]] = []
+
+    def __call__(self, step: np.ndarray) -> np.ndarray:
+        return self._corrected(step, self._filtered(step))
+
+    def learn(self, step: np.ndarray, change: np.ndarray) -> None:
+        """From a `step` of ρ, and the `change` of the gradient over it."""
+        filtered = self._filtered(step)
+        if (ratio := np.vdot(step, change) / np.vdot(step, filtered)) > 0:
+            self._lessons.append((step, filtered, change))
+            # What holds for this step holds roughly for the directions that are still untried.
+            least = max(self.gain / STEEPEST_FALL, self._least_gain)
+            self._set_gain(float(np.clip(SAFETY * ratio, least, self.gain)))
+
+    def stiffen(self) -> None:
+        """For good: at a gain that has overshot once, it would again."""
+        self._set_gain(2 * self.gain)
+        self._least_gain = self.gain
+
+    def _set_gain(self, gain: float) -> None:
+        self.gain, self._corrections = gain, []
+        for step, filtered, change in self._lessons:
+            expected = self._corrected(step, filtered)
+            if (modelled := float(np.vdot(step, expected))) > 0:
+                seen = float(np.vdot(step, change))
+                self._corrections += [(expected, -1 / modelled), (change, 1 / seen)]
+
+    def _filtered(self, step: np.ndarray) -> np.ndarray:
+        return self._scale * self._field.filtered(self._scale * step, self._filter)
+
+    def _corrected(self, step: np.ndarray, filtered: np.ndarray) -> np.ndarray:
+        product = self.gain * filtered
+        for vector, weight in self._corrections:
+            product += weight * float(np.vdot(vector, step)) * vector
+        return product
+
+    def in_root(self, sample: np.ndarray) -> np.ndarray:
+        """ρ times its diagonal."""
+        level = self.gain * float(self._filter.mean())
+        return level * self._scale**2 * self._field.smoothed(sample, 0.5)
+
+
+def _model_minimum(
+    root: np.ndarray, gradient: np.ndarray, curvature: _Curvature, penalty: DirectedRoughness
+) -> np.ndarray:
+    """By conjugate gradients. Along any line the model is a quartic, so each search is exact."""
+    # The Hessian's diagonal, for a sample that may yet move by half a pixel.
+    inverse = 1 / (4 * curvature.in_root(root * root) + penalty.diagonal)
+    by_penalty, direction = penalty(root)[1], np.zeros_like(root)
+    last_descent, last_size = direction, np.inf
+    for _ in range(MODEL_STEPS):
+        slope = 2 * root * gradient + by_penalty
+        descent = inverse * slope
+        size = dot(slope, descent)
+        if not size > 0:
+            break
+        direction = max(0, (size - dot(slope, last_descent)) / last_size) * direction - descent
+        last_descent, last_size = descent, size
+        linear, square = 2 * root * direction, direction * direction
+        by_linear, by_square = curvature(linear), curvature(square)
+        rough, by_direction = penalty(direction)
+        derivative = [
+            2 * dot(square, by_square),
+            3 * dot(linear, by_square),
+            2 * dot(gradient, square) + dot(linear, by_linear) + 2 * rough,
+            dot(slope, direction),
+        ]
+        roots = np.roots(derivative)
+        length = float(roots.real[(roots.imag == 0) & (roots.real > 0)].min(initial=np.inf))
+        if length == np.inf:  # rounding error now hides any further gain
+            break
+        root = root + length * direction
+        gradient = gradient + length * by_linear + length**2 * by_square
+        by_penalty += length * by_direction
+    return root
