@@ -71,6 +71,7 @@ def test_a_z_stack_is_one_volume_with_its_aberration_and_its_bleaching_found():
     assert first["optics"]["central_waves"]["astigmatism"] == pytest.approx(0.07, abs=0.025)
     assert first["super_resolved"] and first["axial_resolution_nm"] < 0.9 * first["axial_limit_nm"]
     assert np.unravel_index(result.psf.argmax(), result.psf.shape)[0] == 4
+    assert first["optics"]["speckle"] == "kept"  # isolated points would pass for a coarse grain
     assert "Along the axis" in result.report["methods_paragraph"]
 
 

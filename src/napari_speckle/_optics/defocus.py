@@ -150,16 +150,6 @@ class VolumeSpeckle(Illumination):
     def cutoff_per_nm(self) -> tuple[float, ...]:
         return intensity_cutoff_per_nm(self._rays, self.two_photon)
 
-    def departed(self, departures: np.ndarray) -> "VolumeSpeckle":
-        """Only the grain can be fitted, as the first of `RealSpeckle.shape` is."""
-        return (
-            self.with_grain(
-                self.pupil.wavelength_nm / (2 * self.pupil.collected_na) * np.exp(departures[0])
-            )
-            if departures[0]
-            else self
-        )
-
     def with_grain(self, grain_nm: float) -> "VolumeSpeckle":
         na = min(self.pupil.wavelength_nm / (2 * grain_nm), self.pupil.immersion_index)
         return replace(self, pupil=replace(self.pupil, na=float(na)))

@@ -54,9 +54,11 @@ class Learnt:
 def freedom_of(source: Source, stated_na: float | None) -> Freedom:
     """What was stated is fitted, unless the user says otherwise. What was measured is kept."""
     model, known = source.recordings[0].calibration.model, source.calibration.known
+    is_speckle_free = model.illumination.can_be_fitted and known.speckle_grain_nm is None
     return Freedom(
         psf=model.blur.can_be_fitted and known.correct_na,
-        speckle=model.illumination.can_be_fitted and known.speckle_grain_nm is None,
+        # A z-stack's fit sees only variances, in which isolated points pass for a coarse grain.
+        speckle=is_speckle_free and source.model.each_plane is None,
         stated_na=stated_na,
     )
 

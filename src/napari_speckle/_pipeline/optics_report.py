@@ -93,7 +93,7 @@ def describe_optics(
     Unless the model `fits`, its aberrations and speckle are no ground for advice.
     """
     departures = learnt.optics.at(*learnt.optics.centre_px)
-    is_z_stack, stated = stated.each_plane is not None, stated.each_plane or stated
+    stated = stated.each_plane or stated
     model = with_departures(stated, departures)
     entry: dict[str, Any] = {
         "psf": "fitted" if learnt.freedom.psf else "kept",
@@ -112,11 +112,7 @@ def describe_optics(
         grains_nm = model.illumination.grain_nm()
         entry["speckle_grain_range_nm"] = [float(grains_nm.min()), float(grains_nm.max())]
         if learnt.freedom.speckle and fits:
-            # A z-stack's fit sees only variances, in which the grain leaves less of a mark.
-            doubt = " In a z-stack, isolated points can give this reading too." * is_z_stack
-            findings += [
-                (text + doubt, not doubt) for text, _ in _speckle_findings(grains_nm, optics)
-            ]
+            findings += _speckle_findings(grains_nm, optics)
     if learnt.periodic_light is not None:
         entry["speckle"] = "periodic"
         period_nm = 1 / np.hypot(*learnt.periodic_light.peak_frequencies_per_nm.T).min()

@@ -227,7 +227,7 @@ class Run:
         if job.model.each_plane:
             patch = found.tuning_patch(job.model, (inf, inf))
             tasks = [Task(learn_half, found.source, (patch, half, freedom)) for half in (0, 1)]
-            halves = (yield stage(tasks)) if freedom.psf or freedom.speckle else []
+            halves = (yield stage(tasks)) if freedom.psf else []
             return learnt_from(halves, job.model, freedom)
         task = Task(
             learn_optics, found.source, (job.wanted, found.activity, freedom, job.first_optics)

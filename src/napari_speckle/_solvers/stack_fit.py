@@ -10,7 +10,7 @@ from .._steps import Steps, part_of
 from .estimator import Estimate, Estimator, HalfFit, Tuning, Wish
 from .fit import Problem
 from .learning.evidence import NEGLIGIBLE
-from .learning.optics_fit import LEAST_STRETCH, LIGHTER, Freedom
+from .learning.optics_fit import LIGHTER, Freedom
 from .learning.parameters import (
     APERTURE,
     ASTIGMATISM,
@@ -18,7 +18,6 @@ from .learning.parameters import (
     COMA,
     COUNT,
     SPHERICAL,
-    STRETCH,
     TREFOIL,
     with_departures,
 )
@@ -140,7 +139,6 @@ def _problem(misfit: StackMisfit, level: float) -> Problem:
 def optics_spread(model: ImagingModel, freedom: Freedom) -> np.ndarray:
     """How far from the stated optics each parameter may plausibly be; 0 keeps it."""
     spread = np.zeros(COUNT)
-    spread[STRETCH] = 0.3 * freedom.speckle
     spread[[APERTURE, AXIAL_STRETCH, SPHERICAL, *ASTIGMATISM, *COMA, *TREFOIL]] = 0.1 * freedom.psf
     spread[AXIAL_STRETCH] *= model.nyquist_px[0] >= 1  # coarser planes do not show the PSF's length
     return spread
@@ -153,7 +151,6 @@ def agreed_departures(first: np.ndarray, second: np.ndarray, spread: np.ndarray)
     # The sample can make up for much of these, so the fit knows them less well.
     least[[APERTURE, AXIAL_STRETCH]] += 3 * NEGLIGIBLE * spread[[APERTURE, AXIAL_STRETCH]]
     least[AXIAL_STRETCH] = max(least[AXIAL_STRETCH], LEAST_AXIAL_STRETCH)
-    least[STRETCH] = max(least[STRETCH], LEAST_STRETCH)
     mean[np.abs(mean) <= least] = 0
     mean[APERTURE] = min(mean[APERTURE], 0)
     return mean
