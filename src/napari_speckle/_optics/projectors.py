@@ -6,6 +6,7 @@ Every projector returns the transpose, with axes (tile, speckle frequency, compo
 """
 
 from functools import reduce
+from itertools import pairwise
 from typing import Protocol
 
 import numpy as np
@@ -82,7 +83,8 @@ class SeparableProjector:
         """`lit` says which frequencies get a row; by default those with notable power."""
         self._dtype, self._parts = analysis.dtype, 1 + np.iscomplexobj(analysis)
         analysis = np.ascontiguousarray(np.moveaxis(analysis, 0, -1)).view(analysis.real.dtype)
-        self._analysis = analysis
+        # BLAS is slow on small matrices whose second is transposed.
+        self._analysis, self._transposed = analysis, analysis.swapaxes(1, 2).copy()
         lit = spectrum > FAINTEST_WAVE * spectrum.max() if lit is None else lit
         # One frequency of each opposite pair stands for both.
         down, across = np.indices(spectrum.shape)
@@ -99,16 +101,21 @@ class SeparableProjector:
             analysis.dtype
         )
         turn = np.block([[cos_y, -sin_y], [sin_y, cos_y]])
-        self._along_y = (np.tile(gain, 2)[..., None] * turn).astype(analysis.dtype)
-        self._lit = np.flatnonzero(np.hstack([lit[box].T, (lit & (own < opposite))[box].T]))
-        self.waves = np.tile(np.ravel_multi_index(box, spectrum.shape).T, 2).ravel()[self._lit]
+        is_lit = np.hstack([lit[box].T, (lit & (own < opposite))[box].T])
+        self._along_y = (np.tile(gain, 2)[..., None] * turn)[is_lit].astype(analysis.dtype)
+        # The rows of the factor that share each frequency along x.
+        self._spans = [slice(*ends) for ends in pairwise(np.r_[0, is_lit.sum(axis=1).cumsum()])]
+        self.waves = np.tile(np.ravel_multi_index(box, spectrum.shape).T, 2)[is_lit]
 
     def forward(self, windows: np.ndarray, count: int) -> np.ndarray:
         tiles, height, _ = windows.shape
         count *= self._parts
         rows = self._weighted(windows) @ self._analysis[..., :count]
-        factor = self._along_y @ rows.reshape(2 * height, tiles, -1, count).transpose(1, 2, 0, 3)
-        return factor.reshape(tiles, -1, count).take(self._lit, axis=1).view(self._dtype)
+        rows = rows.reshape(2 * height, -1, tiles, count).transpose(1, 2, 0, 3)
+        factor = np.empty((tiles, len(self.waves), count), rows.dtype)
+        for span, some in zip(self._spans, rows, strict=True):
+            np.matmul(self._along_y[span], some, out=factor[:, span])
+        return factor.view(self._dtype)
 
     def adjoint(self, factor: np.ndarray) -> np.ndarray:
         return self._by_windows(self._by_rows(factor))
@@ -120,28 +127,26 @@ class SeparableProjector:
         return self._by_windows(rows), by_analysis
 
     def _weighted(self, windows: np.ndarray) -> np.ndarray:
-        """The windows times each wave along x, as (quadrature, y, tile and frequency, x)."""
-        _, height, width = windows.shape
-        rows = windows.swapaxes(0, 1)[:, :, None]
-        return np.multiply(rows, self._along_x[:, None, None], order="C").reshape(
-            2, height, -1, width
-        )
+        """The windows times each wave along x, as (quadrature, y, frequency and tile, x)."""
+        tiles, height, width = windows.shape
+        # With the tiles side by side, NumPy's inner loop is long.
+        rows = windows.swapaxes(0, 1).reshape(height, 1, -1)
+        return (rows * np.tile(self._along_x, tiles)[:, None]).reshape(2, height, -1, width)
 
     def _by_rows(self, factor: np.ndarray) -> np.ndarray:
         factor = factor.view(self._analysis.dtype)
-        tiles, _, count = factor.shape
-        across, down, heights = self._along_y.shape
-        spectra = np.zeros((tiles, across, down, count), factor.dtype)
-        spectra.reshape(tiles, -1, count)[:, self._lit] = factor
-        rows = np.empty((heights, tiles, across, count), factor.dtype)
-        np.matmul(self._along_y.swapaxes(1, 2), spectra, out=rows.transpose(1, 2, 0, 3))
-        return rows.reshape(2, heights // 2, -1, count)
+        (tiles, _, count), height = factor.shape, len(self._analysis)
+        rows = np.empty((2 * height, len(self._spans), tiles, count), factor.dtype)
+        for span, some in zip(self._spans, rows.transpose(1, 2, 0, 3), strict=True):
+            np.matmul(self._along_y[span].T, factor[:, span], out=some)
+        return rows.reshape(2, height, -1, count)
 
     def _by_windows(self, rows: np.ndarray) -> np.ndarray:
-        _, across, width = self._along_x.shape
-        weighted = rows @ self._analysis[..., : rows.shape[-1]].swapaxes(1, 2)
-        weighted = weighted.reshape(*rows.shape[:2], -1, across, width)
-        return np.einsum("qytkx,qkx->tyx", weighted, self._along_x)
+        height, width, _ = self._analysis.shape
+        weighted = rows @ self._transposed[:, : rows.shape[-1]]
+        weighted = weighted.reshape(2, height, len(self._spans), -1)
+        waves = np.tile(self._along_x, weighted.shape[-1] // width)
+        return np.einsum("qykx,qkx->yx", weighted, waves).reshape(height, -1, width).swapaxes(0, 1)
 
 
 class PropagatedProjector:

@@ -5,11 +5,12 @@ from functools import cached_property
 from math import ceil, prod
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft
 
 from .._optics.focal_series import planes_in_reach
 from .._optics.grid import Grid
 from .._optics.model import ImagingModel
+from .banded import gaussian
 
 # The grid holds this multiple of the cutoff. The rest, up to 2, has too few pairs of frequencies to
 # be seen, and would cost a third point a pixel at the usual sampling.
@@ -140,11 +141,20 @@ class Field:
 
     def filtered(self, image: np.ndarray, response: np.ndarray) -> np.ndarray:
         """A real image times a response that `as_filter` made."""
-        return fft.irfftn(fft.rfftn(image) * response, self.shape, overwrite_x=True)
+        spectrum = fft.rfftn(image)
+        spectrum *= response
+        return self.image_of(spectrum)
+
+    def image_of(self, spectrum: np.ndarray) -> np.ndarray:
+        """The inverse of `rfftn`, which spoils the spectrum. `irfftn` would copy it, slowly."""
+        spectrum = fft.ifftn(spectrum, axes=range(-len(self.shape), -1), overwrite_x=True)
+        return fft.irfft(spectrum, self.shape[-1])
 
     def smoothed(self, image: np.ndarray, sigma_nyquist_px: float) -> np.ndarray:
-        sigmas = [sigma_nyquist_px * points for points in self.points_per_nyquist_px]
-        return ndimage.gaussian_filter(image, sigmas, truncate=3)
+        for axis, points in enumerate(self.points_per_nyquist_px):
+            blur = gaussian(image.shape[axis], sigma_nyquist_px * points, image.dtype)
+            image = blur.along(axis, image)
+        return image
 
     @cached_property
     def _camera_filter(self) -> np.ndarray:

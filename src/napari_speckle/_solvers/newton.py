@@ -12,6 +12,7 @@ from .roughness import DirectedRoughness
 
 # Steps on the model, each of which costs a fifteenth of the KLD.
 MODEL_STEPS = 12
+LESSONS = 30
 # The curvature falls as this power of the frames' local variance. It would be 1 for a flat sample,
 # but beside a structure the light is known from the same fluctuations as within it.
 VARIANCE_POWER = 0.7
@@ -107,7 +108,8 @@ class _Curvature:
         self._filter = field.as_filter(information)
         self._lessons: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
         self.gain, self._least_gain = 1.0, 0.0
-        self._corrections: list[tuple[np.ndarray, float]] = []
+        # B less its filter is Σ weight·v·vᵀ, with the vectors as rows.
+        self._vectors, self._weights = np.zeros((0, sample.size), sample.dtype), np.zeros(0)
 
     def __call__(self, step: np.ndarray) -> np.ndarray:
         return self._corrected(step, self._filtered(step))
@@ -116,7 +118,7 @@ class _Curvature:
         """From a `step` of ρ, and the `change` of the gradient over it."""
         filtered = self._filtered(step)
         if (ratio := np.vdot(step, change) / np.vdot(step, filtered)) > 0:
-            self._lessons.append((step, filtered, change))
+            self._lessons = [*self._lessons, (step, filtered, change)][-LESSONS:]
             # What holds for this step holds roughly for the directions that are still untried.
             least = max(self.gain / STEEPEST_FALL, self._least_gain)
             self._set_gain(float(np.clip(SAFETY * ratio, least, self.gain)))
@@ -127,21 +129,24 @@ class _Curvature:
         self._least_gain = self.gain
 
     def _set_gain(self, gain: float) -> None:
-        self.gain, self._corrections = gain, []
+        self.gain, self._weights = gain, np.zeros(0, self._vectors.dtype)
+        self._vectors = np.empty((2 * len(self._lessons), self._scale.size), self._vectors.dtype)
         for step, filtered, change in self._lessons:
-            expected = self._corrected(step, filtered)
-            if (modelled := float(np.vdot(step, expected))) > 0:
-                seen = float(np.vdot(step, change))
-                self._corrections += [(expected, -1 / modelled), (change, 1 / seen)]
+            expected, count = self._corrected(step, filtered.copy()), len(self._weights)
+            if (modelled := dot(step, expected)) > 0:
+                self._vectors[count : count + 2] = expected.ravel(), change.ravel()
+                weights = np.array([-1 / modelled, 1 / dot(step, change)], self._weights.dtype)
+                self._weights = np.append(self._weights, weights)
 
     def _filtered(self, step: np.ndarray) -> np.ndarray:
         return self._scale * self._field.filtered(self._scale * step, self._filter)
 
     def _corrected(self, step: np.ndarray, filtered: np.ndarray) -> np.ndarray:
-        product = self.gain * filtered
-        for vector, weight in self._corrections:
-            product += weight * float(np.vdot(vector, step)) * vector
-        return product
+        """In place of `filtered`."""
+        filtered *= self.gain
+        if len(vectors := self._vectors[: len(self._weights)]):
+            filtered += (self._weights * (vectors @ step.ravel()) @ vectors).reshape(step.shape)
+        return filtered
 
     def in_root(self, sample: np.ndarray) -> np.ndarray:
         """ρ times its diagonal."""

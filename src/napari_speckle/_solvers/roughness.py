@@ -3,8 +3,9 @@
 from math import prod
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import ndimage
 
+from .banded import Banded, correlation
 from .field import Field
 from .observation import Observation
 
@@ -26,7 +27,8 @@ ACROSS = 0.3
 REAL_RIPPLE, RIPPLE_SIGMA_NYQUIST_PX = 2.2, 2
 # Beyond this multiple of the cutoff the frames say next to nothing. A penalty that went on
 # growing would leave out no more, and would slow the fit down.
-STEEPEST_OVER_CUTOFF = 1.6
+STEEPEST_OVER_CUTOFF = 2.0
+SLOPE_REACH_NYQUIST_PX, KAISER = 4, 4
 
 
 class Roughness:
@@ -75,30 +77,46 @@ class DirectedRoughness:
     ) -> None:
         self._field = field = observation.field
         self.brightness, weight = _local_weight(field, regularisation, estimate, level)
-        self._filters = _slope_filters(field)
-        self._tensor = weight, weight, np.zeros_like(weight)
+        self._derivatives = [_derivative(field, axis, estimate.dtype) for axis in (0, 1)]
+        self._tangent: list[np.ndarray] = []
+        self.diagonal = np.zeros_like(weight)  # of its Hessian
         if along:
             share, cosine, sine = self._direction(estimate)
             ripple = observation.frame_count * self._ripple(estimate, share, cosine, sine)
             doubt = 1 / (1 + (ripple / REAL_RIPPLE).clip(0, 10) ** 6)
             weight = weight * ACROSS ** (1 - doubt * (1 - share))
-            steep, flat = weight, weight * (1 + doubt * (along / ACROSS - 1)) ** share
-            weight, half = (steep + flat) / 2, (steep - flat) / 2
-            self._tensor = weight + half * cosine, weight - half * cosine, half * sine
-        # Of its Hessian.
-        self.diagonal = weight * float((np.abs(self._filters) ** 2).sum(axis=0).mean())
+            half = weight * ((1 + doubt * (along / ACROSS - 1)) ** share - 1).clip(0) / 2
+            down, across = (np.sqrt(half * (1 + sign * cosine).clip(0)) for sign in (-1, 1))
+            self._tangent = [down, np.copysign(across, -sine)]
+            for axis, each in enumerate(self._tangent):
+                self.diagonal += each**2 * float((_slope_taps(field, axis) ** 2).sum())
+        # Of the difference between each point and the next, down and across.
+        gains = [(points / np.pi) ** 2 for points in field.points_per_nyquist_px]
+        self._stiffness = [
+            gain / 2 * (weight + np.roll(weight, -1, axis)) for axis, gain in enumerate(gains)
+        ]
+        self._stiffness[0][-1] = self._stiffness[1][:, -1] = 0
+        self.diagonal += 2 * sum(gains) * weight
 
     def __call__(self, root: np.ndarray) -> tuple[float, np.ndarray]:
         """The penalty and its gradient in φ."""
-        (down, across), (yy, xx, yx) = self._slopes(root), self._tensor
-        spectrum = self._filters[0] * fft.rfft2(yy * down + yx * across)
-        spectrum += self._filters[1] * fft.rfft2(yx * down + xx * across)
-        gradient = -fft.irfft2(spectrum, root.shape, overwrite_x=True)
-        return 0.5 * float((root * gradient).sum(dtype=float)), gradient
+        if self._tangent:
+            (down, across), (by_y, by_x) = self._slopes(root), self._tangent
+            slope = down * by_y + across * by_x
+            gradient = self._derivatives[0][1].along(0, slope * by_y)
+            gradient += self._derivatives[1][1].along(1, slope * by_x)
+        else:
+            gradient = np.zeros(root.shape, root.dtype)
+        points, by_points = root.reshape(-1), gradient.reshape(-1)
+        for stiffness, apart in zip(self._stiffness, (root.shape[1], 1), strict=True):
+            pull = points[apart:] - points[:-apart]
+            pull *= stiffness.reshape(-1)[:-apart]
+            by_points[apart:] += pull
+            by_points[:-apart] -= pull
+        return 0.5 * float(np.vdot(root, gradient)), gradient
 
     def _slopes(self, root: np.ndarray) -> list[np.ndarray]:
-        spectrum = fft.rfft2(root)
-        return [fft.irfft2(spectrum * each, root.shape, overwrite_x=True) for each in self._filters]
+        return [each.along(axis, root) for axis, (each, _) in enumerate(self._derivatives)]
 
     def _direction(self, estimate: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """c², and the cosine and sine of twice the angle in which the estimate is steepest."""
@@ -139,13 +157,14 @@ def _local_weight(
     return brightness, _strength(field, regularisation) / (brightness * relenting)
 
 
-def _slope_filters(field: Field) -> np.ndarray:
-    """Along y and x, in units of the cutoff."""
-    cutoff = field.model.blur.cutoff_per_nm[-1]
-    gain = 1 / (cutoff * np.maximum(field.fineness / STEEPEST_OVER_CUTOFF, 1))
-    filters = []
-    for frequency in field.grid.frequencies_per_nm():
-        # The highest frequency of an even grid is its own opposite, and has no slope.
-        slope = np.where(frequency < -frequency.max(), 0, frequency)
-        filters.append(field.as_filter(1j * slope * gain))
-    return np.array(filters)
+def _derivative(field: Field, axis: int, dtype: np.dtype) -> tuple[Banded, Banded]:
+    return correlation(field.shape[axis], tuple(_slope_taps(field, axis).tolist()), dtype)
+
+
+def _slope_taps(field: Field, axis: int) -> np.ndarray:
+    """The derivative of a windowed sinc, so that a wave at the cutoff has a slope of 1."""
+    points = field.points_per_nyquist_px[axis]
+    reach = round(SLOPE_REACH_NYQUIST_PX * points)
+    lags, band = np.arange(1, reach + 1), min(1, STEEPEST_OVER_CUTOFF / points)
+    taps = (np.sinc(band * lags) - np.cos(np.pi * band * lags)) * band / lags
+    return np.r_[-taps[::-1], 0, taps] * np.kaiser(2 * reach + 1, KAISER) * points / np.pi

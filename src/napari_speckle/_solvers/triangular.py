@@ -1,7 +1,7 @@
 """Inverse Cholesky factors of many small matrices at once."""
 
 import numpy as np
-from scipy.linalg import get_lapack_funcs
+from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
 
 def adjoint(matrices: np.ndarray) -> np.ndarray:
@@ -12,13 +12,16 @@ def adjoint(matrices: np.ndarray) -> np.ndarray:
 def inverse_cholesky(matrices: np.ndarray) -> np.ndarray:
     """L⁻¹, where L·L† is each positive definite matrix of a stack.
 
-    NumPy's batched routines work in double precision, and take twice as long.
+    NumPy's batched routines work in double precision, and take twice as long. So does `trtri`.
     """
-    inverses = np.array(matrices, order="C")
-    factorise, invert = get_lapack_funcs(("potrf", "trtri"), (inverses,))
-    # LAPACK sees each matrix transposed, so its upper triangle is the lower one here.
-    for matrix in inverses.reshape(-1, *inverses.shape[-2:]).swapaxes(1, 2):
-        if factorise(matrix, overwrite_a=True)[1]:
+    factors, inverses = np.array(matrices, order="C"), np.zeros(matrices.shape, matrices.dtype)
+    size = factors.shape[-1]
+    inverses.reshape(-1, size * size)[:, :: size + 1] = 1
+    factorise, divide = get_lapack_funcs("potrf", [factors]), get_blas_funcs("trsm", [factors])
+    # LAPACK sees each matrix transposed, and so gives the adjoint of L⁻¹.
+    pairs = (each.reshape(-1, size, size).swapaxes(1, 2) for each in (factors, inverses))
+    for factor, inverse in zip(*pairs, strict=True):
+        if factorise(factor, lower=True, clean=False, overwrite_a=True)[1]:
             raise np.linalg.LinAlgError("The matrix is not positive definite")
-        invert(matrix, overwrite_c=True)
-    return inverses
+        divide(1.0, factor, inverse, side=1, lower=True, overwrite_b=True)
+    return np.ascontiguousarray(adjoint(inverses))
