@@ -8,7 +8,7 @@ contributions:
       python_name: napari_speckle._plugin.reader:get_reader
     - id: napari-speckle.read_foreign
       title: Open a microscope's own file with its pixel size
-      python_name: napari_speckle._plugin.foreign_reader:get_reader
+      python_name: napari_speckle._plugin.reader:get_foreign_reader
     - id: napari-speckle.write
       title: Save images as OME-TIFF with its report
       python_name: napari_speckle._plugin.writer:write_images

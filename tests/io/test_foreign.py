@@ -20,7 +20,7 @@ from napari_speckle import SpeckleError, read_stack
 from napari_speckle._cli import main
 from napari_speckle._io.foreign.search import identifying_files
 from napari_speckle._pipeline.batch import find_stacks
-from napari_speckle._plugin.foreign_reader import get_reader
+from napari_speckle._plugin.reader import get_foreign_reader
 
 NOISE = np.random.default_rng(0).normal(size=(30, 20, 24))
 FRAMES = (2000 + 900 * ndimage.gaussian_filter(NOISE, (0, 1, 1))).astype("uint16")
@@ -218,14 +218,14 @@ def test_each_stack_of_a_lif_is_a_layer_and_a_job(tmp_path, monkeypatch):
     saved = {file.name for file in results.glob("*.tif")}
     assert saved == {"day_a_cell_speckle.ome.tif", "day_a_cell (2)_speckle.ome.tif"}
     assert '"day.lif/a/cell (2)"' in (results / "speckle_batch.csv").read_text("utf-8")
-    layers = get_reader(str(path))(str(path))
+    layers = get_foreign_reader(str(path))(str(path))
     assert [(len(data), o["visible"]) for data, o, _ in layers] == [(20, True), (30, False)]
     assert layers[0][1]["scale"][-1] == pytest.approx(0.08)
 
 
 def test_the_viewer_keeps_what_it_opens_well(tmp_path):
     paths = [tmp_path / "a.npy", tmp_path / "a.png", write_pngs(tmp_path / "run"), tmp_path]
-    assert [get_reader(str(path)) for path in paths] == [None] * 4
+    assert [get_foreign_reader(str(path)) for path in paths] == [None] * 4
 
 
 def test_a_batch_finds_stacks_and_passes_over_notes_figures_and_exported_files(tmp_path):

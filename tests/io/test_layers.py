@@ -130,8 +130,8 @@ def test_the_writer_spares_the_files_of_open_layers(viewer, source, tmp_path, mo
     monkeypatch.setattr(writer.napari, "current_viewer", lambda: viewer)
     (layer,) = viewer.open(source, plugin="napari")
     with pytest.raises(SpeckleError, match="is an input"):
-        writer.write_image(str(source), *Image(DATA[0, 0]).as_layer_data_tuple()[:2])
-    writer.write_image(str(tmp_path / "b.tif"), *layer.as_layer_data_tuple()[:2])
+        writer.write_images(str(source), [Image(DATA[0, 0]).as_layer_data_tuple()])
+    writer.write_images(str(tmp_path / "b.tif"), [layer.as_layer_data_tuple()])
     assert check(tmp_path / "b.tif", DATA, "TCYX").pixel_nm == 65
 
 

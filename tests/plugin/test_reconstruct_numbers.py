@@ -22,7 +22,7 @@ from napari_speckle._plugin.reconstruct import batch_panel
 from napari_speckle._plugin.reconstruct import widget as widget_module
 from napari_speckle._plugin.reconstruct.records import has_report, record_of
 from napari_speckle._plugin.reconstruct.report_panel import ReportPanel
-from napari_speckle._plugin.writer import write_image
+from napari_speckle._plugin.writer import write_images
 
 
 @pytest.fixture(autouse=True)
@@ -44,7 +44,7 @@ def frames():
 
 
 def saved(layer, path):
-    write_image(path, *layer.as_layer_data_tuple()[:2])
+    write_images(path, [layer.as_layer_data_tuple()])
     return read_stack(path)
 
 

@@ -13,7 +13,7 @@ from napari_speckle._plugin.reconstruct.result_layers import SourceLayer, add_re
 from napari_speckle._plugin.reconstruct.widget import ReconstructWidget
 from napari_speckle._plugin.reconstruct.world import bring_into_view
 from napari_speckle._plugin.simulate_widget import FROM_LAYER, SimulateWidget
-from napari_speckle._plugin.writer import write_image
+from napari_speckle._plugin.writer import write_images
 from napari_speckle._steps import finish
 
 MOVED = {"rotate": 30, "affine": [[1.2, 0.1, 4], [0, 0.9, -7], [0, 0, 1]]}
@@ -113,7 +113,7 @@ def test_the_depth_of_holograms_gets_a_slider(viewer_model, tmp_path, window, sh
     assert layer.data.shape == shape
     assert (layer.scale[0], viewer_model.dims.order[-3]) == (pytest.approx(0.1), 0)
     np.testing.assert_allclose(corners(layer), corners(frames), atol=1e-9)
-    write_image(tmp_path / "a.ome.tif", *layer.as_layer_data_tuple()[:2])
+    write_images(tmp_path / "a.ome.tif", [layer.as_layer_data_tuple()])
     saved = read_stack(tmp_path / "a.ome.tif")
     assert (saved.axes[0], saved.z_step_nm) == ("Z", pytest.approx(100))
 

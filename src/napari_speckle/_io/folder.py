@@ -126,7 +126,7 @@ def _read(names: list[Name], files: Files, numbered: bool) -> tuple[Layout, set[
 def _without_stale_headers(layouts: dict[Path, Layout], files: Files) -> dict[Path, Layout]:
     """Ignore a header that describes the whole stack and was copied to each of its pieces."""
     scans = [files.scans[path] for path in layouts]
-    found = [int((layout.table["file"] != MISSING).sum()) for layout in layouts.values()]
+    found = [int(layout.present.sum()) for layout in layouts.values()]
     promised = {layout.table.size for layout in layouts.values()}
     pages = [sum(entry.form.count for entry in scan.directories) for scan in scans]
     single = max(found) == 1 and all(scan.broken_at is None for scan in scans)

@@ -1,6 +1,5 @@
 """Planes arranged along axes, and what is done when some are missing."""
 
-import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -30,6 +29,11 @@ class Layout:
     signed: bool = False
     header: dict[str, Any] | None = None  # of a file that this package saved
     extras: list["Layout"] = field(default_factory=list)
+
+    @property
+    def present(self) -> np.ndarray:
+        """Whether each plane can be read."""
+        return self.table["file"] != MISSING
 
     def squeezed(self) -> "Layout":
         sizes = zip(self.axes, self.table.shape, strict=True)
@@ -120,7 +124,7 @@ def unused_pages(scan: Scan, used: int) -> list[str]:
 
 def whole_part(layout: Layout) -> Layout | None:
     """Drop the fewest positions along one axis that leave no plane missing."""
-    present = layout.table["file"] != MISSING
+    present = layout.present
     if present.all():
         return layout
     best, best_size = None, 0
@@ -135,7 +139,7 @@ def whole_part(layout: Layout) -> Layout | None:
 
 def require_whole(layout: Layout, name: Path, partial: bool) -> Layout:
     """Refuse a damaged stack with its counts or, if `partial`, keep its whole frames and warn."""
-    found, promised = int((layout.table["file"] != MISSING).sum()), layout.table.size
+    found, promised = int(layout.present.sum()), layout.table.size
     if found == promised and not layout.damage:
         return layout
     counts = f"{found} of {promised} frames" if found < promised else f"{found} frame(s)"
@@ -153,7 +157,7 @@ def require_whole(layout: Layout, name: Path, partial: bool) -> Layout:
 def kept_text(layout: Layout) -> str:
     """Say what is left of an incomplete stack."""
     short = layout.squeezed()
-    if math.prod(short.table.shape) == 1:
+    if short.table.size == 1:
         return "One frame is used."
     return f"The whole frames are used: {describe(short.axes, short.table.shape)}."
 

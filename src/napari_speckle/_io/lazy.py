@@ -36,9 +36,22 @@ class FileStamp:
     modified_ns: int
 
     @classmethod
-    def of(cls, path: Path) -> "FileStamp":
-        status = path.stat()
+    def of(cls, path: Path, descriptor: int | None = None) -> "FileStamp":
+        status = path.stat() if descriptor is None else os.fstat(descriptor)
         return cls(path, status.st_size, status.st_mtime_ns)
+
+    @contextmanager
+    def opened(self) -> Iterator[FileIO]:
+        """Refuse a file that has changed, and put any failure to read it in plain words."""
+        try:
+            with FileIO(self.path) as file:
+                if FileStamp.of(self.path, file.fileno()) != self:
+                    raise OSError("it has changed since it was opened")
+                yield file
+        except OSError as error:
+            raise SpeckleError(
+                f"Cannot read '{self.path}': {error.strerror or error}. Open it again."
+            ) from error
 
 
 class LazyStack:
@@ -113,20 +126,12 @@ class LazyStack:
         rows, *others = picks
         within = tuple(map(as_slice, others))
         raw = planes["part"] < 0
-        try:
-            with FileIO(stamp.path) as file:
-                status = os.fstat(file.fileno())
-                if (status.st_size, status.st_mtime_ns) != (stamp.size, stamp.modified_ns):
-                    raise OSError("it has changed since it was opened")
-                for slot, (_, offset, part) in zip(slots[raw], planes[raw].tolist(), strict=True):
-                    self._read_rows(file, offset, part, rows, within, result[slot])
+        with stamp.opened() as file:
+            for slot, (_, offset, part) in zip(slots[raw], planes[raw].tolist(), strict=True):
+                self._read_rows(file, offset, part, rows, within, result[slot])
             if not raw.all():
                 region = (as_slice(rows), *within)
                 self._decode(stamp.path, planes[~raw], slots[~raw], region, result)
-        except OSError as error:
-            raise SpeckleError(
-                f"Cannot read '{stamp.path}': {error.strerror or error}. Open it again."
-            ) from error
 
     def _read_rows(
         self, file: FileIO, offset: int, part: int, rows: range, within: tuple, out: np.ndarray

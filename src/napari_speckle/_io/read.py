@@ -106,10 +106,13 @@ def read_extras(path: PathLike) -> dict[str, Stack]:
     return {image.header["name"]: image.stack for image in read_images(path)[1:]}
 
 
+def as_paths(path: PathLike | Sequence[PathLike]) -> list[Path]:
+    return [Path(item) for item in ([path] if isinstance(path, str | os.PathLike) else path)]
+
+
 def read_images(path: PathLike | Sequence[PathLike], *, partial: bool = False) -> list[Image]:
     """Return the stack, followed by the extras that were saved with it."""
-    given = [path] if isinstance(path, str | os.PathLike) else path
-    paths = [Path(item).expanduser().absolute() for item in given]
+    paths = [item.expanduser().absolute() for item in as_paths(path)]
     if not paths:
         raise SpeckleError("No file was given. Name a stack's file, or a folder of frames.")
     name = paths[0] if len(paths) == 1 else paths[0].parent
@@ -128,8 +131,7 @@ def read_images(path: PathLike | Sequence[PathLike], *, partial: bool = False) -
 
 def _image(layout: Layout, data: LazyStack, sources: list[Path]) -> Image:
     form, header = layout.form, layout.header or {}
-    sizes = dict(zip(layout.axes, layout.table.shape, strict=True))
-    channels = sizes.get("C", 1)
+    channels = dict(zip(layout.axes, layout.table.shape, strict=True)).get("C", 1)
     stated, doubts = (layout.stated, []) if header else without_placeholders(layout.stated)
     stated = replace(
         stated,

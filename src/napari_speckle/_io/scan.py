@@ -6,7 +6,6 @@ each kind.
 """
 
 import math
-import os
 import struct
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -43,6 +42,11 @@ class PlaneForm:
     @property
     def count(self) -> int:
         return math.prod(size for _, size in self.parts)
+
+    @property
+    def samples(self) -> int:
+        """The values that a directory holds for each pixel, as colours or as planes."""
+        return self.shape[2] if len(self.shape) == 3 else self.count
 
     @property
     def plane_bytes(self) -> int:
@@ -110,8 +114,7 @@ class Files:
             if tiff is None:
                 with open_tiff(path) as opened:
                     return self.scan(path, opened)
-            status = os.fstat(tiff.filehandle.fileno())
-            stamp = FileStamp(path, status.st_size, status.st_mtime_ns)
+            stamp = FileStamp.of(path, tiff.filehandle.fileno())
             scan = Scan(stamp, len(self.scans), tiff.byteorder)
             _Walker(tiff, scan).walk()
             self.scans[path] = scan

@@ -1,10 +1,8 @@
-"""The reader: a dropped file, folder or selection becomes a lazy, calibrated layer."""
+"""The readers: a dropped file, folder or selection becomes a lazy, calibrated layer."""
 
-import os
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 from uuid import uuid4
 
@@ -12,8 +10,10 @@ from napari.utils.notifications import show_warning
 
 from .._io.atomic import PathLike
 from .._io.folder import SUFFIXES, folder_files
+from .._io.foreign.catalogue import NPY, PNG, format_of
+from .._io.foreign.search import acquisitions
 from .._io.formats.ome import is_companion
-from .._io.read import Image, read_images
+from .._io.read import Image, as_paths, read_images
 from .layer_facts import CHANNEL_KEY, DESCRIBED_KEY, METADATA_KEY, is_result
 from .layer_stack import ROLE_KEY, displayed, layer_options
 from .reconstruct.reopening import result_layer_data
@@ -25,11 +25,29 @@ LayerData = tuple[Any, dict[str, Any], str]
 
 def get_reader(path: Paths) -> Callable[[Paths], list[LayerData]] | None:
     """Accept TIFF files and folders of them. What is wrong with one is said on reading it."""
-    for item in _as_list(path):
+    for item in as_paths(path):
         is_known = item.suffix.lower() in SUFFIXES or is_companion(item)
         if folder_files(item) if item.is_dir() else is_known:
             return read_layers
     return None
+
+
+def get_foreign_reader(path: Paths) -> Callable[[Paths], list[LayerData]] | None:
+    """Accept the other formats, less NPY and PNG, which napari opens well.
+
+    A missing library, like any fault of the file, is named on reading it.
+    """
+    kinds = {format_of(item) for item in as_paths(path)}
+    return read_acquisitions if kinds - {None, NPY, PNG} else None
+
+
+def read_acquisitions(path: Paths) -> list[LayerData]:
+    """A layer for each stack that the file holds, of which the first is shown."""
+    paths = as_paths(path)
+    if len(paths) > 1:
+        return read_layers(paths)
+    first, *others = (layer for each in acquisitions(paths[0]) for layer in read_layers(each))
+    return [first, *((data, options | {"visible": False}, kind) for data, options, kind in others)]
 
 
 def read_layers(path: Paths) -> list[LayerData]:
@@ -37,7 +55,7 @@ def read_layers(path: Paths) -> list[LayerData]:
 
     A result has such layers for each channel.
     """
-    paths = _as_list(path)
+    paths = as_paths(path)
     main, *extras = read_images(paths, partial=True)
     for warning in main.stack.warnings:
         show_warning(warning)
@@ -50,10 +68,6 @@ def read_layers(path: Paths) -> list[LayerData]:
     if is_result(main.stack.record):
         return [(*each, "image") for each in result_layer_data(images, layers, name)]
     return [(*each, "image") for each in layers]
-
-
-def _as_list(path: Paths) -> list[Path]:
-    return [Path(item) for item in ([path] if isinstance(path, str | os.PathLike) else path)]
 
 
 def _saved_together(images: list[Image], entries: list[dict[str, Any]]) -> list[LayerData]:

@@ -24,10 +24,6 @@ OWN_FACTS = ("pixel_nm", "z_step_nm", "na", "emission_nm", "excitation_nm", "rec
 LINK_KEYS = (RUN_KEY, FIELD_KEY, CHANNEL_KEY)
 
 
-def write_image(path: str, data: Any, attributes: Mapping[str, Any]) -> list[str]:
-    return write_images(path, [(data, attributes, "image")])
-
-
 def write_images(path: str, layer_data: Sequence[tuple[Any, Mapping[str, Any], str]]) -> list[str]:
     """Save each layer as a series, with its calibration, its place in the viewer and its record.
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..._errors import SpeckleError
-from ..axes import distinct
+from ..axes import distinct, is_colour
 from ..metadata import Metadata
 
 
@@ -34,7 +34,7 @@ class StoredArray:
     @property
     def plane(self) -> list[int]:
         """Where Y, X and any colours are among the axes."""
-        letters = "YXS" if self.axes.endswith("YXS") else "YX"
+        letters = "YXS" if is_colour(self.axes) else "YX"
         return [self.axes.index(letter) for letter in letters]
 
     @property

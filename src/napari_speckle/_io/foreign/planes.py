@@ -100,14 +100,10 @@ class ForeignStack(LazyStack):
         result: np.ndarray,
     ) -> None:
         address = self._addresses[stamp]
-        if not stamp.path.exists() or FileStamp.of(stamp.path) != stamp:
-            raise SpeckleError(
-                f"Cannot read '{address.file}': it has changed since it was opened. Open it again."
-            )
         # The libraries do not all step backwards.
         region = tuple(as_slice(pick if pick.step > 0 else pick[::-1]) for pick in picks)
         turn = tuple(slice(None, None, 1 if pick.step > 0 else -1) for pick in picks)
-        with self._file.lock, plain_errors(address.file, address.kind):
+        with stamp.opened(), self._file.lock, plain_errors(address.file, address.kind):
             try:
                 array = self._file.array(address)
                 self._require_alike(array, address)

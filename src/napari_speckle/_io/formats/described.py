@@ -31,8 +31,7 @@ def imagej_layout(tiff: tifffile.TiffFile, scan: Scan, files: Files) -> Layout |
     sizes = {letter: int(described.get(key, 1)) for letter, key in keys.items()}
     images = int(described.get("images", 1))
     # Bio-Formats declares the samples of one page as channels.
-    samples = form.shape[2] if len(form.shape) == 3 else form.count
-    if sizes["C"] == samples and (form.count > 1 or images == sizes["T"] * sizes["Z"]):
+    if sizes["C"] == form.samples and (form.count > 1 or images == sizes["T"] * sizes["Z"]):
         images, sizes["C"] = sizes["T"] * sizes["Z"], 1
     order = str(described.get("order", "czt")).upper()[::-1]
     axes = order if sorted(order) == sorted(keys) else "TZC"

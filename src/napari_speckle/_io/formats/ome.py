@@ -106,8 +106,7 @@ def _point_at_pages(root: Element, scan: Scan) -> None:
     """Give the pages in order to images that name none, if their sizes and their count fit."""
     images, form = root.findall("{*}Image/{*}Pixels"), scan.directories[0].form
     sizes = [[int(pixels.get(f"Size{letter}", 1)) for letter in "YXZCT"] for pixels in images]
-    samples = form.shape[2] if len(form.shape) == 3 else form.count
-    counts = [math.prod(each[2:]) // samples for each in sizes]
+    counts = [math.prod(each[2:]) // form.samples for each in sizes]
     if sum(counts) == len(scan.directories) and all(tuple(x[:2]) == form.shape[:2] for x in sizes):
         for index, pixels in enumerate(images):
             first, count = str(sum(counts[:index])), str(counts[index])
@@ -221,8 +220,7 @@ class _Reader:
                 break
         axes = pixels.attrib["DimensionOrder"][:1:-1]
         sizes = {letter: int(pixels.attrib[f"Size{letter}"]) for letter in axes}
-        samples = form.shape[2] if len(form.shape) == 3 else form.count
-        sizes["C"] = -(-sizes["C"] // samples)
+        sizes["C"] = -(-sizes["C"] // form.samples)
         shape = list(sizes.values())
         pages = missing_planes([math.prod(shape), form.count], path)
         wanted: dict[int, tuple[Scan, list[int], list[int]]] = {}
