@@ -7,7 +7,8 @@ import pytest
 from plugin.reconstruct_tools import CALIBRATED, fill, mean_frames, simulation
 
 from napari_speckle import SpeckleError
-from napari_speckle._pipeline.check import Check, Finding
+from napari_speckle._pipeline.check import Check
+from napari_speckle._pipeline.verdicts import Finding
 from napari_speckle._plugin.reconstruct import check_rows
 from napari_speckle._plugin.reconstruct import widget as widget_module
 

@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,6 +12,7 @@ from .._io.axes import describe
 from .._pipeline.report import index_label
 from .._pipeline.report_text import headline
 from .options import STACK_HELP, add_partial
+from .progress import warn
 
 MOST_LISTED = 8
 
@@ -31,12 +31,8 @@ def run(arguments: argparse.Namespace) -> None:
         frames = f"{stack.shape[axis]}, along {stack.axes[axis]}"
     except SpeckleError as error:
         axis, frames = None, str(error)
-    text = _as_json(stack, axis) if arguments.json else _as_text(stack, frames)
-    # A redirected Windows console cannot encode every character.
-    encoding = sys.stdout.encoding or "utf-8"
-    print(text.encode(encoding, "replace").decode(encoding))
-    for warning in stack.warnings:
-        print(f"napari-speckle: warning: {warning}", file=sys.stderr)
+    print(_as_json(stack, axis) if arguments.json else _as_text(stack, frames))
+    warn(stack.warnings)
 
 
 def _as_json(stack: Stack, axis: int | None) -> str:

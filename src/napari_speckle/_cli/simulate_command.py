@@ -15,7 +15,7 @@ from .._simulation.microscope import Microscope
 from .._simulation.provenance import simulation_facts
 from .._simulation.refocusing import REFOCUSING
 from .._simulation.samples import SAMPLES
-from .._simulation.simulation import simulation_steps
+from .._simulation.simulation import simulated_images, simulation_steps
 from .._simulation.simulation_setup import check_psf_spacing, example_set_up
 from .options import add_flags, add_optics, add_output, given, optics_from
 from .progress import warn, with_progress
@@ -64,18 +64,19 @@ def run(arguments: argparse.Namespace) -> None:
     warn(result.warnings)
 
     facts = simulation_facts(Path(arguments.sample).name, settings)
-    for path, name, image, is_series, zoom in (
-        (arguments.output, "simulated frames", result.frames, True, 1),
-        (arguments.truth, "simulated truth", result.truth, False, result.upsample),
-        (arguments.illuminations, "simulated speckle", result.illuminations, True, result.upsample),
-        (arguments.save_psf, "simulated PSF", result.psf, False, 1),
-    ):
-        if path and image is not None:
+    paths = {
+        "frames": arguments.output,
+        "truth": arguments.truth,
+        "speckle": arguments.illuminations,
+        "PSF": arguments.save_psf,
+    }
+    for role, image, axes, zoom in simulated_images(result):
+        if paths[role]:
             save_image(
-                path,
+                paths[role],
                 image,
-                axes="T" * is_series + "ZYX"[is_series - image.ndim :],
-                name=name,
+                axes=axes,
+                name=f"simulated {role}",
                 pixel_nm=result.pixel_nm / zoom,
                 source_pixel_nm=result.pixel_nm,
                 z_step_nm=result.z_step_nm and result.z_step_nm / zoom,

@@ -94,12 +94,8 @@ def batch_steps(
         try:
             outcome = yield from relay(one(source, output), within_batch)
         except Exception as error:  # whatever one file does, the rest must still run
-            cause = (
-                str(error)
-                if isinstance(error, SpeckleError)
-                else f"{type(error).__name__}: {error}"
-            )
-            outcome = Outcome(source, output, "failed", (cause,))
+            kind = "" if isinstance(error, SpeckleError) else f"{type(error).__name__}: "
+            outcome = Outcome(source, output, "failed", (f"{kind}{error}",))
         if outcome is not None:
             outcomes.append(outcome)
             yield outcome

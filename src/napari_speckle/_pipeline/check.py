@@ -26,8 +26,6 @@ from .settings import Settings
 from .survey import survey
 from .verdicts import Finding, judge_frames, judge_sampling
 
-__all__ = ["Check", "Finding", "check_steps"]
-
 # Noise hides the faint upper third of the band that an objective passes.
 CUTOFF_OVER_EXTENT = 1.5
 NYQUIST_PER_PX = 0.5

@@ -8,6 +8,7 @@ from scipy import ndimage
 
 from .._calibration.frames import FrameView
 from .._steps import Steps
+from .quick_look import reads_regions
 
 # Screening and calibration take a second or two for this many values.
 MOST_VALUES = 2_500_000
@@ -33,7 +34,7 @@ class Glimpse:
 def take_glimpse(frames: FrameView, wanted: Box, share: float) -> Steps[Glimpse]:
     """Of volumes, the middle plane. `share` is this stack's part of the time."""
     count = min(frames.shape[0], max(FEWEST_FRAMES, round(share * MOST_FRAMES)))
-    if not isinstance(frames.data, np.ndarray) and not getattr(frames.data, "reads_regions", False):
+    if not reads_regions(frames):
         affordable = round(share * MOST_DECODED_PIXELS / prod(frames.shape[-2:]))
         count = min(count, max(FEWEST_FRAMES, affordable))
     depth = [slice(planes // 2, planes // 2 + 1) for planes in frames.shape[1:-2]]

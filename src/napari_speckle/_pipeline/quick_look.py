@@ -66,7 +66,7 @@ class QuickLook:
         """Put the deconvolved mean into the result's `image`, and say whether there was one."""
         frames, bin_px = self._frames, ceil(sqrt(self._pixels / MOST_SHOWN_PIXELS))
         most = MOST_READ_VALUES / self._pixels
-        if not _reads_regions(frames):
+        if not reads_regions(frames):
             most = MOST_DECODED_VALUES / prod(frames.shape[1:])
         # At random, since every n-th frame could fall in step with a scan or a set of fringes.
         numbers = np.random.default_rng(0).permutation(frames.shape[0])[: max(GROUPS, int(most))]
@@ -99,7 +99,7 @@ class QuickLook:
             or count < FEWEST_FITTED_FRAMES
             or not (self.plan.estimator.uses_speckle and self.model.illumination.is_random)
             or known.noise_spectrum is not None
-            or (not _reads_regions(frames) and count * prod(frames.shape[1:]) > MOST_DECODED_VALUES)
+            or (not reads_regions(frames) and count * prod(frames.shape[1:]) > MOST_DECODED_VALUES)
         ):
             return False
         try:
@@ -155,7 +155,7 @@ def _agreed_band_per_nm(source: Source, region: Region) -> Steps[float | None]:
     return curve.reach() * cutoff if curve.reach() >= LEAST_GAIN else None
 
 
-def _reads_regions(frames: FrameView) -> bool:
+def reads_regions(frames: FrameView) -> bool:
     return isinstance(frames.data, np.ndarray) or getattr(frames.data, "reads_regions", False)
 
 

@@ -9,6 +9,7 @@ from .._solvers import ESTIMATORS
 from .optics_report import ABERRATIONS
 from .plan import Plan
 
+SOFTWARE = f"napari-speckle {version('napari-speckle')}"
 CITATION = (
     'Idier, Labouesse, Allain, Liu, Bourguignon and Sentenac, "On the super-resolution capacity '
     'of imagers using unknown speckle illuminations"'
@@ -30,7 +31,7 @@ def build_report(
         *_image_warnings(images),
     ]
     return {
-        "software": f"napari-speckle {version('napari-speckle')}",
+        "software": SOFTWARE,
         "quantity": "sample squared" if plan.is_squared else "sample",
         "warnings": warnings,
         "methods_paragraph": _methods_paragraph(plan, images),
@@ -76,7 +77,7 @@ def _methods_paragraph(plan: Plan, images: list[dict[str, Any]]) -> str:
     sentences = [
         f"{what} reconstructed from {images[0]['frames']} "
         f"{'volumes' if settings.volumes else 'frames'} each with "
-        f"napari-speckle {version('napari-speckle')}, by {how} ({CITATION}).",
+        f"{SOFTWARE}, by {how} ({CITATION}).",
         f"The model used {_optics_phrase(plan, images)}; pixels of {settings.pixel_nm:.4g} nm were "
         f"upsampled {settings.upsample}-fold.",
     ]

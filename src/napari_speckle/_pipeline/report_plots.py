@@ -15,10 +15,9 @@ ABOVE = "outside upper center"
 def draw_ring_correlation(figure: Any, image: Mapping[str, Any], legend_at: str = ABOVE) -> None:
     """Plot the curves of one entry of a report's ``images``."""
     curves, axes = image["ring_correlation"], figure.add_subplot()
-    frequency = curves["frequency_per_um"]
     # Acoustic detail is hundreds of µm wide.
     unit, per_um = ("µm", 1) if image["diffraction_limit_nm"] < 10_000 else ("mm", 1000)
-    frequency = np.multiply(frequency, per_um)
+    frequency = np.multiply(curves["frequency_per_um"], per_um)
     axes.plot(frequency, curves["images"], color=BLUE, linewidth=0.8, label="images")
     axes.plot(frequency, curves["variances"], color=ORANGE, linewidth=0.8, label="variances")
     # Results of the first release hold no such curve, and were judged by the lesser of the two.

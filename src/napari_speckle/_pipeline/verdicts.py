@@ -45,7 +45,7 @@ def judge_frames(source: Source, frame_count: int, pixel_nm: float | None) -> It
     if calibration.model.signal.counts_photons:
         yield _saturation(calibration)
         if not calibration.is_scan:
-            yield from _movement(calibration, pixel_nm)
+            yield _movement(calibration, pixel_nm)
     spoilage = describe_spoilage(
         source.validity,
         needs_new_patterns=calibration.model.illumination.is_random,
@@ -125,14 +125,11 @@ def _frames(source: Source, frame_count: int) -> Finding:
         if frame_count >= advice.FEWEST_ADVISED_FRAMES or not is_random:
             return Finding("frames", "good", text)
         return Finding("frames", "advice", f"{text} For speckle, record {ENOUGH_FRAMES} or more.")
-    worth = round(frame_count * calibration.independent_frames / source.validity.planes[0].count)
+    seen = source.validity.planes[0].count
+    worth = round(frame_count * calibration.independent_frames / seen)
     is_slow = calibration.frame_correlation > advice.NOTABLE_CORRELATION
     # A few frames that are spoilt, or a trace of correlation, are no reason to record again.
-    counted = (
-        worth
-        if is_slow or 2 * source.frames.shape[0] < source.validity.planes[0].count
-        else frame_count
-    )
+    counted = worth if is_slow or 2 * source.frames.shape[0] < seen else frame_count
     text = f"There are {frame_count} frames."
     if counted < frame_count:
         text = f"The {frame_count} frames are worth about {counted}."
@@ -172,7 +169,7 @@ def _saturation(calibration: Calibration) -> Finding:
     )
 
 
-def _movement(calibration: Calibration, pixel_nm: float | None) -> Iterator[Finding]:
+def _movement(calibration: Calibration, pixel_nm: float | None) -> Finding:
     movement = calibration.correction.movement
     kinds = (
         ("drifts", movement.drift_range_px, advice.NOTABLE_RANGE_PX, "let the stage settle"),
@@ -195,4 +192,4 @@ def _movement(calibration: Calibration, pixel_nm: float | None) -> Iterator[Find
             "Record faster."
         )
     level: Level = "advice" if texts else "good"
-    yield Finding("movement", level, " ".join(texts) or "The sample holds still.")
+    return Finding("movement", level, " ".join(texts) or "The sample holds still.")

@@ -8,10 +8,10 @@ import numpy as np
 from .._io import Stack
 from .._io.lazy import LazyStack
 from .._simulation.provenance import simulation_facts
-from .._simulation.simulation import Simulation
+from .._simulation.simulation import Simulation, simulated_images
 from .layer_stack import ROLE_KEY, displayed, layer_options
 from .reader import LayerData
-from .ui.overlay import contrast_limits, overlay_options
+from .ui.overlay import contrast_limits, overlay_options, with_first_axis
 
 
 class _HeldStack(LazyStack):
@@ -39,18 +39,11 @@ def simulation_layers(
     facts = simulation_facts(name, settings)
     holograms = result.frames.ndim == result.truth.ndim
     layers = []
-    for role, image, is_series, zoom in (
-        ("PSF", result.psf, False, 1),
-        ("speckle", result.illuminations, True, result.upsample),
-        ("truth", result.truth, False, result.upsample),
-        ("frames", result.frames, True, 1),
-    ):
-        if image is None:
-            continue
-        space = "ZYX"[is_series - image.ndim :]
+    for role, image, axes, zoom in reversed(list(simulated_images(result))):
+        is_series, space = "T" in axes, axes.removeprefix("T")
         stack = Stack(
             data=_HeldStack(image) if np.iscomplexobj(image) else image,
-            axes="T" * is_series + space,
+            axes=axes,
             pixel_nm=result.pixel_nm / zoom,
             z_step_nm=result.z_step_nm and result.z_step_nm / zoom,
             **facts | ({"record": facts["record"] | {ROLE_KEY: role}} if role != "frames" else {}),
@@ -58,7 +51,7 @@ def simulation_layers(
         options = layer_options(stack, zoom=zoom)
         if source is not None:
             placed = overlay_options(source, [zoom / result.upsample] * len(space))
-            options |= _with_frame_axis(placed) if is_series else placed
+            options |= with_first_axis(placed, "T") if is_series else placed
         elif "Z" in space:
             options |= _along_z(options, zoom, shares_frame_slider=holograms)
         options |= {
@@ -81,9 +74,3 @@ def _along_z(options: Mapping[str, Any], zoom: int, *, shares_frame_slider: bool
     else:
         translate[-3] = scale[-3] * (1 - zoom) / 2
     return {"scale": scale, "translate": translate, "units": units}
-
-
-def _with_frame_axis(placed: Mapping[str, Any]) -> dict[str, Any]:
-    first = {"scale": 1.0, "translate": 0.0, "units": "pixel", "axis_labels": "T"}
-    # napari itself extends smaller matrices to the leading axes.
-    return {**placed, **{key: (value, *placed[key]) for key, value in first.items()}}

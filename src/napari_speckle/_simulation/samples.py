@@ -6,6 +6,7 @@ from itertools import product
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import ndimage
 
 from .._errors import SpeckleError
 
@@ -105,8 +106,6 @@ def _positions(canvas: Canvas, count: int, rng: np.random.Generator) -> np.ndarr
 
 def _paint(canvas: Canvas, points: np.ndarray, brightness: np.ndarray) -> np.ndarray:
     """Share each point between its neighbouring pixels, and give it a small width."""
-    from scipy import ndimage
-
     points = points.reshape(len(canvas.shape), -1)
     below = np.floor(points).astype(int)
     image = np.zeros(canvas.shape)

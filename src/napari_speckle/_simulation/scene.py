@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import fft
+from scipy import fft, ndimage
 
 from .._checks import check_count
 from .._errors import SpeckleError
@@ -124,8 +124,6 @@ def draw_sample(sample: str | np.ndarray, canvas: Canvas, rng: np.random.Generat
 
 def draw_haze(density: np.ndarray, canvas: Canvas) -> np.ndarray:
     """Another layer of the same sample, far out of focus, with a mean of 1 in the field."""
-    from scipy import ndimage
-
     width_px = HAZE_WIDTH_IN_RESOLUTIONS * np.array(canvas.resolution_px)
     spectrum = ndimage.fourier_gaussian(fft.fftn(density[..., ::-1, ::-1]), width_px)
     haze = np.maximum(fft.ifftn(spectrum).real, 0)

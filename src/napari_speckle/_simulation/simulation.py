@@ -1,6 +1,7 @@
 """Simulated acquisitions with a known answer."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -226,6 +227,18 @@ def simulation_steps(
 
 
 simulate = blocking(simulation_steps, "simulate")
+
+
+def simulated_images(result: Simulation) -> Iterator[tuple[str, np.ndarray, str, int]]:
+    """Each image's role, values and axes, and how many of its pixels span one of the camera's."""
+    for role, image, series, zoom in (
+        ("frames", result.frames, "T", 1),
+        ("truth", result.truth, "", result.upsample),
+        ("speckle", result.illuminations, "T", result.upsample),
+        ("PSF", result.psf, "", 1),
+    ):
+        if image is not None:
+            yield role, image, series + "ZYX"[len(series) - image.ndim :], zoom
 
 
 def _point_image(model: ImagingModel, shape: tuple[int, ...]) -> np.ndarray:

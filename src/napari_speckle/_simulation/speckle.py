@@ -55,14 +55,22 @@ def speckle_source(
             axial = axial_frequency_per_nm(pupil, lateral).astype(np.float32)
             phase = 2 * np.pi * axial[:, None] * heights_nm
             waves = waves[:, None] * (np.cos(phase) + 1j * np.sin(phase))
-        strips = np.zeros((*waves.shape[:-2], grid.shape[-2], len(columns)), np.complex64)
-        strips[..., rows, :] = waves
-        field = np.zeros((count, *grid.shape), np.complex64)
-        field[..., columns] = fft.ifft(strips, axis=-2, norm="forward", overwrite_x=True)
-        field = fft.ifft(field, norm="forward", overwrite_x=True)
+        field = sum_of_waves(waves, rows, columns, grid.shape)
         if coherent:
             return field
         intensity = field.real**2 + field.imag**2
         return intensity**2 / 2 if is_two_photon(optics) else intensity
 
     return draw
+
+
+def sum_of_waves(
+    waves: np.ndarray, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, ...]
+) -> np.ndarray:
+    """The fields whose spectra are `waves` in these rows and columns, and elsewhere 0."""
+    leading, (height, width) = waves.shape[:-2], shape[-2:]
+    strips = np.zeros((*leading, height, len(columns)), np.complex64)
+    strips[..., rows, :] = waves
+    field = np.zeros((*leading, height, width), np.complex64)
+    field[..., columns] = fft.ifft(strips, axis=-2, norm="forward", overwrite_x=True)
+    return fft.ifft(field, norm="forward", overwrite_x=True)

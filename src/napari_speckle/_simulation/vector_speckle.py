@@ -3,13 +3,13 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy import fft
 
 from .._optics.grid import Grid
 from .._optics.optics import Optics, illumination_pupil, is_two_photon
 from .._optics.pupil import axial_frequency_per_nm
 from .beam import binned_rays, lit_pupil
 from .microscope import Microscope
+from .speckle import sum_of_waves
 
 _ALONG_AXIS = np.array([1, 1j, 0]) * 0.5**0.5  # the field of a circularly polarised plane wave
 
@@ -67,16 +67,11 @@ class VectorSpeckle:
             yield light.reshape(count, *self._shape)
 
     def _intensity(self, amplitudes: np.ndarray) -> np.ndarray:
-        leading, (height, width) = amplitudes.shape[:2], self._shape[-2:]
-        intensity = np.zeros((*leading, height, width), np.float32)
+        intensity = np.zeros((*amplitudes.shape[:2], *self._shape[-2:]), np.float32)
         for component, unscattered in zip(self._fields, self._unscattered, strict=True):
             rays = amplitudes * component
             rays[..., *self._axis] += unscattered
-            strips = np.zeros((*leading, height, len(self._columns)), np.complex64)
-            strips[..., self._rows, :] = rays
-            field = np.zeros(intensity.shape, np.complex64)
-            field[..., self._columns] = fft.ifft(strips, axis=-2, norm="forward", overwrite_x=True)
-            field = fft.ifft(field, norm="forward", overwrite_x=True)
+            field = sum_of_waves(rays, self._rows, self._columns, self._shape)
             intensity += field.real**2 + field.imag**2
         return intensity
 

@@ -69,9 +69,8 @@ def model_moments(
             i * (n // m) - np.arange(n) for i, n, m in zip(voxel, grid.shape, field, strict=True)
         )
         seen = kernel[np.ix_(*lags)] * density
-        return model.illumination.mean * seen.sum(), amplitude * fft.ifftn(seen, norm="forward")[
-            lit
-        ]
+        waves = fft.ifftn(seen, norm="forward")[lit]
+        return model.illumination.mean * seen.sum(), amplitude * waves
 
     chosen = None if pixel is None else response(flat_pixel(pixel, shape))[1]
     covariance = None

@@ -5,7 +5,8 @@ from typing import Any
 from qtpy.QtCore import QObject, QTimer
 
 from ..._errors import SpeckleError
-from ..._pipeline.check import Check, Finding, check_steps
+from ..._pipeline.check import Check, check_steps
+from ..._pipeline.verdicts import Finding
 from ..ui.background import Background
 from ..ui.fields import Note
 from ..ui.fold import Fold

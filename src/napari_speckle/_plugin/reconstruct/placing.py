@@ -9,9 +9,8 @@ from napari.utils.transforms import CompositeAffine
 
 from ..._calibration.frames import frame_range
 from ..._io.axes import distinct
-from ..._io.metadata import UNIT_NM
 from ..layer_facts import METADATA_KEY
-from ..ui.overlay import overlay_options
+from ..ui.overlay import overlay_options, with_first_axis
 
 # An image, and the keywords of its layer.
 Placed = tuple[Any, dict[str, Any]]
@@ -52,10 +51,7 @@ def placed(
         source.layer, [axis.zoom for axis in shared], [axis.corner_px for axis in shared]
     )
     if len(layout) > len(shared):
-        step_nm = facts["z_step_nm"]
-        step, unit = (step_nm / UNIT_NM["um"], "um") if step_nm else (1.0, "pixel")
-        own = {"scale": step, "translate": 0.0, "units": unit, "axis_labels": "Z"}
-        options |= {key: (value, *options[key]) for key, value in own.items()}
+        options = with_first_axis(options, "Z", facts["z_step_nm"])
     facts = facts | {"axes": "".join(axis.letter for axis in layout)}
     return data, options | {"rgb": False, "metadata": {METADATA_KEY: facts}}
 

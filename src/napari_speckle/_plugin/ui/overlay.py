@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from napari.utils.transforms import CompositeAffine
 
+from ..._io.metadata import UNIT_NM
+
 _CONTRAST_PERCENTILES = (0.1, 99.9)
 _CONTRAST_SAMPLE = 2**20
 
@@ -33,6 +35,15 @@ def overlay_options(
         "units": tuple(str(source.units[axis]) for axis in axes),
         "axis_labels": tuple(source.axis_labels[axis] for axis in axes),
     }
+
+
+def with_first_axis(
+    options: dict[str, Any], label: str, step_nm: float | None = None
+) -> dict[str, Any]:
+    """`overlay_options` with one more axis in front. napari itself extends the matrices to it."""
+    step, unit = (step_nm / UNIT_NM["um"], "um") if step_nm else (1.0, "pixel")
+    first = {"scale": step, "translate": 0.0, "units": unit, "axis_labels": label}
+    return options | {key: (value, *options[key]) for key, value in first.items()}
 
 
 def over_frames(
