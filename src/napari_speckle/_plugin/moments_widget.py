@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from magicgui.widgets import CheckBox
-from qtpy.QtCore import QEvent
 
 from .._errors import SpeckleError
 from .._io import Stack
@@ -15,7 +14,7 @@ from .._statistics.cumulants import ORDERS
 from .._statistics.moment_images import FRAME_CHOICES, MomentImages, moment_image_steps
 from .layer_facts import METADATA_KEY
 from .ui.frame_picker import FramePicker
-from .ui.job import explain
+from .ui.job import errors_in
 from .ui.overlay import contrast_limits, over_frames
 from .ui.panel import Panel
 
@@ -60,6 +59,7 @@ class MomentsWidget(Panel):
         }
         self._map: Any = None
         self.clicking.changed.connect(self._listen)
+        self.closed.connect(self._stop_clicking)
         self.watch()
 
     def check(self) -> None:
@@ -95,11 +95,6 @@ class MomentsWidget(Panel):
         )
         self.job.start(steps, partial(self._add_map, layer, stack, axis, pixel))
 
-    def event(self, event: QEvent) -> bool:
-        if self.is_closing(event):
-            self.clicking.value = False
-        return super().event(event)
-
     def _chosen_frames(self) -> dict[str, Any]:
         return {name: field.value for name, field in self.frame_choices.items()}
 
@@ -112,6 +107,9 @@ class MomentsWidget(Panel):
 
     def _is_3d(self) -> bool:
         return self._has_planes() and self.volumes.value
+
+    def _stop_clicking(self) -> None:
+        self.clicking.value = False
 
     def _listen(self, is_on: bool) -> None:
         callbacks = self.viewer.mouse_drag_callbacks
@@ -126,12 +124,10 @@ class MomentsWidget(Panel):
             yield
         if button != 1 or not self.isVisible():
             return
-        try:
+        with errors_in(self.job.message):
             if viewer.dims.ndisplay == 3:
                 raise SpeckleError("A click in the 3D view has no depth. Switch to the 2D view.")
             self.show_covariance(position)
-        except SpeckleError as error:
-            self.job.message.say(explain(error))
 
     def _add_moments(self, source: Any, stack: Stack, axis: int, found: MomentImages) -> str:
         for name, image in found.images.items():

@@ -3,13 +3,11 @@
 from functools import partial
 from typing import Any
 
-from qtpy.QtCore import QTimer
-
 from .._optics.domains import plan
 from .._pipeline.forecast import Forecast, forecast_steps
 from .._pipeline.plan_pictures import draw_forecast, draw_plan
 from .ui.canvas import ThemedCanvas
-from .ui.fields import Note, add_exposure
+from .ui.fields import Note, add_exposure, single_shot
 from .ui.optics_form import OpticsForm
 from .ui.panel import Panel
 
@@ -33,10 +31,7 @@ class PlanWidget(Panel):
         )
         for widget in (self.trial, self.canvas, self.summary):
             self.body.addWidget(widget)
-        self._pause = QTimer(self)
-        self._pause.setSingleShot(True)
-        self._pause.setInterval(TYPING_PAUSE_MS)
-        self._pause.timeout.connect(self._draw)
+        self._pause = single_shot(self, self._draw)
         self.watch()
 
     def check(self) -> None:
@@ -44,7 +39,7 @@ class PlanWidget(Panel):
         self.job.cancel()
         self.job.message.say("")
         self.trial.plot(None)
-        self._pause.start()
+        self._pause.start(TYPING_PAUSE_MS)
         self._plan = None
         self._plan = plan(self.optics.optics(), self.optics.pixel_nm(), self.optics.z_step_nm())
         self.photons.required()

@@ -1,6 +1,7 @@
 """The Simulate widget."""
 
 import math
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -222,11 +223,9 @@ class SimulateWidget(Panel):
 
     def _take_pixel_size(self, *_: Any) -> None:
         if self.sample.value == FROM_LAYER and (layer := self.source.layer()) is not None:
-            try:
+            with suppress(SpeckleError):  # said when the job starts
                 if pixel_nm := stack_from_layer(layer).pixel_nm:
                     self.optics.fields["pixel_nm"].set_value(UPSAMPLE * pixel_nm)
-            except SpeckleError:
-                pass  # said when the job starts
         self.refresh()
 
 

@@ -18,7 +18,7 @@ from ..._pipeline.result import Progress
 from ..._pipeline.settings import Settings
 from ..ui.fields import Note, button, button_row
 from ..ui.fold import Fold
-from ..ui.job import JobRunner, explain
+from ..ui.job import JobRunner, errors_in, explain
 from .form import SettingsForm
 from .outcome_table import OutcomeTable
 
@@ -149,11 +149,9 @@ class BatchPanel(Fold):
     def _save_table(self) -> None:
         """Also after Cancel, for the stacks that were finished."""
         if self.table.outcomes:
-            try:
+            with errors_in(self.saved):
                 path = save_table(self.table.outcomes, self._saved_in)
                 self.saved.say(f"The table is saved with the results, as {path.name}.")
-            except SpeckleError as error:
-                self.saved.say(explain(error))
 
     def _follow_pixel(self, *_: Any) -> None:
         # One file's pixel size says nothing of another's; a typed one is meant for all.

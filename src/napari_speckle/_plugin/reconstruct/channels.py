@@ -5,12 +5,11 @@ from dataclasses import replace
 from ..._io import Stack
 from ..._optics.optics import Optics
 from ..._pipeline.settings import DECLARED
+from ..layer_facts import WAVELENGTHS
 from ..ui.dye_choice import DyeChoice
 from ..ui.fields import Form, NumberField
 from ..ui.optics_form import OpticsForm
 from ..ui.panel import Panel
-
-_WAVELENGTHS = ("emission_nm", "excitation_nm")
 
 
 class ChannelOptics(OpticsForm):
@@ -19,8 +18,8 @@ class ChannelOptics(OpticsForm):
     def __init__(self, panel: Panel) -> None:
         super().__init__(panel, in_view=("z_step_nm",))
         self._forms: dict[str, Form] = {"emission_nm": panel.form, "excitation_nm": panel.advanced}
-        self._labels = {name: self.fields[name].label for name in _WAVELENGTHS}
-        self.channels = [{name: self.fields[name] for name in _WAVELENGTHS}]
+        self._labels = {name: self.fields[name].label for name in WAVELENGTHS}
+        self.channels = [{name: self.fields[name] for name in WAVELENGTHS}]
         self.dyes = [self.dye]
 
     def by_channel(self) -> Optics | tuple[Optics, ...]:

@@ -2,13 +2,13 @@
 
 from typing import Any
 
-from qtpy.QtCore import QObject, QTimer
+from qtpy.QtCore import QObject
 
 from ..._errors import SpeckleError
 from ..._pipeline.check import Check, check_steps
 from ..._pipeline.verdicts import Finding
 from ..ui.background import Background
-from ..ui.fields import Note
+from ..ui.fields import Note, single_shot
 from ..ui.fold import Fold
 from ..ui.job import JobRunner, explain, without_flags
 from ..ui.panel import Panel
@@ -33,9 +33,7 @@ class CheckRows(QObject):
         self._subject: Any = None  # what was, or is being, checked
         self._is_pending = False
         self._background = Background(self, is_quiet=True)
-        self._pause = QTimer(self)
-        self._pause.setSingleShot(True)
-        self._pause.timeout.connect(self._start)
+        self._pause = single_shot(self, self._start)
         self.verdict, self.findings, self.fold = Note(), Note(), Fold("All that was checked")
         self.fold.form.addRow(self.findings)
         panel.form.addRow(self.verdict)

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 from qtpy.QtCore import QTimer, Signal
-from qtpy.QtWidgets import QVBoxLayout, QWidget
+from qtpy.QtWidgets import QWidget
 
 from ..._io import atomic_write
 from ..._pipeline.line_profiles import LineProfile, draw_profiles, profiles_csv
 from ..._pipeline.report_text import length_text
 from ..layer_facts import METADATA_KEY
 from ..ui.canvas import ThemedCanvas
-from ..ui.fields import Note, as_tooltip, button
+from ..ui.fields import Note, as_tooltip, button, fill_column, single_shot
 from ..ui.overlay import overlay_options
 from ..writer import open_files
 from .profile import line_profiles
@@ -51,15 +51,10 @@ class Comparison(QWidget):
         self.export_button = button(
             "Export profiles…", "Save the profiles and their widths as CSV.", self._export
         )
-        layout = QVBoxLayout(self)
-        layout.setContentsMargins(0, 0, 0, 0)
-        for widget in (self.hint, self.canvas, self.widths, self.export_button, self.saved):
-            layout.addWidget(widget)
+        fill_column(self, self.hint, self.canvas, self.widths, self.export_button, self.saved)
         self.hide()
         # The list must not be rearranged from inside one of its own events.
-        self._upset = QTimer(self)
-        self._upset.setSingleShot(True)
-        self._upset.timeout.connect(self.stop)
+        self._upset = single_shot(self, self.stop)
         events = viewer.layers.events
         for emitter in (events.inserted, events.removed, events.reordered):
             emitter.connect(self._notice_change)
@@ -152,11 +147,9 @@ class Comparison(QWidget):
             return
         drawn = event.source
         kinds = zip(drawn.data, drawn.shape_type, strict=True)
-        newest = [ends for ends, kind in kinds if kind == "line" and np.ptp(ends, axis=0).any()][
-            -1:
-        ]
+        lines = [ends for ends, kind in kinds if kind == "line" and np.ptp(ends, axis=0).any()]
         # napari is still finishing the shape when it announces it.
-        QTimer.singleShot(0, partial(self._show_line, drawn, newest))
+        QTimer.singleShot(0, partial(self._show_line, drawn, lines[-1:]))
 
     def _show_line(self, drawn: Any, newest: list[np.ndarray]) -> None:
         self._is_mirroring = True

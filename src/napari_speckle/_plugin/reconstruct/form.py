@@ -16,7 +16,7 @@ from ..._pipeline.settings_file import NOT_SAVED, settings_from_record, settings
 from ..._simulation.provenance import simulated_settings
 from ..layer_stack import ROLE_KEY
 from ..ui.fields import shown_value, small_button
-from ..ui.frame_picker import FramePicker
+from ..ui.frame_picker import AXIS_WANTED, FramePicker
 from ..ui.layer_picker import is_image
 from ..ui.panel import Panel
 from .advanced import AdvancedRows
@@ -128,11 +128,8 @@ class SettingsForm(QObject):
                 f"“{DECLARED['join_planes'].label}” under Advanced > {SERIES}."
             )
         axis = series.first.kept[0]
-        return (
-            stack,
-            settings,
-            SourceLayer(self.source.layers.layer(), stack.axes, stack.shape, axis),
-        )
+        source = SourceLayer(self.source.layers.layer(), stack.axes, stack.shape, axis)
+        return stack, settings, source
 
     def load(self, record: Mapping[str, Any]) -> list[str]:
         """Fill the rows from saved settings. Returns a sentence for all that could not be."""
@@ -214,7 +211,7 @@ class SettingsForm(QObject):
         try:
             return split_series(stack, Settings(frame_axis=self.source.axis.value, volumes=is_3d))
         except AmbiguousAxis:
-            raise SpeckleError("Choose the axis along which the speckle changes.") from None
+            raise SpeckleError(AXIS_WANTED) from None
 
     def _draw(self) -> None:
         self.region.draw_on(self.source.layers.layer())

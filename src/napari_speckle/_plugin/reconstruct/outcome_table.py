@@ -6,13 +6,13 @@ from typing import Any
 
 from magicgui.widgets import Table
 from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QHeaderView, QStyledItemDelegate, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QHeaderView, QStyledItemDelegate, QWidget
 
 from ..._pipeline.batch import Outcome
 from ..._pipeline.batch_table import resolution_text, stack_name
 from ..reader import read_layers
-from ..ui.fields import Note, as_tooltip
-from ..ui.job import explain, without_flags
+from ..ui.fields import Note, as_tooltip, fill_column
+from ..ui.job import errors_in, without_flags
 from .world import bring_into_view, fit_to, put_depth_third
 
 COLUMNS = ("Stack", "Resolution", "⚠")
@@ -43,10 +43,7 @@ class OutcomeTable(QWidget):
         view.horizontalHeaderItem(2).setToolTip("The number of warnings")
         view.cellClicked.connect(self._open)
         view.cellActivated.connect(self._open)
-        layout = QVBoxLayout(self)
-        layout.setContentsMargins(0, 0, 0, 0)
-        layout.addWidget(view)
-        layout.addWidget(self.messages)
+        fill_column(self, view, self.messages)
         self.hide()
 
     def clear(self) -> None:
@@ -69,11 +66,9 @@ class OutcomeTable(QWidget):
         outcome = self.outcomes[row]
         self.messages.say(_described(outcome))
         if outcome.status != "failed":
-            try:
+            with errors_in(self.messages):
                 self._before_opening()
                 self._show(outcome.output)
-            except Exception as error:
-                self.messages.say(explain(error))
 
     def _show(self, path: Path) -> None:
         """In place of the last one that was clicked, and without opening any twice."""

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy.ndimage import map_coordinates
 
 from ..._pipeline.line_profiles import LineProfile
 from ..._pipeline.report_plots import BLUE, GREEN, GREY, ORANGE
@@ -20,7 +21,6 @@ INKS = {
 
 def line_profiles(viewer: Any, sides: Sequence[Side], ends: np.ndarray) -> list[LineProfile]:
     """Each layer's values in the plane in view. `ends` holds the world's (y, x) at both ends."""
-    from scipy.ndimage import map_coordinates
 
     def pixels(layer: Any) -> np.ndarray:
         return np.array([to_index(viewer, layer, end)[-2:] for end in ends])

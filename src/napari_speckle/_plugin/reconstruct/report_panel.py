@@ -5,8 +5,8 @@ from functools import partial
 from typing import Any
 
 from magicgui.widgets import ComboBox
-from qtpy.QtCore import QTimer, Signal
-from qtpy.QtWidgets import QApplication, QSizePolicy, QVBoxLayout, QWidget
+from qtpy.QtCore import Signal
+from qtpy.QtWidgets import QApplication, QSizePolicy, QWidget
 
 from ..._pipeline.batch import RESULT_SUFFIX
 from ..._pipeline.report import index_label
@@ -14,7 +14,7 @@ from ..._pipeline.report_plots import draw_ring_correlation
 from ..._pipeline.report_text import SQUARE_ROOT_CAVEAT, details, headline, optics_notes
 from ..layer_facts import EVIDENCE_KEY, FIELD_KEY
 from ..ui.canvas import ThemedCanvas
-from ..ui.fields import Note, as_tooltip, button, button_row
+from ..ui.fields import Note, as_tooltip, button, button_row, fill_column, single_shot
 from ..ui.fold import Fold
 from ..ui.job import without_flags
 from .compare import Comparison
@@ -113,27 +113,23 @@ class ReportPanel(QWidget):
         self.comparison = Comparison(viewer)
         self.canvas = ThemedCanvas(viewer, height_px=170)
         self.canvas.setToolTip(as_tooltip(CURVE_TIP))
-        self._pause = QTimer(self)
-        self._pause.setSingleShot(True)
-        self._pause.timeout.connect(self._plot)
+        self._pause = single_shot(self, self._plot)
         self.fold = Fold("Calibration, convergence and methods")
         self.fold.form.addRow(self.details)
         self.fold.form.addRow(self.paragraph)
 
-        layout = QVBoxLayout(self)
-        layout.setContentsMargins(0, 6, 0, 0)
-        layout.setSpacing(4)
         comparing: Any = button_row(self.compare_button, self.rival.native)
         comparing.layout().setStretchFactor(self.rival.native, 1)
-        for widget in (
+        fill_column(
+            self,
             *(self.title, self.headline, self.warnings, comparing, self.comparison),
             button_row(self.save_button, self.figure_button),
             button_row(self.copy_button, self.page_button),
             *(self.saved, self.caveat, self.optics),
             button_row(*self.evidence_buttons.values(), self.root_button),
             *(self.canvas, self.fold),
-        ):
-            layout.addWidget(widget)
+            top_px=6,
+        ).setSpacing(4)
 
         layers = viewer.layers
         for emitter in (
@@ -276,7 +272,7 @@ class ReportPanel(QWidget):
         self.comparison.stop()
         layers = self._viewer.layers
         if (evidence := companion(layers, self.layer, role)) is None:
-            add_evidence(self._viewer, companion(layers, self.layer, None), role)
+            add_evidence(self._viewer, self._result(), role)
         else:
             evidence.visible = not evidence.visible
             layers.move(layers.index(evidence), len(layers))
@@ -294,4 +290,4 @@ class ReportPanel(QWidget):
 
     def _add_square_root(self) -> None:
         self.comparison.stop()
-        add_square_root(self._viewer, companion(self._viewer.layers, self.layer, None))
+        add_square_root(self._viewer, self._result())

@@ -1,13 +1,12 @@
 """The Reconstruct widget."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 from napari.layers import Image
-from qtpy.QtCore import QEvent
 from qtpy.QtWidgets import QFileDialog
 
 from ..._errors import SpeckleError
@@ -19,7 +18,7 @@ from ..._pipeline.run import reconstruction_steps
 from ..._pipeline.settings_file import load_record, save_settings
 from ..layer_stack import layer_options
 from ..ui.fields import as_tooltip, button, button_row
-from ..ui.job import explain
+from ..ui.job import errors_in
 from ..ui.panel import Panel
 from .batch_panel import BatchPanel
 from .check_rows import CheckRows
@@ -54,6 +53,7 @@ class ReconstructWidget(Panel):
         )
         self.advanced.addRow("Settings", files)
         self.batch, self.report = BatchPanel(napari_viewer, self.inputs), ReportPanel(napari_viewer)
+        self.closed.connect(self._let_go)  # first, for the end of a batch starts a check
         self.checked = CheckRows(self, self.inputs, [self.job, self.batch.job])
         self.body.addWidget(self.batch)
         self.body.addWidget(self.report)
@@ -101,24 +101,21 @@ class ReconstructWidget(Panel):
     def save_settings(self, path: str) -> None:
         """Write the settings to a JSON file. The dialog has asked before replacing one."""
 
-        def save() -> str:
+        with errors_in(self.job.message):
             settings, stack = self.inputs.settings(), self.inputs.source.stack
             inputs = [file["path"] for file in input_files(stack, settings)] if stack else []
             save_settings(settings, path, overwrite=True, inputs=inputs)
-            return f"Saved the settings in {path}."
-
-        self._tell(save)
+            self.job.message.say(f"Saved the settings in {path}.")
 
     def load_settings(self, path: str) -> None:
         """Fill the form from a settings file or a saved result."""
-        self._tell(lambda: self._load(load_record(path)))
+        with errors_in(self.job.message):
+            self._load(load_record(path))
 
-    def event(self, event: QEvent) -> bool:
-        if self.is_closing(event) and self._is_built:
-            self.batch.job.cancel()
-            self._last_run = LastRun()
-            self.report.comparison.stop()
-        return super().event(event)
+    def _let_go(self) -> None:
+        self.batch.job.cancel()
+        self._last_run = LastRun()
+        self.report.comparison.stop()
 
     def _add_result(self, stack: Stack, source: SourceLayer, result: Reconstruction) -> str:
         self._remove_preview()
@@ -158,13 +155,14 @@ class ReconstructWidget(Panel):
         if self.report.comparison.is_on:
             self.reveal(self.report.comparison)
 
-    def _load(self, record: Mapping[str, Any]) -> str:
-        return " ".join(["Loaded the settings.", *self.inputs.load(record)])
+    def _load(self, record: Mapping[str, Any]) -> None:
+        self.job.message.say(" ".join(["Loaded the settings.", *self.inputs.load(record)]))
 
     def _reuse(self) -> None:
         layer, stack = self.report.layer, self.inputs.source.stack
         near = [*facts_of(layer).get("sources", ())[:1], *(stack.sources[:1] if stack else ())]
-        self._tell(lambda: self._load(located_settings(record_of(layer), near)))
+        with errors_in(self.job.message):
+            self._load(located_settings(record_of(layer), near))
 
     def _ask_save(self) -> None:
         dialog = ("Save settings", "speckle-settings.json", "Settings (*.json)")
@@ -175,9 +173,3 @@ class ReconstructWidget(Panel):
         dialog = ("Load settings", "", "Settings or results (*.json *.tif *.tiff);;All files (*)")
         if path := QFileDialog.getOpenFileName(self, *dialog)[0]:
             self.load_settings(path)
-
-    def _tell(self, action: Callable[[], str]) -> None:
-        try:
-            self.job.message.say(action())
-        except Exception as error:
-            self.job.message.say(explain(error))

@@ -4,7 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 from napari.utils.theme import get_theme
-from qtpy.QtWidgets import QSizePolicy, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QSizePolicy, QWidget
+
+from .fields import fill_column
 
 
 class ThemedCanvas(QWidget):
@@ -18,8 +20,7 @@ class ThemedCanvas(QWidget):
         self._viewer = viewer
         self._draw: Callable[[Any], None] | None = None
         self.figure: Any = None
-        self._layout = QVBoxLayout(self)
-        self._layout.setContentsMargins(0, 0, 0, 0)
+        self._layout = fill_column(self)
         self.setFixedHeight(height_px)
         self.hide()
         viewer.events.theme.connect(self._redraw)

@@ -7,7 +7,7 @@ from math import inf
 from typing import Any, TypeVar
 
 from magicgui.widgets import CheckBox, ComboBox, Container, LineEdit, PushButton, SpinBox, Widget
-from qtpy.QtCore import QEvent, QObject, Qt, Signal
+from qtpy.QtCore import QEvent, QObject, Qt, QTimer, Signal
 from qtpy.QtWidgets import (
     QAbstractSlider,
     QAbstractSpinBox,
@@ -18,6 +18,7 @@ from qtpy.QtWidgets import (
     QLineEdit,
     QPushButton,
     QSizePolicy,
+    QVBoxLayout,
     QWidget,
 )
 
@@ -188,6 +189,23 @@ def button_row(*widgets: Any) -> QWidget:
     for widget in widgets:
         layout.addWidget(_native(widget))
     return row
+
+
+def fill_column(owner: QWidget, *widgets: QWidget, top_px: int = 0) -> QVBoxLayout:
+    """Stack widgets in `owner`, right to its edges."""
+    layout = QVBoxLayout(owner)
+    layout.setContentsMargins(0, top_px, 0, 0)
+    for widget in widgets:
+        layout.addWidget(widget)
+    return layout
+
+
+def single_shot(parent: QObject, action: Callable[[], None]) -> QTimer:
+    """A timer that acts once, however often it is started again meanwhile."""
+    timer = QTimer(parent)
+    timer.setSingleShot(True)
+    timer.timeout.connect(action)
+    return timer
 
 
 class ErrorText(str):

@@ -6,19 +6,20 @@ from qtpy.QtCore import QObject, Signal
 
 from ..._errors import SpeckleError
 from ..._io import AmbiguousAxis, Stack, choose_frame_axis
-from ..._io.arranging import as_grey, frames_lie_last
+from ..._io.arranging import as_grey, frames_lie_last, transposed
+from ..._io.axes import UNLABELLED_AXES
 from ..._pipeline.series import evident_frame_axis
 from ..._simulation.provenance import simulated_settings
-from ..layer_facts import METADATA_KEY
-from ..layer_stack import ROLE_KEY, stack_from_layer
+from ..layer_facts import DESCRIBED_KEY, METADATA_KEY
+from ..layer_stack import ROLE_KEY, label_letters, stack_from_layer
 from .fields import Choice, button
-from .job import explain
+from .job import errors_in
 from .layer_picker import LayerPicker, is_image
 from .panel import Panel
-from .turning import order_in_doubt, turn
 
 TURN = "Put Y and X last"
 UNCHOSEN = "choose…"
+AXIS_WANTED = "Choose the axis along which the speckle changes."
 
 
 def _could_be_frames(layer: Any) -> bool:
@@ -74,7 +75,7 @@ class FramePicker(QObject):
             letter = self.axis.value or evident_frame_axis(self.stack)
             axis = choose_frame_axis(self.stack.axes, self.stack.shape, letter)
         except AmbiguousAxis:
-            raise SpeckleError("Choose the axis along which the speckle changes.") from None
+            raise SpeckleError(AXIS_WANTED) from None
         return self.stack, axis
 
     def require_upright(self) -> None:
@@ -102,18 +103,16 @@ class FramePicker(QObject):
 
     def _question_axes(self) -> None:
         layer, axes = self.layers.layer(), self.stack.axes if self.stack else None
-        self._doubt(None if layer is None else order_in_doubt(self._viewer, layer, axes))
+        self._doubt(None if layer is None else _order_in_doubt(self._viewer, layer, axes))
 
     def _follow_display(self, event: Any) -> None:
         self._question_axes()
         self._panel.refresh()
 
     def _turn(self) -> None:
-        try:
-            turn(self._viewer, self.layers.layer(), self._order or [])
+        with errors_in(self._panel.job.message):
+            _transpose(self._viewer, self.layers.layer(), self._order or [])
             self._panel.job.message.say("")
-        except SpeckleError as error:
-            self._panel.job.message.say(explain(error))
 
     def _note_use(self) -> None:
         self._used = self.layers.layer_id()
@@ -145,3 +144,35 @@ class FramePicker(QObject):
         self._form.setRowVisible(self.axis, bool(choices))
         if announce:
             self.changed.emit()
+
+
+def _order_in_doubt(viewer: Any, layer: Any, axes: str | None) -> list[int] | None:
+    """The order that puts the image last, if the labels or the display say that it is not.
+
+    `axes` are the letters that the layer's stack was given, if it could be described at all.
+    """
+    letters = label_letters(layer.axis_labels)
+    image = [letters.find(letter) for letter in "YX"]
+    if axes is not None:
+        if not set(axes) & set(UNLABELLED_AXES):
+            return None  # a known stack, which is only being looked at from the side
+        image = sorted(axis - viewer.dims.ndim + layer.ndim for axis in viewer.dims.order[-2:])
+    if min(image) < 0 or min(image) == layer.ndim - 2:
+        return None
+    return [axis for axis in range(layer.ndim) if axis not in image] + image
+
+
+def _transpose(viewer: Any, layer: Any, order: list[int]) -> None:
+    """Transpose a layer in place, and show its last two axes."""
+    whole = [*order, layer.ndim] if layer.rgb else order
+    levels = [
+        transposed(level, whole) for level in (layer.data if layer.multiscale else [layer.data])
+    ]
+    # A reader that took the last two axes for Y and X also gave them the pixel size.
+    if not label_letters(layer.axis_labels).endswith("YX"):
+        for name in ("scale", "translate", "units", "axis_labels"):
+            setattr(layer, name, tuple(getattr(layer, name)[axis] for axis in order))
+    layer.metadata.pop(DESCRIBED_KEY, None)
+    layer.data = levels if layer.multiscale else levels[0]
+    viewer.dims.order = tuple(range(viewer.dims.ndim))
+    viewer.fit_to_view()

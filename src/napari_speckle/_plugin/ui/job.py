@@ -3,19 +3,20 @@
 import logging
 import re
 import time
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
 from napari.utils import cancelable_progress
 from napari.utils.notifications import show_error, show_info
 from qtpy.QtCore import QTimer, Signal
-from qtpy.QtWidgets import QHBoxLayout, QProgressBar, QPushButton, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QHBoxLayout, QProgressBar, QPushButton, QWidget
 
 from ..._errors import SpeckleError
 from ..._pipeline.settings import DECLARED
 from .background import Background
-from .fields import ErrorText, Note, as_tooltip
+from .fields import ErrorText, Note, as_tooltip, fill_column
 
 # The command line's flags that a message may name, as the widgets call them.
 _FLAG_WORDS = {
@@ -58,6 +59,15 @@ def explain(error: Exception) -> ErrorText:
     return ErrorText(f"Unexpected error ({type(error).__name__}): {error}")
 
 
+@contextmanager
+def errors_in(note: Note) -> Iterator[None]:
+    """End the block at an error, and explain that in `note`."""
+    try:
+        yield
+    except Exception as error:
+        note.say(explain(error))
+
+
 def time_left(elapsed_s: float, fraction: float) -> str:
     """Such as "40 s left", or nothing while it is too early to say."""
     if elapsed_s < _SETTLING_S or fraction <= 0:
@@ -91,13 +101,10 @@ class JobRunner(QWidget):
         self.cancel_button.clicked.connect(self.cancel)
         self.bar, self.reason, self.message = QProgressBar(), Note(), Note()
         self.bar.setRange(0, _BAR_STEPS)
-        self.buttons, layout = QHBoxLayout(), QVBoxLayout(self)
+        self.buttons = QHBoxLayout()
         self.buttons.addWidget(self.run_button, 1)
         self.buttons.addWidget(self.cancel_button)
-        layout.setContentsMargins(0, 0, 0, 0)
-        layout.addLayout(self.buttons)
-        for widget in (self.bar, self.reason, self.message):
-            layout.addWidget(widget)
+        fill_column(self, self.bar, self.reason, self.message).insertLayout(0, self.buttons)
         self._show_state()
 
     def set_obstacle(self, reason: str) -> None:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 from qtpy.QtCore import QObject
@@ -90,7 +90,7 @@ class OpticsForm(QObject):
         self.modality.set_value(optics.modality)
         if modality_of(optics).has_lens:
             for name in _LENS:
-                self.fields[name].set_value(asdict(optics)[name])
+                self.fields[name].set_value(getattr(optics, name))
 
     def fill_from(self, stack: Stack) -> None:
         """Take what a stack says. Optics that it lacks stay as typed; sampling does not."""

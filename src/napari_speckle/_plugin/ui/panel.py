@@ -3,7 +3,7 @@
 import time
 from typing import Any
 
-from qtpy.QtCore import QEvent, QObject, QPoint, QSize, Qt, QTimer, Signal
+from qtpy.QtCore import QEvent, QObject, QPoint, QSize, Qt, Signal
 from qtpy.QtWidgets import (
     QDockWidget,
     QFrame,
@@ -15,9 +15,9 @@ from qtpy.QtWidgets import (
 )
 
 from ..._errors import SpeckleError
-from .fields import Form, small_button
+from .fields import Form, single_shot, small_button
 from .fold import Fold
-from .job import JobRunner, explain
+from .job import JobRunner, errors_in, explain
 from .layer_picker import LayerPicker
 from .manual import Manual
 
@@ -70,13 +70,8 @@ class Panel(QWidget):
         layout.addWidget(self.job)
         self._content = self._revealed = content
         content.installEventFilter(self)
-        self._settled, self._docked = QTimer(self), QTimer(self)
-        for timer, action in (
-            (self._settled, self._start_revealing),
-            (self._docked, self._join_tabs),
-        ):
-            timer.setSingleShot(True)
-            timer.timeout.connect(action)
+        self._settled = single_shot(self, self._start_revealing)
+        self._docked = single_shot(self, self._join_tabs)
         self._reveals_until_s = 0.0
         scroll.verticalScrollBar().rangeChanged.connect(self._scroll_to_revealed)
         self.setMinimumWidth(WIDTH_PX)
@@ -118,13 +113,10 @@ class Panel(QWidget):
     def sizeHint(self) -> QSize:
         return QSize(WIDTH_PX, super().sizeHint().height())
 
-    def is_closing(self, event: QEvent) -> bool:
+    def event(self, event: QEvent) -> bool:
         # napari closes a dock by taking its widget out.
         is_undocked = event.type() == QEvent.Type.ParentChange and self.parent() is None
-        return is_undocked or event.type() == QEvent.Type.Close
-
-    def event(self, event: QEvent) -> bool:
-        if self.is_closing(event):
+        if is_undocked or event.type() == QEvent.Type.Close:
             self.job.cancel()
             self.closed.emit()
         elif event.type() == QEvent.Type.ParentChange:
@@ -190,15 +182,11 @@ class Panel(QWidget):
             self._scroll.ensureVisible(0, y, 0, 0)
 
     def _open_manual(self) -> None:
-        try:
+        with errors_in(self.job.message):
             self.manual = self.manual or Manual(self)
             self.manual.open_page(self.manual_page)
-        except SpeckleError as error:
-            self.job.message.say(explain(error))
 
     def _run_safely(self) -> None:
-        try:
+        with errors_in(self.job.message):
             self.check()
             self.run()
-        except Exception as error:
-            self.job.message.say(explain(error))
