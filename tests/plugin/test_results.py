@@ -22,13 +22,13 @@ from napari_speckle._io import read_extras, save_image
 from napari_speckle._plugin.layer_stack import stack_from_layer
 from napari_speckle._plugin.reader import read_layers
 from napari_speckle._plugin.reconstruct import save_dialog
-from napari_speckle._plugin.reconstruct.colours import channel_colours
 from napari_speckle._plugin.reconstruct.placing import SourceLayer, placed
 from napari_speckle._plugin.reconstruct.report_panel import ReportPanel
 from napari_speckle._plugin.reconstruct.rescale import rescale
 from napari_speckle._plugin.reconstruct.result_layers import add_result
 from napari_speckle._plugin.reconstruct.widget import ReconstructWidget
 from napari_speckle._plugin.reconstruct.world import plane_in_view, put_depth_third
+from napari_speckle._plugin.ui.colours import channel_colours
 from napari_speckle._plugin.writer import write_images
 from napari_speckle._steps import finish
 

@@ -9,10 +9,11 @@ from plugin.reconstruct_tools import is_explained
 from qtpy.QtCore import QPoint, Qt
 from qtpy.QtWidgets import QCheckBox, QComboBox, QLineEdit, QScrollArea
 
+from napari_speckle import Stack
 from napari_speckle._optics.optics import Optics
 from napari_speckle._pipeline import forecast
 from napari_speckle._plugin import sample_data
-from napari_speckle._plugin.layer_stack import stack_from_layer
+from napari_speckle._plugin.layer_stack import layer_options, stack_from_layer
 from napari_speckle._plugin.moments_widget import MomentsWidget
 from napari_speckle._plugin.plan_widget import PlanWidget
 from napari_speckle._plugin.simulate_widget import SimulateWidget
@@ -232,6 +233,32 @@ def test_a_doubtful_frame_axis_is_asked_for(viewer_model, run_job):
     mean = viewer_model.layers["raw mean"]
     np.testing.assert_allclose(mean.data[:, 2], NOISE.mean(axis=1), rtol=1e-5)
     np.testing.assert_allclose(field(mean, 4), field(source, 4))
+
+
+@pytest.mark.parametrize("axes", ["TCYX", "CTYX"])
+def test_each_channel_has_moments_of_its_own_colour(viewer_model, run_job, axes):
+    frames = NOISE[:, :2] * np.float32([1, 50])[:, None, None]
+    stack = Stack(
+        data=np.moveaxis(frames, 0, axes.index("T")), axes=axes, pixel_nm=80, emission_nm=(610, 520)
+    )
+    source = viewer_model.add_image(stack.data, name="cell", **layer_options(stack))
+    run_job(MomentsWidget(viewer_model))
+    shown = [layer for layer in viewer_model.layers[1:] if layer.visible]
+    assert [(layer.name, layer.colormap.name) for layer in shown] == [
+        ("cell standard deviation 610 nm", "red"),
+        ("cell standard deviation 520 nm", "green"),
+    ]
+    assert shown[1].blending == "additive"
+    for layer, expected in zip(shown, frames.std(axis=0), strict=True):
+        np.testing.assert_allclose(layer.data, np.broadcast_to(expected, layer.data.shape), 1e-5)
+        assert layer.contrast_limits[1] == pytest.approx(expected.max(), rel=0.05)
+        np.testing.assert_allclose(field(layer), field(source))
+
+
+def test_frames_that_are_labelled_as_channels_give_one_layer(viewer_model, run_job):
+    viewer_model.add_image(NOISE.reshape(2, 9, 12, 10), name="raw", axis_labels=tuple("RCYX"))
+    run_job(MomentsWidget(viewer_model))
+    assert [layer.name for layer in viewer_model.layers if "mean" in layer.name] == ["raw mean"]
 
 
 def test_the_source_may_be_renamed_and_removed_in_mid_run(viewer_model, qtbot):

@@ -9,13 +9,15 @@ from magicgui.widgets import CheckBox
 
 from .._errors import SpeckleError
 from .._io import Stack
+from .._io.axes import distinct
 from .._pipeline.settings import DECLARED
 from .._statistics.cumulants import ORDERS
 from .._statistics.moment_images import FRAME_CHOICES, MomentImages, moment_image_steps
 from .layer_facts import METADATA_KEY
+from .ui.colours import by_channel, with_channel
 from .ui.frame_picker import FramePicker
 from .ui.job import errors_in
-from .ui.overlay import contrast_limits, over_frames
+from .ui.overlay import Placed, contrast_limits, over_frames
 from .ui.panel import Panel
 
 CLICK_SLACK_PX = 4  # on the screen; a longer move is a pan
@@ -130,58 +132,53 @@ class MomentsWidget(Panel):
             self.show_covariance(position)
 
     def _add_moments(self, source: Any, stack: Stack, axis: int, found: MomentImages) -> str:
+        channel_axis = stack.axes.replace(stack.axes[axis], "").find("C")
         for name, image in found.images.items():
             # It has the units of the frames, so it is the one to compare with them.
-            self._add(source, stack, axis, found, name, image, visible=name == "standard deviation")
+            is_shown = name == "standard deviation"
+            name, image = _real(name, image)
+            layers = by_channel(*_placed(source, stack, axis, image))
+            channels = np.moveaxis(image, channel_axis, 0) if channel_axis >= 0 else [image]
+            for (data, options), values in zip(layers, channels, strict=True):
+                options |= {"visible": is_shown, "contrast_limits": contrast_limits(values)}
+                self._add(source, found, with_channel(name, options), data, options)
         added = f"Measured {found.frames} frames. Added: {', '.join(found.images)}."
         return "\n".join([added, *found.warnings])
 
     def _add_map(
-        self,
-        source: Any,
-        stack: Stack,
-        axis: int,
-        pixel: tuple[int, ...],
-        found: MomentImages,
+        self, source: Any, stack: Stack, axis: int, pixel: tuple[int, ...], found: MomentImages
     ) -> str:
+        """One layer, which follows the channels' slider: in their colours it would not show."""
         if self._map in list(self.viewer.layers):
             self.viewer.layers.remove(self._map)
-        image = found.images["covariance"]
         where = ", ".join(f"{a} {i}" for a, i in zip("zyx"[-len(pixel) :], pixel, strict=True))
-        self._map = self._add(
-            source,
-            stack,
-            axis,
-            found,
-            f"covariance at {where}",
-            image,
-            colormap="inferno",
-            blending="additive",
-            contrast_limits=(0, float(np.abs(image).max()) or 1),
-        )
+        name, image = _real(f"covariance at {where}", found.images["covariance"])
+        data, options = _placed(source, stack, axis, image)
+        limits = (0, float(np.abs(image).max()) or 1)
+        options |= {"colormap": "inferno", "blending": "additive", "contrast_limits": limits}
+        self._map = self._add(source, found, name, data, options)
         return "\n".join([f"Showing the covariance with the pixel at {where}.", *found.warnings])
 
     def _add(
-        self,
-        source: Any,
-        stack: Stack,
-        axis: int,
-        found: MomentImages,
-        name: str,
-        image: np.ndarray,
-        **style: Any,
+        self, source: Any, found: MomentImages, name: str, data: Any, options: dict[str, Any]
     ) -> Any:
-        if np.iscomplexobj(image):
-            name, image = f"{name} (modulus)", np.abs(image)
-        data, options = over_frames(source, image, axis)
-        facts = {
-            "axes": stack.axes[-data.ndim :],
-            "pixel_nm": stack.pixel_nm and stack.pixel_nm * stack.shape[-1] / image.shape[-1],
-            "record": {
-                "moments": {"frames": found.frames, "image": name, "warnings": found.warnings}
-            },
-        }
-        options |= {"contrast_limits": contrast_limits(image), "metadata": {METADATA_KEY: facts}}
-        return self.viewer.add_image(
-            data, name=f"{source.name} {name}", rgb=False, **options | style
-        )
+        moments = {"frames": found.frames, "image": name, "warnings": found.warnings}
+        options["metadata"][METADATA_KEY]["record"] = {"moments": moments}
+        return self.viewer.add_image(data, name=f"{source.name} {name}", rgb=False, **options)
+
+
+def _real(name: str, image: np.ndarray) -> tuple[str, np.ndarray]:
+    return (f"{name} (modulus)", np.abs(image)) if np.iscomplexobj(image) else (name, image)
+
+
+def _placed(source: Any, stack: Stack, axis: int, image: np.ndarray) -> Placed:
+    data, options = over_frames(source, image, axis)
+    axes = stack.axes
+    if axes[axis] == "C":  # frames under the wrong label are no channels
+        axes = axes.replace("C", distinct(axes[:-2] + "C")[-1])
+    facts = {
+        "axes": axes[-data.ndim :],
+        "pixel_nm": stack.pixel_nm and stack.pixel_nm * stack.shape[-1] / image.shape[-1],
+        "emission_nm": stack.emission_nm if "C" in axes else (),
+    }
+    return data, options | {"metadata": {METADATA_KEY: facts}}

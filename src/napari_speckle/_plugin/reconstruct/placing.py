@@ -4,16 +4,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-from napari.utils.transforms import CompositeAffine
-
 from ..._calibration.frames import frame_range
 from ..._io.axes import distinct
 from ..layer_facts import METADATA_KEY
-from ..ui.overlay import overlay_options, with_first_axis
-
-# An image, and the keywords of its layer.
-Placed = tuple[Any, dict[str, Any]]
+from ..ui.overlay import Placed, overlay_options, with_first_axis
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,26 +48,6 @@ def placed(
         options = with_first_axis(options, "Z", facts["z_step_nm"])
     facts = facts | {"axes": "".join(axis.letter for axis in layout)}
     return data, options | {"rgb": False, "metadata": {METADATA_KEY: facts}}
-
-
-def with_axes(data: Any, options: dict[str, Any], kept: list[int]) -> Placed:
-    """Keep some axes, in a new order. The others must have length 1."""
-    lost = [axis for axis in range(data.ndim) if axis not in kept]
-    facts = options["metadata"][METADATA_KEY]
-    facts = facts | {"axes": "".join(facts["axes"][axis] for axis in kept)}
-    new = {"metadata": options["metadata"] | {METADATA_KEY: facts}}
-    for key in ("scale", "translate", "units", "axis_labels"):
-        new[key] = tuple(options[key][axis] for axis in kept)
-    if "rotate" in options:
-        turned = CompositeAffine(
-            options["scale"], rotate=options["rotate"], shear=options.get("shear")
-        ).set_slice(kept)
-        new |= {"rotate": turned.rotate, "shear": turned.shear}
-    if "affine" in options:
-        given, matrix = np.asarray(options["affine"]), np.eye(data.ndim + 1)
-        matrix[-len(given) :, -len(given) :] = given
-        new["affine"] = matrix[np.ix_([*kept, -1], [*kept, -1])]
-    return data.transpose(lost + kept)[(0,) * len(lost)], options | new
 
 
 def _layout(source: SourceLayer, settings: Mapping[str, Any], axes: str, zoom: int) -> list[_Axis]:

@@ -5,8 +5,8 @@ from typing import Any
 
 from ..._pipeline.result import Progress, Reconstruction
 from ..layer_facts import METADATA_KEY
+from ..ui.colours import with_channel
 from ..ui.overlay import contrast_limits
-from .colours import with_channel
 from .placing import SourceLayer
 from .result_layers import laid_out
 from .world import bring_into_view

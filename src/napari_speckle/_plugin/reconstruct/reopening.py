@@ -15,10 +15,10 @@ from ..._io.read import Image
 from ..._pipeline.series import evident_frame_axis
 from ..layer_facts import METADATA_KEY
 from ..layer_stack import ROLE_KEY, scale_nm, stack_from_layer
-from ..ui.overlay import contrast_limits
+from ..ui.colours import by_channel, with_channel
+from ..ui.overlay import Placed, contrast_limits, with_axes
 from ..writer import LOOK_KEYS
-from .colours import by_channel, with_channel
-from .placing import Placed, SourceLayer, placed, with_axes
+from .placing import SourceLayer, placed
 from .rescale import SAME_SIZE
 from .result_layers import Parts, linked
 

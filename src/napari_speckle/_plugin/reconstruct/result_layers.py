@@ -25,9 +25,9 @@ from ..layer_facts import (
     SAVER_KEY,
 )
 from ..layer_stack import ROLE_KEY
-from ..ui.overlay import contrast_limits, overlay_options
-from .colours import by_channel, with_channel
-from .placing import Placed, SourceLayer, placed
+from ..ui.colours import by_channel, with_channel
+from ..ui.overlay import Placed, contrast_limits, overlay_options
+from .placing import SourceLayer, placed
 from .records import (
     LOOKS,
     MISFIT,

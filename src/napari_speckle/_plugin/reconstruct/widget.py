@@ -100,7 +100,6 @@ class ReconstructWidget(Panel):
 
     def save_settings(self, path: str) -> None:
         """Write the settings to a JSON file. The dialog has asked before replacing one."""
-
         with errors_in(self.job.message):
             settings, stack = self.inputs.settings(), self.inputs.source.stack
             inputs = [file["path"] for file in input_files(stack, settings)] if stack else []

@@ -7,7 +7,10 @@ import numpy as np
 from napari.utils.transforms import CompositeAffine
 
 from ..._io.metadata import UNIT_NM
+from ..layer_facts import METADATA_KEY
 
+# An image, and the keywords of its layer.
+Placed = tuple[Any, dict[str, Any]]
 _CONTRAST_PERCENTILES = (0.1, 99.9)
 _CONTRAST_SAMPLE = 2**20
 
@@ -44,6 +47,26 @@ def with_first_axis(
     step, unit = (step_nm / UNIT_NM["um"], "um") if step_nm else (1.0, "pixel")
     first = {"scale": step, "translate": 0.0, "units": unit, "axis_labels": label}
     return options | {key: (value, *options[key]) for key, value in first.items()}
+
+
+def with_axes(data: Any, options: dict[str, Any], kept: list[int]) -> Placed:
+    """Keep some axes, in a new order. The others must have length 1."""
+    lost = [axis for axis in range(data.ndim) if axis not in kept]
+    facts = options["metadata"][METADATA_KEY]
+    facts = facts | {"axes": "".join(facts["axes"][axis] for axis in kept)}
+    new = {"metadata": options["metadata"] | {METADATA_KEY: facts}}
+    for key in ("scale", "translate", "units", "axis_labels"):
+        new[key] = tuple(options[key][axis] for axis in kept)
+    if "rotate" in options:
+        turned = CompositeAffine(
+            options["scale"], rotate=options["rotate"], shear=options.get("shear")
+        ).set_slice(kept)
+        new |= {"rotate": turned.rotate, "shear": turned.shear}
+    if "affine" in options:
+        given, matrix = np.asarray(options["affine"]), np.eye(data.ndim + 1)
+        matrix[-len(given) :, -len(given) :] = given
+        new["affine"] = matrix[np.ix_([*kept, -1], [*kept, -1])]
+    return data.transpose(lost + kept)[(0,) * len(lost)], options | new
 
 
 def over_frames(

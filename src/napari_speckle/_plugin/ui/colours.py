@@ -1,4 +1,4 @@
-"""One layer for each channel of a result, in the colour of its light."""
+"""One layer for each channel of an image, in the colour of its light."""
 
 from bisect import bisect
 from collections.abc import Sequence
@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._io.axes import distinct
 from ..layer_facts import CHANNEL_KEY, METADATA_KEY, facts_of_slice
-from .placing import Placed, with_axes
+from .overlay import Placed, with_axes
 
 # napari's colormaps, and the emission at which each gives way to the next. Far red cannot be
 # seen, and is magenta by custom.
