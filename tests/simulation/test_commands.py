@@ -122,6 +122,16 @@ def test_moments_keep_the_other_axes():
     )
 
 
+def test_the_frames_of_a_z_stack_need_not_be_named(capsys):
+    data = np.random.default_rng(0).random((6, 3, 8, 10)).astype("float32")
+    metadata = {"axes": "TZYX", "spacing": 0.2, "unit": "um"}
+    tifffile.imwrite("s.tif", data, imagej=True, resolution=(10, 10), metadata=metadata)
+    assert run("info s.tif") == 0
+    assert "6, along T" in capsys.readouterr().out
+    assert run("moments s.tif -o m.tif") == 0
+    np.testing.assert_allclose(read_stack("m.tif").data, data.mean(axis=0), rtol=1e-5)
+
+
 def test_plan_prints_the_limits_and_draws_them(capsys, tmp_path):
     assert run("plan --na 1.3 --emission-nm 520 --pixel-nm 65 -o plan.png") == 0
     assert "100 nm, against 200 nm" in capsys.readouterr().out

@@ -11,6 +11,7 @@ from .._io.arranging import as_grey
 from .._io.axes import describe
 from .._pipeline.report import index_label
 from .._pipeline.report_text import headline
+from .._pipeline.series import evident_frame_axis
 from .options import STACK_HELP, add_partial
 from .progress import warn
 
@@ -27,7 +28,7 @@ def run(arguments: argparse.Namespace) -> None:
     stack = read_stack(arguments.stack, partial=arguments.partial)
     try:
         grey = as_grey(stack)
-        axis = choose_frame_axis(grey.axes, grey.shape)
+        axis = choose_frame_axis(grey.axes, grey.shape, evident_frame_axis(grey))
         frames = f"{stack.shape[axis]}, along {stack.axes[axis]}"
     except SpeckleError as error:
         axis, frames = None, str(error)

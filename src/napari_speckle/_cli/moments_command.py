@@ -5,8 +5,8 @@ import argparse
 from .._checks import check_positive
 from .._io import check_output, choose_frame_axis, read_stack, save_image
 from .._io.arranging import camera_frames
+from .._pipeline.series import evident_frame_axis
 from .._pipeline.settings import DECLARED
-from .._simulation.provenance import recorded_frame_axis
 from .._statistics.cumulants import ORDERS
 from .._statistics.moment_images import FRAME_CHOICES, moment_image_steps
 from .options import STACK_HELP, add_flags, add_output, add_partial, given
@@ -52,7 +52,7 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.pixel_nm is not None:
         pixel_nm = check_positive("pixel size in nm", arguments.pixel_nm)
     check_output(arguments.output, arguments.overwrite, stack.sources)
-    letter = arguments.frame_axis or recorded_frame_axis(stack.record, stack.axes)
+    letter = arguments.frame_axis or evident_frame_axis(stack)
     axis = choose_frame_axis(stack.axes, stack.shape, letter)
     settings = given(arguments, "volumes", "upsample", "cumulants", *FRAME_CHOICES)
     settings["pixel"] = arguments.covariance_at and tuple(arguments.covariance_at)
