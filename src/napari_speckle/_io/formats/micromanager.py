@@ -11,7 +11,7 @@ import tifffile
 from ..._errors import SpeckleError
 from ..header import parse_ome
 from ..layout import Layout, chain_damage, kept_text, plain_layout, whole_part
-from ..lazy import RAW
+from ..lazy import MISSING, RAW
 from ..metadata import Metadata, length_nm, pixel_pair, position_nm
 from ..scan import Files, Scan, UnreadableFile, missing_planes, open_tiff
 from .ome import image_metadata, sibling
@@ -100,7 +100,7 @@ def _stack(metadata: dict[str, Any], root: Element, scan: Scan, files: Files) ->
     axes = "TR" if summary.get("TimeFirst", True) else "RT"
     axes += "ZC" if summary.get("SlicesFirst", True) else "CZ"
     layout = Layout(table.transpose([list(SUMMARY_KEYS).index(axis) for axis in axes]), axes, form)
-    absent = ~layout.present
+    absent = table["file"] == MISSING
     if not absent.any():
         return layout
     names = {uuid.attrib["FileName"] for uuid in root.iterfind(".//{*}UUID[@FileName]")}
