@@ -77,7 +77,10 @@ def test_the_same_frames_give_the_same_result_however_they_were_saved(tmp_path):
     write(tmp_path / "singleton.tif", frames[None, :, None], "TZCYX")
     for number, frame in enumerate(frames):
         write(tmp_path / "folder" / f"frame {number}.tif", frame, "YX")
-    settings = Settings(optics=OPTICS, pixel_nm=90, method="variance", regularisation=1)
+    known = KnownCalibration(correct_na=False, speckle_grain_nm=174)  # the optics' fit is slow
+    settings = Settings(
+        optics=OPTICS, pixel_nm=90, method="variance", regularisation=1, calibration=known
+    )
     expected = reconstruct(frames, settings).image
     for path in tmp_path.iterdir():
         np.testing.assert_array_equal(reconstruct(path, settings).image, expected)

@@ -61,7 +61,8 @@ def test_simulated_moments_converge_to_the_model(shape, set_up):
     result = simulate("beads", shape=shape, frames=8000, periodic=True, snr_db=math.inf, **set_up)
     region = np.s_[1:3, 2:8, 2:8][1 - result.frames.ndim :]
     exact = model_moments(result.truth, region=region, **set_up)
-    few, many = (moments(result.frames[:count], region=region) for count in (100, 8000))
+    few = moments(result.frames[:100], region=region)
+    many = moments(result.frames, region=region, correct_spoilt=False)  # screening takes longest
     assert np.linalg.norm(many.mean - exact.mean) < 0.03 * np.linalg.norm(exact.standard_deviation)
     assert error(many.variance, exact.variance) < 0.06
     assert error(many.covariance, exact.covariance) < 0.08
@@ -75,7 +76,7 @@ def uncorrelated():
     result = simulate(
         sample, optics=SOUND, pixel_nm=30_000, frames=6000, snr_db=math.inf, periodic=True
     )
-    return result.truth, moments(result.frames, cumulants=(2, 3, 4)).cumulants
+    return result.truth, moments(result.frames, cumulants=(2, 3, 4), correct_spoilt=False).cumulants
 
 
 @pytest.mark.parametrize(("order", "tolerance"), [(2, 0.06), (3, 0.15), (4, 0.3)])
