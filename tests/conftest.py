@@ -1,6 +1,7 @@
 """Shared fixtures. Qt and napari are imported only by the tests that ask."""
 
 import gc
+from uuid import uuid4
 
 import pytest
 
@@ -12,8 +13,8 @@ def pytest_collection_finish():
 
 @pytest.fixture(autouse=True)
 def own_cache(tmp_path_factory, monkeypatch):
-    """Keep checkpoints and notes out of the user's real cache."""
-    folder = tmp_path_factory.mktemp("cache") / "napari-speckle"
+    """Keep checkpoints and notes out of the user's real cache. Few tests need it to be made."""
+    folder = tmp_path_factory.getbasetemp() / f"cache-{uuid4().hex}"
     monkeypatch.setattr(
         "napari_speckle._pipeline.user_cache.user_cache_path", lambda *_, **__: folder
     )

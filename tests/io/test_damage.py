@@ -55,6 +55,7 @@ def sample(request, tmp_path_factory):
 @given(choices=st.data())
 def test_truncation_gives_true_frames_or_an_error(sample, choices):
     path, whole = sample
+    path.unlink()  # some file systems flush a file that is written over
     path.write_bytes(whole[: choices.draw(st.integers(0, len(whole) - 1))])
     for partial in (False, True):
         try:
@@ -71,6 +72,7 @@ def test_truncation_gives_true_frames_or_an_error(sample, choices):
 def test_a_corrupt_byte_raises_nothing_but_a_plain_error(sample, choices, value):
     path, whole = sample
     at = choices.draw(st.integers(0, 400) | st.integers(len(whole) - 900, len(whole) - 1))
+    path.unlink()  # some file systems flush a file that is written over
     path.write_bytes(whole[:at] + bytes([value]) + whole[at + 1 :])
     try:
         stack = read_stack(path, partial=True)
