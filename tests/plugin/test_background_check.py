@@ -44,11 +44,11 @@ class HeldChecks:
 def test_saturation_is_named_before_any_optics_are_typed(widget, viewer_model, qtbot):
     frames, checked = simulation().frames, widget.checked
     layer = viewer_model.add_image(frames.clip(0, int(np.percentile(frames, 90))))
-    qtbot.waitUntil(lambda: checked.result is not None, timeout=30_000)
+    qtbot.waitUntil(lambda: bool(checked.findings.text()), timeout=30_000)
     assert checked.verdict.level == "problem" and "Lower the laser" in checked.verdict.text()
     assert "--" not in checked.findings.text() and checked.fold.isVisible()
     layer.data = frames
-    assert checked.result is None
+    assert not checked.findings.text()
     qtbot.waitUntil(lambda: checked.verdict.level == "good", timeout=30_000)
     viewer_model.layers.clear()
     assert not checked.verdict.isVisible() and not checked.fold.isVisible()

@@ -46,7 +46,7 @@ def test_from_a_two_channel_tiff_to_a_figure_in_a_real_viewer(
     widget = open_widget("Reconstruct")
     assert "Objective NA" in widget.job.reason.text()
     checked = fill(widget).checked
-    qtbot.waitUntil(lambda: checked.result is not None, timeout=60_000)
+    qtbot.waitUntil(lambda: bool(checked.findings.text()), timeout=60_000)
     assert checked.verdict.level == "good", checked.findings.text()
     assert "Channel 1 (610 nm): Pixels of 80 nm suit" in checked.findings.text()
     assert run_job(widget, 180_000).startswith("Done.")

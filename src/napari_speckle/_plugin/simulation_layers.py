@@ -48,12 +48,14 @@ def simulation_layers(
             z_step_nm=result.z_step_nm and result.z_step_nm / zoom,
             **facts | ({"record": facts["record"] | {ROLE_KEY: role}} if role != "frames" else {}),
         )
-        options = layer_options(stack, zoom=zoom)
+        options = layer_options(stack, zoom=(1 if holograms else zoom, zoom, zoom))
         if source is not None:
             placed = overlay_options(source, [zoom / result.upsample] * len(space))
             options |= with_first_axis(placed, "T") if is_series else placed
-        elif "Z" in space:
-            options |= _along_z(options, zoom, shares_frame_slider=holograms)
+        elif holograms and "Z" in space:
+            # Depth shares the frames' slider, and napari wants one kind of unit along an axis.
+            for key, value in (("scale", 1.0), ("units", "pixel")):
+                options[key] = (*options[key][:-3], value, *options[key][-2:])
         options |= {
             "name": f"Simulated {name}" + ("" if role == "frames" else f" {role}"),
             "visible": role == "frames",
@@ -65,12 +67,3 @@ def simulation_layers(
 
 def _shown(image: np.ndarray) -> np.ndarray:
     return np.abs(image) if np.iscomplexobj(image) else image
-
-
-def _along_z(options: Mapping[str, Any], zoom: int, *, shares_frame_slider: bool) -> dict[str, Any]:
-    scale, translate, units = (list(options[key]) for key in ("scale", "translate", "units"))
-    if shares_frame_slider:  # napari wants one kind of unit along an axis
-        scale[-3], units[-3] = 1.0, "pixel"
-    else:
-        translate[-3] = scale[-3] * (1 - zoom) / 2
-    return {"scale": scale, "translate": translate, "units": units}

@@ -29,12 +29,11 @@ class AdvancedRows:
         self._viewer = viewer
         self.found: dict[str, Label] = {}
         self._add_group(form, RESULT)
-        self.folds: dict[str, Fold] = {}
 
     def add_groups(self, form: Form) -> None:
         """Add the folded groups, and the scheduler."""
         for title in GROUPS[GROUPS.index(RESULT) + 1 :]:
-            self.folds[title] = fold = Fold(title)
+            fold = Fold(title)
             form.addRow(fold)
             self._add_group(fold.form, title)
         self.scheduler = form.add(

@@ -21,7 +21,7 @@ SIGNS = {"problem": "✗", "advice": "⚠", "good": "✓"}
 
 
 class CheckRows(QObject):
-    """Adds its rows to `panel`. `result` is the check of the present choice, once it is known.
+    """Adds its rows to `panel`.
 
     A check starts only while the panel is shown, and gives way to any of `jobs`.
     """
@@ -29,7 +29,6 @@ class CheckRows(QObject):
     def __init__(self, panel: Panel, inputs: SettingsForm, jobs: list[JobRunner]) -> None:
         super().__init__(panel)
         self._panel, self._inputs, self._jobs = panel, inputs, jobs
-        self.result: Check | None = None
         self._subject: Any = None  # what was, or is being, checked
         self._is_pending = False
         self._background = Background(self, is_quiet=True)
@@ -56,7 +55,7 @@ class CheckRows(QObject):
     def _drop(self) -> None:
         self._pause.stop()
         self._background.cancel()
-        self._subject, self.result, self._is_pending = None, None, False
+        self._subject, self._is_pending = None, False
         self._say("")
 
     def _start(self) -> None:
@@ -68,7 +67,7 @@ class CheckRows(QObject):
             self._background.start(steps, self._show, self._fail)
 
     def _show(self, check: Check) -> None:
-        self.result, self._is_pending = check, False
+        self._is_pending = False
         ranked = sorted(check.findings, key=lambda finding: list(SIGNS).index(finding.level))
         level = ranked[0].level if ranked else "good"
         remedy = [without_flags(ranked[0].text)] if level != "good" else []
