@@ -129,7 +129,8 @@ def whole_part(layout: Layout) -> Layout | None:
         return layout
     best, best_size = None, 0
     for axis, letter in enumerate(layout.axes):
-        kept = np.moveaxis(present, axis, 0).reshape(present.shape[axis], -1).all(axis=1)
+        others = tuple(other for other in range(present.ndim) if other != axis)
+        kept = np.asarray(present.all(axis=others))
         if (size := kept.sum() * (present.size // kept.size)) > best_size:
             best, best_size = replace(layout, table=layout.table.compress(kept, axis)), size
             if letter == "C":
