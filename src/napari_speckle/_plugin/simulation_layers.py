@@ -8,10 +8,10 @@ import numpy as np
 from .._io import Stack
 from .._io.lazy import LazyStack
 from .._simulation.provenance import simulation_facts
-from .._simulation.simulation import Simulation
+from .._simulation.simulation import Simulation, simulated_images
 from .layer_stack import ROLE_KEY, displayed, layer_options
 from .reader import LayerData
-from .ui.overlay import contrast_limits, overlay_options
+from .ui.overlay import contrast_limits, overlay_options, with_first_axis
 
 
 class _HeldStack(LazyStack):
@@ -39,28 +39,23 @@ def simulation_layers(
     facts = simulation_facts(name, settings)
     holograms = result.frames.ndim == result.truth.ndim
     layers = []
-    for role, image, is_series, zoom in (
-        ("PSF", result.psf, False, 1),
-        ("speckle", result.illuminations, True, result.upsample),
-        ("truth", result.truth, False, result.upsample),
-        ("frames", result.frames, True, 1),
-    ):
-        if image is None:
-            continue
-        space = "ZYX"[is_series - image.ndim :]
+    for role, image, axes, zoom in reversed(list(simulated_images(result))):
+        is_series, space = "T" in axes, axes.removeprefix("T")
         stack = Stack(
             data=_HeldStack(image) if np.iscomplexobj(image) else image,
-            axes="T" * is_series + space,
+            axes=axes,
             pixel_nm=result.pixel_nm / zoom,
             z_step_nm=result.z_step_nm and result.z_step_nm / zoom,
             **facts | ({"record": facts["record"] | {ROLE_KEY: role}} if role != "frames" else {}),
         )
-        options = layer_options(stack, zoom=zoom)
+        options = layer_options(stack, zoom=(1 if holograms else zoom, zoom, zoom))
         if source is not None:
             placed = overlay_options(source, [zoom / result.upsample] * len(space))
-            options |= _with_frame_axis(placed) if is_series else placed
-        elif "Z" in space:
-            options |= _along_z(options, zoom, shares_frame_slider=holograms)
+            options |= with_first_axis(placed, "T") if is_series else placed
+        elif holograms and "Z" in space:
+            # Depth shares the frames' slider, and napari wants one kind of unit along an axis.
+            for key, value in (("scale", 1.0), ("units", "pixel")):
+                options[key] = (*options[key][:-3], value, *options[key][-2:])
         options |= {
             "name": f"Simulated {name}" + ("" if role == "frames" else f" {role}"),
             "visible": role == "frames",
@@ -72,18 +67,3 @@ def simulation_layers(
 
 def _shown(image: np.ndarray) -> np.ndarray:
     return np.abs(image) if np.iscomplexobj(image) else image
-
-
-def _along_z(options: Mapping[str, Any], zoom: int, *, shares_frame_slider: bool) -> dict[str, Any]:
-    scale, translate, units = (list(options[key]) for key in ("scale", "translate", "units"))
-    if shares_frame_slider:  # napari wants one kind of unit along an axis
-        scale[-3], units[-3] = 1.0, "pixel"
-    else:
-        translate[-3] = scale[-3] * (1 - zoom) / 2
-    return {"scale": scale, "translate": translate, "units": units}
-
-
-def _with_frame_axis(placed: Mapping[str, Any]) -> dict[str, Any]:
-    first = {"scale": 1.0, "translate": 0.0, "units": "pixel", "axis_labels": "T"}
-    # napari itself extends smaller matrices to the leading axes.
-    return {**placed, **{key: (value, *placed[key]) for key, value in first.items()}}

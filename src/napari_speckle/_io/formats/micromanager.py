@@ -172,7 +172,7 @@ def _ndtiff(scan: Scan, files: Files) -> Layout | None:
             pages += len(holder.directories)
     if pages > len(entries):
         layout.damage.append(f"{INDEX_NAME} lists only {len(entries)} of {pages} pages")
-    if not is_sound or layout.damage or (table["file"] != MISSING).all():
+    if not is_sound or layout.damage or layout.present.all():
         return layout
     gaps = (
         f"The acquisition's {len(entries)} frames do not fill its axes: it was stopped early, or "
