@@ -16,7 +16,7 @@ from napari_speckle._solvers import newton
 from napari_speckle._solvers.blocks import blend, lay_out_blocks
 from napari_speckle._solvers.divergence import measure_divergence
 from napari_speckle._solvers.field import Field
-from napari_speckle._solvers.mean_term import MeanTerm, haze_rejection
+from napari_speckle._solvers.mean_term import MeanTerm
 from napari_speckle._solvers.minimise import minimise
 from napari_speckle._solvers.observation import Observation
 from napari_speckle._solvers.resample import resample
@@ -163,7 +163,7 @@ def test_misfits_match_finite_differences(name, method):
     mean = (
         None
         if field.model.signal.parts == 2
-        else MeanTerm(field, observation.mean, 0.8, haze_rejection(field))
+        else MeanTerm(field, observation.mean, 0.8, rejects_haze=True)
     )
     above, below = (misfit(sample + step * direction, mean)[0] for step in (1e-4, -1e-4))
     assert np.vdot(misfit(sample, mean)[1], direction) == pytest.approx(

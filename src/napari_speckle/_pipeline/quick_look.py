@@ -123,7 +123,7 @@ class QuickLook:
         if (band_per_nm := (yield from _agreed_band_per_nm(source, whole))) is None:
             return None
         level = float(np.abs(observation.mean).mean())
-        tuning = Tuning(WEIGHT, level=level, refit_evaluations=EVALUATIONS)
+        tuning = Tuning(WEIGHT, level=level, evaluations=EVALUATIONS)
         found = yield from VarianceMatching().fit(observation, tuning, None)
         upsample = self.plan.settings.upsample
         return source.to_result(observation.field, found.sample, whole, upsample, band_per_nm)

@@ -35,7 +35,7 @@ class Refit(Estimator):
         old_weight = tuning.regularisation * SHARPNESS_STEP**self._change
         start = self._estimator.reweighted(observation, tuning, start, old_weight)
         if start is not None:
-            tuning = replace(tuning, refit_evaluations=FEWEST_EVALUATIONS + ceil(abs(self._change)))
+            tuning = replace(tuning, evaluations=FEWEST_EVALUATIONS + ceil(abs(self._change)))
         return self._estimator.fit(replace(observation, measurement=self._measured), tuning, start)
 
 

@@ -34,9 +34,9 @@ class Banded:
             for rows, columns, _, transposed in self._blocks:
                 np.matmul(lines[:, columns], transposed, out=out[:, rows])
         else:
-            lines, out = image.reshape(before, size, -1), result.reshape(before, size, -1)
+            sheets, into = image.reshape(before, size, -1), result.reshape(before, size, -1)
             for rows, columns, block, _ in self._blocks:
-                np.matmul(block, lines[:, columns], out=out[:, rows])
+                np.matmul(block, sheets[:, columns], out=into[:, rows])
         return result
 
 

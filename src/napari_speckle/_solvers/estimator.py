@@ -14,8 +14,7 @@ from .._statistics.resolution import RingCorrelation, ring_correlation
 from .._steps import Steps
 from .blocks import Region
 from .fit import Misfit, Problem
-from .mean_term import MeanTerm, haze_rejection
-from .newton import NewtonProblem
+from .mean_term import MeanTerm
 from .observation import Observation
 from .reweighting import reweighted
 
@@ -32,16 +31,19 @@ class Tuning:
     uses_mean: bool = False
     level: float = 1.0  # a typical value of the sample
     band_per_nm: float = inf  # finer detail is left out of the result
-    # If not 0, a fit's `start` is its own estimate at another weight, and needs only so many.
-    refit_evaluations: int = 0
-    # How many times as heavy the penalty is along structures, or 0. None takes a plain descent.
-    along: float | None = None
+    # If not 0, a fit is given only so many: a refit at another weight, or a first look.
+    evaluations: int = 0
+    # How many times as heavy the penalty is along structures, or 0.
+    along: float = 0.0
 
-    def problem(self, observation: Observation, misfit: Misfit) -> Problem:
+    def problem(
+        self, observation: Observation, misfit: Misfit, kind: type[Problem] = Problem
+    ) -> Problem:
         field = observation.field
-        mean = MeanTerm(field, observation.mean, self.contrast, haze_rejection(field))
-        parts = observation, misfit, mean if self.uses_mean else None, self.level
-        return Problem(*parts) if self.along is None else NewtonProblem(*parts, along=self.along)
+        mean = MeanTerm(field, observation.mean, self.contrast, rejects_haze=True)
+        return kind(
+            observation, misfit, mean if self.uses_mean else None, self.level, along=self.along
+        )
 
     @classmethod
     def between(cls, first: "Tuning", second: "Tuning") -> "Tuning":
@@ -50,7 +52,7 @@ class Tuning:
             contrast=sqrt(first.contrast * second.contrast),
             uses_mean=first.uses_mean or second.uses_mean,
             level=(first.level + second.level) / 2,
-            along=None if first.along is None else max(first.along, second.along or 0),
+            along=max(first.along, second.along),
         )
 
 
@@ -62,7 +64,6 @@ class Wish:
     sharpening: float = 1.0  # divides it
     speckle_contrast: float | None = None
     haze_fraction: float | None = None
-    is_start: bool = False  # another estimator goes on from the fit
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,9 +144,8 @@ class Estimator(ABC):
         self, observation: Observation, tuning: Tuning, sample: np.ndarray, old_weight: float
     ) -> np.ndarray | None:
         """The start of a refit, from its own estimate at another weight. None fits afresh."""
-        if tuning.along is not None:  # Newton's first step does it
-            return sample
-        return reweighted(observation, sample, tuning.level, (old_weight, tuning.regularisation))
+        weights = old_weight, tuning.regularisation
+        return reweighted(observation, sample, tuning.level, tuning.along, weights)
 
     @abstractmethod
     def fit(

@@ -12,7 +12,7 @@ from .field import Field
 from .mean_term import MeanTerm
 from .minimise import Minimum, minimise
 from .observation import Observation
-from .roughness import Roughness
+from .roughness import roughness_of
 
 Misfit = Callable[[np.ndarray, MeanTerm | None], tuple[float, np.ndarray]]
 # One frame's Fisher information on each frequency of a flat sample, given its level.
@@ -36,9 +36,12 @@ class Problem:
     mean: MeanTerm | None
     level: float  # typical value of the sample where it has structure
     information: Information | None = None  # if the misfit knows it better than `flat_information`
+    along: float = 0.0  # as in `DirectedRoughness`
 
     def solve(self, start: np.ndarray, regularisation: float, evaluations: int) -> Steps[Minimum]:
-        descent = Descent(self.observation, start, regularisation, self.level, self.information)
+        descent = Descent(
+            self.observation, start, regularisation, self.level, self.information, self.along
+        )
 
         def cost(root: np.ndarray) -> tuple[float, np.ndarray]:
             value, gradient = self.misfit(root * root, self.mean)
@@ -66,9 +69,10 @@ class Descent:
         regularisation: float,
         level: float,
         information: Information | None = None,
+        along: float = 0.0,
     ) -> None:
         self._field = field = observation.field
-        self.penalty = Roughness(field, regularisation, start, level)
+        self.penalty = roughness_of(observation, regularisation, start, level, along)
         brightness = self.penalty.brightness
         typical = float(brightness.mean())
         information = information or partial(

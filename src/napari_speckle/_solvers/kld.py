@@ -10,11 +10,12 @@ from .._optics.model import ImagingModel
 from .._steps import Steps, part_of
 from .divergence import measure_divergence
 from .estimator import Estimate, Estimator, HalfFit, Tuning, Wish
-from .fit import BLOCK_EVALUATIONS
+from .fit import BLOCK_EVALUATIONS, Problem
 from .learning.fit_check import misfit_map
-from .newton import suits_newton
+from .newton import NewtonProblem
 from .observation import Observation
-from .tuning import KLD_LADDER, VARIANCE_LADDER, refine, walk_ladder
+from .roughness import is_speckled_plane
+from .tuning import KLD_LADDER, PLANE_KLD_LADDER, VARIANCE_LADDER, refine
 from .variance import VarianceMatching
 from .variance_misfit import speckle_level
 
@@ -52,9 +53,7 @@ class DivergenceFit(Estimator):
             return None
         # A volume takes over the variance's tuning. A plane takes only its start.
         sharpening = wish.sharpening if model.frame_dimensions == 3 else 1
-        return VarianceMatching(), replace(
-            wish, regularisation=None, sharpening=sharpening, is_start=True
-        )
+        return VarianceMatching(), replace(wish, regularisation=None, sharpening=sharpening)
 
     def tune(
         self, own: Observation, other: Observation, wish: Wish, earlier: HalfFit | None
@@ -75,20 +74,31 @@ class DivergenceFit(Estimator):
             sample = (yield from part_of(steps, 0, 0)).point
             inner = (slice(None), *field.inner[1:])
             earlier = HalfFit(tuning, sample, refocused, inner, field.grid.spacing_nm, 0.0)
-        problems = earlier.tuning.problem(own, misfit), earlier.tuning.problem(other, held_out)
-        if suits_newton(field.model):
-            return (yield from refine(earlier, *problems, wish))
-        return (yield from walk_ladder(earlier, *problems, wish, KLD_LADDER))
+        is_plane = is_speckled_plane(field.model)
+        kind, ladder = (NewtonProblem, PLANE_KLD_LADDER) if is_plane else (Problem, KLD_LADDER)
+        fitted = earlier.tuning.problem(own, misfit, kind)
+        scored = earlier.tuning.problem(other, held_out)
+        return (yield from refine(earlier, fitted, scored, wish, ladder))
+
+    def reweighted(
+        self, observation: Observation, tuning: Tuning, sample: np.ndarray, old_weight: float
+    ) -> np.ndarray | None:
+        if is_speckled_plane(observation.field.model):  # Newton's first step does it
+            return sample
+        return super().reweighted(observation, tuning, sample, old_weight)
 
     def fit(
         self, observation: Observation, tuning: Tuning, start: np.ndarray | None
     ) -> Steps[Estimate]:
-        most = BLOCK_EVALUATIONS if tuning.along is None else MOST_NEWTON_EVALUATIONS
-        most = tuning.refit_evaluations or most
+        is_plane = is_speckled_plane(observation.field.model)
+        kind, most = (
+            (NewtonProblem, MOST_NEWTON_EVALUATIONS) if is_plane else (Problem, BLOCK_EVALUATIONS)
+        )
+        most = tuning.evaluations or most
         if start is None:
             start, most = (yield from part_of(_flat_sample(observation), 0, 0)), 3 * most
         misfit = yield from part_of(measure_divergence(observation, start), 0, 0.05)
-        steps = tuning.problem(observation, misfit).solve(start, tuning.regularisation, most)
+        steps = tuning.problem(observation, misfit, kind).solve(start, tuning.regularisation, most)
         found = yield from part_of(steps, 0.05, 1)
         return Estimate(
             found.point,

@@ -6,6 +6,7 @@ from math import sqrt
 import numpy as np
 from scipy import fft
 
+from .banded import gaussian
 from .field import Field
 
 # Out-of-focus light lies below about this fraction of the cutoff. There the covariance says far
@@ -30,10 +31,16 @@ def at_cosine_frequencies(field: Field, spectrum: np.ndarray) -> np.ndarray:
     return spectrum[np.ix_(*nearest)]
 
 
-def haze_rejection(field: Field) -> np.ndarray:
-    """The gain on each DCT coefficient of the mean: none on haze or on the camera's offset."""
-    passed = -np.expm1(-((cosine_frequency_over_cutoff(field) / HAZE_OVER_CUTOFF) ** 2))
-    return (sqrt(MEAN_WEIGHT) * passed**2).astype(field.dtype)
+def without_haze(field: Field, image: np.ndarray) -> np.ndarray:
+    """G: a symmetric filter on a camera image, which passes neither haze nor the camera's offset."""
+    sigma_nyquist_px = sqrt(2) / (np.pi * HAZE_OVER_CUTOFF)
+    for _ in range(2):
+        haze = image
+        for axis in (-2, -1):
+            sigma_px = sigma_nyquist_px * field.model.nyquist_px[axis]
+            haze = gaussian(image.shape[axis], sigma_px, image.dtype).along(axis, haze)
+        image = image - haze
+    return sqrt(MEAN_WEIGHT) * image
 
 
 def cosine_filtered(image: np.ndarray, gain: np.ndarray) -> np.ndarray:
@@ -48,7 +55,7 @@ class MeanTerm:
     field: Field
     mean: np.ndarray
     contrast: float
-    gain: np.ndarray | None = None
+    rejects_haze: bool = False
 
     def residual(self, sample: np.ndarray) -> np.ndarray:
         return self._weighted(self.mean - self.field.blur(sample) / self.contrast)
@@ -58,4 +65,4 @@ class MeanTerm:
         return self.field.blur_adjoint(self._weighted(by_residual)) / -self.contrast
 
     def _weighted(self, image: np.ndarray) -> np.ndarray:
-        return image if self.gain is None else cosine_filtered(image, self.gain)
+        return without_haze(self.field, image) if self.rejects_haze else image

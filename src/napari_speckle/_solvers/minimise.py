@@ -6,6 +6,7 @@ SciPy's takes no preconditioner, works in double precision and cannot be paused.
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,6 +32,13 @@ class Minimum:
     last_change: float
 
 
+class _Lesson(NamedTuple):
+    step: np.ndarray
+    change: np.ndarray  # of the gradient
+    preconditioned: np.ndarray  # the same change
+    curvature: float
+
+
 def minimise(
     cost: Cost,
     start: np.ndarray,
@@ -47,10 +55,10 @@ def minimise(
     step_size = step_size or _relative_norm
     point = start
     value, gradient = cost(point)
-    history: deque[tuple[np.ndarray, np.ndarray, float]] = deque(maxlen=MEMORY)
+    descent, history = precondition(gradient), deque[_Lesson](maxlen=MEMORY)
     evaluations, changes, scale = 1, [np.inf, np.inf], 1.0
     while evaluations < most_evaluations and max(changes[-2:]) > tolerance:
-        direction = -_inverse_hessian(gradient, history, precondition, scale)
+        direction = -_inverse_hessian(gradient, descent, history, scale)
         slope = dot(gradient, direction)
         if not slope < 0:
             changes.append(0.0)
@@ -70,10 +78,11 @@ def minimise(
             changes.append(length * relative)
             break
         step, change = trial - point, trial_gradient - gradient
+        trial_descent = precondition(trial_gradient)
         if (curvature := dot(step, change)) > 0:
-            history.append((step, change, curvature))
-            scale = curvature / dot(change, precondition(change))
-        point, value, gradient = trial, trial_value, trial_gradient
+            history.append(_Lesson(step, change, trial_descent - descent, curvature))
+            scale = curvature / dot(change, history[-1].preconditioned)
+        point, value, gradient, descent = trial, trial_value, trial_gradient, trial_descent
         changes.append(length * relative)
     return Minimum(point, value, evaluations, changes[-1])
 
@@ -92,18 +101,17 @@ def guarded(cost: Cost, point: np.ndarray) -> tuple[float, np.ndarray]:
 
 
 def _inverse_hessian(
-    gradient: np.ndarray,
-    history: deque[tuple[np.ndarray, np.ndarray, float]],
-    precondition: Preconditioner,
-    scale: float,
+    gradient: np.ndarray, preconditioned: np.ndarray, history: deque[_Lesson], scale: float
 ) -> np.ndarray:
-    vector, weights = gradient.copy(), []
-    for step, change, curvature in reversed(history):
-        weights.append(dot(step, vector) / curvature)
-        vector -= weights[-1] * change
-    vector = scale * precondition(vector)
-    for (step, change, curvature), weight in zip(history, reversed(weights), strict=True):
-        vector += (weight - dot(change, vector) / curvature) * step
+    """The preconditioner is linear, so what it made of each gradient serves again."""
+    rest, vector, weights = gradient.copy(), preconditioned.copy(), []
+    for lesson in reversed(history):
+        weights.append(dot(lesson.step, rest) / lesson.curvature)
+        rest -= weights[-1] * lesson.change
+        vector -= weights[-1] * lesson.preconditioned
+    vector *= scale
+    for lesson, weight in zip(history, reversed(weights), strict=True):
+        vector += (weight - dot(lesson.change, vector) / lesson.curvature) * lesson.step
     return vector
 
 

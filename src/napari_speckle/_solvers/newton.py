@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._optics.model import ImagingModel
 from .._steps import Steps
 from .fit import Problem, flat_information
 from .minimise import Minimum, dot, guarded
@@ -12,7 +11,8 @@ from .roughness import DirectedRoughness
 
 # Steps on the model, each of which costs a fifteenth of the KLD.
 MODEL_STEPS = 12
-LESSONS = 30
+# Only so many of the latest steps correct the curvature. Older ones add nothing but time.
+LESSONS = 4
 # The curvature falls as this power of the frames' local variance. It would be 1 for a flat sample,
 # but beside a structure the light is known from the same fluctuations as within it.
 VARIANCE_POWER = 0.7
@@ -30,15 +30,9 @@ STEP_TOLERANCES = (0.013, 0.021)
 SAFETY, STEEPEST_FALL = 1.5, 2
 
 
-def suits_newton(model: ImagingModel) -> bool:
-    """Whether the curvature here holds: in one plane, under random light that has a mean."""
-    light = model.illumination
-    return len(model.voxel_nm) == 2 and light.is_random and model.signal.counts_photons
-
-
 @dataclass(frozen=True, eq=False)
 class NewtonProblem(Problem):
-    r"""A `Problem` for a plane of light, with a start that is roughly right.
+    r"""A `Problem` for the KLD of a speckled plane, with a start that is roughly right.
 
     Notes
     -----
@@ -50,8 +44,6 @@ class NewtonProblem(Problem):
     where B starts as the Fisher information, scaled to the local brightness, and learns the rest
     from each change of the gradient (BFGS).
     """
-
-    along: float = 0.0  # as in `DirectedRoughness`
 
     def solve(self, start: np.ndarray, regularisation: float, evaluations: int) -> Steps[Minimum]:
         penalty = DirectedRoughness(self.observation, regularisation, start, self.level, self.along)

@@ -1,10 +1,12 @@
 """The penalty that keeps noise out of the sample."""
 
+from functools import cached_property
 from math import prod
 
 import numpy as np
 from scipy import ndimage
 
+from .._optics.model import ImagingModel
 from .banded import Banded, correlation
 from .field import Field
 from .observation import Observation
@@ -25,10 +27,27 @@ ACROSS = 0.3
 # Speckle leaves a fibre with slopes along it whose relative square is about 1/M, for M frames.
 # Where they are this many times that, within the distance that follows, the beads are real.
 REAL_RIPPLE, RIPPLE_SIGMA_NYQUIST_PX = 2.2, 2
-# Beyond this multiple of the cutoff the frames say next to nothing. A penalty that went on
-# growing would leave out no more, and would slow the fit down.
-STEEPEST_OVER_CUTOFF = 2.0
-SLOPE_REACH_NYQUIST_PX, KAISER = 4, 4
+# Slopes are taken over this distance, through a Kaiser window of this shape. They are then true
+# to a hundredth up to 1.6 times the cutoff, beyond which the frames say next to nothing.
+SLOPE_REACH_NYQUIST_PX, SLOPE_WINDOW = 4, 4
+
+
+def is_speckled_plane(model: ImagingModel) -> bool:
+    """One plane, under random light that has a mean: the case for which most is worked out."""
+    light = model.illumination
+    return len(model.voxel_nm) == 2 and light.is_random and model.signal.counts_photons
+
+
+def roughness_of(
+    observation: Observation,
+    regularisation: float,
+    estimate: np.ndarray,
+    level: float,
+    along: float,
+) -> "Roughness | DirectedRoughness":
+    if is_speckled_plane(observation.field.model):
+        return DirectedRoughness(observation, regularisation, estimate, level, along)
+    return Roughness(observation.field, regularisation, estimate, level)
 
 
 class Roughness:
@@ -63,8 +82,11 @@ class DirectedRoughness:
     -----
     What is left of the speckle strings a fibre with beads, which a weight `along` times as heavy
     removes. T has the axes of the estimate's structure tensor, whose coherence is c. Its values
-    are along^(c²) along the structure and ACROSS^(c²) across it. The first falls back to 1 where
-    a fibre is more beaded than speckle can make it. With `along` at 0, T is the identity.
+    are along^(c²) along the structure and ACROSS^(c²) across it. Both become ACROSS where a
+    fibre is more beaded than speckle can make it. With `along` at 0, T is the identity.
+
+    What all directions share is taken between neighbouring points, which also holds the grid's
+    highest frequencies. Only the excess along the tangent needs true slopes.
     """
 
     def __init__(
@@ -78,6 +100,7 @@ class DirectedRoughness:
         self._field = field = observation.field
         self.brightness, weight = _local_weight(field, regularisation, estimate, level)
         self._derivatives = [_derivative(field, axis, estimate.dtype) for axis in (0, 1)]
+        self._strength = _strength(field, regularisation) * max(along, 1) ** 0.5
         self._tangent: list[np.ndarray] = []
         self.diagonal = np.zeros_like(weight)  # of its Hessian
         if along:
@@ -114,6 +137,11 @@ class DirectedRoughness:
             by_points[apart:] += pull
             by_points[:-apart] -= pull
         return 0.5 * float(np.vdot(root, gradient)), gradient
+
+    @cached_property
+    def curvature(self) -> np.ndarray:
+        """At a brightness of 1, midway between that along a structure and that of none."""
+        return self._strength * self._field.as_filter(self._field.fineness**2)
 
     def _slopes(self, root: np.ndarray) -> list[np.ndarray]:
         return [each.along(axis, root) for axis, (each, _) in enumerate(self._derivatives)]
@@ -162,9 +190,9 @@ def _derivative(field: Field, axis: int, dtype: np.dtype) -> tuple[Banded, Bande
 
 
 def _slope_taps(field: Field, axis: int) -> np.ndarray:
-    """The derivative of a windowed sinc, so that a wave at the cutoff has a slope of 1."""
+    """The derivative of a sinc of twice the cutoff, in units of the cutoff."""
     points = field.points_per_nyquist_px[axis]
     reach = round(SLOPE_REACH_NYQUIST_PX * points)
-    lags, band = np.arange(1, reach + 1), min(1, STEEPEST_OVER_CUTOFF / points)
+    lags, band = np.arange(1, reach + 1), min(1, 2 / points)
     taps = (np.sinc(band * lags) - np.cos(np.pi * band * lags)) * band / lags
-    return np.r_[-taps[::-1], 0, taps] * np.kaiser(2 * reach + 1, KAISER) * points / np.pi
+    return np.r_[-taps[::-1], 0, taps] * np.kaiser(2 * reach + 1, SLOPE_WINDOW) * points / np.pi

@@ -8,7 +8,7 @@ import numpy as np
 from .._steps import Steps, part_of
 from .estimator import HalfFit, Wish
 from .fit import Problem
-from .mean_term import cosine_filtered, haze_rejection
+from .mean_term import without_haze
 from .observation import Observation
 
 # The ladder of weights: the ratio between its rungs, over which the score is still a parabola,
@@ -28,16 +28,18 @@ class Ladder:
     typical: float
     lowest_rung: int
     evaluations: int
+    # How many times as heavy the penalty may be along fibres and edges, which hardly change
+    # within a resolved length. A plain descent cannot bear as stiff a one as Newton's steps do.
+    along: float = 0.0
 
 
 # Each rung goes on from the last, and more steps alone improve the score. The KLD, which is
 # given few, would therefore always walk to the bottom of a long ladder.
 VARIANCE_LADDER = Ladder(typical=1.5, lowest_rung=-2, evaluations=8)
 KLD_LADDER = Ladder(typical=3.0, lowest_rung=-1, evaluations=7)
-NEWTON_LADDER = Ladder(typical=2.0, lowest_rung=-1, evaluations=4)
-# The penalty is this many times as heavy along fibres and edges, which hardly change within a
-# resolved length. Anything from half to twice this gives the same image.
-ALONG_STRUCTURES = 80.0
+# For a speckled plane.
+PLANE_VARIANCE_LADDER = Ladder(typical=2.5, lowest_rung=-1, evaluations=6, along=30.0)
+PLANE_KLD_LADDER = Ladder(typical=3.0, lowest_rung=-1, evaluations=4, along=80.0)
 
 
 def estimate_contrast(
@@ -50,9 +52,8 @@ def estimate_contrast(
     sample was really fitted.
     """
     field = fitted.field
-    gain = haze_rejection(field)
     predicted, own, other = (
-        (trust[field.camera_points] * cosine_filtered(image, gain)).ravel().astype(float)
+        (trust[field.camera_points] * without_haze(field, image)).ravel().astype(float)
         for image in (field.blur(sample), fitted.mean, held_out.mean)
     )
     if own @ other > 0.3 * np.linalg.norm(own) * np.linalg.norm(other):
@@ -104,18 +105,20 @@ def best_regularisation(
     return ladder.typical * RUNG ** (belief * position), samples[best]
 
 
-def refine(fit: HalfFit, own: Problem, other: Problem, wish: Wish) -> Steps[HalfFit]:
+def refine(
+    fit: HalfFit, own: Problem, other: Problem, wish: Wish, ladder: Ladder
+) -> Steps[HalfFit]:
     """Choose whether to smooth along structures, which harms a texture, and then the weight."""
-    trials, ladder = [], NEWTON_LADDER
-    for number, along in enumerate((0.0, ALONG_STRUCTURES)):
-        tuning = replace(fit.tuning, along=along)
-        problem = tuning.problem(own.observation, own.misfit)
-        steps = problem.solve(fit.sample, ladder.typical, ladder.evaluations)
+    if not ladder.along:
+        return (yield from walk_ladder(fit, own, other, wish, ladder))
+    trials = []
+    for number, along in enumerate((0.0, ladder.along)):
+        steps = replace(own, along=along).solve(fit.sample, ladder.typical, ladder.evaluations)
         sample = (yield from part_of(steps, number / 4, (number + 1) / 4)).point
-        trial = replace(fit, tuning=tuning, sample=sample)
-        trials.append((other.misfit(sample, other.mean)[0], trial, problem))
-    _, fit, problem = min(trials, key=lambda trial: trial[0])
-    return (yield from part_of(walk_ladder(fit, problem, other, wish, ladder, True), 0.5, 1))
+        trials.append(replace(fit, tuning=replace(fit.tuning, along=along), sample=sample))
+    fit = min(trials, key=lambda trial: other.misfit(trial.sample, other.mean)[0])
+    walk = walk_ladder(fit, replace(own, along=fit.tuning.along), other, wish, ladder, True)
+    return (yield from part_of(walk, 0.5, 1))
 
 
 def walk_ladder(

@@ -9,14 +9,14 @@ from .._steps import Steps, part_of
 from .estimator import Estimate, Estimator, HalfFit, Tuning, Wish
 from .fit import BLOCK_EVALUATIONS
 from .learning.fit_check import misfit_map
-from .newton import suits_newton
 from .observation import Observation
+from .roughness import is_speckled_plane
 from .stack_fit import StackFit
-from .tuning import NEWTON_LADDER, VARIANCE_LADDER, estimate_contrast, refine, walk_ladder
+from .tuning import PLANE_VARIANCE_LADDER, VARIANCE_LADDER, estimate_contrast, refine
 from .variance_misfit import VarianceMisfit, measure_variance
 
-# Of a fit that another goes on from. Further ones only trade its sharpness for noise.
-START_EVALUATIONS = 12
+# For a block of a speckled plane, whose first estimate is good.
+PLANE_EVALUATIONS = 9
 
 
 class VarianceMatching(Estimator):
@@ -36,9 +36,10 @@ class VarianceMatching(Estimator):
     ) -> Steps[HalfFit]:
         misfit = yield from part_of(measure_variance(own), 0, 0.1)
         held_out = yield from part_of(measure_variance(other), 0.1, 0.2)
-        field, evaluations = own.field, VARIANCE_LADDER.evaluations
-        start = misfit.rough_sample(own)
-        tuning = Tuning(VARIANCE_LADDER.typical, level=float(start[field.inner].mean()))
+        field, start = own.field, misfit.rough_sample(own)
+        ladder = PLANE_VARIANCE_LADDER if is_speckled_plane(field.model) else VARIANCE_LADDER
+        evaluations = ladder.evaluations
+        tuning = Tuning(ladder.typical, level=float(start[field.inner].mean()))
 
         def solve(tuning: Tuning, start: np.ndarray, evaluations: int) -> Steps[np.ndarray]:
             steps = tuning.problem(own, misfit).solve(start, tuning.regularisation, evaluations)
@@ -57,25 +58,19 @@ class VarianceMatching(Estimator):
         variance, light = misfit.measured - misfit.noise, float(own.mean.real.mean())
         fit = HalfFit(tuning, sample, variance, field.inner, field.grid.spacing_nm, light)
         problems = tuning.problem(own, misfit), tuning.problem(other, held_out)
-        if suits_newton(field.model) and not wish.is_start:
-            return (yield from part_of(refine(fit, *problems, wish), 0.6, 1))
-        return (yield from part_of(walk_ladder(fit, *problems, wish, VARIANCE_LADDER), 0.6, 1))
+        return (yield from part_of(refine(fit, *problems, wish, ladder), 0.6, 1))
 
     def fit(
         self, observation: Observation, tuning: Tuning, start: np.ndarray | None
     ) -> Steps[Estimate]:
         misfit = yield from part_of(measure_variance(observation), 0, 0.3)
-        weight, most = tuning.regularisation, tuning.refit_evaluations or BLOCK_EVALUATIONS
-        if start is None:
-            start = misfit.rough_sample(observation)
-            if tuning.along is not None:  # that needs a start which shows the structures
-                plain = replace(tuning, along=None).problem(observation, misfit)
-                steps = plain.solve(start, min(weight, VARIANCE_LADDER.typical), START_EVALUATIONS)
-                start, most = (yield from part_of(steps, 0.3, 0.6)).point, NEWTON_LADDER.evaluations
-            elif suits_newton(observation.field.model):
-                most = START_EVALUATIONS
-        steps = tuning.problem(observation, misfit).solve(start, weight, most)
-        found = yield from part_of(steps, 0.6, 1)
+        most = (
+            PLANE_EVALUATIONS if is_speckled_plane(observation.field.model) else BLOCK_EVALUATIONS
+        )
+        start = misfit.rough_sample(observation) if start is None else start
+        problem = tuning.problem(observation, misfit)
+        steps = problem.solve(start, tuning.regularisation, tuning.evaluations or most)
+        found = yield from part_of(steps, 0.3, 1)
         return Estimate(
             found.point,
             found.evaluations,

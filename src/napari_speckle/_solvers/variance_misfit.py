@@ -10,6 +10,7 @@ from .deconvolution import DOUBTFUL_TRANSFER_ERROR, deconvolve
 from .field import Field
 from .mean_term import MeanTerm, at_cosine_frequencies, cosine_filtered
 from .observation import Observation
+from .roughness import is_speckled_plane
 from .variance_model import VarianceModel
 
 # The pre-filter stops inverting the blur where speckle falls below this multiple of the noise.
@@ -20,6 +21,9 @@ FILTER_FLOOR = 2e-3
 ALIAS_MARGIN = 30.0
 # The misfit is whitened down to this share of its peak power; below it, model errors dominate.
 WHITENING_FLOOR = 0.1
+# A point's deviation is the filtered PSF, whose core is a Gaussian of about this width. These
+# steps against it cost half an evaluation of the misfit, and save five.
+CORE_SIGMA_NYQUIST_PX, SHARPENING_STEPS = 0.55, 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,13 +73,30 @@ class VarianceMisfit:
             plain = deconvolve(observation, DOUBTFUL_TRANSFER_ERROR**2)
             plain -= np.quantile(plain, 0.05)
             return self.unbiased(plain.clip(0.02 * plain.mean()), most=100)
-        return sample_like(self.field, self.measured, self.noise) / self.model.flat_variance**0.5
+        first = sharpened_deviation if is_speckled_plane(self.field.model) else sample_like
+        return first(self.field, self.measured, self.noise) / self.model.flat_variance**0.5
+
+
+def sharpened_deviation(field: Field, measured: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """The speckle's standard deviation, after some of Richardson and Lucy's steps."""
+    deviation, floor = np.sqrt(_above_noise(measured - noise, measured, noise)), np.sqrt(noise) / 2
+    image = deviation
+    for _ in range(SHARPENING_STEPS):
+        blurred = field.smoothed(image, CORE_SIGMA_NYQUIST_PX)
+        image = image * field.smoothed(
+            (deviation + floor) / (blurred + floor), CORE_SIGMA_NYQUIST_PX
+        )
+    return image * field.smoothed(deviation, 1.5) / field.smoothed(image, 1.5)
+
+
+def _above_noise(power: np.ndarray, measured: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """Below the error of the noise's own variance, a place is merely dark."""
+    return np.maximum(power, 0.02 * np.minimum(noise, measured))
 
 
 def sample_like(field: Field, measured: np.ndarray, noise: np.ndarray) -> np.ndarray:
     """An image with the detail of a variance, and the scale of its root."""
-    # Below the error of the noise's own variance, a place is merely dark.
-    power = np.maximum(field.smoothed(measured - noise, 0.4), 0.02 * np.minimum(noise, measured))
+    power = _above_noise(field.smoothed(measured - noise, 0.4), measured, noise)
     # The variance is sharper than its root, and a fit blurs more readily than it sharpens.
     return power * field.smoothed(np.sqrt(power), 3) / field.smoothed(power, 3)
 

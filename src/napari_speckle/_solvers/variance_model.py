@@ -32,10 +32,9 @@ class VarianceModel:
         self._field = field
         spectrum = field.speckle_spectrum
         psf = field.as_data(fft.ifftn(transfer))
-        pair = (fft.rfftn, fft.irfftn) if np.isrealobj(psf) else (fft.fftn, fft.ifftn)
-        axes = tuple(range(-psf.ndim, 0))
-        self._forward = partial(pair[0], axes=axes)
-        self._inverse = partial(pair[1], s=field.shape, axes=axes, overwrite_x=True)
+        is_real = np.isrealobj(psf)
+        self._forward = partial(fft.rfftn if is_real else fft.fftn, axes=range(-psf.ndim, 0))
+        self._inverse = field.image_of if is_real else partial(fft.ifftn, overwrite_x=True)
         modes = _leading_modes(field, psf)
         self.flat_variance = float((np.abs(transfer) ** 2 * spectrum).mean())
         rest = (spectrum.mean() * np.abs(psf) ** 2 - (np.abs(modes) ** 2).sum(axis=0)).clip(0)
