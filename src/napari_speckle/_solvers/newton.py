@@ -25,7 +25,7 @@ LEAST_INFORMATION = 0.01
 LEAST_LIGHT = 0.03
 # The steps that follow one of about this share of φ gain a few hundredths of a decibel together.
 # They are faded out between the two, so that rounding cannot add or drop a whole step.
-STEP_TOLERANCES = (0.013, 0.021)
+STEP_TOLERANCES = (0.017, 0.025)
 # The curvature falls to this many times what a step met, but by no more than the second at once.
 SAFETY, STEEPEST_FALL = 1.5, 2
 

@@ -33,13 +33,13 @@ class Ladder:
     along: float = 0.0
 
 
-# Each rung goes on from the last, and more steps alone improve the score. The KLD, which is
+# Where a rung goes on from the last, more steps alone improve the score. The KLD, which is
 # given few, would therefore always walk to the bottom of a long ladder.
 VARIANCE_LADDER = Ladder(typical=1.5, lowest_rung=-2, evaluations=8)
 KLD_LADDER = Ladder(typical=3.0, lowest_rung=-1, evaluations=7)
 # For a speckled plane.
-PLANE_VARIANCE_LADDER = Ladder(typical=2.5, lowest_rung=-1, evaluations=6, along=30.0)
-PLANE_KLD_LADDER = Ladder(typical=3.0, lowest_rung=-1, evaluations=4, along=80.0)
+PLANE_VARIANCE_LADDER = Ladder(typical=2.0, lowest_rung=-1, evaluations=6, along=30.0)
+PLANE_KLD_LADDER = Ladder(typical=2.0, lowest_rung=-1, evaluations=4, along=80.0)
 
 
 def estimate_contrast(
@@ -69,11 +69,12 @@ def best_regularisation(
     score: Callable[[np.ndarray], float],
     start: np.ndarray,
     ladder: Ladder,
-    is_fitted: bool = False,
+    typical_fit: np.ndarray | None = None,
 ) -> Steps[tuple[float, np.ndarray]]:
     """Walk from the typical weight to the lowest held-out `score`, with its sample.
 
-    `is_fitted` says that the `start` is already the fit at that weight.
+    Each rung goes on from the last, unless the `typical_fit` is given. The `start` is then near
+    enough for all to set out from, as that did, so that none gains by having had more steps.
     """
     samples: dict[int, np.ndarray] = {}
     scores: dict[int, float] = {}
@@ -85,15 +86,15 @@ def best_regularisation(
         scores[rung] = score(samples[rung])
 
     best = 0
-    if is_fitted:
-        samples[best], scores[best] = start, score(start)
-    else:
+    if typical_fit is None:
         yield from visit(best, start)
+    else:
+        samples[best], scores[best] = typical_fit, score(typical_fit)
     for direction in (-1, 1):
         while (
             ladder.lowest_rung <= (rung := best + direction) <= HIGHEST_RUNG and rung not in scores
         ):
-            yield from visit(rung, samples[best])
+            yield from visit(rung, samples[best] if typical_fit is None else start)
             if scores[rung] < scores[best]:
                 best = rung
     position = float(best)
@@ -111,18 +112,22 @@ def refine(
     """Choose whether to smooth along structures, which harms a texture, and then the weight."""
     if not ladder.along:
         return (yield from walk_ladder(fit, own, other, wish, ladder))
-    trials = []
+    trials = {}
     for number, along in enumerate((0.0, ladder.along)):
         steps = replace(own, along=along).solve(fit.sample, ladder.typical, ladder.evaluations)
-        sample = (yield from part_of(steps, number / 4, (number + 1) / 4)).point
-        trials.append(replace(fit, tuning=replace(fit.tuning, along=along), sample=sample))
-    fit = min(trials, key=lambda trial: other.misfit(trial.sample, other.mean)[0])
-    walk = walk_ladder(fit, replace(own, along=fit.tuning.along), other, wish, ladder, True)
-    return (yield from part_of(walk, 0.5, 1))
+        trials[along] = (yield from part_of(steps, number / 4, (number + 1) / 4)).point
+    along = min(trials, key=lambda each: other.misfit(trials[each], other.mean)[0])
+    fit, own = replace(fit, tuning=replace(fit.tuning, along=along)), replace(own, along=along)
+    return (yield from part_of(walk_ladder(fit, own, other, wish, ladder, trials[along]), 0.5, 1))
 
 
 def walk_ladder(
-    fit: HalfFit, own: Problem, other: Problem, wish: Wish, ladder: Ladder, is_fitted: bool = False
+    fit: HalfFit,
+    own: Problem,
+    other: Problem,
+    wish: Wish,
+    ladder: Ladder,
+    typical_fit: np.ndarray | None = None,
 ) -> Steps[HalfFit]:
     """The tuned fit, and beside it the one that the user asked for."""
 
@@ -131,7 +136,7 @@ def walk_ladder(
 
     if wish.regularisation is None:
         tuning = best_regularisation(
-            own, lambda sample: other.misfit(sample, other.mean)[0], fit.sample, ladder, is_fitted
+            own, lambda sample: other.misfit(sample, other.mean)[0], fit.sample, ladder, typical_fit
         )
         tuned, sample = yield from part_of(tuning, 0, 0.9)
     else:  # a typical weight stands in, to show what a heavier one takes away
