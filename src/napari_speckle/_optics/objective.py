@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
@@ -9,7 +10,6 @@ from scipy import fft
 from .grid import Grid
 from .model import Blur
 from .pupil import ZERNIKE, Pupil, ray_cosine, ray_fields
-from .spectra import fourier_sum
 
 MODES = ("defocus", *ZERNIKE)
 # The PSF is computed on one grid, which scales with λ/NA. It spans 64 Nyquist pixels, and is
@@ -22,6 +22,11 @@ ANGLE = np.arctan2(_BINS[:, None], _BINS)
 OPEN_SHARE = np.clip((1 - RADIUS) * PUPIL_RADIUS_BINS + 0.5, 0, 1)
 # Softening the rim loses the light of the PSF's far tails, which is put back as a pedestal.
 _TAIL_SHARE = 1 - (OPEN_SHARE**2).sum() / OPEN_SHARE.sum()
+# The bins that the pupil spans. Only they are kept of it.
+_ACROSS = np.flatnonzero(OPEN_SHARE[0])
+_BOX = np.ix_(_ACROSS, _ACROSS)
+_SQUARED_RADIUS = RADIUS[_BOX].ravel() ** 2
+_FIELD_COUNTS = (6, 1)  # vectorial and scalar
 
 
 @dataclass(frozen=True)
@@ -66,72 +71,87 @@ class Objective(Blur):
         return Objective(na, self.wavelength_nm, self.rim_sine, share, attenuation, tuple(waves))
 
     def transfer(self, grid: Grid) -> np.ndarray:
-        return self._transform(_with_tails(self._light[0]), grid)
+        band, transfer = _band(self.cutoff_per_nm[-1], grid), np.zeros(grid.shape, complex)
+        down, across = band.waves
+        transfer[band.bins] = down.T @ _with_tails(self._light.psf) @ across * band.passed
+        return transfer
 
     def pull_back(self, grid: Grid, by_transfer: np.ndarray) -> np.ndarray:
         """The gradient in the departures of Re Σ conj(by_transfer)·transfer(grid)."""
-        psf, fields, pupils, weights = self._light
-        bins, frequencies, passed = self._band(grid)
-        by_values = by_transfer[bins] * passed
-        opposite = [-axis for axis in frequencies]
-        by_psf = (1 - _TAIL_SHARE) * fourier_sum(by_values, opposite, self._positions_nm).real
+        light, band = self._light, _band(self.cutoff_per_nm[-1], grid)
+        by_values = (by_transfer[band.bins] * band.passed).conj()
+        (down, across), (down_slope, across_slope) = band.waves, band.slopes
+        by_rows = by_values @ across.T
+        by_psf = (1 - _TAIL_SHARE) * (down @ by_rows).real
         # A wider aperture shrinks the same PSF towards its centre.
-        by_log_na = 0.0
-        for position, frequency in zip(
-            np.ix_(*self._positions_nm), np.ix_(*frequencies), strict=True
-        ):
-            slope = fourier_sum(_with_tails(psf) * position, self._positions_nm, frequencies)
-            by_log_na += np.vdot(by_values, 2j * np.pi * frequency * slope).real
+        by_shrinking = down_slope @ by_rows + down @ (by_values @ across_slope.T)
+        by_log_na = np.vdot(_with_tails(light.psf), by_shrinking.real)
 
-        energies = (np.abs(fields) ** 2).sum(axis=(1, 2))
-        by_psf -= (by_psf * psf).sum()  # the sum stays 1
-        by_field = (by_psf * np.abs(fields) ** 2).sum(axis=(1, 2))
-        by_share = by_field[:-1].sum() / energies[:-1].sum() - by_field[-1] / energies[-1]
-        back = fft.fft2(by_psf * fields, norm="forward").conj()
-        by_log_pupil = 2 * np.tensordot(weights, back * pupils, 1)
+        by_psf -= np.vdot(by_psf, light.psf)  # the sum stays 1
+        energies = light.intensities.sum(axis=(1, 2))
+        by_kind = light.intensities.reshape(2, -1) @ by_psf.ravel() / energies
+        rows = fft.fft(by_psf * light.fields, norm="forward", overwrite_x=True)[..., _ACROSS]
+        back = fft.fft(rows, axis=1, norm="forward", overwrite_x=True)[:, _ACROSS]
+        weights = (light.shares / energies).repeat(_FIELD_COUNTS)
+        by_log_pupil = 2 * weights @ (back.conj() * light.pupils).reshape(len(back), -1)
         # Attenuation also moves light between the scalar and the vectorial part, and back.
-        fading = (RADIUS**2 * np.abs(pupils) ** 2).sum(axis=(1, 2)) / SIDE**2
-        kinds = (slice(-1), slice(-1, None))
-        by_attenuation = -(by_log_pupil.real * RADIUS**2).sum() + sum(
-            2 * (weights * by_field)[kind].sum() * fading[kind].sum() / energies[kind].sum()
-            for kind in kinds
-        )
-        by_waves = -2 * np.pi * np.tensordot(_modes(self.rim_sine), by_log_pupil.imag, 2)
-        return np.array([by_log_na, by_share, by_attenuation, *by_waves])
+        powers = _by_kind(light.pupils.real**2 + light.pupils.imag**2).reshape(2, -1)
+        fading = powers @ _SQUARED_RADIUS / (SIDE**2 * energies)
+        by_attenuation = 2 * (light.shares * by_kind) @ fading - by_log_pupil.real @ _SQUARED_RADIUS
+        by_waves = -2 * np.pi * _modes(self.rim_sine) @ by_log_pupil.imag
+        return np.array([by_log_na, by_kind[0] - by_kind[1], by_attenuation, *by_waves])
 
     def defocused(self, waves: float) -> "Objective":
         return replace(self, waves=(waves, *self.waves[1:]))
 
     @cached_property
-    def _light(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """The PSF, the fields and pupils behind it, and the weight of each field's intensity."""
-        phase = np.tensordot(self.waves, _modes(self.rim_sine), 1)
-        pupils = _rays(self.rim_sine) * np.exp(
-            2j * np.pi * phase - self.attenuation * np.minimum(RADIUS, 2) ** 2
+    def _light(self) -> "_Light":
+        phase = 2 * np.pi * np.dot(self.waves, _modes(self.rim_sine))
+        rays = _rays(self.rim_sine)
+        pupils = rays * np.exp(1j * phase - self.attenuation * _SQUARED_RADIUS).reshape(
+            rays[0].shape
         )
-        fields = fft.ifft2(pupils)
-        intensities = fields.real**2 + fields.imag**2
-        weights = np.full(len(fields), self.vectorial_share / intensities[:-1].sum())
-        weights[-1] = (1 - self.vectorial_share) / intensities[-1].sum()
-        return np.tensordot(weights, intensities, 1), fields, pupils, weights
+        columns = np.zeros((len(rays), SIDE, len(_ACROSS)), complex)
+        fields = np.zeros((len(rays), SIDE, SIDE), complex)
+        columns[:, _ACROSS] = pupils
+        fields[..., _ACROSS] = fft.ifft(columns, axis=1, overwrite_x=True)
+        fields = fft.ifft(fields, overwrite_x=True)
+        intensities = _by_kind(fields.real**2 + fields.imag**2)
+        shares = np.array([self.vectorial_share, 1 - self.vectorial_share])
+        psf = np.tensordot(shares / intensities.sum(axis=(1, 2)), intensities, 1)
+        return _Light(psf, pupils, fields, intensities, shares)
 
-    @cached_property
-    def _positions_nm(self) -> list[np.ndarray]:
-        return [_BINS * PUPIL_RADIUS_BINS / SIDE * self.wavelength_nm / self.na] * 2
 
-    def _band(self, grid: Grid) -> tuple[tuple[np.ndarray, ...], list[np.ndarray], np.ndarray]:
-        """The rows and columns of a grid that the band touches, and which of their bins pass."""
-        cutoff = self.cutoff_per_nm[-1]
-        axes = [axis.ravel() for axis in grid.frequencies_per_nm()]
-        near = [np.flatnonzero(np.abs(axis) < cutoff) for axis in axes]
-        along_y, along_x = (axis[bins] for axis, bins in zip(axes, near, strict=True))
-        return np.ix_(*near), [along_y, along_x], np.hypot(along_y[:, None], along_x) < cutoff
+class _Light(NamedTuple):
+    psf: np.ndarray
+    pupils: np.ndarray
+    fields: np.ndarray
+    intensities: np.ndarray  # of each kind: the vectorial fields together, and the scalar one
+    shares: np.ndarray  # of each kind in the PSF
 
-    def _transform(self, psf: np.ndarray, grid: Grid) -> np.ndarray:
-        bins, frequencies, passed = self._band(grid)
-        transfer = np.zeros(grid.shape, complex)
-        transfer[bins] = fourier_sum(psf, self._positions_nm, frequencies) * passed
-        return transfer
+
+class _Band(NamedTuple):
+    bins: tuple[np.ndarray, ...]  # the rows and columns of a grid that the band touches
+    passed: np.ndarray
+    waves: list[np.ndarray]  # exp(−2πi·position·frequency), along y and x
+    slopes: list[np.ndarray]  # their derivatives in the logarithm of the NA
+
+
+# A fit asks for the same band for each of its patches in turn.
+@lru_cache(maxsize=4)
+def _band(cutoff_per_nm: float, grid: Grid) -> _Band:
+    axes = [axis.ravel() / cutoff_per_nm for axis in grid.frequencies_per_nm()]
+    near = [np.flatnonzero(np.abs(axis) < 1) for axis in axes]
+    down, across = (axis[bins] for axis, bins in zip(axes, near, strict=True))
+    positions = _BINS * 2 * PUPIL_RADIUS_BINS / SIDE
+    turns = [2j * np.pi * np.outer(positions, axis) for axis in (down, across)]
+    waves = [np.exp(-each) for each in turns]
+    slopes = [turn * wave for turn, wave in zip(turns, waves, strict=True)]
+    return _Band(np.ix_(*near), np.hypot(down[:, None], across) < 1, waves, slopes)
+
+
+def _by_kind(powers: np.ndarray) -> np.ndarray:
+    return np.array([powers[:-1].sum(axis=0), powers[-1]])
 
 
 def _with_tails(psf: np.ndarray) -> np.ndarray:
@@ -142,7 +162,7 @@ def _with_tails(psf: np.ndarray) -> np.ndarray:
 def _rays(rim_sine: float) -> np.ndarray:
     """The six vectorial pupils, then the scalar one."""
     fields = ray_fields(RADIUS, ANGLE, rim_sine).reshape(-1, SIDE, SIDE)
-    return np.concatenate([fields, np.ones((1, SIDE, SIDE))]) * OPEN_SHARE
+    return (np.concatenate([fields, np.ones((1, SIDE, SIDE))]) * OPEN_SHARE)[:, *_BOX]
 
 
 @lru_cache(maxsize=8)
@@ -150,7 +170,8 @@ def _modes(rim_sine: float) -> np.ndarray:
     """The phase of one wave RMS of each mode. Defocus is exact, rather than a parabola."""
     cosine = ray_cosine(RADIUS, rim_sine)
     inside = np.minimum(RADIUS, 1)
-    return np.array([cosine / _spread(cosine), *(mode(inside, ANGLE) for mode in ZERNIKE.values())])
+    modes = [cosine / _spread(cosine), *(mode(inside, ANGLE) for mode in ZERNIKE.values())]
+    return np.array([mode[_BOX].ravel() for mode in modes])
 
 
 def _spread(values: np.ndarray) -> float:

@@ -5,6 +5,7 @@ spectrum of φ_j·ρ times the square root of the speckle's, which few frequenci
 Every projector returns the transpose, with axes (tile, speckle frequency, component).
 """
 
+from copy import copy
 from functools import reduce
 from itertools import pairwise
 from typing import Protocol
@@ -81,10 +82,8 @@ class SeparableProjector:
         self, analysis: np.ndarray, spectrum: np.ndarray, lit: np.ndarray | None = None
     ) -> None:
         """`lit` says which frequencies get a row; by default those with notable power."""
-        self._dtype, self._parts = analysis.dtype, 1 + np.iscomplexobj(analysis)
-        analysis = np.ascontiguousarray(np.moveaxis(analysis, 0, -1)).view(analysis.real.dtype)
-        # BLAS is slow on small matrices whose second is transposed.
-        self._analysis, self._transposed = analysis, analysis.swapaxes(1, 2).copy()
+        self._see(analysis)
+        analysis = self._analysis
         lit = spectrum > FAINTEST_WAVE * spectrum.max() if lit is None else lit
         # One frequency of each opposite pair stands for both.
         down, across = np.indices(spectrum.shape)
@@ -106,6 +105,20 @@ class SeparableProjector:
         # The rows of the factor that share each frequency along x.
         self._spans = [slice(*ends) for ends in pairwise(np.r_[0, is_lit.sum(axis=1).cumsum()])]
         self.waves = np.tile(np.ravel_multi_index(box, spectrum.shape).T, 2)[is_lit]
+
+    def seeing(self, analysis: np.ndarray) -> "SeparableProjector":
+        """With the same speckle, and other analysis functions on the same window."""
+        twin = copy(self)
+        twin._see(analysis)
+        return twin
+
+    def _see(self, analysis: np.ndarray) -> None:
+        self._dtype, self._parts = analysis.dtype, 1 + np.iscomplexobj(analysis)
+        self._analysis = np.ascontiguousarray(np.moveaxis(analysis, 0, -1)).view(
+            analysis.real.dtype
+        )
+        # BLAS is slow on small matrices whose second is transposed.
+        self._transposed = self._analysis.swapaxes(1, 2).copy()
 
     def forward(self, windows: np.ndarray, count: int) -> np.ndarray:
         tiles, height, _ = windows.shape

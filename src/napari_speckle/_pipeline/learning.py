@@ -107,8 +107,7 @@ def learn_optics(
         done = PREPARING_SHARE * number / len(regions)
         observation = yield from part_of(source.observe(region), done, done)
         terms = field_terms(*(_middle(region) - centre) / half_size)
-        weight = patches[0].regularisation if patches else None
-        preparing = prepare_patch(observation, terms, weight)
+        preparing = prepare_patch(observation, terms, patches[0] if patches else None)
         patches.append((yield from part_of(preparing, done, done)))
     if first is not None and light is first.periodic_light is None:
         checking = agrees_with(patches, freedom, first.fit)

@@ -12,6 +12,7 @@ from ..._steps import Steps
 from ..fit import Descent
 from ..minimise import LONGEST_STEP, minimise
 from ..observation import Observation
+from .parameters import OBJECTIVE
 from .patch_misfit import Gradients, PatchMisfit
 
 # No model of real frames is right to better than this share of their brightness.
@@ -60,9 +61,11 @@ def curvatures_of(
 ) -> list[Curvature]:
     """From secants that lead away from zero, to guide steps, or to zero, to judge what is lost."""
     sizes = SECANT_SHARE * spread.max(axis=1)
-    curvatures = []
+    common, curvatures = coefficients @ np.mean([patch.terms for patch in patches], axis=0), []
     for patch in patches:
-        own = coefficients @ patch.terms
+        # Patches whose optics are nearly the same can then share their secants.
+        grain = np.where(sizes > 0, sizes / 2, 1e-9)
+        own = common + grain * np.rint((coefficients @ patch.terms - common) / grain)
         steps = np.copysign(sizes, own)
         if towards_zero:
             steps = -np.copysign(np.maximum(np.abs(own), sizes / 10), own) * (sizes > 0)
@@ -105,6 +108,13 @@ def descend(
     ]
     edges = np.cumsum([free.sum(), *(root.size for root in starts)])[:-1]
     known = information(patches, curvatures, spread)
+    wanted, optics = spread.max(axis=1) > 0, patches[0].misfit.optics
+    # One objective for all the patches takes one gradient, of their sum.
+    is_even = not (free[:, 1:].any() or coefficients[:, 1:].any())
+    is_shared = (
+        is_even and wanted[OBJECTIVE].any() and all(p.misfit.optics is optics for p in patches)
+    )
+    wanted[OBJECTIVE] &= not is_shared
     covariance = STEP_SHARE * np.linalg.inv(known + DAMPING * np.diag(np.diag(known)))
 
     def split(vector: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
@@ -123,17 +133,20 @@ def descend(
     def cost(point: np.ndarray) -> tuple[float, np.ndarray]:
         now, roots, gains = unpack(point)
         total = 0.5 * float(now[free] ** 2 @ precision)
-        by_coefficients, by_roots = np.zeros_like(now), []
+        by_coefficients, by_roots, by_analysis = np.zeros_like(now), [], np.zeros((), np.float32)
         for patch, curvature, descent, root, gain in zip(
             patches, curvatures, descents, roots, gains, strict=True
         ):
             sample = gain * root * root
-            found = patch.misfit(sample, now @ patch.terms, spread.max(axis=1) > 0)
+            found = patch.misfit(sample, now @ patch.terms, wanted)
+            by_analysis = by_analysis + found.by_analysis
             # The penalty is blind to the gain, or it would choose optics that dim the sample.
             rough, by_root = descent.penalty(root)
             total += found.cost + rough
             by_coefficients += np.outer(curvature.slope(sample, found), patch.terms)
             by_roots.append((by_root + 2 * gain * root * found.by_sample).ravel() * moves_samples)
+        if is_shared:
+            by_coefficients[OBJECTIVE, 0] += optics.by_objective(now[:, 0], by_analysis)
         return total, np.concatenate([by_coefficients[free] + now[free] * precision, *by_roots])
 
     def precondition(gradient: np.ndarray) -> np.ndarray:

@@ -79,12 +79,10 @@ class OpticsFit:
     wanted_na: float | None  # what the frames call for, if that is more than is allowed
 
 
-def prepare_patch(
-    observation: Observation, terms: np.ndarray, regularisation: float | None
-) -> Steps[Patch]:
+def prepare_patch(observation: Observation, terms: np.ndarray, first: Patch | None) -> Steps[Patch]:
     """Measure a patch, and start its sample with the variance, which trusts its model less.
 
-    Without a `regularisation`, one is chosen on held-out frames.
+    The `first` patch chooses the weight on held-out frames, and lends it and its tiles' optics.
     """
     variance = yield from measure_variance(observation)
     sample = variance.rough_sample(observation)
@@ -94,20 +92,22 @@ def prepare_patch(
     tiling = staggered_tiling(observation.field, is_plain=True, is_wide=True)
     in_halves = observation.field.model.illumination.is_random
     divergence = yield from measure_divergence(observation, sample, tiling, in_halves)
-    if regularisation is None:
-        tuned = KLD_LADDER.typical * RUNG**KLD_LADDER.lowest_rung
-        if in_halves:
-            own, other = divergence.of_half(1), divergence.of_half(-1)
-            problem = replace(problem, misfit=own)
-            tuning = best_regularisation(problem, lambda x: other(x, None)[0], sample, KLD_LADDER)
-            tuned, _ = yield from tuning
-        regularisation = LIGHTER * tuned
-    return Patch(observation, PatchMisfit(observation, divergence), sample, terms, regularisation)
+    if first is not None:
+        is_alike = first.misfit.whole.tiling.shape == tiling.shape
+        misfit = PatchMisfit(observation, divergence, first.misfit.optics if is_alike else None)
+        return Patch(observation, misfit, sample, terms, first.regularisation)
+    tuned = KLD_LADDER.typical * RUNG**KLD_LADDER.lowest_rung
+    if in_halves:
+        own, other = divergence.of_half(1), divergence.of_half(-1)
+        problem = replace(problem, misfit=own)
+        tuning = best_regularisation(problem, lambda x: other(x, None)[0], sample, KLD_LADDER)
+        tuned, _ = yield from tuning
+    return Patch(observation, PatchMisfit(observation, divergence), sample, terms, LIGHTER * tuned)
 
 
 def agrees_with(patches: list[Patch], freedom: Freedom, shared: OpticsFit) -> Steps[bool]:
     """Whether a fit that starts from the `shared` optics stays there."""
-    stated = patches[0].misfit.start
+    stated = patches[0].misfit.optics.start
     fit = _Fit([replace(patch) for patch in patches], freedom)
     fit.start_from(replace(stated, blur=shared.blur, illumination=shared.illumination))
     fit.values, fit.spread[STRETCH] = shared.coefficients.copy(), 0
@@ -121,7 +121,7 @@ def agrees_with(patches: list[Patch], freedom: Freedom, shared: OpticsFit) -> St
 
 def fit_optics(patches: list[Patch], freedom: Freedom) -> Steps[OpticsFit]:
     """Fit what is free, and keep only the departures that the frames clearly show."""
-    fit, stated = _Fit(patches, freedom), patches[0].misfit.start
+    fit, stated = _Fit(patches, freedom), patches[0].misfit.optics.start
     fit.values[HAZE, 0] = NUDGE
     fit.hold_out(True)
     if fit.spread[SHEAR].any():
@@ -144,7 +144,7 @@ class _Fit:
 
     def __init__(self, patches: list[Patch], freedom: Freedom) -> None:
         self._patches, self._freedom = patches, freedom
-        self.start = stated = patches[0].misfit.start
+        self.start = stated = patches[0].misfit.optics.start
         self._grid = Grid((32, 32), (0.4 / stated.blur.cutoff_per_nm[-1],) * 2)
         self._curvatures: list[Curvature] = []
         self._cost, self._done = np.inf, 0.0
@@ -166,14 +166,14 @@ class _Fit:
     def start_from(self, model: ImagingModel) -> None:
         self.start = model
         for patch in self._patches:
-            patch.misfit.start = model
+            patch.misfit.optics.start = model
 
     def one_round(
         self, spread: np.ndarray | None = None, moves_samples: bool = True
     ) -> Steps[None]:
         spread = self.spread if spread is None else spread
-        for patch in self._patches:
-            patch.misfit.light_up(self.values @ patch.terms)
+        for optics in {patch.misfit.optics for patch in self._patches}:
+            optics.light_up(self.values[:, 0])  # the speckle is alike all over the field
         self._curvatures = curvatures_of(self._patches, self.values, spread)
         count = EVALUATIONS if moves_samples else EVALUATIONS // 2
         steps = descend(self._patches, self._curvatures, self.values, spread, count, moves_samples)
