@@ -149,10 +149,12 @@ def measure_divergence(
     sample: np.ndarray,
     tiling: Tiling | None = None,
     in_halves: bool = False,
+    least_share: float = 0.0,
 ) -> Steps[Divergence]:
     """Gather each tile's covariance in one pass. A rough `sample` says which are bright.
 
-    `in_halves` asks for the `chance` of each tile too.
+    `in_halves` asks for the `chance` of each tile too. Components that are weaker than
+    `least_share` of the strongest are left out.
     """
     field = observation.field
     tiling = tiling or staggered_tiling(field)
@@ -178,6 +180,7 @@ def measure_divergence(
     if correlation is not None:
         strength = strength / (tiling.basis.conj() * (correlation @ tiling.basis)).sum(axis=0).real
     useful = np.outer(brightest, np.maximum.accumulate(strength[::-1])) > DROWNED
+    useful &= tiling.strength[::-1] >= least_share * tiling.strength[0]
     counts = np.minimum(-(-useful.sum(axis=1).clip(1) // COUNT_STEP) * COUNT_STEP, len(strength))
 
     haze, batches = haze_covariance(field, tiling), []
@@ -194,33 +197,38 @@ def measure_divergence(
                 power = haze_power(observation, tiling, tiling.origins[chosen])
                 noise += power * haze[:count, :count]
             # Added to the model and the data alike, it takes a pixel's weight and adds no bias.
-            veil = (adjoint(basis) @ (doubt[chosen][..., None] * basis)).astype(field.data_dtype)
+            veil = np.zeros(noise.shape, field.data_dtype)
+            if doubt[chosen].any():
+                veil += adjoint(basis) @ (doubt[chosen][..., None] * basis)
             chance = np.zeros_like(veil) if in_halves else None
             origins, noise = tiling.origins[chosen], (noise + veil).astype(veil.dtype)
             places = own.points_of(origins, field), own.pixels_of(origins, field)
             batches.append(TileBatch(origins, own.projector, *places, noise, veil, chance))
 
-    done, halves = 0, _half_weights(observation.frame_count)
+    done, total = 0, observation.frame_count
+    is_first = np.arange(total) * min(RUNS, total) // total % 2 == 0
+    # A mean with these weights is half the difference of the halves' means.
+    weights = 0.5 / is_first.mean(), -0.5 / max(1 - is_first.mean(), 1 / total)
     for chunk in observation.fluctuations():
-        by_pixel = np.ascontiguousarray(chunk.reshape(len(chunk), -1).T)
+        own = is_first[done : done + len(chunk)]
+        frames, split = chunk.reshape(len(chunk), -1), int(own.sum())
+        if in_halves:
+            frames = frames[np.argsort(~own, kind="stable")]
+        by_pixel = np.ascontiguousarray(frames.T)
         for batch in batches:
             basis = tiling.basis[:, : batch.noise.shape[-1]]
             parts = by_pixel[batch.pixels].swapaxes(1, 2) @ basis.conj()
-            batch.measured += parts.swapaxes(1, 2) @ parts.conj() / observation.degrees_of_freedom
-            if batch.chance is not None:
-                signed = parts * halves[done : done + len(chunk), None].astype(parts.dtype)
-                batch.chance += (
-                    signed.swapaxes(1, 2) @ parts.conj() / observation.degrees_of_freedom
-                )
+            scaled = parts.conj() / observation.degrees_of_freedom
+            if batch.chance is None:
+                batch.measured += parts.swapaxes(1, 2) @ scaled
+                continue
+            for half, weight in zip((slice(split), slice(split, None)), weights, strict=True):
+                covariance = parts[:, half].swapaxes(1, 2) @ scaled[:, half]
+                batch.measured += covariance
+                batch.chance += float(weight) * covariance
         done += len(chunk)
-        yield done / observation.frame_count
-    return Divergence(tiling, batches, observation.frame_count)
-
-
-def _half_weights(count: int) -> np.ndarray:
-    """For each frame. A mean with these weights is half the difference of the halves' means."""
-    is_first = np.arange(count) * min(RUNS, count) // count % 2 == 0
-    return np.where(is_first, 0.5 / is_first.mean(), -0.5 / max(1 - is_first.mean(), 1 / count))
+        yield done / total
+    return Divergence(tiling, batches, total)
 
 
 def _tile_correlation(observation: Observation, tiling: Tiling) -> np.ndarray | None:

@@ -15,7 +15,7 @@ from .learning.fit_check import misfit_map
 from .newton import NewtonProblem
 from .observation import Observation
 from .roughness import is_speckled_plane
-from .tuning import KLD_LADDER, PLANE_KLD_LADDER, VARIANCE_LADDER, refine
+from .tuning import KLD_LADDER, PLANE_KLD_LADDER, VARIANCE_LADDER, walk_ladder
 from .variance import VarianceMatching
 from .variance_misfit import speckle_level
 
@@ -78,7 +78,7 @@ class DivergenceFit(Estimator):
         kind, ladder = (NewtonProblem, PLANE_KLD_LADDER) if is_plane else (Problem, KLD_LADDER)
         fitted = earlier.tuning.problem(own, misfit, kind)
         scored = earlier.tuning.problem(other, held_out)
-        return (yield from refine(earlier, fitted, scored, wish, ladder))
+        return (yield from walk_ladder(earlier, fitted, scored, wish, ladder))
 
     def reweighted(
         self, observation: Observation, tuning: Tuning, sample: np.ndarray, old_weight: float

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,8 @@ RUNG, HIGHEST_RUNG = 4.0, 4
 # Predicting frames is not quite recovering the sample: it oversmooths dim samples and
 # undersmooths bright ones. So the weight moves only this share of the way from a typical one.
 BELIEF = 0.6
+# A penalty that is alike in all directions smooths as much at this many times the weight.
+EVEN_WEIGHT = 2.0
 # Two-photon speckle reaches 2.2, and sparse spots more.
 CONTRAST_RANGE = (0.03, 10)
 
@@ -31,6 +34,8 @@ class Ladder:
     # How many times as heavy the penalty may be along fibres and edges, which hardly change
     # within a resolved length. A plain descent cannot bear as stiff a one as Newton's steps do.
     along: float = 0.0
+    # The start is near enough for every rung to set out from, so none gains by more steps.
+    starts_afresh: bool = False
 
 
 # Where a rung goes on from the last, more steps alone improve the score. The KLD, which is
@@ -38,8 +43,12 @@ class Ladder:
 VARIANCE_LADDER = Ladder(typical=1.5, lowest_rung=-2, evaluations=8)
 KLD_LADDER = Ladder(typical=3.0, lowest_rung=-1, evaluations=7)
 # For a speckled plane.
-PLANE_VARIANCE_LADDER = Ladder(typical=2.0, lowest_rung=-1, evaluations=6, along=30.0)
-PLANE_KLD_LADDER = Ladder(typical=2.0, lowest_rung=-1, evaluations=4, along=80.0)
+PLANE_VARIANCE_LADDER = Ladder(
+    typical=2.0, lowest_rung=-1, evaluations=6, along=30.0, starts_afresh=True
+)
+PLANE_KLD_LADDER = Ladder(
+    typical=2.0, lowest_rung=-1, evaluations=4, along=80.0, starts_afresh=True
+)
 
 
 def estimate_contrast(
@@ -64,37 +73,35 @@ def estimate_contrast(
     return float(np.clip(contrast, *CONTRAST_RANGE))
 
 
-def best_regularisation(
-    problem: Problem,
-    score: Callable[[np.ndarray], float],
-    start: np.ndarray,
-    ladder: Ladder,
-    typical_fit: np.ndarray | None = None,
-) -> Steps[tuple[float, np.ndarray]]:
-    """Walk from the typical weight to the lowest held-out `score`, with its sample.
+class Rung(NamedTuple):
+    """The best weight of a ladder, and the sample and the score at the rung nearest to it."""
 
-    Each rung goes on from the last, unless the `typical_fit` is given. The `start` is then near
-    enough for all to set out from, as that did, so that none gains by having had more steps.
-    """
+    weight: float
+    sample: np.ndarray
+    score: float
+
+
+def best_regularisation(
+    problem: Problem, score: Callable[[np.ndarray], float], start: np.ndarray, ladder: Ladder
+) -> Steps[Rung]:
+    """Walk from the typical weight to the lowest held-out `score`."""
     samples: dict[int, np.ndarray] = {}
     scores: dict[int, float] = {}
+    best = 0
 
-    def visit(rung: int, origin: np.ndarray) -> Steps[None]:
+    def visit(rung: int) -> Steps[None]:
+        origin = start if ladder.starts_afresh else samples.get(best, start)
         steps = problem.solve(origin, ladder.typical * RUNG**rung, ladder.evaluations)
         done, then = (1 - 0.5 ** (len(scores) + n) for n in (0, 1))  # their number is not known
         samples[rung] = (yield from part_of(steps, done, then)).point
         scores[rung] = score(samples[rung])
 
-    best = 0
-    if typical_fit is None:
-        yield from visit(best, start)
-    else:
-        samples[best], scores[best] = typical_fit, score(typical_fit)
+    yield from visit(best)
     for direction in (-1, 1):
         while (
             ladder.lowest_rung <= (rung := best + direction) <= HIGHEST_RUNG and rung not in scores
         ):
-            yield from visit(rung, samples[best] if typical_fit is None else start)
+            yield from visit(rung)
             if scores[rung] < scores[best]:
                 best = rung
     position = float(best)
@@ -103,46 +110,40 @@ def best_regularisation(
         position += 0.5 * (below - above) / max(below - 2 * here + above, 1e-30)
     # What is typical of speckle says nothing of fringes.
     belief = BELIEF if problem.observation.field.model.illumination.is_random else 1
-    return ladder.typical * RUNG ** (belief * position), samples[best]
-
-
-def refine(
-    fit: HalfFit, own: Problem, other: Problem, wish: Wish, ladder: Ladder
-) -> Steps[HalfFit]:
-    """Choose whether to smooth along structures, which harms a texture, and then the weight."""
-    if not ladder.along:
-        return (yield from walk_ladder(fit, own, other, wish, ladder))
-    trials = {}
-    for number, along in enumerate((0.0, ladder.along)):
-        steps = replace(own, along=along).solve(fit.sample, ladder.typical, ladder.evaluations)
-        trials[along] = (yield from part_of(steps, number / 4, (number + 1) / 4)).point
-    along = min(trials, key=lambda each: other.misfit(trials[each], other.mean)[0])
-    fit, own = replace(fit, tuning=replace(fit.tuning, along=along)), replace(own, along=along)
-    return (yield from part_of(walk_ladder(fit, own, other, wish, ladder, trials[along]), 0.5, 1))
+    return Rung(ladder.typical * RUNG ** (belief * position), samples[best], scores[best])
 
 
 def walk_ladder(
-    fit: HalfFit,
-    own: Problem,
-    other: Problem,
-    wish: Wish,
-    ladder: Ladder,
-    typical_fit: np.ndarray | None = None,
+    fit: HalfFit, own: Problem, other: Problem, wish: Wish, ladder: Ladder
 ) -> Steps[HalfFit]:
-    """The tuned fit, and beside it the one that the user asked for."""
+    """The tuned fit, and beside it the one that the user asked for.
 
-    def solve(start: np.ndarray, regularisation: float) -> Steps[np.ndarray]:
-        return (yield from own.solve(start, regularisation, 2 * ladder.evaluations)).point
+    Smoothing along structures harms a texture, so it is kept only if it predicts better.
+    """
 
-    if wish.regularisation is None:
-        tuning = best_regularisation(
-            own, lambda sample: other.misfit(sample, other.mean)[0], fit.sample, ladder, typical_fit
-        )
-        tuned, sample = yield from part_of(tuning, 0, 0.9)
-    else:  # a typical weight stands in, to show what a heavier one takes away
-        tuned = min(wish.regularisation / wish.sharpening, ladder.typical)
-        sample = yield from part_of(solve(fit.sample, tuned), 0, 0.9)
-    weight = (wish.regularisation or tuned) / wish.sharpening
-    delivered = None if weight == tuned else (yield from part_of(solve(sample, weight), 0.9, 1))
-    tuning_used = replace(fit.tuning, regularisation=weight)
-    return replace(fit, tuning=tuning_used, sample=sample, delivered=delivered)
+    def score(sample: np.ndarray) -> float:
+        return other.misfit(sample, other.mean)[0]
+
+    def solve(problem: Problem, start: np.ndarray, weight: float, turns: int) -> Steps[np.ndarray]:
+        return (yield from problem.solve(start, weight, turns * ladder.evaluations)).point
+
+    def tune(problem: Problem) -> Steps[Rung]:
+        if wish.regularisation is None:
+            return (yield from best_regularisation(problem, score, fit.sample, ladder))
+        # A typical weight stands in, to show what a heavier one takes away.
+        weight = min(wish.regularisation / wish.sharpening, ladder.typical)
+        sample = yield from solve(problem, fit.sample, weight, 1 if ladder.starts_afresh else 2)
+        return Rung(weight, sample, score(sample))
+
+    own = replace(own, along=ladder.along)
+    best = yield from part_of(tune(own), 0, 0.7 if ladder.along else 0.9)
+    if ladder.along:
+        even = replace(own, along=0.0)
+        rival = yield from part_of(solve(even, fit.sample, EVEN_WEIGHT * best.weight, 1), 0.7, 0.9)
+        if score(rival) < best.score:
+            own, best = even, (yield from part_of(tune(even), 0.9, 0.9))
+    weight, delivered = (wish.regularisation or best.weight) / wish.sharpening, None
+    if weight != best.weight:
+        delivered = yield from part_of(solve(own, best.sample, weight, 2), 0.9, 1)
+    tuning = replace(fit.tuning, regularisation=weight, along=own.along)
+    return replace(fit, tuning=tuning, sample=best.sample, delivered=delivered)

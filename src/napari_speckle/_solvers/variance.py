@@ -12,7 +12,7 @@ from .learning.fit_check import misfit_map
 from .observation import Observation
 from .roughness import is_speckled_plane
 from .stack_fit import StackFit
-from .tuning import PLANE_VARIANCE_LADDER, VARIANCE_LADDER, estimate_contrast, refine
+from .tuning import PLANE_VARIANCE_LADDER, VARIANCE_LADDER, estimate_contrast, walk_ladder
 from .variance_misfit import VarianceMisfit, measure_variance
 
 # For a block of a speckled plane, whose first estimate is good.
@@ -58,7 +58,7 @@ class VarianceMatching(Estimator):
         variance, light = misfit.measured - misfit.noise, float(own.mean.real.mean())
         fit = HalfFit(tuning, sample, variance, field.inner, field.grid.spacing_nm, light)
         problems = tuning.problem(own, misfit), tuning.problem(other, held_out)
-        return (yield from part_of(refine(fit, *problems, wish, ladder), 0.6, 1))
+        return (yield from part_of(walk_ladder(fit, *problems, wish, ladder), 0.6, 1))
 
     def fit(
         self, observation: Observation, tuning: Tuning, start: np.ndarray | None

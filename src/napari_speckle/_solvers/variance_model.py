@@ -11,7 +11,7 @@ from .field import Field
 # Modes are kept until they hold this share of a point's variance; the rest are lumped together.
 KEPT_VARIANCE = 0.94
 # By dimension. Each mode costs two FFTs for every evaluation.
-MOST_MODES = {2: 10, 3: 5}
+MOST_MODES = {2: 6, 3: 5}
 # The box in which they are found holds the PSF's first rings, twice over.
 MODE_EXTENT_NYQUIST_PX = {2: 18, 3: 12}
 

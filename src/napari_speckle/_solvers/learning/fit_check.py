@@ -34,7 +34,7 @@ def misfit_map(observation: Observation, sample: np.ndarray) -> Steps[np.ndarray
     """
     field = observation.field
     tiling = staggered_tiling(field, is_plain=True)
-    divergence = yield from measure_divergence(observation, sample, tiling, in_halves=True)
+    divergence = yield from measure_divergence(observation, sample, tiling, True, LEAST_SHARE)
     ratios = _ratios(field, divergence, sample)
     if ratios.max() > 1:
         # Smoothing, or the variance method, may have left a sample that is less than the best.
@@ -61,17 +61,16 @@ def _ratios(field: Field, divergence: Divergence, sample: np.ndarray) -> np.ndar
         floor = floors[places][:, None, None]
         whitening = inverse_cholesky(speckle + batch.noise + floor * np.eye(size, dtype="f4"))
         excess = batch.measured - speckle - batch.noise
+        turned = whitening.swapaxes(1, 2).copy()
         signal, residual, scatter = (
-            whitening @ each @ whitening.swapaxes(1, 2) for each in (speckle, excess, batch.chance)
+            whitening @ each @ turned for each in (speckle, excess, batch.chance)
         )
         # How much noise or haze a tile has says nothing of the optics.
-        shapes = [batch.noise] + ([] if haze is None else [haze[:size, :size]])
-        shapes = [whitening @ shape @ whitening.swapaxes(1, 2) for shape in shapes]
-        span = np.linalg.qr(np.stack(shapes, axis=-1).reshape(len(signal), size**2, -1))[0]
-        for each in (residual, scatter):
-            each -= (span @ (span.swapaxes(1, 2) @ each.reshape(-1, size**2, 1))).reshape(
-                each.shape
-            )
+        span: list[np.ndarray] = []
+        for shape in [batch.noise] + ([] if haze is None else [haze[:size, :size]]):
+            shape = _without(span, whitening @ shape @ turned)
+            span.append(shape / np.sqrt(_squared_norm(shape) + 1e-30)[:, None, None])
+        residual, scatter = _without(span, residual), _without(span, scatter)
         misfit = _squared_norm(residual) - _squared_norm(scatter)
         # Heavy tails gather the scatter in few directions, which its fourth power counts.
         spread = np.sqrt(2) * _squared_norm(scatter @ scatter) / _squared_norm(scatter)
@@ -84,6 +83,13 @@ def _ratios(field: Field, divergence: Divergence, sample: np.ndarray) -> np.ndar
         for length, along, size in zip(field.camera_shape, starts, tiling.shape, strict=True)
     )
     return ratios[np.ix_(*nearest)].astype(np.float32)
+
+
+def _without(span: list[np.ndarray], matrices: np.ndarray) -> np.ndarray:
+    """Less their parts along each tile's orthonormal matrices."""
+    for unit in span:
+        matrices = matrices - np.einsum("tij,tij->t", unit, matrices)[:, None, None] * unit
+    return matrices
 
 
 def _squared_norm(matrices: np.ndarray) -> np.ndarray:

@@ -101,7 +101,7 @@ def prepare_patch(observation: Observation, terms: np.ndarray, first: Patch | No
         own, other = divergence.of_half(1), divergence.of_half(-1)
         problem = replace(problem, misfit=own)
         tuning = best_regularisation(problem, lambda x: other(x, None)[0], sample, KLD_LADDER)
-        tuned, _ = yield from tuning
+        tuned = (yield from tuning).weight
     return Patch(observation, PatchMisfit(observation, divergence), sample, terms, LIGHTER * tuned)
 
 
