@@ -18,14 +18,14 @@ LESSONS = 4
 VARIANCE_POWER = 0.7
 # A structured sample tells this many times what a flat one does: below the cutoff, and above it.
 # The first is on the high side, so that the first step falls short rather than overshoots.
-BELOW_CUTOFF, ABOVE_CUTOFF = 15.0, 1.0
+BELOW_CUTOFF, ABOVE_CUTOFF = 12.0, 1.0
 # Of the information at low frequencies. Sharp structure mixes some of that into all the others.
 LEAST_INFORMATION = 0.01
 # However dark a place is, the PSF's tails bring it this share of the light around it.
 LEAST_LIGHT = 0.03
 # The steps that follow one of about this share of φ gain a few hundredths of a decibel together.
 # They are faded out between the two, so that rounding cannot add or drop a whole step.
-STEP_TOLERANCES = (0.017, 0.025)
+STEP_TOLERANCES = (0.02, 0.028)
 # The curvature falls to this many times what a step met, but by no more than the second at once.
 SAFETY, STEEPEST_FALL = 1.5, 2
 

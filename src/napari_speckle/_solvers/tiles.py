@@ -17,6 +17,8 @@ TILE_NYQUIST_PX = {2: (8, 8), 3: (8, 7, 7)}
 FRINGE_TILE_NYQUIST_PX = (20, 20)
 # A window reaches no further than leaves this share of a pixel's variance outside it.
 MOST_STRAY_SHARE = 0.002
+# Of the widest reach: room for a PSF that is out of focus by a depth of field.
+WIDE_SHARE = 0.75
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +112,8 @@ def staggered_tiling(field: Field, *, is_plain: bool = False, is_wide: bool = Fa
     coverage = len(grids) * prod(map(len, first)) * prod(shape) / prod(field.camera_shape)
 
     # The window is most of the cost, above all of a volume's.
-    tiling, responses = _through_windows(field, shape, origins, 1 / coverage, 1 / (1 + is_volume))
+    share = 0.5 if is_volume else WIDE_SHARE if is_wide else 1
+    tiling, responses = _through_windows(field, shape, origins, 1 / coverage, share)
     if is_volume or is_wide or field.model.hidden_shape:
         return tiling
     for share in (0.5, 0.75):
