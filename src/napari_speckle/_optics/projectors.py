@@ -13,8 +13,8 @@ from typing import Protocol
 import numpy as np
 from scipy import fft
 
-# Of the strongest wave's power.
-FAINTEST_WAVE = 1e-5
+# The faintest waves, which hold this share of the speckle's variance together, get no row.
+FAINT_SHARE = 1e-3
 
 
 class Projector(Protocol):
@@ -84,7 +84,10 @@ class SeparableProjector:
         """`lit` says which frequencies get a row; by default those with notable power."""
         self._see(analysis)
         analysis = self._analysis
-        lit = spectrum > FAINTEST_WAVE * spectrum.max() if lit is None else lit
+        if lit is None:
+            powers = np.sort(spectrum, axis=None)
+            faintest = powers[np.searchsorted(powers.cumsum(), FAINT_SHARE * powers.sum())]
+            lit = spectrum > 0.999 * faintest  # and its equals, whatever the rounding
         # One frequency of each opposite pair stands for both.
         down, across = np.indices(spectrum.shape)
         own, opposite = (

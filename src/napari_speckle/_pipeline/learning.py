@@ -63,10 +63,12 @@ def freedom_of(source: Source, stated_na: float | None) -> Freedom:
     )
 
 
-def lay_out_patches(source: Source, activity: np.ndarray, field: Region) -> list[Region]:
+def lay_out_patches(
+    source: Source, activity: np.ndarray, field: Region, is_brief: bool = False
+) -> list[Region]:
     """The liveliest square in each cell of a grid over the `field` that `activity` covers.
 
-    That of the liveliest cell comes first.
+    That of the liveliest cell comes first. A brief fit takes only the corners and the middle.
     """
     tile_px = round(TILE_NYQUIST_PX[2][-1] * source.model.nyquist_px[-1]) * source.bin_px
     cells, sides = [], []
@@ -83,13 +85,20 @@ def lay_out_patches(source: Source, activity: np.ndarray, field: Region) -> list
         (activity[y.start - top : y.stop - top, x.start - left : x.stop - left], (y, x))
         for y, x in product(*cells)
     ]
+    if is_brief and len(parts) == MOST_PATCHES_A_SIDE**2 and all(part.any() for part, _ in parts):
+        parts = parts[::2]
     parts.sort(key=lambda part: -part[0].mean())
     parts = [part for part in parts if part[0].any()] or parts[:1]  # not those under a mask
     return [liveliest(part, sides, cell, source) for part, cell in parts]
 
 
 def learn_optics(
-    source: Source, field: Region, activity: np.ndarray, freedom: Freedom, first: Learnt | None
+    source: Source,
+    field: Region,
+    activity: np.ndarray,
+    freedom: Freedom,
+    first: Learnt | None,
+    is_brief: bool = False,
 ) -> Steps[Learnt]:
     """Fit the optics, unless the frames agree with those of the `first` image of their series."""
     centre, half_size = _middle(field), np.array([(s.stop - s.start) / 2 for s in field])
@@ -102,7 +111,7 @@ def learn_optics(
     if light is not None:
         source = _with_model(source, illumination=light)
     patches: list[Patch] = []
-    regions = lay_out_patches(source, activity, field)
+    regions = lay_out_patches(source, activity, field, is_brief)
     for number, region in enumerate(regions):
         done = PREPARING_SHARE * number / len(regions)
         observation = yield from part_of(source.observe(region), done, done)

@@ -15,6 +15,7 @@ from typing import Any
 
 import psutil
 from loky import ProcessPoolExecutor
+from loky.backend import get_context
 
 from .._errors import SpeckleError
 from .._importing import importing_for_good
@@ -63,11 +64,13 @@ class _Workers:
 
     def _start(self) -> None:
         try:
+            # Their imports leave a core to the calibration, which has begun meanwhile.
+            self._turns = turns = get_context().Semaphore(max(1, self._processes - 1))
             # Unlike multiprocessing, loky neither forks nor runs the user's script again.
             self._pool = ProcessPoolExecutor(
                 self._processes,
                 initializer=_prepare,
-                initargs=(os.getpid(), self._inherited),
+                initargs=(os.getpid(), turns, self._inherited),
                 env={"OPENBLAS_NUM_THREADS": "1"},
             )
             self._greeting = self._pool.submit(int)
@@ -155,10 +158,10 @@ def _run_in_process(key: tuple[str, int], task: Task) -> Any:
     return replace(task, shared=_last_shared[key]).run()
 
 
-def _prepare(parent_id: int, _inherited: Any) -> None:
+def _prepare(parent_id: int, turns: Any, _inherited: Any) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent to handle
     threading.Thread(target=_end_with, args=(parent_id,), daemon=True).start()
-    with importing_for_good():
+    with turns, importing_for_good():
         import_module(f"{__package__}.rerun")
 
 

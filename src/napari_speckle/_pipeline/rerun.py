@@ -103,7 +103,7 @@ class Rerun(Run):
         refit = Refit(turn.estimator, self._change, fit.measurement)
         # The test is of the optics, and those are the same.
         again = replace(turn, estimator=refit, is_tested=False, is_kept=False)
-        return Task(fit_block, self._source, (again, block, fit.sample))
+        return Task(fit_block, self._source, (again, block, fit.sample, fit.doubt))
 
     def _refit_halves(self, estimator: Estimator) -> Stages[list[HalfFit]]:
         """They go the way of the blocks, so that their resolution is that of the image."""

@@ -19,6 +19,7 @@ class BlockFit:
     last_change: float
     misfit: np.ndarray | None  # on the camera's grid
     measurement: np.ndarray | None = None  # if it is kept for a refit
+    doubt: np.ndarray | None = None  # beside the `sample`, so that the frames are metered once
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,11 +50,11 @@ def tune_half(
 
 
 def fit_block(
-    source: Source, turn: Round, block: Block, start: np.ndarray | None
+    source: Source, turn: Round, block: Block, start: np.ndarray | None, doubt: np.ndarray | None
 ) -> Steps[BlockFit]:
     """Estimate the sample in one block, and test that it explains the frames."""
     region, tuning, misfit = block.region, turn.tuning, None
-    observation = yield from part_of(source.observe(region, turn.half, block.core), 0, 0.05)
+    observation = yield from part_of(source.observe(region, turn.half, block.core, doubt), 0, 0.05)
     found = yield from part_of(turn.estimator.fit(observation, tuning, start), 0.05, 1)
     if turn.is_tested and found.test:
         ratios = yield from part_of(found.test(), 1, 1)
@@ -63,4 +64,6 @@ def fit_block(
     )
     sample = found.sample if turn.starts_another or turn.is_kept else None
     measurement = found.measurement if turn.is_kept else None
-    return BlockFit(sample, image, found.evaluations, found.last_change, misfit, measurement)
+    if sample is not None:
+        doubt = np.zeros(()) if observation.doubt_variance is None else observation.doubt_variance
+    return BlockFit(sample, image, found.evaluations, found.last_change, misfit, measurement, doubt)

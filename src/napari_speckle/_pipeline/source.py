@@ -68,9 +68,16 @@ class Source:
         return with_departures(self.calibration.model, self.departures(region))
 
     def observe(
-        self, region: Region, half: int | None = None, core: Region | None = None
+        self,
+        region: Region,
+        half: int | None = None,
+        core: Region | None = None,
+        doubt: np.ndarray | None = None,
     ) -> Steps[Observation]:
-        """A region of all the frames, or of half 0 or 1 of them, with the optics of its `core`."""
+        """A region of all the frames, or of half 0 or 1 of them, with the optics of its `core`.
+
+        `doubt` is the variance of its faults, if an earlier fit has metered them.
+        """
         pixels = prod(span.stop - span.start for span in region)
         # Half of a set of fringes is no set, so it is their noise that is split.
         splits_noise = half is not None and not self.model.illumination.is_random
@@ -92,16 +99,18 @@ class Source:
             return self._binned(images) / np.float32(self.unit)
 
         model, rough_mean = self.calibration.model, self.calibration.mean[region]
-        stated_cutoff = model.blur.cutoff_per_nm[-1] * model.pixel_nm
-        meter = OutlierMeter(
-            rough_mean.shape, self.calibration.excess_cutoff_per_px or stated_cutoff
-        )
+        meter = None
         # Only a camera's white noise is known well enough to tell a fault from it.
-        is_metered = model.signal.counts_photons and self.calibration.known.noise_spectrum is None
+        is_white = model.signal.counts_photons and self.calibration.known.noise_spectrum is None
+        if is_white and doubt is None:
+            stated_cutoff = model.blur.cutoff_per_nm[-1] * model.pixel_nm
+            meter = OutlierMeter(
+                rough_mean.shape, self.calibration.excess_cutoff_per_px or stated_cutoff
+            )
         cache, total, done = [], np.zeros(()), 0
         for chunk in read():
             total = total + chunk.sum(axis=0)
-            if is_metered:
+            if meter:
                 meter.add((chunk - rough_mean) / np.float32(self.unit))
             if count * pixels <= CACHED_VALUES * self.bin_px**2:
                 cache.append(for_solver(chunk))
@@ -109,13 +118,12 @@ class Source:
             yield done / count
         mean = (total / count).astype(chunk.dtype)
         noise = self.calibration.noise_variance(mean, region) * (1 + splits_noise) / self.unit**2
-        doubt = np.zeros_like(noise)
-        if is_metered:
-            doubt += meter.excess(noise)
-            doubt += DOUBTFUL_SHARE * meter.variance * self.calibration.doubtful[region]
-        if (empty := self.validity.empty_within(region)) is not None:
-            doubt[empty], empty = 0, self._binned(empty) > 0
-        noise, doubt = (self._binned(variance) / self.bin_px**2 for variance in (noise, doubt))
+        empty = self.validity.empty_within(region)
+        if meter:
+            doubtful = DOUBTFUL_SHARE * meter.variance * self.calibration.doubtful[region]
+            faults = (meter.excess(noise) + doubtful).astype(noise.dtype)
+            doubt = self._binned(faults if empty is None else faults * ~empty) / self.bin_px**2
+        noise = self._binned(noise) / self.bin_px**2
         fitted = with_departures(self.model, self.departures(core or region))
         observation = Observation(
             field=Field.around(fitted, noise.shape),
@@ -123,8 +131,8 @@ class Source:
             frame_count=count,
             mean=for_solver(mean),
             noise_variance=noise,
-            doubt_variance=doubt if doubt.any() else None,
-            empty=empty,
+            doubt_variance=doubt if doubt is not None and doubt.any() else None,
+            empty=None if empty is None else self._binned(empty) > 0,
         )
         return replace(observation, noise_correlation=self._correlation(observation))
 

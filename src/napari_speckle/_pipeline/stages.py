@@ -229,10 +229,8 @@ class Run:
             tasks = [Task(learn_half, found.source, (patch, half, freedom)) for half in (0, 1)]
             halves = (yield stage(tasks)) if freedom.psf else []
             return learnt_from(halves, job.model, freedom)
-        task = Task(
-            learn_optics, found.source, (job.wanted, found.activity, freedom, job.first_optics)
-        )
-        (learnt,) = yield stage([task])
+        asked = job.wanted, found.activity, freedom, job.first_optics, job.estimator.learns_briefly
+        (learnt,) = yield stage([Task(learn_optics, found.source, asked)])
         return learnt
 
     def _tune(
@@ -297,9 +295,9 @@ class Run:
         return fits
 
     def _block_stage(self, label: str, turn: Round, earlier: list[BlockFit]) -> Stage:
-        starts = [fit.sample for fit in earlier] or [None] * len(self._blocks)
+        starts = [(fit.sample, fit.doubt) for fit in earlier] or [(None, None)] * len(self._blocks)
         tasks = [
-            Task(fit_block, self._source, (turn, block, start))
+            Task(fit_block, self._source, (turn, block, *start))
             for block, start in zip(self._blocks, starts, strict=True)
         ]
         stage = self._progress.stage(label, tasks, self._progress.fitting(turn.estimator))

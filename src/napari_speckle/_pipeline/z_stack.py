@@ -44,7 +44,11 @@ class StackSource(Source):
         return self.planes
 
     def observe(
-        self, region: Region, half: int | None = None, core: Region | None = None
+        self,
+        region: Region,
+        half: int | None = None,
+        core: Region | None = None,
+        doubt: np.ndarray | None = None,
     ) -> Steps[Observation]:
         depth, *sides = (span.stop - span.start for span in region)
         model = with_departures(self.model, self.departures(region))

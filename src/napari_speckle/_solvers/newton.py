@@ -3,14 +3,15 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import lapack
 
 from .._steps import Steps
 from .fit import Problem, flat_information
 from .minimise import Minimum, dot, guarded
 from .roughness import DirectedRoughness
 
-# Steps on the model, each of which costs a fifteenth of the KLD.
-MODEL_STEPS = 12
+# Steps on the model, which together cost half as much as the KLD.
+MODEL_STEPS = 10
 # Only so many of the latest steps correct the curvature. Older ones add nothing but time.
 LESSONS = 4
 # The curvature falls as this power of the frames' local variance. It would be 1 for a flat sample,
@@ -146,6 +147,15 @@ class _Curvature:
         return level * self._scale**2 * self._field.smoothed(sample, 0.5)
 
 
+def _first_root(cubic: float, square: float, linear: float, constant: float) -> float:
+    """The least positive root, or infinity."""
+    if not cubic > 0:
+        return np.inf
+    companion = [[-square / cubic, -linear / cubic, -constant / cubic], [1, 0, 0], [0, 1, 0]]
+    real, imaginary, *_ = lapack.dgeev(companion, compute_vl=0, compute_vr=0)
+    return float(real[(imaginary == 0) & (real > 0)].min(initial=np.inf))
+
+
 def _model_minimum(
     root: np.ndarray, gradient: np.ndarray, curvature: _Curvature, penalty: DirectedRoughness
 ) -> np.ndarray:
@@ -171,8 +181,7 @@ def _model_minimum(
             2 * dot(gradient, square) + dot(linear, by_linear) + 2 * rough,
             dot(slope, direction),
         ]
-        roots = np.roots(derivative)
-        length = float(roots.real[(roots.imag == 0) & (roots.real > 0)].min(initial=np.inf))
+        length = _first_root(*derivative)
         if length == np.inf:  # rounding error now hides any further gain
             break
         root = root + length * direction

@@ -21,7 +21,7 @@ DARK = 0.05
 # penalty relents where the sample stands this many times above its surroundings.
 LONE_PEAK = 14.0
 # A structure's direction is that of the slopes within the first, after a blur by the second.
-DIRECTION_SIGMA_NYQUIST_PX, NOISE_SIGMA_NYQUIST_PX = 1.1, 0.4
+DIRECTION_SIGMA_NYQUIST_PX, NOISE_SIGMA_NYQUIST_PX = 1.1, 0.3
 # Across a line or an edge, a slope is what is expected, and costs this share.
 ACROSS = 0.3
 # Speckle leaves a fibre with slopes along it whose relative square is about 1/M, for M frames.

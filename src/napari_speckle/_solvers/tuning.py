@@ -11,6 +11,7 @@ from .estimator import HalfFit, Wish
 from .fit import Problem
 from .mean_term import without_haze
 from .observation import Observation
+from .roughness import is_speckled_plane
 
 # The ladder of weights: the ratio between its rungs, over which the score is still a parabola,
 # and the highest of them, at which nothing beyond the cutoff is left.
@@ -31,24 +32,19 @@ class Ladder:
     typical: float
     lowest_rung: int
     evaluations: int
-    # How many times as heavy the penalty may be along fibres and edges, which hardly change
-    # within a resolved length. A plain descent cannot bear as stiff a one as Newton's steps do.
-    along: float = 0.0
-    # The start is near enough for every rung to set out from, so none gains by more steps.
-    starts_afresh: bool = False
+    starts_afresh: bool = False  # at each rung, and not from the last
 
 
 # Where a rung goes on from the last, more steps alone improve the score. The KLD, which is
 # given few, would therefore always walk to the bottom of a long ladder.
 VARIANCE_LADDER = Ladder(typical=1.5, lowest_rung=-2, evaluations=8)
 KLD_LADDER = Ladder(typical=3.0, lowest_rung=-1, evaluations=7)
-# For a speckled plane.
-PLANE_VARIANCE_LADDER = Ladder(
-    typical=2.0, lowest_rung=-1, evaluations=6, along=30.0, starts_afresh=True
-)
-PLANE_KLD_LADDER = Ladder(
-    typical=2.0, lowest_rung=-1, evaluations=4, along=80.0, starts_afresh=True
-)
+# For a speckled plane, whose start is near enough for every rung to set out from.
+PLANE_VARIANCE_LADDER = Ladder(typical=2.0, lowest_rung=-1, evaluations=6, starts_afresh=True)
+PLANE_KLD_LADDER = Ladder(typical=2.5, lowest_rung=-1, evaluations=4, starts_afresh=True)
+# There the penalty may be this many times as heavy along fibres and edges, which hardly change
+# within a resolved length.
+ALONG_STRUCTURES = 30.0
 
 
 def estimate_contrast(
@@ -135,9 +131,10 @@ def walk_ladder(
         sample = yield from solve(problem, fit.sample, weight, 1 if ladder.starts_afresh else 2)
         return Rung(weight, sample, score(sample))
 
-    own = replace(own, along=ladder.along)
-    best = yield from part_of(tune(own), 0, 0.7 if ladder.along else 0.9)
-    if ladder.along:
+    is_plane = is_speckled_plane(own.observation.field.model)
+    own = replace(own, along=ALONG_STRUCTURES * is_plane)
+    best = yield from part_of(tune(own), 0, 0.7 if is_plane else 0.9)
+    if is_plane:
         even = replace(own, along=0.0)
         rival = yield from part_of(solve(even, fit.sample, EVEN_WEIGHT * best.weight, 1), 0.7, 0.9)
         if score(rival) < best.score:
