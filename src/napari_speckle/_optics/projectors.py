@@ -27,7 +27,12 @@ class Projector(Protocol):
 
 def stationary_projector(analysis: np.ndarray, spectrum: np.ndarray) -> Projector:
     """For periodic speckle with this spectrum, which is the same at opposite frequencies."""
-    return (SeparableProjector if spectrum.ndim == 2 else FourierProjector)(analysis, spectrum)
+    if spectrum.ndim != 2:
+        return FourierProjector(analysis, spectrum)
+    powers = np.sort(spectrum, axis=None)
+    faintest = powers[np.searchsorted(powers.cumsum(), FAINT_SHARE * powers.sum())]
+    # Its equals are kept too, whatever the rounding.
+    return SeparableProjector(analysis, spectrum, spectrum > 0.999 * faintest)
 
 
 class FourierProjector:
@@ -81,13 +86,10 @@ class SeparableProjector:
     def __init__(
         self, analysis: np.ndarray, spectrum: np.ndarray, lit: np.ndarray | None = None
     ) -> None:
-        """`lit` says which frequencies get a row; by default those with notable power."""
+        """`lit` says which frequencies get a row; by default all that have any power."""
         self._see(analysis)
         analysis = self._analysis
-        if lit is None:
-            powers = np.sort(spectrum, axis=None)
-            faintest = powers[np.searchsorted(powers.cumsum(), FAINT_SHARE * powers.sum())]
-            lit = spectrum > 0.999 * faintest  # and its equals, whatever the rounding
+        lit = spectrum > 1e-9 * spectrum.max() if lit is None else lit
         # One frequency of each opposite pair stands for both.
         down, across = np.indices(spectrum.shape)
         own, opposite = (

@@ -64,6 +64,8 @@ class Wish:
     sharpening: float = 1.0  # divides it
     speckle_contrast: float | None = None
     haze_fraction: float | None = None
+    # Another estimator goes on from the fit, and must still see in it which beads are real.
+    is_start: bool = False
 
 
 @dataclass(frozen=True, eq=False)

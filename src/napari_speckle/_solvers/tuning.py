@@ -131,10 +131,10 @@ def walk_ladder(
         sample = yield from solve(problem, fit.sample, weight, 1 if ladder.starts_afresh else 2)
         return Rung(weight, sample, score(sample))
 
-    is_plane = is_speckled_plane(own.observation.field.model)
-    own = replace(own, along=ALONG_STRUCTURES * is_plane)
-    best = yield from part_of(tune(own), 0, 0.7 if is_plane else 0.9)
-    if is_plane:
+    is_directed = is_speckled_plane(own.observation.field.model) and not wish.is_start
+    own = replace(own, along=ALONG_STRUCTURES * is_directed)
+    best = yield from part_of(tune(own), 0, 0.7 if is_directed else 0.9)
+    if is_directed:
         even = replace(own, along=0.0)
         rival = yield from part_of(solve(even, fit.sample, EVEN_WEIGHT * best.weight, 1), 0.7, 0.9)
         if score(rival) < best.score:

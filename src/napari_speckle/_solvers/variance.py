@@ -16,7 +16,9 @@ from .tuning import PLANE_VARIANCE_LADDER, VARIANCE_LADDER, estimate_contrast, w
 from .variance_misfit import VarianceMisfit, measure_variance
 
 # For a block of a speckled plane, whose first estimate is good.
-PLANE_EVALUATIONS = 9
+PLANE_EVALUATIONS = 8
+# If it is smoothed along structures: first evenly, until real beads stand out, and then so.
+EVEN_EVALUATIONS, DIRECTED_EVALUATIONS = 5, 5
 
 
 class VarianceMatching(Estimator):
@@ -64,13 +66,15 @@ class VarianceMatching(Estimator):
         self, observation: Observation, tuning: Tuning, start: np.ndarray | None
     ) -> Steps[Estimate]:
         misfit = yield from part_of(measure_variance(observation), 0, 0.3)
-        most = (
-            PLANE_EVALUATIONS if is_speckled_plane(observation.field.model) else BLOCK_EVALUATIONS
-        )
-        start = misfit.rough_sample(observation) if start is None else start
-        problem = tuning.problem(observation, misfit)
-        steps = problem.solve(start, tuning.regularisation, tuning.evaluations or most)
-        found = yield from part_of(steps, 0.3, 1)
+        is_plane = is_speckled_plane(observation.field.model)
+        most = tuning.evaluations or (PLANE_EVALUATIONS if is_plane else BLOCK_EVALUATIONS)
+        problem, weight = tuning.problem(observation, misfit), tuning.regularisation
+        if start is None:
+            start = misfit.rough_sample(observation)
+            if tuning.along:
+                steps = replace(problem, along=0).solve(start, weight, EVEN_EVALUATIONS)
+                start, most = (yield from part_of(steps, 0.3, 0.6)).point, DIRECTED_EVALUATIONS
+        found = yield from part_of(problem.solve(start, weight, most), 0.6, 1)
         return Estimate(
             found.point,
             found.evaluations,
