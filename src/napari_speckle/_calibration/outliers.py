@@ -30,14 +30,16 @@ class OutlierMeter:
                 fft.dct(np.eye(size, dtype=np.float32), axis=0, norm="ortho")[first:]
             )
         self._free = np.hypot(frequencies[0][:, None], frequencies[1]) > cutoff_per_px
-        self._shape = shape[-2:]
+        self._shape, self._transposed = shape[-2:], self._waves[1].T.copy()
         self._sums = np.zeros((2, *shape))
         self._count = 0
 
     def add(self, fluctuations: np.ndarray) -> None:
         """Take some frames, less their mean."""
         down, across = self._waves
-        beyond = down.T @ (self._free * (down @ (fluctuations @ across.T))) @ across
+        corner = down @ fluctuations @ self._transposed
+        corner *= self._free
+        beyond = down.T @ (corner @ across)
         for total, images in zip(self._sums, (fluctuations, beyond), strict=True):
             total += np.einsum("m...,m...->...", images, images)
         self._count += len(fluctuations)

@@ -158,16 +158,30 @@ class Field:
 
     @cached_property
     def _camera_filter(self) -> np.ndarray:
-        return self.as_filter(self.transfer * self.centring(self.shape))
+        """Without the columns beyond the cutoff, which are zero."""
+        response = self.as_filter(self.transfer * self.centring(self.shape))
+        is_passed = response.reshape(-1, response.shape[-1]).any(axis=0)
+        return response[..., : np.flatnonzero(is_passed)[-1] + 1].copy()
 
     def blur(self, sample: np.ndarray) -> np.ndarray:
         """H·ρ at the camera's pixels, for real imaging."""
-        return self.filtered(sample, self._camera_filter)[self.camera_points]
+        rows = self._between_rows(fft.rfft(sample), self._camera_filter)[self.camera_points[:-1]]
+        return fft.irfft(rows, self.shape[-1])[..., self.camera_points[-1]]
 
     def blur_adjoint(self, image: np.ndarray) -> np.ndarray:
-        spread = np.zeros(self.shape, self.dtype)
-        spread[self.camera_points] = image
-        return self.filtered(spread, self._camera_filter.conj())
+        response = self._camera_filter
+        rows = np.zeros((*image.shape[:-1], self.shape[-1]), image.dtype)
+        rows[..., self.camera_points[-1]] = image
+        spectra = np.zeros(response.shape, np.result_type(image, response))
+        spectra[self.camera_points[:-1]] = fft.rfft(rows)[..., : response.shape[-1]]
+        return fft.irfft(self._between_rows(spectra, response.conj()), self.shape[-1])
+
+    def _between_rows(self, spectra: np.ndarray, response: np.ndarray) -> np.ndarray:
+        """Filter an image whose rows are transformed already, and leave them so."""
+        axes = range(len(self.shape) - 1)
+        spectrum = fft.fftn(spectra[..., : response.shape[-1]], axes=axes)
+        spectrum *= response
+        return fft.ifftn(spectrum, axes=axes, overwrite_x=True)
 
     def mirrored(self, images: np.ndarray) -> np.ndarray:
         """Camera images, mirrored into the margin."""

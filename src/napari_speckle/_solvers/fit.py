@@ -7,10 +7,10 @@ from functools import partial
 import numpy as np
 from scipy import fft
 
-from .._steps import Steps
+from .._steps import Steps, part_of
 from .field import Field
 from .mean_term import MeanTerm
-from .minimise import Minimum, minimise
+from .minimise import Cost, Minimum, minimise
 from .observation import Observation
 from .roughness import roughness_of
 
@@ -35,28 +35,41 @@ class Problem:
     misfit: Misfit
     mean: MeanTerm | None
     level: float  # typical value of the sample where it has structure
-    information: Information | None = None  # if the misfit knows it better than `flat_information`
+    information: Information | None = None  # of a misfit that is in the logarithm of the variance
     along: float = 0.0  # as in `DirectedRoughness`
 
     def solve(self, start: np.ndarray, regularisation: float, evaluations: int) -> Steps[Minimum]:
-        descent = Descent(
-            self.observation, start, regularisation, self.level, self.information, self.along
-        )
+        return self.solve_in_turns(start, regularisation, [(self.along, evaluations)])
 
-        def cost(root: np.ndarray) -> tuple[float, np.ndarray]:
-            value, gradient = self.misfit(root * root, self.mean)
-            rough, by_root = descent.penalty(root)
-            return value + rough, 2 * root * gradient + by_root
+    def solve_in_turns(
+        self, start: np.ndarray, regularisation: float, turns: list[tuple[float, int]]
+    ) -> Steps[Minimum]:
+        """Each turn has its `along` and its evaluations, and draws its penalty from the last."""
+        root, done, total = None, 0, sum(count for _, count in turns)
+        latest: tuple[np.ndarray, float, np.ndarray] | None = None
 
-        found = yield from minimise(
-            cost,
-            descent.root,
-            descent.precondition,
-            most_evaluations=evaluations,
-            # From a flat start the first steps are small, but say nothing of convergence.
-            tolerance=TOLERANCE if np.ptp(start) else 0,
-        )
-        return replace(found, point=found.point**2)
+        def cost(penalty: Cost, root: np.ndarray) -> tuple[float, np.ndarray]:
+            nonlocal latest
+            if latest is None or latest[0] is not root:  # a turn begins where the last one ended
+                latest = root, *self.misfit(root * root, self.mean)
+            rough, by_root = penalty(root)
+            return latest[1] + rough, 2 * root * latest[2] + by_root
+
+        for along, count in turns:
+            descent = Descent(
+                self.observation, start, regularisation, self.level, self.information, along
+            )
+            steps = minimise(
+                partial(cost, descent.penalty),
+                descent.root if root is None else root,
+                descent.precondition,
+                most_evaluations=count + bool(done),
+                # From a flat start the first steps are small, but say nothing of convergence.
+                tolerance=TOLERANCE if np.ptp(start) else 0,
+            )
+            found = yield from part_of(steps, min(done / total, 1), min((done + count) / total, 1))
+            root, start, done = found.point, found.point**2, done + found.evaluations - bool(done)
+        return replace(found, point=start, evaluations=done)
 
 
 class Descent:
@@ -75,14 +88,16 @@ class Descent:
         self.penalty = roughness_of(observation, regularisation, start, level, along)
         brightness = self.penalty.brightness
         typical = float(brightness.mean())
-        information = information or partial(
-            flat_information, field, noise_power=observation.noise_power()
-        )
-        curvature = 4 * typical * observation.frame_count * information(typical)
-        curvature += DAMPING * curvature[field.frequency_over_cutoff < 0.4].mean()
-        self._inverse = 1 / (field.as_filter(curvature) + self.penalty.curvature / typical)
-        # Steps grow with brightness, midway between the limits of photon noise and of speckle.
-        self._scale = ((field.smoothed(start, 1) + 0.1 * brightness) / typical) ** 0.25
+        if information is None:
+            known = flat_information(field, typical, observation.noise_power())
+            # Steps grow with brightness, midway between the limits of photon noise and of speckle.
+            local, power = field.smoothed(start, 1), 0.25
+        else:  # in a logarithm they grow as φ does, over the whole reach of the filtered PSF
+            known, local, power = information(typical), field.smoothed(start, 2.5), 0.5
+        curvature = field.as_filter(4 * typical * observation.frame_count * known)
+        curvature += DAMPING * curvature[field.as_filter(field.frequency_over_cutoff) < 0.4].mean()
+        self._inverse = 1 / (curvature + self.penalty.curvature / typical)
+        self._scale = ((local + 0.1 * brightness) / typical) ** power
         self.root = np.sqrt(start + 1e-3 * brightness)  # the gradient vanishes where φ is zero
 
     def precondition(self, gradient: np.ndarray) -> np.ndarray:

@@ -53,7 +53,9 @@ class DivergenceFit(Estimator):
             return None
         # A volume takes over the variance's tuning. A plane takes only its start.
         sharpening = wish.sharpening if model.frame_dimensions == 3 else 1
-        return VarianceMatching(), replace(wish, regularisation=None, sharpening=sharpening, is_start=True)
+        return VarianceMatching(), replace(
+            wish, regularisation=None, sharpening=sharpening, is_start=True
+        )
 
     def tune(
         self, own: Observation, other: Observation, wish: Wish, earlier: HalfFit | None

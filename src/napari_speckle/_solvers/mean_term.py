@@ -32,7 +32,7 @@ def at_cosine_frequencies(field: Field, spectrum: np.ndarray) -> np.ndarray:
 
 
 def without_haze(field: Field, image: np.ndarray) -> np.ndarray:
-    """G: a symmetric filter on a camera image, which passes neither haze nor the camera's offset."""
+    """G: a symmetric filter on a camera image, which passes neither haze nor an offset."""
     sigma_nyquist_px = sqrt(2) / (np.pi * HAZE_OVER_CUTOFF)
     for _ in range(2):
         haze = image
@@ -41,6 +41,11 @@ def without_haze(field: Field, image: np.ndarray) -> np.ndarray:
             haze = gaussian(image.shape[axis], sigma_px, image.dtype).along(axis, haze)
         image = image - haze
     return sqrt(MEAN_WEIGHT) * image
+
+
+def gain_without_haze(frequency_over_cutoff: np.ndarray) -> np.ndarray:
+    """The frequency response of G."""
+    return sqrt(MEAN_WEIGHT) * np.expm1(-((frequency_over_cutoff / HAZE_OVER_CUTOFF) ** 2)) ** 2
 
 
 def cosine_filtered(image: np.ndarray, gain: np.ndarray) -> np.ndarray:

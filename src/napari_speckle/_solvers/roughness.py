@@ -26,7 +26,7 @@ DIRECTION_SIGMA_NYQUIST_PX, NOISE_SIGMA_NYQUIST_PX = 1.1, 0.3
 ACROSS = 0.3
 # Speckle leaves a fibre with slopes along it whose relative square is about 1/M, for M frames.
 # Where they are this many times that, within the distance that follows, the beads are real.
-REAL_RIPPLE, RIPPLE_SIGMA_NYQUIST_PX = 1.7, 2
+REAL_RIPPLE, RIPPLE_SIGMA_NYQUIST_PX = 2.2, 2
 # Slopes are taken over this distance, through a Kaiser window of this shape. They are then true
 # to a hundredth up to 1.6 times the cutoff, beyond which the frames say next to nothing.
 SLOPE_REACH_NYQUIST_PX, SLOPE_WINDOW = 4, 4

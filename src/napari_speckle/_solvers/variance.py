@@ -7,7 +7,7 @@ import numpy as np
 from .._optics.model import ImagingModel
 from .._steps import Steps, part_of
 from .estimator import Estimate, Estimator, HalfFit, Tuning, Wish
-from .fit import BLOCK_EVALUATIONS
+from .fit import BLOCK_EVALUATIONS, Problem
 from .learning.fit_check import misfit_map
 from .observation import Observation
 from .roughness import is_speckled_plane
@@ -16,9 +16,9 @@ from .tuning import PLANE_VARIANCE_LADDER, VARIANCE_LADDER, estimate_contrast, w
 from .variance_misfit import VarianceMisfit, measure_variance
 
 # For a block of a speckled plane, whose first estimate is good.
-PLANE_EVALUATIONS = 8
+PLANE_EVALUATIONS = 7
 # If it is smoothed along structures: first evenly, until real beads stand out, and then so.
-EVEN_EVALUATIONS, DIRECTED_EVALUATIONS = 5, 5
+EVEN_EVALUATIONS, DIRECTED_EVALUATIONS = 5, 4
 
 
 class VarianceMatching(Estimator):
@@ -44,7 +44,7 @@ class VarianceMatching(Estimator):
         tuning = Tuning(ladder.typical, level=float(start[field.inner].mean()))
 
         def solve(tuning: Tuning, start: np.ndarray, evaluations: int) -> Steps[np.ndarray]:
-            steps = tuning.problem(own, misfit).solve(start, tuning.regularisation, evaluations)
+            steps = _problem(tuning, own, misfit).solve(start, tuning.regularisation, evaluations)
             return (yield from steps).point
 
         sample = yield from part_of(solve(tuning, start, 3 * evaluations // 2), 0.2, 0.4)
@@ -59,22 +59,25 @@ class VarianceMatching(Estimator):
                 tuning, sample = min(fits.items(), key=lambda pair: held_out(pair[1], None)[0])
         variance, light = misfit.measured - misfit.noise, float(own.mean.real.mean())
         fit = HalfFit(tuning, sample, variance, field.inner, field.grid.spacing_nm, light)
-        problems = tuning.problem(own, misfit), tuning.problem(other, held_out)
+        problems = _problem(tuning, own, misfit), tuning.problem(other, held_out)
         return (yield from part_of(walk_ladder(fit, *problems, wish, ladder), 0.6, 1))
 
     def fit(
         self, observation: Observation, tuning: Tuning, start: np.ndarray | None
     ) -> Steps[Estimate]:
         misfit = yield from part_of(measure_variance(observation), 0, 0.3)
-        is_plane = is_speckled_plane(observation.field.model)
-        most = tuning.evaluations or (PLANE_EVALUATIONS if is_plane else BLOCK_EVALUATIONS)
-        problem, weight = tuning.problem(observation, misfit), tuning.regularisation
+        most = (
+            PLANE_EVALUATIONS if is_speckled_plane(observation.field.model) else BLOCK_EVALUATIONS
+        )
+        turns = [(tuning.along, tuning.evaluations or most)]
         if start is None:
             start = misfit.rough_sample(observation)
             if tuning.along:
-                steps = replace(problem, along=0).solve(start, weight, EVEN_EVALUATIONS)
-                start, most = (yield from part_of(steps, 0.3, 0.6)).point, DIRECTED_EVALUATIONS
-        found = yield from part_of(problem.solve(start, weight, most), 0.6, 1)
+                turns = [(0.0, EVEN_EVALUATIONS), (tuning.along, DIRECTED_EVALUATIONS)]
+        steps = _problem(tuning, observation, misfit).solve_in_turns(
+            start, tuning.regularisation, turns
+        )
+        found = yield from part_of(steps, 0.3, 1)
         return Estimate(
             found.point,
             found.evaluations,
@@ -82,6 +85,11 @@ class VarianceMatching(Estimator):
             lambda: misfit_map(observation, misfit.unbiased(found.point)),
             misfit.raw,
         )
+
+
+def _problem(tuning: Tuning, observation: Observation, misfit: VarianceMisfit) -> Problem:
+    is_plane = is_speckled_plane(observation.field.model)
+    return tuning.problem(observation, misfit, information=misfit.information if is_plane else None)
 
 
 def _contrast(

@@ -8,7 +8,7 @@ from scipy import fft, ndimage
 from .._steps import Steps, part_of
 from .deconvolution import DOUBTFUL_TRANSFER_ERROR, deconvolve
 from .field import Field
-from .mean_term import MeanTerm, at_cosine_frequencies, cosine_filtered
+from .mean_term import MeanTerm, at_cosine_frequencies, cosine_filtered, gain_without_haze
 from .observation import Observation
 from .roughness import is_speckled_plane
 from .variance_model import VarianceModel
@@ -21,6 +21,10 @@ FILTER_FLOOR = 2e-3
 ALIAS_MARGIN = 30.0
 # The misfit is whitened down to this share of its peak power; below it, model errors dominate.
 WHITENING_FLOOR = 0.1
+# Frames are filtered in groups of this many fine points, which stay in the processor's cache.
+GROUP_POINTS = 250_000
+# A structured sample tells more than a flat one. A first step that overshoots is wasted.
+STRUCTURE_EXCESS = 1.4
 # A point's deviation is the filtered PSF, whose core is a Gaussian of about this width. These
 # steps against it cost half an evaluation of the misfit, and save five.
 CORE_SIGMA_NYQUIST_PX, SHARPENING_STEPS = 0.55, 10
@@ -44,6 +48,8 @@ class VarianceMisfit:
     whitening: np.ndarray
     mean_scale: np.ndarray
     mean_whitening: np.ndarray
+    frame_count: int
+    noise_power: np.ndarray
 
     def __call__(self, sample: np.ndarray, mean: MeanTerm | None) -> tuple[float, np.ndarray]:
         """The cost and its gradient in the sample."""
@@ -59,6 +65,18 @@ class VarianceMisfit:
             cost += 0.5 * (residual * weighted).sum(dtype=float)
             gradient += mean.gradient(weighted * self.mean_scale)
         return float(cost), gradient
+
+    def information(self, level: float) -> np.ndarray:
+        """One frame's, on each frequency of a flat sample, in the half layout of real FFTs."""
+        field, model = self.field, self.model
+        response = (
+            model.flat_response() * level / (model.flat_variance * level**2 + self.noise.mean())
+        )
+        passed = np.abs(field.transfer) ** 2
+        of_mean = passed / (level**2 * passed * field.speckle_spectrum + self.noise_power)
+        of_mean *= gain_without_haze(field.frequency_over_cutoff) ** 2
+        of_variance = np.abs(response) ** 2 * self.whitening / self.frame_count
+        return STRUCTURE_EXCESS * (of_variance + field.as_filter(of_mean))
 
     def unbiased(self, sample: np.ndarray, most: float = 2) -> np.ndarray:
         """The sample, scaled to hold all the variance: a fit to its logarithm errs low."""
@@ -175,6 +193,8 @@ def measure_variance(observation: Observation) -> Steps[VarianceMisfit]:
         whitening=field.as_filter(whitening),
         mean_scale=mean_scale.astype(field.dtype),
         mean_whitening=(observation.frame_count / mean_power).astype(field.dtype),
+        frame_count=observation.frame_count,
+        noise_power=noise_power,
     )
 
 
@@ -221,17 +241,24 @@ def filtered_variance(observation: Observation, interpolator: np.ndarray) -> Ste
             response[..., :width],
             fft.rfftn if width <= sizes[-1] // 2 + 1 else fft.fftn,
         )
-    aliases = np.ix_(*(np.arange(n) % size for n, size in zip(response.shape, sizes, strict=True)))
+    # Rows of the fine spectrum repeat the camera's, which broadcasting does without a copy.
+    columns = np.arange(response.shape[-1]) % sizes[-1]
+    kept = slice(len(columns)) if len(columns) <= sizes[-1] else columns
+    repeats = [n for pair in zip(field.factors[:-1], sizes, strict=False) for n in pair]
+    spread = [n for size in sizes[:-1] for n in (1, size)]
+    axes, fine_shape = range(1, len(sizes) + 1), response.shape
+    response = response.reshape(*repeats, -1)
     total, done, taper = np.zeros(field.shape), 0, _seam_taper(field)
+    group = max(1, GROUP_POINTS // total.size)
     for chunk in observation.fluctuations():
         squares = np.zeros(field.shape, field.dtype)
-        for frame in field.mirrored(chunk):
-            spectrum = forward(frame * taper)[..., aliases[-1].ravel()]
-            for axis, rows in enumerate(aliases[:-1]):
-                spectrum = spectrum.take(rows.ravel(), axis)
-            spectrum = fft.ifftn(spectrum * response, axes=range(frame.ndim - 1), overwrite_x=True)
-            image = inverse(spectrum, field.shape[-1])
-            squares += (image * image.conj()).real
+        for first in range(0, len(chunk), group):
+            frames = field.mirrored(chunk[first : first + group])
+            frames *= taper
+            spectra = forward(frames, axes=axes)[..., kept].reshape(len(frames), *spread, -1)
+            spectra = (spectra * response).reshape(-1, *fine_shape)
+            images = inverse(fft.ifftn(spectra, axes=axes[:-1], overwrite_x=True), field.shape[-1])
+            squares += np.einsum("m...,m...->...", images, images.conj()).real
         total += squares
         done += len(chunk)
         yield done / observation.frame_count

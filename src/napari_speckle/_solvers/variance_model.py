@@ -44,6 +44,11 @@ class VarianceModel:
         left = self._forward(field.as_data(lags)).real - (np.abs(modes) ** 2).sum(axis=0)
         self._modes = [*modes, np.sqrt(left.clip(0))]
 
+    def flat_response(self) -> np.ndarray:
+        """Of the variance to each frequency of a real sample that is flat at 1."""
+        *leading, rest = (2 * mode * mode.flat[0].conj() for mode in self._modes)
+        return sum(leading, rest * self._spread)
+
     def __call__(self, sample: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
         """The variance, and the map from a gradient in the variance to one in the sample."""
         spectrum = self._forward(sample)
