@@ -77,9 +77,14 @@ class Gauge:
         return fft.idctn(self._spectrum(image) * self._filter, norm="ortho", overwrite_x=True)
 
     def _in_cells(self, images: np.ndarray) -> np.ndarray:
-        for axis in (-1, -2):
-            images = np.add.reduceat(images, np.arange(0, images.shape[axis], self._cell_px), axis)
-        return images.astype(float)
+        *leading, height, width = images.shape
+        whole, cell_px = height - height % self._cell_px, self._cell_px
+        # Adding whole rows is quick, which `reduceat` does not do.
+        rows = images[..., :whole, :].reshape(*leading, whole // cell_px, cell_px, width).sum(axis=-2)
+        if whole < height:
+            rest = images[..., whole:, :].sum(axis=-2, keepdims=True)
+            rows = np.concatenate([rows, rest], axis=-2)
+        return np.add.reduceat(rows, np.arange(0, width, cell_px), -1).astype(float)
 
 
 def _mean_square(images: Iterable[np.ndarray]) -> np.ndarray:

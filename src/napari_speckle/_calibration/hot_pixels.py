@@ -109,7 +109,10 @@ def _agreed(from_prediction: np.ndarray, from_median: np.ndarray) -> np.ndarray:
 
 def _bead_departure(repair: Repair, cutoff_per_px: float) -> np.ndarray:
     """The most that one point source can mimic a fault, relative to its contrast in the window."""
-    layouts, layout_of_pixel = np.unique(repair.weights, axis=0, return_inverse=True)
+    # As bytes, since NumPy is slow to sort rows.
+    rows = np.ascontiguousarray(repair.weights).view(f"V{repair.weights[0].nbytes}").ravel()
+    _, firsts, layout_of_pixel = np.unique(rows, return_index=True, return_inverse=True)
+    layouts = repair.weights[firsts]
     sources = np.mgrid[-4:4.1:0.5, -4:4.1:0.5].reshape(2, -1).T
     distance = np.linalg.norm(sources[:, None] - NEIGHBOUR_STEPS, axis=2)
     phase = np.pi * cutoff_per_px * distance + 1e-9

@@ -62,7 +62,7 @@ class RealSpeckle(Illumination):
         """The variance for each unit of area in frequency, at frequencies per nm."""
         (yy, yx), (_, xx) = self._stretch_nm
         y, x = yy * along_y + yx * along_x, yx * along_y + xx * along_x
-        radius = np.hypot(y, x)
+        radius = np.sqrt(y * y + x * x)
         density = self._radial(radius) / self._area
         if any(self.shape[-2:]):
             turn = np.exp(4j * np.arctan2(y, x)) * complex(*self.shape[-2:]).conjugate()
@@ -92,14 +92,16 @@ class RealSpeckle(Illumination):
         period_nm = self.wavelength_nm / (2 * self.na * (1 + self.is_two_photon))
         return (vectors * np.exp(values)) @ vectors.T * period_nm
 
-    @property
+    @cached_property
     def _area(self) -> float:
         (yy, yx), (_, xx) = self._stretch_nm
         return float(2 * np.pi * (self._radial(_RADII) @ _RADII) / len(_RADII) / (yy * xx - yx**2))
 
     def _radial(self, radius: np.ndarray) -> np.ndarray:
         plain = np.interp(radius, _RADII, _profile(self.rim_sine, self.is_two_photon), right=0)
-        return plain * np.exp(np.interp(radius, KNOTS, np.cumsum((0, *self.shape[3:-2]))))
+        if not any(rises := self.shape[3:-2]):
+            return plain
+        return plain * np.exp(np.interp(radius, KNOTS, np.cumsum((0, *rises))))
 
 
 def _holding_radius(profile: np.ndarray) -> float:

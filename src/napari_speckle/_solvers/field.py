@@ -44,7 +44,8 @@ class Field:
         """The field of frames that are not periodic."""
         factors, margins = [max(1, ceil(HELD_OVER_CUTOFF / size)) for size in model.nyquist_px], []
         for size, reach in zip(camera_shape, reach_px(model), strict=True):
-            total = fft.next_fast_len(size + 3 * reach, real=True)
+            # The far margin has room beyond the reach, in which it fades out.
+            total = fft.next_fast_len(size + 2 * reach + max(2, reach // 2), real=True)
             margins.append((reach, total - size - reach))
         for axis, depth in enumerate(model.hidden_shape):  # a frame is the middle plane
             factors[axis], margins[axis] = 1, (depth // 2, (depth - 1) // 2)

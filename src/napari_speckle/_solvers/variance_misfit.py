@@ -122,14 +122,13 @@ def sample_like(field: Field, measured: np.ndarray, noise: np.ndarray) -> np.nda
 def speckle_level(observation: Observation) -> Steps[float]:
     """The value of the flat sample that would fluctuate as much as these frames."""
     field = observation.field
-    total = np.zeros(field.camera_shape)
-    done = 0
+    total, done = 0.0, 0
     for chunk in observation.fluctuations():
-        total += (np.abs(chunk) ** 2).sum(axis=0)
+        total += float(np.vecdot(chunk, chunk).real.sum(dtype=float)) / observation.mean.size
         done += len(chunk)
         yield done / observation.frame_count
     noise = observation.typical_noise_variance()
-    excess = max(total.mean() / observation.degrees_of_freedom - noise, 0.02 * noise)
+    excess = max(total / observation.degrees_of_freedom - noise, 0.02 * noise)
     return float(np.sqrt(excess / (np.abs(field.transfer) ** 2 * field.speckle_spectrum).mean()))
 
 
