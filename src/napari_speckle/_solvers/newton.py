@@ -1,6 +1,7 @@
 """Fit a sample with few evaluations of the misfit, by solving a cheap model of it between them."""
 
 from dataclasses import dataclass
+from math import prod
 
 import numpy as np
 from scipy.linalg import lapack
@@ -24,9 +25,10 @@ BELOW_CUTOFF, ABOVE_CUTOFF = 12.0, 1.0
 LEAST_INFORMATION = 0.01
 # However dark a place is, the PSF's tails bring it this share of the light around it.
 LEAST_LIGHT = 0.03
-# The steps that follow one of about this share of φ gain a few hundredths of a decibel together.
-# They are faded out between the two, so that rounding cannot add or drop a whole step.
-STEP_TOLERANCES = (0.02, 0.028)
+# The steps that follow one which lowers the cost by about this much for each Nyquist pixel gain a
+# few hundredths of a decibel together. They are faded out between the two, so that rounding cannot
+# add or drop a whole step.
+FALL_TOLERANCES = (0.08, 0.16)
 # The curvature falls to this many times what a step met, but by no more than the second at once.
 SAFETY, STEEPEST_FALL = 1.5, 2
 
@@ -50,7 +52,8 @@ class NewtonProblem(Problem):
         penalty = DirectedRoughness(self.observation, regularisation, start, self.level, self.along)
         root = np.sqrt(start + 1e-3 * penalty.brightness)  # the gradient vanishes where φ is zero
         curvature = _Curvature(self, start, penalty.brightness)
-        inner = self.observation.field.inner
+        field = self.observation.field
+        inner, nyquist_pixels = field.inner, prod(field.camera_shape) / prod(field.model.nyquist_px)
         value, gradient = self.misfit(root * root, self.mean)
         rough, done, change, is_moved = penalty(root)[0], 1, 0.0, False
         result, share = root, 1.0
@@ -70,9 +73,10 @@ class NewtonProblem(Problem):
             change = float(np.linalg.norm((trial - root)[inner]) / np.linalg.norm(root[inner]))
             is_moved = True
             result = result + share * (trial - root)
+            fall = (value + rough - trial_value - trial_rough) / nyquist_pixels
             root, value, gradient, rough = trial, trial_value, trial_gradient, trial_rough
             if done > 2:  # a step is timid by as much as the curvature was too high
-                share *= float(np.interp(change * before / curvature.gain, STEP_TOLERANCES, (0, 1)))
+                share *= float(np.interp(fall * before / curvature.gain, FALL_TOLERANCES, (0, 1)))
             if share < 0.1:
                 break
         return Minimum(result * result, value + rough, done, change)

@@ -41,7 +41,7 @@ VARIANCE_LADDER = Ladder(typical=1.5, lowest_rung=-2, evaluations=8)
 KLD_LADDER = Ladder(typical=3.0, lowest_rung=-1, evaluations=7)
 # For a speckled plane, whose start is near enough for every rung to set out from.
 PLANE_VARIANCE_LADDER = Ladder(typical=2.0, lowest_rung=-1, evaluations=6, starts_afresh=True)
-PLANE_KLD_LADDER = Ladder(typical=2.5, lowest_rung=-1, evaluations=4, starts_afresh=True)
+PLANE_KLD_LADDER = Ladder(typical=2.0, lowest_rung=-1, evaluations=4, starts_afresh=True)
 # There the penalty may be this many times as heavy along fibres and edges, which hardly change
 # within a resolved length.
 ALONG_STRUCTURES = 30.0

@@ -30,8 +30,6 @@ from .parameters import (
 CHANCE, OVERFIT = 60.0, 0.1
 # A departure under this share of its plausible spread changes no image.
 NEGLIGIBLE = 0.15
-# With less of the other even aberrations, in waves, above and below the focus look alike.
-TELLING_WAVES = 0.03
 
 
 def least_evidence(patches: list[Patch], curvatures: list[Curvature]) -> float:
@@ -46,21 +44,30 @@ def smooth_focus(patches: list[Patch], values: np.ndarray, spread: np.ndarray) -
     focus = np.array([values[DEFOCUS] @ patch.terms for patch in patches])
     curvatures = curvatures_of(patches, values, spread * only(spread, [DEFOCUS]))
     weight = np.sqrt([max(each.information[DEFOCUS, DEFOCUS], 0) for each in curvatures])
-    signs = np.ones((1, len(patches)))
-    if np.linalg.norm(values[EVEN[1:], 0]) < TELLING_WAVES:
-        signs = np.array([(1, *rest) for rest in product((1, -1), repeat=len(patches) - 1)])
+    # Only the other even aberrations tell above the focus from below, and a descent may not have
+    # crossed over. So every choice of sides is tried, at what each patch pays for changing its own.
+    signs = np.array(list(product((1, -1), repeat=len(patches))))
+    changing = (signs < 0) @ [_cost_of_other_side(patch, values @ patch.terms) for patch in patches]
     targets = (signs * focus * weight).T
     best, least = np.inf, least_evidence(patches, curvatures)
     for count in (1, 1 + len(SLOPES), TERMS):
         design = np.array([patch.terms[:count] for patch in patches]) * weight[:, None]
         ridge = np.eye(count) / spread[DEFOCUS, 0] ** 2
         surfaces = np.linalg.solve(design.T @ design + ridge, design.T @ targets)
-        misfits = ((design @ surfaces - targets) ** 2).sum(axis=0)
+        misfits = ((design @ surfaces - targets) ** 2).sum(axis=0) + changing
         if misfits.min() + least < best:
             best, surface = misfits.min(), surfaces[:, misfits.argmin()]
     values[DEFOCUS] = 0
     values[DEFOCUS, : len(surface)] = surface
     spread[DEFOCUS, : len(surface)] = spread[DEFOCUS, 0]
+
+
+def _cost_of_other_side(patch: Patch, values: np.ndarray) -> float:
+    """Twice the rise in a patch's divergence if its defocus changes sign."""
+    mirrored, none = values.copy(), np.zeros(len(values), bool)
+    mirrored[DEFOCUS] *= -1
+    here, there = (patch.misfit(patch.sample, each, none).cost for each in (values, mirrored))
+    return 2 * (there - here)
 
 
 class Evidence:

@@ -175,7 +175,9 @@ class _Fit:
         for optics in {patch.misfit.optics for patch in self._patches}:
             optics.light_up(self.values[:, 0])  # the speckle is alike all over the field
         self._curvatures = curvatures_of(self._patches, self.values, spread)
-        count = EVALUATIONS if moves_samples else EVALUATIONS // 2
+        # Periodic light shows some of a sample's frequencies only faintly, and they come slowly.
+        turns = 1 if self.start.illumination.is_random else 2
+        count = turns * EVALUATIONS if moves_samples else EVALUATIONS // 2
         steps = descend(self._patches, self._curvatures, self.values, spread, count, moves_samples)
         # The number of rounds is not known, so each takes a share of what is left.
         start, self._done = self._done, self._done + (1 - self._done) * count / (3 * EVALUATIONS)
@@ -191,7 +193,7 @@ class _Fit:
             spread[FOURFOLD, 0] = 1
 
     def settle(self) -> Steps[bool]:
-        """Fit all that is free: alike everywhere in the first round, and then over the field.
+        """Fit all that is free: alike everywhere, until the patches call for optics of their own.
 
         Say whether that predicts the held-out frames clearly better than the start does.
         """
@@ -199,8 +201,6 @@ class _Fit:
         if self._freedom.psf:
             self.values[EVEN, 0] = NUDGE * np.where(np.isin(EVEN, ASTIGMATISM), 0.6, 1)
         for number in range(MOST_ROUNDS):
-            if number == 1 and self._freedom.psf:
-                self._free_the_field()
             before = self.values
             yield from self.one_round()
             # Fringes probe too few directions to tell astigmatism from defocus.
@@ -217,12 +217,16 @@ class _Fit:
                 self.values[VECTORIAL] = 0
             elif self._gain_over(to_beat) < (1 if number else PROMISING):
                 return False
+            elif self._is_uneven(PROMISING if number else 1):  # a first round leaves errors
+                self._free_the_field()
             elif number and self.difference(before) < SETTLED:
                 break
         return True
 
     def simplify(self) -> Steps[None]:
         """Make the focus a smooth surface, and go back to the start in all that is not shown."""
+        if self.values.shape[1] > TERMS:
+            yield from self._try_tilt()
         patches, cost = self._patches, self._cost
         if self.values.shape[1] > TERMS:
             smooth_focus(patches, self.values, self.spread)
@@ -299,15 +303,49 @@ class _Fit:
         self._cost, self.values, self.spread, samples = min(attempts, key=lambda each: each[0])
         self._set_samples(samples)
 
+    def _try_tilt(self) -> Steps[None]:
+        """An astigmatism that turns over across the field may be a focus that does.
+
+        A patch looks the same if both change sign, and a descent starts on one side of the focus.
+        """
+        own = np.array([self.values @ patch.terms for patch in self._patches])
+        astigmatism = own[:, ASTIGMATISM]
+        strongest = max(astigmatism, key=np.linalg.norm)
+        signs = np.where(astigmatism @ strongest < 0, -1, 1)
+        if signs.min() > 0 or np.linalg.norm(strongest) < NUDGE:
+            return
+        cost, values, spread = self._cost, self.values, self.spread
+        samples = [patch.sample for patch in self._patches]
+        self.values, self.spread = values.copy(), spread * ~only(spread, ASTIGMATISM, SLOPES)
+        self.values[[DEFOCUS, *ASTIGMATISM]] = 0
+        self.values[DEFOCUS, TERMS:] = signs * own[:, DEFOCUS]
+        self.values[ASTIGMATISM, 0] = signs @ astigmatism / len(signs)
+        yield from self.one_round()
+        if 2 * (self._cost - cost) > least_evidence(self._patches, self._curvatures):
+            self._cost, self.values, self.spread = cost, values, spread
+            self._set_samples(samples)
+
     def _set_samples(self, samples: list[np.ndarray]) -> None:
         for patch, sample in zip(self._patches, samples, strict=True):
             patch.sample = sample
 
+    def _is_uneven(self, share: float) -> bool:
+        """Whether Rao's score for optics that differ by patch is this share of the least evidence."""
+        patches, own = self._patches, [DEFOCUS, *ASTIGMATISM, *COMA]
+        if not self._freedom.psf or len(patches) == 1 or self.values.shape[1] > TERMS:
+            return False
+        wanted, slopes = np.isin(np.arange(COUNT), own), np.empty((len(patches), len(own)))
+        for row, patch, curvature in zip(slopes, patches, self._curvatures, strict=True):
+            found = patch.misfit(patch.sample, self.values[:, 0], wanted)
+            row[:] = curvature.slope(patch.sample, found)[own]
+        known = np.array([np.diag(each.information)[own] for each in self._curvatures])
+        known += self.spread[own, 0] ** -2.0
+        score = (slopes**2 / known).sum() - (slopes.sum(axis=0) ** 2 / known.sum(axis=0)).sum()
+        return score > share * least_evidence(patches, self._curvatures)
+
     def _free_the_field(self) -> None:
         """Give each patch a focus of its own, as one more term, and let other aberrations slope."""
         count = len(self._patches)
-        if count == 1:
-            return
         places = np.array([patch.terms for patch in self._patches])
         for patch, own in zip(self._patches, np.eye(count), strict=True):
             patch.terms = np.concatenate([patch.terms, own])
