@@ -156,8 +156,7 @@ class Estimator(ABC):
         self, observation: Observation, tuning: Tuning, sample: np.ndarray, old_weight: float
     ) -> np.ndarray | None:
         """The start of a refit, from its own estimate at another weight. None fits afresh."""
-        weights = old_weight, tuning.regularisation
-        return reweighted(observation, sample, tuning.level, tuning.along, weights)
+        return reweighted(observation, sample, tuning.level, (old_weight, tuning.regularisation))
 
     @abstractmethod
     def fit(

@@ -1,6 +1,7 @@
 """Fit a sample with few evaluations of the misfit, by solving a cheap model of it between them."""
 
 from dataclasses import dataclass
+from functools import partial
 from math import prod
 
 import numpy as np
@@ -13,6 +14,8 @@ from .roughness import DirectedRoughness
 
 # Steps on the model, which together cost half as much as the KLD.
 MODEL_STEPS = 10
+# After so many evaluations, the sample shows the penalty its structures better than the start did.
+REDRAWN_AFTER = 3
 # Only so many of the latest steps correct the curvature. Older ones add nothing but time.
 LESSONS = 4
 # The curvature falls as this power of the frames' local variance. It would be 1 for a flat sample,
@@ -49,7 +52,8 @@ class NewtonProblem(Problem):
     """
 
     def solve(self, start: np.ndarray, regularisation: float, evaluations: int) -> Steps[Minimum]:
-        penalty = DirectedRoughness(self.observation, regularisation, start, self.level, self.along)
+        drawn_from = partial(DirectedRoughness, self.observation, regularisation)
+        penalty = drawn_from(start, self.level, self.along)
         root = np.sqrt(start + 1e-3 * penalty.brightness)  # the gradient vanishes where φ is zero
         curvature = _Curvature(self, start, penalty.brightness)
         field = self.observation.field
@@ -60,6 +64,9 @@ class NewtonProblem(Problem):
         # A step that fails has taught the curvature something, and gets another try.
         while done < evaluations or (not is_moved and done < 2 * evaluations):
             yield min(1.0, done / evaluations)
+            if done == REDRAWN_AFTER and evaluations > done + 1:
+                penalty = drawn_from(root * root, self.level, self.along)
+                rough = penalty(root)[0]
             trial = _model_minimum(root, gradient, curvature, penalty)
             trial_value, trial_gradient = guarded(lambda x: self.misfit(x * x, self.mean), trial)
             trial_rough, done = penalty(trial)[0], done + 1

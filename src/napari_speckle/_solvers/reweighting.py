@@ -4,18 +4,14 @@ import numpy as np
 
 from .fit import flat_information
 from .observation import Observation
-from .roughness import roughness_of
+from .roughness import Roughness
 
 # Positivity holds even the frequencies that the frames do not, by this share of the lowest ones.
 LEAST_CURVATURE = 0.07
 
 
 def reweighted(
-    observation: Observation,
-    sample: np.ndarray,
-    level: float,
-    along: float,
-    weights: tuple[float, float],
+    observation: Observation, sample: np.ndarray, level: float, weights: tuple[float, float]
 ) -> np.ndarray:
     r"""`sample` was fitted at the first of the `weights`.
 
@@ -28,7 +24,7 @@ def reweighted(
     share C/(C + β·R). So it changes by (C + β·R)/(C + β′·R).
     """
     field, sample = observation.field, sample.clip(0)
-    penalty = roughness_of(observation, 1.0, sample, level, along)
+    penalty = Roughness(field, 1.0, sample, level)
     typical = float(penalty.brightness.mean())
     information = flat_information(field, typical, observation.noise_power())
     curvature = 4 * typical**2 * observation.frame_count * information

@@ -62,6 +62,13 @@ class VarianceMatching(Estimator):
         problems = _problem(tuning, own, misfit), tuning.problem(other, held_out)
         return (yield from part_of(walk_ladder(fit, *problems, wish, ladder), 0.6, 1))
 
+    def reweighted(
+        self, observation: Observation, tuning: Tuning, sample: np.ndarray, old_weight: float
+    ) -> np.ndarray | None:
+        if is_speckled_plane(observation.field.model):  # a fresh fit is hardly longer
+            return None
+        return super().reweighted(observation, tuning, sample, old_weight)
+
     def fit(
         self, observation: Observation, tuning: Tuning, start: np.ndarray | None
     ) -> Steps[Estimate]:
