@@ -30,6 +30,8 @@ REAL_RIPPLE, RIPPLE_SIGMA_NYQUIST_PX = 2.2, 2
 # Slopes are taken over this distance, through a Kaiser window of this shape. They are then true
 # to a hundredth up to 1.6 times the cutoff, beyond which the frames say next to nothing.
 SLOPE_REACH_NYQUIST_PX, SLOPE_WINDOW = 4, 4
+# The slope midway between a point and the next, to the fourth order.
+BETWEEN_POINTS = (0, 1 / 24, -9 / 8, 9 / 8, -1 / 24)
 
 
 def is_speckled_plane(model: ImagingModel) -> bool:
@@ -113,29 +115,24 @@ class DirectedRoughness:
             self._tangent = [down, np.copysign(across, -sine)]
             for axis, each in enumerate(self._tangent):
                 self.diagonal += each**2 * float((_slope_taps(field, axis) ** 2).sum())
-        # Of the difference between each point and the next, down and across.
+        # Of the slope between each point and the next, down and across.
         gains = [(points / np.pi) ** 2 for points in field.points_per_nyquist_px]
         self._stiffness = [
             gain / 2 * (weight + np.roll(weight, -1, axis)) for axis, gain in enumerate(gains)
         ]
-        self._stiffness[0][-1] = self._stiffness[1][:, -1] = 0
-        self.diagonal += 2 * sum(gains) * weight
+        self._between = [correlation(size, BETWEEN_POINTS, estimate.dtype) for size in field.shape]
+        self.diagonal += sum(gains) * sum(tap**2 for tap in BETWEEN_POINTS) * weight
 
     def __call__(self, root: np.ndarray) -> tuple[float, np.ndarray]:
         """The penalty and its gradient in φ."""
+        gradient = np.zeros_like(root)
+        for axis, (forward, back) in enumerate(self._between):
+            gradient += back.along(axis, self._stiffness[axis] * forward.along(axis, root))
         if self._tangent:
-            (down, across), (by_y, by_x) = self._slopes(root), self._tangent
-            slope = down * by_y + across * by_x
-            gradient = self._derivatives[0][1].along(0, slope * by_y)
-            gradient += self._derivatives[1][1].along(1, slope * by_x)
-        else:
-            gradient = np.zeros(root.shape, root.dtype)
-        points, by_points = root.reshape(-1), gradient.reshape(-1)
-        for stiffness, apart in zip(self._stiffness, (root.shape[1], 1), strict=True):
-            pull = points[apart:] - points[:-apart]
-            pull *= stiffness.reshape(-1)[:-apart]
-            by_points[apart:] += pull
-            by_points[:-apart] -= pull
+            down, across = self._slopes(root)
+            slope = down * self._tangent[0] + across * self._tangent[1]
+            for axis, (_, back) in enumerate(self._derivatives):
+                gradient += back.along(axis, slope * self._tangent[axis])
         return 0.5 * float(np.vdot(root, gradient)), gradient
 
     @cached_property
