@@ -80,7 +80,9 @@ class Gauge:
         *leading, height, width = images.shape
         whole, cell_px = height - height % self._cell_px, self._cell_px
         # Adding whole rows is quick, which `reduceat` does not do.
-        rows = images[..., :whole, :].reshape(*leading, whole // cell_px, cell_px, width).sum(axis=-2)
+        rows = (
+            images[..., :whole, :].reshape(*leading, whole // cell_px, cell_px, width).sum(axis=-2)
+        )
         if whole < height:
             rest = images[..., whole:, :].sum(axis=-2, keepdims=True)
             rows = np.concatenate([rows, rest], axis=-2)

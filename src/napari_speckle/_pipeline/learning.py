@@ -64,11 +64,12 @@ def freedom_of(source: Source, stated_na: float | None) -> Freedom:
 
 
 def lay_out_patches(
-    source: Source, activity: np.ndarray, field: Region, is_brief: bool = False
-) -> list[Region]:
+    source: Source, activity: np.ndarray, field: Region
+) -> tuple[list[Region], list[Region]]:
     """The liveliest square in each cell of a grid over the `field` that `activity` covers.
 
-    That of the liveliest cell comes first. A brief fit takes only the corners and the middle.
+    That of the liveliest cell comes first. The corners and the middle of a full grid show whether
+    the optics change over the field, so the other four are kept in reserve for when they do.
     """
     tile_px = round(TILE_NYQUIST_PX[2][-1] * source.model.nyquist_px[-1]) * source.bin_px
     cells, sides = [], []
@@ -85,20 +86,18 @@ def lay_out_patches(
         (activity[y.start - top : y.stop - top, x.start - left : x.stop - left], (y, x))
         for y, x in product(*cells)
     ]
-    if is_brief and len(parts) == MOST_PATCHES_A_SIDE**2 and all(part.any() for part, _ in parts):
-        parts = parts[::2]
+    is_full = len(parts) == MOST_PATCHES_A_SIDE**2 and all(part.any() for part, _ in parts)
+    parts, spare = (parts[::2], parts[1::2]) if is_full else (parts, [])
     parts.sort(key=lambda part: -part[0].mean())
     parts = [part for part in parts if part[0].any()] or parts[:1]  # not those under a mask
-    return [liveliest(part, sides, cell, source) for part, cell in parts]
+    first, reserve = (
+        [liveliest(part, sides, cell, source) for part, cell in each] for each in (parts, spare)
+    )
+    return first, reserve
 
 
 def learn_optics(
-    source: Source,
-    field: Region,
-    activity: np.ndarray,
-    freedom: Freedom,
-    first: Learnt | None,
-    is_brief: bool = False,
+    source: Source, field: Region, activity: np.ndarray, freedom: Freedom, first: Learnt | None
 ) -> Steps[Learnt]:
     """Fit the optics, unless the frames agree with those of the `first` image of their series."""
     centre, half_size = _middle(field), np.array([(s.stop - s.start) / 2 for s in field])
@@ -110,21 +109,28 @@ def learn_optics(
         light = yield from part_of(find_periodic_light(observation), 0, 0)
     if light is not None:
         source = _with_model(source, illumination=light)
-    patches: list[Patch] = []
-    regions = lay_out_patches(source, activity, field, is_brief)
-    for number, region in enumerate(regions):
-        done = PREPARING_SHARE * number / len(regions)
-        observation = yield from part_of(source.observe(region), done, done)
-        terms = field_terms(*(_middle(region) - centre) / half_size)
-        preparing = prepare_patch(observation, terms, patches[0] if patches else None)
-        patches.append((yield from part_of(preparing, done, done)))
+
+    def prepare(regions: list[Region], like: Patch | None) -> Steps[list[Patch]]:
+        patches: list[Patch] = []
+        for number, region in enumerate(regions):
+            done = number / len(regions)
+            observation = yield from part_of(source.observe(region), done, done)
+            terms = field_terms(*(_middle(region) - centre) / half_size)
+            patches.append(
+                (yield from part_of(prepare_patch(observation, terms, like), done, done))
+            )
+            like = like or patches[0]
+        return patches
+
+    regions, reserve = lay_out_patches(source, activity, field)
+    patches = yield from part_of(prepare(regions, None), 0, PREPARING_SHARE)
     if first is not None and light is first.periodic_light is None:
         checking = agrees_with(patches, freedom, first.fit)
         if (yield from part_of(checking, PREPARING_SHARE, 0.3)):
             return replace(first, is_shared=True)
-    fitting = fit_optics(patches, freedom)
+    fitting = fit_optics(patches, freedom, prepare(reserve, patches[0]))
     fit = yield from part_of(fitting, 0.3 if first else PREPARING_SHARE, 1)
-    places = np.array([_middle(region) for region in regions])
+    places = np.array([_middle(region) for region in regions + reserve])
     # A fitted surface is believed a little past the patches.
     margin = np.array([span.stop - span.start for span in regions[0]])
     limits = np.array([places.min(axis=0) - margin, places.max(axis=0) + margin])

@@ -229,7 +229,7 @@ class Run:
             tasks = [Task(learn_half, found.source, (patch, half, freedom)) for half in (0, 1)]
             halves = (yield stage(tasks)) if freedom.psf else []
             return learnt_from(halves, job.model, freedom)
-        asked = job.wanted, found.activity, freedom, job.first_optics, job.estimator.learns_briefly
+        asked = job.wanted, found.activity, freedom, job.first_optics
         (learnt,) = yield stage([Task(learn_optics, found.source, asked)])
         return learnt
 

@@ -120,7 +120,6 @@ class Estimator(ABC):
     caveat: str | None = None
     uses_speckle = True
     needs_whole_field = False
-    learns_briefly = False  # it is content with optics that were fitted on fewer patches
     for_z_stacks: "Estimator | None" = None  # its form that solves a z-stack as one volume
     preset: ClassVar[Tuning | None] = None  # in place of `tune`
     # The time for each pixel of the tuning patch and of the field, for the progress bar.

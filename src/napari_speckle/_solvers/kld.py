@@ -15,6 +15,7 @@ from .learning.fit_check import misfit_map
 from .newton import NewtonProblem
 from .observation import Observation
 from .roughness import is_speckled_plane
+from .tiles import staggered_tiling
 from .tuning import KLD_LADDER, PLANE_KLD_LADDER, VARIANCE_LADDER, walk_ladder
 from .variance import VarianceMatching
 from .variance_misfit import speckle_level
@@ -67,7 +68,10 @@ class DivergenceFit(Estimator):
             return replace(earlier, tuning=replace(earlier.tuning, regularisation=weight))
         start = earlier.sample if earlier else (yield from part_of(_flat_sample(own), 0, 0))
         misfit = yield from part_of(measure_divergence(own, start), 0, 0)
-        held_out = yield from part_of(measure_divergence(other, start), 0, 0)
+        is_plane = is_speckled_plane(field.model)
+        # One grid of tiles is enough to judge by.
+        tiling = staggered_tiling(other.field, is_plain=True) if is_plane else None
+        held_out = yield from part_of(measure_divergence(other, start, tiling), 0, 0)
         if earlier is None:
             tuning = Tuning(KLD_LADDER.typical, level=float(start.mean()))
             # At a flat sample the gradient is the frames' intensity, refocused on each plane.
@@ -76,7 +80,6 @@ class DivergenceFit(Estimator):
             sample = (yield from part_of(steps, 0, 0)).point
             inner = (slice(None), *field.inner[1:])
             earlier = HalfFit(tuning, sample, refocused, inner, field.grid.spacing_nm, 0.0)
-        is_plane = is_speckled_plane(field.model)
         kind, ladder = (NewtonProblem, PLANE_KLD_LADDER) if is_plane else (Problem, KLD_LADDER)
         fitted = earlier.tuning.problem(own, misfit, kind)
         scored = earlier.tuning.problem(other, held_out)

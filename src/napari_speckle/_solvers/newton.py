@@ -28,10 +28,10 @@ BELOW_CUTOFF, ABOVE_CUTOFF = 12.0, 1.0
 LEAST_INFORMATION = 0.01
 # However dark a place is, the PSF's tails bring it this share of the light around it.
 LEAST_LIGHT = 0.03
-# The steps that follow one which lowers the cost by about this much for each Nyquist pixel gain a
+# The steps that follow one which should lower the cost by about this much for each Nyquist pixel gain a
 # few hundredths of a decibel together. They are faded out between the two, so that rounding cannot
 # add or drop a whole step.
-FALL_TOLERANCES = (0.08, 0.16)
+FALL_TOLERANCES = (0.12, 0.24)
 # The curvature falls to this many times what a step met, but by no more than the second at once.
 SAFETY, STEEPEST_FALL = 1.5, 2
 
@@ -67,25 +67,28 @@ class NewtonProblem(Problem):
             if done == REDRAWN_AFTER and evaluations > done + 1:
                 penalty = drawn_from(root * root, self.level, self.along)
                 rough = penalty(root)[0]
-            trial = _model_minimum(root, gradient, curvature, penalty)
-            trial_value, trial_gradient = guarded(lambda x: self.misfit(x * x, self.mean), trial)
-            trial_rough, done = penalty(trial)[0], done + 1
-            before = curvature.gain
-            if trial_value < np.inf:
-                curvature.learn(trial * trial - root * root, trial_gradient - gradient)
-            if trial_value + trial_rough >= value + rough:
-                curvature.stiffen()
-                continue
+            trial, model_rise = _model_minimum(root, gradient, curvature, penalty)
+            trial_rough, left = penalty(trial)[0], 1.0
+            if done > 2:  # the first steps are timid, whatever is left to gain
+                fall = (rough - trial_rough - model_rise) / nyquist_pixels
+                left = float(np.interp(fall, FALL_TOLERANCES, (0, 1)))
+            # The last step is too short to overshoot, and needs no evaluation.
+            if not (is_last := is_moved and share * left < 0.1):
+                trial_value, trial_gradient = guarded(
+                    lambda x: self.misfit(x * x, self.mean), trial
+                )
+                done += 1
+                if trial_value < np.inf:
+                    curvature.learn(trial * trial - root * root, trial_gradient - gradient)
+                if trial_value + trial_rough >= value + rough:
+                    curvature.stiffen()
+                    continue
             # The margins are free to wander.
             change = float(np.linalg.norm((trial - root)[inner]) / np.linalg.norm(root[inner]))
-            is_moved = True
-            result = result + share * (trial - root)
-            fall = (value + rough - trial_value - trial_rough) / nyquist_pixels
-            root, value, gradient, rough = trial, trial_value, trial_gradient, trial_rough
-            if done > 2:  # a step is timid by as much as the curvature was too high
-                share *= float(np.interp(fall * before / curvature.gain, FALL_TOLERANCES, (0, 1)))
-            if share < 0.1:
+            result, share, is_moved = result + share * (trial - root), share * left, True
+            if is_last:
                 break
+            root, value, gradient, rough = trial, trial_value, trial_gradient, trial_rough
         return Minimum(result * result, value + rough, done, change)
 
 
@@ -169,10 +172,14 @@ def _first_root(cubic: float, square: float, linear: float, constant: float) -> 
 
 def _model_minimum(
     root: np.ndarray, gradient: np.ndarray, curvature: _Curvature, penalty: DirectedRoughness
-) -> np.ndarray:
-    """By conjugate gradients. Along any line the model is a quartic, so each search is exact."""
+) -> tuple[np.ndarray, float]:
+    """The model's minimum, by conjugate gradients, and how much the misfit should rise there.
+
+    Along any line the model is a quartic, so each search is exact.
+    """
+    start, first_gradient = root * root, gradient
     # The Hessian's diagonal, for a sample that may yet move by half a pixel.
-    inverse = 1 / (4 * curvature.in_root(root * root) + penalty.diagonal)
+    inverse = 1 / (4 * curvature.in_root(start) + penalty.diagonal)
     by_penalty, direction = penalty(root)[1], np.zeros_like(root)
     last_descent, last_size = direction, np.inf
     for _ in range(MODEL_STEPS):
@@ -198,4 +205,4 @@ def _model_minimum(
         root = root + length * direction
         gradient = gradient + length * by_linear + length**2 * by_square
         by_penalty += length * by_direction
-    return root
+    return root, dot(first_gradient + gradient, root * root - start) / 2

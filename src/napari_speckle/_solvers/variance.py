@@ -27,7 +27,7 @@ class VarianceMatching(Estimator):
         "matching the variance of the filtered frames, as in random illumination "
         "microscopy (Mangeat et al., Cell Reports Methods, 2021)"
     )
-    costs, learns_briefly = (5.0, 1.0), True
+    costs = (5.0, 1.0)
     for_z_stacks: Estimator | None = StackFit()
 
     def is_default_for(self, model: ImagingModel) -> bool:

@@ -119,14 +119,19 @@ def agrees_with(patches: list[Patch], freedom: Freedom, shared: OpticsFit) -> St
     return is_same
 
 
-def fit_optics(patches: list[Patch], freedom: Freedom) -> Steps[OpticsFit]:
-    """Fit what is free, and keep only the departures that the frames clearly show."""
+def fit_optics(
+    patches: list[Patch], freedom: Freedom, reserve: Steps[list[Patch]]
+) -> Steps[OpticsFit]:
+    """Fit what is free, and keep only the departures that the frames clearly show.
+
+    The patches in `reserve` are prepared only if the optics change over the field.
+    """
     fit, stated = _Fit(patches, freedom), patches[0].misfit.optics.start
     fit.values[HAZE, 0] = NUDGE
     fit.hold_out(True)
     if fit.spread[SHEAR].any():
         yield from fit.find_grain()
-    if not (yield from fit.settle()):
+    if not (yield from fit.settle(reserve)):
         return OpticsFit(stated.blur, stated.illumination, np.zeros((COUNT, TERMS)), None)
     yield from fit.simplify()
 
@@ -192,7 +197,7 @@ class _Fit:
         else:  # in even speckle, a fourfold pattern would take the place of astigmatism
             spread[FOURFOLD, 0] = 1
 
-    def settle(self) -> Steps[bool]:
+    def settle(self, reserve: Steps[list[Patch]]) -> Steps[bool]:
         """Fit all that is free: alike everywhere, until the patches call for optics of their own.
 
         Say whether that predicts the held-out frames clearly better than the start does.
@@ -217,7 +222,12 @@ class _Fit:
                 self.values[VECTORIAL] = 0
             elif self._gain_over(to_beat) < (1 if number else PROMISING):
                 return False
-            elif self._is_uneven(PROMISING if number else 1):  # a first round leaves errors
+            # A first round leaves errors of its own, and after the last nothing could be fitted.
+            elif number + 1 < MOST_ROUNDS and self._is_uneven(PROMISING if number else 1):
+                if more := (yield from part_of(reserve, self._done, self._done)):
+                    self._patches, to_beat = self._patches + more, np.inf  # that is beaten already
+                    self.start_from(self.start)
+                    self.hold_out(True)
                 self._free_the_field()
             elif number and self.difference(before) < SETTLED:
                 break
@@ -225,10 +235,11 @@ class _Fit:
 
     def simplify(self) -> Steps[None]:
         """Make the focus a smooth surface, and go back to the start in all that is not shown."""
-        if self.values.shape[1] > TERMS:
+        patches = self._patches
+        if has_own_foci := self.values.shape[1] > TERMS:
             yield from self._try_tilt()
-        patches, cost = self._patches, self._cost
-        if self.values.shape[1] > TERMS:
+        cost = self._cost
+        if has_own_foci:
             smooth_focus(patches, self.values, self.spread)
             self.values, self.spread = self.values[:, :TERMS], self.spread[:, :TERMS]
             for patch in patches:
@@ -330,7 +341,7 @@ class _Fit:
             patch.sample = sample
 
     def _is_uneven(self, share: float) -> bool:
-        """Whether Rao's score for optics that differ by patch is this share of the least evidence."""
+        """Whether Rao's score for each patch's own optics is this share of the least evidence."""
         patches, own = self._patches, [DEFOCUS, *ASTIGMATISM, *COMA]
         if not self._freedom.psf or len(patches) == 1 or self.values.shape[1] > TERMS:
             return False
