@@ -16,6 +16,8 @@ from .roughness import DirectedRoughness
 MODEL_STEPS = 10
 # After so many evaluations, the sample shows the penalty its structures better than the start did.
 REDRAWN_AFTER = 3
+# Until then the curvature is too little known to say what is left to gain.
+FEWEST_EVALUATIONS = 4
 # Only so many of the latest steps correct the curvature. Older ones add nothing but time.
 LESSONS = 4
 # The curvature falls as this power of the frames' local variance. It would be 1 for a flat sample,
@@ -60,7 +62,7 @@ class NewtonProblem(Problem):
         inner, nyquist_pixels = field.inner, prod(field.camera_shape) / prod(field.model.nyquist_px)
         value, gradient = self.misfit(root * root, self.mean)
         rough, done, change, is_moved = penalty(root)[0], 1, 0.0, False
-        result, share = root, 1.0
+        result, share, timidity = root, 1.0, 1.0
         # A step that fails has taught the curvature something, and gets another try.
         while done < evaluations or (not is_moved and done < 2 * evaluations):
             yield min(1.0, done / evaluations)
@@ -69,8 +71,8 @@ class NewtonProblem(Problem):
                 rough = penalty(root)[0]
             trial, model_rise = _model_minimum(root, gradient, curvature, penalty)
             trial_rough, left = penalty(trial)[0], 1.0
-            if done > 2:  # the first steps are timid, whatever is left to gain
-                fall = (rough - trial_rough - model_rise) / nyquist_pixels
+            if done >= FEWEST_EVALUATIONS:
+                fall = timidity * (rough - trial_rough - model_rise) / nyquist_pixels
                 left = float(np.interp(fall, FALL_TOLERANCES, (0, 1)))
             # The last step is too short to overshoot, and needs no evaluation.
             if not (is_last := is_moved and share * left < 0.1):
@@ -79,7 +81,10 @@ class NewtonProblem(Problem):
                 )
                 done += 1
                 if trial_value < np.inf:
+                    # While the curvature proves too high, a step promises less than is left.
+                    before = curvature.gain
                     curvature.learn(trial * trial - root * root, trial_gradient - gradient)
+                    timidity = (before / curvature.gain) ** 2
                 if trial_value + trial_rough >= value + rough:
                     curvature.stiffen()
                     continue
