@@ -21,9 +21,14 @@ from napari_speckle import (
 )
 from napari_speckle._io import read_extras
 from napari_speckle._optics.grid import Grid
+from napari_speckle._optics.imaging import imaging_model
+from napari_speckle._pipeline.learning import freedom_of, learn_optics
 from napari_speckle._pipeline.optics_report import psf_image
 from napari_speckle._pipeline.support import Support
+from napari_speckle._pipeline.survey import survey
 from napari_speckle._simulation.simulation_setup import simulated_model
+from napari_speckle._solvers.learning.parameters import DEFOCUS
+from napari_speckle._steps import finish
 
 FAST = {"method": "variance", "regularisation": 1}
 
@@ -188,6 +193,26 @@ def test_a_tilted_sample_gets_a_psf_for_each_place():
         assert band_correlation(found, true, 1, 1.3) > 0.6
         share = true.sum() / simulation.truth.sum()
         assert found.sum() / result.image.sum() == pytest.approx(share, rel=0.2)
+
+
+def test_a_tilt_is_not_taken_for_an_astigmatism_that_turns_over():
+    simulation = real(size=96, microscope=Microscope(tilt_nm=200, astigmatism_waves=0.04))
+    optics = entry(solved(simulation, **FAST))["optics"]
+    assert optics["focus_range_nm"] == pytest.approx(400, rel=0.15)
+    assert abs(optics["defocus_nm"]) < 40
+
+
+def test_a_curved_field_is_not_taken_for_a_tilt():
+    # The corners and the middle alone cannot tell the two apart.
+    cells = [real(size=26, microscope=Microscope(defocus_nm=140 * n)).frames for n in range(3)]
+    frames = np.block([[cells[abs(y) + abs(x)] for x in (-1, 0, 1)] for y in (-1, 0, 1)])
+    found = survey(frames, imaging_model(OPTICS, PIXEL_NM), KnownCalibration(), np.s_[0:78, 0:78])
+    found = finish(found)
+    freedom = freedom_of(found.source, OPTICS.na)
+    learnt = finish(learn_optics(found.source, found.wanted, found.activity, freedom, None))
+    focus = np.abs(learnt.optics.at(*np.ix_([13, 39, 65], [13, 39, 65]))[DEFOCUS])
+    focus_nm = focus * learnt.fit.blur.defocus_nm_per_wave
+    np.testing.assert_allclose(focus_nm, 140 * np.add.outer([1, 0, 1], [1, 0, 1]), atol=50)
 
 
 @pytest.mark.parametrize(

@@ -6,17 +6,18 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import fft, optimize
+from scipy import fft, ndimage, optimize
 
 from napari_speckle import Optics
 from napari_speckle._optics.acoustic import UncorrelatedSpeckle
 from napari_speckle._optics.imaging import imaging_model
 from napari_speckle._optics.projectors import FourierProjector, SeparableProjector
-from napari_speckle._solvers import newton
+from napari_speckle._solvers import banded, newton
 from napari_speckle._solvers.blocks import blend, lay_out_blocks
 from napari_speckle._solvers.divergence import measure_divergence
 from napari_speckle._solvers.field import Field
-from napari_speckle._solvers.mean_term import MeanTerm
+from napari_speckle._solvers.fit import Problem
+from napari_speckle._solvers.mean_term import MeanTerm, gain_without_haze, without_haze
 from napari_speckle._solvers.minimise import minimise
 from napari_speckle._solvers.observation import Observation
 from napari_speckle._solvers.resample import resample
@@ -55,6 +56,41 @@ def observe(field, rng):
     return Observation(
         field, lambda: [frames[:5], frames[5:]], len(frames), frames.mean(axis=0), noise
     )
+
+
+@quick
+@given(
+    st.tuples(*[st.integers(1, 70)] * 2, st.integers(1, 5)), st.integers(0, 2), st.integers(0, 9)
+)
+def test_banded_filters_are_scipys_and_have_their_adjoint(shape, axis, reach):
+    rng = np.random.default_rng(reach)
+    (image, other), taps = rng.normal(size=(2, *shape)), rng.normal(size=2 * reach + 1)
+    forward, back = banded.correlation(shape[axis], tuple(taps), image.dtype)
+    filtered = forward.along(axis, image)
+    np.testing.assert_allclose(filtered, ndimage.correlate1d(image, taps, axis), atol=1e-10)
+    assert np.vdot(filtered, other) == pytest.approx(np.vdot(image, back.along(axis, other)))
+    blurred = banded.gaussian(shape[axis], reach + 0.5, image.dtype).along(axis, image)
+    expected = ndimage.gaussian_filter1d(image, reach + 0.5, axis, truncate=3)
+    np.testing.assert_allclose(blurred, expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("waves", [0, 2, 5, 12])
+def test_the_mean_is_filtered_as_its_response_says(waves):
+    field = precise("2D")
+    image = np.ones((15, 1)) * np.cos(np.pi * waves * (np.arange(26) + 0.5) / 26)
+    gain = gain_without_haze(np.array(waves / 26 * field.model.nyquist_px[-1]))
+    np.testing.assert_allclose(without_haze(field, image), gain * image, atol=0.02)
+
+
+def test_the_variance_of_a_flat_sample_follows_a_ripple_as_its_response_says():
+    field = precise("2D")
+    model, ripple = (
+        VarianceModel(field, field.transfer),
+        np.random.default_rng(0).normal(size=field.shape),
+    )
+    above, below = (model(1 + step * ripple)[0] for step in (1e-3, -1e-3))
+    expected = field.filtered(ripple, model.flat_response())
+    np.testing.assert_allclose(expected, (above - below) / 2e-3, atol=1e-8)
 
 
 @quick
@@ -230,8 +266,33 @@ def test_a_ripple_costs_far_more_along_stripes_than_across_them():
     assert directed(down)[0] / even(down)[0] == pytest.approx(ACROSS, rel=0.01)
 
 
+@pytest.mark.parametrize("pixel_nm", [90, 65])
+def test_the_even_penalty_is_the_squared_slope_whatever_the_pixel_size(pixel_nm):
+    field = replace(Field.around(imaging_model(OPTICS, pixel_nm), (40, 40)), dtype=np.float64)
+    penalty = DirectedRoughness(flat_observation(field), 1.0, np.ones(field.shape), 0, 0)
+    size, points = field.shape[1], field.points_per_nyquist_px[1]
+    waves = round(size / points)  # about the cutoff
+    ripple = np.ones((field.shape[0], 1)) * np.cos(np.pi * waves * (np.arange(size) + 0.5) / size)
+    squared_slope = (waves * points / size) ** 2 / 2
+    half_nyquist_pixels = ripple.size * (2 / points) ** 2
+    assert penalty(ripple)[0] == pytest.approx(half_nyquist_pixels * squared_slope, rel=0.06)
+
+
+def test_a_second_turn_goes_on_without_evaluating_its_start_again():
+    field, seen = precise("2D"), []
+
+    def misfit(sample, mean):
+        seen.append(sample)
+        return np.sum((sample - 2) ** 2), 2 * (sample - 2)
+
+    problem = Problem(flat_observation(field), misfit, None, 1)
+    found = finish(problem.solve_in_turns(np.ones(field.shape), 1.0, [(0, 3), (30, 2)]))
+    assert found.evaluations == len(seen) == len({each.tobytes() for each in seen})
+    assert np.abs(found.point - 2).mean() < np.abs(seen[2] - 2).mean() < 1
+
+
 def test_newton_steps_end_where_a_long_descent_does(monkeypatch):
-    monkeypatch.setattr(newton, "STEP_TOLERANCES", (-2, -1))
+    monkeypatch.setattr(newton, "FALL_TOLERANCES", (-2, -1))
     field, rng = precise("2D"), np.random.default_rng(0)
     observation, truth = flat_observation(field), field.smoothed(rng.gamma(1, 1, field.shape), 1)
     seen = field.blur(truth)

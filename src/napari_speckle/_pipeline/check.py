@@ -19,7 +19,7 @@ from .._optics.optics import Optics, modality_of
 from .._optics.unknowns import unknowns
 from .._steps import Steps, part_of
 from .glimpse import FEWEST_FRAMES, Box, Glimpse, take_glimpse
-from .plan import _optics_by_channel, _wanted_region, as_stack
+from .plan import as_stack, optics_by_channel, wanted_region
 from .references import build_model, known_calibration, why_planes_stay_apart
 from .series import Series, split_series
 from .settings import Settings
@@ -59,10 +59,10 @@ def check_steps(stack: Stack, settings: Settings) -> Steps[Check]:
     """
     stack = camera_frames(as_stack(stack, settings), settings.frame_axis)
     series = split_series(stack, settings)
-    rows, columns = _wanted_region(series.first.shape[1:], settings)[-2:]
+    rows, columns = wanted_region(series.first.shape[1:], settings)[-2:]
     known = known_calibration(settings)
     check_map_shapes(known, series.first.shape[-2:])
-    optics = _optics_by_channel(stack, series, settings)
+    optics = optics_by_channel(stack, series, settings)
     findings = [Finding("file", "advice", warning) for warning in stack.warnings]
     limits = ["Only the first time point or position was checked."] * any(
         axis not in "CZ" for axis in series.axes

@@ -161,7 +161,7 @@ def make_plan(stack: Stack, settings: Settings) -> Steps[Plan]:
     stack = camera_frames(stack, settings.frame_axis)
     series = split_series(stack, settings)
     check_frames(series.first)
-    optics = _optics_by_channel(stack, series, settings)
+    optics = optics_by_channel(stack, series, settings)
     modality_of(optics[0]).signal.check(series.first.dtype)
     patterns = settings.illumination or settings.slide
     require_known(optics, settings.pixel_nm or stack.pixel_nm, settings.psf, patterns)
@@ -179,7 +179,7 @@ def make_plan(stack: Stack, settings: Settings) -> Steps[Plan]:
     models = []
     for channel in optics:
         models.append((yield from build_model(channel, pixel_nm, z_step_nm, settings, known)))
-    wanted = _wanted_region(series.first.shape[1:], settings)
+    wanted = wanted_region(series.first.shape[1:], settings)
     estimator = _estimator(settings, models, wanted, series.first.frame_count)
     settings = replace(
         settings,
@@ -213,7 +213,7 @@ def _joined(plan: Plan) -> Steps[Plan]:
     return replace(plan, estimator=estimator, models=tuple(models), wanted=wanted)
 
 
-def _optics_by_channel(stack: Stack, series: Series, settings: Settings) -> tuple[Optics, ...]:
+def optics_by_channel(stack: Stack, series: Series, settings: Settings) -> tuple[Optics, ...]:
     count = series.channel_count
     given = settings.optics if isinstance(settings.optics, tuple) else (settings.optics,) * count
     if len(given) != count:
@@ -233,7 +233,7 @@ def _optics_by_channel(stack: Stack, series: Series, settings: Settings) -> tupl
     )
 
 
-def _wanted_region(shape: tuple[int, ...], settings: Settings) -> Region:
+def wanted_region(shape: tuple[int, ...], settings: Settings) -> Region:
     height, width = shape[-2:]
     top, bottom, left, right = settings.region or (0, height, 0, width)
     if bottom > height or right > width or min(bottom - top, right - left) < SMALLEST_SIDE_PX:

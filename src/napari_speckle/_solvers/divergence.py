@@ -202,7 +202,7 @@ def measure_divergence(
                 veil += adjoint(basis) @ (doubt[chosen][..., None] * basis)
             chance = np.zeros_like(veil) if in_halves else None
             origins, noise = tiling.origins[chosen], (noise + veil).astype(veil.dtype)
-            places = own.points_of(origins, field), own.pixels_of(origins, field)
+            places = own.points_of(origins, field), own.pixels_of(origins, field.camera_shape)
             batches.append(TileBatch(origins, own.projector, *places, noise, veil, chance))
 
     done, total = 0, observation.frame_count

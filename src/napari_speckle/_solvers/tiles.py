@@ -42,13 +42,9 @@ class Tiling:
     wider: "Tiling | None" = None
     rim: np.ndarray | None = None
 
-    def cut(self, images: np.ndarray, origins: np.ndarray) -> np.ndarray:
-        """The tiles of one image or of a stack, with their pixels along the last axis."""
-        axes = tuple(range(-len(self.shape), 0))
-        views = np.lib.stride_tricks.sliding_window_view(images, self.shape, axes)
-        leading = (slice(None),) * (images.ndim - len(axes))
-        tiles = views[(*leading, *origins.T)]
-        return tiles.reshape(*tiles.shape[: -len(axes)], -1)
+    def cut(self, image: np.ndarray, origins: np.ndarray) -> np.ndarray:
+        """The tiles of a camera image, with their pixels along the last axis."""
+        return image.take(self.pixels_of(origins, image.shape))
 
     def points_of(self, origins: np.ndarray, field: Field) -> np.ndarray:
         """Each tile's window, as flat indices into the field's grid."""
@@ -61,9 +57,9 @@ class Tiling:
         power = (sample**2).take(self.wider.points_of(self.origins, field))
         return np.tensordot(power, self.rim, self.rim.ndim) * self.strength.mean()
 
-    def pixels_of(self, origins: np.ndarray, field: Field) -> np.ndarray:
+    def pixels_of(self, origins: np.ndarray, frame_shape: tuple[int, ...]) -> np.ndarray:
         """Each tile's pixels, as flat indices into a frame."""
-        return _boxes(origins, self.shape, field.camera_shape).reshape(len(origins), -1)
+        return _boxes(origins, self.shape, frame_shape).reshape(len(origins), -1)
 
     def stationary_covariance(self, field: Field, spectrum: np.ndarray) -> np.ndarray:
         """Between components, of light that has this spectrum on `roomy` before the pixels."""

@@ -12,6 +12,8 @@ from .field import Field
 KEPT_VARIANCE = 0.94
 # By dimension. Each mode costs two FFTs for every evaluation.
 MOST_MODES = {2: 6, 3: 5}
+# A z-stack's mean tells most of what further modes would.
+MOST_STACK_MODES = 3
 # The box in which they are found holds the PSF's first rings, twice over.
 MODE_EXTENT_NYQUIST_PX = {2: 18, 3: 12}
 
@@ -93,7 +95,7 @@ def _leading_modes(field: Field, psf: np.ndarray) -> np.ndarray:
         images = core * fft.ifftn(images * spectrum, axes=axes)
         return field.model.signal.cast(images).reshape(len(images), -1).T
 
-    most = MOST_MODES[dimensions]
+    most = MOST_STACK_MODES if field.model.each_plane else MOST_MODES[dimensions]
     vectors = np.random.default_rng(0).normal(size=(core.size, 2 * most)).astype(psf.dtype)
     for _ in range(3):
         vectors = np.linalg.qr(apply(vectors))[0]
