@@ -52,7 +52,10 @@ class PeriodicField:
 
     def criterion(self, mean: np.ndarray, covariance: np.ndarray, beta: float) -> "Criterion":
         tiling, origins = self.tiling, self.tiling.origins
-        places = tiling.points_of(origins, self.field), tiling.pixels_of(origins, self.field)
+        places = (
+            tiling.points_of(origins, self.field),
+            tiling.pixels_of(origins, self.field.camera_shape),
+        )
         batch = TileBatch(origins, tiling.projector, *places, self.noise[None], covariance[None])
         divergence = Divergence(tiling, [batch], frame_count=1)
         mean_term = None if self.field.model.signal.parts == 2 else MeanTerm(self.field, mean, 1.0)

@@ -206,8 +206,8 @@ def test_a_curved_field_is_not_taken_for_a_tilt():
     # The corners and the middle alone cannot tell the two apart.
     cells = [real(size=26, microscope=Microscope(defocus_nm=140 * n)).frames for n in range(3)]
     frames = np.block([[cells[abs(y) + abs(x)] for x in (-1, 0, 1)] for y in (-1, 0, 1)])
-    found = survey(frames, imaging_model(OPTICS, PIXEL_NM), KnownCalibration(), np.s_[0:78, 0:78])
-    found = finish(found)
+    model = imaging_model(OPTICS, PIXEL_NM, vectorial=True)
+    found = finish(survey(frames, model, KnownCalibration(), np.s_[0:78, 0:78]))
     freedom = freedom_of(found.source, OPTICS.na)
     learnt = finish(learn_optics(found.source, found.wanted, found.activity, freedom, None))
     focus = np.abs(learnt.optics.at(*np.ix_([13, 39, 65], [13, 39, 65]))[DEFOCUS])

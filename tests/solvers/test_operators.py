@@ -293,6 +293,7 @@ def test_a_second_turn_goes_on_without_evaluating_its_start_again():
 
 def test_newton_steps_end_where_a_long_descent_does(monkeypatch):
     monkeypatch.setattr(newton, "FALL_TOLERANCES", (-2, -1))
+    monkeypatch.setattr(newton, "REDRAWN_AFTER", 0)  # so that both have one penalty
     field, rng = precise("2D"), np.random.default_rng(0)
     observation, truth = flat_observation(field), field.smoothed(rng.gamma(1, 1, field.shape), 1)
     seen = field.blur(truth)

@@ -32,11 +32,12 @@ class Refit(Estimator):
         self, observation: Observation, tuning: Tuning, start: np.ndarray | None
     ) -> Steps[Estimate]:
         assert start is not None
+        observation = replace(observation, measurement=self._measured)
         old_weight = tuning.regularisation * SHARPNESS_STEP**self._change
         start = self._estimator.reweighted(observation, tuning, start, old_weight)
         if start is not None:
             tuning = replace(tuning, evaluations=FEWEST_EVALUATIONS + ceil(abs(self._change)))
-        return self._estimator.fit(replace(observation, measurement=self._measured), tuning, start)
+        return self._estimator.fit(observation, tuning, start)
 
 
 class Rerun(Run):

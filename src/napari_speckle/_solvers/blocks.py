@@ -10,7 +10,6 @@ import numpy as np
 
 from .._optics.model import ImagingModel
 from .field import REACH_NYQUIST_PX, Field
-from .roughness import is_speckled_plane
 
 Region = tuple[slice, ...]
 
@@ -18,8 +17,6 @@ Region = tuple[slice, ...]
 BLOCK_NYQUIST_PX = {2: 132, 3: 48}
 # Each block reads this far past its core: one reach of the PSF to blend over, and one to discard.
 OVERLAP_NYQUIST_PX = 2 * REACH_NYQUIST_PX[2]
-# A speckled plane's edge is felt less far in: its band ends gently, and it has no depth.
-PLANE_OVERLAP_NYQUIST_PX = 6
 # A z-stack's block takes about 250 bytes for each point of its grid.
 STACK_BLOCK_POINTS = 2_500_000
 
@@ -44,10 +41,7 @@ def lay_out_blocks(
     Where the PSF changes over the field, `longest_px` along y and x keeps each block to one.
     """
     size_px = model.nyquist_px[-1]
-    overlap = ceil(OVERLAP_NYQUIST_PX * size_px)
-    shortest = 2.5 * overlap
-    if is_speckled_plane(model):
-        overlap = round(PLANE_OVERLAP_NYQUIST_PX * size_px)
+    overlap = round(OVERLAP_NYQUIST_PX * size_px)
     most = BLOCK_NYQUIST_PX[len(shape)] * size_px
     if model.each_plane:  # as wide as its memory allows, since margins are most of a narrow one
         depth, *_ = (field := Field.around(model, shape)).shape
@@ -56,7 +50,7 @@ def lay_out_blocks(
         )
     cores = [[span] for span in wanted[:-2]]
     for span, longest in zip(wanted[-2:], longest_px, strict=True):
-        count = ceil((span.stop - span.start) / np.clip(longest, shortest, most))
+        count = ceil((span.stop - span.start) / np.clip(longest, 2.5 * overlap, most))
         edges = np.rint(np.linspace(span.start, span.stop, count + 1)).astype(int).tolist()
         cores.append([slice(*pair) for pair in pairwise(edges)])
     return [Block(grown(core, overlap, shape), core, overlap / 2) for core in product(*cores)]

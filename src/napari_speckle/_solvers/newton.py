@@ -30,9 +30,9 @@ BELOW_CUTOFF, ABOVE_CUTOFF = 12.0, 1.0
 LEAST_INFORMATION = 0.01
 # However dark a place is, the PSF's tails bring it this share of the light around it.
 LEAST_LIGHT = 0.03
-# The steps that follow one which should lower the cost by about this much for each Nyquist pixel gain a
-# few hundredths of a decibel together. They are faded out between the two, so that rounding cannot
-# add or drop a whole step.
+# After a step that should lower the cost by about this much for each Nyquist pixel, the rest gain
+# a few hundredths of a decibel. They are faded out between the two, so that rounding cannot add
+# or drop a whole step.
 FALL_TOLERANCES = (0.12, 0.24)
 # The curvature falls to this many times what a step met, but by no more than the second at once.
 SAFETY, STEEPEST_FALL = 1.5, 2

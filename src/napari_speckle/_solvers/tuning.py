@@ -11,6 +11,7 @@ from .estimator import HalfFit, Wish
 from .fit import Problem
 from .mean_term import without_haze
 from .observation import Observation
+from .reweighting import reweighted
 from .roughness import is_speckled_plane
 
 # The ladder of weights: the ratio between its rungs, over which the score is still a parabola,
@@ -41,10 +42,10 @@ VARIANCE_LADDER = Ladder(typical=1.5, lowest_rung=-2, evaluations=8)
 KLD_LADDER = Ladder(typical=3.0, lowest_rung=-1, evaluations=7)
 # For a speckled plane, whose start is near enough for every rung to set out from.
 PLANE_VARIANCE_LADDER = Ladder(typical=2.0, lowest_rung=-1, evaluations=6, starts_afresh=True)
-PLANE_KLD_LADDER = Ladder(typical=2.0, lowest_rung=-1, evaluations=4, starts_afresh=True)
+PLANE_KLD_LADDER = Ladder(typical=2.5, lowest_rung=-1, evaluations=4, starts_afresh=True)
 # There the penalty may be this many times as heavy along fibres and edges, which hardly change
 # within a resolved length.
-ALONG_STRUCTURES = 30.0
+ALONG_STRUCTURES = 40.0
 
 
 def estimate_contrast(
@@ -141,6 +142,9 @@ def walk_ladder(
             own, best = even, (yield from part_of(tune(even), 0.9, 0.9))
     weight, delivered = (wish.regularisation or best.weight) / wish.sharpening, None
     if weight != best.weight:
-        delivered = yield from part_of(solve(own, best.sample, weight, 2), 0.9, 1)
+        start = best.sample
+        if ladder.starts_afresh:  # so few steps would leave much of the tuned fit's fine detail
+            start = reweighted(own.observation, start, own.level, (best.weight, weight))
+        delivered = yield from part_of(solve(own, start, weight, 2), 0.9, 1)
     tuning = replace(fit.tuning, regularisation=weight, along=own.along)
     return replace(fit, tuning=tuning, sample=best.sample, delivered=delivered)

@@ -65,7 +65,8 @@ class VarianceMatching(Estimator):
     def reweighted(
         self, observation: Observation, tuning: Tuning, sample: np.ndarray, old_weight: float
     ) -> np.ndarray | None:
-        if is_speckled_plane(observation.field.model):  # a fresh fit is hardly longer
+        # With the variance at hand, a fresh fit is hardly longer.
+        if is_speckled_plane(observation.field.model) and observation.measurement is not None:
             return None
         return super().reweighted(observation, tuning, sample, old_weight)
 
