@@ -24,14 +24,6 @@ from .tasks import ONE_BLAS_THREAD, POLL_S, Executor, Task, Update
 
 # How often a worker looks whether its parent has been killed.
 WATCH_S = 0.5
-# Else glibc hands each large temporary array back to the system, and its pages fault in anew.
-KEPT_BYTES = str(32 << 20)
-WORKER_ENVIRONMENT = {
-    "OPENBLAS_NUM_THREADS": "1",
-    "MALLOC_MMAP_THRESHOLD_": KEPT_BYTES,
-    "MALLOC_TRIM_THRESHOLD_": KEPT_BYTES,
-    "MALLOC_TOP_PAD_": KEPT_BYTES,
-}
 
 # In a worker process: what its latest task shares with others.
 _last_shared: dict[tuple[str, int], Any] = {}
@@ -79,7 +71,7 @@ class _Workers:
                 self._processes,
                 initializer=_prepare,
                 initargs=(os.getpid(), turns, self._inherited),
-                env=WORKER_ENVIRONMENT,
+                env={"OPENBLAS_NUM_THREADS": "1"},
             )
             self._greeting = self._pool.submit(int)
         except Exception as error:  # in a daemon, without semaphores, at a limit: each has its own

@@ -55,8 +55,10 @@ def deconvolve(observation: Observation, least_damping: float) -> np.ndarray:
     field = replace(wanted, margins_px=tuple(margins))
     observation = replace(observation, field=field)
     spectrum = np.tile(fft.fftn(field.mirrored(observation.mean)), field.factors)
-    spectrum = spectrum * field.points_per_pixel / field.centring(field.shape)
-    passed, radius = np.abs(field.transfer) ** 2, field.frequency_over_cutoff
+    # In place and in the field's precision: a z-stack's mirrored block is large.
+    spectrum *= field.points_per_pixel / field.centring(field.shape)
+    transfer = field.transfer_on(field.shape).astype(spectrum.dtype)
+    passed, radius = np.abs(transfer) ** 2, field.frequency_over_cutoff.astype(field.dtype)
     noise = np.broadcast_to(observation.noise_power() / observation.frame_count, field.shape)
 
     # Images of cells have spectra close to 1/frequency²: only its height is fitted.
@@ -66,6 +68,7 @@ def deconvolve(observation: Observation, least_damping: float) -> np.ndarray:
     height = max(excess, 1e-3 * noise[band].sum()) / falloff[band].sum()
     strength = np.maximum(noise * (radius**2 + 1e-4) / height, least_damping * radius**2)
     strength.flat[0] = 1e-12
-    wiener = field.transfer.conj() / (passed + strength)
-    sample = fft.ifftn(spectrum * wiener).real
+    spectrum *= transfer.conj()
+    spectrum /= passed + strength
+    sample = fft.ifftn(spectrum, overwrite_x=True).real
     return sample[tuple(map(slice, wanted.shape))].astype(field.dtype)

@@ -28,7 +28,7 @@ ACROSS = 0.3
 # Where they are this many times that, within the distance that follows, the beads are real.
 REAL_RIPPLE, RIPPLE_SIGMA_NYQUIST_PX = 2.2, 2
 # Slopes are taken over this distance, through a Kaiser window of this shape. They are then true
-# to a hundredth up to 1.6 times the cutoff, beyond which the frames say next to nothing.
+# to a hundredth up to 1.5 times the cutoff, beyond which the frames say next to nothing.
 SLOPE_REACH_NYQUIST_PX, SLOPE_WINDOW = 4, 4
 # The slope midway between a point and the next, to the fourth order.
 BETWEEN_POINTS = (0, 1 / 24, -9 / 8, 9 / 8, -1 / 24)

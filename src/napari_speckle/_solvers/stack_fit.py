@@ -28,7 +28,7 @@ from .tuning import CONTRAST_RANGE, Ladder, walk_ladder
 
 STACK_LADDER = Ladder(typical=0.4, lowest_rung=-1, evaluations=6)
 # Depth converges more slowly than a plane does.
-STACK_EVALUATIONS = 22
+STACK_EVALUATIONS = 28
 # The optics are linearised anew after this many evaluations.
 ROUND_EVALUATIONS = 10
 # A slope is taken over this share of a parameter's spread, and a round moves it by at most one.
