@@ -138,9 +138,15 @@ def test_a_measured_asymmetric_psf_beats_the_theory(tmp_path):
     measured = solve(
         simulation.frames, method="variance", psf=tmp_path / "bead.tif", psf_pixel_nm=60
     )
-    ideal = solve(simulation.frames, method="variance")
-    better, worse = (band_correlation(r.image, simulation.truth, 1, 1.5) for r in (measured, ideal))
+    fitted = solve(simulation.frames, method="variance")
+    ideal = solve(
+        simulation.frames, method="variance", calibration=KnownCalibration(correct_na=False)
+    )
+    better, learnt, worse = (
+        band_correlation(r.image, simulation.truth, 1, 1.5) for r in (measured, fitted, ideal)
+    )
     assert better > max(0.8, worse)
+    assert better == pytest.approx(learnt, abs=0.02)  # the frames show the same aberration
     assert "measured point spread function" in measured.report["methods_paragraph"]
 
 
