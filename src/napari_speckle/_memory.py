@@ -5,6 +5,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import cache
 
 import psutil
 
@@ -41,7 +42,12 @@ def _whole_limit() -> int:
         if not 0 < gigabytes < math.inf:
             raise SpeckleError(f"{LIMIT_VARIABLE} must be a positive number, not {text!r}.")
         return int(gigabytes * 1e9)
-    return int(USABLE_FRACTION * min(psutil.virtual_memory().total, allowed_bytes()))
+    return int(USABLE_FRACTION * min(_installed_bytes(), allowed_bytes()))
+
+
+@cache
+def _installed_bytes() -> int:
+    return psutil.virtual_memory().total
 
 
 def require_memory(size_bytes: float, what: str) -> None:

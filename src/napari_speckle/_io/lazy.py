@@ -142,14 +142,18 @@ class LazyStack:
         count = max(1, BUFFER_BYTES // (row_bytes * abs(rows.step)))
         for start in range(0, len(rows), count):
             band = rows[start : start + count]
-            buffer = np.empty((abs(band[-1] - band[0]) + 1, *row_shape), dtype)
+            buffer = into = out[start : start + count]
+            is_as_stored = into.shape[1:] == row_shape and into.dtype == dtype
+            if not (is_as_stored and rows.step == 1 and all(s.step == 1 for s in within)):
+                buffer = np.empty((abs(band[-1] - band[0]) + 1, *row_shape), dtype)
             file.seek(offset + min(band[0], band[-1]) * row_bytes)
             unfilled = buffer.reshape(-1).view(np.uint8).data
             while len(unfilled):
                 if not (filled := file.readinto(unfilled)):
                     raise OSError("it ends in the middle of a frame")
                 unfilled = unfilled[filled:]
-            out[start : start + count] = buffer[(slice(None, None, rows.step), *within)]
+            if buffer is not into:
+                into[...] = buffer[(slice(None, None, rows.step), *within)]
 
     def _decode(
         self, path: Path, planes: np.ndarray, slots: np.ndarray, region: tuple, result: np.ndarray
