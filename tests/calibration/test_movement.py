@@ -7,6 +7,7 @@ import pytest
 from calibration.calibration_scenes import Scene, blurred, calibrated, model_for
 from scipy import fft, ndimage
 
+from napari_speckle._calibration.gauge import Gauge
 from napari_speckle._calibration.movement import Deformation, Movement
 from napari_speckle._calibration.shift import Shifter
 from napari_speckle._calibration.tally import Tally
@@ -19,6 +20,15 @@ INNER = np.s_[..., 6:-6, 6:-6]
 def alive():
     frames = ALIVE.record()
     return frames, calibrated(frames)
+
+
+def test_probes_give_the_pulls_that_filtering_each_frame_does(alive):
+    frames = alive[0][:12, 3:, :-7].astype(np.float32)
+    seen = np.ones(frames.shape[1:], bool)
+    seen[:5, :9] = False
+    gauge = Gauge(frames.mean(axis=0), frames[::2], seen, 0.4, 17)
+    each = np.array([gauge.pulls(frame).reshape(2, -1) for frame in frames])
+    np.testing.assert_allclose(gauge.many_pulls(frames), each, atol=1e-3 * each.std())
 
 
 def moved_by(shift_px, cutoff_per_px=0.5, deformation=None):

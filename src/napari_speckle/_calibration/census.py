@@ -1,7 +1,9 @@
 """One pass over a plane's frames, which gathers the evidence of anything that spoils them."""
 
 import zlib
+from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -17,6 +19,7 @@ NEARBY = np.indices((5, 5)).reshape(2, -1).T - 2
 EDGE_ROWS = np.array([[0, 1, 2], [-1, -2, -3]])
 # Registration blends the padding into this many pixels, if it interpolates with a cubic.
 BLENDED_PX = 2
+EXACT_VALUES = 65_000
 LARGEST_SINGLE = float(np.finfo(np.float32).max)
 
 FRAME_FACTS = np.dtype(
@@ -49,6 +52,12 @@ def gaps_in(frame: np.ndarray, padded: np.ndarray | None) -> np.ndarray | None:
     return gaps
 
 
+class _Filled(NamedTuple):
+    own: np.ndarray  # as it was stored, but for the empty pixels
+    frame: np.ndarray  # real, and without gaps
+    present: np.ndarray | None  # if any pixel is not
+
+
 class Census:
     """Facts about each frame and each pixel, leaving out the pixels that are known to be `empty`.
 
@@ -68,7 +77,7 @@ class Census:
         self.edge_agreement = np.zeros((len(EDGE_ROWS), shape[1]))
         self._sums = np.zeros((2, *shape))  # of all but each pixel's top value, and their squares
         self._valid = ~empty if empty.any() else None
-        self._was_zero = np.zeros(shape, bool)
+        self._was_zero, self._previous = np.zeros(shape, bool), np.zeros(0)
         lattice = _as_bins(np.ravel_multi_index(np.ix_(*map(_lattice_px, shape)), shape))
         is_clear = ~empty.take(lattice).any(axis=1)
         # (pixel, bin), in a flattened frame: reductions are quicker with the long axis last.
@@ -81,32 +90,16 @@ class Census:
         )
         self.samples: list[np.ndarray] = []  # (bin, pixel), of frames from all over the run
 
-    def add(self, index: int, stored: np.ndarray) -> None:
-        facts = self.facts[self.count]
-        frame = stored if self._valid is None else np.where(self._valid, stored, 0)
-        frame = np.ascontiguousarray(frame, frame.dtype.newbyteorder("="))
-        checksum = zlib.crc32(frame.data)
-        gaps = gaps_in(stored, self.padded)
-        frame = np.abs(frame) if frame.dtype.kind == "c" else frame
-        present = self._valid
-        if gaps is not None:
-            gaps &= ~self.empty
-            self.gaps += gaps
-            facts["gap_px"] = np.count_nonzero(gaps)
-            frame = np.where(gaps, self._previous if self.count else _typical(frame, gaps), frame)
-            present = ~(gaps | self.empty)
-        values = frame if present is None else frame[present]
-        if values.size:
-            facts["lowest"] = lowest = values.min()
-            facts["lit_px"] = np.count_nonzero(values > lowest)
-            if lowest <= 0:
-                self._add_zeros(frame == 0 if present is None else present & (frame == 0), facts)
-        # The second checksum makes a chance match impossible in practice.
-        facts["checksum"] = checksum << 32 | zlib.crc32(values[::7].tobytes())
-        facts["index"] = index
-        self._add_bins(frame, facts)
-        self._add_pixels(frame)
-        self.count += 1
+    def add(self, indices: Sequence[int], chunk: np.ndarray) -> None:
+        places = range(self.count, self.count + len(chunk))
+        self.facts["index"][places] = indices
+        previous = self._previous
+        filled = [self._filled(place, stored) for place, stored in zip(places, chunk, strict=True)]
+        for place, each in zip(places, filled, strict=True):
+            self._add_facts(place, each)
+        self._add_bins(np.array([each.frame.take(self._bins) for each in filled]))
+        self._add_pixels([each.frame for each in filled], previous)
+        self.count, self._previous = places.stop, filled[-1].frame.copy()
 
     @cached_property
     def usual(self) -> tuple[np.ndarray, np.ndarray]:
@@ -125,33 +118,65 @@ class Census:
     def mean(self) -> np.ndarray:
         return (self._sums[0] + self.top) / self.count
 
-    def _add_pixels(self, frame: np.ndarray) -> None:
-        if not self.count:
-            self.top: np.ndarray = frame.copy()
-            self.low: np.ndarray = frame.copy()
-            self._previous: np.ndarray = frame.copy()
-            self.top_hits += 1
-            return
-        self.changes += frame != self._previous
-        steps = frame[EDGE_ROWS].astype(float) - self._previous[EDGE_ROWS]
-        self.edge_steps += np.abs(steps)
-        self.edge_agreement += np.sign(steps[:, 0] * steps[:, 1])
-        is_higher = frame > self.top
-        self.top_hits *= ~is_higher
-        self.top_hits += frame >= self.top
-        np.maximum(
-            self.top_frame, is_higher * self.top_frame.dtype.type(self.count), out=self.top_frame
-        )
-        lower = np.minimum(frame, self.top)
-        self.second: np.ndarray = np.maximum(self.second, lower) if self.count > 1 else lower
-        np.maximum(self.top, frame, out=self.top)
-        np.minimum(self.low, frame, out=self.low)
-        exact = lower.astype(float)
-        self._sums[0] += exact
-        self._sums[1] += np.square(exact, out=exact)
-        self._previous[...] = frame
+    def _filled(self, place: int, stored: np.ndarray) -> "_Filled":
+        own = stored if self._valid is None else np.where(self._valid, stored, 0)
+        own = np.ascontiguousarray(own, own.dtype.newbyteorder("="))
+        frame, present = np.abs(own) if own.dtype.kind == "c" else own, self._valid
+        if (gaps := gaps_in(stored, self.padded)) is not None:
+            gaps &= ~self.empty
+            self.gaps += gaps
+            self.facts["gap_px"][place] = np.count_nonzero(gaps)
+            frame = np.where(gaps, self._previous if place else _typical(frame, gaps), frame)
+            present = ~(gaps | self.empty)
+        self._previous = frame
+        return _Filled(own, frame, present)
 
-    def _add_zeros(self, zeros: np.ndarray, facts: np.void) -> None:
+    def _add_facts(self, place: int, filled: "_Filled") -> None:
+        (own, frame, present), facts = filled, self.facts[place]
+        values = frame if present is None else frame[present]
+        if values.size:
+            facts["lowest"] = lowest = values.min()
+            facts["lit_px"] = np.count_nonzero(values > lowest)
+            if lowest <= 0:
+                self._add_zeros(place, frame == 0 if present is None else present & (frame == 0))
+        # The second checksum makes a chance match impossible in practice.
+        facts["checksum"] = zlib.crc32(own.data) << 32 | zlib.crc32(values[::7].tobytes())
+
+    def _add_pixels(self, frames: list[np.ndarray], previous: np.ndarray) -> None:
+        first = self.count
+        if not first:
+            (previous, *frames), first = frames, 1
+            self.top: np.ndarray = previous.copy()
+            self.low: np.ndarray = previous.copy()
+            self.top_hits += 1
+        if not frames:
+            return
+        edges = np.diff(np.array([each[EDGE_ROWS] for each in (previous, *frames)], float), axis=0)
+        self.edge_steps += np.abs(edges).sum(axis=0)
+        self.edge_agreement += np.sign(edges[:, :, 0] * edges[:, :, 1]).sum(axis=0)
+        lowers = np.empty((len(frames), *previous.shape), previous.dtype)
+        for place, (frame, lower) in enumerate(zip(frames, lowers, strict=True), start=first):
+            self.changes += frame != previous
+            is_higher, previous = frame > self.top, frame
+            self.top_hits *= ~is_higher
+            self.top_hits += frame >= self.top
+            np.maximum(
+                self.top_frame, is_higher * self.top_frame.dtype.type(place), out=self.top_frame
+            )
+            np.minimum(frame, self.top, out=lower)
+            np.maximum(self.top, frame, out=self.top)
+            np.minimum(self.low, frame, out=self.low)
+        second = lowers.max(axis=0)
+        self.second: np.ndarray = np.maximum(self.second, second) if first > 1 else second
+        # A few rows at a time, so that their double precision stays in the processor's cache.
+        step = max(1, EXACT_VALUES // lowers[:, 0].size)
+        for top in range(0, len(previous), step):
+            exact = lowers[:, top : top + step].astype(float)
+            self._sums[0, top : top + step] += exact.sum(axis=0)
+            self._sums[1, top : top + step] += np.einsum("myx,myx->yx", exact, exact)
+
+    def _add_zeros(self, place: int, zeros: np.ndarray) -> None:
+        facts = self.facts[place]
         self.zeros += zeros
         dark = zeros | self.empty
         for axis, lines in enumerate(self.zero_lines):
@@ -160,23 +185,24 @@ class Census:
         lone = down[1:, 1:-1] & down[:-1, 1:-1] & across[1:-1, 1:] & across[1:-1, :-1]
         facts["zero_px"] = np.count_nonzero(zeros)
         facts["zero_outline_px"] = np.count_nonzero(down) + np.count_nonzero(across)
-        if self.count:  # a dead pixel is no speck
+        if place:  # a dead pixel is no speck
             facts["zero_specks"] = np.count_nonzero(lone & (zeros != self._was_zero)[1:-1, 1:-1])
         self._was_zero = zeros
 
-    def _add_bins(self, frame: np.ndarray, facts: np.void) -> None:
-        pixels = frame.take(self._bins)
+    def _add_bins(self, pixels: np.ndarray) -> None:
+        """With axes (frame, pixel, bin)."""
+        places = slice(self.count, self.count + len(pixels))
+        facts, apart = self.facts[places], -(-len(self.facts) // SAMPLED_FRAMES)
         parts = np.array([np.ones(BIN_PX**2), CHECKERBOARD.ravel()]) @ pixels / BIN_PX**2
-        for traces, part in zip((self.traces, self.noise_traces), parts, strict=True):
-            traces[self.count : self.count + 1] = part
-        if self.count % -(-len(self.facts) // SAMPLED_FRAMES) == 0:
-            self.samples.append(pixels.T)
-        facts["uniform_share"] = (pixels == pixels[0]).all(axis=0).mean()
+        for kind, traces in enumerate((self.traces, self.noise_traces)):
+            traces[places] = parts[: len(traces[places]), kind]
+        self.samples += [each.T.copy() for each in pixels[-self.count % apart :: apart]]
+        facts["uniform_share"] = (pixels == pixels[:, :1]).all(axis=1).mean(axis=1)
         parts.sort()
-        capped = int(CAPPED_SHARE * pixels.shape[1])
-        parts = parts.clip(parts[:, [capped]], parts[:, [-1 - capped]])
-        facts["level"], facts["darkest_bin"] = parts[0].mean(), parts[0, 0]
-        facts["bin_variance"], facts["bin_noise"] = parts.var(axis=1)
+        capped = int(CAPPED_SHARE * pixels.shape[-1])
+        parts = parts.clip(parts[..., [capped]], parts[..., [-1 - capped]])
+        facts["level"], facts["darkest_bin"] = parts[:, 0].mean(axis=1), parts[:, 0, 0]
+        facts["bin_variance"], facts["bin_noise"] = parts.var(axis=2).T
 
 
 def _typical(frame: np.ndarray, gaps: np.ndarray) -> np.ndarray:

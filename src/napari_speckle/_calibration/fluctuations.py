@@ -92,8 +92,12 @@ def measure_fluctuations(
 
 def _evenness(values: np.ndarray) -> float:
     """The share of the pixels that count, when a few carry most of the noise."""
-    mixed = np.diff(np.diff(np.diff(values[:33], axis=0), 2, axis=2), 2, axis=3)
-    power = ndimage.uniform_filter((np.abs(mixed) ** 2).mean(axis=0, dtype=float), (1, 3, 3))
+
+    def finest_power(tile: np.ndarray) -> np.ndarray:
+        mixed = np.diff(np.diff(np.diff(tile, axis=0), 2, axis=1), 2, axis=2)
+        return ndimage.uniform_filter((np.abs(mixed) ** 2).mean(axis=0, dtype=float), 3)
+
+    power = np.array([*map(finest_power, values[:33].swapaxes(0, 1))])
     return float(power.mean() ** 2 / np.mean(power**2)) if power.any() else 1.0
 
 

@@ -5,6 +5,7 @@ at low frequencies and on bright structure, so the fit is whitened in frequency 
 """
 
 from collections.abc import Iterable
+from functools import cached_property
 
 import numpy as np
 from scipy import fft, ndimage
@@ -31,7 +32,7 @@ class Gauge:
         cutoff_per_px: float,
         cell_px: int,
     ) -> None:
-        self._mean, self._seen, self._cell_px = mean, seen, cell_px
+        self.mean, self._seen, self._cell_px = mean, seen, cell_px
         self._contrast = seen * (mean - mean[seen].mean())
         self._contrast /= np.sum(self._contrast**2, dtype=float) or 1
         nyquist_px = max(0.5 / cutoff_per_px, 1)
@@ -62,15 +63,35 @@ class Gauge:
         change -= np.vdot(change, self._blur) * self._blur
         return -self._in_cells(self._slopes * change)
 
+    def many_pulls(self, images: np.ndarray) -> np.ndarray:
+        """The `pulls` of each image, as (image, 2, cell). Quicker if images outnumber the pulls."""
+        changes = (images - self.mean).reshape(len(images), -1)
+        return (changes @ self._probes.T).reshape(len(images), 2, -1).astype(float)
+
+    @cached_property
+    def _probes(self) -> np.ndarray:
+        """The image whose product with a change gives each pull: the adjoint of every step."""
+        by_blur, side = self._in_cells(self._slopes * self._blur), self._cell_px
+        probes = np.empty((*by_blur.shape, *self.mean.shape), np.float32)
+        for axis, row, column in np.ndindex(by_blur.shape):
+            cell = np.s_[row * side : (row + 1) * side, column * side : (column + 1) * side]
+            probe = float(by_blur[axis, row, column]) * self._blur
+            probe[cell] -= self._slopes[axis][cell]
+            spectrum = fft.dctn(probe * self._weight, norm="ortho", overwrite_x=True) * self._filter
+            spectrum[0, 0] = 0
+            probe = fft.idctn(spectrum, norm="ortho", overwrite_x=True)
+            probes[axis, row, column] = probe - np.vdot(probe, self.mean) * self._contrast
+        return probes.reshape(-1, self.mean.size)
+
     def outline(self, image: np.ndarray) -> np.ndarray:
         """The image's structure, compressed so that one bright grain cannot decide a match."""
         whitened = fft.idctn(fft.dctn(image - image.mean()) * self._filter)
         return self._seen * np.sign(whitened) * np.sqrt(np.abs(whitened))
 
     def _spectrum(self, image: np.ndarray) -> np.ndarray:
-        change = image - self._mean
+        change = image - self.mean
         # A change of brightness, which may be uncorrected, is no movement.
-        change -= np.vdot(change, self._contrast) * self._mean
+        change -= np.vdot(change, self._contrast) * self.mean
         return fft.dctn(change - change.mean(), norm="ortho", overwrite_x=True)
 
     def _whitened(self, image: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import ndimage, special
 
+from .._filters import highest_within
 from .._steps import Steps
 from .frames import PerPixel
 from .noise_map import NOTABLE_SHARE
@@ -131,25 +132,16 @@ def _bead_departure(repair: Repair, cutoff_per_px: float) -> np.ndarray:
 
 def _ring_height(image: np.ndarray, cutoff_per_px: float) -> np.ndarray:
     """A bound on the diffraction rings of bright points outside the window."""
-    height, brightest = np.zeros_like(image), _widened(image.clip(0), (1, 2, 5))
+    height, brightest = np.zeros_like(image), highest_within(image.clip(0), (8, 8))
     for distance in (4, 8, 12, 16):  # the brightest lies within twice as far
         envelope = min(8 / np.pi / (np.pi * cutoff_per_px * distance) ** 3, 0.02)
         height += 2 * envelope * brightest
-        brightest = _widened(brightest, (8,))
+        brightest = highest_within(brightest, (8, 8))
     return height
 
 
 def _relief(image: np.ndarray) -> np.ndarray:
-    return _widened(image, (1,)) + _widened(-image, (1, REACH_PX - 1))
-
-
-def _widened(image: np.ndarray, steps_px: tuple[int, ...]) -> np.ndarray:
-    """A maximum filter that reaches the sum of growing steps, ten times as fast as SciPy's."""
-    for step in steps_px:
-        for _ in range(2):
-            padded = np.pad(image, [(step, step), (0, 0)], mode="edge")
-            image = np.maximum(np.maximum(padded[: -2 * step], image), padded[2 * step :]).T
-    return image
+    return highest_within(image, (1, 1)) + highest_within(-image, (REACH_PX, REACH_PX))
 
 
 def _neighbour_median(image: np.ndarray) -> np.ndarray:

@@ -53,12 +53,13 @@ def measure_patches(
     keep |= keep.sum() < 4
     weights = (quiet**2).mean(axis=1)
 
-    level, power, inside = np.empty((3, count, keep.sum()))
-    for index, frame in enumerate(values):
-        patches = _unfold(frame - mean, side)[keep]
-        level[index] = patches.real @ weights
-        power[index] = _energy(patches, quiet) * count / (count - 1)
-        inside[index] = _energy(patches, witnesses) * count / (count - 1)
+    def measure(frame: np.ndarray) -> list[np.ndarray]:
+        patches = _unfold(frame - mean, side)
+        parts = (patches.real @ weights, _energy(patches, quiet), _energy(patches, witnesses))
+        return [each[keep] for each in parts]
+
+    level, power, inside = np.array([*map(measure, values)], float).swapaxes(0, 1)
+    power, inside = (each * count / (count - 1) for each in (power, inside))
     leak = USUAL_LEAK * leak_ratio * (inside - power)
     # Where the light swamps the noise, it is safer to overrate the noise than to miss it.
     leak *= np.minimum(1, MOST_LEAK * power.mean(axis=0) / leak.mean(axis=0).clip(1e-30))
@@ -93,7 +94,7 @@ def _choose_patterns(
     light /= light[inside][:WITNESS_PATTERNS].mean()
 
     patches = np.stack([_unfold(probe, side) for probe in probes])
-    noise = _energy(patches, patterns[:, :3]).mean(axis=0)
+    noise = _energy(patches, patterns[:, :3].astype(np.float32)).mean(axis=0)
     ratios = _energy(patches, witnesses).mean(axis=0) / np.maximum(noise, 1e-30)
     allowed = max(TOLERATED_LEAK / max(np.quantile(ratios, 0.9), 1), 2 * light[0])
     count = int(np.clip(np.searchsorted(light, allowed), 1, side**2 // 2))

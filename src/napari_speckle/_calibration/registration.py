@@ -28,6 +28,7 @@ FALSE_ALARM = 1e-6  # of each test; a stack takes about 20
 LIKELY = 0.01  # the same, once the sample is known to move
 PARTS_PER_SIDE = 6  # enough to judge their agreement, and still many grains wide
 EXAMPLES = 16  # frames, from which the speckle's spectrum and local variance are taken
+PULLED_AT_ONCE = 40  # frames: a product with fewer is no quicker than filtering each
 DRIFT_DEGREE = 3  # a stage that settles is a cubic, near enough
 MOST_ROUNDS = 8  # twice what a jitter of several pixels takes
 # The best of 65 000 chance matches stands 4.3 standard deviations out.
@@ -65,9 +66,10 @@ def find_path(
         path[:] = 0  # its runs show the pattern moving, but the mean holds only the sample
     view = _View(frames, correction, window, imaged[window], cutoff_per_px)
     if not path.any():
-        measured = yield from part_of(view.measure(mean, searches=False), 0, 0.2)
+        gauge = view.gauge(mean)
+        measured = yield from part_of(view.measure(gauge, searches=False), 0, 0.2)
         if _agreed(times, path, *measured[:2])[2] > FALSE_ALARM and (
-            may_be_scan or not view.is_scattered()
+            may_be_scan or not view.is_scattered(gauge)
         ):
             return still
     # A sample that dwells in two places is twice in the mean, and each frame would keep to its own.
@@ -79,7 +81,8 @@ def find_path(
         start, middle, stop = 1 - 0.6 * 0.5 ** (turn + np.arange(3) / 2)
         aligned = view.after(movement)
         mean = yield from part_of(aligned.mean(), start, middle)
-        pulls, stiffness, leaps = yield from part_of(aligned.measure(mean, searches), middle, stop)
+        measuring = aligned.measure(aligned.gauge(mean), searches)
+        pulls, stiffness, leaps = yield from part_of(measuring, middle, stop)
         drift, jitter, _ = _agreed(times, movement.path_px + leaps, pulls, stiffness)
         before, movement = movement, replace(still, drift_px=drift, jitter_px=jitter)
         change_px = movement.path_px - before.path_px
@@ -127,7 +130,7 @@ class _View:
 
     def leaps_in_turn(self) -> Steps[np.ndarray]:
         """Each frame's whole displacement from the aligned sum of those before it, if needed."""
-        gauge, leaps = self._gauge(), np.zeros((self.frames.shape[0], 2), int)
+        gauge, leaps = self.gauge(), np.zeros((self.frames.shape[0], 2), int)
         for number, outline in enumerate(map(gauge.outline, self._images())):
             if number == 0:
                 reference, unaligned = outline, outline.copy()
@@ -138,9 +141,9 @@ class _View:
             yield number / len(leaps)
         return leaps * (np.sum(reference**2) > CLEARLY_SHARPER * np.sum(unaligned**2))
 
-    def is_scattered(self) -> bool:
+    def is_scattered(self, gauge: Gauge) -> bool:
         """Whether a few frames show one sample at places too far apart for the gauge."""
-        unaligned, *others = map(self._gauge().outline, self._examples())
+        unaligned, *others = map(gauge.outline, self._examples())
         joined = unaligned.copy()
         for outline in others:
             joined += np.roll(outline, -_clear_peak(outline, joined, np.zeros(2, int)), (0, 1))
@@ -153,15 +156,21 @@ class _View:
         return bool(match[is_far].max(initial=0) < REPEAT_MATCH * match[0, 0])
 
     def measure(
-        self, mean: np.ndarray, searches: bool
+        self, gauge: Gauge, searches: bool
     ) -> Steps[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """Pulls (frame, 2, part), stiffness (2, 2, part), and each frame's leap in whole pixels."""
-        gauge, pulls, leaps = self._gauge(mean), [], np.zeros((self.frames.shape[0], 2), int)
-        reference = gauge.outline(mean)
+        leaps, pulls = np.zeros((self.frames.shape[0], 2), int), []
+        reference, are_many = gauge.outline(gauge.mean), len(leaps) > gauge.stiffness[0].size
+        waiting = []
         for number, image in enumerate(self._images()):
             if searches:
                 leaps[number] = _clear_peak(gauge.outline(image), reference, np.zeros(2, int))
-            pulls.append(gauge.pulls(_rolled_back(image, leaps[number], mean)).reshape(2, -1))
+            waiting.append(_rolled_back(image, leaps[number], gauge.mean))
+            if not are_many:
+                pulls.append(gauge.pulls(waiting.pop()).reshape(2, -1))
+            elif len(waiting) == PULLED_AT_ONCE or number + 1 == len(leaps):
+                pulls.extend(gauge.many_pulls(np.array(waiting)))
+                waiting.clear()
             yield number / len(leaps)
         return np.array(pulls), gauge.stiffness.reshape(2, 2, -1), leaps
 
@@ -169,7 +178,7 @@ class _View:
         numbers = np.unique(np.linspace(0, self.frames.shape[0] - 1, EXAMPLES).astype(int))
         return np.concatenate([self._read(slice(n, n + 1)) for n in numbers.tolist()])
 
-    def _gauge(self, mean: np.ndarray | None = None) -> Gauge:
+    def gauge(self, mean: np.ndarray | None = None) -> Gauge:
         examples = self._examples()
         mean = examples.mean(axis=0) if mean is None else mean
         part_px = ceil(np.sqrt(self.seen.sum()) / PARTS_PER_SIDE)

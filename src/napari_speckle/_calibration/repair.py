@@ -53,9 +53,12 @@ class Repair:
 def image_covariance(cutoff_per_px: float) -> np.ndarray:
     """Between the pixels of an image of random points, by (y, x) lag, with a peak of 1."""
     axis = fft.fftfreq(512, 1 / 4)  # four samples a pixel, so that aliasing is included
-    transfer = disk_overlap(np.hypot(axis[:, None], axis), np.clip(cutoff_per_px, 0.03, 2))
+    cutoff = float(np.clip(cutoff_per_px, 0.03, 2))
+    axis = axis[np.abs(axis) <= cutoff]
+    transfer = disk_overlap(np.hypot(axis[:, None], axis), cutoff)
     spectrum = (transfer * np.outer(np.sinc(axis), np.sinc(axis))) ** 2
-    return fft.ifft2(spectrum / spectrum.mean()).real[::4, ::4].copy()
+    waves = np.cos(2 * np.pi * np.outer(np.arange(128), axis))
+    return waves @ spectrum @ waves.T / spectrum.sum()
 
 
 def plan_repair(

@@ -40,9 +40,9 @@ class Screen:
         ]
 
     def add(self, chunk: np.ndarray) -> None:
-        for frame in chunk.reshape(len(chunk), -1, *chunk.shape[-2:]):
-            for census, image in zip(self._censuses, frame, strict=True):
-                census.add(census.count, image)
+        planes = chunk.reshape(len(chunk), -1, *chunk.shape[-2:]).swapaxes(0, 1)
+        for census, images in zip(self._censuses, planes, strict=True):
+            census.add(range(census.count, census.count + len(chunk)), images)
 
     def validity(
         self, *, is_light: bool, planes_are_apart: bool = False, first_number: int = 0
@@ -91,8 +91,7 @@ def _screen_plane(frames: Frames, z: int, census: Census, is_light: bool) -> Ste
             break
         census = Census(len(kept), plane.empty.copy(), padded)
         for part in chunk_slices((len(kept), *plane.empty.shape)):
-            for index, frame in zip(kept[part], read_plane(frames, z, kept[part]), strict=True):
-                census.add(index, frame)
+            census.add(kept[part].tolist(), read_plane(frames, z, kept[part]))
             yield 0.0
 
     is_still = not census.changes.any() and len(frames.shape) > 3  # as a missing file reads

@@ -11,6 +11,7 @@ from math import ceil
 import numpy as np
 from scipy import fft
 
+from .._filters import Banded
 from .._optics.airy import disk_overlap
 
 # With this window, a derivative that reaches n pixels is right to 0.2 % up to ½ − 0.8/n cycles.
@@ -19,7 +20,6 @@ KAISER_BETA, TRANSITION = 5.0, 0.8
 USEFUL_BAND = 0.9
 # Of the fraction of a pixel. Its error is at most 2·(π/4)⁵/5!, which is 0.5 %.
 DEGREE = 4
-STRIP_PX = 32  # longer strips multiply more zeros, and shorter ones are slow as matrices
 
 
 @dataclass(frozen=True)
@@ -66,16 +66,17 @@ class Shifter:
         whole = nearest.astype(np.intp)
         if places.ndim == 1:
             taps = self.taps(places[0] - whole[0])
-            return _filtered(padded, taps[None], axis, whole[0], len(places))[0]
+            return Banded.of_taps(taps, whole[0], len(places)).along(axis, padded)
         first, fraction = int(whole.min()), (places - nearest).astype(np.float32, copy=False)
-        terms = _filtered(padded, self._polynomial, axis, first, int(whole.max()) + 1 - first)
+        length = int(whole.max()) + 1 - first
         rows, columns = np.arange(len(places))[:, None], np.arange(places.shape[1])
         rows, columns = (rows, whole - first) if axis == -1 else (whole - first, columns)
-        index = rows * terms.shape[-1] + columns
+        index = rows * (length if axis == -1 else padded.shape[-1]) + columns
         result = np.zeros((*padded.shape[:-2], *places.shape), padded.dtype)
-        for term in terms.reshape(*terms.shape[:-2], -1):
+        for taps in self._polynomial:
+            term = Banded.of_taps(taps, first, length).along(axis, padded)
             result *= fraction
-            result += term.take(index, axis=-1, mode="clip")
+            result += term.reshape(*term.shape[:-2], -1).take(index, axis=-1, mode="clip")
         return result
 
     @property
@@ -93,27 +94,3 @@ class Shifter:
         exact = fft.irfft(np.exp(-1j * np.outer(nodes, phase)))
         exact = exact[:, np.arange(-self.reach_px, self.reach_px + 1)]
         return np.polyfit(nodes, exact / exact.sum(axis=1, keepdims=True), DEGREE)
-
-
-def _filtered(
-    padded: np.ndarray, kernels: np.ndarray, axis: int, first: int, length: int
-) -> np.ndarray:
-    """The correlation with each kernel, at `length` pixels from `first`."""
-    # A banded matrix product is many times faster than a convolution this long.
-    strip, width = min(length, STRIP_PX), kernels.shape[1]
-    bands = np.zeros((len(kernels), strip, strip + width), np.float32)
-    bands[..., :width] = kernels[:, None]
-    bands = bands.reshape(len(kernels), -1)[:, :-strip]
-    bands = bands.reshape(len(kernels), *[1] * (padded.ndim - 2), strip, -1)
-    shape = list(padded.shape)
-    shape[axis] = length
-    result = np.empty((len(kernels), *shape), padded.dtype)
-    for start in range(0, length, strip):
-        size = min(strip, length - start)
-        band, into = bands[..., :size, : size + width - 1], slice(start, start + size)
-        source = slice(first + start - width // 2, first + start + size + width // 2)
-        if axis == -1:
-            result[..., into] = padded[..., source] @ band.swapaxes(-1, -2)
-        else:
-            result[..., into, :] = band @ padded[..., source, :]
-    return result

@@ -33,6 +33,8 @@ class SpikeSearch:
         self._liveliest = 0.0  # how far the light rises anywhere, more than once
         if census.count >= FEWEST_FRAMES:
             self._suspects = np.argwhere(self._outliers())
+            # Most are bright grains, which the census alone can clear.
+            self._suspects = self._suspects[np.logical_or(*self._marks(self._suspects))]
         # A suspect's frame, by its place in the census.
         self._places = census.top_frame[tuple(self._suspects.T)]
 
@@ -45,20 +47,13 @@ class SpikeSearch:
         census, (mean, deviation) = self._census, self._census.usual
         suspects = self._suspects[self._places == place]
         at = tuple(suspects.T)
-        beside, near = (
-            tuple((suspects[:, None] + steps).clip(0, np.subtract(frame.shape, 1)).T)
-            for steps in (SIDES, NEARBY)
-        )
+        beside = _around(suspects, SIDES, frame.shape)
         frame = np.abs(frame) if frame.dtype.kind == "c" else frame
         height = frame[at] - mean[at]
         ceiling = frame[beside] - mean[beside] + 2 * deviation[beside]
         is_spared = (ceiling < SHARP_SHARE * height) & (frame[beside] <= census.second[beside])
-        is_ray = (is_spared & ~census.empty[beside]).any(axis=0)
-        is_ray &= height > LEAST_RATIO * (census.second[near] - mean[near]).max(axis=0)
-        if census.count >= IMPOSSIBLE_FROM_FRAMES:
-            is_ray |= height > np.maximum(
-                IMPOSSIBLE_RATIO * (census.second[at] - mean[at]), self._liveliest
-            )
+        towers, is_impossible = self._marks(suspects)
+        is_ray = towers & (is_spared & ~census.empty[beside]).any(axis=0) | is_impossible
         if not is_ray.any():
             return None
         excess = frame - mean
@@ -70,6 +65,14 @@ class SpikeSearch:
         is_ray &= height >= NEAR_PEAK * peaks[labels[at]]
         tracks = np.isin(labels, labels[at][is_ray]) & is_high
         return ndimage.binary_dilation(tracks) & ~census.empty if tracks.any() else None
+
+    def _marks(self, suspects: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Whether each peak towers over all else nearby, and whether no light could make it."""
+        census, mean, at = self._census, self._census.usual[0], tuple(suspects.T)
+        height, near = census.top[at] - mean[at], _around(suspects, NEARBY, mean.shape)
+        towers = height > LEAST_RATIO * (census.second[near] - mean[near]).max(axis=0)
+        bar = np.maximum(IMPOSSIBLE_RATIO * (census.second[at] - mean[at]), self._liveliest)
+        return towers, (height > bar) & (census.count >= IMPOSSIBLE_FROM_FRAMES)
 
     def _outliers(self) -> np.ndarray:
         census, (mean, deviation) = self._census, self._census.usual
@@ -94,3 +97,10 @@ class SpikeSearch:
         while np.count_nonzero((leads > bar / 4) & (leads <= bar)) >= CROWD:
             bar *= 1.25
         return found & (lead > bar)
+
+
+def _around(
+    pixels: np.ndarray, steps: np.ndarray, shape: tuple[int, ...]
+) -> tuple[np.ndarray, ...]:
+    """Indices with axes (step, pixel)."""
+    return tuple((pixels[:, None] + steps).clip(0, np.subtract(shape, 1)).T)

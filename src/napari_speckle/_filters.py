@@ -1,0 +1,85 @@
+"""Short filters along each axis, which `scipy.ndimage` or an FFT does several times as slowly."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from math import prod
+
+import numpy as np
+from scipy import ndimage
+
+# Rows of the matrix in one product: fewer cost more calls, and more multiply more zeros.
+ROWS = 32
+
+
+class Banded:
+    """A matrix that is zero away from its diagonal, as blocks for BLAS."""
+
+    def __init__(self, blocks: list[tuple[slice, slice, np.ndarray]]) -> None:
+        """Each block has its rows and its columns."""
+        self._blocks = [(rows, columns, block, block.T.copy()) for rows, columns, block in blocks]
+
+    @classmethod
+    def of(cls, matrix: np.ndarray) -> "Banded":
+        blocks = []
+        for first in range(0, len(matrix), ROWS):
+            rows = slice(first, min(first + ROWS, len(matrix)))
+            used = np.flatnonzero(matrix[rows].any(axis=0))
+            columns = slice(used[0], used[-1] + 1) if used.size else slice(0)
+            blocks.append((rows, columns, matrix[rows, columns].copy()))
+        return cls(blocks)
+
+    @classmethod
+    def of_taps(cls, taps: np.ndarray, first: int, length: int) -> "Banded":
+        """The correlation with them at `length` points from `first`, which is clear of the ends."""
+        width, start = len(taps), first - len(taps) // 2
+        strip = np.zeros((ROWS, ROWS + width), np.float32)
+        strip[:, :width] = taps
+        strip = strip.ravel()[:-ROWS].reshape(ROWS, -1)  # each row starts one further
+        blocks = []
+        for top in range(0, length, ROWS):
+            rows = min(ROWS, length - top)
+            columns = slice(start + top, start + top + rows + width - 1)
+            blocks.append((slice(top, top + rows), columns, strip[:rows, : rows + width - 1]))
+        return cls(blocks)
+
+    def along(self, axis: int, image: np.ndarray) -> np.ndarray:
+        """The matrix times each line of the image along that axis."""
+        shape = list(image.shape)
+        shape[axis] = length = self._blocks[-1][0].stop
+        result = np.empty(shape, np.result_type(image, self._blocks[0][2]))
+        before, size = prod(image.shape[:axis]), image.shape[axis]
+        if axis % image.ndim == image.ndim - 1:
+            lines, out = image.reshape(before, size), result.reshape(before, length)
+            for rows, columns, _, transposed in self._blocks:
+                np.matmul(lines[:, columns], transposed, out=out[:, rows])
+        else:
+            sheets, into = image.reshape(before, size, -1), result.reshape(before, length, -1)
+            for rows, columns, block, _ in self._blocks:
+                np.matmul(block, sheets[:, columns], out=into[:, rows])
+        return result
+
+
+@lru_cache(maxsize=64)
+def gaussian(size: int, sigma: float, dtype: np.dtype) -> Banded:
+    """With mirrors at the ends."""
+    matrix = ndimage.gaussian_filter1d(np.eye(size, dtype=dtype), sigma, axis=0, truncate=3)
+    return Banded.of(matrix)
+
+
+@lru_cache(maxsize=32)
+def correlation(size: int, taps: tuple[float, ...], dtype: np.dtype) -> tuple[Banded, Banded]:
+    """With mirrors at the ends; and its adjoint."""
+    matrix = ndimage.correlate1d(np.eye(size, dtype=dtype), taps, axis=0)
+    return Banded.of(matrix), Banded.of(matrix.T)
+
+
+def highest_within(image: np.ndarray, reaches: Sequence[int]) -> np.ndarray:
+    """A maximum filter that reaches so many points along each axis."""
+    for axis, reach in enumerate(reaches):
+        done = 0
+        while (lag := min(done + 1, reach - done)) > 0:
+            lines, image = image.swapaxes(0, axis), image.copy()
+            highest, done = image.swapaxes(0, axis), done + lag
+            np.maximum(highest[lag:], lines[:-lag], out=highest[lag:])
+            np.maximum(highest[:-lag], lines[lag:], out=highest[:-lag])
+    return image
