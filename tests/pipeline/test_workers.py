@@ -3,6 +3,7 @@
 import errno
 import multiprocessing
 import os
+import pickle
 import shutil
 import tempfile
 import time
@@ -35,11 +36,18 @@ def expected():
 def test_the_run_outlives_a_killed_worker(expected, monkeypatch):
     monkeypatch.setattr(run, "MOST_THREADED_PIXELS", 0)
     monkeypatch.setattr(spool, "TemporaryFile", None)  # an array never goes through the disk
-    before = set(psutil.Process().children())
+    before, pools, usual = set(psutil.Process().children()), [], local.ProcessPoolExecutor
+
+    def start_pool(*arguments, **options):
+        pools.append(usual(*arguments, **options))
+        return pools[-1]
+
+    monkeypatch.setattr(local, "ProcessPoolExecutor", start_pool)
     steps = run.reconstruction_steps(tiny_frames(), SERIES, workers=2)
     with pytest.warns(Notice, match="goes on with 1"), closing(steps):
         while next(steps).fraction == 0:
             pass
+        pools[0].submit(int).result()  # it has started, however quick this process was
         started = set(psutil.Process().children()) - before
         workers = [child for child in started if "tracker" not in " ".join(child.cmdline())]
         workers[0].kill()
@@ -98,7 +106,7 @@ def test_a_process_that_lacks_what_tasks_share_is_sent_it(monkeypatch):
     carried = []
 
     def submit(function, key, task):
-        carried.append(task.shared is not local._NotSent)
+        carried.append(pickle.loads(task).shared is not local._NotSent)
         if len(carried) == 5:  # as when a process is replaced
             local._last_shared.clear()
         (future := Future()).set_result(function(key, task))
@@ -114,7 +122,18 @@ def test_a_process_that_lacks_what_tasks_share_is_sent_it(monkeypatch):
     with local.local_executor(1, 1) as executor:
         updates = list(executor([Task(add, 100, (number,)) for number in range(5)]))
     assert {each.index: each.result for each in updates} == {n: 100 + n for n in range(5)}
-    assert carried == [True, True, False, False, False, True]
+    assert carried == [True, False, False, False, False, True]
+
+
+def test_a_task_is_sent_though_a_thread_caches_something_in_it_meanwhile():
+    class Trigger:
+        def __reduce__(self):
+            shared.cached = 1
+            return int, (7,)
+
+    shared = SimpleNamespace(first=Trigger(), second=2)
+    arrived = pickle.loads(local._pickled(Task(print, shared, ())))
+    assert vars(arrived.shared) == {"first": 7, "second": 2, "cached": 1}
 
 
 @pytest.mark.parametrize("place", ["memory", "named memory", "disk"])

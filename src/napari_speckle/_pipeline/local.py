@@ -1,21 +1,25 @@
 """Running tasks on this computer, in threads or in processes."""
 
 import os
+import pickle
 import secrets
 import signal
 import threading
 import time
 from collections import Counter
-from collections.abc import Generator, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, ThreadPoolExecutor, wait
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, ThreadPoolExecutor, wait
 from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 from importlib import import_module
+from queue import SimpleQueue
 from typing import Any
 
+import cloudpickle
+import numpy as np
 import psutil
 from loky import ProcessPoolExecutor
-from loky.backend import get_context
 
 from .._errors import SpeckleError
 from .._importing import importing_for_good
@@ -24,6 +28,10 @@ from .tasks import ONE_BLAS_THREAD, POLL_S, Executor, Task, Update
 
 # How often a worker looks whether its parent has been killed.
 WATCH_S = 0.5
+# Each that fails has met one more cached property, and what tasks share has fewer.
+MOST_PICKLINGS = 50
+# Once a block this large is freed, glibc keeps twice as much, and does not fault it in anew.
+KEPT_HEAP_BYTES = 31_000_000
 
 # In a worker process: what its latest task shares with others.
 _last_shared: dict[tuple[str, int], Any] = {}
@@ -33,8 +41,10 @@ _last_shared: dict[tuple[str, int], Any] = {}
 def local_executor(threads: int, processes: int, inherited: Any = None) -> Iterator[Executor]:
     """Threads start at once, but queue for the interpreter lock. Processes suit larger jobs.
 
-    `inherited` is sent to each process as it starts.
+    The `processes` take the place of as many of the `threads`. `inherited` is sent to each
+    process as it starts.
     """
+    _keep_heap()
     with closing(_Workers(threads, processes, inherited)) as workers, ONE_BLAS_THREAD:
         yield workers.run
 
@@ -64,13 +74,11 @@ class _Workers:
 
     def _start(self) -> None:
         try:
-            # Their imports leave a core to the calibration, which has begun meanwhile.
-            self._turns = turns = get_context().Semaphore(max(1, self._processes - 1))
             # Unlike multiprocessing, loky neither forks nor runs the user's script again.
             self._pool = ProcessPoolExecutor(
                 self._processes,
                 initializer=_prepare,
-                initargs=(os.getpid(), turns, self._inherited),
+                initargs=(os.getpid(), self._inherited),
                 env={"OPENBLAS_NUM_THREADS": "1"},
             )
             self._greeting = self._pool.submit(int)
@@ -87,9 +95,8 @@ class _Workers:
         self.close()
         if not self._greeting.done() or self._greeting.cancelled() or self._greeting.exception():
             self._use_threads(error)
-        elif self._processes > 1:
-            self._processes //= 2
-            self._threads = self._processes
+        elif self._threads > 1:
+            self._threads = self._processes = self._threads // 2
             notify(f"A worker process ended abruptly. The run goes on with {self._processes}.")
             self._start()
         else:
@@ -102,7 +109,7 @@ class _Workers:
         self, left: dict[int, Task], fractions: list[float], pool: Any
     ) -> Generator[Update, None, None]:
         """Tasks are taken out of `left` as they finish."""
-        stop = threading.Event()
+        stop, attempt, sent = threading.Event(), secrets.token_hex(8), Counter[int]()
 
         def in_thread(index: int, task: Task) -> Any:
             with closing(task.start()) as steps:
@@ -113,30 +120,37 @@ class _Workers:
                         return end.value
             return None
 
-        attempt, sent = secrets.token_hex(8), Counter[int]()
-
-        def send(task: Task, is_missed: bool = False) -> Future[Any]:
+        def in_process(_: int, task: Task) -> Any:
             """What tasks share grows with the field, so only the first few carry it."""
             sent[shared := id(task.shared)] += 1
-            if not is_missed and sent[shared] > 2 * self._processes:
-                task = replace(task, shared=_NotSent)
-            return pool.submit(_run_in_process, (attempt, shared), task)
+            send = partial(pool.submit, _run_in_process, (attempt, shared))
+            if sent[shared] > self._processes:
+                result = send(_pickled(replace(task, shared=_NotSent))).result()
+                if result is not _NotSent:
+                    return result
+            return send(_pickled(task)).result()
+
+        # Each task takes whichever core comes free, and a thread waits for each busy process.
+        free: SimpleQueue[Callable[[int, Task], Any]] = SimpleQueue()
+        for number in range(self._threads):
+            free.put(in_process if pool and number < self._processes else in_thread)
+
+        def on_free_core(index: int, task: Task) -> Any:
+            run = free.get()
+            try:
+                return run(index, task)
+            finally:
+                free.put(run)
 
         threads = ThreadPoolExecutor(self._threads, "napari-speckle")
         try:
-            waiting: dict[Future[Any], int] = {
-                send(task) if pool else threads.submit(in_thread, index, task): index
-                for index, task in left.items()
-            }
+            waiting = {threads.submit(on_free_core, *pair): pair[0] for pair in left.items()}
             while waiting:
                 done, _ = wait(waiting, POLL_S, FIRST_COMPLETED)
                 if not done:
                     yield Update(sum(fractions) / len(fractions))
                 for future in done:
                     result, index = future.result(), waiting.pop(future)
-                    if result is _NotSent:
-                        waiting[send(left[index], is_missed=True)] = index
-                        continue
                     fractions[index] = 1
                     del left[index]
                     yield Update(sum(fractions) / len(fractions), index, result)
@@ -149,7 +163,16 @@ class _NotSent:
     """Stands for what a process is thought to hold, and is its answer if it does not."""
 
 
-def _run_in_process(key: tuple[str, int], task: Task) -> Any:
+def _pickled(task: Task) -> bytes:
+    """A task in a thread may add a cached property to an object while that is being pickled."""
+    for _ in range(MOST_PICKLINGS - 1):
+        with suppress(RuntimeError):
+            return cloudpickle.dumps(task)
+    return cloudpickle.dumps(task)
+
+
+def _run_in_process(key: tuple[str, int], pickled: bytes) -> Any:
+    task = pickle.loads(pickled)
     if key not in _last_shared:
         if task.shared is _NotSent:
             return _NotSent
@@ -158,11 +181,16 @@ def _run_in_process(key: tuple[str, int], task: Task) -> Any:
     return replace(task, shared=_last_shared[key]).run()
 
 
-def _prepare(parent_id: int, turns: Any, _inherited: Any) -> None:
+def _prepare(parent_id: int, _inherited: Any) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent to handle
     threading.Thread(target=_end_with, args=(parent_id,), daemon=True).start()
-    with turns, importing_for_good():
+    with importing_for_good():
         import_module(f"{__package__}.rerun")
+    _keep_heap()
+
+
+def _keep_heap() -> None:
+    np.empty(KEPT_HEAP_BYTES, np.uint8)
 
 
 def _end_with(parent_id: int) -> None:
