@@ -38,7 +38,7 @@ def test_a_scan_gives_the_gain_and_hardly_a_pixel_is_doubted(sample):
     found = calibrated(frames, model)
     assert found.is_scan
     assert found.gain == pytest.approx(2, rel=0.1)
-    meter = OutlierMeter(found.mean.shape, model.blur.cutoff_per_nm[-1] * 65)
+    meter = OutlierMeter(frames.shape, model.blur.cutoff_per_nm[-1] * 65)
     meter.add(found.read(frames, slice(None), ()) - found.mean)
     assert np.mean(meter.excess(found.noise_variance(found.mean, ())) > 0) < 1e-3
 

@@ -112,6 +112,6 @@ def test_the_view_orders_the_work_and_leaves_the_result_alone(monkeypatch):
     monkeypatch.setattr(Task, "start", start)
     view = View((slice(0, 16), slice(36, 60)), (19,))
     result = finish(run.reconstruction_steps(frames, settings, workers=1, view=view))
-    assert fitted == [(first, left) for first in (16, 8, 0) for left in (32, 16, 0)]
+    assert fitted == [(first, left) for first in (16, 8, 0) for left in (29, 19, 0)]
     np.testing.assert_array_equal(result.image, plain.image)
     assert result.report == plain.report

@@ -172,7 +172,7 @@ def misfit_of(made, dtype=np.float32):
     def observed(frames):
         yield 0.0
         mean = frames.mean(axis=0)
-        return Observation(flat, lambda: [frames], len(frames), mean, mean.clip(0) + 2.25)
+        return Observation(flat, lambda: [frames - mean], len(frames), mean, mean.clip(0) + 2.25)
 
     return StackMisfit(finish(gather_planes(field, map(observed, photons), 3.0)), 1.0)
 

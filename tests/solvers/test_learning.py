@@ -14,7 +14,7 @@ from napari_speckle._solvers.field import Field
 from napari_speckle._solvers.learning import parameters
 from napari_speckle._solvers.learning.fit_check import misfit_map
 from napari_speckle._solvers.learning.parameters import COUNT, FieldOptics, with_departures
-from napari_speckle._solvers.learning.patch_misfit import PatchMisfit
+from napari_speckle._solvers.learning.patch_misfit import JoinedMisfit, PatchMisfit, informations
 from napari_speckle._solvers.observation import Observation
 from napari_speckle._solvers.tiles import staggered_tiling
 from napari_speckle._steps import finish
@@ -27,7 +27,7 @@ FRINGES = measured_illumination(STRIPES * STRIPES.swapaxes(1, 2), 45)
 def observed(frames, model=MODEL):
     field = replace(Field.around(model, frames.shape[1:]), dtype=np.float64)
     mean = frames.mean(axis=0)
-    return Observation(field, lambda: [frames], len(frames), mean, mean.clip(0) + 2.25)
+    return Observation(field, lambda: [frames - mean], len(frames), mean, mean.clip(0) + 2.25)
 
 
 def photons(simulation):
@@ -71,12 +71,38 @@ def test_the_information_is_the_curvature_at_exact_moments():
     factor = divergence.tiling.projector.forward(windows, batch.noise.shape[-1])
     batch.measured = factor.swapaxes(1, 2) @ factor + batch.noise
     misfit = PatchMisfit(observation, divergence)
-    information = misfit.information(sample, values, np.full(COUNT, 1e-4))
+    (information,) = informations(
+        misfit.optics, [misfit.strata(sample)], values, np.full(COUNT, 1e-4)
+    )
     for index in (parameters.ATTENUATION, parameters.COMA[0], parameters.RADIAL[2]):
         steps = np.outer([-2e-3, 0, 2e-3], np.arange(COUNT) == index)
         low, middle, high = (misfit(sample, step, values > 0).cost for step in steps)
         curvature = (low - 2 * middle + high) / 2e-3**2
         assert information[index, index] == pytest.approx(curvature, rel=0.05)
+
+
+def test_patches_that_are_taken_together_give_what_each_does():
+    rng, misfits, samples = np.random.default_rng(0), [], []
+    for size, brightness in ((12, 0.05), (24, 1)):  # so their tiles keep different components
+        observation = observed(photons(scene(size=size, frames=30)))
+        samples.append(brightness * rng.uniform(20, 150, observation.field.shape))
+        tiling = staggered_tiling(observation.field, is_plain=True, is_wide=True)
+        divergence = finish(measure_divergence(observation, samples[-1], tiling))
+        divergence = replace(divergence, tiling=replace(tiling, weight=1.0))
+        misfits.append(PatchMisfit(observation, divergence, misfits[0].optics if misfits else None))
+    values, free, steps = rng.normal(0, 0.04, COUNT), np.ones(COUNT, bool), np.full(COUNT, 0.01)
+    apart = [misfit(sample, values, free) for misfit, sample in zip(misfits, samples, strict=True)]
+    flat = np.concatenate([sample.ravel() for sample in samples])
+    joined = JoinedMisfit(misfits, [0, samples[0].size])(flat, values, free)
+    assert joined.cost == pytest.approx(sum(each.cost for each in apart))
+    np.testing.assert_allclose(joined.by_optics, sum(each.by_optics for each in apart), 1e-6, 1e-6)
+    by_sample = np.concatenate([each.by_sample.ravel() for each in apart])
+    np.testing.assert_allclose(joined.by_sample, by_sample, 1e-6, 1e-9)
+    strata = [misfit.strata(sample) for misfit, sample in zip(misfits, samples, strict=True)]
+    assert len(strata[0][0].noise) < len(strata[1][0].noise)
+    optics = misfits[0].optics
+    for own, found in zip(strata, informations(optics, strata, values, steps), strict=True):
+        np.testing.assert_allclose(found, informations(optics, [own], values, steps)[0], 1e-6, 1e-6)
 
 
 def test_the_true_model_passes_everywhere_and_another_fails_only_where_it_is_wrong():

@@ -8,11 +8,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import fft, ndimage, optimize
 
-from napari_speckle import Optics
+from napari_speckle import Optics, _filters
 from napari_speckle._optics.acoustic import UncorrelatedSpeckle
 from napari_speckle._optics.imaging import imaging_model
 from napari_speckle._optics.projectors import FourierProjector, SeparableProjector
-from napari_speckle._solvers import banded, newton
+from napari_speckle._solvers import filtered_frames, newton
 from napari_speckle._solvers.blocks import blend, lay_out_blocks
 from napari_speckle._solvers.divergence import measure_divergence
 from napari_speckle._solvers.field import Field
@@ -53,9 +53,9 @@ def observe(field, rng):
     if field.model.signal.parts == 2:
         frames = frames * np.exp(2j * np.pi * rng.random(frames.shape))
     noise = rng.uniform(0.02, 0.05, field.camera_shape)
-    return Observation(
-        field, lambda: [frames[:5], frames[5:]], len(frames), frames.mean(axis=0), noise
-    )
+    mean = frames.mean(axis=0)
+    frames = frames - mean * field.model.has_mean
+    return Observation(field, lambda: [frames[:5], frames[5:]], len(frames), mean, noise)
 
 
 @quick
@@ -65,11 +65,11 @@ def observe(field, rng):
 def test_banded_filters_are_scipys_and_have_their_adjoint(shape, axis, reach):
     rng = np.random.default_rng(reach)
     (image, other), taps = rng.normal(size=(2, *shape)), rng.normal(size=2 * reach + 1)
-    forward, back = banded.correlation(shape[axis], tuple(taps), image.dtype)
+    forward, back = _filters.correlation(shape[axis], tuple(taps), image.dtype)
     filtered = forward.along(axis, image)
     np.testing.assert_allclose(filtered, ndimage.correlate1d(image, taps, axis), atol=1e-10)
     assert np.vdot(filtered, other) == pytest.approx(np.vdot(image, back.along(axis, other)))
-    blurred = banded.gaussian(shape[axis], reach + 0.5, image.dtype).along(axis, image)
+    blurred = _filters.gaussian(shape[axis], reach + 0.5, image.dtype).along(axis, image)
     expected = ndimage.gaussian_filter1d(image, reach + 0.5, axis, truncate=3)
     np.testing.assert_allclose(blurred, expected, atol=1e-10)
 
@@ -313,6 +313,53 @@ def test_newton_steps_end_where_a_long_descent_does(monkeypatch):
     best = optimize.minimize(cost, start.ravel(), jac=True, method="L-BFGS-B")
     found = finish(newton.NewtonProblem(observation, misfit, None, 1).solve(start, 1.0, 80))
     assert found.cost == pytest.approx(best.fun, rel=0.01)
+
+
+def test_a_blind_last_step_gains_without_another_evaluation():
+    scales = np.linspace(1, 10, 50)
+
+    def descend(ends_blind):
+        steps = minimise(
+            lambda x: (scales @ (x - 1) ** 2 / 2, scales * (x - 1)),
+            np.full(50, 1.2),
+            lambda gradient: gradient / 8,
+            most_evaluations=4,
+            tolerance=0,
+            ends_blind=ends_blind,
+        )
+        return finish(steps)
+
+    seen, blind = descend(False), descend(True)
+    assert seen.evaluations == blind.evaluations == 4
+    assert scales @ (blind.point - 1) ** 2 < 0.5 * scales @ (seen.point - 1) ** 2
+
+
+@pytest.mark.parametrize("name", ["2D", "coarse pixels", "coherent", "3D"])
+def test_frames_in_pairs_have_the_variance_of_each_filtered_alone(name, monkeypatch):
+    monkeypatch.setattr(filtered_frames, "_seam_taper", lambda field: np.ones(()))
+    field, rng = precise(name), np.random.default_rng(0)
+    observation = observe(field, rng)
+    shifted = np.roll(fft.ifftn(field.transfer), 1, -1)  # so the filter is not symmetric
+    interpolator = fft.fftn(field.as_data(shifted)) * (field.transfer != 0)
+    frames = field.mirrored(np.concatenate(observation.fluctuations()))
+    spectra = [np.tile(fft.fftn(frame), field.factors) * interpolator for frame in frames]
+    wanted = sum(np.abs(fft.ifftn(each)) ** 2 for each in spectra) / observation.degrees_of_freedom
+    found = finish(filtered_frames.filtered_variance(observation, interpolator))
+    np.testing.assert_allclose(found, wanted, rtol=1e-6)
+
+
+@quick
+@given(st.tuples(*[st.integers(1, 12)] * 2), st.tuples(*[st.integers(0, 9)] * 2))
+def test_the_highest_value_nearby_is_scipys(shape, reaches):
+    image = np.random.default_rng(0).random(shape)
+    wanted = ndimage.maximum_filter(image, [2 * reach + 1 for reach in reaches])
+    np.testing.assert_array_equal(_filters.highest_within(image, list(reaches)), wanted)
+
+
+def test_the_blocks_of_a_whole_frame_share_one_size():
+    whole = (slice(0, 512),) * 2
+    blocks = lay_out_blocks(PLANE, (512, 512), whole)
+    assert len({span.stop - span.start for block in blocks for span in block.region}) == 1
 
 
 def test_minimiser_finds_the_bottom_of_the_rosenbrock_valley():

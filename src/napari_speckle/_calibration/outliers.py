@@ -15,12 +15,15 @@ CORNER_OVER_CUTOFF = 0.55
 LEAST_RATIO, STANDARD_ERRORS = 1.5, 8
 # Mirroring an edge puts about this share of the speckle's variance beyond the cutoff.
 EDGE_LEAK = 3e-3
+# Faults and noise add up alike, so from this many frames on, they are summed in pairs first.
+PAIRED_FROM = 200
 
 
 class OutlierMeter:
     """Accumulates each pixel's variance, and the part of it that lies beyond the cutoff."""
 
     def __init__(self, shape: tuple[int, ...], cutoff_per_px: float) -> None:
+        """`shape` is that of all the frames."""
         # Only the spectrum's corner is needed, which matrices give faster than a whole DCT.
         frequencies, self._waves = [], []
         for size in shape[-2:]:
@@ -31,18 +34,23 @@ class OutlierMeter:
             )
         self._free = np.hypot(frequencies[0][:, None], frequencies[1]) > cutoff_per_px
         self._shape, self._transposed = shape[-2:], self._waves[1].T.copy()
-        self._sums = np.zeros((2, *shape))
-        self._count = 0
+        self._sums, self._is_paired = np.zeros((2, *shape[1:])), shape[0] >= PAIRED_FROM
+        self._count = self._groups = 0
 
     def add(self, fluctuations: np.ndarray) -> None:
         """Take some frames, less their mean."""
         down, across = self._waves
-        corner = down @ fluctuations @ self._transposed
+        sums = fluctuations
+        if self._is_paired:
+            sums = fluctuations[::2].copy()
+            sums[: len(fluctuations) // 2] += fluctuations[1::2]
+        corner = down @ sums @ self._transposed
         corner *= self._free
         beyond = down.T @ (corner @ across)
         for total, images in zip(self._sums, (fluctuations, beyond), strict=True):
             total += np.einsum("m...,m...->...", images, images)
         self._count += len(fluctuations)
+        self._groups += len(sums)
 
     @property
     def variance(self) -> np.ndarray:
@@ -59,5 +67,5 @@ class OutlierMeter:
         leak = EDGE_LEAK * ndimage.maximum_filter(self.variance, **around)
         leak /= (1 + np.minimum(rows[:, None], columns)) ** 2
         beyond = self._sums[1] / self._count
-        allowed = (LEAST_RATIO + STANDARD_ERRORS * np.sqrt(2 / self._count)) * expected + leak
+        allowed = (LEAST_RATIO + STANDARD_ERRORS * np.sqrt(2 / self._groups)) * expected + leak
         return np.where(beyond > allowed, (beyond - expected) / share, 0)

@@ -175,6 +175,17 @@ class ImagingModel:
         return tuple(0.5 / (c * d) for c, d in zip(cutoffs, self.voxel_nm, strict=True))
 
     @property
+    def has_mean(self) -> bool:
+        """A coherent field has none, so none is estimated."""
+        return self.illumination.mean != 0
+
+    @property
+    def is_speckled_plane(self) -> bool:
+        """One plane, under random light that has a mean: the case for which most is worked out."""
+        is_plane = len(self.voxel_nm) == 2
+        return is_plane and self.illumination.is_random and self.signal.counts_photons
+
+    @property
     def can_be_learnt(self) -> bool:
         """Whether the frames can correct the model, and test it."""
         return self.signal.counts_photons and len((self.each_plane or self).voxel_nm) == 2

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from itertools import accumulate
+from math import cosh, exp, hypot, prod, sinh
 
 import numpy as np
 from scipy import fft
@@ -56,11 +58,11 @@ class RealSpeckle(Illumination):
 
     def spectrum(self, grid: Grid) -> np.ndarray:
         # Scaled by its integral, not its sum: a coarse grid must not change the covariance.
-        return self.density(*grid.frequencies_per_nm()) / np.prod(grid.spacing_nm)
+        return self.density(*grid.frequencies_per_nm()) / prod(grid.spacing_nm)
 
     def density(self, along_y: np.ndarray, along_x: np.ndarray) -> np.ndarray:
         """The variance for each unit of area in frequency, at frequencies per nm."""
-        (yy, yx), (_, xx) = self._stretch_nm
+        (yy, yx), (_, xx) = self._stretch_nm.tolist()
         y, x = yy * along_y + yx * along_x, yx * along_y + xx * along_x
         radius = np.sqrt(y * y + x * x)
         density = self._radial(radius) / self._area
@@ -88,20 +90,22 @@ class RealSpeckle(Illumination):
     @cached_property
     def _stretch_nm(self) -> np.ndarray:
         mean, plus, cross = self.shape[:3]
-        values, vectors = np.linalg.eigh([[mean - plus, cross], [cross, mean + plus]])
+        shear = hypot(plus, cross)
+        even, odd = cosh(shear), sinh(shear) / shear if shear else 1.0
+        stretch = [[even - odd * plus, odd * cross], [odd * cross, even + odd * plus]]
         period_nm = self.wavelength_nm / (2 * self.na * (1 + self.is_two_photon))
-        return (vectors * np.exp(values)) @ vectors.T * period_nm
+        return np.array(stretch) * (exp(mean) * period_nm)
 
     @cached_property
     def _area(self) -> float:
-        (yy, yx), (_, xx) = self._stretch_nm
+        (yy, yx), (_, xx) = self._stretch_nm.tolist()
         return float(2 * np.pi * (self._radial(_RADII) @ _RADII) / len(_RADII) / (yy * xx - yx**2))
 
     def _radial(self, radius: np.ndarray) -> np.ndarray:
         plain = np.interp(radius, _RADII, _profile(self.rim_sine, self.is_two_photon), right=0)
         if not any(rises := self.shape[3:-2]):
             return plain
-        return plain * np.exp(np.interp(radius, KNOTS, np.cumsum((0, *rises))))
+        return plain * np.exp(np.interp(radius, KNOTS, [0, *accumulate(rises)]))
 
 
 def _holding_radius(profile: np.ndarray) -> float:

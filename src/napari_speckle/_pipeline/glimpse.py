@@ -4,11 +4,11 @@ from dataclasses import dataclass
 from math import isqrt, prod
 
 import numpy as np
-from scipy import ndimage
 
 from .._calibration.frames import FrameView
 from .._steps import Steps
 from .quick_look import reads_regions
+from .survey import busiest
 
 # Screening and calibration take a second or two for this many values.
 MOST_VALUES = 2_500_000
@@ -50,7 +50,9 @@ def take_glimpse(frames: FrameView, wanted: Box, share: float) -> Steps[Glimpse]
         step = 1 + max(sizes) // SCOUTED_SIDE_PX
         numbers = np.linspace(0, count - 1, min(count, SCOUTED_FRAMES)).astype(int).tolist()
         scouted = np.array([read(number, wanted)[::step, ::step] for number in numbers])
-        box = _liveliest(scouted, step, side, wanted)
+        sides = [min(side, size) for size in sizes]
+        rows, columns = busiest(_activity(scouted), sides, wanted, frames.shape[-2:], step)
+        box = rows, columns
     values = np.empty((count, *(span.stop - span.start for span in box)), frames.dtype)
     for number in range(count):
         values[number] = read(number, box)
@@ -58,15 +60,8 @@ def take_glimpse(frames: FrameView, wanted: Box, share: float) -> Steps[Glimpse]
     return Glimpse(values, box, frames.shape[0])
 
 
-def _liveliest(scouted: np.ndarray, step: int, side: int, wanted: Box) -> Box:
+def _activity(scouted: np.ndarray) -> np.ndarray:
     with np.errstate(invalid="ignore", over="ignore"):
         changes = np.abs(np.diff(scouted.astype(np.result_type(scouted, np.float32)), axis=0))
     # A spoilt frame or a cosmic ray is in two of the four differences, so the lesser half counts.
-    typical = np.quantile(np.nan_to_num(changes, posinf=0), 0.4, axis=0, method="lower")
-    score = ndimage.uniform_filter(typical, max(1, side // step), mode="constant")
-    spans = []
-    for middle, span in zip(np.unravel_index(score.argmax(), score.shape), wanted, strict=True):
-        length = min(side, span.stop - span.start)
-        start = int(np.clip(span.start + step * middle - side // 2, span.start, span.stop - length))
-        spans.append(slice(start, start + length))
-    return spans[0], spans[1]
+    return np.quantile(np.nan_to_num(changes, posinf=0), 0.4, axis=0, method="lower")

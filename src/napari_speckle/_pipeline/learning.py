@@ -105,7 +105,8 @@ def learn_optics(
     if freedom.speckle:
         side = round(SPECTRUM_NYQUIST_PX * source.calibration.model.nyquist_px[-1])
         window = liveliest(activity, [side] * 2, field, source)
-        observation = yield from part_of(source.observe(window), 0, 0)
+        observing = source.observe(window, doubt=np.zeros(()))  # a spectrum needs no metering
+        observation = yield from part_of(observing, 0, 0)
         light = yield from part_of(find_periodic_light(observation), 0, 0)
     if light is not None:
         source = _with_model(source, illumination=light)

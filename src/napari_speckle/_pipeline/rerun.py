@@ -19,7 +19,7 @@ from .stages import Job, Run, Stages, Work
 from .tasks import Task
 
 # A refit has these, and one more for each unit by which the sharpness changes.
-FEWEST_EVALUATIONS = 3
+FEWEST_EVALUATIONS = 1
 
 
 class Refit(Estimator):

@@ -86,37 +86,41 @@ class Source:
         )
         count = sum(span.stop - span.start for span in spans)
 
+        model, unit = self.calibration.model, np.float32(self.unit)
+        rough_mean = self.calibration.mean[region]
+
         def read() -> Iterator[np.ndarray]:
             for span in spans:
                 chunk = self.calibration.read(self.frames, span, region)
-                yield (
-                    chunk + (-1) ** (half or 0) * self._noise_draw(chunk, span, region)
-                    if splits_noise
-                    else chunk
-                )
+                if splits_noise:
+                    chunk += (-1) ** (half or 0) * self._noise_draw(chunk, span, region)
+                if model.has_mean:
+                    chunk -= rough_mean
+                chunk /= unit
+                yield chunk
 
-        def for_solver(images: np.ndarray) -> np.ndarray:
-            return self._binned(images) / np.float32(self.unit)
+        def centred(binned: np.ndarray) -> np.ndarray:
+            return np.subtract(binned, rest_of_mean, out=binned) if model.has_mean else binned
 
-        model, rough_mean = self.calibration.model, self.calibration.mean[region]
         meter = None
         # Only a camera's white noise is known well enough to tell a fault from it.
         is_white = model.signal.counts_photons and self.calibration.known.noise_spectrum is None
         if is_white and doubt is None:
             stated_cutoff = model.blur.cutoff_per_nm[-1] * model.pixel_nm
-            meter = OutlierMeter(
-                rough_mean.shape, self.calibration.excess_cutoff_per_px or stated_cutoff
-            )
+            cutoff = self.calibration.excess_cutoff_per_px or stated_cutoff
+            meter = OutlierMeter((count, *rough_mean.shape), cutoff)
         cache, total, done = [], np.zeros(()), 0
         for chunk in read():
             total = total + chunk.sum(axis=0)
             if meter:
-                meter.add((chunk - rough_mean) / np.float32(self.unit))
+                meter.add(chunk)
             if count * pixels <= CACHED_VALUES * self.bin_px**2:
-                cache.append(for_solver(chunk))
+                cache.append(self._binned(chunk))
             done += len(chunk)
             yield done / count
-        mean = (total / count).astype(chunk.dtype)
+        rest = (total / count).astype(chunk.dtype)
+        rest_of_mean, mean = self._binned(rest), rough_mean * model.has_mean + rest * unit
+        cache = [centred(each) for each in cache]
         noise = self.calibration.noise_variance(mean, region) * (1 + splits_noise) / self.unit**2
         empty = self.validity.empty_within(region)
         if meter:
@@ -127,9 +131,9 @@ class Source:
         fitted = with_departures(self.model, self.departures(core or region))
         observation = Observation(
             field=Field.around(fitted, noise.shape),
-            chunks=(lambda: cache) if cache else (lambda: map(for_solver, read())),
+            fluctuations=lambda: cache or (centred(self._binned(each)) for each in read()),
             frame_count=count,
-            mean=for_solver(mean),
+            mean=self._binned(mean) / unit,
             noise_variance=noise,
             doubt_variance=doubt if doubt is not None and doubt.any() else None,
             empty=None if empty is None else self._binned(empty) > 0,

@@ -69,7 +69,7 @@ def survey(
     source = Source(frames, calibration, float(np.sqrt(np.median(noise))), validity=validity)
 
     # A coherent field has no mean, so its wide-field image is the mean intensity.
-    has_mean = model.illumination.mean != 0
+    has_mean = model.has_mean
     count = min(ACTIVITY_FRAMES, frames.shape[0]) if has_mean else frames.shape[0]
     power = np.zeros(mean.shape, np.float32)
     for span in frame_spans(count, max(1, CHUNK_VALUES // prod(mean.shape))):
@@ -86,17 +86,25 @@ def liveliest(activity: np.ndarray, sides: Sequence[int], wanted: Region, source
     It reaches out of a region that is smaller than it.
     """
     shape, empty = source.frames.shape, source.validity.empty
-    score = ndimage.uniform_filter(activity, sides, mode="constant")
-    # Rounded, so that rounding error cannot choose between equals.
-    centre = np.unravel_index(np.argmax(np.round(score / max(score.max(), 1e-30), 3)), score.shape)
-    spans = []
-    for middle, side, span, size in zip(centre, sides, wanted[-2:], shape[-2:], strict=True):
-        length = min(side, size)
-        start = np.clip(span.start + middle - side // 2, *sorted((span.start, span.stop - length)))
-        start = int(np.clip(start, 0, size - length))
-        spans.append(slice(start, start + length))
+    spans = busiest(activity, sides, wanted[-2:], shape[-2:])
     if empty is not None:
         planes = empty.reshape(-1, *shape[-2:])
         in_any = planes[~planes.all(axis=(1, 2))].max(axis=0)
         return (*wanted[:-2], *clear_patch(in_any, (spans[0], spans[1])))
     return (*wanted[:-2], *spans)
+
+
+def busiest(
+    activity: np.ndarray, sides: Sequence[int], area: Region, shape: Sequence[int], step: int = 1
+) -> list[slice]:
+    """The same in a frame with no empty pixels. `activity` has each `step`-th pixel of the area."""
+    score = ndimage.uniform_filter(activity, [max(1, n // step) for n in sides], mode="constant")
+    # Rounded, so that rounding error cannot choose between equals.
+    centre = np.unravel_index(np.argmax(np.round(score / max(score.max(), 1e-30), 3)), score.shape)
+    spans = []
+    for middle, side, span, size in zip(centre, sides, area, shape, strict=True):
+        length, start = min(side, size), span.start + step * middle - side // 2
+        start = np.clip(start, *sorted((span.start, span.stop - length)))
+        start = int(np.clip(start, 0, size - length))
+        spans.append(slice(start, start + length))
+    return spans

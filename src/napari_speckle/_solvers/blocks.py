@@ -49,10 +49,13 @@ def lay_out_blocks(
             sqrt(STACK_BLOCK_POINTS / depth) / field.factors[-1] - 3.5 * overlap, 4 * overlap
         )
     cores = [[span] for span in wanted[:-2]]
-    for span, longest in zip(wanted[-2:], longest_px, strict=True):
+    for span, size, longest in zip(wanted[-2:], shape[-2:], longest_px, strict=True):
         count = ceil((span.stop - span.start) / np.clip(longest, 2.5 * overlap, most))
-        edges = np.rint(np.linspace(span.start, span.stop, count + 1)).astype(int).tolist()
-        cores.append([slice(*pair) for pair in pairwise(edges)])
+        first, last = span.start, span.stop
+        if longest >= most:  # a longer core at the frame's edge makes all regions alike
+            first, last = max(first, overlap), min(last, size - overlap)
+        seams = np.rint(np.linspace(first, last, count + 1)[1:-1]).astype(int).tolist()
+        cores.append([slice(*pair) for pair in pairwise([span.start, *seams, span.stop])])
     return [Block(grown(core, overlap, shape), core, overlap / 2) for core in product(*cores)]
 
 

@@ -13,7 +13,7 @@ from .._optics.model import ImagingModel
 from .._statistics.resolution import RingCorrelation, ring_correlation
 from .._steps import Steps
 from .blocks import Region
-from .fit import Information, Misfit, Problem
+from .fit import Misfit, Problem
 from .mean_term import MeanTerm
 from .observation import Observation
 from .reweighting import reweighted
@@ -37,21 +37,11 @@ class Tuning:
     along: float = 0.0
 
     def problem(
-        self,
-        observation: Observation,
-        misfit: Misfit,
-        kind: type[Problem] = Problem,
-        information: Information | None = None,
+        self, observation: Observation, misfit: Misfit, kind: type[Problem] = Problem
     ) -> Problem:
-        field = observation.field
-        mean = MeanTerm(field, observation.mean, self.contrast, rejects_haze=True)
+        mean = MeanTerm(observation.field, observation.mean, self.contrast, rejects_haze=True)
         return kind(
-            observation,
-            misfit,
-            mean if self.uses_mean else None,
-            self.level,
-            information,
-            self.along,
+            observation, misfit, mean if self.uses_mean else None, self.level, along=self.along
         )
 
     @classmethod

@@ -1,16 +1,16 @@
 """The fine grid on which the sample is estimated, and how the camera sees it."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from math import ceil, prod
 
 import numpy as np
 from scipy import fft
 
+from .._filters import gaussian
 from .._optics.focal_series import planes_in_reach
 from .._optics.grid import Grid
 from .._optics.model import ImagingModel
-from .banded import gaussian
 
 # The grid holds this multiple of the cutoff. The rest, up to 2, has too few pairs of frequencies to
 # be seen, and would cost a third point a pixel at the usual sampling.
@@ -23,6 +23,13 @@ def reach_px(model: ImagingModel) -> tuple[int, ...]:
     """How far outside the frame the sample is estimated, in camera pixels."""
     reach = REACH_NYQUIST_PX[model.frame_dimensions]
     return tuple(max(2, round(reach * size)) for size in model.nyquist_px)
+
+
+def passed_columns(response: np.ndarray) -> int:
+    """How many frequencies along the last axis, from zero up, hold all that a filter passes."""
+    size = response.shape[-1]
+    passed = np.flatnonzero(response.reshape(-1, size).any(axis=0))
+    return int(np.minimum(passed, size - passed).max()) + 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +49,11 @@ class Field:
     @classmethod
     def around(cls, model: ImagingModel, camera_shape: tuple[int, ...]) -> "Field":
         """The field of frames that are not periodic."""
+        make = _plane_around if len(model.voxel_nm) == 2 else cls._around
+        return make(model, camera_shape)
+
+    @classmethod
+    def _around(cls, model: ImagingModel, camera_shape: tuple[int, ...]) -> "Field":
         factors, margins = [max(1, ceil(HELD_OVER_CUTOFF / size)) for size in model.nyquist_px], []
         for size, reach in zip(camera_shape, reach_px(model), strict=True):
             # The far margin has room beyond the reach, in which it fades out.
@@ -92,7 +104,17 @@ class Field:
 
     @cached_property
     def transfer(self) -> np.ndarray:
-        return self.transfer_on(self.shape)
+        return self.in_precision(self.transfer_on(self.shape))
+
+    @cached_property
+    def passed(self) -> np.ndarray:
+        """The share of each frequency's power."""
+        return np.abs(self.transfer) ** 2
+
+    @cached_property
+    def flat_variance(self) -> float:
+        """Of the frames of a sample that is flat at 1."""
+        return float((self.passed * self.speckle_spectrum).mean(dtype=float))
 
     def transfer_on(self, shape: tuple[int, ...]) -> np.ndarray:
         transfer = self.model.transfer(self.grid_of(shape))
@@ -135,10 +157,18 @@ class Field:
             phase = phase[..., None] * np.exp(1j * np.pi * turns)
         return phase
 
+    @cached_property
+    def centred(self) -> np.ndarray:
+        """The `centring` of its own grid."""
+        return self.in_precision(self.centring(self.shape))
+
+    def in_precision(self, values: np.ndarray) -> np.ndarray:
+        kind = np.complex64 if np.iscomplexobj(values) else np.float32
+        return values.astype(np.result_type(self.dtype, kind))
+
     def as_filter(self, response: np.ndarray) -> np.ndarray:
         """A frequency response on `grid`, in the half layout and precision of real FFTs."""
-        kind = np.complex64 if np.iscomplexobj(response) else np.float32
-        return response[..., : self.shape[-1] // 2 + 1].astype(np.result_type(self.dtype, kind))
+        return self.in_precision(response[..., : self.shape[-1] // 2 + 1])
 
     def filtered(self, image: np.ndarray, response: np.ndarray) -> np.ndarray:
         """A real image times a response that `as_filter` made."""
@@ -160,9 +190,8 @@ class Field:
     @cached_property
     def _camera_filter(self) -> np.ndarray:
         """Without the columns beyond the cutoff, which are zero."""
-        response = self.as_filter(self.transfer * self.centring(self.shape))
-        is_passed = response.reshape(-1, response.shape[-1]).any(axis=0)
-        return response[..., : np.flatnonzero(is_passed)[-1] + 1].copy()
+        response = self.as_filter(self.transfer * self.centred)
+        return response[..., : passed_columns(self.transfer)].copy()
 
     def blur(self, sample: np.ndarray) -> np.ndarray:
         """H·ρ at the camera's pixels, for real imaging."""
@@ -186,8 +215,9 @@ class Field:
 
     def mirrored(self, images: np.ndarray) -> np.ndarray:
         """Camera images, mirrored into the margin."""
-        leading = [(0, 0)] * (images.ndim - len(self.shape))
-        return np.pad(images, [*leading, *self.margins_px], "symmetric")
+        for axis, margins in enumerate(self.margins_px, start=-len(self.shape)):
+            images = images.take(_mirror_places(images.shape[axis], margins), axis, mode="clip")
+        return images
 
     def repeated(self, image: np.ndarray) -> np.ndarray:
         """A camera image on the fine grid, each pixel's value repeated."""
@@ -195,3 +225,13 @@ class Field:
         for axis, factor in enumerate(self.factors):
             image = image.repeat(factor, axis)
         return image
+
+
+@lru_cache(maxsize=16)
+def _mirror_places(size: int, margins: tuple[int, int]) -> np.ndarray:
+    """Gathering them is quicker than `np.pad`."""
+    return np.pad(np.arange(size), margins, "symmetric")
+
+
+# Blocks of one size and optics share what their field has worked out. A volume's is too large.
+_plane_around = lru_cache(maxsize=2)(Field._around)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
@@ -27,6 +28,26 @@ DAMPING = 0.5
 BLOCK_EVALUATIONS = 16
 
 
+class Guide(NamedTuple):
+    """What a misfit tells a descent of its curvature."""
+
+    information: Information
+    # Steps grow as this power of the brightness within this distance.
+    power: float
+    sigma_nyquist_px: float
+
+    @classmethod
+    def to_divergence(cls, observation: Observation) -> "Guide":
+        """Its steps lie midway between the limits of photon noise and of speckle."""
+        noise_power = observation.noise_power()
+        return cls(lambda level: flat_information(observation.field, level, noise_power), 0.25, 1)
+
+    @classmethod
+    def to_logarithm(cls, information: Information) -> "Guide":
+        """Of the variance. Its steps grow as φ does, over the whole reach of the filtered PSF."""
+        return cls(information, 0.5, 2.5)
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """Minimise J(φ²) + roughness(φ), whose gradient is 2φ·∇J + ∇roughness. So ρ = φ² ≥ 0."""
@@ -35,8 +56,9 @@ class Problem:
     misfit: Misfit
     mean: MeanTerm | None
     level: float  # typical value of the sample where it has structure
-    information: Information | None = None  # of a misfit that is in the logarithm of the variance
+    guide: Guide | None = None  # by default, that to the divergence
     along: float = 0.0  # as in `DirectedRoughness`
+    ends_blind: bool = False  # as in `minimise`
 
     def solve(self, start: np.ndarray, regularisation: float, evaluations: int) -> Steps[Minimum]:
         return self.solve_in_turns(start, regularisation, [(self.along, evaluations)])
@@ -55,9 +77,9 @@ class Problem:
             rough, by_root = penalty(root)
             return latest[1] + rough, 2 * root * latest[2] + by_root
 
-        for along, count in turns:
+        for number, (along, count) in enumerate(turns, start=1):
             descent = Descent(
-                self.observation, start, regularisation, self.level, self.information, along
+                self.observation, start, regularisation, self.level, self.guide, along
             )
             steps = minimise(
                 partial(cost, descent.penalty),
@@ -66,6 +88,7 @@ class Problem:
                 most_evaluations=count + bool(done),
                 # From a flat start the first steps are small, but say nothing of convergence.
                 tolerance=TOLERANCE if np.ptp(start) else 0,
+                ends_blind=self.ends_blind and number == len(turns),
             )
             found = yield from part_of(steps, min(done / total, 1), min((done + count) / total, 1))
             root, start, done = found.point, found.point**2, done + found.evaluations - bool(done)
@@ -81,23 +104,19 @@ class Descent:
         start: np.ndarray,
         regularisation: float,
         level: float,
-        information: Information | None = None,
+        guide: Guide | None = None,
         along: float = 0.0,
     ) -> None:
         self._field = field = observation.field
         self.penalty = roughness_of(observation, regularisation, start, level, along)
         brightness = self.penalty.brightness
         typical = float(brightness.mean())
-        if information is None:
-            known = flat_information(field, typical, observation.noise_power())
-            # Steps grow with brightness, midway between the limits of photon noise and of speckle.
-            local, power = field.smoothed(start, 1), 0.25
-        else:  # in a logarithm they grow as φ does, over the whole reach of the filtered PSF
-            known, local, power = information(typical), field.smoothed(start, 2.5), 0.5
+        guide = guide or Guide.to_divergence(observation)
+        known, local = guide.information(typical), field.smoothed(start, guide.sigma_nyquist_px)
         curvature = field.as_filter(4 * typical * observation.frame_count * known)
         curvature += DAMPING * curvature[field.as_filter(field.frequency_over_cutoff) < 0.4].mean()
         self._inverse = 1 / (curvature + self.penalty.curvature / typical)
-        self._scale = ((local + 0.1 * brightness) / typical) ** power
+        self._scale = ((local + 0.1 * brightness) / typical) ** guide.power
         self.root = np.sqrt(start + 1e-3 * brightness)  # the gradient vanishes where φ is zero
 
     def precondition(self, gradient: np.ndarray) -> np.ndarray:
@@ -114,9 +133,14 @@ def flat_information(field: Field, level: float, noise_power: np.ndarray) -> np.
 
         I(k) = (ρ₀²/2)·mean over u of w(u)·w(u + k)·(γ̃(u) + γ̃(u + k))² + E₀²·w(k)
     """
-    passed, speckle = np.abs(field.transfer) ** 2, field.speckle_spectrum
-    weight = (passed / (level**2 * passed * speckle + noise_power)).astype(field.dtype)
+    weight, speckle = flat_weight(field, level, noise_power), field.speckle_spectrum
     lit = fft.ifftn(weight * speckle)
     pairs = (fft.ifftn(weight * speckle**2) * fft.ifftn(weight).conj()).real + np.abs(lit) ** 2
     information = level**2 * fft.fftn(pairs).real.clip(0)
     return field.model.signal.parts * information + field.model.illumination.mean**2 * weight
+
+
+def flat_weight(field: Field, level: float, noise_power: np.ndarray) -> np.ndarray:
+    """The w of `flat_information`."""
+    speckle_power = level**2 * field.passed * field.speckle_spectrum
+    return (field.passed / (speckle_power + noise_power)).astype(field.dtype)

@@ -1,6 +1,6 @@
 """The best estimator: minimise the divergence between the frames' moments and the model's."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -14,16 +14,31 @@ from .fit import BLOCK_EVALUATIONS, Problem
 from .learning.fit_check import misfit_map
 from .newton import NewtonProblem
 from .observation import Observation
-from .roughness import is_speckled_plane
 from .tiles import staggered_tiling
-from .tuning import KLD_LADDER, PLANE_KLD_LADDER, VARIANCE_LADDER, walk_ladder
+from .tuning import KLD_LADDER, PLANE_KLD_LADDER, VARIANCE_LADDER, Ladder, walk_ladder
 from .variance import VarianceMatching
 from .variance_misfit import speckle_level
 
 # The largest samples that are solved within some minutes, in Nyquist voxels.
 MOST_VOLUME_VOXELS, MOST_HOLOGRAM_VOXELS = 20_000, 60_000
-# Most stacks settle in a third of these. Thousands of photons a pixel take them all.
-MOST_NEWTON_EVALUATIONS = 26
+# Most stacks settle in a quarter of these, and thousands of photons a pixel take half.
+MOST_NEWTON_EVALUATIONS = 25
+
+
+@dataclass(frozen=True)
+class _DivergenceRecipe:
+    kind: type[Problem]
+    ladder: Ladder
+    block_evaluations: int
+    judges_plainly: bool  # on one grid of small tiles
+    # The share of a change of weight that a refit makes by a filter. Newton's steps go most of it.
+    filtered: float
+
+    @classmethod
+    def of(cls, observation: Observation) -> "_DivergenceRecipe":
+        if observation.field.model.is_speckled_plane:
+            return cls(NewtonProblem, PLANE_KLD_LADDER, MOST_NEWTON_EVALUATIONS, True, 1 / 3)
+        return cls(Problem, KLD_LADDER, BLOCK_EVALUATIONS, False, 1)
 
 
 class DivergenceFit(Estimator):
@@ -68,9 +83,8 @@ class DivergenceFit(Estimator):
             return replace(earlier, tuning=replace(earlier.tuning, regularisation=weight))
         start = earlier.sample if earlier else (yield from part_of(_flat_sample(own), 0, 0))
         misfit = yield from part_of(measure_divergence(own, start), 0, 0)
-        is_plane = is_speckled_plane(field.model)
-        # One grid of tiles is enough to judge by.
-        tiling = staggered_tiling(other.field, is_plain=True) if is_plane else None
+        recipe = _DivergenceRecipe.of(own)
+        tiling = staggered_tiling(other.field, is_plain=recipe.judges_plainly)
         held_out = yield from part_of(measure_divergence(other, start, tiling), 0, 0)
         if earlier is None:
             tuning = Tuning(KLD_LADDER.typical, level=float(start.mean()))
@@ -80,26 +94,22 @@ class DivergenceFit(Estimator):
             sample = (yield from part_of(steps, 0, 0)).point
             inner = (slice(None), *field.inner[1:])
             earlier = HalfFit(tuning, sample, refocused, inner, field.grid.spacing_nm, 0.0)
-        kind, ladder = (NewtonProblem, PLANE_KLD_LADDER) if is_plane else (Problem, KLD_LADDER)
-        fitted = earlier.tuning.problem(own, misfit, kind)
+        fitted = earlier.tuning.problem(own, misfit, recipe.kind)
         scored = earlier.tuning.problem(other, held_out)
-        return (yield from walk_ladder(earlier, fitted, scored, wish, ladder))
+        return (yield from walk_ladder(earlier, fitted, scored, wish, recipe.ladder))
 
     def reweighted(
         self, observation: Observation, tuning: Tuning, sample: np.ndarray, old_weight: float
     ) -> np.ndarray | None:
-        if is_speckled_plane(observation.field.model):  # Newton's first step does it
-            return sample
+        change = (tuning.regularisation / old_weight) ** _DivergenceRecipe.of(observation).filtered
+        tuning = replace(tuning, regularisation=old_weight * change)
         return super().reweighted(observation, tuning, sample, old_weight)
 
     def fit(
         self, observation: Observation, tuning: Tuning, start: np.ndarray | None
     ) -> Steps[Estimate]:
-        is_plane = is_speckled_plane(observation.field.model)
-        kind, most = (
-            (NewtonProblem, MOST_NEWTON_EVALUATIONS) if is_plane else (Problem, BLOCK_EVALUATIONS)
-        )
-        most = tuning.evaluations or most
+        recipe = _DivergenceRecipe.of(observation)
+        kind, most = recipe.kind, tuning.evaluations or recipe.block_evaluations
         if start is None:
             start, most = (yield from part_of(_flat_sample(observation), 0, 0)), 3 * most
         misfit = yield from part_of(measure_divergence(observation, start), 0, 0.05)

@@ -6,7 +6,7 @@ from math import sqrt
 import numpy as np
 from scipy import fft
 
-from .banded import gaussian
+from .._filters import gaussian
 from .field import Field
 
 # Out-of-focus light lies below about this fraction of the cutoff. There the covariance says far

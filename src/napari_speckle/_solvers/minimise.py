@@ -21,6 +21,8 @@ MEMORY = 10
 MOST_BACKTRACKS = 6
 # A step may change the point by this share at most: a longer one can jump to another valley.
 LONGEST_STEP = 0.3
+# A step that nothing checks may be this many times as long as the one before it.
+BLIND_GROWTH = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,10 +49,12 @@ def minimise(
     most_evaluations: int,
     tolerance: float,
     step_size: Callable[[np.ndarray, np.ndarray], float] | None = None,
+    ends_blind: bool = False,
 ) -> Steps[Minimum]:
     """Descend until two steps in a row change the point by less than `tolerance`.
 
     `step_size` measures a step from a point; by default it is the ratio of their norms.
+    `ends_blind` takes one more step on the last gradient, and does not evaluate where it leads.
     """
     step_size = step_size or _relative_norm
     point = start
@@ -84,6 +88,12 @@ def minimise(
             scale = curvature / dot(change, history[-1].preconditioned)
         point, value, gradient, descent = trial, trial_value, trial_gradient, trial_descent
         changes.append(length * relative)
+    if ends_blind and history and max(changes[-2:]) > tolerance:
+        direction = -_inverse_hessian(gradient, descent, history, scale)
+        if dot(gradient, direction) < 0:
+            relative = step_size(direction, point)
+            changes.append(min(relative, BLIND_GROWTH * changes[-1], LONGEST_STEP))
+            point = point + changes[-1] / relative * direction
     return Minimum(point, value, evaluations, changes[-1])
 
 

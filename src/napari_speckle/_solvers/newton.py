@@ -33,7 +33,7 @@ LEAST_LIGHT = 0.03
 # After a step that should lower the cost by about this much for each Nyquist pixel, the rest gain
 # a few hundredths of a decibel. They are faded out between the two, so that rounding cannot add
 # or drop a whole step.
-FALL_TOLERANCES = (0.12, 0.24)
+FALL_TOLERANCES = (0.2, 0.4)
 # The curvature falls to this many times what a step met, but by no more than the second at once.
 SAFETY, STEEPEST_FALL = 1.5, 2
 
@@ -64,9 +64,9 @@ class NewtonProblem(Problem):
         rough, done, change, is_moved = penalty(root)[0], 1, 0.0, False
         result, share, timidity = root, 1.0, 1.0
         # A step that fails has taught the curvature something, and gets another try.
-        while done < evaluations or (not is_moved and done < 2 * evaluations):
+        while is_moved or done <= 2 * evaluations:
             yield min(1.0, done / evaluations)
-            if done == REDRAWN_AFTER and evaluations > done + 1:
+            if done == REDRAWN_AFTER and evaluations > done:
                 penalty = drawn_from(root * root, self.level, self.along)
                 rough = penalty(root)[0]
             trial, model_rise = _model_minimum(root, gradient, curvature, penalty)
@@ -74,8 +74,8 @@ class NewtonProblem(Problem):
             if done >= FEWEST_EVALUATIONS:
                 fall = timidity * (rough - trial_rough - model_rise) / nyquist_pixels
                 left = float(np.interp(fall, FALL_TOLERANCES, (0, 1)))
-            # The last step is too short to overshoot, and needs no evaluation.
-            if not (is_last := is_moved and share * left < 0.1):
+            # By the last step the curvature is known, so nothing needs to check it.
+            if not (is_last := is_moved and (share * left < 0.1 or done >= evaluations)):
                 trial_value, trial_gradient = guarded(
                     lambda x: self.misfit(x * x, self.mean), trial
                 )
@@ -105,8 +105,7 @@ class _Curvature:
         self._field = field = observation.field
         local = field.smoothed(sample, 1)
         # Variances are in squares of the flat sample whose speckle would give them.
-        speckle = float((np.abs(field.transfer) ** 2 * field.speckle_spectrum).mean())
-        noise = field.repeated(observation.noise_variance) / speckle
+        noise = field.repeated(observation.noise_variance) / field.flat_variance
         typical, usual_noise = (
             float(np.average(each, weights=local + 1e-3 * brightness)) for each in (local, noise)
         )

@@ -20,7 +20,8 @@ class Observation:
     """Frames are read in chunks, so memory does not grow with their number."""
 
     field: Field
-    chunks: Callable[[], Iterable[np.ndarray]]
+    # The frames less their mean, unless they have none. The chunks are not to be changed.
+    fluctuations: Callable[[], Iterable[np.ndarray]]
     frame_count: int
     mean: np.ndarray
     noise_variance: np.ndarray
@@ -34,22 +35,14 @@ class Observation:
     measurement: np.ndarray | None = None
 
     @property
-    def is_centred(self) -> bool:
-        """A coherent field has no mean, so none is estimated."""
-        return self.field.model.illumination.mean != 0
-
-    @property
     def degrees_of_freedom(self) -> int:
-        return max(1, self.frame_count - self.is_centred)
+        return max(1, self.frame_count - self.field.model.has_mean)
 
     @cached_property
     def surrounding_light(self) -> np.ndarray:
         """The mean frame, as blurred as haze is."""
         sigma_px = HAZE_SIGMA_NYQUIST_PX * self.field.model.nyquist_px[-1]
         return ndimage.gaussian_filter(self.mean, sigma_px, truncate=3).clip(0)
-
-    def fluctuations(self) -> Iterable[np.ndarray]:
-        return (chunk - self.mean if self.is_centred else chunk for chunk in self.chunks())
 
     def correlation_at(self, lags: list[np.ndarray]) -> np.ndarray:
         """The noise's correlation at integer lags, one array an axis; zero where unknown."""
@@ -63,7 +56,7 @@ class Observation:
     def noise_power(self) -> np.ndarray:
         """The typical noise spectrum of a frame that is interpolated onto the fine grid."""
         field = self.field
-        level = np.array(field.points_per_pixel * self.typical_noise_variance())
+        level = np.array(field.points_per_pixel * self.typical_noise_variance(), field.dtype)
         if self.noise_correlation is None:
             return level
         sizes = [n // f for n, f in zip(field.shape, field.factors, strict=True)]

@@ -4,10 +4,8 @@ from functools import cached_property
 from math import prod
 
 import numpy as np
-from scipy import ndimage
 
-from .._optics.model import ImagingModel
-from .banded import Banded, correlation
+from .._filters import Banded, correlation, highest_within
 from .field import Field
 from .observation import Observation
 
@@ -34,12 +32,6 @@ SLOPE_REACH_NYQUIST_PX, SLOPE_WINDOW = 4, 4
 BETWEEN_POINTS = (0, 1 / 24, -9 / 8, 9 / 8, -1 / 24)
 
 
-def is_speckled_plane(model: ImagingModel) -> bool:
-    """One plane, under random light that has a mean: the case for which most is worked out."""
-    light = model.illumination
-    return len(model.voxel_nm) == 2 and light.is_random and model.signal.counts_photons
-
-
 def roughness_of(
     observation: Observation,
     regularisation: float,
@@ -47,7 +39,7 @@ def roughness_of(
     level: float,
     along: float,
 ) -> "Roughness | DirectedRoughness":
-    if is_speckled_plane(observation.field.model):
+    if observation.field.model.is_speckled_plane:
         return DirectedRoughness(observation, regularisation, estimate, level, along)
     return Roughness(observation.field, regularisation, estimate, level)
 
@@ -101,11 +93,11 @@ class DirectedRoughness:
     ) -> None:
         self._field = field = observation.field
         self.brightness, weight = _local_weight(field, regularisation, estimate, level)
-        self._derivatives = [_derivative(field, axis, estimate.dtype) for axis in (0, 1)]
         self._strength = _strength(field, regularisation) * max(along, 1) ** 0.5
         self._tangent: list[np.ndarray] = []
         self.diagonal = np.zeros_like(weight)  # of its Hessian
         if along:
+            self._derivatives = [_derivative(field, axis, estimate.dtype) for axis in (0, 1)]
             share, cosine, sine = self._direction(estimate)
             ripple = observation.frame_count * self._ripple(estimate, share, cosine, sine)
             doubt = 1 / (1 + (ripple / REAL_RIPPLE).clip(0, 10) ** 6)
@@ -176,9 +168,9 @@ def _local_weight(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The local brightness, and the weight of each point's roughness."""
     brightness = field.smoothed(estimate, BRIGHTNESS_SIGMA_NYQUIST_PX) + DARK * level
-    size = [2 * round(points) + 1 for points in field.points_per_nyquist_px]
-    peak = ndimage.maximum_filter(field.smoothed(estimate, 0.5), size) / brightness
-    relenting = 1 + (peak / LONE_PEAK) ** 4
+    reaches = [round(points) for points in field.points_per_nyquist_px]
+    peak = highest_within(field.smoothed(estimate, 0.5), reaches) / brightness
+    relenting = 1 + np.square(np.square(peak / LONE_PEAK))
     return brightness, _strength(field, regularisation) / (brightness * relenting)
 
 

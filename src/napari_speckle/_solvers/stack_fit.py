@@ -8,7 +8,7 @@ import numpy as np
 from .._optics.model import ImagingModel
 from .._steps import Steps, part_of
 from .estimator import Estimate, Estimator, HalfFit, Tuning, Wish
-from .fit import Problem
+from .fit import Guide, Problem
 from .learning.evidence import NEGLIGIBLE
 from .learning.optics_fit import LIGHTER, Freedom
 from .learning.parameters import (
@@ -133,7 +133,7 @@ def fit_jointly(
 
 
 def _problem(misfit: StackMisfit, level: float) -> Problem:
-    return Problem(misfit.observation, misfit, None, level, misfit.information)
+    return Problem(misfit.observation, misfit, None, level, Guide.to_logarithm(misfit.information))
 
 
 def optics_spread(model: ImagingModel, freedom: Freedom) -> np.ndarray:

@@ -9,6 +9,7 @@ from scipy import fft, ndimage
 
 from .._steps import Steps, part_of
 from .field import Field
+from .filtered_frames import filtered_noise, filtered_variance
 from .mean_term import cosine_frequency_over_cutoff
 from .observation import Observation
 from .variance_misfit import (
@@ -17,8 +18,6 @@ from .variance_misfit import (
     FILTER_MARGIN,
     aliased,
     edge_trust,
-    filtered_noise,
-    filtered_variance,
     trust_beside,
     without_faults,
 )
@@ -57,7 +56,7 @@ def gather_planes(
         flat = plane.field
         if not number:
             wiener = _focus_filter(field, flat, speckle_over_noise)
-        interpolator = flat.points_per_pixel * wiener / flat.centring(flat.shape)
+        interpolator = flat.points_per_pixel * wiener * flat.centred.conj()
         measured = yield from part_of(filtered_variance(plane, interpolator), *done[1:])
         noise = filtered_noise(plane, plane.noise_variance, interpolator)
         measured, belief = np.maximum(measured, 1e-3 * noise), np.ones_like(noise)
@@ -94,7 +93,7 @@ def gather_planes(
     ]
     return StackObservation(
         field=field,
-        chunks=tuple,
+        fluctuations=tuple,
         frame_count=round(float(np.mean(counts))),
         mean=mean,
         noise_variance=noise_variance,
@@ -110,7 +109,7 @@ def gather_planes(
 
 def _focus_filter(field: Field, flat: Field, speckle_over_noise: float) -> np.ndarray:
     """Wiener's, for the slab in focus, with the speckle of all the other planes as noise too."""
-    passed = np.abs(flat.transfer) ** 2
+    passed = flat.passed
     others = (np.abs(fft.ifft(field.transfer, axis=0)[1:]) ** 2).sum(axis=0)
     slab_planes = 2 * field.model.nyquist_px[0]  # one axial period
     noise = FILTER_MARGIN * flat.points_per_pixel * passed.mean() / speckle_over_noise

@@ -1,6 +1,7 @@
 """Tiles of camera pixels, and the few components of each that carry speckle."""
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from itertools import product
 from math import ceil, prod
 
@@ -17,6 +18,8 @@ TILE_NYQUIST_PX = {2: (8, 8), 3: (8, 7, 7)}
 FRINGE_TILE_NYQUIST_PX = (20, 20)
 # A window reaches no further than leaves this share of a pixel's variance outside it.
 MOST_STRAY_SHARE = 0.002
+# A grid may leave a few gaps of a pixel, and so spare a row of tiles that would mostly overlap.
+COVERED_SHARE = 0.97
 # Of the widest reach: room for a PSF that is out of focus by a depth of field.
 WIDE_SHARE = 0.75
 
@@ -95,9 +98,14 @@ def staggered_tiling(field: Field, *, is_plain: bool = False, is_wide: bool = Fa
     A plain tiling is one grid of small tiles: enough to judge a model by. A wide one has windows
     with room for a wider PSF than the model's.
     """
+    make = _plane_tiling if len(field.shape) == 2 else _tiling
+    return make(field, is_plain, is_wide)
+
+
+def _tiling(field: Field, is_plain: bool, is_wide: bool) -> Tiling:
     shape = _tile_shape(field, is_plain)
     first = [
-        np.linspace(0, length - size, ceil(length / size))
+        np.linspace(0, length - size, ceil(max(length - size / 2, COVERED_SHARE * length) / size))
         for length, size in zip(field.camera_shape, shape, strict=True)
     ]
     second = [(starts[1:] + starts[:-1]) / 2 if len(starts) > 1 else starts for starts in first]
@@ -121,6 +129,9 @@ def staggered_tiling(field: Field, *, is_plain: bool = False, is_wide: bool = Fa
             rim[tuple(slice(start, start + size) for start, size in inside)] = 0
             return replace(narrow, wider=tiling, rim=rim)
     return tiling
+
+
+_plane_tiling = lru_cache(maxsize=2)(_tiling)
 
 
 def _through_windows(

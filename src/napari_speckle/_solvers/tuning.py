@@ -2,17 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
+from math import inf
 from typing import NamedTuple
 
 import numpy as np
 
 from .._steps import Steps, part_of
 from .estimator import HalfFit, Wish
-from .fit import Problem
-from .mean_term import without_haze
+from .fit import Misfit, Problem
+from .mean_term import MeanTerm, without_haze
 from .observation import Observation
 from .reweighting import reweighted
-from .roughness import is_speckled_plane
 
 # The ladder of weights: the ratio between its rungs, over which the score is still a parabola,
 # and the highest of them, at which nothing beyond the cutoff is left.
@@ -34,6 +35,9 @@ class Ladder:
     lowest_rung: int
     evaluations: int
     starts_afresh: bool = False  # at each rung, and not from the last
+    # The penalty may be this many times as heavy along fibres and edges, which hardly change
+    # within a resolved length.
+    along: float = 0.0
 
 
 # Where a rung goes on from the last, more steps alone improve the score. The KLD, which is
@@ -41,11 +45,9 @@ class Ladder:
 VARIANCE_LADDER = Ladder(typical=1.5, lowest_rung=-2, evaluations=8)
 KLD_LADDER = Ladder(typical=3.0, lowest_rung=-1, evaluations=7)
 # For a speckled plane, whose start is near enough for every rung to set out from.
-PLANE_VARIANCE_LADDER = Ladder(typical=2.0, lowest_rung=-1, evaluations=6, starts_afresh=True)
-PLANE_KLD_LADDER = Ladder(typical=2.5, lowest_rung=-1, evaluations=4, starts_afresh=True)
-# There the penalty may be this many times as heavy along fibres and edges, which hardly change
-# within a resolved length.
-ALONG_STRUCTURES = 40.0
+_plane_ladder = partial(Ladder, lowest_rung=-1, starts_afresh=True, along=40.0)
+PLANE_VARIANCE_LADDER = _plane_ladder(typical=2.0, evaluations=5)
+PLANE_KLD_LADDER = _plane_ladder(typical=2.5, evaluations=3)
 
 
 def estimate_contrast(
@@ -130,10 +132,10 @@ def walk_ladder(
         # A typical weight stands in, to show what a heavier one takes away.
         weight = min(wish.regularisation / wish.sharpening, ladder.typical)
         sample = yield from solve(problem, fit.sample, weight, 1 if ladder.starts_afresh else 2)
-        return Rung(weight, sample, score(sample))
+        return Rung(weight, sample, score(sample) if problem.along else inf)
 
-    is_directed = is_speckled_plane(own.observation.field.model) and not wish.is_start
-    own = replace(own, along=ALONG_STRUCTURES * is_directed)
+    is_directed = ladder.along > 0 and not wish.is_start
+    own = replace(own, misfit=_remembering_start(own.misfit), along=ladder.along * is_directed)
     best = yield from part_of(tune(own), 0, 0.7 if is_directed else 0.9)
     if is_directed:
         even = replace(own, along=0.0)
@@ -148,3 +150,15 @@ def walk_ladder(
         delivered = yield from part_of(solve(own, start, weight, 2), 0.9, 1)
     tuning = replace(fit.tuning, regularisation=weight, along=own.along)
     return replace(fit, tuning=tuning, sample=best.sample, delivered=delivered)
+
+
+def _remembering_start(misfit: Misfit) -> Misfit:
+    """Rungs that start afresh all begin by asking the same."""
+    first: list[tuple[np.ndarray, tuple[float, np.ndarray]]] = []
+
+    def recall(sample: np.ndarray, mean: MeanTerm | None) -> tuple[float, np.ndarray]:
+        if not first:
+            first.append((sample, misfit(sample, mean)))
+        return first[0][1] if np.array_equal(sample, first[0][0]) else misfit(sample, mean)
+
+    return recall

@@ -1,24 +1,40 @@
 """The fast estimator: match the variance of the frames, as random illumination microscopy does."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._optics.model import ImagingModel
 from .._steps import Steps, part_of
 from .estimator import Estimate, Estimator, HalfFit, Tuning, Wish
-from .fit import BLOCK_EVALUATIONS, Problem
+from .fit import BLOCK_EVALUATIONS, Guide, Problem
 from .learning.fit_check import misfit_map
 from .observation import Observation
-from .roughness import is_speckled_plane
 from .stack_fit import StackFit
-from .tuning import PLANE_VARIANCE_LADDER, VARIANCE_LADDER, estimate_contrast, walk_ladder
+from .tuning import PLANE_VARIANCE_LADDER, VARIANCE_LADDER, Ladder, estimate_contrast, walk_ladder
 from .variance_misfit import VarianceMisfit, measure_variance
 
-# For a block of a speckled plane, whose first estimate is good.
-PLANE_EVALUATIONS = 7
-# If it is smoothed along structures: first evenly, until real beads stand out, and then so.
-EVEN_EVALUATIONS, DIRECTED_EVALUATIONS = 5, 4
+# A block that is smoothed along structures: first evenly, until real beads stand out, and then so.
+EVEN_EVALUATIONS, DIRECTED_EVALUATIONS = 5, 3
+
+
+@dataclass(frozen=True)
+class _VarianceRecipe:
+    ladder: Ladder
+    block_evaluations: int
+    # Its first estimate is good, so that the misfit's own curvature holds from the first step.
+    starts_near: bool
+
+    @classmethod
+    def of(cls, observation: Observation) -> "_VarianceRecipe":
+        if observation.field.model.is_speckled_plane:
+            return cls(PLANE_VARIANCE_LADDER, 6, starts_near=True)
+        return cls(VARIANCE_LADDER, BLOCK_EVALUATIONS, starts_near=False)
+
+    def problem(self, tuning: Tuning, observation: Observation, misfit: VarianceMisfit) -> Problem:
+        guide = Guide.to_logarithm(misfit.information) if self.starts_near else None
+        problem = tuning.problem(observation, misfit)
+        return replace(problem, guide=guide, ends_blind=self.starts_near)
 
 
 class VarianceMatching(Estimator):
@@ -39,15 +55,17 @@ class VarianceMatching(Estimator):
         misfit = yield from part_of(measure_variance(own), 0, 0.1)
         held_out = yield from part_of(measure_variance(other), 0.1, 0.2)
         field, start = own.field, misfit.rough_sample(own)
-        ladder = PLANE_VARIANCE_LADDER if is_speckled_plane(field.model) else VARIANCE_LADDER
-        evaluations = ladder.evaluations
+        recipe = _VarianceRecipe.of(own)
+        ladder, evaluations = recipe.ladder, recipe.ladder.evaluations
         tuning = Tuning(ladder.typical, level=float(start[field.inner].mean()))
 
         def solve(tuning: Tuning, start: np.ndarray, evaluations: int) -> Steps[np.ndarray]:
-            steps = _problem(tuning, own, misfit).solve(start, tuning.regularisation, evaluations)
+            steps = recipe.problem(tuning, own, misfit).solve(
+                start, tuning.regularisation, evaluations
+            )
             return (yield from steps).point
 
-        sample = yield from part_of(solve(tuning, start, 3 * evaluations // 2), 0.2, 0.4)
+        sample = yield from part_of(solve(tuning, start, (3 * evaluations + 1) // 2), 0.2, 0.4)
         if field.model.signal.mean_shows_sample:
             tuning = replace(tuning, contrast=_contrast(wish, own, other, misfit, sample))
             # Under fringes the mean has no speckle noise to absorb the errors of the model.
@@ -59,30 +77,20 @@ class VarianceMatching(Estimator):
                 tuning, sample = min(fits.items(), key=lambda pair: held_out(pair[1], None)[0])
         variance, light = misfit.measured - misfit.noise, float(own.mean.real.mean())
         fit = HalfFit(tuning, sample, variance, field.inner, field.grid.spacing_nm, light)
-        problems = _problem(tuning, own, misfit), tuning.problem(other, held_out)
+        problems = recipe.problem(tuning, own, misfit), tuning.problem(other, held_out)
         return (yield from part_of(walk_ladder(fit, *problems, wish, ladder), 0.6, 1))
-
-    def reweighted(
-        self, observation: Observation, tuning: Tuning, sample: np.ndarray, old_weight: float
-    ) -> np.ndarray | None:
-        # With the variance at hand, a fresh fit is hardly longer.
-        if is_speckled_plane(observation.field.model) and observation.measurement is not None:
-            return None
-        return super().reweighted(observation, tuning, sample, old_weight)
 
     def fit(
         self, observation: Observation, tuning: Tuning, start: np.ndarray | None
     ) -> Steps[Estimate]:
         misfit = yield from part_of(measure_variance(observation), 0, 0.3)
-        most = (
-            PLANE_EVALUATIONS if is_speckled_plane(observation.field.model) else BLOCK_EVALUATIONS
-        )
-        turns = [(tuning.along, tuning.evaluations or most)]
+        recipe = _VarianceRecipe.of(observation)
+        turns = [(tuning.along, tuning.evaluations or recipe.block_evaluations)]
         if start is None:
             start = misfit.rough_sample(observation)
             if tuning.along:
                 turns = [(0.0, EVEN_EVALUATIONS), (tuning.along, DIRECTED_EVALUATIONS)]
-        steps = _problem(tuning, observation, misfit).solve_in_turns(
+        steps = recipe.problem(tuning, observation, misfit).solve_in_turns(
             start, tuning.regularisation, turns
         )
         found = yield from part_of(steps, 0.3, 1)
@@ -93,11 +101,6 @@ class VarianceMatching(Estimator):
             lambda: misfit_map(observation, misfit.unbiased(found.point)),
             misfit.raw,
         )
-
-
-def _problem(tuning: Tuning, observation: Observation, misfit: VarianceMisfit) -> Problem:
-    is_plane = is_speckled_plane(observation.field.model)
-    return tuning.problem(observation, misfit, information=misfit.information if is_plane else None)
 
 
 def _contrast(

@@ -8,9 +8,10 @@ from scipy import fft, ndimage
 from .._steps import Steps, part_of
 from .deconvolution import DOUBTFUL_TRANSFER_ERROR, deconvolve
 from .field import Field
+from .filtered_frames import filtered_noise, filtered_variance
+from .fit import flat_weight
 from .mean_term import MeanTerm, at_cosine_frequencies, cosine_filtered, gain_without_haze
 from .observation import Observation
-from .roughness import is_speckled_plane
 from .variance_model import VarianceModel
 
 # The pre-filter stops inverting the blur where speckle falls below this multiple of the noise.
@@ -21,8 +22,6 @@ FILTER_FLOOR = 2e-3
 ALIAS_MARGIN = 30.0
 # The misfit is whitened down to this share of its peak power; below it, model errors dominate.
 WHITENING_FLOOR = 0.1
-# Frames are filtered in groups of this many fine points, which stay in the processor's cache.
-GROUP_POINTS = 250_000
 # A structured sample tells more than a flat one. A first step that overshoots is wasted.
 STRUCTURE_EXCESS = 1.4
 # A point's deviation is the filtered PSF, whose core is a Gaussian of about this width. These
@@ -72,11 +71,10 @@ class VarianceMisfit:
         response = (
             model.flat_response() * level / (model.flat_variance * level**2 + self.noise.mean())
         )
-        passed = np.abs(field.transfer) ** 2
-        of_mean = passed / (level**2 * passed * field.speckle_spectrum + self.noise_power)
-        of_mean *= gain_without_haze(field.frequency_over_cutoff) ** 2
+        of_mean = field.as_filter(flat_weight(field, level, self.noise_power))
+        of_mean *= gain_without_haze(field.as_filter(field.frequency_over_cutoff)) ** 2
         of_variance = np.abs(response) ** 2 * self.whitening / self.frame_count
-        return STRUCTURE_EXCESS * (of_variance + field.as_filter(of_mean))
+        return STRUCTURE_EXCESS * (of_variance + of_mean)
 
     def unbiased(self, sample: np.ndarray, most: float = 2) -> np.ndarray:
         """The sample, scaled to hold all the variance: a fit to its logarithm errs low."""
@@ -91,7 +89,7 @@ class VarianceMisfit:
             plain = deconvolve(observation, DOUBTFUL_TRANSFER_ERROR**2)
             plain -= np.quantile(plain, 0.05)
             return self.unbiased(plain.clip(0.02 * plain.mean()), most=100)
-        first = sharpened_deviation if is_speckled_plane(self.field.model) else sample_like
+        first = sharpened_deviation if self.field.model.is_speckled_plane else sample_like
         return first(self.field, self.measured, self.noise) / self.model.flat_variance**0.5
 
 
@@ -129,7 +127,7 @@ def speckle_level(observation: Observation) -> Steps[float]:
         yield done / observation.frame_count
     noise = observation.typical_noise_variance()
     excess = max(total / observation.degrees_of_freedom - noise, 0.02 * noise)
-    return float(np.sqrt(excess / (np.abs(field.transfer) ** 2 * field.speckle_spectrum).mean()))
+    return float(np.sqrt(excess / field.flat_variance))
 
 
 def measure_variance(observation: Observation) -> Steps[VarianceMisfit]:
@@ -143,7 +141,7 @@ def measure_variance(observation: Observation) -> Steps[VarianceMisfit]:
     """
     field = observation.field
     level = yield from part_of(speckle_level(observation), 0, 0.1)
-    passed = np.abs(field.transfer) ** 2
+    passed = field.passed
     noise_power = observation.noise_power()
     speckle_power = level**2 * passed * field.speckle_spectrum
     typical = speckle_power.sum() / passed.sum()
@@ -152,7 +150,7 @@ def measure_variance(observation: Observation) -> Steps[VarianceMisfit]:
     )
     wiener = field.transfer.conj() / (passed + spoilers)
     wiener /= np.abs(wiener * field.transfer).max()
-    interpolator = field.points_per_pixel * wiener / field.centring(field.shape)
+    interpolator = field.points_per_pixel * wiener * field.centred.conj()
 
     if (raw := observation.measurement) is None:
         raw = yield from part_of(filtered_variance(observation, interpolator), 0.1, 1)
@@ -222,76 +220,6 @@ def aliased(field: Field, power: np.ndarray) -> np.ndarray:
     split = [n for size, f in zip(field.shape, field.factors, strict=True) for n in (f, size // f)]
     folded = power.reshape(split).sum(axis=tuple(range(0, len(split), 2)))
     return (np.tile(folded, field.factors) - power).clip(0)
-
-
-def filtered_variance(observation: Observation, interpolator: np.ndarray) -> Steps[np.ndarray]:
-    field = observation.field
-    response, forward, inverse = (
-        interpolator.astype(np.result_type(field.dtype, "c8")),
-        fft.fftn,
-        fft.ifft,
-    )
-    sizes = [n // f for n, f in zip(field.shape, field.factors, strict=True)]
-    if field.data_dtype.kind == "f":
-        # The filter is zero beyond the cutoff, so a real FFT need not be given those columns.
-        response, inverse = field.as_filter(interpolator), fft.irfft
-        width = np.flatnonzero(response.reshape(-1, response.shape[-1]).any(axis=0))[-1] + 1
-        response, forward = (
-            response[..., :width],
-            fft.rfftn if width <= sizes[-1] // 2 + 1 else fft.fftn,
-        )
-    # Rows of the fine spectrum repeat the camera's, which broadcasting does without a copy.
-    columns = np.arange(response.shape[-1]) % sizes[-1]
-    kept = slice(len(columns)) if len(columns) <= sizes[-1] else columns
-    repeats = [n for pair in zip(field.factors[:-1], sizes, strict=False) for n in pair]
-    spread = [n for size in sizes[:-1] for n in (1, size)]
-    axes, fine_shape = range(1, len(sizes) + 1), response.shape
-    response = response.reshape(*repeats, -1)
-    total, done, taper = np.zeros(field.shape), 0, _seam_taper(field)
-    group = max(1, GROUP_POINTS // total.size)
-    for chunk in observation.fluctuations():
-        squares = np.zeros(field.shape, field.dtype)
-        for first in range(0, len(chunk), group):
-            frames = field.mirrored(chunk[first : first + group])
-            frames *= taper
-            spectra = forward(frames, axes=axes)[..., kept].reshape(len(frames), *spread, -1)
-            spectra = (spectra * response).reshape(-1, *fine_shape)
-            images = inverse(fft.ifftn(spectra, axes=axes[:-1], overwrite_x=True), field.shape[-1])
-            squares += np.einsum("m...,m...->...", images, images.conj()).real
-        total += squares
-        done += len(chunk)
-        yield done / observation.frame_count
-    return (total / observation.degrees_of_freedom).astype(field.dtype)
-
-
-def _seam_taper(field: Field) -> np.ndarray:
-    """Fades out the far margin before it wraps round to the near edge.
-
-    A bright point's mirror image could otherwise be cut there, and ring into that edge.
-    """
-    if not field.model.illumination.is_random:  # faded fringes would gain frequencies
-        return np.ones((), field.dtype)
-    ramps = []
-    for size, (before, after) in zip(field.camera_shape[-2:], field.margins_px[-2:], strict=True):
-        beyond = np.arange(size + before + after) - (size + before + after / 2)
-        ramps.append(np.cos(np.pi / 2 * (beyond / (after / 2 - 1)).clip(0, 1)) ** 2)
-    return np.outer(*ramps).astype(field.dtype)
-
-
-def filtered_noise(
-    observation: Observation, by_pixel: np.ndarray, interpolator: np.ndarray
-) -> np.ndarray:
-    field = observation.field
-    variance = np.zeros(field.shape)
-    pixels = tuple(slice(None, None, factor) for factor in field.factors)
-    variance[pixels] = field.mirrored(by_pixel)
-    taps = np.abs(fft.ifftn(interpolator)) ** 2
-    white = fft.irfftn(fft.rfftn(variance) * fft.rfftn(taps), field.shape)
-    colour = (
-        observation.noise_power() / observation.typical_noise_variance() / field.points_per_pixel
-    )
-    gain = np.abs(interpolator) ** 2
-    return (white * (gain * colour).sum() / gain.sum()).astype(field.dtype)
 
 
 def trust_beside(field: Field, empty: np.ndarray) -> np.ndarray:

@@ -55,7 +55,8 @@ class VarianceModel:
         """The variance, and the map from a gradient in the variance to one in the sample."""
         spectrum = self._forward(sample)
         blurred = [self._inverse(mode * spectrum) for mode in self._modes]
-        variance = self._field.filtered(_squared(blurred[-1]), self._spread).clip(0)
+        variance = self._field.filtered(_squared(blurred[-1]), self._spread)
+        np.maximum(variance, 0, out=variance)
         for image in blurred[:-1]:
             variance += _squared(image)
 

@@ -12,8 +12,8 @@ from ..._steps import Steps
 from ..fit import Descent
 from ..minimise import LONGEST_STEP, minimise
 from ..observation import Observation
-from .parameters import OBJECTIVE
-from .patch_misfit import Gradients, PatchMisfit
+from .patch_misfit import Gradients, JoinedMisfit, PatchMisfit, informations
+from .tile_optics import TileOptics
 
 # No model of real frames is right to better than this share of their brightness.
 MODEL_ERROR = 0.01
@@ -46,8 +46,8 @@ class Curvature:
     on_brightness: float
 
     @classmethod
-    def of(cls, patch: Patch, values: np.ndarray, steps: np.ndarray) -> "Curvature":
-        whole = patch.misfit.information(patch.sample, values, steps)
+    def of(cls, whole: np.ndarray) -> "Curvature":
+        """From one of `informations`."""
         own, shared = whole[-1, -1] + 1, whole[-1, :-1]
         return cls(whole[:-1, :-1] - np.outer(shared, shared) / own, -shared / own, own)
 
@@ -61,16 +61,21 @@ def curvatures_of(
 ) -> list[Curvature]:
     """From secants that lead away from zero, to guide steps, or to zero, to judge what is lost."""
     sizes = SECANT_SHARE * spread.max(axis=1)
-    common, curvatures = coefficients @ np.mean([patch.terms for patch in patches], axis=0), []
+    common = coefficients @ np.mean([patch.terms for patch in patches], axis=0)
+    alike: dict[tuple[TileOptics, tuple[float, ...]], list[Patch]] = {}
     for patch in patches:
         # Patches whose optics are nearly the same can then share their secants.
         grain = np.where(sizes > 0, sizes / 2, 1e-9)
         own = common + grain * np.rint((coefficients @ patch.terms - common) / grain)
-        steps = np.copysign(sizes, own)
+        alike.setdefault((patch.misfit.optics, tuple(own)), []).append(patch)
+    curvatures: dict[Patch, np.ndarray] = {}
+    for (optics, values), members in alike.items():
+        own, steps = np.array(values), np.copysign(sizes, values)
         if towards_zero:
             steps = -np.copysign(np.maximum(np.abs(own), sizes / 10), own) * (sizes > 0)
-        curvatures.append(Curvature.of(patch, own, steps))
-    return curvatures
+        strata = [patch.misfit.strata(patch.sample) for patch in members]
+        curvatures.update(zip(members, informations(optics, strata, own, steps), strict=True))
+    return [Curvature.of(curvatures[patch]) for patch in patches]
 
 
 def error_of_any_model(curvatures: list[Curvature]) -> float:
@@ -108,13 +113,12 @@ def descend(
     ]
     edges = np.cumsum([free.sum(), *(root.size for root in starts)])[:-1]
     known = information(patches, curvatures, spread)
-    wanted, optics = spread.max(axis=1) > 0, patches[0].misfit.optics
-    # One objective for all the patches takes one gradient, of their sum.
-    is_even = not (free[:, 1:].any() or coefficients[:, 1:].any())
-    is_shared = (
-        is_even and wanted[OBJECTIVE].any() and all(p.misfit.optics is optics for p in patches)
-    )
-    wanted[OBJECTIVE] &= not is_shared
+    wanted, groups = spread.max(axis=1) > 0, _groups(patches, coefficients, spread)
+    places = [np.cumsum([0, *(starts[n].size for n in group)]).tolist() for group in groups]
+    misfits = [
+        JoinedMisfit([patches[n].misfit for n in group], own[:-1])
+        for group, own in zip(groups, places, strict=True)
+    ]
     covariance = STEP_SHARE * np.linalg.inv(known + DAMPING * np.diag(np.diag(known)))
 
     def split(vector: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
@@ -133,21 +137,22 @@ def descend(
     def cost(point: np.ndarray) -> tuple[float, np.ndarray]:
         now, roots, gains = unpack(point)
         total = 0.5 * float(now[free] ** 2 @ precision)
-        by_coefficients, by_roots, by_analysis = np.zeros_like(now), [], np.zeros((), np.float32)
-        for patch, curvature, descent, root, gain in zip(
-            patches, curvatures, descents, roots, gains, strict=True
-        ):
-            sample = gain * root * root
-            found = patch.misfit(sample, now @ patch.terms, wanted)
-            by_analysis = by_analysis + found.by_analysis
-            # The penalty is blind to the gain, or it would choose optics that dim the sample.
-            rough, by_root = descent.penalty(root)
-            total += found.cost + rough
-            by_coefficients += np.outer(curvature.slope(sample, found), patch.terms)
-            by_roots.append((by_root + 2 * gain * root * found.by_sample).ravel() * moves_samples)
-        if is_shared:
-            by_coefficients[OBJECTIVE, 0] += optics.by_objective(now[:, 0], by_analysis)
-        return total, np.concatenate([by_coefficients[free] + now[free] * precision, *by_roots])
+        samples = [(gain * root * root).ravel() for gain, root in zip(gains, roots, strict=True)]
+        by_coefficients, by_roots = np.zeros_like(now), {}
+        for group, own, misfit in zip(groups, places, misfits, strict=True):
+            terms = patches[group[0]].terms
+            found = misfit(np.concatenate([samples[n] for n in group]), now @ terms, wanted)
+            total += found.cost
+            by_coefficients += np.outer(found.by_optics, terms)
+            for n, by_sample in zip(group, np.split(found.by_sample, own[1:-1]), strict=True):
+                following = np.vdot(samples[n], by_sample) * curvatures[n].following
+                by_coefficients += np.outer(following, patches[n].terms)
+                # The penalty is blind to the gain, or it would choose optics that dim the sample.
+                rough, by_root = descents[n].penalty(roots[n])
+                total += rough
+                by_roots[n] = by_root.ravel() + 2 * gains[n] * roots[n].ravel() * by_sample
+        by_samples = (by_roots[n] * moves_samples for n in range(len(patches)))
+        return total, np.concatenate([by_coefficients[free] + now[free] * precision, *by_samples])
 
     def precondition(gradient: np.ndarray) -> np.ndarray:
         by_optics, by_roots = split(gradient)
@@ -168,6 +173,16 @@ def descend(
     for patch, root, gain in zip(patches, roots, gains, strict=True):
         patch.sample = gain * root * root
     return best, found.cost
+
+
+def _groups(patches: list[Patch], coefficients: np.ndarray, spread: np.ndarray) -> list[list[int]]:
+    """The numbers of the patches whose tiles can be taken together."""
+    is_even = not (spread[:, 1:].any() or coefficients[:, 1:].any())
+    groups: dict[object, list[int]] = {}
+    for number, patch in enumerate(patches):
+        kind = (patch.misfit.optics, patch.misfit.weight) if is_even else number
+        groups.setdefault(kind, []).append(number)
+    return list(groups.values())
 
 
 def _prior_precision(curvatures: list[Curvature], spread: np.ndarray) -> np.ndarray:

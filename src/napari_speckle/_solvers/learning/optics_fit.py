@@ -42,7 +42,7 @@ from .patch_misfit import PatchMisfit
 # A round is this many evaluations, after which the curvature is measured again.
 EVALUATIONS, MOST_ROUNDS = 9, 10
 # Relative changes of the optics: in a round that ends the fit, and within a series that shares it.
-SETTLED, SAME_OPTICS = 0.04, 0.08
+SETTLED, SAME_OPTICS = 0.05, 0.08
 # The first round must bring this share of the evidence that the second must.
 PROMISING = 0.3
 # Of the stated NA: what an engraving, a magnification and a filter's band can be off by together.

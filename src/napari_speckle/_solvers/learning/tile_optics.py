@@ -14,7 +14,7 @@ from ..._optics.projectors import PatternProjector, SeparableProjector
 from ..._optics.real_speckle import SHAPE_PARAMETERS
 from ..field import Field
 from ..tiles import Tiling
-from .parameters import COUNT, OBJECTIVE, SPECKLE, with_departures
+from .parameters import COUNT, HAZE, OBJECTIVE, SPECKLE, with_departures
 
 # Of the strongest wave's power. Fainter waves get no row until the next `light_up`.
 FAINTEST_WAVE = 1e-3
@@ -64,6 +64,10 @@ class TileOptics:
         gains = np.exp(values[SPECKLE] @ self._peak_slopes / 2)
         return PatternProjector(self._analysis(model.blur), gains[:, None, None] * self._patterns)
 
+    def haze(self, values: np.ndarray) -> np.ndarray:
+        """Its covariance between components, under a mean frame of 1."""
+        return np.tensordot(values[HAZE] ** 2, self.slabs, 1)
+
     def by_objective(self, values: np.ndarray, by_analysis: np.ndarray) -> np.ndarray:
         """A gradient in the objective's parameters, from that in the analysis functions."""
         model = self._model(values)
@@ -85,7 +89,7 @@ class TileOptics:
         return self._slopes_of(self._model(values).illumination, step)
 
     def _model(self, values: np.ndarray) -> ImagingModel:
-        return with_departures(self.start, values)
+        return _departed(self.start, tuple(values.tolist()))
 
     def _analysis(self, blur: Blur) -> np.ndarray:
         transfer = blur.transfer(self._grid).astype(self._detector.dtype) * self._detector
@@ -107,3 +111,8 @@ class TileOptics:
         spectra = np.array([each.spectrum(self._period).ravel() for each in (speckle, *others)])
         here, there = np.split(spectra[:, self._lit_by(speckle).waves], [1])
         return 2 * (there - here) / (step * np.maximum(there + here, 1e-300))
+
+
+@lru_cache(maxsize=COUNT)
+def _departed(start: ImagingModel, values: tuple[float, ...]) -> ImagingModel:
+    return with_departures(start, np.array(values))

@@ -1,0 +1,106 @@
+"""The variance of frames that are filtered and interpolated onto the fine grid, and its noise."""
+
+from math import prod
+
+import numpy as np
+from scipy import fft
+
+from .._steps import Steps
+from .field import Field, passed_columns
+from .observation import Observation
+
+# Frames are filtered in groups of this many fine points, which stay in the processor's cache.
+GROUP_POINTS = 800_000
+
+
+def filtered_variance(observation: Observation, interpolator: np.ndarray) -> Steps[np.ndarray]:
+    """Two real frames go through the filter as the two parts of one complex frame."""
+    field, parts = observation.field, observation.field.model.signal.parts
+    if parts == 1:  # a filter that is not real would mix the two
+        opposite = np.roll(np.flip(interpolator), 1, tuple(range(interpolator.ndim)))
+        interpolator = (interpolator + opposite.conj()) / 2
+    interpolate = _Interpolation(field, interpolator)
+    taper = _seam_taper(field).astype(interpolate.dtype)
+    step = max(1, GROUP_POINTS // prod(field.shape)) * 2 // parts
+    total, done = np.zeros((*field.shape, 2)), 0
+    for chunk in observation.fluctuations():
+        squares = np.zeros(total.shape, field.dtype)
+        for first in range(0, len(chunk), step):
+            frames = field.mirrored(_in_pairs(chunk[first : first + step]))
+            frames *= taper
+            for spectrum in fft.fftn(frames, axes=range(1, frames.ndim), overwrite_x=True):
+                image = interpolate(spectrum).view(field.dtype).reshape(total.shape)
+                squares += np.square(image, out=image)
+        total += squares
+        done += len(chunk)
+        yield done / observation.frame_count
+    return ((total[..., 0] + total[..., 1]) / observation.degrees_of_freedom).astype(field.dtype)
+
+
+def _in_pairs(frames: np.ndarray) -> np.ndarray:
+    if np.iscomplexobj(frames):
+        return frames
+    pairs = np.zeros((-(-len(frames) // 2), *frames.shape[1:]), np.result_type(frames, "c8"))
+    pairs.real, pairs.imag[: len(frames) // 2] = frames[::2], frames[1::2]
+    return pairs
+
+
+class _Interpolation:
+    """Filters a mirrored frame onto the fine grid, from its spectrum."""
+
+    def __init__(self, field: Field, response: np.ndarray) -> None:
+        self.dtype = np.result_type(field.dtype, "c8")
+        *heights, width = (n // f for n, f in zip(field.shape, field.factors, strict=True))
+        # The filter is zero beyond the cutoff, so those columns need no transform of their own.
+        self._low = low = passed_columns(response)
+        self._high = max(low, field.shape[-1] - low + 1)
+        columns = np.r_[:low, self._high : field.shape[-1]]
+        # Rows of the fine spectrum repeat the camera's, which broadcasting does without a copy.
+        repeats = [n for pair in zip(field.factors, heights, strict=False) for n in pair]
+        self._spread = [n for height in heights for n in (1, height)]
+        self._response = response[..., columns].astype(self.dtype, order="C").reshape(*repeats, -1)
+        self._columns = columns % width
+        self._image = np.empty(field.shape, self.dtype)
+
+    def __call__(self, spectrum: np.ndarray) -> np.ndarray:
+        """The next call overwrites the result."""
+        image, low, high = self._image, self._low, self._high
+        band = (
+            spectrum.take(self._columns, -1, mode="clip").reshape(*self._spread, -1)
+            * self._response
+        )
+        band = band.reshape(*image.shape[:-1], -1)
+        band = fft.ifftn(band, axes=range(image.ndim - 1), overwrite_x=True)
+        image[..., :low], image[..., low:high] = band[..., :low], 0
+        image[..., high:] = band[..., low:]
+        return fft.ifft(image, overwrite_x=True)
+
+
+def _seam_taper(field: Field) -> np.ndarray:
+    """Fades out the far margin before it wraps round to the near edge.
+
+    A bright point's mirror image could otherwise be cut there, and ring into that edge.
+    """
+    if not field.model.illumination.is_random:  # faded fringes would gain frequencies
+        return np.ones((), field.dtype)
+    ramps = []
+    for size, (before, after) in zip(field.camera_shape[-2:], field.margins_px[-2:], strict=True):
+        beyond = np.arange(size + before + after) - (size + before + after / 2)
+        ramps.append(np.cos(np.pi / 2 * (beyond / (after / 2 - 1)).clip(0, 1)) ** 2)
+    return np.outer(*ramps).astype(field.dtype)
+
+
+def filtered_noise(
+    observation: Observation, by_pixel: np.ndarray, interpolator: np.ndarray
+) -> np.ndarray:
+    field = observation.field
+    variance = np.zeros(field.shape, field.dtype)
+    pixels = tuple(slice(None, None, factor) for factor in field.factors)
+    variance[pixels] = field.mirrored(by_pixel)
+    taps = np.abs(fft.ifftn(interpolator)) ** 2
+    white = fft.irfftn(fft.rfftn(variance) * fft.rfftn(taps), field.shape)
+    colour = (
+        observation.noise_power() / observation.typical_noise_variance() / field.points_per_pixel
+    )
+    gain = np.abs(interpolator) ** 2
+    return (white * (gain * colour).sum() / gain.sum()).astype(field.dtype)
