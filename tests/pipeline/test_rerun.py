@@ -91,6 +91,21 @@ def test_a_region_is_a_crop_and_refits_only_its_own_blocks(again, monkeypatch):
     np.testing.assert_allclose(part.image, smooth.image[crop], rtol=1e-5)
 
 
+def test_only_a_refit_that_takes_a_while_is_previewed(monkeypatch):
+    frames, last = tiny_frames().copy(), LastRun()
+
+    def is_previewed(sharpness):
+        settings = tiny_settings(method="variance", sharpness=sharpness)
+        steps = run.reconstruction_steps(frames, settings, last_run=last)
+        return any([news.preview is not None for news in steps])  # noqa: C419
+
+    assert is_previewed(0) and not is_previewed(1)
+    frames[0, 0, 0] += 1  # so it is a whole run after all
+    assert is_previewed(2)
+    monkeypatch.setattr(run, "MOST_UNSHOWN_WORK", 0)
+    assert is_previewed(1)
+
+
 def test_a_z_stack_keeps_its_calibration_and_tuning(again):
     made = scene(size=(4, 12, 12), z_step_nm=200, frames=30, refocus="replayed")
     stack = Stack(data=made.frames, axes="TZYX", z_step_nm=200)

@@ -105,7 +105,8 @@ def test_processes_give_the_image_that_threads_give_and_end_with_the_run(monkeyp
     started = set(psutil.Process().children()) - before
     workers = [child for child in started if "tracker" not in " ".join(child.cmdline())]
     image = run.finish(steps).image
-    assert len(workers) == 2 and not any(worker.is_running() for worker in workers)
+    # This process is the other worker.
+    assert len(workers) == 1 and not any(worker.is_running() for worker in workers)
     monkeypatch.undo()
     np.testing.assert_array_equal(image, solved(simulation, **FAST).image)
 

@@ -74,6 +74,10 @@ class Shelf:
         wanted = plan.wanted
         return len(wanted) == len(self._wanted) and common(wanted, self._wanted) == wanted
 
+    @property
+    def holds_work(self) -> bool:
+        return bool(self._packed)
+
     def needs_fit(self, plan: Plan) -> bool:
         return plan.settings.sharpness != self._sharpness
 

@@ -36,6 +36,8 @@ from .working_copy import working_copy
 
 # A smaller job ends before worker processes would repay their start.
 MOST_THREADED_PIXELS = 200**2
+# In pixels of the variance method. So brief a refit leaves the last result in view, and no preview.
+MOST_UNSHOWN_WORK = 600**2
 LOOKING = "Quick look"
 
 Index = tuple[int, ...]
@@ -129,8 +131,10 @@ def solving_steps(
     """`zeros` makes the result's arrays."""
     cores = plan.affordable_workers(wanted_cores(workers))
     result = _empty_result(plan, zeros)
-    if view is not None and (look := QuickLook.at(plan, view)):
-        is_refit = last_run is not None and last_run.may_serve(plan)
+    is_refit = last_run is not None and last_run.may_serve(plan)
+    work = len(plan.series.stacks) * prod(plan.field_shape) * plan.estimator.costs[1]
+    is_brief = is_refit and work <= MOST_UNSHOWN_WORK
+    if view is not None and not is_brief and (look := QuickLook.at(plan, view)):
         for draw in (look.draw_mean,) if is_refit else (look.draw_mean, look.draw_fit):
             with ONE_BLAS_THREAD:
                 is_drawn = yield from relay(draw(result.image), lambda _: Progress(0.0, LOOKING))
@@ -149,8 +153,11 @@ def solving_steps(
                 plan = replace(plan, series=series)
         if last_run is not None:
             shelf = yield from relay(last_run.shelf_for(plan, cores), lambda _: reading)
+        is_brief = is_brief and shelf is not None and shelf.holds_work
         if shelf and not shelf.needs_fit(plan):
             processes = 0
+        if processes and len(plan.models[0].voxel_nm) == 2:
+            processes -= 1  # a plane's block is small enough for this process, which is up already
         inherited = data.inheritance if isinstance(data, Spooled) else None
         executor = resources.enter_context(
             cluster_executor(scheduler)
@@ -164,8 +171,9 @@ def solving_steps(
             first = len(findings)
             with closing(runner.steps(group)) as steps:
                 for news in steps:
+                    fraction = (first + news.fraction * len(group)) / len(indices)
                     yield replace(
-                        news, fraction=(first + news.fraction * len(group)) / len(indices)
+                        news, fraction=fraction, preview=None if is_brief else news.preview
                     )
     if last_run is not None:
         last_run.keep(shelf)

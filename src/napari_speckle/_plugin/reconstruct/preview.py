@@ -13,6 +13,8 @@ from .world import bring_into_view
 
 # Redrawing takes no more than about this share of the viewer's time.
 REDRAW_SHARE = 0.1
+# Without a graphics card, the painting that follows takes a quarter of a second from the solvers.
+LEAST_PAUSE_S = 1.5
 
 
 class Preview:
@@ -35,7 +37,7 @@ class Preview:
         for layer in self._open_layers():
             layer.contrast_limits = _limits(layer.data)
             layer.refresh()
-        self._next_s = start_s + (time.monotonic() - start_s) / REDRAW_SHARE
+        self._next_s = start_s + max((time.monotonic() - start_s) / REDRAW_SHARE, LEAST_PAUSE_S)
 
     def remove(self) -> None:
         for layer in self._open_layers():

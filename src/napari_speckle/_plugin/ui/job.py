@@ -31,7 +31,9 @@ _FLAG_WORDS = {
 }
 _BAR_STEPS = 1000
 _SETTLING_S = 1.0  # an estimate of the time left is wild before this
-ACTIVITY_MS = 500  # between updates of napari's activity dock, each of which redraws the viewer
+# Without a graphics card each change repaints the whole window, so small ones wait this long.
+_BAR_PAUSE_S, _BAR_LEAP = 0.5, 0.1
+ACTIVITY_MS = 1000  # between updates of napari's activity dock, each of which redraws the viewer
 
 
 def without_flags(message: str) -> str:
@@ -129,13 +131,19 @@ class JobRunner(QWidget):
         """
         self.cancel()
 
+        shown_stage, shown_s = None, 0.0
+
         def advance(value: Any) -> None:
-            done = min(fraction(value), 1)
+            nonlocal shown_stage, shown_s
+            done, now_s, name = min(fraction(value), 1), time.monotonic(), stage and stage(value)
             if not done:  # what comes before any progress says nothing of the pace
-                self._started_s = time.monotonic()
-            self.bar.setValue(round(_BAR_STEPS * done))
-            left = time_left(time.monotonic() - self._started_s, done)
-            self.message.say(" · ".join(filter(None, (stage and stage(value), left))))
+                self._started_s = now_s
+            has_leapt = done > self.bar.value() / _BAR_STEPS + _BAR_LEAP
+            if name != shown_stage or has_leapt or now_s > shown_s + _BAR_PAUSE_S:
+                shown_stage, shown_s = name, now_s
+                self.bar.setValue(round(_BAR_STEPS * done))
+                left = time_left(now_s - self._started_s, done)
+                self.message.say(" · ".join(filter(None, (name, left))))
             if on_yield:
                 on_yield(value)
 
