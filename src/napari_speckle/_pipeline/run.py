@@ -37,7 +37,7 @@ from .working_copy import working_copy
 # A smaller job ends before worker processes would repay their start.
 MOST_THREADED_PIXELS = 200**2
 # In pixels of the variance method. So brief a refit leaves the last result in view, and no preview.
-MOST_UNSHOWN_WORK = 600**2
+MOST_UNSHOWN_WORK = 1400**2
 LOOKING = "Quick look"
 
 Index = tuple[int, ...]

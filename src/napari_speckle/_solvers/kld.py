@@ -12,7 +12,7 @@ from .divergence import measure_divergence
 from .estimator import Estimate, Estimator, HalfFit, Tuning, Wish
 from .fit import BLOCK_EVALUATIONS, Problem
 from .learning.fit_check import misfit_map
-from .newton import NewtonProblem
+from .newton import NewtonProblem, NewtonRefit
 from .observation import Observation
 from .tiles import staggered_tiling
 from .tuning import KLD_LADDER, PLANE_KLD_LADDER, VARIANCE_LADDER, Ladder, walk_ladder
@@ -28,6 +28,7 @@ MOST_NEWTON_EVALUATIONS = 25
 @dataclass(frozen=True)
 class _DivergenceRecipe:
     kind: type[Problem]
+    refit_kind: type[Problem]
     ladder: Ladder
     block_evaluations: int
     judges_plainly: bool  # on one grid of small tiles
@@ -37,8 +38,10 @@ class _DivergenceRecipe:
     @classmethod
     def of(cls, observation: Observation) -> "_DivergenceRecipe":
         if observation.field.model.is_speckled_plane:
-            return cls(NewtonProblem, PLANE_KLD_LADDER, MOST_NEWTON_EVALUATIONS, True, 1 / 3)
-        return cls(Problem, KLD_LADDER, BLOCK_EVALUATIONS, False, 1)
+            return cls(
+                NewtonProblem, NewtonRefit, PLANE_KLD_LADDER, MOST_NEWTON_EVALUATIONS, True, 1 / 3
+            )
+        return cls(Problem, Problem, KLD_LADDER, BLOCK_EVALUATIONS, False, 1)
 
 
 class DivergenceFit(Estimator):
@@ -109,7 +112,8 @@ class DivergenceFit(Estimator):
         self, observation: Observation, tuning: Tuning, start: np.ndarray | None
     ) -> Steps[Estimate]:
         recipe = _DivergenceRecipe.of(observation)
-        kind, most = recipe.kind, tuning.evaluations or recipe.block_evaluations
+        kind = recipe.refit_kind if tuning.evaluations else recipe.kind
+        most = tuning.evaluations or recipe.block_evaluations
         if start is None:
             start, most = (yield from part_of(_flat_sample(observation), 0, 0)), 3 * most
         misfit = yield from part_of(measure_divergence(observation, start), 0, 0.05)

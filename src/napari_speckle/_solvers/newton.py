@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import partial
 from math import prod
+from typing import ClassVar
 
 import numpy as np
 from scipy.linalg import lapack
@@ -53,6 +54,8 @@ class NewtonProblem(Problem):
     from each change of the gradient (BFGS).
     """
 
+    first_gain: ClassVar[float] = 1.0
+
     def solve(self, start: np.ndarray, regularisation: float, evaluations: int) -> Steps[Minimum]:
         drawn_from = partial(DirectedRoughness, self.observation, regularisation)
         penalty = drawn_from(start, self.level, self.along)
@@ -97,10 +100,16 @@ class NewtonProblem(Problem):
         return Minimum(result * result, value + rough, done, change)
 
 
+class NewtonRefit(NewtonProblem):
+    """Near a minimum, what is left to gain lies where B is lowest, and a full step overshoots."""
+
+    first_gain = 2.0
+
+
 class _Curvature:
     """B: a filter between two scalings, and BFGS's corrections to it."""
 
-    def __init__(self, problem: Problem, sample: np.ndarray, brightness: np.ndarray) -> None:
+    def __init__(self, problem: NewtonProblem, sample: np.ndarray, brightness: np.ndarray) -> None:
         observation = problem.observation
         self._field = field = observation.field
         local = field.smoothed(sample, 1)
@@ -118,7 +127,7 @@ class _Curvature:
         information += LEAST_INFORMATION * information[frequency < 0.4].mean()
         self._filter = field.as_filter(information)
         self._lessons: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
-        self.gain, self._least_gain = 1.0, 0.0
+        self.gain, self._least_gain = problem.first_gain, 0.0
         # B less its filter is Σ weight·v·vᵀ, with the vectors as rows.
         self._vectors, self._weights = np.zeros((0, sample.size), sample.dtype), np.zeros(0)
 
