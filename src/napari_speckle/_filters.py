@@ -1,7 +1,7 @@
 """Short filters along each axis, which `scipy.ndimage` or an FFT does several times as slowly."""
 
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from math import prod
 
 import numpy as np
@@ -16,7 +16,14 @@ class Banded:
 
     def __init__(self, blocks: list[tuple[slice, slice, np.ndarray]]) -> None:
         """Each block has its rows and its columns."""
-        self._blocks = [(rows, columns, block, block.T.copy()) for rows, columns, block in blocks]
+        self._blocks = blocks
+
+    @cached_property
+    def _transposes(self) -> list[np.ndarray]:
+        """BLAS is quicker with copies than with views. Blocks may be one and the same."""
+        distinct = {id(block): block for *_, block in self._blocks}
+        copies = {key: block.T.copy() for key, block in distinct.items()}
+        return [copies[id(block)] for *_, block in self._blocks]
 
     @classmethod
     def of(cls, matrix: np.ndarray) -> "Banded":
@@ -39,7 +46,8 @@ class Banded:
         for top in range(0, length, ROWS):
             rows = min(ROWS, length - top)
             columns = slice(start + top, start + top + rows + width - 1)
-            blocks.append((slice(top, top + rows), columns, strip[:rows, : rows + width - 1]))
+            block = strip if rows == ROWS else strip[:rows, : rows + width - 1]
+            blocks.append((slice(top, top + rows), columns, block))
         return cls(blocks)
 
     def along(self, axis: int, image: np.ndarray) -> np.ndarray:
@@ -50,11 +58,11 @@ class Banded:
         before, size = prod(image.shape[:axis]), image.shape[axis]
         if axis % image.ndim == image.ndim - 1:
             lines, out = image.reshape(before, size), result.reshape(before, length)
-            for rows, columns, _, transposed in self._blocks:
+            for (rows, columns, _), transposed in zip(self._blocks, self._transposes, strict=True):
                 np.matmul(lines[:, columns], transposed, out=out[:, rows])
         else:
             sheets, into = image.reshape(before, size, -1), result.reshape(before, length, -1)
-            for rows, columns, block, _ in self._blocks:
+            for rows, columns, block in self._blocks:
                 np.matmul(block, sheets[:, columns], out=into[:, rows])
         return result
 

@@ -23,12 +23,14 @@ def alive():
 
 
 def test_probes_give_the_pulls_that_filtering_each_frame_does(alive):
-    frames = alive[0][:12, 3:, :-7].astype(np.float32)
+    frames = alive[0][:50, 3:, :-7].astype(np.float32)
     seen = np.ones(frames.shape[1:], bool)
     seen[:5, :9] = False
-    gauge = Gauge(frames.mean(axis=0), frames[::2], seen, 0.4, 17)
+    gauge = Gauge(frames.mean(axis=0), frames[:12:2], seen, 0.4, 27)
     each = np.array([gauge.pulls(frame).reshape(2, -1) for frame in frames])
-    np.testing.assert_allclose(gauge.many_pulls(frames), each, atol=1e-3 * each.std())
+    assert len(frames) > each[0].size  # or it would filter them too
+    by_probes = list(gauge.pulls_of_each(frames, len(frames)))
+    np.testing.assert_allclose(by_probes, each, atol=1e-3 * each.std())
 
 
 def moved_by(shift_px, cutoff_per_px=0.5, deformation=None):

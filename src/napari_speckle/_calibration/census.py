@@ -3,7 +3,6 @@
 import zlib
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -19,6 +18,7 @@ NEARBY = np.indices((5, 5)).reshape(2, -1).T - 2
 EDGE_ROWS = np.array([[0, 1, 2], [-1, -2, -3]])
 # Registration blends the padding into this many pixels, if it interpolates with a cubic.
 BLENDED_PX = 2
+# Sums are taken over this many values at a time, whose double precision fits the processor's cache.
 EXACT_VALUES = 65_000
 LARGEST_SINGLE = float(np.finfo(np.float32).max)
 
@@ -50,12 +50,6 @@ def gaps_in(frame: np.ndarray, padded: np.ndarray | None) -> np.ndarray | None:
         zeros = ndimage.maximum_filter(zeros, 2 * BLENDED_PX + 1)
         gaps = zeros if gaps is None else gaps | zeros
     return gaps
-
-
-class _Filled(NamedTuple):
-    own: np.ndarray  # as it was stored, but for the empty pixels
-    frame: np.ndarray  # real, and without gaps
-    present: np.ndarray | None  # if any pixel is not
 
 
 class Census:
@@ -94,12 +88,10 @@ class Census:
         places = range(self.count, self.count + len(chunk))
         self.facts["index"][places] = indices
         previous = self._previous
-        filled = [self._filled(place, stored) for place, stored in zip(places, chunk, strict=True)]
-        for place, each in zip(places, filled, strict=True):
-            self._add_facts(place, each)
-        self._add_bins(np.array([each.frame.take(self._bins) for each in filled]))
-        self._add_pixels([each.frame for each in filled], previous)
-        self.count, self._previous = places.stop, filled[-1].frame.copy()
+        frames = [self._add_frame(*pair) for pair in zip(places, chunk, strict=True)]
+        self._add_bins(np.array([frame.take(self._bins) for frame in frames]))
+        self._add_pixels(frames, previous)
+        self.count, self._previous = places.stop, frames[-1].copy()
 
     @cached_property
     def usual(self) -> tuple[np.ndarray, np.ndarray]:
@@ -118,21 +110,19 @@ class Census:
     def mean(self) -> np.ndarray:
         return (self._sums[0] + self.top) / self.count
 
-    def _filled(self, place: int, stored: np.ndarray) -> "_Filled":
+    def _add_frame(self, place: int, stored: np.ndarray) -> np.ndarray:
+        """Note its own facts, and give it back real and without gaps."""
+        facts = self.facts[place]
         own = stored if self._valid is None else np.where(self._valid, stored, 0)
         own = np.ascontiguousarray(own, own.dtype.newbyteorder("="))
         frame, present = np.abs(own) if own.dtype.kind == "c" else own, self._valid
         if (gaps := gaps_in(stored, self.padded)) is not None:
             gaps &= ~self.empty
             self.gaps += gaps
-            self.facts["gap_px"][place] = np.count_nonzero(gaps)
+            facts["gap_px"] = np.count_nonzero(gaps)
             frame = np.where(gaps, self._previous if place else _typical(frame, gaps), frame)
             present = ~(gaps | self.empty)
         self._previous = frame
-        return _Filled(own, frame, present)
-
-    def _add_facts(self, place: int, filled: "_Filled") -> None:
-        (own, frame, present), facts = filled, self.facts[place]
         values = frame if present is None else frame[present]
         if values.size:
             facts["lowest"] = lowest = values.min()
@@ -141,6 +131,7 @@ class Census:
                 self._add_zeros(place, frame == 0 if present is None else present & (frame == 0))
         # The second checksum makes a chance match impossible in practice.
         facts["checksum"] = zlib.crc32(own.data) << 32 | zlib.crc32(values[::7].tobytes())
+        return frame
 
     def _add_pixels(self, frames: list[np.ndarray], previous: np.ndarray) -> None:
         first = self.count
@@ -168,7 +159,6 @@ class Census:
             np.minimum(self.low, frame, out=self.low)
         second = lowers.max(axis=0)
         self.second: np.ndarray = np.maximum(self.second, second) if first > 1 else second
-        # A few rows at a time, so that their double precision stays in the processor's cache.
         step = max(1, EXACT_VALUES // lowers[:, 0].size)
         for top in range(0, len(previous), step):
             exact = lowers[:, top : top + step].astype(float)

@@ -4,8 +4,9 @@ An image that has moved by d differs from the mean by −d·∇mean. Speckle dif
 at low frequencies and on bright structure, so the fit is whitened in frequency and then in space.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from functools import cached_property
+from itertools import islice
 
 import numpy as np
 from scipy import fft, ndimage
@@ -16,6 +17,7 @@ SCATTER_SIGMA_NYQUIST_PX = 1.5
 SPECTRUM_SMOOTHING = 0.15
 # No frequency or place counts as quieter than this share of the average, as if noise-free.
 QUIETEST = 1e-3
+PULLED_AT_ONCE = 40  # images: a product with fewer is no quicker than filtering each
 
 
 class Gauge:
@@ -63,10 +65,15 @@ class Gauge:
         change -= np.vdot(change, self._blur) * self._blur
         return -self._in_cells(self._slopes * change)
 
-    def many_pulls(self, images: np.ndarray) -> np.ndarray:
-        """The `pulls` of each image, as (image, 2, cell). Quicker if images outnumber the pulls."""
-        changes = (images - self.mean).reshape(len(images), -1)
-        return (changes @ self._probes.T).reshape(len(images), 2, -1).astype(float)
+    def pulls_of_each(self, images: Iterable[np.ndarray], count: int) -> Iterator[np.ndarray]:
+        """The `pulls` of `count` images in turn, with axes (2, cell)."""
+        if count <= self.stiffness[0].size:  # a probe costs as much as filtering an image
+            yield from (self.pulls(image).reshape(2, -1) for image in images)
+            return
+        images = iter(images)
+        while batch := list(islice(images, PULLED_AT_ONCE)):
+            changes = (np.array(batch) - self.mean).reshape(len(batch), -1)
+            yield from (changes @ self._probes.T).reshape(len(batch), 2, -1).astype(float)
 
     @cached_property
     def _probes(self) -> np.ndarray:

@@ -28,7 +28,6 @@ FALSE_ALARM = 1e-6  # of each test; a stack takes about 20
 LIKELY = 0.01  # the same, once the sample is known to move
 PARTS_PER_SIDE = 6  # enough to judge their agreement, and still many grains wide
 EXAMPLES = 16  # frames, from which the speckle's spectrum and local variance are taken
-PULLED_AT_ONCE = 40  # frames: a product with fewer is no quicker than filtering each
 DRIFT_DEGREE = 3  # a stage that settles is a cubic, near enough
 MOST_ROUNDS = 8  # twice what a jitter of several pixels takes
 # The best of 65 000 chance matches stands 4.3 standard deviations out.
@@ -160,18 +159,16 @@ class _View:
     ) -> Steps[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """Pulls (frame, 2, part), stiffness (2, 2, part), and each frame's leap in whole pixels."""
         leaps, pulls = np.zeros((self.frames.shape[0], 2), int), []
-        reference, are_many = gauge.outline(gauge.mean), len(leaps) > gauge.stiffness[0].size
-        waiting = []
-        for number, image in enumerate(self._images()):
-            if searches:
-                leaps[number] = _clear_peak(gauge.outline(image), reference, np.zeros(2, int))
-            waiting.append(_rolled_back(image, leaps[number], gauge.mean))
-            if not are_many:
-                pulls.append(gauge.pulls(waiting.pop()).reshape(2, -1))
-            elif len(waiting) == PULLED_AT_ONCE or number + 1 == len(leaps):
-                pulls.extend(gauge.many_pulls(np.array(waiting)))
-                waiting.clear()
-            yield number / len(leaps)
+
+        def found() -> Iterator[np.ndarray]:
+            reference = gauge.outline(gauge.mean)
+            for leap, image in zip(leaps, self._images(), strict=True):
+                leap[:] = _clear_peak(gauge.outline(image), reference, np.zeros(2, int))
+                yield _rolled_back(image, leap, gauge.mean)
+
+        for each in gauge.pulls_of_each(found() if searches else self._images(), len(leaps)):
+            pulls.append(each)
+            yield len(pulls) / len(leaps)
         return np.array(pulls), gauge.stiffness.reshape(2, 2, -1), leaps
 
     def _examples(self) -> np.ndarray:

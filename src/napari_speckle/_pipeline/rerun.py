@@ -36,7 +36,8 @@ class Refit(Estimator):
         old_weight = tuning.regularisation * SHARPNESS_STEP**self._change
         start = self._estimator.reweighted(observation, tuning, start, old_weight)
         if start is not None:
-            tuning = replace(tuning, evaluations=FEWEST_EVALUATIONS + ceil(abs(self._change)))
+            evaluations = FEWEST_EVALUATIONS + ceil(abs(self._change))
+            tuning = replace(tuning, evaluations=evaluations, is_refit=True)
         return self._estimator.fit(observation, tuning, start)
 
 

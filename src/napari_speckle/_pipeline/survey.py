@@ -69,14 +69,14 @@ def survey(
     source = Source(frames, calibration, float(np.sqrt(np.median(noise))), validity=validity)
 
     # A coherent field has no mean, so its wide-field image is the mean intensity.
-    has_mean = model.has_mean
-    count = min(ACTIVITY_FRAMES, frames.shape[0]) if has_mean else frames.shape[0]
+    count = min(ACTIVITY_FRAMES, frames.shape[0]) if model.has_mean else frames.shape[0]
     power = np.zeros(mean.shape, np.float32)
     for span in frame_spans(count, max(1, CHUNK_VALUES // prod(mean.shape))):
         power += (np.abs(calibration.read(frames, span, wanted) - mean) ** 2).sum(axis=0) / count
         yield 1.0
     activity = validity.erase(np.sqrt(power) * ~calibration.doubtful[wanted], wanted)
-    widefield = validity.erase(mean.copy() if has_mean else power + np.abs(mean) ** 2, wanted)
+    light = mean.copy() if model.has_mean else power + np.abs(mean) ** 2
+    widefield = validity.erase(light, wanted)
     return Survey(source, widefield, wanted, activity.reshape(-1, *mean.shape[-2:]).sum(axis=0))
 
 

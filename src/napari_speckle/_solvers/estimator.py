@@ -33,6 +33,7 @@ class Tuning:
     band_per_nm: float = inf  # finer detail is left out of the result
     # If not 0, a fit is given only so many: a refit at another weight, or a first look.
     evaluations: int = 0
+    is_refit: bool = False  # its start is its own estimate, at a weight nearby
     # How many times as heavy the penalty is along structures, or 0.
     along: float = 0.0
 

@@ -112,7 +112,7 @@ class DivergenceFit(Estimator):
         self, observation: Observation, tuning: Tuning, start: np.ndarray | None
     ) -> Steps[Estimate]:
         recipe = _DivergenceRecipe.of(observation)
-        kind = recipe.refit_kind if tuning.evaluations else recipe.kind
+        kind = recipe.refit_kind if tuning.is_refit else recipe.kind
         most = tuning.evaluations or recipe.block_evaluations
         if start is None:
             start, most = (yield from part_of(_flat_sample(observation), 0, 0)), 3 * most

@@ -93,15 +93,13 @@ def square_root_estimate(observation: Observation) -> Steps[np.ndarray]:
     field = observation.field
     level = yield from speckle_level(observation)
     noise = np.broadcast_to(observation.noise_power(), field.shape)
-    speckle = level**2 * np.abs(field.transfer) ** 2 * field.speckle_spectrum
+    speckle = level**2 * field.passed * field.speckle_spectrum
     # H⁺ would lift the noise above the speckle at the other frequencies.
     usable = speckle > np.maximum(0.5 * noise, LEAST_POWER * speckle.max())
     usable.flat[np.argmax(speckle)] = True
     kept = np.argwhere(usable)
     where = tuple(kept.T)
-    inverse = (
-        np.sqrt(field.points_per_pixel) / (field.transfer * field.centring(field.shape))[where]
-    )
+    inverse = np.sqrt(field.points_per_pixel) / (field.transfer * field.centred)[where]
 
     taper = np.ones(())
     for size, margins in zip(field.camera_shape, field.margins_px, strict=True):

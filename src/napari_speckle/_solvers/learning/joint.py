@@ -53,7 +53,10 @@ class Curvature:
 
     def slope(self, sample: np.ndarray, found: Gradients) -> np.ndarray:
         """The gradient in the optics, as the sample's brightness follows them."""
-        return found.by_optics + np.vdot(sample, found.by_sample) * self.following
+        return found.by_optics + self.through_brightness(sample, found.by_sample)
+
+    def through_brightness(self, sample: np.ndarray, by_sample: np.ndarray) -> np.ndarray:
+        return np.vdot(sample, by_sample) * self.following
 
 
 def curvatures_of(
@@ -145,7 +148,7 @@ def descend(
             total += found.cost
             by_coefficients += np.outer(found.by_optics, terms)
             for n, by_sample in zip(group, np.split(found.by_sample, own[1:-1]), strict=True):
-                following = np.vdot(samples[n], by_sample) * curvatures[n].following
+                following = curvatures[n].through_brightness(samples[n], by_sample)
                 by_coefficients += np.outer(following, patches[n].terms)
                 # The penalty is blind to the gain, or it would choose optics that dim the sample.
                 rough, by_root = descents[n].penalty(roots[n])

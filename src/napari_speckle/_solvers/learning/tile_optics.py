@@ -60,7 +60,7 @@ class TileOptics:
     def projector(self, values: np.ndarray) -> Differentiable:
         model = self._model(values)
         if self._fringes is None:
-            return self._through(model.blur, model.illumination)[1]
+            return self._through(model.blur, model.illumination)
         gains = np.exp(values[SPECKLE] @ self._peak_slopes / 2)
         return PatternProjector(self._analysis(model.blur), gains[:, None, None] * self._patterns)
 
@@ -70,16 +70,12 @@ class TileOptics:
 
     def by_objective(self, values: np.ndarray, by_analysis: np.ndarray) -> np.ndarray:
         """A gradient in the objective's parameters, from that in the analysis functions."""
-        model = self._model(values)
-        if not isinstance(blur := model.blur, Objective):
+        if not isinstance(blur := self._model(values).blur, Objective):
             return np.zeros(COUNT)[OBJECTIVE]
-        if self._fringes is None:  # its twin already holds the fields
-            blur = self._through(blur, model.illumination)[0]
         basis = self._tiling.basis
         by_responses = basis @ by_analysis.reshape(-1, basis.shape[1]).T
         by_psf = np.bincount(self._lags.ravel(), by_responses.ravel(), self._detector.size)
         by_transfer = fft.fft2(by_psf.reshape(self._grid.shape).astype(basis.dtype), norm="forward")
-        assert isinstance(blur, Objective)
         return blur.pull_back(self._grid, by_transfer * self._detector.conj())
 
     def log_power_slopes(self, values: np.ndarray, step: float) -> np.ndarray:
@@ -96,10 +92,8 @@ class TileOptics:
         analysis = fft.ifft2(transfer).real.take(self._lags).T @ self._tiling.basis
         return np.moveaxis(analysis.reshape(*self._window.shape, -1), -1, 0)
 
-    def _projector_through(
-        self, blur: Blur, speckle: Illumination
-    ) -> tuple[Blur, SeparableProjector]:
-        return blur, self._lit_by(speckle).seeing(self._analysis(blur))
+    def _projector_through(self, blur: Blur, speckle: Illumination) -> SeparableProjector:
+        return self._lit_by(speckle).seeing(self._analysis(blur))
 
     def _waves(self, speckle: Illumination) -> SeparableProjector:
         blind = np.zeros((1, *self._window.shape), self._tiling.basis.dtype)
@@ -115,4 +109,5 @@ class TileOptics:
 
 @lru_cache(maxsize=COUNT)
 def _departed(start: ImagingModel, values: tuple[float, ...]) -> ImagingModel:
+    """The same object each time, whose objective keeps its fields for the gradient."""
     return with_departures(start, np.array(values))
