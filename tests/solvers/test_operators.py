@@ -315,6 +315,26 @@ def test_newton_steps_end_where_a_long_descent_does(monkeypatch):
     assert found.cost == pytest.approx(best.fun, rel=0.01)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_newton_steps_do_not_ring_where_the_misfit_is_steeper_than_expected(seed):
+    field, rng = Field.around(PLANE, (96, 96)), np.random.default_rng(seed)
+    observation, start = flat_observation(field), np.full(field.shape, 10, np.float32)
+    problem = newton.NewtonProblem(observation, None, None, 10)
+    expected = newton._Curvature(problem, start, start)
+    spots = np.zeros_like(start)
+    spots[40::50, 40::50] = rng.uniform(0.5, 1, spots[40::50, 40::50].shape)
+    spots = field.smoothed(spots, 3)
+    steepness = 0.6 + 1.6 * spots / spots.max()
+    truth = start + field.smoothed(rng.normal(0, 6, field.shape).astype(np.float32), 1)
+
+    def misfit(sample, mean):
+        slope = steepness * expected(steepness * (sample - truth))
+        return np.vdot(sample - truth, slope) / 2, slope
+
+    error = finish(replace(problem, misfit=misfit).solve(start, 0.1, 25)).point - truth
+    assert np.abs(error)[steepness > 0.8].max() < truth.std()  # one gain for all leaves 4 times it
+
+
 def test_a_blind_last_step_gains_without_another_evaluation():
     scales = np.linspace(1, 10, 50)
 

@@ -37,6 +37,8 @@ LEAST_LIGHT = 0.03
 FALL_TOLERANCES = (0.2, 0.4)
 # The curvature falls to this many times what a step met, but by no more than the second at once.
 SAFETY, STEEPEST_FALL = 1.5, 2
+# It rises wherever a step met more of it within this distance, by no more than the second at once.
+LOCAL_SIGMA_NYQUIST_PX, STEEPEST_RISE = 2.5, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +53,7 @@ class NewtonProblem(Problem):
         ∇Jᵀ·d + ½·dᵀ·B·d + roughness(φ),  d = φ² − ρ
 
     where B starts as the Fisher information, scaled to the local brightness, and learns the rest
-    from each change of the gradient (BFGS).
+    from each change of the gradient: by BFGS, and place by place in its scale.
     """
 
     first_gain: ClassVar[float] = 1.0
@@ -126,7 +128,8 @@ class _Curvature:
         information = observation.frame_count * excess * flat
         information += LEAST_INFORMATION * information[frequency < 0.4].mean()
         self._filter = field.as_filter(information)
-        self._lessons: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+        self._lessons: list[tuple[np.ndarray, np.ndarray]] = []
+        self._through: list[np.ndarray] = []  # their steps, through the filter
         self.gain, self._least_gain = problem.first_gain, 0.0
         # B less its filter is Σ weight·v·vᵀ, with the vectors as rows.
         self._vectors, self._weights = np.zeros((0, sample.size), sample.dtype), np.zeros(0)
@@ -138,7 +141,9 @@ class _Curvature:
         """From a `step` of ρ, and the `change` of the gradient over it."""
         filtered = self._filtered(step)
         if (ratio := np.vdot(step, change) / np.vdot(step, filtered)) > 0:
-            self._lessons = [*self._lessons, (step, filtered, change)][-LESSONS:]
+            self._stiffen_locally(step * change, self.gain * step * filtered)
+            self._lessons = [*self._lessons, (step, change)][-LESSONS:]
+            self._through = [self._filtered(each) for each, _ in self._lessons]
             # What holds for this step holds roughly for the directions that are still untried.
             least = max(self.gain / STEEPEST_FALL, self._least_gain)
             self._set_gain(float(np.clip(SAFETY * ratio, least, self.gain)))
@@ -148,10 +153,19 @@ class _Curvature:
         self._set_gain(2 * self.gain)
         self._least_gain = self.gain
 
+    def _stiffen_locally(self, met: np.ndarray, modelled: np.ndarray) -> None:
+        """Where a step met more curvature than B has, the next would overshoot by more.
+
+        The cost of a whole block hides that, and false spots grow beside a bright junction.
+        """
+        met, modelled = (self._field.smoothed(x, LOCAL_SIGMA_NYQUIST_PX) for x in (met, modelled))
+        excess = met / (modelled.clip(0) + modelled.mean())  # a place that hardly moved says little
+        self._scale = self._scale * np.sqrt(excess.clip(1, STEEPEST_RISE))
+
     def _set_gain(self, gain: float) -> None:
         self.gain, self._weights = gain, np.zeros(0, self._vectors.dtype)
         self._vectors = np.empty((2 * len(self._lessons), self._scale.size), self._vectors.dtype)
-        for step, filtered, change in self._lessons:
+        for (step, change), filtered in zip(self._lessons, self._through, strict=True):
             expected, count = self._corrected(step, filtered.copy()), len(self._weights)
             if (modelled := dot(step, expected)) > 0:
                 self._vectors[count : count + 2] = expected.ravel(), change.ravel()
