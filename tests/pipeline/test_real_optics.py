@@ -183,6 +183,13 @@ def test_a_sample_in_water_loses_aperture_with_no_warning():
     assert entry(told)["diffraction_limit_nm"] == pytest.approx(520 / 2.98)
 
 
+def test_a_lost_aperture_is_not_taken_for_spherical_aberration():
+    oil = Optics(na=1.45, emission_nm=580, excitation_nm=561)
+    beads = scene("beads", 64, optics=replace(oil, sample_index=1.36), pixel_nm=80, seed=4)
+    found = entry(solve(beads.frames, optics=oil, pixel_nm=80, **FAST))
+    assert not any(found["optics"]["aberrations_waves"].values())
+
+
 def test_a_tilted_sample_gets_a_psf_for_each_place():
     simulation = real(size=(26, 84), microscope=Microscope(tilt_nm=350))
     result = solved(simulation, **FAST)

@@ -27,6 +27,7 @@ from .parameters import (
     EVEN,
     FOURFOLD,
     HAZE,
+    OBJECTIVE,
     RADIAL,
     SHEAR,
     SLOPES,
@@ -43,6 +44,9 @@ from .patch_misfit import PatchMisfit
 EVALUATIONS, MOST_ROUNDS = 9, 10
 # Relative changes of the optics: in a round that ends the fit, and within a series that shares it.
 SETTLED, SAME_OPTICS = 0.05, 0.08
+# Aperture, rim loss and spherical aberration make up for each other, so the PSF hardly changes while
+# they do. A coefficient that moves by this share of its spread in a round has not arrived.
+STILL_MOVING = 0.5
 # The first round must bring this share of the evidence that the second must.
 PROMISING = 0.3
 # Of the stated NA: what an engraving, a magnification and a filter's band can be off by together.
@@ -229,7 +233,7 @@ class _Fit:
                     self.start_from(self.start)
                     self.hold_out(True)
                 self._free_the_field()
-            elif number and self.difference(before) < SETTLED:
+            elif number and self._has_settled(before):
                 break
         return True
 
@@ -267,6 +271,10 @@ class _Fit:
             pairs = (transfers, amplitudes)
             changes.append([np.linalg.norm(a - b) / np.linalg.norm(a) for a, b in pairs])
         return float(np.mean(changes, axis=0).max())
+
+    def _has_settled(self, before: np.ndarray) -> bool:
+        moved = np.abs(self.values - before)[OBJECTIVE] > STILL_MOVING * self.spread[OBJECTIVE]
+        return self.difference(before) < SETTLED and not moved[self.spread[OBJECTIVE] > 0].any()
 
     def _model(self, values: np.ndarray, patch: Patch) -> ImagingModel:
         return with_departures(self.start, values @ patch.terms)
