@@ -34,7 +34,7 @@ LEAST_LIGHT = 0.03
 # After a step that should lower the cost by about this much for each Nyquist pixel, the rest gain
 # a few hundredths of a decibel. They are faded out between the two, so that rounding cannot add
 # or drop a whole step.
-FALL_TOLERANCES = (0.2, 0.4)
+FALL_TOLERANCES = (0.15, 0.3)
 # The curvature falls to this many times what a step met, but by no more than the second at once.
 SAFETY, STEEPEST_FALL = 1.5, 2
 # It rises wherever a step met more of it within this distance, by no more than the second at once.
