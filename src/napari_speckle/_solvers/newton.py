@@ -39,6 +39,8 @@ FALL_TOLERANCES = (0.15, 0.3)
 SAFETY, STEEPEST_FALL = 1.5, 2
 # It rises wherever a step met more of it within this distance, by no more than the second at once.
 LOCAL_SIGMA_NYQUIST_PX, STEEPEST_RISE = 2.5, 4
+# A place with under this share of the average step, in energy, says little of its curvature.
+AT_REST = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,12 +143,13 @@ class _Curvature:
         """From a `step` of ρ, and the `change` of the gradient over it."""
         filtered = self._filtered(step)
         if (ratio := np.vdot(step, change) / np.vdot(step, filtered)) > 0:
-            self._stiffen_locally(step * change, self.gain * step * filtered)
-            self._lessons = [*self._lessons, (step, change)][-LESSONS:]
-            self._through = [self._filtered(each) for each, _ in self._lessons]
             # What holds for this step holds roughly for the directions that are still untried.
             least = max(self.gain / STEEPEST_FALL, self._least_gain)
-            self._set_gain(float(np.clip(SAFETY * ratio, least, self.gain)))
+            gain = float(np.clip(SAFETY * ratio, least, self.gain))
+            self._stiffen_locally(step * change, gain * step * filtered)
+            self._lessons = [*self._lessons, (step, change)][-LESSONS:]
+            self._through = [self._filtered(each) for each, _ in self._lessons]
+            self._set_gain(gain)
 
     def stiffen(self) -> None:
         """For good: at a gain that has overshot once, it would again."""
@@ -159,7 +162,7 @@ class _Curvature:
         The cost of a whole block hides that, and false spots grow beside a bright junction.
         """
         met, modelled = (self._field.smoothed(x, LOCAL_SIGMA_NYQUIST_PX) for x in (met, modelled))
-        excess = met / (modelled.clip(0) + modelled.mean())  # a place that hardly moved says little
+        excess = met / (modelled.clip(0) + AT_REST * modelled.mean())
         self._scale = self._scale * np.sqrt(excess.clip(1, STEEPEST_RISE))
 
     def _set_gain(self, gain: float) -> None:

@@ -44,8 +44,8 @@ from .patch_misfit import PatchMisfit
 EVALUATIONS, MOST_ROUNDS = 9, 10
 # Relative changes of the optics: in a round that ends the fit, and within a series that shares it.
 SETTLED, SAME_OPTICS = 0.05, 0.08
-# Aperture, rim loss and spherical aberration make up for each other, so the PSF hardly changes while
-# they do. A coefficient that moves by this share of its spread in a round has not arrived.
+# Aperture, rim loss and spherical aberration make up for each other, and the PSF hardly changes
+# meanwhile. A coefficient that moves by this share of its spread in a round has not arrived.
 STILL_MOVING = 0.5
 # The first round must bring this share of the evidence that the second must.
 PROMISING = 0.3
