@@ -202,7 +202,8 @@ def _resolution(
     if any(half.delivered is not None for half in halves):
         images = curve([h.sample if h.delivered is None else h.delivered for h in halves])
     variances = curve([half.variance for half in halves])
-    left = np.sqrt((images.shared_power / tuned.shared_power.clip(1e-300)).clip(0, 1))
+    whole = tuned.shared_power.clip(1e-300)
+    left = np.sqrt(images.shared_power.clip(0, whole) / whole)
     lesser = replace(
         images, correlation=np.minimum(images.correlation, variances.correlation) * left
     )

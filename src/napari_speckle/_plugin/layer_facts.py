@@ -81,7 +81,8 @@ def _place(whole: Any, part: Any, lost: tuple[int, ...], name: str) -> tuple[int
     named = tuple(map(int, re.findall(r" layer (\d+)", name)))[-len(lost) :]
     places = sorted(np.ndindex(*np.take(whole.shape, lost)), key=lambda place: place != named)
     for place in places:
-        if np.array_equal(whole[_index(whole.ndim, lost, place)][middle], plane, equal_nan=True):
+        other = np.asarray(whole[_index(whole.ndim, lost, place)][middle])
+        if np.array_equal(other, plane, equal_nan=True):
             return place
     return None
 

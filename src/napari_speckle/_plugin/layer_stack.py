@@ -207,7 +207,8 @@ def _same_order(stack: Stack, file: Stack, count: int) -> bool:
 
     def plane(of: Stack, leading: int, axis: int) -> np.ndarray:
         steps = iter(np.eye(len(sizes), dtype=int)[axis].tolist())
-        return of.data[tuple(next(steps) if size > 1 else 0 for size in of.shape[:leading])]
+        index = tuple(next(steps) if size > 1 else 0 for size in of.shape[:leading])
+        return np.asarray(of.data[index])
 
     theirs = len(leading_axes(file.axes))
     return all(
