@@ -89,7 +89,7 @@ def test_the_variance_of_a_flat_sample_follows_a_ripple_as_its_response_says():
         np.random.default_rng(0).normal(size=field.shape),
     )
     above, below = (model(1 + step * ripple)[0] for step in (1e-3, -1e-3))
-    expected = field.filtered(ripple, model.flat_response())
+    expected = field.filtered(ripple, model.flat_response)
     np.testing.assert_allclose(expected, (above - below) / 2e-3, atol=1e-8)
 
 

@@ -3,6 +3,7 @@
 A solver that trusted such a pixel would explain it with a bright, sharp structure.
 """
 
+from functools import lru_cache
 from math import prod
 
 import numpy as np
@@ -29,9 +30,7 @@ class OutlierMeter:
         for size in shape[-2:]:
             first = int(2 * size * CORNER_OVER_CUTOFF * cutoff_per_px)
             frequencies.append(np.arange(first, size) / (2 * size))
-            self._waves.append(
-                fft.dct(np.eye(size, dtype=np.float32), axis=0, norm="ortho")[first:]
-            )
+            self._waves.append(_cosine_waves(size, first))
         self._free = np.hypot(frequencies[0][:, None], frequencies[1]) > cutoff_per_px
         self._shape, self._transposed = shape[-2:], self._waves[1].T.copy()
         self._sums, self._is_paired = np.zeros((2, *shape[1:])), shape[0] >= PAIRED_FROM
@@ -69,3 +68,9 @@ class OutlierMeter:
         beyond = self._sums[1] / self._count
         allowed = (LEAST_RATIO + STANDARD_ERRORS * np.sqrt(2 / self._groups)) * expected + leak
         return np.where(beyond > allowed, (beyond - expected) / share, 0)
+
+
+@lru_cache(maxsize=4)
+def _cosine_waves(size: int, first: int) -> np.ndarray:
+    """The rows of the DCT's matrix, from the `first` on."""
+    return fft.dct(np.eye(size, dtype=np.float32), axis=0, norm="ortho")[first:].copy()

@@ -40,40 +40,36 @@ def filtered_variance(observation: Observation, interpolator: np.ndarray) -> Ste
 def _in_pairs(frames: np.ndarray) -> np.ndarray:
     if np.iscomplexobj(frames):
         return frames
-    pairs = np.zeros((-(-len(frames) // 2), *frames.shape[1:]), np.result_type(frames, "c8"))
+    pairs = np.empty((-(-len(frames) // 2), *frames.shape[1:]), np.result_type(frames, "c8"))
+    pairs.imag[-1] = 0
     pairs.real, pairs.imag[: len(frames) // 2] = frames[::2], frames[1::2]
     return pairs
 
 
 class _Interpolation:
-    """Filters a mirrored frame onto the fine grid, from its spectrum."""
+    """Filters a mirrored frame onto the fine grid, from its spectrum. Only its modulus is right."""
 
     def __init__(self, field: Field, response: np.ndarray) -> None:
         self.dtype = np.result_type(field.dtype, "c8")
         *heights, width = (n // f for n, f in zip(field.shape, field.factors, strict=True))
         # The filter is zero beyond the cutoff, so those columns need no transform of their own.
-        self._low = low = passed_columns(response)
-        self._high = max(low, field.shape[-1] - low + 1)
-        columns = np.r_[:low, self._high : field.shape[-1]]
+        # The others are set side by side: a shift of the spectrum changes the image's phase alone.
+        low = passed_columns(response)
+        columns = np.r_[max(low, field.shape[-1] - low + 1) : field.shape[-1], :low]
         # Rows of the fine spectrum repeat the camera's, which broadcasting does without a copy.
         repeats = [n for pair in zip(field.factors, heights, strict=False) for n in pair]
         self._spread = [n for height in heights for n in (1, height)]
-        self._response = response[..., columns].astype(self.dtype, order="C").reshape(*repeats, -1)
+        scaled = response[..., columns] / response.size
+        self._response = scaled.astype(self.dtype, order="C").reshape(*repeats, -1)
         self._columns = columns % width
-        self._image = np.empty(field.shape, self.dtype)
+        self._padded = np.zeros(field.shape, self.dtype)
 
     def __call__(self, spectrum: np.ndarray) -> np.ndarray:
-        """The next call overwrites the result."""
-        image, low, high = self._image, self._low, self._high
-        band = (
-            spectrum.take(self._columns, -1, mode="clip").reshape(*self._spread, -1)
-            * self._response
-        )
-        band = band.reshape(*image.shape[:-1], -1)
-        band = fft.ifftn(band, axes=range(image.ndim - 1), overwrite_x=True)
-        image[..., :low], image[..., low:high] = band[..., :low], 0
-        image[..., high:] = band[..., low:]
-        return fft.ifft(image, overwrite_x=True)
+        padded, band = self._padded, self._padded[..., : len(self._columns)]
+        passed = spectrum.take(self._columns, -1, mode="clip").reshape(*self._spread, -1)
+        np.multiply(passed, self._response, out=band.reshape(self._response.shape))
+        band[...] = fft.ifftn(band, axes=range(band.ndim - 1), norm="forward", overwrite_x=True)
+        return fft.ifft(padded, norm="forward")
 
 
 def _seam_taper(field: Field) -> np.ndarray:

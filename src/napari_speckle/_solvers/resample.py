@@ -1,5 +1,6 @@
 """From the solver's grid to the result's."""
 
+from functools import lru_cache
 from math import ceil, inf
 
 import numpy as np
@@ -31,7 +32,8 @@ def resample_nonnegative(
 
     Its square root is filtered, since the sample itself would ring around a bright point.
     """
-    root = fft.idctn(fft.dctn(np.sqrt(sample)) * _fade(field, band_per_nm))
+    fade = _plane_fade if sample.ndim == 2 else _fade
+    root = fft.idctn(fft.dctn(np.sqrt(sample)) * fade(field, band_per_nm))
     before, after = (field.smoothed(image, 1.5) for image in (sample, root**2))
     tiny = np.finfo(sample.dtype).tiny
     root *= np.sqrt(before / (after + tiny))  # keep the local light
@@ -52,3 +54,7 @@ def _fade(field: Field, band_per_nm: float) -> np.ndarray:
     in_band = radius * (cutoffs + speckle)[-1] / band_per_nm
     past = np.maximum((radius - 1) / FADE, 0.5 + (in_band - 1) / BAND_FADE)
     return (np.cos(np.pi / 2 * np.clip(past, 0, 1)) ** 2).astype(field.dtype)
+
+
+# Blocks share their field. A volume's is too large to keep.
+_plane_fade = lru_cache(maxsize=2)(_fade)

@@ -1,6 +1,6 @@
 """The penalty that keeps noise out of the sample."""
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 from math import prod
 
 import numpy as np
@@ -106,7 +106,7 @@ class DirectedRoughness:
             down, across = (np.sqrt(half * (1 + sign * cosine).clip(0)) for sign in (-1, 1))
             self._tangent = [down, np.copysign(across, -sine)]
             for axis, each in enumerate(self._tangent):
-                self.diagonal += each**2 * float((_slope_taps(field, axis) ** 2).sum())
+                self.diagonal += each**2 * sum(tap**2 for tap in _slope_taps(field, axis))
         # Of the slope between each point and the next, down and across.
         gains = [(points / np.pi) ** 2 for points in field.points_per_nyquist_px]
         self._stiffness = [
@@ -175,13 +175,18 @@ def _local_weight(
 
 
 def _derivative(field: Field, axis: int, dtype: np.dtype) -> tuple[Banded, Banded]:
-    return correlation(field.shape[axis], tuple(_slope_taps(field, axis).tolist()), dtype)
+    return correlation(field.shape[axis], _slope_taps(field, axis), dtype)
 
 
-def _slope_taps(field: Field, axis: int) -> np.ndarray:
-    """The derivative of a sinc of twice the cutoff, in units of the cutoff."""
-    points = field.points_per_nyquist_px[axis]
+def _slope_taps(field: Field, axis: int) -> tuple[float, ...]:
+    return _sinc_slope(field.points_per_nyquist_px[axis])
+
+
+@lru_cache(maxsize=4)
+def _sinc_slope(points: float) -> tuple[float, ...]:
+    """The derivative of a sinc of twice the cutoff, in its units, at `points` a Nyquist pixel."""
     reach = round(SLOPE_REACH_NYQUIST_PX * points)
     lags, band = np.arange(1, reach + 1), min(1, 2 / points)
     taps = (np.sinc(band * lags) - np.cos(np.pi * band * lags)) * band / lags
-    return np.r_[-taps[::-1], 0, taps] * np.kaiser(2 * reach + 1, SLOPE_WINDOW) * points / np.pi
+    taps = np.r_[-taps[::-1], 0, taps] * np.kaiser(2 * reach + 1, SLOPE_WINDOW) * points / np.pi
+    return tuple(taps.tolist())

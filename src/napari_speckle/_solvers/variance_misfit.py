@@ -69,7 +69,7 @@ class VarianceMisfit:
         """One frame's, on each frequency of a flat sample, in the half layout of real FFTs."""
         field, model = self.field, self.model
         response = (
-            model.flat_response() * level / (model.flat_variance * level**2 + self.noise.mean())
+            model.flat_response * level / (model.flat_variance * level**2 + self.noise.mean())
         )
         of_mean = field.as_filter(flat_weight(field, level, self.noise_power))
         of_mean *= gain_without_haze(field.as_filter(field.frequency_over_cutoff)) ** 2

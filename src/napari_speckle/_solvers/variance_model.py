@@ -1,7 +1,7 @@
 """The variance that a sample gives to filtered frames."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import fft
@@ -46,6 +46,7 @@ class VarianceModel:
         left = self._forward(field.as_data(lags)).real - (np.abs(modes) ** 2).sum(axis=0)
         self._modes = [*modes, np.sqrt(left.clip(0))]
 
+    @cached_property
     def flat_response(self) -> np.ndarray:
         """Of the variance to each frequency of a real sample that is flat at 1."""
         *leading, rest = (2 * mode * mode.flat[0].conj() for mode in self._modes)
@@ -65,14 +66,16 @@ class VarianceModel:
             weights.append(self._field.filtered(by_variance, self._spread.conj()))
             total = np.zeros_like(spectrum)
             for mode, image, weight in zip(self._modes, blurred, weights, strict=True):
-                total += mode.conj() * self._forward(image * weight)
+                part = self._forward(image * weight)
+                part *= mode.conj()
+                total += part
             return 2 * self._inverse(total).real
 
         return variance, pull_back
 
 
 def _squared(image: np.ndarray) -> np.ndarray:
-    return (image * image.conj()).real
+    return np.square(image) if np.isrealobj(image) else (image * image.conj()).real
 
 
 def _leading_modes(field: Field, psf: np.ndarray) -> np.ndarray:
