@@ -30,6 +30,12 @@ contributions:
     - id: napari-speckle.sample_star
       title: Star (simulated)
       python_name: napari_speckle._plugin.sample_data:star
+    - id: napari-speckle.sample_cell
+      title: Cell (simulated)
+      python_name: napari_speckle._plugin.sample_data:cell
+    - id: napari-speckle.sample_chart
+      title: Test chart (simulated)
+      python_name: napari_speckle._plugin.sample_data:chart
     - id: napari-speckle.sample_z_stack
       title: Z-stack (simulated)
       python_name: napari_speckle._plugin.sample_data:z_stack
@@ -78,6 +84,12 @@ contributions:
     - command: napari-speckle.sample_star
       key: star
       display_name: Star (simulated)
+    - command: napari-speckle.sample_cell
+      key: cell
+      display_name: Cell (simulated)
+    - command: napari-speckle.sample_chart
+      key: chart
+      display_name: Test chart (simulated)
     - command: napari-speckle.sample_z_stack
       key: z_stack
       display_name: Z-stack (simulated)

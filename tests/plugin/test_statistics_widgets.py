@@ -121,6 +121,8 @@ def test_the_plan_follows_the_typing(viewer_model, qtbot, run_job, monkeypatch):
     [
         ("filaments", "fluorescence", "TYX"),
         ("star", "fluorescence", "TYX"),
+        ("cell", "fluorescence", "TYX"),
+        ("chart", "fluorescence", "TYX"),
         ("moving_cell", "fluorescence", "TYX"),
         ("z_stack", "fluorescence", "TZYX"),
         ("volumes", "fluorescence", "TZYX"),

@@ -14,7 +14,7 @@ from .._simulation.faults import Faults
 from .._simulation.microscope import Microscope
 from .._simulation.provenance import simulation_facts
 from .._simulation.refocusing import REFOCUSING
-from .._simulation.samples import SAMPLES
+from .._simulation.samples import SAMPLES, UNBOUND_FRACTION
 from .._simulation.simulation import simulated_images, simulation_steps
 from .._simulation.simulation_setup import check_psf_spacing, example_set_up
 from .options import add_flags, add_optics, add_output, given, optics_from
@@ -37,6 +37,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--shape", type=int, nargs="+", metavar="N", help="[Z] Y X in camera pixels (128 128)")
     add("--frames", type=int, metavar="N", help="number of speckle patterns (200)")
     add("--photons", type=float, metavar="N", help="mean for each pixel and frame (100)")
+    add(UNBOUND_FRACTION.flag, type=float, metavar="X", help=UNBOUND_FRACTION.description)
     add("--seed", type=int, metavar="N", help="the same seed gives the same stack (0)")
     add("--upsample", type=int, metavar="N", help="truth pixels to a camera pixel's side (2)")
     add("--psf", metavar="FILE", help="a point's image, in place of the theoretical one")
@@ -97,6 +98,7 @@ def _settings(arguments: argparse.Namespace) -> dict[str, Any]:
         "keep_illuminations": bool(arguments.illuminations),
         **given(arguments, "pixel_nm", "z_step_nm", "shape", "frames", "photons", "seed"),
         **given(arguments, "snr_db", "upsample", "holograms", "refocus", "periodic"),
+        **given(arguments, "unbound_fraction"),
     }
     microscope = given(arguments, *declarations(Microscope))
     # Scalar light would ignore the sample's index.

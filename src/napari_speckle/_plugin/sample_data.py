@@ -18,6 +18,14 @@ def star() -> list[LayerData]:
     return _layers("star", "star", "fluorescence")
 
 
+def cell() -> list[LayerData]:
+    return _layers("cell", "cell", "fluorescence", shape=(160, 160))
+
+
+def chart() -> list[LayerData]:
+    return _layers("test chart", "chart", "fluorescence", shape=(82, 82))  # one chart, at 79 nm
+
+
 def moving_cell() -> list[LayerData]:
     faults = Faults(jitter_px=0.5, deformation_px=1.5, vesicle_speed_px=0.5, bleaching=0.2)
     return _layers("moving cell", "filaments", "fluorescence", faults=faults)

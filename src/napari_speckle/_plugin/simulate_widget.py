@@ -13,7 +13,7 @@ from .._errors import SpeckleError
 from .._memory import require_memory
 from .._optics.optics import Optics
 from .._simulation.camera import Camera
-from .._simulation.samples import SAMPLES
+from .._simulation.samples import SAMPLES, UNBOUND_FRACTION
 from .._simulation.scene import DEFAULT_SHAPES, SMALLEST_FIELD_PX
 from .._simulation.simulation import Simulation, simulation_steps
 from .._simulation.simulation_setup import (
@@ -46,7 +46,7 @@ class SimulateWidget(Panel):
         self.sample = add(
             "Sample",
             Choice({name.capitalize(): name for name in SAMPLES} | {"Image layer": FROM_LAYER}),
-            "What lies under the simulated microscope: a test object, or an image of your own.",
+            "What lies under the simulated microscope: a test object, a cell, or your own image.",
         )
         self.source = add(
             "Layer",
@@ -57,6 +57,7 @@ class SimulateWidget(Panel):
         self.optics = OpticsForm(self, memory="simulation")
         self.optics.fields["z_step_nm"].native.setPlaceholderText("none: 2D")
         self.frames, self.photons = add_exposure(self.form)
+        self.unbound_fraction = self.form.add_setting(UNBOUND_FRACTION)
         self._add_advanced()
         self.microscope = MicroscopeFold()
         self.body.addWidget(self.microscope)
@@ -177,6 +178,7 @@ class SimulateWidget(Panel):
         return settings | {
             "frames": self.frames.value,
             "photons": self.photons.required(),
+            "unbound_fraction": UNBOUND_FRACTION.checked(self.unbound_fraction.value),
             "seed": self.seed.value,
             "upsample": UPSAMPLE,
             "keep_illuminations": self.keep_illuminations.value,

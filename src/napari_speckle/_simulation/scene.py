@@ -95,6 +95,7 @@ def lay_out(
         tuple(upsample * n for n in shape),
         tuple((upsample * before, upsample * after) for before, after in margins),
         tuple(resolution_px.tolist()),
+        tuple(truth_nm.tolist()),
     )
     grid = Grid(tuple((repeats * canvas.shape).tolist()), tuple((truth_nm / repeats).tolist()))
     rows, columns = (slice(margins[a][0], margins[a][0] + shape[a]) for a in (-2, -1))
@@ -110,16 +111,6 @@ def checked_choice(sample: str | ArrayLike, dimensions: int) -> str | np.ndarray
             f"The sample {sample!r} is unknown. Choose from {', '.join(SAMPLES)}, or give an image."
         )
     return sample
-
-
-def draw_sample(sample: str | np.ndarray, canvas: Canvas, rng: np.random.Generator) -> np.ndarray:
-    """The density on the canvas, with a mean of 1 in the field of view."""
-    if isinstance(sample, str):
-        density = SAMPLES[sample](canvas, rng)
-    else:
-        corner = sample[tuple(slice(n) for n in canvas.field)]
-        density = np.pad(checked_sample(corner, corner.ndim), canvas.margins, "symmetric")
-    return density / density[canvas.view].mean()
 
 
 def draw_haze(density: np.ndarray, canvas: Canvas) -> np.ndarray:

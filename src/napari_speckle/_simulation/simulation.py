@@ -21,7 +21,8 @@ from .faults import Faults, displacement_px, relative_power, travel_px
 from .living import LivingSample
 from .microscope import Microscope
 from .refocusing import REFOCUSING, check_refocus
-from .scene import checked_choice, draw_haze, draw_sample, field_shape
+from .samples import UNBOUND_FRACTION, draw_sample
+from .scene import checked_choice, draw_haze, field_shape
 from .simulation_setup import choose_noise, simulated_model
 
 MOST_PHOTONS = 1e9  # far beyond any camera, and within what a Poisson draw can give
@@ -74,6 +75,7 @@ def simulation_steps(
     shape: tuple[int, ...] | None = None,
     frames: int = 200,
     photons: float = 100.0,
+    unbound_fraction: float | None = None,
     microscope: Microscope | None = None,
     camera: Camera | None = None,
     snr_db: float | None = None,
@@ -92,8 +94,10 @@ def simulation_steps(
     Parameters
     ----------
     sample
-        "filaments", "star", "beads", or a nonnegative array with pixels `upsample` times finer
-        than the camera's. An array is mirrored beyond the field's sides.
+        A name, or a nonnegative array with pixels `upsample` times finer than the camera's,
+        which is mirrored beyond the field's sides. "filaments", "star" and "beads" are drawn to
+        the scale of the optics. "cell", its parts "cytosol", "puncta", "reticulum", "rows",
+        "nucleus" and "vesicles", and the test "chart" have sizes in nm.
     optics
         The objective, the light and the modality.
     pixel_nm
@@ -105,6 +109,9 @@ def simulation_steps(
         The number of illuminations.
     photons
         The sample's mean, in photons a camera pixel and frame.
+    unbound_fraction
+        The share of those photons that comes from a smooth pool of free dye, from 0 to 1. By
+        default the samples with sizes in nm have their own, and the others none.
     microscope
         Makes fluorescence vectorial, with this objective and beam. Without one, light is scalar
         and `Optics.sample_index` has no effect.
@@ -151,6 +158,7 @@ def simulation_steps(
     camera, snr_db = choose_noise(optics, camera, snr_db, faults)
     check_count("number of frames", frames)
     check_positive("number of photons", photons, MOST_PHOTONS)
+    unbound_fraction = UNBOUND_FRACTION.checked(unbound_fraction)
     check_upsample(upsample)
     sample_rng, light_rng, fault_rng, noise_rng, sensor_rng, jitter_rng, life_rng = (
         np.random.default_rng(check_count("seed", seed, 0)).spawn(7)
@@ -177,7 +185,7 @@ def simulation_steps(
     stack = np.empty(stack_shape, stack_type)
     kept = np.empty((frames, *layout.canvas.field), exact_type) if keep_illuminations else None
     yield 0.0
-    density = photons * draw_sample(choice, layout.canvas, sample_rng)
+    density = photons * draw_sample(choice, layout.canvas, sample_rng, unbound_fraction)
     haze = faults.haze * photons * draw_haze(density, layout.canvas) if faults.haze else 0.0
     yield from expose.prepare(density, haze, faults.speckle_contrast, light_rng)
     sensor = SimulatedSensor(camera, shape[-2:], sensor_rng) if camera else None

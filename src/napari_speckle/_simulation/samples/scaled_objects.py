@@ -1,35 +1,11 @@
 """Test objects, drawn to the scale of the optics so that each has detail beyond their limit."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy import ndimage
 
-from .._errors import SpeckleError
-
-
-@dataclass(frozen=True)
-class Canvas:
-    """Where a sample is drawn: the field of view and the margins that shine into it."""
-
-    field: tuple[int, ...]
-    margins: tuple[tuple[int, int], ...]
-    resolution_px: tuple[float, ...]  # the finest period that the optics pass
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(n + sum(pad) for n, pad in zip(self.field, self.margins, strict=True))
-
-    @property
-    def view(self) -> tuple[slice, ...]:
-        return tuple(slice(a, a + n) for n, (a, _) in zip(self.field, self.margins, strict=True))
-
-    @property
-    def resolved_spots(self) -> float:
-        return self.shape[-2] * self.shape[-1] / self.resolution_px[-1] ** 2
+from .drawing import Canvas
 
 
 def star(canvas: Canvas, rng: np.random.Generator) -> np.ndarray:
@@ -64,37 +40,6 @@ def beads(canvas: Canvas, rng: np.random.Generator) -> np.ndarray:
     """Point-like beads, many of them closer together than the optics resolve."""
     count = max(4, round(canvas.resolved_spots / 5))
     return _paint(canvas, _positions(canvas, count, rng), rng.uniform(0.5, 1, count))
-
-
-SAMPLES: dict[str, Callable[[Canvas, np.random.Generator], np.ndarray]] = {
-    "filaments": filaments,
-    "star": star,
-    "beads": beads,
-}
-
-
-def checked_sample(sample: ArrayLike, dimensions: int) -> np.ndarray:
-    """A user's sample as float64, if it can be a density."""
-    image = np.asarray(sample)
-    if image.dtype.kind not in "buif":
-        raise SpeckleError(
-            f"The sample holds {image.dtype} values, but a density is a real number."
-        )
-    if image.ndim != dimensions:
-        raise SpeckleError(
-            f"The sample has shape {image.shape}, but the set-up is {dimensions}D. Give one "
-            "greyscale plane, or a volume and its z-step (--z-step-nm)."
-        )
-    if not np.isfinite(image).all():
-        raise SpeckleError("The sample holds NaN or infinite values. Replace them, with 0 say.")
-    if not image.any():
-        raise SpeckleError("The sample is empty: it has no value above 0. Choose another image.")
-    if image.min() < 0:
-        raise SpeckleError(
-            f"The sample goes down to {image.min():g}, but a density cannot be negative. "
-            "Clip it at 0."
-        )
-    return image.astype(float)
 
 
 def _positions(canvas: Canvas, count: int, rng: np.random.Generator) -> np.ndarray:
