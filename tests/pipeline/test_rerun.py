@@ -85,7 +85,7 @@ def test_a_region_is_a_crop_and_refits_only_its_own_blocks(again, monkeypatch):
     # Each block is fitted to all the frames, and to each half for the uncertainty.
     part, tasks = again(frames, settings, region=region, sharpness=-1)
     assert tasks == {"fit_block": 2 * 3, "refit_half": 2}
-    monkeypatch.setattr(variance_misfit, "filtered_variance", None)  # it was kept
+    monkeypatch.setattr(variance_misfit, "variance_and_error", None)  # it was kept
     smooth, tasks = again(frames, settings, sharpness=-1)
     assert tasks == {"fit_block": 1 * 3} and distance(smooth, whole) > 0.02
     np.testing.assert_allclose(part.image, smooth.image[crop], rtol=1e-5)

@@ -21,7 +21,7 @@ from .view import View
 # A group has up to this many camera pixels, and this many stacks for each core, or on a cluster.
 GROUP_PIXELS = 2**22
 MOST_FOR_CORE, MOST_ON_CLUSTER = 4, 256
-ARRAYS = ("image", "widefield", "uncertainty", "psf", "misfit")
+ARRAYS = ("image", "widefield", "uncertainty", "psf", "misfit", "resolution_map_nm")
 
 Index = tuple[int, ...]
 
@@ -136,6 +136,7 @@ class GroupRunner:
         plan, result = self.plan, self.result
         channel, place = plan.series.channel(index), plan.place(index)
         first = self.findings.get(self._first_images[channel])
+        local_nm = result.resolution_map_nm
         return Job(
             recordings=[plan.series.stacks[member] for member in plan.members(index)],
             optics=plan.optics[channel],
@@ -150,6 +151,7 @@ class GroupRunner:
             uncertainty=None if result.uncertainty is None else result.uncertainty[place],
             psf=None if result.psf is None else result.psf[place],
             misfit=None if result.misfit is None else result.misfit[place],
+            resolution_map_nm=None if local_nm is None else local_nm[place],
             keeps_work=self.shelf is not None,
         )
 

@@ -89,6 +89,10 @@ class Plan:
         return self.learns_optics and self.estimator.caveat is None
 
     @property
+    def maps_resolution(self) -> bool:
+        return self.checks_fit and all(model.is_speckled_plane for model in self.models)
+
+    @property
     def psf_shape(self) -> tuple[int, int]:
         widest_px = max(model.nyquist_px[-1] for model in self.models)
         side = 2 * round(PSF_RADIUS_NYQUIST_PX * widest_px * self.settings.upsample) + 1

@@ -98,7 +98,8 @@ class Rerun(Run):
         show = partial(self._show, turn.tuning, blocks) if turn.half is None else None
         found = yield replace(stage, regions=[block.core for block in blocks], show=show)
         for number, fit in zip(missing, found, strict=True):
-            fits[number] = replace(fit, misfit=starts[number].misfit)
+            first = starts[number]
+            fits[number] = replace(fit, misfit=first.misfit, finest_per_nm=first.finest_per_nm)
         return [fits[number] for number in self._numbers]
 
     def _refitting(self, turn: Round, block: Block, fit: BlockFit) -> Task:

@@ -36,6 +36,10 @@ class Reconstruction:
     misfit
         On the camera's grid, how far the frames' covariance is from the model's, over what is
         allowed. Above 1, `image` holds no more than the wide field does. None if not tested.
+    resolution_map_nm
+        On the camera's grid, the finest period that the frames support and `image` shows around
+        each place. NaN where they support none, as in an empty pool of dye or in the dark. None
+        unless a resolution was measured on single planes of fluorescence under speckle.
     pixel_nm, z_step_nm
         The sampling of `image`.
     origin_nm
@@ -52,6 +56,7 @@ class Reconstruction:
     uncertainty: np.ndarray | None = field(repr=False)
     psf: np.ndarray | None = field(default=None, repr=False)
     misfit: np.ndarray | None = field(default=None, repr=False)
+    resolution_map_nm: np.ndarray | None = field(default=None, repr=False)
     pixel_nm: float
     z_step_nm: float | None
     origin_nm: tuple[float, float]
@@ -114,6 +119,8 @@ def save_result(
         extras["misfit"] = result.misfit
     if result.psf is not None:
         extras["PSF"] = (result.psf, result.axes, result.pixel_nm)
+    if result.resolution_map_nm is not None:  # last, so that the others keep their numbers
+        extras["resolution"] = result.resolution_map_nm
     save_image(
         path,
         result.image,

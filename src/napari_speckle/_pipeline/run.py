@@ -180,6 +180,8 @@ def solving_steps(
     _scale_brightness(plan, result, findings)
     pairs = (zip(plan.members(index), findings[index].entries, strict=True) for index in indices)
     entries = dict(sorted(chain(*pairs)))
+    if not any("resolution_map" in entry for entry in entries.values()):
+        result = replace(result, resolution_map_nm=None)  # not measured, which NaN would not say
     made_by = {"method_revision": METHOD_REVISION, "build": BUILD}
     return replace(result, report=build_report(plan, entries, inputs) | made_by)
 
@@ -209,6 +211,7 @@ def _empty_result(plan: Plan, zeros: Zeros = _zeros) -> Reconstruction:
         uncertainty=zeros(shape) if settings.uncertainty else None,
         psf=zeros(series.shape + plan.psf_shape) if plan.learns_optics else None,
         misfit=zeros(series.shape + plan.field_shape) if plan.checks_fit else None,
+        resolution_map_nm=zeros(series.shape + plan.field_shape) if plan.maps_resolution else None,
         pixel_nm=pixel_nm / settings.upsample,
         z_step_nm=z_step_nm and z_step_nm / (settings.upsample if is_volume else 1),
         origin_nm=(plan.wanted[-2].start * pixel_nm, plan.wanted[-1].start * pixel_nm),

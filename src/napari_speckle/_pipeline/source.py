@@ -162,10 +162,14 @@ class Source:
 
     def to_camera(self, image: np.ndarray, region: Region) -> np.ndarray:
         """A misfit of binned pixels on the camera's grid, with what moved too fast marked in it."""
+        misfit = np.maximum(self.unbinned(image, region), self.calibration.restless[region[-2:]])
+        return self.validity.erase(misfit, region)
+
+    def unbinned(self, image: np.ndarray, region: Region) -> np.ndarray:
+        """An image of a region's binned pixels, on the camera's grid."""
         places = zip(region, image.shape, strict=True)
         bins = (np.minimum(np.arange(s.stop - s.start) // self.bin_px, n - 1) for s, n in places)
-        misfit = np.maximum(image[np.ix_(*bins)], self.calibration.restless[region[-2:]])
-        return self.validity.erase(misfit, region)
+        return image[np.ix_(*bins)]
 
     def _noise_draw(self, chunk: np.ndarray, span: slice, region: Region) -> np.ndarray:
         """Noise like the chunk's own. Adding it and subtracting it give independent copies."""

@@ -20,6 +20,7 @@ from .._solvers.estimator import HalfFit, Tuning, Wish
 from .findings import Findings, Traces
 from .learning import Learnt, freedom_of, learn_optics
 from .optics_report import psf_image
+from .resolution_map import with_resolution_map
 from .settings import SHARPNESS_STEP, Settings
 from .solver_tasks import BlockFit, Round, fit_block, tune_half
 from .source import Source
@@ -64,6 +65,7 @@ class Job:
     uncertainty: np.ndarray | None
     psf: np.ndarray | None
     misfit: np.ndarray | None
+    resolution_map_nm: np.ndarray | None
     keeps_work: bool = False
 
     @property
@@ -154,7 +156,8 @@ class Run:
         traces = Traces(
             self._source, job.optics, self._patch, halves, fits, learnt, support, job.wanted
         )
-        return Findings.of(traces, rounds[-1].estimator, rounds[-1].tuning)
+        findings = Findings.of(traces, rounds[-1].estimator, rounds[-1].tuning)
+        return with_resolution_map(findings, traces, job, self._assemble)
 
     def _solve(self) -> Stages[list[BlockFit]]:
         """Calibrate, learn the optics, tune, and fit the blocks."""
@@ -295,7 +298,8 @@ class Run:
         return fits
 
     def _block_stage(self, label: str, turn: Round, earlier: list[BlockFit]) -> Stage:
-        starts = [(fit.sample, fit.doubt) for fit in earlier] or [(None, None)] * len(self._blocks)
+        starts = [(fit.sample, fit.doubt, fit.variance) for fit in earlier]
+        starts = starts or [(None, None, None)] * len(self._blocks)
         tasks = [
             Task(fit_block, self._source, (turn, block, *start))
             for block, start in zip(self._blocks, starts, strict=True)

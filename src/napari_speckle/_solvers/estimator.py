@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from math import inf, sqrt
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
@@ -17,6 +17,9 @@ from .fit import Misfit, Problem
 from .mean_term import MeanTerm
 from .observation import Observation
 from .reweighting import reweighted
+
+if TYPE_CHECKING:  # it starts from a deconvolution, which is an estimator
+    from .variance_misfit import VarianceMisfit
 
 # Two halves must each have a variance.
 FEWEST_FRAMES = 4
@@ -98,6 +101,8 @@ class Estimate:
     test: Callable[[], Steps[np.ndarray]] | None = None
     # What it took from the frames, if that is small and spares a refit the work.
     measurement: np.ndarray | None = None
+    # The frames' variance, if it measured that. The map of the resolution is drawn from it.
+    variance: "VarianceMisfit | None" = None
 
 
 class Estimator(ABC):

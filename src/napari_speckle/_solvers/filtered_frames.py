@@ -1,20 +1,29 @@
 """The variance of frames that are filtered and interpolated onto the fine grid, and its noise."""
 
-from math import prod
+from math import prod, sqrt
 
 import numpy as np
 from scipy import fft
 
 from .._steps import Steps
 from .field import Field, passed_columns
-from .observation import Observation
+from .observation import RUNS, Observation
 
 # Frames are filtered in groups of this many fine points, which stay in the processor's cache.
 GROUP_POINTS = 800_000
 
 
 def filtered_variance(observation: Observation, interpolator: np.ndarray) -> Steps[np.ndarray]:
-    """Two real frames go through the filter as the two parts of one complex frame."""
+    """Of all the frames, on the fine grid."""
+    return (yield from variance_and_error(observation, interpolator))[0]
+
+
+def variance_and_error(observation: Observation, interpolator: np.ndarray) -> Steps[np.ndarray]:
+    """The variance v̂ and a draw of its error, of shape (2, *grid).
+
+    The error is (v̂₀ − v̂₁)·√(M₀·M₁)/M, from two halves of M₀ and M₁ frames that take turns in runs.
+    Two real frames go through the filter as the two parts of one complex frame.
+    """
     field, parts = observation.field, observation.field.model.signal.parts
     if parts == 1:  # a filter that is not real would mix the two
         opposite = np.roll(np.flip(interpolator), 1, tuple(range(interpolator.ndim)))
@@ -22,19 +31,26 @@ def filtered_variance(observation: Observation, interpolator: np.ndarray) -> Ste
     interpolate = _Interpolation(field, interpolator)
     taper = _seam_taper(field).astype(interpolate.dtype)
     step = max(1, GROUP_POINTS // prod(field.shape)) * 2 // parts
-    total, done = np.zeros((*field.shape, 2)), 0
+    totals, counts, done = np.zeros((2, *field.shape)), [0, 0], 0
+    together = 2 // parts
+    runs = min(RUNS, max(2, observation.frame_count // together))
     for chunk in observation.fluctuations():
-        squares = np.zeros(total.shape, field.dtype)
+        squares = np.zeros((2, *field.shape, 2), field.dtype)
         for first in range(0, len(chunk), step):
             frames = field.mirrored(_in_pairs(chunk[first : first + step]))
             frames *= taper
-            for spectrum in fft.fftn(frames, axes=range(1, frames.ndim), overwrite_x=True):
-                image = interpolate(spectrum).view(field.dtype).reshape(total.shape)
-                squares += np.square(image, out=image)
-        total += squares
+            spectra = fft.fftn(frames, axes=range(1, frames.ndim), overwrite_x=True)
+            for number, spectrum in zip(range(first, len(chunk), together), spectra, strict=False):
+                half = (done + number) * runs // observation.frame_count % 2
+                image = interpolate(spectrum).view(field.dtype).reshape(squares.shape[1:])
+                squares[half] += np.square(image, out=image)
+                counts[half] += min(together, len(chunk) - number)
+        totals += squares[..., 0] + squares[..., 1]
         done += len(chunk)
         yield done / observation.frame_count
-    return ((total[..., 0] + total[..., 1]) / observation.degrees_of_freedom).astype(field.dtype)
+    balance = sqrt(max(counts[1], 1) / counts[0])
+    both = [totals[0] + totals[1], totals[0] * balance - totals[1] / balance]
+    return np.divide(both, observation.degrees_of_freedom).astype(field.dtype)
 
 
 def _in_pairs(frames: np.ndarray) -> np.ndarray:

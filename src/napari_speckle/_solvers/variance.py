@@ -100,6 +100,7 @@ class VarianceMatching(Estimator):
             found.last_change,
             lambda: misfit_map(observation, misfit.unbiased(found.point)),
             misfit.raw,
+            misfit,
         )
 
 

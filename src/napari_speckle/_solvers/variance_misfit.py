@@ -8,7 +8,7 @@ from scipy import fft, ndimage
 from .._steps import Steps, part_of
 from .deconvolution import DOUBTFUL_TRANSFER_ERROR, deconvolve
 from .field import Field
-from .filtered_frames import filtered_noise, filtered_variance
+from .filtered_frames import filtered_noise, variance_and_error
 from .fit import flat_weight
 from .mean_term import MeanTerm, at_cosine_frequencies, cosine_filtered, gain_without_haze
 from .observation import Observation
@@ -39,7 +39,7 @@ class VarianceMisfit:
 
     field: Field
     model: VarianceModel
-    raw: np.ndarray  # before any fault is mended
+    raw: np.ndarray  # the variance before any fault is mended, and a draw of its error
     measured: np.ndarray
     noise: np.ndarray
     log_measured: np.ndarray
@@ -153,13 +153,13 @@ def measure_variance(observation: Observation) -> Steps[VarianceMisfit]:
     interpolator = field.points_per_pixel * wiener * field.centred.conj()
 
     if (raw := observation.measurement) is None:
-        raw = yield from part_of(filtered_variance(observation, interpolator), 0.1, 1)
+        raw = yield from part_of(variance_and_error(observation, interpolator), 0.1, 1)
     noise = filtered_noise(observation, observation.noise_variance, interpolator)
     if field.model.haze is not None:
         haze = field.model.haze.spectrum(field.grid) * field.model.pixel_transfer(field.grid) ** 2
         light = field.smoothed(field.repeated(observation.surrounding_light), 1)
         noise += float((np.abs(wiener) ** 2 * haze).mean()) * light**2
-    measured = np.maximum(raw, 1e-3 * np.minimum(noise, raw.mean()) + 1e-20)
+    measured = np.maximum(raw[0], 1e-3 * np.minimum(noise, raw[0].mean()) + 1e-20)
     count = observation.degrees_of_freedom * field.model.signal.parts
 
     power = np.abs(wiener) ** 2 * (speckle_power + noise_power)

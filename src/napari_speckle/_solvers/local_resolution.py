@@ -1,0 +1,177 @@
+"""Resolution place by place: ring correlation in a sliding window, on the frames' variance."""
+
+from dataclasses import dataclass
+from math import ceil
+
+import numpy as np
+from scipy import fft, ndimage
+
+from .._statistics.resolution import MOST_REACH, SIGNIFICANCE, THRESHOLD, clear_of_copies
+from .field import Field
+from .variance_misfit import VarianceMisfit
+
+# Over the cutoff. Narrower rings, or a smaller window, would hold under 50 independent values.
+RING_STEP, RING_HALF_WIDTH, WINDOW_SIGMA_NYQUIST_PX = 0.2, 0.25, 3.0
+RINGS = np.arange(MOST_REACH, RING_STEP, -RING_STEP)[::-1]
+# Whether there is any structure is asked of all rings at once, so a smaller window will do.
+DETECTION_SIGMA_NYQUIST_PX = 2.0
+# In standard errors. A whole frame has tens of thousands of windows in which chance can pass.
+DETECTION_SIGNIFICANCE = 4.0
+# The image must follow the variance as well as a resolved ring follows the truth.
+LEAST_IMAGE_CORRELATION = 0.5
+# Windows are this far apart, and interpolated in between.
+WINDOW_STEP_NYQUIST_PX = 1.5
+_WHITENING_STEP = 0.05  # over the cutoff
+
+
+@dataclass(frozen=True, eq=False)
+class SplitVariance:
+    """What two halves of a block's frames show, before any fit. Images are on the solver's grid."""
+
+    speckle: np.ndarray  # s: the variance of the filtered frames, less that of the camera's noise
+    error: np.ndarray  # e: a draw of the error of s, so that the halves' own are s ± e
+    weight: np.ndarray  # from 1 down to 0, at edges and faults
+    significance: np.ndarray  # of any structure, in standard errors, for each window
+
+    @classmethod
+    def of(cls, misfit: VarianceMisfit) -> "SplitVariance":
+        speckle, error = misfit.measured - misfit.noise, misfit.raw[1]
+        significance = _structure_significance(misfit, speckle, error)
+        return cls(speckle, error, (misfit.trust**2).astype(np.float16), significance)
+
+    def finest_per_nm(self, field: Field, sample: np.ndarray) -> np.ndarray:
+        """The highest frequency that the frames support and `sample` shows, or 0 for none.
+
+        It has the shape `field.camera_shape`.
+
+        Notes
+        -----
+        With s, e and the sample ρ filtered to one ring, and ⟨·⟩ the sum over a Gaussian window:
+
+            halves = (⟨s²⟩ − ⟨e²⟩)/(⟨s²⟩ + ⟨e²⟩)        image = ⟨s·ρ⟩/√(⟨s²⟩·⟨ρ²⟩)
+
+        No fit has touched the first, so no prior can raise it. The second drops detail that the
+        fit has erased, and what the halves share although it is not in the sample: the harmonics
+        of ρ², and the mirror image at an edge.
+        """
+        radius = field.as_filter(field.frequency_over_cutoff)
+        spectra = fft.rfft2([self.speckle, self.error, sample.astype(field.dtype)])
+        # Or the strong side of a ring would speak for its weak side.
+        spectra[:2] *= _whitening(spectra[1], radius)
+        spectra[2] *= _whitening(spectra[2], radius)
+        cutoff_per_nm = field.model.blur.cutoff_per_nm[-1]
+        is_own = clear_of_copies(field.grid, cutoff_per_nm, field.model.pixel_nm)
+        spectra *= (is_own := field.as_filter(is_own) * (radius < MOST_REACH))
+
+        weight = self.weight.astype(field.dtype)
+        points = _Windows(field, WINDOW_SIGMA_NYQUIST_PX, field.shape).points(weight)
+        margins = []
+        for centre in RINGS:
+            shape, kept = _grid_up_to(field, centre + RING_HALF_WIDTH)
+            ring = np.cos(np.pi / 2 * ((radius[kept] - centre) / RING_HALF_WIDTH).clip(-1, 1))
+            ring = ring.astype(field.dtype) * is_own[kept]
+            s, e, image = fft.irfft2(spectra[:, *kept] * ring, shape)
+            windows = _Windows(field, WINDOW_SIGMA_NYQUIST_PX, shape)
+            products = np.array([s * s, e * e, image * image, s * image]) * windows.sampled(weight)
+            ss, ee, ii, si = windows.sums(products).astype(float)
+            bandwidth = (ring**2).sum() ** 2 / max((ring**4).sum(), 1) / radius.size
+            chance = np.tanh(SIGNIFICANCE / np.sqrt((points * bandwidth).clip(1)))
+            of_halves = (ss - ee) / (ss + ee + 1e-300) - np.maximum(THRESHOLD, chance)
+            of_image = si / np.sqrt(ss * ii + 1e-300) - LEAST_IMAGE_CORRELATION
+            margins.append(np.minimum(of_halves, of_image))
+
+        reach = _last_crossing(np.array(margins))
+        found, total, significance = (
+            _on_camera(field, each) for each in (reach > 0, reach, self.significance)
+        )
+        is_claimed = (found > 0.5) & (significance >= DETECTION_SIGNIFICANCE)
+        return np.float32(cutoff_per_nm) * is_claimed * total / found.clip(0.5)
+
+
+def _structure_significance(
+    misfit: VarianceMisfit, speckle: np.ndarray, error: np.ndarray
+) -> np.ndarray:
+    """Fisher's z of the halves' correlation, over all fine detail of the log variance.
+
+    The logarithm has the same error in bright and dark places, and does not ring into the dark.
+    """
+    field = misfit.field
+    floor = field.smoothed(misfit.noise, DETECTION_SIGMA_NYQUIST_PX)
+    variance = np.maximum(speckle + floor, 0.1 * floor + np.finfo(field.dtype).tiny)
+    detail = [
+        misfit.trust * (each - field.smoothed(each, WINDOW_STEP_NYQUIST_PX))
+        for each in (np.log(variance), error / variance)
+    ]
+    windows = _Windows(field, DETECTION_SIGMA_NYQUIST_PX, field.shape)
+    ss, ee = windows.sums(np.square(detail)) + 1e-20
+    # A periodogram's mean square is twice that of the spectrum that it estimates.
+    power = np.abs(fft.rfft2(detail[1])).astype(float) ** 2
+    bandwidth = 2 * power.mean() ** 2 / max((power**2).mean(), 1e-300)
+    return 0.5 * np.log(ss / ee) * np.sqrt(windows.points(misfit.trust**2) * bandwidth)
+
+
+class _Windows:
+    """Gaussian windows all over the camera's field, for images of the grid resampled to `shape`."""
+
+    def __init__(self, field: Field, sigma_nyquist_px: float, shape: tuple[int, ...]) -> None:
+        self._places = [np.arange(m) * n / m for n, m in zip(field.shape, shape, strict=True)]
+        self._profiles = []
+        for places, span, points in zip(
+            self._places, field.inner, field.points_per_nyquist_px, strict=True
+        ):
+            count = ceil((span.stop - span.start) / (WINDOW_STEP_NYQUIST_PX * points))
+            centres = span.start - 0.5 + (np.arange(count) + 0.5) * (span.stop - span.start) / count
+            sigmas = (places - centres[:, None]) / (sigma_nyquist_px * points)
+            # Cut off, since products of a Gaussian's far tails are denormal, and so slow.
+            self._profiles.append((np.exp(-0.5 * sigmas**2) * (abs(sigmas) < 4)).astype("f4"))
+
+    def sums(self, images: np.ndarray) -> np.ndarray:
+        """From (..., *shape) to (..., window rows, window columns)."""
+        return self._profiles[0] @ images @ self._profiles[1].T
+
+    def points(self, weight: np.ndarray) -> np.ndarray:
+        """How many points each window holds in effect: (Σw)²/Σw²."""
+        squares = self._profiles[0] ** 2 @ weight**2 @ self._profiles[1].T ** 2
+        return self.sums(weight) ** 2 / (squares + 1e-20)
+
+    def sampled(self, image: np.ndarray) -> np.ndarray:
+        """An image of the solver's grid, at the points of `shape`."""
+        rows, columns = ((places + 0.5).astype(int) for places in self._places)
+        return image[rows][:, columns]
+
+
+def _grid_up_to(field: Field, over_cutoff: float) -> tuple[tuple[int, ...], tuple[np.ndarray, ...]]:
+    """The smallest grid that holds a frequency, and where its real FFT lies in the solver's."""
+    rows, columns = shape = tuple(
+        min(n, fft.next_fast_len(ceil(n * over_cutoff / points) + 2, real=True))
+        for n, points in zip(field.shape, field.points_per_nyquist_px, strict=True)
+    )
+    return shape, np.ix_(np.rint(fft.fftfreq(rows) * rows).astype(int), range(columns // 2 + 1))
+
+
+def _whitening(spectrum: np.ndarray, radius: np.ndarray) -> np.ndarray:
+    """The filter that gives every ring of a spectrum the same power."""
+    steps = radius / _WHITENING_STEP
+    rings = np.rint(steps).astype(int).ravel()
+    power = np.bincount(rings, np.abs(spectrum).ravel() ** 2) / np.bincount(rings).clip(1)
+    power = np.interp(steps, np.arange(len(power)), power + 1e-14 * power.max() + 1e-30)
+    return (power**-0.5).astype(np.float32)
+
+
+def _last_crossing(margins: np.ndarray) -> np.ndarray:
+    """Over the cutoff, where margins of shape (ring, y, x) last fall below 0.
+
+    One ring alone may pass by chance, so it takes two in a row. Gaps before them are passed over:
+    a pair of lines has nothing at twice its spacing.
+    """
+    reach = np.zeros(margins.shape[1:])
+    for number in range(1, len(RINGS)):
+        before, here, after = margins[[number - 1, number, min(number + 1, len(RINGS) - 1)]]
+        beyond = RING_STEP * here / np.maximum(here - after, 1e-9) * (after < 0)
+        reach = np.where((before >= 0) & (here >= 0), RINGS[number] + beyond, reach)
+    return reach
+
+
+def _on_camera(field: Field, by_window: np.ndarray) -> np.ndarray:
+    zoom = np.divide(field.camera_shape, by_window.shape)
+    return ndimage.zoom(by_window, zoom, np.float32, order=1, mode="nearest", grid_mode=True)
