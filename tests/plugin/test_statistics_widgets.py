@@ -107,7 +107,11 @@ def test_the_plan_follows_the_typing(viewer_model, qtbot, run_job, monkeypatch):
     assert "theory" not in widget.summary.text()
     widget.optics.fields["excitation_nm"].text = ""
     widget.frames.value = 20
-    sparse_nm, dense_nm = map(int, re.findall(r"(\d+) nm", run_job(widget)))
+    widget.unbound_fraction.text = "75"
+    assert "from 0 to 1" in widget.job.reason.text()
+    widget.unbound_fraction.text = "0.75"
+    sparse_nm, dense_nm = map(int, re.findall(r"(\d+) nm", said := run_job(widget)))
+    assert "unbound dye that gives 75% of the light" in said
     assert 100 <= sparse_nm < min(200, dense_nm)
     assert not widget.trial.isHidden()
     widget.optics.fields["na"].text = "13"

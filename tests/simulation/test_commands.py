@@ -154,6 +154,7 @@ def test_plan_prints_the_limits_and_draws_them(capsys, tmp_path):
         ("moments s.ome.tif -o x.tif --volumes", "Z axis"),
         ("moments s.ome.tif -o x.tif --covariance-at 99 0", "not in frames"),
         ("plan --na 1 --emission-nm 520 --frames 1", "frames is 1"),
+        ("plan --na 1 --emission-nm 520 --unbound-fraction 80", "from 0 to 1"),
         ("plan --emission-nm 520", "--na"),
         ("plan --na 1 --emission-nm 520 -o x.tif", ".png"),
     ],

@@ -15,9 +15,15 @@ PICTURE_FORMATS = ("png", "pdf", "svg")
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.epilog = "The output is a picture of which detail can be recovered, and which is lost."
     add_optics(parser)
-    add = parser.add_argument_group("give either to try the set-up on a simulation").add_argument
+    add = parser.add_argument_group("give any to try the set-up on a simulation").add_argument
     add("--frames", type=int, metavar="N", help="number of speckle patterns (200)")
     add("--photons", type=float, metavar="N", help="mean for each pixel and frame (100)")
+    add(
+        "--unbound-fraction",
+        type=float,
+        metavar="X",
+        help="share of the light that comes from a pool of free dye, from 0 to 1 (0.8)",
+    )
     add_output(parser, "PICTURE.png", required=False)
 
 
@@ -27,7 +33,7 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.output:
         _save_picture(result, Path(arguments.output), arguments.overwrite)
     print("\n".join(result.summary()))
-    if exposure := given(arguments, "frames", "photons"):
+    if exposure := given(arguments, "frames", "photons", "unbound_fraction"):
         from .._pipeline.forecast import forecast_steps
 
         steps = forecast_steps(optics, arguments.pixel_nm, **exposure)

@@ -8,6 +8,7 @@ import numpy as np
 from .._checks import check_count, check_positive
 from .._optics.domains import plan
 from .._optics.optics import Optics, modality_of
+from .._simulation.samples import UNBOUND_FRACTION
 from .._simulation.simulation import simulation_steps
 from .._simulation.simulation_setup import example_microscope, example_set_up
 from .._solvers.estimator import FEWEST_FRAMES
@@ -20,7 +21,7 @@ FIELD_IN_NYQUIST_PX = 48
 FIELD_RANGE_PX = (32, 128)
 MOST_UPSAMPLE = 4
 CORRELATION_WITH_TRUTH = 0.5  # what 1/7 between two halves of the frames stands for
-BACKGROUND = 4  # of the dense sample, over the filaments' mean
+POOL = replace(UNBOUND_FRACTION, default=0.8, empty="")  # of the dense trial
 _SIMULATION_SHARE = 0.1
 
 
@@ -40,6 +41,7 @@ class Forecast:
 
     frames: int
     photons: float
+    unbound_fraction: float  # of the light of the dense trial
     sparse: Trial
     dense: Trial
 
@@ -50,21 +52,29 @@ class Forecast:
         )
         return (
             f"In simulation, {self.frames} frames of {self.photons:g} photons a pixel gave "
-            f"{sparse} for filaments in the dark, and {dense} on a bright background."
+            f"{sparse} for filaments in the dark, and {dense} on a background of unbound dye "
+            f"that gives {100 * self.unbound_fraction:g}% of the light."
         )
 
 
 def forecast_steps(
-    optics: Optics, pixel_nm: float | None, *, frames: int = 200, photons: float = 100.0
+    optics: Optics,
+    pixel_nm: float | None,
+    *,
+    frames: int = 200,
+    photons: float = 100.0,
+    unbound_fraction: float = POOL.default,
 ) -> Steps[Forecast]:
     """Simulate, reconstruct with the default settings, and compare with the truth.
 
     Fluorescence is simulated with a perfect objective and vectorial light.
     The resolution is where their ring correlation falls to ½, and never finer than the theory
-    allows. Without `pixel_nm`, the pixels are a little finer than Nyquist.
+    allows. Without `pixel_nm`, the pixels are a little finer than Nyquist. Both trials have the
+    same mean `photons`; in the dense one, an even pool gives `unbound_fraction` of them.
     """
     check_count("number of frames", frames, FEWEST_FRAMES)
     check_positive("number of photons", photons)
+    unbound_fraction = POOL.checked(unbound_fraction)
     limits = plan(optics, pixel_nm)
     pixel_nm = pixel_nm or example_set_up(optics)[1]
     counts_photons = modality_of(optics).signal.counts_photons
@@ -72,14 +82,15 @@ def forecast_steps(
     side = int(np.clip(FIELD_IN_NYQUIST_PX / coarseness, *FIELD_RANGE_PX))
     upsample = min(math.ceil(2 * coarseness), MOST_UPSAMPLE)
 
-    def attempt(sample: str | np.ndarray) -> Steps[Trial]:
+    def attempt(unbound_fraction: float) -> Steps[Trial]:
         simulating = simulation_steps(
-            sample,
+            "filaments",
             optics=optics,
             pixel_nm=pixel_nm,
             shape=(side, side),
             frames=frames,
             photons=photons,
+            unbound_fraction=unbound_fraction,
             microscope=example_microscope(optics),
             upsample=upsample,
             # An ideal hologram's noise is one photon a pixel.
@@ -97,7 +108,8 @@ def forecast_steps(
             pixel_nm,
         )
         threshold = np.maximum(curve.threshold, CORRELATION_WITH_TRUTH)
-        reach = replace(curve, threshold=threshold).reach()
+        # A pool alone has no detail, and its spectrum is rounding error.
+        reach = replace(curve, threshold=threshold).reach() if unbound_fraction < 1 else 0.0
         return Trial(
             resolution_nm=max(limits.classical_nm / reach, limits.best_nm) if reach else None,
             widefield=result.widefield,
@@ -105,6 +117,12 @@ def forecast_steps(
             truth=made.truth,
         )
 
-    sparse = yield from part_of(attempt("filaments"), 0, 0.5)
-    dense = yield from part_of(attempt(sparse.truth + BACKGROUND * sparse.truth.mean()), 0.5, 1)
-    return Forecast(frames=frames, photons=photons, sparse=sparse, dense=dense)
+    sparse = yield from part_of(attempt(0.0), 0, 0.5)
+    dense = yield from part_of(attempt(unbound_fraction), 0.5, 1)
+    return Forecast(
+        frames=frames,
+        photons=photons,
+        unbound_fraction=unbound_fraction,
+        sparse=sparse,
+        dense=dense,
+    )

@@ -4,7 +4,7 @@ from functools import partial
 from typing import Any
 
 from .._optics.domains import plan
-from .._pipeline.forecast import Forecast, forecast_steps
+from .._pipeline.forecast import POOL, Forecast, forecast_steps
 from .._pipeline.plan_pictures import draw_forecast, draw_plan
 from .ui.canvas import ThemedCanvas
 from .ui.fields import Note, add_exposure, single_shot
@@ -23,6 +23,7 @@ class PlanWidget(Panel):
         super().__init__(napari_viewer, "Try on a small simulation")
         self.optics = OpticsForm(self, modalities=("fluorescence", "coherent"))
         self.frames, self.photons = add_exposure(self.form)
+        self.unbound_fraction = self.form.add_setting(POOL)
         self.trial = ThemedCanvas(napari_viewer, height_px=100)
         self.canvas, self.summary = ThemedCanvas(napari_viewer, height_px=250), Note()
         self.canvas.setToolTip(
@@ -43,6 +44,7 @@ class PlanWidget(Panel):
         self._plan = None
         self._plan = plan(self.optics.optics(), self.optics.pixel_nm(), self.optics.z_step_nm())
         self.photons.required()
+        POOL.checked(self.unbound_fraction.value)
 
     def run(self) -> None:
         self.optics.remember()
@@ -51,6 +53,7 @@ class PlanWidget(Panel):
             self.optics.pixel_nm(),
             frames=self.frames.value,
             photons=self.photons.required(),
+            unbound_fraction=self.unbound_fraction.value,
         )
         self.job.start(steps, self._show_trial)
 
