@@ -79,7 +79,7 @@ def test_a_region_is_a_crop_and_refits_only_its_own_blocks(again, monkeypatch):
     part, tasks = again(frames, settings, region=region)
     assert not tasks and part.origin_nm == (2 * PIXEL_NM, 3 * PIXEL_NM)
     np.testing.assert_allclose(part.image, whole.image[crop], rtol=1e-5)
-    for name in ("widefield", "misfit"):
+    for name in ("widefield", "misfit", "resolution_map_nm"):
         np.testing.assert_allclose(getattr(part, name), getattr(whole, name)[2:14, 3:20], 1e-5)
     assert part.uncertainty.mean() == pytest.approx(whole.uncertainty[crop].mean(), rel=0.05)
     # Each block is fitted to all the frames, and to each half for the uncertainty.

@@ -81,7 +81,7 @@ def test_a_resumed_series_equals_an_uninterrupted_one(stack, started, own_cache,
     started.clear()
     resumed = finish(steps_of(stack, settings, workers=2))
     assert started == {"fit_block": total["fit_block"] - each - 1}
-    for name in ("image", "widefield", "psf", "misfit"):
+    for name in ("image", "widefield", "psf", "misfit", "resolution_map_nm"):
         np.testing.assert_array_equal(getattr(resumed, name), getattr(whole, name))
     assert resumed.report == whole.report
     assert not any(own_cache.glob("runs/*"))

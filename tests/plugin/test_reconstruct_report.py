@@ -54,23 +54,26 @@ def test_the_plot_marks_the_stated_resolution_where_its_curve_ends():
 
 
 @pytest.mark.parametrize("is_reopened", [False, True])
-def test_the_psf_and_the_misfit_are_offered_as_layers(panel, viewer_model, tmp_path, is_reopened):
+def test_the_psf_and_the_maps_are_offered_as_layers(panel, viewer_model, tmp_path, is_reopened):
     one = solved()
     if is_reopened:
         result, *_ = reopen(viewer_model, one, tmp_path / "cell.ome.tif")
     else:
         result = show(viewer_model, one)
-    for role, data in (("PSF", one.psf), ("misfit", one.misfit)):
+    shown = {"PSF": one.psf, "misfit": one.misfit, "resolution": one.resolution_map_nm}
+    for role, data in shown.items():
         button = panel.evidence_buttons[role]
         button.click()
         layer = viewer_model.layers[-1]
-        assert layer.visible and layer.name.endswith(role) and button.text() == f"Hide {role}"
+        assert layer.visible and button.text() == f"Hide {role}"
+        assert layer.name.endswith("resolution (nm)" if role == "resolution" else role)
         np.testing.assert_array_equal(layer.data, data)
         extent = (corners(result, (0, len(data)), (0, len(data))), corners(result))[role != "PSF"]
         np.testing.assert_allclose(corners(layer), extent, atol=1e-9)
         button.click()
         assert not layer.visible and button.text() == f"Show {role}"
-    assert "No aberration" in panel.optics.text()
+    assert "No aberration" in panel.optics.text() and "holds over" in panel.local.text()
+    assert layer.colorbar.visible and np.isfinite(layer.contrast_limits_range).all()
 
 
 def test_a_reopened_series_reports_the_image_in_view(panel, viewer_model, tmp_path):
@@ -85,6 +88,7 @@ def test_a_reopened_series_reports_the_image_in_view(panel, viewer_model, tmp_pa
         widefield=np.stack([one.widefield] * 3),
         psf=np.stack([one.psf] * 3),
         misfit=np.stack([one.misfit] * 3),
+        resolution_map_nm=np.full((3, *one.misfit.shape), np.nan, np.float32),
         axes="TYX",
         report=one.report | {"images": images, "warnings": ["<i>Too few</i> frames."]},
     )
@@ -97,6 +101,8 @@ def test_a_reopened_series_reports_the_image_in_view(panel, viewer_model, tmp_pa
         assert panel.title.text() == f"Report on film, T {t}"
     assert "<i>Too few</i>" in panel.warnings.text()
     assert panel.warnings.textFormat() == Qt.TextFormat.PlainText
+    panel.evidence_buttons["resolution"].click()  # a map that claims nothing still opens
+    assert np.isnan(viewer_model.layers[-1].data).all()
     assert panel.compare_button.isEnabled()
     panel.copy_button.click()
     assert QApplication.clipboard().text() == one.report["methods_paragraph"]

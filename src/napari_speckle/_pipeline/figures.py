@@ -15,7 +15,7 @@ from .._errors import SpeckleError
 from .._io.atomic import PathLike, atomic_write
 from .._io.publishing import without_folders
 from .report_plots import draw_ring_correlation
-from .report_text import SQUARE_ROOT_CAVEAT, details, headline, optics_notes
+from .report_text import SQUARE_ROOT_CAVEAT, details, headline, local_notes, optics_notes
 
 FIGURE_SUFFIXES = (".png", ".svg", ".pdf")
 PRINT_DPI = 300
@@ -75,7 +75,8 @@ def report_page(
         ]
         for label, image in images.items():
             title = ": ".join(filter(None, (label, headline(image))))
-            height_in, write = _text([*optics_notes(image), *details(image)], width_in / 2)
+            lines = [*local_notes(image), *optics_notes(image), *details(image)]
+            height_in, write = _text(lines, width_in / 2)
             rows.append(_text([title], width_in, weight="bold"))
             rows.append((max(height_in, PLOT_IN), partial(_draw_findings, write, image)))
         rows.append(_text([f"Methods: {report['methods_paragraph']}"], width_in))

@@ -37,6 +37,11 @@ LEAST_GAIN = 1 + RING_OVER_CUTOFF
 LOW_CONTRAST = 0.25
 # Of the light. Less is the dim margins of a sample, which the misfit layer still shows.
 NOTABLE_FAILING_SHARE = 0.01
+NO_GAIN = (
+    "The two halves of the frames do not agree on detail beyond the diffraction limit, so no gain "
+    "in resolution is shown. Record more frames or more light, unless the sample has no fine "
+    "detail."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -213,11 +218,7 @@ def _resolution(
     reach = min(lesser.reach(), theory)
     is_gain = reach * cutoff * limit_nm >= LEAST_GAIN
     if not is_gain:
-        warnings.append(
-            "The two halves of the frames do not agree on detail beyond the diffraction limit, so "
-            "no gain in resolution is shown. Record more frames or more light, unless the sample "
-            "has no fine detail."
-        )
+        warnings.append(NO_GAIN)
     return {
         "resolution_nm": 1 / (reach * cutoff) if reach else None,
         "super_resolved": is_gain,

@@ -116,6 +116,7 @@ class Plan:
         planes = len(self.members(next(iter(self.series.stacks))))
         held = planes * self.held_images if self.held_images else prod(self.series.shape)
         result = images * held * (2 + self.settings.uncertainty) + 6 * images
+        result += 4 * images * self.maps_resolution  # each block's variance waits for its last fit
         shape = (*(span.stop for span in self.wanted[:-2]), *self.series.first.shape[-2:])
         region = lay_out_blocks(self.models[0], shape, self.wanted)[0].region
         points = prod(span.stop - span.start for span in region)

@@ -8,6 +8,7 @@ from .._optics.optics import detection_pupil, illumination_pupil, is_two_photon,
 from .._solvers import ESTIMATORS
 from .optics_report import ABERRATIONS
 from .plan import Plan
+from .resolution_map import gains_elsewhere
 
 SOFTWARE = f"napari-speckle {version('napari-speckle')}"
 CITATION = (
@@ -122,10 +123,11 @@ def _methods_paragraph(plan: Plan, images: list[dict[str, Any]]) -> str:
             )
     else:
         some = " for every image" if any(image["super_resolved"] for image in images) else ""
+        some += " in the region with the most signal" * any(map(gains_elsewhere, images))
         sentences.append(
             f"A resolution beyond the diffraction limit ({limits} nm) was not demonstrated{some}."
         )
-    return " ".join(sentences)
+    return " ".join(sentences + _local_sentences(images))
 
 
 def _optics_phrase(plan: Plan, images: list[dict[str, Any]]) -> str:
@@ -186,6 +188,24 @@ def _learnt_sentences(images: list[dict[str, Any]]) -> list[str]:
             + (f"failed on up to {failing}." if max(shares) else "passed everywhere.")
         )
     return sentences
+
+
+def _local_sentences(images: list[dict[str, Any]]) -> list[str]:
+    maps = [image.get("resolution_map", {}) for image in images]
+    if not all(each.get("range_nm") for each in maps):
+        return []
+
+    def share(key: str) -> str:
+        return f"{_span([100 * each[key] for each in maps], '.0f')} % of the light"
+
+    ends_nm = [end for each in maps for end in each["range_nm"]]
+    sentence = (
+        f"Ring correlation in a sliding window gave {_span(ends_nm, '.0f')} nm (5th to 95th "
+        f"percentile) over the {share('mapped_fraction')} where it found detail"
+    )
+    if all(image["super_resolved"] for image in images):
+        sentence += f", and bore the figure out to within a tenth over {share('holding_fraction')}"
+    return [f"{sentence}."]
 
 
 def _span(values: list[float], style: str) -> str:

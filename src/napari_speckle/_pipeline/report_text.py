@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from .report import index_label
+from .resolution_map import gains_elsewhere
 
 SQUARE_ROOT_CAVEAT = (
     "Uncorrelated speckle identifies the square of the sample. Its square root is easier to read, "
@@ -18,7 +19,24 @@ def headline(image: Mapping[str, Any]) -> str:
         axial_nm = image.get("axial_resolution_nm")
         depth = f", and {length_text(axial_nm)} along Z" if axial_nm else ""
         return f"Resolution {length_text(image['resolution_nm'])} ({limit}){depth}"
+    if gains_elsewhere(image):
+        return f"A gain in resolution in places only ({limit})"
     return f"No gain in resolution shown ({limit})"
+
+
+def local_notes(image: Mapping[str, Any]) -> list[str]:
+    """What the map of the resolution shows, if there is one."""
+    if (local := image.get("resolution_map")) is None:
+        return []
+    if local["range_nm"] is None:
+        return ["No place has detail that the frames support."]
+    finest, coarsest = map(length_text, local["range_nm"])
+    mapped = local["mapped_fraction"]
+    text = f"Local resolution: {finest} to {coarsest}, over {mapped:.0%} of the light."
+    if image["super_resolved"]:
+        figure = length_text(image["resolution_nm"])
+        text += f" The {figure} holds over {local['holding_fraction']:.0%}."
+    return [text]
 
 
 def details(image: Mapping[str, Any]) -> list[str]:
@@ -74,7 +92,8 @@ def summary(report: Mapping[str, Any]) -> list[str]:
     # The planes of one volume share their resolution.
     images = [image for image in images if not (image.get("joined_planes") and image["index"]["Z"])]
     if len(images) == 1:
-        return [headline(images[0]), *optics_notes(images[0]), *details(images[0])]
+        (image,) = images
+        return [headline(image), *local_notes(image), *optics_notes(image), *details(image)]
     return [f"{index_label(image)}: {headline(image)}" for image in images]
 
 

@@ -15,7 +15,7 @@ from .._pipeline.report_text import own_warnings
 METADATA_KEY = "napari_speckle"
 # The array that the facts describe, by which a slice of it is recognised.
 DESCRIBED_KEY = f"{METADATA_KEY}_described"
-# In a result's metadata: its PSF and its misfit, by role.
+# In a result's metadata: its PSF and its maps, by role.
 EVIDENCE_KEY = f"{METADATA_KEY}_evidence"
 # There too: a function (path, view) that writes the whole result, whichever layers are open.
 SAVER_KEY = f"{METADATA_KEY}_saver"

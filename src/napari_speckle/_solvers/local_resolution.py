@@ -1,12 +1,13 @@
 """Resolution place by place: ring correlation in a sliding window, on the frames' variance."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from math import ceil
 
 import numpy as np
 from scipy import fft, ndimage
 
-from .._statistics.resolution import MOST_REACH, SIGNIFICANCE, THRESHOLD, clear_of_copies
+from .._statistics.resolution import MOST_REACH, SIGNIFICANCE, THRESHOLD
 from .field import Field
 from .variance_misfit import VarianceMisfit
 
@@ -17,8 +18,12 @@ RINGS = np.arange(MOST_REACH, RING_STEP, -RING_STEP)[::-1]
 DETECTION_SIGMA_NYQUIST_PX = 2.0
 # In standard errors. A whole frame has tens of thousands of windows in which chance can pass.
 DETECTION_SIGNIFICANCE = 4.0
+# In the dark the halves share an sCMOS's read noise, whose variance differs from pixel to pixel.
+LEAST_SPECKLE_OVER_NOISE = 0.5
 # The image must follow the variance as well as a resolved ring follows the truth.
 LEAST_IMAGE_CORRELATION = 0.5
+# A ring spreads the mirror image at a block's edge this far inwards, which would show as a seam.
+EDGE_NYQUIST_PX = 5.0
 # Windows are this far apart, and interpolated in between.
 WINDOW_STEP_NYQUIST_PX = 1.5
 _WHITENING_STEP = 0.05  # over the cutoff
@@ -30,14 +35,16 @@ class SplitVariance:
 
     speckle: np.ndarray  # s: the variance of the filtered frames, less that of the camera's noise
     error: np.ndarray  # e: a draw of the error of s, so that the halves' own are s ± e
-    weight: np.ndarray  # from 1 down to 0, at edges and faults
+    trust: np.ndarray  # from 1 down to 0, at edges and faults
     significance: np.ndarray  # of any structure, in standard errors, for each window
 
     @classmethod
     def of(cls, misfit: VarianceMisfit) -> "SplitVariance":
         speckle, error = misfit.measured - misfit.noise, misfit.raw[1]
         significance = _structure_significance(misfit, speckle, error)
-        return cls(speckle, error, (misfit.trust**2).astype(np.float16), significance)
+        trust, inside = np.zeros(speckle.shape, np.float16), _clear_of_edges(misfit.field)
+        trust[inside] = misfit.trust[inside]
+        return cls(speckle, error, trust, significance)
 
     def finest_per_nm(self, field: Field, sample: np.ndarray) -> np.ndarray:
         """The highest frequency that the frames support and `sample` shows, or 0 for none.
@@ -52,29 +59,30 @@ class SplitVariance:
 
         No fit has touched the first, so no prior can raise it. The second drops detail that the
         fit has erased, and what the halves share although it is not in the sample: the harmonics
-        of ρ², and the mirror image at an edge.
+        of ρ², the camera's grid, and the mirror image at an edge.
         """
+        cutoff_per_nm = field.model.blur.cutoff_per_nm[-1]
         radius = field.as_filter(field.frequency_over_cutoff)
         spectra = fft.rfft2([self.speckle, self.error, sample.astype(field.dtype)])
         # Or the strong side of a ring would speak for its weak side.
         spectra[:2] *= _whitening(spectra[1], radius)
         spectra[2] *= _whitening(spectra[2], radius)
-        cutoff_per_nm = field.model.blur.cutoff_per_nm[-1]
-        is_own = clear_of_copies(field.grid, cutoff_per_nm, field.model.pixel_nm)
-        spectra *= (is_own := field.as_filter(is_own) * (radius < MOST_REACH))
 
-        weight = self.weight.astype(field.dtype)
-        points = _Windows(field, WINDOW_SIGMA_NYQUIST_PX, field.shape).points(weight)
+        trust = self.trust.astype(field.dtype)
+        points = _windows(field, WINDOW_SIGMA_NYQUIST_PX, field.shape).points(trust**2)
         margins = []
-        for centre in RINGS:
-            shape, kept = _grid_up_to(field, centre + RING_HALF_WIDTH)
-            ring = np.cos(np.pi / 2 * ((radius[kept] - centre) / RING_HALF_WIDTH).clip(-1, 1))
-            ring = ring.astype(field.dtype) * is_own[kept]
-            s, e, image = fft.irfft2(spectra[:, *kept] * ring, shape)
-            windows = _Windows(field, WINDOW_SIGMA_NYQUIST_PX, shape)
-            products = np.array([s * s, e * e, image * image, s * image]) * windows.sampled(weight)
-            ss, ee, ii, si = windows.sums(products).astype(float)
-            bandwidth = (ring**2).sum() ** 2 / max((ring**4).sum(), 1) / radius.size
+        for centre in RINGS.tolist():
+            shape, rows, columns = _grid_up_to(field, centre + RING_HALF_WIDTH)
+            offset = (radius[rows, columns] - centre) / RING_HALF_WIDTH
+            ring = np.cos(np.pi / 2 * offset) * (np.abs(offset) < 1)
+            windows = _windows(field, WINDOW_SIGMA_NYQUIST_PX, shape)
+            filtered = fft.irfft2(spectra[:, rows, columns] * ring, shape, overwrite_x=True)
+            # Only now, since the steep fall of the trust would leak coarse detail into the fine.
+            filtered *= windows.sampled(trust)
+            si = windows.sums(filtered[0] * filtered[2]).astype(float)
+            ss, ee, ii = windows.sums(np.square(filtered, out=filtered)).astype(float)
+            power = np.square(ring).ravel()
+            bandwidth = power.sum() ** 2 / max(power @ power, 1) / radius.size
             chance = np.tanh(SIGNIFICANCE / np.sqrt((points * bandwidth).clip(1)))
             of_halves = (ss - ee) / (ss + ee + 1e-300) - np.maximum(THRESHOLD, chance)
             of_image = si / np.sqrt(ss * ii + 1e-300) - LEAST_IMAGE_CORRELATION
@@ -86,6 +94,15 @@ class SplitVariance:
         )
         is_claimed = (found > 0.5) & (significance >= DETECTION_SIGNIFICANCE)
         return np.float32(cutoff_per_nm) * is_claimed * total / found.clip(0.5)
+
+
+def _clear_of_edges(field: Field) -> tuple[slice, ...]:
+    """At least the middle half of the camera's field, along each axis."""
+    return tuple(
+        slice(span.start + margin, span.stop - margin)
+        for span, points in zip(field.inner, field.points_per_nyquist_px, strict=True)
+        for margin in [min(round(EDGE_NYQUIST_PX * points), (span.stop - span.start) // 4)]
+    )
 
 
 def _structure_significance(
@@ -102,12 +119,13 @@ def _structure_significance(
         misfit.trust * (each - field.smoothed(each, WINDOW_STEP_NYQUIST_PX))
         for each in (np.log(variance), error / variance)
     ]
-    windows = _Windows(field, DETECTION_SIGMA_NYQUIST_PX, field.shape)
+    windows = _windows(field, DETECTION_SIGMA_NYQUIST_PX, field.shape)
     ss, ee = windows.sums(np.square(detail)) + 1e-20
+    is_lit = windows.sums(misfit.trust * (speckle - LEAST_SPECKLE_OVER_NOISE * misfit.noise)) > 0
     # A periodogram's mean square is twice that of the spectrum that it estimates.
     power = np.abs(fft.rfft2(detail[1])).astype(float) ** 2
     bandwidth = 2 * power.mean() ** 2 / max((power**2).mean(), 1e-300)
-    return 0.5 * np.log(ss / ee) * np.sqrt(windows.points(misfit.trust**2) * bandwidth)
+    return is_lit * 0.5 * np.log(ss / ee) * np.sqrt(windows.points(misfit.trust**2) * bandwidth)
 
 
 class _Windows:
@@ -140,13 +158,17 @@ class _Windows:
         return image[rows][:, columns]
 
 
-def _grid_up_to(field: Field, over_cutoff: float) -> tuple[tuple[int, ...], tuple[np.ndarray, ...]]:
+# Blocks of one size and optics share their field.
+_windows = lru_cache(maxsize=len(RINGS) + 2)(_Windows)
+
+
+def _grid_up_to(field: Field, over_cutoff: float) -> tuple[tuple[int, ...], np.ndarray, slice]:
     """The smallest grid that holds a frequency, and where its real FFT lies in the solver's."""
     rows, columns = shape = tuple(
         min(n, fft.next_fast_len(ceil(n * over_cutoff / points) + 2, real=True))
         for n, points in zip(field.shape, field.points_per_nyquist_px, strict=True)
     )
-    return shape, np.ix_(np.rint(fft.fftfreq(rows) * rows).astype(int), range(columns // 2 + 1))
+    return shape, np.rint(fft.fftfreq(rows) * rows).astype(int), slice(columns // 2 + 1)
 
 
 def _whitening(spectrum: np.ndarray, radius: np.ndarray) -> np.ndarray:

@@ -73,7 +73,9 @@ def ring_correlation(
     a, b = fft.fft2(window * first), fft.fft2(window * second)
     grid = Grid(first.shape[-2:], spacing_nm[-2:])
     radius = grid.lateral_frequency_per_nm() / cutoff_per_nm
-    is_own = clear_of_copies(grid, cutoff_per_nm, pixel_nm)
+    along_y, along_x = (f * pixel_nm - np.rint(f * pixel_nm) for f in grid.frequencies_per_nm())
+    from_copy = np.hypot(along_y, along_x) / (pixel_nm * cutoff_per_nm)
+    is_own = (from_copy > COPY_OVER_CUTOFF) | np.isclose(from_copy, radius)
     # A small field has frequencies too far apart for thin rings.
     width = max(RING_OVER_CUTOFF, radius[0, 1], radius[1, 0])
     highest = min(2.05, 0.5 / (spacing_nm[-1] * cutoff_per_nm) + width / 2)
@@ -91,14 +93,6 @@ def ring_correlation(
     threshold = np.maximum(THRESHOLD, SIGNIFICANCE / np.sqrt(independent.clip(1)))
     shared = correlation.clip(0) * norms * power_at(frequency * cutoff_per_nm)
     return RingCorrelation(frequency, correlation, threshold, shared)
-
-
-def clear_of_copies(grid: Grid, cutoff_per_nm: float, pixel_nm: float) -> np.ndarray:
-    """Which frequencies of a plane lie away from the copies that the camera's grid makes."""
-    cycles = [f * pixel_nm for f in grid.frequencies_per_nm()]  # for each camera pixel
-    along_y, along_x = (f - np.rint(f) for f in cycles)
-    is_far = along_y**2 + along_x**2 > (COPY_OVER_CUTOFF * pixel_nm * cutoff_per_nm) ** 2
-    return is_far | ((np.rint(cycles[0]) == 0) & (np.rint(cycles[1]) == 0))
 
 
 def axial_correlation(

@@ -18,13 +18,15 @@ from ..layer_stack import ROLE_KEY
 
 # The values of a record's `ROLE_KEY`. The result itself has none.
 WIDE_FIELD, UNCERTAINTY, SQUARE_ROOT = "wide field", "uncertainty", "square root"
-PSF, MISFIT = "PSF", "misfit"
+PSF, MISFIT, RESOLUTION = "PSF", "misfit", "resolution"
 # Among a new result's facts: the `unique_id` of the layer of its frames.
 SOURCE_KEY = "source_layer"
 LOOKS: dict[str | None, dict[str, Any]] = {
     UNCERTAINTY: {"colormap": "viridis"},
     # Clear where the model fits, and fully red where it fails.
     MISFIT: {"colormap": "red", "blending": "additive", "contrast_limits": (0.5, 1.0)},
+    # The result shows through it, and is bare where it is NaN.
+    RESOLUTION: {"colormap": "viridis", "blending": "translucent_no_depth", "opacity": 0.6},
     PSF: {"colormap": "inferno", "contrast_limits": (0.0, 1.0), "gamma": 0.5},
 }
 

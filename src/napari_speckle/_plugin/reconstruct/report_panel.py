@@ -11,7 +11,13 @@ from qtpy.QtWidgets import QApplication, QSizePolicy, QWidget
 from ..._pipeline.batch import RESULT_SUFFIX
 from ..._pipeline.report import index_label
 from ..._pipeline.report_plots import draw_ring_correlation
-from ..._pipeline.report_text import SQUARE_ROOT_CAVEAT, details, headline, optics_notes
+from ..._pipeline.report_text import (
+    SQUARE_ROOT_CAVEAT,
+    details,
+    headline,
+    local_notes,
+    optics_notes,
+)
 from ..layer_facts import EVIDENCE_KEY, FIELD_KEY
 from ..ui.canvas import ThemedCanvas
 from ..ui.fields import Note, as_tooltip, button, button_row, fill_column, single_shot
@@ -22,6 +28,7 @@ from .exporting import export_figure, export_report, save_whole
 from .records import (
     MISFIT,
     PSF,
+    RESOLUTION,
     SQUARE_ROOT,
     WIDE_FIELD,
     channel_of,
@@ -54,6 +61,8 @@ CURVE_TIP = (
     "super-resolution."
 )
 EVIDENCE_TIPS = {
+    RESOLUTION: "The finest detail that the frames support around each place, in nm. It is clear "
+    "where they support none, as in an even pool of dye.",
     PSF: "The image of a point in the middle of the field, as used. It appears in the top left "
     "corner, at the scale of the result.",
     MISFIT: "Red where the model does not explain the frames. The result there is only a "
@@ -105,7 +114,7 @@ class ReportPanel(QWidget):
             self._copy,
         )
         self.root_button = button("Square root", SQUARE_ROOT_CAVEAT, self._add_square_root)
-        self.optics = Note()
+        self.optics, self.local = Note(), Note()
         self.evidence_buttons = {
             role: button(f"Show {role}", tip, partial(self._toggle_evidence, role))
             for role, tip in EVIDENCE_TIPS.items()
@@ -122,7 +131,7 @@ class ReportPanel(QWidget):
         comparing.layout().setStretchFactor(self.rival.native, 1)
         fill_column(
             self,
-            *(self.title, self.headline, self.warnings, comparing, self.comparison),
+            *(self.title, self.headline, self.local, self.warnings, comparing, self.comparison),
             button_row(self.save_button, self.figure_button),
             button_row(self.copy_button, self.page_button),
             *(self.saved, self.caveat, self.optics),
@@ -171,6 +180,7 @@ class ReportPanel(QWidget):
 
     def _show(self, report: Mapping[str, Any], image: Mapping[str, Any]) -> None:
         self.headline.say(headline(image))
+        self.local.say("\n".join(local_notes(image)))
         self.warnings.say("\n\n".join(f"⚠ {without_flags(text)}" for text in report["warnings"]))
         self.optics.say("\n".join(map(without_flags, optics_notes(image))))
         is_squared = report["quantity"] == "sample squared"

@@ -32,6 +32,7 @@ from .records import (
     LOOKS,
     MISFIT,
     PSF,
+    RESOLUTION,
     SOURCE_KEY,
     SQUARE_ROOT,
     UNCERTAINTY,
@@ -46,6 +47,8 @@ from .world import put_depth_third
 
 # Wide fields look the same if, but for an offset, they differ by less than one grey in 256.
 SAME_PICTURE = 1 / 256
+# The same optics give the same colours: from the finest that speckle allows to no gain at all.
+RESOLUTION_SCALE_OVER_LIMIT = (0.5, 1.25)
 # The layers of each channel, by role.
 Parts = dict[str | None, list[Placed]]
 
@@ -58,6 +61,7 @@ def add_result(viewer: Any, source: SourceLayer, result: Reconstruction) -> Any:
         None: result.image,
         PSF: result.psf,
         MISFIT: result.misfit,
+        RESOLUTION: result.resolution_map_nm,
     }
     parts = linked(
         {role: laid_out(source, result, x, role) for role, x in images.items() if x is not None},
@@ -108,9 +112,9 @@ def laid_out(
 
 
 def linked(parts: Parts, saver: Callable[[Any, Mapping[str, Any]], None] | None) -> Parts:
-    """Mark layers as one run's. The PSF and the misfit go into the result's until asked for."""
+    """Mark layers as one run's. The PSF and the maps go into the result's until asked for."""
     run, shown = uuid4().hex, {}
-    held = [role for role in (PSF, MISFIT) if role in parts and None in parts]
+    held = [role for role in (PSF, MISFIT, RESOLUTION) if role in parts and None in parts]
     for role, channels in parts.items():
         for channel, (data, options) in enumerate(channels):
             metadata = options["metadata"]
@@ -126,13 +130,19 @@ def linked(parts: Parts, saver: Callable[[Any, Mapping[str, Any]], None] | None)
 
 
 def add_evidence(viewer: Any, result: Any, role: str) -> Any:
-    """Add the PSF or the misfit that a result's layer holds, wherever that layer is now."""
+    """Add the PSF or a map that a result's layer holds, wherever that layer is now."""
     facts, data = dict(facts_of(result)), np.asarray(result.metadata[EVIDENCE_KEY][role])
     zoom = 1 if role == PSF else data.shape[-1] / result.data.shape[-1]
     facts |= {"record": {**record_of(result), ROLE_KEY: role}, "pixel_nm": facts["pixel_nm"] / zoom}
     options = overlay_options(result, [1] * (result.ndim - 2) + [zoom] * 2) | LOOKS[role]
     options["metadata"] = {METADATA_KEY: facts}
-    return _add(viewer, data, f"{result.name} {role}", options)
+    if role != RESOLUTION:
+        return _add(viewer, data, f"{result.name} {role}", options)
+    limit_nm = record_of(result)["report"]["images"][0]["diffraction_limit_nm"]
+    options["contrast_limits"] = tuple(limit_nm * end for end in RESOLUTION_SCALE_OVER_LIMIT)
+    layer = _add(viewer, data, f"{result.name} {role} (nm)", options)
+    layer.colorbar.visible = True
+    return layer
 
 
 def add_square_root(viewer: Any, squared: Any) -> Any:
@@ -165,5 +175,6 @@ def _add(viewer: Any, data: np.ndarray, name: str, options: dict[str, Any]) -> A
     layer = viewer.add_image(
         data, name=name, contrast_limits=(low, high), **{"rgb": False} | options
     )
-    layer.contrast_limits_range = (min(low, float(data.min())), max(high, float(data.max())))
+    lowest, highest = np.fmin.reduce(data, None), np.fmax.reduce(data, None)  # NaN is passed over
+    layer.contrast_limits_range = (float(np.fmin(low, lowest)), float(np.fmax(high, highest)))
     return layer
