@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
 from inspect import cleandoc
 from math import inf
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -12,6 +12,12 @@ from ._checks import check_count, check_number
 from ._errors import SpeckleError
 
 C = TypeVar("C", bound=type)
+
+
+class Option(NamedTuple):
+    """One of a setting's `choices`."""
+
+    label: str
 
 
 @dataclass(frozen=True)

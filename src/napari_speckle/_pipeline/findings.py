@@ -15,6 +15,7 @@ from .._optics.optics import Optics, detection_pupil, is_doubtful_two_photon, is
 from .._solvers import Estimator
 from .._solvers.blocks import Region
 from .._solvers.estimator import HalfFit, Tuning
+from .._solvers.priors.description import describe_prior
 from .._statistics.resolution import (
     MOST_REACH,
     RING_OVER_CUTOFF,
@@ -110,6 +111,8 @@ class Findings:
             entry["model_check"] = _model_check(traces.support, warnings)
         if estimator.caveat is None:
             entry["regularisation"] = tuning.regularisation
+            lights = [fit.prior_light for fit in traces.fits if fit.prior_light]
+            entry["prior"] = describe_prior(tuning.regularisation, tuning.along, lights)
             entry["convergence"] = _convergence(traces.fits, warnings)
             if not any(is_flawed for _, is_flawed in recordings):
                 # The halves see a vesicle in different places, which says nothing of the rest.

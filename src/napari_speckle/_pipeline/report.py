@@ -8,6 +8,7 @@ from .._optics.optics import detection_pupil, illumination_pupil, is_two_photon,
 from .._solvers import ESTIMATORS
 from .optics_report import ABERRATIONS
 from .plan import Plan
+from .prior_text import prior_sentences
 from .resolution_map import gains_elsewhere
 
 SOFTWARE = f"napari-speckle {version('napari-speckle')}"
@@ -91,6 +92,7 @@ def _methods_paragraph(plan: Plan, images: list[dict[str, Any]]) -> str:
             f"The estimate was nonnegative, with a roughness penalty whose weight "
             f"({_span(weights, '.2g')}) was {chosen}."
         )
+        sentences += prior_sentences([each["prior"] for each in images if "prior" in each], _span)
     calibrations = [image["calibration"] for image in images]
     corrected = [
         name

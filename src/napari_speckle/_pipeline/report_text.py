@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from .prior_text import prior_lines
 from .report import index_label
 from .resolution_map import gains_elsewhere
 
@@ -68,6 +69,7 @@ def details(image: Mapping[str, Any]) -> list[str]:
     ):
         if values.get(key) is not None:
             lines.append(template.format(values[key]) + " (given)" * (key in calibration["given"]))
+    lines += prior_lines(image)
     if convergence:
         lines.append(
             f"Convergence: the last of up to {convergence['most_evaluations']} steps changed the "

@@ -8,7 +8,7 @@ from pathlib import Path
 from .._calibration import KnownCalibration
 from .._calibration.known import CALIBRATION
 from .._checks import HIGHEST_UPSAMPLE, check_count
-from .._declaration import check_declared, declarations, documented, setting
+from .._declaration import Option, check_declared, declarations, documented, setting
 from .._errors import SpeckleError
 from .._io import Stack
 from .._optics.optics import ESSENTIAL, LIGHT, Optics
@@ -16,6 +16,8 @@ from .._solvers import ESTIMATORS
 
 MOST_SHARPNESS = 2.0
 SHARPNESS_STEP = 3.0
+
+PRIORS = {"adaptive": Option("Adaptive"), "plain": Option("Plain (no shapes assumed)")}
 
 # An image that goes with the frames: a file, or what was read from one.
 Reference = str | os.PathLike[str] | Stack
@@ -60,6 +62,16 @@ class Settings:
         group=RESULT,
         empty="Automatic",
     )
+    prior: str = setting(
+        str,
+        "Prior",
+        "Adaptive lets the frames choose, place by place, what to assume of the sample: an even "
+        "pool of free dye, smooth fibres, or dots. Plain assumes only that it is positive and "
+        "smooth. That is grainier and rings beside bright structures, but favours no shape.",
+        "adaptive",
+        choices=PRIORS,
+        group=RESULT,
+    )
     upsample: int = setting(
         int,
         "Finer pixels",
@@ -82,7 +94,9 @@ class Settings:
         float,
         "Smoothing weight",
         "The regularisation: higher is smoother. It has no unit, and is best left to be chosen "
-        "from the frames. Fix it to treat several stacks exactly alike.",
+        "from the frames. Fixing it gives several stacks one weight, but each is still "
+        "calibrated on its own frames, and smoothed by its own brightness and structures. The "
+        "plain prior depends least on those.",
         is_positive=True,
         group=CALIBRATION,
         empty="auto",

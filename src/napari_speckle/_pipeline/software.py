@@ -6,7 +6,8 @@ from pathlib import Path
 
 # Raise it with a change that makes earlier results wrong, or much worse: batches then redo them.
 # 1, which no result states, took the optics to be perfect. 2 fits them to the frames.
-METHOD_REVISION = 2
+# 3 knows a pool of free dye, in which 2 draws false texture.
+METHOD_REVISION = 3
 
 
 def _build() -> str:

@@ -8,6 +8,7 @@ from .._solvers import Estimator
 from .._solvers.blocks import Block, Region
 from .._solvers.estimator import HalfFit, Tuning, Wish
 from .._solvers.local_resolution import SplitVariance
+from .._solvers.priors.choice import PriorLight
 from .._steps import Steps, part_of
 from .source import Source
 
@@ -23,6 +24,7 @@ class BlockFit:
     doubt: np.ndarray | None = None  # beside the `sample`, so that the frames are metered once
     variance: SplitVariance | None = None  # beside it too, for the last fit to be judged by
     finest_per_nm: np.ndarray | None = None  # the local resolution, on the camera's grid
+    prior_light: PriorLight | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,10 +75,17 @@ def fit_block(
         variance = SplitVariance.of(found.variance)
     if turn.is_tested and variance:
         finest_per_nm = source.unbinned(variance.finest_per_nm(field, found.sample), region)
-    image = source.to_result(field, found.sample, region, turn.upsample, tuning.band_per_nm)
+    image = source.to_result(
+        field, found.sample, region, turn.upsample, tuning.band_per_nm, found.pool
+    )
     sample = found.sample if turn.starts_another or turn.is_kept else None
     measurement = found.measurement if turn.is_kept else None
     if sample is not None:
         doubt = np.zeros(()) if observation.doubt_variance is None else observation.doubt_variance
     fit = BlockFit(sample, image, found.evaluations, found.last_change, misfit, measurement, doubt)
-    return replace(fit, variance=variance if is_handed_on else None, finest_per_nm=finest_per_nm)
+    return replace(
+        fit,
+        variance=variance if is_handed_on else None,
+        finest_per_nm=finest_per_nm,
+        prior_light=found.prior_light,
+    )

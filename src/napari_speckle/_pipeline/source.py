@@ -18,7 +18,7 @@ from .._solvers.blocks import Region
 from .._solvers.field import Field
 from .._solvers.learning.parameters import COUNT, FieldOptics, with_departures
 from .._solvers.observation import RUNS, Observation
-from .._solvers.resample import resample, resample_nonnegative
+from .._solvers.resample import resample, resample_in_pool, resample_nonnegative
 from .._steps import Steps
 
 # Frames are read in chunks of about this many values, which fit the processor's cache.
@@ -141,12 +141,23 @@ class Source:
         return replace(observation, noise_correlation=self._correlation(observation))
 
     def to_result(
-        self, field: Field, sample: np.ndarray, region: Region, upsample: int, band_per_nm: float
+        self,
+        field: Field,
+        sample: np.ndarray,
+        region: Region,
+        upsample: int,
+        band_per_nm: float,
+        pool: np.ndarray | None = None,
     ) -> np.ndarray:
-        """A solver's sample over the `region` that was observed, on the result's grid."""
+        """A solver's sample over the `region` that was observed, on the result's grid.
+
+        `pool` is the part of it that is free dye, if the fit tells that apart.
+        """
         finer = field.model.zoom(upsample)
         zoom = (*finer[:-2], *[upsample * self.bin_px] * 2)
-        if sample.min() >= 0:
+        if pool is not None:
+            image = resample_in_pool(field, sample, pool, zoom)
+        elif sample.min() >= 0:
             image = resample_nonnegative(field, sample, zoom, band_per_nm)
         else:
             image = resample(field, sample, zoom)

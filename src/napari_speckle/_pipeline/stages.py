@@ -110,7 +110,11 @@ class Run:
         self._zoom = job.model.zoom(job.settings.upsample)[-len(job.wanted) :]
         sharpening = SHARPNESS_STEP**job.settings.sharpness
         wish = Wish(
-            job.settings.regularisation, sharpening, known.speckle_contrast, known.haze_fraction
+            job.settings.regularisation,
+            sharpening,
+            known.speckle_contrast,
+            known.haze_fraction,
+            is_plain=job.settings.prior == "plain",
         )
         self._chain = [(job.estimator, wish)]
         while earlier := self._chain[0][0].forerunner(job.model, self._chain[0][1]):

@@ -67,31 +67,57 @@ class Divergence:
     tiling: Tiling
     batches: list[TileBatch]
     frame_count: int
+    # Half the difference between the means of the halves, if the batches have their `chance`.
+    mean_chance: np.ndarray | None = None
+    # Γ only weighs δ, as in quasi-likelihood, and the gradient lacks δδᵀ. With it, a bright point
+    # that is too dim for the mean is taken for speckle, and gets false rings.
+    is_quasi: bool = False
 
     def __call__(self, sample: np.ndarray, mean: MeanTerm | None) -> tuple[float, np.ndarray]:
         """The cost and its gradient in the sample."""
+        cost, gradients = self._evaluate(sample, mean, with_chance=False)
+        return cost, gradients[0]
+
+    def gradient_and_chance(self, sample: np.ndarray, mean: MeanTerm | None) -> np.ndarray:
+        """∇J and n, stacked, where ∇J ± n is twice the gradient of each half of the frames.
+
+        So n holds nothing of the sample, and is a draw of the noise in ∇J.
+        """
+        return self._evaluate(sample, mean, with_chance=True)[1]
+
+    def _evaluate(
+        self, sample: np.ndarray, mean: MeanTerm | None, with_chance: bool
+    ) -> tuple[float, np.ndarray]:
         tiling = self.tiling
-        cost, gradient = 0.0, np.zeros(sample.shape, sample.dtype)
-        residual = None if mean is None else mean.residual(sample)
-        by_residual = None if residual is None else np.zeros(residual.shape, residual.dtype)
+        cost, gradients = 0.0, np.zeros((1 + with_chance, *sample.shape), sample.dtype)
+        residuals = [] if mean is None else [mean.residual(sample)]
+        if mean is not None and with_chance:
+            assert self.mean_chance is not None
+            residuals.append(mean.weighted(self.mean_chance))
+        by_residuals = [np.zeros(each.shape, each.dtype) for each in residuals]
         for batch in self.batches:
             count = batch.noise.shape[-1]
             factor = batch.projector.forward(sample.take(batch.points), count)  # Aᵀ
             covariance = factor.swapaxes(1, 2) @ factor.conj() + batch.noise  # Γ
             value, precision, mismatch = gaussian_misfit(covariance, batch.measured)
             cost += value
-            if residual is not None and by_residual is not None:
-                basis = tiling.basis[:, :count]
+            mismatches, basis = [mismatch], tiling.basis[:, :count]
+            if with_chance:
+                mismatches.append(-precision @ batch.chance @ precision)
+            for residual, by_residual in zip(residuals, by_residuals, strict=True):
                 offsets = (residual.take(batch.pixels) @ basis)[..., None]
                 weighted = precision @ offsets  # Γ⁻¹δ
-                cost += 0.5 * (offsets * weighted).sum(dtype=float)
-                mismatch -= weighted * adjoint(weighted)
                 add_at(by_residual, batch.pixels, weighted[..., 0] @ basis.T)
-            add_at(gradient, batch.points, batch.projector.adjoint(factor @ mismatch.conj()))
-        if mean is not None and by_residual is not None:
-            gradient += mean.gradient(by_residual)
+                if residual is residuals[0]:
+                    cost += 0.5 * (offsets * weighted).sum(dtype=float)
+                    if not self.is_quasi:
+                        mismatch -= weighted * adjoint(weighted)
+            for gradient, each in zip(gradients, mismatches, strict=True):
+                add_at(gradient, batch.points, batch.projector.adjoint(factor @ each.conj()))
+        if mean is not None:
+            gradients += [mean.gradient(each) for each in by_residuals]
         scale = self.frame_count * tiling.weight * (2 if np.iscomplexobj(tiling.basis) else 1)
-        return scale * float(cost), scale * gradient
+        return scale * float(cost), scale * gradients
 
     def of_half(self, sign: int) -> "Divergence":
         """That of the first half of the frames for 1, and of the second for −1."""
@@ -209,10 +235,13 @@ def measure_divergence(
     is_first = np.arange(total) * min(RUNS, total) // total % 2 == 0
     # A mean with these weights is half the difference of the halves' means.
     weights = 0.5 / is_first.mean(), -0.5 / max(1 - is_first.mean(), 1 / total)
+    mean_chance = np.zeros(observation.mean.shape, field.data_dtype) if in_halves else None
     for chunk in observation.fluctuations():
         own = is_first[done : done + len(chunk)]
         frames, split = chunk.reshape(len(chunk), -1), int(own.sum())
-        if in_halves:
+        if mean_chance is not None:
+            shares = (np.where(own, *weights) / total).astype(field.dtype)
+            mean_chance += np.tensordot(shares, chunk, 1)
             frames = frames[np.argsort(~own, kind="stable")]
         by_pixel = np.ascontiguousarray(frames.T)
         for batch in batches:
@@ -228,7 +257,7 @@ def measure_divergence(
                 batch.chance += float(weight) * covariance
         done += len(chunk)
         yield done / total
-    return Divergence(tiling, batches, total)
+    return Divergence(tiling, batches, total, mean_chance)
 
 
 def _tile_correlation(observation: Observation, tiling: Tiling) -> np.ndarray | None:

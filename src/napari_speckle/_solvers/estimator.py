@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from math import inf, sqrt
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, ClassVar, TypeVar
 
 import numpy as np
 
@@ -14,8 +14,9 @@ from .._statistics.resolution import RingCorrelation, ring_correlation
 from .._steps import Steps
 from .blocks import Region
 from .fit import Misfit, Problem
-from .mean_term import MeanTerm
+from .mean_term import MeanTerm, fixed_pattern_damping
 from .observation import Observation
+from .priors.choice import PriorLight
 from .reweighting import reweighted
 
 if TYPE_CHECKING:  # it starts from a deconvolution, which is an estimator
@@ -23,6 +24,8 @@ if TYPE_CHECKING:  # it starts from a deconvolution, which is an estimator
 
 # Two halves must each have a variance.
 FEWEST_FRAMES = 4
+
+P = TypeVar("P", bound=Problem)
 
 
 @dataclass(frozen=True)
@@ -39,11 +42,14 @@ class Tuning:
     is_refit: bool = False  # its start is its own estimate, at a weight nearby
     # How many times as heavy the penalty is along structures, or 0.
     along: float = 0.0
+    chooses_prior: bool = False  # place by place, in each block
 
-    def problem(
-        self, observation: Observation, misfit: Misfit, kind: type[Problem] = Problem
-    ) -> Problem:
-        mean = MeanTerm(observation.field, observation.mean, self.contrast, rejects_haze=True)
+    def problem(self, observation: Observation, misfit: Misfit) -> Problem:
+        return self.problem_as(Problem, observation, misfit)
+
+    def problem_as(self, kind: type[P], observation: Observation, misfit: Misfit) -> P:
+        damping = fixed_pattern_damping(observation, self.contrast)
+        mean = MeanTerm(observation.field, observation.mean, self.contrast, True, damping)
         return kind(
             observation, misfit, mean if self.uses_mean else None, self.level, along=self.along
         )
@@ -56,6 +62,7 @@ class Tuning:
             uses_mean=first.uses_mean or second.uses_mean,
             level=(first.level + second.level) / 2,
             along=max(first.along, second.along),
+            chooses_prior=first.chooses_prior,
         )
 
 
@@ -69,6 +76,7 @@ class Wish:
     haze_fraction: float | None = None
     # Another estimator goes on from the fit, and must still see in it which beads are real.
     is_start: bool = False
+    is_plain: bool = False  # nothing is assumed of shapes
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,6 +111,8 @@ class Estimate:
     measurement: np.ndarray | None = None
     # The frames' variance, if it measured that. The map of the resolution is drawn from it.
     variance: "VarianceMisfit | None" = None
+    pool: np.ndarray | None = None  # the part of the sample that is free dye
+    prior_light: PriorLight | None = None
 
 
 class Estimator(ABC):

@@ -1,21 +1,23 @@
 """The best estimator: minimise the divergence between the frames' moments and the model's."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
+from math import prod
 
 import numpy as np
 
 from .._errors import SpeckleError
 from .._optics.model import ImagingModel
 from .._steps import Steps, part_of
-from .divergence import measure_divergence
+from .divergence import Divergence, measure_divergence
 from .estimator import Estimate, Estimator, HalfFit, Tuning, Wish
-from .fit import BLOCK_EVALUATIONS, Problem
+from .fit import BLOCK_EVALUATIONS
 from .learning.fit_check import misfit_map
-from .newton import NewtonProblem, NewtonRefit
+from .minimise import Minimum
+from .newton.iteration import NewtonProblem
 from .observation import Observation
 from .tiles import staggered_tiling
-from .tuning import KLD_LADDER, PLANE_KLD_LADDER, VARIANCE_LADDER, Ladder, walk_ladder
+from .tuning import KLD_LADDER, PLANE_KLD_LADDER, VARIANCE_LADDER, walk_ladder
 from .variance import VarianceMatching
 from .variance_misfit import speckle_level
 
@@ -23,25 +25,10 @@ from .variance_misfit import speckle_level
 MOST_VOLUME_VOXELS, MOST_HOLOGRAM_VOXELS = 20_000, 60_000
 # Most stacks settle in a quarter of these, and thousands of photons a pixel take half.
 MOST_NEWTON_EVALUATIONS = 25
-
-
-@dataclass(frozen=True)
-class _DivergenceRecipe:
-    kind: type[Problem]
-    refit_kind: type[Problem]
-    ladder: Ladder
-    block_evaluations: int
-    judges_plainly: bool  # on one grid of small tiles
-    # The share of a change of weight that a refit makes by a filter. Newton's steps go most of it.
-    filtered: float
-
-    @classmethod
-    def of(cls, observation: Observation) -> "_DivergenceRecipe":
-        if observation.field.model.is_speckled_plane:
-            return cls(
-                NewtonProblem, NewtonRefit, PLANE_KLD_LADDER, MOST_NEWTON_EVALUATIONS, True, 1 / 3
-            )
-        return cls(Problem, Problem, KLD_LADDER, BLOCK_EVALUATIONS, False, 1)
+# The share of a change of weight that a refit makes by a filter. Newton's steps go the rest.
+NEWTON_FILTERED = 1 / 3
+# In held-out cost for each Nyquist pixel. A sound mean gains 0.3, or loses 0.1 on bright dots.
+MOST_MEAN_LOSS = 0.5
 
 
 class DivergenceFit(Estimator):
@@ -86,8 +73,7 @@ class DivergenceFit(Estimator):
             return replace(earlier, tuning=replace(earlier.tuning, regularisation=weight))
         start = earlier.sample if earlier else (yield from part_of(_flat_sample(own), 0, 0))
         misfit = yield from part_of(measure_divergence(own, start), 0, 0)
-        recipe = _DivergenceRecipe.of(own)
-        tiling = staggered_tiling(other.field, is_plain=recipe.judges_plainly)
+        tiling = staggered_tiling(other.field, is_plain=field.model.is_speckled_plane)
         held_out = yield from part_of(measure_divergence(other, start, tiling), 0, 0)
         if earlier is None:
             tuning = Tuning(KLD_LADDER.typical, level=float(start.mean()))
@@ -97,34 +83,82 @@ class DivergenceFit(Estimator):
             sample = (yield from part_of(steps, 0, 0)).point
             inner = (slice(None), *field.inner[1:])
             earlier = HalfFit(tuning, sample, refocused, inner, field.grid.spacing_nm, 0.0)
-        fitted = earlier.tuning.problem(own, misfit, recipe.kind)
-        scored = earlier.tuning.problem(other, held_out)
-        return (yield from walk_ladder(earlier, fitted, scored, wish, recipe.ladder))
+        if not field.model.is_speckled_plane:
+            problems = earlier.tuning.problem(own, misfit), earlier.tuning.problem(other, held_out)
+            return (yield from walk_ladder(earlier, *problems, wish, KLD_LADDER))
+        misfit, tuning = replace(misfit, is_quasi=True), earlier.tuning
+        if not tuning.uses_mean:
+            is_borne_out = yield from part_of(_bears_mean(own, misfit, held_out, earlier), 0, 0)
+            tuning = replace(tuning, uses_mean=is_borne_out)
+        tuning = replace(tuning, chooses_prior=not wish.is_plain)
+        problems = tuning.problem_as(NewtonProblem, own, misfit), tuning.problem(other, held_out)
+        earlier = replace(earlier, tuning=tuning)
+        return (yield from walk_ladder(earlier, *problems, wish, PLANE_KLD_LADDER))
 
     def reweighted(
         self, observation: Observation, tuning: Tuning, sample: np.ndarray, old_weight: float
     ) -> np.ndarray | None:
-        change = (tuning.regularisation / old_weight) ** _DivergenceRecipe.of(observation).filtered
-        tuning = replace(tuning, regularisation=old_weight * change)
+        if observation.measurement is not None:  # a filter would ring into the pool
+            return sample
+        if observation.field.model.is_speckled_plane:
+            change = (tuning.regularisation / old_weight) ** NEWTON_FILTERED
+            tuning = replace(tuning, regularisation=old_weight * change)
         return super().reweighted(observation, tuning, sample, old_weight)
 
     def fit(
         self, observation: Observation, tuning: Tuning, start: np.ndarray | None
     ) -> Steps[Estimate]:
-        recipe = _DivergenceRecipe.of(observation)
-        kind = recipe.refit_kind if tuning.is_refit else recipe.kind
-        most = tuning.evaluations or recipe.block_evaluations
+        if start is not None and observation.field.model.is_speckled_plane:
+            return (yield from _fit_plane(observation, tuning, start))
+        most = tuning.evaluations or BLOCK_EVALUATIONS
         if start is None:
             start, most = (yield from part_of(_flat_sample(observation), 0, 0)), 3 * most
         misfit = yield from part_of(measure_divergence(observation, start), 0, 0.05)
-        steps = tuning.problem(observation, misfit, kind).solve(start, tuning.regularisation, most)
-        found = yield from part_of(steps, 0.05, 1)
-        return Estimate(
-            found.point,
-            found.evaluations,
-            found.last_change,
-            partial(misfit_map, observation, found.point),
-        )
+        steps = tuning.problem(observation, misfit).solve(start, tuning.regularisation, most)
+        return _estimate(observation, (yield from part_of(steps, 0.05, 1)))
+
+
+def _bears_mean(
+    own: Observation, misfit: Divergence, held_out: Divergence, earlier: HalfFit
+) -> Steps[bool]:
+    """Whether a fit with the mean frame predicts the other half's covariance nearly as well.
+
+    Only the mean tells a dot's light to a few per cent, so it is not given up for a trifle.
+    """
+    ladder, scores = PLANE_KLD_LADDER, []
+    for uses_mean in (False, True):
+        tuning = replace(earlier.tuning, uses_mean=uses_mean)
+        problem = tuning.problem_as(NewtonProblem, own, misfit)
+        found = yield from problem.solve(earlier.sample, ladder.typical, ladder.evaluations)
+        scores.append(held_out(found.point, None)[0])
+    nyquist_pixels = own.mean.size / prod(own.field.model.nyquist_px)
+    return scores[1] - scores[0] < MOST_MEAN_LOSS * nyquist_pixels
+
+
+def _fit_plane(observation: Observation, tuning: Tuning, start: np.ndarray) -> Steps[Estimate]:
+    """By Newton's steps, from an estimate that is roughly right."""
+    chooses = tuning.chooses_prior and not tuning.is_refit
+    steps = measure_divergence(observation, start, in_halves=chooses)
+    misfit = replace((yield from part_of(steps, 0, 0.05)), is_quasi=True)
+    problem = replace(
+        tuning.problem_as(NewtonProblem, observation, misfit), is_refit=tuning.is_refit
+    )
+    asked = start, tuning.regularisation, tuning.evaluations or MOST_NEWTON_EVALUATIONS
+    if not chooses and observation.measurement is None:
+        return _estimate(observation, (yield from part_of(problem.solve(*asked), 0.05, 1)))
+    found, prior = yield from part_of(problem.solve_in_pool(misfit, *asked), 0.05, 1)
+    parts = np.square(found.point)
+    return replace(
+        _estimate(observation, replace(found, point=parts.sum(axis=0))),
+        measurement=prior.packed(parts),
+        pool=parts[0],
+        prior_light=prior.choice.light(observation.field, parts),
+    )
+
+
+def _estimate(observation: Observation, found: Minimum) -> Estimate:
+    test = partial(misfit_map, observation, found.point)
+    return Estimate(found.point, found.evaluations, found.last_change, test)
 
 
 def _flat_sample(observation: Observation) -> Steps[np.ndarray]:

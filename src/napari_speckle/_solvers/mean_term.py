@@ -8,6 +8,7 @@ from scipy import fft
 
 from .._filters import gaussian
 from .field import Field
+from .observation import Observation
 
 # Out-of-focus light lies below about this fraction of the cutoff. There the covariance says far
 # more than the mean does, so leaving the mean out costs nothing when there is no haze.
@@ -15,6 +16,10 @@ HAZE_OVER_CUTOFF = 0.25
 # Speckle's heavy tails make its covariance noisier than a Gaussian's, but not its mean: four times
 # within one grain, and somewhat less where the PSF averages several.
 MEAN_WEIGHT = 3.0
+# A fixed pattern is measured above this multiple of the cutoff, on at least so many frequencies.
+BEYOND_CUTOFF, FEWEST_BEYOND = 1.05, 50
+# What is less than this many times the noise there may be chance.
+NOISE_MARGIN = 1.5
 
 
 def cosine_frequency_over_cutoff(field: Field) -> np.ndarray:
@@ -53,6 +58,32 @@ def cosine_filtered(image: np.ndarray, gain: np.ndarray) -> np.ndarray:
     return fft.idctn(fft.dctn(image, norm="ortho") * gain, norm="ortho")
 
 
+def fixed_pattern_damping(observation: Observation, contrast: float) -> np.ndarray | None:
+    r"""The gain on each DCT coefficient that allows for the camera's fixed pattern, if any.
+
+    Notes
+    -----
+    No number of frames averages that pattern away, and near the cutoff a fit would sharpen it into
+    a texture. Beyond the cutoff the mean holds only its power P and the noise's, N/M. With the
+    speckle's power S, the gain is √((S + N)/(S + N + M·P)).
+    """
+    field, mean = observation.field, observation.mean
+    if not field.model.is_speckled_plane or observation.noise_correlation is not None:
+        return None
+    is_beyond = cosine_frequency_over_cutoff(field) > BEYOND_CUTOFF
+    if is_beyond.sum() < FEWEST_BEYOND:
+        return None
+    window = np.outer(*(np.hanning(size + 2)[1:-1] ** 0.5 for size in mean.shape))
+    window /= np.sqrt(np.mean(window**2))
+    power = np.mean(fft.dctn(window * (mean - mean.mean()), norm="ortho")[is_beyond] ** 2)
+    noise, light = (np.mean(window**2 * each) for each in (observation.noise_variance, mean**2))
+    if (excess := observation.frame_count * power - NOISE_MARGIN * noise) <= 0:
+        return None
+    speckle = at_cosine_frequencies(field, field.passed * field.speckle_spectrum)
+    usual = contrast**2 * light * speckle / field.points_per_pixel + noise
+    return np.sqrt(usual / (usual + excess)).astype(field.dtype)
+
+
 @dataclass(frozen=True, eq=False)
 class MeanTerm:
     """δ = G·(μ̂ − H·ρ/contrast). The sample is scaled to explain the covariance as it stands."""
@@ -61,13 +92,17 @@ class MeanTerm:
     mean: np.ndarray
     contrast: float
     rejects_haze: bool = False
+    damping: np.ndarray | None = None  # a further factor in G, from `fixed_pattern_damping`
 
     def residual(self, sample: np.ndarray) -> np.ndarray:
-        return self._weighted(self.mean - self.field.blur(sample) / self.contrast)
+        return self.weighted(self.mean - self.field.blur(sample) / self.contrast)
 
     def gradient(self, by_residual: np.ndarray) -> np.ndarray:
         """A cost's gradient in the sample, from its gradient in δ."""
-        return self.field.blur_adjoint(self._weighted(by_residual)) / -self.contrast
+        return self.field.blur_adjoint(self.weighted(by_residual)) / -self.contrast
 
-    def _weighted(self, image: np.ndarray) -> np.ndarray:
+    def weighted(self, image: np.ndarray) -> np.ndarray:
+        """G times a camera image."""
+        if self.damping is not None:
+            image = cosine_filtered(image, self.damping)
         return without_haze(self.field, image) if self.rejects_haze else image

@@ -4,7 +4,7 @@ from functools import lru_cache
 from math import ceil, inf
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
 from .field import Field
 
@@ -14,6 +14,9 @@ FADE = 0.15
 BAND_FADE = 0.7
 # Speckle finer than this multiple of the cutoff adds nothing that is known to be recoverable.
 FINEST_USEFUL_SPECKLE = 1.2
+# A fibre in a pool can come out thinner than a pixel of the result, and would ring by a sixth of
+# the pool when the image is shifted or turned. So each pixel shares its light over about this.
+PIXEL_SIGMA_PX = 0.37
 
 
 def resample(field: Field, image: np.ndarray, zoom: tuple[int, ...]) -> np.ndarray:
@@ -41,6 +44,18 @@ def resample_nonnegative(
     image = resample(field, root, tuple(z * b for z, b in zip(zoom, bins, strict=True))) ** 2
     split = [n for size, b in zip(image.shape, bins, strict=True) for n in (size // b, b)]
     return image.reshape(split).mean(axis=tuple(range(1, len(split), 2)))
+
+
+def resample_in_pool(
+    field: Field, sample: np.ndarray, pool: np.ndarray, zoom: tuple[int, ...]
+) -> np.ndarray:
+    """The same, for a sample of which `pool` is a part.
+
+    The two are filtered apart, or a bright fibre would ring into the pool.
+    """
+    structure = resample_nonnegative(field, (sample - pool).clip(0), zoom)
+    structure = ndimage.gaussian_filter(structure, PIXEL_SIGMA_PX, axes=(-2, -1))
+    return structure + resample_nonnegative(field, pool, zoom)
 
 
 def _fade(field: Field, band_per_nm: float) -> np.ndarray:

@@ -14,6 +14,7 @@ from .fit import Misfit, Problem
 from .mean_term import MeanTerm, without_haze
 from .observation import Observation
 from .reweighting import reweighted
+from .roughness import ALONG
 
 # The ladder of weights: the ratio between its rungs, over which the score is still a parabola,
 # and the highest of them, at which nothing beyond the cutoff is left.
@@ -35,9 +36,7 @@ class Ladder:
     lowest_rung: int
     evaluations: int
     starts_afresh: bool = False  # at each rung, and not from the last
-    # The penalty may be this many times as heavy along fibres and edges, which hardly change
-    # within a resolved length.
-    along: float = 0.0
+    along: float = 0.0  # the penalty may be this many times as heavy along fibres and edges
 
 
 # Where a rung goes on from the last, more steps alone improve the score. The KLD, which is
@@ -45,7 +44,7 @@ class Ladder:
 VARIANCE_LADDER = Ladder(typical=1.5, lowest_rung=-2, evaluations=8)
 KLD_LADDER = Ladder(typical=3.0, lowest_rung=-1, evaluations=7)
 # For a speckled plane, whose start is near enough for every rung to set out from.
-_plane_ladder = partial(Ladder, lowest_rung=-1, starts_afresh=True, along=40.0)
+_plane_ladder = partial(Ladder, lowest_rung=-1, starts_afresh=True, along=ALONG)
 PLANE_VARIANCE_LADDER = _plane_ladder(typical=2.0, evaluations=5)
 PLANE_KLD_LADDER = _plane_ladder(typical=2.5, evaluations=3)
 
@@ -134,7 +133,7 @@ def walk_ladder(
         sample = yield from solve(problem, fit.sample, weight, 1 if ladder.starts_afresh else 2)
         return Rung(weight, sample, score(sample) if problem.along else inf)
 
-    is_directed = ladder.along > 0 and not wish.is_start
+    is_directed = ladder.along > 0 and not (wish.is_start or wish.is_plain)
     own = replace(own, misfit=_remembering_start(own.misfit), along=ladder.along * is_directed)
     best = yield from part_of(tune(own), 0, 0.7 if is_directed else 0.9)
     if is_directed:

@@ -9,6 +9,8 @@ from .._steps import Steps, part_of
 from .estimator import Estimate, Estimator, HalfFit, Tuning, Wish
 from .fit import BLOCK_EVALUATIONS, Guide, Problem
 from .learning.fit_check import misfit_map
+from .mean_term import without_haze
+from .minimise import dot
 from .observation import Observation
 from .stack_fit import StackFit
 from .tuning import PLANE_VARIANCE_LADDER, VARIANCE_LADDER, Ladder, estimate_contrast, walk_ladder
@@ -113,4 +115,23 @@ def _contrast(
         return wish.speckle_contrast / float(np.sqrt(own.field.speckle_spectrum.mean()))
     if wish.haze_fraction is not None and own.mean.mean() > 0:
         return float(sample[own.field.inner].mean() / (own.mean.mean() * (1 - wish.haze_fraction)))
+    if own.field.model.is_speckled_plane:
+        sample = misfit.unbiased(_unsmoothed(misfit, fitted, other.mean))
     return estimate_contrast(own, other, sample, misfit.trust**2)
+
+
+def _unsmoothed(misfit: VarianceMisfit, sample: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    """The sample, with the detail that `mean` shows as strong as the variance has it.
+
+    The penalty weakens faint structure in a pool by a tenth, which would pass for a lower contrast.
+    One secant step on the misfit alone undoes that.
+    """
+    field = misfit.field
+    detail = misfit.trust[field.camera_points] ** 4 * without_haze(field, mean)
+    detail = field.blur_adjoint(without_haze(field, detail))
+    size = float(np.sqrt(np.average(detail**2, weights=sample + 1e-30)))
+    step = sample * (0.1 * detail / (size + 1e-30)).clip(-0.5)
+    here, there = (dot(misfit(each, None)[1], step) for each in (sample, sample + step))
+    if not there > here:
+        return sample
+    return (sample + float(np.clip(here / (here - there), -2, 2)) * step).clip(0)

@@ -44,7 +44,7 @@ from .records import (
 )
 from .result_layers import add_evidence, add_square_root
 from .save_dialog import save_as
-from .sides import Side, sides_of
+from .sides import Side, differ_in_prior, sides_of
 from .world import put_depth_third, to_index
 
 # A see-through amber keeps the theme's own text readable.
@@ -222,18 +222,20 @@ class ReportPanel(QWidget):
             )
 
     def _offer_rivals(self, layers: list[Any], result: Any) -> None:
-        rivals = {"with the wide field": ""}
+        rivals, first_choice = {"with the wide field": ""}, ""
         own = [] if result is None else channels_of(layers, result)
         for other in reversed(results_among(layers)) if own else ():
             if other not in own and channel_of(other) == channel_of(result):
                 rivals[f"with {result_name(other)}"] = str(other.unique_id)
+                if not first_choice and differ_in_prior(other, result):
+                    first_choice = str(other.unique_id)
         if rivals != self._rivals and not self.comparison.is_on:
             self._rivals = rivals
             chosen = self.rival.value
             with self.rival.changed.blocked():
                 self.rival.native.clear()  # magicgui knows entries by their labels, which change
                 self.rival.reset_choices()
-                self.rival.value = chosen if chosen in rivals.values() else ""
+                self.rival.value = chosen if chosen and chosen in rivals.values() else first_choice
 
     def _result(self) -> Any:
         return companion(self._viewer.layers, self.layer, None)

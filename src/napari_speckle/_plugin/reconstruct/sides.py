@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..._pipeline.changes import changes_text
+from ..._pipeline.settings import PRIORS
 from ..layer_facts import CHANNEL_KEY, FIELD_KEY
 from ..layer_stack import stack_from_layer
 from .records import (
@@ -46,6 +47,11 @@ def sides_of(layers: list[Any], result: Any, other: Any = None) -> list[Side]:
     pairs = [pair for pair in zip(partners, own, strict=True) if pair[0] is not None]
     pairs = [pair for pair in pairs if pair[1].visible] or pairs
     return [Side(title, [pair[n] for pair in pairs]) for n, title in enumerate(titles) if pairs]
+
+
+def differ_in_prior(first: Any, second: Any) -> bool:
+    """Whether these are the adaptive and the plain result of the same frames and settings."""
+    return {title.lower() for title in _titles(first, second)} == {f"prior {x}" for x in PRIORS}
 
 
 def pixel_nm_of(layer: Any) -> float:

@@ -1,0 +1,1 @@
+"""What is assumed of the sample, as penalties on its square root."""

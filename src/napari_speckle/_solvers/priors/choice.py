@@ -1,0 +1,106 @@
+"""Choose the prior place by place: what one half of the frames shows, the other must confirm.
+
+Each test sets the power in the mean of two fits, one to each half, against that in their
+difference. What is left is the product of the two: one half's detail, scored on the other.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..field import Field
+from .slopes import Orientation, squared_slope
+
+# A choice holds over about this distance, and so changes without a seam.
+CHOICE_SIGMA_NYQUIST_PX = 5
+# A place is flat if its slope within the first, for each Nyquist pixel, is under the second
+# times its brightness. It holds dye if that brightness is the third times the noise.
+FLAT_SIGMA_NYQUIST_PX, FLAT_SLOPE, LEAST_POOL = 0.7, 0.2, 2.2
+# There is a pool where more than this share of the area is flat and holds dye.
+POOL_AREA = 0.17
+# Before the halves are fitted, there is taken to be one unless structure covers this share.
+# Structure is what stands twice as high as the floor, and this share of the light around higher.
+COVERED_AREA, LEAST_HEIGHT = 0.38, 0.15
+# A pool has a texture of its own if even its flattest places have this many times the noise's
+# squared slope.
+TEXTURE = 8.0
+# A fibre is a row of dots if its squared slope along it, within the first, is the second times
+# its brightness. Without a pool, crowded fibres cross and ripple, and it takes the third.
+BEADING_SIGMA_NYQUIST_PX, BEADING, CROWDED_BEADING = 1.5, 0.01, 0.03
+# The halves' difference counts this many times: they set out from one start, and so differ less
+# than they would alone.
+DOUBT = 2.5
+
+
+class PriorLight(NamedTuple):
+    """The light of a block: all of it, and that under each `Choice`."""
+
+    total: float
+    pool: float
+    texture: float
+    dots: float  # of structures that are not smoothed along their length
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """Weights from 0 to 1 on the solver's grid."""
+
+    pool: np.ndarray  # structures lie in a pool of dye, and not on black or on one another
+    texture: np.ndarray  # that pool is uneven
+    fibre: np.ndarray  # a line is smooth along its length, and no row of dots
+
+    @classmethod
+    def at_start(cls, field: Field, start: np.ndarray, floor: np.ndarray) -> "Choice":
+        """For the halves' fits, which are smoothed along nothing. `floor` lies under `start`."""
+        height = (start - floor).clip(0) / (floor + LEAST_HEIGHT * field.smoothed(start, 4) + 1e-30)
+        covered = field.smoothed(_above(height, 1, 2), CHOICE_SIGMA_NYQUIST_PX)
+        nothing = np.zeros_like(start)
+        return cls(1 - _above(covered, COVERED_AREA, 8), nothing, nothing)
+
+    @classmethod
+    def from_halves(cls, field: Field, halves: np.ndarray, noise: np.ndarray) -> "Choice":
+        """`halves` is (half, part, y, x): the roots of the pool and of the structures above it."""
+        first, second = np.square(halves).sum(axis=1)
+        sample, chance = (first + second) / 2, (first - second) / 2
+        slope = squared_slope(field, sample, FLAT_SIGMA_NYQUIST_PX)
+        slope = (slope - DOUBT * squared_slope(field, chance, 2)).clip(0)
+        local = field.smoothed(sample, FLAT_SIGMA_NYQUIST_PX)
+        is_flat = _above(FLAT_SLOPE * local, np.sqrt(slope), 4)
+        area = is_flat * _above(local, LEAST_POOL * noise, 2)
+        pool = _above(field.smoothed(area, CHOICE_SIGMA_NYQUIST_PX), POOL_AREA, 4)
+        # A harmonic mean, in which the structures hardly count.
+        least = 4 / field.smoothed(4 / (4 + slope / noise**2), CHOICE_SIGMA_NYQUIST_PX) - 4
+        texture = _above(least.clip(0), TEXTURE, 3)
+        most = BEADING**pool * CROWDED_BEADING ** (1 - pool)
+        return cls(pool, texture, _above(most, _beading(field, halves[:, 1], noise), 3))
+
+    def light(self, field: Field, parts: np.ndarray) -> PriorLight:
+        """`parts` is the pool and the structures above it, stacked."""
+        sample = parts.sum(axis=0)
+        in_pool = self.pool * sample
+        each = sample, in_pool, self.texture * in_pool, (1 - self.fibre) * parts[1]
+        return PriorLight(*(float(image[field.inner].sum(dtype=float)) for image in each))
+
+
+def structure_orientation(field: Field, structure: np.ndarray, noise: np.ndarray) -> Orientation:
+    """Of what lies above the pool."""
+    return Orientation.of(field, np.sqrt(structure + noise), 1e-9 * noise)
+
+
+def _beading(field: Field, roots: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """The squared slope along lines that both halves show, over the lines' brightness."""
+    structure = np.square(roots).mean(axis=0)
+    orientation = structure_orientation(field, structure, noise)
+    power, chance = map(orientation.squared_slope_along, (np.sqrt(structure), roots[0] - roots[1]))
+    real, light = (
+        field.smoothed(orientation.coherence**2 * each, BEADING_SIGMA_NYQUIST_PX)
+        for each in (power - DOUBT * chance / 4, structure)
+    )
+    return real.clip(0) / (light + 0.2 * noise)
+
+
+def _above(value: np.ndarray, limit: np.ndarray | float, steepness: int) -> np.ndarray:
+    """From 0 to 1 as the value passes the limit. A jump would let rounding change the image."""
+    ratio = (value / (limit + 1e-4 * value + 1e-30)) ** steepness
+    return ratio / (1 + ratio)

@@ -1,0 +1,38 @@
+"""Each prior of a fit and its strength, as the report's `prior` entry."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..roughness import ACROSS, ALONG
+from .choice import PriorLight
+from .pool import TEXTURE_EVENNESS, THRESHOLD, evenness, pool_weight
+
+
+def describe_prior(
+    regularisation: float, along: float, lights: Sequence[PriorLight]
+) -> dict[str, Any]:
+    """`along` is as in `DirectedRoughness`. `lights` has each block's, if it chose its prior."""
+    entry: dict[str, Any] = {"roughness": _roughness(regularisation, along)}
+    if lights:
+        total, pool, texture, dots = np.sum(lights, axis=0).tolist()
+        total = max(total, 1e-300)
+        entry["unsmoothed_along_fraction"] = dots / total
+        entry["pool"] = {
+            "light_fraction": pool / total,
+            "total_variation": evenness(regularisation),
+            "threshold_standard_deviations": THRESHOLD,
+            "roughness": _roughness(pool_weight(regularisation), ALONG),
+            "texture_light_fraction": texture / total,
+            "texture_total_variation": evenness(regularisation) * TEXTURE_EVENNESS,
+        }
+    return entry
+
+
+def _roughness(weight: float, along: float) -> dict[str, float]:
+    return {
+        "weight": weight,
+        "along_factor": along or 1.0,
+        "across_factor": ACROSS if along else 1.0,
+    }

@@ -1,0 +1,139 @@
+"""A sample as a pool of free dye and the structures above it: ρ = u² + p²."""
+
+from dataclasses import dataclass
+from math import prod, sqrt
+
+import numpy as np
+
+from ..field import Field
+from ..roughness import ACROSS, ALONG
+from .choice import Choice, structure_orientation
+from .slopes import SlopePenalty, StepPenalty, squared_slope
+
+# The pool starts as this share of a smoothing over this distance, which passes under structures.
+FLOOR_SHARE, FLOOR_SIGMA_NYQUIST_PX = 0.9, 4
+# Under crowded structures it starts at this share of that. More would leave only their crests.
+CROWDED_FLOOR = 0.1
+# The noise is measured within this distance, as it acts on a feature that is this wide.
+NOISE_SIGMA_NYQUIST_PX, FEATURE_SIGMA_NYQUIST_PX = 4, 0.3
+# A structure must stand out of a pool by this many standard deviations of the noise. That
+# threshold is halved for one that stands the second out, so that its light is not lessened.
+THRESHOLD, CLEAR = 2.5, 4.0
+# The weight of the pool's total variation, in standard deviations; and its share in a texture.
+EVENNESS, TEXTURE_EVENNESS = 0.45, 0.3
+# The pool's slope is taken within this distance. Over the noise, it is flat below the second.
+SLOPE_SIGMA_NYQUIST_PX, FLAT = 0.7, 0.1
+# Above this it is an edge, whose weight falls by this power, so that a hole keeps its depth.
+EDGE, EDGE_POWER = 2.0, 0.4
+# The smoothing weight at which the others here hold. It acts on crowded structures in full.
+TYPICAL_WEIGHT = 2.5
+# Structures that stand apart are thin, and are smoothed by this share of that weight.
+APART = 0.25
+# Roughness is judged against the brightness within this distance.
+BRIGHTNESS_SIGMA_NYQUIST_PX = 2.5
+# Places darker than this share of the structures' level are smoothed like empty background.
+DARK = 0.1
+
+
+def pool_weight(regularisation: float) -> float:
+    """The smoothing weight of structures in a pool.
+
+    `regularisation` is tuned on one patch without a pool in the model, so it counts by half.
+    """
+    return APART * sqrt(TYPICAL_WEIGHT * regularisation)
+
+
+def evenness(regularisation: float) -> float:
+    """The weight κ of the pool's total variation. It follows the smoothing weight only faintly."""
+    return EVENNESS * (regularisation / TYPICAL_WEIGHT) ** 0.25
+
+
+def split_start(field: Field, start: np.ndarray, level: float) -> tuple[np.ndarray, Choice]:
+    """The roots u and p of a first estimate, stacked, and the choice that it suggests."""
+    floor = field.smoothed(start, FLOOR_SIGMA_NYQUIST_PX)
+    brightness = floor + DARK / 2 * level
+    for _ in range(4):
+        floor = field.smoothed(np.minimum(start, 1.1 * floor), FLOOR_SIGMA_NYQUIST_PX)
+    floor *= FLOOR_SHARE
+    choice = Choice.at_start(field, start, floor)
+    floor *= CROWDED_FLOOR + (1 - CROWDED_FLOOR) * choice.pool
+    # The gradient vanishes where a root is zero.
+    parts = floor + 1e-3 * brightness, (start - floor).clip(0) + 5e-3 * brightness
+    return np.sqrt(parts), choice
+
+
+def unpacked(packed: np.ndarray, sample: np.ndarray) -> tuple[np.ndarray, np.ndarray, Choice]:
+    """The roots, the noise and the choice of `PoolPrior.packed`."""
+    share, log_noise, *choice = packed.astype(sample.dtype)
+    share = share.clip(1e-4, 1 - 1e-4)
+    return np.sqrt([share * sample, (1 - share) * sample]), np.exp(log_noise), Choice(*choice)
+
+
+def noise_of(field: Field, chance: np.ndarray) -> np.ndarray:
+    """The brightness of a Nyquist pixel that the frames show at one standard deviation.
+
+    `chance` is a draw of the noise in the misfit's gradient, whose variance is the information.
+    """
+    power = field.smoothed(chance, FEATURE_SIGMA_NYQUIST_PX) ** 2
+    power = field.smoothed(power, NOISE_SIGMA_NYQUIST_PX) + 1e-8 * power.mean() + 1e-20
+    return 1 / (prod(field.points_per_nyquist_px) * np.sqrt(power))
+
+
+@dataclass(frozen=True, eq=False)
+class PoolPrior:
+    r"""The penalties on u and p, which are drawn anew from each estimate.
+
+    Notes
+    -----
+    With the pool b = u², the structures s = p² and the `noise` σ, each Nyquist pixel costs
+
+        κ·|∇b|/σ + λ·CLEAR·log(1 + s/(CLEAR·σ)) + β·∇pᵀ·T·∇p / (local brightness)
+
+    Total variation keeps the pool flat, and lets it have edges and holes: the structure below its
+    level. The threshold λ keeps noise out of s, which then cannot ring below the pool. T is that
+    of `DirectedRoughness`. The `choice` sets κ, λ, β and T at each point.
+    """
+
+    field: Field
+    regularisation: float
+    level: float  # typical value of the sample where it has structure
+    along: float  # as in `DirectedRoughness`, for places without a pool
+    noise: np.ndarray
+    choice: Choice
+
+    def __call__(self, roots: np.ndarray) -> list[StepPenalty | SlopePenalty]:
+        pool, structure = np.square(roots)
+        return [self._on_pool(pool), self._on_structure(structure, pool + structure)]
+
+    def packed(self, parts: np.ndarray) -> np.ndarray:
+        """What a refit needs beside the sample, whose pool and structures are the `parts`."""
+        choice, share = self.choice, parts[0] / (parts.sum(axis=0) + 1e-30)
+        maps = share, np.log(self.noise), choice.pool, choice.texture, choice.fibre
+        return np.array(maps, np.float16)
+
+    def _on_pool(self, pool: np.ndarray) -> StepPenalty:
+        field, noise = self.field, self.noise
+        slope = np.sqrt(squared_slope(field, pool, SLOPE_SIGMA_NYQUIST_PX)) / noise
+        weight = evenness(self.regularisation) / self._points
+        weight = weight * TEXTURE_EVENNESS ** (self.choice.texture * self.choice.pool)
+        weight /= (slope + FLAT) * (1 + slope / EDGE) ** EDGE_POWER
+        # In u, since ∇b = 2u·∇u.
+        return StepPenalty(field, weight * 4 * field.smoothed(pool, 0.5) / noise**2)
+
+    def _on_structure(self, structure: np.ndarray, sample: np.ndarray) -> SlopePenalty:
+        field, choice = self.field, self.choice
+        height = field.smoothed(structure, 1)
+        threshold = 2 * THRESHOLD / self._points * choice.pool / (self.noise + height / CLEAR)
+        weight = 8 * self.regularisation / self._points
+        weight /= field.smoothed(sample, BRIGHTNESS_SIGMA_NYQUIST_PX) + DARK * self.level
+        weight *= (pool_weight(self.regularisation) / self.regularisation) ** choice.pool
+        orientation = structure_orientation(field, structure, self.noise)
+        across = ACROSS**orientation.coherence
+        along = max(self.along, 1) ** (1 - choice.pool) * ALONG**choice.pool
+        along = ACROSS + choice.fibre * (along - ACROSS)
+        tangent = orientation.tangent(weight * (along**orientation.coherence - across))
+        return SlopePenalty(field, weight * across, tangent, threshold)
+
+    @property
+    def _points(self) -> float:
+        return prod(self.field.points_per_nyquist_px)
