@@ -1,4 +1,4 @@
-"""Linear deconvolution of the mean frame: the best that uniform light could give."""
+"""Deconvolution of the mean frame: the best that uniform light could give."""
 
 from dataclasses import dataclass, replace
 from math import ceil
@@ -12,6 +12,7 @@ from .._optics.model import ImagingModel
 from .._steps import Steps
 from .estimator import Estimate, Estimator, Tuning
 from .observation import Observation
+from .stack_deconvolution import richardson_lucy
 
 # Of the transfer function's peak: for optics that are trusted, and for those that are not.
 TRANSFER_ERROR, DOUBTFUL_TRANSFER_ERROR = 0.01, 0.07
@@ -37,8 +38,18 @@ class Deconvolution(Estimator):
     def fit(
         self, observation: Observation, tuning: Tuning, start: np.ndarray | None
     ) -> Steps[Estimate]:
+        if observation.field.model.each_plane:
+            # No linear filter fills the missing cone, or tells the light from beyond the stack.
+            return Estimate((yield from richardson_lucy(observation, self.transfer_error)))
         yield 0.0
         return Estimate(deconvolve(observation, self.transfer_error**2))
+
+
+class StackDeconvolution(Deconvolution):
+    phrase = "three-dimensional Richardson-Lucy deconvolution of the mean frames of all the planes"
+
+
+Deconvolution.for_z_stacks = StackDeconvolution()
 
 
 def deconvolve(observation: Observation, least_damping: float) -> np.ndarray:
@@ -55,7 +66,7 @@ def deconvolve(observation: Observation, least_damping: float) -> np.ndarray:
     field = replace(wanted, margins_px=tuple(margins))
     observation = replace(observation, field=field)
     spectrum = np.tile(fft.fftn(field.mirrored(observation.mean)), field.factors)
-    # In place and in the field's precision: a z-stack's mirrored block is large.
+    # In place and in the field's precision: a volume's mirrored block is large.
     spectrum *= field.points_per_pixel / field.centring(field.shape)
     transfer = field.transfer_on(field.shape).astype(spectrum.dtype)
     passed, radius = np.abs(transfer) ** 2, field.frequency_over_cutoff.astype(field.dtype)
