@@ -21,11 +21,14 @@ from napari_speckle._optics.grid import Grid
 from napari_speckle._pipeline.plan import make_plan
 from napari_speckle._pipeline.report_text import summary
 from napari_speckle._pipeline.run import reconstruction_steps
+from napari_speckle._pipeline.stages import DOUBTFUL, PLAIN
 from napari_speckle._pipeline.z_stack import bleaching
+from napari_speckle._solvers import stack_descent
 from napari_speckle._solvers.field import Field
 from napari_speckle._solvers.observation import Observation
 from napari_speckle._solvers.stack_misfit import Slack, StackMisfit
 from napari_speckle._solvers.stack_moments import gather_planes
+from napari_speckle._solvers.stack_prior import SPARSITY, StackPrior
 from napari_speckle._steps import finish
 
 STEP_NM = 200
@@ -86,6 +89,66 @@ def test_light_from_beyond_the_stack_stays_out_of_it_in_a_flat_series():
     assert agreement(joined.image, made, planes=planes) > max(
         0.8, agreement(alone.image, made, planes=planes) + 0.05
     )
+
+
+def test_deconvolution_is_three_dimensional_and_the_fit_beats_it_on_few_frames():
+    made = z_stack(frames=40)
+    stack = as_file(made.frames)
+    fitted, joined = solve(stack), solve(stack, method="deconvolution")
+    alone = solve(stack, method="deconvolution", join_planes=False)
+    scores = [agreement(each.image, made) for each in (fitted, joined, alone)]
+    assert scores[0] > scores[1] + 0.02 and scores[1] > max(0.8, scores[2] + 0.1)
+    assert joined.report["images"][0]["joined_planes"] == 8 and joined.image.min() >= 0
+    assert "Richardson-Lucy" in joined.report["methods_paragraph"]
+    entry = fitted.report["images"][0]
+    assert entry["convergence"]["settled"] and "axial_stretch" not in entry["optics"]
+
+
+def test_one_frame_a_plane_can_be_deconvolved():
+    made = z_stack(photons=1000)
+    stack = as_file(made.frames.mean(axis=0, keepdims=True))
+    image = solve(stack, method="deconvolution", frame_axis="T").image
+    assert agreement(image.reshape(8, 40, 40), made) > 0.8
+
+
+@pytest.mark.parametrize(("estimator", "least"), [(PLAIN, 0.8), (DOUBTFUL, 0.7)])
+def test_the_fall_back_resolves_depth(estimator, least):
+    made = z_stack()
+    observation = misfit_of(made).observation
+    sample = finish(estimator.fit(observation, estimator.preset, None)).sample
+    assert agreement(sample[observation.field.inner], made) > least
+
+
+def test_a_fit_that_is_cut_short_says_so(monkeypatch):
+    monkeypatch.setattr(stack_descent, "MOST_ROUNDS", 1)
+    report = solve(as_file(z_stack("fresh", (4, 16, 16)).frames), calibration=KEPT).report
+    assert not report["images"][0]["convergence"]["settled"]
+    assert "had not settled" in " ".join(report["warnings"])
+
+
+def test_the_prior_has_a_true_gradient_and_leaves_an_even_pool_alone():
+    field, rng = (
+        misfit_of(z_stack("fresh", (4, 16, 16)), np.float64).field,
+        np.random.default_rng(0),
+    )
+    root, direction = rng.uniform(1, 3, field.shape), rng.normal(size=field.shape)
+    prior = StackPrior(field, root**2, 4.0, 1.0, SPARSITY)
+    above, below = (prior(root + step * direction)[0] for step in (1e-3, -1e-3))
+    assert np.vdot(prior(root)[1], direction) == pytest.approx((above - below) / 2e-3, rel=1e-4)
+    pool = np.full(field.shape, 2.0)
+    assert np.abs(StackPrior(field, pool**2, 4.0, 1.0, SPARSITY)(pool)[1]).max() < 1e-6
+
+
+def test_a_capped_parameter_stays_at_zero_and_the_others_do_not_follow_it():
+    misfit, rng = misfit_of(z_stack("fresh", (4, 16, 16)), np.float64), np.random.default_rng(0)
+    shapes = [each.shape for each in misfit.moments(misfit.rough_sample())]
+    first = tuple(rng.normal(size=shape) for shape in shapes)
+    second = tuple(each + rng.normal(size=each.shape) for each in first)
+    capped = Slack(misfit, [first, second], np.zeros(2), np.ones(2), capped=0)
+    without = Slack(misfit, [second], np.zeros(1), np.ones(1))
+    for slack in (capped, without):
+        slack.take_up((-first[0], -first[1]))
+    np.testing.assert_allclose(capped.step, [0, *without.step], atol=1e-9)
 
 
 def test_a_volume_is_previewed_can_be_cancelled_and_is_the_same_on_a_cluster(tmp_path):

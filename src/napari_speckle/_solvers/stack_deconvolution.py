@@ -15,7 +15,7 @@ FEWEST_ITERATIONS = 16
 
 
 def richardson_lucy(observation: Observation, transfer_error: float) -> Steps[np.ndarray]:
-    r"""The nonnegative sample on the fine grid, with the planes beyond the stack that shine into it.
+    r"""The nonnegative sample on the fine grid, with the planes that shine into the stack.
 
     `transfer_error` is that of the transfer function, over its peak. It limits the iterations.
 

@@ -8,9 +8,8 @@ import numpy as np
 from .._optics.model import ImagingModel
 from .._steps import Steps, part_of
 from .estimator import Estimate, Estimator, HalfFit, Tuning, Wish
-from .fit import Guide, Problem
 from .learning.evidence import NEGLIGIBLE
-from .learning.optics_fit import LIGHTER, Freedom
+from .learning.optics_fit import Freedom
 from .learning.parameters import (
     APERTURE,
     ASTIGMATISM,
@@ -22,21 +21,24 @@ from .learning.parameters import (
     with_departures,
 )
 from .observation import Observation
+from .stack_descent import ROUND_EVALUATIONS, StackProblem
 from .stack_misfit import Slack, StackMisfit
 from .stack_moments import StackObservation
 from .tuning import CONTRAST_RANGE, Ladder, walk_ladder
 
-STACK_LADDER = Ladder(typical=0.4, lowest_rung=-1, evaluations=6)
-# Depth converges more slowly than a plane does.
-STACK_EVALUATIONS = 28
-# The optics are linearised anew after this many evaluations.
-ROUND_EVALUATIONS = 10
+STACK_LADDER = Ladder(
+    typical=1.2, lowest_rung=-1, evaluations=ROUND_EVALUATIONS, starts_afresh=True
+)
+# The weight while the optics are fitted. Less favours too short a PSF, and more false aberrations.
+JOINT_REGULARISATION = 0.5
 # A slope is taken over this share of a parameter's spread, and a round moves it by at most one.
 SECANT = 0.1
 # The log contrast is within this of the model's: from a moving diffuser to two photons.
 CONTRAST_SPREAD = 1.0
 # In logarithm. A few noisy planes can feign less, and water under a high-NA oil lens gives more.
 LEAST_AXIAL_STRETCH = 0.15
+# A pool of dye feigns a PSF that is shorter by 0.2. Water under an air objective gives 0.29.
+LEAST_AXIAL_SHORTENING = 0.25
 
 
 class StackFit(Estimator):
@@ -60,7 +62,8 @@ class StackFit(Estimator):
         light = float(own.mean.mean()) / (2 * field.margins_px[0][0] + 1)  # from each plane
         fit = HalfFit(tuning, sample, variance, field.inner, field.grid.spacing_nm, light)
         problems = (
-            _problem(each, tuning.level) for each in (misfit, StackMisfit(other, misfit.contrast))
+            StackProblem.of(each, tuning.level)
+            for each in (misfit, StackMisfit(other, misfit.contrast))
         )
         return (
             yield from part_of(
@@ -71,17 +74,15 @@ class StackFit(Estimator):
     def reweighted(
         self, observation: Observation, tuning: Tuning, sample: np.ndarray, old_weight: float
     ) -> None:
-        """Depth has not settled when a fit ends, so going on would give another image."""
+        """The prior is drawn from a fit's first rounds, so going on would give another image."""
 
     def fit(
         self, observation: Observation, tuning: Tuning, start: np.ndarray | None
     ) -> Steps[Estimate]:
         assert isinstance(observation, StackObservation)
         misfit = StackMisfit(observation, tuning.contrast)
-        problem = _problem(misfit, tuning.level)
-        found = yield from problem.solve(
-            misfit.rough_sample(), tuning.regularisation, STACK_EVALUATIONS
-        )
+        problem = StackProblem.of(misfit, tuning.level)
+        found = yield from problem.settle(misfit.rough_sample(), tuning.regularisation)
         return Estimate(
             found.point,
             found.evaluations,
@@ -100,6 +101,8 @@ def fit_jointly(
     """
     stated, free = observation.field.model, np.flatnonzero(spread)
     spread = np.append(spread[free], 1e-6 if contrast else CONTRAST_SPREAD)
+    # No objective exceeds its stated aperture. Left free, it would, and shorten the PSF to match.
+    aperture = free.tolist().index(APERTURE) if APERTURE in free else None
     values, departures = np.zeros(len(spread)), np.zeros(COUNT)
     misfit = StackMisfit(observation, contrast or 1.0)
     sample = misfit.rough_sample()
@@ -118,11 +121,12 @@ def fit_jointly(
             slopes.append(((there[0] - here[0]) / float(step), (there[1] - here[1]) / float(step)))
         # The contrast acts on the variance, or the penalty would choose one that dims the sample.
         slopes.append((2 - 2 * observation.noise / np.exp(here[0]), 0 * here[1]))
-        slack = Slack(misfit, slopes, values, spread)
-        problem = replace(_problem(misfit, level), misfit=partial(misfit, slack=slack))
-        steps = problem.solve(
-            sample, STACK_LADDER.typical * (LIGHTER if free.size else 1), ROUND_EVALUATIONS
+        slack = Slack(misfit, slopes, values, spread, aperture)
+        # Sparsity would choose the contrast and the PSF under which the sample looks sparsest.
+        problem = replace(
+            StackProblem.of(misfit, level), misfit=partial(misfit, slack=slack), sparsity=0.0
         )
+        steps = problem.solve(sample, JOINT_REGULARISATION, ROUND_EVALUATIONS)
         sample = (yield from part_of(steps, *done)).point
         values = values + slack.step.clip(-spread, spread)
         departures[free] = values[:-1]
@@ -130,10 +134,6 @@ def fit_jointly(
         sample *= found / misfit.contrast
         misfit = StackMisfit(observation, found, with_departures(stated, departures))
     return misfit, sample, departures
-
-
-def _problem(misfit: StackMisfit, level: float) -> Problem:
-    return Problem(misfit.observation, misfit, None, level, Guide.to_logarithm(misfit.information))
 
 
 def optics_spread(model: ImagingModel, freedom: Freedom) -> np.ndarray:
@@ -150,7 +150,7 @@ def agreed_departures(first: np.ndarray, second: np.ndarray, spread: np.ndarray)
     least = np.maximum(np.abs(first - second), NEGLIGIBLE * spread)
     # The sample can make up for much of these, so the fit knows them less well.
     least[[APERTURE, AXIAL_STRETCH]] += 3 * NEGLIGIBLE * spread[[APERTURE, AXIAL_STRETCH]]
-    least[AXIAL_STRETCH] = max(least[AXIAL_STRETCH], LEAST_AXIAL_STRETCH)
+    feigned = LEAST_AXIAL_STRETCH if mean[AXIAL_STRETCH] > 0 else LEAST_AXIAL_SHORTENING
+    least[AXIAL_STRETCH] = max(least[AXIAL_STRETCH], feigned)
     mean[np.abs(mean) <= least] = 0
-    mean[APERTURE] = min(mean[APERTURE], 0)
     return mean

@@ -139,9 +139,18 @@ class Slack:
     """Parameters on which the moments depend linearly. They follow the sample in closed form."""
 
     def __init__(
-        self, misfit: StackMisfit, slopes: list[Pair], values: np.ndarray, spread: np.ndarray
+        self,
+        misfit: StackMisfit,
+        slopes: list[Pair],
+        values: np.ndarray,
+        spread: np.ndarray,
+        capped: int | None = None,
     ) -> None:
-        """Each of `values` has its slope, and is expected within its `spread` of zero."""
+        """Each of `values` has its slope, and is expected within its `spread` of zero.
+
+        The one at the index `capped` may not rise above zero.
+        """
+        self._capped = capped
         self._slopes, self._values, self._prior = slopes, values, spread**-2.0
         self._weighted = [misfit.weighted(slope) for slope in slopes]
         self._normal = np.diag(self._prior) + [[dot(a, b) for a in slopes] for b in self._weighted]
@@ -151,6 +160,10 @@ class Slack:
         """The residuals after the best step, and what the new values cost."""
         pull = self._prior * self._values + [dot(each, residuals) for each in self._weighted]
         self.step = -np.linalg.solve(self._normal, pull)
+        if (index := self._capped) is not None:
+            # The others must not make up for a value that it cannot have.
+            response = np.linalg.inv(self._normal)[index]
+            self.step -= max(self._values[index] + self.step[index], 0) * response / response[index]
         variance, mean = (each.copy() for each in residuals)
         for amount, slope in zip(self.step.tolist(), self._slopes, strict=True):
             variance += amount * slope[0]
