@@ -92,7 +92,7 @@ class NewtonProblem(Problem):
             roots, before = np.sqrt(sample_of(halves) / 2), (sample, gradient)
             gradient = self.misfit(sample := sample_of(roots), self.mean)[1]
             curvature.learn(sample - before[0], gradient - before[1])
-        prior = replace(prior, choice=Choice.from_halves(field, halves, noise))
+        prior = replace(prior, choice=Choice.from_halves(field, halves, (gradient, chance), noise))
         steps = self.descend(roots, prior, evaluations, (gradient, curvature, HALF_STEPS))
         return (yield from steps), prior
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._filters import highest_within
 from ..field import Field
 from .slopes import Orientation, squared_slope
 
@@ -21,10 +22,12 @@ FLAT_SIGMA_NYQUIST_PX, FLAT_SLOPE, LEAST_POOL = 0.7, 0.2, 2.2
 POOL_AREA = 0.17
 # Before the halves are fitted, there is taken to be one unless structure covers this share.
 # Structure is what stands twice as high as the floor, and this share of the light around higher.
-COVERED_AREA, LEAST_HEIGHT = 0.38, 0.15
-# A pool has a texture of its own if even its flattest places have this many times the noise's
-# squared slope.
-TEXTURE = 8.0
+COVERED_AREA, LEAST_HEIGHT = 0.35, 0.15
+# A pool is uneven if its fit leaves this share of the noise's power, between these two blurs. An
+# even one leaves 0.2 to 0.45, since the fit takes up some of the noise.
+MISSING_DIPS, DIP_SIGMAS_NYQUIST_PX = 0.55, (0.6, 2)
+# It is uneven too if peaks that are fainter than itself cover this share of it, in both halves.
+FAINT_AREA = 0.3
 # A fibre is a row of dots if its squared slope along it, within the first, is the second times
 # its brightness. Without a pool, crowded fibres cross and ripple, and it takes the third.
 BEADING_SIGMA_NYQUIST_PX, BEADING, CROWDED_BEADING = 1.5, 0.01, 0.03
@@ -59,8 +62,17 @@ class Choice:
         return cls(1 - _above(covered, COVERED_AREA, 8), nothing, nothing)
 
     @classmethod
-    def from_halves(cls, field: Field, halves: np.ndarray, noise: np.ndarray) -> "Choice":
-        """`halves` is (half, part, y, x): the roots of the pool and of the structures above it."""
+    def from_halves(
+        cls,
+        field: Field,
+        halves: np.ndarray,
+        gradients: tuple[np.ndarray, np.ndarray],
+        noise: np.ndarray,
+    ) -> "Choice":
+        """`halves` is (half, part, y, x): the roots of the pool and of the structures above it.
+
+        `gradients` is the misfit's at their mean, and a draw of its noise.
+        """
         first, second = np.square(halves).sum(axis=1)
         sample, chance = (first + second) / 2, (first - second) / 2
         slope = squared_slope(field, sample, FLAT_SIGMA_NYQUIST_PX)
@@ -69,9 +81,10 @@ class Choice:
         is_flat = _above(FLAT_SLOPE * local, np.sqrt(slope), 4)
         area = is_flat * _above(local, LEAST_POOL * noise, 2)
         pool = _above(field.smoothed(area, CHOICE_SIGMA_NYQUIST_PX), POOL_AREA, 4)
-        # A harmonic mean, in which the structures hardly count.
-        least = 4 / field.smoothed(4 / (4 + slope / noise**2), CHOICE_SIGMA_NYQUIST_PX) - 4
-        texture = _above(least.clip(0), TEXTURE, 3)
+        texture = np.maximum(
+            _above(_missing_dips(field, *gradients), MISSING_DIPS, 8),
+            _above(_faint_area(field, halves, noise), FAINT_AREA, 8),
+        )
         most = BEADING**pool * CROWDED_BEADING ** (1 - pool)
         return cls(pool, texture, _above(most, _beading(field, halves[:, 1], noise), 3))
 
@@ -86,6 +99,27 @@ class Choice:
 def structure_orientation(field: Field, structure: np.ndarray, noise: np.ndarray) -> Orientation:
     """Of what lies above the pool."""
     return Orientation.of(field, np.sqrt(structure + noise), 1e-9 * noise)
+
+
+def _missing_dips(field: Field, gradient: np.ndarray, chance: np.ndarray) -> np.ndarray:
+    """The power of the dips that the fit lacks, over that of the halves' difference.
+
+    Fibres and dots only add light, so dips are the pool's own. No one place may count for many.
+    """
+    fine, coarse = DIP_SIGMAS_NYQUIST_PX
+    left, noise = (field.smoothed(x, fine) - field.smoothed(x, coarse) for x in (gradient, chance))
+    power = left.clip(0) ** 2
+    power /= field.smoothed(noise**2, CHOICE_SIGMA_NYQUIST_PX) + 1e-6 * power + 1e-30
+    return 2 * field.smoothed(power.clip(max=4), CHOICE_SIGMA_NYQUIST_PX)
+
+
+def _faint_area(field: Field, halves: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """The local share of the area with structure that is in both halves, and near no bright one."""
+    pool = np.square(halves[:, 0]).mean(axis=0)
+    both = np.minimum(*(field.smoothed(root**2, 0.5) for root in halves[:, 1]))
+    highest = highest_within(both, [round(2 * points) for points in field.points_per_nyquist_px])
+    is_faint = _above(both, 2 * noise, 4) * _above(pool, highest, 4)
+    return field.smoothed(is_faint, CHOICE_SIGMA_NYQUIST_PX)
 
 
 def _beading(field: Field, roots: np.ndarray, noise: np.ndarray) -> np.ndarray:

@@ -5,22 +5,26 @@ from math import prod, sqrt
 
 import numpy as np
 
+from ..._filters import highest_within
 from ..field import Field
-from ..roughness import ACROSS, ALONG
+from ..roughness import ACROSS, ALONG, local_brightness
 from .choice import Choice, structure_orientation
 from .slopes import SlopePenalty, StepPenalty, squared_slope
 
-# The pool starts as this share of a smoothing over this distance, which passes under structures.
-FLOOR_SHARE, FLOOR_SIGMA_NYQUIST_PX = 0.9, 4
+# The pool starts as a morphological opening of this reach: without fibres and dots, but with holes.
+# If it lacked those, they would get a bright rim.
+OPENING_NYQUIST_PX = 3
 # Under crowded structures it starts at this share of that. More would leave only their crests.
 CROWDED_FLOOR = 0.1
 # The noise is measured within this distance, as it acts on a feature that is this wide.
 NOISE_SIGMA_NYQUIST_PX, FEATURE_SIGMA_NYQUIST_PX = 4, 0.3
 # A structure must stand out of a pool by this many standard deviations of the noise. That
 # threshold is halved for one that stands the second out, so that its light is not lessened.
-THRESHOLD, CLEAR = 2.5, 4.0
+THRESHOLD, CLEAR = 2.8, 2.0
+# In a texture it takes this, or the texture's own peaks would be drawn as dots.
+TEXTURE_CLEAR = 6.0
 # The weight of the pool's total variation, in standard deviations; and its share in a texture.
-EVENNESS, TEXTURE_EVENNESS = 0.45, 0.3
+EVENNESS, TEXTURE_EVENNESS = 0.7, 0.25
 # The pool's slope is taken within this distance. Over the noise, it is flat below the second.
 SLOPE_SIGMA_NYQUIST_PX, FLAT = 0.7, 0.1
 # Above this it is an edge, whose weight falls by this power, so that a hole keeps its depth.
@@ -50,11 +54,10 @@ def evenness(regularisation: float) -> float:
 
 def split_start(field: Field, start: np.ndarray, level: float) -> tuple[np.ndarray, Choice]:
     """The roots u and p of a first estimate, stacked, and the choice that it suggests."""
-    floor = field.smoothed(start, FLOOR_SIGMA_NYQUIST_PX)
-    brightness = floor + DARK / 2 * level
-    for _ in range(4):
-        floor = field.smoothed(np.minimum(start, 1.1 * floor), FLOOR_SIGMA_NYQUIST_PX)
-    floor *= FLOOR_SHARE
+    reaches = [round(OPENING_NYQUIST_PX * points) for points in field.points_per_nyquist_px]
+    eroded = -highest_within(-field.smoothed(start, 0.5), reaches)
+    floor = 1.05 * field.smoothed(highest_within(eroded, reaches), 0.5)
+    brightness = local_brightness(field, start, level)
     choice = Choice.at_start(field, start, floor)
     floor *= CROWDED_FLOOR + (1 - CROWDED_FLOOR) * choice.pool
     # The gradient vanishes where a root is zero.
@@ -123,7 +126,7 @@ class PoolPrior:
     def _on_structure(self, structure: np.ndarray, sample: np.ndarray) -> SlopePenalty:
         field, choice = self.field, self.choice
         height = field.smoothed(structure, 1)
-        threshold = 2 * THRESHOLD / self._points * choice.pool / (self.noise + height / CLEAR)
+        threshold = 2 * THRESHOLD / self._points * choice.pool / (self.noise + height / self._clear)
         weight = 8 * self.regularisation / self._points
         weight /= field.smoothed(sample, BRIGHTNESS_SIGMA_NYQUIST_PX) + DARK * self.level
         weight *= (pool_weight(self.regularisation) / self.regularisation) ** choice.pool
@@ -133,6 +136,10 @@ class PoolPrior:
         along = ACROSS + choice.fibre * (along - ACROSS)
         tangent = orientation.tangent(weight * (along**orientation.coherence - across))
         return SlopePenalty(field, weight * across, tangent, threshold)
+
+    @property
+    def _clear(self) -> np.ndarray:
+        return CLEAR + (TEXTURE_CLEAR - CLEAR) * self.choice.texture
 
     @property
     def _points(self) -> float:
