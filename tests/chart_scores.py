@@ -27,13 +27,14 @@ def chart_scores(image, truth, pixel_nm):
         for a, b in zip(*chart.EMPTY_POOL_NM, strict=True)
     )
     pool, true_pool = image[empty].mean(), truth[empty].mean()
-    fibre = read(along(chart.FIBRE))
+    # Summed across, or the pixels would bead a thin fibre that runs askew.
+    fibre = sum(read(along(chart.FIBRE, aside)) - pool for aside in range(-100, 101, 10))
     beside = [read(along(chart.FIBRE, aside)).mean() for aside in np.r_[-400:-60:20, 80:400:20]]
     scores = {
         "mottle": image[empty].std() / pool,
         "speck": image[empty].max() / pool - 1,
         "halo": 1 - min(beside) / pool,
-        "beading": fibre.std() / (fibre.mean() - pool),
+        "beading": fibre.std() / fibre.mean(),
     }
     hole = chart.HOLES[0]
     inside, edge, beyond = (within(hole.centre_nm, hole.radius_nm + nm) for nm in (-150, 30, 200))

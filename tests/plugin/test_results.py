@@ -120,6 +120,15 @@ def test_a_rerun_shares_the_wide_field_and_compares_with_the_first(panel, viewer
     assert "wide field" in layers[-2].name  # another picture is not passed off as the same
 
 
+def test_compare_puts_the_plain_result_beside_the_adaptive_one(panel, viewer_model, tmp_path):
+    source = open_frames(viewer_model, tmp_path, "TYX")
+    for settings in ({}, {"sharpness": 1}, {"prior": "plain"}):
+        run(viewer_model, source, **settings)
+    adaptive, _, plain = viewer_model.layers[-3:]
+    panel.compare_button.click()
+    assert titles(panel) == [("Prior adaptive", [adaptive.name]), ("Prior plain", [plain.name])]
+
+
 @pytest.mark.parametrize("axes", ["ZTYX", "TZCYX", "CZTYX"])
 def test_depth_is_the_third_axis_in_view_when_new_and_reopened(
     panel, viewer_model, tmp_path, monkeypatch, axes

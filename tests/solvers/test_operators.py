@@ -12,14 +12,22 @@ from napari_speckle import Optics, _filters
 from napari_speckle._optics.acoustic import UncorrelatedSpeckle
 from napari_speckle._optics.imaging import imaging_model
 from napari_speckle._optics.projectors import FourierProjector, SeparableProjector
-from napari_speckle._solvers import filtered_frames, newton
+from napari_speckle._solvers import filtered_frames
 from napari_speckle._solvers.blocks import blend, lay_out_blocks
 from napari_speckle._solvers.divergence import measure_divergence
 from napari_speckle._solvers.field import Field
 from napari_speckle._solvers.fit import Problem
-from napari_speckle._solvers.mean_term import MeanTerm, gain_without_haze, without_haze
+from napari_speckle._solvers.mean_term import (
+    MeanTerm,
+    fixed_pattern_damping,
+    gain_without_haze,
+    without_haze,
+)
 from napari_speckle._solvers.minimise import minimise
+from napari_speckle._solvers.newton import iteration as newton
+from napari_speckle._solvers.newton.curvature import Curvature
 from napari_speckle._solvers.observation import Observation
+from napari_speckle._solvers.priors.slopes import SlopePenalty, StepPenalty
 from napari_speckle._solvers.resample import resample
 from napari_speckle._solvers.roughness import ACROSS, DirectedRoughness, Roughness
 from napari_speckle._solvers.tiles import staggered_tiling
@@ -256,6 +264,45 @@ def test_directed_roughness_matches_finite_differences_and_ignores_brightness(al
     assert brighter(7 * root)[0] == pytest.approx(value)
 
 
+def test_the_penalties_of_a_pool_and_its_structures_match_finite_differences():
+    field, rng = precise("2D"), np.random.default_rng(0)
+    root, direction, weight, *tangent = rng.uniform(0.5, 2, (5, *field.shape))
+    for penalty in (StepPenalty(field, weight), SlopePenalty(field, weight, tangent, weight)):
+        above, below = (penalty(root + step * direction)[0] for step in (1e-5, -1e-5))
+        assert np.vdot(penalty(root)[1], direction) == pytest.approx((above - below) / 2e-5)
+    ramp = np.indices(field.shape)[1] / field.points_per_nyquist_px[1]
+    even = StepPenalty(field, np.ones(field.shape))
+    assert even(ramp)[0] == pytest.approx(ramp[:, 1:].size / 2)
+
+
+def test_the_chance_gradient_is_the_difference_between_the_halves_own():
+    field, rng = precise("2D"), np.random.default_rng(0)
+    frames = rng.normal(size=(16, *field.camera_shape))
+    frames -= frames.mean(axis=0)
+    ones = np.ones(field.camera_shape)
+    observation = Observation(field, lambda: [frames[:5], frames[5:]], 16, ones, ones)
+    sample = rng.uniform(0.5, 1.5, field.shape)
+    whole = replace(finish(measure_divergence(observation, sample, None, True)), is_quasi=True)
+    gradient, chance = whole.gradient_and_chance(sample, MeanTerm(field, ones, 0.8, True))
+    for sign, own in zip((1, -1), frames.reshape(4, 2, 2, *ones.shape).swapaxes(0, 1), strict=True):
+        mean = MeanTerm(field, ones + own.mean(axis=(0, 1)), 0.8, True)
+        expected = 2 * whole.of_half(sign)(sample, mean)[1]
+        np.testing.assert_allclose(gradient + sign * chance, expected, atol=1e-8)
+
+
+@pytest.mark.parametrize("pattern", [0, 0.05, 0.2])
+def test_the_mean_is_damped_by_as_much_as_a_fixed_pattern_adds_to_its_noise(pattern):
+    field, rng = Field.around(PLANE, (64, 64)), np.random.default_rng(0)
+    noise, fixed = rng.normal(size=(2, 64, 64))
+    mean = 10 + noise / 20 + pattern * fixed
+    damping = fixed_pattern_damping(Observation(field, list, 400, mean, np.ones((64, 64))), 1)
+    if not pattern:
+        assert damping is None
+    else:
+        assert damping[-1, -1] == pytest.approx((1 + 400 * pattern**2) ** -0.5, rel=0.2)
+        assert damping[0, 0] > 0.9  # there the speckle outweighs it
+
+
 def test_a_ripple_costs_far_more_along_stripes_than_across_them():
     field = precise("2D")
     down, across = np.cos(8 * np.pi * np.indices(field.shape) / np.reshape(field.shape, (2, 1, 1)))
@@ -312,7 +359,7 @@ def test_newton_steps_end_where_a_long_descent_does(monkeypatch):
 
     best = optimize.minimize(cost, start.ravel(), jac=True, method="L-BFGS-B")
     found = finish(newton.NewtonProblem(observation, misfit, None, 1).solve(start, 1.0, 80))
-    assert found.cost == pytest.approx(best.fun, rel=0.01)
+    assert cost(np.sqrt(found.point))[0] == pytest.approx(best.fun, rel=0.01)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -320,7 +367,7 @@ def test_newton_steps_do_not_ring_where_the_misfit_is_steeper_than_expected(seed
     field, rng = Field.around(PLANE, (96, 96)), np.random.default_rng(seed)
     observation, start = flat_observation(field), np.full(field.shape, 10, np.float32)
     problem = newton.NewtonProblem(observation, None, None, 10)
-    expected = newton._Curvature(problem, start, start)
+    expected = Curvature(observation, start, 0)
     spots = np.zeros_like(start)
     spots[40::50, 40::50] = rng.uniform(0.5, 1, spots[40::50, 40::50].shape)
     spots = field.smoothed(spots, 3)
