@@ -9,6 +9,7 @@ from pathlib import Path
 
 NAMES = (
     "overview",
+    "cells",
     "paper",
     "modalities",
     "fringes",
