@@ -193,18 +193,25 @@ def test_tiles_and_blocks_leave_no_grid_and_no_seam(monkeypatch):
         photons=500,
         microscope=Microscope(),
     ).frames
-    image = solve(frames, regularisation=3).image[8:-8, 8:-8]
-    window = np.outer(*[np.hanning(len(image))] * 2)
-    power = np.abs(fft.fft2(window * (image - image.mean()))) ** 2
-    excess = power / ndimage.median_filter(power, 15, mode="wrap")
-    # Of 6000 independent frequencies, the largest by chance is about 13 times the median.
-    assert excess[over_cutoff(image.shape) < 1.8].max() < 25
-    # No seam runs along a diagonal, so diagonals tell how far a line's mean strays by chance.
-    chance = np.std([np.roll(image, shift, 1).diagonal().mean() for shift in range(len(image))])
-    for lines in (image, image.T):
-        assert np.abs(lines.mean(axis=1) - image.mean()).max() < 4.5 * chance
-        roughness = np.diff(lines, axis=0).std(axis=1)
-        assert np.abs(roughness / roughness.mean() - 1).max() < 0.4
+    plain, adaptive = (
+        solve(frames, regularisation=3, prior=prior).image[8:-8, 8:-8]
+        for prior in ("plain", "adaptive")
+    )
+    window = np.outer(*[np.hanning(len(plain))] * 2)
+    for image in (plain, adaptive):
+        power = np.abs(fft.fft2(window * (image - image.mean()))) ** 2
+        excess = power / ndimage.median_filter(power, 15, mode="wrap")
+        # Of 6000 independent frequencies, the largest by chance is about 13 times the median.
+        assert excess[over_cutoff(image.shape) < 1.8].max() < 25
+        # No seam runs along a diagonal, so diagonals tell how far a line's mean strays by chance.
+        chance = np.std([np.roll(image, n, 1).diagonal().mean() for n in range(len(image))])
+        for lines in (image, image.T):
+            assert np.abs(lines.mean(axis=1) - image.mean()).max() < 4.5 * chance
+    for turn in (np.asarray, np.transpose):
+        grain, left = (np.diff(turn(image), axis=0).std(axis=1) for image in (plain, adaptive))
+        assert np.abs(grain / grain.mean() - 1).max() < 0.4
+        # What total variation leaves is patchy, but no line has a fifth of that grain.
+        assert left.max() < 0.2 * grain.mean()
 
 
 @pytest.mark.parametrize("light", ["uniform", "none"])

@@ -25,7 +25,7 @@ from napari_speckle._solvers.mean_term import (
 )
 from napari_speckle._solvers.minimise import minimise
 from napari_speckle._solvers.newton import iteration as newton
-from napari_speckle._solvers.newton.curvature import Curvature
+from napari_speckle._solvers.newton.curvature import ModelCurvature
 from napari_speckle._solvers.observation import Observation
 from napari_speckle._solvers.priors.slopes import SlopePenalty, StepPenalty
 from napari_speckle._solvers.resample import resample
@@ -367,7 +367,7 @@ def test_newton_steps_do_not_ring_where_the_misfit_is_steeper_than_expected(seed
     field, rng = Field.around(PLANE, (96, 96)), np.random.default_rng(seed)
     observation, start = flat_observation(field), np.full(field.shape, 10, np.float32)
     problem = newton.NewtonProblem(observation, None, None, 10)
-    expected = Curvature(observation, start, 0)
+    expected = ModelCurvature(observation, start, 0)
     spots = np.zeros_like(start)
     spots[40::50, 40::50] = rng.uniform(0.5, 1, spots[40::50, 40::50].shape)
     spots = field.smoothed(spots, 3)

@@ -16,6 +16,8 @@ from .learning.fit_check import misfit_map
 from .minimise import Minimum
 from .newton.iteration import NewtonProblem
 from .observation import Observation
+from .priors.pool import unpacked
+from .reweighting import reweighted
 from .tiles import staggered_tiling
 from .tuning import KLD_LADDER, PLANE_KLD_LADDER, VARIANCE_LADDER, walk_ladder
 from .variance import VarianceMatching
@@ -98,12 +100,14 @@ class DivergenceFit(Estimator):
     def reweighted(
         self, observation: Observation, tuning: Tuning, sample: np.ndarray, old_weight: float
     ) -> np.ndarray | None:
-        if observation.measurement is not None:  # a filter would ring into the pool
-            return sample
         if observation.field.model.is_speckled_plane:
             change = (tuning.regularisation / old_weight) ** NEWTON_FILTERED
             tuning = replace(tuning, regularisation=old_weight * change)
-        return super().reweighted(observation, tuning, sample, old_weight)
+        pool = np.zeros_like(sample)
+        if observation.measurement is not None:  # the filter would ring into the pool
+            pool = unpacked(observation.measurement, sample)[0][0] ** 2
+        weights = old_weight, tuning.regularisation
+        return pool + reweighted(observation, sample - pool, tuning.level, weights)
 
     def fit(
         self, observation: Observation, tuning: Tuning, start: np.ndarray | None
@@ -150,7 +154,7 @@ def _fit_plane(observation: Observation, tuning: Tuning, start: np.ndarray) -> S
     parts = np.square(found.point)
     return replace(
         _estimate(observation, replace(found, point=parts.sum(axis=0))),
-        measurement=prior.packed(parts),
+        measurement=prior.packed(parts[0]),
         pool=parts[0],
         prior_light=prior.choice.light(observation.field, parts),
     )

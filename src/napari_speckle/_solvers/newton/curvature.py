@@ -29,7 +29,7 @@ LOCAL_SIGMA_NYQUIST_PX, STEEPEST_RISE = 2.5, 4
 AT_REST = 0.3
 
 
-class Curvature:
+class ModelCurvature:
     """B: a filter between two scalings, and BFGS's corrections to it."""
 
     def __init__(
@@ -73,7 +73,7 @@ class Curvature:
             self._through = [self._filtered(each) for each, _ in self._lessons]
             self._set_gain(gain)
 
-    def times(self, factor: np.ndarray) -> "Curvature":
+    def times(self, factor: np.ndarray) -> "ModelCurvature":
         """A copy that is stiffer by a smooth factor, before anything has been learnt."""
         stiffer = copy(self)
         stiffer._scale = self._scale * np.sqrt(factor)

@@ -11,10 +11,10 @@ from ..divergence import Divergence
 from ..field import Field
 from ..fit import Problem
 from ..minimise import Minimum, dot, guarded
-from ..priors.choice import Choice
+from ..priors.choice import PriorChoice
 from ..priors.pool import PoolPrior, noise_of, split_start, unpacked
 from ..roughness import DirectedRoughness, local_brightness
-from .curvature import Curvature
+from .curvature import ModelCurvature
 from .model_step import Penalties, model_minimum, penalty_of, sample_of
 
 # Until so many steps, the curvature is too little known to say what is left to gain.
@@ -81,7 +81,10 @@ class NewtonProblem(Problem):
         gradient, chance = divergence.gradient_and_chance(sample := sample_of(roots), self.mean)
         noise = noise_of(field, chance)
         prior = PoolPrior(field, regularisation, self.level, self.along, noise, choice)
-        curvature, halves = Curvature(self.observation, start, self.level), np.stack([roots] * 2)
+        curvature, halves = (
+            ModelCurvature(self.observation, start, self.level),
+            np.stack([roots] * 2),
+        )
         for step in range(HALF_STEPS):
             yield (step + 1) / evaluations
             penalties = prior(roots)
@@ -92,7 +95,9 @@ class NewtonProblem(Problem):
             roots, before = np.sqrt(sample_of(halves) / 2), (sample, gradient)
             gradient = self.misfit(sample := sample_of(roots), self.mean)[1]
             curvature.learn(sample - before[0], gradient - before[1])
-        prior = replace(prior, choice=Choice.from_halves(field, halves, (gradient, chance), noise))
+        prior = replace(
+            prior, choice=PriorChoice.from_halves(field, halves, (gradient, chance), noise)
+        )
         steps = self.descend(roots, prior, evaluations, (gradient, curvature, HALF_STEPS))
         return (yield from steps), prior
 
@@ -101,7 +106,7 @@ class NewtonProblem(Problem):
         roots: np.ndarray,
         prior: Callable[[np.ndarray], Penalties],
         evaluations: int,
-        earlier: tuple[np.ndarray, Curvature, int] | None = None,
+        earlier: tuple[np.ndarray, ModelCurvature, int] | None = None,
     ) -> Steps[Minimum]:
         """From `roots`, (part, y, x). The `prior` draws a penalty for each from an estimate.
 
@@ -110,7 +115,9 @@ class NewtonProblem(Problem):
         field, sample = self.observation.field, sample_of(roots)
         gradient, curvature, spent = earlier or (
             self.misfit(sample, self.mean)[1],
-            Curvature(self.observation, sample, self.level, REFIT_GAIN if self.is_refit else 1),
+            ModelCurvature(
+                self.observation, sample, self.level, REFIT_GAIN if self.is_refit else 1
+            ),
             0,
         )
         nyquist_pixels = prod(field.camera_shape) / prod(field.model.nyquist_px)

@@ -8,7 +8,7 @@ from scipy.linalg import lapack
 from ..field import Field
 from ..minimise import dot
 from ..priors.slopes import SlopePenalty, StepPenalty
-from .curvature import Curvature
+from .curvature import ModelCurvature
 
 Penalties = Sequence[SlopePenalty | StepPenalty]
 
@@ -35,7 +35,7 @@ def model_minimum(
     field: Field,
     roots: np.ndarray,
     gradient: np.ndarray,
-    curvature: Curvature,
+    curvature: ModelCurvature,
     penalties: Penalties,
 ) -> tuple[np.ndarray, float]:
     """Minimise ∇Jᵀ·d + ½·dᵀ·B·d + penalties, where d is the change of `sample_of` the roots.

@@ -37,7 +37,7 @@ DOUBT = 2.5
 
 
 class PriorLight(NamedTuple):
-    """The light of a block: all of it, and that under each `Choice`."""
+    """The light of a block: all of it, and that under each `PriorChoice`."""
 
     total: float
     pool: float
@@ -46,7 +46,7 @@ class PriorLight(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Choice:
+class PriorChoice:
     """Weights from 0 to 1 on the solver's grid."""
 
     pool: np.ndarray  # structures lie in a pool of dye, and not on black or on one another
@@ -54,7 +54,7 @@ class Choice:
     fibre: np.ndarray  # a line is smooth along its length, and no row of dots
 
     @classmethod
-    def at_start(cls, field: Field, start: np.ndarray, floor: np.ndarray) -> "Choice":
+    def at_start(cls, field: Field, start: np.ndarray, floor: np.ndarray) -> "PriorChoice":
         """For the halves' fits, which are smoothed along nothing. `floor` lies under `start`."""
         height = (start - floor).clip(0) / (floor + LEAST_HEIGHT * field.smoothed(start, 4) + 1e-30)
         covered = field.smoothed(_above(height, 1, 2), CHOICE_SIGMA_NYQUIST_PX)
@@ -68,7 +68,7 @@ class Choice:
         halves: np.ndarray,
         gradients: tuple[np.ndarray, np.ndarray],
         noise: np.ndarray,
-    ) -> "Choice":
+    ) -> "PriorChoice":
         """`halves` is (half, part, y, x): the roots of the pool and of the structures above it.
 
         `gradients` is the misfit's at their mean, and a draw of its noise.

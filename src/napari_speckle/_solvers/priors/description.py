@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..roughness import ACROSS, ALONG
+from ..roughness import ACROSS
 from .choice import PriorLight
-from .pool import TEXTURE_EVENNESS, THRESHOLD, evenness, pool_weight
+from .pool import POOL_ALONG, TEXTURE_EVENNESS, THRESHOLD, evenness, pool_weight
 
 
 def describe_prior(
@@ -23,7 +23,7 @@ def describe_prior(
             "light_fraction": pool / total,
             "total_variation": evenness(regularisation),
             "threshold_standard_deviations": THRESHOLD,
-            "roughness": _roughness(pool_weight(regularisation), ALONG),
+            "roughness": _roughness(pool_weight(regularisation), POOL_ALONG),
             "texture_light_fraction": texture / total,
             "texture_total_variation": evenness(regularisation) * TEXTURE_EVENNESS,
         }

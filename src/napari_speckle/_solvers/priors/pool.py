@@ -7,8 +7,8 @@ import numpy as np
 
 from ..._filters import highest_within
 from ..field import Field
-from ..roughness import ACROSS, ALONG, local_brightness
-from .choice import Choice, structure_orientation
+from ..roughness import ACROSS, local_brightness
+from .choice import PriorChoice, structure_orientation
 from .slopes import SlopePenalty, StepPenalty, squared_slope
 
 # The pool starts as a morphological opening of this reach: without fibres and dots, but with holes.
@@ -33,6 +33,8 @@ EDGE, EDGE_POWER = 2.0, 0.4
 TYPICAL_WEIGHT = 2.5
 # Structures that stand apart are thin, and are smoothed by this share of that weight.
 APART = 0.25
+# Along a fibre they are smoothed this many times as strongly, which makes up for that share.
+POOL_ALONG = 120.0
 # Roughness is judged against the brightness within this distance.
 BRIGHTNESS_SIGMA_NYQUIST_PX = 2.5
 # Places darker than this share of the structures' level are smoothed like empty background.
@@ -52,24 +54,25 @@ def evenness(regularisation: float) -> float:
     return EVENNESS * (regularisation / TYPICAL_WEIGHT) ** 0.25
 
 
-def split_start(field: Field, start: np.ndarray, level: float) -> tuple[np.ndarray, Choice]:
+def split_start(field: Field, start: np.ndarray, level: float) -> tuple[np.ndarray, PriorChoice]:
     """The roots u and p of a first estimate, stacked, and the choice that it suggests."""
     reaches = [round(OPENING_NYQUIST_PX * points) for points in field.points_per_nyquist_px]
     eroded = -highest_within(-field.smoothed(start, 0.5), reaches)
     floor = 1.05 * field.smoothed(highest_within(eroded, reaches), 0.5)
     brightness = local_brightness(field, start, level)
-    choice = Choice.at_start(field, start, floor)
+    choice = PriorChoice.at_start(field, start, floor)
     floor *= CROWDED_FLOOR + (1 - CROWDED_FLOOR) * choice.pool
     # The gradient vanishes where a root is zero.
     parts = floor + 1e-3 * brightness, (start - floor).clip(0) + 5e-3 * brightness
     return np.sqrt(parts), choice
 
 
-def unpacked(packed: np.ndarray, sample: np.ndarray) -> tuple[np.ndarray, np.ndarray, Choice]:
+def unpacked(packed: np.ndarray, sample: np.ndarray) -> tuple[np.ndarray, np.ndarray, PriorChoice]:
     """The roots, the noise and the choice of `PoolPrior.packed`."""
-    share, log_noise, *choice = packed.astype(sample.dtype)
-    share = share.clip(1e-4, 1 - 1e-4)
-    return np.sqrt([share * sample, (1 - share) * sample]), np.exp(log_noise), Choice(*choice)
+    root, log_noise, *choice = packed.astype(sample.dtype)
+    noise = np.exp(log_noise)
+    structure = np.maximum(sample - root**2, 1e-3 * (root**2 + noise.min()))
+    return np.stack([root, np.sqrt(structure)]), noise, PriorChoice(*choice)
 
 
 def noise_of(field: Field, chance: np.ndarray) -> np.ndarray:
@@ -102,16 +105,16 @@ class PoolPrior:
     level: float  # typical value of the sample where it has structure
     along: float  # as in `DirectedRoughness`, for places without a pool
     noise: np.ndarray
-    choice: Choice
+    choice: PriorChoice
 
     def __call__(self, roots: np.ndarray) -> list[StepPenalty | SlopePenalty]:
         pool, structure = np.square(roots)
         return [self._on_pool(pool), self._on_structure(structure, pool + structure)]
 
-    def packed(self, parts: np.ndarray) -> np.ndarray:
-        """What a refit needs beside the sample, whose pool and structures are the `parts`."""
-        choice, share = self.choice, parts[0] / (parts.sum(axis=0) + 1e-30)
-        maps = share, np.log(self.noise), choice.pool, choice.texture, choice.fibre
+    def packed(self, pool: np.ndarray) -> np.ndarray:
+        """What a refit needs beside the sample, in half precision: the `pool` and this prior."""
+        choice = self.choice
+        maps = np.sqrt(pool), np.log(self.noise), choice.pool, choice.texture, choice.fibre
         return np.array(maps, np.float16)
 
     def _on_pool(self, pool: np.ndarray) -> StepPenalty:
@@ -125,14 +128,15 @@ class PoolPrior:
 
     def _on_structure(self, structure: np.ndarray, sample: np.ndarray) -> SlopePenalty:
         field, choice = self.field, self.choice
-        height = field.smoothed(structure, 1)
+        # A bright neighbour alone must not lower the threshold, or it would get satellites.
+        height = np.minimum(*(field.smoothed(structure, x) for x in (FEATURE_SIGMA_NYQUIST_PX, 1)))
         threshold = 2 * THRESHOLD / self._points * choice.pool / (self.noise + height / self._clear)
         weight = 8 * self.regularisation / self._points
         weight /= field.smoothed(sample, BRIGHTNESS_SIGMA_NYQUIST_PX) + DARK * self.level
         weight *= (pool_weight(self.regularisation) / self.regularisation) ** choice.pool
         orientation = structure_orientation(field, structure, self.noise)
         across = ACROSS**orientation.coherence
-        along = max(self.along, 1) ** (1 - choice.pool) * ALONG**choice.pool
+        along = max(self.along, 1) ** (1 - choice.pool) * POOL_ALONG**choice.pool
         along = ACROSS + choice.fibre * (along - ACROSS)
         tangent = orientation.tangent(weight * (along**orientation.coherence - across))
         return SlopePenalty(field, weight * across, tangent, threshold)
