@@ -22,6 +22,9 @@ SETTLED_ROUND_CHANGE = 0.05
 DAMPING = 1.5
 # Steps grow as this power of the local variance: ½ would suit speckle alone, and 0 the prior.
 VARIANCE_POWER = 0.3
+# Steps shorten up to this multiple of the sample's mean, and no further. A lone bead is thousands
+# of times as bright, and would hardly sharpen.
+BRIGHTEST = 20
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -32,7 +35,7 @@ class StackProblem(Problem):
     -----
     C is the curvature of each frequency of a flat sample. That of J in φ is about 4ρ/v at each
     point, where v is the frames' variance. The light of other planes keeps v from following ρ, so
-    S = v^0.3/√(ρ/level + 1) takes shorter steps on bright structures, and not longer ones.
+    S = v^0.3·√(1/(ρ/level + 1) + 1/20) takes shorter steps on bright structures, not longer ones.
     """
 
     curvature: np.ndarray  # of J in φ, as a filter
@@ -77,7 +80,8 @@ class StackProblem(Problem):
 
     def _descend(self, start: np.ndarray, prior: StackPrior, evaluations: int) -> Steps[Minimum]:
         field, inverse = self.observation.field, 1 / (self.curvature + prior.curvature)
-        scale = self.variance**VARIANCE_POWER / np.sqrt(field.smoothed(start, 0.5) / self.level + 1)
+        brightness = field.smoothed(start, 0.5) / self.level
+        scale = self.variance**VARIANCE_POWER * np.sqrt(1 / (brightness + 1) + 1 / BRIGHTEST)
 
         def cost(root: np.ndarray) -> tuple[float, np.ndarray]:
             misfit, by_sample = self.misfit(root * root, None)
