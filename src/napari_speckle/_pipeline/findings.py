@@ -15,7 +15,8 @@ from .._optics.optics import Optics, detection_pupil, is_doubtful_two_photon, is
 from .._solvers import Estimator
 from .._solvers.blocks import Region
 from .._solvers.estimator import HalfFit, Tuning
-from .._solvers.priors.description import describe_prior
+from .._solvers.priors.description import describe_prior, describe_stack_prior
+from .._solvers.stack_descent import ROUND_EVALUATIONS
 from .._statistics.resolution import (
     MOST_REACH,
     RING_OVER_CUTOFF,
@@ -30,7 +31,7 @@ from .support import Support
 from .survey import ACTIVITY_FRAMES
 from .z_stack import StackSource
 
-# A last step that changes a block by more than this share of its norm has not settled.
+# A block has not settled if its last step, or a z-stack's last round, changes it by this share.
 SETTLED_CHANGE = 0.05
 # A measured reach must pass the cutoff by more than a ring's width to count as a gain.
 LEAST_GAIN = 1 + RING_OVER_CUTOFF
@@ -112,8 +113,13 @@ class Findings:
         if estimator.caveat is None:
             entry["regularisation"] = tuning.regularisation
             lights = [fit.prior_light for fit in traces.fits if fit.prior_light]
-            entry["prior"] = describe_prior(tuning.regularisation, tuning.along, lights)
-            entry["convergence"] = _convergence(traces.fits, warnings)
+            weight, is_stack = tuning.regularisation, isinstance(traces.source, StackSource)
+            entry["prior"] = (
+                describe_stack_prior(weight, tuning.chooses_prior, lights)
+                if is_stack
+                else describe_prior(weight, tuning.along, lights)
+            )
+            entry["convergence"] = _convergence(traces.fits, is_stack, warnings)
             if not any(is_flawed for _, is_flawed in recordings):
                 # The halves see a vesicle in different places, which says nothing of the rest.
                 restless = calibration.restless[traces.patch[-2:]]
@@ -170,14 +176,15 @@ def _model_check(support: Support, warnings: list[str]) -> dict[str, Any]:
     return {"failing_fraction": support.failing_share, "passed": not support.is_withheld}
 
 
-def _convergence(fits: list[BlockFit], warnings: list[str]) -> dict[str, Any]:
+def _convergence(fits: list[BlockFit], is_stack: bool, warnings: list[str]) -> dict[str, Any]:
     # Empty blocks wander freely, and nobody sees it: weigh each change by the block's light.
     norms = np.array([np.linalg.norm(fit.image) for fit in fits], float)
     changes = np.array([min(fit.last_change, 1) for fit in fits])
     change = float(np.linalg.norm(changes * norms)) / max(float(np.linalg.norm(norms)), 1e-300)
     if change > SETTLED_CHANGE:
+        last = f"round of {ROUND_EVALUATIONS} evaluations" if is_stack else "step"
         warnings.append(
-            f"The fit had not settled: its last step still changed the image by {change:.0%}. "
+            f"The fit had not settled: its last {last} still changed the image by {change:.0%}. "
             "Check the NA, the wavelengths and the pixel size."
         )
     return {

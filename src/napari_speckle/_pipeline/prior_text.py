@@ -19,6 +19,11 @@ def prior_lines(image: Mapping[str, Any]) -> list[str]:
 
     if not (pool := prior.get("pool")):
         return [f"Smoothing: {smoothing(prior['roughness'])}"]
+    if "sparsity" in prior:
+        last = f"Sparsity outside a pool: reweighted ℓ1 norm of weight {prior['sparsity']:g}"
+    else:
+        dots = prior["unsmoothed_along_fraction"]
+        last = f"Kept as dots, and smoothed along nothing: {dots:.0%} of the light"
     return [
         f"Taken to lie in a pool of dye: {pool['light_fraction']:.0%} of the light, "
         f"and in an uneven one {pool['texture_light_fraction']:.0%}",
@@ -27,8 +32,7 @@ def prior_lines(image: Mapping[str, Any]) -> list[str]:
         f"Smoothing in a pool: weight {pool['roughness']['weight']:.2g}, "
         f"{smoothing(pool['roughness'])}",
         f"Smoothing elsewhere: {smoothing(prior['roughness'])}",
-        f"Kept as dots, and smoothed along nothing: {prior['unsmoothed_along_fraction']:.0%} of "
-        "the light",
+        last,
     ]
 
 
@@ -52,16 +56,24 @@ def prior_sentences(
         )
     elif priors:
         sentences.append("The penalty was alike in all directions.")
+    if sparsities := [prior["sparsity"] for prior in priors if "sparsity" in prior]:
+        sentences.append(
+            f"Outside a pool, a reweighted ℓ1 penalty of weight {span(sparsities, '.2g')} gathered "
+            "the light into structures."
+        )
     if pools:
+        where, who = "both halves showed", "they"
+        if sparsities:  # a z-stack's halves are not fitted apart
+            where, who = "a first fit showed", "two halves of the frames"
 
         def spanned(key: str, style: str = ".2g", factor: float = 1) -> str:
             return span([factor * pool[key] for pool in pools], style)
 
         sentences.append(
-            f"Where both halves showed a pool of free dye ({spanned('light_fraction', '.0f', 100)} "
+            f"Where {where} a pool of free dye ({spanned('light_fraction', '.0f', 100)} "
             "% of the light), the sample was modelled as that pool, with a total-variation penalty "
             f"of weight {spanned('total_variation')} ({spanned('texture_total_variation')} where "
-            "they agreed on a texture), plus sparse structures above it, with a threshold of "
+            f"{who} agreed on a texture), plus sparse structures above it, with a threshold of "
             f"{spanned('threshold_standard_deviations')} standard deviations of the noise and a "
             f"roughness weight of {span([pool['roughness']['weight'] for pool in pools], '.2g')}."
         )

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from .._solvers.stack_descent import ROUND_EVALUATIONS
 from .prior_text import prior_lines
 from .report import index_label
 from .resolution_map import gains_elsewhere
@@ -71,10 +72,11 @@ def details(image: Mapping[str, Any]) -> list[str]:
             lines.append(template.format(values[key]) + " (given)" * (key in calibration["given"]))
     lines += prior_lines(image)
     if convergence:
-        lines.append(
-            f"Convergence: the last of up to {convergence['most_evaluations']} steps changed the "
-            f"image by {convergence['last_change_fraction']:.1%}"
-        )
+        most, change = convergence["most_evaluations"], convergence["last_change_fraction"]
+        last = f"of up to {most} steps"
+        if "joined_planes" in image and "prior" in image:  # earlier releases took single steps
+            last = f"{ROUND_EVALUATIONS} of up to {most} evaluations"
+        lines.append(f"Convergence: the last {last} changed the image by {change:.1%}")
     return lines
 
 

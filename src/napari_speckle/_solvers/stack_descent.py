@@ -1,13 +1,16 @@
 """Minimise a z-stack's misfit and prior, in rounds, until the volume has settled."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from .._steps import Steps, part_of
 from .fit import Problem
-from .minimise import Minimum, minimise
+from .minimise import Cost, Minimum, minimise
 from .stack_misfit import StackMisfit
+from .stack_pool import StackPool
 from .stack_prior import SPARSITY, StackPrior
 
 # Of the misfit. The preconditioner is drawn anew from the estimate after so many.
@@ -24,7 +27,18 @@ DAMPING = 1.5
 VARIANCE_POWER = 0.3
 # Steps shorten up to this multiple of the sample's mean, and no further. A lone bead is thousands
 # of times as bright, and would hardly sharpen.
-BRIGHTEST = 20
+BRIGHTEST = 30
+
+# From a sample, a draw of the noise in the misfit's gradient.
+Chance = Callable[[np.ndarray], np.ndarray]
+
+
+class PartPrior(NamedTuple):
+    """Of the pool, or of the structures."""
+
+    penalty: Cost  # on its root
+    curvature: np.ndarray  # that penalty's, as a filter
+    freedom: np.ndarray | float = 1.0  # from 0 to 1. Where it is 0, the part stays as it is.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -35,15 +49,15 @@ class StackProblem(Problem):
     -----
     C is the curvature of each frequency of a flat sample. That of J in φ is about 4ρ/v at each
     point, where v is the frames' variance. The light of other planes keeps v from following ρ, so
-    S = v^0.3·√(1/(ρ/level + 1) + 1/20) takes shorter steps on bright structures, not longer ones.
+    S = v^0.3·√(1/(ρ/level + 1) + 1/30) takes shorter steps on bright structures, not longer ones.
     """
 
     curvature: np.ndarray  # of J in φ, as a filter
     variance: np.ndarray  # v over its geometric mean, on the whole grid
-    sparsity: float = SPARSITY
+    sparsity: float  # as in `StackPrior`
 
     @classmethod
-    def of(cls, misfit: StackMisfit, level: float) -> "StackProblem":
+    def of(cls, misfit: StackMisfit, level: float, is_sparse: bool) -> "StackProblem":
         """`level` is the sample's mean."""
         observation, field = misfit.observation, misfit.field
         curvature = field.as_filter(4 * level * observation.frame_count * misfit.information(level))
@@ -51,48 +65,92 @@ class StackProblem(Problem):
         margins = [field.margins_px[0], (0, 0), (0, 0)]
         variance = field.smoothed(np.pad(observation.measured, margins, "edge"), 1)
         variance /= np.exp(np.log(variance).mean())
-        return cls(observation, misfit, None, level, curvature=curvature, variance=variance)
+        sparsity = SPARSITY * is_sparse
+        return cls(
+            observation,
+            misfit,
+            None,
+            level,
+            curvature=curvature,
+            variance=variance,
+            sparsity=sparsity,
+        )
 
     def solve(self, start: np.ndarray, regularisation: float, evaluations: int) -> Steps[Minimum]:
-        """One round."""
-        return self._descend(start, self._prior(start, regularisation), evaluations)
+        """One round, without a pool."""
+        parts = start[None]
+        found = yield from self._descend(parts, self._priors(parts, regularisation), evaluations)
+        return replace(found, point=found.point[0])
 
-    def settle(self, sample: np.ndarray, regularisation: float) -> Steps[Minimum]:
-        """As many rounds as it takes. The `last_change` is that of ρ in the whole last round."""
-        inner, evaluations = self.observation.field.inner, 0
+    def settle(
+        self, sample: np.ndarray, regularisation: float, chance: Chance | None = None
+    ) -> Steps[tuple[Minimum, StackPool | None]]:
+        """As many rounds as it takes. With the gradient's `chance`, it looks for a pool.
+
+        The point is (part, z, y, x): the pool if one was found, and the structures. The
+        `last_change` is that of ρ in the whole last round.
+        """
+        field, parts, evaluations = self.observation.field, sample[None], 0
+        inner, pool = field.inner, None
         # A block with next to no sample would chase its noise.
         least_norm = self.level * sample[inner].size ** 0.5
         for number in range(MOST_ROUNDS):
-            if number < REWEIGHTED_ROUNDS:
-                prior = self._prior(sample, regularisation)
+            if number == 1 and chance:
+                pool = StackPool.tried(field, sample, chance(sample))
+                parts = pool.split(sample)
+            elif number == 2 and pool:
+                tried, pool = pool, pool.confirmed(sample, self.misfit(sample, None)[1])
+                kept = parts[0] * pool.present / (tried.present + 1e-30)
+                parts = np.stack([kept, (sample - kept).clip(0)])
+            if pool and not pool.is_anywhere:
+                pool, parts = None, sample[None]
+            drawn_rounds = REWEIGHTED_ROUNDS + (pool is not None)  # it joins a round late
+            if number < drawn_rounds:
+                priors = self._priors(parts, regularisation, pool)
             done = (1 - 0.6**number, 1 - 0.6 ** (number + 1))  # their number is not known
-            found = yield from part_of(self._descend(sample, prior, ROUND_EVALUATIONS), *done)
-            norm = max(float(np.linalg.norm(found.point[inner])), least_norm)
-            change = float(np.linalg.norm(found.point[inner] - sample[inner])) / norm
-            sample, evaluations = found.point, evaluations + found.evaluations
-            if number + 1 >= REWEIGHTED_ROUNDS and change < SETTLED_ROUND_CHANGE:
+            found = yield from part_of(self._descend(parts, priors, ROUND_EVALUATIONS), *done)
+            parts, before, sample = found.point, sample, found.point.sum(axis=0)
+            norm = max(float(np.linalg.norm(sample[inner])), least_norm)
+            change = float(np.linalg.norm(sample[inner] - before[inner])) / norm
+            evaluations += found.evaluations
+            if number + 1 >= drawn_rounds and change < SETTLED_ROUND_CHANGE:
                 break
-        return replace(found, evaluations=evaluations, last_change=change)
+        return replace(found, evaluations=evaluations, last_change=change), pool
 
-    def _prior(self, estimate: np.ndarray, regularisation: float) -> StackPrior:
+    def _priors(
+        self, parts: np.ndarray, regularisation: float, pool: StackPool | None = None
+    ) -> list[PartPrior]:
         field = self.observation.field
-        return StackPrior(field, estimate, self.level, regularisation, self.sparsity)
+        prior = StackPrior(field, parts, self.level, regularisation, self.sparsity, pool)
+        on_pool = [PartPrior(*pool.variation(parts[0]), pool.present)] if pool else []
+        return [*on_pool, PartPrior(prior, prior.curvature)]
 
-    def _descend(self, start: np.ndarray, prior: StackPrior, evaluations: int) -> Steps[Minimum]:
-        field, inverse = self.observation.field, 1 / (self.curvature + prior.curvature)
-        brightness = field.smoothed(start, 0.5) / self.level
-        scale = self.variance**VARIANCE_POWER * np.sqrt(1 / (brightness + 1) + 1 / BRIGHTEST)
+    def _descend(
+        self, parts: np.ndarray, priors: list[PartPrior], evaluations: int
+    ) -> Steps[Minimum]:
+        field = self.observation.field
+        inverses = [1 / (self.curvature + prior.curvature) for prior in priors]
+        brightness = field.smoothed(parts.sum(axis=0), 0.5) / self.level
+        scales = [np.sqrt(prior.freedom) for prior in priors[:-1]]
+        scales.append(self.variance**VARIANCE_POWER * np.sqrt(1 / (brightness + 1) + 1 / BRIGHTEST))
 
-        def cost(root: np.ndarray) -> tuple[float, np.ndarray]:
-            misfit, by_sample = self.misfit(root * root, None)
-            penalty, by_root = prior(root)
-            return misfit + penalty, 2 * root * by_sample + by_root
+        def cost(roots: np.ndarray) -> tuple[float, np.ndarray]:
+            value, by_sample = self.misfit(np.square(roots).sum(axis=0), None)
+            gradient = roots * (2 * by_sample)
+            for root, by_root, prior in zip(roots, gradient, priors, strict=True):
+                penalty_value, penalty_gradient = prior.penalty(root)
+                value += penalty_value
+                by_root += penalty_gradient
+            return value, gradient
 
+        def precondition(gradient: np.ndarray) -> np.ndarray:
+            each = zip(gradient, scales, inverses, strict=True)
+            return np.stack([s * field.filtered(s * part, inverse) for part, s, inverse in each])
+
+        # The gradient vanishes where a root is zero.
+        seeds = (1e-3 * self.level * prior.freedom for prior in priors)
+        roots = np.sqrt([part + seed for part, seed in zip(parts, seeds, strict=True)])
         found = yield from minimise(
-            cost,
-            np.sqrt(start + 1e-3 * self.level),  # the gradient vanishes where φ is zero
-            lambda gradient: scale * field.filtered(scale * gradient, inverse),
-            most_evaluations=evaluations,
-            tolerance=0,
+            cost, roots, precondition, most_evaluations=evaluations, tolerance=0
         )
         return replace(found, point=found.point**2)

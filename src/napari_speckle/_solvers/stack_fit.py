@@ -21,6 +21,7 @@ from .learning.parameters import (
     with_departures,
 )
 from .observation import Observation
+from .priors.choice import PriorLight
 from .stack_descent import ROUND_EVALUATIONS, StackProblem
 from .stack_misfit import Slack, StackMisfit
 from .stack_moments import StackObservation
@@ -55,14 +56,15 @@ class StackFit(Estimator):
             np.sqrt(field.speckle_spectrum.mean())
         )
         misfit, sample, _ = yield from part_of(fit_jointly(own, nothing, 3, given), 0, 0.5)
+        level = float(sample[field.inner].mean())
         tuning = Tuning(
-            STACK_LADDER.typical, misfit.contrast, True, float(sample[field.inner].mean())
+            STACK_LADDER.typical, misfit.contrast, True, level, chooses_prior=not wish.is_plain
         )
         variance = np.pad(own.measured - own.noise, [field.margins_px[0], (0, 0), (0, 0)], "edge")
         light = float(own.mean.mean()) / (2 * field.margins_px[0][0] + 1)  # from each plane
         fit = HalfFit(tuning, sample, variance, field.inner, field.grid.spacing_nm, light)
         problems = (
-            StackProblem.of(each, tuning.level)
+            StackProblem.of(each, level, tuning.chooses_prior)
             for each in (misfit, StackMisfit(other, misfit.contrast))
         )
         return (
@@ -81,13 +83,20 @@ class StackFit(Estimator):
     ) -> Steps[Estimate]:
         assert isinstance(observation, StackObservation)
         misfit = StackMisfit(observation, tuning.contrast)
-        problem = StackProblem.of(misfit, tuning.level)
-        found = yield from problem.settle(misfit.rough_sample(), tuning.regularisation)
+        problem = StackProblem.of(misfit, tuning.level, tuning.chooses_prior)
+        chance = misfit.chance if tuning.chooses_prior else None
+        found, pool = yield from problem.settle(
+            misfit.rough_sample(), tuning.regularisation, chance
+        )
+        sample = found.point.sum(axis=0)
+        on_black = PriorLight(float(sample[misfit.field.inner].sum(dtype=float)), 0.0, 0.0, 0.0)
         return Estimate(
-            found.point,
+            sample,
             found.evaluations,
             found.last_change,
-            partial(misfit.misfit_map, found.point),
+            partial(misfit.misfit_map, sample),
+            pool=found.point[0] if pool else None,
+            prior_light=pool.light(sample) if pool else on_black,
         )
 
 
@@ -124,7 +133,7 @@ def fit_jointly(
         slack = Slack(misfit, slopes, values, spread, aperture)
         # Sparsity would choose the contrast and the PSF under which the sample looks sparsest.
         problem = replace(
-            StackProblem.of(misfit, level), misfit=partial(misfit, slack=slack), sparsity=0.0
+            StackProblem.of(misfit, level, is_sparse=False), misfit=partial(misfit, slack=slack)
         )
         steps = problem.solve(sample, JOINT_REGULARISATION, ROUND_EVALUATIONS)
         sample = (yield from part_of(steps, *done)).point

@@ -81,6 +81,14 @@ class StackMisfit:
         by_variance[self._planes] = by_log / modelled
         return cost, pull_back(by_variance) + self.field.blur_adjoint(by_mean) / self.contrast
 
+    def chance(self, sample: np.ndarray) -> np.ndarray:
+        """A draw of the gradient's noise: half the difference between those of the two halves."""
+        variance, pull_back = self._variance(sample)
+        by_log, by_mean = self.weighted(self.observation.chance)
+        by_variance = np.zeros_like(variance)
+        by_variance[self._planes] = by_log / (variance[self._planes] + self.observation.noise)
+        return pull_back(by_variance) + self.field.blur_adjoint(by_mean) / self.contrast
+
     def moments(self, sample: np.ndarray) -> Pair:
         variance = self._variance(sample)[0][self._planes] + self.observation.noise
         return np.log(variance), self.field.blur(sample) / self.contrast

@@ -9,9 +9,9 @@ from scipy import fft, ndimage
 
 from .._steps import Steps, part_of
 from .field import Field
-from .filtered_frames import filtered_noise, filtered_variance
+from .filtered_frames import filtered_noise, variance_and_error
 from .mean_term import cosine_frequency_over_cutoff
-from .observation import Observation
+from .observation import RUNS, Observation
 from .variance_misfit import (
     ALIAS_MARGIN,
     FILTER_FLOOR,
@@ -39,6 +39,8 @@ class StackObservation(Observation):
     # Of the fluctuations times that, by (axial cosine, lateral ring). Replayed patterns err alike
     # in every plane, which shows as power at low axial frequencies.
     power: np.ndarray
+    # Draws of the errors of log `measured` and of the mean: half the difference of two halves.
+    chance: tuple[np.ndarray, np.ndarray]
 
     def power_at(self, frequency_over_cutoff: np.ndarray) -> np.ndarray:
         rings = RING_WIDTH_OVER_CUTOFF * np.arange(self.power.shape[1])
@@ -49,7 +51,7 @@ def gather_planes(
     field: Field, planes: Iterable[Steps[Observation]], speckle_over_noise: float
 ) -> Steps[StackObservation]:
     """Reduce one plane after another, so that only one's frames are ever in memory."""
-    kept, spectra, counts, wiener = [], [], [], np.empty(0)
+    kept, errors, spectra, counts, wiener = [], [], [], [], np.empty(0)
     for number, observing in enumerate(planes):
         done = [(number + share) / field.camera_shape[0] for share in (0, 0.3, 1)]
         plane = yield from part_of(observing, *done[:2])
@@ -57,9 +59,10 @@ def gather_planes(
         if not number:
             wiener = _focus_filter(field, flat, speckle_over_noise)
         interpolator = flat.points_per_pixel * wiener * flat.centred.conj()
-        measured = yield from part_of(filtered_variance(plane, interpolator), *done[1:])
+        measured, error = yield from part_of(variance_and_error(plane, interpolator), *done[1:])
         noise = filtered_noise(plane, plane.noise_variance, interpolator)
         measured, belief = np.maximum(measured, 1e-3 * noise), np.ones_like(noise)
+        errors.append((error / measured, _error_of_mean(plane)))
         if plane.doubt_variance is not None:
             measured, belief = without_faults(plane, measured, noise, interpolator)
         if plane.empty is not None:
@@ -79,6 +82,7 @@ def gather_planes(
     mean, noise_variance, measured, noise, belief, scale = (
         np.array(each) for each in zip(*kept, strict=True)
     )
+    of_variance, of_mean = (np.array(each) for each in zip(*errors, strict=True))
     shortest = min(map(len, spectra))
     power = (fft.dct([each[:shortest] for each in spectra], axis=0, norm="ortho") ** 2).mean(axis=1)
     rings = (
@@ -104,7 +108,18 @@ def gather_planes(
         belief=belief[:, *flat.camera_points],
         mean_scale=scale,
         power=ndimage.gaussian_filter1d(by_ring, 0.7, axis=0).clip(1e-3 * power.mean() + 1e-20),
+        chance=(of_variance, of_mean),
     )
+
+
+def _error_of_mean(plane: Observation) -> np.ndarray:
+    """Half the difference between the means of two halves that take turns in runs."""
+    count, total, done = plane.frame_count, np.zeros_like(plane.mean), 0
+    signs = 1 - 2 * (np.arange(count) * min(RUNS, count // 2) // count % 2)
+    for chunk in plane.fluctuations():
+        total += np.tensordot(signs[done : done + len(chunk)].astype(chunk.dtype), chunk, 1)
+        done += len(chunk)
+    return total / count
 
 
 def _focus_filter(field: Field, flat: Field, speckle_over_noise: float) -> np.ndarray:

@@ -4,8 +4,10 @@ from math import prod
 
 import numpy as np
 
+from .._filters import highest_within
 from .field import Field
 from .roughness import ROUGHNESS_ORDER
+from .stack_pool import APART, StackPool
 
 # Both terms relent as the estimate brightens within this distance.
 LOCAL_SIGMA_NYQUIST_PX = 1
@@ -13,6 +15,9 @@ LOCAL_SIGMA_NYQUIST_PX = 1
 DARK_FOR_ROUGHNESS, DARK_FOR_SPARSITY = 0.5, 3
 # The weight of sparsity. Less leaves structures smeared along Z, and more breaks up textures.
 SPARSITY = 2.0
+# Roughness would widen a lone bead. It relents where the sample is this many times as bright as
+# its surroundings, within this distance, which a fibre is not.
+LONE_PEAK, SURROUNDINGS_SIGMA_NYQUIST_PX = 60.0, 5
 # Sparsity moves light within this distance, and takes little away.
 KEPT_LIGHT_SIGMA_NYQUIST_PX = 8
 
@@ -27,22 +32,34 @@ class StackPrior:
     reweighted ℓ1 norm, which gathers it. c̄ is the mean of c over the light nearby: without it, the
     term would also dim a pool of dye, which only the variance tells from haze. No price is
     negative, or light would grow without bound where the frames do not see it.
+
+    In a `StackPool`, φ is the root of the structures alone, and its threshold is the second term.
     """
 
     def __init__(
         self,
         field: Field,
-        estimate: np.ndarray,
+        parts: np.ndarray,
         level: float,
         regularisation: float,
         sparsity: float,
+        pool: StackPool | None = None,
     ) -> None:
-        """`level` is the sample's mean. β is the `regularisation`, and κ the `sparsity`."""
-        self._field = field
+        """`level` is the sample's mean. β is the `regularisation`, and κ the `sparsity`.
+
+        `parts` is (part, z, y, x): the earlier estimate, after its `pool` if it has one.
+        """
+        self._field, estimate = field, parts.sum(axis=0)
         # Sums are over cells of half a Nyquist pixel, whatever the grid.
         cells = prod(2 / points for points in field.points_per_nyquist_px)
         local = field.smoothed(estimate, LOCAL_SIGMA_NYQUIST_PX)
         self._weight = 2 * cells * regularisation / (local + DARK_FOR_ROUGHNESS * level)
+        reaches = [round(points) for points in field.points_per_nyquist_px]
+        around = (
+            field.smoothed(estimate, SURROUNDINGS_SIGMA_NYQUIST_PX) + DARK_FOR_ROUGHNESS * level
+        )
+        peak = highest_within(field.smoothed(estimate, 0.5), reaches) / around
+        self._weight /= 1 + np.square(np.square(peak / LONE_PEAK))
         self._derivative = field.as_filter(field.fineness ** (ROUGHNESS_ORDER / 2))
         price, light = 1 / (local + DARK_FOR_SPARSITY * level), estimate + 1e-6 * level
         paid, nearby = (
@@ -51,6 +68,12 @@ class StackPrior:
         self._price = 2 * cells * sparsity * (price - paid / nearby).clip(0)
         # In φ, of each frequency, where the sample is about at its mean.
         self.curvature = 2 * cells * regularisation / level * self._derivative**2
+        if pool is not None:
+            share, threshold = APART**pool.even, pool.price(parts[1])
+            self._weight *= share
+            self._price = (1 - pool.present) * self._price + threshold
+            self.curvature *= share[field.inner].mean()
+            self.curvature += np.median(threshold[field.inner])
 
     def __call__(self, root: np.ndarray) -> tuple[float, np.ndarray]:
         """The penalty and its gradient in φ."""

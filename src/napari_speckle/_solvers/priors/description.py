@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from .. import stack_pool
 from ..roughness import ACROSS
+from ..stack_prior import SPARSITY
 from .choice import PriorLight
 from .pool import POOL_ALONG, TEXTURE_EVENNESS, THRESHOLD, evenness, pool_weight
 
@@ -26,6 +28,26 @@ def describe_prior(
             "roughness": _roughness(pool_weight(regularisation), POOL_ALONG),
             "texture_light_fraction": texture / total,
             "texture_total_variation": evenness(regularisation) * TEXTURE_EVENNESS,
+        }
+    return entry
+
+
+def describe_stack_prior(
+    regularisation: float, is_adaptive: bool, lights: Sequence[PriorLight]
+) -> dict[str, Any]:
+    """The same for a z-stack, in which nothing is smoothed along its length."""
+    entry: dict[str, Any] = {"roughness": _roughness(regularisation, 0)}
+    if is_adaptive:
+        total, pool, texture, _ = np.sum(lights, axis=0).tolist()
+        total = max(total, 1e-300)
+        entry["sparsity"] = SPARSITY
+        entry["pool"] = {
+            "light_fraction": pool / total,
+            "total_variation": stack_pool.EVENNESS,
+            "threshold_standard_deviations": stack_pool.THRESHOLD,
+            "roughness": _roughness(stack_pool.APART * regularisation, 0),
+            "texture_light_fraction": texture / total,
+            "texture_total_variation": stack_pool.EVENNESS * stack_pool.TEXTURE_EVENNESS,
         }
     return entry
 
