@@ -38,6 +38,8 @@ SCENES = [
     ),
     ("Air, beads, narrow beam", "beads", AIR, 180, 500, 100, Microscope(beam_fill=0.5)),
     ("Oil, filaments, step of 400 nm", "filaments", OIL, 90, 400, 30, Microscope()),
+    ("Oil, fibres in a pool of dye", "cytosol", OIL, 90, 200, 300, Microscope()),
+    ("Oil, dots in a pool of dye", "puncta", OIL, 90, 200, 300, Microscope()),
 ]
 
 

@@ -39,6 +39,11 @@ def z_stack(refocus="replayed", size=(8, 20, 20), frames=60, **options):
     return scene(size=size, z_step_nm=STEP_NM, frames=frames, refocus=refocus, **options)
 
 
+def z_stack_of(sample, **options):
+    size = tuple(n // 2 for n in sample.shape)
+    return scene.__wrapped__(sample, size, z_step_nm=STEP_NM, refocus="fresh", **options)
+
+
 def as_file(frames, axes="TZYX", z_step_nm=STEP_NM):
     return Stack(data=frames, axes=axes, pixel_nm=PIXEL_NM, z_step_nm=z_step_nm)
 
@@ -103,6 +108,7 @@ def test_deconvolution_is_three_dimensional_and_the_fit_resolves_more_depth():
     assert "Richardson-Lucy" in joined.report["methods_paragraph"]
     entry = fitted.report["images"][0]
     assert entry["convergence"]["settled"] and "axial_stretch" not in entry["optics"]
+    assert entry["prior"]["pool"]["light_fraction"] < 0.1  # these filaments lie on black
 
 
 def test_two_frames_a_plane_can_be_deconvolved():
@@ -125,6 +131,42 @@ def test_a_fit_that_is_cut_short_says_so(monkeypatch):
     report = solve(as_file(z_stack("fresh", (4, 16, 16)).frames), calibration=KEPT).report
     assert not report["images"][0]["convergence"]["settled"]
     assert "had not settled" in " ".join(report["warnings"])
+    assert "last round of 10 evaluations" in " ".join(report["warnings"])
+
+
+def test_a_pool_is_flat_and_keeps_its_light_and_the_plain_prior_assumes_none():
+    sample = np.ones((32, 48, 48))  # the pool goes on above and below the stack
+    sample[16:18, 12, 4:44] += 15  # a fibre
+    sample[14:16, 34, 14] += 100  # a dot
+    made = z_stack_of(sample, photons=400, frames=100)
+    planes = slice(4, 12)
+    stack, truth = as_file(made.frames[:, planes]), sample[::2][planes]
+    options = {"calibration": KEPT, "regularisation": 4.0}
+    adaptive, plain = (solve(stack, prior=each, **options) for each in ("adaptive", "plain"))
+    empty, beside = np.s_[1:7, 22:42, 24:42], np.s_[4, [8, 9, 15, 16], 8:40]
+    pool = adaptive.image[empty].mean()
+    assert adaptive.image[empty].std() < 0.06 * pool < plain.image[empty].std() / 2
+    assert adaptive.image[beside].mean(axis=1).min() > 0.9 * pool  # no moat
+    for structure in (np.s_[3:6, 9:16, 8:40], np.s_[2:5, 31:38, 11:18]):
+        expected = (truth[structure] / truth[empty].mean() - 1).sum()
+        assert (adaptive.image[structure] / pool - 1).sum() == pytest.approx(expected, rel=0.2)
+    scores = [agreement(each.image, made, planes=planes) for each in (adaptive, plain)]
+    assert scores[0] > scores[1] + 0.1
+    named, unnamed = (each.report["images"][0]["prior"] for each in (adaptive, plain))
+    assert named["pool"]["light_fraction"] > 0.9 and named["pool"]["texture_light_fraction"] < 0.2
+    assert named["sparsity"] == SPARSITY and list(unnamed) == ["roughness"]
+    for words in ("pool of free dye", "ℓ1"):
+        assert words in adaptive.report["methods_paragraph"]
+        assert words not in plain.report["methods_paragraph"]
+
+
+def test_the_drawn_noise_of_the_gradient_is_that_between_two_recordings():
+    flat = np.ones((8, 32, 32))
+    first, second = (misfit_of(z_stack_of(flat, frames=60, seed=n)) for n in (1, 2))
+    sample = np.full(first.field.shape, first.rough_sample().mean())
+    between = (first(sample)[1] - second(sample)[1]) / np.sqrt(2)
+    inner = first.field.inner
+    assert first.chance(sample)[inner].std() == pytest.approx(between[inner].std(), rel=0.2)
 
 
 def test_the_prior_has_a_true_gradient_and_leaves_an_even_pool_alone():
@@ -133,11 +175,11 @@ def test_the_prior_has_a_true_gradient_and_leaves_an_even_pool_alone():
         np.random.default_rng(0),
     )
     root, direction = rng.uniform(1, 3, field.shape), rng.normal(size=field.shape)
-    prior = StackPrior(field, root**2, 4.0, 1.0, SPARSITY)
+    prior = StackPrior(field, root[None] ** 2, 4.0, 1.0, SPARSITY)
     above, below = (prior(root + step * direction)[0] for step in (1e-3, -1e-3))
     assert np.vdot(prior(root)[1], direction) == pytest.approx((above - below) / 2e-3, rel=1e-4)
     pool = np.full(field.shape, 2.0)
-    assert np.abs(StackPrior(field, pool**2, 4.0, 1.0, SPARSITY)(pool)[1]).max() < 1e-6
+    assert np.abs(StackPrior(field, pool[None] ** 2, 4.0, 1.0, SPARSITY)(pool)[1]).max() < 1e-6
 
 
 def test_a_capped_parameter_stays_at_zero_and_the_others_do_not_follow_it():

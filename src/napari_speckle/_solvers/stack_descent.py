@@ -104,16 +104,18 @@ class StackProblem(Problem):
                 parts = np.stack([kept, (sample - kept).clip(0)])
             if pool and not pool.is_anywhere:
                 pool, parts = None, sample[None]
-            drawn_rounds = REWEIGHTED_ROUNDS + (pool is not None)  # it joins a round late
-            if number < drawn_rounds:
-                priors = self._priors(parts, regularisation, pool)
+            if number < REWEIGHTED_ROUNDS:
+                drawn_from, priors = parts, self._priors(parts, regularisation, pool)
+            elif number == REWEIGHTED_ROUNDS and pool:  # it joined a round late
+                drawn_from = drawn_from + pool.present * (parts - drawn_from)
+                priors = self._priors(drawn_from, regularisation, pool)
             done = (1 - 0.6**number, 1 - 0.6 ** (number + 1))  # their number is not known
             found = yield from part_of(self._descend(parts, priors, ROUND_EVALUATIONS), *done)
             parts, before, sample = found.point, sample, found.point.sum(axis=0)
             norm = max(float(np.linalg.norm(sample[inner])), least_norm)
             change = float(np.linalg.norm(sample[inner] - before[inner])) / norm
             evaluations += found.evaluations
-            if number + 1 >= drawn_rounds and change < SETTLED_ROUND_CHANGE:
+            if number + 1 >= REWEIGHTED_ROUNDS + bool(pool) and change < SETTLED_ROUND_CHANGE:
                 break
         return replace(found, evaluations=evaluations, last_change=change), pool
 
