@@ -141,8 +141,9 @@ def test_a_pool_is_flat_and_keeps_its_light_and_the_plain_prior_assumes_none():
     made = z_stack_of(sample, photons=400, frames=100)
     planes = slice(4, 12)
     stack, truth = as_file(made.frames[:, planes]), sample[::2][planes]
-    options = {"calibration": KEPT, "regularisation": 4.0}
-    adaptive, plain = (solve(stack, prior=each, **options) for each in ("adaptive", "plain"))
+    adaptive = solve(stack, calibration=KEPT)
+    weight = adaptive.report["images"][0]["regularisation"]
+    plain = solve(stack, calibration=KEPT, prior="plain", regularisation=weight)
     empty, beside = np.s_[1:7, 22:42, 24:42], np.s_[4, [8, 9, 15, 16], 8:40]
     pool = adaptive.image[empty].mean()
     assert adaptive.image[empty].std() < 0.06 * pool < plain.image[empty].std() / 2
