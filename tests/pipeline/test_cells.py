@@ -45,7 +45,7 @@ def test_the_report_names_each_prior_and_its_strength():
     report = solved(chart()).report
     pool, paragraph = report["images"][0]["prior"]["pool"], report["methods_paragraph"]
     assert pool["light_fraction"] > 0.8 and pool["texture_light_fraction"] < 0.3
-    assert "40 times as strong along fibres" in paragraph
+    assert "40 to 120 times as strong along fibres" in paragraph
     assert f"total-variation penalty of weight {pool['total_variation']:.2g}" in paragraph
     assert f"a pool of dye: {pool['light_fraction']:.0%}" in "\n".join(summary(report))
 

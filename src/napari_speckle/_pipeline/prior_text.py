@@ -49,10 +49,10 @@ def prior_sentences(
             if pools
             else "they were more beaded than speckle can make them"
         )
+        factors = span([roughness["along_factor"] for roughness in directed], "g")
         sentences.append(
-            f"The penalty was up to {directed[0]['along_factor']:g} times as strong along fibres "
-            f"and edges, and {directed[0]['across_factor']:g} times across them, except where "
-            f"{test}."
+            f"The penalty was {factors} times as strong along fibres and edges, and "
+            f"{directed[0]['across_factor']:g} times across them, except where {test}."
         )
     elif priors:
         sentences.append("The penalty was alike in all directions.")

@@ -6,9 +6,9 @@ from math import prod
 import numpy as np
 
 from .field import Field
-from .priors.choice import PriorLight, _above
-from .priors.pool import FEATURE_SIGMA_NYQUIST_PX, noise_of
-from .priors.slopes import StepPenalty, squared_slope
+from .priors.choice import PriorLight, soft_step
+from .priors.pool import FEATURE_SIGMA_NYQUIST_PX, noise_of, variation_weight
+from .priors.slopes import StepPenalty
 
 # A point holds dye above this share of the noise. On black, positivity leaves far less.
 LEAST_DYE = 0.1
@@ -26,10 +26,6 @@ FLOOR_SHARE, FLOOR_SIGMA_NYQUIST_PX = 0.9, 3
 THRESHOLD, CLEAR = 2.5, 4.0
 # The weight of the pool's total variation, in standard deviations; and its share in a texture.
 EVENNESS, TEXTURE_EVENNESS = 1.2, 0.2
-# The pool's slope is taken within this distance. Over the noise, it is flat below the second.
-SLOPE_SIGMA_NYQUIST_PX, FLAT = 0.7, 0.1
-# Above this it is an edge, whose weight falls by this power, so that a hole keeps its depth.
-EDGE, EDGE_POWER = 2.0, 0.4
 # The threshold keeps noise out of structures in a pool, so they need this share of the smoothing.
 APART = 0.25
 # A pool is uneven where the gradient that an even one leaves has this many times the power of its
@@ -60,7 +56,7 @@ class StackPool:
     def tried(cls, field: Field, sample: np.ndarray, chance: np.ndarray) -> "StackPool":
         """From a fit without a pool. `chance` is a draw of the noise in the misfit's gradient."""
         noise = noise_of(field, chance)
-        present = _above(_filled(field, sample, noise), TRIED_VOLUME, 8)
+        present = soft_step(_filled(field, sample, noise), TRIED_VOLUME, 8)
         return cls(field, noise, present, np.zeros_like(present))
 
     def confirmed(self, sample: np.ndarray, gradient: np.ndarray) -> "StackPool":
@@ -70,12 +66,12 @@ class StackPool:
         both ask for the same detail that the fit lacks, so the pool has a texture.
         """
         field = self.field
-        present = _above(_filled(field, sample, self.noise), POOL_VOLUME, 12)
+        present = soft_step(_filled(field, sample, self.noise), POOL_VOLUME, 12)
         left = field.smoothed(gradient, FEATURE_SIGMA_NYQUIST_PX) * self.noise * self._points
         # A harmonic mean, in which the surroundings of bright structures hardly count.
         power = _observed_mean(field, left**2, 1) + 1e-6
         least = 1 / field.smoothed(1 / power, CHOICE_SIGMA_NYQUIST_PX)
-        texture = _above(least, TEXTURE, 8)
+        texture = soft_step(least, TEXTURE, 8)
         return replace(self, present=np.minimum(self.present, present), texture=texture)
 
     @property
@@ -103,10 +99,9 @@ class StackPool:
     def variation(self, pool: np.ndarray) -> tuple[StepPenalty, np.ndarray]:
         """The total variation as a penalty on u, and its typical curvature as a filter."""
         field, inner = self.field, self.field.inner
-        slope = np.sqrt(squared_slope(field, pool, SLOPE_SIGMA_NYQUIST_PX)) / self.noise
-        weight = EVENNESS / self._points * TEXTURE_EVENNESS**self.texture
-        weight /= (slope + FLAT) * (1 + slope / EDGE) ** EDGE_POWER
-        weight *= 4 * field.smoothed(pool, 0.5) / self.noise**2  # in u, since ∇b = 2u·∇u
+        weight = variation_weight(
+            field, pool, self.noise, EVENNESS * TEXTURE_EVENNESS**self.texture
+        )
         typical = np.average(weight[inner], weights=pool[inner] + 1e-30)
         layout = zip(field.shape, field.points_per_nyquist_px, strict=True)
         steps = np.ix_(*(2 * points * np.sin(np.pi * np.arange(n) / n) for n, points in layout))
@@ -127,8 +122,10 @@ class StackPool:
 
 def _filled(field: Field, sample: np.ndarray, noise: np.ndarray) -> np.ndarray:
     """The share of the volume around each point in which dye leaves no gaps."""
-    holds_dye = _observed_mean(field, _above(sample, LEAST_DYE * noise, 4), FILLED_SIGMA_NYQUIST_PX)
-    return field.smoothed(_above(holds_dye, FILLED_SHARE, 16), CHOICE_SIGMA_NYQUIST_PX)
+    holds_dye = _observed_mean(
+        field, soft_step(sample, LEAST_DYE * noise, 4), FILLED_SIGMA_NYQUIST_PX
+    )
+    return field.smoothed(soft_step(holds_dye, FILLED_SHARE, 16), CHOICE_SIGMA_NYQUIST_PX)
 
 
 def _observed_mean(field: Field, image: np.ndarray, sigma_nyquist_px: float) -> np.ndarray:

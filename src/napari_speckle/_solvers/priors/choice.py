@@ -57,9 +57,9 @@ class PriorChoice:
     def at_start(cls, field: Field, start: np.ndarray, floor: np.ndarray) -> "PriorChoice":
         """For the halves' fits, which are smoothed along nothing. `floor` lies under `start`."""
         height = (start - floor).clip(0) / (floor + LEAST_HEIGHT * field.smoothed(start, 4) + 1e-30)
-        covered = field.smoothed(_above(height, 1, 2), CHOICE_SIGMA_NYQUIST_PX)
+        covered = field.smoothed(soft_step(height, 1, 2), CHOICE_SIGMA_NYQUIST_PX)
         nothing = np.zeros_like(start)
-        return cls(1 - _above(covered, COVERED_AREA, 8), nothing, nothing)
+        return cls(1 - soft_step(covered, COVERED_AREA, 8), nothing, nothing)
 
     @classmethod
     def from_halves(
@@ -78,15 +78,15 @@ class PriorChoice:
         slope = squared_slope(field, sample, FLAT_SIGMA_NYQUIST_PX)
         slope = (slope - DOUBT * squared_slope(field, chance, 2)).clip(0)
         local = field.smoothed(sample, FLAT_SIGMA_NYQUIST_PX)
-        is_flat = _above(FLAT_SLOPE * local, np.sqrt(slope), 4)
-        area = is_flat * _above(local, LEAST_POOL * noise, 2)
-        pool = _above(field.smoothed(area, CHOICE_SIGMA_NYQUIST_PX), POOL_AREA, 4)
+        is_flat = soft_step(FLAT_SLOPE * local, np.sqrt(slope), 4)
+        area = is_flat * soft_step(local, LEAST_POOL * noise, 2)
+        pool = soft_step(field.smoothed(area, CHOICE_SIGMA_NYQUIST_PX), POOL_AREA, 4)
         texture = np.maximum(
-            _above(_missing_dips(field, *gradients), MISSING_DIPS, 8),
-            _above(_faint_area(field, halves, noise), FAINT_AREA, 8),
+            soft_step(_missing_dips(field, *gradients), MISSING_DIPS, 8),
+            soft_step(_faint_area(field, halves, noise), FAINT_AREA, 8),
         )
         most = BEADING**pool * CROWDED_BEADING ** (1 - pool)
-        return cls(pool, texture, _above(most, _beading(field, halves[:, 1], noise), 3))
+        return cls(pool, texture, soft_step(most, _beading(field, halves[:, 1], noise), 3))
 
     def light(self, field: Field, parts: np.ndarray) -> PriorLight:
         """`parts` is the pool and the structures above it, stacked."""
@@ -118,7 +118,7 @@ def _faint_area(field: Field, halves: np.ndarray, noise: np.ndarray) -> np.ndarr
     pool = np.square(halves[:, 0]).mean(axis=0)
     both = np.minimum(*(field.smoothed(root**2, 0.5) for root in halves[:, 1]))
     highest = highest_within(both, [round(2 * points) for points in field.points_per_nyquist_px])
-    is_faint = _above(both, 2 * noise, 4) * _above(pool, highest, 4)
+    is_faint = soft_step(both, 2 * noise, 4) * soft_step(pool, highest, 4)
     return field.smoothed(is_faint, CHOICE_SIGMA_NYQUIST_PX)
 
 
@@ -134,7 +134,7 @@ def _beading(field: Field, roots: np.ndarray, noise: np.ndarray) -> np.ndarray:
     return real.clip(0) / (light + 0.2 * noise)
 
 
-def _above(value: np.ndarray, limit: np.ndarray | float, steepness: int) -> np.ndarray:
-    """From 0 to 1 as the value passes the limit. A jump would let rounding change the image."""
+def soft_step(value: np.ndarray, limit: np.ndarray | float, steepness: int) -> np.ndarray:
+    """rⁿ/(1 + rⁿ) for r = value/limit. A jump would let rounding change the image."""
     ratio = (value / (limit + 1e-4 * value + 1e-30)) ** steepness
     return ratio / (1 + ratio)

@@ -85,6 +85,16 @@ def noise_of(field: Field, chance: np.ndarray) -> np.ndarray:
     return 1 / (prod(field.points_per_nyquist_px) * np.sqrt(power))
 
 
+def variation_weight(
+    field: Field, pool: np.ndarray, noise: np.ndarray, kappa: np.ndarray
+) -> np.ndarray:
+    """The weight of the `StepPenalty` on u that touches κ·|∇b|/σ at the estimate b = `pool`."""
+    slope = np.sqrt(squared_slope(field, pool, SLOPE_SIGMA_NYQUIST_PX)) / noise
+    weight = kappa / prod(field.points_per_nyquist_px)
+    weight /= (slope + FLAT) * (1 + slope / EDGE) ** EDGE_POWER
+    return weight * 4 * field.smoothed(pool, 0.5) / noise**2  # since ∇b = 2u·∇u
+
+
 @dataclass(frozen=True, eq=False)
 class PoolPrior:
     r"""The penalties on u and p, which are drawn anew from each estimate.
@@ -118,13 +128,9 @@ class PoolPrior:
         return np.array(maps, np.float16)
 
     def _on_pool(self, pool: np.ndarray) -> StepPenalty:
-        field, noise = self.field, self.noise
-        slope = np.sqrt(squared_slope(field, pool, SLOPE_SIGMA_NYQUIST_PX)) / noise
-        weight = evenness(self.regularisation) / self._points
-        weight = weight * TEXTURE_EVENNESS ** (self.choice.texture * self.choice.pool)
-        weight /= (slope + FLAT) * (1 + slope / EDGE) ** EDGE_POWER
-        # In u, since ∇b = 2u·∇u.
-        return StepPenalty(field, weight * 4 * field.smoothed(pool, 0.5) / noise**2)
+        in_texture = self.choice.texture * self.choice.pool
+        kappa = evenness(self.regularisation) * TEXTURE_EVENNESS**in_texture
+        return StepPenalty(self.field, variation_weight(self.field, pool, self.noise, kappa))
 
     def _on_structure(self, structure: np.ndarray, sample: np.ndarray) -> SlopePenalty:
         field, choice = self.field, self.choice
