@@ -187,6 +187,12 @@ class Field:
             image = blur.along(axis, image)
         return image
 
+    def observed_mean(self, image: np.ndarray, sigma_nyquist_px: float) -> np.ndarray:
+        """`smoothed`, with the camera's field mirrored into the margins, which are hardly known."""
+        layout = zip(self.inner, self.shape, strict=True)
+        margins = [(span.start, size - span.stop) for span, size in layout]
+        return self.smoothed(np.pad(image[self.inner], margins, "symmetric"), sigma_nyquist_px)
+
     @cached_property
     def _camera_filter(self) -> np.ndarray:
         """Without the columns beyond the cutoff, which are zero."""

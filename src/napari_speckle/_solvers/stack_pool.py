@@ -69,7 +69,7 @@ class StackPool:
         present = soft_step(_filled(field, sample, self.noise), POOL_VOLUME, 12)
         left = field.smoothed(gradient, FEATURE_SIGMA_NYQUIST_PX) * self.noise * self._points
         # A harmonic mean, in which the surroundings of bright structures hardly count.
-        power = _observed_mean(field, left**2, 1) + 1e-6
+        power = field.observed_mean(left**2, 1) + 1e-6
         least = 1 / field.smoothed(1 / power, CHOICE_SIGMA_NYQUIST_PX)
         texture = soft_step(least, TEXTURE, 8)
         return replace(self, present=np.minimum(self.present, present), texture=texture)
@@ -122,14 +122,7 @@ class StackPool:
 
 def _filled(field: Field, sample: np.ndarray, noise: np.ndarray) -> np.ndarray:
     """The share of the volume around each point in which dye leaves no gaps."""
-    holds_dye = _observed_mean(
-        field, soft_step(sample, LEAST_DYE * noise, 4), FILLED_SIGMA_NYQUIST_PX
+    holds_dye = field.observed_mean(
+        soft_step(sample, LEAST_DYE * noise, 4), FILLED_SIGMA_NYQUIST_PX
     )
     return field.smoothed(soft_step(holds_dye, FILLED_SHARE, 16), CHOICE_SIGMA_NYQUIST_PX)
-
-
-def _observed_mean(field: Field, image: np.ndarray, sigma_nyquist_px: float) -> np.ndarray:
-    """A smoothing of the recorded volume, mirrored into the margins, of which little is known."""
-    layout = zip(field.inner, field.shape, strict=True)
-    margins = [(span.start, size - span.stop) for span, size in layout]
-    return field.smoothed(np.pad(image[field.inner], margins, "symmetric"), sigma_nyquist_px)

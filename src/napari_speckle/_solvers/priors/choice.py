@@ -27,7 +27,7 @@ COVERED_AREA, LEAST_HEIGHT = 0.35, 0.15
 # even one leaves 0.2 to 0.45, since the fit takes up some of the noise.
 MISSING_DIPS, DIP_SIGMAS_NYQUIST_PX = 0.55, (0.6, 2)
 # It is uneven too if peaks that are fainter than itself cover this share of it, in both halves.
-FAINT_AREA = 0.3
+FAINT_AREA = 0.33
 # A fibre is a row of dots if its squared slope along it, within the first, is the second times
 # its brightness. Without a pool, crowded fibres cross and ripple, and it takes the third.
 BEADING_SIGMA_NYQUIST_PX, BEADING, CROWDED_BEADING = 1.5, 0.01, 0.03
@@ -80,7 +80,7 @@ class PriorChoice:
         local = field.smoothed(sample, FLAT_SIGMA_NYQUIST_PX)
         is_flat = soft_step(FLAT_SLOPE * local, np.sqrt(slope), 4)
         area = is_flat * soft_step(local, LEAST_POOL * noise, 2)
-        pool = soft_step(field.smoothed(area, CHOICE_SIGMA_NYQUIST_PX), POOL_AREA, 4)
+        pool = soft_step(field.observed_mean(area, CHOICE_SIGMA_NYQUIST_PX), POOL_AREA, 4)
         texture = np.maximum(
             soft_step(_missing_dips(field, *gradients), MISSING_DIPS, 8),
             soft_step(_faint_area(field, halves, noise), FAINT_AREA, 8),
@@ -110,16 +110,20 @@ def _missing_dips(field: Field, gradient: np.ndarray, chance: np.ndarray) -> np.
     left, noise = (field.smoothed(x, fine) - field.smoothed(x, coarse) for x in (gradient, chance))
     power = left.clip(0) ** 2
     power /= field.smoothed(noise**2, CHOICE_SIGMA_NYQUIST_PX) + 1e-6 * power + 1e-30
-    return 2 * field.smoothed(power.clip(max=4), CHOICE_SIGMA_NYQUIST_PX)
+    return 2 * field.observed_mean(power.clip(max=4), CHOICE_SIGMA_NYQUIST_PX)
 
 
 def _faint_area(field: Field, halves: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    """The local share of the area with structure that is in both halves, and near no bright one."""
+    """Of the area that is near no bright structure, the share with structure in both halves."""
     pool = np.square(halves[:, 0]).mean(axis=0)
     both = np.minimum(*(field.smoothed(root**2, 0.5) for root in halves[:, 1]))
     highest = highest_within(both, [round(2 * points) for points in field.points_per_nyquist_px])
-    is_faint = soft_step(both, 2 * noise, 4) * soft_step(pool, highest, 4)
-    return field.smoothed(is_faint, CHOICE_SIGMA_NYQUIST_PX)
+    is_apart = soft_step(pool, highest, 4)
+    faint, apart = (
+        field.observed_mean(each, CHOICE_SIGMA_NYQUIST_PX)
+        for each in (is_apart * soft_step(both, 2 * noise, 4), is_apart)
+    )
+    return faint / np.maximum(apart, 0.5)
 
 
 def _beading(field: Field, roots: np.ndarray, noise: np.ndarray) -> np.ndarray:

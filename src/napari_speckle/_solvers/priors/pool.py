@@ -143,7 +143,8 @@ class PoolPrior:
         orientation = structure_orientation(field, structure, self.noise)
         across = ACROSS**orientation.coherence
         along = max(self.along, 1) ** (1 - choice.pool) * POOL_ALONG**choice.pool
-        along = ACROSS + choice.fibre * (along - ACROSS)
+        # Squared, since even a fiftieth of so heavy a weight would weaken real beads.
+        along = ACROSS + choice.fibre**2 * (along - ACROSS)
         tangent = orientation.tangent(weight * (along**orientation.coherence - across))
         return SlopePenalty(field, weight * across, tangent, threshold)
 
