@@ -20,12 +20,12 @@ from calibration_scenes import (
     speckle,
 )
 
+from napari_speckle._base.steps import finish
 from napari_speckle._calibration import KnownCalibration, slide_illumination
 from napari_speckle._optics.grid import Grid
-from napari_speckle._optics.measured_blur import measured_blur
-from napari_speckle._optics.measured_illumination import measured_illumination
-from napari_speckle._pipeline.survey import survey
-from napari_speckle._steps import finish
+from napari_speckle._optics.measured.blur import measured_blur
+from napari_speckle._optics.measured.illumination import measured_illumination
+from napari_speckle._pipeline.calibrated_stack import survey
 
 BASE = Scene(side=128, count=200)
 SAMPLES = ("lines", "texture", "beads", "flat")

@@ -16,8 +16,8 @@ from scoring import band_correlation
 
 from napari_speckle import Microscope, Optics, Settings, Stack, reconstruct, simulate
 from napari_speckle._optics.grid import Grid
-from napari_speckle._simulation.detection import sampled_transfer
-from napari_speckle._simulation.simulation_setup import simulated_model
+from napari_speckle._simulation.light.detection import sampled_transfer
+from napari_speckle._simulation.set_up import simulated_model
 
 OIL, WATER = Optics(na=1.4, emission_nm=520), Optics(na=1.2, emission_nm=670)
 AIR = Optics(na=0.8, emission_nm=610)

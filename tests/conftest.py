@@ -16,7 +16,7 @@ def own_cache(tmp_path_factory, monkeypatch):
     """Keep checkpoints and notes out of the user's real cache. Few tests need it to be made."""
     folder = tmp_path_factory.getbasetemp() / f"cache-{uuid4().hex}"
     monkeypatch.setattr(
-        "napari_speckle._pipeline.user_cache.user_cache_path", lambda *_, **__: folder
+        "napari_speckle._pipeline.execution.user_cache.user_cache_path", lambda *_, **__: folder
     )
     return folder
 

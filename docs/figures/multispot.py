@@ -10,7 +10,7 @@ import tifffile
 from panels import save_panels
 
 from napari_speckle import Optics, Settings, reconstruct
-from napari_speckle._pipeline.report_text import summary
+from napari_speckle._pipeline.report.text import summary
 
 
 def draw(folder: Path) -> None:

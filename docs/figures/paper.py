@@ -8,8 +8,8 @@ from periodic import PeriodicField
 from scipy import fft
 
 from napari_speckle import Optics, simulate
+from napari_speckle._base.steps import finish
 from napari_speckle._optics.imaging import imaging_model
-from napari_speckle._steps import finish
 
 OPTICS = Optics(na=1.49, emission_nm=520, excitation_nm=520)
 PIXEL_NM = 520 / 20

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
+from napari_speckle._base.steps import Steps
 from napari_speckle._optics.model import ImagingModel
 from napari_speckle._optics.projectors import stationary_projector
-from napari_speckle._solvers.divergence import Divergence, TileBatch
 from napari_speckle._solvers.field import Field
-from napari_speckle._solvers.fit import flat_information
+from napari_speckle._solvers.kld.divergence import Divergence, TileBatch
+from napari_speckle._solvers.kld.tiles import Tiling
+from napari_speckle._solvers.lbfgs import minimise
 from napari_speckle._solvers.mean_term import MeanTerm
-from napari_speckle._solvers.minimise import minimise
-from napari_speckle._solvers.tiles import Tiling
-from napari_speckle._steps import Steps
+from napari_speckle._solvers.problem import flat_information
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from napari_speckle._pipeline.settings import DECLARED, GROUPS
+from napari_speckle._pipeline.request.settings import DECLARED, GROUPS
 
 INTRODUCTION = """# Settings
 

@@ -8,14 +8,14 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from ._base.errors import SpeckleError
     from ._calibration import KnownCalibration
-    from ._errors import SpeckleError
     from ._io import Stack, read_stack
     from ._optics.optics import Optics
+    from ._pipeline.request.settings import Settings
+    from ._pipeline.request.settings_file import load_settings
     from ._pipeline.result import Reconstruction
     from ._pipeline.run import reconstruct
-    from ._pipeline.settings import Settings
-    from ._pipeline.settings_file import load_settings
     from ._simulation.camera import Camera
     from ._simulation.faults import Faults
     from ._simulation.microscope import Microscope
@@ -45,13 +45,13 @@ __all__ = [
 
 _HOMES = {
     "_calibration": ("KnownCalibration",),
-    "_errors": ("SpeckleError",),
+    "_base.errors": ("SpeckleError",),
     "_io": ("Stack", "read_stack"),
     "_optics.optics": ("Optics",),
     "_pipeline.result": ("Reconstruction",),
     "_pipeline.run": ("reconstruct",),
-    "_pipeline.settings": ("Settings",),
-    "_pipeline.settings_file": ("load_settings",),
+    "_pipeline.request.settings": ("Settings",),
+    "_pipeline.request.settings_file": ("load_settings",),
     "_simulation.camera": ("Camera",),
     "_simulation.faults": ("Faults",),
     "_simulation.microscope": ("Microscope",),

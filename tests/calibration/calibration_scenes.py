@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, ndimage
 
+from napari_speckle._base.steps import finish
 from napari_speckle._calibration import KnownCalibration, calibrate
-from napari_speckle._optics.airy import AiryBlur, PupilSpeckle
 from napari_speckle._optics.model import ImagingModel
-from napari_speckle._steps import finish
+from napari_speckle._optics.theory.airy import AiryBlur, PupilSpeckle
 
 NA, WAVELENGTH_NM = 1.25, 500.0  # Nyquist sampling is at 100 nm
 MARGIN_PX = 8

@@ -17,7 +17,7 @@ from calibration.calibration_scenes import (
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from napari_speckle._errors import SpeckleError
+from napari_speckle._base.errors import SpeckleError
 
 UNSTEADY = Scene(side=96, flicker=0.15, bleach=0.3, drift_px=3)
 HOT = ([0, 10, 30, 30, 50, 63], [5, 40, 20, 21, 50, 63])

@@ -14,12 +14,12 @@ from calibration.calibration_scenes import (
 )
 from scipy import fft
 
+from napari_speckle._base.errors import SpeckleError
+from napari_speckle._base.steps import finish
 from napari_speckle._calibration import KnownCalibration, slide_illumination
-from napari_speckle._errors import SpeckleError
 from napari_speckle._optics.grid import Grid
-from napari_speckle._optics.measured_blur import measured_blur
-from napari_speckle._optics.measured_illumination import measured_illumination
-from napari_speckle._steps import finish
+from napari_speckle._optics.measured.blur import measured_blur
+from napari_speckle._optics.measured.illumination import measured_illumination
 
 CUTOFF_PER_NM = 1 / 200
 TILE = Grid((60, 60), (50, 50))

@@ -7,10 +7,10 @@ import pytest
 from calibration.calibration_scenes import Scene, blurred, calibrated, model_for
 from scipy import fft, ndimage
 
-from napari_speckle._calibration.gauge import Gauge
-from napari_speckle._calibration.movement import Deformation, Movement
-from napari_speckle._calibration.shift import Shifter
-from napari_speckle._calibration.tally import Tally
+from napari_speckle._calibration.motion.lucas_kanade import Gauge
+from napari_speckle._calibration.motion.movement import Deformation, Movement
+from napari_speckle._calibration.motion.shift import Shifter
+from napari_speckle._calibration.running_moments import Tally
 
 ALIVE = Scene(count=48, jitter_px=0.5, creep_px=2)
 INNER = np.s_[..., 6:-6, 6:-6]

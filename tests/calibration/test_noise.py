@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from calibration.calibration_scenes import Scene, calibrated, model_for
 
+from napari_speckle._base.errors import SpeckleError
 from napari_speckle._calibration import KnownCalibration
-from napari_speckle._errors import SpeckleError
 
 
 def variance_ratio(calibration, expected):

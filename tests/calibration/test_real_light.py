@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from calibration.calibration_scenes import Scene, calibrated, model_for
 
-from napari_speckle._calibration.outliers import OutlierMeter
+from napari_speckle._calibration.camera.outliers import OutlierMeter
 
 SCAN = Scene(photons=1000, count=49, pixel_nm=65, grid_px=16, angle=0.15)
 

@@ -3,12 +3,12 @@ import pytest
 from calibration.calibration_scenes import Scene, calibrated, model_for
 from scipy import fft, ndimage
 
-from napari_speckle._errors import SpeckleError
+from napari_speckle._base.errors import SpeckleError
+from napari_speckle._base.steps import finish
 from napari_speckle._optics.imaging import imaging_model
 from napari_speckle._optics.optics import Optics
+from napari_speckle._simulation.set_up import simulated_model
 from napari_speckle._simulation.simulation import simulation_steps
-from napari_speckle._simulation.simulation_setup import simulated_model
-from napari_speckle._steps import finish
 
 COHERENT = Optics(na=1.0, emission_nm=500, modality="coherent")
 

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from calibration.calibration_scenes import Scene, calibrated, model_for
 
+from napari_speckle._base.steps import finish
 from napari_speckle._calibration import KnownCalibration, calibrate
-from napari_speckle._calibration.screening import screen
-from napari_speckle._steps import finish
+from napari_speckle._screening.screen import screen
 
 Y, X = np.indices((64, 64)) - 31.5
 MASKS = {"border": np.maximum(abs(Y), abs(X)) > 25, "disc": np.hypot(Y, X) > 22, "side": X > -8}

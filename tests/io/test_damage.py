@@ -8,9 +8,9 @@ import tifffile
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from napari_speckle._errors import SpeckleError
+from napari_speckle._base.errors import SpeckleError
+from napari_speckle._base.memory import LIMIT_VARIABLE, memory_limit, require_memory
 from napari_speckle._io import read_stack, save_image
-from napari_speckle._memory import LIMIT_VARIABLE, memory_limit, require_memory
 
 from .builders import (
     RawTiff,

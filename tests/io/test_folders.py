@@ -5,7 +5,7 @@ import struct
 import numpy as np
 import pytest
 
-from napari_speckle._errors import SpeckleError
+from napari_speckle._base.errors import SpeckleError
 from napari_speckle._io import read_stack, save_image
 
 from .builders import RawTiff, check, frames, text_tag, write

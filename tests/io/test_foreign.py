@@ -18,9 +18,9 @@ from scipy import io, ndimage
 
 from napari_speckle import SpeckleError, read_stack
 from napari_speckle._cli import main
-from napari_speckle._io.foreign.search import identifying_files
-from napari_speckle._pipeline.batch import find_stacks
+from napari_speckle._io.other.search import identifying_files
 from napari_speckle._plugin.reader import get_foreign_reader
+from napari_speckle._workflows.batch import find_stacks
 
 NOISE = np.random.default_rng(0).normal(size=(30, 20, 24))
 FRAMES = (2000 + 900 * ndimage.gaussian_filter(NOISE, (0, 1, 1))).astype("uint16")

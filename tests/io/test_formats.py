@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import tifffile
 
-from napari_speckle._errors import SpeckleError
+from napari_speckle._base.errors import SpeckleError
 from napari_speckle._io import AmbiguousAxis, choose_frame_axis, read_stack
 
 from .builders import RawTiff, check, frames, text_tag, write, write_ome_set, write_pages

@@ -9,10 +9,10 @@ import zarr
 from napari.components import ViewerModel
 from napari.layers import Image
 
-from napari_speckle._errors import SpeckleError
+from napari_speckle._base.errors import SpeckleError
 from napari_speckle._io import read_stack, save_image
 from napari_speckle._plugin import reader, writer
-from napari_speckle._plugin.layer_stack import stack_from_layer
+from napari_speckle._plugin.layers.stacks import stack_from_layer
 
 from .builders import check, cut, frames, write, write_pages
 

@@ -12,7 +12,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis.extra.numpy import basic_indices
 
-from napari_speckle._errors import SpeckleError
+from napari_speckle._base.errors import SpeckleError
 from napari_speckle._io import read_stack
 
 from .builders import frames, write

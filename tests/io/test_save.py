@@ -13,8 +13,8 @@ import tifffile
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from napari_speckle._base.errors import SpeckleError
 from napari_speckle._cli import main
-from napari_speckle._errors import SpeckleError
 from napari_speckle._io import (
     atomic_write,
     check_output,

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from napari_speckle._errors import SpeckleError
+from napari_speckle._base.errors import SpeckleError
 from napari_speckle._io import choose_frame_axis, read_stack
 from napari_speckle._io.names import group_files
 from napari_speckle._plugin.reader import get_reader

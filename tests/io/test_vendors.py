@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import tifffile
 
-from napari_speckle._errors import SpeckleError
+from napari_speckle._base.errors import SpeckleError
 from napari_speckle._io import read_stack
 
 from .builders import (

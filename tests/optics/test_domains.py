@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
 
-from napari_speckle._errors import SpeckleError
-from napari_speckle._optics.defocus import DefocusBlur
+from napari_speckle._base.errors import SpeckleError
 from napari_speckle._optics.domains import Verdict, cap, plan, torus
 from napari_speckle._optics.grid import Grid
 from napari_speckle._optics.optics import Optics
 from napari_speckle._optics.pupil import Pupil
+from napari_speckle._optics.theory.defocus import DefocusBlur
 
 PUPIL = Pupil(1.2, 500, 1.333)
 

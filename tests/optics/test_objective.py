@@ -8,13 +8,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from napari_speckle import Microscope, Optics
-from napari_speckle._optics.airy import AiryBlur, PupilSpeckle
 from napari_speckle._optics.grid import Grid
-from napari_speckle._optics.objective import MODES, Objective
+from napari_speckle._optics.measured.phase_retrieval import nearest_objective
 from napari_speckle._optics.optics import detection_pupil, illumination_pupil
-from napari_speckle._optics.pupil_retrieval import nearest_objective
-from napari_speckle._optics.real_speckle import SHAPE_PARAMETERS, RealSpeckle
-from napari_speckle._simulation.simulation_setup import simulated_model
+from napari_speckle._optics.theory.airy import AiryBlur, PupilSpeckle
+from napari_speckle._optics.theory.objective import MODES, Objective
+from napari_speckle._optics.theory.speckle import SHAPE_PARAMETERS, RealSpeckle
+from napari_speckle._simulation.set_up import simulated_model
 
 OPTICS = Optics(na=1.4, emission_nm=520, excitation_nm=488)
 PERFECT = Objective.of(detection_pupil(OPTICS))

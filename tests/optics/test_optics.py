@@ -1,9 +1,7 @@
 import numpy as np
 import pytest
 
-from napari_speckle._errors import SpeckleError
-from napari_speckle._optics.acoustic import BandPassBlur
-from napari_speckle._optics.airy import AiryBlur, PupilSpeckle
+from napari_speckle._base.errors import SpeckleError
 from napari_speckle._optics.imaging import imaging_model, sampling_warnings
 from napari_speckle._optics.optics import (
     Optics,
@@ -13,6 +11,8 @@ from napari_speckle._optics.optics import (
     is_two_photon,
 )
 from napari_speckle._optics.pupil import Pupil
+from napari_speckle._optics.theory.acoustic import BandPassBlur
+from napari_speckle._optics.theory.airy import AiryBlur, PupilSpeckle
 
 OIL = Optics(na=1.4, emission_nm=520)
 LASER = Optics(na=0.8, emission_nm=633, modality="coherent")

@@ -4,13 +4,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import fft
 
-from napari_speckle._optics.airy import AiryBlur
-from napari_speckle._optics.coherent import CoherentBlur, FieldSpeckle
-from napari_speckle._optics.defocus import DefocusBlur, VolumeSpeckle
 from napari_speckle._optics.grid import Grid
 from napari_speckle._optics.imaging import imaging_model
 from napari_speckle._optics.optics import Optics
 from napari_speckle._optics.pupil import Pupil
+from napari_speckle._optics.theory.airy import AiryBlur
+from napari_speckle._optics.theory.coherent import CoherentBlur, FieldSpeckle
+from napari_speckle._optics.theory.defocus import DefocusBlur, VolumeSpeckle
 
 PUPIL = Pupil(1.2, 520, 1.333)
 

@@ -7,7 +7,7 @@ from scipy import ndimage
 from scoring import PIXEL_NM, band_correlation, scene, solve, solved
 
 from napari_speckle import Camera, Microscope, Settings, SpeckleError
-from napari_speckle._pipeline.report_text import summary
+from napari_speckle._pipeline.report.text import summary
 from napari_speckle._simulation.samples.chart import SIDE_NM
 
 FLAWS = {

@@ -8,14 +8,14 @@ import tifffile
 from scipy.ndimage import gaussian_filter
 
 from napari_speckle import Optics, Settings, SpeckleError, Stack, read_stack
+from napari_speckle._base.steps import finish
 from napari_speckle._cli import main
 from napari_speckle._io import save_image
 from napari_speckle._io.arranging import as_grey, frames_lie_last
 from napari_speckle._optics.imaging import sampling_warnings
-from napari_speckle._pipeline.plan import as_stack, make_plan
+from napari_speckle._pipeline.request.plan import as_stack, make_plan
+from napari_speckle._pipeline.request.settings_file import save_settings
 from napari_speckle._pipeline.run import _empty_result
-from napari_speckle._pipeline.settings_file import save_settings
-from napari_speckle._steps import finish
 
 OPTICS = Optics(na=1.49, emission_nm=520)
 

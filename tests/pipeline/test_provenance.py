@@ -8,12 +8,12 @@ import pytest
 from run_tools import reconstruct_command, tiny_frames, tiny_settings, tiny_stack
 
 from napari_speckle import SpeckleError, load_settings, read_stack, reconstruct
+from napari_speckle._base.notices import Notice
+from napari_speckle._base.steps import finish
 from napari_speckle._io import read_record, save
 from napari_speckle._io.publishing import without_folders
-from napari_speckle._pipeline import inputs
-from napari_speckle._pipeline.batch import batch_steps
-from napari_speckle._pipeline.notices import Notice
-from napari_speckle._steps import finish
+from napari_speckle._pipeline.request import inputs
+from napari_speckle._workflows.batch import batch_steps
 
 
 def flat(path, value):

@@ -9,12 +9,12 @@ from scipy import fft, ndimage
 from scoring import OPTICS, PIXEL_NM, band_correlation, scene
 
 from napari_speckle import Microscope, Settings, reconstruct, simulate
+from napari_speckle._base.steps import finish
 from napari_speckle._pipeline import quick_look, run
+from napari_speckle._pipeline.execution.tasks import Task
 from napari_speckle._pipeline.quick_look import QuickLook
-from napari_speckle._pipeline.tasks import Task
 from napari_speckle._pipeline.view import View
 from napari_speckle._solvers import blocks
-from napari_speckle._steps import finish
 
 SETTINGS = Settings(optics=OPTICS, pixel_nm=PIXEL_NM)
 EVERYTHING = View((slice(-10, 999), slice(-10, 999)))

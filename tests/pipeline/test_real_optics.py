@@ -19,16 +19,16 @@ from napari_speckle import (
     reconstruct,
     simulate,
 )
+from napari_speckle._base.steps import finish
 from napari_speckle._io import read_extras
 from napari_speckle._optics.grid import Grid
 from napari_speckle._optics.imaging import imaging_model
-from napari_speckle._pipeline.learning import freedom_of, learn_optics
-from napari_speckle._pipeline.optics_report import psf_image
-from napari_speckle._pipeline.support import Support
-from napari_speckle._pipeline.survey import survey
-from napari_speckle._simulation.simulation_setup import simulated_model
-from napari_speckle._solvers.learning.parameters import DEFOCUS
-from napari_speckle._steps import finish
+from napari_speckle._pipeline.blind_optics import freedom_of, learn_optics
+from napari_speckle._pipeline.calibrated_stack import survey
+from napari_speckle._pipeline.fallback import Support
+from napari_speckle._pipeline.report.optics import psf_image
+from napari_speckle._simulation.set_up import simulated_model
+from napari_speckle._solvers.blind.parameters import DEFOCUS
 
 FAST = {"method": "variance", "regularisation": 1}
 

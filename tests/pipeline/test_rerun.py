@@ -9,11 +9,12 @@ from run_tools import tiny_frames, tiny_settings, tiny_stack
 from scoring import OPTICS, PIXEL_NM, band_correlation, over_cutoff, scene, tapered_spectrum
 
 from napari_speckle import KnownCalibration, Settings, Stack, reconstruct
+from napari_speckle._base.steps import finish
 from napari_speckle._pipeline import last_run, run
+from napari_speckle._pipeline.execution.tasks import Task
 from napari_speckle._pipeline.last_run import LastRun
-from napari_speckle._pipeline.tasks import Task
-from napari_speckle._solvers import blocks, variance_misfit
-from napari_speckle._steps import finish
+from napari_speckle._solvers import blocks
+from napari_speckle._solvers.variance import misfit as variance_misfit
 
 KEPT = KnownCalibration(correct_na=False, speckle_grain_nm=175)  # fitting them takes seconds
 SETTINGS = Settings(optics=OPTICS, pixel_nm=PIXEL_NM, calibration=KEPT)

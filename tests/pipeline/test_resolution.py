@@ -10,7 +10,7 @@ from scoring import CUTOFF_PER_NM, OPTICS, PIXEL_NM, band_correlation, over_cuto
 from napari_speckle import Camera, Microscope, simulate
 from napari_speckle._io import read_extras
 from napari_speckle._pipeline import stages
-from napari_speckle._pipeline.report_text import headline, summary
+from napari_speckle._pipeline.report.text import headline, summary
 from napari_speckle._solvers import blocks
 from napari_speckle._solvers.local_resolution import SplitVariance
 

@@ -10,9 +10,9 @@ from scipy import fft, ndimage
 from scoring import OPTICS, PIXEL_NM, band_correlation, scene, solve
 
 from napari_speckle import KnownCalibration, SpeckleError
+from napari_speckle._base.declaration import check_declared, declarations, documented, setting
 from napari_speckle._cli import parse
 from napari_speckle._cli.options import add_flags
-from napari_speckle._declaration import check_declared, declarations, documented, setting
 from napari_speckle._optics.grid import Grid
 from napari_speckle._optics.imaging import imaging_model
 from napari_speckle._optics.modalities import MODALITIES

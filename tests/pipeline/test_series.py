@@ -15,8 +15,9 @@ from hypothesis import strategies as st
 from scoring import OPTICS, PIXEL_NM, band_correlation, scene, solve, solved
 
 from napari_speckle import Optics, Settings, SpeckleError, Stack, reconstruct
-from napari_speckle._pipeline import run, working_copy
-from napari_speckle._pipeline.series import split_series
+from napari_speckle._pipeline import run
+from napari_speckle._pipeline.execution import working_copy
+from napari_speckle._pipeline.request.series import split_series
 from napari_speckle._pipeline.source import frame_spans
 from napari_speckle._solvers import blocks
 

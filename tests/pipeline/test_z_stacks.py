@@ -17,19 +17,19 @@ from napari_speckle import (
     Stack,
     reconstruct,
 )
+from napari_speckle._base.steps import finish
 from napari_speckle._optics.grid import Grid
-from napari_speckle._pipeline.plan import make_plan
-from napari_speckle._pipeline.report_text import summary
+from napari_speckle._pipeline.report.text import summary
+from napari_speckle._pipeline.request.plan import make_plan
 from napari_speckle._pipeline.run import reconstruction_steps
 from napari_speckle._pipeline.stages import DOUBTFUL, PLAIN
 from napari_speckle._pipeline.z_stack import bleaching
-from napari_speckle._solvers import stack_descent
 from napari_speckle._solvers.field import Field
 from napari_speckle._solvers.observation import Observation
-from napari_speckle._solvers.stack_misfit import Slack, StackMisfit
-from napari_speckle._solvers.stack_moments import gather_planes
-from napari_speckle._solvers.stack_prior import SPARSITY, StackPrior
-from napari_speckle._steps import finish
+from napari_speckle._solvers.priors.volume import SPARSITY, StackPrior
+from napari_speckle._solvers.z_stack import descent as stack_descent
+from napari_speckle._solvers.z_stack.misfit import Slack, StackMisfit
+from napari_speckle._solvers.z_stack.moments import gather_planes
 
 STEP_NM = 200
 KEPT = KnownCalibration(correct_na=False, speckle_grain_nm=175)

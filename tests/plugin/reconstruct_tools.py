@@ -8,13 +8,13 @@ import numpy as np
 from qtpy.QtWidgets import QAbstractSpinBox, QFileDialog
 
 from napari_speckle import Microscope, Optics, Settings, reconstruct, simulate
-from napari_speckle._pipeline.inputs import input_files
-from napari_speckle._pipeline.plan import make_plan
+from napari_speckle._base.steps import finish
+from napari_speckle._pipeline.request.inputs import input_files
+from napari_speckle._pipeline.request.plan import make_plan
 from napari_speckle._pipeline.result import Progress
 from napari_speckle._pipeline.run import _empty_result
 from napari_speckle._plugin.reconstruct import save_dialog
 from napari_speckle._plugin.reconstruct import widget as widget_module
-from napari_speckle._steps import finish
 
 OPTICS = Optics(na=1.49, emission_nm=520)
 PIXEL_NM = 80

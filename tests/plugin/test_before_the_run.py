@@ -13,16 +13,16 @@ from qtpy.QtGui import QWheelEvent
 from qtpy.QtWidgets import QApplication, QLabel, QScrollArea
 
 from napari_speckle import Optics, SpeckleError
-from napari_speckle._declaration import Declaration
+from napari_speckle._base.declaration import Declaration
 from napari_speckle._optics.dyes import EMISSION_PEAKS_NM
+from napari_speckle._plugin.forms import job as job_module
+from napari_speckle._plugin.forms.fields import Form
+from napari_speckle._plugin.forms.fold import Fold
+from napari_speckle._plugin.forms.optics_form import OpticsForm
+from napari_speckle._plugin.forms.panel import Panel
+from napari_speckle._plugin.forms.remembered import remember_text, saved_set_ups
 from napari_speckle._plugin.moments_widget import MomentsWidget
 from napari_speckle._plugin.reconstruct.widget import ReconstructWidget
-from napari_speckle._plugin.ui import job as job_module
-from napari_speckle._plugin.ui.fields import Form
-from napari_speckle._plugin.ui.fold import Fold
-from napari_speckle._plugin.ui.optics_form import OpticsForm
-from napari_speckle._plugin.ui.panel import Panel
-from napari_speckle._plugin.ui.remembered import remember_text, saved_set_ups
 
 NOISE = np.random.default_rng(0).random((6, 2, 32, 32)).astype("float32")
 

@@ -8,14 +8,14 @@ from plugin.reconstruct_tools import CALIBRATED, OPTICS, fill, is_explained, sim
 from qtpy.QtWidgets import QAbstractButton, QComboBox, QLineEdit
 
 from napari_speckle import KnownCalibration, Optics, Settings, load_settings
+from napari_speckle._base.steps import finish
 from napari_speckle._io import save_image
-from napari_speckle._pipeline.plan import make_plan
-from napari_speckle._pipeline.settings_file import save_settings, settings_to_record
+from napari_speckle._pipeline.request.plan import make_plan
+from napari_speckle._pipeline.request.settings_file import save_settings, settings_to_record
 from napari_speckle._plugin import sample_data
+from napari_speckle._plugin.layers.simulation import simulation_layers
 from napari_speckle._plugin.reader import read_layers
 from napari_speckle._plugin.reconstruct.widget import ReconstructWidget
-from napari_speckle._plugin.simulation_layers import simulation_layers
-from napari_speckle._steps import finish
 
 NOISE = np.random.default_rng(0).random((6, 2, 16, 16)).astype("float32")
 

@@ -15,12 +15,12 @@ from plugin.reconstruct_tools import (
 
 from napari_speckle import Settings, read_stack
 from napari_speckle._io import save_image
-from napari_speckle._pipeline.settings_file import save_settings
-from napari_speckle._plugin.layer_stack import stack_from_layer
+from napari_speckle._pipeline.request.settings_file import save_settings
+from napari_speckle._plugin.layers.records import has_report, record_of
+from napari_speckle._plugin.layers.stacks import stack_from_layer
 from napari_speckle._plugin.reader import read_layers
 from napari_speckle._plugin.reconstruct import batch_panel
 from napari_speckle._plugin.reconstruct import widget as widget_module
-from napari_speckle._plugin.reconstruct.records import has_report, record_of
 from napari_speckle._plugin.reconstruct.report_panel import ReportPanel
 from napari_speckle._plugin.writer import write_images
 

@@ -5,16 +5,16 @@ import pytest
 from plugin.reconstruct_tools import OPTICS, corners, fill, simulation
 
 from napari_speckle import Optics, Settings, Stack, read_stack
-from napari_speckle._pipeline.plan import make_plan
+from napari_speckle._base.steps import finish
+from napari_speckle._pipeline.request.plan import make_plan
 from napari_speckle._pipeline.run import _empty_result
-from napari_speckle._plugin.reconstruct.records import image_at
-from napari_speckle._plugin.reconstruct.rescale import rescale
-from napari_speckle._plugin.reconstruct.result_layers import SourceLayer, add_result
+from napari_speckle._plugin.layers.records import image_at
+from napari_speckle._plugin.layers.rescale import rescale
+from napari_speckle._plugin.layers.results import SourceLayer, add_result
+from napari_speckle._plugin.layers.world import bring_into_view
 from napari_speckle._plugin.reconstruct.widget import ReconstructWidget
-from napari_speckle._plugin.reconstruct.world import bring_into_view
 from napari_speckle._plugin.simulate_widget import FROM_LAYER, SimulateWidget
 from napari_speckle._plugin.writer import write_images
-from napari_speckle._steps import finish
 
 MOVED = {"rotate": 30, "affine": [[1.2, 0.1, 4], [0, 0.9, -7], [0, 0, 1]]}
 

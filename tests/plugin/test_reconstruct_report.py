@@ -9,11 +9,11 @@ from plugin.reconstruct_tools import CALIBRATED, corners, simulation, solved
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QApplication
 
-from napari_speckle._pipeline.report_plots import draw_ring_correlation
-from napari_speckle._pipeline.report_text import SQUARE_ROOT_CAVEAT
+from napari_speckle._pipeline.report.plots import draw_ring_correlation
+from napari_speckle._pipeline.report.text import SQUARE_ROOT_CAVEAT
+from napari_speckle._plugin.layers.results import SourceLayer, add_result
 from napari_speckle._plugin.reader import read_layers
 from napari_speckle._plugin.reconstruct.report_panel import ReportPanel
-from napari_speckle._plugin.reconstruct.result_layers import SourceLayer, add_result
 
 
 @pytest.fixture

@@ -18,19 +18,19 @@ from plugin.reconstruct_tools import (
 )
 
 from napari_speckle import Optics, Settings, SpeckleError, read_stack
+from napari_speckle._base.steps import finish
 from napari_speckle._io import read_extras, save_image
-from napari_speckle._plugin.layer_stack import stack_from_layer
+from napari_speckle._plugin.layers.colours import channel_colours
+from napari_speckle._plugin.layers.placing import SourceLayer, placed
+from napari_speckle._plugin.layers.rescale import rescale
+from napari_speckle._plugin.layers.results import add_result
+from napari_speckle._plugin.layers.stacks import stack_from_layer
+from napari_speckle._plugin.layers.world import plane_in_view, put_depth_third
 from napari_speckle._plugin.reader import read_layers
 from napari_speckle._plugin.reconstruct import save_dialog
-from napari_speckle._plugin.reconstruct.placing import SourceLayer, placed
 from napari_speckle._plugin.reconstruct.report_panel import ReportPanel
-from napari_speckle._plugin.reconstruct.rescale import rescale
-from napari_speckle._plugin.reconstruct.result_layers import add_result
 from napari_speckle._plugin.reconstruct.widget import ReconstructWidget
-from napari_speckle._plugin.reconstruct.world import plane_in_view, put_depth_third
-from napari_speckle._plugin.ui.colours import channel_colours
 from napari_speckle._plugin.writer import write_images
-from napari_speckle._steps import finish
 
 TWO_DYES = (OPTICS, Optics(na=1.49, emission_nm=670))
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from plugin.reconstruct_tools import PIXEL_NM, fill, simulation
 
-from napari_speckle._plugin.reconstruct.records import record_of
+from napari_speckle._plugin.layers.records import record_of
+from napari_speckle._plugin.layers.world import view_of
 from napari_speckle._plugin.reconstruct.widget import ReconstructWidget
-from napari_speckle._plugin.reconstruct.world import view_of
 
 
 @pytest.mark.parametrize(

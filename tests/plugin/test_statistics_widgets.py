@@ -11,18 +11,18 @@ from qtpy.QtWidgets import QCheckBox, QComboBox, QLineEdit, QScrollArea
 
 from napari_speckle import Stack
 from napari_speckle._optics.optics import Optics
-from napari_speckle._pipeline import forecast
 from napari_speckle._plugin import sample_data
-from napari_speckle._plugin.layer_stack import layer_options, stack_from_layer
+from napari_speckle._plugin.forms.fold import Fold
+from napari_speckle._plugin.forms.optics_form import OpticsForm
+from napari_speckle._plugin.forms.panel import Panel
+from napari_speckle._plugin.layers.stacks import layer_options, stack_from_layer
 from napari_speckle._plugin.moments_widget import MomentsWidget
 from napari_speckle._plugin.plan_widget import PlanWidget
 from napari_speckle._plugin.simulate_widget import SimulateWidget
-from napari_speckle._plugin.ui.fold import Fold
-from napari_speckle._plugin.ui.optics_form import OpticsForm
-from napari_speckle._plugin.ui.panel import Panel
 from napari_speckle._simulation.camera import Camera
 from napari_speckle._simulation.microscope import Microscope
 from napari_speckle._simulation.simulation import simulate
+from napari_speckle._workflows import forecast
 
 NOISE = np.random.default_rng(0).random((6, 3, 12, 10)).astype("float32")
 

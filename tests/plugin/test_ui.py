@@ -6,15 +6,15 @@ from qtpy.compat import isalive
 from qtpy.QtCore import Qt, QThreadPool
 from qtpy.QtWidgets import QWidget
 
-from napari_speckle._errors import SpeckleError
+from napari_speckle._base.errors import SpeckleError
 from napari_speckle._io import Stack
 from napari_speckle._optics.optics import Optics
-from napari_speckle._plugin.ui.canvas import ThemedCanvas
-from napari_speckle._plugin.ui.job import time_left
-from napari_speckle._plugin.ui.layer_picker import LayerPicker
-from napari_speckle._plugin.ui.optics_form import OpticsForm
-from napari_speckle._plugin.ui.overlay import overlay_options
-from napari_speckle._plugin.ui.panel import Panel
+from napari_speckle._plugin.forms.canvas import ThemedCanvas
+from napari_speckle._plugin.forms.job import time_left
+from napari_speckle._plugin.forms.layer_picker import LayerPicker
+from napari_speckle._plugin.forms.optics_form import OpticsForm
+from napari_speckle._plugin.forms.panel import Panel
+from napari_speckle._plugin.layers.overlay import overlay_options
 
 
 @pytest.fixture

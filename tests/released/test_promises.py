@@ -13,8 +13,8 @@ import napari_speckle
 from napari_speckle import load_settings, read_stack
 from napari_speckle._cli import main
 from napari_speckle._io import read_extras
-from napari_speckle._pipeline.report_text import summary
-from napari_speckle._pipeline.settings_file import settings_to_record
+from napari_speckle._pipeline.report.text import summary
+from napari_speckle._pipeline.request.settings_file import settings_to_record
 
 HERE = Path(__file__).parent
 RELEASED = json.loads((HERE / "interface.json").read_text(encoding="utf-8"))

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import fft, ndimage, special
 
-from napari_speckle._errors import SpeckleError
+from napari_speckle._base.errors import SpeckleError
 from napari_speckle._optics.optics import Optics
 from napari_speckle._simulation.camera import Camera
 from napari_speckle._simulation.faults import Faults

@@ -7,17 +7,17 @@ import pytest
 from scoring import OPTICS, PIXEL_NM, scene
 
 from napari_speckle import Microscope
+from napari_speckle._base.steps import finish
 from napari_speckle._optics.imaging import imaging_model
-from napari_speckle._optics.measured_illumination import measured_illumination
-from napari_speckle._solvers.divergence import measure_divergence
+from napari_speckle._optics.measured.illumination import measured_illumination
+from napari_speckle._solvers.blind import parameters
+from napari_speckle._solvers.blind.fit_check import misfit_map
+from napari_speckle._solvers.blind.parameters import COUNT, FieldOptics, with_departures
+from napari_speckle._solvers.blind.patch_misfit import JoinedMisfit, PatchMisfit, informations
 from napari_speckle._solvers.field import Field
-from napari_speckle._solvers.learning import parameters
-from napari_speckle._solvers.learning.fit_check import misfit_map
-from napari_speckle._solvers.learning.parameters import COUNT, FieldOptics, with_departures
-from napari_speckle._solvers.learning.patch_misfit import JoinedMisfit, PatchMisfit, informations
+from napari_speckle._solvers.kld.divergence import measure_divergence
+from napari_speckle._solvers.kld.tiles import staggered_tiling
 from napari_speckle._solvers.observation import Observation
-from napari_speckle._solvers.tiles import staggered_tiling
-from napari_speckle._steps import finish
 
 MODEL = imaging_model(OPTICS, PIXEL_NM, vectorial=True)
 STRIPES = 1 + np.cos(0.9 * np.arange(64) + np.arange(3)[:, None, None] * 2 * np.pi / 3)

@@ -8,33 +8,34 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import fft, ndimage, optimize
 
-from napari_speckle import Optics, _filters
-from napari_speckle._optics.acoustic import UncorrelatedSpeckle
+from napari_speckle import Optics
+from napari_speckle._base import filters as _filters
+from napari_speckle._base.steps import finish
 from napari_speckle._optics.imaging import imaging_model
 from napari_speckle._optics.projectors import FourierProjector, SeparableProjector
-from napari_speckle._solvers import filtered_frames
+from napari_speckle._optics.theory.acoustic import UncorrelatedSpeckle
 from napari_speckle._solvers.blocks import blend, lay_out_blocks
-from napari_speckle._solvers.divergence import measure_divergence
 from napari_speckle._solvers.field import Field
-from napari_speckle._solvers.fit import Problem
+from napari_speckle._solvers.kld import newton
+from napari_speckle._solvers.kld.curvature import ModelCurvature
+from napari_speckle._solvers.kld.divergence import measure_divergence
+from napari_speckle._solvers.kld.tiles import staggered_tiling
+from napari_speckle._solvers.kld.triangular import inverse_cholesky
+from napari_speckle._solvers.lbfgs import minimise
 from napari_speckle._solvers.mean_term import (
     MeanTerm,
     fixed_pattern_damping,
     gain_without_haze,
     without_haze,
 )
-from napari_speckle._solvers.minimise import minimise
-from napari_speckle._solvers.newton import iteration as newton
-from napari_speckle._solvers.newton.curvature import ModelCurvature
 from napari_speckle._solvers.observation import Observation
+from napari_speckle._solvers.priors.roughness import ACROSS, DirectedRoughness, Roughness
 from napari_speckle._solvers.priors.slopes import SlopePenalty, StepPenalty
+from napari_speckle._solvers.problem import Problem
 from napari_speckle._solvers.resample import resample
-from napari_speckle._solvers.roughness import ACROSS, DirectedRoughness, Roughness
-from napari_speckle._solvers.tiles import staggered_tiling
-from napari_speckle._solvers.triangular import inverse_cholesky
-from napari_speckle._solvers.variance_misfit import measure_variance
-from napari_speckle._solvers.variance_model import VarianceModel
-from napari_speckle._steps import finish
+from napari_speckle._solvers.variance import filtered_frames
+from napari_speckle._solvers.variance.misfit import measure_variance
+from napari_speckle._solvers.variance.model import VarianceModel
 
 OPTICS = Optics(na=1.4, emission_nm=520, excitation_nm=488)
 COHERENT = Optics(na=0.8, emission_nm=633, modality="coherent")

@@ -7,8 +7,8 @@ from scipy import fft
 from napari_speckle._optics.grid import Grid
 from napari_speckle._optics.imaging import imaging_model
 from napari_speckle._optics.optics import Optics
+from napari_speckle._simulation.set_up import simulated_model
 from napari_speckle._simulation.simulation import simulate
-from napari_speckle._simulation.simulation_setup import simulated_model
 from napari_speckle._statistics.model_moments import model_moments
 from napari_speckle._statistics.moments import moments
 

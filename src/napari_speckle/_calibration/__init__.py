@@ -3,6 +3,6 @@
 from .calibrating import calibrate
 from .calibration import Calibration
 from .known import KnownCalibration
-from .slide import slide_illumination
+from .light.slide import slide_illumination
 
 __all__ = ["Calibration", "KnownCalibration", "calibrate", "slide_illumination"]

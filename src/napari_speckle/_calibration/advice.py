@@ -6,7 +6,7 @@ from math import prod
 import numpy as np
 
 from .calibration import Calibration
-from .movement import Movement
+from .motion.movement import Movement
 
 # The mean of fewer patterns is uneven by about a fifth (1/√30), which the eye takes for structure.
 FEWEST_ADVISED_FRAMES = 30

@@ -6,30 +6,30 @@ from math import ceil
 
 import numpy as np
 
-from .._errors import SpeckleError
+from .._base.errors import SpeckleError
+from .._base.steps import Steps, part_of
 from .._optics.model import ImagingModel
-from .._steps import Steps, part_of
+from .._screening.frames import Frames, PerPixel, check_frames, project
+from .._screening.validity import frame_indices, frame_times, imaged_pixels
 from .advice import acquisition_warnings
 from .calibration import Calibration
+from .camera.hot_pixels import find_hot_pixels
+from .camera.kriging import Repair, plan_repair
+from .camera.noise import NoiseLine, fit_noise
+from .camera.noise_map import NOTABLE_SHARE, least_noise, map_noise, seldom_hidden
 from .correction import Correction, Sensor
-from .creep import find_deformation
 from .excerpt import Excerpt, take_excerpt
 from .first_pass import FirstPass, pass_over
-from .fluctuations import measure_fluctuations
-from .frames import Frames, PerPixel, check_frames, project
-from .hot_pixels import find_hot_pixels
 from .known import KnownCalibration, check_map_shapes
-from .movement import Movement
-from .noise import NoiseLine, fit_noise
-from .noise_map import NOTABLE_SHARE, least_noise, map_noise, seldom_hidden
-from .power import find_power
-from .registration import find_path
-from .repair import Repair, plan_repair
-from .restless import changes_everywhere, map_restless
-from .sequence import PatternSequence, measure_sequence
-from .shift import Shifter
-from .tally import Totals
-from .validity import frame_indices, frame_times, imaged_pixels
+from .light.fluctuations import measure_fluctuations
+from .light.power import find_power
+from .light.sequence import PatternSequence, measure_sequence
+from .motion.fast_motion import changes_everywhere, map_restless
+from .motion.movement import Movement
+from .motion.non_rigid import find_deformation
+from .motion.rigid import find_path
+from .motion.shift import Shifter
+from .running_moments import Totals
 
 # Below this correlation of consecutive frames, they are taken to be independent:
 # their worth is overstated by at most a fifth.

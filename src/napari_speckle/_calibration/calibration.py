@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from .._declaration import declarations
+from .._base.declaration import declarations
 from .._optics.model import ImagingModel
+from .._screening.frames import Frames
+from .camera.noise_map import NoiseMap
 from .correction import Correction
-from .frames import Frames
 from .known import KnownCalibration
-from .noise_map import NoiseMap
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._steps import Steps
-from .frames import Frames, PerPixel, chunk_slices, finite_chunk, map_within
-from .movement import Movement
-from .repair import REACH_PX, Repair
-from .tally import Tally, Totals
+from .._base.steps import Steps
+from .._screening.frames import Frames, PerPixel, chunk_slices, finite_chunk, map_within
+from .camera.kriging import REACH_PX, Repair
+from .motion.movement import Movement
+from .running_moments import Tally, Totals
 
 
 @dataclass(frozen=True, eq=False)

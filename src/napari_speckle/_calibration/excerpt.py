@@ -7,11 +7,11 @@ from math import ceil, prod
 
 import numpy as np
 
-from .._steps import Steps
+from .._base.steps import Steps
+from .._screening.frames import Frames
+from .._screening.validity import box_round, empty_pixels
 from .correction import Sensor
 from .first_pass import FirstPass
-from .frames import Frames
-from .validity import box_round, empty_pixels
 
 # The largest that fits between any empty pixels is used.
 TILE_SIDES_PX = (64, 48, 32, 24, 16)

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from .._steps import Steps
+from .._base.steps import Steps
+from .._screening.frames import Frames, chunk_slices, finite_chunk, project
+from .._screening.validity import box_round, imaged_pixels
 from .correction import Sensor
-from .frames import Frames, chunk_slices, finite_chunk, project
-from .tally import Tally, Totals
-from .validity import box_round, imaged_pixels
+from .running_moments import Tally, Totals
 
 # Enough that most pairs of blocks share no speckle, and few enough to compare every pair.
 BLOCKS_PER_SIDE = 12

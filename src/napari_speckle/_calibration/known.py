@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .._declaration import check_declared, declarations, documented, setting
-from .._errors import SpeckleError
-from .frames import PerPixel
+from .._base.declaration import check_declared, declarations, documented, setting
+from .._base.errors import SpeckleError
+from .._screening.frames import PerPixel
 
 CALIBRATION = "Calibration"  # the group of these settings
 MAY_BE_MAPS = ("gain", "offset", "read_noise")

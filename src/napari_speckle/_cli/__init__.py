@@ -9,8 +9,8 @@ from importlib import import_module
 from importlib.metadata import version
 from typing import Any, NoReturn
 
-from .._errors import SpeckleError
-from .._importing import importing_for_good
+from .._base.errors import SpeckleError
+from .._base.importing import importing_for_good
 from .numbers import decimal, with_negatives_pointed
 from .progress import plain_notices
 from .stopping import Stopped, stopping_on_signals

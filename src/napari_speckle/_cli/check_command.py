@@ -5,7 +5,7 @@ import json
 from dataclasses import asdict
 
 from .._io import read_stack
-from .._pipeline.check import check_steps
+from .._workflows.check import check_steps
 from .options import STACK_HELP, add_partial
 from .progress import with_progress
 from .reconstruct_command import add_settings, settings_from

@@ -6,16 +6,16 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from .._errors import SpeckleError
+from .._base.errors import SpeckleError
 from .._io import check_output
 from .._optics.optics import Optics
-from .._pipeline.figures import Picture, save_figure, side_by_side
-from .._pipeline.report_text import headline
+from .._pipeline.report.text import headline
+from .._pipeline.request.settings import Settings
 from .._pipeline.run import reconstruction_steps
-from .._pipeline.settings import Settings
 from .._simulation.microscope import Microscope
+from .._simulation.set_up import example_set_up
 from .._simulation.simulation import Simulation, simulate
-from .._simulation.simulation_setup import example_set_up
+from .._workflows.figures import Picture, save_figure, side_by_side
 from .options import add_output
 from .progress import warn, with_progress
 

@@ -5,13 +5,13 @@ import json
 from collections.abc import Sequence
 from typing import Any
 
-from .._errors import SpeckleError
+from .._base.errors import SpeckleError
 from .._io import Stack, choose_frame_axis, read_stack
 from .._io.arranging import as_grey
 from .._io.axes import describe
-from .._pipeline.report import index_label
-from .._pipeline.report_text import headline
-from .._pipeline.series import evident_frame_axis
+from .._pipeline.report.building import index_label
+from .._pipeline.report.text import headline
+from .._pipeline.request.series import evident_frame_axis
 from .options import STACK_HELP, add_partial
 from .progress import warn
 

@@ -2,11 +2,11 @@
 
 import argparse
 
-from .._checks import check_positive
+from .._base.checks import check_positive
 from .._io import check_output, choose_frame_axis, read_stack, save_image
 from .._io.arranging import camera_frames
-from .._pipeline.series import evident_frame_axis
-from .._pipeline.settings import DECLARED
+from .._pipeline.request.series import evident_frame_axis
+from .._pipeline.request.settings import DECLARED
 from .._statistics.cumulants import ORDERS
 from .._statistics.moment_images import FRAME_CHOICES, moment_image_steps
 from .options import STACK_HELP, add_flags, add_output, add_partial, given

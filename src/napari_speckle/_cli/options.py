@@ -5,9 +5,9 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from .._declaration import Declaration, declarations
+from .._base.declaration import Declaration, declarations
 from .._optics.optics import ESSENTIAL, LIGHT, Optics
-from .._pipeline.settings import DECLARED
+from .._pipeline.request.settings import DECLARED
 from .numbers import wavelengths
 
 METAVARS = {float: "X", int: "N", str: "LETTER", Path: "FILE"}

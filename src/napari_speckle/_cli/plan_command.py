@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from .._errors import SpeckleError
+from .._base.errors import SpeckleError
 from .._io import atomic_write, check_output
 from .._optics.domains import Prospects, plan
 from .options import add_optics, add_output, given, optics_from
@@ -34,7 +34,7 @@ def run(arguments: argparse.Namespace) -> None:
         _save_picture(result, Path(arguments.output), arguments.overwrite)
     print("\n".join(result.summary()))
     if exposure := given(arguments, "frames", "photons", "unbound_fraction"):
-        from .._pipeline.forecast import forecast_steps
+        from .._workflows.forecast import forecast_steps
 
         steps = forecast_steps(optics, arguments.pixel_nm, **exposure)
         print(with_progress(steps, "Trying").summary())
@@ -43,7 +43,7 @@ def run(arguments: argparse.Namespace) -> None:
 def _save_picture(result: Prospects, path: Path, overwrite: bool) -> None:
     from matplotlib.figure import Figure
 
-    from .._pipeline.plan_pictures import draw_plan
+    from .._workflows.plan_pictures import draw_plan
 
     kind = path.suffix.lower().lstrip(".")
     if kind not in PICTURE_FORMATS:

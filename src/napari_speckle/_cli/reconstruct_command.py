@@ -7,19 +7,19 @@ from typing import Any
 
 from tqdm import tqdm
 
+from .._base.declaration import declarations
+from .._base.errors import SpeckleError
 from .._calibration import KnownCalibration
-from .._declaration import declarations
-from .._errors import SpeckleError
 from .._io import read_stack
 from .._optics.optics import Optics
-from .._pipeline.batch import Outcome, batch_steps, tally
-from .._pipeline.batch_table import save_table, stack_name
-from .._pipeline.inputs import reference_files
-from .._pipeline.report_text import summary
+from .._pipeline.report.text import summary
+from .._pipeline.request.inputs import reference_files
+from .._pipeline.request.settings import DECLARED, GROUPS, Settings
+from .._pipeline.request.settings_file import load_record, save_settings, settings_from_record
 from .._pipeline.result import Progress
-from .._pipeline.settings import DECLARED, GROUPS, Settings
-from .._pipeline.settings_file import load_record, save_settings, settings_from_record
-from .._pipeline.to_file import file_steps
+from .._workflows.batch import Outcome, batch_steps, tally
+from .._workflows.batch_table import save_table, stack_name
+from .._workflows.to_file import file_steps
 from .options import add_flags, add_output, add_partial, given
 from .progress import warn, with_progress
 

@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from .._declaration import declarations
-from .._errors import SpeckleError
+from .._base.declaration import declarations
+from .._base.errors import SpeckleError
 from .._io import check_output, read_stack, save_image
 from .._simulation.camera import Camera
 from .._simulation.faults import Faults
+from .._simulation.light.refocusing import REFOCUSING
 from .._simulation.microscope import Microscope
 from .._simulation.provenance import simulation_facts
-from .._simulation.refocusing import REFOCUSING
 from .._simulation.samples import SAMPLES, UNBOUND_FRACTION
+from .._simulation.set_up import check_psf_spacing, example_set_up
 from .._simulation.simulation import simulated_images, simulation_steps
-from .._simulation.simulation_setup import check_psf_spacing, example_set_up
 from .options import add_flags, add_optics, add_output, given, optics_from
 from .progress import warn, with_progress
 

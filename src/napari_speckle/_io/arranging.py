@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import SpeckleError
-from .._memory import require_memory
+from .._base.errors import SpeckleError
+from .._base.memory import require_memory
 from .axes import describe, is_colour
 from .frame_order import SMALLEST_PROBE_SIDE, probe_slices, speckle_changes_last
 from .read import Stack

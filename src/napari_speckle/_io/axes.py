@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from .._errors import SpeckleError
+from .._base.errors import SpeckleError
 
 POSITION_AXES = "RMJK"
 CHANNEL_AXES = "CES"

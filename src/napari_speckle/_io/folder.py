@@ -7,17 +7,17 @@ from pathlib import Path
 
 import numpy as np
 
-from .._errors import SpeckleError
+from .._base.errors import SpeckleError
 from .axes import CHANNEL_AXES, MOST_CHANNELS, describe
-from .formats import file_layout
-from .formats.ome import is_companion
 from .header import read_record
 from .layout import Layout, plain_layout, some
 from .lazy import MISSING
 from .metadata import SQUARE_TOLERANCE, Metadata, per_channel, with_z_positions
 from .names import PART, Name, NameGrid, families, name_grid, parse_names
-from .parts import continued, first_part, later_parts
 from .scan import Files, UnreadableFile, missing_planes
+from .tiff import file_layout
+from .tiff.ome import is_companion
+from .tiff.parts import continued, first_part, later_parts
 
 SUFFIXES = (".tif", ".tiff", ".btf", ".tf2", ".tf8", ".stk", ".lsm")
 NDTIFF_SUBFOLDER = "Full resolution"

@@ -8,7 +8,7 @@ from typing import Any
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
-from .._errors import SpeckleError
+from .._base.errors import SpeckleError
 from .atomic import PathLike
 from .scan import open_tiff
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from .._errors import SpeckleError
+from .._base.errors import SpeckleError
 from .axes import describe
 from .lazy import MISSING, RAW
 from .metadata import Metadata

@@ -16,8 +16,8 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from .._errors import SpeckleError
-from .._memory import require_memory
+from .._base.errors import SpeckleError
+from .._base.memory import require_memory
 
 # A table has one entry for each plane. If `part` is one of the RAW codes, `offset` is that of
 # the pixels. Otherwise it is that of a directory to decode, and `part` is the plane within it.

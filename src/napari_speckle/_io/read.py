@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import SpeckleError
+from .._base.errors import SpeckleError
 from .atomic import PathLike
 from .axes import distinct
 from .folder import files_layout
-from .foreign.opening import open_foreign
 from .layout import Layout, require_whole
 from .lazy import LazyStack
 from .metadata import Metadata, without_placeholders
+from .other.opening import open_foreign
 from .scan import Files
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from .._errors import SpeckleError
+from .._base.errors import SpeckleError
 from .atomic import PathLike, atomic_write
 from .axes import is_colour, leading_axes
 from .header import annotation

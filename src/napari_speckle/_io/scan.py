@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tifffile
 
-from .._errors import SpeckleError
+from .._base.errors import SpeckleError
 from .lazy import MISSING, PLANE, RAW, FileStamp, quiet_tiff
 
 MOST_PLANES = 4_000_000

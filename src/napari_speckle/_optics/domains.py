@@ -11,7 +11,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from .._errors import SpeckleError
+from .._base.errors import SpeckleError
 from .imaging import imaging_model, nyquist_nm, sampling_warnings, theoretical_blur
 from .optics import (
     Optics,

@@ -3,13 +3,13 @@
 import math
 from dataclasses import replace
 
-from .._checks import check_positive
-from .._errors import SpeckleError
-from .acoustic import UncorrelatedSpeckle
-from .focal_series import FocalSeries
+from .._base.checks import check_positive
+from .._base.errors import SpeckleError
 from .model import Blur, Illumination, ImagingModel
-from .objective import Objective
 from .optics import Optics, detection_pupil, illumination_pupil, modality_of
+from .theory.acoustic import UncorrelatedSpeckle
+from .theory.focal_series import FocalSeries
+from .theory.objective import Objective
 
 # Pixels outside these multiples of the Nyquist pixel are a slip, not a set-up.
 FINEST_PIXEL, COARSEST_PIXEL = 0.01, 8

@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from .airy import AiryBlur, PupilSpeckle
-from .coherent import CoherentBlur, FieldSpeckle
-from .defocus import DefocusBlur, VolumeSpeckle
 from .model import FIELD, INTENSITY, PRESSURE, Blur, Illumination, Signal
-from .objective import Objective
 from .pupil import Pupil
-from .real_speckle import RealSpeckle
+from .theory.airy import AiryBlur, PupilSpeckle
+from .theory.coherent import CoherentBlur, FieldSpeckle
+from .theory.defocus import DefocusBlur, VolumeSpeckle
+from .theory.objective import Objective
+from .theory.speckle import RealSpeckle
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import fft
 
-from .._errors import SpeckleError
+from .._base.errors import SpeckleError
 from .grid import Grid
 from .projectors import Projector, stationary_projector
 

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass, replace
 
-from .._checks import check_number
-from .._declaration import check_declared, declarations, documented, setting
-from .._errors import SpeckleError
+from .._base.checks import check_number
+from .._base.declaration import check_declared, declarations, documented, setting
+from .._base.errors import SpeckleError
 from .modalities import MODALITIES, Modality
 from .pupil import Pupil
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from .._errors import SpeckleError
+from .._base.errors import SpeckleError
 from .imaging import ASK_PIXEL, ASK_PSF
 from .optics import ASK_EMISSION, ASK_NA, Optics, modality_of
 

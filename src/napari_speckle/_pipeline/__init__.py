@@ -1,1 +1,1 @@
-"""Frames in, result out: one stack, series and batches."""
+"""One stack in, one result out."""

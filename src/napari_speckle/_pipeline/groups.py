@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from .checkpoints import Checkpoints
-from .findings import Findings
+from .execution.checkpoints import Checkpoints
+from .execution.tasks import Executor
 from .last_run import Shelf
-from .plan import Plan
+from .report.findings import Findings
+from .request.plan import Plan
 from .rerun import Rerun
 from .result import Progress, Reconstruction
 from .stages import Job, Run, Stage
-from .tasks import Executor
 from .view import View
 
 # A group has up to this many camera pixels, and this many stacks for each core, or on a cluster.

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from .._calibration.frames import chunk_slices
+from .._base.memory import memory_limit
+from .._base.steps import Steps
 from .._io import Stack, read_stack
-from .._memory import memory_limit
+from .._screening.frames import chunk_slices
 from .._solvers.blocks import Region, common
-from .._steps import Steps
-from .inputs import fingerprint
-from .packing import pack_without, unpack
-from .plan import Plan
+from .execution.packing import pack_without, unpack
+from .request.inputs import fingerprint
+from .request.plan import Plan
 from .stages import Work
 
 # Of the memory limit. The viewer holds the frames and the results beside it.

@@ -6,22 +6,22 @@ from math import ceil, prod, sqrt
 import numpy as np
 from scipy import fft, ndimage
 
+from .._base.errors import SpeckleError
+from .._base.steps import Steps
 from .._calibration import KnownCalibration, calibrate
-from .._calibration.frames import SMALLEST_SIDE_PX, FrameView
-from .._calibration.validity import Validity
-from .._errors import SpeckleError
 from .._optics.grid import Grid
 from .._optics.model import ImagingModel
+from .._screening.frames import SMALLEST_SIDE_PX, FrameView
+from .._screening.validity import Validity
 from .._solvers import VarianceMatching
+from .._solvers.blind.periodic_light import find_periodic_light
 from .._solvers.blocks import Region, common, grown, within
+from .._solvers.cross_validation import VARIANCE_LADDER
 from .._solvers.estimator import Tuning
-from .._solvers.learning.periodic_light import find_periodic_light
-from .._solvers.tuning import VARIANCE_LADDER
-from .._solvers.variance_misfit import measure_variance
+from .._solvers.variance.misfit import measure_variance
 from .._statistics.resolution import ring_correlation
-from .._steps import Steps
-from .findings import LEAST_GAIN
-from .plan import Plan
+from .report.findings import LEAST_GAIN
+from .request.plan import Plan
 from .source import Source
 from .view import View
 

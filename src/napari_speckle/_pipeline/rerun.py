@@ -6,17 +6,17 @@ from math import ceil
 
 import numpy as np
 
+from .._base.steps import Steps, part_of
 from .._solvers import Estimator
 from .._solvers.blocks import Block, Region, blend, common, grown, within
 from .._solvers.estimator import Estimate, HalfFit, Tuning
 from .._solvers.observation import Observation
-from .._steps import Steps, part_of
-from .findings import Findings
-from .settings import SHARPNESS_STEP
+from .execution.tasks import Task
+from .report.findings import Findings
+from .request.settings import SHARPNESS_STEP
 from .solver_tasks import BlockFit, Round, fit_block
 from .source import Source
 from .stages import Job, Run, Stages, Work
-from .tasks import Task
 
 # A refit has these, and one more for each unit by which the sharpness changes.
 FEWEST_EVALUATIONS = 1

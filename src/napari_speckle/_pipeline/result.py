@@ -10,8 +10,8 @@ from .._io import save_image
 from .._io.atomic import PathLike
 from .._io.metadata import per_channel
 from .._solvers import ESTIMATORS, Estimator
-from .settings import Settings
-from .settings_file import settings_to_record
+from .request.settings import Settings
+from .request.settings_file import settings_to_record
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -11,28 +11,28 @@ from typing import Any
 import numpy as np
 from loky import cpu_count
 
-from .._cgroups import allowed_cores
-from .._checks import check_count
-from .._errors import SpeckleError
-from .._steps import finish, relay
-from .checkpoints import Checkpoints
-from .cluster import cluster_executor
-from .findings import Findings
+from .._base.cgroups import allowed_cores
+from .._base.checks import check_count
+from .._base.errors import SpeckleError
+from .._base.software import BUILD, METHOD_REVISION
+from .._base.steps import finish, relay
+from .execution.checkpoints import Checkpoints
+from .execution.cluster import cluster_executor
+from .execution.local import local_executor
+from .execution.shared_frames import Spooled
+from .execution.tasks import ONE_BLAS_THREAD
+from .execution.working_copy import working_copy
 from .groups import GroupRunner, arrays_of, group_size
-from .inputs import input_files, remember_references
 from .last_run import LastRun
-from .local import local_executor
-from .plan import Plan, StackLike, as_stack, make_plan
 from .quick_look import QuickLook
-from .report import build_report
+from .report.building import build_report
+from .report.findings import Findings
+from .request.inputs import input_files, remember_references
+from .request.plan import Plan, StackLike, as_stack, make_plan
+from .request.series import split_series
+from .request.settings import Settings
 from .result import Progress, Reconstruction
-from .series import split_series
-from .settings import Settings
-from .software import BUILD, METHOD_REVISION
-from .spool import Spooled
-from .tasks import ONE_BLAS_THREAD
 from .view import View
-from .working_copy import working_copy
 
 # A smaller job ends before worker processes would repay their start.
 MOST_THREADED_PIXELS = 200**2

@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._base.steps import Steps, part_of
 from .._solvers import Estimator
 from .._solvers.blocks import Block, Region
 from .._solvers.estimator import HalfFit, Tuning, Wish
 from .._solvers.local_resolution import SplitVariance
 from .._solvers.priors.choice import PriorLight
-from .._steps import Steps, part_of
 from .source import Source
 
 

@@ -9,17 +9,17 @@ from math import prod
 import numpy as np
 from scipy import fft
 
+from .._base.steps import Steps
 from .._calibration import Calibration
-from .._calibration.frames import Frames
-from .._calibration.outliers import OutlierMeter
-from .._calibration.validity import Validity
+from .._calibration.camera.outliers import OutlierMeter
 from .._optics.model import ImagingModel
+from .._screening.frames import Frames
+from .._screening.validity import Validity
+from .._solvers.blind.parameters import COUNT, FieldOptics, with_departures
 from .._solvers.blocks import Region
 from .._solvers.field import Field
-from .._solvers.learning.parameters import COUNT, FieldOptics, with_departures
 from .._solvers.observation import RUNS, Observation
 from .._solvers.resample import resample, resample_in_pool, resample_nonnegative
-from .._steps import Steps
 
 # Frames are read in chunks of about this many values, which fit the processor's cache.
 CHUNK_VALUES = 1_500_000

@@ -10,23 +10,23 @@ import numpy as np
 from scipy import ndimage
 
 from .._calibration import KnownCalibration
-from .._calibration.frames import Frames, first_number
 from .._optics.model import ImagingModel
 from .._optics.optics import Optics
+from .._screening.frames import Frames, first_number
 from .._solvers import Deconvolution, Estimator
 from .._solvers.blocks import Block, Region, blend, common, grown, lay_out_blocks, within
 from .._solvers.deconvolution import DOUBTFUL_TRANSFER_ERROR
 from .._solvers.estimator import HalfFit, Tuning, Wish
-from .findings import Findings, Traces
-from .learning import Learnt, freedom_of, learn_optics
-from .optics_report import psf_image
-from .resolution_map import with_resolution_map
-from .settings import SHARPNESS_STEP, Settings
+from .blind_optics import Learnt, freedom_of, learn_optics
+from .calibrated_stack import PATCH_NYQUIST_PX, Survey, survey
+from .execution.tasks import Task
+from .fallback import HOPELESS_APERTURE, Support, patch_up
+from .report.findings import Findings, Traces
+from .report.optics import psf_image
+from .report.resolution_map import with_resolution_map
+from .request.settings import SHARPNESS_STEP, Settings
 from .solver_tasks import BlockFit, Round, fit_block, tune_half
 from .source import Source
-from .support import HOPELESS_APERTURE, Support, patch_up
-from .survey import PATCH_NYQUIST_PX, Survey, survey
-from .tasks import Task
 from .z_stack import join_surveys, learn_half, learnt_from, with_camera_of
 
 # The noise is averaged over about this distance: the least that holds several independent values.

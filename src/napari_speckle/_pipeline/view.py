@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from math import hypot
 
-from .._calibration.frames import FrameView
+from .._screening.frames import FrameView
 from .._solvers.blocks import Region
 
 

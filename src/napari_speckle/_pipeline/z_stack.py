@@ -6,22 +6,22 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.polynomial import Polynomial
 
+from .._base.steps import Steps, part_of
 from .._calibration import KnownCalibration
 from .._calibration.advice import NO_SPECKLE
 from .._calibration.known import MAY_BE_MAPS
-from .._calibration.validity import Validity
 from .._optics.model import ImagingModel
+from .._screening.validity import Validity
+from .._solvers.blind.optics_fit import Freedom, OpticsFit
+from .._solvers.blind.parameters import COUNT, TERMS, FieldOptics, with_departures
 from .._solvers.blocks import Region
 from .._solvers.field import Field
-from .._solvers.learning.optics_fit import Freedom, OpticsFit
-from .._solvers.learning.parameters import COUNT, TERMS, FieldOptics, with_departures
 from .._solvers.observation import Observation
-from .._solvers.stack_fit import agreed_departures, fit_jointly, optics_spread
-from .._solvers.stack_moments import StackObservation, gather_planes
-from .._steps import Steps, part_of
-from .learning import Learnt
+from .._solvers.z_stack.estimator import agreed_departures, fit_jointly, optics_spread
+from .._solvers.z_stack.moments import StackObservation, gather_planes
+from .blind_optics import Learnt
+from .calibrated_stack import Survey
 from .source import Source
-from .survey import Survey
 
 # Tuning and the optics use the liveliest planes, this deep in Nyquist pixels: four PSFs.
 PATCH_DEPTH_NYQUIST_PX = 8

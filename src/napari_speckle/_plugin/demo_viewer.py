@@ -51,7 +51,7 @@ def probe() -> None:
 
 def show_demo(viewer: Any, simulation: Simulation, name: str, settings: Mapping[str, Any]) -> Any:
     """Add a simulation's layers and the Reconstruct widget, which is returned."""
-    from .simulation_layers import simulation_layers
+    from .layers.simulation import simulation_layers
 
     for data, options, _ in simulation_layers(simulation, name, settings):
         viewer.add_image(data, **options)

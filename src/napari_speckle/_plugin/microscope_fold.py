@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from .._declaration import declarations
+from .._base.declaration import declarations
 from .._simulation.microscope import Microscope
-from .ui.fields import Choice, shown_value
-from .ui.fold import Fold
+from .forms.fields import Choice, shown_value
+from .forms.fold import Fold
 
 TITLE = "Objective and beam"
 

@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 from magicgui.widgets import CheckBox
 
-from .._errors import SpeckleError
+from .._base.errors import SpeckleError
 from .._io import Stack
 from .._io.axes import distinct
-from .._pipeline.settings import DECLARED
+from .._pipeline.request.settings import DECLARED
 from .._statistics.cumulants import ORDERS
 from .._statistics.moment_images import FRAME_CHOICES, MomentImages, moment_image_steps
-from .layer_facts import METADATA_KEY
-from .ui.colours import by_channel, with_channel
-from .ui.frame_picker import FramePicker
-from .ui.job import errors_in
-from .ui.overlay import Placed, contrast_limits, over_frames
-from .ui.panel import Panel
+from .forms.frame_picker import FramePicker
+from .forms.job import errors_in
+from .forms.panel import Panel
+from .layers.colours import by_channel, with_channel
+from .layers.facts import METADATA_KEY
+from .layers.overlay import Placed, contrast_limits, over_frames
 
 CLICK_SLACK_PX = 4  # on the screen; a longer move is a pan
 

@@ -4,12 +4,12 @@ from functools import partial
 from typing import Any
 
 from .._optics.domains import plan
-from .._pipeline.forecast import POOL, Forecast, forecast_steps
-from .._pipeline.plan_pictures import draw_forecast, draw_plan
-from .ui.canvas import ThemedCanvas
-from .ui.fields import Note, add_exposure, single_shot
-from .ui.optics_form import OpticsForm
-from .ui.panel import Panel
+from .._workflows.forecast import POOL, Forecast, forecast_steps
+from .._workflows.plan_pictures import draw_forecast, draw_plan
+from .forms.canvas import ThemedCanvas
+from .forms.fields import Note, add_exposure, single_shot
+from .forms.optics_form import OpticsForm
+from .forms.panel import Panel
 
 TYPING_PAUSE_MS = 250
 

@@ -10,13 +10,13 @@ from napari.utils.notifications import show_warning
 
 from .._io.atomic import PathLike
 from .._io.folder import SUFFIXES, folder_files
-from .._io.foreign.catalogue import NPY, PNG, format_of
-from .._io.foreign.search import acquisitions
-from .._io.formats.ome import is_companion
+from .._io.other.catalogue import NPY, PNG, format_of
+from .._io.other.search import acquisitions
 from .._io.read import Image, as_paths, read_images
-from .layer_facts import CHANNEL_KEY, DESCRIBED_KEY, METADATA_KEY, is_result
-from .layer_stack import ROLE_KEY, displayed, layer_options
-from .reconstruct.reopening import result_layer_data
+from .._io.tiff.ome import is_companion
+from .layers.facts import CHANNEL_KEY, DESCRIBED_KEY, METADATA_KEY, is_result
+from .layers.reopening import result_layer_data
+from .layers.stacks import ROLE_KEY, displayed, layer_options
 from .writer import LAYERS_KEY, MIXING_KEYS, OWN_FACTS, VIEW_KEYS
 
 Paths = PathLike | Sequence[PathLike]

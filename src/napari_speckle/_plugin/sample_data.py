@@ -4,10 +4,10 @@ from typing import Any
 
 from .._optics.optics import Optics
 from .._simulation.faults import Faults
+from .._simulation.set_up import example_microscope, example_set_up
 from .._simulation.simulation import simulate
-from .._simulation.simulation_setup import example_microscope, example_set_up
+from .layers.simulation import simulation_layers
 from .reader import LayerData
-from .simulation_layers import simulation_layers
 
 
 def filaments() -> list[LayerData]:

@@ -8,28 +8,23 @@ from typing import Any
 import numpy as np
 from magicgui.widgets import CheckBox, SpinBox
 
-from .._declaration import declarations
-from .._errors import SpeckleError
-from .._memory import require_memory
+from .._base.declaration import declarations
+from .._base.errors import SpeckleError
+from .._base.memory import require_memory
+from .._base.steps import Steps
 from .._optics.optics import Optics
 from .._simulation.camera import Camera
 from .._simulation.samples import SAMPLES, UNBOUND_FRACTION
 from .._simulation.scene import DEFAULT_SHAPES, SMALLEST_FIELD_PX
+from .._simulation.set_up import DEFAULT_SNR_DB, check_psf_spacing, example_set_up, simulated_model
 from .._simulation.simulation import Simulation, simulation_steps
-from .._simulation.simulation_setup import (
-    DEFAULT_SNR_DB,
-    check_psf_spacing,
-    example_set_up,
-    simulated_model,
-)
-from .._steps import Steps
-from .layer_stack import stack_from_layer
+from .forms.fields import Choice, NumberField, add_exposure
+from .forms.layer_picker import LayerPicker
+from .forms.optics_form import OpticsForm
+from .forms.panel import Panel
+from .layers.simulation import simulation_layers
+from .layers.stacks import stack_from_layer
 from .microscope_fold import MicroscopeFold
-from .simulation_layers import simulation_layers
-from .ui.fields import Choice, NumberField, add_exposure
-from .ui.layer_picker import LayerPicker
-from .ui.optics_form import OpticsForm
-from .ui.panel import Panel
 
 UPSAMPLE = 2
 FROM_LAYER = "layer"

@@ -7,13 +7,13 @@ from typing import Any
 import napari
 from napari.utils.colormaps import ALL_COLORMAPS
 
-from .._errors import SpeckleError
+from .._base.errors import SpeckleError
 from .._io import Stack, save_image
 from .._io.axes import leading_axes
 from .._io.metadata import pixel_pair
 from .._io.publishing import without_folders
-from .layer_facts import CHANNEL_KEY, FIELD_KEY, METADATA_KEY, RUN_KEY, is_result
-from .layer_stack import ROLE_KEY, scale_nm, stack_from_state
+from .layers.facts import CHANNEL_KEY, FIELD_KEY, METADATA_KEY, RUN_KEY, is_result
+from .layers.stacks import ROLE_KEY, scale_nm, stack_from_state
 
 LOOK_KEYS = ("contrast_limits", "gamma", "colormap")
 VIEW_KEYS = ("scale", "translate", "rotate", "shear", "affine", "units", *LOOK_KEYS)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._declaration import check_declared, documented, setting
+from .._base.declaration import check_declared, documented, setting
 
 FULL_SCALE = np.iinfo(np.uint16).max
 

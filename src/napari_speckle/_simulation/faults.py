@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._declaration import check_declared, documented, setting
+from .._base.declaration import check_declared, documented, setting
 
 DRIFT_DIRECTION = (0.6, 0.8)  # a unit vector (y, x), along neither an axis nor a diagonal
 

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
-from .._declaration import check_declared, documented, setting
-from .._errors import SpeckleError
+from .._base.declaration import check_declared, documented, setting
+from .._base.errors import SpeckleError
 from .._optics.optics import Optics, illumination_pupil
 
 MOST_WAVES = 2

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import fft, ndimage
 
-from .._checks import check_count
-from .._errors import SpeckleError
+from .._base.checks import check_count
+from .._base.errors import SpeckleError
 from .._optics.grid import Grid
 from .._optics.model import ImagingModel
 from .samples import SAMPLES, Canvas, checked_sample

@@ -8,22 +8,22 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import fft
 
-from .._checks import check_count, check_positive, check_upsample
-from .._memory import require_memory
+from .._base.checks import check_count, check_positive, check_upsample
+from .._base.memory import require_memory
+from .._base.steps import Steps, blocking
 from .._optics.grid import Grid
 from .._optics.imaging import sampling_warnings
 from .._optics.model import ImagingModel
 from .._optics.optics import Optics
-from .._steps import Steps, blocking
 from .camera import Camera, SimulatedSensor
-from .exposure import Exposure
 from .faults import Faults, displacement_px, relative_power, travel_px
+from .light.exposure import Exposure
+from .light.refocusing import REFOCUSING, check_refocus
 from .living import LivingSample
 from .microscope import Microscope
-from .refocusing import REFOCUSING, check_refocus
 from .samples import UNBOUND_FRACTION, draw_sample
 from .scene import checked_choice, draw_haze, field_shape
-from .simulation_setup import choose_noise, simulated_model
+from .set_up import choose_noise, simulated_model
 
 MOST_PHOTONS = 1e9  # far beyond any camera, and within what a Poisson draw can give
 HOT_PIXEL_BRIGHTNESS = 5  # times the mean signal, as bright as a bright structure

@@ -2,9 +2,9 @@
 
 from .deconvolution import Deconvolution
 from .estimator import Estimator
-from .kld import DivergenceFit
+from .kld.estimator import DivergenceFit
 from .square_root import SquareRoot
-from .variance import VarianceMatching
+from .variance.estimator import VarianceMatching
 
 # The default for a model is the first that says that it is.
 ESTIMATORS: dict[str, Estimator] = {

@@ -7,12 +7,12 @@ from typing import ClassVar
 import numpy as np
 from scipy import fft
 
-from .._errors import SpeckleError
+from .._base.errors import SpeckleError
+from .._base.steps import Steps
 from .._optics.model import ImagingModel
-from .._steps import Steps
 from .estimator import Estimate, Estimator, Tuning
 from .observation import Observation
-from .stack_deconvolution import richardson_lucy
+from .z_stack.deconvolution import richardson_lucy
 
 # Of the transfer function's peak: for optics that are trusted, and for those that are not.
 TRANSFER_ERROR, DOUBTFUL_TRANSFER_ERROR = 0.01, 0.07

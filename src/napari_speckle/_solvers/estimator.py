@@ -8,19 +8,19 @@ from typing import TYPE_CHECKING, ClassVar, TypeVar
 
 import numpy as np
 
-from .._errors import SpeckleError
+from .._base.errors import SpeckleError
+from .._base.steps import Steps
 from .._optics.model import ImagingModel
 from .._statistics.resolution import RingCorrelation, ring_correlation
-from .._steps import Steps
 from .blocks import Region
-from .fit import Misfit, Problem
 from .mean_term import MeanTerm, fixed_pattern_damping
 from .observation import Observation
 from .priors.choice import PriorLight
+from .problem import Misfit, Problem
 from .reweighting import reweighted
 
 if TYPE_CHECKING:  # it starts from a deconvolution, which is an estimator
-    from .variance_misfit import VarianceMisfit
+    from .variance.misfit import VarianceMisfit
 
 # Two halves must each have a variance.
 FEWEST_FRAMES = 4

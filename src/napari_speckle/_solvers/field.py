@@ -7,10 +7,10 @@ from math import ceil, prod
 import numpy as np
 from scipy import fft
 
-from .._filters import gaussian
-from .._optics.focal_series import planes_in_reach
+from .._base.filters import gaussian
 from .._optics.grid import Grid
 from .._optics.model import ImagingModel
+from .._optics.theory.focal_series import planes_in_reach
 
 # The grid holds this multiple of the cutoff. The rest, up to 2, has too few pairs of frequencies to
 # be seen, and would cost a third point a pixel at the usual sampling.

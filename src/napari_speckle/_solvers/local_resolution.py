@@ -9,7 +9,7 @@ from scipy import fft, ndimage
 
 from .._statistics.resolution import MOST_REACH, SIGNIFICANCE, THRESHOLD
 from .field import Field
-from .variance_misfit import VarianceMisfit
+from .variance.misfit import VarianceMisfit
 
 # Over the cutoff. Narrower rings, or a smaller window, would hold under 50 independent values.
 RING_STEP, RING_HALF_WIDTH, WINDOW_SIGMA_NYQUIST_PX = 0.2, 0.25, 3.0

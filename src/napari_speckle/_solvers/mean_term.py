@@ -6,7 +6,7 @@ from math import sqrt
 import numpy as np
 from scipy import fft
 
-from .._filters import gaussian
+from .._base.filters import gaussian
 from .field import Field
 from .observation import Observation
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .fit import flat_information
 from .observation import Observation
-from .roughness import Roughness
+from .priors.roughness import Roughness
+from .problem import flat_information
 
 # Positivity holds even the frequencies that the frames do not, by this share of the lowest ones.
 LEAST_CURVATURE = 0.07

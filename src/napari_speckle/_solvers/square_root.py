@@ -3,14 +3,14 @@
 import numpy as np
 from scipy import fft, linalg
 
-from .._errors import SpeckleError
+from .._base.errors import SpeckleError
+from .._base.steps import Steps, part_of
 from .._optics.model import ImagingModel
-from .._steps import Steps, part_of
 from .estimator import Estimate, Tuning
 from .field import REACH_NYQUIST_PX, Field
 from .observation import Observation
-from .variance import VarianceMatching
-from .variance_misfit import speckle_level
+from .variance.estimator import VarianceMatching
+from .variance.misfit import speckle_level
 
 # The eigendecomposition takes the cube of this count.
 MOST_FREQUENCIES = 3000

@@ -4,12 +4,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import fft
 
-from .._checks import check_upsample
+from .._base.checks import check_upsample
 from .._optics.optics import Optics
-from .._simulation.detection import sampled_transfer
+from .._simulation.light.detection import sampled_transfer
 from .._simulation.samples import checked_sample
 from .._simulation.scene import field_shape, lay_out
-from .._simulation.simulation_setup import simulated_model
+from .._simulation.set_up import simulated_model
 from .moments import Moments, flat_pixel, flat_region
 
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._calibration.frames import Frames, FrameView, frame_range, without_mask
-from .._errors import SpeckleError
-from .._memory import require_memory
-from .._steps import Steps, part_of
+from .._base.errors import SpeckleError
+from .._base.memory import require_memory
+from .._base.steps import Steps, part_of
+from .._screening.frames import Frames, FrameView, frame_range, without_mask
 from .moments import Moments, moment_steps
 
 # The settings of a reconstruction that hold here too.

@@ -7,15 +7,15 @@ from functools import partial
 
 import numpy as np
 
-from .._calibration.census import CENSUS_BYTES_PER_PIXEL, gaps_in
-from .._calibration.frames import Frames, check_frames, finite_chunk, first_number, without_mask
-from .._calibration.screening import Screen
-from .._calibration.spoilt_text import describe_spoilage
-from .._calibration.validity import Validity
-from .._checks import check_count, check_upsample
-from .._errors import SpeckleError
-from .._memory import require_memory
-from .._steps import Steps, blocking, part_of
+from .._base.checks import check_count, check_upsample
+from .._base.errors import SpeckleError
+from .._base.memory import require_memory
+from .._base.steps import Steps, blocking, part_of
+from .._screening.frame_statistics import CENSUS_BYTES_PER_PIXEL, gaps_in
+from .._screening.frames import Frames, check_frames, finite_chunk, first_number, without_mask
+from .._screening.report import describe_spoilage
+from .._screening.screen import Screen
+from .._screening.validity import Validity
 from .cumulants import ORDERS, PowerSums, interpolate
 
 LARGEST_REGION_PX = 4096

@@ -8,9 +8,9 @@ from magicgui.widgets import Label
 
 from ..._calibration import KnownCalibration
 from ..._io import Stack
-from ..._pipeline.settings import DECLARED, GROUPS, REFERENCES, RESULT, Settings
-from ..ui.fields import Form, TextField, shown_value
-from ..ui.fold import Fold
+from ..._pipeline.request.settings import DECLARED, GROUPS, REFERENCES, RESULT, Settings
+from ..forms.fields import Form, TextField, shown_value
+from ..forms.fold import Fold
 from .pickers import ReferencePicker
 
 # These have rows of their own, outside Advanced.

@@ -9,16 +9,16 @@ from magicgui.widgets import FileEdit
 from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QCheckBox, QFileDialog
 
-from ..._errors import SpeckleError
+from ..._base.errors import SpeckleError
 from ..._io.folder import SUFFIXES
-from ..._io.foreign.catalogue import FORMATS, PNG
-from ..._pipeline.batch import RESULT_SUFFIX, Outcome, batch_steps, tally
-from ..._pipeline.batch_table import save_table
+from ..._io.other.catalogue import FORMATS, PNG
+from ..._pipeline.request.settings import Settings
 from ..._pipeline.result import Progress
-from ..._pipeline.settings import Settings
-from ..ui.fields import Note, button, button_row
-from ..ui.fold import Fold
-from ..ui.job import JobRunner, errors_in, explain
+from ..._workflows.batch import RESULT_SUFFIX, Outcome, batch_steps, tally
+from ..._workflows.batch_table import save_table
+from ..forms.fields import Note, button, button_row
+from ..forms.fold import Fold
+from ..forms.job import JobRunner, errors_in, explain
 from .form import SettingsForm
 from .outcome_table import OutcomeTable
 

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 from ..._io import Stack
 from ..._optics.optics import Optics
-from ..._pipeline.settings import DECLARED
-from ..layer_facts import WAVELENGTHS
-from ..ui.dye_choice import DyeChoice
-from ..ui.fields import Form, NumberField
-from ..ui.optics_form import OpticsForm
-from ..ui.panel import Panel
+from ..._pipeline.request.settings import DECLARED
+from ..forms.dye_choice import DyeChoice
+from ..forms.fields import Form, NumberField
+from ..forms.optics_form import OpticsForm
+from ..forms.panel import Panel
+from ..layers.facts import WAVELENGTHS
 
 
 class ChannelOptics(OpticsForm):

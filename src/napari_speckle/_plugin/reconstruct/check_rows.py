@@ -4,14 +4,14 @@ from typing import Any
 
 from qtpy.QtCore import QObject
 
-from ..._errors import SpeckleError
-from ..._pipeline.check import Check, check_steps
-from ..._pipeline.verdicts import Finding
-from ..ui.background import Background
-from ..ui.fields import Note, single_shot
-from ..ui.fold import Fold
-from ..ui.job import JobRunner, explain, without_flags
-from ..ui.panel import Panel
+from ..._base.errors import SpeckleError
+from ..._workflows.check import Check, check_steps
+from ..._workflows.verdicts import Finding
+from ..forms.background import Background
+from ..forms.fields import Note, single_shot
+from ..forms.fold import Fold
+from ..forms.job import JobRunner, explain, without_flags
+from ..forms.panel import Panel
 from .form import SettingsForm
 
 TYPING_PAUSE_MS = 600

@@ -9,18 +9,18 @@ from qtpy.QtCore import QTimer, Signal
 from qtpy.QtWidgets import QWidget
 
 from ..._io import atomic_write
-from ..._pipeline.line_profiles import LineProfile, draw_profiles, profiles_csv
-from ..._pipeline.report_text import length_text
-from ..layer_facts import METADATA_KEY
-from ..ui.canvas import ThemedCanvas
-from ..ui.fields import Note, as_tooltip, button, fill_column, single_shot
-from ..ui.overlay import overlay_options
+from ..._pipeline.report.text import length_text
+from ..._workflows.line_profiles import LineProfile, draw_profiles, profiles_csv
+from ..forms.canvas import ThemedCanvas
+from ..forms.fields import Note, as_tooltip, button, fill_column, single_shot
+from ..layers.facts import METADATA_KEY
+from ..layers.overlay import overlay_options
+from ..layers.profile import line_profiles
+from ..layers.records import result_name
+from ..layers.sides import Side
+from ..layers.world import bring_into_view, fit_to, to_world
 from ..writer import open_files
-from .profile import line_profiles
-from .records import result_name
 from .save_dialog import save_as
-from .sides import Side
-from .world import bring_into_view, fit_to, to_world
 
 GRID = {"shape": (1, 2), "spacing": 6, "enabled": True}
 LINE_WIDTH_OVER_FIELD = 0.006

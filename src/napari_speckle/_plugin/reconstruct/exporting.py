@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 
 from ..._io import check_output
-from ..._pipeline.figures import Picture, report_page, save_figure, side_by_side
-from ..._pipeline.report import index_label
-from ..._pipeline.report_text import headline
-from ..layer_facts import CHANNEL_KEY, SAVER_KEY
-from ..ui.job import without_flags
-from ..writer import LOOK_KEYS, open_files, view_of, write_images
-from .records import (
+from ..._pipeline.report.building import index_label
+from ..._pipeline.report.text import headline
+from ..._workflows.figures import Picture, report_page, save_figure, side_by_side
+from ..forms.job import without_flags
+from ..layers.facts import CHANNEL_KEY, SAVER_KEY
+from ..layers.records import (
     UNCERTAINTY,
     WIDE_FIELD,
     channel_of,
@@ -26,9 +25,10 @@ from .records import (
     result_name,
     role_of,
 )
-from .reopening import LOOKS_KEY
-from .sides import Side, pixel_nm_of
-from .world import plane_in_view, to_index
+from ..layers.reopening import LOOKS_KEY
+from ..layers.sides import Side, pixel_nm_of
+from ..layers.world import plane_in_view, to_index
+from ..writer import LOOK_KEYS, open_files, view_of, write_images
 
 GREYS = 256
 

@@ -7,23 +7,23 @@ from typing import Any
 
 from qtpy.QtCore import QObject
 
-from ..._errors import SpeckleError
+from ..._base.errors import SpeckleError
 from ..._io import AmbiguousAxis, Stack
 from ..._optics.imaging import imaging_model, question_typed_pixel
-from ..._pipeline.series import Series, split_series
-from ..._pipeline.settings import DECLARED, REFERENCES, RESULT, SERIES, Settings
-from ..._pipeline.settings_file import NOT_SAVED, settings_from_record, settings_to_record
+from ..._pipeline.request.series import Series, split_series
+from ..._pipeline.request.settings import DECLARED, REFERENCES, RESULT, SERIES, Settings
+from ..._pipeline.request.settings_file import NOT_SAVED, settings_from_record, settings_to_record
 from ..._simulation.provenance import simulated_settings
-from ..layer_stack import ROLE_KEY
-from ..ui.fields import shown_value, small_button
-from ..ui.frame_picker import AXIS_WANTED, FramePicker
-from ..ui.layer_picker import is_image
-from ..ui.panel import Panel
+from ..forms.fields import shown_value, small_button
+from ..forms.frame_picker import AXIS_WANTED, FramePicker
+from ..forms.layer_picker import is_image
+from ..forms.panel import Panel
+from ..layers.records import record_of
+from ..layers.results import SourceLayer
+from ..layers.stacks import ROLE_KEY
 from .advanced import AdvancedRows
 from .channels import ChannelOptics
 from .pickers import RegionPicker, reference_stack
-from .records import record_of
-from .result_layers import SourceLayer
 from .sharpness import SharpnessSlider
 
 # Larger layers are not searched for a reference that came from no file.

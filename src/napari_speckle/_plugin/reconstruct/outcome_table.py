@@ -8,12 +8,12 @@ from magicgui.widgets import Table
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QHeaderView, QStyledItemDelegate, QWidget
 
-from ..._pipeline.batch import Outcome
-from ..._pipeline.batch_table import resolution_text, stack_name
+from ..._workflows.batch import Outcome
+from ..._workflows.batch_table import resolution_text, stack_name
+from ..forms.fields import Note, as_tooltip, fill_column
+from ..forms.job import errors_in, without_flags
+from ..layers.world import bring_into_view, fit_to, put_depth_third
 from ..reader import read_layers
-from ..ui.fields import Note, as_tooltip, fill_column
-from ..ui.job import errors_in, without_flags
-from .world import bring_into_view, fit_to, put_depth_third
 
 COLUMNS = ("Stack", "Resolution", "⚠")
 HEIGHT_PX = 150

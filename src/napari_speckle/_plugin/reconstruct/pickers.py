@@ -11,16 +11,16 @@ from magicgui import use_app
 from magicgui.types import FileDialogMode
 from napari.layers import Shapes
 
-from ..._calibration.frames import SMALLEST_SIDE_PX
-from ..._errors import SpeckleError
+from ..._base.errors import SpeckleError
 from ..._io import Stack, read_stack
-from ..._pipeline.settings import Reference
-from ..layer_stack import stack_from_layer
-from ..ui.fields import small_button
-from ..ui.layer_picker import LayerPicker, is_image
-from ..ui.overlay import overlay_options
-from .records import has_report, record_of
-from .world import to_index, to_world
+from ..._pipeline.request.settings import Reference
+from ..._screening.frames import SMALLEST_SIDE_PX
+from ..forms.fields import small_button
+from ..forms.layer_picker import LayerPicker, is_image
+from ..layers.overlay import overlay_options
+from ..layers.records import has_report, record_of
+from ..layers.stacks import stack_from_layer
+from ..layers.world import to_index, to_world
 
 Region = tuple[int, int, int, int]
 _LOADED = "loaded"

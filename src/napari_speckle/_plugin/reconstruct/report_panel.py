@@ -8,24 +8,22 @@ from magicgui.widgets import ComboBox
 from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QApplication, QSizePolicy, QWidget
 
-from ..._pipeline.batch import RESULT_SUFFIX
-from ..._pipeline.report import index_label
-from ..._pipeline.report_plots import draw_ring_correlation
-from ..._pipeline.report_text import (
+from ..._pipeline.report.building import index_label
+from ..._pipeline.report.plots import draw_ring_correlation
+from ..._pipeline.report.text import (
     SQUARE_ROOT_CAVEAT,
     details,
     headline,
     local_notes,
     optics_notes,
 )
-from ..layer_facts import EVIDENCE_KEY, FIELD_KEY
-from ..ui.canvas import ThemedCanvas
-from ..ui.fields import Note, as_tooltip, button, button_row, fill_column, single_shot
-from ..ui.fold import Fold
-from ..ui.job import without_flags
-from .compare import Comparison
-from .exporting import export_figure, export_report, save_whole
-from .records import (
+from ..._workflows.batch import RESULT_SUFFIX
+from ..forms.canvas import ThemedCanvas
+from ..forms.fields import Note, as_tooltip, button, button_row, fill_column, single_shot
+from ..forms.fold import Fold
+from ..forms.job import without_flags
+from ..layers.facts import EVIDENCE_KEY, FIELD_KEY
+from ..layers.records import (
     MISFIT,
     PSF,
     RESOLUTION,
@@ -42,10 +40,12 @@ from .records import (
     role_of,
     shares,
 )
-from .result_layers import add_evidence, add_square_root
+from ..layers.results import add_evidence, add_square_root
+from ..layers.sides import Side, differ_in_prior, sides_of
+from ..layers.world import put_depth_third, to_index
+from .compare import Comparison
+from .exporting import export_figure, export_report, save_whole
 from .save_dialog import save_as
-from .sides import Side, differ_in_prior, sides_of
-from .world import put_depth_third, to_index
 
 # A see-through amber keeps the theme's own text readable.
 WARNING_STYLE = (

@@ -8,8 +8,8 @@ from napari.utils.history import get_save_history, update_save_history
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QApplication, QFileDialog, QMessageBox, QWidget
 
-from ..ui.fields import Note
-from ..ui.job import explain
+from ..forms.fields import Note
+from ..forms.job import explain
 
 NOT_IN_FILE_NAMES = re.compile(r'[\x00-\x1f<>:"/\\|?*]')
 

@@ -3,8 +3,8 @@
 from magicgui.widgets import FloatSlider
 from qtpy.QtWidgets import QDoubleSpinBox, QSlider
 
-from ..._pipeline.settings import DECLARED
-from ..ui.fields import as_tooltip
+from ..._pipeline.request.settings import DECLARED
+from ..forms.fields import as_tooltip
 
 NOTCH = 0.25
 DECIMALS = 5  # magicgui's slider is exact to one more

@@ -9,27 +9,27 @@ import numpy as np
 from napari.layers import Image
 from qtpy.QtWidgets import QFileDialog
 
-from ..._errors import SpeckleError
+from ..._base.errors import SpeckleError
 from ..._io import Stack
-from ..._pipeline.inputs import input_files, located_settings
 from ..._pipeline.last_run import LastRun
+from ..._pipeline.request.inputs import input_files, located_settings
+from ..._pipeline.request.settings_file import load_record, save_settings
 from ..._pipeline.result import Reconstruction
 from ..._pipeline.run import reconstruction_steps
-from ..._pipeline.settings_file import load_record, save_settings
-from ..layer_stack import layer_options
-from ..ui.fields import as_tooltip, button, button_row
-from ..ui.job import errors_in
-from ..ui.panel import Panel
+from ..forms.fields import as_tooltip, button, button_row
+from ..forms.job import errors_in
+from ..forms.panel import Panel
+from ..layers.placing import SourceLayer
+from ..layers.preview import Preview
+from ..layers.records import facts_of, record_of
+from ..layers.rescale import rescale
+from ..layers.results import add_result
+from ..layers.stacks import layer_options
+from ..layers.world import bring_into_view, view_of
 from .batch_panel import BatchPanel
 from .check_rows import CheckRows
 from .form import SettingsForm
-from .placing import SourceLayer
-from .preview import Preview
-from .records import facts_of, record_of
 from .report_panel import ReportPanel
-from .rescale import rescale
-from .result_layers import add_result
-from .world import bring_into_view, view_of
 
 REUSE_TIP = "Fill in the settings of the result whose report is shown, to run them again."
 

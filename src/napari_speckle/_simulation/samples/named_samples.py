@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._declaration import Declaration
-from ..._errors import SpeckleError
+from ..._base.declaration import Declaration
+from ..._base.errors import SpeckleError
 from . import organelles
 from .chart import chart
 from .drawing import Canvas, Dye

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._filters import highest_within
+from ..._base.filters import highest_within
 from ..field import Field
 from .slopes import Orientation, squared_slope
 

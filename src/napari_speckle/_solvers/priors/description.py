@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from .. import stack_pool
-from ..roughness import ACROSS
-from ..stack_prior import SPARSITY
+from . import volume_pool as stack_pool
 from .choice import PriorLight
 from .pool import POOL_ALONG, TEXTURE_EVENNESS, THRESHOLD, evenness, pool_weight
+from .roughness import ACROSS
+from .volume import SPARSITY
 
 
 def describe_prior(

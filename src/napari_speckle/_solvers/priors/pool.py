@@ -5,10 +5,10 @@ from math import prod, sqrt
 
 import numpy as np
 
-from ..._filters import highest_within
+from ..._base.filters import highest_within
 from ..field import Field
-from ..roughness import ACROSS, local_brightness
 from .choice import PriorChoice, structure_orientation
+from .roughness import ACROSS, local_brightness
 from .slopes import SlopePenalty, StepPenalty, squared_slope
 
 # The pool starts as a morphological opening of this reach: without fibres and dots, but with holes.

@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..._filters import Banded, correlation
+from ..._base.filters import Banded, correlation
 from ..field import Field
 
 # A structure's direction is that of the slopes within the first, after a blur by the second.

@@ -1,0 +1,1 @@
+"""What every folder needs: errors, warnings, checks, settings, limits and progress."""

@@ -1,0 +1,1 @@
+"""The light source: its power, its speckle, and the order of its patterns."""

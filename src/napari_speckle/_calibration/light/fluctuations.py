@@ -1,0 +1,138 @@
+"""The spectrum of what changes between frames, once flicker and movement are set aside."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft, ndimage
+
+from ..._optics.measured.spectra import Rings, hann
+from ..excerpt import RUN_FRAMES, Excerpt
+
+# Enough to give the noise floor to about the 0.5 % that a real camera's noise is white to.
+MOST_PIXELS = 1_500_000
+BATCH_PIXELS = 50_000  # with their 8 steady changes, a few megabytes
+SIGNIFICANT = 6.0  # standard errors: many rings are tried, and their errors are only estimates
+# Fluctuations under this share of the image are what is left of flicker and drift.
+FAINTEST_CONTRAST = 0.003
+ROUNDING = 1e-5  # of single precision, with room to spare
+
+
+@dataclass(frozen=True, eq=False)
+class Fluctuations:
+    """Averages over rings of frequency, in the tiles' unit squared."""
+
+    frequency_per_px: np.ndarray
+    excess: np.ndarray  # a frame's power above the noise
+    error: np.ndarray  # standard error of the excess
+    has_speckle: bool
+    frame_correlation: float  # between one frame and the next, judged from short lags alone
+
+    def extent_per_px(self) -> float:
+        """The highest frequency that clearly carries light."""
+        clear = (self.excess > SIGNIFICANT * self.error) & (self.excess > 3e-4 * self.excess.max())
+        return float(self.frequency_per_px[clear].max(initial=0))
+
+
+def measure_fluctuations(
+    tiles: Excerpt, cutoff_per_px: float, noise_spectrum: np.ndarray | None
+) -> Fluctuations:
+    shape = tiles.values.shape[-2:]
+    mean = tiles.values.mean(axis=0)
+    along_y, along_x = np.meshgrid(*map(fft.fftfreq, shape), indexing="ij")
+    rings = Rings(shape)
+    radius, corners = rings.radius_per_px, rings.corners
+
+    near, whole, pairs = _difference_power(tiles, 1)
+    colour = np.ones(shape)
+    if noise_spectrum is not None:
+        rows, columns = noise_spectrum.shape
+        at = [along_y * rows, along_x * columns]
+        colour = ndimage.map_coordinates(noise_spectrum, at, float, order=1, mode="grid-wrap")
+        colour = colour / tiles.unit**2
+    floor = colour * (near[corners].mean() if noise_spectrum is None else 1)
+    # The window and the shared frames leave a share of the bins independent.
+    samples = pairs * tiles.values.shape[1] / 12 * _evenness(tiles.values)
+
+    # The camera's row noise lies on the vertical axis, and is not speckle.
+    off_axis = np.abs(along_x) * shape[1] > 1.5
+    strength, band = 0.0, off_axis
+    for fraction in (1, 0.5, 0.25, 0.125):
+        inside = off_axis & ~corners & (radius < fraction * cutoff_per_px)
+        if inside.any() and (noise := floor[inside].mean()) > 0:
+            error = noise * np.sqrt((1 / inside.sum() + 1 / corners.sum()) / samples)
+            score = (near[inside].mean() - noise) / np.hypot(error, 0.005 * noise)
+            if score > strength:
+                strength, band = score, inside
+    signal = (near - floor)[band].sum()
+    faintest = FAINTEST_CONTRAST**2 * mean.var() + ROUNDING**2 * np.mean(np.abs(mean) ** 2)
+    has_speckle = strength > SIGNIFICANT and signal / near.size > faintest
+
+    correlation = 0.0
+    if has_speckle and len(tiles.values) >= 4 * RUN_FRAMES:
+        # If the correlation falls as c^lag, differences 3 apart hold 1 + c + c² times the power.
+        growth = (_difference_power(tiles, 3)[0] - floor)[band].sum() / signal
+        growth -= 3 / strength
+        correlation = float(np.clip(np.sqrt(max(growth - 0.75, 0)) - 0.5, 0, 0.95))
+    # Row or column noise would pass for fine detail. So would the noise in the slopes that are
+    # taken off `near`, if the pattern moves; and flicker shows the camera's own pattern in `whole`.
+    off_axes = off_axis & (np.abs(along_y) * shape[0] > 1.5)
+    bins = (rings.average(off_axes) * rings.sizes).clip(1)
+    level, whole_level, floor_level = (
+        rings.average(power * off_axes) * rings.sizes / bins for power in (near, whole, floor)
+    )
+    whole_floor = whole[corners].mean() if noise_spectrum is None else floor_level
+    return Fluctuations(
+        frequency_per_px=rings.average(radius),
+        excess=np.minimum(level - floor_level, whole_level - whole_floor),
+        error=level * np.sqrt((1 / bins + 1 / corners.sum()) / samples),
+        has_speckle=bool(has_speckle),
+        frame_correlation=correlation,
+    )
+
+
+def _evenness(values: np.ndarray) -> float:
+    """The share of the pixels that count, when a few carry most of the noise."""
+
+    def finest_power(tile: np.ndarray) -> np.ndarray:
+        mixed = np.diff(np.diff(np.diff(tile, axis=0), 2, axis=1), 2, axis=2)
+        return ndimage.uniform_filter((np.abs(mixed) ** 2).mean(axis=0, dtype=float), 3)
+
+    power = np.array([*map(finest_power, values[:33].swapaxes(0, 1))])
+    return float(power.mean() ** 2 / np.mean(power**2)) if power.any() else 1.0
+
+
+def _difference_power(tiles: Excerpt, lag: int) -> tuple[np.ndarray, np.ndarray, int]:
+    """Half the power of differences between frames `lag` apart, and how many were used.
+
+    The first spectrum is without changes of power and position; the second is whole.
+    """
+    numbers = tiles.frame_numbers
+    firsts = np.flatnonzero(numbers[lag:] - numbers[:-lag] == lag)
+    wanted = min(len(firsts), max(8, MOST_PIXELS // tiles.values[0].size))
+    firsts = firsts[np.linspace(0, len(firsts) - 1, wanted).round().astype(int)]
+    window = hann(tiles.values.shape[2:])
+    power, whole = np.zeros((2, *window.shape))
+    for batch in np.array_split(firsts, 1 + wanted * tiles.values[0].size // BATCH_PIXELS):
+        if not len(batch):
+            continue
+        before, after = tiles.values[batch], tiles.values[batch + lag]
+        change = (after - before) * window
+        whole += (np.abs(fft.fft2(change, norm="ortho")) ** 2).mean(axis=1).sum(axis=0)
+        steady = (_steady_changes(before + after) * window).reshape(len(batch), -1, change[0].size)
+        inverse = np.linalg.pinv(steady.conj() @ steady.swapaxes(1, 2), 1e-6, hermitian=True)
+        amounts = inverse @ (steady.conj() @ change.reshape(len(batch), -1, 1))
+        change -= (amounts.swapaxes(1, 2) @ steady).reshape(change.shape)
+        power += (np.abs(fft.fft2(change, norm="ortho")) ** 2).mean(axis=1).sum(axis=0)
+    return power / (2 * wanted), whole / (2 * wanted), wanted
+
+
+def _steady_changes(images: np.ndarray) -> np.ndarray:
+    """For each of (frame, tile, y, x): images that span its changes with power and position."""
+    images = images - images.mean(axis=(1, 2, 3), keepdims=True)
+    slopes = [
+        np.roll(images, distance, axis) - np.roll(images, -distance, axis)
+        for axis in (2, 3)
+        for distance in (1, 2, 3)
+    ]
+    level = np.broadcast_to(images.std(axis=(1, 2, 3), keepdims=True), images.shape)
+    return np.stack([level, images, *slopes], axis=1)

@@ -1,0 +1,1 @@
+"""The sample's movement: rigid and non-rigid registration, and what is too fast for them."""

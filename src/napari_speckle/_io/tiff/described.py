@@ -1,0 +1,116 @@
+"""Files whose first description gives the shape: ImageJ's and tifffile's."""
+
+import json
+import math
+from typing import Any
+
+import numpy as np
+import tifffile
+
+from ..._base.errors import SpeckleError
+from ..layout import Layout, arrange, chain_damage, plain_layout, promised_pages, unused_pages
+from ..metadata import from_resolution
+from ..scan import Files, Scan
+from .ome import pixels_metadata
+
+
+def imagej_layout(tiff: tifffile.TiffFile, scan: Scan, files: Files) -> Layout | None:
+    """Read a stack or hyperstack, also with the single directory of files over 4 GB."""
+    if not tiff.is_imagej:
+        return None
+    described = tiff.imagej_metadata or {}
+    form = scan.directories[0].form
+    keys = {"T": "frames", "Z": "slices", "C": "channels"}
+    sizes = {letter: int(described.get(key, 1)) for letter, key in keys.items()}
+    images = int(described.get("images", 1))
+    # Bio-Formats declares the samples of one page as channels.
+    if sizes["C"] == form.samples and (form.count > 1 or images == sizes["T"] * sizes["Z"]):
+        images, sizes["C"] = sizes["T"] * sizes["Z"], 1
+    order = str(described.get("order", "czt")).upper()[::-1]
+    axes = order if sorted(order) == sorted(keys) else "TZC"
+    shape = [sizes[letter] for letter in axes]
+    count = math.prod(shape)
+    warnings = []
+    if images > count:
+        if count > 1:
+            warnings.append(
+                f"The header's axes account for {count} of its {images} images, "
+                "so they are read in order, along one axis."
+            )
+        axes, shape, count = "I", [images], images
+    if count == 1:
+        layout = plain_layout(scan)
+    else:
+        layout = arrange(promised_pages(tiff, scan, count), axes, shape, scan, form)
+        layout.warnings += warnings + _after_the_frames(scan, count)
+    layout.stated = from_resolution(tiff.pages.first, described)
+    function = tuple(described.get(key) for key in ("cf", "c0", "c1"))
+    layout.signed = function == (0, -32768, 1) and form.dtype == np.uint16
+    if "cf" in described and not layout.signed:
+        layout.warnings.append("ImageJ's intensity calibration is not applied to the values.")
+    return layout
+
+
+def shaped_layout(tiff: tifffile.TiffFile, scan: Scan, files: Files) -> Layout | None:
+    """Read a file from tifffile, which states the array's shape and perhaps its axes."""
+    described = _shaped_description(tiff.pages.first)
+    if described is None:
+        return None
+    form = scan.directories[0].form
+    shape, axes = described["shape"], str(described.get("axes", "")).upper()
+    labelled = len(axes) == len(shape)
+    if not labelled:
+        axes = "Q" * len(shape)
+    long = [(letter, size) for letter, size in zip(axes, shape, strict=True) if size != 1]
+    stored = [size for size in tiff.pages.first.shape if size != 1]
+    leading, inner = long[: len(long) - len(stored)], long[len(long) - len(stored) :]
+    if [size for _, size in inner] != stored:
+        layout = plain_layout(scan)  # another program cropped it and kept the description
+        layout.warnings.append(f"The stated shape {shape} does not fit the pages, and is ignored.")
+    elif any(letter in "YX" for letter, _ in leading):
+        raise SpeckleError(
+            f"'{scan.stamp.path}' has axes {axes}, so its pages are not images. "
+            "Save it with Y and X as the last two axes."
+        )
+    elif not leading or (len(leading) == 1 and _appended(tiff, scan, described)):
+        layout = plain_layout(scan)
+    else:
+        sizes = [size for _, size in leading]
+        count = math.prod(sizes)
+        letters = "".join(letter for letter, _ in leading)
+        layout = arrange(promised_pages(tiff, scan, count), letters, sizes, scan, form)
+        layout.warnings += _after_the_frames(scan, count)
+    parts = [letter for letter, _ in inner if letter not in "YX"]
+    if labelled and len(parts) == len(form.parts) == 1:
+        layout.axes = layout.axes[:-1] + parts[0]
+    layout.stated = pixels_metadata(described, from_resolution(tiff.pages.first, described))
+    return layout
+
+
+def _shaped_description(page: tifffile.TiffPage) -> dict[str, Any] | None:
+    try:
+        described = json.loads(page.shaped_description or "")
+        return {**described, "shape": [int(size) for size in described["shape"]]}
+    except (ValueError, TypeError, KeyError):
+        return None
+
+
+def _appended(tiff: tifffile.TiffFile, scan: Scan, first: dict[str, Any]) -> bool:
+    """Say whether the file is one recording that was written in several blocks."""
+    index, total = first["shape"][0], len(scan.directories)
+    if index >= total:
+        return False
+    while index < total:
+        tiff.filehandle.seek(scan.directories[index].offset)
+        block = _shaped_description(tifffile.TiffPage(tiff, index))
+        if block is None or block["shape"][0] < 1:
+            return False
+        if {**block, "shape": block["shape"][1:]} != {**first, "shape": first["shape"][1:]}:
+            return False
+        index += block["shape"][0]
+    return index == total
+
+
+def _after_the_frames(scan: Scan, count: int) -> list[str]:
+    cut = [f"The file is truncated: {fault}." for fault in chain_damage(scan)]
+    return unused_pages(scan, count) + cut

@@ -1,0 +1,1 @@
+"""PSFs and illuminations that are taken from images of a bead or of the patterns."""

@@ -1,0 +1,1 @@
+"""PSFs and speckle spectra that follow from the NA and the wavelength."""

@@ -1,0 +1,206 @@
+"""Three-dimensional fluorescence: a perfect, evenly filled pupil with defocus.
+
+psfmodels is not used: its licence is the GPL, and it gives a PSF in space, whereas the solvers
+need a transfer function on grids of a few pixels, which a cropped PSF gives badly.
+"""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Literal
+
+import numpy as np
+from scipy import fft
+
+from ..grid import Grid
+from ..model import Blur, Illumination
+from ..pupil import Pupil, axial_frequency_per_nm, cap_depth_per_nm, in_sample
+from .airy import disk_overlap
+from .focal_light import (
+    component_powers,
+    disk_quadrature,
+    quartic_spectrum,
+    ray_overlap,
+    speckle_variance,
+)
+
+_RADII = 257  # lateral frequencies at which the defocused transfer is tabulated
+_BATCH_RAYS = 2**16
+
+# Whose spectrum is meant. Scalar light has the same for its focus and for its speckle.
+_Light = Literal["scalar", "emission", "speckle", "squared speckle"]
+
+
+@lru_cache(maxsize=16)
+def _defocus_table(
+    pupil: Pupil, light: _Light, planes: int, z_step_nm: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Lateral frequencies, and the factor by which each plane's defocus damps them.
+
+    The factor is the mean of cos(2π·z·Δk_z) over the lens where two shifted pupils overlap.
+    In vectorial light, each pair of rays counts by how well their fields agree.
+    """
+    radius = pupil.na / pupil.wavelength_nm
+    # Far from focus only the lowest frequencies survive, so the table is densest there.
+    shifts = 2 * radius * np.linspace(0, 1, _RADII)[:-1] ** 2
+    cycles = planes * z_step_nm * cap_depth_per_nm(pupil)
+    order = 16 + int(min(2 * cycles, 80))
+    nodes, weights = np.polynomial.legendre.leggauss(order)
+    nodes = (nodes + 1) / 2
+    half = shifts[:, None, None] / 2
+    # A quarter of the lens. An angle runs along its rim, which keeps the integrand smooth.
+    angle = np.arccos(half / radius) * nodes[:, None]
+    width = radius * np.cos(angle) - half
+    along, across = width * nodes, radius * np.sin(angle)
+    area = width * np.cos(angle) * np.outer(weights, weights)
+    area = (area / area.sum(axis=(1, 2), keepdims=True)).astype(np.float32)
+    if light != "scalar":
+        for these in np.array_split(np.arange(len(area)), 1 + area.size // _BATCH_RAYS):
+            rays = (along[these] + 1j * across[these]) / radius
+            step = half[these] / radius
+            area[these] *= _agreement(rays + step, rays - step, pupil, light)
+    ahead, behind = (
+        axial_frequency_per_nm(pupil, np.hypot(along + s, across)) for s in (half, -half)
+    )
+    phase = (2 * np.pi * z_step_nm * (ahead - behind)).astype(np.float32)
+    table = np.array(
+        [(area * np.cos(n * phase)).sum(axis=(1, 2), dtype=float) for n in range(planes)]
+    )
+    in_focus = {"scalar": table[0], "emission": table[0, 0]}.get(light, 1)
+    return shifts, table / in_focus
+
+
+def _agreement(first: np.ndarray, second: np.ndarray, pupil: Pupil, light: _Light) -> np.ndarray:
+    sine = pupil.na / pupil.immersion_index
+    if light == "emission":
+        return ray_overlap(first, second, sine).real
+    emphasis = 2 * (1 + component_powers(sine)) if light == "squared speckle" else 1
+    return np.abs(ray_overlap(first, second, sine, emphasis)) ** 2
+
+
+@lru_cache(maxsize=16)
+def _quartic_table(
+    pupil: Pupil, rim_sine: float, planes: int, z_step_nm: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Lateral frequencies, and what two photons add to the speckle's spectrum in each plane."""
+    radius = pupil.na / pupil.wavelength_nm
+    frequencies = np.linspace(0, 4, _RADII)
+    rays, _ = disk_quadrature(64 + int(min(4 * planes * z_step_nm * cap_depth_per_nm(pupil), 400)))
+    axial = axial_frequency_per_nm(pupil, radius * rays)
+    phases = 2 * np.pi * np.outer(z_step_nm * np.arange(planes), axial)
+    table = quartic_spectrum(rim_sine, phases, frequencies)
+    return radius * frequencies, table * (frequencies < 4)
+
+
+def _on_grid(frequencies: np.ndarray, table: np.ndarray, grid: Grid) -> np.ndarray:
+    """The DFT that is exact in each plane of `table`, which reach half of the grid's depth."""
+    depth = grid.shape[0]
+    distance = np.minimum(np.arange(depth), depth - np.arange(depth))
+    along_z = fft.fft(table[distance], axis=0).real / depth
+    lateral = grid.lateral_frequency_per_nm()[0]
+    return np.array([np.interp(lateral, frequencies, row) for row in along_z])
+
+
+def _paired_spectrum(pupil: Pupil, light: _Light, grid: Grid) -> np.ndarray:
+    """The DFT of what pairs of rays make, such as the intensity near a focus."""
+    table = _defocus_table(pupil, light, grid.shape[0] // 2 + 1, grid.spacing_nm[0])
+    lateral = grid.lateral_frequency_per_nm()[0]
+    return _on_grid(*table, grid) * disk_overlap(lateral, 2 * pupil.na / pupil.wavelength_nm)
+
+
+def intensity_cutoff_per_nm(pupil: Pupil, squared: bool = False) -> tuple[float, ...]:
+    """The highest frequency along (z, y, x) of an intensity, or of its square."""
+    power = 2 if squared else 1
+    lateral = power * 2 * pupil.na / pupil.wavelength_nm
+    return (power * cap_depth_per_nm(pupil), lateral, lateral)
+
+
+@dataclass(frozen=True)
+class DefocusBlur(Blur):
+    """The wide-field PSF: of scalar light, or `vectorial`, of a freely rotating dye in the sample.
+
+    In focus, the scalar one is the Airy pattern.
+    """
+
+    pupil: Pupil
+    vectorial: bool = False
+
+    @property
+    def cutoff_per_nm(self) -> tuple[float, ...]:
+        return intensity_cutoff_per_nm(in_sample(self.pupil) if self.vectorial else self.pupil)
+
+    def transfer(self, grid: Grid) -> np.ndarray:
+        if self.vectorial:
+            return _paired_spectrum(in_sample(self.pupil), "emission", grid)
+        return _paired_spectrum(self.pupil, "scalar", grid)
+
+
+@dataclass(frozen=True)
+class VolumeSpeckle(Illumination):
+    """Fully developed speckle: of scalar light, or `vectorial`, of circularly polarised light.
+
+    The scalar covariance is the wide-field PSF with a peak of 1. With `two_photon`, the
+    illumination is the squared intensity, scaled to a mean of 1.
+    """
+
+    pupil: Pupil
+    vectorial: bool = False
+    two_photon: bool = False
+
+    @property
+    def cutoff_per_nm(self) -> tuple[float, ...]:
+        return intensity_cutoff_per_nm(self._rays, self.two_photon)
+
+    def with_grain(self, grain_nm: float) -> "VolumeSpeckle":
+        na = min(self.pupil.wavelength_nm / (2 * grain_nm), self.pupil.immersion_index)
+        return replace(self, pupil=replace(self.pupil, na=float(na)))
+
+    @property
+    def variance(self) -> float:
+        """The square of the contrast."""
+        return speckle_variance(self._rim_sine, two_photon=self.two_photon)
+
+    def spectrum(self, grid: Grid) -> np.ndarray:
+        # Cutting the covariance to the grid's depth leaves small negative ripples. They are
+        # dropped in such a way that the covariance within a plane stays exact.
+        rippled = self._rippled_spectrum(grid)
+        inside = np.abs(grid.frequencies_per_nm()[0]) <= self.cutoff_per_nm[0] + 1 / (
+            grid.shape[0] * grid.spacing_nm[0]
+        )
+        spectrum = np.maximum(rippled, 0) * inside
+        in_plane = np.maximum(rippled.sum(axis=0), 0)
+        spectrum /= np.maximum(spectrum.sum(axis=0), np.finfo(float).tiny)
+        spectrum *= in_plane
+        return spectrum * (self.variance / spectrum.mean())
+
+    @property
+    def _rays(self) -> Pupil:
+        return in_sample(self.pupil) if self.vectorial else self.pupil
+
+    @property
+    def _rim_sine(self) -> float:
+        return self.pupil.rim_sine if self.vectorial else 0.0
+
+    def _rippled_spectrum(self, grid: Grid) -> np.ndarray:
+        rays = self._rays
+        if not self.two_photon:
+            return _paired_spectrum(rays, "speckle" if self.vectorial else "scalar", grid)
+        if self.vectorial:
+            paired = _paired_spectrum(rays, "squared speckle", grid)
+        else:
+            paired = 16 * _paired_spectrum(rays, "scalar", grid)  # 4·(1 + J)², with J = 1
+        table = _quartic_table(rays, self._rim_sine, grid.shape[0] // 2 + 1, grid.spacing_nm[0])
+        return paired + _on_grid(*table, grid)
+
+
+@dataclass(frozen=True)
+class PlaneSpeckle(Illumination):
+    """One plane of a volume's speckle."""
+
+    volume: VolumeSpeckle
+
+    @property
+    def cutoff_per_nm(self) -> tuple[float, ...]:
+        return self.volume.cutoff_per_nm[1:]
+
+    def spectrum(self, grid: Grid) -> np.ndarray:
+        return self.volume.spectrum(Grid((1, *grid.shape), (1.0, *grid.spacing_nm)))[0]

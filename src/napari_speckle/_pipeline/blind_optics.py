@@ -1,0 +1,142 @@
+"""The task that learns a stack's optics, on patches spread over its field."""
+
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from .._base.steps import Steps, part_of
+from .._optics.measured.illumination import Fringes
+from .._solvers.blind.joint import Patch
+from .._solvers.blind.optics_fit import Freedom, OpticsFit, agrees_with, fit_optics, prepare_patch
+from .._solvers.blind.parameters import FieldOptics, field_terms
+from .._solvers.blind.periodic_light import find_periodic_light
+from .._solvers.blocks import Region
+from .._solvers.kld.tiles import TILE_NYQUIST_PX
+from .calibrated_stack import liveliest
+from .source import Source
+
+# Three patches a side tell a tilt from a curved field, and both from a plain defocus.
+MOST_PATCHES_A_SIDE = 3
+# Tiles along a patch: of several patches, and of a lone one, which must tell the optics alone.
+PATCH_TILES, LONE_PATCH_TILES = 3, 5
+# Of the task's time, for the progress bar.
+PREPARING_SHARE = 0.12
+# Wide enough to part the peaks of a grid of spots, and too narrow for distortion to smear them.
+SPECTRUM_NYQUIST_PX = 128
+
+
+@dataclass(frozen=True, eq=False)
+class Learnt:
+    fit: OpticsFit
+    optics: FieldOptics  # the fit's coefficients, placed in the frame
+    freedom: Freedom
+    is_shared: bool = False  # with the first image of the series
+
+    @property
+    def periodic_light(self) -> Fringes | None:
+        """What was found in place of speckle."""
+        light = self.fit.illumination
+        return light if self.freedom.speckle and isinstance(light, Fringes) else None
+
+    def applied_to(self, source: Source) -> Source:
+        start = _with_model(source, blur=self.fit.blur, illumination=self.fit.illumination)
+        return replace(start, optics=self.optics)
+
+
+def freedom_of(source: Source, stated_na: float | None) -> Freedom:
+    """What was stated is fitted, unless the user says otherwise. What was measured is kept."""
+    model, known = source.recordings[0].calibration.model, source.calibration.known
+    is_speckle_free = model.illumination.can_be_fitted and known.speckle_grain_nm is None
+    return Freedom(
+        psf=model.blur.can_be_fitted and known.correct_na,
+        # A z-stack's fit sees only variances, in which isolated points pass for a coarse grain.
+        speckle=is_speckle_free and source.model.each_plane is None,
+        stated_na=stated_na,
+    )
+
+
+def lay_out_patches(
+    source: Source, activity: np.ndarray, field: Region
+) -> tuple[list[Region], list[Region]]:
+    """The liveliest square in each cell of a grid over the `field` that `activity` covers.
+
+    That of the liveliest cell comes first. The corners and the middle of a full grid show whether
+    the optics change over the field, so the other four are kept in reserve for when they do.
+    """
+    tile_px = round(TILE_NYQUIST_PX[2][-1] * source.model.nyquist_px[-1]) * source.bin_px
+    cells, sides = [], []
+    for span in field:
+        tiles = (span.stop - span.start) // tile_px
+        count = int(np.clip(tiles // PATCH_TILES, 1, MOST_PATCHES_A_SIDE))
+        edges = np.linspace(span.start, span.stop, count + 1).astype(int).tolist()
+        cells.append([slice(*edges[n : n + 2]) for n in range(count)])
+        # Fewer patches fill their cells, and a lone one reaches out of a small region.
+        side = {1: max(span.stop - span.start, LONE_PATCH_TILES * tile_px), 2: edges[1] - edges[0]}
+        sides.append(side.get(count, PATCH_TILES * tile_px))
+    top, left = (span.start for span in field)
+    parts = [
+        (activity[y.start - top : y.stop - top, x.start - left : x.stop - left], (y, x))
+        for y, x in product(*cells)
+    ]
+    is_full = len(parts) == MOST_PATCHES_A_SIDE**2 and all(part.any() for part, _ in parts)
+    parts, spare = (parts[::2], parts[1::2]) if is_full else (parts, [])
+    parts.sort(key=lambda part: -part[0].mean())
+    parts = [part for part in parts if part[0].any()] or parts[:1]  # not those under a mask
+    first, reserve = (
+        [liveliest(part, sides, cell, source) for part, cell in each] for each in (parts, spare)
+    )
+    return first, reserve
+
+
+def learn_optics(
+    source: Source, field: Region, activity: np.ndarray, freedom: Freedom, first: Learnt | None
+) -> Steps[Learnt]:
+    """Fit the optics, unless the frames agree with those of the `first` image of their series."""
+    centre, half_size = _middle(field), np.array([(s.stop - s.start) / 2 for s in field])
+    light = None
+    if freedom.speckle:
+        side = round(SPECTRUM_NYQUIST_PX * source.calibration.model.nyquist_px[-1])
+        window = liveliest(activity, [side] * 2, field, source)
+        observing = source.observe(window, doubt=np.zeros(()))  # a spectrum needs no metering
+        observation = yield from part_of(observing, 0, 0)
+        light = yield from part_of(find_periodic_light(observation), 0, 0)
+    if light is not None:
+        source = _with_model(source, illumination=light)
+
+    def prepare(regions: list[Region], like: Patch | None) -> Steps[list[Patch]]:
+        patches: list[Patch] = []
+        for number, region in enumerate(regions):
+            done = number / len(regions)
+            observation = yield from part_of(source.observe(region), done, done)
+            terms = field_terms(*(_middle(region) - centre) / half_size)
+            patches.append(
+                (yield from part_of(prepare_patch(observation, terms, like), done, done))
+            )
+            like = like or patches[0]
+        return patches
+
+    regions, reserve = lay_out_patches(source, activity, field)
+    patches = yield from part_of(prepare(regions, None), 0, PREPARING_SHARE)
+    if first is not None and light is first.periodic_light is None:
+        checking = agrees_with(patches, freedom, first.fit)
+        if (yield from part_of(checking, PREPARING_SHARE, 0.3)):
+            return replace(first, is_shared=True)
+    fitting = fit_optics(patches, freedom, prepare(reserve, patches[0]))
+    fit = yield from part_of(fitting, 0.3 if first else PREPARING_SHARE, 1)
+    places = np.array([_middle(region) for region in regions + reserve])
+    # A fitted surface is believed a little past the patches.
+    margin = np.array([span.stop - span.start for span in regions[0]])
+    limits = np.array([places.min(axis=0) - margin, places.max(axis=0) + margin])
+    limits = limits.clip(centre - half_size, centre + half_size)
+    return Learnt(fit, FieldOptics(fit.coefficients, centre, half_size, limits), freedom)
+
+
+def _with_model(source: Source, **parts: Any) -> Source:
+    model = replace(source.calibration.model, **parts)
+    return replace(source, calibration=replace(source.calibration, model=model))
+
+
+def _middle(region: Region) -> np.ndarray:
+    return np.array([(span.start + span.stop) / 2 for span in region])

@@ -1,0 +1,110 @@
+"""The first task for a stack: screen it, calibrate it, and find where its structure is."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+from scipy import ndimage
+
+from .._base.errors import SpeckleError
+from .._base.steps import Steps, part_of
+from .._calibration import KnownCalibration, calibrate
+from .._optics.model import ImagingModel
+from .._screening.frames import Frames
+from .._screening.patches import clear_patch
+from .._screening.screen import screen
+from .._screening.validity import Validity
+from .._solvers.blocks import Region
+from .source import CHUNK_VALUES, Source, frame_spans
+
+# Tuning and the resolution use one patch of this side in Nyquist pixels, by dimension.
+PATCH_NYQUIST_PX = {2: 84, 3: 32}
+ACTIVITY_FRAMES = 12
+SCREENING_SHARE = 0.25  # of the time
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    source: Source
+    widefield: np.ndarray
+    wanted: Region
+    activity: np.ndarray  # how much each (y, x) of the wanted region fluctuates
+
+    def tuning_patch(self, model: ImagingModel, longest_px: Sequence[float]) -> Region:
+        """The liveliest place, no longer along y and x than one PSF serves."""
+        side = PATCH_NYQUIST_PX[len(self.wanted)] * model.nyquist_px[-1]
+        sides = [round(np.clip(longest, side / 2, side)) for longest in longest_px]
+        return liveliest(self.activity, sides, self.wanted, self.source)
+
+
+def survey(
+    frames: Frames,
+    model: ImagingModel,
+    known: KnownCalibration,
+    wanted: Region,
+    first_number: int = 0,
+) -> Steps[Survey]:
+    """Calibrate on the whole frames, and find the lively parts of the `wanted` region."""
+    validity = Validity.assumed(frames)
+    if known.correct_spoilt:
+        screening = screen(
+            frames,
+            is_light=model.signal.counts_photons,
+            planes_are_apart=model.frame_dimensions == 2,
+            first_number=first_number,
+        )
+        validity = yield from part_of(screening, 0, SCREENING_SHARE)
+    if validity.empty is not None and validity.empty[wanted].all():
+        raise SpeckleError(
+            "The region holds no image: all of it is a border, a mask or burnt-in text. "
+            "Choose another (--region)."
+        )
+    frames = validity.applied_to(frames)
+    calibration = yield from part_of(
+        calibrate(frames, model, known, first_number), SCREENING_SHARE, 1
+    )
+    mean = calibration.mean[wanted]
+    noise = calibration.noise_variance(mean, wanted)
+    source = Source(frames, calibration, float(np.sqrt(np.median(noise))), validity=validity)
+
+    # A coherent field has no mean, so its wide-field image is the mean intensity.
+    count = min(ACTIVITY_FRAMES, frames.shape[0]) if model.has_mean else frames.shape[0]
+    power = np.zeros(mean.shape, np.float32)
+    for span in frame_spans(count, max(1, CHUNK_VALUES // prod(mean.shape))):
+        power += (np.abs(calibration.read(frames, span, wanted) - mean) ** 2).sum(axis=0) / count
+        yield 1.0
+    activity = validity.erase(np.sqrt(power) * ~calibration.doubtful[wanted], wanted)
+    light = mean.copy() if model.has_mean else power + np.abs(mean) ** 2
+    widefield = validity.erase(light, wanted)
+    return Survey(source, widefield, wanted, activity.reshape(-1, *mean.shape[-2:]).sum(axis=0))
+
+
+def liveliest(activity: np.ndarray, sides: Sequence[int], wanted: Region, source: Source) -> Region:
+    """The rectangle with the most activity, cut or moved to keep off empty pixels.
+
+    It reaches out of a region that is smaller than it.
+    """
+    shape, empty = source.frames.shape, source.validity.empty
+    spans = busiest(activity, sides, wanted[-2:], shape[-2:])
+    if empty is not None:
+        planes = empty.reshape(-1, *shape[-2:])
+        in_any = planes[~planes.all(axis=(1, 2))].max(axis=0)
+        return (*wanted[:-2], *clear_patch(in_any, (spans[0], spans[1])))
+    return (*wanted[:-2], *spans)
+
+
+def busiest(
+    activity: np.ndarray, sides: Sequence[int], area: Region, shape: Sequence[int], step: int = 1
+) -> list[slice]:
+    """The same in a frame with no empty pixels. `activity` has each `step`-th pixel of the area."""
+    score = ndimage.uniform_filter(activity, [max(1, n // step) for n in sides], mode="constant")
+    # Rounded, so that rounding error cannot choose between equals.
+    centre = np.unravel_index(np.argmax(np.round(score / max(score.max(), 1e-30), 3)), score.shape)
+    spans = []
+    for middle, side, span, size in zip(centre, sides, area, shape, strict=True):
+        length, start = min(side, size), span.start + step * middle - side // 2
+        start = np.clip(start, *sorted((span.start, span.stop - length)))
+        start = int(np.clip(start, 0, size - length))
+        spans.append(slice(start, start + length))
+    return spans

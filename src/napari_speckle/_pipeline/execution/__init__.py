@@ -1,0 +1,1 @@
+"""Where tasks run, and how frames and finished work get there."""

@@ -1,0 +1,197 @@
+"""Running tasks on a dask.distributed cluster."""
+
+import time
+from collections.abc import Generator, Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from math import prod
+from typing import Any
+
+import cloudpickle
+import numpy as np
+
+from ..._base.errors import SpeckleError
+from ..._base.notices import notify
+from ..._base.software import BUILD
+from ..._screening.frames import FrameView
+from .packing import pack, run_packed, unpack
+from .tasks import POLL_S, Executor, Task, Update
+
+CONNECT_TIMEOUT_S = 10
+# A scheduler that says nothing for this long is taken to be lost.
+ANSWER_TIMEOUT_S = 60
+# How often to ask for the workers, while no task ends.
+ROLL_CALL_S = 2.0
+NO_WORKERS = "Waiting for the cluster's workers"
+
+
+@contextmanager
+def cluster_executor(scheduler: str) -> Iterator[Executor]:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise SpeckleError(
+            "A scheduler needs dask.distributed. Install it with: pip install 'dask[distributed]'"
+        ) from None
+    try:
+        client = Client(scheduler, timeout=CONNECT_TIMEOUT_S, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise SpeckleError(
+            f"No Dask scheduler answers at {scheduler!r} ({error}). Check the address, such as "
+            "tcp://127.0.0.1:8786, or leave it out to run on this computer."
+        ) from None
+    try:
+        yield _Cluster(client, scheduler).run
+    finally:
+        with suppress(OSError):
+            client.close()
+
+
+class _Cluster:
+    """Frames that workers cannot read for themselves are sent once, each image's on their own."""
+
+    def __init__(self, client: Any, address: str) -> None:
+        self._client, self._address = client, address
+        self._sent: dict[int, tuple[FrameView, Any]] = {}  # by the view's id, with its future
+        self._holds_pixels: dict[int, bool] = {}  # by the data's id
+        self._hold_up: str | None = None
+
+    def run(self, tasks: Sequence[Task]) -> Generator[Update, None, None]:
+        from distributed import KilledWorker
+
+        try:
+            yield from self._run(tasks)
+        except KilledWorker as error:
+            raise SpeckleError(
+                f"One block killed several workers in turn ({error}). Give each worker more memory."
+            ) from None
+        except Exception as error:
+            # The scheduler wraps its own failure to import this package.
+            if isinstance(error, ImportError) or "deserialization" in str(error):
+                raise SpeckleError(
+                    "The cluster cannot load the work. Install the same version of napari-speckle "
+                    "for its scheduler and its workers."
+                ) from error
+            if isinstance(error, CancelledError | _Silence) or self._client.status != "running":
+                raise SpeckleError(
+                    f"The Dask scheduler at {self._address!r} was lost, or dropped the work. "
+                    "Start it again, or leave it out to run on this computer."
+                ) from None
+            raise
+
+    def _run(self, tasks: Sequence[Task]) -> Generator[Update, None, None]:
+        earlier, self._sent = self._sent, {}  # those that this stage does not use are let go
+        shared: dict[int, tuple[Any, set[int]]] = {}
+        waiting: dict[int, Any] = {}
+        try:
+            for index, task in enumerate(tasks):
+                if id(task.shared) not in shared:
+                    packed, names = self._pack(task.shared, earlier)
+                    shared[id(task.shared)] = self._send(packed), names
+                    yield Update(0.0, hold_up=self._hold_up)
+                common, common_names = shared[id(task.shared)]
+                packed, names = self._pack(replace(task, shared=None), earlier)
+                frames = {name: self._sent[name][1] for name in names | common_names}
+                waiting[index] = self._client.submit(
+                    run_packed, BUILD, packed, common, frames, pure=False
+                )
+            earlier.clear()
+            yield from self._gather(waiting)
+        finally:
+            for future in (*waiting.values(), *(future for future, _ in shared.values())):
+                future.release()  # unlike cancelling, it needs no answer from the scheduler
+
+    def _gather(self, waiting: dict[int, Any]) -> Generator[Update, None, None]:
+        count, heard_s = len(waiting), time.monotonic()
+        while waiting:
+            index = next((index for index, future in waiting.items() if future.done()), None)
+            if index is not None:
+                result = unpack(waiting.pop(index).result(), lambda name: self._sent[name][0])
+                self._hold_up, heard_s = None, time.monotonic()
+                yield Update(1 - len(waiting) / count, index, result)
+                continue
+            if self._client.status != "running":
+                raise _Silence
+            if time.monotonic() - heard_s > ROLL_CALL_S:
+                self._call_the_roll()
+                heard_s = time.monotonic()
+            time.sleep(POLL_S)
+            yield Update(1 - len(waiting) / count, hold_up=self._hold_up)
+
+    def _call_the_roll(self) -> None:
+        """There is no limit to the wait, since workers may be hours in a queue."""
+        try:
+            workers = self._client.nthreads(callback_timeout=ANSWER_TIMEOUT_S)
+        except OSError as error:
+            raise _Silence from error
+        if not workers and not self._hold_up:
+            notify(
+                f"The scheduler at {self._address!r} has no workers. The run waits for one. "
+                "Start some, or stop and leave the scheduler out."
+            )
+        self._hold_up = None if workers else NO_WORKERS
+
+    def _pack(
+        self, value: Any, earlier: dict[int, tuple[FrameView, Any]]
+    ) -> tuple[bytes, set[int]]:
+        views: dict[int, FrameView] = {}
+
+        def name_of(part: Any) -> int | None:
+            if not isinstance(part, FrameView) or not self._must_send(part):
+                return None
+            views[id(part)] = part
+            return id(part)
+
+        packed = pack(value, name_of)
+        for name in views.keys() - self._sent.keys():
+            self._sent[name] = earlier.get(name) or (views[name], self._send(views[name][:]))
+        return packed, set(views)
+
+    def _must_send(self, view: FrameView) -> bool:
+        if id(view.data) not in self._holds_pixels:
+            size_bytes = prod(view.shape) * view.dtype.itemsize
+            self._holds_pixels[id(view.data)] = _pickles_larger(view.data, size_bytes)
+        return self._holds_pixels[id(view.data)]
+
+    def _send(self, value: Any) -> Any:
+        # Submitted, not scattered: the scheduler can then make it again if a worker dies.
+        return self._client.submit(_unwrap, _Opaque(value), pure=False)
+
+
+class _Silence(Exception):
+    """The scheduler does not answer."""
+
+
+class _Opaque:
+    """Keeps Dask from looking for collections in a value."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+
+class _Tally:
+    """A file that refuses more than so many bytes."""
+
+    def __init__(self, most_bytes: int) -> None:
+        self._left = most_bytes
+
+    def write(self, data: Any) -> None:
+        self._left -= memoryview(data).nbytes
+        if self._left < 0:
+            raise OverflowError
+
+
+def _pickles_larger(data: Any, size_bytes: int) -> bool:
+    """Tells an array that holds its pixels from one that says where they are."""
+    if isinstance(data, np.ndarray):
+        return True
+    try:
+        cloudpickle.dump(data, _Tally(size_bytes))
+    except Exception:  # one that holds an open file cannot be sent at all
+        return True
+    return False
+
+
+def _unwrap(wrapped: _Opaque) -> Any:
+    return wrapped.value

@@ -1,0 +1,1 @@
+"""What a run found, as plain values, as words and as plots."""

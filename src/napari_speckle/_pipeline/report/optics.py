@@ -1,0 +1,215 @@
+"""What was learnt of the optics, as figures and in a microscopist's words."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy import fft
+
+from ..._optics.grid import Grid
+from ..._optics.model import Blur, ImagingModel
+from ..._optics.optics import Optics, detection_pupil, illumination_pupil
+from ..._optics.theory.focal_series import planes_in_reach
+from ..._optics.theory.objective import MODES, Objective
+from ..._optics.theory.speckle import DIRECTIONS, RealSpeckle
+from ..._solvers.blind.parameters import AXIAL_STRETCH, WAVES, with_departures
+from ..blind_optics import Learnt
+
+# Maréchal's criterion: past this many waves RMS, an objective is no longer diffraction-limited.
+MARECHAL_WAVES = 0.07
+# The nearest layers of a thick sample pass for about that much defocus and spherical aberration.
+THICK_WAVES = 2**0.5 * MARECHAL_WAVES
+# The highest NA that samples in water give, from the buffer's index to the cytoplasm's.
+WATER_NA_RANGE = (1.25, 1.4)
+# Of the stated NA. Real objectives fall short by a few percent.
+NOTABLE_LOST_APERTURE = 0.93
+# Of the finest grain that the stated optics allow, and of one direction's over another's.
+NOTABLY_COARSER = 1.5
+
+# The modes behind each aberration, its name, and what to do about it.
+ABERRATIONS = {
+    "defocus": (("defocus",), "Defocus", "Refocus."),
+    "spherical": (
+        ("spherical",),
+        "Spherical aberration",
+        "Turn the correction collar, match the immersion medium to the sample, or image nearer "
+        "the coverslip.",
+    ),
+    "astigmatism": (
+        ("astigmatism", "oblique_astigmatism"),
+        "Astigmatism",
+        "Look for a bent dichroic mirror, or a cylindrical lens left in the path.",
+    ),
+    "coma": (
+        ("coma_x", "coma_y"),
+        "Coma",
+        "Level the coverslip, and look for a bubble in the oil.",
+    ),
+    "trefoil": (
+        ("trefoil", "oblique_trefoil"),
+        "Trefoil",
+        "Look for a mirror or a filter that is clamped too tightly.",
+    ),
+}
+
+
+def psf_image(model: ImagingModel, shape: tuple[int, ...], upsample: int) -> np.ndarray:
+    """The PSF in the middle of an image with the result's pixels, with a peak of 1."""
+    roomy = (
+        *(n + 2 * planes_in_reach(model.blur, model.voxel_nm[0]) for n in shape[:-2]),
+        *(3 * n for n in shape[-2:]),
+    )
+    psf = _psf(
+        model.blur, Grid(roomy, tuple(np.divide(model.voxel_nm, model.zoom(upsample)).tolist()))
+    )
+    return psf[
+        tuple(
+            slice(m // 2 - n // 2, m // 2 - n // 2 + n) for m, n in zip(roomy, shape, strict=True)
+        )
+    ]
+
+
+def psf_width_nm(blur: Blur) -> float:
+    """The full width at half maximum: that of the disk with the area that is above it."""
+    spacing_nm = 0.025 / blur.cutoff_per_nm[-1]
+    area = np.count_nonzero(_psf(blur, Grid((400, 400), (spacing_nm,) * 2)) > 0.5)
+    return float(2 * spacing_nm * np.sqrt(area / np.pi))
+
+
+def _psf(blur: Blur, grid: Grid) -> np.ndarray:
+    # Frequencies that the pixels cannot hold would alias, so sample a finer image.
+    step = int(2 * grid.spacing_nm[-1] * blur.cutoff_per_nm[-1]) + 1
+    shape = (*grid.shape[:-2], *(step * n for n in grid.shape[-2:]))
+    spacing_nm = (*grid.spacing_nm[:-2], *(size / step for size in grid.spacing_nm[-2:]))
+    psf = fft.ifftn(blur.transfer(Grid(shape, spacing_nm))).real
+    return fft.fftshift(psf[..., ::step, ::step]) / psf.max()
+
+
+def describe_optics(
+    stated: ImagingModel, optics: Optics, learnt: Learnt, fits: bool, warnings: list[str]
+) -> dict[str, Any]:
+    """The report's entry. Each finding that costs much resolution is a warning too.
+
+    Unless the model `fits`, its aberrations and speckle are no ground for advice.
+    """
+    departures = learnt.optics.at(*learnt.optics.centre_px)
+    stated = stated.each_plane or stated
+    model = with_departures(stated, departures)
+    entry: dict[str, Any] = {
+        "psf": "fitted" if learnt.freedom.psf else "kept",
+        "speckle": "fitted" if learnt.freedom.speckle else "kept",
+        "shared": learnt.is_shared,
+        "psf_fwhm_nm": psf_width_nm(model.blur),
+    }
+    findings: list[tuple[str, bool]] = []
+    if isinstance(model.blur, Objective) and isinstance(stated.blur, Objective):
+        waves = learnt.optics.over_field()[WAVES] + np.reshape(stated.blur.waves, (-1, 1, 1))
+        entry |= _objective(model.blur, optics, waves)
+        findings += _aperture_findings(model.blur, model.pixel_nm, optics, learnt.fit.wanted_na)
+        if fits:
+            findings += _aberration_findings(entry, is_thick=model.haze is not None)
+    if isinstance(model.illumination, RealSpeckle):
+        grains_nm = model.illumination.grain_nm()
+        entry["speckle_grain_range_nm"] = [float(grains_nm.min()), float(grains_nm.max())]
+        if learnt.freedom.speckle and fits:
+            findings += _speckle_findings(grains_nm, optics)
+    if learnt.periodic_light is not None:
+        entry["speckle"] = "periodic"
+        period_nm = 1 / np.hypot(*learnt.periodic_light.peak_frequencies_per_nm.T).min()
+        text = f"The light is no speckle, but a pattern that repeats every {period_nm:.0f} nm."
+        findings.append((text, False))
+    if stretch := departures[AXIAL_STRETCH]:
+        entry["axial_stretch"] = float(np.exp(stretch))
+        text = (
+            f"The PSF is {np.exp(stretch):.2f} times as long as the z-step makes it, as when the "
+            "sample's index is not the immersion's. Depths in the image are stretched alike."
+        )
+        findings.append((text, False))
+    if model.haze is not None and fits:
+        findings.append(
+            ("Layers out of focus were set aside. They can pass for a slight defocus.", False)
+        )
+    warnings += [text for text, is_serious in findings if is_serious]
+    return entry | {"findings": [text for text, _ in findings]}
+
+
+def _objective(blur: Objective, optics: Optics, waves: np.ndarray) -> dict[str, Any]:
+    """`waves` has axes (mode, y, x). Each aberration is its root mean square over the field."""
+    power = dict(zip(MODES, (waves**2).mean(axis=(1, 2)).tolist(), strict=True))
+    focus_nm = waves[MODES.index("defocus")] * blur.defocus_nm_per_wave
+    return {
+        "na": blur.na,
+        "perfect_psf_fwhm_nm": psf_width_nm(Objective.of(detection_pupil(optics))),
+        "aberrations_waves": {
+            name: sum(power[mode] for mode in modes) ** 0.5
+            for name, (modes, *_) in ABERRATIONS.items()
+        },
+        "central_waves": dict(zip(MODES, blur.waves, strict=True)),
+        "defocus_nm": abs(float(focus_nm.mean())),
+        "focus_range_nm": float(np.ptp(focus_nm)),
+    }
+
+
+def _aberration_findings(entry: dict[str, Any], is_thick: bool) -> Iterator[tuple[str, bool]]:
+    found = {name: waves for name, waves in entry["aberrations_waves"].items() if waves}
+    is_blurred = np.linalg.norm(list(found.values())) > (
+        THICK_WAVES if is_thick else MARECHAL_WAVES
+    )
+    for name, waves in sorted(found.items(), key=lambda pair: -pair[1]):
+        _, title, remedy = ABERRATIONS[name]
+        amount = f"{waves:.2f} waves RMS"
+        if name == "defocus" and entry["focus_range_nm"] > entry["defocus_nm"]:
+            amount += f" (the focus varies by {entry['focus_range_nm']:.0f} nm over the field)"
+            remedy = "Level the sample, or use a smaller field."
+        elif name == "defocus":
+            amount += f" ({entry['defocus_nm']:.0f} nm)"
+        text = f"{title} of {amount} was allowed for, but costs resolution. {remedy}"
+        yield text, bool(is_blurred and waves > MARECHAL_WAVES / 2)
+
+
+def _aperture_findings(
+    blur: Objective, pixel_nm: float, optics: Optics, wanted_na: float | None
+) -> Iterator[tuple[str, bool]]:
+    pupil, na = detection_pupil(optics), blur.na
+    ratio = (wanted_na or na) / pupil.collected_na
+    remedy = (
+        f"A pixel size of {pixel_nm * ratio:.3g} nm, in place of {pixel_nm:.3g}, or an "
+        f"emission at {pupil.wavelength_nm / ratio:.0f} nm, in place of {pupil.wavelength_nm:.0f}, "
+        "would about fit the stated NA."
+    )
+    if wanted_na and np.linalg.norm(blur.waves) > 2 * MARECHAL_WAVES:
+        return  # so blurred a PSF leaves the aperture unknown
+    if wanted_na:
+        text = (
+            f"The frames are sharper than the stated NA of {pupil.na:g} allows, as if it were "
+            f"{wanted_na:.2f}. {remedy} Correct the wrong value and reconstruct again."
+        )
+        yield text, True
+    elif ratio < NOTABLE_LOST_APERTURE:
+        lost = f"The frames fit an NA of {na:.2f} better than the stated {pupil.na:g}"
+        if optics.sample_index is None and WATER_NA_RANGE[0] < na < WATER_NA_RANGE[1]:
+            yield f"{lost}, as is usual for a sample in water.", False
+        else:
+            yield f"{lost}, so that was used. Open any iris, and check the settings. {remedy}", True
+
+
+def _speckle_findings(grains_nm: np.ndarray, optics: Optics) -> Iterator[tuple[str, bool]]:
+    pupil = illumination_pupil(optics)
+    allowed_nm = pupil.wavelength_nm / (2 * pupil.collected_na)
+    finest, coarsest = grains_nm.min(), grains_nm.max()
+    if coarsest > NOTABLY_COARSER * finest:
+        angle = np.degrees(DIRECTIONS[grains_nm.argmax()])
+        text = (
+            f"The speckle is drawn out into streaks, at {angle:.0f}° from the x axis towards y: "
+            f"its grain is {coarsest:.0f} nm along them and {finest:.0f} nm across. Little "
+            "resolution is gained along them, and the stated figure is a mean over directions. "
+            "Fill the objective's pupil evenly."
+        )
+        yield text, True
+    elif finest > NOTABLY_COARSER * allowed_nm:
+        text = (
+            f"The speckle's grain is about {finest:.0f} nm, coarser than the {allowed_nm:.0f} nm "
+            "that the optics allow, so the gain in resolution is smaller. Widen the beam to fill "
+            "the objective's pupil, and check the focus: a sample far from it looks the same."
+        )
+        yield text, True

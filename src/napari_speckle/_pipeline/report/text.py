@@ -1,0 +1,116 @@
+"""A report in words, for the terminal and the widget."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from ..._solvers.z_stack.descent import ROUND_EVALUATIONS
+from .building import index_label
+from .prior_text import prior_lines
+from .resolution_map import gains_elsewhere
+
+SQUARE_ROOT_CAVEAT = (
+    "Uncorrelated speckle identifies the square of the sample. Its square root is easier to read, "
+    "but the gain in resolution is guaranteed for the square alone."
+)
+
+
+def headline(image: Mapping[str, Any]) -> str:
+    """One image's resolution beside the diffraction limit."""
+    limit = f"diffraction limit {length_text(image['diffraction_limit_nm'])}"
+    if image["super_resolved"]:
+        axial_nm = image.get("axial_resolution_nm")
+        depth = f", and {length_text(axial_nm)} along Z" if axial_nm else ""
+        return f"Resolution {length_text(image['resolution_nm'])} ({limit}){depth}"
+    if gains_elsewhere(image):
+        return f"A gain in resolution in places only ({limit})"
+    return f"No gain in resolution shown ({limit})"
+
+
+def local_notes(image: Mapping[str, Any]) -> list[str]:
+    """What the map of the resolution shows, if there is one."""
+    if (local := image.get("resolution_map")) is None:
+        return []
+    if local["range_nm"] is None:
+        return ["No place has detail that the frames support."]
+    finest, coarsest = map(length_text, local["range_nm"])
+    mapped = local["mapped_fraction"]
+    text = f"Local resolution: {finest} to {coarsest}, over {mapped:.0%} of the light."
+    if image["super_resolved"]:
+        figure = length_text(image["resolution_nm"])
+        text += f" The {figure} holds over {local['holding_fraction']:.0%}."
+    return [text]
+
+
+def details(image: Mapping[str, Any]) -> list[str]:
+    """What was found for one image, a line for each value."""
+    calibration, convergence = image["calibration"], image.get("convergence")
+    values = {**calibration, **image.get("optics", {}), **image.get("model_check", {}), **image}
+    lines = [f"Method: {image['method']}, on {image['frames']} frames"]
+    for key, template in (
+        ("joined_planes", "Planes solved as one volume: {}"),
+        ("gain_counts_per_photon", "Gain: {:.3g} counts per photon"),
+        ("offset_counts", "Offset: {:.4g} counts"),
+        ("read_noise_counts", "Read noise: {:.3g} counts"),
+        ("photons_per_pixel", "Light: {:.3g} photons a pixel and frame"),
+        ("saturated_fraction", "Saturated pixels: {:.2%}"),
+        ("hot_pixels", "Hot pixels repaired: {}"),
+        ("power_variation_fraction", "Flicker and bleaching corrected: {:.1%}"),
+        ("drift_range_nm", "Drift corrected: {:.0f} nm"),
+        ("jitter_rms_nm", "Jitter corrected: {:.0f} nm"),
+        ("deformation_range_nm", "Deformation corrected: {:.0f} nm"),
+        ("fast_movement_fraction", "Moved too fast to correct: {:.1%} of the field"),
+        ("psf_fwhm_nm", "PSF width at half maximum: {:.0f} nm"),
+        ("perfect_psf_fwhm_nm", "That of a perfect objective: {:.0f} nm"),
+        ("effective_na", "Effective NA: {:.2f}"),
+        ("speckle_grain_nm", "Speckle grain: {:.0f} nm"),
+        ("speckle_contrast", "Speckle contrast: {:.2f}"),
+        ("haze_fraction", "Haze removed: {:.0%} of the light"),
+        ("failing_fraction", "Light that the model does not fit: {:.1%}"),
+        ("regularisation", "Smoothing weight: {:.2g}"),
+    ):
+        if values.get(key) is not None:
+            lines.append(template.format(values[key]) + " (given)" * (key in calibration["given"]))
+    lines += prior_lines(image)
+    if convergence:
+        most, change = convergence["most_evaluations"], convergence["last_change_fraction"]
+        last = f"of up to {most} steps"
+        if "joined_planes" in image and "prior" in image:  # earlier releases took single steps
+            last = f"{ROUND_EVALUATIONS} of up to {most} evaluations"
+        lines.append(f"Convergence: the last {last} changed the image by {change:.1%}")
+    return lines
+
+
+def optics_notes(image: Mapping[str, Any]) -> list[str]:
+    """What was learnt of the microscope, less what the warnings already say."""
+    optics = image.get("optics", {})
+    notes = ["Two-photon excitation."] * image.get("two_photon", False)
+    is_fitted = optics.get("psf") == "fitted" and image.get("model_check", {}).get("passed", True)
+    if is_fitted and not any(optics["aberrations_waves"].values()):
+        notes.append("No aberration was found.")
+    return notes + [text for text in optics.get("findings", []) if text not in image["warnings"]]
+
+
+def summary(report: Mapping[str, Any]) -> list[str]:
+    """A line for each image of a series, or all that was found for a single image."""
+    images = report["images"]
+    # The planes of one volume share their resolution.
+    images = [image for image in images if not (image.get("joined_planes") and image["index"]["Z"])]
+    if len(images) == 1:
+        (image,) = images
+        return [headline(image), *local_notes(image), *optics_notes(image), *details(image)]
+    return [f"{index_label(image)}: {headline(image)}" for image in images]
+
+
+def own_warnings(
+    warnings: Iterable[str], images: Sequence[Mapping[str, Any]], own: Sequence[Mapping[str, Any]]
+) -> list[str]:
+    """A series' warnings, less those that concern only other images than `own`."""
+    kept, every = (
+        {text for image in each for text in image.get("warnings", ())} for each in (own, images)
+    )
+    others = tuple(f": {text}" for text in every - kept)
+    return [text for text in warnings if not text.endswith(others)]
+
+
+def length_text(length_nm: float) -> str:
+    return f"{length_nm:.0f} nm" if length_nm < 10_000 else f"{length_nm / 1000:.1f} µm"

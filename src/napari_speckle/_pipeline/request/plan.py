@@ -1,0 +1,260 @@
+"""Checking a request, and filling in what it leaves open, before any long work starts."""
+
+import os
+from dataclasses import dataclass, replace
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from ..._base.errors import SpeckleError
+from ..._base.memory import memory_limit, require_memory, setting_aside
+from ..._base.steps import Steps
+from ..._calibration import KnownCalibration
+from ..._io import Stack, read_stack
+from ..._io.arranging import camera_frames
+from ..._optics.imaging import question_typed_pixel, z_stack_model
+from ..._optics.model import ImagingModel
+from ..._optics.optics import Optics, filled_in, modality_of
+from ..._optics.unknowns import require_known
+from ..._screening.frames import SMALLEST_SIDE_PX, check_frames, without_mask
+from ..._solvers import ESTIMATORS, Estimator
+from ..._solvers.blocks import Region, lay_out_blocks
+from ..._solvers.field import Field
+from .overrides import with_overrides_named
+from .references import build_model, known_calibration, why_planes_stay_apart
+from .series import Series, split_series
+from .settings import Settings
+
+# Working memory of a block, and of the frames' calibration, for each point of its grid.
+BLOCK_BYTES_PER_POINT = 600
+CALIBRATION_BYTES_PER_PIXEL = 120
+PROCESS_BYTES = 100_000_000
+PSF_RADIUS_NYQUIST_PX = 10
+
+# A Stack, what `read_stack` takes, or an array of any library.
+StackLike = Any
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """`settings` has the optics of every channel, the sampling and the method filled in."""
+
+    stack: Stack
+    series: Series
+    settings: Settings
+    estimator: Estimator
+    models: tuple[ImagingModel, ...]  # one a channel
+    known: KnownCalibration
+    wanted: Region
+    held_images: int | None = None  # in memory at a time, if the rest of the result is on disk
+
+    @property
+    def indices(self) -> list[tuple[int, ...]]:
+        """In the series, of each image that is solved on its own. A z-stack goes by its plane 0."""
+        axis = self._joined_axis
+        return [index for index in self.series.stacks if axis is None or not index[axis]]
+
+    def members(self, index: tuple[int, ...]) -> list[tuple[int, ...]]:
+        """The stacks of the series that give that image."""
+        if (axis := self._joined_axis) is None:
+            return [index]
+        return [(*index[:axis], z, *index[axis + 1 :]) for z in range(self.series.shape[axis])]
+
+    def place(self, index: tuple[int, ...]) -> tuple[int | slice, ...]:
+        """Where that image lies in a result."""
+        return tuple(slice(None) if n == self._joined_axis else at for n, at in enumerate(index))
+
+    @property
+    def _joined_axis(self) -> int | None:
+        return self.series.axes.index("Z") if self.models[0].each_plane else None
+
+    @property
+    def image_shape(self) -> tuple[int, ...]:
+        depth = self.models[0].hidden_shape
+        return tuple(self.settings.upsample * size for size in (*depth, *self.field_shape))
+
+    @property
+    def optics(self) -> tuple[Optics, ...]:
+        """One a channel."""
+        optics = self.settings.optics
+        return optics if isinstance(optics, tuple) else (optics,)
+
+    @property
+    def learns_optics(self) -> bool:
+        return self.models[0].can_be_learnt and self.estimator.uses_speckle
+
+    @property
+    def checks_fit(self) -> bool:
+        return self.learns_optics and self.estimator.caveat is None
+
+    @property
+    def maps_resolution(self) -> bool:
+        return self.checks_fit and all(model.is_speckled_plane for model in self.models)
+
+    @property
+    def psf_shape(self) -> tuple[int, int]:
+        widest_px = max(model.nyquist_px[-1] for model in self.models)
+        side = 2 * round(PSF_RADIUS_NYQUIST_PX * widest_px * self.settings.upsample) + 1
+        return side, side
+
+    @property
+    def is_squared(self) -> bool:
+        """Uncorrelated speckle identifies ρ², and not ρ."""
+        return not self.models[0].illumination.is_correlated
+
+    @property
+    def field_shape(self) -> tuple[int, ...]:
+        """That of one stack of the series."""
+        return tuple(
+            span.stop - span.start for span in self.wanted[1 - len(self.series.first.shape) :]
+        )
+
+    def affordable_workers(self, wanted_workers: int) -> int:
+        """How many tasks fit in memory beside the result. Refuses a job in which one does not."""
+        images = 4.0 * prod(self.image_shape)
+        planes = len(self.members(next(iter(self.series.stacks))))
+        held = planes * self.held_images if self.held_images else prod(self.series.shape)
+        result = images * held * (2 + self.settings.uncertainty) + 6 * images
+        result += 4 * images * self.maps_resolution  # each block's variance waits for its last fit
+        shape = (*(span.stop for span in self.wanted[:-2]), *self.series.first.shape[-2:])
+        region = lay_out_blocks(self.models[0], shape, self.wanted)[0].region
+        points = prod(span.stop - span.start for span in region)
+        if len(shape) == len(self.models[0].voxel_nm):
+            points = prod(
+                Field.around(self.models[0], tuple(s.stop - s.start for s in region)).shape
+            )
+        task = max(BLOCK_BYTES_PER_POINT * points, CALIBRATION_BYTES_PER_PIXEL * prod(shape))
+        task += PROCESS_BYTES
+        require_memory(result + task, "This reconstruction")
+        return max(1, min(wanted_workers, int((memory_limit() - result) // task)))
+
+    def workers_beside(self, held_bytes: float, wanted_workers: int) -> int:
+        """The same while something else is held too, and 0 in place of a refusal."""
+        try:
+            with setting_aside(int(held_bytes)):
+                return self.affordable_workers(wanted_workers)
+        except SpeckleError:
+            return 0
+
+
+def as_stack(stack: StackLike, settings: Settings) -> Stack:
+    """A bare array has axes (frame, y, x), or (frame, z, y, x) for volumes."""
+    if isinstance(stack, Stack):
+        return replace(stack, data=without_mask(stack.data))
+    if isinstance(stack, list | tuple) and stack and not isinstance(stack[0], str | os.PathLike):
+        stack = np.ma.stack(stack) if any(map(np.ma.is_masked, stack)) else np.asarray(stack)
+    if not hasattr(stack, "shape"):
+        if not isinstance(stack, str | os.PathLike | list | tuple):
+            raise SpeckleError(
+                f"The stack must be an array, a Stack or a file name, not {type(stack).__name__}."
+            )
+        return read_stack(stack)
+    inside = "ZYX" if settings.volumes else "YX"
+    if len(stack.shape) >= 3 and stack.shape[-1] in (3, 4):
+        inside += "S"
+    if len(stack.shape) > len(inside) + 1:
+        raise SpeckleError(
+            f"An array of shape {tuple(stack.shape)} has more axes than (frame, y, x). Name them, "
+            "as in Stack(data=array, axes='TCYX'), or set volumes=True for (frame, z, y, x)."
+        )
+    bare = Stack(data=without_mask(stack), axes=("T" + inside)[-len(stack.shape) :])
+    return camera_frames(bare, settings.frame_axis, is_bare=True)
+
+
+def make_plan(stack: Stack, settings: Settings) -> Steps[Plan]:
+    stack = camera_frames(stack, settings.frame_axis)
+    series = split_series(stack, settings)
+    check_frames(series.first)
+    optics = optics_by_channel(stack, series, settings)
+    modality_of(optics[0]).signal.check(series.first.dtype)
+    patterns = settings.illumination or settings.slide
+    require_known(optics, settings.pixel_nm or stack.pixel_nm, settings.psf, patterns)
+    question_typed_pixel(settings.pixel_nm, stack.pixel_nm, optics[0])
+    stack = with_overrides_named(stack, settings, optics)
+    z_step_nm = None
+    if settings.volumes or settings.hologram_planes:
+        z_step_nm = settings.z_step_nm or stack.z_step_nm
+        if z_step_nm is None:
+            raise SpeckleError(
+                "The distance between planes is unknown. Give it in nm (--z-step-nm)."
+            )
+    pixel_nm = settings.pixel_nm or stack.pixel_nm
+    known = known_calibration(settings)
+    models = []
+    for channel in optics:
+        models.append((yield from build_model(channel, pixel_nm, z_step_nm, settings, known)))
+    wanted = wanted_region(series.first.shape[1:], settings)
+    estimator = _estimator(settings, models, wanted, series.first.frame_count)
+    settings = replace(
+        settings,
+        optics=optics if len(optics) > 1 else optics[0],
+        pixel_nm=pixel_nm,
+        z_step_nm=settings.z_step_nm or stack.z_step_nm,
+    )
+    plan = Plan(stack, series, settings, estimator, tuple(models), known, wanted)
+    if "Z" in series.axes and settings.join_planes and models[0].can_be_learnt:
+        plan = yield from _joined(plan)
+    return replace(plan, settings=replace(settings, method=plan.estimator.name))
+
+
+def _joined(plan: Plan) -> Steps[Plan]:
+    """The plan for one volume in place of its planes, or else with a note of why not."""
+    settings, step_nm = plan.settings, plan.settings.z_step_nm
+    chosen = [plan.estimator] if settings.method else ESTIMATORS.values()
+    estimator = next((each.for_z_stacks for each in chosen if each.for_z_stacks), None)
+    pairs = list(zip(plan.models, plan.optics, strict=True))
+    reasons = [why_planes_stay_apart(*pair, step_nm, settings) for pair in pairs]
+    if estimator is None or any(reasons):
+        reason = next(filter(None, reasons), "this method cannot join them. Leave out --method")
+        notes = (*plan.stack.warnings, f"The planes were solved one by one, since {reason}.")
+        return replace(plan, stack=replace(plan.stack, warnings=notes))
+    models = []
+    for plane, optics in pairs:
+        rest = replace(settings, psf=None, refine_psf=False) if settings.refine_psf else settings
+        volume = yield from build_model(optics, plane.pixel_nm, step_nm, rest, plan.known)
+        models.append(z_stack_model(plane, volume))
+    wanted = (slice(0, plan.series.shape[plan.series.axes.index("Z")]), *plan.wanted)
+    return replace(plan, estimator=estimator, models=tuple(models), wanted=wanted)
+
+
+def optics_by_channel(stack: Stack, series: Series, settings: Settings) -> tuple[Optics, ...]:
+    count = series.channel_count
+    given = settings.optics if isinstance(settings.optics, tuple) else (settings.optics,) * count
+    if len(given) != count:
+        raise SpeckleError(
+            f"Optics were given for {len(given)} channels, but the stack has {count}. "
+            "Give one wavelength for each channel, or one for all."
+        )
+
+    def stated(values: tuple[float, ...], channel: int) -> float | None:
+        if len(values) == count:
+            return values[channel]
+        return values[0] if len(set(values)) == 1 else None
+
+    return tuple(
+        filled_in(optics, stack.na, stated(stack.emission_nm, n), stated(stack.excitation_nm, n))
+        for n, optics in enumerate(given)
+    )
+
+
+def wanted_region(shape: tuple[int, ...], settings: Settings) -> Region:
+    height, width = shape[-2:]
+    top, bottom, left, right = settings.region or (0, height, 0, width)
+    if bottom > height or right > width or min(bottom - top, right - left) < SMALLEST_SIDE_PX:
+        raise SpeckleError(
+            f"The region (rows {top} to {bottom}, columns {left} to {right}) must lie within the "
+            f"frames ({height} × {width}) and be at least {SMALLEST_SIDE_PX} pixels each way."
+        )
+    return (*(slice(0, size) for size in shape[:-2]), slice(top, bottom), slice(left, right))
+
+
+def _estimator(
+    settings: Settings, models: list[ImagingModel], wanted: Region, frame_count: int
+) -> Estimator:
+    default = next(name for name, each in ESTIMATORS.items() if each.is_default_for(models[0]))
+    estimator = ESTIMATORS[settings.method or default]
+    sizes = [span.stop - span.start for span in wanted]
+    steps = np.min([model.nyquist_px for model in models], axis=0)[-len(sizes) :]
+    estimator.check(models[0], np.divide(sizes, steps), frame_count)
+    return estimator

@@ -1,0 +1,158 @@
+"""The images that go with the frames: a bead, patterns, a slide, a camera's maps."""
+
+from dataclasses import replace
+from math import prod
+
+import numpy as np
+
+from ..._base.errors import SpeckleError
+from ..._base.memory import require_memory
+from ..._base.steps import Steps
+from ..._calibration import KnownCalibration, slide_illumination
+from ..._io import Stack, read_stack
+from ..._optics.imaging import imaging_model, nyquist_nm, states_lens, theoretical_blur
+from ..._optics.measured.blur import FEWEST_PLANES, measured_blur
+from ..._optics.measured.illumination import measured_illumination
+from ..._optics.measured.phase_retrieval import nearest_objective
+from ..._optics.model import Blur, Illumination, ImagingModel
+from ..._optics.optics import Optics, detection_pupil, modality_of
+from ..._optics.theory.objective import Objective
+from .series import split_series
+from .settings import Reference, Settings
+
+# In axial Nyquist steps. Beyond it, what lies between two planes is in focus in neither.
+COARSEST_STEP = 1.5
+
+
+def build_model(
+    optics: Optics,
+    pixel_nm: float | None,
+    z_step_nm: float | None,
+    settings: Settings,
+    known: KnownCalibration,
+) -> Steps[ImagingModel]:
+    """The imaging model, with whatever was measured in place of the theory."""
+    blur = None if settings.psf is None else _blur(settings.psf, optics, z_step_nm, settings)
+    illumination: Illumination | None = None
+    if (settings.illumination is not None or settings.slide is not None) and not modality_of(
+        optics
+    ).signal.counts_photons:
+        raise SpeckleError(
+            "Measured illumination describes intensity patterns, which only fluorescence uses. "
+            "Leave it out."
+        )
+    if settings.illumination is not None:
+        stack = _opened(settings.illumination)
+        size_nm = _pixel_nm(
+            stack, settings.illumination_pixel_nm, "illumination", "--illumination-pixel-nm"
+        )
+        illumination = measured_illumination(_pixels(stack), size_nm)
+    elif settings.slide is not None:
+        stack = _opened(settings.slide)
+        size_nm = _pixel_nm(
+            stack, settings.illumination_pixel_nm, "slide", "--illumination-pixel-nm"
+        )
+        frames = split_series(stack, Settings()).first
+        # The slide is taken with the same camera, but maps may cover another part of it.
+        camera = {name: getattr(known, name) for name in ("gain", "offset", "read_noise")}
+        usable = {n: v for n, v in camera.items() if np.shape(v) in ((), frames.shape[1:])}
+        model = imaging_model(optics, size_nm, blur=blur, vectorial=True)
+        illumination = yield from slide_illumination(frames, model, KnownCalibration(**usable))
+    model = imaging_model(
+        optics,
+        pixel_nm,
+        z_step_nm=z_step_nm,
+        blur=blur,
+        illumination=illumination,
+        hologram_planes=settings.hologram_planes or 0,
+        vectorial=True,
+    )
+    if settings.refine_psf:
+        if not model.can_be_learnt:
+            raise SpeckleError(
+                "A PSF is refined only on 2D fluorescence frames. "
+                "Keep it as given (--no-refine-psf)."
+            )
+        start = nearest_objective(model.blur, Objective.of(detection_pupil(optics)))
+        model = replace(model, blur=start)
+    if known.speckle_grain_nm is not None:
+        model = replace(model, illumination=model.illumination.with_grain(known.speckle_grain_nm))
+    return model
+
+
+def known_calibration(settings: Settings) -> KnownCalibration:
+    """The overrides, with the maps read in."""
+    known = settings.calibration
+    for setting, name in (
+        ("gain_map", "gain"),
+        ("offset_map", "offset"),
+        ("variance_map", "read_noise"),
+        ("noise_spectrum", "noise_spectrum"),
+    ):
+        if (reference := getattr(settings, setting)) is None:
+            continue
+        if getattr(known, name) is not None:
+            raise SpeckleError(
+                f"Both {setting} and the calibration's {name} were given. Keep one of them."
+            )
+        image = _pixels(_opened(reference))
+        if setting == "variance_map":
+            if image.min() < 0:
+                raise SpeckleError(
+                    f"The variance map holds {image.min():g}, but a variance is never negative."
+                )
+            image = np.sqrt(image.astype(np.float32))
+        known = replace(known, **{name: image})  # type: ignore[arg-type]
+    return known
+
+
+def _blur(psf: Reference, optics: Optics, z_step_nm: float | None, settings: Settings) -> Blur:
+    stack = _opened(psf)
+    return measured_blur(
+        _pixels(stack),
+        _pixel_nm(stack, settings.psf_pixel_nm, "PSF", "--psf-pixel-nm"),
+        z_step_nm=stack.z_step_nm,
+        volume=z_step_nm is not None,
+        signed=not modality_of(optics).signal.counts_photons,
+        cutoff_per_nm=theoretical_blur(optics, 2).cutoff_per_nm[-1]
+        if states_lens(optics)
+        else None,
+    )
+
+
+def _opened(reference: Reference) -> Stack:
+    return reference if isinstance(reference, Stack) else read_stack(reference)
+
+
+def _pixels(stack: Stack) -> np.ndarray:
+    require_memory(8 * np.prod(stack.shape, dtype=float), "Reading the reference image")
+    return np.squeeze(np.asarray(stack.data))
+
+
+def _pixel_nm(stack: Stack, given_nm: float | None, what: str, flag: str) -> float:
+    if (pixel_nm := given_nm or stack.pixel_nm) is None:
+        raise SpeckleError(f"The pixel size of the {what} is unknown. Give it in nm ({flag}).")
+    return pixel_nm
+
+
+def why_planes_stay_apart(
+    plane: ImagingModel, optics: Optics, z_step_nm: float | None, settings: Settings
+) -> str | None:
+    """None if the planes of a z-stack can be joined."""
+    if z_step_nm is None:
+        return "the distance between them is unknown. Give it in nm (--z-step-nm)"
+    if settings.illumination is not None or settings.slide is not None:
+        return "a measured illumination says nothing of depth"
+    if not states_lens(optics):
+        return "the speckle's depth follows from the NA and the wavelength. Give them"
+    if settings.psf is not None and not plane.blur.can_be_fitted:
+        bead = _opened(settings.psf)
+        if prod(bead.shape[:-2]) < FEWEST_PLANES or bead.z_step_nm is None:
+            return "the PSF is no z-stack with a z-step. Give one, or refine it (--refine-psf)"
+    nyquist_step_nm = nyquist_nm(theoretical_blur(optics, 3, vectorial=True))[0]
+    if z_step_nm > COARSEST_STEP * nyquist_step_nm:
+        return (
+            f"a step of {z_step_nm:g} nm is too coarse to join them. For resolution in depth, "
+            f"use {nyquist_step_nm / 2:.0f} to {nyquist_step_nm:.0f} nm"
+        )
+    return None

@@ -1,0 +1,342 @@
+"""Everything that decides a reconstruction, apart from the frames."""
+
+import os
+from dataclasses import dataclass, field
+from math import inf
+from pathlib import Path
+
+from ..._base.checks import HIGHEST_UPSAMPLE, check_count
+from ..._base.declaration import Option, check_declared, declarations, documented, setting
+from ..._base.errors import SpeckleError
+from ..._calibration import KnownCalibration
+from ..._calibration.known import CALIBRATION
+from ..._io import Stack
+from ..._optics.optics import ESSENTIAL, LIGHT, Optics
+from ..._solvers import ESTIMATORS
+
+MOST_SHARPNESS = 2.0
+SHARPNESS_STEP = 3.0
+
+PRIORS = {"adaptive": Option("Adaptive"), "plain": Option("Plain (no shapes assumed)")}
+
+# An image that goes with the frames: a file, or what was read from one.
+Reference = str | os.PathLike[str] | Stack
+RESULT, SERIES, MEASURED, MAPS = "Result", "Time series and 3D", "Measured optics", "Camera maps"
+
+
+@documented
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Settings:
+    """How to reconstruct. Only the optics are needed, and a file may hold even those.
+
+    `optics` is one `Optics`, or one for each channel; what they leave out is taken from the file.
+    `calibration` holds values to use in place of those found from the frames. An image, such as
+    `psf`, is a file's name or a `Stack`.
+    """
+
+    optics: Optics | tuple[Optics, ...] = field(default_factory=Optics)
+    pixel_nm: float | None = setting(
+        float,
+        "Pixel size",
+        "The size of one camera pixel in the sample: the camera's pixel pitch times the binning, "
+        "divided by the magnification. 6.5 µm at 100× is 65 nm.",
+        unit="nm",
+        is_positive=True,
+        group=ESSENTIAL,
+    )
+    z_step_nm: float | None = setting(
+        float,
+        "Z-step",
+        "The distance between the planes of a 3D sample.",
+        unit="nm",
+        is_positive=True,
+        group=LIGHT,
+    )
+    method: str | None = setting(
+        str,
+        "Method",
+        "Automatic is the sharpest (kld), except for photoacoustics and 3D. Variance is "
+        "faster and a little less sharp. Deconvolution sharpens the wide field but gains no "
+        "resolution. The square root is a direct formula for small fields.",
+        choices=ESTIMATORS,
+        group=RESULT,
+        empty="Automatic",
+    )
+    prior: str = setting(
+        str,
+        "Prior",
+        "Adaptive lets the frames choose, place by place, what to assume of the sample: an even "
+        "pool of free dye, smooth fibres, or dots. Plain assumes only that it is positive and "
+        "smooth. That is grainier and rings beside bright structures, but favours no shape.",
+        "adaptive",
+        choices=PRIORS,
+        group=RESULT,
+    )
+    upsample: int = setting(
+        int,
+        "Finer pixels",
+        "How many pixels of the result span one of the camera's. Two hold all the detail if the "
+        "camera's pixels are fine enough; more only make the picture smoother.",
+        2,
+        bounds=(1, HIGHEST_UPSAMPLE),
+        group=RESULT,
+    )
+    sharpness: float = setting(
+        float,
+        "Sharpness",
+        "At 0, the balance between noise and detail is chosen from the frames. Lower is smoother, "
+        "and higher is sharper but grainier. Each unit divides the smoothing weight by 3.",
+        0.0,
+        bounds=(-MOST_SHARPNESS, MOST_SHARPNESS),
+        group=RESULT,
+    )
+    regularisation: float | None = setting(
+        float,
+        "Smoothing weight",
+        "The regularisation: higher is smoother. It has no unit, and is best left to be chosen "
+        "from the frames. Fixing it gives several stacks one weight, but each is still "
+        "calibrated on its own frames, and smoothed by its own brightness and structures. The "
+        "plain prior depends least on those.",
+        is_positive=True,
+        group=CALIBRATION,
+        empty="auto",
+        found_as="regularisation",
+    )
+    uncertainty: bool = setting(
+        bool,
+        "Add an uncertainty layer",
+        "Also estimate how much each pixel would vary if the acquisition were repeated, in the "
+        "result's units. It takes three times as long.",
+        False,
+        group=RESULT,
+    )
+    region: tuple[int, int, int, int] | None = setting(
+        tuple,
+        "Region",
+        "The part to reconstruct, in camera pixels: top, bottom, left and right, as in "
+        "[top:bottom, left:right].",
+        group=RESULT,
+        empty="the whole field",
+    )
+    frame_axis: str | None = setting(
+        str,
+        "Frame axis",
+        "The letter of the axis along which the speckle changes, if that is in doubt.",
+        group=SERIES,
+    )
+    first_frame: int | None = setting(
+        int,
+        "First frame",
+        "Leaves out the frames before this one, counting from 0 as the viewer's slider does.",
+        bounds=(0, inf),
+        group=SERIES,
+        empty="the first",
+    )
+    last_frame: int | None = setting(
+        int,
+        "Last frame",
+        "Leaves out the frames after this one, counting from 0.",
+        bounds=(0, inf),
+        group=SERIES,
+        empty="the last",
+    )
+    window_frames: int | None = setting(
+        int,
+        "Window",
+        "Cuts a long recording into a film: one image is made from this many frames.",
+        unit="frames",
+        bounds=(2, inf),
+        group=SERIES,
+        empty="all frames",
+    )
+    window_step: int | None = setting(
+        int,
+        "Step",
+        "How far each window starts after the last. Less than the window makes them overlap.",
+        unit="frames",
+        bounds=(1, inf),
+        group=SERIES,
+        empty="one window",
+    )
+    frames_per_plane: int | None = setting(
+        int,
+        "Frames a plane",
+        "For a z-stack that was saved as one flat series: all the frames of one plane, then "
+        "all of the next.",
+        bounds=(2, inf),
+        group=SERIES,
+        empty="not a flat z-stack",
+    )
+    join_planes: bool = setting(
+        bool,
+        "Solve a z-stack as one volume",
+        "For all the frames of one plane, then the next. It gains resolution in depth, and "
+        "needs the z-step. Otherwise each plane is solved alone.",
+        True,
+        group=SERIES,
+    )
+    volumes: bool = setting(
+        bool,
+        "Planes share one speckle (3D)",
+        "The speckle stood still in the sample while the focus went through it, and then changed. "
+        "In most z-stacks it moves with the objective: leave this off for those.",
+        False,
+        group=SERIES,
+    )
+    hologram_planes: int | None = setting(
+        int,
+        "Hologram depth",
+        "For coherent frames of a thick sample: how many z-steps deep it is.",
+        unit="planes",
+        bounds=(2, inf),
+        group=SERIES,
+        empty="flat sample",
+    )
+    psf: Reference | None = setting(
+        Path,
+        "PSF",
+        "An image or z-stack of one small bead, in place of the blur that the frames show. "
+        "Photoacoustics needs one: the image of a point source.",
+        group=MEASURED,
+        empty="from the frames",
+    )
+    refine_psf: bool = setting(
+        bool,
+        "Refine it on the frames",
+        "Use the bead only as a start, since the sample's depth and focus change the PSF. "
+        "Otherwise it is kept as given.",
+        False,
+        group=MEASURED,
+    )
+    psf_pixel_nm: float | None = setting(
+        float,
+        "PSF pixel",
+        "The pixel size of the bead's image in the sample.",
+        unit="nm",
+        is_positive=True,
+        group=MEASURED,
+        empty="from its file",
+    )
+    illumination: Reference | None = setting(
+        Path,
+        "Patterns",
+        "A stack of example illumination patterns. Only their mean and their grain are used, so "
+        "they need not be those of the frames.",
+        group=MEASURED,
+        empty="from the frames",
+    )
+    slide: Reference | None = setting(
+        Path,
+        "Uniform slide",
+        "Frames of a thin, evenly fluorescent slide under the same speckle, in place of patterns.",
+        group=MEASURED,
+        empty="none",
+    )
+    illumination_pixel_nm: float | None = setting(
+        float,
+        "Their pixel",
+        "The pixel size of the patterns or of the slide in the sample.",
+        unit="nm",
+        is_positive=True,
+        group=MEASURED,
+        empty="from their file",
+    )
+    gain_map: Reference | None = setting(
+        Path,
+        "Gain map",
+        "An sCMOS camera's gain for each pixel, in counts per photon, cropped as the frames are.",
+        group=MAPS,
+        empty="none",
+    )
+    offset_map: Reference | None = setting(
+        Path,
+        "Offset map",
+        "The mean of many dark frames, in counts, cropped as the frames are.",
+        group=MAPS,
+        empty="none",
+    )
+    variance_map: Reference | None = setting(
+        Path,
+        "Variance map",
+        "The variance of many dark frames, in counts², cropped as the frames are.",
+        group=MAPS,
+        empty="none",
+    )
+    noise_spectrum: Reference | None = setting(
+        Path,
+        "Noise spectrum",
+        "For noise that neighbouring pixels share, such as stripes: an image of its power in "
+        "counts², with zero frequency in the corner, whose mean is the variance of a pixel.",
+        group=MAPS,
+        empty="white noise",
+    )
+    calibration: KnownCalibration = field(default_factory=KnownCalibration)
+
+    def __post_init__(self) -> None:
+        check_declared(self)
+        self._check_parts()
+        if self.window_step is not None and self.window_frames is None:
+            raise SpeckleError(
+                "A window step needs a window. Give its length too (--window-frames)."
+            )
+        if self.illumination is not None and self.slide is not None:
+            raise SpeckleError(
+                "The illumination and the slide measure the same thing. Give only one of them."
+            )
+        if self.refine_psf and (self.psf is None or not self.calibration.correct_na):
+            raise SpeckleError(
+                "Refining a PSF needs the image of a bead (--psf), and the fit of the objective "
+                "left on (--correct-na). Without a bead, the PSF is fitted anyway."
+            )
+        if self.frames_per_plane and (self.window_frames or self.volumes):
+            raise SpeckleError(
+                "A flat z-stack has no windows, and its planes share no speckle. "
+                "Leave out the frames a plane, or else --window-frames and --volumes."
+            )
+        if self.volumes and self.hologram_planes:
+            raise SpeckleError(
+                "Frames are either volumes or 2D holograms. Leave out one of the two settings."
+            )
+        if self.region is not None:
+            self._check_region()
+
+    def _check_parts(self) -> None:
+        optics = self.optics
+        if isinstance(optics, list):
+            object.__setattr__(self, "optics", optics := tuple(optics))
+        each = optics if isinstance(optics, tuple) else (optics,)
+        if not each or not all(isinstance(one, Optics) for one in each):
+            raise SpeckleError(
+                f"optics must be an Optics, or one for each channel, not {optics!r}."
+            )
+        if len({one.modality for one in each}) > 1:
+            raise SpeckleError("The channels differ in modality. Reconstruct each on its own.")
+        if not isinstance(known := self.calibration, KnownCalibration):
+            raise SpeckleError(
+                f"The setting calibration must be a KnownCalibration, not {known!r:.60}."
+            )
+        for name in REFERENCES:
+            if isinstance(image := getattr(self, name), str | os.PathLike):
+                object.__setattr__(self, name, Path(image).absolute())
+            elif not isinstance(image, Stack | None):
+                raise SpeckleError(
+                    f"The setting {name} must be a file name or a Stack, not {image!r:.60}."
+                )
+
+    def _check_region(self) -> None:
+        region = self.region
+        if not isinstance(region, tuple | list) or len(region) != 4:
+            raise SpeckleError(f"The region must be (top, bottom, left, right), not {region!r}.")
+        top, bottom, left, right = (check_count("region's edge", edge, 0) for edge in region)
+        if bottom <= top or right <= left:
+            raise SpeckleError(
+                f"The region (top {top}, bottom {bottom}, left {left}, right {right}) is empty. "
+                "The bottom must exceed the top, and the right the left."
+            )
+        object.__setattr__(self, "region", (top, bottom, left, right))
+
+
+REFERENCES = tuple(name for name, each in declarations(Settings).items() if each.kind is Path)
+# All that a flag or a row of the form can set.
+DECLARED = declarations(Optics, KnownCalibration, Settings)
+GROUPS = (ESSENTIAL, LIGHT, RESULT, SERIES, MEASURED, MAPS, CALIBRATION)

@@ -1,0 +1,1 @@
+"""The fields, panels and buttons that the widgets share."""

@@ -1,0 +1,100 @@
+"""Named set-ups: the optics of a microscope, kept for the next time."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from qtpy.QtCore import QObject
+from qtpy.QtWidgets import QInputDialog
+
+from ..._base.errors import SpeckleError
+from .fields import Choice, small_button
+from .job import explain
+from .panel import Panel
+from .remembered import save_set_ups, saved_set_ups
+
+HELP = (
+    "A microscope that you saved: its objective, wavelengths and pixel size. Choose one to fill "
+    "them in. A stack that states its own pixel size keeps it."
+)
+
+
+class SetUpRow(QObject):
+    """Adds its row to `panel`. It names a set-up only while the fields are as that left them.
+
+    `read` gives the fields' texts, or raises `SpeckleError` if they are impossible. `fill` takes
+    such texts, and returns a sentence on any that it did not use.
+    """
+
+    def __init__(
+        self,
+        panel: Panel,
+        read: Callable[[], dict[str, str]],
+        fill: Callable[[Mapping[str, str]], str],
+    ) -> None:
+        super().__init__(panel)
+        self._panel, self._read, self._fill = panel, read, fill
+        self._filled: dict[str, str] | None = None
+        self.choice = Choice(empty="none")
+        self.save_button = small_button("Save…", "Keep these optics under a name.", self._ask_name)
+        self.forget_button = small_button("Forget", "Delete this set-up.", self.forget)
+        panel.form.add("Set-up", self.choice, HELP, self.save_button, self.forget_button)
+        self.choice.changed.connect(self._choose)
+        panel.appeared.connect(self._list)  # another widget may have saved one
+        panel.refreshed.connect(self._follow_fields)
+        self._list()
+
+    def save(self, name: str) -> None:
+        """Keep the fields under a name, in place of any set-up that has it."""
+        try:
+            if not (name := name.strip()):
+                raise SpeckleError("The set-up was not saved: give it a name.")
+            typed, saved = self._read(), saved_set_ups()
+        except SpeckleError as error:
+            self._panel.job.message.say(explain(error))
+            return
+        save_set_ups(saved | {name: typed})
+        self._filled = typed
+        self._list(name)
+        self._panel.job.message.say(f"{'Replaced' if name in saved else 'Saved'} “{name}”.")
+
+    def forget(self) -> None:
+        name = self.choice.value
+        save_set_ups({other: typed for other, typed in saved_set_ups().items() if other != name})
+        self._list()
+        self._panel.job.message.say(f"Forgot “{name}”. To undo that, save these optics again.")
+
+    def _ask_name(self) -> None:
+        question = "A name for these optics, such as “TIRF 100×, GFP”:"
+        name, is_given = QInputDialog.getText(self._panel, "Save the set-up", question)
+        if is_given:
+            self.save(name)
+
+    def _list(self, chosen: str | None = None) -> None:
+        self.choice.offer({name: name for name in sorted(saved_set_ups(), key=str.casefold)})
+        self._show(chosen or self.choice.value)
+
+    def _show(self, name: str | None) -> None:
+        with self.choice.changed.blocked():
+            self.choice.set_value(name)
+        self.forget_button.setVisible(name is not None)
+        self.save_button.setVisible(name is None)
+
+    def _choose(self, name: Any) -> None:
+        self._filled = None
+        if (typed := saved_set_ups().get(name)) is None:
+            self._list()
+            return
+        self._panel.job.message.say(self._fill(typed), "advice")
+        self._filled = self._typed()
+        self._show(name)
+
+    def _typed(self) -> dict[str, str]:
+        try:
+            return self._read()
+        except SpeckleError:
+            return {}
+
+    def _follow_fields(self) -> None:
+        if self._filled is not None and self._typed() != self._filled:
+            self._filled = None
+            self._show(None)

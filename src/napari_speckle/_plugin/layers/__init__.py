@@ -1,0 +1,1 @@
+"""Between napari's layers and this package's stacks and results."""

@@ -1,0 +1,128 @@
+"""A saved result as the layers that a run gives."""
+
+from collections.abc import Mapping
+from math import isclose, prod
+from typing import Any
+
+import napari
+import numpy as np
+from napari.layers import Image as ImageLayer
+
+from ..._base.errors import SpeckleError
+from ..._io import choose_frame_axis, save_image
+from ..._io.publishing import file_name
+from ..._io.read import Image
+from ..._pipeline.request.series import evident_frame_axis
+from ..writer import LOOK_KEYS
+from .colours import by_channel, with_channel
+from .facts import METADATA_KEY
+from .overlay import Placed, contrast_limits, with_axes
+from .placing import SourceLayer, placed
+from .rescale import SAME_SIZE
+from .results import Parts, linked
+from .stacks import ROLE_KEY, scale_nm, stack_from_layer
+
+# In the view of a whole result: the colours and contrast of its layers, by role and channel.
+LOOKS_KEY = "looks"
+CONTRAST_PLANES = 8  # that are read to set the contrast of a series
+
+
+def result_layer_data(images: list[Image], layers: list[Placed], name: str) -> list[Placed]:
+    """`layers` has one for each of the file's `images`, as for any other file."""
+    view = images[0].header.get("view", {})
+    is_whole = not view.keys() - {LOOKS_KEY}  # or else one layer, which was saved with its place
+    frames = _open_frames(images[0]) if is_whole else None
+    parts: Parts = {}
+    for image, (data, options) in zip(images, layers, strict=True):
+        facts = options["metadata"][METADATA_KEY]
+        if is_whole:  # the images of every such file have the same names
+            options["name"] = f"{name} {options['name']}"
+        if frames is not None:
+            zoom = round(image.header["zoom"][-1])
+            data, over = placed(frames, facts["record"]["settings"], data, facts, zoom)
+            options |= over
+        elif is_whole and "Z" in facts["axes"]:
+            # napari's 3D view shows the last three axes.
+            leading = sorted(range(data.ndim - 2), key=lambda axis: facts["axes"][axis] == "Z")
+            data, options = with_axes(data, options, [*leading, data.ndim - 2, data.ndim - 1])
+        channels = by_channel(data, options, keeps_place=frames is not None or not is_whole)
+        parts[facts["record"].get(ROLE_KEY)] = [
+            (np.asarray(part) if part.ndim == 2 else part, own) for part, own in channels
+        ]
+    parts = linked(
+        parts, (lambda path, view: _save_again(images, path, view)) if is_whole else None
+    )
+    looks = {(x["role"], x["channel"]): x for x in view.get(LOOKS_KEY, ())}
+    for role, channels in parts.items():
+        for channel, (data, options) in enumerate(channels):
+            look = looks.get((role, channel), {})
+            options |= {key: look[key] for key in LOOK_KEYS if key in look}
+            options["name"] = with_channel(options["name"], options)
+            if "contrast_limits" not in options:
+                options["contrast_limits"] = _contrast(data)
+    return [layer for channels in parts.values() for layer in channels]
+
+
+def _contrast(data: Any) -> tuple[float, float]:
+    count = prod(data.shape[:-2])
+    numbers = np.linspace(0, count - 1, min(count, CONTRAST_PLANES)).round().astype(int)
+    planes = [np.asarray(data[np.unravel_index(n, data.shape[:-2])]) for n in numbers]
+    return contrast_limits(np.nan_to_num(planes))
+
+
+def _open_frames(result: Image) -> SourceLayer | None:
+    """The layer of a series' own frames, whose sliders it should share, if it has their scale."""
+    viewer, record = napari.current_viewer(), result.stack.record or {}
+    if viewer is None or not result.stack.axes[:-2].replace("C", ""):
+        return None
+    settings = record["settings"]
+    inputs = {(x["path"], x["bytes"]) for x in record["report"]["inputs"] if "setting" not in x}
+    for layer in (x for x in viewer.layers if isinstance(x, ImageLayer)):
+        facts = layer.metadata.get(METADATA_KEY, {})
+        axes, shape = facts.get("axes", ""), layer.data.shape
+        if len(axes) != len(shape) or "report" in (facts.get("record") or {}):
+            continue
+        try:
+            files = {(file_name(str(x)), x.stat().st_size) for x in facts.get("sources", ())}
+            looped = [
+                1 if x == "Z" and settings.get("volumes") else n
+                for x, n in zip(axes, shape, strict=True)
+            ]
+            letter = settings.get("frame_axis") or evident_frame_axis(stack_from_layer(layer))
+            frame_axis = choose_frame_axis(axes, looped, letter)
+        except (OSError, SpeckleError):
+            continue
+        shown_nm = scale_nm({"scale": layer.scale, "units": layer.units}, layer.ndim)
+        wanted_nm = {"X": settings["pixel_nm"], "Z": settings.get("z_step_nm")}
+        has_scale = all(
+            isclose(shown_nm[axis] or 0, wanted_nm[letter] or 0, rel_tol=SAME_SIZE)
+            for axis, letter in enumerate(axes)
+            if letter in wanted_nm and axis != frame_axis
+        )
+        if files and files == inputs and has_scale:
+            return SourceLayer(layer, axes, shape, frame_axis)
+    return None
+
+
+def _save_again(images: list[Image], path: Any, view: Mapping[str, Any]) -> None:
+    (main, *extras), stack = images, images[0].stack
+    z_zoom, _, x_zoom = main.header["zoom"]
+    save_image(
+        path,
+        stack.data,
+        axes=stack.axes,
+        name=main.header["name"],
+        pixel_nm=stack.pixel_nm,
+        z_step_nm=stack.z_step_nm,
+        origin_nm=main.header["origin_nm"],
+        source_pixel_nm=stack.pixel_nm and stack.pixel_nm * x_zoom,
+        source_z_step_nm=stack.z_step_nm and stack.z_step_nm * z_zoom,
+        record=stack.record,
+        extras={x.header["name"]: (x.stack.data, x.stack.axes, x.stack.pixel_nm) for x in extras},
+        na=stack.na,
+        emission_nm=stack.emission_nm,
+        excitation_nm=stack.excitation_nm,
+        view=view,
+        overwrite=True,
+        inputs=stack.sources,
+    )

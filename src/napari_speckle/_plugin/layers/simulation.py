@@ -1,0 +1,69 @@
+"""A simulation as layers, calibrated as if the reader had opened them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..._io import Stack
+from ..._io.lazy import LazyStack
+from ..._simulation.provenance import simulation_facts
+from ..._simulation.simulation import Simulation, simulated_images
+from ..reader import LayerData
+from .overlay import contrast_limits, overlay_options, with_first_axis
+from .stacks import ROLE_KEY, displayed, layer_options
+
+
+class _HeldStack(LazyStack):
+    """A complex array in the guise of a file: its layer shows the modulus and keeps the phase."""
+
+    def __init__(self, array: np.ndarray) -> None:
+        self._array, self.reads_regions = array, True
+        self.shape, self.dtype, self.ndim = array.shape, array.dtype, array.ndim
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        return self._array[key]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._array,)
+
+
+def simulation_layers(
+    result: Simulation, name: str, settings: Mapping[str, Any], source: Any = None
+) -> list[LayerData]:
+    """The frames, on top of the hidden truth, illuminations and PSF.
+
+    `settings` are the keywords that `simulate` was given. The layers are laid over `source`,
+    the layer that served as the sample, if one is given.
+    """
+    facts = simulation_facts(name, settings)
+    holograms = result.frames.ndim == result.truth.ndim
+    layers = []
+    for role, image, axes, zoom in reversed(list(simulated_images(result))):
+        is_series, space = "T" in axes, axes.removeprefix("T")
+        stack = Stack(
+            data=_HeldStack(image) if np.iscomplexobj(image) else image,
+            axes=axes,
+            pixel_nm=result.pixel_nm / zoom,
+            z_step_nm=result.z_step_nm and result.z_step_nm / zoom,
+            **facts | ({"record": facts["record"] | {ROLE_KEY: role}} if role != "frames" else {}),
+        )
+        options = layer_options(stack, zoom=(1 if holograms else zoom, zoom, zoom))
+        if source is not None:
+            placed = overlay_options(source, [zoom / result.upsample] * len(space))
+            options |= with_first_axis(placed, "T") if is_series else placed
+        elif holograms and "Z" in space:
+            # Depth shares the frames' slider, and napari wants one kind of unit along an axis.
+            for key, value in (("scale", 1.0), ("units", "pixel")):
+                options[key] = (*options[key][:-3], value, *options[key][-2:])
+        options |= {
+            "name": f"Simulated {name}" + ("" if role == "frames" else f" {role}"),
+            "visible": role == "frames",
+            "contrast_limits": contrast_limits(_shown(image[:8] if is_series else image)),
+        }
+        layers.append((displayed(stack), options, "image"))
+    return layers
+
+
+def _shown(image: np.ndarray) -> np.ndarray:
+    return np.abs(image) if np.iscomplexobj(image) else image

@@ -1,0 +1,1 @@
+"""Spoilt frames and pixels: finding them, and reading a stack without them."""

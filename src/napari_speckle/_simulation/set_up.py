@@ -1,0 +1,119 @@
+"""The model and the noise that a simulation's arguments stand for, and typical set-ups."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._base.checks import check_number
+from .._base.errors import SpeckleError
+from .._optics.imaging import imaging_model, nyquist_nm, theoretical_blur, voxel_size_nm
+from .._optics.measured.blur import measured_blur
+from .._optics.model import Blur, ImagingModel
+from .._optics.optics import Optics, detection_pupil, illumination_pupil, is_two_photon
+from .._optics.theory.acoustic import BandPassBlur
+from .._optics.theory.defocus import PlaneSpeckle, VolumeSpeckle
+from .camera import Camera
+from .faults import Faults
+from .light.vector_blur import VectorBlur
+from .microscope import Microscope, check_microscope
+
+DEFAULT_SNR_DB = 30.0
+TYPICAL = {"fluorescence": (1.49, 520.0), "coherent": (0.8, 633.0)}  # NA and wavelength in nm
+ACOUSTIC_PIXEL_NM = 30_000.0
+PIXEL_OVER_NYQUIST = 0.9
+
+
+def simulated_model(
+    optics: Optics,
+    pixel_nm: float,
+    z_step_nm: float | None = None,
+    holograms: bool = False,
+    psf: ArrayLike | None = None,
+    microscope: Microscope | None = None,
+) -> ImagingModel:
+    """The model that `simulate` follows, given an even beam and a level sample."""
+    voxel_nm = voxel_size_nm(pixel_nm, z_step_nm)
+    blur: Blur | None = None
+    if microscope is not None:
+        check_microscope(microscope, optics, is_volume=len(voxel_nm) == 3, has_psf=psf is not None)
+        blur = VectorBlur(detection_pupil(optics), microscope, len(voxel_nm))
+    elif psf is not None:
+        if np.iscomplexobj(psf) and optics.modality != "coherent":
+            raise SpeckleError(f"The PSF is complex, but {optics.modality} needs a real one.")
+        blur = measured_blur(
+            np.asarray(psf),
+            pixel_nm,
+            z_step_nm=z_step_nm,
+            volume=z_step_nm is not None,
+            signed=optics.modality != "fluorescence",
+        )
+    elif optics.modality == "photoacoustic":
+        blur = BandPassBlur.sampled_by(voxel_nm)
+    illumination = None
+    if len(voxel_nm) == 2 and (microscope is not None or is_two_photon(optics)):
+        pupil = illumination_pupil(optics)
+        illumination = PlaneSpeckle(VolumeSpeckle(pupil, bool(microscope), pupil.is_two_photon))
+    return imaging_model(
+        optics,
+        pixel_nm,
+        z_step_nm=z_step_nm,
+        blur=blur,
+        illumination=illumination,
+        hologram_planes=int(holograms),  # the sample that is drawn has its own depth
+        vectorial=microscope is not None,
+    )
+
+
+def check_psf_spacing(
+    psf_nm: tuple[float | None, ...], camera_nm: tuple[float | None, ...]
+) -> None:
+    """Refuse a PSF whose (pixel size, z-step), where known, are not the simulated camera's."""
+    for name, theirs, ours in zip(("pixel size", "z-step"), psf_nm, camera_nm, strict=True):
+        if theirs and ours and not math.isclose(theirs, ours, rel_tol=1e-3):
+            raise SpeckleError(
+                f"The PSF's {name} is {theirs:g} nm, but the simulation's is {ours:g} nm. "
+                f"Simulate with {theirs:g} nm."
+            )
+
+
+def choose_noise(
+    optics: Optics, camera: Camera | None, snr_db: float | None, faults: Faults
+) -> tuple[Camera | None, float | None]:
+    """The camera or the signal-to-noise ratio in dB, whichever applies; the other is None."""
+    if snr_db is not None and snr_db != math.inf:
+        check_number("signal-to-noise ratio in dB", snr_db, -60, 200)
+    if optics.modality == "fluorescence":
+        if camera is not None and snr_db is not None:
+            raise SpeckleError(
+                f"Both a camera and Gaussian noise at {snr_db:g} dB were given. Choose one."
+            )
+        return (camera or Camera(), None) if snr_db is None else (None, snr_db)
+    if camera is not None:
+        raise SpeckleError(
+            f"A camera counts photons, but {optics.modality} frames are amplitudes. "
+            "Set their Gaussian noise instead (--snr-db)."
+        )
+    if optics.modality == "coherent" and (faults.speckle_contrast != 1 or faults.haze):
+        raise SpeckleError(
+            "Speckle contrast and haze describe an intensity, not a coherent field. "
+            "Leave them out, or simulate fluorescence."
+        )
+    return None, DEFAULT_SNR_DB if snr_db is None else snr_db
+
+
+def example_microscope(optics: Optics) -> Microscope | None:
+    """A perfect objective with vectorial light, for the modality that has one."""
+    return Microscope() if optics.modality == "fluorescence" else None
+
+
+def example_set_up(optics: Optics) -> tuple[Optics, float]:
+    """`optics` with what it lacks filled in, and a pixel size in nm that suits it."""
+    if optics.modality == "photoacoustic":
+        return optics, ACOUSTIC_PIXEL_NM
+    na, wavelength_nm = TYPICAL[optics.modality]
+    if optics.modality == "coherent":
+        wavelength_nm = optics.excitation_nm or wavelength_nm
+    optics = replace(optics, na=optics.na or na, emission_nm=optics.emission_nm or wavelength_nm)
+    return optics, float(f"{PIXEL_OVER_NYQUIST * nyquist_nm(theoretical_blur(optics, 2))[-1]:.2g}")

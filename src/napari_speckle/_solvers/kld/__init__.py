@@ -1,0 +1,1 @@
+"""The default estimator: the Kullback-Leibler divergence of the frames' covariance."""

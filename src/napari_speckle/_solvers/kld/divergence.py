@@ -1,0 +1,269 @@
+"""The Kullback-Leibler divergence between the frames' moments and the model's."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._base.steps import Steps
+from ..._optics.projectors import Projector
+from ..field import Field
+from ..mean_term import MeanTerm
+from ..observation import RUNS, Observation
+from .tiles import Tiling, staggered_tiling
+from .triangular import adjoint, inverse_cholesky
+
+# A component is dropped when its speckle is below this share of its noise at the brightest pixel.
+DROWNED = 0.1
+# Component counts are rounded up to a multiple of this, so that tiles can be solved in batches.
+COUNT_STEP = 8
+# Window points times components in a batch: enough to amortise Python, few enough for the cache.
+BATCH_ELEMENTS = 1_000_000
+# Light from beyond a tile's window, relative to the tile's own variance, is treated as noise.
+# This least share also stands for the PSF's own error, and keeps float32 well conditioned.
+LEAST_STRAY_SHARE = 1e-4
+# A doubted pixel is veiled by this many times the variance of its fault.
+DOUBT_MARGIN = 30.0
+# A bright point just outside a window would be drawn again inside it. So a tile gets the widest
+# window if the variance that spills into all its pixels is this many times the noise of one.
+MOST_SPILL = 6.0
+# A tile's haze departs from its surroundings' only on the evidence of this many frames.
+HAZE_DOUBT = 20.0
+
+
+@dataclass(eq=False)
+class TileBatch:
+    """Tiles that keep the same number of components, and their covariances in that basis."""
+
+    origins: np.ndarray
+    projector: Projector
+    points: np.ndarray  # of each window, in the flat sample
+    pixels: np.ndarray  # of each tile, in a flat frame
+    noise: np.ndarray
+    measured: np.ndarray
+    # Half the difference between the covariances of two halves of the frames, if asked for.
+    chance: np.ndarray | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Divergence:
+    r"""M times the divergence, summed over tiles, up to a constant.
+
+    Notes
+    -----
+    With R = diag(ρ), Idier et al. have the moments μ = E₀·H·ρ and Γ = H·R·Γ_E·R·H† + Γ_ε, and with
+    δ = μ̂ − μ and Ω = Γ⁻¹H, the criterion and its gradient
+
+        J = ½·tr(Γ⁻¹Γ̂) + ½·δᵀΓ⁻¹δ + ½·log det Γ
+        ∇J = −([Ωᵀ(Γ̂ − Γ + δδᵀ)Ω] ∘ Γ_E)·ρ − E₀·Ωᵀδ
+
+    or twice those for complex data. Here Γ = A·A† + Γ_ε, where A = H·R·Γ_E^½ is linear in ρ, so the
+    first term of ∇J is the projector's adjoint of (Γ⁻¹ − Γ⁻¹(Γ̂ + δδᵀ)Γ⁻¹)·A. The second is
+    `MeanTerm.gradient`, and `Roughness` takes the place of their (β/2)·‖ρ‖².
+
+    Each tile's pixels are modelled exactly, edges and all, from the one sample
+    that the tiles share. Only correlations between tiles go unused, which adds noise but no bias.
+    """
+
+    tiling: Tiling
+    batches: list[TileBatch]
+    frame_count: int
+    # Half the difference between the means of the halves, if the batches have their `chance`.
+    mean_chance: np.ndarray | None = None
+    # Γ only weighs δ, as in quasi-likelihood, and the gradient lacks δδᵀ. With it, a bright point
+    # that is too dim for the mean is taken for speckle, and gets false rings.
+    is_quasi: bool = False
+
+    def __call__(self, sample: np.ndarray, mean: MeanTerm | None) -> tuple[float, np.ndarray]:
+        """The cost and its gradient in the sample."""
+        cost, gradients = self._evaluate(sample, mean, with_chance=False)
+        return cost, gradients[0]
+
+    def gradient_and_chance(self, sample: np.ndarray, mean: MeanTerm | None) -> np.ndarray:
+        """∇J and n, stacked, where ∇J ± n is twice the gradient of each half of the frames.
+
+        So n holds nothing of the sample, and is a draw of the noise in ∇J.
+        """
+        return self._evaluate(sample, mean, with_chance=True)[1]
+
+    def _evaluate(
+        self, sample: np.ndarray, mean: MeanTerm | None, with_chance: bool
+    ) -> tuple[float, np.ndarray]:
+        tiling = self.tiling
+        cost, gradients = 0.0, np.zeros((1 + with_chance, *sample.shape), sample.dtype)
+        residuals = [] if mean is None else [mean.residual(sample)]
+        if mean is not None and with_chance:
+            assert self.mean_chance is not None
+            residuals.append(mean.weighted(self.mean_chance))
+        by_residuals = [np.zeros(each.shape, each.dtype) for each in residuals]
+        for batch in self.batches:
+            count = batch.noise.shape[-1]
+            factor = batch.projector.forward(sample.take(batch.points), count)  # Aᵀ
+            covariance = factor.swapaxes(1, 2) @ factor.conj() + batch.noise  # Γ
+            value, precision, mismatch = gaussian_misfit(covariance, batch.measured)
+            cost += value
+            mismatches, basis = [mismatch], tiling.basis[:, :count]
+            if with_chance:
+                mismatches.append(-precision @ batch.chance @ precision)
+            for residual, by_residual in zip(residuals, by_residuals, strict=True):
+                offsets = (residual.take(batch.pixels) @ basis)[..., None]
+                weighted = precision @ offsets  # Γ⁻¹δ
+                add_at(by_residual, batch.pixels, weighted[..., 0] @ basis.T)
+                if residual is residuals[0]:
+                    cost += 0.5 * (offsets * weighted).sum(dtype=float)
+                    if not self.is_quasi:
+                        mismatch -= weighted * adjoint(weighted)
+            for gradient, each in zip(gradients, mismatches, strict=True):
+                add_at(gradient, batch.points, batch.projector.adjoint(factor @ each.conj()))
+        if mean is not None:
+            gradients += [mean.gradient(each) for each in by_residuals]
+        scale = self.frame_count * tiling.weight * (2 if np.iscomplexobj(tiling.basis) else 1)
+        return scale * float(cost), scale * gradients
+
+    def of_half(self, sign: int) -> "Divergence":
+        """That of the first half of the frames for 1, and of the second for −1."""
+        batches = [
+            replace(batch, measured=batch.measured + sign * batch.chance, chance=None)
+            for batch in self.batches
+            if batch.chance is not None
+        ]
+        return replace(self, batches=batches, frame_count=self.frame_count // 2)
+
+
+def add_at(image: np.ndarray, places: np.ndarray, values: np.ndarray) -> None:
+    """Add at flat indices, which may repeat."""
+    np.add.at(image.reshape(-1), places.ravel(), values.ravel().astype(image.dtype, copy=False))
+
+
+def gaussian_misfit(
+    covariance: np.ndarray, measured: np.ndarray
+) -> tuple[float, np.ndarray, np.ndarray]:
+    """Σ ½·tr(Γ⁻¹Γ̂) + ½·log det Γ; each Γ⁻¹; and twice the gradient in each Γ."""
+    whitening = inverse_cholesky(covariance)
+    precision = adjoint(whitening) @ whitening
+    explained = precision @ measured
+    cost = 0.5 * np.einsum("tii->ti", explained).real.sum(dtype=float)
+    cost -= np.log(np.einsum("tii->ti", whitening).real).sum(dtype=float)
+    return float(cost), precision, precision - explained @ precision
+
+
+def haze_covariance(field: Field, tiling: Tiling) -> np.ndarray | None:
+    """Between a tile's components, under a mean frame of 1."""
+    if field.model.haze is None:
+        return None
+    spectrum = field.model.haze.spectrum(field.grid_of(tiling.roomy))
+    return tiling.stationary_covariance(field, spectrum)
+
+
+def haze_power(observation: Observation, tiling: Tiling, origins: np.ndarray) -> np.ndarray:
+    """What each tile's haze is proportional to, shaped to multiply its covariance."""
+    return (tiling.cut(observation.surrounding_light, origins) ** 2).mean(axis=1)[:, None, None]
+
+
+def haze_factor(
+    covariance: np.ndarray, haze: np.ndarray, measured: np.ndarray, frame_count: int
+) -> np.ndarray:
+    """By how much to multiply each tile's `haze`: one step of Fisher scoring."""
+    _, precision, mismatch = gaussian_misfit(covariance, measured)
+    relative = precision @ haze
+    information = np.einsum("tij,tji->t", relative, relative)
+    step = -np.einsum("tij,tij->t", mismatch, haze) / (information + HAZE_DOUBT / frame_count)
+    return (1 + step).clip(0.2, 5)[:, None, None]
+
+
+def measure_divergence(
+    observation: Observation,
+    sample: np.ndarray,
+    tiling: Tiling | None = None,
+    in_halves: bool = False,
+    least_share: float = 0.0,
+) -> Steps[Divergence]:
+    """Gather each tile's covariance in one pass. A rough `sample` says which are bright.
+
+    `in_halves` asks for the `chance` of each tile too. Components that are weaker than
+    `least_share` of the strongest are left out.
+    """
+    field = observation.field
+    tiling = tiling or staggered_tiling(field)
+    power = tiling.cut(field.smoothed(sample, 1)[field.camera_points] ** 2, tiling.origins)
+    if len(field.shape) > 2:  # light from other planes reaches every plane
+        power = power + (sample**2).mean()
+    speckle = tiling.strength.mean() * power
+    stray = (
+        max(LEAST_STRAY_SHARE, tiling.stray_share)
+        * (speckle.mean(axis=1) + speckle.max(axis=1))
+        / 2
+    )
+    variances = tiling.cut(observation.noise_variance, tiling.origins) + stray[:, None]
+    doubt = np.zeros_like(variances)
+    if observation.doubt_variance is not None:
+        doubt = DOUBT_MARGIN * tiling.cut(observation.doubt_variance, tiling.origins)
+        doubt = np.minimum(doubt, variances / LEAST_STRAY_SHARE)
+    if observation.empty is not None:
+        doubt += tiling.cut(observation.empty, tiling.origins) * variances / LEAST_STRAY_SHARE
+    brightest = (power / variances).max(axis=1)
+    correlation = _tile_correlation(observation, tiling)
+    strength = tiling.strength
+    if correlation is not None:
+        strength = strength / (tiling.basis.conj() * (correlation @ tiling.basis)).sum(axis=0).real
+    useful = np.outer(brightest, np.maximum.accumulate(strength[::-1])) > DROWNED
+    useful &= tiling.strength[::-1] >= least_share * tiling.strength[0]
+    counts = np.minimum(-(-useful.sum(axis=1).clip(1) // COUNT_STEP) * COUNT_STEP, len(strength))
+
+    haze, batches = haze_covariance(field, tiling), []
+    is_wide = tiling.spill(sample, field) > MOST_SPILL * variances.mean(axis=1)
+    for count, wide in np.unique(np.stack([counts, is_wide], axis=1), axis=0):
+        members = np.flatnonzero((counts == count) & (is_wide == wide))
+        own = tiling.wider if wide and tiling.wider else tiling
+        size = np.clip(BATCH_ELEMENTS // (count * np.prod(own.window_shape)), 1, 32)
+        for chosen in np.array_split(members, -(-len(members) // size)):
+            basis = tiling.basis[:, :count]
+            scaled = np.sqrt(variances[chosen])[..., None] * basis
+            noise = adjoint(scaled) @ (scaled if correlation is None else correlation @ scaled)
+            if haze is not None:
+                power = haze_power(observation, tiling, tiling.origins[chosen])
+                noise += power * haze[:count, :count]
+            # Added to the model and the data alike, it takes a pixel's weight and adds no bias.
+            veil = np.zeros(noise.shape, field.data_dtype)
+            if doubt[chosen].any():
+                veil += adjoint(basis) @ (doubt[chosen][..., None] * basis)
+            chance = np.zeros_like(veil) if in_halves else None
+            origins, noise = tiling.origins[chosen], (noise + veil).astype(veil.dtype)
+            places = own.points_of(origins, field), own.pixels_of(origins, field.camera_shape)
+            batches.append(TileBatch(origins, own.projector, *places, noise, veil, chance))
+
+    done, total = 0, observation.frame_count
+    is_first = np.arange(total) * min(RUNS, total) // total % 2 == 0
+    # A mean with these weights is half the difference of the halves' means.
+    weights = 0.5 / is_first.mean(), -0.5 / max(1 - is_first.mean(), 1 / total)
+    mean_chance = np.zeros(observation.mean.shape, field.data_dtype) if in_halves else None
+    for chunk in observation.fluctuations():
+        own = is_first[done : done + len(chunk)]
+        frames, split = chunk.reshape(len(chunk), -1), int(own.sum())
+        if mean_chance is not None:
+            shares = (np.where(own, *weights) / total).astype(field.dtype)
+            mean_chance += np.tensordot(shares, chunk, 1)
+            frames = frames[np.argsort(~own, kind="stable")]
+        by_pixel = np.ascontiguousarray(frames.T)
+        for batch in batches:
+            basis = tiling.basis[:, : batch.noise.shape[-1]]
+            parts = by_pixel[batch.pixels].swapaxes(1, 2) @ basis.conj()
+            scaled = parts.conj() / observation.degrees_of_freedom
+            if batch.chance is None:
+                batch.measured += parts.swapaxes(1, 2) @ scaled
+                continue
+            for half, weight in zip((slice(split), slice(split, None)), weights, strict=True):
+                covariance = parts[:, half].swapaxes(1, 2) @ scaled[:, half]
+                batch.measured += covariance
+                batch.chance += float(weight) * covariance
+        done += len(chunk)
+        yield done / total
+    return Divergence(tiling, batches, total, mean_chance)
+
+
+def _tile_correlation(observation: Observation, tiling: Tiling) -> np.ndarray | None:
+    if observation.noise_correlation is None:
+        return None
+    pixels = np.indices(tiling.shape).reshape(len(tiling.shape), -1)
+    values, vectors = np.linalg.eigh(observation.correlation_at([p[:, None] - p for p in pixels]))
+    # A spectrum with zeros would make the covariance singular.
+    return (vectors * values.clip(1e-4 * values.max())) @ adjoint(vectors)

@@ -1,0 +1,170 @@
+"""The best estimator: minimise the divergence between the frames' moments and the model's."""
+
+from dataclasses import replace
+from functools import partial
+from math import prod
+
+import numpy as np
+
+from ..._base.errors import SpeckleError
+from ..._base.steps import Steps, part_of
+from ..._optics.model import ImagingModel
+from ..blind.fit_check import misfit_map
+from ..cross_validation import KLD_LADDER, PLANE_KLD_LADDER, VARIANCE_LADDER, walk_ladder
+from ..estimator import Estimate, Estimator, HalfFit, Tuning, Wish
+from ..lbfgs import Minimum
+from ..observation import Observation
+from ..priors.pool import unpacked
+from ..problem import BLOCK_EVALUATIONS
+from ..reweighting import reweighted
+from ..variance.estimator import VarianceMatching
+from ..variance.misfit import speckle_level
+from .divergence import Divergence, measure_divergence
+from .newton import NewtonProblem
+from .tiles import staggered_tiling
+
+# The largest samples that are solved within some minutes, in Nyquist voxels.
+MOST_VOLUME_VOXELS, MOST_HOLOGRAM_VOXELS = 20_000, 60_000
+# Most stacks settle in a quarter of these, and thousands of photons a pixel take half.
+MOST_NEWTON_EVALUATIONS = 25
+# The share of a change of weight that a refit makes by a filter. Newton's steps go the rest.
+NEWTON_FILTERED = 1 / 3
+# In held-out cost for each Nyquist pixel. A sound mean gains 0.3, or loses 0.1 on bright dots.
+MOST_MEAN_LOSS = 0.5
+
+
+class DivergenceFit(Estimator):
+    name, label = "kld", "Sharpest (KLD)"
+    phrase = (
+        "minimising the Kullback-Leibler divergence between the measured and the "
+        "modelled mean and covariance of the frames"
+    )
+    costs = (20.0, 7.0)
+
+    def is_default_for(self, model: ImagingModel) -> bool:
+        # Under uncorrelated speckle, the variance holds all that the covariance does.
+        return model.frame_dimensions == 2 and model.illumination.is_correlated
+
+    def check(self, model: ImagingModel, nyquist_sizes: np.ndarray, frame_count: int) -> None:
+        sizes = np.append(model.hidden_shape, nyquist_sizes)
+        super().check(model, sizes, frame_count)
+        most = MOST_VOLUME_VOXELS if model.frame_dimensions == 3 else MOST_HOLOGRAM_VOXELS
+        if len(sizes) == 3 and sizes.prod() > most:
+            raise SpeckleError(
+                f"This sample spans {sizes.prod():,.0f} resolved voxels, and the kld method takes "
+                f"{most:,} at most. Choose fewer planes or a smaller --region, or for volumes "
+                "--method variance."
+            )
+
+    def forerunner(self, model: ImagingModel, wish: Wish) -> tuple[Estimator, Wish] | None:
+        if model.hologram_planes:  # their variance holds no depth
+            return None
+        # A volume takes over the variance's tuning. A plane takes only its start.
+        sharpening = wish.sharpening if model.frame_dimensions == 3 else 1
+        return VarianceMatching(), replace(
+            wish, regularisation=None, sharpening=sharpening, is_start=True
+        )
+
+    def tune(
+        self, own: Observation, other: Observation, wish: Wish, earlier: HalfFit | None
+    ) -> Steps[HalfFit]:
+        field = own.field
+        if earlier and field.model.frame_dimensions == 3:  # a patch costs as much as the volume
+            weight = KLD_LADDER.typical / VARIANCE_LADDER.typical * earlier.tuning.regularisation
+            weight = wish.regularisation / wish.sharpening if wish.regularisation else weight
+            return replace(earlier, tuning=replace(earlier.tuning, regularisation=weight))
+        start = earlier.sample if earlier else (yield from part_of(_flat_sample(own), 0, 0))
+        misfit = yield from part_of(measure_divergence(own, start), 0, 0)
+        tiling = staggered_tiling(other.field, is_plain=field.model.is_speckled_plane)
+        held_out = yield from part_of(measure_divergence(other, start, tiling), 0, 0)
+        if earlier is None:
+            tuning = Tuning(KLD_LADDER.typical, level=float(start.mean()))
+            # At a flat sample the gradient is the frames' intensity, refocused on each plane.
+            refocused, evaluations = -misfit(start, None)[1], 2 * KLD_LADDER.evaluations
+            steps = tuning.problem(own, misfit).solve(start, tuning.regularisation, evaluations)
+            sample = (yield from part_of(steps, 0, 0)).point
+            inner = (slice(None), *field.inner[1:])
+            earlier = HalfFit(tuning, sample, refocused, inner, field.grid.spacing_nm, 0.0)
+        if not field.model.is_speckled_plane:
+            problems = earlier.tuning.problem(own, misfit), earlier.tuning.problem(other, held_out)
+            return (yield from walk_ladder(earlier, *problems, wish, KLD_LADDER))
+        misfit, tuning = replace(misfit, is_quasi=True), earlier.tuning
+        if not tuning.uses_mean:
+            is_borne_out = yield from part_of(_bears_mean(own, misfit, held_out, earlier), 0, 0)
+            tuning = replace(tuning, uses_mean=is_borne_out)
+        tuning = replace(tuning, chooses_prior=not wish.is_plain)
+        problems = tuning.problem_as(NewtonProblem, own, misfit), tuning.problem(other, held_out)
+        earlier = replace(earlier, tuning=tuning)
+        return (yield from walk_ladder(earlier, *problems, wish, PLANE_KLD_LADDER))
+
+    def reweighted(
+        self, observation: Observation, tuning: Tuning, sample: np.ndarray, old_weight: float
+    ) -> np.ndarray | None:
+        if observation.field.model.is_speckled_plane:
+            change = (tuning.regularisation / old_weight) ** NEWTON_FILTERED
+            tuning = replace(tuning, regularisation=old_weight * change)
+        pool = np.zeros_like(sample)
+        if observation.measurement is not None:  # the filter would ring into the pool
+            pool = unpacked(observation.measurement, sample)[0][0] ** 2
+        weights = old_weight, tuning.regularisation
+        return pool + reweighted(observation, sample - pool, tuning.level, weights)
+
+    def fit(
+        self, observation: Observation, tuning: Tuning, start: np.ndarray | None
+    ) -> Steps[Estimate]:
+        if start is not None and observation.field.model.is_speckled_plane:
+            return (yield from _fit_plane(observation, tuning, start))
+        most = tuning.evaluations or BLOCK_EVALUATIONS
+        if start is None:
+            start, most = (yield from part_of(_flat_sample(observation), 0, 0)), 3 * most
+        misfit = yield from part_of(measure_divergence(observation, start), 0, 0.05)
+        steps = tuning.problem(observation, misfit).solve(start, tuning.regularisation, most)
+        return _estimate(observation, (yield from part_of(steps, 0.05, 1)))
+
+
+def _bears_mean(
+    own: Observation, misfit: Divergence, held_out: Divergence, earlier: HalfFit
+) -> Steps[bool]:
+    """Whether a fit with the mean frame predicts the other half's covariance nearly as well.
+
+    Only the mean tells a dot's light to a few per cent, so it is not given up for a trifle.
+    """
+    ladder, scores = PLANE_KLD_LADDER, []
+    for uses_mean in (False, True):
+        tuning = replace(earlier.tuning, uses_mean=uses_mean)
+        problem = tuning.problem_as(NewtonProblem, own, misfit)
+        found = yield from problem.solve(earlier.sample, ladder.typical, ladder.evaluations)
+        scores.append(held_out(found.point, None)[0])
+    nyquist_pixels = own.mean.size / prod(own.field.model.nyquist_px)
+    return scores[1] - scores[0] < MOST_MEAN_LOSS * nyquist_pixels
+
+
+def _fit_plane(observation: Observation, tuning: Tuning, start: np.ndarray) -> Steps[Estimate]:
+    """By Newton's steps, from an estimate that is roughly right."""
+    chooses = tuning.chooses_prior and not tuning.is_refit
+    steps = measure_divergence(observation, start, in_halves=chooses)
+    misfit = replace((yield from part_of(steps, 0, 0.05)), is_quasi=True)
+    problem = replace(
+        tuning.problem_as(NewtonProblem, observation, misfit), is_refit=tuning.is_refit
+    )
+    asked = start, tuning.regularisation, tuning.evaluations or MOST_NEWTON_EVALUATIONS
+    if not chooses and observation.measurement is None:
+        return _estimate(observation, (yield from part_of(problem.solve(*asked), 0.05, 1)))
+    found, prior = yield from part_of(problem.solve_in_pool(misfit, *asked), 0.05, 1)
+    parts = np.square(found.point)
+    return replace(
+        _estimate(observation, replace(found, point=parts.sum(axis=0))),
+        measurement=prior.packed(parts[0]),
+        pool=parts[0],
+        prior_light=prior.choice.light(observation.field, parts),
+    )
+
+
+def _estimate(observation: Observation, found: Minimum) -> Estimate:
+    test = partial(misfit_map, observation, found.point)
+    return Estimate(found.point, found.evaluations, found.last_change, test)
+
+
+def _flat_sample(observation: Observation) -> Steps[np.ndarray]:
+    level = yield from speckle_level(observation)
+    return np.full(observation.field.shape, level, observation.field.dtype)

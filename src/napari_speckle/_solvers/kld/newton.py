@@ -1,0 +1,165 @@
+"""Newton's steps, under one prior or under the one that the halves of the frames choose."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from math import prod
+
+import numpy as np
+
+from ..._base.steps import Steps
+from ..field import Field
+from ..lbfgs import Minimum, dot, guarded
+from ..priors.choice import PriorChoice
+from ..priors.pool import PoolPrior, noise_of, split_start, unpacked
+from ..priors.roughness import DirectedRoughness, local_brightness
+from ..problem import Problem
+from .curvature import ModelCurvature
+from .divergence import Divergence
+from .model_step import Penalties, model_minimum, penalty_of, sample_of
+
+# Until so many steps, the curvature is too little known to say what is left to gain.
+FEWEST_STEPS = 4
+# After so many evaluations, the sample shows the penalty its structures better than the start did.
+REDRAWN_AFTER = 3
+# Each half of the frames is fitted for so many steps, before the prior is chosen.
+HALF_STEPS = 2
+# Near a minimum, what is left to gain lies where B is lowest, and a full step overshoots.
+REFIT_GAIN = 2.0
+# After a step that should lower the cost by about this much for each Nyquist pixel, the rest gain
+# a few hundredths of a decibel. They are faded out between the two, so that rounding cannot add
+# or drop a whole step.
+FALL_TOLERANCES = (0.15, 0.3)
+# Where the gradient's power is this many times its noise's, the start is too far off for a
+# quadratic model. A full first step would throw false rings around a bright point.
+FAR_OFF = 30.0
+
+
+@dataclass(frozen=True, eq=False)
+class NewtonProblem(Problem):
+    r"""A `Problem` for the KLD of a speckled plane, with a start that is roughly right.
+
+    Notes
+    -----
+    The misfit is costly, and nearly quadratic in ρ. What makes a descent slow is cheap: the bound
+    ρ ≥ 0 and the penalty. So each step is the minimum over φ of
+
+        ∇Jᵀ·d + ½·dᵀ·B·d + roughness(φ),  d = φ² − ρ
+
+    where B starts as the Fisher information, scaled to the local brightness, and learns the rest
+    from each change of the gradient: by BFGS, and place by place in its scale.
+    """
+
+    is_refit: bool = False  # its start is its own estimate, at a weight nearby
+
+    def solve(self, start: np.ndarray, regularisation: float, evaluations: int) -> Steps[Minimum]:
+        def prior(roots: np.ndarray) -> Penalties:
+            estimate = sample_of(roots)
+            return [
+                DirectedRoughness(
+                    self.observation, regularisation, estimate, self.level, self.along
+                )
+            ]
+
+        # The gradient vanishes where φ is zero.
+        root = np.sqrt(start + 1e-3 * local_brightness(self.observation.field, start, self.level))
+        found = yield from self.descend(root[None], prior, evaluations)
+        return replace(found, point=sample_of(found.point))
+
+    def solve_in_pool(
+        self, divergence: Divergence, start: np.ndarray, regularisation: float, evaluations: int
+    ) -> Steps[tuple[Minimum, PoolPrior]]:
+        """Fit both halves of the frames, let them choose the prior, and go on with all the frames.
+
+        The minimum's point is the roots of the pool and of the structures, stacked.
+        """
+        field = self.observation.field
+        if (packed := self.observation.measurement) is not None:  # a refit keeps the choice
+            roots, noise, choice = unpacked(packed, start)
+            prior = PoolPrior(field, regularisation, self.level, self.along, noise, choice)
+            return (yield from self.descend(roots, prior, evaluations)), prior
+        roots, choice = split_start(field, start, self.level)
+        gradient, chance = divergence.gradient_and_chance(sample := sample_of(roots), self.mean)
+        noise = noise_of(field, chance)
+        prior = PoolPrior(field, regularisation, self.level, self.along, noise, choice)
+        curvature, halves = (
+            ModelCurvature(self.observation, start, self.level),
+            np.stack([roots] * 2),
+        )
+        for step in range(HALF_STEPS):
+            yield (step + 1) / evaluations
+            penalties = prior(roots)
+            model = curvature if step else curvature.times(_damping(field, gradient, chance))
+            for half, own in zip(halves, (gradient + chance, gradient - chance), strict=True):
+                own += curvature(sample_of(half) - sample)
+                half[...] = abs(model_minimum(field, half, own, model, penalties)[0])
+            roots, before = np.sqrt(sample_of(halves) / 2), (sample, gradient)
+            gradient = self.misfit(sample := sample_of(roots), self.mean)[1]
+            curvature.learn(sample - before[0], gradient - before[1])
+        prior = replace(
+            prior, choice=PriorChoice.from_halves(field, halves, (gradient, chance), noise)
+        )
+        steps = self.descend(roots, prior, evaluations, (gradient, curvature, HALF_STEPS))
+        return (yield from steps), prior
+
+    def descend(
+        self,
+        roots: np.ndarray,
+        prior: Callable[[np.ndarray], Penalties],
+        evaluations: int,
+        earlier: tuple[np.ndarray, ModelCurvature, int] | None = None,
+    ) -> Steps[Minimum]:
+        """From `roots`, (part, y, x). The `prior` draws a penalty for each from an estimate.
+
+        `earlier` has the gradient there, the curvature, and the evaluations that led there.
+        """
+        field, sample = self.observation.field, sample_of(roots)
+        gradient, curvature, spent = earlier or (
+            self.misfit(sample, self.mean)[1],
+            ModelCurvature(
+                self.observation, sample, self.level, REFIT_GAIN if self.is_refit else 1
+            ),
+            0,
+        )
+        nyquist_pixels = prod(field.camera_shape) / prod(field.model.nyquist_px)
+        done, change, is_moved = spent + 1, 0.0, False
+        result, share, timidity = roots, 1.0, 1.0
+        # A step that fails has taught the curvature something, and gets another try.
+        while is_moved or done <= 2 * evaluations:
+            yield min(1.0, done / evaluations)
+            # A pool's penalties stand in for total variation, which they only touch where drawn.
+            if len(roots) > 1 or done == 1 or REDRAWN_AFTER == done < evaluations:
+                penalties = prior(roots)
+            trial, model_rise = model_minimum(field, roots, gradient, curvature, penalties)
+            smoothing = penalty_of(penalties, roots)[0] - penalty_of(penalties, trial)[0]
+            left = 1.0
+            if done >= spent + FEWEST_STEPS:
+                fall = timidity * (smoothing - model_rise) / nyquist_pixels
+                left = float(np.interp(fall, FALL_TOLERANCES, (0, 1)))
+            # By the last step the curvature is known, so nothing needs to check it.
+            if not (is_last := is_moved and (share * left < 0.1 or done >= evaluations)):
+                step = sample_of(trial) - sample
+                value, trial_gradient = guarded(lambda x: self.misfit(x, self.mean), sample + step)
+                done += 1
+                if value < np.inf:
+                    # While the curvature proves too high, a step promises less than is left.
+                    before = curvature.gain
+                    curvature.learn(step, trial_gradient - gradient)
+                    timidity = (before / curvature.gain) ** 2
+                # A quasi-likelihood has no value, so its rise is the integral of its gradient.
+                if value == np.inf or dot(gradient + trial_gradient, step) / 2 >= smoothing:
+                    curvature.stiffen()
+                    continue
+            # The margins are free to wander.
+            old, new = (np.sqrt(sample_of(each)[field.inner]) for each in (roots, trial))
+            change = float(np.linalg.norm(new - old) / np.linalg.norm(old))
+            result, share, is_moved = result + share * (trial - roots), share * left, True
+            if is_last:
+                break
+            roots, sample, gradient = trial, sample_of(trial), trial_gradient
+        return Minimum(result, np.nan, done, change)
+
+
+def _damping(field: Field, gradient: np.ndarray, chance: np.ndarray) -> np.ndarray:
+    """What to multiply the curvature by, as Levenberg and Marquardt do, place by place."""
+    power, noise = field.smoothed(gradient**2, 1), field.smoothed(chance**2, 3)
+    return np.sqrt(1 + power / (FAR_OFF * noise + 1e-6 * power + 1e-30))

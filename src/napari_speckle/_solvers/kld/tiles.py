@@ -1,0 +1,195 @@
+"""Tiles of camera pixels, and the few components of each that carry speckle."""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from itertools import product
+from math import ceil, prod
+
+import numpy as np
+from scipy import fft
+
+from ..._optics.projectors import FourierProjector, Projector
+from ..field import Field, reach_px
+
+# Tile edges in Nyquist pixels, by dimension. Cost a pixel grows with the square of a tile's area,
+# and speckle is hardly correlated over more.
+TILE_NYQUIST_PX = {2: (8, 8), 3: (8, 7, 7)}
+# Fringes stay correlated over any distance, so they gain more from large tiles.
+FRINGE_TILE_NYQUIST_PX = (20, 20)
+# A window reaches no further than leaves this share of a pixel's variance outside it.
+MOST_STRAY_SHARE = 0.002
+# A grid may leave a few gaps of a pixel, and so spare a row of tiles that would mostly overlap.
+COVERED_SHARE = 0.97
+# Of the widest reach: room for a PSF that is out of focus by a depth of field.
+WIDE_SHARE = 0.75
+
+
+@dataclass(frozen=True, eq=False)
+class Tiling:
+    """Equal tiles, each modelled exactly from a window of the sample around it."""
+
+    shape: tuple[int, ...]
+    window_shape: tuple[int, ...]
+    origins: np.ndarray  # (tile, axis), in camera pixels
+    window_origin: tuple[int, ...]  # of the tile at the camera's corner, in points of the grid
+    basis: np.ndarray  # (pixel, component), orthonormal, strongest speckle first
+    strength: np.ndarray  # each component's variance for a flat sample of 1
+    projector: Projector
+    weight: float  # undoes the overlap of the tiles
+    stray_share: float  # of a pixel's variance, which comes from beyond the window
+    lags: tuple[np.ndarray, ...] = ()  # from each point of the window to each pixel, on `roomy`
+    roomy: tuple[int, ...] = ()  # a grid that holds the PSF
+    seen: tuple[int, ...] = ()  # the points of a tile, and of the PSF's core on either side of it
+    # If its windows were narrowed: the same tiles with the widest, and the share of a pixel's
+    # variance that each point which only those hold adds to a tile's.
+    wider: "Tiling | None" = None
+    rim: np.ndarray | None = None
+
+    def cut(self, image: np.ndarray, origins: np.ndarray) -> np.ndarray:
+        """The tiles of a camera image, with their pixels along the last axis."""
+        return image.take(self.pixels_of(origins, image.shape))
+
+    def points_of(self, origins: np.ndarray, field: Field) -> np.ndarray:
+        """Each tile's window, as flat indices into the field's grid."""
+        return _boxes(origins * field.factors + self.window_origin, self.window_shape, field.shape)
+
+    def spill(self, sample: np.ndarray, field: Field) -> np.ndarray:
+        """For each tile, the variance of all its pixels together that its window leaves out."""
+        if self.wider is None or self.rim is None:
+            return np.zeros(len(self.origins), sample.dtype)
+        power = (sample**2).take(self.wider.points_of(self.origins, field))
+        return np.tensordot(power, self.rim, self.rim.ndim) * self.strength.mean()
+
+    def pixels_of(self, origins: np.ndarray, frame_shape: tuple[int, ...]) -> np.ndarray:
+        """Each tile's pixels, as flat indices into a frame."""
+        return _boxes(origins, self.shape, frame_shape).reshape(len(origins), -1)
+
+    def stationary_covariance(self, field: Field, spectrum: np.ndarray) -> np.ndarray:
+        """Between components, of light that has this spectrum on `roomy` before the pixels."""
+        blurred = spectrum * field.model.pixel_transfer(field.grid_of(self.roomy)) ** 2
+        pixels = np.indices(self.shape).reshape(len(self.shape), -1)
+        lags = (
+            f * (along[:, None] - along) for along, f in zip(pixels, field.factors, strict=True)
+        )
+        covariance = fft.ifftn(blurred).real[tuple(lags)].astype(self.basis.dtype)
+        return self.basis.T @ covariance @ self.basis
+
+
+def _boxes(corners: np.ndarray, shape: tuple[int, ...], whole: tuple[int, ...]) -> np.ndarray:
+    starts = np.ravel_multi_index(tuple(corners.T), whole)
+    return np.add.outer(starts, np.ravel_multi_index(tuple(np.indices(shape)), whole))
+
+
+def _tile_shape(field: Field, is_plain: bool) -> tuple[int, ...]:
+    sizes = field.model.nyquist_px
+    edges = TILE_NYQUIST_PX[field.model.frame_dimensions]
+    if not field.model.illumination.is_random:
+        edges = FRINGE_TILE_NYQUIST_PX
+    if is_plain:
+        edges = TILE_NYQUIST_PX[2]
+    edges = (1,) * (len(sizes) - len(edges)) + edges
+    layout = zip(field.camera_shape, edges, sizes, strict=True)
+    return tuple(min(length, max(4, round(edge * size))) for length, edge, size in layout)
+
+
+def staggered_tiling(field: Field, *, is_plain: bool = False, is_wide: bool = False) -> Tiling:
+    """Two grids of tiles, one on the other's corners, so that no place is only ever an edge.
+
+    A plain tiling is one grid of small tiles: enough to judge a model by. A wide one has windows
+    with room for a wider PSF than the model's.
+    """
+    make = _plane_tiling if len(field.shape) == 2 else _tiling
+    return make(field, is_plain, is_wide)
+
+
+def _tiling(field: Field, is_plain: bool, is_wide: bool) -> Tiling:
+    shape = _tile_shape(field, is_plain)
+    first = [
+        np.linspace(0, length - size, ceil(max(length - size / 2, COVERED_SHARE * length) / size))
+        for length, size in zip(field.camera_shape, shape, strict=True)
+    ]
+    second = [(starts[1:] + starts[:-1]) / 2 if len(starts) > 1 else starts for starts in first]
+    is_volume = field.model.frame_dimensions == 3
+    is_staggered = not (is_volume or is_plain) and max(map(len, first)) > 1
+    grids = [first, second] if is_staggered else [first]
+    origins = np.rint([origin for grid in grids for origin in product(*grid)]).astype(int)
+    coverage = len(grids) * prod(map(len, first)) * prod(shape) / prod(field.camera_shape)
+
+    # The window is most of the cost, above all of a volume's.
+    share = 0.5 if is_volume else WIDE_SHARE if is_wide else 1
+    tiling, responses = _through_windows(field, shape, origins, 1 / coverage, share)
+    if is_volume or is_wide or field.model.hidden_shape:
+        return tiling
+    for share in (0.5, 0.75):
+        narrow = _through_windows(field, shape, origins, 1 / coverage, share, tiling)[0]
+        if narrow.stray_share < MOST_STRAY_SHARE:
+            power = np.abs(responses) ** 2
+            rim = power.sum(axis=0) * len(power) / power.sum()
+            inside = zip(narrow.window_origin, narrow.window_shape, strict=True)
+            rim[tuple(slice(start, start + size) for start, size in inside)] = 0
+            return replace(narrow, wider=tiling, rim=rim)
+    return tiling
+
+
+_plane_tiling = lru_cache(maxsize=2)(_tiling)
+
+
+def _through_windows(
+    field: Field,
+    shape: tuple[int, ...],
+    origins: np.ndarray,
+    weight: float,
+    share: float,
+    like: Tiling | None = None,
+) -> tuple[Tiling, np.ndarray]:
+    """With windows of this `share` of the widest reach; and each pixel's response within one."""
+    reaches = [(ceil(share * reach),) * 2 for reach in reach_px(field.model)]
+    hidden = len(field.model.hidden_shape)
+    reaches[:hidden] = field.margins_px[:hidden]  # all the planes that a frame hides
+    layout = list(zip(field.factors, shape, reaches, field.margins_px, strict=True))
+    window = tuple(f * (size + sum(reach)) for f, size, reach, _ in layout)
+    corner = tuple(f * (margin[0] - reach[0]) for f, _, reach, margin in layout)
+    roomy = tuple(fft.next_fast_len((3 if len(shape) == 2 else 2) * size) for size in window)
+    lags = _lags(field, shape, window, [reach[0] for reach in reaches], roomy)
+    responses, stray_share = _pixel_responses(field, lags, roomy)
+    illumination, grid = field.model.illumination, field.grid_of(window)
+    if like is None:
+        flat = FourierProjector(responses, illumination.ranking_spectrum(grid))
+        factor = flat.forward(np.ones((1, *window), field.dtype), len(responses))[0]
+        strength, basis = np.linalg.eigh(factor.T @ factor.conj())
+        strength, basis = strength[::-1].clip(0), np.ascontiguousarray(basis[:, ::-1])
+    else:
+        strength, basis = like.strength, like.basis
+    analysis = np.tensordot(basis.conj().T, responses, 1)
+    spans = zip(field.factors, shape, field.points_per_nyquist_px, strict=True)
+    seen = tuple(f * size + round(2 * points) for f, size, points in spans)
+    projector = illumination.projector(analysis, grid, seen)
+    parts = (basis, strength, projector, weight, stray_share, lags, roomy, seen)
+    return Tiling(shape, window, origins, corner, *parts), responses
+
+
+def _lags(
+    field: Field,
+    shape: tuple[int, ...],
+    window: tuple[int, ...],
+    reaches_px: list[int],
+    roomy: tuple[int, ...],
+) -> tuple[np.ndarray, ...]:
+    lags = []
+    for axis, before in enumerate(reaches_px):
+        pixels = field.factors[axis] * (before + np.indices(shape)[axis].ravel())
+        points = np.indices(window, sparse=True)[axis]
+        lags.append((pixels.reshape(-1, *[1] * len(shape)) - points) % roomy[axis])
+    return tuple(lags)
+
+
+def _pixel_responses(
+    field: Field, lags: tuple[np.ndarray, ...], roomy: tuple[int, ...]
+) -> tuple[np.ndarray, float]:
+    """h(pixel − point) for a tile's pixels and window, and the share of h² left out."""
+    psf = field.as_data(fft.ifftn(field.transfer_on(roomy) * field.centring(roomy)))
+    responses = psf[lags]
+    # Of the planes that a frame hides, only the sample's own scatter.
+    psf = psf[tuple(np.unique(along) for along in lags[: len(field.model.hidden_shape)])]
+    inside = (np.abs(responses) ** 2).sum(dtype=float) / len(responses)
+    return responses, 1 - inside / (np.abs(psf) ** 2).sum(dtype=float)

@@ -1,1 +1,0 @@
-"""Learning the PSF and the speckle from the frames, and checking that they fit."""

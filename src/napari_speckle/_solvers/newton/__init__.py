@@ -1,1 +1,0 @@
-"""Fit a speckled plane with few evaluations of the KLD, by solving a cheap model between them."""

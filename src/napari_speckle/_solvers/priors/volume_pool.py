@@ -1,0 +1,128 @@
+"""A volume as a pool of free dye and the structures above it: ρ = u² + p²."""
+
+from dataclasses import dataclass, replace
+from math import prod
+
+import numpy as np
+
+from ..field import Field
+from .choice import PriorLight, soft_step
+from .pool import FEATURE_SIGMA_NYQUIST_PX, noise_of, variation_weight
+from .slopes import StepPenalty
+
+# A point holds dye above this share of the noise. On black, positivity leaves far less.
+LEAST_DYE = 0.1
+# A place is filled if this share of the points within this distance hold dye.
+FILLED_SHARE, FILLED_SIGMA_NYQUIST_PX = 0.8, 3
+# There is a pool where this share of the volume is filled, within this distance. A fit without
+# the pool has dark moats in it, so the first share is enough to try one.
+TRIED_VOLUME, POOL_VOLUME, CHOICE_SIGMA_NYQUIST_PX = 0.4, 0.65, 5
+# A block in which no place has this weight is fitted without a pool, which is quicker.
+LEAST_WEIGHT = 0.05
+# The pool starts as this share of a smoothing over this distance, which passes under structures.
+FLOOR_SHARE, FLOOR_SIGMA_NYQUIST_PX = 0.9, 3
+# A structure must stand out of a pool by this many standard deviations of the noise. That
+# threshold is halved for one that stands the second out, so that its light is not lessened.
+THRESHOLD, CLEAR = 2.5, 4.0
+# The weight of the pool's total variation, in standard deviations; and its share in a texture.
+EVENNESS, TEXTURE_EVENNESS = 1.2, 0.2
+# The threshold keeps noise out of structures in a pool, so they need this share of the smoothing.
+APART = 0.25
+# A pool is uneven where the gradient that an even one leaves has this many times the power of its
+# noise. One round does not bring that down to 1 beside bright structures.
+TEXTURE = 1.7
+
+
+@dataclass(frozen=True, eq=False)
+class StackPool:
+    r"""Where a volume has a pool, and what the pool and the structures in it cost.
+
+    Notes
+    -----
+    With the pool b = u², the structures s = p² and the `noise` σ, each Nyquist voxel costs
+
+        κ·|∇b|/σ + λ·CLEAR·log(1 + s/(CLEAR·σ))
+
+    beside the roughness of p. Both terms are replaced by quadratics that touch them at an estimate.
+    """
+
+    field: Field
+    noise: np.ndarray  # as in `noise_of`, from the difference between the halves of the frames
+    # Weights from 0 to 1 on the solver's grid.
+    present: np.ndarray  # structures lie in a pool, and not on black
+    texture: np.ndarray  # that pool is uneven
+
+    @classmethod
+    def tried(cls, field: Field, sample: np.ndarray, chance: np.ndarray) -> "StackPool":
+        """From a fit without a pool. `chance` is a draw of the noise in the misfit's gradient."""
+        noise = noise_of(field, chance)
+        present = soft_step(_filled(field, sample, noise), TRIED_VOLUME, 8)
+        return cls(field, noise, present, np.zeros_like(present))
+
+    def confirmed(self, sample: np.ndarray, gradient: np.ndarray) -> "StackPool":
+        """From a fit with an even pool, and the misfit's gradient there.
+
+        The halves' gradients are gradient ± chance. Where their product is positive on average,
+        both ask for the same detail that the fit lacks, so the pool has a texture.
+        """
+        field = self.field
+        present = soft_step(_filled(field, sample, self.noise), POOL_VOLUME, 12)
+        left = field.smoothed(gradient, FEATURE_SIGMA_NYQUIST_PX) * self.noise * self._points
+        # A harmonic mean, in which the surroundings of bright structures hardly count.
+        power = field.observed_mean(left**2, 1) + 1e-6
+        least = 1 / field.smoothed(1 / power, CHOICE_SIGMA_NYQUIST_PX)
+        texture = soft_step(least, TEXTURE, 8)
+        return replace(self, present=np.minimum(self.present, present), texture=texture)
+
+    @property
+    def is_anywhere(self) -> bool:
+        return bool(self.present[self.field.inner].max() > LEAST_WEIGHT)
+
+    @property
+    def even(self) -> np.ndarray:
+        """The weight of a pool without a texture."""
+        return self.present * (1 - self.texture)
+
+    def split(self, sample: np.ndarray) -> np.ndarray:
+        """A first pool and the structures above it, of shape (2, z, y, x)."""
+        floor = self.field.smoothed(sample, FLOOR_SIGMA_NYQUIST_PX)
+        for _ in range(4):
+            floor = self.field.smoothed(np.minimum(sample, 1.1 * floor), FLOOR_SIGMA_NYQUIST_PX)
+        floor *= FLOOR_SHARE * self.present
+        return np.stack([floor, (sample - floor).clip(0)])
+
+    def price(self, structure: np.ndarray) -> np.ndarray:
+        """The threshold, as the weight of ½·p²."""
+        height = self.field.smoothed(structure, 1)
+        return 2 * THRESHOLD / self._points * self.even / (self.noise + height / CLEAR)
+
+    def variation(self, pool: np.ndarray) -> tuple[StepPenalty, np.ndarray]:
+        """The total variation as a penalty on u, and its typical curvature as a filter."""
+        field, inner = self.field, self.field.inner
+        weight = variation_weight(
+            field, pool, self.noise, EVENNESS * TEXTURE_EVENNESS**self.texture
+        )
+        typical = np.average(weight[inner], weights=pool[inner] + 1e-30)
+        layout = zip(field.shape, field.points_per_nyquist_px, strict=True)
+        steps = np.ix_(*(2 * points * np.sin(np.pi * np.arange(n) / n) for n, points in layout))
+        return StepPenalty(field, weight), field.as_filter(typical * sum(s**2 for s in steps))
+
+    def light(self, sample: np.ndarray) -> PriorLight:
+        """Nothing in a volume is smoothed along its length, so no dots are told apart."""
+        inner = self.field.inner
+        total, pool, even = (
+            float((each * sample)[inner].sum(dtype=float)) for each in (1, self.present, self.even)
+        )
+        return PriorLight(total, pool, pool - even, 0.0)
+
+    @property
+    def _points(self) -> float:
+        return prod(self.field.points_per_nyquist_px)
+
+
+def _filled(field: Field, sample: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """The share of the volume around each point in which dye leaves no gaps."""
+    holds_dye = field.observed_mean(
+        soft_step(sample, LEAST_DYE * noise, 4), FILLED_SIGMA_NYQUIST_PX
+    )
+    return field.smoothed(soft_step(holds_dye, FILLED_SHARE, 16), CHOICE_SIGMA_NYQUIST_PX)

@@ -1,0 +1,1 @@
+"""The fast estimator: matching the frames' variance."""

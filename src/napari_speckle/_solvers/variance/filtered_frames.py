@@ -1,0 +1,118 @@
+"""The variance of frames that are filtered and interpolated onto the fine grid, and its noise."""
+
+from math import prod, sqrt
+
+import numpy as np
+from scipy import fft
+
+from ..._base.steps import Steps
+from ..field import Field, passed_columns
+from ..observation import RUNS, Observation
+
+# Frames are filtered in groups of this many fine points, which stay in the processor's cache.
+GROUP_POINTS = 800_000
+
+
+def filtered_variance(observation: Observation, interpolator: np.ndarray) -> Steps[np.ndarray]:
+    """Of all the frames, on the fine grid."""
+    return (yield from variance_and_error(observation, interpolator))[0]
+
+
+def variance_and_error(observation: Observation, interpolator: np.ndarray) -> Steps[np.ndarray]:
+    """The variance v̂ and a draw of its error, of shape (2, *grid).
+
+    The error is (v̂₀ − v̂₁)·√(M₀·M₁)/M, from two halves of M₀ and M₁ frames that take turns in runs.
+    Two real frames go through the filter as the two parts of one complex frame.
+    """
+    field, parts = observation.field, observation.field.model.signal.parts
+    if parts == 1:  # a filter that is not real would mix the two
+        opposite = np.roll(np.flip(interpolator), 1, tuple(range(interpolator.ndim)))
+        interpolator = (interpolator + opposite.conj()) / 2
+    interpolate = _Interpolation(field, interpolator)
+    taper = _seam_taper(field).astype(interpolate.dtype)
+    step = max(1, GROUP_POINTS // prod(field.shape)) * 2 // parts
+    totals, counts, done = np.zeros((2, *field.shape)), [0, 0], 0
+    together = 2 // parts
+    runs = min(RUNS, max(2, observation.frame_count // together))
+    for chunk in observation.fluctuations():
+        squares = np.zeros((2, *field.shape, 2), field.dtype)
+        for first in range(0, len(chunk), step):
+            frames = field.mirrored(_in_pairs(chunk[first : first + step]))
+            frames *= taper
+            spectra = fft.fftn(frames, axes=range(1, frames.ndim), overwrite_x=True)
+            for number, spectrum in zip(range(first, len(chunk), together), spectra, strict=False):
+                half = (done + number) * runs // observation.frame_count % 2
+                image = interpolate(spectrum).view(field.dtype).reshape(squares.shape[1:])
+                squares[half] += np.square(image, out=image)
+                counts[half] += min(together, len(chunk) - number)
+        totals += squares[..., 0] + squares[..., 1]
+        done += len(chunk)
+        yield done / observation.frame_count
+    balance = sqrt(max(counts[1], 1) / counts[0])
+    both = [totals[0] + totals[1], totals[0] * balance - totals[1] / balance]
+    return np.divide(both, observation.degrees_of_freedom).astype(field.dtype)
+
+
+def _in_pairs(frames: np.ndarray) -> np.ndarray:
+    if np.iscomplexobj(frames):
+        return frames
+    pairs = np.empty((-(-len(frames) // 2), *frames.shape[1:]), np.result_type(frames, "c8"))
+    pairs.imag[-1] = 0
+    pairs.real, pairs.imag[: len(frames) // 2] = frames[::2], frames[1::2]
+    return pairs
+
+
+class _Interpolation:
+    """Filters a mirrored frame onto the fine grid, from its spectrum. Only its modulus is right."""
+
+    def __init__(self, field: Field, response: np.ndarray) -> None:
+        self.dtype = np.result_type(field.dtype, "c8")
+        *heights, width = (n // f for n, f in zip(field.shape, field.factors, strict=True))
+        # The filter is zero beyond the cutoff, so those columns need no transform of their own.
+        # The others are set side by side: a shift of the spectrum changes the image's phase alone.
+        low = passed_columns(response)
+        columns = np.r_[max(low, field.shape[-1] - low + 1) : field.shape[-1], :low]
+        # Rows of the fine spectrum repeat the camera's, which broadcasting does without a copy.
+        repeats = [n for pair in zip(field.factors, heights, strict=False) for n in pair]
+        self._spread = [n for height in heights for n in (1, height)]
+        scaled = response[..., columns] / response.size
+        self._response = scaled.astype(self.dtype, order="C").reshape(*repeats, -1)
+        self._columns = columns % width
+        self._padded = np.zeros(field.shape, self.dtype)
+
+    def __call__(self, spectrum: np.ndarray) -> np.ndarray:
+        padded, band = self._padded, self._padded[..., : len(self._columns)]
+        passed = spectrum.take(self._columns, -1, mode="clip").reshape(*self._spread, -1)
+        np.multiply(passed, self._response, out=band.reshape(self._response.shape))
+        band[...] = fft.ifftn(band, axes=range(band.ndim - 1), norm="forward", overwrite_x=True)
+        return fft.ifft(padded, norm="forward")
+
+
+def _seam_taper(field: Field) -> np.ndarray:
+    """Fades out the far margin before it wraps round to the near edge.
+
+    A bright point's mirror image could otherwise be cut there, and ring into that edge.
+    """
+    if not field.model.illumination.is_random:  # faded fringes would gain frequencies
+        return np.ones((), field.dtype)
+    ramps = []
+    for size, (before, after) in zip(field.camera_shape[-2:], field.margins_px[-2:], strict=True):
+        beyond = np.arange(size + before + after) - (size + before + after / 2)
+        ramps.append(np.cos(np.pi / 2 * (beyond / (after / 2 - 1)).clip(0, 1)) ** 2)
+    return np.outer(*ramps).astype(field.dtype)
+
+
+def filtered_noise(
+    observation: Observation, by_pixel: np.ndarray, interpolator: np.ndarray
+) -> np.ndarray:
+    field = observation.field
+    variance = np.zeros(field.shape, field.dtype)
+    pixels = tuple(slice(None, None, factor) for factor in field.factors)
+    variance[pixels] = field.mirrored(by_pixel)
+    taps = np.abs(fft.ifftn(interpolator)) ** 2
+    white = fft.irfftn(fft.rfftn(variance) * fft.rfftn(taps), field.shape)
+    colour = (
+        observation.noise_power() / observation.typical_noise_variance() / field.points_per_pixel
+    )
+    gain = np.abs(interpolator) ** 2
+    return (white * (gain * colour).sum() / gain.sum()).astype(field.dtype)

@@ -1,0 +1,1 @@
+"""The estimators of a z-stack whose planes were recorded one after the other."""

@@ -1,0 +1,188 @@
+"""The mismatch between a z-stack's means and variances and those that a volume would give."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import fft, ndimage
+
+from ..._base.steps import Steps
+from ..._optics.model import ImagingModel
+from ..mean_term import cosine_filtered, cosine_frequency_over_cutoff
+from ..variance.misfit import sample_like, whitening_of
+from ..variance.model import VarianceModel
+from .moments import StackObservation
+
+# The transfer function of the last modelled plane reaches zero at this share of the cutoff.
+FAR_HAZE_OVER_CUTOFF = 0.07
+# The share by which a variance may be off, over a few grains, before the model has failed.
+TOLERATED_VARIANCE_ERROR = 0.35
+
+Pair = tuple[np.ndarray, np.ndarray]  # of a log variance and of a mean
+
+
+class StackMisfit:
+    r"""½·‖log v − log v̂‖² + ½·‖G·(H·ρ/c − μ̂)‖² + ½·‖max(L·(H·ρ/c − μ̂), 0)‖², each whitened.
+
+    Notes
+    -----
+    The speckle is fixed to the objective, so plane z has the frames Σ_k h_k ⊗ (ρ_{z+k}·E_k). Their
+    variance after a lateral filter is `VarianceModel`'s, with the 3D PSF that this filter leaves.
+    G passes the frequencies above those of haze, and L the rest: there, light may be added to the
+    model's from beyond its planes, but never taken away.
+    """
+
+    def __init__(
+        self, observation: StackObservation, contrast: float, model: ImagingModel | None = None
+    ) -> None:
+        """`model` replaces the one that the observation was made with."""
+        self.observation, self.contrast = observation, contrast
+        self.field = field = replace(observation.field, model=model or observation.field.model)
+        self._planes, count = field.inner[0], observation.degrees_of_freedom
+        self._variance = VarianceModel(field, observation.wiener * field.transfer)
+        self._log_measured = np.log(observation.measured) + 1 / count
+        radius = cosine_frequency_over_cutoff(field)
+        self._haze = np.exp(-((radius / FAR_HAZE_OVER_CUTOFF) ** 2)).astype(field.dtype)
+        # The mean errs by speckle at low frequencies and by photons at high ones. Each has its map.
+        power, scale = observation.power_at(radius), observation.mean_scale
+        photons = (np.mean(observation.noise_variance * scale**2) / power).clip(0, 1)
+        self._mean_weights = [
+            (scale, (count * (1 - photons) / power).astype(field.dtype)),
+            (
+                observation.belief / np.sqrt(observation.noise_variance),
+                (count * photons**2).astype(field.dtype),
+            ),
+        ]
+        lateral = (
+            field.grid.lateral_frequency_per_nm()[0]
+            / observation.field.model.blur.cutoff_per_nm[-1]
+        )
+        self._lateral, self._frame_power = lateral, observation.power_at(lateral).mean(axis=0)
+        power = np.abs(observation.wiener) ** 2 * self._frame_power
+        self._whitening = whitening_of(power, count)
+        self._half_whitening = field.as_filter(self._whitening)
+
+    def __call__(
+        self, sample: np.ndarray, _: object = None, slack: "Slack | None" = None
+    ) -> tuple[float, np.ndarray]:
+        """The cost and its gradient in the sample, once any `slack` has taken up what it can."""
+        observation = self.observation
+        variance, pull_back = self._variance(sample)
+        modelled = variance[self._planes] + observation.noise
+        error = self.field.blur(sample) / self.contrast - observation.mean
+        residuals, cost = (np.log(modelled) - self._log_measured, error), 0.0
+        if slack is not None:
+            residuals, cost = slack.take_up(residuals)
+        by_log, by_mean = self.weighted(residuals)
+        excess = _lateral_filter(error, self._haze).clip(0) * observation.mean_scale
+        by_excess = excess * float(observation.degrees_of_freedom / observation.power[:, 0].mean())
+        cost += 0.5 * (dot(residuals, (by_log, by_mean)) + float(np.vdot(excess, by_excess)))
+        by_mean += _lateral_filter(by_excess * observation.mean_scale, self._haze)
+        by_variance = np.zeros_like(variance)
+        by_variance[self._planes] = by_log / modelled
+        return cost, pull_back(by_variance) + self.field.blur_adjoint(by_mean) / self.contrast
+
+    def chance(self, sample: np.ndarray) -> np.ndarray:
+        """A draw of the gradient's noise: half the difference between those of the two halves."""
+        variance, pull_back = self._variance(sample)
+        by_log, by_mean = self.weighted(self.observation.chance)
+        by_variance = np.zeros_like(variance)
+        by_variance[self._planes] = by_log / (variance[self._planes] + self.observation.noise)
+        return pull_back(by_variance) + self.field.blur_adjoint(by_mean) / self.contrast
+
+    def moments(self, sample: np.ndarray) -> Pair:
+        variance = self._variance(sample)[0][self._planes] + self.observation.noise
+        return np.log(variance), self.field.blur(sample) / self.contrast
+
+    def weighted(self, residuals: Pair) -> Pair:
+        """Times the inverse of their errors' covariance."""
+        trust, gain = self.observation.trust, (1 - self._haze) ** 2
+        spectra = fft.rfft2(residuals[0] * trust) * self._half_whitening
+        passed = _lateral_filter(residuals[1], gain)
+        by_mean = np.zeros_like(passed)
+        for scale, weight in self._mean_weights:
+            by_mean += scale * cosine_filtered(scale * passed, weight)
+        return trust * fft.irfft2(spectra, trust.shape[1:]), _lateral_filter(by_mean, gain)
+
+    def information(self, level: float) -> np.ndarray:
+        """One frame's, on each frequency of a flat sample."""
+        field, observation = self.field, self.observation
+        gain = np.expm1(-((self._lateral / FAR_HAZE_OVER_CUTOFF) ** 2)) ** 4
+        of_mean = np.abs(field.transfer) ** 2 * gain / (self._frame_power * self.contrast**2)
+        of_mean /= (
+            np.mean(
+                1 / (observation.mean_scale**2 + 1e-2 * np.mean(observation.mean_scale**2) + 1e-20)
+            )
+            * field.points_per_pixel
+        )
+        point = np.zeros(field.shape, field.dtype)
+        point.flat[0] = level / observation.measured.mean()
+        response = fft.fftn(self._variance(np.ones_like(point))[1](point))
+        return of_mean + np.abs(response) ** 2 * self._whitening / observation.frame_count
+
+    def rough_sample(self) -> np.ndarray:
+        """A first estimate, from the variance. The end planes stand for those beyond them."""
+        observation = self.observation
+        margins = [self.field.margins_px[0], (0, 0), (0, 0)]
+        measured, noise = (
+            np.pad(each, margins, "edge") for each in (observation.measured, observation.noise)
+        )
+        sample = self.field.smoothed(sample_like(self.field, measured, noise), 0.3)
+        modelled = self._variance(sample)[0][self._planes]
+        excess = max(float(np.vdot(observation.measured - observation.noise, observation.trust)), 0)
+        return sample * max((excess / float(np.vdot(modelled, observation.trust))) ** 0.5, 0.01)
+
+    def misfit_map(self, sample: np.ndarray) -> Steps[np.ndarray]:
+        """Each camera pixel's error of the variance, over what is allowed."""
+        yield 0.0
+        observation, field = self.observation, self.field
+        error = (self.moments(sample)[0] - self._log_measured) * observation.trust
+        error = ndimage.gaussian_filter(
+            error, (0, *(2 * n for n in field.points_per_nyquist_px[1:]))
+        )
+        allowed = TOLERATED_VARIANCE_ERROR + np.sqrt(2 / observation.degrees_of_freedom)
+        return np.abs(error[:, *field.camera_points[1:]]) / np.float32(allowed)
+
+
+class Slack:
+    """Parameters on which the moments depend linearly. They follow the sample in closed form."""
+
+    def __init__(
+        self,
+        misfit: StackMisfit,
+        slopes: list[Pair],
+        values: np.ndarray,
+        spread: np.ndarray,
+        capped: int | None = None,
+    ) -> None:
+        """Each of `values` has its slope, and is expected within its `spread` of zero.
+
+        The one at the index `capped` may not rise above zero.
+        """
+        self._capped = capped
+        self._slopes, self._values, self._prior = slopes, values, spread**-2.0
+        self._weighted = [misfit.weighted(slope) for slope in slopes]
+        self._normal = np.diag(self._prior) + [[dot(a, b) for a in slopes] for b in self._weighted]
+        self.step = np.zeros_like(values)  # that was last taken
+
+    def take_up(self, residuals: Pair) -> tuple[Pair, float]:
+        """The residuals after the best step, and what the new values cost."""
+        pull = self._prior * self._values + [dot(each, residuals) for each in self._weighted]
+        self.step = -np.linalg.solve(self._normal, pull)
+        if (index := self._capped) is not None:
+            # The others must not make up for a value that it cannot have.
+            response = np.linalg.inv(self._normal)[index]
+            self.step -= max(self._values[index] + self.step[index], 0) * response / response[index]
+        variance, mean = (each.copy() for each in residuals)
+        for amount, slope in zip(self.step.tolist(), self._slopes, strict=True):
+            variance += amount * slope[0]
+            mean += amount * slope[1]
+        return (variance, mean), 0.5 * float(self._prior @ (self._values + self.step) ** 2)
+
+
+def dot(first: Pair, second: Pair) -> float:
+    return sum(float((a * b).sum(dtype=float)) for a, b in zip(first, second, strict=True))
+
+
+def _lateral_filter(images: np.ndarray, gain: np.ndarray) -> np.ndarray:
+    spectra = fft.dctn(images, axes=(-2, -1), norm="ortho")
+    return fft.idctn(spectra * gain, axes=(-2, -1), norm="ortho")

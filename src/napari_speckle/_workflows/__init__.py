@@ -1,0 +1,1 @@
+"""What is built on a run: batches, the check of a stack, forecasts and figures."""

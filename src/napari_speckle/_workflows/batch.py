@@ -1,0 +1,170 @@
+"""Many stacks with the same settings, each saved to a file of its own."""
+
+from collections import Counter
+from collections.abc import Generator, Iterable
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, Literal
+
+from .._base.errors import SpeckleError
+from .._base.steps import relay
+from .._io import read_stack
+from .._io.atomic import PathLike
+from .._io.folder import tiff_files
+from .._io.names import group_files, natural_key
+from .._io.other.search import acquisitions, foreign_stacks, is_store, split_at_file
+from .._pipeline.request.settings import Settings
+from .._pipeline.result import Progress
+from .._pipeline.run import planning_steps
+from .earlier_result import EarlierResult
+from .to_file import saving_steps
+
+RESULT_SUFFIX = "_speckle.ome.tif"
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What became of one stack. `messages` are its warnings, or its error.
+
+    `images` are the entries of its result's report.
+    """
+
+    source: Path
+    output: Path
+    status: Literal["done", "skipped", "failed"]
+    messages: tuple[str, ...] = ()
+    images: tuple[dict[str, Any], ...] = field(default=(), repr=False)
+
+
+def batch_steps(
+    paths: Iterable[PathLike],
+    folder: PathLike,
+    settings: Settings,
+    *,
+    overwrite: bool = False,
+    partial: bool = False,
+    scheduler: str | None = None,
+    workers: int | None = None,
+) -> Generator[Progress | Outcome, None, list[Outcome]]:
+    """Reconstruct each stack into `folder`, and yield its outcome as soon as it is known.
+
+    A stack whose result is there already, from the same files and settings, is skipped. If another
+    version made that result, `overwrite` redoes it. An outdated one is always redone.
+    """
+    groups = group_files(find_stacks(paths))
+    sources = list(groups)
+    outputs = _output_paths(sources, Path(folder))
+    try:
+        Path(folder).mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise SpeckleError(
+            f"Cannot make the folder {folder}: {error.strerror}. Choose another."
+        ) from None
+
+    def one(source: Path, output: Path) -> Generator[Progress, None, Outcome | None]:
+        stack = read_stack(groups[source], partial=partial)
+        files = frozenset(path.resolve() for path in stack.sources)
+        if files in seen:  # another part of a series that spans several files
+            return None
+        seen.add(files)
+        plan = yield from planning_steps(stack, settings)
+        earlier = EarlierResult(output, plan)
+        if earlier.is_finished and (earlier.is_this_version or not overwrite):
+            return Outcome(source, output, "skipped", earlier.warnings, earlier.images)
+        moves = earlier.is_outdated and not overwrite
+        result = yield from saving_steps(
+            plan,
+            output,
+            overwrite=overwrite,
+            protected=[file for files in groups.values() for file in files],
+            scheduler=scheduler,
+            workers=workers,
+            make_way=earlier.move_aside if moves else None,
+        )
+        messages = (*earlier.notes, *result.report["warnings"])
+        return Outcome(source, output, "done", messages, tuple(result.report["images"]))
+
+    def within_batch(news: Progress) -> Progress:
+        fraction = (number + news.fraction) / len(sources)
+        return replace(news, fraction=fraction, stage=f"{source.name}: {news.stage}", preview=None)
+
+    outcomes: list[Outcome] = []
+    seen: set[frozenset[Path]] = set()
+    for number, (source, output) in enumerate(zip(sources, outputs, strict=True)):  # noqa: B007
+        try:
+            outcome = yield from relay(one(source, output), within_batch)
+        except Exception as error:  # whatever one file does, the rest must still run
+            kind = "" if isinstance(error, SpeckleError) else f"{type(error).__name__}: "
+            outcome = Outcome(source, output, "failed", (f"{kind}{error}",))
+        if outcome is not None:
+            outcomes.append(outcome)
+            yield outcome
+    return outcomes
+
+
+def tally(outcomes: list[Outcome]) -> str:
+    counts = Counter(outcome.status for outcome in outcomes)
+    return (
+        f"{counts['done']} done, {counts['skipped']} skipped as finished, {counts['failed']} failed"
+    )
+
+
+def find_stacks(paths: Iterable[PathLike]) -> list[Path]:
+    """The stacks among files and folders.
+
+    A folder gives its stacks and those of its subfolders, less any results. A folder whose
+    files are all single frames is itself one stack.
+    """
+    given = [Path(path) for path in paths]
+    stacks = [
+        stack
+        for path in given
+        for stack in (_stacks_in(path, depth=1) if path.is_dir() else acquisitions(path))
+    ]
+    if not stacks:
+        raise SpeckleError(f"There is no stack in {', '.join(map(str, given))}. Check the folder.")
+    return list({stack.resolve(): stack for stack in stacks}.values())
+
+
+def _stacks_in(folder: Path, depth: int) -> list[Path]:
+    if is_store(folder):
+        return acquisitions(folder)
+    entries = sorted(folder.iterdir(), key=natural_key)
+    files = [file for file in tiff_files(entries) if not file.name.endswith(RESULT_SUFFIX)]
+    stacks = [folder] if len(files) > 1 and all(map(_is_one_frame, files)) else files
+    stacks += foreign_stacks(folder, entries)
+    inner = [
+        entry for entry in entries if depth and entry.is_dir() and not entry.name.startswith(".")
+    ]
+    return stacks + [stack for entry in inner for stack in _stacks_in(entry, depth - 1)]
+
+
+def _is_one_frame(file: Path) -> bool:
+    try:
+        return all(size == 1 for size in read_stack(file).shape[:-2])
+    except SpeckleError:
+        return False  # it is reported when its turn comes
+
+
+def _output_paths(sources: list[Path], folder: Path) -> list[Path]:
+    """Named after the sources, with as much of their paths as tells them apart."""
+
+    def name(source: Path, parents: int) -> str:
+        whole, inner = split_at_file(source)
+        stem = whole.name if whole.is_dir() else whole.stem.removesuffix(".ome")
+        if is_store(whole):
+            stem = stem.removesuffix(".zarr").removesuffix(".ome")
+        return "_".join([*whole.parts[1:-1][len(whole.parts) - 2 - parents :], stem, *inner])
+
+    names = [name(source, 0) for source in sources]
+    repeats = Counter(each.casefold() for each in names)
+    names = [
+        name(s, 1) if repeats[n.casefold()] > 1 else n for s, n in zip(sources, names, strict=True)
+    ]
+    taken: Counter[str] = Counter()
+    outputs = []
+    for each in names:
+        taken[each.casefold()] += 1
+        number = taken[each.casefold()]
+        outputs.append(folder / f"{each}{f'_{number}' * (number > 1)}{RESULT_SUFFIX}")
+    return outputs

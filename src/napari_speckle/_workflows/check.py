@@ -1,0 +1,183 @@
+"""A verdict on a stack within seconds, while the sample is still on the microscope."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._base.errors import SpeckleError
+from .._base.steps import Steps, part_of
+from .._calibration import KnownCalibration
+from .._calibration.excerpt import Excerpt
+from .._calibration.known import check_map_shapes
+from .._calibration.light.fluctuations import measure_fluctuations
+from .._io import Stack
+from .._io.arranging import camera_frames
+from .._optics.imaging import question_typed_pixel
+from .._optics.model import ImagingModel, Signal
+from .._optics.optics import Optics, modality_of
+from .._optics.theory.airy import AiryBlur, PupilSpeckle
+from .._optics.unknowns import unknowns
+from .._pipeline.calibrated_stack import survey
+from .._pipeline.request.plan import as_stack, optics_by_channel, wanted_region
+from .._pipeline.request.references import build_model, known_calibration, why_planes_stay_apart
+from .._pipeline.request.series import Series, split_series
+from .._pipeline.request.settings import Settings
+from .._screening.frames import FrameView, check_frames, first_number, map_within
+from .check_crop import FEWEST_FRAMES, Box, Glimpse, take_glimpse
+from .verdicts import Finding, judge_frames, judge_sampling
+
+# Noise hides the faint upper third of the band that an objective passes.
+CUTOFF_OVER_EXTENT = 1.5
+NYQUIST_PER_PX = 0.5
+STAND_IN_PIXEL_NM = 100.0
+
+
+@dataclass(frozen=True)
+class Check:
+    """The findings of each channel in turn. The last, of topic "scope", says what was left out."""
+
+    findings: tuple[Finding, ...]
+
+    @property
+    def headline(self) -> str:
+        """One sentence."""
+        for level, opening in (
+            ("problem", "This stack will not give a good result"),
+            ("advice", "This stack is usable, but could be better"),
+        ):
+            if topics := list(dict.fromkeys(f.topic for f in self.findings if f.level == level)):
+                listed = " and ".join(filter(None, [", ".join(topics[:-1]), topics[-1]]))
+                return f"{opening}: see {listed}."
+        is_partial = any(finding.topic == "scope" for finding in self.findings)
+        return f"This stack looks good{', as far as it was checked' * is_partial}."
+
+
+def check_steps(stack: Stack, settings: Settings) -> Steps[Check]:
+    """Judge one stack of each channel. What needs optics or a pixel size is skipped without them.
+
+    Raises `SpeckleError` only if the frames cannot be told from the other axes, or be read.
+    """
+    stack = camera_frames(as_stack(stack, settings), settings.frame_axis)
+    series = split_series(stack, settings)
+    rows, columns = wanted_region(series.first.shape[1:], settings)[-2:]
+    known = known_calibration(settings)
+    check_map_shapes(known, series.first.shape[-2:])
+    optics = optics_by_channel(stack, series, settings)
+    findings = [Finding("file", "advice", warning) for warning in stack.warnings]
+    limits = ["Only the first time point or position was checked."] * any(
+        axis not in "CZ" for axis in series.axes
+    )
+    for channel, own in enumerate(optics):
+        frames, share = _typical(series, channel), 1 / len(optics)
+        start, middle = channel * share, (channel + 0.3) * share
+        glimpse = yield from part_of(take_glimpse(frames, (rows, columns), share), start, middle)
+        first, is_z_stack = first_number(frames), "Z" in series.axes
+        steps = _channel_steps(glimpse, first, stack, own, settings, known, is_z_stack)
+        found = yield from part_of(steps, middle, start + share)
+        colour = f" ({own.emission_nm:g} nm)" if own.emission_nm else ""
+        label = f"Channel {channel}{colour}: " * (len(optics) > 1)
+        findings += [replace(finding, text=label + finding.text) for finding in found]
+        limits += _limits(glimpse, (rows, columns), is_z_stack or len(frames.shape) > 3)
+        if missing := _missing(own, stack, settings):
+            limits.append(f"To check the sampling too, give the {', '.join(missing)}.")
+    scope = [Finding("scope", "good", " ".join(dict.fromkeys(limits)))] * bool(limits)
+    return Check((*findings, *scope))
+
+
+def _missing(optics: Optics, stack: Stack, settings: Settings) -> list[str]:
+    pixel_nm = settings.pixel_nm or stack.pixel_nm
+    return list(unknowns(optics, pixel_nm, settings.psf, settings.illumination))
+
+
+def _typical(series: Series, channel: int) -> FrameView:
+    """The first time point and position, at the middle plane, which is likeliest to be in focus."""
+    sizes = zip(series.axes, series.shape, strict=True)
+    return series.stacks[tuple({"C": channel, "Z": n // 2}.get(axis, 0) for axis, n in sizes)]
+
+
+def _limits(glimpse: Glimpse, wanted: Box, is_deep: bool) -> list[str]:
+    count, height, width = glimpse.values.shape
+    parts = [
+        *[f"the liveliest {height} × {width} pixels"] * (glimpse.box != wanted),
+        *["the middle plane"] * is_deep,
+        *[f"the first {count} frames"] * (count < glimpse.frame_count),
+    ]
+    return [f"The check looked only at {' of '.join(parts)}."] * bool(parts)
+
+
+def _channel_steps(
+    glimpse: Glimpse,
+    first: int,
+    stack: Stack,
+    optics: Optics,
+    settings: Settings,
+    known: KnownCalibration,
+    is_z_stack: bool,
+) -> Steps[list[Finding]]:
+    pixel_nm, signal = settings.pixel_nm or stack.pixel_nm, modality_of(optics).signal
+    stated, doubts = None, []
+    if not _missing(optics, stack, settings):
+        is_deep = settings.volumes or settings.hologram_planes
+        z_step_nm = (settings.z_step_nm or stack.z_step_nm) if is_deep else None
+        try:
+            question_typed_pixel(settings.pixel_nm, stack.pixel_nm, optics)
+            quick = replace(settings, slide=None)  # a slide needs a calibration of its own
+            building = build_model(optics, pixel_nm, z_step_nm, quick, known)
+            stated = yield from part_of(building, 0, 0)
+            if is_z_stack and settings.join_planes and stated.can_be_learnt:
+                doubts = _depth_advice(stated, optics, stack, settings)
+        except SpeckleError as error:
+            doubts, pixel_nm = [Finding("sampling", "problem", str(error))], None
+    whole = (slice(0, glimpse.values.shape[1]), slice(0, glimpse.values.shape[2]))
+    try:
+        check_frames(glimpse.values)
+        model = stated or _stand_in(_cutoff_seen_per_px(glimpse.values), signal)
+        if len(model.voxel_nm) > 2:
+            model = _stand_in(NYQUIST_PER_PX / model.nyquist_px[-1], signal)
+        surveyed = yield from survey(glimpse.values, model, _within(known, glimpse), whole, first)
+    except SpeckleError as error:
+        return [Finding("frames", "problem", str(error)), *doubts]
+    findings = list(judge_frames(surveyed.source, glimpse.frame_count, pixel_nm))
+    if stated is not None:
+        findings.append(judge_sampling(stated, surveyed.source.calibration.excess_cutoff_per_px))
+    return findings + doubts
+
+
+def _depth_advice(
+    plane: ImagingModel, optics: Optics, stack: Stack, settings: Settings
+) -> list[Finding]:
+    reason = why_planes_stay_apart(plane, optics, settings.z_step_nm or stack.z_step_nm, settings)
+    text = f"The planes will be solved one by one, since {reason}."
+    return [Finding("z-step", "advice", text)] * bool(reason)
+
+
+def _within(known: KnownCalibration, glimpse: Glimpse) -> KnownCalibration:
+    """With the camera's maps cropped, and every search on: a fault counts, corrected or not."""
+    spectrum = known.noise_spectrum
+    if spectrum is not None and spectrum.shape != glimpse.values.shape[1:]:
+        spectrum = None
+    return KnownCalibration(
+        **{
+            name: map_within(getattr(known, name), glimpse.box)  # type: ignore[arg-type]
+            for name in ("gain", "offset", "read_noise", "saturation")
+        },
+        noise_spectrum=spectrum,
+    )
+
+
+def _cutoff_seen_per_px(values: np.ndarray) -> float:
+    """Too high a guess would take a large grain's chance wanderings for the sample's."""
+    start = max(len(values) - FEWEST_FRAMES, 0) // 2
+    run = values[start : start + FEWEST_FRAMES, None]
+    run = np.nan_to_num(run.astype(np.result_type(run, np.float32)), posinf=0, neginf=0)
+    if not (unit := float(run.std(axis=0).mean())):
+        return NYQUIST_PER_PX
+    tiles = Excerpt(run / unit, unit, np.arange(len(run)), [])
+    extent = measure_fluctuations(tiles, NYQUIST_PER_PX, None).extent_per_px()
+    return min(CUTOFF_OVER_EXTENT * extent, NYQUIST_PER_PX) or NYQUIST_PER_PX
+
+
+def _stand_in(cutoff_per_px: float, signal: Signal) -> ImagingModel:
+    """Flat optics of this cutoff, which is all that a calibration asks of them."""
+    lens = (1.0, 2 * STAND_IN_PIXEL_NM / cutoff_per_px)
+    return ImagingModel(AiryBlur(*lens), PupilSpeckle(*lens), (STAND_IN_PIXEL_NM,) * 2, signal)

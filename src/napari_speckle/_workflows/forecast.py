@@ -1,0 +1,128 @@
+"""What a number of frames and photons will reach, from a small simulated acquisition."""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from .._base.checks import check_count, check_positive
+from .._base.steps import Steps, part_of, relay
+from .._optics.domains import plan
+from .._optics.optics import Optics, modality_of
+from .._pipeline.request.settings import Settings
+from .._pipeline.run import reconstruction_steps
+from .._simulation.samples import UNBOUND_FRACTION
+from .._simulation.set_up import example_microscope, example_set_up
+from .._simulation.simulation import simulation_steps
+from .._solvers.estimator import FEWEST_FRAMES
+from .._statistics.resolution import ring_correlation
+
+FIELD_IN_NYQUIST_PX = 48
+FIELD_RANGE_PX = (32, 128)
+MOST_UPSAMPLE = 4
+CORRELATION_WITH_TRUTH = 0.5  # what 1/7 between two halves of the frames stands for
+POOL = replace(UNBOUND_FRACTION, default=0.8, empty="")  # of the dense trial
+_SIMULATION_SHARE = 0.1
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Trial:
+    """One simulation. `resolution_nm` is None if the result does not resemble the truth."""
+
+    resolution_nm: float | None
+    widefield: np.ndarray = field(repr=False)
+    image: np.ndarray = field(repr=False)
+    truth: np.ndarray = field(repr=False)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Forecast:
+    """Two trials, because a dark background alone is worth many frames and photons."""
+
+    frames: int
+    photons: float
+    unbound_fraction: float  # of the light of the dense trial
+    sparse: Trial
+    dense: Trial
+
+    def summary(self) -> str:
+        sparse, dense = (
+            f"{trial.resolution_nm:.0f} nm" if trial.resolution_nm else "no usable image"
+            for trial in (self.sparse, self.dense)
+        )
+        return (
+            f"In simulation, {self.frames} frames of {self.photons:g} photons a pixel gave "
+            f"{sparse} for filaments in the dark, and {dense} on a background of unbound dye "
+            f"that gives {100 * self.unbound_fraction:g}% of the light."
+        )
+
+
+def forecast_steps(
+    optics: Optics,
+    pixel_nm: float | None,
+    *,
+    frames: int = 200,
+    photons: float = 100.0,
+    unbound_fraction: float = POOL.default,
+) -> Steps[Forecast]:
+    """Simulate, reconstruct with the default settings, and compare with the truth.
+
+    Fluorescence is simulated with a perfect objective and vectorial light.
+    The resolution is where their ring correlation falls to ½, and never finer than the theory
+    allows. Without `pixel_nm`, the pixels are a little finer than Nyquist. Both trials have the
+    same mean `photons`; in the dense one, an even pool gives `unbound_fraction` of them.
+    """
+    check_count("number of frames", frames, FEWEST_FRAMES)
+    check_positive("number of photons", photons)
+    unbound_fraction = POOL.checked(unbound_fraction)
+    limits = plan(optics, pixel_nm)
+    pixel_nm = pixel_nm or example_set_up(optics)[1]
+    counts_photons = modality_of(optics).signal.counts_photons
+    coarseness = pixel_nm / limits.nyquist_pixel_nm
+    side = int(np.clip(FIELD_IN_NYQUIST_PX / coarseness, *FIELD_RANGE_PX))
+    upsample = min(math.ceil(2 * coarseness), MOST_UPSAMPLE)
+
+    def attempt(unbound_fraction: float) -> Steps[Trial]:
+        simulating = simulation_steps(
+            "filaments",
+            optics=optics,
+            pixel_nm=pixel_nm,
+            shape=(side, side),
+            frames=frames,
+            photons=photons,
+            unbound_fraction=unbound_fraction,
+            microscope=example_microscope(optics),
+            upsample=upsample,
+            # An ideal hologram's noise is one photon a pixel.
+            snr_db=10 * math.log10(photons) if not counts_photons else None,
+        )
+        made = yield from part_of(simulating, 0, _SIMULATION_SHARE)
+        settings = Settings(optics=optics, pixel_nm=pixel_nm, upsample=upsample)
+        solving = relay(reconstruction_steps(made.frames, settings), lambda news: news.fraction)
+        result = yield from part_of(solving, _SIMULATION_SHARE, 1)
+        curve = ring_correlation(
+            (result.image, made.truth),
+            np.s_[:, :],
+            (result.pixel_nm,) * 2,
+            limits.classical.radius,
+            pixel_nm,
+        )
+        threshold = np.maximum(curve.threshold, CORRELATION_WITH_TRUTH)
+        # A pool alone has no detail, and its spectrum is rounding error.
+        reach = replace(curve, threshold=threshold).reach() if unbound_fraction < 1 else 0.0
+        return Trial(
+            resolution_nm=max(limits.classical_nm / reach, limits.best_nm) if reach else None,
+            widefield=result.widefield,
+            image=result.image,
+            truth=made.truth,
+        )
+
+    sparse = yield from part_of(attempt(0.0), 0, 0.5)
+    dense = yield from part_of(attempt(unbound_fraction), 0.5, 1)
+    return Forecast(
+        frames=frames,
+        photons=photons,
+        unbound_fraction=unbound_fraction,
+        sparse=sparse,
+        dense=dense,
+    )
