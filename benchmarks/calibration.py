@@ -25,7 +25,7 @@ from napari_speckle._calibration import KnownCalibration, slide_illumination
 from napari_speckle._optics.grid import Grid
 from napari_speckle._optics.measured.blur import measured_blur
 from napari_speckle._optics.measured.illumination import measured_illumination
-from napari_speckle._pipeline.calibrated_stack import survey
+from napari_speckle._pipeline.calibrated_stack import calibrate_stack
 
 BASE = Scene(side=128, count=200)
 SAMPLES = ("lines", "texture", "beads", "flat")
@@ -78,7 +78,7 @@ def movement() -> None:
         for sample in SAMPLES[:3]:
             scene = replace(BASE, sample=sample, seed=seed, count=100, **change)
             before, after = scene.displacement_errors_px(found := calibrated(scene.record()))
-            cells.append(f"{before:.2f} / {after:.3f}" + " (marked)" * int(found.restless.any()))
+            cells.append(f"{before:.2f} / {after:.3f}" + " (marked)" * int(found.fast_motion.any()))
         print(f"| {change} | " + " | ".join(cells) + " |")
 
 
@@ -88,7 +88,7 @@ def vesicles() -> None:
         cells = []
         for sample in SAMPLES[:3]:
             scene = replace(BASE, sample=sample, side=64, vesicle_speed_px=speed_px)
-            marked = calibrated(scene.record()).restless > 1
+            marked = calibrated(scene.record()).fast_motion > 1
             track = marked[32, np.abs(np.arange(64) - 32) <= speed_px * scene.count / 2]
             cells.append(f"{track.mean():.0%}, {marked.sum() - marked[24:41].sum()}")
         print(f"| {speed_px} | " + " | ".join(cells) + " |")
@@ -126,7 +126,7 @@ def count_alarms(scenes: list[Scene]) -> dict[str, int]:
         hot, moved = len(found.hot_pixels), not found.correction.movement.is_still
         # A slow diffuser is rightly named.
         warnings = [w for w in found.warnings if not (scene.memory and "similar speckle" in w)]
-        raised = (found.frame_power.std(), moved, found.restless.any(), hot, warnings)
+        raised = (found.frame_power.std(), moved, found.fast_motion.any(), hot, warnings)
         for name, alarm in zip(alarms, raised, strict=True):
             alarms[name] += bool(alarm)
     return alarms
@@ -207,7 +207,7 @@ def memory() -> None:
 
 def _survey_seconds(frames: np.ndarray | Mosaic) -> float:
     start, field = time.process_time(), tuple(slice(0, side) for side in frames.shape[1:])
-    finish(survey(frames, model_for(), KnownCalibration(), field))
+    finish(calibrate_stack(frames, model_for(), KnownCalibration(), field))
     return time.process_time() - start
 
 

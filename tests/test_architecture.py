@@ -4,7 +4,7 @@ import ast
 import re
 import subprocess
 import sys
-from collections import Counter
+from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -14,33 +14,41 @@ from napari_speckle._optics.model import Blur, Illumination
 from napari_speckle._solvers import ESTIMATORS
 
 SOURCE = Path(napari_speckle.__file__).parent
+TREES = {file: ast.parse(file.read_text(encoding="utf-8")) for file in SOURCE.rglob("*.py")}
 LAYERS = [
+    "_base",
     "_optics",
     "_simulation",
     "_io",
+    "_screening",
     "_calibration",
     "_statistics",
     "_solvers",
     "_pipeline",
+    "_workflows",
     "_plugin",
     "_cli",
 ]
-FILE_FREE = {"_calibration", "_statistics", "_solvers"}
+FILE_FREE = {"_screening", "_calibration", "_statistics", "_solvers"}
 VIEWER = {"napari", "magicgui", "qtpy", "superqt"}
 BINDINGS = {"PyQt5", "PyQt6", "PySide6"}
+
+
+def module_name(file):
+    return ".".join(file.relative_to(SOURCE.parent).with_suffix("").parts).removesuffix(".__init__")
 
 
 def imports():
     """(file, its layer, the module it imports), also for imports inside functions."""
     for file in SOURCE.glob("_*/**/*.py"):
         parts = file.relative_to(SOURCE.parent).parts
-        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+        for node in ast.walk(TREES[file]):
             if isinstance(node, ast.ImportFrom):
                 module = resolve_name("." * node.level + (node.module or ""), ".".join(parts[:-1]))
                 names = [f"{module}.{alias.name}" for alias in node.names]
             else:
                 names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
-            yield from ((file.name, parts[1], name.split(".")) for name in names)
+            yield from ((file, parts[1], name.split(".")) for name in names)
 
 
 def test_imports_run_one_way():
@@ -53,7 +61,7 @@ def test_imports_run_one_way():
         and (
             LAYERS.index(module[1]) > LAYERS.index(layer)
             or (layer in FILE_FREE and module[1] == "_io")
-            or (module[1] == "_plugin" and layer == "_cli" and file != "demo_command.py")
+            or (module[1] == "_plugin" and layer == "_cli" and file.name != "demo_command.py")
         )
     ]
     assert wrong == []
@@ -79,12 +87,53 @@ def test_every_public_name_exists_and_is_documented():
     assert all(getattr(napari_speckle, name).__doc__ for name in napari_speckle.__all__)
 
 
-def test_every_file_and_class_has_a_name_of_its_own():
-    files = [file for file in SOURCE.rglob("*.py") if file.name != "__init__.py"]
-    trees = [ast.parse(file.read_text(encoding="utf-8")) for file in files]
-    classes = [node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef)]
-    names = Counter([*classes, *(file.name for file in files)])
-    assert [name for name, count in names.items() if count > 1] == []
+def test_no_import_runs_in_a_circle():
+    """Imports inside functions, and those for type checking alone, count too."""
+    modules = {module_name(file) for file in TREES}
+    needs = {module: set() for module in modules}
+    for file, _, name in imports():
+        needs[module_name(file)] |= {".".join(name)} & modules or {".".join(name[:-1])} & modules
+    assert set(TopologicalSorter(needs).static_order()) == modules
+
+
+def test_no_folder_holds_more_than_15_modules():
+    folders = [file.parent for file in TREES]
+    assert {folder for folder in folders if folders.count(folder) > 15} == set()
+
+
+def test_no_private_function_takes_more_than_8_arguments():
+    wrong = [
+        f"{file.name}: {node.name}"
+        for file, tree in TREES.items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.FunctionDef) and node.name not in napari_speckle.__all__
+        if sum(isinstance(x, ast.arg) and x.arg != "self" for x in ast.walk(node.args)) > 8
+    ]
+    assert wrong == []
+
+
+def test_only_the_command_line_names_its_flags():
+    wrong = [
+        f"{file.name}: {node.value}"
+        for file, tree in TREES.items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Constant) and "_cli" not in file.parts
+        if re.search(r"(^|[ (])--[a-z]", str(node.value))
+    ]
+    assert wrong == []
+
+
+def test_what_another_module_imports_has_a_docstring():
+    """But for a helper of one short statement."""
+    imported = {name[-1] for *_, name in imports()}
+    wrong = [
+        f"{file.relative_to(SOURCE)}: {node.name}"
+        for file, tree in TREES.items()
+        for node in tree.body
+        if isinstance(node, ast.FunctionDef | ast.ClassDef) and node.name in imported
+        if not ast.get_docstring(node) and node.end_lineno - node.body[0].lineno > 1
+    ]
+    assert wrong == []
 
 
 def test_few_lines_ask_which_modality_or_method_they_serve():

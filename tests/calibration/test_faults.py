@@ -36,7 +36,7 @@ def test_a_steady_stack_is_left_exactly_alone(sample, seed):
     frames = Scene(sample, side=24 + 24 * seed, count=60, seed=seed).record()
     found = calibrated(frames, offset=100)
     assert (found.frame_power == 1).all()
-    assert found.correction.movement.is_still and not found.restless.any()
+    assert found.correction.movement.is_still and not found.fast_motion.any()
     np.testing.assert_array_equal(found.read(frames, slice(None), ()), frames - 100)
 
 
@@ -47,7 +47,7 @@ def test_fringes_are_not_taken_for_movement_or_flicker(phases):
     rates = blurred(sample * fringes(sample.shape, 0.18, phases)[0], 0.25)
     found = calibrated(Scene().record(rates.clip(0)), model_for(50))
     assert found.has_speckle
-    assert found.correction.movement.is_still and not found.restless.any()
+    assert found.correction.movement.is_still and not found.fast_motion.any()
     assert (found.frame_power == 1).all()
 
 

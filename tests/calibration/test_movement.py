@@ -7,10 +7,10 @@ import pytest
 from calibration.calibration_scenes import Scene, blurred, calibrated, model_for
 from scipy import fft, ndimage
 
-from napari_speckle._calibration.motion.lucas_kanade import Gauge
+from napari_speckle._calibration.motion.lucas_kanade import LucasKanade
 from napari_speckle._calibration.motion.movement import Deformation, Movement
 from napari_speckle._calibration.motion.shift import Shifter
-from napari_speckle._calibration.running_moments import Tally
+from napari_speckle._calibration.running_moments import RunningMoments
 
 ALIVE = Scene(count=48, jitter_px=0.5, creep_px=2)
 INNER = np.s_[..., 6:-6, 6:-6]
@@ -26,10 +26,10 @@ def test_probes_give_the_pulls_that_filtering_each_frame_does(alive):
     frames = alive[0][:50, 3:, :-7].astype(np.float32)
     seen = np.ones(frames.shape[1:], bool)
     seen[:5, :9] = False
-    gauge = Gauge(frames.mean(axis=0), frames[:12:2], seen, 0.4, 27)
-    each = np.array([gauge.pulls(frame).reshape(2, -1) for frame in frames])
+    lucas_kanade = LucasKanade(frames.mean(axis=0), frames[:12:2], seen, 0.4, 27)
+    each = np.array([lucas_kanade.pulls(frame).reshape(2, -1) for frame in frames])
     assert len(frames) > each[0].size  # or it would filter them too
-    by_probes = list(gauge.pulls_of_each(frames, len(frames)))
+    by_probes = list(lucas_kanade.pulls_of_each(frames, len(frames)))
     np.testing.assert_allclose(by_probes, each, atol=1e-3 * each.std())
 
 
@@ -69,7 +69,7 @@ def test_a_warp_gives_the_values_at_the_displaced_points():
 
 def test_the_tally_does_not_depend_on_the_chunks():
     frames = np.random.default_rng(0).normal(1e4, 3, (17, 2, 8, 8)).astype(np.float32)
-    tally = Tally(frames.shape)
+    tally = RunningMoments(frames.shape)
     for chunk in np.split(frames.copy(), [1, 2, 11]):
         tally.add(chunk)
     totals, exact = tally.totals(), frames.astype(float)
@@ -166,28 +166,28 @@ def test_a_drifting_focus_and_a_fading_background_are_no_movement():
         for rate, time in zip(scene.rates(), np.linspace(0, 1, 48), strict=True)
     ]
     found = calibrated(scene.record(np.array(rates)))
-    assert found.correction.movement.is_still and not found.restless.any()
+    assert found.correction.movement.is_still and not found.fast_motion.any()
 
 
 def test_a_vesicles_track_is_marked_and_nothing_is_moved():
     found = calibrated(Scene("texture", count=200, side=48, vesicle_speed_px=0.3).record())
-    assert np.mean(found.restless[24] > 1) > 0.8 and found.doubtful[24].mean() > 0.8
-    assert not found.restless[:16].any() and not found.restless[33:].any()
+    assert np.mean(found.fast_motion[24] > 1) > 0.8 and found.doubtful[24].mean() > 0.8
+    assert not found.fast_motion[:16].any() and not found.fast_motion[33:].any()
     assert found.correction.movement.is_still and not found.is_scan
-    assert "--window-frames 100" in found.warnings[-1]
+    assert "`window_frames=100`" in found.warnings[-1]
 
 
 def test_a_vesicle_that_flashes_past_is_marked():
     found = calibrated(Scene(side=48, vesicle_speed_px=6).record())
-    assert np.mean(found.restless[24, ::6] > 1) >= 0.5
-    assert not found.restless[:16].any() and not found.restless[33:].any()
+    assert np.mean(found.fast_motion[24, ::6] > 1) >= 0.5
+    assert not found.fast_motion[:16].any() and not found.fast_motion[33:].any()
 
 
 @pytest.mark.parametrize("camera", ["plain", "emccd"])
 @pytest.mark.parametrize("photons", [0.05, 1000])
 def test_the_brightest_grains_and_single_photons_are_no_flashes(camera, photons):
     scene = Scene("beads", photons, count=60, camera=camera, read_photons=0.1)
-    assert not calibrated(scene.record()).restless.any()
+    assert not calibrated(scene.record()).fast_motion.any()
 
 
 def test_a_creep_of_several_pixels_is_followed():
@@ -198,7 +198,7 @@ def test_a_creep_of_several_pixels_is_followed():
 
 def test_a_creep_too_large_to_follow_is_not_blamed_on_the_diffuser():
     (warning,) = calibrated(Scene("beads", count=72, creep_px=8, seed=2).record()).warnings
-    assert "could not be followed" in warning and "--window-frames 36" in warning
+    assert "could not be followed" in warning and "`window_frames=36`" in warning
 
 
 def test_a_jitter_that_leaves_the_mean_no_detail_is_found():

@@ -44,7 +44,7 @@ def test_what_drifts_under_a_mask_is_doubted():
 
 def test_a_vesicle_is_marked_only_where_there_is_an_image():
     found = under(MASKS["side"], Scene("texture", count=200, vesicle_speed_px=0.3))
-    assert (found.restless[32, 6:20] > 1).all() and not found.restless[MASKS["side"]].any()
+    assert (found.fast_motion[32, 6:20] > 1).all() and not found.fast_motion[MASKS["side"]].any()
     assert found.correction.movement.is_still  # though the vesicle outshines so small a field
 
 

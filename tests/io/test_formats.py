@@ -199,7 +199,7 @@ def test_frame_axis(axes, shape, requested, index):
 
 @pytest.mark.parametrize(("axes", "shape"), [("TZ", (200, 3)), ("ZC", (3, 200)), ("QI", (2, 9))])
 def test_ambiguous_frame_axis_names_the_flag(axes, shape):
-    with pytest.raises(AmbiguousAxis, match=f"--frame-axis {axes[1]}") as caught:
+    with pytest.raises(AmbiguousAxis, match=f"frame_axis='{axes[1]}'") as caught:
         choose_frame_axis(axes + "YX", (*shape, 8, 8))
     assert caught.value.candidates == tuple(axes)
 
@@ -207,5 +207,5 @@ def test_ambiguous_frame_axis_names_the_flag(axes, shape):
 def test_impossible_frame_axes():
     with pytest.raises(SpeckleError, match="only one frame"):
         choose_frame_axis("TYX", (1, 8, 8))
-    with pytest.raises(SpeckleError, match="--frame-axis with T"):
+    with pytest.raises(SpeckleError, match="`frame_axis` with T"):
         choose_frame_axis("TYX", (5, 8, 8), "X")

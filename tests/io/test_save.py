@@ -116,7 +116,7 @@ def test_only_a_finished_file_of_ours_has_a_record(tmp_path):
 
 def test_an_existing_output_is_replaced_only_on_request(tmp_path):
     path = save(tmp_path / "a.tif")
-    with pytest.raises(SpeckleError, match="--overwrite"):
+    with pytest.raises(SpeckleError, match="overwrite=True"):
         save(path, IMAGE + 1)
     check(path, IMAGE, "YX")
     check(save(path, IMAGE + 1, overwrite=True), IMAGE + 1, "YX")

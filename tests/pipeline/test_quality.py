@@ -125,7 +125,7 @@ def test_a_living_sample_is_resolved_except_where_a_vesicle_passed():
     calm = ndimage.gaussian_filter(1.0 - near, 2)
     assert band_correlation(calm * result.image, calm * simulation.truth, 1, 1.5) > 0.8
     text = " ".join(result.report["warnings"])
-    assert "shook" in text and "changed shape" in text and "--window-frames" in text
+    assert "shook" in text and "changed shape" in text and "window_frames=" in text
     assert image_report(result)["super_resolved"]
 
 

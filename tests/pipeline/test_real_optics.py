@@ -24,8 +24,8 @@ from napari_speckle._io import read_extras
 from napari_speckle._optics.grid import Grid
 from napari_speckle._optics.imaging import imaging_model
 from napari_speckle._pipeline.blind_optics import freedom_of, learn_optics
-from napari_speckle._pipeline.calibrated_stack import survey
-from napari_speckle._pipeline.fallback import Support
+from napari_speckle._pipeline.calibrated_stack import calibrate_stack
+from napari_speckle._pipeline.fallback import Fallback
 from napari_speckle._pipeline.report.optics import psf_image
 from napari_speckle._simulation.set_up import simulated_model
 from napari_speckle._solvers.blind.parameters import DEFOCUS
@@ -154,7 +154,7 @@ def test_a_model_that_cannot_fit_is_caught_and_its_lattice_withheld(monkeypatch)
     assert (entry(result)["super_resolved"], entry(result)["resolution_nm"]) == (False, None)
     assert lattice_strength(result.image, simulation.truth) < 0.03
     # The measure does see the lattice, when it is let through.
-    monkeypatch.setattr("napari_speckle._pipeline.stages.Support.of", lambda *_: Support())
+    monkeypatch.setattr("napari_speckle._pipeline.stages.Fallback.of", lambda *_: Fallback())
     unchecked = solve(simulation.frames, calibration=fixed, regularisation=0.3)
     assert lattice_strength(unchecked.image, simulation.truth) > 0.1
 
@@ -214,7 +214,7 @@ def test_a_curved_field_is_not_taken_for_a_tilt():
     cells = [real(size=26, microscope=Microscope(defocus_nm=140 * n)).frames for n in range(3)]
     frames = np.block([[cells[abs(y) + abs(x)] for x in (-1, 0, 1)] for y in (-1, 0, 1)])
     model = imaging_model(OPTICS, PIXEL_NM, vectorial=True)
-    found = finish(survey(frames, model, KnownCalibration(), np.s_[0:78, 0:78]))
+    found = finish(calibrate_stack(frames, model, KnownCalibration(), np.s_[0:78, 0:78]))
     freedom = freedom_of(found.source, OPTICS.na)
     learnt = finish(learn_optics(found.source, found.wanted, found.activity, freedom, None))
     focus = np.abs(learnt.optics.at(*np.ix_([13, 39, 65], [13, 39, 65]))[DEFOCUS])

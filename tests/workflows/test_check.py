@@ -11,7 +11,7 @@ from run_tools import tiny_stack
 from napari_speckle import Faults, Optics, Settings, Stack, simulate
 from napari_speckle._base.steps import finish
 from napari_speckle._cli import main
-from napari_speckle._workflows import check_crop as glimpse
+from napari_speckle._workflows import check_crop as crop
 from napari_speckle._workflows.check import check_steps
 
 OPTICS, PIXEL_NM = Optics(na=1.4, emission_nm=520), 90
@@ -129,7 +129,7 @@ def test_a_z_stack_that_cannot_be_joined_is_named(step_nm, cause):
 
 
 def test_of_a_large_stack_only_the_liveliest_part_is_read(monkeypatch):
-    monkeypatch.setattr(glimpse, "MOST_VALUES", 100 * 64**2)
+    monkeypatch.setattr(crop, "MOST_VALUES", 100 * 64**2)
     frames = np.random.default_rng(0).normal(100, 3, (100, 160, 200)).astype(np.uint16)
     frames[:, 100:148, 20:68] = recorded()
     check = checked(frames)

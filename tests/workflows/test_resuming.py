@@ -104,7 +104,7 @@ def test_only_a_sound_checkpoint_of_the_same_run_is_used(
     stack, started, own_cache, monkeypatch, fault
 ):
     stop_after(steps_of(stack))
-    survey, block = kept(own_cache)
+    calibrate_stack, block = kept(own_cache)
     settings = tiny_settings(sharpness=1 if fault == "settings" else 0)
     if fault == "software":
         monkeypatch.setattr(checkpoints, "BUILD", "another")
@@ -112,11 +112,11 @@ def test_only_a_sound_checkpoint_of_the_same_run_is_used(
         before = stack.stat()
         os.utime(tiny_stack(stack, tiny_frames() + 1), ns=(before.st_atime_ns, before.st_mtime_ns))
     elif fault == "cut short":
-        survey.write_bytes(survey.read_bytes()[:-1])
+        calibrate_stack.write_bytes(calibrate_stack.read_bytes()[:-1])
     elif fault == "swapped":
-        shutil.copyfile(block, survey)
+        shutil.copyfile(block, calibrate_stack)
     elif fault in ("open file", "open folder"):
-        (survey if fault == "open file" else survey.parent).chmod(0o777)
+        (calibrate_stack if fault == "open file" else calibrate_stack.parent).chmod(0o777)
     started.clear()
     finish(steps_of(stack, settings))
     assert started == ({"survey": 1, "fit_block": 1} if fault else {})

@@ -41,7 +41,7 @@ def acquisition_warnings(
             "record 100 or more."
         )
     correlation, independent = calibration.frame_correlation, round(calibration.independent_frames)
-    if keeps_changing and not calibration.restless.any():
+    if keeps_changing and not calibration.fast_motion.any():
         yield (
             "The sample changed during the recording in a way that could not be followed. That "
             f"blurs the result, and may add false detail. {_faster(count)}"
@@ -107,7 +107,7 @@ def _movement_warnings(calibration: Calibration, movement: Movement) -> Iterator
             )
         remedy = max(notable, key=lambda kind: kind[1] / kind[2])[3]
         yield f"The sample {what}. {outcome} Record faster, or {remedy}."
-    if (share := np.mean(calibration.restless > 0)) > 0:
+    if (share := np.mean(calibration.fast_motion > 0)) > 0:
         yield (
             f"In {100 * share:.2g} % of the field something moved or changed too fast to correct, "
             "such as a passing vesicle. Do not trust the detail there: a map of misfit shows it "
@@ -117,5 +117,5 @@ def _movement_warnings(calibration: Calibration, movement: Movement) -> Iterator
 
 def _faster(count: int) -> str:
     window = max(count // 2, FEWEST_ADVISED_FRAMES)
-    shorter = f", or try a shorter window (--window-frames {window})" * (window < count)
+    shorter = f", or try a shorter window (`window_frames={window}`)" * (window < count)
     return f"Record faster{shorter}."

@@ -24,7 +24,7 @@ from .known import KnownCalibration, check_map_shapes
 from .light.fluctuations import measure_fluctuations
 from .light.power import find_power
 from .light.sequence import PatternSequence, measure_sequence
-from .motion.fast_motion import changes_everywhere, map_restless
+from .motion.fast_motion import changes_everywhere, map_fast_motion
 from .motion.movement import Movement
 from .motion.non_rigid import find_deformation
 from .motion.rigid import find_path
@@ -137,7 +137,7 @@ def calibrate(
 
     # What follows must tell the sample's changes from the light's, which only speckle allows.
     is_speckled = on_camera and model.illumination.is_random and not sequence.is_scan
-    movement, restless = found.movement, np.zeros(frames.shape[-2:], np.float32)
+    movement, fast_motion = found.movement, np.zeros(frames.shape[-2:], np.float32)
     if is_speckled and (known.correct_drift or movement.is_still):
         # Deformation makes distant frames differ as a slow diffuser does, but not close ones.
         patterns = max(sequence.independent_frames, count * (1 - correlation) / (1 + correlation))
@@ -160,7 +160,7 @@ def calibrate(
         unseen = project(noise.doubtful) + ~imaged
         # Squared speckle has grains as bright as any flash.
         light_flashes = getattr(model.illumination, "is_two_photon", False)
-        restless = imaged * map_restless(
+        fast_motion = imaged * map_fast_motion(
             steady, noise, unseen, sequence.correlation, cutoff, light_flashes=light_flashes
         )
         keeps_changing = sequence.outlasts_patterns or changes_everywhere(
@@ -184,7 +184,7 @@ def calibrate(
         warnings=(),
         correction=correction,
         noise=noise,
-        restless=restless,
+        fast_motion=fast_motion,
     )
     warnings = acquisition_warnings(
         calibration, movement, first_number + frame_indices(frames), keeps_changing=keeps_changing

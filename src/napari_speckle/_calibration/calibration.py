@@ -59,7 +59,7 @@ class Calibration:
     warnings: tuple[str, ...]
     correction: Correction
     noise: NoiseMap
-    restless: np.ndarray
+    fast_motion: np.ndarray
 
     @property
     def frame_power(self) -> np.ndarray:
@@ -79,7 +79,7 @@ class Calibration:
     @property
     def doubtful(self) -> np.ndarray:
         """Whether each pixel is often clipped or outside the field, or is restless."""
-        return self.noise.doubtful | (self.restless > 0)
+        return self.noise.doubtful | (self.fast_motion > 0)
 
     def read(self, frames: Frames, frame_slice: slice, region: tuple[slice, ...]) -> np.ndarray:
         """Corrected frames of a region, in counts above the offset."""
@@ -111,7 +111,7 @@ class Calibration:
             "drift_range_nm": movement.drift_range_px * self.model.pixel_nm,
             "jitter_rms_nm": movement.jitter_rms_px * self.model.pixel_nm,
             "deformation_range_nm": movement.deformation_range_px * self.model.pixel_nm,
-            "fast_movement_fraction": float(np.mean(self.restless > 0)),
+            "fast_movement_fraction": float(np.mean(self.fast_motion > 0)),
             "has_speckle": self.has_speckle,
             "frame_correlation": self.frame_correlation,
             "independent_frames": round(self.independent_frames),

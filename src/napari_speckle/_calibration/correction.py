@@ -8,7 +8,7 @@ from .._base.steps import Steps
 from .._screening.frames import Frames, PerPixel, chunk_slices, finite_chunk, map_within
 from .camera.kriging import REACH_PX, Repair
 from .motion.movement import Movement
-from .running_moments import Tally, Totals
+from .running_moments import RunningMoments, Totals
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +60,7 @@ class Correction:
 
     def totals(self, frames: Frames) -> Steps[Totals]:
         """Of the corrected frames."""
-        tally = Tally(frames.shape)
+        tally = RunningMoments(frames.shape)
         for part in chunk_slices(frames.shape):
             tally.add(self.read(frames, part, ()))
             yield part.stop / frames.shape[0]

@@ -9,7 +9,7 @@ from .._base.steps import Steps
 from .._screening.frames import Frames, chunk_slices, finite_chunk, project
 from .._screening.validity import box_round, imaged_pixels
 from .correction import Sensor
-from .running_moments import Tally, Totals
+from .running_moments import RunningMoments, Totals
 
 # Enough that most pairs of blocks share no speckle, and few enough to compare every pair.
 BLOCKS_PER_SIDE = 12
@@ -30,7 +30,7 @@ class FirstPass(Totals):
 def pass_over(frames: Frames, sensor: Sensor, saturation: float | None) -> Steps[FirstPass]:
     count, *shape = frames.shape
     is_real = np.dtype(frames.dtype).kind != "c"
-    tally, clipping = Tally(frames.shape), _Clipping(tuple(shape), saturation)
+    tally, clipping = RunningMoments(frames.shape), _Clipping(tuple(shape), saturation)
     imaged = imaged_pixels(frames)
     box = box_round(imaged)
     imaged = imaged[box]

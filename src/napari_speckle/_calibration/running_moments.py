@@ -22,7 +22,7 @@ class Totals:
     run_means: np.ndarray  # (run, y, x), of consecutive frames
 
 
-class Tally:
+class RunningMoments:
     """Takes a stack's frames in order. Its memory does not grow with their number."""
 
     def __init__(self, shape: tuple[int, ...]) -> None:

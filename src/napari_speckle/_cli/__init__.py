@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 from .._base.errors import SpeckleError
 from .._base.importing import importing_for_good
 from .numbers import decimal, with_negatives_pointed
-from .progress import plain_notices
+from .progress import plain_notices, with_flags
 from .stopping import Stopped, stopping_on_signals
 
 COMMANDS = {
@@ -74,5 +74,5 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _end(message: str, status: int) -> int:
     with suppress(OSError):  # the terminal may be gone
-        print(f"napari-speckle: {message}", file=sys.stderr)
+        print(f"napari-speckle: {with_flags(message)}", file=sys.stderr)
     return status

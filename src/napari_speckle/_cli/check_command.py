@@ -7,7 +7,7 @@ from dataclasses import asdict
 from .._io import read_stack
 from .._workflows.check import check_steps
 from .options import STACK_HELP, add_partial
-from .progress import with_progress
+from .progress import with_flags, with_progress
 from .reconstruct_command import add_settings, settings_from
 
 
@@ -29,4 +29,4 @@ def run(arguments: argparse.Namespace) -> None:
     print(check.headline)
     for finding in check.findings:
         level = "" if finding.topic == "scope" else finding.level
-        print(f"{level:<9}{finding.topic:<15}{finding.text}")
+        print(f"{level:<9}{finding.topic:<15}{with_flags(finding.text)}")

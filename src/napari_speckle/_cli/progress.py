@@ -1,5 +1,6 @@
 """Progress and warnings, on standard error."""
 
+import re
 import sys
 import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator
@@ -8,6 +9,7 @@ from typing import Any, TypeVar
 
 from tqdm import tqdm
 
+from .._base.errors import NAMED_SETTING
 from .._base.notices import Notice
 
 T = TypeVar("T")
@@ -35,9 +37,21 @@ def with_progress(
                 raise
 
 
+def with_flags(message: str) -> str:
+    """A message of the library, with each setting that it names spelled as a flag."""
+
+    def flag(named: re.Match[str]) -> str:
+        name, value = named[1].replace("_", "-"), named[2]
+        if value in (None, "True", "False"):
+            return f"--{'no-' * (value == 'False')}{name}"
+        return f"--{name} {value}"
+
+    return NAMED_SETTING.sub(flag, message)
+
+
 def warn(messages: Iterable[str]) -> None:
     for message in messages:
-        print(f"napari-speckle: warning: {message}", file=sys.stderr)
+        print(f"napari-speckle: warning: {with_flags(message)}", file=sys.stderr)
 
 
 @contextmanager

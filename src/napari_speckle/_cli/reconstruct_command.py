@@ -17,11 +17,11 @@ from .._pipeline.request.inputs import reference_files
 from .._pipeline.request.settings import DECLARED, GROUPS, Settings
 from .._pipeline.request.settings_file import load_record, save_settings, settings_from_record
 from .._pipeline.result import Progress
-from .._workflows.batch import Outcome, batch_steps, tally
+from .._workflows.batch import Outcome, batch_steps, outcome_counts
 from .._workflows.batch_table import save_table, stack_name
 from .._workflows.to_file import file_steps
 from .options import add_flags, add_output, add_partial, given
-from .progress import warn, with_progress
+from .progress import warn, with_flags, with_progress
 
 RESULT_SUFFIXES = (".tif", ".tiff")
 
@@ -96,7 +96,10 @@ def _run_batch(arguments: argparse.Namespace, settings: Settings) -> None:
             return done
         with tqdm.external_write_mode(file=sys.stderr):
             if news.status == "failed":
-                print(f"napari-speckle: {news.source} failed: {news.messages[0]}", file=sys.stderr)
+                print(
+                    f"napari-speckle: {news.source} failed: {with_flags(news.messages[0])}",
+                    file=sys.stderr,
+                )
             else:
                 print(f"{news.source}: {news.status}, in {news.output}", flush=True)
                 warn(f"{stack_name(news)}: {message}" for message in news.messages)
@@ -108,8 +111,10 @@ def _run_batch(arguments: argparse.Namespace, settings: Settings) -> None:
     except SpeckleError as error:  # the results themselves are saved
         warn([str(error)])
     if any(outcome.status == "failed" for outcome in outcomes):
-        raise SpeckleError(f"{tally(outcomes)}. Mend what failed and run the same command again.")
-    print(tally(outcomes))
+        raise SpeckleError(
+            f"{outcome_counts(outcomes)}. Mend what failed and run the same command again."
+        )
+    print(outcome_counts(outcomes))
 
 
 def add_settings(parser: argparse.ArgumentParser) -> None:

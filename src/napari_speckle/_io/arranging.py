@@ -32,7 +32,7 @@ def camera_frames(stack: Stack, frame_axis: str | None = None, *, is_bare: bool 
     note = (
         f"The speckle changes along the last axis, so the axes are read as (y, x, frame): "
         f"{describe(turned.axes, turned.shape)}. If that is wrong, name the frame axis "
-        "(--frame-axis)."
+        "(`frame_axis`)."
     )
     return replace(turned, warnings=(*stack.warnings, note))
 

@@ -45,7 +45,7 @@ def check_output(
                 )
             if not overwrite:
                 raise SpeckleError(
-                    f"'{path}' already exists. Choose another name, or pass --overwrite."
+                    f"'{path}' already exists. Choose another name, or pass `overwrite=True`."
                 )
             if not os.access(target, os.W_OK):
                 raise SpeckleError(f"'{path}' is read-only. Choose another name.")

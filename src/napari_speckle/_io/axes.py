@@ -68,7 +68,7 @@ def choose_frame_axis(axes: str, shape: Sequence[int], requested: str | None = N
         if requested.upper() not in sizes:
             raise SpeckleError(
                 f"Axis {requested!r} cannot be the frames of this stack ({layout}). "
-                f"Use --frame-axis with {' or '.join(sizes)}."
+                f"Use `frame_axis` with {' or '.join(sizes)}."
             )
         return axes.index(requested.upper())
     candidates = [
@@ -77,7 +77,7 @@ def choose_frame_axis(axes: str, shape: Sequence[int], requested: str | None = N
         if letter not in POSITION_AXES and (letter not in CHANNEL_AXES or size > MOST_CHANNELS)
     ] or list(sizes)
     if len(candidates) > 1:
-        flags = " or ".join(f"--frame-axis {letter}" for letter in candidates)
+        flags = " or ".join(f"`frame_axis='{letter}'`" for letter in candidates)
         raise AmbiguousAxis(
             f"The frames could lie along {' or '.join(candidates)} ({layout}). "
             f"Say along which the speckle changes, with {flags}.",

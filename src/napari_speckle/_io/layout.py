@@ -150,7 +150,9 @@ def require_whole(layout: Layout, name: Path, partial: bool) -> Layout:
     if kept is None:
         raise SpeckleError(f"{fault} Copy or export it again.")
     if not partial:
-        raise SpeckleError(f"{fault} Copy it again, or pass --partial to use the whole frames.")
+        raise SpeckleError(
+            f"{fault} Copy it again, or pass `partial=True` to use the whole frames."
+        )
     kept = kept if kept.header else kept.squeezed()
     return replace(kept, warnings=[f"{fault} {kept_text(kept)}", *kept.warnings])
 

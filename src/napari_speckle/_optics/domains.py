@@ -151,7 +151,7 @@ def plan(
             "the sample up to twice the transducer's highest frequency."
         )
     if pixel_nm is None and z_step_nm is not None:
-        raise SpeckleError("A z-step needs the pixel size too. Give it (--pixel-nm).")
+        raise SpeckleError("A z-step needs the pixel size too. Give it (`pixel_nm`).")
     seen, lit = detection_pupil(optics), illumination_pupil(optics)
     if optics.modality == "coherent":
         blur, speckle = cap(seen), cap(lit)

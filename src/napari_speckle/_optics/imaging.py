@@ -24,12 +24,12 @@ SMALLEST_Z_STEP_NM = 5
 # So little passes next to the cutoff that pixels this much too coarse alias next to nothing.
 NYQUIST_SLACK = 1.05
 ASK_PIXEL = (
-    "The pixel size is unknown. Give it in nm (--pixel-nm): the camera's pixel pitch "
+    "The pixel size is unknown. Give it in nm (`pixel_nm`): the camera's pixel pitch "
     "divided by the magnification, for example 65 for 6.5 µm at 100×."
 )
 ASK_PSF = (
     "{} imaging needs the transducer's point spread function. "
-    "Give an image of a point source (--psf)."
+    "Give an image of a point source (`psf`)."
 )
 
 
@@ -55,11 +55,11 @@ def imaging_model(
     if hologram_planes and signal.parts == 1:
         raise SpeckleError(
             f"Holograms need the phase of the light, which {optics.modality} frames lack. "
-            "Choose coherent imaging (--modality), or acquire volumes."
+            "Choose coherent imaging (`modality`), or acquire volumes."
         )
     if hologram_planes and dimensions == 2:
         raise SpeckleError(
-            "Holograms of a 3D sample need the distance between its planes (--z-step-nm)."
+            "Holograms of a 3D sample need the distance between its planes (`z_step_nm`)."
         )
     if blur is None or states_lens(optics):
         theory = theoretical_blur(optics, dimensions)
@@ -72,7 +72,7 @@ def imaging_model(
         if len(part.cutoff_per_nm) != dimensions:
             raise SpeckleError(
                 f"The {name} is {len(part.cutoff_per_nm)}D, but the frames are {dimensions}D. "
-                f"Give a {dimensions}D {name}; frames are 3D if they have a z-step (--z-step-nm)."
+                f"Give a {dimensions}D {name}; frames are 3D if they have a z-step (`z_step_nm`)."
             )
     return ImagingModel(blur, illumination, voxel_nm, signal, hologram_planes)
 
@@ -96,7 +96,7 @@ def voxel_size_nm(pixel_nm: float | None, z_step_nm: float | None) -> tuple[floa
         return lateral
     if check_positive("z-step in nm", z_step_nm) < SMALLEST_Z_STEP_NM:
         raise SpeckleError(
-            f"The z-step is {z_step_nm:g} nm, which looks like µm. Give it in nm (--z-step-nm)."
+            f"The z-step is {z_step_nm:g} nm, which looks like µm. Give it in nm (`z_step_nm`)."
         )
     return (float(z_step_nm), *lateral)
 
@@ -163,7 +163,7 @@ def _is_like_a_pitch(pixel_nm: float, limit_nm: float) -> bool:
 def _pitch_question(pixel_nm: float) -> str:
     return (
         f"A pixel size of {pixel_nm:g} nm is unusually fine. Is {pixel_nm:g} µm the camera's own "
-        f"pixel pitch? Divide it by the magnification and give the result in nm (--pixel-nm): "
+        f"pixel pitch? Divide it by the magnification and give the result in nm (`pixel_nm`): "
         f"at 100× it is {10 * pixel_nm:g}."
     )
 
@@ -173,16 +173,16 @@ def _question_pixel(pixel_nm: float, blur: Blur, optics: Optics) -> None:
     if pixel_nm < FINEST_PIXEL * limit_nm:
         if _is_like_a_pitch(pixel_nm, limit_nm):
             raise SpeckleError(_pitch_question(pixel_nm))
-        doubt = "Is it in µm? Give it in nm (--pixel-nm)."
+        doubt = "Is it in µm? Give it in nm (`pixel_nm`)."
     elif pixel_nm <= COARSEST_PIXEL * limit_nm:
         return
     elif pixel_nm >= SMALLEST_CAMERA_PITCH_NM:
         doubt = (
             f"Is {pixel_nm / 1000:g} µm the camera's own pixel pitch? Divide it by the "
-            "magnification and give the result (--pixel-nm)."
+            "magnification and give the result (`pixel_nm`)."
         )
     else:
-        doubt = "Check the NA and the pixel size in the sample (--pixel-nm)."
+        doubt = "Check the NA and the pixel size in the sample (`pixel_nm`)."
     lens = f"NA {optics.na:g}" if states_lens(optics) else "the PSF"
     raise SpeckleError(
         f"The pixel size is {pixel_nm:g} nm, but {lens} calls for about {limit_nm:.0f} nm. {doubt}"

@@ -127,12 +127,12 @@ class Signal:
         if (dtype.kind == "c") > (self.parts == 2):
             raise SpeckleError(
                 "The frames are complex, which only coherent frames are. "
-                "Choose coherent imaging (--modality coherent)."
+                "Choose coherent imaging (`modality='coherent'`)."
             )
         if (dtype.kind == "c") < (self.parts == 2):
             raise SpeckleError(
                 f"Coherent imaging needs the complex field, but these frames are {dtype}. "
-                "Retrieve the field first, or choose fluorescence (--modality)."
+                "Retrieve the field first, or choose fluorescence (`modality`)."
             )
 
 

@@ -17,9 +17,9 @@ SHORTEST_TWO_PHOTON_NM = 680  # where the range of a titanium-sapphire laser sta
 # (highest NA, refractive index) of air, water, oil and high-index oil objectives.
 USUAL_IMMERSIONS = ((0.95, 1.0), (1.27, 1.333), (1.5, 1.518), (HIGHEST_NA, 1.78))
 ESSENTIAL, LIGHT = "Optics", "Light and sample"  # groups of settings
-ASK_NA = "The numerical aperture is unknown. Give the NA engraved on the objective (--na)."
+ASK_NA = "The numerical aperture is unknown. Give the NA engraved on the objective (`na`)."
 ASK_EMISSION = (
-    "The emission wavelength is unknown. Give it in nm (--emission-nm), for example 520 for GFP."
+    "The emission wavelength is unknown. Give it in nm (`emission_nm`), for example 520 for GFP."
 )
 
 
@@ -102,7 +102,7 @@ class Optics:
                 raise SpeckleError(
                     f"{modality_of(self).label} imaging has no {declared.noun} ({value:g} was "
                     "given): its resolution is that of the transducer. Leave it out and give "
-                    "a PSF (--psf)."
+                    "a PSF (`psf`)."
                 )
             if declared.unit == "nm":
                 _check_wavelength(f"{declared.label.lower()} wavelength", value)

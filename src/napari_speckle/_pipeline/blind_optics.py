@@ -28,7 +28,7 @@ SPECTRUM_NYQUIST_PX = 128
 
 
 @dataclass(frozen=True, eq=False)
-class Learnt:
+class EstimatedOptics:
     fit: OpticsFit
     optics: FieldOptics  # the fit's coefficients, placed in the frame
     freedom: Freedom
@@ -91,8 +91,12 @@ def lay_out_patches(
 
 
 def learn_optics(
-    source: Source, field: Region, activity: np.ndarray, freedom: Freedom, first: Learnt | None
-) -> Steps[Learnt]:
+    source: Source,
+    field: Region,
+    activity: np.ndarray,
+    freedom: Freedom,
+    first: EstimatedOptics | None,
+) -> Steps[EstimatedOptics]:
     """Fit the optics, unless the frames agree with those of the `first` image of their series."""
     centre, half_size = _middle(field), np.array([(s.stop - s.start) / 2 for s in field])
     light = None
@@ -130,7 +134,7 @@ def learn_optics(
     margin = np.array([span.stop - span.start for span in regions[0]])
     limits = np.array([places.min(axis=0) - margin, places.max(axis=0) + margin])
     limits = limits.clip(centre - half_size, centre + half_size)
-    return Learnt(fit, FieldOptics(fit.coefficients, centre, half_size, limits), freedom)
+    return EstimatedOptics(fit, FieldOptics(fit.coefficients, centre, half_size, limits), freedom)
 
 
 def _with_model(source: Source, **parts: Any) -> Source:

@@ -5,14 +5,13 @@ from dataclasses import dataclass
 from math import prod
 
 import numpy as np
-from scipy import ndimage
 
 from .._base.errors import SpeckleError
 from .._base.steps import Steps, part_of
 from .._calibration import KnownCalibration, calibrate
 from .._optics.model import ImagingModel
 from .._screening.frames import Frames
-from .._screening.patches import clear_patch
+from .._screening.patches import busiest, clear_patch
 from .._screening.screen import screen
 from .._screening.validity import Validity
 from .._solvers.blocks import Region
@@ -25,7 +24,7 @@ SCREENING_SHARE = 0.25  # of the time
 
 
 @dataclass(frozen=True, eq=False)
-class Survey:
+class CalibratedStack:
     source: Source
     widefield: np.ndarray
     wanted: Region
@@ -38,13 +37,13 @@ class Survey:
         return liveliest(self.activity, sides, self.wanted, self.source)
 
 
-def survey(
+def calibrate_stack(
     frames: Frames,
     model: ImagingModel,
     known: KnownCalibration,
     wanted: Region,
     first_number: int = 0,
-) -> Steps[Survey]:
+) -> Steps[CalibratedStack]:
     """Calibrate on the whole frames, and find the lively parts of the `wanted` region."""
     validity = Validity.assumed(frames)
     if known.correct_spoilt:
@@ -58,7 +57,7 @@ def survey(
     if validity.empty is not None and validity.empty[wanted].all():
         raise SpeckleError(
             "The region holds no image: all of it is a border, a mask or burnt-in text. "
-            "Choose another (--region)."
+            "Choose another (`region`)."
         )
     frames = validity.applied_to(frames)
     calibration = yield from part_of(
@@ -77,7 +76,9 @@ def survey(
     activity = validity.erase(np.sqrt(power) * ~calibration.doubtful[wanted], wanted)
     light = mean.copy() if model.has_mean else power + np.abs(mean) ** 2
     widefield = validity.erase(light, wanted)
-    return Survey(source, widefield, wanted, activity.reshape(-1, *mean.shape[-2:]).sum(axis=0))
+    return CalibratedStack(
+        source, widefield, wanted, activity.reshape(-1, *mean.shape[-2:]).sum(axis=0)
+    )
 
 
 def liveliest(activity: np.ndarray, sides: Sequence[int], wanted: Region, source: Source) -> Region:
@@ -92,19 +93,3 @@ def liveliest(activity: np.ndarray, sides: Sequence[int], wanted: Region, source
         in_any = planes[~planes.all(axis=(1, 2))].max(axis=0)
         return (*wanted[:-2], *clear_patch(in_any, (spans[0], spans[1])))
     return (*wanted[:-2], *spans)
-
-
-def busiest(
-    activity: np.ndarray, sides: Sequence[int], area: Region, shape: Sequence[int], step: int = 1
-) -> list[slice]:
-    """The same in a frame with no empty pixels. `activity` has each `step`-th pixel of the area."""
-    score = ndimage.uniform_filter(activity, [max(1, n // step) for n in sides], mode="constant")
-    # Rounded, so that rounding error cannot choose between equals.
-    centre = np.unravel_index(np.argmax(np.round(score / max(score.max(), 1e-30), 3)), score.shape)
-    spans = []
-    for middle, side, span, size in zip(centre, sides, area, shape, strict=True):
-        length, start = min(side, size), span.start + step * middle - side // 2
-        start = np.clip(start, *sorted((span.start, span.stop - length)))
-        start = int(np.clip(start, 0, size - length))
-        spans.append(slice(start, start + length))
-    return spans

@@ -18,14 +18,14 @@ HOPELESS_APERTURE = 1 + 2 * (WIDEST_APERTURE - 1)
 
 
 @dataclass(frozen=True)
-class Support:
+class Fallback:
     """The share of the image's light on which the model fails, and what follows from it."""
 
     failing_share: float = 0.0
     is_withheld: bool = False
 
     @classmethod
-    def of(cls, misfit: np.ndarray, image: np.ndarray, moved: np.ndarray) -> "Support":
+    def of(cls, misfit: np.ndarray, image: np.ndarray, moved: np.ndarray) -> "Fallback":
         """`moved` is the misfit that fast movement accounts for, which says nothing of the rest."""
         failing, is_still = _failing(misfit, image), ~_failing(moved, image)
         share = float(image[failing].sum() / max(image.sum(), 1e-30))
@@ -33,7 +33,9 @@ class Support:
         return cls(share, bool(unexplained > MOST_FAILING_SHARE or share > MOST_MOVING_SHARE))
 
 
-def patch_up(image: np.ndarray, plain: np.ndarray, misfit: np.ndarray, model: ImagingModel) -> None:
+def blend_in_fallback(
+    image: np.ndarray, plain: np.ndarray, misfit: np.ndarray, model: ImagingModel
+) -> None:
     """Put the deconvolved wide field, `plain`, into `image` wherever the model fails."""
     points = image.shape[-1] // misfit.shape[-1] * model.nyquist_px[-1]
     failing = _failing(misfit, image).astype(np.float32)

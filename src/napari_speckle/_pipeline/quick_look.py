@@ -16,7 +16,7 @@ from .._screening.validity import Validity
 from .._solvers import VarianceMatching
 from .._solvers.blind.periodic_light import find_periodic_light
 from .._solvers.blocks import Region, common, grown, within
-from .._solvers.cross_validation import VARIANCE_LADDER
+from .._solvers.cross_validation import VARIANCE_WEIGHTS
 from .._solvers.estimator import Tuning
 from .._solvers.variance.misfit import measure_variance
 from .._statistics.resolution import ring_correlation
@@ -35,7 +35,7 @@ DOUBT, DAMPING = 3.0, 0.07
 # The variance fit: its pixels, its values over all frames, and its evaluations.
 MOST_FITTED_PIXELS, MOST_FITTED_VALUES, EVALUATIONS = 144**2, 1.5e6, 5
 FEWEST_FITTED_FRAMES = 30
-WEIGHT = 2 * VARIANCE_LADDER.typical  # nothing is tuned, so it errs on the smooth side
+WEIGHT = 2 * VARIANCE_WEIGHTS.typical  # nothing is tuned, so it errs on the smooth side
 MARGIN_NYQUIST_PX = 6
 
 

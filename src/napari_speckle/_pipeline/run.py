@@ -19,7 +19,7 @@ from .._base.steps import finish, relay
 from .execution.checkpoints import Checkpoints
 from .execution.cluster import cluster_executor
 from .execution.local import local_executor
-from .execution.shared_frames import Spooled
+from .execution.shared_frames import SharedFrames
 from .execution.tasks import ONE_BLAS_THREAD
 from .execution.working_copy import working_copy
 from .groups import GroupRunner, arrays_of, group_size
@@ -158,7 +158,7 @@ def solving_steps(
             processes = 0
         if processes and len(plan.models[0].voxel_nm) == 2:
             processes -= 1  # a plane's block is small enough for this process, which is up already
-        inherited = data.inheritance if isinstance(data, Spooled) else None
+        inherited = data.inheritance if isinstance(data, SharedFrames) else None
         executor = resources.enter_context(
             cluster_executor(scheduler)
             if scheduler

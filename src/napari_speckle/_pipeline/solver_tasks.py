@@ -7,7 +7,7 @@ import numpy as np
 from .._base.steps import Steps, part_of
 from .._solvers import Estimator
 from .._solvers.blocks import Block, Region
-from .._solvers.estimator import HalfFit, Tuning, Wish
+from .._solvers.estimator import HalfFit, Tuning, TuningOptions
 from .._solvers.local_resolution import SplitVariance
 from .._solvers.priors.choice import PriorLight
 from .source import Source
@@ -45,13 +45,13 @@ def tune_half(
     estimator: Estimator,
     patch: Region,
     half: int,
-    wish: Wish,
+    options: TuningOptions,
     earlier: HalfFit | None,
 ) -> Steps[HalfFit]:
     """Fit one half on its own, so that it shares nothing with the other."""
     own = yield from part_of(source.observe(patch, half), 0, 0.03)
     other = yield from part_of(source.observe(patch, 1 - half), 0.03, 0.06)
-    return (yield from part_of(estimator.tune(own, other, wish, earlier), 0.06, 1))
+    return (yield from part_of(estimator.tune(own, other, options, earlier), 0.06, 1))
 
 
 def fit_block(

@@ -173,7 +173,7 @@ class Source:
 
     def to_camera(self, image: np.ndarray, region: Region) -> np.ndarray:
         """A misfit of binned pixels on the camera's grid, with what moved too fast marked in it."""
-        misfit = np.maximum(self.unbinned(image, region), self.calibration.restless[region[-2:]])
+        misfit = np.maximum(self.unbinned(image, region), self.calibration.fast_motion[region[-2:]])
         return self.validity.erase(misfit, region)
 
     def unbinned(self, image: np.ndarray, region: Region) -> np.ndarray:

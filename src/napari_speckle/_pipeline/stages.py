@@ -16,18 +16,18 @@ from .._screening.frames import Frames, first_number
 from .._solvers import Deconvolution, Estimator
 from .._solvers.blocks import Block, Region, blend, common, grown, lay_out_blocks, within
 from .._solvers.deconvolution import DOUBTFUL_TRANSFER_ERROR
-from .._solvers.estimator import HalfFit, Tuning, Wish
-from .blind_optics import Learnt, freedom_of, learn_optics
-from .calibrated_stack import PATCH_NYQUIST_PX, Survey, survey
+from .._solvers.estimator import HalfFit, Tuning, TuningOptions
+from .blind_optics import EstimatedOptics, freedom_of, learn_optics
+from .calibrated_stack import PATCH_NYQUIST_PX, CalibratedStack, calibrate_stack
 from .execution.tasks import Task
-from .fallback import HOPELESS_APERTURE, Support, patch_up
+from .fallback import HOPELESS_APERTURE, Fallback, blend_in_fallback
 from .report.findings import Findings, Traces
 from .report.optics import psf_image
 from .report.resolution_map import with_resolution_map
 from .request.settings import SHARPNESS_STEP, Settings
 from .solver_tasks import BlockFit, Round, fit_block, tune_half
 from .source import Source
-from .z_stack import join_surveys, learn_half, learnt_from, with_camera_of
+from .z_stack import join_planes, learn_half, optics_from_halves, with_camera_of
 
 # The noise is averaged over about this distance: the least that holds several independent values.
 UNCERTAINTY_SIGMA_NYQUIST_PX = 1.5
@@ -55,7 +55,7 @@ class Job:
     recordings: list[Frames]  # one for each plane of a z-stack, and else one
     optics: Optics
     model: ImagingModel
-    first_optics: Learnt | None  # of the channel's first image, for the rest to share
+    first_optics: EstimatedOptics | None  # of the channel's first image, for the rest to share
     known: KnownCalibration
     settings: Settings
     estimator: Estimator
@@ -85,7 +85,7 @@ class Work:
     sharpness: float
     source: Source
     widefield: np.ndarray
-    learnt: Learnt | None
+    learnt: EstimatedOptics | None
     patch: Region
     halves: list[HalfFit]
     blocks: list[Block]
@@ -109,18 +109,18 @@ class Run:
         self._blocks = self._lay_out((inf, inf))
         self._zoom = job.model.zoom(job.settings.upsample)[-len(job.wanted) :]
         sharpening = SHARPNESS_STEP**job.settings.sharpness
-        wish = Wish(
+        options = TuningOptions(
             job.settings.regularisation,
             sharpening,
             known.speckle_contrast,
             known.haze_fraction,
             is_plain=job.settings.prior == "plain",
         )
-        self._chain = [(job.estimator, wish)]
-        while earlier := self._chain[0][0].forerunner(job.model, self._chain[0][1]):
+        self._chain = [(job.estimator, options)]
+        while earlier := self._chain[0][0].warm_start(job.model, self._chain[0][1]):
             self._chain.insert(0, earlier)
         self._progress = _Progress(job, [each for each, _ in self._chain], self._blocks)
-        self._learnt: Learnt | None = None
+        self._learnt: EstimatedOptics | None = None
         self._halves: list[HalfFit] = []
         self._rounds: list[Round] = []
         self._fits: dict[FitKey, list[BlockFit]] = {}
@@ -147,9 +147,9 @@ class Run:
         fits = yield from self._solve()
         learnt, halves, rounds = self._learnt, self._halves, self._rounds
         self._blend(fits, job.image)
-        support = yield from self._keep_supported(fits, rounds[-1].tuning, learnt)
+        fallback = yield from self._fall_back(fits, rounds[-1].tuning, learnt)
         self._source.validity.erase(job.image, job.wanted)
-        if support.is_withheld:
+        if fallback.is_withheld:
             rounds = [self._doubtful_round]
         if job.psf is not None:
             model = self._source.camera_model(job.wanted)
@@ -158,7 +158,7 @@ class Run:
             job.uncertainty[...] = yield from self._uncertainty(rounds)
             self._source.validity.erase(job.uncertainty, job.wanted)
         traces = Traces(
-            self._source, job.optics, self._patch, halves, fits, learnt, support, job.wanted
+            self._source, job.optics, self._patch, halves, fits, learnt, fallback, job.wanted
         )
         findings = Findings.of(traces, rounds[-1].estimator, rounds[-1].tuning)
         return with_resolution_map(findings, traces, job, self._assemble)
@@ -166,10 +166,12 @@ class Run:
     def _solve(self) -> Stages[list[BlockFit]]:
         """Calibrate, learn the optics, tune, and fit the blocks."""
         job = self._job
-        found = yield from self._survey()
+        found = yield from self._calibrate()
         job.widefield[...] = found.widefield
         if job.model.signal.mean_shows_sample and not found.source.calibration.has_speckle:
-            self._chain = [(PLAIN, Wish())]  # fitting frames without speckle would invent detail
+            self._chain = [
+                (PLAIN, TuningOptions())
+            ]  # fitting frames without speckle would invent detail
         estimator = self._chain[-1][0]
 
         learnt = None
@@ -184,9 +186,9 @@ class Run:
         halves: list[HalfFit] = []
         rounds: list[Round] = []
         fits: list[BlockFit] = []
-        for step, wish in self._chain:
+        for step, options in self._chain:
             if (tuning := step.preset) is None:
-                halves, tuning = yield from self._tune(step, wish, halves)
+                halves, tuning = yield from self._tune(step, options, halves)
             is_last = step is estimator
             is_tested = is_last and job.misfit is not None and step.caveat is None
             turn = Round(step, tuning, job.settings.upsample, None, not is_last, is_tested)
@@ -209,7 +211,7 @@ class Run:
             return [Block(grown(job.wanted, 4, shape), job.wanted, 1)]
         return lay_out_blocks(job.model, shape, job.wanted, longest_px)
 
-    def _survey(self) -> Stages[Survey]:
+    def _calibrate(self) -> Stages[CalibratedStack]:
         """A z-stack's middle plane goes first, and gives the others their camera."""
         job, frames = self._job, list(self._job.recordings)
         model, middle = job.model.each_plane or job.model, len(frames) // 2
@@ -218,16 +220,16 @@ class Run:
             self._progress.calibrating / len(frames),
         )
         number = first_number(frames[middle])
-        first = Task(survey, frames.pop(middle), (model, job.known, wanted, number))
+        first = Task(calibrate_stack, frames.pop(middle), (model, job.known, wanted, number))
         (found,) = yield self._progress.stage("Calibrating", [first], cost)
         if not frames:
             return found
         shared = (model, with_camera_of(found), wanted, number)
-        tasks = [Task(survey, each, shared) for each in frames]
+        tasks = [Task(calibrate_stack, each, shared) for each in frames]
         others = yield self._progress.stage("Calibrating", tasks, cost * len(frames))
-        return join_surveys([*others[:middle], found, *others[middle:]], job.model, job.known)
+        return join_planes([*others[:middle], found, *others[middle:]], job.model, job.known)
 
-    def _learn(self, found: Survey) -> Stages[Learnt]:
+    def _learn(self, found: CalibratedStack) -> Stages[EstimatedOptics]:
         job = self._job
         freedom = freedom_of(found.source, job.optics.na)
         stage = partial(self._progress.stage, "Learning the optics", cost=self._progress.learning)
@@ -235,16 +237,16 @@ class Run:
             patch = found.tuning_patch(job.model, (inf, inf))
             tasks = [Task(learn_half, found.source, (patch, half, freedom)) for half in (0, 1)]
             halves = (yield stage(tasks)) if freedom.psf else []
-            return learnt_from(halves, job.model, freedom)
+            return optics_from_halves(halves, job.model, freedom)
         asked = job.wanted, found.activity, freedom, job.first_optics
         (learnt,) = yield stage([Task(learn_optics, found.source, asked)])
         return learnt
 
     def _tune(
-        self, estimator: Estimator, wish: Wish, earlier: list[HalfFit]
+        self, estimator: Estimator, options: TuningOptions, earlier: list[HalfFit]
     ) -> Stages[tuple[list[HalfFit], Tuning]]:
         tasks = [
-            Task(tune_half, self._source, (estimator, self._patch, half, wish, fit))
+            Task(tune_half, self._source, (estimator, self._patch, half, options, fit))
             for half, fit in enumerate(earlier or [None, None])
         ]
         label = "Tuning the refinement" if earlier else "Tuning"
@@ -258,27 +260,27 @@ class Run:
             tuning = replace(tuning, band_per_nm=band_per_nm)
         return halves, tuning
 
-    def _keep_supported(
-        self, fits: list[BlockFit], tuning: Tuning, learnt: Learnt | None
-    ) -> Stages[Support]:
+    def _fall_back(
+        self, fits: list[BlockFit], tuning: Tuning, learnt: EstimatedOptics | None
+    ) -> Stages[Fallback]:
         """Map the misfit, and fall back on the wide field wherever it is too large."""
         job = self._job
         maps = [fit.misfit for fit in fits if fit.misfit is not None]
         if job.misfit is None or not maps:
-            return Support()
+            return Fallback()
         self._assemble(maps, (1,) * len(job.wanted), job.misfit)
         moved = self._source.to_camera(np.zeros((*job.misfit.shape[:-2], 1, 1)), job.wanted)
-        support = Support.of(job.misfit, job.image, moved)
+        fallback = Fallback.of(job.misfit, job.image, moved)
         if learnt and (learnt.fit.wanted_na or 0) > HOPELESS_APERTURE * (job.optics.na or inf):
-            support = Support(1.0, is_withheld=True)
-        if support.failing_share:
+            fallback = Fallback(1.0, is_withheld=True)
+        if fallback.failing_share:
             plain = np.empty_like(job.image)
             self._blend((yield from self._fit_through("Checking", [self._doubtful_round])), plain)
-            if support.is_withheld:
+            if fallback.is_withheld:
                 job.image[...] = plain
             else:
-                patch_up(job.image, plain * tuning.contrast, job.misfit, job.model)
-        return support
+                blend_in_fallback(job.image, plain * tuning.contrast, job.misfit, job.model)
+        return fallback
 
     def _uncertainty(self, rounds: list[Round]) -> Stages[np.ndarray]:
         job = self._job

@@ -19,8 +19,8 @@ from .._solvers.field import Field
 from .._solvers.observation import Observation
 from .._solvers.z_stack.estimator import agreed_departures, fit_jointly, optics_spread
 from .._solvers.z_stack.moments import StackObservation, gather_planes
-from .blind_optics import Learnt
-from .calibrated_stack import Survey
+from .blind_optics import EstimatedOptics
+from .calibrated_stack import CalibratedStack
 from .source import Source
 
 # Tuning and the optics use the liveliest planes, this deep in Nyquist pixels: four PSFs.
@@ -62,7 +62,7 @@ class StackSource(Source):
 
 
 @dataclass(frozen=True, eq=False)
-class StackSurvey(Survey):
+class CalibratedZStack(CalibratedStack):
     plane_activity: np.ndarray
 
     def tuning_patch(self, model: ImagingModel, longest_px: Sequence[float]) -> Region:
@@ -71,7 +71,7 @@ class StackSurvey(Survey):
         return (slice(first, first + depth), *super().tuning_patch(model, longest_px)[1:])
 
 
-def with_camera_of(found: Survey) -> KnownCalibration:
+def with_camera_of(found: CalibratedStack) -> KnownCalibration:
     """What was given, and the camera that one plane showed, for the others to share."""
     calibration, known = found.source.calibration, found.source.calibration.known
     if calibration.gain is None or known.noise_spectrum is not None:
@@ -80,10 +80,12 @@ def with_camera_of(found: Survey) -> KnownCalibration:
     return replace(known, **{name: getattr(calibration, name) for name in missing})
 
 
-def join_surveys(surveys: list[Survey], model: ImagingModel, known: KnownCalibration) -> Survey:
+def join_planes(
+    planes: list[CalibratedStack], model: ImagingModel, known: KnownCalibration
+) -> CalibratedStack:
     """One for the volume, from one for each plane."""
-    sources = [each.source for each in surveys]
-    middle, wanted = sources[len(sources) // 2], surveys[0].wanted
+    sources = [each.source for each in planes]
+    middle, wanted = sources[len(sources) // 2], planes[0].wanted
     has_speckle = any(source.calibration.has_speckle for source in sources)
     power = np.ones(len(sources))
     if known.correct_power:
@@ -104,8 +106,8 @@ def join_surveys(surveys: list[Survey], model: ImagingModel, known: KnownCalibra
         (len(sources), *middle.frames.shape[1:]),
         middle.validity.first_number,
     )
-    activity = np.array([each.activity for each in surveys]) / power[:, None, None]
-    widefield = np.array([each.widefield for each in surveys])
+    activity = np.array([each.activity for each in planes]) / power[:, None, None]
+    widefield = np.array([each.widefield for each in planes])
     noise = float(middle.calibration.noise_variance(widefield.mean(axis=0), wanted).mean())
     source = StackSource(
         frames=middle.frames,
@@ -117,7 +119,9 @@ def join_surveys(surveys: list[Survey], model: ImagingModel, known: KnownCalibra
         speckle_over_noise=max(float(np.mean(activity**2)) / noise - 1, 0.05),
     )
     volume = (slice(0, len(sources)), *wanted)
-    return StackSurvey(source, widefield, volume, activity.sum(axis=0), activity.mean(axis=(1, 2)))
+    return CalibratedZStack(
+        source, widefield, volume, activity.sum(axis=0), activity.mean(axis=(1, 2))
+    )
 
 
 def bleaching(light: np.ndarray) -> np.ndarray:
@@ -144,12 +148,14 @@ def learn_half(source: Source, patch: Region, half: int, freedom: Freedom) -> St
     return (yield from part_of(fitting, 0.05, 1))[-1]
 
 
-def learnt_from(halves: list[np.ndarray], model: ImagingModel, freedom: Freedom) -> Learnt:
+def optics_from_halves(
+    halves: list[np.ndarray], model: ImagingModel, freedom: Freedom
+) -> EstimatedOptics:
     """One PSF for the whole volume."""
     coefficients = np.zeros((COUNT, TERMS))
     if halves:
         coefficients[:, 0] = agreed_departures(halves[0], halves[1], optics_spread(model, freedom))
     everywhere = FieldOptics(coefficients, np.zeros(2), np.ones(2), np.zeros((2, 2)))
-    return Learnt(
+    return EstimatedOptics(
         OpticsFit(model.blur, model.illumination, coefficients, None), everywhere, freedom
     )

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .frame_statistics import Census
+from .frame_statistics import FrameStatistics
 
 # Frames with fewer lit pixels may be alike, or wholly dark, by chance.
 FEWEST_LIT_PX, LEAST_LIT_SHARE = 30, 0.05
@@ -22,7 +22,7 @@ FAINTEST_STRUCTURE = 0.2
 Reasons = dict[int, str]  # by the frame's index
 
 
-def void_frames(census: Census) -> Reasons:
+def void_frames(census: FrameStatistics) -> Reasons:
     """Frames that are exactly uniform or exact copies, or that lack much of the field."""
     facts, field_px = census.facts, np.count_nonzero(~census.empty)
     is_lit = facts["lit_px"] > 0
@@ -51,7 +51,7 @@ def void_frames(census: Census) -> Reasons:
     return _by_index(census, reasons)
 
 
-def washed_out_frames(census: Census) -> Reasons:
+def washed_out_frames(census: FrameStatistics) -> Reasons:
     """Frames with noise but no sample, as with the shutter closed or the room light on."""
     facts = census.facts
     spread = np.quantile(facts["bin_variance"], 1 - LEAST_SOUND_SHARE)
@@ -83,6 +83,6 @@ def _below_gap(scores: np.ndarray, most: int) -> np.ndarray:
     return np.zeros(len(scores), bool)
 
 
-def _by_index(census: Census, reasons: np.ndarray) -> Reasons:
+def _by_index(census: FrameStatistics, reasons: np.ndarray) -> Reasons:
     pairs = zip(census.facts["index"].tolist(), reasons.tolist(), strict=True)
     return {index: reason for index, reason in pairs if reason}

@@ -7,7 +7,7 @@ so it gets there gradually, whereas these end from one pixel to the next.
 import numpy as np
 from scipy import ndimage
 
-from .frame_statistics import EDGE_ROWS, SIDES, Census
+from .frame_statistics import EDGE_ROWS, SIDES, FrameStatistics
 
 AROUND = np.ones((3, 3), bool)
 # A pixel that lacks a value in more of the frames is left out of all. The others are mended.
@@ -35,7 +35,7 @@ COUNTER_RATIO = 8.0
 FEWEST_COUNTED_FRAMES = 9
 
 
-def padded_zone(census: Census) -> np.ndarray | None:
+def padded_zone(census: FrameStatistics) -> np.ndarray | None:
     """Where zeros pad some of the frames, in a stack whose light never reads as zero."""
     facts, zone = census.facts, census.zeros > 0
     if not (zone & (census.zeros < census.count)).any():
@@ -50,7 +50,7 @@ def padded_zone(census: Census) -> np.ndarray | None:
     return is_pad[labels] & zone if is_pad.any() else None
 
 
-def missing_pixels(census: Census) -> np.ndarray:
+def missing_pixels(census: FrameStatistics) -> np.ndarray:
     """Those with too many gaps to mend. A lone one can be mended from its neighbours."""
     often = census.gaps > max(1, MOST_MENDED_SHARE * census.count)
     if not often.any():
@@ -60,7 +60,7 @@ def missing_pixels(census: Census) -> np.ndarray:
     )
 
 
-def padded_lines(census: Census) -> np.ndarray:
+def padded_lines(census: FrameStatistics) -> np.ndarray:
     """Outer rows and columns that are wholly zero in some frames, though zero may also be light."""
     found = np.zeros_like(census.empty)
     for dark, zeros, empty, lines in zip(
@@ -82,7 +82,7 @@ def padded_lines(census: Census) -> np.ndarray:
     return found & ~census.empty
 
 
-def frozen_pixels(census: Census) -> tuple[np.ndarray, np.ndarray]:
+def frozen_pixels(census: FrameStatistics) -> tuple[np.ndarray, np.ndarray]:
     """Areas that never change: those that are padding or a mask, and those that are ink."""
     frozen = (census.changes == 0) & (census.gaps == 0) & ~census.empty
     if np.count_nonzero(frozen) < FEWEST_PX or census.count < FEWEST_INKED_FRAMES:
@@ -117,12 +117,12 @@ def frozen_pixels(census: Census) -> tuple[np.ndarray, np.ndarray]:
     return (is_foreign & is_mask)[labels], (is_foreign & ~is_mask)[labels]
 
 
-def inked_pixels(census: Census) -> np.ndarray:
+def inked_pixels(census: FrameStatistics) -> np.ndarray:
     """Those under text that changes, or that lets some of the image through."""
     return _white_ink(census) | _black_ink(census) | _smoothed_ink(census)
 
 
-def _black_ink(census: Census) -> np.ndarray:
+def _black_ink(census: FrameStatistics) -> np.ndarray:
     """Pixels that drop to zero, among others that never come near it."""
     inked = (census.zeros >= FEWEST_INKED_FRAMES) & (census.changes > 0)
     if not FEWEST_PX <= np.count_nonzero(inked) < inked.size / 4:
@@ -141,7 +141,7 @@ def _black_ink(census: Census) -> np.ndarray:
     return (is_ink & (np.bincount(labels.ravel(), inked.ravel()) >= FEWEST_PX))[labels]
 
 
-def _smoothed_ink(census: Census) -> np.ndarray:
+def _smoothed_ink(census: FrameStatistics) -> np.ndarray:
     """Pixels that are always far brighter than a neighbour, yet calmer, as light never is."""
     top, low = census.top.astype(np.float32), census.low.astype(np.float32)
     inked = np.zeros_like(census.empty)
@@ -161,7 +161,7 @@ def _smoothed_ink(census: Census) -> np.ndarray:
     return is_ink[labels] & inked
 
 
-def _white_ink(census: Census) -> np.ndarray:
+def _white_ink(census: FrameStatistics) -> np.ndarray:
     """Pixels that jump to one value, far above all their others."""
     inked = (census.top_hits >= FEWEST_INKED_FRAMES) & (census.changes > 0)
     if np.count_nonzero(inked) < FEWEST_PX:
@@ -188,7 +188,7 @@ def _white_ink(census: Census) -> np.ndarray:
     return (is_ink & (np.bincount(labels.ravel()) >= FEWEST_PX))[labels]
 
 
-def lettering(ink: np.ndarray, census: Census) -> np.ndarray:
+def lettering(ink: np.ndarray, census: FrameStatistics) -> np.ndarray:
     """The boxes round lines of inked pixels, with a pixel to spare for smoothed outlines."""
     boxes = np.zeros_like(ink)
     if not ink.any():
@@ -211,7 +211,7 @@ def _words(ink: np.ndarray) -> np.ndarray:
     return ndimage.label(ndimage.maximum_filter(ink, LETTER_SPACING_PX + 1))[0]
 
 
-def counter_pixels(census: Census) -> np.ndarray:
+def counter_pixels(census: FrameStatistics) -> np.ndarray:
     """Runs from a corner, along the first or last row, where cameras write numbers."""
     found = np.zeros_like(census.empty)
     if census.count < FEWEST_COUNTED_FRAMES:

@@ -6,7 +6,7 @@ Two-photon speckle, a scanned spot and an EMCCD's single photons each have one o
 import numpy as np
 from scipy import ndimage
 
-from .frame_statistics import NEARBY, SIDES, Census
+from .frame_statistics import NEARBY, SIDES, FrameStatistics
 
 FEWEST_FRAMES = 6
 # Over a pixel's mean: this multiple of the next highest value nearby, and this many
@@ -27,7 +27,7 @@ CROWD = 3  # events just under the bar, which show that the camera's tail goes o
 class SpikeSearch:
     """Picks suspects from a census, and judges them in the frames where they peak."""
 
-    def __init__(self, census: Census) -> None:
+    def __init__(self, census: FrameStatistics) -> None:
         self._census = census
         self._suspects = np.zeros((0, 2), int)
         self._liveliest = 0.0  # how far the light rises anywhere, more than once

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from .frame_statistics import NEARBY, Census
+from .frame_statistics import NEARBY, FrameStatistics
 
 # An empty area mirrors the image for longer than a PSF reaches, and then fades to a flat level.
 MIRRORED_PX, FADED_PX = 4, 16
@@ -47,7 +47,7 @@ class Mend:
 
 
 def mend(
-    frame: np.ndarray, holes: np.ndarray, census: Census, donors: Iterable[np.ndarray]
+    frame: np.ndarray, holes: np.ndarray, census: FrameStatistics, donors: Iterable[np.ndarray]
 ) -> Mend:
     """Fill holes from other frames, which keeps each pixel's mean and variance, and hide the seam.
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from .frame_statistics import BIN_PX, Census
+from .frame_statistics import BIN_PX, FrameStatistics
 
 # Patterns are the same if they differ by less than this share of what consecutive ones do.
 SAME_SHARE = 0.3
@@ -16,7 +16,7 @@ SUBTRACTED_ERRORS = 0.25
 LIVELY_SHARE = 0.05
 
 
-def loop_frames(census: Census) -> int | None:
+def loop_frames(census: FrameStatistics) -> int | None:
     """After how many frames the same patterns recur under fresh noise, if they do."""
     mean = census.traces.mean(axis=0, dtype=float)
     means = census.traces - mean
@@ -45,7 +45,7 @@ def loop_frames(census: Census) -> int | None:
     return int(np.argmax(is_same)) if is_same.any() and step > SAME_SHARE * noise else None
 
 
-def copied_loop_frames(census: Census) -> int | None:
+def copied_loop_frames(census: FrameStatistics) -> int | None:
     """The same, if most of the frames are exact copies of those one turn before."""
     sums = census.facts["checksum"][census.facts["lit_px"] > 0]
     distinct = len(np.unique(sums))
@@ -55,7 +55,7 @@ def copied_loop_frames(census: Census) -> int | None:
     return distinct if np.count_nonzero(is_new) + 1 >= 1.5 * distinct else None
 
 
-def has_wrapped(census: Census) -> bool:
+def has_wrapped(census: FrameStatistics) -> bool:
     """Whether neighbours lie at opposite ends of an integer's range, and seldom half as far."""
     values = np.array(census.samples, float).reshape(len(census.samples), -1, BIN_PX)
     span = np.ptp(values)
@@ -69,7 +69,7 @@ def has_wrapped(census: Census) -> bool:
     return bool(places >= FEWEST_WRAPPED_PLACES and np.count_nonzero(is_jump) > 10 * halfway)
 
 
-def lacks_mean(census: Census) -> bool:
+def lacks_mean(census: FrameStatistics) -> bool:
     """Whether frames of light have had their mean, or their median, taken off each pixel."""
     step = max(1, min(census.empty.shape) // 256)
     mean, deviation, low, is_live = (

@@ -52,7 +52,7 @@ def gaps_in(frame: np.ndarray, padded: np.ndarray | None) -> np.ndarray | None:
     return gaps
 
 
-class Census:
+class FrameStatistics:
     """Facts about each frame and each pixel, leaving out the pixels that are known to be `empty`.
 
     Complex frames count by their modulus. A gap counts as the pixel's previous value.

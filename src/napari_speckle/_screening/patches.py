@@ -1,5 +1,7 @@
 """Keeping the patches that speak for a whole stack off its empty pixels."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import ndimage
 
@@ -7,6 +9,26 @@ from .validity import Box
 
 # A smaller patch would say less than one with a few empty pixels in it.
 SMALLEST_PATCH_PX = 16
+
+
+def busiest(
+    activity: np.ndarray,
+    sides: Sequence[int],
+    area: Sequence[slice],
+    shape: Sequence[int],
+    step: int = 1,
+) -> list[slice]:
+    """The rectangle with the most activity. `activity` has each `step`-th pixel of the area."""
+    score = ndimage.uniform_filter(activity, [max(1, n // step) for n in sides], mode="constant")
+    # Rounded, so that rounding error cannot choose between equals.
+    centre = np.unravel_index(np.argmax(np.round(score / max(score.max(), 1e-30), 3)), score.shape)
+    spans = []
+    for middle, side, span, size in zip(centre, sides, area, shape, strict=True):
+        length, start = min(side, size), span.start + step * middle - side // 2
+        start = np.clip(start, *sorted((span.start, span.stop - length)))
+        start = int(np.clip(start, 0, size - length))
+        spans.append(slice(start, start + length))
+    return spans
 
 
 def clear_patch(empty: np.ndarray, patch: Box) -> Box:

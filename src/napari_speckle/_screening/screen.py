@@ -15,7 +15,7 @@ from . import bad_pixels, flaws
 from .bad_frames import INCOMPLETE_SHARE, void_frames, washed_out_frames
 from .cosmic_rays import SpikeSearch
 from .filling import Mirror, mend
-from .frame_statistics import Census, gaps_in
+from .frame_statistics import FrameStatistics, gaps_in
 from .frames import SMALLEST_SIDE_PX, Frames, chunk_slices
 from .report import dropped_phrase
 from .validity import PlaneValidity, Validity, read_plane
@@ -36,7 +36,8 @@ class Screen:
         self._frames = frames
         count, *shape = frames.shape
         self._censuses = [
-            Census(count, np.zeros(shape[-2:], bool), None) for _ in np.ndindex(*shape[:-2])
+            FrameStatistics(count, np.zeros(shape[-2:], bool), None)
+            for _ in np.ndindex(*shape[:-2])
         ]
 
     def add(self, chunk: np.ndarray) -> None:
@@ -73,7 +74,9 @@ def screen(
     return (yield from part_of(judging, 0.7, 1))
 
 
-def _screen_plane(frames: Frames, z: int, census: Census, is_light: bool) -> Steps[PlaneValidity]:
+def _screen_plane(
+    frames: Frames, z: int, census: FrameStatistics, is_light: bool
+) -> Steps[PlaneValidity]:
     plane, padded = PlaneValidity(census.count, census.empty.copy()), None
     for _ in range(MOST_CENSUSES):
         if void := void_frames(census):
@@ -89,7 +92,7 @@ def _screen_plane(frames: Frames, z: int, census: Census, is_light: bool) -> Ste
         kept = plane.kept
         if len(kept) < 2 or plane.empty.all():
             break
-        census = Census(len(kept), plane.empty.copy(), padded)
+        census = FrameStatistics(len(kept), plane.empty.copy(), padded)
         for part in chunk_slices((len(kept), *plane.empty.shape)):
             census.add(kept[part].tolist(), read_plane(frames, z, kept[part]))
             yield 0.0
@@ -109,7 +112,7 @@ def _screen_plane(frames: Frames, z: int, census: Census, is_light: bool) -> Ste
     return plane
 
 
-def _mark_pixels(plane: PlaneValidity, census: Census) -> bool:
+def _mark_pixels(plane: PlaneValidity, census: FrameStatistics) -> bool:
     """Add the first kind of spoilt pixels that there is to the empty ones, if there is any."""
     if (missing := bad_pixels.missing_pixels(census)).any():
         plane.empty |= missing
@@ -133,7 +136,9 @@ def _mark_pixels(plane: PlaneValidity, census: Census) -> bool:
     return bool(stamped.any())
 
 
-def _mend_frames(frames: Frames, z: int, plane: PlaneValidity, census: Census) -> Steps[None]:
+def _mend_frames(
+    frames: Frames, z: int, plane: PlaneValidity, census: FrameStatistics
+) -> Steps[None]:
     """Replace cosmic rays, and the gaps in pixels that have a value in nearly all frames."""
     indices = census.facts["index"]
     search = SpikeSearch(census)

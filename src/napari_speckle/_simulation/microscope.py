@@ -122,7 +122,7 @@ def check_microscope(
         return
     if is_volume:
         raise SpeckleError(
-            "TIRF lights one plane, not a volume. Leave out the ring or the z-step (--z-step-nm)."
+            "TIRF lights one plane, not a volume. Leave out the ring or the z-step (`z_step_nm`)."
         )
     if microscope.tirf_inner_na >= (outer_na := illumination_pupil(optics).na):
         raise SpeckleError(

@@ -52,7 +52,7 @@ def field_shape(
     if not isinstance(wanted, tuple | list) or len(wanted) != dimensions:
         raise SpeckleError(
             f"The shape is {wanted}, but the set-up is {dimensions}D. Give (y, x), "
-            "or (z, y, x) together with a z-step (--z-step-nm)."
+            "or (z, y, x) together with a z-step (`z_step_nm`)."
         )
     wanted = tuple(
         check_count("number of planes", n)

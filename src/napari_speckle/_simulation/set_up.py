@@ -93,7 +93,7 @@ def choose_noise(
     if camera is not None:
         raise SpeckleError(
             f"A camera counts photons, but {optics.modality} frames are amplitudes. "
-            "Set their Gaussian noise instead (--snr-db)."
+            "Set their Gaussian noise instead (`snr_db`)."
         )
     if optics.modality == "coherent" and (faults.speckle_contrast != 1 or faults.haze):
         raise SpeckleError(

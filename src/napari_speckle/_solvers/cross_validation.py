@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.steps import Steps, part_of
-from .estimator import HalfFit, Wish
+from .estimator import HalfFit, TuningOptions
 from .mean_term import MeanTerm, without_haze
 from .observation import Observation
 from .priors.roughness import ALONG
@@ -29,7 +29,7 @@ CONTRAST_RANGE = (0.03, 10)
 
 
 @dataclass(frozen=True)
-class Ladder:
+class WeightGrid:
     """The weights to try for one misfit, and the evaluations that each is given."""
 
     typical: float
@@ -41,12 +41,12 @@ class Ladder:
 
 # Where a rung goes on from the last, more steps alone improve the score. The KLD, which is
 # given few, would therefore always walk to the bottom of a long ladder.
-VARIANCE_LADDER = Ladder(typical=1.5, lowest_rung=-2, evaluations=8)
-KLD_LADDER = Ladder(typical=3.0, lowest_rung=-1, evaluations=7)
+VARIANCE_WEIGHTS = WeightGrid(typical=1.5, lowest_rung=-2, evaluations=8)
+KLD_WEIGHTS = WeightGrid(typical=3.0, lowest_rung=-1, evaluations=7)
 # For a speckled plane, whose start is near enough for every rung to set out from.
-_plane_ladder = partial(Ladder, lowest_rung=-1, starts_afresh=True, along=ALONG)
-PLANE_VARIANCE_LADDER = _plane_ladder(typical=2.0, evaluations=5)
-PLANE_KLD_LADDER = _plane_ladder(typical=2.5, evaluations=3)
+_plane_weights = partial(WeightGrid, lowest_rung=-1, starts_afresh=True, along=ALONG)
+PLANE_VARIANCE_WEIGHTS = _plane_weights(typical=2.0, evaluations=5)
+PLANE_KLD_WEIGHTS = _plane_weights(typical=2.5, evaluations=3)
 
 
 def estimate_contrast(
@@ -80,7 +80,7 @@ class Rung(NamedTuple):
 
 
 def best_regularisation(
-    problem: Problem, score: Callable[[np.ndarray], float], start: np.ndarray, ladder: Ladder
+    problem: Problem, score: Callable[[np.ndarray], float], start: np.ndarray, weights: WeightGrid
 ) -> Steps[Rung]:
     """Walk from the typical weight to the lowest held-out `score`."""
     samples: dict[int, np.ndarray] = {}
@@ -88,8 +88,8 @@ def best_regularisation(
     best = 0
 
     def visit(rung: int) -> Steps[None]:
-        origin = start if ladder.starts_afresh else samples.get(best, start)
-        steps = problem.solve(origin, ladder.typical * RUNG**rung, ladder.evaluations)
+        origin = start if weights.starts_afresh else samples.get(best, start)
+        steps = problem.solve(origin, weights.typical * RUNG**rung, weights.evaluations)
         done, then = (1 - 0.5 ** (len(scores) + n) for n in (0, 1))  # their number is not known
         samples[rung] = (yield from part_of(steps, done, then)).point
         scores[rung] = score(samples[rung])
@@ -97,7 +97,7 @@ def best_regularisation(
     yield from visit(best)
     for direction in (-1, 1):
         while (
-            ladder.lowest_rung <= (rung := best + direction) <= HIGHEST_RUNG and rung not in scores
+            weights.lowest_rung <= (rung := best + direction) <= HIGHEST_RUNG and rung not in scores
         ):
             yield from visit(rung)
             if scores[rung] < scores[best]:
@@ -108,11 +108,11 @@ def best_regularisation(
         position += 0.5 * (below - above) / max(below - 2 * here + above, 1e-30)
     # What is typical of speckle says nothing of fringes.
     belief = BELIEF if problem.observation.field.model.illumination.is_random else 1
-    return Rung(ladder.typical * RUNG ** (belief * position), samples[best], scores[best])
+    return Rung(weights.typical * RUNG ** (belief * position), samples[best], scores[best])
 
 
-def walk_ladder(
-    fit: HalfFit, own: Problem, other: Problem, wish: Wish, ladder: Ladder
+def cross_validate(
+    fit: HalfFit, own: Problem, other: Problem, options: TuningOptions, weights: WeightGrid
 ) -> Steps[HalfFit]:
     """The tuned fit, and beside it the one that the user asked for.
 
@@ -123,28 +123,28 @@ def walk_ladder(
         return other.misfit(sample, other.mean)[0]
 
     def solve(problem: Problem, start: np.ndarray, weight: float, turns: int) -> Steps[np.ndarray]:
-        return (yield from problem.solve(start, weight, turns * ladder.evaluations)).point
+        return (yield from problem.solve(start, weight, turns * weights.evaluations)).point
 
     def tune(problem: Problem) -> Steps[Rung]:
-        if wish.regularisation is None:
-            return (yield from best_regularisation(problem, score, fit.sample, ladder))
+        if options.regularisation is None:
+            return (yield from best_regularisation(problem, score, fit.sample, weights))
         # A typical weight stands in, to show what a heavier one takes away.
-        weight = min(wish.regularisation / wish.sharpening, ladder.typical)
-        sample = yield from solve(problem, fit.sample, weight, 1 if ladder.starts_afresh else 2)
+        weight = min(options.regularisation / options.sharpening, weights.typical)
+        sample = yield from solve(problem, fit.sample, weight, 1 if weights.starts_afresh else 2)
         return Rung(weight, sample, score(sample) if problem.along else inf)
 
-    is_directed = ladder.along > 0 and not (wish.is_start or wish.is_plain)
-    own = replace(own, misfit=_remembering_start(own.misfit), along=ladder.along * is_directed)
+    is_directed = weights.along > 0 and not (options.is_start or options.is_plain)
+    own = replace(own, misfit=_remembering_start(own.misfit), along=weights.along * is_directed)
     best = yield from part_of(tune(own), 0, 0.7 if is_directed else 0.9)
     if is_directed:
         even = replace(own, along=0.0)
         rival = yield from part_of(solve(even, fit.sample, EVEN_WEIGHT * best.weight, 1), 0.7, 0.9)
         if score(rival) < best.score:
             own, best = even, (yield from part_of(tune(even), 0.9, 0.9))
-    weight, delivered = (wish.regularisation or best.weight) / wish.sharpening, None
+    weight, delivered = (options.regularisation or best.weight) / options.sharpening, None
     if weight != best.weight:
         start = best.sample
-        if ladder.starts_afresh:  # so few steps would leave much of the tuned fit's fine detail
+        if weights.starts_afresh:  # so few steps would leave much of the tuned fit's fine detail
             start = reweighted(own.observation, start, own.level, (best.weight, weight))
         delivered = yield from part_of(solve(own, start, weight, 2), 0.9, 1)
     tuning = replace(fit.tuning, regularisation=weight, along=own.along)

@@ -32,7 +32,7 @@ class Deconvolution(Estimator):
         if not model.signal.mean_shows_sample:
             raise SpeckleError(
                 "Deconvolution works on the mean of fluorescence frames; that of other "
-                "frames shows little or nothing. Leave out --method."
+                "frames shows little or nothing. Leave out `method`."
             )
 
     def fit(

@@ -67,7 +67,7 @@ class Tuning:
 
 
 @dataclass(frozen=True)
-class Wish:
+class TuningOptions:
     """What the user gave in place of tuned values."""
 
     regularisation: float | None = None
@@ -139,20 +139,22 @@ class Estimator(ABC):
         if self.uses_speckle and frame_count < FEWEST_FRAMES:
             raise SpeckleError(
                 f"There are only {frame_count} frames, and speckle statistics need at least "
-                f"{FEWEST_FRAMES}. Record 100 or more, or choose --method deconvolution."
+                f"{FEWEST_FRAMES}. Record 100 or more, or choose `method='deconvolution'`."
             )
         if len(nyquist_sizes) < len(model.voxel_nm):
             raise SpeckleError(
                 f"Depth lies in the correlations between a hologram's pixels, which the "
-                f"{self.name} method does not use. Leave out --method."
+                f"{self.name} method does not use. Leave out `method`."
             )
 
-    def forerunner(self, model: ImagingModel, wish: Wish) -> tuple["Estimator", Wish] | None:
+    def warm_start(
+        self, model: ImagingModel, options: TuningOptions
+    ) -> tuple["Estimator", TuningOptions] | None:
         """The estimator whose tuning and fit it goes on from, and what to ask of that."""
         return None
 
     def tune(
-        self, own: Observation, other: Observation, wish: Wish, earlier: HalfFit | None
+        self, own: Observation, other: Observation, options: TuningOptions, earlier: HalfFit | None
     ) -> Steps[HalfFit]:
         """Fit its `own` half of the frames, and score each choice on the `other`."""
         raise NotImplementedError(f"{self.name} needs a preset, or a way to tune itself")

@@ -34,7 +34,7 @@ class Minimum:
     last_change: float
 
 
-class _Lesson(NamedTuple):
+class _BfgsPair(NamedTuple):
     step: np.ndarray
     change: np.ndarray  # of the gradient
     preconditioned: np.ndarray  # the same change
@@ -59,7 +59,7 @@ def minimise(
     step_size = step_size or _relative_norm
     point = start
     value, gradient = cost(point)
-    descent, history = precondition(gradient), deque[_Lesson](maxlen=MEMORY)
+    descent, history = precondition(gradient), deque[_BfgsPair](maxlen=MEMORY)
     evaluations, changes, scale = 1, [np.inf, np.inf], 1.0
     while evaluations < most_evaluations and max(changes[-2:]) > tolerance:
         direction = -_inverse_hessian(gradient, descent, history, scale)
@@ -84,7 +84,7 @@ def minimise(
         step, change = trial - point, trial_gradient - gradient
         trial_descent = precondition(trial_gradient)
         if (curvature := dot(step, change)) > 0:
-            history.append(_Lesson(step, change, trial_descent - descent, curvature))
+            history.append(_BfgsPair(step, change, trial_descent - descent, curvature))
             scale = curvature / dot(change, history[-1].preconditioned)
         point, value, gradient, descent = trial, trial_value, trial_gradient, trial_descent
         changes.append(length * relative)
@@ -111,17 +111,17 @@ def guarded(cost: Cost, point: np.ndarray) -> tuple[float, np.ndarray]:
 
 
 def _inverse_hessian(
-    gradient: np.ndarray, preconditioned: np.ndarray, history: deque[_Lesson], scale: float
+    gradient: np.ndarray, preconditioned: np.ndarray, history: deque[_BfgsPair], scale: float
 ) -> np.ndarray:
     """The preconditioner is linear, so what it made of each gradient serves again."""
     rest, vector, weights = gradient.copy(), preconditioned.copy(), []
-    for lesson in reversed(history):
-        weights.append(dot(lesson.step, rest) / lesson.curvature)
-        rest -= weights[-1] * lesson.change
-        vector -= weights[-1] * lesson.preconditioned
+    for pair in reversed(history):
+        weights.append(dot(pair.step, rest) / pair.curvature)
+        rest -= weights[-1] * pair.change
+        vector -= weights[-1] * pair.preconditioned
     vector *= scale
-    for lesson, weight in zip(history, reversed(weights), strict=True):
-        vector += (weight - dot(lesson.change, vector) / lesson.curvature) * lesson.step
+    for pair, weight in zip(history, reversed(weights), strict=True):
+        vector += (weight - dot(pair.change, vector) / pair.curvature) * pair.step
     return vector
 
 

@@ -36,13 +36,13 @@ class SquareRoot(VarianceMatching):
         if not model.illumination.is_correlated:
             raise SpeckleError(
                 "The square root needs speckle no finer than the PSF, which photoacoustic speckle "
-                "is. Leave out --method."
+                "is. Leave out `method`."
             )
         frequencies = np.pi / 4 * np.prod(nyquist_sizes + 3 * REACH_NYQUIST_PX[2])
         if frequencies > MOST_FREQUENCIES:
             raise SpeckleError(
                 f"This field has about {frequencies:,.0f} frequencies, and the square root takes "
-                f"{MOST_FREQUENCIES:,} at most. Choose a smaller --region, or another method."
+                f"{MOST_FREQUENCIES:,} at most. Choose a smaller `region`, or another method."
             )
 
     def fit(

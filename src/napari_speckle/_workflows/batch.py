@@ -102,7 +102,7 @@ def batch_steps(
     return outcomes
 
 
-def tally(outcomes: list[Outcome]) -> str:
+def outcome_counts(outcomes: list[Outcome]) -> str:
     counts = Counter(outcome.status for outcome in outcomes)
     return (
         f"{counts['done']} done, {counts['skipped']} skipped as finished, {counts['failed']} failed"

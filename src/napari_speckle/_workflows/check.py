@@ -17,13 +17,13 @@ from .._optics.model import ImagingModel, Signal
 from .._optics.optics import Optics, modality_of
 from .._optics.theory.airy import AiryBlur, PupilSpeckle
 from .._optics.unknowns import unknowns
-from .._pipeline.calibrated_stack import survey
+from .._pipeline.calibrated_stack import calibrate_stack
 from .._pipeline.request.plan import as_stack, optics_by_channel, wanted_region
 from .._pipeline.request.references import build_model, known_calibration, why_planes_stay_apart
 from .._pipeline.request.series import Series, split_series
 from .._pipeline.request.settings import Settings
 from .._screening.frames import FrameView, check_frames, first_number, map_within
-from .check_crop import FEWEST_FRAMES, Box, Glimpse, take_glimpse
+from .check_crop import FEWEST_FRAMES, Box, CheckCrop, read_check_crop
 from .verdicts import Finding, judge_frames, judge_sampling
 
 # Noise hides the faint upper third of the band that an objective passes.
@@ -70,14 +70,14 @@ def check_steps(stack: Stack, settings: Settings) -> Steps[Check]:
     for channel, own in enumerate(optics):
         frames, share = _typical(series, channel), 1 / len(optics)
         start, middle = channel * share, (channel + 0.3) * share
-        glimpse = yield from part_of(take_glimpse(frames, (rows, columns), share), start, middle)
+        crop = yield from part_of(read_check_crop(frames, (rows, columns), share), start, middle)
         first, is_z_stack = first_number(frames), "Z" in series.axes
-        steps = _channel_steps(glimpse, first, stack, own, settings, known, is_z_stack)
+        steps = _channel_steps(crop, first, stack, own, settings, known, is_z_stack)
         found = yield from part_of(steps, middle, start + share)
         colour = f" ({own.emission_nm:g} nm)" if own.emission_nm else ""
         label = f"Channel {channel}{colour}: " * (len(optics) > 1)
         findings += [replace(finding, text=label + finding.text) for finding in found]
-        limits += _limits(glimpse, (rows, columns), is_z_stack or len(frames.shape) > 3)
+        limits += _limits(crop, (rows, columns), is_z_stack or len(frames.shape) > 3)
         if missing := _missing(own, stack, settings):
             limits.append(f"To check the sampling too, give the {', '.join(missing)}.")
     scope = [Finding("scope", "good", " ".join(dict.fromkeys(limits)))] * bool(limits)
@@ -95,18 +95,18 @@ def _typical(series: Series, channel: int) -> FrameView:
     return series.stacks[tuple({"C": channel, "Z": n // 2}.get(axis, 0) for axis, n in sizes)]
 
 
-def _limits(glimpse: Glimpse, wanted: Box, is_deep: bool) -> list[str]:
-    count, height, width = glimpse.values.shape
+def _limits(crop: CheckCrop, wanted: Box, is_deep: bool) -> list[str]:
+    count, height, width = crop.values.shape
     parts = [
-        *[f"the liveliest {height} × {width} pixels"] * (glimpse.box != wanted),
+        *[f"the liveliest {height} × {width} pixels"] * (crop.box != wanted),
         *["the middle plane"] * is_deep,
-        *[f"the first {count} frames"] * (count < glimpse.frame_count),
+        *[f"the first {count} frames"] * (count < crop.frame_count),
     ]
     return [f"The check looked only at {' of '.join(parts)}."] * bool(parts)
 
 
 def _channel_steps(
-    glimpse: Glimpse,
+    crop: CheckCrop,
     first: int,
     stack: Stack,
     optics: Optics,
@@ -128,18 +128,20 @@ def _channel_steps(
                 doubts = _depth_advice(stated, optics, stack, settings)
         except SpeckleError as error:
             doubts, pixel_nm = [Finding("sampling", "problem", str(error))], None
-    whole = (slice(0, glimpse.values.shape[1]), slice(0, glimpse.values.shape[2]))
+    whole = (slice(0, crop.values.shape[1]), slice(0, crop.values.shape[2]))
     try:
-        check_frames(glimpse.values)
-        model = stated or _stand_in(_cutoff_seen_per_px(glimpse.values), signal)
+        check_frames(crop.values)
+        model = stated or _stand_in(_cutoff_seen_per_px(crop.values), signal)
         if len(model.voxel_nm) > 2:
             model = _stand_in(NYQUIST_PER_PX / model.nyquist_px[-1], signal)
-        surveyed = yield from survey(glimpse.values, model, _within(known, glimpse), whole, first)
+        calibrated = yield from calibrate_stack(
+            crop.values, model, _within(known, crop), whole, first
+        )
     except SpeckleError as error:
         return [Finding("frames", "problem", str(error)), *doubts]
-    findings = list(judge_frames(surveyed.source, glimpse.frame_count, pixel_nm))
+    findings = list(judge_frames(calibrated.source, crop.frame_count, pixel_nm))
     if stated is not None:
-        findings.append(judge_sampling(stated, surveyed.source.calibration.excess_cutoff_per_px))
+        findings.append(judge_sampling(stated, calibrated.source.calibration.excess_cutoff_per_px))
     return findings + doubts
 
 
@@ -151,14 +153,14 @@ def _depth_advice(
     return [Finding("z-step", "advice", text)] * bool(reason)
 
 
-def _within(known: KnownCalibration, glimpse: Glimpse) -> KnownCalibration:
+def _within(known: KnownCalibration, crop: CheckCrop) -> KnownCalibration:
     """With the camera's maps cropped, and every search on: a fault counts, corrected or not."""
     spectrum = known.noise_spectrum
-    if spectrum is not None and spectrum.shape != glimpse.values.shape[1:]:
+    if spectrum is not None and spectrum.shape != crop.values.shape[1:]:
         spectrum = None
     return KnownCalibration(
         **{
-            name: map_within(getattr(known, name), glimpse.box)  # type: ignore[arg-type]
+            name: map_within(getattr(known, name), crop.box)  # type: ignore[arg-type]
             for name in ("gain", "offset", "read_noise", "saturation")
         },
         noise_spectrum=spectrum,

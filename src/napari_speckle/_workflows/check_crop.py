@@ -6,9 +6,9 @@ from math import isqrt, prod
 import numpy as np
 
 from .._base.steps import Steps
-from .._pipeline.calibrated_stack import busiest
 from .._pipeline.quick_look import reads_regions
 from .._screening.frames import FrameView
+from .._screening.patches import busiest
 
 # Screening and calibration take a second or two for this many values.
 MOST_VALUES = 2_500_000
@@ -25,13 +25,13 @@ Box = tuple[slice, slice]
 
 
 @dataclass(frozen=True, eq=False)
-class Glimpse:
+class CheckCrop:
     values: np.ndarray  # the first frames, as (frame, y, x)
     box: Box
     frame_count: int  # of the whole stack
 
 
-def take_glimpse(frames: FrameView, wanted: Box, share: float) -> Steps[Glimpse]:
+def read_check_crop(frames: FrameView, wanted: Box, share: float) -> Steps[CheckCrop]:
     """Of volumes, the middle plane. `share` is this stack's part of the time."""
     count = min(frames.shape[0], max(FEWEST_FRAMES, round(share * MOST_FRAMES)))
     if not reads_regions(frames):
@@ -57,7 +57,7 @@ def take_glimpse(frames: FrameView, wanted: Box, share: float) -> Steps[Glimpse]
     for number in range(count):
         values[number] = read(number, box)
         yield (number + 1) / count
-    return Glimpse(values, box, frames.shape[0])
+    return CheckCrop(values, box, frames.shape[0])
 
 
 def _activity(scouted: np.ndarray) -> np.ndarray:

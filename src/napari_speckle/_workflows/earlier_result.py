@@ -55,7 +55,7 @@ class EarlierResult:
         if not self.is_this_version:
             self.warnings += (
                 f"Another version made this result ({report['software']}, build "
-                f"{report.get('build')}). To redo it, pass --overwrite.",
+                f"{report.get('build')}). To redo it, pass `overwrite=True`.",
             )
 
 

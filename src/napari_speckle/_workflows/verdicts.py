@@ -186,7 +186,7 @@ def _movement(calibration: Calibration, pixel_nm: float | None) -> Finding:
         for verb, size_px, notable_px, remedy in kinds
         if size_px > notable_px
     ]
-    if (calibration.restless > 0).any():
+    if (calibration.fast_motion > 0).any():
         texts.append(
             "Something moves too fast to correct, such as a passing vesicle, and will be blurred. "
             "Record faster."

@@ -96,7 +96,7 @@ def test_an_array_is_shared_only_within_the_memory_limit(monkeypatch):
 
 def test_a_large_array_is_copied_to_disk_or_not_at_all(monkeypatch):
     monkeypatch.setattr(working_copy, "MOST_LOADED_BYTES", 0)
-    monkeypatch.setattr(working_copy, "spool_to_memory", None)
+    monkeypatch.setattr(working_copy, "copy_to_shared_memory", None)
     plan = finish(run.planning_steps(frames := tiny_frames(), SERIES))
     for free, processes in ((10**9, 2), (10, 0)):
         usage = SimpleNamespace(total=10**9, free=free)
@@ -147,7 +147,7 @@ def test_a_copy_reads_as_the_array_does_and_has_no_file(tmp_path, monkeypatch, p
         monkeypatch.delattr(os, "memfd_create", raising=False)
     data = np.arange(2 * 3 * 5 * 7, dtype=">u2").reshape(2, 3, 7, 5).swapaxes(2, 3)
     planes = (data[index] for index in np.ndindex(2, 3))
-    spooling = spool.spool_to_disk if place == "disk" else spool.spool_to_memory
+    spooling = spool.copy_to_disk if place == "disk" else spool.copy_to_shared_memory
     with ExitStack() as resources:
         copy = finish(spooling(planes, data.shape, data.dtype, resources))
         np.testing.assert_array_equal(copy[1, ::2, 1:4, 2:], data[1, ::2, 1:4, 2:])

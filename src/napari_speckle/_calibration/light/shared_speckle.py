@@ -6,7 +6,7 @@ from scipy import ndimage
 # Coarse fluctuations pass nearly unchanged from one plane to the next, or not at all.
 LEAST_SHARED = 0.3
 NOT_SHARED = (
-    "The planes share no speckle: it changed between them. Leave out --volumes, so that they are "
+    "The planes share no speckle: it changed between them. Leave out `volumes`, so that they are "
     "solved as a z-stack."
 )
 

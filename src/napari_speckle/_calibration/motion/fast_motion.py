@@ -26,7 +26,7 @@ LONE_POINT_RATIO = 4
 DEEPEST_NOISE = 3.0  # standard deviations: how low a few hundred frames of noise reach
 
 
-def map_restless(
+def map_fast_motion(
     totals: Totals,
     noise: NoiseMap,
     unseen: np.ndarray,
@@ -141,16 +141,16 @@ def _broad_variance(runs: np.ndarray, nyquist_px: float) -> np.ndarray:
     return np.asarray(broad.clip(0))
 
 
-def calm_part(
-    inner: tuple[slice, ...], restless: np.ndarray, nyquist_px: float
+def still_part(
+    inner: tuple[slice, ...], fast_motion: np.ndarray, nyquist_px: float
 ) -> tuple[slice, ...]:
     """The largest square of `inner` where nothing is restless, or all of it if that is too small.
 
-    `restless` covers the same area as `inner`, in camera pixels.
+    `fast_motion` covers the same area as `inner`, in camera pixels.
     """
-    room = ndimage.distance_transform_cdt(np.pad(restless == 0, 1))[1:-1, 1:-1]
+    room = ndimage.distance_transform_cdt(np.pad(fast_motion == 0, 1))[1:-1, 1:-1]
     half = int(room.max()) - 1
-    if not restless.any() or 2 * half < SMALLEST_CALM_NYQUIST_PX * nyquist_px:
+    if not fast_motion.any() or 2 * half < SMALLEST_CALM_NYQUIST_PX * nyquist_px:
         return inner
     spans, centre = [], np.unravel_index(room.argmax(), room.shape)
     for span, middle, side in zip(inner[-2:], centre, room.shape, strict=True):

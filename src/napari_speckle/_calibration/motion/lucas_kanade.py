@@ -20,7 +20,7 @@ QUIETEST = 1e-3
 PULLED_AT_ONCE = 40  # images: a product with fewer is no quicker than filtering each
 
 
-class Gauge:
+class LucasKanade:
     """Compares images with their `mean`, given `examples` of how they scatter about it.
 
     Only the pixels that are `seen` count: an empty one mirrors the image, and so moves against it.

@@ -12,7 +12,7 @@ from scipy import fft, ndimage, special
 
 from ..._base.steps import Steps
 from ..running_moments import Totals
-from .lucas_kanade import Gauge
+from .lucas_kanade import LucasKanade
 from .movement import Deformation, Movement
 from .rigid import FALSE_ALARM, LIKELY, SMALLEST_NYQUIST_PX
 from .shift import Shifter
@@ -57,12 +57,14 @@ def find_deformation(
     fields = np.zeros((followed, 2, *(-(-side // cell_px) for side in runs.shape[1:])))
     for turn in range(MOST_PASSES):
         mean, pulls = aligned.mean(axis=0), []
-        gauge = Gauge(mean, aligned[::2], seen, cutoff_per_px, cell_px)
+        lucas_kanade = LucasKanade(mean, aligned[::2], seen, cutoff_per_px, cell_px)
         for course in (*basis.T[slow], *basis.T[-followed:]):
             yield 1 - 0.7**turn
-            pulls.append(gauge.pulls(mean + np.tensordot(course.astype(np.float32), aligned, 1)))
-        stiffness, controls = gauge.stiffness, np.array(pulls[followed:])
-        del gauge, mean
+            pulls.append(
+                lucas_kanade.pulls(mean + np.tensordot(course.astype(np.float32), aligned, 1))
+            )
+        stiffness, controls = lucas_kanade.stiffness, np.array(pulls[followed:])
+        del lucas_kanade, mean
         wanted = pulls[:followed] + np.einsum("ijyx,kjyx->kiyx", stiffness, fields)
         chances = [_by_chance(each, controls) for each in wanted]
         # A large creep spills into the controls until some of it is undone, so it gets two passes

@@ -19,7 +19,7 @@ from ..._screening.validity import frame_times, imaged_pixels
 from ..camera.noise_map import NOTABLE_SHARE, seldom_hidden
 from ..correction import Correction
 from ..running_moments import Totals
-from .lucas_kanade import Gauge
+from .lucas_kanade import LucasKanade
 from .movement import Area, Movement
 
 # A root mean square. It blurs the finest detail, at twice the cutoff, by under 1 %.
@@ -65,10 +65,10 @@ def find_path(
         path[:] = 0  # its runs show the pattern moving, but the mean holds only the sample
     view = _View(frames, correction, window, imaged[window], cutoff_per_px)
     if not path.any():
-        gauge = view.gauge(mean)
-        measured = yield from part_of(view.measure(gauge, searches=False), 0, 0.2)
+        lucas_kanade = view.lucas_kanade(mean)
+        measured = yield from part_of(view.measure(lucas_kanade, searches=False), 0, 0.2)
         if _agreed(times, path, *measured[:2])[2] > FALSE_ALARM and (
-            may_be_scan or not view.is_scattered(gauge)
+            may_be_scan or not view.is_scattered(lucas_kanade)
         ):
             return still
     # A sample that dwells in two places is twice in the mean, and each frame would keep to its own.
@@ -80,7 +80,7 @@ def find_path(
         start, middle, stop = 1 - 0.6 * 0.5 ** (turn + np.arange(3) / 2)
         aligned = view.after(movement)
         mean = yield from part_of(aligned.mean(), start, middle)
-        measuring = aligned.measure(aligned.gauge(mean), searches)
+        measuring = aligned.measure(aligned.lucas_kanade(mean), searches)
         pulls, stiffness, leaps = yield from part_of(measuring, middle, stop)
         drift, jitter, _ = _agreed(times, movement.path_px + leaps, pulls, stiffness)
         before, movement = movement, replace(still, drift_px=drift, jitter_px=jitter)
@@ -129,8 +129,8 @@ class _View:
 
     def leaps_in_turn(self) -> Steps[np.ndarray]:
         """Each frame's whole displacement from the aligned sum of those before it, if needed."""
-        gauge, leaps = self.gauge(), np.zeros((self.frames.shape[0], 2), int)
-        for number, outline in enumerate(map(gauge.outline, self._images())):
+        lucas_kanade, leaps = self.lucas_kanade(), np.zeros((self.frames.shape[0], 2), int)
+        for number, outline in enumerate(map(lucas_kanade.outline, self._images())):
             if number == 0:
                 reference, unaligned = outline, outline.copy()
             else:
@@ -140,9 +140,9 @@ class _View:
             yield number / len(leaps)
         return leaps * (np.sum(reference**2) > CLEARLY_SHARPER * np.sum(unaligned**2))
 
-    def is_scattered(self, gauge: Gauge) -> bool:
+    def is_scattered(self, lucas_kanade: LucasKanade) -> bool:
         """Whether a few frames show one sample at places too far apart for the gauge."""
-        unaligned, *others = map(gauge.outline, self._examples())
+        unaligned, *others = map(lucas_kanade.outline, self._examples())
         joined = unaligned.copy()
         for outline in others:
             joined += np.roll(outline, -_clear_peak(outline, joined, np.zeros(2, int)), (0, 1))
@@ -155,31 +155,31 @@ class _View:
         return bool(match[is_far].max(initial=0) < REPEAT_MATCH * match[0, 0])
 
     def measure(
-        self, gauge: Gauge, searches: bool
+        self, lucas_kanade: LucasKanade, searches: bool
     ) -> Steps[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """Pulls (frame, 2, part), stiffness (2, 2, part), and each frame's leap in whole pixels."""
         leaps, pulls = np.zeros((self.frames.shape[0], 2), int), []
 
         def found() -> Iterator[np.ndarray]:
-            reference = gauge.outline(gauge.mean)
+            reference = lucas_kanade.outline(lucas_kanade.mean)
             for leap, image in zip(leaps, self._images(), strict=True):
-                leap[:] = _clear_peak(gauge.outline(image), reference, np.zeros(2, int))
-                yield _rolled_back(image, leap, gauge.mean)
+                leap[:] = _clear_peak(lucas_kanade.outline(image), reference, np.zeros(2, int))
+                yield _rolled_back(image, leap, lucas_kanade.mean)
 
-        for each in gauge.pulls_of_each(found() if searches else self._images(), len(leaps)):
+        for each in lucas_kanade.pulls_of_each(found() if searches else self._images(), len(leaps)):
             pulls.append(each)
             yield len(pulls) / len(leaps)
-        return np.array(pulls), gauge.stiffness.reshape(2, 2, -1), leaps
+        return np.array(pulls), lucas_kanade.stiffness.reshape(2, 2, -1), leaps
 
     def _examples(self) -> np.ndarray:
         numbers = np.unique(np.linspace(0, self.frames.shape[0] - 1, EXAMPLES).astype(int))
         return np.concatenate([self._read(slice(n, n + 1)) for n in numbers.tolist()])
 
-    def gauge(self, mean: np.ndarray | None = None) -> Gauge:
+    def lucas_kanade(self, mean: np.ndarray | None = None) -> LucasKanade:
         examples = self._examples()
         mean = examples.mean(axis=0) if mean is None else mean
         part_px = ceil(np.sqrt(self.seen.sum()) / PARTS_PER_SIDE)
-        return Gauge(mean, examples, self.seen, self.cutoff_per_px, part_px)
+        return LucasKanade(mean, examples, self.seen, self.cutoff_per_px, part_px)
 
     def _images(self) -> Iterator[np.ndarray]:
         # Cut as for whole frames, which is what a file may have to decode.

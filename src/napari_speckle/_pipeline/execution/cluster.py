@@ -170,7 +170,7 @@ class _Opaque:
         self.value = value
 
 
-class _Tally:
+class _LimitedSink:
     """A file that refuses more than so many bytes."""
 
     def __init__(self, most_bytes: int) -> None:
@@ -187,7 +187,7 @@ def _pickles_larger(data: Any, size_bytes: int) -> bool:
     if isinstance(data, np.ndarray):
         return True
     try:
-        cloudpickle.dump(data, _Tally(size_bytes))
+        cloudpickle.dump(data, _LimitedSink(size_bytes))
     except Exception:  # one that holds an open file cannot be sent at all
         return True
     return False

@@ -25,7 +25,7 @@ from ..._io.atomic import free_bytes
 _held: dict[str, SharedMemory | int] = {}
 
 
-class Spooled:
+class SharedFrames:
     """It can be sent to any process that was started with its `inheritance`."""
 
     def __init__(self, shape: tuple[int, ...], dtype: np.dtype, name: str | None = None) -> None:
@@ -72,11 +72,11 @@ def _hold(key: str, sent: Any) -> None:
     _held[key] = sent if isinstance(sent, SharedMemory | int) else sent.detach()
 
 
-def spool_to_memory(
+def copy_to_shared_memory(
     planes: Iterable[np.ndarray], shape: tuple[int, ...], dtype: np.dtype, resources: ExitStack
-) -> Steps[Spooled | None]:
+) -> Steps[SharedFrames | None]:
     """None if the system shares no memory. Closing `resources` frees the copy."""
-    copy, plane_bytes = Spooled(shape, dtype), prod(shape[-2:]) * dtype.itemsize
+    copy, plane_bytes = SharedFrames(shape, dtype), prod(shape[-2:]) * dtype.itemsize
     if hasattr(os, "memfd_create"):  # it needs no room in /dev/shm, of which containers have little
         try:
             file = resources.enter_context(os.fdopen(os.memfd_create("napari-speckle"), "r+b", 0))
@@ -97,9 +97,9 @@ def spool_to_memory(
     return copy
 
 
-def spool_to_disk(
+def copy_to_disk(
     planes: Iterable[np.ndarray], shape: tuple[int, ...], dtype: np.dtype, resources: ExitStack
-) -> Steps[Spooled]:
+) -> Steps[SharedFrames]:
     """Closing `resources` frees the copy."""
     size_bytes = prod(shape) * dtype.itemsize
 
@@ -115,7 +115,7 @@ def spool_to_disk(
         file = resources.enter_context(TemporaryFile(buffering=0, prefix="napari-speckle-"))  # noqa: SIM115
     except OSError as error:
         raise refusal(error.strerror) from None
-    copy = Spooled(shape, dtype, str(file.name))
+    copy = SharedFrames(shape, dtype, str(file.name))
     _register(copy, file.fileno(), resources)
     if failure := (yield from _fill(file, planes, dtype)):
         raise refusal(failure.strerror)
@@ -139,7 +139,7 @@ def _bytes_of(plane: np.ndarray, dtype: np.dtype) -> memoryview:
     return np.ascontiguousarray(plane, dtype).reshape(-1).view(np.uint8).data
 
 
-def _register(copy: Spooled, held: SharedMemory | int, resources: ExitStack) -> None:
+def _register(copy: SharedFrames, held: SharedMemory | int, resources: ExitStack) -> None:
     _held[copy.key] = held
     resources.callback(_held.pop, copy.key)
 

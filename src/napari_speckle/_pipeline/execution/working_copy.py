@@ -11,7 +11,7 @@ import psutil
 from ..._base.errors import SpeckleError
 from ..._base.steps import Steps
 from ..request.plan import Plan
-from .shared_frames import spool_to_disk, spool_to_memory
+from .shared_frames import copy_to_disk, copy_to_shared_memory
 
 # A larger copy goes to disk, so that memory does not grow with the number of frames.
 MOST_LOADED_BYTES = 300e6
@@ -33,22 +33,24 @@ def working_copy(
     if isinstance(data, np.ndarray) and size_bytes > MOST_LOADED_BYTES:
         if processes:
             with suppress(SpeckleError):  # without room on the disk, threads read the array
-                return (yield from spool_to_disk(planes(), shape, dtype, resources)), processes
+                return (yield from copy_to_disk(planes(), shape, dtype, resources)), processes
         return data, 0
     if isinstance(data, np.ndarray):
         # The array itself stays in memory too, unless it maps a file.
         held_bytes = size_bytes * (1 if isinstance(data, np.memmap) else 2)
         processes = processes and _workers_beside(plan, processes, held_bytes, size_bytes)
         if processes > 1 and (
-            copy := (yield from spool_to_memory(planes(), shape, dtype, resources))
+            copy := (yield from copy_to_shared_memory(planes(), shape, dtype, resources))
         ):
             return copy, processes
         return data, 0
     # Compressed or chunked data are decoded once, rather than once for every block.
     fits = _workers_beside(plan, threads, size_bytes, size_bytes) == threads
     if size_bytes > MOST_LOADED_BYTES or not fits:
-        return (yield from spool_to_disk(planes(), shape, dtype, resources)), processes
-    if processes and (copy := (yield from spool_to_memory(planes(), shape, dtype, resources))):
+        return (yield from copy_to_disk(planes(), shape, dtype, resources)), processes
+    if processes and (
+        copy := (yield from copy_to_shared_memory(planes(), shape, dtype, resources))
+    ):
         return copy, processes
     loaded = np.empty(shape, dtype)
     for index, plane in zip(np.ndindex(*shape[:-2]), planes(), strict=True):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._calibration.light.shared_speckle import LEAST_SHARED, NOT_SHARED, shared_between_planes
-from ..._calibration.motion.fast_motion import calm_part
+from ..._calibration.motion.fast_motion import still_part
 from ..._optics.grid import Grid
 from ..._optics.imaging import diffraction_limit_nm, sampling_warnings
 from ..._optics.model import ImagingModel
@@ -23,9 +23,9 @@ from ..._statistics.resolution import (
     RingCorrelation,
     axial_correlation,
 )
-from ..blind_optics import Learnt
+from ..blind_optics import EstimatedOptics
 from ..calibrated_stack import ACTIVITY_FRAMES
-from ..fallback import Support
+from ..fallback import Fallback
 from ..solver_tasks import BlockFit
 from ..source import Source
 from ..z_stack import StackSource
@@ -55,8 +55,8 @@ class Traces:
     patch: Region  # where the `halves` were fitted
     halves: list[HalfFit]
     fits: list[BlockFit]
-    learnt: Learnt | None
-    support: Support
+    learnt: EstimatedOptics | None
+    fallback: Fallback
     wanted: Region
 
 
@@ -66,7 +66,7 @@ class Findings:
 
     contrast: float | None
     entries: list[dict[str, Any]]  # one for each plane of a z-stack, and else one
-    learnt: Learnt | None
+    learnt: EstimatedOptics | None
 
     @classmethod
     def of(cls, traces: Traces, estimator: Estimator, tuning: Tuning) -> "Findings":
@@ -97,7 +97,7 @@ class Findings:
                 calibration.model,
                 traces.optics,
                 traces.learnt,
-                not traces.support.is_withheld,
+                not traces.fallback.is_withheld,
                 warnings,
             )
             entry["optics"] = optics
@@ -109,7 +109,7 @@ class Findings:
                 for own, _ in recordings:
                     own["calibration"]["speckle_grain_nm"] = optics["speckle_grain_range_nm"][0]
         if traces.fits[0].misfit is not None:
-            entry["model_check"] = _model_check(traces.support, warnings)
+            entry["model_check"] = _model_check(traces.fallback, warnings)
         if estimator.caveat is None:
             entry["regularisation"] = tuning.regularisation
             lights = [fit.prior_light for fit in traces.fits if fit.prior_light]
@@ -122,8 +122,8 @@ class Findings:
             entry["convergence"] = _convergence(traces.fits, is_stack, warnings)
             if not any(is_flawed for _, is_flawed in recordings):
                 # The halves see a vesicle in different places, which says nothing of the rest.
-                restless = calibration.restless[traces.patch[-2:]]
-                inner = calm_part(halves[0].inner, restless, model.nyquist_px[-1])
+                fast_motion = calibration.fast_motion[traces.patch[-2:]]
+                inner = still_part(halves[0].inner, fast_motion, model.nyquist_px[-1])
                 calm = [replace(half, inner=inner) for half in halves]
                 entry |= _resolution(model, limit_nm, calm, tuning, warnings)
                 entry |= _axial_resolution(model, calibration.model, calm)
@@ -163,17 +163,17 @@ def _two_photon(optics: Optics, warnings: list[str]) -> dict[str, Any]:
     return {"two_photon": True} if is_two_photon(optics) else {}
 
 
-def _model_check(support: Support, warnings: list[str]) -> dict[str, Any]:
-    failing = f"No model of the optics fits {support.failing_share:.0%} of the light"
+def _model_check(fallback: Fallback, warnings: list[str]) -> dict[str, Any]:
+    failing = f"No model of the optics fits {fallback.failing_share:.0%} of the light"
     remedy = "Check the focus, the values given, and that the sample held still."
-    if support.is_withheld:
+    if fallback.is_withheld:
         warnings.append(f"{failing}, so no detail beyond the wide field's is shown. {remedy}")
-    elif support.failing_share > NOTABLE_FAILING_SHARE:
+    elif fallback.failing_share > NOTABLE_FAILING_SHARE:
         warnings.append(
             f"{failing}. There, where the misfit is above 1, the image is only a deconvolved "
             f"wide field, and the stated resolution does not hold. {remedy}"
         )
-    return {"failing_fraction": support.failing_share, "passed": not support.is_withheld}
+    return {"failing_fraction": fallback.failing_share, "passed": not fallback.is_withheld}
 
 
 def _convergence(fits: list[BlockFit], is_stack: bool, warnings: list[str]) -> dict[str, Any]:

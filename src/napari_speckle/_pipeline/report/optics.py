@@ -13,7 +13,7 @@ from ..._optics.theory.focal_series import planes_in_reach
 from ..._optics.theory.objective import MODES, Objective
 from ..._optics.theory.speckle import DIRECTIONS, RealSpeckle
 from ..._solvers.blind.parameters import AXIAL_STRETCH, WAVES, with_departures
-from ..blind_optics import Learnt
+from ..blind_optics import EstimatedOptics
 
 # Maréchal's criterion: past this many waves RMS, an objective is no longer diffraction-limited.
 MARECHAL_WAVES = 0.07
@@ -86,7 +86,7 @@ def _psf(blur: Blur, grid: Grid) -> np.ndarray:
 
 
 def describe_optics(
-    stated: ImagingModel, optics: Optics, learnt: Learnt, fits: bool, warnings: list[str]
+    stated: ImagingModel, optics: Optics, learnt: EstimatedOptics, fits: bool, warnings: list[str]
 ) -> dict[str, Any]:
     """The report's entry. Each finding that costs much resolution is a warning too.
 

@@ -177,7 +177,7 @@ def make_plan(stack: Stack, settings: Settings) -> Steps[Plan]:
         z_step_nm = settings.z_step_nm or stack.z_step_nm
         if z_step_nm is None:
             raise SpeckleError(
-                "The distance between planes is unknown. Give it in nm (--z-step-nm)."
+                "The distance between planes is unknown. Give it in nm (`z_step_nm`)."
             )
     pixel_nm = settings.pixel_nm or stack.pixel_nm
     known = known_calibration(settings)
@@ -206,7 +206,7 @@ def _joined(plan: Plan) -> Steps[Plan]:
     pairs = list(zip(plan.models, plan.optics, strict=True))
     reasons = [why_planes_stay_apart(*pair, step_nm, settings) for pair in pairs]
     if estimator is None or any(reasons):
-        reason = next(filter(None, reasons), "this method cannot join them. Leave out --method")
+        reason = next(filter(None, reasons), "this method cannot join them. Leave out `method`")
         notes = (*plan.stack.warnings, f"The planes were solved one by one, since {reason}.")
         return replace(plan, stack=replace(plan.stack, warnings=notes))
     models = []

@@ -44,13 +44,13 @@ def build_model(
     if settings.illumination is not None:
         stack = _opened(settings.illumination)
         size_nm = _pixel_nm(
-            stack, settings.illumination_pixel_nm, "illumination", "--illumination-pixel-nm"
+            stack, settings.illumination_pixel_nm, "illumination", "`illumination_pixel_nm`"
         )
         illumination = measured_illumination(_pixels(stack), size_nm)
     elif settings.slide is not None:
         stack = _opened(settings.slide)
         size_nm = _pixel_nm(
-            stack, settings.illumination_pixel_nm, "slide", "--illumination-pixel-nm"
+            stack, settings.illumination_pixel_nm, "slide", "`illumination_pixel_nm`"
         )
         frames = split_series(stack, Settings()).first
         # The slide is taken with the same camera, but maps may cover another part of it.
@@ -71,7 +71,7 @@ def build_model(
         if not model.can_be_learnt:
             raise SpeckleError(
                 "A PSF is refined only on 2D fluorescence frames. "
-                "Keep it as given (--no-refine-psf)."
+                "Keep it as given (`refine_psf=False`)."
             )
         start = nearest_objective(model.blur, Objective.of(detection_pupil(optics)))
         model = replace(model, blur=start)
@@ -110,7 +110,7 @@ def _blur(psf: Reference, optics: Optics, z_step_nm: float | None, settings: Set
     stack = _opened(psf)
     return measured_blur(
         _pixels(stack),
-        _pixel_nm(stack, settings.psf_pixel_nm, "PSF", "--psf-pixel-nm"),
+        _pixel_nm(stack, settings.psf_pixel_nm, "PSF", "`psf_pixel_nm`"),
         z_step_nm=stack.z_step_nm,
         volume=z_step_nm is not None,
         signed=not modality_of(optics).signal.counts_photons,
@@ -140,7 +140,7 @@ def why_planes_stay_apart(
 ) -> str | None:
     """None if the planes of a z-stack can be joined."""
     if z_step_nm is None:
-        return "the distance between them is unknown. Give it in nm (--z-step-nm)"
+        return "the distance between them is unknown. Give it in nm (`z_step_nm`)"
     if settings.illumination is not None or settings.slide is not None:
         return "a measured illumination says nothing of depth"
     if not states_lens(optics):
@@ -148,7 +148,7 @@ def why_planes_stay_apart(
     if settings.psf is not None and not plane.blur.can_be_fitted:
         bead = _opened(settings.psf)
         if prod(bead.shape[:-2]) < FEWEST_PLANES or bead.z_step_nm is None:
-            return "the PSF is no z-stack with a z-step. Give one, or refine it (--refine-psf)"
+            return "the PSF is no z-stack with a z-step. Give one, or refine it (`refine_psf`)"
     nyquist_step_nm = nyquist_nm(theoretical_blur(optics, 3, vectorial=True))[0]
     if z_step_nm > COARSEST_STEP * nyquist_step_nm:
         return (

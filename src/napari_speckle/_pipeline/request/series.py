@@ -46,7 +46,7 @@ def split_series(stack: Stack, settings: Settings) -> Series:
         if "Z" not in axes or shape[axes.index("Z")] < 2:
             raise SpeckleError(
                 f"This stack ({describe(axes, shape)}) has no planes along Z, so its frames are "
-                "not volumes. Leave out --volumes."
+                "not volumes. Leave out `volumes`."
             )
         inside.insert(0, axes.index("Z"))
     requested = settings.frame_axis or evident_frame_axis(stack)
@@ -104,12 +104,12 @@ def _check_flat_stack(stack: Stack, frame_axis: int, total: int, frames_per_plan
     if (z := stack.axes.find("Z")) not in (-1, frame_axis) and stack.shape[z] > 1:
         raise SpeckleError(
             f"This stack ({describe(stack.axes, stack.shape)}) has its planes along Z already. "
-            "Leave out --frames-per-plane."
+            "Leave out `frames_per_plane`."
         )
     if total % frames_per_plane:
         raise SpeckleError(
             f"{total} frames are no whole number of planes of {frames_per_plane}. Check that "
-            "number, or leave out an unfinished plane (--last-frame)."
+            "number, or leave out an unfinished plane (`last_frame`)."
         )
 
 

@@ -277,7 +277,7 @@ class Settings:
         self._check_parts()
         if self.window_step is not None and self.window_frames is None:
             raise SpeckleError(
-                "A window step needs a window. Give its length too (--window-frames)."
+                "A window step needs a window. Give its length too (`window_frames`)."
             )
         if self.illumination is not None and self.slide is not None:
             raise SpeckleError(
@@ -285,13 +285,13 @@ class Settings:
             )
         if self.refine_psf and (self.psf is None or not self.calibration.correct_na):
             raise SpeckleError(
-                "Refining a PSF needs the image of a bead (--psf), and the fit of the objective "
-                "left on (--correct-na). Without a bead, the PSF is fitted anyway."
+                "Refining a PSF needs the image of a bead (`psf`), and the fit of the objective "
+                "left on (`correct_na`). Without a bead, the PSF is fitted anyway."
             )
         if self.frames_per_plane and (self.window_frames or self.volumes):
             raise SpeckleError(
                 "A flat z-stack has no windows, and its planes share no speckle. "
-                "Leave out the frames a plane, or else --window-frames and --volumes."
+                "Leave out the frames a plane, or else `window_frames` and `volumes`."
             )
         if self.volumes and self.hologram_planes:
             raise SpeckleError(

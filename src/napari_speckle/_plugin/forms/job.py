@@ -13,21 +13,18 @@ from napari.utils.notifications import show_error, show_info
 from qtpy.QtCore import QTimer, Signal
 from qtpy.QtWidgets import QHBoxLayout, QProgressBar, QPushButton, QWidget
 
-from ..._base.errors import SpeckleError
+from ..._base.errors import NAMED_SETTING, SpeckleError
 from ..._pipeline.request.settings import DECLARED
 from .background import Background
 from .fields import ErrorText, Note, as_tooltip, fill_column
 
-# The command line's flags that a message may name, as the widgets call them.
-_FLAG_WORDS = {
-    "Leave out --method": "Set the method to Automatic",
-    "--method": "the method",
-    "Leave out --volumes": "Untick “Planes share one speckle”",
-    "use --volumes": "tick “Planes share one speckle”",
-    "pass --overwrite": "tick “Replace results”",
-    "pass --partial to use": "open it in the viewer to use",
-    "--frame-axis": "axis",
-    "--region": "region",
+# Phrases about a setting that its row's label alone would not put right.
+_WIDGET_WORDS = {
+    "Leave out `method`": "Set the method to Automatic",
+    "Leave out `volumes`": "Untick “Planes share one speckle”",
+    "use `volumes`": "tick “Planes share one speckle”",
+    "pass `overwrite=True`": "tick “Replace results”",
+    "pass `partial=True` to use": "open it in the viewer to use",
 }
 _BAR_STEPS = 1000
 _SETTLING_S = 1.0  # an estimate of the time left is wild before this
@@ -36,23 +33,25 @@ _BAR_PAUSE_S, _BAR_LEAP = 0.5, 0.1
 ACTIVITY_MS = 1000  # between updates of napari's activity dock, each of which redraws the viewer
 
 
-def without_flags(message: str) -> str:
-    """A message of the library, for somebody who has no command line."""
-    message = re.sub(r" \(--[a-z-]+( [a-z]+)?\)", "", message)
-    for flag, words in _FLAG_WORDS.items():
-        message = re.sub(rf"(?<= ){flag}\b", words, message)
-    return re.sub(r"(?<=[ (])--([a-z-]+)", _row_label, message)
+def in_widget_words(message: str) -> str:
+    """A message of the library, with each setting that it names called by its row's label."""
+    # The words before such a bracket have said it. Saved reports may have a flag in it.
+    message = re.sub(r" \((`[a-z_]+(='?\w+'?)?`|--[a-z-]+( [a-z0-9]+)?)\)", "", message)
+    for phrase, words in _WIDGET_WORDS.items():
+        message = message.replace(f" {phrase}", f" {words}")
+    return NAMED_SETTING.sub(_row_label, message)
 
 
-def _row_label(flag: re.Match[str]) -> str:
-    declared = DECLARED.get(flag[1].replace("-", "_"))
-    return f"“{declared.label}”" if declared else flag[0]
+def _row_label(named: re.Match[str]) -> str:
+    if (declared := DECLARED.get(named[1])) is None:
+        return named[0]
+    return f"“{declared.label}” {named[2] or ''}".rstrip()
 
 
 def explain(error: Exception) -> ErrorText:
-    """An error as a widget words it: without the command line's flags, or a traceback."""
+    """An error as a widget words it: with its rows' labels, and no traceback."""
     if isinstance(error, SpeckleError):
-        return ErrorText(without_flags(str(error)))
+        return ErrorText(in_widget_words(str(error)))
     if isinstance(error, MemoryError):
         return ErrorText(
             "The computer ran out of memory. Try a smaller region, or close other programs."

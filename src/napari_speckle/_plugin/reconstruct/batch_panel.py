@@ -14,7 +14,7 @@ from ..._io.folder import SUFFIXES
 from ..._io.other.catalogue import FORMATS, PNG
 from ..._pipeline.request.settings import Settings
 from ..._pipeline.result import Progress
-from ..._workflows.batch import RESULT_SUFFIX, Outcome, batch_steps, tally
+from ..._workflows.batch import RESULT_SUFFIX, Outcome, batch_steps, outcome_counts
 from ..._workflows.batch_table import save_table
 from ..forms.fields import Note, button, button_row
 from ..forms.fold import Fold
@@ -131,7 +131,7 @@ class BatchPanel(Fold):
         )
         self.job.start(
             steps,
-            lambda outcomes: f"{tally(outcomes)}.",
+            lambda outcomes: f"{outcome_counts(outcomes)}.",
             on_yield=self._list,
             fraction=lambda news: self._latest(news).fraction,
             stage=lambda news: self._latest(news).stage,

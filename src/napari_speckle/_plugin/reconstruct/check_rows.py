@@ -10,7 +10,7 @@ from ..._workflows.verdicts import Finding
 from ..forms.background import Background
 from ..forms.fields import Note, single_shot
 from ..forms.fold import Fold
-from ..forms.job import JobRunner, explain, without_flags
+from ..forms.job import JobRunner, explain, in_widget_words
 from ..forms.panel import Panel
 from .form import SettingsForm
 
@@ -70,7 +70,7 @@ class CheckRows(QObject):
         self._is_pending = False
         ranked = sorted(check.findings, key=lambda finding: list(SIGNS).index(finding.level))
         level = ranked[0].level if ranked else "good"
-        remedy = [without_flags(ranked[0].text)] if level != "good" else []
+        remedy = [in_widget_words(ranked[0].text)] if level != "good" else []
         verdict = "\n".join([f"{SIGNS[level]} {check.headline}", *remedy])
         self._say(verdict, level, "\n".join(map(_line, ranked)))
 
@@ -86,4 +86,4 @@ class CheckRows(QObject):
 
 def _line(finding: Finding) -> str:
     sign = "" if finding.topic == "scope" else f"{SIGNS[finding.level]} "
-    return sign + without_flags(finding.text)
+    return sign + in_widget_words(finding.text)

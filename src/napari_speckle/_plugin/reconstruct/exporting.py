@@ -11,7 +11,7 @@ from ..._io import check_output
 from ..._pipeline.report.building import index_label
 from ..._pipeline.report.text import headline
 from ..._workflows.figures import Picture, report_page, save_figure, side_by_side
-from ..forms.job import without_flags
+from ..forms.job import in_widget_words
 from ..layers.facts import CHANNEL_KEY, SAVER_KEY
 from ..layers.records import (
     UNCERTAINTY,
@@ -78,7 +78,7 @@ def export_report(viewer: Any, result: Any, sides: Sequence[Side], path: Path) -
         images[index_label(image) + f" ({label})" * label.endswith("nm")] = image
     warnings = (text for x in channels for text in record_of(x)["report"]["warnings"])
     report = record_of(result)["report"] | {
-        "warnings": list(map(without_flags, dict.fromkeys(warnings)))
+        "warnings": list(map(in_widget_words, dict.fromkeys(warnings)))
     }
     pictures, note = _pictures(viewer, sides), _display_note(viewer, sides)
     page = report_page(result_name(result), report, images, pictures, [note])

@@ -11,7 +11,7 @@ from qtpy.QtWidgets import QHeaderView, QStyledItemDelegate, QWidget
 from ..._workflows.batch import Outcome
 from ..._workflows.batch_table import resolution_text, stack_name
 from ..forms.fields import Note, as_tooltip, fill_column
-from ..forms.job import errors_in, without_flags
+from ..forms.job import errors_in, in_widget_words
 from ..layers.world import bring_into_view, fit_to, put_depth_third
 from ..reader import read_layers
 
@@ -96,4 +96,4 @@ class OutcomeTable(QWidget):
 def _described(outcome: Outcome) -> str:
     where = "" if outcome.status == "failed" else f", in {outcome.output.name}"
     first = f"{stack_name(outcome)}: {outcome.status}{where}."
-    return "\n".join([first, *(f"⚠ {without_flags(text)}" for text in outcome.messages)])
+    return "\n".join([first, *(f"⚠ {in_widget_words(text)}" for text in outcome.messages)])

@@ -21,7 +21,7 @@ from ..._workflows.batch import RESULT_SUFFIX
 from ..forms.canvas import ThemedCanvas
 from ..forms.fields import Note, as_tooltip, button, button_row, fill_column, single_shot
 from ..forms.fold import Fold
-from ..forms.job import without_flags
+from ..forms.job import in_widget_words
 from ..layers.facts import EVIDENCE_KEY, FIELD_KEY
 from ..layers.records import (
     MISFIT,
@@ -181,8 +181,8 @@ class ReportPanel(QWidget):
     def _show(self, report: Mapping[str, Any], image: Mapping[str, Any]) -> None:
         self.headline.say(headline(image))
         self.local.say("\n".join(local_notes(image)))
-        self.warnings.say("\n\n".join(f"⚠ {without_flags(text)}" for text in report["warnings"]))
-        self.optics.say("\n".join(map(without_flags, optics_notes(image))))
+        self.warnings.say("\n\n".join(f"⚠ {in_widget_words(text)}" for text in report["warnings"]))
+        self.optics.say("\n".join(map(in_widget_words, optics_notes(image))))
         is_squared = report["quantity"] == "sample squared"
         self.caveat.say(SQUARE_ROOT_CAVEAT if is_squared else "")
         self.root_button.setVisible(is_squared)

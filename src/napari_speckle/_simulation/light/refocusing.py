@@ -24,8 +24,8 @@ def check_refocus(
         raise SpeckleError(f"refocus is {refocus!r}. Choose from {', '.join(REFOCUSING)}.")
     if model.frame_dimensions != 3 or microscope is None:
         raise SpeckleError(
-            "A z-stack needs a z-step (--z-step-nm) and a microscope with vectorial light "
-            "(--vectorial). Give both, or leave out --refocus."
+            "A z-stack needs a z-step (`z_step_nm`) and a microscope with vectorial light "
+            "(`vectorial`). Give both, or leave out `refocus`."
         )
     if microscope.tilt_nm or microscope.out_of_focus_light or not is_plain:
         raise SpeckleError(

@@ -99,7 +99,7 @@ def checked_sample(sample: ArrayLike, dimensions: int) -> np.ndarray:
     if image.ndim != dimensions:
         raise SpeckleError(
             f"The sample has shape {image.shape}, but the set-up is {dimensions}D. Give one "
-            "greyscale plane, or a volume and its z-step (--z-step-nm)."
+            "greyscale plane, or a volume and its z-step (`z_step_nm`)."
         )
     if not np.isfinite(image).all():
         raise SpeckleError("The sample holds NaN or infinite values. Replace them, with 0 say.")

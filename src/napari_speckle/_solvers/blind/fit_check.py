@@ -5,7 +5,7 @@ from scipy import ndimage
 
 from ..._base.steps import Steps
 from ..._statistics.resolution import SIGNIFICANCE
-from ..cross_validation import KLD_LADDER
+from ..cross_validation import KLD_WEIGHTS
 from ..field import Field
 from ..kld.divergence import Divergence, haze_covariance, measure_divergence
 from ..kld.tiles import staggered_tiling
@@ -39,7 +39,7 @@ def misfit_map(observation: Observation, sample: np.ndarray) -> Steps[np.ndarray
     if ratios.max() > 1:
         # Smoothing, or the variance method, may have left a sample that is less than the best.
         problem = Problem(observation, divergence, None, float(sample[field.inner].mean()))
-        refit = yield from problem.solve(sample, KLD_LADDER.typical, BLOCK_EVALUATIONS // 2)
+        refit = yield from problem.solve(sample, KLD_WEIGHTS.typical, BLOCK_EVALUATIONS // 2)
         ratios = np.minimum(ratios, _ratios(field, divergence, refit.point))
     return ratios
 

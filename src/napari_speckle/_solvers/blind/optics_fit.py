@@ -9,7 +9,7 @@ from ..._optics.grid import Grid
 from ..._optics.model import Blur, Illumination, ImagingModel
 from ..._optics.theory.objective import Objective
 from ..._optics.theory.speckle import RealSpeckle
-from ..cross_validation import KLD_LADDER, RUNG, VARIANCE_LADDER, best_regularisation
+from ..cross_validation import KLD_WEIGHTS, RUNG, VARIANCE_WEIGHTS, best_regularisation
 from ..kld.divergence import measure_divergence
 from ..kld.tiles import staggered_tiling
 from ..observation import Observation
@@ -91,7 +91,7 @@ def prepare_patch(observation: Observation, terms: np.ndarray, first: Patch | No
     variance = yield from measure_variance(observation)
     sample = variance.rough_sample(observation)
     problem = Problem(observation, variance, None, float(sample.mean()))
-    found = yield from problem.solve(sample, VARIANCE_LADDER.typical, VARIANCE_LADDER.evaluations)
+    found = yield from problem.solve(sample, VARIANCE_WEIGHTS.typical, VARIANCE_WEIGHTS.evaluations)
     sample = variance.unbiased(found.point)
     tiling = staggered_tiling(observation.field, is_plain=True, is_wide=True)
     in_halves = observation.field.model.illumination.is_random
@@ -100,11 +100,11 @@ def prepare_patch(observation: Observation, terms: np.ndarray, first: Patch | No
         is_alike = first.misfit.whole.tiling.shape == tiling.shape
         misfit = PatchMisfit(observation, divergence, first.misfit.optics if is_alike else None)
         return Patch(observation, misfit, sample, terms, first.regularisation)
-    tuned = KLD_LADDER.typical * RUNG**KLD_LADDER.lowest_rung
+    tuned = KLD_WEIGHTS.typical * RUNG**KLD_WEIGHTS.lowest_rung
     if in_halves:
         own, other = divergence.of_half(1), divergence.of_half(-1)
         problem = replace(problem, misfit=own)
-        tuning = best_regularisation(problem, lambda x: other(x, None)[0], sample, KLD_LADDER)
+        tuning = best_regularisation(problem, lambda x: other(x, None)[0], sample, KLD_WEIGHTS)
         tuned = (yield from tuning).weight
     return Patch(observation, PatchMisfit(observation, divergence), sample, terms, LIGHTER * tuned)
 

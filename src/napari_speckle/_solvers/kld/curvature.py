@@ -10,7 +10,7 @@ from ..priors.roughness import local_brightness
 from ..problem import flat_information
 
 # Only so many of the latest steps correct the curvature. Older ones add nothing but time.
-LESSONS = 4
+BFGS_PAIRS = 4
 # The curvature falls as this power of the frames' local variance. It would be 1 for a flat sample,
 # but beside a structure the light is known from the same fluctuations as within it.
 VARIANCE_POWER = 0.7
@@ -52,7 +52,7 @@ class ModelCurvature:
         information += LEAST_INFORMATION * information[frequency < 0.4].mean()
         self._at_low_frequency = float(information[frequency < 0.2].mean())
         self._filter = field.as_filter(information)
-        self._lessons: list[tuple[np.ndarray, np.ndarray]] = []
+        self._pairs: list[tuple[np.ndarray, np.ndarray]] = []
         self._through: list[np.ndarray] = []  # their steps, through the filter
         self.gain, self._least_gain = gain, 0.0
         # B less its filter is Σ weight·v·vᵀ, with the vectors as rows.
@@ -69,8 +69,8 @@ class ModelCurvature:
             least = max(self.gain / STEEPEST_FALL, self._least_gain)
             gain = float(np.clip(SAFETY * ratio, least, self.gain))
             self._stiffen_locally(step * change, gain * step * filtered)
-            self._lessons = [*self._lessons, (step, change)][-LESSONS:]
-            self._through = [self._filtered(each) for each, _ in self._lessons]
+            self._pairs = [*self._pairs, (step, change)][-BFGS_PAIRS:]
+            self._through = [self._filtered(each) for each, _ in self._pairs]
             self._set_gain(gain)
 
     def times(self, factor: np.ndarray) -> "ModelCurvature":
@@ -95,8 +95,8 @@ class ModelCurvature:
 
     def _set_gain(self, gain: float) -> None:
         self.gain, self._weights = gain, np.zeros(0, self._vectors.dtype)
-        self._vectors = np.empty((2 * len(self._lessons), self._scale.size), self._vectors.dtype)
-        for (step, change), filtered in zip(self._lessons, self._through, strict=True):
+        self._vectors = np.empty((2 * len(self._pairs), self._scale.size), self._vectors.dtype)
+        for (step, change), filtered in zip(self._pairs, self._through, strict=True):
             expected, count = self._corrected(step, filtered.copy()), len(self._weights)
             if (modelled := dot(step, expected)) > 0:
                 self._vectors[count : count + 2] = expected.ravel(), change.ravel()

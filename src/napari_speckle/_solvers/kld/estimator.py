@@ -10,8 +10,8 @@ from ..._base.errors import SpeckleError
 from ..._base.steps import Steps, part_of
 from ..._optics.model import ImagingModel
 from ..blind.fit_check import misfit_map
-from ..cross_validation import KLD_LADDER, PLANE_KLD_LADDER, VARIANCE_LADDER, walk_ladder
-from ..estimator import Estimate, Estimator, HalfFit, Tuning, Wish
+from ..cross_validation import KLD_WEIGHTS, PLANE_KLD_WEIGHTS, VARIANCE_WEIGHTS, cross_validate
+from ..estimator import Estimate, Estimator, HalfFit, Tuning, TuningOptions
 from ..lbfgs import Minimum
 from ..observation import Observation
 from ..priors.pool import unpacked
@@ -52,50 +52,54 @@ class DivergenceFit(Estimator):
         if len(sizes) == 3 and sizes.prod() > most:
             raise SpeckleError(
                 f"This sample spans {sizes.prod():,.0f} resolved voxels, and the kld method takes "
-                f"{most:,} at most. Choose fewer planes or a smaller --region, or for volumes "
-                "--method variance."
+                f"{most:,} at most. Choose fewer planes or a smaller `region`, or for volumes "
+                "`method='variance'`."
             )
 
-    def forerunner(self, model: ImagingModel, wish: Wish) -> tuple[Estimator, Wish] | None:
+    def warm_start(
+        self, model: ImagingModel, options: TuningOptions
+    ) -> tuple[Estimator, TuningOptions] | None:
         if model.hologram_planes:  # their variance holds no depth
             return None
         # A volume takes over the variance's tuning. A plane takes only its start.
-        sharpening = wish.sharpening if model.frame_dimensions == 3 else 1
+        sharpening = options.sharpening if model.frame_dimensions == 3 else 1
         return VarianceMatching(), replace(
-            wish, regularisation=None, sharpening=sharpening, is_start=True
+            options, regularisation=None, sharpening=sharpening, is_start=True
         )
 
     def tune(
-        self, own: Observation, other: Observation, wish: Wish, earlier: HalfFit | None
+        self, own: Observation, other: Observation, options: TuningOptions, earlier: HalfFit | None
     ) -> Steps[HalfFit]:
         field = own.field
         if earlier and field.model.frame_dimensions == 3:  # a patch costs as much as the volume
-            weight = KLD_LADDER.typical / VARIANCE_LADDER.typical * earlier.tuning.regularisation
-            weight = wish.regularisation / wish.sharpening if wish.regularisation else weight
+            weight = KLD_WEIGHTS.typical / VARIANCE_WEIGHTS.typical * earlier.tuning.regularisation
+            weight = (
+                options.regularisation / options.sharpening if options.regularisation else weight
+            )
             return replace(earlier, tuning=replace(earlier.tuning, regularisation=weight))
         start = earlier.sample if earlier else (yield from part_of(_flat_sample(own), 0, 0))
         misfit = yield from part_of(measure_divergence(own, start), 0, 0)
         tiling = staggered_tiling(other.field, is_plain=field.model.is_speckled_plane)
         held_out = yield from part_of(measure_divergence(other, start, tiling), 0, 0)
         if earlier is None:
-            tuning = Tuning(KLD_LADDER.typical, level=float(start.mean()))
+            tuning = Tuning(KLD_WEIGHTS.typical, level=float(start.mean()))
             # At a flat sample the gradient is the frames' intensity, refocused on each plane.
-            refocused, evaluations = -misfit(start, None)[1], 2 * KLD_LADDER.evaluations
+            refocused, evaluations = -misfit(start, None)[1], 2 * KLD_WEIGHTS.evaluations
             steps = tuning.problem(own, misfit).solve(start, tuning.regularisation, evaluations)
             sample = (yield from part_of(steps, 0, 0)).point
             inner = (slice(None), *field.inner[1:])
             earlier = HalfFit(tuning, sample, refocused, inner, field.grid.spacing_nm, 0.0)
         if not field.model.is_speckled_plane:
             problems = earlier.tuning.problem(own, misfit), earlier.tuning.problem(other, held_out)
-            return (yield from walk_ladder(earlier, *problems, wish, KLD_LADDER))
+            return (yield from cross_validate(earlier, *problems, options, KLD_WEIGHTS))
         misfit, tuning = replace(misfit, is_quasi=True), earlier.tuning
         if not tuning.uses_mean:
             is_borne_out = yield from part_of(_bears_mean(own, misfit, held_out, earlier), 0, 0)
             tuning = replace(tuning, uses_mean=is_borne_out)
-        tuning = replace(tuning, chooses_prior=not wish.is_plain)
+        tuning = replace(tuning, chooses_prior=not options.is_plain)
         problems = tuning.problem_as(NewtonProblem, own, misfit), tuning.problem(other, held_out)
         earlier = replace(earlier, tuning=tuning)
-        return (yield from walk_ladder(earlier, *problems, wish, PLANE_KLD_LADDER))
+        return (yield from cross_validate(earlier, *problems, options, PLANE_KLD_WEIGHTS))
 
     def reweighted(
         self, observation: Observation, tuning: Tuning, sample: np.ndarray, old_weight: float
@@ -129,11 +133,11 @@ def _bears_mean(
 
     Only the mean tells a dot's light to a few per cent, so it is not given up for a trifle.
     """
-    ladder, scores = PLANE_KLD_LADDER, []
+    weights, scores = PLANE_KLD_WEIGHTS, []
     for uses_mean in (False, True):
         tuning = replace(earlier.tuning, uses_mean=uses_mean)
         problem = tuning.problem_as(NewtonProblem, own, misfit)
-        found = yield from problem.solve(earlier.sample, ladder.typical, ladder.evaluations)
+        found = yield from problem.solve(earlier.sample, weights.typical, weights.evaluations)
         scores.append(held_out(found.point, None)[0])
     nyquist_pixels = own.mean.size / prod(own.field.model.nyquist_px)
     return scores[1] - scores[0] < MOST_MEAN_LOSS * nyquist_pixels

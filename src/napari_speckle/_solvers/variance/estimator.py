@@ -8,13 +8,13 @@ from ..._base.steps import Steps, part_of
 from ..._optics.model import ImagingModel
 from ..blind.fit_check import misfit_map
 from ..cross_validation import (
-    PLANE_VARIANCE_LADDER,
-    VARIANCE_LADDER,
-    Ladder,
+    PLANE_VARIANCE_WEIGHTS,
+    VARIANCE_WEIGHTS,
+    WeightGrid,
+    cross_validate,
     estimate_contrast,
-    walk_ladder,
 )
-from ..estimator import Estimate, Estimator, HalfFit, Tuning, Wish
+from ..estimator import Estimate, Estimator, HalfFit, Tuning, TuningOptions
 from ..lbfgs import dot
 from ..mean_term import without_haze
 from ..observation import Observation
@@ -28,7 +28,7 @@ EVEN_EVALUATIONS, DIRECTED_EVALUATIONS = 5, 3
 
 @dataclass(frozen=True)
 class _VarianceRecipe:
-    ladder: Ladder
+    weights: WeightGrid
     block_evaluations: int
     # Its first estimate is good, so that the misfit's own curvature holds from the first step.
     starts_near: bool
@@ -36,8 +36,8 @@ class _VarianceRecipe:
     @classmethod
     def of(cls, observation: Observation) -> "_VarianceRecipe":
         if observation.field.model.is_speckled_plane:
-            return cls(PLANE_VARIANCE_LADDER, 6, starts_near=True)
-        return cls(VARIANCE_LADDER, BLOCK_EVALUATIONS, starts_near=False)
+            return cls(PLANE_VARIANCE_WEIGHTS, 6, starts_near=True)
+        return cls(VARIANCE_WEIGHTS, BLOCK_EVALUATIONS, starts_near=False)
 
     def problem(self, tuning: Tuning, observation: Observation, misfit: VarianceMisfit) -> Problem:
         guide = Guide.to_logarithm(misfit.information) if self.starts_near else None
@@ -58,14 +58,14 @@ class VarianceMatching(Estimator):
         return True
 
     def tune(
-        self, own: Observation, other: Observation, wish: Wish, earlier: HalfFit | None
+        self, own: Observation, other: Observation, options: TuningOptions, earlier: HalfFit | None
     ) -> Steps[HalfFit]:
         misfit = yield from part_of(measure_variance(own), 0, 0.1)
         held_out = yield from part_of(measure_variance(other), 0.1, 0.2)
         field, start = own.field, misfit.rough_sample(own)
         recipe = _VarianceRecipe.of(own)
-        ladder, evaluations = recipe.ladder, recipe.ladder.evaluations
-        tuning = Tuning(ladder.typical, level=float(start[field.inner].mean()))
+        weights, evaluations = recipe.weights, recipe.weights.evaluations
+        tuning = Tuning(weights.typical, level=float(start[field.inner].mean()))
 
         def solve(tuning: Tuning, start: np.ndarray, evaluations: int) -> Steps[np.ndarray]:
             steps = recipe.problem(tuning, own, misfit).solve(
@@ -75,7 +75,7 @@ class VarianceMatching(Estimator):
 
         sample = yield from part_of(solve(tuning, start, (3 * evaluations + 1) // 2), 0.2, 0.4)
         if field.model.signal.mean_shows_sample:
-            tuning = replace(tuning, contrast=_contrast(wish, own, other, misfit, sample))
+            tuning = replace(tuning, contrast=_contrast(options, own, other, misfit, sample))
             # Under fringes the mean has no speckle noise to absorb the errors of the model.
             if field.model.illumination.is_random:
                 fits = {}
@@ -86,7 +86,7 @@ class VarianceMatching(Estimator):
         variance, light = misfit.measured - misfit.noise, float(own.mean.real.mean())
         fit = HalfFit(tuning, sample, variance, field.inner, field.grid.spacing_nm, light)
         problems = recipe.problem(tuning, own, misfit), tuning.problem(other, held_out)
-        return (yield from part_of(walk_ladder(fit, *problems, wish, ladder), 0.6, 1))
+        return (yield from part_of(cross_validate(fit, *problems, options, weights), 0.6, 1))
 
     def fit(
         self, observation: Observation, tuning: Tuning, start: np.ndarray | None
@@ -113,14 +113,20 @@ class VarianceMatching(Estimator):
 
 
 def _contrast(
-    wish: Wish, own: Observation, other: Observation, misfit: VarianceMisfit, fitted: np.ndarray
+    options: TuningOptions,
+    own: Observation,
+    other: Observation,
+    misfit: VarianceMisfit,
+    fitted: np.ndarray,
 ) -> float:
     """The speckle's contrast relative to the model's."""
     sample = misfit.unbiased(fitted)
-    if wish.speckle_contrast is not None:
-        return wish.speckle_contrast / float(np.sqrt(own.field.speckle_spectrum.mean()))
-    if wish.haze_fraction is not None and own.mean.mean() > 0:
-        return float(sample[own.field.inner].mean() / (own.mean.mean() * (1 - wish.haze_fraction)))
+    if options.speckle_contrast is not None:
+        return options.speckle_contrast / float(np.sqrt(own.field.speckle_spectrum.mean()))
+    if options.haze_fraction is not None and own.mean.mean() > 0:
+        return float(
+            sample[own.field.inner].mean() / (own.mean.mean() * (1 - options.haze_fraction))
+        )
     if own.field.model.is_speckled_plane:
         sample = misfit.unbiased(_unsmoothed(misfit, fitted, other.mean))
     return estimate_contrast(own, other, sample, misfit.trust**2)

@@ -19,15 +19,15 @@ from ..blind.parameters import (
     TREFOIL,
     with_departures,
 )
-from ..cross_validation import CONTRAST_RANGE, Ladder, walk_ladder
-from ..estimator import Estimate, Estimator, HalfFit, Tuning, Wish
+from ..cross_validation import CONTRAST_RANGE, WeightGrid, cross_validate
+from ..estimator import Estimate, Estimator, HalfFit, Tuning, TuningOptions
 from ..observation import Observation
 from ..priors.choice import PriorLight
 from .descent import ROUND_EVALUATIONS, StackProblem
 from .misfit import Slack, StackMisfit
 from .moments import StackObservation
 
-STACK_LADDER = Ladder(
+STACK_WEIGHTS = WeightGrid(
     typical=1.2, lowest_rung=-1, evaluations=ROUND_EVALUATIONS, starts_afresh=True
 )
 # The weight while the optics are fitted. Less favours too short a PSF, and more false aberrations.
@@ -48,17 +48,17 @@ class StackFit(Estimator):
     costs = (5.0, 1.0)
 
     def tune(
-        self, own: Observation, other: Observation, wish: Wish, earlier: HalfFit | None
+        self, own: Observation, other: Observation, options: TuningOptions, earlier: HalfFit | None
     ) -> Steps[HalfFit]:
         assert isinstance(own, StackObservation) and isinstance(other, StackObservation)
         field, nothing = own.field, np.zeros(COUNT)
-        given = wish.speckle_contrast and wish.speckle_contrast / float(
+        given = options.speckle_contrast and options.speckle_contrast / float(
             np.sqrt(field.speckle_spectrum.mean())
         )
         misfit, sample, _ = yield from part_of(fit_jointly(own, nothing, 3, given), 0, 0.5)
         level = float(sample[field.inner].mean())
         tuning = Tuning(
-            STACK_LADDER.typical, misfit.contrast, True, level, chooses_prior=not wish.is_plain
+            STACK_WEIGHTS.typical, misfit.contrast, True, level, chooses_prior=not options.is_plain
         )
         variance = np.pad(own.measured - own.noise, [field.margins_px[0], (0, 0), (0, 0)], "edge")
         light = float(own.mean.mean()) / (2 * field.margins_px[0][0] + 1)  # from each plane
@@ -69,7 +69,7 @@ class StackFit(Estimator):
         )
         return (
             yield from part_of(
-                walk_ladder(fit, next(problems), next(problems), wish, STACK_LADDER), 0.5, 1
+                cross_validate(fit, next(problems), next(problems), options, STACK_WEIGHTS), 0.5, 1
             )
         )
 
