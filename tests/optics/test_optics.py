@@ -86,7 +86,7 @@ def test_defaults():
 @pytest.mark.parametrize(
     ("optics", "pixel_nm", "options", "message"),
     [
-        (OIL, None, {}, "--pixel-nm"),
+        (OIL, None, {}, "`pixel_nm`"),
         (OIL, -65, {}, "above 0"),
         (OIL, 6500, {}, "6.5 µm the camera's own"),
         (OIL, 0.065, {}, "in µm"),
@@ -94,10 +94,10 @@ def test_defaults():
         (OIL, 65, {"z_step_nm": 0.2}, "µm"),
         (OIL, 65, {"z_step_nm": 200, "hologram_planes": 3}, "phase"),
         (OIL, 65, {"z_step_nm": 200, "blur": AiryBlur(1.4, 520)}, "PSF is 2D"),
-        (LASER, 200, {"hologram_planes": 3}, "--z-step-nm"),
-        (SOUND, 30_000, {}, "--psf"),
-        (Optics(emission_nm=520), 65, {}, "--na"),
-        (Optics(na=1.4), 65, {}, "--emission-nm"),
+        (LASER, 200, {"hologram_planes": 3}, "`z_step_nm`"),
+        (SOUND, 30_000, {}, "`psf`"),
+        (Optics(emission_nm=520), 65, {}, "`na`"),
+        (Optics(na=1.4), 65, {}, "`emission_nm`"),
     ],
 )
 def test_senseless_set_ups_are_refused(optics, pixel_nm, options, message):
@@ -118,6 +118,8 @@ def test_measured_parts_replace_the_theory():
 def test_coarse_sampling_warns():
     assert sampling_warnings(imaging_model(OIL, 92, z_step_nm=250)) == []
     lateral, axial = sampling_warnings(imaging_model(OIL, 130, z_step_nm=500))
+    assert (lateral.code, axial.code) == ("coarse-pixels", "coarse-z-step")
+    assert [x.code for x in sampling_warnings(imaging_model(OIL, 24))] == ["doubtful-pixel-size"]
     assert "130 nm" in lateral and "93 nm" in lateral
     assert "500 nm" in axial and "279 nm" in axial
     assert sampling_warnings(imaging_model(LASER, 300, z_step_nm=5000, hologram_planes=3)) == []

@@ -2,8 +2,10 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 from .._base.checks import check_positive
+from .._base.coded_warnings import CodedWarning
 from .._base.errors import SpeckleError
 from .model import Blur, Illumination, ImagingModel
 from .optics import Optics, detection_pupil, illumination_pupil, modality_of
@@ -120,24 +122,25 @@ def nyquist_nm(blur: Blur) -> tuple[float, ...]:
     return tuple(0.5 / cutoff for cutoff in blur.cutoff_per_nm)
 
 
-def sampling_warnings(model: ImagingModel) -> list[str]:
+def sampling_warnings(model: ImagingModel) -> list[Any]:
     """Say in plain words which spacings do not suit the optics."""
     limits_nm = nyquist_nm(model.blur)
     warnings = []
     if _is_like_a_pitch(model.pixel_nm, limits_nm[-1]) or model.pixel_nm in AMBIGUOUS_PITCHES_UM:
-        warnings.append(_pitch_question(model.pixel_nm))
+        warnings.append(CodedWarning("doubtful-pixel-size", _pitch_question(model.pixel_nm)))
     if model.pixel_nm > NYQUIST_SLACK * limits_nm[-1]:
-        warnings.append(
+        text = (
             f"The pixels ({model.pixel_nm:g} nm) are coarser than the {limits_nm[-1]:.0f} nm that "
             "these optics need, so the finest detail is weakened. "
             "Use more magnification or less binning."
         )
+        warnings.append(CodedWarning("coarse-pixels", text))
     if model.frame_dimensions == 3 and model.voxel_nm[0] > NYQUIST_SLACK * limits_nm[0]:
-        warnings.append(
+        text = (
             f"The z-step ({model.voxel_nm[0]:g} nm) is coarser than the {limits_nm[0]:.0f} nm that "
-            "these optics need, so the finest detail in depth is weakened. "
-            "Use a smaller step."
+            "these optics need, so the finest detail in depth is weakened. Use a smaller step."
         )
+        warnings.append(CodedWarning("coarse-z-step", text))
     return warnings
 
 
