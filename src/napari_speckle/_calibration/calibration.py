@@ -1,16 +1,43 @@
 """What calibration found, and the corrected frames that follow from it."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import NotRequired, TypedDict
 
 import numpy as np
 
+from .._base.coded_warnings import CodedWarning
 from .._base.declaration import declarations
 from .._optics.model import ImagingModel
 from .._screening.frames import Frames
 from .camera.noise_map import NoiseMap
 from .correction import Correction
-from .known import KnownCalibration
+from .known import MAY_BE_MAPS, KnownCalibration
+
+
+class CalibrationReport(TypedDict):
+    """A calibration as the report holds it, ready for JSON."""
+
+    gain_counts_per_photon: float | None
+    offset_counts: float
+    read_noise_counts: float
+    saturation_counts: float | None
+    speckle_grain_nm: float | None
+    photons_per_pixel: float | None
+    saturated_fraction: float
+    hot_pixels: int
+    power_variation_fraction: float
+    drift_range_nm: float
+    jitter_rms_nm: float
+    deformation_range_nm: float
+    fast_movement_fraction: float
+    has_speckle: bool
+    frame_correlation: float
+    independent_frames: int
+    is_scan: bool
+    given: list[str]  # the keys whose values were given, and not found
+    per_pixel_maps: list[str]  # those of them that were given as maps
+    corrections_off: list[str]
+    note: NotRequired[str]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -56,7 +83,7 @@ class Calibration:
     independent_frames: float
     is_scan: bool
     mean: np.ndarray
-    warnings: tuple[str, ...]
+    warnings: tuple[CodedWarning, ...]
     correction: Correction
     noise: NoiseMap
     fast_motion: np.ndarray
@@ -90,20 +117,21 @@ class Calibration:
         whole = region + (slice(None),) * (self.mean.ndim - len(region))
         return self.noise.variance(mean_of_region, whole)
 
-    def summary(self) -> dict[str, Any]:
-        """The values for a report, ready for JSON. `given` lists those that were not found."""
+    def summary(self) -> CalibrationReport:
+        """The values for a report."""
         known, movement = self.known, self.correction.movement
-        found = {
-            "gain": self.gain,
-            "offset": self.offset,
-            "read_noise": self.read_noise,
-            "saturation": self.saturation,
-            "speckle_grain_nm": known.speckle_grain_nm,
+        given = {
+            declarations(KnownCalibration)[name].found_as: value
+            for name in (*MAY_BE_MAPS, "saturation", "speckle_grain_nm")
+            if (value := getattr(known, name)) is not None
         }
-        keys = {name: declarations(KnownCalibration)[name].found_as for name in found}
-        given = {keys[name]: value for name in found if (value := getattr(known, name)) is not None}
         light = float(self.mean.real.mean(dtype=float))
-        summary: dict[str, Any] = {keys[name]: value for name, value in found.items()} | {
+        summary: CalibrationReport = {
+            "gain_counts_per_photon": self.gain,
+            "offset_counts": self.offset,
+            "read_noise_counts": self.read_noise,
+            "saturation_counts": self.saturation,
+            "speckle_grain_nm": known.speckle_grain_nm,
             "photons_per_pixel": light / self.gain if self.gain else None,
             "saturated_fraction": self.saturated_fraction,
             "hot_pixels": len(self.hot_pixels),

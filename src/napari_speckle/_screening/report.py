@@ -2,10 +2,11 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 
+from .._base.coded_warnings import CodedWarning
 from .validity import PlaneValidity, Validity, is_within
 
 MOST_LISTED = 6
@@ -24,13 +25,38 @@ METHODS_WORDS = {
 }
 
 
+class PlaneReport(TypedDict):
+    """What was left out of one plane. Frames go by their numbers in the file."""
+
+    frames_left_out: dict[str, list[int]]  # by the keys of REASONS
+    empty_fraction: float
+    border_fraction: float
+    stamps: list[list[int]]  # top, bottom, left and right of each; the ends are exclusive
+    cosmic_rays: int
+    frames_with_cosmic_rays: list[int]
+    frames_with_gaps: list[int]
+
+
+class ScreeningReport(TypedDict):
+    """A stack's screening as the report holds it, ready for JSON."""
+
+    screened: bool
+    frames_given: int
+    flaws: list[str]  # what cannot be repaired: "looped", "mean_subtracted" or "wrapped"
+    planes: list[PlaneReport]
+
+
 @dataclass(frozen=True)
 class Spoilage:
-    """`entry` is ready for JSON. No resolution may be claimed of a stack that `is_flawed`."""
+    """A screening's `entry` in the report, and its warnings."""
 
-    entry: dict[str, Any]
-    warnings: list[str]
-    is_flawed: bool
+    entry: ScreeningReport
+    warnings: list[CodedWarning]
+
+    @property
+    def is_flawed(self) -> bool:
+        """Whether something cannot be repaired, so that no resolution may be claimed."""
+        return bool(self.entry["flaws"])
 
 
 def describe_spoilage(
@@ -44,32 +70,36 @@ def describe_spoilage(
     box = region[-2:] or tuple(slice(0, side) for side in validity.frame_shape[-2:])
     first = validity.first_number
     planes = [_plane_entry(plane, box, first) for plane in validity.planes]
-    concerned: dict[str, list[int]] = {}
-    for z, (plane, entry) in enumerate(zip(validity.planes, planes, strict=True)):
-        for warning in _plane_warnings(plane, entry, first):
+    concerned: dict[CodedWarning, list[int]] = {}
+    for z, (plane, found) in enumerate(zip(validity.planes, planes, strict=True)):
+        for warning in _plane_warnings(plane, found, first):
             concerned.setdefault(warning, []).append(z)
     warnings = [
-        text if len(depths) == len(planes) else f"Z {_listed(depths)}: {text}"
-        for text, depths in concerned.items()
+        warning if len(depths) == len(planes) else warning.prefixed(f"Z {_listed(depths)}")
+        for warning, depths in concerned.items()
     ]
     count, used = validity.planes[0].count, validity.used.shape[1]
     if any(len(plane.kept) > used and not plane.empty.all() for plane in validity.planes):
-        warnings.append(f"To keep the planes alike, each uses {used} of its {count} frames.")
+        text = f"To keep the planes alike, each uses {used} of its {count} frames."
+        warnings.append(CodedWarning("frames-unused", text))
+    flaws = _flaws(validity.planes, needs_new_patterns)
     no_claim = " No resolution is stated." * makes_claims
-    flaws = {name: text + no_claim for name, text in _flaws(validity.planes, needs_new_patterns)}
-    entry = {
+    flaw_warnings = [CodedWarning(flaw.code, flaw + no_claim) for flaw in flaws.values()]
+    entry: ScreeningReport = {
         "screened": validity.is_screened,
         "frames_given": count,
         "flaws": list(flaws),
         "planes": planes,
     }
-    return Spoilage(entry, [*flaws.values(), *warnings], bool(flaws))
+    return Spoilage(entry, flaw_warnings + warnings)
 
 
-def methods_sentences(entries: list[dict[str, Any]]) -> list[str]:
+def methods_sentences(entries: list[ScreeningReport]) -> list[str]:
     """For a paper, from the `entry` of each image of a result."""
     planes = [plane for entry in entries for plane in entry["planes"]]
-    found = [words for key, words in METHODS_WORDS.items() if any(plane[key] for plane in planes)]
+    found = [
+        words for key, words in METHODS_WORDS.items() if any(plane.get(key) for plane in planes)
+    ]
     return [f"Left out before any analysis were: {', '.join(found)}."] * bool(found)
 
 
@@ -82,7 +112,7 @@ def dropped_phrase(dropped: dict[int, str], first_number: int) -> str:
     return f"{'; '.join(parts)} (counting from 0)"
 
 
-def _plane_entry(plane: PlaneValidity, box: tuple[slice, ...], first: int) -> dict[str, Any]:
+def _plane_entry(plane: PlaneValidity, box: tuple[slice, ...], first: int) -> PlaneReport:
     border = plane.empty.copy()
     stamps = []
     for stamp in plane.stamps:
@@ -108,57 +138,68 @@ def _plane_entry(plane: PlaneValidity, box: tuple[slice, ...], first: int) -> di
     }
 
 
-def _plane_warnings(plane: PlaneValidity, entry: dict[str, Any], first: int) -> Iterator[str]:
+def _plane_warnings(plane: PlaneValidity, entry: PlaneReport, first: int) -> Iterator[CodedWarning]:
     if dropped := len(plane.dropped):
-        yield (
+        yield CodedWarning(
+            "frames-left-out",
             f"{dropped} of the {plane.count} frames {'were' if dropped > 1 else 'was'} left out: "
-            f"{dropped_phrase(plane.dropped, first)}. Check the camera and the shutter."
+            f"{dropped_phrase(plane.dropped, first)}. Check the camera and the shutter.",
         )
     if plane.empty.all():
-        yield "The frames hold no usable image, so the result is empty."
+        yield CodedWarning(
+            "empty-result", "The frames hold no usable image, so the result is empty."
+        )
         return
     if share := entry["border_fraction"]:
-        yield (
+        yield CodedWarning(
+            "border",
             f"{100 * share:.2g} % of the field is a border or a mask: constant, zero or NaN (not a "
-            "number) in some or all of the frames. It was left out, and the result is empty there."
+            "number) in some or all of the frames. It was left out, and the result is empty there.",
         )
     if stamps := entry["stamps"]:
         places = [f"rows {t} to {b - 1}, columns {lo} to {hi - 1}" for t, b, lo, hi in stamps]
         others = " and elsewhere" * (len(places) > 3)
-        yield (
+        yield CodedWarning(
+            "burnt-in-text",
             f"Text or a counter is burnt into the frames ({'; '.join(places[:3])}{others}). It was "
-            "left out, and the result is empty there. Turn the stamp off in the camera's software."
+            "left out, and the result is empty there. Turn the stamp off in the camera's software.",
         )
     if rays := entry["cosmic_rays"]:
         what = "rays or other spikes were" if rays > 1 else "ray or other spike was"
         where = _frames(entry["frames_with_cosmic_rays"])
-        yield f"{rays} cosmic {what} removed from {where} (counting from 0)."
+        yield CodedWarning(
+            "cosmic-rays", f"{rays} cosmic {what} removed from {where} (counting from 0)."
+        )
     if numbers := entry["frames_with_gaps"]:
-        yield (
+        yield CodedWarning(
+            "missing-values",
             f"Some pixels of {_frames(numbers)} (counting from 0) are masked, padding or NaN (not "
-            "a number). They were filled in from the pixels and frames around them."
+            "a number). They were filled in from the pixels and frames around them.",
         )
 
 
-def _flaws(planes: list[PlaneValidity], needs_new_patterns: bool) -> Iterator[tuple[str, str]]:
+def _flaws(planes: list[PlaneValidity], needs_new_patterns: bool) -> dict[str, CodedWarning]:
+    """By their names in the report."""
+    flaws = {}
     if needs_new_patterns and (loops := [p.loop_frames for p in planes if p.loop_frames]):
-        yield (
-            "looped",
+        flaws["looped"] = CodedWarning(
+            "looped-patterns",
             f"The same {min(loops)} patterns repeat, so the frames are not independent. Record 100 "
             "or more different patterns, or use one turn alone, as a range of frames.",
         )
     if any(plane.lacks_mean for plane in planes):
-        yield (
-            "mean_subtracted",
+        flaws["mean_subtracted"] = CodedWarning(
+            "mean-subtracted",
             "The frames' mean over time seems to have been subtracted from them, and without it "
             "their noise and brightness are unknown. Use the camera's raw frames.",
         )
     if any(plane.has_wrapped for plane in planes):
-        yield (
-            "wrapped",
+        flaws["wrapped"] = CodedWarning(
+            "wrapped-values",
             "Values have wrapped round: a subtraction went below zero, and dark pixels became the "
             "brightest. The result is not to be trusted. Use the camera's raw frames.",
         )
+    return flaws
 
 
 def _frames(numbers: list[int]) -> str:

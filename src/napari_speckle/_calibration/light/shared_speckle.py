@@ -3,11 +3,14 @@
 import numpy as np
 from scipy import ndimage
 
+from ..._base.coded_warnings import CodedWarning
+
 # Coarse fluctuations pass nearly unchanged from one plane to the next, or not at all.
 LEAST_SHARED = 0.3
-NOT_SHARED = (
+NOT_SHARED = CodedWarning(
+    "speckle-not-shared",
     "The planes share no speckle: it changed between them. Leave out `volumes`, so that they are "
-    "solved as a z-stack."
+    "solved as a z-stack.",
 )
 
 
