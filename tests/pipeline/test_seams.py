@@ -10,6 +10,7 @@ from scipy import fft, ndimage
 from scoring import OPTICS, PIXEL_NM, band_correlation, scene, solve
 
 from napari_speckle import KnownCalibration, SpeckleError
+from napari_speckle._base.coded_warnings import CodedWarning
 from napari_speckle._base.declaration import check_declared, declarations, documented, setting
 from napari_speckle._cli import parse
 from napari_speckle._cli.options import add_flags
@@ -23,7 +24,7 @@ from napari_speckle._solvers.estimator import Estimate, Estimator, Tuning
 
 class Deviation(Estimator):
     name, label, phrase = "deviation", "Deviation", "taking the frames' standard deviation"
-    caveat = "This is a toy."
+    caveat = CodedWarning("other", "This is a toy.")
     preset = Tuning(regularisation=0)
 
     def fit(self, observation, tuning, start):

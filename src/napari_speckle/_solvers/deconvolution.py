@@ -7,6 +7,7 @@ from typing import ClassVar
 import numpy as np
 from scipy import fft
 
+from .._base.coded_warnings import CodedWarning
 from .._base.errors import SpeckleError
 from .._base.steps import Steps
 from .._optics.model import ImagingModel
@@ -24,7 +25,9 @@ class Deconvolution(Estimator):
 
     name, label, title = "deconvolution", "Deconvolution", "deconvolved"
     phrase = "Wiener deconvolution of the mean frame, which does not extend the resolution"
-    caveat = "This image is a deconvolved wide field. It is not super-resolved."
+    caveat = CodedWarning(
+        "deconvolution-only", "This image is a deconvolved wide field. It is not super-resolved."
+    )
     uses_speckle = False
     preset: ClassVar[Tuning] = Tuning(regularisation=0.0)
 

@@ -1,13 +1,14 @@
 """What the pipeline asks of every estimator."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from math import inf, sqrt
 from typing import TYPE_CHECKING, ClassVar, TypeVar
 
 import numpy as np
 
+from .._base.coded_warnings import CodedWarning
 from .._base.errors import SpeckleError
 from .._base.steps import Steps
 from .._optics.model import ImagingModel
@@ -16,6 +17,7 @@ from .blocks import Region
 from .mean_term import MeanTerm, fixed_pattern_damping
 from .observation import Observation
 from .priors.choice import PriorLight
+from .priors.description import PriorReport, describe_prior
 from .problem import Misfit, Problem
 from .reweighting import reweighted
 
@@ -123,7 +125,8 @@ class Estimator(ABC):
     phrase: str  # ends "Images were reconstructed by"
     title = "reconstruction"  # of its image
     # Why its result has no stated resolution and no test of its fit; None if it has both.
-    caveat: str | None = None
+    caveat: CodedWarning | None = None
+    last_step = "step"  # what an estimate's `last_change` is the change of, in words
     uses_speckle = True
     needs_whole_field = False
     for_z_stacks: "Estimator | None" = None  # its form that solves a z-stack as one volume
@@ -164,6 +167,10 @@ class Estimator(ABC):
     ) -> np.ndarray | None:
         """The start of a refit, from its own estimate at another weight. None fits afresh."""
         return reweighted(observation, sample, tuning.level, (old_weight, tuning.regularisation))
+
+    def describe_prior(self, tuning: Tuning, lights: Sequence[PriorLight]) -> PriorReport:
+        """The report's `prior` entry. `lights` has the `prior_light` of each block that has one."""
+        return describe_prior(tuning.regularisation, tuning.along, lights)
 
     @abstractmethod
     def fit(

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import fft, linalg
 
+from .._base.coded_warnings import CodedWarning
 from .._base.errors import SpeckleError
 from .._base.steps import Steps, part_of
 from .._optics.model import ImagingModel
@@ -25,9 +26,10 @@ class SquareRoot(VarianceMatching):
 
     name, label = "square-root", "Square root"
     phrase = "taking the matrix square root of the covariance of the frames"
-    caveat = (
+    caveat = CodedWarning(
+        "square-root-method",
         "The square-root method fades at the edges, does not measure its resolution, and "
-        "is noisier than the default. Use the default method for an image to publish."
+        "is noisier than the default. Use the default method for an image to publish.",
     )
     needs_whole_field, for_z_stacks = True, None
 

@@ -1,7 +1,7 @@
 """Each prior of a fit and its strength, as the report's `prior` entry."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import NotRequired, TypedDict
 
 import numpy as np
 
@@ -12,11 +12,39 @@ from .roughness import ACROSS
 from .volume import SPARSITY
 
 
+class RoughnessReport(TypedDict):
+    """The smoothing weight β, and its multiples along and across fibres and edges."""
+
+    weight: float
+    along_factor: float
+    across_factor: float
+
+
+class PoolReport(TypedDict):
+    """The prior in a pool of free dye, and the shares of the light to which it applied."""
+
+    light_fraction: float
+    total_variation: float
+    threshold_standard_deviations: float
+    roughness: RoughnessReport
+    texture_light_fraction: float
+    texture_total_variation: float
+
+
+class PriorReport(TypedDict):
+    """The report's `prior` entry. A plain prior has only its roughness."""
+
+    roughness: RoughnessReport
+    unsmoothed_along_fraction: NotRequired[float]  # planes only
+    sparsity: NotRequired[float]  # z-stacks only
+    pool: NotRequired[PoolReport]
+
+
 def describe_prior(
     regularisation: float, along: float, lights: Sequence[PriorLight]
-) -> dict[str, Any]:
+) -> PriorReport:
     """`along` is as in `DirectedRoughness`. `lights` has each block's, if it chose its prior."""
-    entry: dict[str, Any] = {"roughness": _roughness(regularisation, along)}
+    entry: PriorReport = {"roughness": _roughness(regularisation, along)}
     if lights:
         total, pool, texture, dots = np.sum(lights, axis=0).tolist()
         total = max(total, 1e-300)
@@ -34,9 +62,9 @@ def describe_prior(
 
 def describe_stack_prior(
     regularisation: float, is_adaptive: bool, lights: Sequence[PriorLight]
-) -> dict[str, Any]:
+) -> PriorReport:
     """The same for a z-stack, in which nothing is smoothed along its length."""
-    entry: dict[str, Any] = {"roughness": _roughness(regularisation, 0)}
+    entry: PriorReport = {"roughness": _roughness(regularisation, 0)}
     if is_adaptive:
         total, pool, texture, _ = np.sum(lights, axis=0).tolist()
         total = max(total, 1e-300)
@@ -52,7 +80,7 @@ def describe_stack_prior(
     return entry
 
 
-def _roughness(weight: float, along: float) -> dict[str, float]:
+def _roughness(weight: float, along: float) -> RoughnessReport:
     return {
         "weight": weight,
         "along_factor": along or 1.0,

@@ -1,5 +1,6 @@
 """The estimator of a z-stack: fit the mean and the variance of all its planes together."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -23,6 +24,7 @@ from ..cross_validation import CONTRAST_RANGE, WeightGrid, cross_validate
 from ..estimator import Estimate, Estimator, HalfFit, Tuning, TuningOptions
 from ..observation import Observation
 from ..priors.choice import PriorLight
+from ..priors.description import PriorReport, describe_stack_prior
 from .descent import ROUND_EVALUATIONS, StackProblem
 from .misfit import Slack, StackMisfit
 from .moments import StackObservation
@@ -46,6 +48,10 @@ class StackFit(Estimator):
     name, label = "variance", "Variance (fast)"
     phrase = "fitting one volume to the mean and the variance of the frames of all the planes"
     costs = (5.0, 1.0)
+    last_step = f"round of {ROUND_EVALUATIONS} evaluations"
+
+    def describe_prior(self, tuning: Tuning, lights: Sequence[PriorLight]) -> PriorReport:
+        return describe_stack_prior(tuning.regularisation, tuning.chooses_prior, lights)
 
     def tune(
         self, own: Observation, other: Observation, options: TuningOptions, earlier: HalfFit | None
