@@ -149,7 +149,7 @@ def test_stale_work_is_never_used(again, change, tmp_path, monkeypatch):
             patch.setattr("napari_speckle._pipeline.stages.Run._show", lambda *_: 1 / 0)
             again(stack, settings)
     result, tasks = again(stack, settings)
-    assert tasks == ({"survey": 1, "fit_block": 1} if change else {})
+    assert tasks == ({"calibrate_stack": 1, "fit_block": 1} if change else {})
     fresh = reconstruct(stack, settings)
     np.testing.assert_array_equal(result.image, fresh.image)
     np.testing.assert_array_equal(result.widefield, fresh.widefield)

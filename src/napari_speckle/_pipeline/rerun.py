@@ -1,38 +1,37 @@
 """A stack's stages when an earlier run of it differed only in its sharpness, or covered more."""
 
 from dataclasses import replace
-from functools import partial
 from math import ceil
 
 import numpy as np
 
 from .._base.steps import Steps, part_of
 from .._solvers import Estimator
-from .._solvers.blocks import Block, Region, blend, common, grown, within
+from .._solvers.blocks import Region, blend, common, grown, within
 from .._solvers.estimator import Estimate, HalfFit, Tuning
 from .._solvers.observation import Observation
 from .execution.tasks import Task
-from .report.findings import Findings
+from .job import Job, Refits, Work
+from .report.findings import Findings, edges_px
 from .request.settings import SHARPNESS_STEP
-from .solver_tasks import BlockFit, Round, fit_block
+from .solver_tasks import BlockFit, BlockPass
 from .source import Source
-from .stages import Job, Run, Stages, Work
+from .stages import Run, Stages
 
 # A refit has these, and one more for each unit by which the sharpness changes.
 FEWEST_EVALUATIONS = 1
 
 
 class Refit(Estimator):
-    """An estimator that goes on briefly from its own estimate at another sharpness."""
+    """An estimator that goes on briefly from its own estimate, after a `change` of sharpness."""
 
-    def __init__(self, estimator: Estimator, change: float, measured: np.ndarray | None) -> None:
-        self._estimator, self._change, self._measured = estimator, change, measured
+    def __init__(self, estimator: Estimator, change: float) -> None:
+        self._estimator, self._change, self.costs = estimator, change, estimator.costs
 
     def fit(
         self, observation: Observation, tuning: Tuning, start: np.ndarray | None
     ) -> Steps[Estimate]:
         assert start is not None
-        observation = replace(observation, measurement=self._measured)
         old_weight = tuning.regularisation * SHARPNESS_STEP**self._change
         start = self._estimator.reweighted(observation, tuning, start, old_weight)
         if start is not None:
@@ -42,78 +41,74 @@ class Refit(Estimator):
 
 
 class Rerun(Run):
-    """It always goes on from the full fit, so a slider that is moved to and fro leaves no trace."""
+    """A run that takes the calibration, the optics, the tuning and the fits from `earlier`.
+
+    It always goes on from the full fit, so a slider that is moved to and fro leaves no trace.
+    """
 
     def __init__(self, job: Job, earlier: Work) -> None:
         super().__init__(job)
-        self._earlier, self._source, self._patch = earlier, earlier.source, earlier.patch
-        self._learnt = earlier.learnt
         reach = grown(job.wanted, ceil(earlier.blocks[0].blend_px), job.frame_shape)
         self._numbers = [n for n, block in enumerate(earlier.blocks) if common(block.core, reach)]
         self._blocks = [earlier.blocks[number] for number in self._numbers]
         self._change = job.settings.sharpness - earlier.sharpness if earlier.halves else 0.0
-        if self._change and self._change != earlier.refit_change:
-            self._earlier = replace(earlier, refit_change=self._change, refits={}, refit_halves=[])
-        self._progress.start_again(self._blocks, earlier.rounds[-1].estimator)
-
-    @property
-    def work(self) -> Work:
-        return self._earlier
+        is_new = self._change not in (0, earlier.refits.change)
+        self.work = replace(earlier, refits=Refits(self._change)) if is_new else earlier
+        self._progress.start_again(self._blocks, earlier.passes[-1].estimator)
 
     def stages(self) -> Stages[Findings]:
-        findings = yield from super().stages()
-        earlier, job = self._earlier, self._job
-        edges = [edge for span in earlier.wanted[-2:] for edge in (span.start, span.stop)]
-        if (earlier.sharpness, earlier.wanted) == (job.settings.sharpness, job.wanted):
-            return findings
-        origin = {"continued_from": {"sharpness": earlier.sharpness, "region": edges}}
-        return replace(findings, entries=[entry | origin for entry in findings.entries])
+        findings, work, job = (yield from super().stages()), self.work, self._job
+        if (work.sharpness, work.wanted) != (job.settings.sharpness, job.wanted):
+            for entry in findings.entries:
+                entry["continued_from"] = {
+                    "sharpness": work.sharpness,
+                    "region": edges_px(work.wanted),
+                }
+        return findings
 
-    def _solve(self) -> Stages[list[BlockFit]]:
-        job, earlier = self._job, self._earlier
-        job.widefield[...] = earlier.widefield[within(job.wanted[-2:], earlier.wanted[-2:], (1, 1))]
-        *first, last = earlier.rounds
-        self._rounds = [*first, replace(last, tuning=self._reweighted(last.tuning))]
-        fits = yield from self._fit_through("Refitting", self._rounds)
-        self._halves = earlier.halves
+    def _solve(self) -> Stages[tuple[Work, list[BlockFit]]]:
+        job, work = self._job, self.work
+        job.widefield[...] = work.widefield[within(job.wanted[-2:], work.wanted[-2:], (1, 1))]
+        *first, last = work.passes
+        passes = [*first, replace(last, tuning=self._reweighted(last.tuning))]
+        fits, halves = (yield from self._fit_through("Refitting", passes)), work.halves
         if self._change and last.estimator.caveat is None:
-            if not earlier.refit_halves:
-                earlier.refit_halves[:] = yield from self._refit_halves(last.estimator)
-            self._halves = earlier.refit_halves
-        return fits
+            halves = work.refits.halves or (yield from self._refit_halves(last.estimator))
+            self.work = replace(self.work, refits=replace(self.work.refits, halves=halves))
+        return replace(work, passes=passes, halves=halves), fits
 
-    def _fit_through(self, label: str, rounds: list[Round]) -> Stages[list[BlockFit]]:
-        earlier, turn = self._earlier, rounds[-1]
-        key = (turn.estimator.name, turn.half)
-        if key not in earlier.fits:
-            return (yield from super()._fit_through(label, rounds))
-        starts = earlier.fits[key]
-        fits = dict(enumerate(starts))
-        if self._change and turn.estimator.preset is None:
-            fits = earlier.refits.setdefault(key, {})
+    def _fit_through(self, label: str, passes: list[BlockPass]) -> Stages[list[BlockFit]]:
+        how, refits = passes[-1], self.work.refits
+        if (starts := self.work.fits.get(how.key)) is None:
+            return (yield from super()._fit_through(label, passes))
+        is_refitted = self._change and how.estimator.preset is None
+        fits = dict(refits.fits.get(how.key, {}) if is_refitted else starts)
         missing = [number for number in self._numbers if number not in fits]
-        blocks = [earlier.blocks[number] for number in missing]
-        tasks = [self._refitting(turn, earlier.blocks[n], starts[n]) for n in missing]
-        stage = self._progress.stage(label, tasks, self._progress.fitting(turn.estimator))
-        show = partial(self._show, turn.tuning, blocks) if turn.half is None else None
-        found = yield replace(stage, regions=[block.core for block in blocks], show=show)
+        refit = Refit(how.estimator, self._change)
+        found = yield self._block_stage(
+            label,
+            replace(how, estimator=refit, is_tested=False, is_kept=False),
+            [self.work.blocks[number] for number in missing],
+            [starts[number] for number in missing],
+            is_shown=how.half is None,
+        )
         for number, fit in zip(missing, found, strict=True):
-            first = starts[number]
+            first = starts[number]  # its test was of the optics, and those are the same
             fits[number] = replace(fit, misfit=first.misfit, finest_per_nm=first.finest_per_nm)
+        if is_refitted:
+            refits = replace(refits, fits={**refits.fits, how.key: fits})
+            self.work = replace(self.work, refits=refits)
         return [fits[number] for number in self._numbers]
 
-    def _refitting(self, turn: Round, block: Block, fit: BlockFit) -> Task:
-        refit = Refit(turn.estimator, self._change, fit.measurement)
-        # The test is of the optics, and those are the same.
-        again = replace(turn, estimator=refit, is_tested=False, is_kept=False)
-        return Task(fit_block, self._source, (again, block, fit.sample, fit.doubt))
+    def _keep(self, how: BlockPass, fits: list[BlockFit]) -> None:
+        """Fits of some of the blocks are no start for a later run."""
 
     def _refit_halves(self, estimator: Estimator) -> Stages[list[HalfFit]]:
         """They go the way of the blocks, so that their resolution is that of the image."""
-        refit = Refit(estimator, self._change, None)
+        refit, work = Refit(estimator, self._change), self.work
         tasks = [
-            Task(refit_half, self._source, (refit, self._patch, half, fit, tuning))
-            for half, fit in enumerate(self._earlier.halves)
+            Task(refit_half, work.source, (refit, work.patch, half, fit, tuning))
+            for half, fit in enumerate(work.halves)
             for tuning in [self._reweighted(fit.tuning)]
         ]
         return (yield self._progress.stage("Measuring", tasks, self._progress.refitting_halves))
@@ -121,7 +116,7 @@ class Rerun(Run):
     def _reweighted(self, tuning: Tuning) -> Tuning:
         return replace(tuning, regularisation=tuning.regularisation / SHARPNESS_STEP**self._change)
 
-    def _assemble(self, pieces: list[np.ndarray], zoom: tuple[int, ...], out: np.ndarray) -> None:
+    def _blend(self, pieces: list[np.ndarray], zoom: tuple[int, ...], out: np.ndarray) -> None:
         """Over whole cores, so that the region is exactly a part of the earlier image."""
         first, last = self._blocks[0].core, self._blocks[-1].core
         cores = tuple(slice(a.start, b.stop) for a, b in zip(first, last, strict=True))
@@ -134,6 +129,7 @@ class Rerun(Run):
 def refit_half(
     source: Source, estimator: Estimator, patch: Region, half: int, fit: HalfFit, tuning: Tuning
 ) -> Steps[HalfFit]:
+    """The `fit` of half 0 or 1 of the frames, with the sample that a new `tuning` delivers."""
     observation = yield from part_of(source.observe(patch, half), 0, 0.1)
     start = fit.sample if fit.delivered is None else fit.delivered
     found = yield from part_of(estimator.fit(observation, tuning, start), 0.1, 1)

@@ -14,30 +14,43 @@ from .source import Source
 
 
 @dataclass(frozen=True, eq=False)
-class BlockFit:
-    sample: np.ndarray | None  # on the solver's grid, if it is to start another fit
-    image: np.ndarray  # on the result's grid
-    evaluations: int
-    last_change: float
-    misfit: np.ndarray | None  # on the camera's grid
-    measurement: np.ndarray | None = None  # if it is kept for a refit
-    doubt: np.ndarray | None = None  # beside the `sample`, so that the frames are metered once
-    variance: SplitVariance | None = None  # beside it too, for the last fit to be judged by
-    finest_per_nm: np.ndarray | None = None  # the local resolution, on the camera's grid
-    prior_light: PriorLight | None = None
+class BlockStart:
+    """What a block's fit hands to the next one, so that nothing is measured twice."""
+
+    sample: np.ndarray | None = None  # on the solver's grid
+    outlier_variance: np.ndarray | None = None  # as `Source.observe` takes it
+    variance: SplitVariance | None = None  # for the last fit's map of the resolution
+    measurement: np.ndarray | None = None  # that of `Estimate`, for a refit
 
 
 @dataclass(frozen=True, eq=False)
-class Round:
-    """One estimator's turn at the blocks, on all the frames or on half 0 or 1."""
+class BlockFit:
+    """One block after one pass. Its maps are None unless the pass `is_tested`."""
+
+    image: np.ndarray  # on the result's grid
+    evaluations: int
+    last_change: float
+    prior_light: PriorLight | None
+    start: BlockStart  # for the next fit
+    misfit: np.ndarray | None  # on the camera's grid
+    finest_per_nm: np.ndarray | None  # the local resolution, on the camera's grid
+
+
+@dataclass(frozen=True, eq=False)
+class BlockPass:
+    """One estimator's pass over the blocks, on all the frames or on half 0 or 1."""
 
     estimator: Estimator
     tuning: Tuning
     upsample: int
     half: int | None = None
-    starts_another: bool = False
+    is_warm_start: bool = False  # of another estimator
     is_tested: bool = False
     is_kept: bool = False  # for a refit at another sharpness
+
+    @property
+    def key(self) -> tuple[str, int | None]:
+        return self.estimator.name, self.half
 
 
 def tune_half(
@@ -48,44 +61,39 @@ def tune_half(
     options: TuningOptions,
     earlier: HalfFit | None,
 ) -> Steps[HalfFit]:
-    """Fit one half on its own, so that it shares nothing with the other."""
+    """Fit half 0 or 1 of the frames and score it on the other, as in two-fold cross-validation.
+
+    `earlier` is the warm start's fit to the same half, so that the two halves share nothing.
+    """
     own = yield from part_of(source.observe(patch, half), 0, 0.03)
     other = yield from part_of(source.observe(patch, 1 - half), 0.03, 0.06)
     return (yield from part_of(estimator.tune(own, other, options, earlier), 0.06, 1))
 
 
-def fit_block(
-    source: Source,
-    turn: Round,
-    block: Block,
-    start: np.ndarray | None,
-    doubt: np.ndarray | None,
-    variance: SplitVariance | None = None,
-) -> Steps[BlockFit]:
+def fit_block(source: Source, how: BlockPass, block: Block, start: BlockStart) -> Steps[BlockFit]:
     """Estimate the sample in one block, test that it explains the frames, and map its detail."""
-    region, tuning, misfit = block.region, turn.tuning, None
-    observation = yield from part_of(source.observe(region, turn.half, block.core, doubt), 0, 0.05)
-    found = yield from part_of(turn.estimator.fit(observation, tuning, start), 0.05, 1)
-    if turn.is_tested and found.test:
-        ratios = yield from part_of(found.test(), 1, 1)
-        misfit = source.to_camera(ratios, region)
-    field, finest_per_nm = observation.field, None
-    is_handed_on = turn.starts_another and turn.half is None
-    if found.variance and field.model.is_speckled_plane and (turn.is_tested or is_handed_on):
+    region, variance, misfit, finest_per_nm = block.region, start.variance, None, None
+    observing = source.observe(region, how.half, block.core, start.outlier_variance)
+    observation = replace((yield from part_of(observing, 0, 0.05)), measurement=start.measurement)
+    found = yield from part_of(how.estimator.fit(observation, how.tuning, start.sample), 0.05, 1)
+    if how.is_tested and found.test:
+        misfit = source.to_camera((yield from part_of(found.test(), 1, 1)), region)
+    field, is_handed_on = observation.field, how.is_warm_start and how.half is None
+    if found.variance and field.model.is_speckled_plane and (how.is_tested or is_handed_on):
         variance = SplitVariance.of(found.variance)
-    if turn.is_tested and variance:
+    if how.is_tested and variance:
         finest_per_nm = source.unbinned(variance.finest_per_nm(field, found.sample), region)
     image = source.to_result(
-        field, found.sample, region, turn.upsample, tuning.band_per_nm, found.pool
+        field, found.sample, region, how.upsample, how.tuning.band_per_nm, found.pool
     )
-    sample = found.sample if turn.starts_another or turn.is_kept else None
-    measurement = found.measurement if turn.is_kept else None
-    if sample is not None:
-        doubt = np.zeros(()) if observation.doubt_variance is None else observation.doubt_variance
-    fit = BlockFit(sample, image, found.evaluations, found.last_change, misfit, measurement, doubt)
-    return replace(
-        fit,
-        variance=variance if is_handed_on else None,
-        finest_per_nm=finest_per_nm,
-        prior_light=found.prior_light,
+    start = BlockStart()
+    if how.is_warm_start or how.is_kept:
+        start = BlockStart(
+            found.sample,
+            np.zeros(()) if observation.doubt_variance is None else observation.doubt_variance,
+            variance if is_handed_on else None,
+            found.measurement if how.is_kept else None,
+        )
+    return BlockFit(
+        image, found.evaluations, found.last_change, found.prior_light, start, misfit, finest_per_nm
     )

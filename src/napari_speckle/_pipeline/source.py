@@ -57,6 +57,11 @@ class Source:
         """The stacks of frames that it is made of, each with its own calibration."""
         return [self]
 
+    @property
+    def halves_share_patterns(self) -> bool:
+        """Half of a set of fringes is no set, so each half has every frame, and other noise."""
+        return not self.model.illumination.is_random
+
     def departures(self, region: Region) -> np.ndarray:
         """The learnt optics at the middle of a region."""
         if self.optics is None:
@@ -79,8 +84,7 @@ class Source:
         `doubt` is the variance of its faults, if an earlier fit has metered them.
         """
         pixels = prod(span.stop - span.start for span in region)
-        # Half of a set of fringes is no set, so it is their noise that is split.
-        splits_noise = half is not None and not self.model.illumination.is_random
+        splits_noise = half is not None and self.halves_share_patterns
         spans = frame_spans(
             self.frames.shape[0], max(1, CHUNK_VALUES // pixels), None if splits_noise else half
         )

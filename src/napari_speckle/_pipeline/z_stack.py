@@ -35,8 +35,7 @@ CLEAR_LOSS = 8
 class StackSource(Source):
     """Its own `frames` and `calibration` are the middle plane's, with the model of the volume."""
 
-    planes: Sequence[Source]
-    plane_power: np.ndarray  # each plane's brightness, as bleaching left it, with a mean of 1
+    planes: Sequence[Source]  # the `unit` of each follows its brightness, as bleaching left it
     speckle_over_noise: float
 
     @property
@@ -115,7 +114,6 @@ def join_planes(
         unit=middle.unit,
         validity=validity,
         planes=[as_plane(*pair) for pair in zip(sources, power.tolist(), strict=True)],
-        plane_power=power,
         speckle_over_noise=max(float(np.mean(activity**2)) / noise - 1, 0.05),
     )
     volume = (slice(0, len(sources)), *wanted)

@@ -1,11 +1,11 @@
-"""What was learnt of the optics, as figures and in a microscopist's words."""
+"""The fitted optics, as figures and in a microscopist's words."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from scipy import fft
 
+from ..._base.coded_warnings import CodedWarning
 from ..._optics.grid import Grid
 from ..._optics.model import Blur, ImagingModel
 from ..._optics.optics import Optics, detection_pupil, illumination_pupil
@@ -14,6 +14,8 @@ from ..._optics.theory.objective import MODES, Objective
 from ..._optics.theory.speckle import DIRECTIONS, RealSpeckle
 from ..._solvers.blind.parameters import AXIAL_STRETCH, WAVES, with_departures
 from ..blind_optics import EstimatedOptics
+from ..fallback import Fallback
+from .schema import ImageReport, OpticsReport
 
 # Maréchal's criterion: past this many waves RMS, an objective is no longer diffraction-limited.
 MARECHAL_WAVES = 0.07
@@ -54,7 +56,7 @@ ABERRATIONS = {
 
 
 def psf_image(model: ImagingModel, shape: tuple[int, ...], upsample: int) -> np.ndarray:
-    """The PSF in the middle of an image with the result's pixels, with a peak of 1."""
+    """The PSF in the middle of an image of this `shape` in the result's pixels; its peak is 1."""
     roomy = (
         *(n + 2 * planes_in_reach(model.blur, model.voxel_nm[0]) for n in shape[:-2]),
         *(3 * n for n in shape[-2:]),
@@ -85,59 +87,63 @@ def _psf(blur: Blur, grid: Grid) -> np.ndarray:
     return fft.fftshift(psf[..., ::step, ::step]) / psf.max()
 
 
-def describe_optics(
-    stated: ImagingModel, optics: Optics, learnt: EstimatedOptics, fits: bool, warnings: list[str]
-) -> dict[str, Any]:
-    """The report's entry. Each finding that costs much resolution is a warning too.
+def add_optics(
+    image: ImageReport,
+    stated: ImagingModel,
+    optics: Optics,
+    estimated: EstimatedOptics,
+    fallback: Fallback,
+) -> None:
+    """Add `optics` to an image's entry. Each finding that costs much resolution is a warning too.
 
-    Unless the model `fits`, its aberrations and speckle are no ground for advice.
+    Where the model does not fit, its aberrations and speckle are no ground for advice.
     """
-    departures = learnt.optics.at(*learnt.optics.centre_px)
+    departures, fits = estimated.optics.at(*estimated.optics.centre_px), not fallback.is_withheld
     stated = stated.each_plane or stated
     model = with_departures(stated, departures)
-    entry: dict[str, Any] = {
-        "psf": "fitted" if learnt.freedom.psf else "kept",
-        "speckle": "fitted" if learnt.freedom.speckle else "kept",
-        "shared": learnt.is_shared,
+    entry: OpticsReport = {
+        "psf": "fitted" if estimated.freedom.psf else "kept",
+        "speckle": "fitted" if estimated.freedom.speckle else "kept",
+        "shared": estimated.is_shared,
         "psf_fwhm_nm": psf_width_nm(model.blur),
     }
-    findings: list[tuple[str, bool]] = []
-    if isinstance(model.blur, Objective) and isinstance(stated.blur, Objective):
-        waves = learnt.optics.over_field()[WAVES] + np.reshape(stated.blur.waves, (-1, 1, 1))
-        entry |= _objective(model.blur, optics, waves)
-        findings += _aperture_findings(model.blur, model.pixel_nm, optics, learnt.fit.wanted_na)
+    findings: list[str] = []
+    if isinstance(blur := model.blur, Objective) and isinstance(stated.blur, Objective):
+        waves = estimated.optics.over_field()[WAVES] + np.reshape(stated.blur.waves, (-1, 1, 1))
+        _add_objective(entry, blur, optics, waves)
+        if not np.isclose(blur.na, detection_pupil(optics).collected_na):
+            image["effective_na"] = blur.na
+        findings += _aperture_findings(blur, model.pixel_nm, optics, estimated.fit.wanted_na)
         if fits:
             findings += _aberration_findings(entry, is_thick=model.haze is not None)
     if isinstance(model.illumination, RealSpeckle):
         grains_nm = model.illumination.grain_nm()
         entry["speckle_grain_range_nm"] = [float(grains_nm.min()), float(grains_nm.max())]
-        if learnt.freedom.speckle and fits:
+        if estimated.freedom.speckle and fits:
             findings += _speckle_findings(grains_nm, optics)
-    if learnt.periodic_light is not None:
+    if estimated.periodic_light is not None:
         entry["speckle"] = "periodic"
-        period_nm = 1 / np.hypot(*learnt.periodic_light.peak_frequencies_per_nm.T).min()
-        text = f"The light is no speckle, but a pattern that repeats every {period_nm:.0f} nm."
-        findings.append((text, False))
+        period_nm = 1 / np.hypot(*estimated.periodic_light.peak_frequencies_per_nm.T).min()
+        findings.append(
+            f"The light is no speckle, but a pattern that repeats every {period_nm:.0f} nm."
+        )
     if stretch := departures[AXIAL_STRETCH]:
         entry["axial_stretch"] = float(np.exp(stretch))
-        text = (
+        findings.append(
             f"The PSF is {np.exp(stretch):.2f} times as long as the z-step makes it, as when the "
             "sample's index is not the immersion's. Depths in the image are stretched alike."
         )
-        findings.append((text, False))
     if model.haze is not None and fits:
-        findings.append(
-            ("Layers out of focus were set aside. They can pass for a slight defocus.", False)
-        )
-    warnings += [text for text, is_serious in findings if is_serious]
-    return entry | {"findings": [text for text, _ in findings]}
+        findings.append("Layers out of focus were set aside. They can pass for a slight defocus.")
+    image["warnings"] += [text for text in findings if isinstance(text, CodedWarning)]
+    entry["findings"], image["optics"] = list(map(str, findings)), entry
 
 
-def _objective(blur: Objective, optics: Optics, waves: np.ndarray) -> dict[str, Any]:
+def _add_objective(entry: OpticsReport, blur: Objective, optics: Optics, waves: np.ndarray) -> None:
     """`waves` has axes (mode, y, x). Each aberration is its root mean square over the field."""
     power = dict(zip(MODES, (waves**2).mean(axis=(1, 2)).tolist(), strict=True))
     focus_nm = waves[MODES.index("defocus")] * blur.defocus_nm_per_wave
-    return {
+    entry |= {
         "na": blur.na,
         "perfect_psf_fwhm_nm": psf_width_nm(Objective.of(detection_pupil(optics))),
         "aberrations_waves": {
@@ -150,7 +156,7 @@ def _objective(blur: Objective, optics: Optics, waves: np.ndarray) -> dict[str, 
     }
 
 
-def _aberration_findings(entry: dict[str, Any], is_thick: bool) -> Iterator[tuple[str, bool]]:
+def _aberration_findings(entry: OpticsReport, is_thick: bool) -> Iterator[str]:
     found = {name: waves for name, waves in entry["aberrations_waves"].items() if waves}
     is_blurred = np.linalg.norm(list(found.values())) > (
         THICK_WAVES if is_thick else MARECHAL_WAVES
@@ -164,12 +170,13 @@ def _aberration_findings(entry: dict[str, Any], is_thick: bool) -> Iterator[tupl
         elif name == "defocus":
             amount += f" ({entry['defocus_nm']:.0f} nm)"
         text = f"{title} of {amount} was allowed for, but costs resolution. {remedy}"
-        yield text, bool(is_blurred and waves > MARECHAL_WAVES / 2)
+        is_serious = is_blurred and waves > MARECHAL_WAVES / 2
+        yield CodedWarning("aberration", text) if is_serious else text
 
 
 def _aperture_findings(
     blur: Objective, pixel_nm: float, optics: Optics, wanted_na: float | None
-) -> Iterator[tuple[str, bool]]:
+) -> Iterator[str]:
     pupil, na = detection_pupil(optics), blur.na
     ratio = (wanted_na or na) / pupil.collected_na
     remedy = (
@@ -184,16 +191,17 @@ def _aperture_findings(
             f"The frames are sharper than the stated NA of {pupil.na:g} allows, as if it were "
             f"{wanted_na:.2f}. {remedy} Correct the wrong value and reconstruct again."
         )
-        yield text, True
+        yield CodedWarning("aperture-too-low", text)
     elif ratio < NOTABLE_LOST_APERTURE:
         lost = f"The frames fit an NA of {na:.2f} better than the stated {pupil.na:g}"
         if optics.sample_index is None and WATER_NA_RANGE[0] < na < WATER_NA_RANGE[1]:
-            yield f"{lost}, as is usual for a sample in water.", False
+            yield f"{lost}, as is usual for a sample in water."
         else:
-            yield f"{lost}, so that was used. Open any iris, and check the settings. {remedy}", True
+            text = f"{lost}, so that was used. Open any iris, and check the settings. {remedy}"
+            yield CodedWarning("aperture-too-high", text)
 
 
-def _speckle_findings(grains_nm: np.ndarray, optics: Optics) -> Iterator[tuple[str, bool]]:
+def _speckle_findings(grains_nm: np.ndarray, optics: Optics) -> Iterator[str]:
     pupil = illumination_pupil(optics)
     allowed_nm = pupil.wavelength_nm / (2 * pupil.collected_na)
     finest, coarsest = grains_nm.min(), grains_nm.max()
@@ -205,11 +213,11 @@ def _speckle_findings(grains_nm: np.ndarray, optics: Optics) -> Iterator[tuple[s
             "resolution is gained along them, and the stated figure is a mean over directions. "
             "Fill the objective's pupil evenly."
         )
-        yield text, True
+        yield CodedWarning("streaked-speckle", text)
     elif finest > NOTABLY_COARSER * allowed_nm:
         text = (
             f"The speckle's grain is about {finest:.0f} nm, coarser than the {allowed_nm:.0f} nm "
             "that the optics allow, so the gain in resolution is smaller. Widen the beam to fill "
             "the objective's pupil, and check the focus: a sample far from it looks the same."
         )
-        yield text, True
+        yield CodedWarning("coarse-speckle", text)

@@ -1,17 +1,48 @@
 """A report in words, for the terminal and the widget."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
+from ..._base.coded_warnings import CodedWarning, code_of
 from ..._solvers.z_stack.descent import ROUND_EVALUATIONS
-from .building import index_label
-from .prior_text import prior_lines
-from .resolution_map import gains_elsewhere
+from .resolution import gains_elsewhere
+from .schema import ImageReport, Report
 
 SQUARE_ROOT_CAVEAT = (
     "Uncorrelated speckle identifies the square of the sample. Its square root is easier to read, "
     "but the gain in resolution is guaranteed for the square alone."
 )
+
+
+R = TypeVar("R", Report, ImageReport)
+
+
+def warnings_of(report: Mapping[str, Any]) -> list[CodedWarning]:
+    """Those of a report or of one of its images. One that was saved with no code is "other"."""
+    texts = report.get("warnings", [])
+    return list(map(CodedWarning, report.get("warning_codes") or ["other"] * len(texts), texts))
+
+
+def with_warnings(report: R, warnings: Sequence[str]) -> R:
+    """A copy of a report or of one of its images, with these warnings as plain texts and codes."""
+    codes = list(map(code_of, warnings))
+    return {**report, "warnings": list(map(str, warnings)), "warning_codes": codes}
+
+
+def report_of_images(report: Report, images: list[ImageReport]) -> Report:
+    """A series' report cut down to some of its images, less the warnings about the others."""
+    kept, every = (
+        {text for image in each for text in image.get("warnings", ())}
+        for each in (images, report["images"])
+    )
+    others = tuple(f": {text}" for text in every - kept)
+    own = [warning for warning in warnings_of(report) if not warning.endswith(others)]
+    return {**with_warnings(report, own), "images": images}
+
+
+def index_label(image: Mapping[str, Any]) -> str:
+    """An image's place in its series, such as "T 3, C 0". Empty for a single image."""
+    return ", ".join(f"{letter} {position}" for letter, position in image["index"].items())
 
 
 def headline(image: Mapping[str, Any]) -> str:
@@ -70,7 +101,7 @@ def details(image: Mapping[str, Any]) -> list[str]:
     ):
         if values.get(key) is not None:
             lines.append(template.format(values[key]) + " (given)" * (key in calibration["given"]))
-    lines += prior_lines(image)
+    lines += _prior_lines(image)
     if convergence:
         most, change = convergence["most_evaluations"], convergence["last_change_fraction"]
         last = f"of up to {most} steps"
@@ -78,6 +109,38 @@ def details(image: Mapping[str, Any]) -> list[str]:
             last = f"{ROUND_EVALUATIONS} of up to {most} evaluations"
         lines.append(f"Convergence: the last {last} changed the image by {change:.1%}")
     return lines
+
+
+def _prior_lines(image: Mapping[str, Any]) -> list[str]:
+    """A line for each prior of one image. Results of earlier releases name none."""
+    if not (prior := image.get("prior")):
+        return []
+
+    def smoothing(roughness: Mapping[str, float]) -> str:
+        if roughness["along_factor"] == 1:
+            return "alike in all directions"
+        return (
+            f"{roughness['along_factor']:g} times as strong along fibres, and "
+            f"{roughness['across_factor']:g} times across"
+        )
+
+    if not (pool := prior.get("pool")):
+        return [f"Smoothing: {smoothing(prior['roughness'])}"]
+    if "sparsity" in prior:
+        last = f"Sparsity outside a pool: reweighted ℓ1 norm of weight {prior['sparsity']:g}"
+    else:
+        dots = prior["unsmoothed_along_fraction"]
+        last = f"Kept as dots, and smoothed along nothing: {dots:.0%} of the light"
+    return [
+        f"Taken to lie in a pool of dye: {pool['light_fraction']:.0%} of the light, "
+        f"and in an uneven one {pool['texture_light_fraction']:.0%}",
+        f"In a pool: total variation of {pool['total_variation']:.2g}; structures must stand out "
+        f"by {pool['threshold_standard_deviations']:g} standard deviations",
+        f"Smoothing in a pool: weight {pool['roughness']['weight']:.2g}, "
+        f"{smoothing(pool['roughness'])}",
+        f"Smoothing elsewhere: {smoothing(prior['roughness'])}",
+        last,
+    ]
 
 
 def optics_notes(image: Mapping[str, Any]) -> list[str]:
@@ -113,4 +176,5 @@ def own_warnings(
 
 
 def length_text(length_nm: float) -> str:
+    """In nm, or from 10 µm on in µm."""
     return f"{length_nm:.0f} nm" if length_nm < 10_000 else f"{length_nm / 1000:.1f} µm"
