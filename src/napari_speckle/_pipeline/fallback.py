@@ -1,4 +1,4 @@
-"""Delivering only the detail that a model which fits the frames supports."""
+"""Falling back on the deconvolved wide field where the model does not fit the frames."""
 
 from dataclasses import dataclass
 
@@ -19,14 +19,17 @@ HOPELESS_APERTURE = 1 + 2 * (WIDEST_APERTURE - 1)
 
 @dataclass(frozen=True)
 class Fallback:
-    """The share of the image's light on which the model fails, and what follows from it."""
+    """The share of the image's light on which the model fails, and whether all is withheld."""
 
     failing_share: float = 0.0
     is_withheld: bool = False
 
     @classmethod
     def of(cls, misfit: np.ndarray, image: np.ndarray, moved: np.ndarray) -> "Fallback":
-        """`moved` is the misfit that fast movement accounts for, which says nothing of the rest."""
+        """From the map of `misfit` on the camera's grid, in which the model fails above 1.
+
+        `moved` is the misfit that fast movement accounts for, which says nothing of the rest.
+        """
         failing, is_still = _failing(misfit, image), ~_failing(moved, image)
         share = float(image[failing].sum() / max(image.sum(), 1e-30))
         unexplained = image[failing & is_still].sum() / max(image[is_still].sum(), 1e-30)
@@ -36,7 +39,10 @@ class Fallback:
 def blend_in_fallback(
     image: np.ndarray, plain: np.ndarray, misfit: np.ndarray, model: ImagingModel
 ) -> None:
-    """Put the deconvolved wide field, `plain`, into `image` wherever the model fails."""
+    """Put the deconvolved wide field, `plain`, into `image` wherever `misfit` is above 1.
+
+    Both are on the result's grid, and the join is blurred over a Nyquist pixel.
+    """
     points = image.shape[-1] // misfit.shape[-1] * model.nyquist_px[-1]
     failing = _failing(misfit, image).astype(np.float32)
     weight = ndimage.gaussian_filter(failing, points, axes=(-2, -1))

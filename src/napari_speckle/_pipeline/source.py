@@ -33,16 +33,21 @@ DOUBTFUL_SHARE = 0.05
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """The solvers see values divided by `unit`, so a stack's scale changes nothing."""
+    """A stack with its calibration, from which each solver task reads its own region.
+
+    The solvers see values divided by `unit`, the typical noise in counts, so that a stack's scale
+    changes nothing. Regions are in camera pixels.
+    """
 
     frames: Frames
     calibration: Calibration
     unit: float
     validity: Validity  # of the stack that `frames` were screened from
-    optics: FieldOptics | None = None  # once they have been learnt
+    optics: FieldOptics | None = None  # once they have been fitted
 
     @cached_property
     def bin_px(self) -> int:
+        """The side of the squares in which oversampled pixels are averaged."""
         if self.calibration.known.noise_spectrum is not None:
             return 1
         wanted = int(BIN_NYQUIST_PX * self.calibration.model.nyquist_px[-1])
@@ -50,6 +55,7 @@ class Source:
 
     @cached_property
     def model(self) -> ImagingModel:
+        """That of the binned pixels, before any fit of the optics."""
         return self.calibration.model.binned(self.bin_px)
 
     @property
@@ -63,7 +69,7 @@ class Source:
         return not self.model.illumination.is_random
 
     def departures(self, region: Region) -> np.ndarray:
-        """The learnt optics at the middle of a region."""
+        """The fitted optics in the middle of a region, as `with_departures` takes them."""
         if self.optics is None:
             return np.zeros(COUNT)
         return self.optics.at(*((span.start + span.stop) / 2 for span in region[-2:]))
@@ -77,11 +83,11 @@ class Source:
         region: Region,
         half: int | None = None,
         core: Region | None = None,
-        doubt: np.ndarray | None = None,
+        outliers: np.ndarray | None = None,
     ) -> Steps[Observation]:
         """A region of all the frames, or of half 0 or 1 of them, with the optics of its `core`.
 
-        `doubt` is the variance of its faults, if an earlier fit has metered them.
+        `outliers` is the observation's variance of faulty pixels, if an earlier one measured it.
         """
         pixels = prod(span.stop - span.start for span in region)
         splits_noise = half is not None and self.halves_share_patterns
@@ -106,13 +112,7 @@ class Source:
         def centred(binned: np.ndarray) -> np.ndarray:
             return np.subtract(binned, rest_of_mean, out=binned) if model.has_mean else binned
 
-        meter = None
-        # Only a camera's white noise is known well enough to tell a fault from it.
-        is_white = model.signal.counts_photons and self.calibration.known.noise_spectrum is None
-        if is_white and doubt is None:
-            stated_cutoff = model.blur.cutoff_per_nm[-1] * model.pixel_nm
-            cutoff = self.calibration.excess_cutoff_per_px or stated_cutoff
-            meter = OutlierMeter((count, *rough_mean.shape), cutoff)
+        meter = self._outlier_meter((count, *rough_mean.shape)) if outliers is None else None
         cache, total, done = [], np.zeros(()), 0
         for chunk in read():
             total = total + chunk.sum(axis=0)
@@ -130,7 +130,7 @@ class Source:
         if meter:
             doubtful = DOUBTFUL_SHARE * meter.variance * self.calibration.doubtful[region]
             faults = (meter.excess(noise) + doubtful).astype(noise.dtype)
-            doubt = self._binned(faults if empty is None else faults * ~empty) / self.bin_px**2
+            outliers = self._binned(faults if empty is None else faults * ~empty) / self.bin_px**2
         noise = self._binned(noise) / self.bin_px**2
         fitted = with_departures(self.model, self.departures(core or region))
         observation = Observation(
@@ -139,7 +139,7 @@ class Source:
             frame_count=count,
             mean=self._binned(mean) / unit,
             noise_variance=noise,
-            doubt_variance=doubt if doubt is not None and doubt.any() else None,
+            doubt_variance=outliers if outliers is not None and outliers.any() else None,
             empty=None if empty is None else self._binned(empty) > 0,
         )
         return replace(observation, noise_correlation=self._correlation(observation))
@@ -185,6 +185,14 @@ class Source:
         places = zip(region, image.shape, strict=True)
         bins = (np.minimum(np.arange(s.stop - s.start) // self.bin_px, n - 1) for s, n in places)
         return image[np.ix_(*bins)]
+
+    def _outlier_meter(self, shape: tuple[int, ...]) -> OutlierMeter | None:
+        """Only a camera's white noise is known well enough to tell a fault from it."""
+        calibration, model = self.calibration, self.calibration.model
+        if not model.signal.counts_photons or calibration.known.noise_spectrum is not None:
+            return None
+        stated_cutoff = model.blur.cutoff_per_nm[-1] * model.pixel_nm
+        return OutlierMeter(shape, calibration.excess_cutoff_per_px or stated_cutoff)
 
     def _noise_draw(self, chunk: np.ndarray, span: slice, region: Region) -> np.ndarray:
         """Noise like the chunk's own. Adding it and subtracting it give independent copies."""

@@ -23,7 +23,7 @@ from .blind_optics import EstimatedOptics
 from .calibrated_stack import CalibratedStack
 from .source import Source
 
-# Tuning and the optics use the liveliest planes, this deep in Nyquist pixels: four PSFs.
+# Tuning and the optics use the planes that fluctuate most, this deep in Nyquist pixels: four PSFs.
 PATCH_DEPTH_NYQUIST_PX = 8
 # The first round sharpens the sample, and the optics settle in the others.
 LEARNING_ROUNDS = 4
@@ -47,7 +47,7 @@ class StackSource(Source):
         region: Region,
         half: int | None = None,
         core: Region | None = None,
-        doubt: np.ndarray | None = None,
+        outliers: np.ndarray | None = None,
     ) -> Steps[Observation]:
         depth, *sides = (span.stop - span.start for span in region)
         model = with_departures(self.model, self.departures(region))
@@ -62,6 +62,8 @@ class StackSource(Source):
 
 @dataclass(frozen=True, eq=False)
 class CalibratedZStack(CalibratedStack):
+    """The calibrated planes as one volume. `plane_activity` is how much each fluctuates."""
+
     plane_activity: np.ndarray
 
     def tuning_patch(self, model: ImagingModel, longest_px: Sequence[float]) -> Region:
@@ -82,7 +84,7 @@ def with_camera_of(found: CalibratedStack) -> KnownCalibration:
 def join_planes(
     planes: list[CalibratedStack], model: ImagingModel, known: KnownCalibration
 ) -> CalibratedStack:
-    """One for the volume, from one for each plane."""
+    """The calibrated planes of a z-stack as one stack, whose `model` is that of the volume."""
     sources = [each.source for each in planes]
     middle, wanted = sources[len(sources) // 2], planes[0].wanted
     has_speckle = any(source.calibration.has_speckle for source in sources)
@@ -149,7 +151,7 @@ def learn_half(source: Source, patch: Region, half: int, freedom: Freedom) -> St
 def optics_from_halves(
     halves: list[np.ndarray], model: ImagingModel, freedom: Freedom
 ) -> EstimatedOptics:
-    """One PSF for the whole volume."""
+    """One PSF for the whole volume: the departures on which the two `halves` agree, if any."""
     coefficients = np.zeros((COUNT, TERMS))
     if halves:
         coefficients[:, 0] = agreed_departures(halves[0], halves[1], optics_spread(model, freedom))

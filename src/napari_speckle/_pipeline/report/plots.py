@@ -45,6 +45,7 @@ def draw_ring_correlation(figure: Any, image: Mapping[str, Any], legend_at: str 
 
 
 def add_legend(figure: Any, columns: int, *entries: Any, at: str = ABOVE) -> None:
+    """A compact legend. `entries` are matplotlib's handles and labels, if not the axes' own."""
     figure.legend(
         *entries,
         loc=at,
