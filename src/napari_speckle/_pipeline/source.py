@@ -83,11 +83,11 @@ class Source:
         region: Region,
         half: int | None = None,
         core: Region | None = None,
-        outliers: np.ndarray | None = None,
+        doubt: np.ndarray | None = None,
     ) -> Steps[Observation]:
         """A region of all the frames, or of half 0 or 1 of them, with the optics of its `core`.
 
-        `outliers` is the observation's variance of faulty pixels, if an earlier one measured it.
+        `doubt` is the observation's variance of faulty pixels, if an earlier one measured it.
         """
         pixels = prod(span.stop - span.start for span in region)
         splits_noise = half is not None and self.halves_share_patterns
@@ -112,7 +112,7 @@ class Source:
         def centred(binned: np.ndarray) -> np.ndarray:
             return np.subtract(binned, rest_of_mean, out=binned) if model.has_mean else binned
 
-        meter = self._outlier_meter((count, *rough_mean.shape)) if outliers is None else None
+        meter = self._outlier_meter((count, *rough_mean.shape)) if doubt is None else None
         cache, total, done = [], np.zeros(()), 0
         for chunk in read():
             total = total + chunk.sum(axis=0)
@@ -130,7 +130,7 @@ class Source:
         if meter:
             doubtful = DOUBTFUL_SHARE * meter.variance * self.calibration.doubtful[region]
             faults = (meter.excess(noise) + doubtful).astype(noise.dtype)
-            outliers = self._binned(faults if empty is None else faults * ~empty) / self.bin_px**2
+            doubt = self._binned(faults if empty is None else faults * ~empty) / self.bin_px**2
         noise = self._binned(noise) / self.bin_px**2
         fitted = with_departures(self.model, self.departures(core or region))
         observation = Observation(
@@ -139,7 +139,7 @@ class Source:
             frame_count=count,
             mean=self._binned(mean) / unit,
             noise_variance=noise,
-            doubt_variance=outliers if outliers is not None and outliers.any() else None,
+            doubt_variance=doubt if doubt is not None and doubt.any() else None,
             empty=None if empty is None else self._binned(empty) > 0,
         )
         return replace(observation, noise_correlation=self._correlation(observation))

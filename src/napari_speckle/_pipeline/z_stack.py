@@ -47,7 +47,7 @@ class StackSource(Source):
         region: Region,
         half: int | None = None,
         core: Region | None = None,
-        outliers: np.ndarray | None = None,
+        doubt: np.ndarray | None = None,
     ) -> Steps[Observation]:
         depth, *sides = (span.stop - span.start for span in region)
         model = with_departures(self.model, self.departures(region))
