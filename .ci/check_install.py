@@ -27,7 +27,8 @@ assert pathlib.Path(sys.prefix).resolve() in pathlib.Path(napari_speckle.__file_
 assert not any(map(importlib.util.find_spec, ("PyQt5", "PyQt6", "PySide6")))
 assert npe2.PluginManifest.from_distribution("napari-speckle").contributions.widgets
 installed = importlib.metadata.distribution("napari-speckle")
-assert any(file.name == "tutorial.md" and file.locate().is_file() for file in installed.files)
+present = {file.name for file in installed.files if file.locate().is_file()}
+assert present >= {"index.rst", "tutorial.md", "data_flow.png"}  # the manual
 pathlib.Path("requirements.txt").write_text(str(sorted(installed.requires)))
 result, truth = tifffile.imread("result.ome.tif"), tifffile.imread("truth.ome.tif")
 correlation = numpy.corrcoef(result.ravel(), truth.ravel())[0, 1]

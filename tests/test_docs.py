@@ -1,21 +1,28 @@
-"""The manual's code runs, its commands parse, and its links lead somewhere."""
+"""The manual's code runs, its commands parse, its links lead somewhere, and its lists are whole."""
 
 import re
 import shlex
 from pathlib import Path
+from typing import get_args
 
 import pytest
 import settings_page
 
+import napari_speckle
+from napari_speckle._base.coded_warnings import WarningCode
 from napari_speckle._cli import parse
+from napari_speckle._plugin.forms.manual import table_of_contents
 
 ROOT = Path(__file__).parents[1]
-PAGES = {page.name: page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+PAGES = {page.name: page for page in [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]}
+
+
+def text_of(name):
+    return PAGES[name].read_text(encoding="utf-8")
 
 
 def blocks(name, language):
-    text = PAGES[name].read_text(encoding="utf-8")
-    return re.findall(rf"^```{language}\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
+    return re.findall(rf"^```{language}\n(.*?)^```", text_of(name), re.DOTALL | re.MULTILINE)
 
 
 @pytest.mark.parametrize("name", [name for name in PAGES if blocks(name, "python")])
@@ -41,10 +48,44 @@ def test_commands_use_flags_that_exist():
 
 @pytest.mark.parametrize("name", PAGES)
 def test_links_and_pictures_exist(name):
-    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", PAGES[name].read_text(encoding="utf-8"))
+    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", text_of(name))
     assert [target for target in targets if not (PAGES[name].parent / target).exists()] == []
 
 
 def test_the_page_of_settings_follows_their_declarations():
     # Redraw it with: python docs/figures/draw.py settings_page
-    assert PAGES["settings.md"].read_text(encoding="utf-8") == settings_page.page()
+    assert text_of("settings.md") == settings_page.page()
+
+
+@pytest.mark.parametrize("name", PAGES)
+def test_links_to_headings_find_them(name):
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#([^)]+)", text_of(name)):
+        headings = re.findall(r"^#+ (.*)", text_of(Path(target).name or name).lower(), re.MULTILINE)
+        assert anchor in [re.sub(r"[^\w -]", "", each).replace(" ", "-") for each in headings]
+
+
+def test_the_site_the_manual_window_and_the_readme_group_every_page_alike():
+    contents = table_of_contents(ROOT / "docs")
+    assert sorted(contents.values()) == sorted(page.name for page in ROOT.glob("docs/*.md"))
+    listed, group = [], ""
+    rows = re.findall(
+        r"^\| (?:\*\*(.+)\*\* )?\| \[.+\]\(docs/(.+)\) \|", text_of("README.md"), re.M
+    )
+    for heading, name in rows:
+        group = heading or group
+        listed.append((group, name))
+    assert listed == [(label.partition(": ")[0], name) for label, name in contents.items()]
+
+
+def test_the_page_of_warnings_lists_exactly_the_codes():
+    listed = re.findall(r"^\| `([a-z-]+)` \| .+ \| .+ \|$", text_of("warnings.md"), re.MULTILINE)
+    assert sorted(listed) == sorted(get_args(WarningCode))
+
+
+def test_the_page_of_the_api_names_all_of_it():
+    assert [name for name in napari_speckle.__all__ if f"`{name}`" not in text_of("api.md")] == []
+
+
+def test_examples_use_only_the_public_api():
+    code = "".join(block for name in PAGES for block in blocks(name, "python"))
+    assert not re.search(r"speckle\._|import napari$", code, re.MULTILINE)

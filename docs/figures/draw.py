@@ -9,6 +9,7 @@ from pathlib import Path
 
 NAMES = (
     "overview",
+    "data_flow",
     "cells",
     "paper",
     "modalities",

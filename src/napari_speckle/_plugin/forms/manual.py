@@ -12,13 +12,13 @@ from qtpy.QtWidgets import QTextBrowser, QVBoxLayout, QWidget
 from ..._base.errors import SpeckleError
 from .fields import Choice
 
-FIRST_PAGE = "tutorial.md"
+FIRST_PAGE, INDEX = "tutorial.md", "index.rst"
 SIZE_PX = (860, 640)
 PICTURE_PX = 800
 
 
 def manual_folder() -> Path:
-    """That of the checkout that this code is in, or else the installed one."""
+    """The folder of the pages: in the checkout that this code is in, or else the installed one."""
     checkout = Path(__file__).parents[4]
     pages = [checkout / "docs" / FIRST_PAGE] if (checkout / "src/napari_speckle").is_dir() else []
     try:
@@ -32,7 +32,19 @@ def manual_folder() -> Path:
     raise SpeckleError("The manual was not installed. It is the folder docs of the source code.")
 
 
+def table_of_contents(folder: Path) -> dict[str, str]:
+    """Each page's file name by its label, "group: title", in the order of the site's index."""
+    index, pages = (folder / INDEX).read_text(encoding="utf-8"), {}
+    for group, *lines in (part.splitlines() for part in index.split(":caption: ")[1:]):
+        for name in (f"{line.strip()}.md" for line in lines if re.fullmatch(r" +[\w-]+", line)):
+            title = _title(folder / name)
+            pages[title if title == group else f"{group}: {title}"] = name
+    return pages
+
+
 class _Pages(QTextBrowser):
+    """Shrinks pictures to the window's width."""
+
     def loadResource(self, kind: int, name: Any) -> Any:
         picture = QImage(self.document().baseUrl().resolved(name).toLocalFile())
         if picture.width() <= PICTURE_PX:
@@ -48,8 +60,7 @@ class Manual(QWidget):
         super().__init__(parent, Qt.WindowType.Window)
         self.setWindowTitle("Speckle super-resolution: manual")
         self.resize(*SIZE_PX)
-        pages = sorted(self._folder.glob("*.md"), key=lambda page: (page.name != FIRST_PAGE, page))
-        self.contents = Choice({_title(page): page.name for page in pages})
+        self.contents = Choice(table_of_contents(self._folder))
         self.contents.tooltip = "The pages of the manual."
         self.contents.changed.connect(self._show)
         self.text = _Pages()
@@ -62,7 +73,7 @@ class Manual(QWidget):
         layout.addWidget(self.text)
 
     def open_page(self, name: str, heading: str = "") -> None:
-        """`heading` is as in a link: lower case, with hyphens."""
+        """Show the file `name`, at a `heading` spelt as in a link: lower case, with hyphens."""
         with self.contents.changed.blocked():
             self.contents.set_value(name)
         self._show(name)
