@@ -55,7 +55,7 @@ def test_the_gradient_in_the_pupil_matches_finite_differences(seed):
         np.vdot(weights, PERFECT.departed(values + step * direction).transfer(grid)).real
         for step in (1e-7, -1e-7)
     )
-    gradient = PERFECT.departed(values).pull_back(grid, weights)
+    gradient = PERFECT.departed(values).gradient(grid, weights)
     assert gradient @ direction == pytest.approx((above - below) / 2e-7, rel=1e-4)
 
 

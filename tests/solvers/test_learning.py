@@ -1,5 +1,6 @@
 """The gradient in the optics, the information on them, and the test of the fit."""
 
+from copy import deepcopy
 from dataclasses import replace
 
 import numpy as np
@@ -12,14 +13,22 @@ from napari_speckle._optics.imaging import imaging_model
 from napari_speckle._optics.measured.illumination import measured_illumination
 from napari_speckle._solvers.blind import parameters
 from napari_speckle._solvers.blind.fit_check import misfit_map
-from napari_speckle._solvers.blind.parameters import COUNT, FieldOptics, with_departures
-from napari_speckle._solvers.blind.patch_misfit import JoinedMisfit, PatchMisfit, informations
+from napari_speckle._solvers.blind.information import informations
+from napari_speckle._solvers.blind.joint import FitState, one_round
+from napari_speckle._solvers.blind.parameters import (
+    COUNT,
+    FieldOptics,
+    field_terms,
+    with_departures,
+)
+from napari_speckle._solvers.blind.patch import JointMisfit, Patch, prepare_patch
 from napari_speckle._solvers.field import Field
 from napari_speckle._solvers.kld.divergence import measure_divergence
 from napari_speckle._solvers.kld.tiles import staggered_tiling
 from napari_speckle._solvers.observation import Observation
 
 MODEL = imaging_model(OPTICS, PIXEL_NM, vectorial=True)
+CENTRE = field_terms(0, 0)
 STRIPES = 1 + np.cos(0.9 * np.arange(64) + np.arange(3)[:, None, None] * 2 * np.pi / 3)
 FRINGES = measured_illumination(STRIPES * STRIPES.swapaxes(1, 2), 45)
 
@@ -40,13 +49,14 @@ def test_the_gradient_in_the_optics_matches_finite_differences(model):
     observation = observed(photons(scene(size=12, frames=30)), model)
     sample = rng.uniform(20, 150, observation.field.shape)
     tiling = staggered_tiling(observation.field, is_plain=True, is_wide=True)
-    misfit = PatchMisfit(observation, finish(measure_divergence(observation, sample, tiling)))
+    divergence = finish(measure_divergence(observation, sample, tiling))
+    patch = Patch.of(observation, divergence, sample, CENTRE)
     values, free = rng.normal(0, 0.04, COUNT), np.ones(COUNT, bool)
-    found = misfit(sample, values, free)
+    found = patch.misfit(values, free)
 
     def slope(by_sample, by_optics):
         costs = [
-            misfit(sample + step * by_sample, values + step * by_optics, ~free).cost
+            replace(patch, sample=sample + step * by_sample).misfit(values + step * by_optics).cost
             for step in (1e-6, -1e-6)
         ]
         return (costs[0] - costs[1]) / 2e-6
@@ -54,7 +64,7 @@ def test_the_gradient_in_the_optics_matches_finite_differences(model):
     slopes = [slope(0, unit) for unit in np.eye(COUNT)]
     np.testing.assert_allclose(found.by_optics, slopes, rtol=5e-3, atol=1e-2)
     direction = rng.normal(0, 50, sample.shape)
-    assert np.vdot(found.by_sample, direction) == pytest.approx(slope(direction, 0), rel=1e-4)
+    assert np.vdot(found.by_samples[0], direction) == pytest.approx(slope(direction, 0), rel=1e-4)
 
 
 def test_the_information_is_the_curvature_at_exact_moments():
@@ -70,39 +80,48 @@ def test_the_information_is_the_curvature_at_exact_moments():
     windows = sample.take(batch.points)
     factor = divergence.tiling.projector.forward(windows, batch.noise.shape[-1])
     batch.measured = factor.swapaxes(1, 2) @ factor + batch.noise
-    misfit = PatchMisfit(observation, divergence)
-    (information,) = informations(
-        misfit.optics, [misfit.strata(sample)], values, np.full(COUNT, 1e-4)
-    )
+    patch = Patch.of(observation, divergence, sample, CENTRE)
+    (information,) = informations([patch], values, np.full(COUNT, 1e-4))
     for index in (parameters.ATTENUATION, parameters.COMA[0], parameters.RADIAL[2]):
         steps = np.outer([-2e-3, 0, 2e-3], np.arange(COUNT) == index)
-        low, middle, high = (misfit(sample, step, values > 0).cost for step in steps)
+        low, middle, high = (patch.misfit(step).cost for step in steps)
         curvature = (low - 2 * middle + high) / 2e-3**2
         assert information[index, index] == pytest.approx(curvature, rel=0.05)
 
 
 def test_patches_that_are_taken_together_give_what_each_does():
-    rng, misfits, samples = np.random.default_rng(0), [], []
+    rng, patches, samples = np.random.default_rng(0), [], []
     for size, brightness in ((12, 0.05), (24, 1)):  # so their tiles keep different components
         observation = observed(photons(scene(size=size, frames=30)))
         samples.append(brightness * rng.uniform(20, 150, observation.field.shape))
         tiling = staggered_tiling(observation.field, is_plain=True, is_wide=True)
         divergence = finish(measure_divergence(observation, samples[-1], tiling))
         divergence = replace(divergence, tiling=replace(tiling, weight=1.0))
-        misfits.append(PatchMisfit(observation, divergence, misfits[0].optics if misfits else None))
+        patches.append(Patch.of(observation, divergence, samples[-1], CENTRE, *patches))
     values, free, steps = rng.normal(0, 0.04, COUNT), np.ones(COUNT, bool), np.full(COUNT, 0.01)
-    apart = [misfit(sample, values, free) for misfit, sample in zip(misfits, samples, strict=True)]
-    flat = np.concatenate([sample.ravel() for sample in samples])
-    joined = JoinedMisfit(misfits, [0, samples[0].size])(flat, values, free)
+    apart = [patch.misfit(values, free) for patch in patches]
+    joined = JointMisfit(patches)(samples, values, free)
     assert joined.cost == pytest.approx(sum(each.cost for each in apart))
     np.testing.assert_allclose(joined.by_optics, sum(each.by_optics for each in apart), 1e-6, 1e-6)
-    by_sample = np.concatenate([each.by_sample.ravel() for each in apart])
-    np.testing.assert_allclose(joined.by_sample, by_sample, 1e-6, 1e-9)
-    strata = [misfit.strata(sample) for misfit, sample in zip(misfits, samples, strict=True)]
-    assert len(strata[0][0].noise) < len(strata[1][0].noise)
-    optics = misfits[0].optics
-    for own, found in zip(strata, informations(optics, strata, values, steps), strict=True):
-        np.testing.assert_allclose(found, informations(optics, [own], values, steps)[0], 1e-6, 1e-6)
+    for found, each in zip(joined.by_samples, apart, strict=True):
+        np.testing.assert_allclose(found, each.by_samples[0], 1e-6, 1e-9)
+    dim, bright = (patch.batches[0].noise.shape[-1] for patch in patches)
+    assert dim < bright and patches[0].optics == patches[1].optics
+    for patch, found in zip(patches, informations(patches, values, steps), strict=True):
+        np.testing.assert_allclose(found, informations([patch], values, steps)[0], 1e-6, 1e-6)
+
+
+def test_a_fit_changes_nothing_that_it_is_given():
+    observation = observed(photons(scene(size=12, frames=60)))
+    patch = finish(prepare_patch(observation, CENTRE, None))
+    before = deepcopy((patch.sample, patch.haze_powers))
+    spread = 0.1 * parameters.only(np.zeros((COUNT, parameters.TERMS)), parameters.HAZE)
+    state = FitState([patch], spread / 2, spread)
+    first, second = (finish(one_round(state)) for _ in range(2))
+    patch.with_local_haze(first.coefficients[:, 0])
+    assert first.cost == second.cost and not np.array_equal(first.coefficients, spread / 2)
+    np.testing.assert_equal((patch.sample, patch.haze_powers), before)
+    np.testing.assert_equal(state.coefficients, spread / 2)
 
 
 def test_the_true_model_passes_everywhere_and_another_fails_only_where_it_is_wrong():

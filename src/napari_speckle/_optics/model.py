@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from math import isfinite
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 from scipy import fft
@@ -11,9 +11,6 @@ from scipy import fft
 from .._base.errors import SpeckleError
 from .grid import Grid
 from .projectors import Projector, stationary_projector
-
-if TYPE_CHECKING:
-    from .haze import Haze
 
 # Speckle counts as uncorrelated beyond the last lag at which its correlation reaches this.
 NOTABLE_CORRELATION = 0.02
@@ -103,6 +100,13 @@ class Illumination(ABC):
         return replace(window, shape=tuple(period.tolist()))
 
 
+class Haze(Protocol):
+    """Speckle on the parts of a thick sample that are out of focus, which acts as noise."""
+
+    def spectrum(self, grid: Grid) -> np.ndarray:
+        """The DFT of its covariance, under a mean frame of 1."""
+
+
 @dataclass(frozen=True)
 class Signal:
     """What the values of a frame are."""
@@ -151,7 +155,7 @@ class ImagingModel:
     signal: Signal = INTENSITY
     # If not 0, the sample has this many planes, and a frame is the field in the middle one.
     hologram_planes: int = 0
-    haze: "Haze | None" = None
+    haze: Haze | None = None
     # In a z-stack the speckle moves with the focus, and each plane is a recording with this model.
     each_plane: "ImagingModel | None" = None
 

@@ -87,7 +87,7 @@ class SeparableProjector:
         self, analysis: np.ndarray, spectrum: np.ndarray, lit: np.ndarray | None = None
     ) -> None:
         """`lit` says which frequencies get a row; by default all that have any power."""
-        self._see(analysis)
+        self._set_analysis(analysis)
         analysis = self._analysis
         lit = spectrum > 1e-9 * spectrum.max() if lit is None else lit
         # One frequency of each opposite pair stands for both.
@@ -111,13 +111,13 @@ class SeparableProjector:
         self._spans = [slice(*ends) for ends in pairwise(np.r_[0, is_lit.sum(axis=1).cumsum()])]
         self.waves = np.tile(np.ravel_multi_index(box, spectrum.shape).T, 2)[is_lit]
 
-    def seeing(self, analysis: np.ndarray) -> "SeparableProjector":
+    def with_analysis(self, analysis: np.ndarray) -> "SeparableProjector":
         """With the same speckle, and other analysis functions on the same window."""
         twin = copy(self)
-        twin._see(analysis)
+        twin._set_analysis(analysis)
         return twin
 
-    def _see(self, analysis: np.ndarray) -> None:
+    def _set_analysis(self, analysis: np.ndarray) -> None:
         self._dtype, self._parts = analysis.dtype, 1 + np.iscomplexobj(analysis)
         self._analysis = np.ascontiguousarray(np.moveaxis(analysis, 0, -1)).view(
             analysis.real.dtype

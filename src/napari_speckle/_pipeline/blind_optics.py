@@ -8,9 +8,9 @@ import numpy as np
 
 from .._base.steps import Steps, part_of
 from .._optics.measured.illumination import Fringes
-from .._solvers.blind.joint import Patch
-from .._solvers.blind.optics_fit import Freedom, OpticsFit, agrees_with, fit_optics, prepare_patch
+from .._solvers.blind.optics_fit import Freedom, OpticsFit, agrees_with, fit_optics
 from .._solvers.blind.parameters import FieldOptics, field_terms
+from .._solvers.blind.patch import Patch, prepare_patch
 from .._solvers.blind.periodic_light import find_periodic_light
 from .._solvers.blocks import Region
 from .._solvers.kld.tiles import TILE_NYQUIST_PX

@@ -76,7 +76,7 @@ class Objective(Blur):
         transfer[band.bins] = down.T @ _with_tails(self._light.psf) @ across * band.passed
         return transfer
 
-    def pull_back(self, grid: Grid, by_transfer: np.ndarray) -> np.ndarray:
+    def gradient(self, grid: Grid, by_transfer: np.ndarray) -> np.ndarray:
         """The gradient in the departures of Re Σ conj(by_transfer)·transfer(grid)."""
         light, band = self._light, _band(self.cutoff_per_nm[-1], grid)
         by_values = (by_transfer[band.bins] * band.passed).conj()

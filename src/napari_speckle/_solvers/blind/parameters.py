@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._optics.haze import SLABS_WAVES, Haze
 from ..._optics.model import ImagingModel
+from ..._optics.theory.haze import SLABS_WAVES, SlabHaze
 from ..._optics.theory.objective import MODES
 from ..._optics.theory.speckle import SHAPE_PARAMETERS
 
-# Places in the vector: those of an `Objective`, then `RealSpeckle.shape`, then `Haze.strengths`.
+# Places in the vector: those of an `Objective`, then `RealSpeckle.shape`, then the haze's.
 APERTURE, VECTORIAL, ATTENUATION = range(3)
 WAVES = slice(3, 3 + len(MODES))
 DEFOCUS, SPHERICAL = (WAVES.start + MODES.index(name) for name in ("defocus", "spherical"))
@@ -28,17 +28,24 @@ FOURFOLD = [SPECKLE.stop - 2, SPECKLE.stop - 1]
 HAZE = list(range(SPECKLE.stop, SPECKLE.stop + len(SLABS_WAVES)))
 AXIAL_STRETCH = HAZE[-1] + 1  # of a z-stack's PSF, in logarithm
 COUNT = AXIAL_STRETCH + 1
+# Parameters that are kept or dropped together.
+GROUPS = [[APERTURE], [ATTENUATION], [VECTORIAL], [SPHERICAL], ASTIGMATISM, COMA, TREFOIL]
+GROUPS += [HAZE, SHEAR]
 # Over the field, a parameter is a sum of these terms: 1, y, x, y², y·x and x².
 TERMS, SLOPES = 6, [1, 2]
 # One PSF serves where the wavefront stays this close to its own, in waves RMS.
 STEADY_WAVES = 0.035
+# Whatever only blurs has no gradient at zero, so it starts from this many waves, or this much haze.
+SMALL_START = 0.025
+# Of the stated NA: what an engraving, a magnification and a filter's band can be off by together.
+WIDEST_APERTURE = 1.05
 
 
 def with_departures(stated: ImagingModel, values: np.ndarray) -> ImagingModel:
     """The model that `values` describe. What was measured, rather than stated, is kept."""
     blur = stated.blur.departed(values[OBJECTIVE]).stretched(values[AXIAL_STRETCH])
     speckle = stated.illumination.departed(values[SPECKLE])
-    haze = Haze(stated.blur.cutoff_per_nm[-1], tuple(values[HAZE].tolist()))
+    haze = SlabHaze(stated.blur.cutoff_per_nm[-1], tuple(values[HAZE].tolist()))
     return replace(
         stated, blur=blur, illumination=speckle, haze=haze if values[HAZE].any() else None
     )

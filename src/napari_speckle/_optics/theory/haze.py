@@ -5,8 +5,8 @@ from functools import cache
 
 import numpy as np
 
-from .grid import Grid
-from .theory.objective import Objective
+from ..grid import Grid
+from .objective import Objective
 
 # Depths in waves RMS of defocus, for a near and a far slab: at NA 1.4, 0.5 to 1 µm and 1 to 2 µm.
 # Anything nearer is imaged too well to be told from the sample.
@@ -16,8 +16,11 @@ _FREQUENCIES = np.linspace(0, 1, 65)
 
 
 @dataclass(frozen=True)
-class Haze:
-    """Fluctuations that are as strong as the mean frame around them, and no view of the sample."""
+class SlabHaze:
+    """Haze from slabs out of focus: fluctuations in proportion to the mean frame around them.
+
+    The spectrum is Σ strength²·s over the slabs, where s is the mean of |h̃|² through a slab.
+    """
 
     cutoff_per_nm: float
     strengths: tuple[float, ...]  # each slab's standard deviation over the mean
