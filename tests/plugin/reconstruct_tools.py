@@ -13,7 +13,7 @@ from napari_speckle._pipeline.request.inputs import input_files
 from napari_speckle._pipeline.request.plan import make_plan
 from napari_speckle._pipeline.result import Progress
 from napari_speckle._pipeline.run import _empty_result
-from napari_speckle._plugin.reconstruct import save_dialog
+from napari_speckle._plugin.reconstruct import exporting
 from napari_speckle._plugin.reconstruct import widget as widget_module
 
 OPTICS = Optics(na=1.49, emission_nm=520)
@@ -53,7 +53,7 @@ def mean_frames(stack, settings, **_):
 def press_save(monkeypatch, button, path, kind=""):
     """Press a button, and answer its dialog with a name and a kind of file."""
     monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_: (str(path), kind))
-    monkeypatch.setattr(save_dialog, "update_save_history", lambda path: None)
+    monkeypatch.setattr(exporting, "update_save_history", lambda path: None)
     assert button.isEnabled()
     button.click()
 

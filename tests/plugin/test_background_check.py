@@ -1,5 +1,6 @@
 """The check of the chosen stack follows the choice, and is never in the way."""
 
+import re
 from threading import Event
 
 import numpy as np
@@ -46,7 +47,7 @@ def test_saturation_is_named_before_any_optics_are_typed(widget, viewer_model, q
     layer = viewer_model.add_image(frames.clip(0, int(np.percentile(frames, 90))))
     qtbot.waitUntil(lambda: bool(checked.findings.text()), timeout=30_000)
     assert checked.verdict.level == "problem" and "Lower the laser" in checked.verdict.text()
-    assert "--" not in checked.findings.text() and checked.fold.isVisible()
+    assert not re.search("--|`", checked.findings.text()) and checked.fold.isVisible()
     layer.data = frames
     assert not checked.findings.text()
     qtbot.waitUntil(lambda: checked.verdict.level == "good", timeout=30_000)
@@ -73,7 +74,7 @@ def test_a_check_gives_way_to_a_new_choice_to_a_run_and_to_closing(
     run_job(fill(widget, "variance", pixel_nm=70))
     assert verdict.level == "advice" and len(held.started) == 3
 
-    held.error = SpeckleError("Unreadable (--partial).")
+    held.error = SpeckleError("Unreadable (`partial=True`).")
     fill(widget, first_frame=3)
     qtbot.waitUntil(lambda: verdict.text() == "The frames could not be checked. Unreadable.")
     assert verdict.level == "problem" and widget.job.run_button.isEnabled()

@@ -16,8 +16,7 @@ from napari_speckle import Optics, SpeckleError
 from napari_speckle._base.declaration import Declaration
 from napari_speckle._optics.dyes import EMISSION_PEAKS_NM
 from napari_speckle._plugin.forms import job as job_module
-from napari_speckle._plugin.forms.fields import Form
-from napari_speckle._plugin.forms.fold import Fold
+from napari_speckle._plugin.forms.form import Fold, Form
 from napari_speckle._plugin.forms.optics_form import OpticsForm
 from napari_speckle._plugin.forms.panel import Panel
 from napari_speckle._plugin.forms.remembered import remember_text, saved_set_ups

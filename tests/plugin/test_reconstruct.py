@@ -161,8 +161,8 @@ def test_stopping_ends_the_work_and_removes_the_preview(running, held, viewer_mo
 @pytest.mark.parametrize(
     ("error", "text"),
     [
-        (SpeckleError("Too big. Leave out --method."), "Too big. Set the method to Automatic."),
-        (SpeckleError("Try less (--window-frames 50)."), "Try less (“Window” 50)."),
+        (SpeckleError("Too big. Leave out `method`."), "Too big. Set the method to Automatic."),
+        (SpeckleError("Try less (`window_frames=50`)."), "Try less (“Window” 50)."),
         (RuntimeError("boom"), "Unexpected error (RuntimeError): boom"),
     ],
 )

@@ -1,5 +1,6 @@
 """The Reconstruct widget's settings, and its batches."""
 
+import re
 from dataclasses import fields, replace
 
 import numpy as np
@@ -55,7 +56,7 @@ def test_the_button_asks_for_each_missing_thing_in_turn(widget, viewer_model):
         ("pixel_nm", "Pixel size", "6500"),
         ("pixel_nm", "camera's own pixel pitch", "65"),
     ):
-        assert asked in reason() and "--" not in reason()
+        assert asked in reason() and not re.search("--|`", reason())
         typed[name].text = text
     assert widget.job.run_button.isEnabled()
     widget.inputs.rows.fields["window_frames"].text = "4.5"

@@ -74,8 +74,8 @@ def test_a_session_in_a_real_viewer(viewer, open_widget, run_job, tmp_path, monk
     second = viewer.add_image(np.moveaxis(frames(), 0, -1), axis_labels=tuple("abc"))
     viewer.dims.order = (2, 0, 1)
     assert "along axes a and b" in widget.job.reason.text()
-    assert widget.inputs.source.turn_button.isVisible()
-    widget.inputs.source.turn_button.click()
+    assert widget.inputs.source.transpose_button.isVisible()
+    widget.inputs.source.transpose_button.click()
     assert "Is 6.5 µm the camera's own" in fill(widget, pixel_nm=6.5).job.reason.text()
     assert not widget.job.run_button.isEnabled()
     run_job(fill(widget, pixel_nm=80))
@@ -93,10 +93,10 @@ def test_a_session_in_a_real_viewer(viewer, open_widget, run_job, tmp_path, monk
 
     monkeypatch.setattr(batch_panel, "batch_steps", note_region)
     batch.set_inputs([tmp_path])
-    batch.output.setText(str(tmp_path))
+    batch.output.value = str(tmp_path)
     widget.inputs.region.set_region((0, 16, 0, 16))
     run_job(batch)
-    batch.crop.setChecked(True)
+    batch.crop.value = True
     run_job(batch)
     assert regions == [None, (0, 16, 0, 16)]
 
@@ -185,6 +185,6 @@ def test_frames_in_another_guise(viewer_model, widget, run_job, guise):
         if not labels:  # only its pixels can tell
             run_job(fill(widget, pixel_nm=80))
         assert "Put Y and X last" in widget.job.reason.text()
-        widget.inputs.source.turn_button.click()
+        widget.inputs.source.transpose_button.click()
     run_job(fill(widget, pixel_nm=80))
     check_mean_frame(viewer_model, layer)

@@ -27,7 +27,7 @@ from napari_speckle._plugin.layers.results import add_result
 from napari_speckle._plugin.layers.stacks import stack_from_layer
 from napari_speckle._plugin.layers.world import plane_in_view, put_depth_third
 from napari_speckle._plugin.reader import read_layers
-from napari_speckle._plugin.reconstruct import save_dialog
+from napari_speckle._plugin.reconstruct import exporting
 from napari_speckle._plugin.reconstruct.report_panel import ReportPanel
 from napari_speckle._plugin.reconstruct.widget import ReconstructWidget
 from napari_speckle._plugin.writer import write_images
@@ -112,7 +112,7 @@ def test_a_rerun_shares_the_wide_field_and_compares_with_the_first(panel, viewer
     assert panel.layer is sharp
     panel.compare_button.click()
     assert titles(panel) == [("Wide field", [wide.name]), ("Result", [sharp.name])]
-    panel.rival.native.setCurrentText(f"with {first.name}")
+    panel.other.native.setCurrentText(f"with {first.name}")
     assert titles(panel) == [("Sharpness 0", [first.name]), ("Sharpness 1", [sharp.name])]
     panel.compare_button.click()
 
@@ -186,7 +186,7 @@ def test_saving_keeps_everything_and_replaces_nothing_unasked(
     )
     path.write_text("mine")
     for answer in (False, True):  # the dialog knew only the name without its ending
-        monkeypatch.setattr(save_dialog, "may_replace", lambda *_, answer=answer: answer)
+        monkeypatch.setattr(exporting, "may_replace", lambda *_, answer=answer: answer)
         press_save(monkeypatch, panel.save_button, tmp_path / "a")
         assert (path.read_bytes() != b"mine") == answer
 
@@ -245,7 +245,7 @@ def test_a_batch_lists_each_outcome_and_opens_a_result(viewer_model, qtbot, run_
     assert "Choose files" in batch.job.reason.text()
     batch.set_inputs([inputs])
     assert "folder to save in" in batch.job.reason.text()
-    batch.output.setText(str(out))
+    batch.output.value = str(out)
     assert run_job(batch) == "2 done, 0 skipped as finished, 1 failed."
     rows = [["=a.ome.tif", "no gain"], ["b.tif", "failed"], ["c.ome.tif", "no gain"]]
     assert [row[:2] for row in batch.table.cells.data.to_list()] == rows
@@ -269,7 +269,7 @@ def test_a_batch_lists_each_outcome_and_opens_a_result(viewer_model, qtbot, run_
     batch.table.cells.native.cellClicked.emit(0, 0)
     assert "tick “Replace results”" in batch.table.messages.text()
     assert table.read_text("utf-8-sig") == written and "speckle_batch_2.csv" in batch.saved.text()
-    batch.overwrite.setChecked(True)
+    batch.overwrite.value = True
     run_job(batch)
     assert read_stack(out / "c_speckle.ome.tif").pixel_nm == pytest.approx(37.5)
     assert widget.job.run_button.isEnabled()

@@ -12,7 +12,7 @@ from qtpy.QtWidgets import QCheckBox, QComboBox, QLineEdit, QScrollArea
 from napari_speckle import Stack
 from napari_speckle._optics.optics import Optics
 from napari_speckle._plugin import sample_data
-from napari_speckle._plugin.forms.fold import Fold
+from napari_speckle._plugin.forms.form import Fold
 from napari_speckle._plugin.forms.optics_form import OpticsForm
 from napari_speckle._plugin.forms.panel import Panel
 from napari_speckle._plugin.layers.stacks import layer_options, stack_from_layer
@@ -237,7 +237,8 @@ def test_a_doubtful_frame_axis_is_asked_for(viewer_model, run_job):
     widget.source.axis.native.setCurrentIndex(2)
     run_job(widget)
     mean = viewer_model.layers["raw mean"]
-    np.testing.assert_allclose(mean.data[:, 2], NOISE.mean(axis=1), rtol=1e-5)
+    index = round(mean.world_to_data(source.data_to_world((0, 2, 0, 0)))[1])
+    np.testing.assert_allclose(mean.data[:, index], NOISE.mean(axis=1), rtol=1e-5)
     np.testing.assert_allclose(field(mean, 4), field(source, 4))
 
 

@@ -9,6 +9,7 @@ from qtpy.QtWidgets import QWidget
 from napari_speckle._base.errors import SpeckleError
 from napari_speckle._io import Stack
 from napari_speckle._optics.optics import Optics
+from napari_speckle._pipeline.result import Progress
 from napari_speckle._plugin.forms.canvas import ThemedCanvas
 from napari_speckle._plugin.forms.job import time_left
 from napari_speckle._plugin.forms.layer_picker import LayerPicker
@@ -35,15 +36,16 @@ def endless(started, closed):
 
 def test_a_job_passes_on_its_yields_and_its_result(panel, qtbot):
     def steps():
-        yield {"done": 0.25}
-        yield {"done": 0.75}
+        yield early
+        yield 0.75
+        yield "no progress"
         return "<b>42</b>"
 
-    seen = []
+    seen, early = [], Progress(0.25, "Starting")
     with qtbot.waitSignal(panel.job.ended):
-        panel.job.start(steps(), str, on_yield=seen.append, fraction=lambda step: step["done"])
+        panel.job.start(steps(), str, on_yield=seen.append)
         assert not panel.job.run_button.isEnabled()
-    assert seen == [{"done": 0.25}, {"done": 0.75}]
+    assert seen == [early, 0.75, "no progress"]
     assert panel.job.bar.value() == 0.75 * panel.job.bar.maximum()
     assert panel.job.message.text() == "<b>42</b>"
     assert panel.job.message.textFormat() == Qt.TextFormat.PlainText
@@ -53,7 +55,7 @@ def test_a_job_passes_on_its_yields_and_its_result(panel, qtbot):
 @pytest.mark.parametrize(
     ("error", "shown"),
     [
-        (SpeckleError("Give the NA (--na)."), "Give the NA."),
+        (SpeckleError("Give the NA (`na`)."), "Give the NA."),
         (RuntimeError("boom"), "boom"),
         (NotImplementedError("later"), "later"),
         (MemoryError(), "out of memory"),

@@ -1,6 +1,6 @@
 """The Moments widget."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -9,18 +9,20 @@ from magicgui.widgets import CheckBox
 
 from .._base.errors import SpeckleError
 from .._io import Stack
-from .._io.axes import distinct
 from .._pipeline.request.settings import DECLARED
 from .._statistics.cumulants import ORDERS
 from .._statistics.moment_images import FRAME_CHOICES, MomentImages, moment_image_steps
+from .forms.fields import values_of
 from .forms.frame_picker import FramePicker
-from .forms.job import errors_in
 from .forms.panel import Panel
 from .layers.colours import by_channel, with_channel
 from .layers.facts import METADATA_KEY
-from .layers.overlay import Placed, contrast_limits, over_frames
+from .layers.overlay import Placed, add_layer, overlay_options
+from .wording import in_widget_words
 
 CLICK_SLACK_PX = 4  # on the screen; a longer move is a pan
+# `_placed`, for the frames that a job started from.
+_Placer = Callable[[MomentImages, str, np.ndarray], Placed]
 
 
 class MomentsWidget(Panel):
@@ -56,49 +58,42 @@ class MomentsWidget(Panel):
             "Tick this if the speckle stood still during each z-stack. "
             "Otherwise every plane is measured on its own.",
         )
-        self.frame_choices = {
-            name: self.advanced.add_setting(DECLARED[name]) for name in FRAME_CHOICES
-        }
+        self.frame_choices = self.advanced.add_settings(DECLARED[name] for name in FRAME_CHOICES)
         self._map: Any = None
         self.clicking.changed.connect(self._listen)
         self.closed.connect(self._stop_clicking)
         self.watch()
 
     def check(self) -> None:
-        self.advanced.setRowVisible(self.volumes, self._has_planes())
+        self.advanced.show_row(self.volumes, self._has_planes())
         self.source.frames()
-        self._chosen_frames()
+        values_of(self.frame_choices)
 
     def run(self) -> None:
-        self.source.question_pixels()
-        stack, axis = self.source.frames()
-        steps = moment_image_steps(
-            stack.data,
-            stack.axes,
-            axis,
-            volumes=self._is_3d(),
-            upsample=2 if self.finer.value else 1,
-            cumulants=[order for order, box in self.cumulants.items() if box.value],
-            **self._chosen_frames(),
-        )
-        self.job.start(steps, partial(self._add_moments, self.source.layers.layer(), stack, axis))
+        self.source.look_for_frames_last()
+        orders = [order for order, box in self.cumulants.items() if box.value]
+        self._measure(self._add_moments, upsample=2 if self.finer.value else 1, cumulants=orders)
 
     def show_covariance(self, position: tuple[float, ...]) -> None:
         """Measure the covariance map of the pixel at a position in the viewer's world."""
-        stack, axis = self.source.frames()
-        layer, is_3d = self.source.layers.layer(), self._is_3d()
+        stack, layer = self.source.frames()[0], self.source.layers.layer()
         index = np.rint(layer.world_to_data(position)).astype(int).tolist()
-        inner = [stack.axes.index(letter) for letter in ("ZYX" if is_3d else "YX")]
+        inner = [stack.axes.index(letter) for letter in ("ZYX" if self._is_3d() else "YX")]
         if not all(0 <= index[a] < stack.shape[a] for a in inner):
             raise SpeckleError(f"That point is outside {layer.name}. Click on the frames.")
         pixel = tuple(index[a] for a in inner)
-        steps = moment_image_steps(
-            stack.data, stack.axes, axis, volumes=is_3d, pixel=pixel, **self._chosen_frames()
-        )
-        self.job.start(steps, partial(self._add_map, layer, stack, axis, pixel))
+        self._measure(partial(self._add_map, pixel), pixel=pixel)
 
-    def _chosen_frames(self) -> dict[str, Any]:
-        return {name: field.value for name, field in self.frame_choices.items()}
+    def _measure(self, add: Callable[[MomentImages, _Placer], str], **wanted: Any) -> None:
+        """Start the job. `add` makes layers of its images, and says what it has added."""
+        stack, axis = self.source.frames()
+        place = partial(_placed, self.source.layers.layer(), stack, axis)
+
+        def deliver(found: MomentImages) -> str:
+            return "\n".join([add(found, place), *map(in_widget_words, found.warnings)])
+
+        wanted |= values_of(self.frame_choices) | {"volumes": self._is_3d()}
+        self.job.start(moment_image_steps(stack.data, stack.axes, axis, **wanted), deliver)
 
     def _has_planes(self) -> bool:
         try:
@@ -126,59 +121,48 @@ class MomentsWidget(Panel):
             yield
         if button != 1 or not self.isVisible():
             return
-        with errors_in(self.job.message):
+        with self.job.message.showing_errors():
             if viewer.dims.ndisplay == 3:
                 raise SpeckleError("A click in the 3D view has no depth. Switch to the 2D view.")
             self.show_covariance(position)
 
-    def _add_moments(self, source: Any, stack: Stack, axis: int, found: MomentImages) -> str:
-        channel_axis = stack.axes.replace(stack.axes[axis], "").find("C")
+    def _add_moments(self, found: MomentImages, place: _Placer) -> str:
         for name, image in found.images.items():
-            # It has the units of the frames, so it is the one to compare with them.
-            is_shown = name == "standard deviation"
-            name, image = _real(name, image)
-            layers = by_channel(*_placed(source, stack, axis, image))
-            channels = np.moveaxis(image, channel_axis, 0) if channel_axis >= 0 else [image]
-            for (data, options), values in zip(layers, channels, strict=True):
-                options |= {"visible": is_shown, "contrast_limits": contrast_limits(values)}
-                self._add(source, found, with_channel(name, options), data, options)
-        added = f"Measured {found.frames} frames. Added: {', '.join(found.images)}."
-        return "\n".join([added, *found.warnings])
+            for data, options in by_channel(*place(found, name, image)):
+                # It has the units of the frames, so it is the one to compare with them.
+                options["visible"] = name == "standard deviation"
+                add_layer(self.viewer, with_channel(options["name"], options), data, options)
+        return f"Measured {found.frames} frames. Added: {', '.join(found.images)}."
 
-    def _add_map(
-        self, source: Any, stack: Stack, axis: int, pixel: tuple[int, ...], found: MomentImages
-    ) -> str:
+    def _add_map(self, pixel: tuple[int, ...], found: MomentImages, place: _Placer) -> str:
         """One layer, which follows the channels' slider: in their colours it would not show."""
         if self._map in list(self.viewer.layers):
             self.viewer.layers.remove(self._map)
         where = ", ".join(f"{a} {i}" for a, i in zip("zyx"[-len(pixel) :], pixel, strict=True))
-        name, image = _real(f"covariance at {where}", found.images["covariance"])
-        data, options = _placed(source, stack, axis, image)
-        limits = (0, float(np.abs(image).max()) or 1)
+        data, options = place(found, f"covariance at {where}", found.images["covariance"])
+        limits = (0, float(np.abs(data).max()) or 1)
         options |= {"colormap": "inferno", "blending": "additive", "contrast_limits": limits}
-        self._map = self._add(source, found, name, data, options)
-        return "\n".join([f"Showing the covariance with the pixel at {where}.", *found.warnings])
-
-    def _add(
-        self, source: Any, found: MomentImages, name: str, data: Any, options: dict[str, Any]
-    ) -> Any:
-        moments = {"frames": found.frames, "image": name, "warnings": found.warnings}
-        options["metadata"][METADATA_KEY]["record"] = {"moments": moments}
-        return self.viewer.add_image(data, name=f"{source.name} {name}", rgb=False, **options)
+        self._map = add_layer(self.viewer, options["name"], data, options)
+        return f"Showing the covariance with the pixel at {where}."
 
 
-def _real(name: str, image: np.ndarray) -> tuple[str, np.ndarray]:
-    return (f"{name} (modulus)", np.abs(image)) if np.iscomplexobj(image) else (name, image)
-
-
-def _placed(source: Any, stack: Stack, axis: int, image: np.ndarray) -> Placed:
-    data, options = over_frames(source, image, axis)
-    axes = stack.axes
-    if axes[axis] == "C":  # frames under the wrong label are no channels
-        axes = axes.replace("C", distinct(axes[:-2] + "C")[-1])
+def _placed(
+    source: Any, stack: Stack, frame_axis: int, found: MomentImages, name: str, image: np.ndarray
+) -> Placed:
+    """One of the images, which has all axes but the frames', over the layer `source`."""
+    if np.iscomplexobj(image):
+        name, image = f"{name} (modulus)", np.abs(image)
+    if frame_axis > 0:
+        # napari lines layers up by their last axes, so one long pixel spans the frames.
+        image = np.expand_dims(image, frame_axis)
+    zoom = np.divide(image.shape, stack.shape[-image.ndim :]).tolist()
+    moments = {"frames": found.frames, "image": name, "warnings": found.warnings}
+    has_channels = stack.axes.find("C") not in (-1, frame_axis)
     facts = {
-        "axes": axes[-data.ndim :],
-        "pixel_nm": stack.pixel_nm and stack.pixel_nm * stack.shape[-1] / image.shape[-1],
-        "emission_nm": stack.emission_nm if "C" in axes else (),
+        "axes": stack.axes[-image.ndim :],
+        "pixel_nm": stack.pixel_nm and stack.pixel_nm / zoom[-1],
+        "emission_nm": stack.emission_nm if has_channels else (),
+        "record": {"moments": moments},
     }
-    return data, options | {"metadata": {METADATA_KEY: facts}}
+    named = {"name": f"{source.name} {name}", "metadata": {METADATA_KEY: facts}}
+    return image, overlay_options(source, zoom) | named

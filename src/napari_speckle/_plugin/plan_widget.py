@@ -7,9 +7,11 @@ from .._optics.domains import plan
 from .._workflows.forecast import POOL, Forecast, forecast_steps
 from .._workflows.plan_pictures import draw_forecast, draw_plan
 from .forms.canvas import ThemedCanvas
-from .forms.fields import Note, add_exposure, single_shot
+from .forms.fields import Note, single_shot
+from .forms.form import add_exposure
 from .forms.optics_form import OpticsForm
 from .forms.panel import Panel
+from .wording import in_widget_words
 
 TYPING_PAUSE_MS = 250
 
@@ -59,8 +61,8 @@ class PlanWidget(Panel):
 
     def _show_trial(self, forecast: Forecast) -> str:
         self.trial.plot(partial(draw_forecast, forecast=forecast))
-        return forecast.summary()
+        return in_widget_words(forecast.summary())
 
     def _draw(self) -> None:
         self.canvas.plot(partial(draw_plan, plan=self._plan) if self._plan else None)
-        self.summary.say("\n\n".join(self._plan.summary()) if self._plan else "")
+        self.summary.say(in_widget_words("\n\n".join(self._plan.summary())) if self._plan else "")

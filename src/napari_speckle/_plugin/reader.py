@@ -17,6 +17,7 @@ from .._io.tiff.ome import is_companion
 from .layers.facts import CHANNEL_KEY, DESCRIBED_KEY, METADATA_KEY, is_result
 from .layers.reopening import result_layer_data
 from .layers.stacks import ROLE_KEY, displayed, layer_options
+from .wording import in_widget_words
 from .writer import LAYERS_KEY, MIXING_KEYS, OWN_FACTS, VIEW_KEYS
 
 Paths = PathLike | Sequence[PathLike]
@@ -58,7 +59,7 @@ def read_layers(path: Paths) -> list[LayerData]:
     paths = as_paths(path)
     main, *extras = read_images(paths, partial=True)
     for warning in main.stack.warnings:
-        show_warning(warning)
+        show_warning(in_widget_words(warning))
     opened = paths[0] if len(paths) == 1 else paths[0].parent
     name = opened.name if opened.is_dir() else re.sub(r"(?i)\.(ome|companion)$", "", opened.stem)
     images = [main, *extras]

@@ -14,20 +14,24 @@ from .._base.memory import require_memory
 from .._base.steps import Steps
 from .._optics.optics import Optics
 from .._simulation.camera import Camera
+from .._simulation.microscope import Microscope
 from .._simulation.samples import SAMPLES, UNBOUND_FRACTION
 from .._simulation.scene import DEFAULT_SHAPES, SMALLEST_FIELD_PX
 from .._simulation.set_up import DEFAULT_SNR_DB, check_psf_spacing, example_set_up, simulated_model
 from .._simulation.simulation import Simulation, simulation_steps
-from .forms.fields import Choice, NumberField, add_exposure
+from .forms.fields import Choice, NumberField, shown_value, values_of
+from .forms.form import Fold, add_exposure
 from .forms.layer_picker import LayerPicker
 from .forms.optics_form import OpticsForm
 from .forms.panel import Panel
 from .layers.simulation import simulation_layers
 from .layers.stacks import stack_from_layer
-from .microscope_fold import MicroscopeFold
+from .layers.world import nearest_in_view
+from .wording import in_widget_words
 
 UPSAMPLE = 2
 FROM_LAYER = "layer"
+MICROSCOPE_TITLE = "Objective and beam"
 
 
 class SimulateWidget(Panel):
@@ -57,7 +61,7 @@ class SimulateWidget(Panel):
         self.microscope = MicroscopeFold()
         self.body.addWidget(self.microscope)
         self._fill_in_example(keep_typed=True)
-        self.optics.modality.native.activated.connect(self._change_modality)
+        self.optics.modality.native.activated.connect(self._fill_in_example)
         self.sample.changed.connect(self._take_pixel_size)
         self.source.changed.connect(self._take_pixel_size)
         self.watch()
@@ -90,9 +94,7 @@ class SimulateWidget(Panel):
             "A camera has photon noise, read noise, gain and offset. Gaussian noise is equally "
             "strong everywhere.",
         )
-        self.camera = {
-            name: self.advanced.add_setting(each) for name, each in declarations(Camera).items()
-        }
+        self.camera = self.advanced.add_settings(declarations(Camera).values())
         self.snr_db = add(
             "Signal to noise (dB)",
             NumberField(DEFAULT_SNR_DB),
@@ -132,7 +134,7 @@ class SimulateWidget(Panel):
     def _show_relevant_rows(self) -> None:
         modality, from_layer = self.optics.modality.value, self.sample.value == FROM_LAYER
         is_3d = bool(self.optics.fields["z_step_nm"].text)
-        self.form.setRowVisible(self.source, from_layer)
+        self.form.show_row(self.source, from_layer)
         self.microscope.setVisible(modality == "fluorescence")
         for field, is_relevant in (
             (self.side, not from_layer),
@@ -143,7 +145,7 @@ class SimulateWidget(Panel):
             (self.snr_db, not self._has_camera()),
             *((field, self._has_camera()) for field in self.camera.values()),
         ):
-            self.advanced.setRowVisible(field, is_relevant)
+            self.advanced.show_row(field, is_relevant)
 
     def _has_camera(self) -> bool:
         return self.optics.modality.value == "fluorescence" and self.noise.value == "camera"
@@ -167,7 +169,7 @@ class SimulateWidget(Panel):
         elif is_3d and layer.ndim < 3:
             raise SpeckleError(f"{layer.name} is one plane. Clear the z-step, or pick a volume.")
         if self._has_camera():
-            settings["camera"] = Camera(**{name: x.value for name, x in self.camera.items()})
+            settings["camera"] = Camera(**values_of(self.camera))
         else:
             settings["snr_db"] = self.snr_db.required()
         return settings | {
@@ -183,8 +185,7 @@ class SimulateWidget(Panel):
         """Note now what the sliders show, and read it in the job's thread."""
         data, is_colour = stack_from_layer(layer).data, layer.rgb
         leading = layer.ndim - (2 if settings["z_step_nm"] is None else 3)
-        position = np.rint(layer.world_to_data(self.viewer.dims.point))[:leading]
-        index = np.clip(position, 0, np.subtract(data.shape[:leading], 1)).astype(int).tolist()
+        index = nearest_in_view(self.viewer, layer)[:leading]
         require_memory(8 * math.prod(data.shape[leading:]), f"Reading {layer.name}")
 
         def steps() -> Steps[Simulation]:
@@ -204,9 +205,9 @@ class SimulateWidget(Panel):
             source = None
         for data, options, _ in simulation_layers(result, name, settings, source):
             self.viewer.add_image(data, **options)
-        return " ".join([*notes, *result.warnings])
+        return " ".join([*notes, *map(in_widget_words, result.warnings)])
 
-    def _fill_in_example(self, *, keep_typed: bool) -> None:
+    def _fill_in_example(self, *_: Any, keep_typed: bool = False) -> None:
         optics = Optics(modality=self.optics.modality.value)
         try:
             optics, pixel_nm = example_set_up(self.optics.optics() if keep_typed else optics)
@@ -215,15 +216,41 @@ class SimulateWidget(Panel):
         self.optics.set_optics(optics)
         self.optics.fields["pixel_nm"].set_value(pixel_nm)
 
-    def _change_modality(self, *_: Any) -> None:
-        self._fill_in_example(keep_typed=False)
-
     def _take_pixel_size(self, *_: Any) -> None:
         if self.sample.value == FROM_LAYER and (layer := self.source.layer()) is not None:
             with suppress(SpeckleError):  # said when the job starts
                 if pixel_nm := stack_from_layer(layer).pixel_nm:
                     self.optics.fields["pixel_nm"].set_value(UPSAMPLE * pixel_nm)
         self.refresh()
+
+
+class MicroscopeFold(Fold):
+    """The objective and the beam. It is usually closed, so its title says if anything is set."""
+
+    def __init__(self) -> None:
+        super().__init__(MICROSCOPE_TITLE)
+        self.light = self.form.add(
+            "Light",
+            Choice({"Vectorial": "vectorial", "Scalar": "scalar"}),
+            "Vectorial light is that of a real objective. Scalar light gives the textbook's Airy "
+            "disk, which is sharper, and speckle of full contrast.",
+        )
+        self.fields = self.form.add_settings(declarations(Microscope).values())
+        self._defaults = {name: shown_value(field) for name, field in self.fields.items()}
+        self.form.changed.connect(self._show_state)
+        self._show_state()
+
+    def chosen(self) -> Microscope | None:
+        """None for scalar light. Raises `SpeckleError` if what is typed is impossible."""
+        return None if self.light.value == "scalar" else Microscope(**values_of(self.fields))
+
+    def _show_state(self, *_: Any) -> None:
+        is_vectorial = self.light.value == "vectorial"
+        for field in self.fields.values():
+            self.form.show_row(field, is_vectorial)
+        count = sum(shown_value(x) != self._defaults[name] for name, x in self.fields.items())
+        state = f"{count} set" if count else "perfect"
+        self.set_title(f"{MICROSCOPE_TITLE}: {state if is_vectorial else 'scalar'}")
 
 
 def _can_overlay(source: Any, result: Simulation) -> bool:

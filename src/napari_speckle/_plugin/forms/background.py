@@ -14,22 +14,23 @@ from superqt.utils import create_worker as create_quiet_worker
 
 @dataclass(eq=False)
 class _Job:
-    owner: QObject
-    handlers: dict[str, Callable[[Any], None]]
+    on_result: Callable[[Any], None]
+    on_error: Callable[[Exception], None]
+    on_step: Callable[[Any], None]
     cancelled: Event = field(default_factory=Event)
 
 
-def _messages(job: _Job, steps: Generator[Any, None, Any]) -> Generator[Any, None, None]:
-    """Send the end and any error as yields: a worker drops a RuntimeError without a signal."""
+def _messages(owner: QObject, job: _Job, steps: Generator[Any, None, Any]) -> Generator:
+    """Yields (job, callback, value), for an error too: a worker drops a RuntimeError silently."""
     try:
         with closing(steps):
             # Asked here: a slot on `destroyed` crashes PyQt6 during garbage collection.
-            while isalive(job.owner) and not job.cancelled.is_set():
-                yield job, "step", next(steps)
+            while isalive(owner) and not job.cancelled.is_set():
+                yield job, job.on_step, next(steps)
     except StopIteration as end:
-        yield job, "result", end.value
+        yield job, job.on_result, end.value
     except Exception as error:
-        yield job, "error", error
+        yield job, job.on_error, error
 
 
 class Background(QObject):
@@ -54,8 +55,8 @@ class Background(QObject):
     ) -> None:
         """The callbacks run in the viewer's thread, and their errors go to `on_error` too."""
         self.cancel()
-        self._job = job = _Job(self, {"step": on_step, "result": on_result, "error": on_error})
-        messages = _messages(job, steps)
+        self._job = job = _Job(on_result, on_error, on_step)
+        messages = _messages(self, job, steps)
 
         def speckle_job() -> Generator[Any, None, None]:
             yield from messages
@@ -76,17 +77,17 @@ class Background(QObject):
         if job is not None:
             job.cancelled.set()
 
-    def _receive(self, message: tuple[_Job, str, Any]) -> None:
-        job, kind, value = message
+    def _receive(self, message: tuple[_Job, Callable[[Any], None], Any]) -> None:
+        job, callback, value = message
         if job is not self._job:
             return
-        if kind != "step":
+        if callback is not job.on_step:
             self.cancel()
         try:
-            job.handlers[kind](value)
+            callback(value)
         except Exception as error:
             self.cancel()
-            job.handlers["error"](error)
+            job.on_error(error)
 
     def _notice_abort(self) -> None:
         if self._job is not None and self._job.cancelled.is_set():

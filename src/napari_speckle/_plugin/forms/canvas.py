@@ -6,7 +6,7 @@ from typing import Any
 from napari.utils.theme import get_theme
 from qtpy.QtWidgets import QSizePolicy, QWidget
 
-from .fields import fill_column
+from .form import fill_column
 
 
 class ThemedCanvas(QWidget):

@@ -1,4 +1,4 @@
-"""The choice of a stack, and of its frame axis where that is in doubt."""
+"""The choice of a stack, and of its frame axis where that is ambiguous."""
 
 from typing import Any
 
@@ -10,21 +10,22 @@ from ..._io.arranging import as_grey, frames_lie_last, transposed
 from ..._io.axes import UNLABELLED_AXES
 from ..._pipeline.request.series import evident_frame_axis
 from ..._simulation.provenance import simulated_settings
-from ..layers.facts import DESCRIBED_KEY, METADATA_KEY
+from ..layers.facts import DESCRIBED_KEY
+from ..layers.records import record_of
 from ..layers.stacks import ROLE_KEY, label_letters, stack_from_layer
-from .fields import Choice, button
-from .job import errors_in
+from .fields import Button, Choice
 from .layer_picker import LayerPicker, is_image
 from .panel import Panel
 
-TURN = "Put Y and X last"
+TRANSPOSE = "Put Y and X last"
+TRANSPOSE_TIP = "Transpose this layer, so that its last two axes are the image."
 UNCHOSEN = "choose…"
 AXIS_WANTED = "Choose the axis along which the speckle changes."
 
 
 def _could_be_frames(layer: Any) -> bool:
     # Of the layers that this plugin made, only simulations are frames; the rest are results.
-    record = layer.metadata.get(METADATA_KEY, {}).get("record")
+    record = record_of(layer)
     is_raw = not record or (bool(simulated_settings(record)) and ROLE_KEY not in record)
     return is_image(layer) and layer.ndim > 2 and is_raw
 
@@ -47,24 +48,23 @@ class FramePicker(QObject):
             Choice(empty=UNCHOSEN),
             "This stack has several sliders. Choose the one that changes the speckle.",
         )
-        self.turn_button = button(
-            TURN, "Transpose this layer, so that its last two axes are the image.", self._turn
+        self.transpose_button = panel.form.add(
+            "", Button(TRANSPOSE, TRANSPOSE_TIP, self._transpose)
         )
-        panel.form.addRow(self.turn_button)
-        self._order: list[int] | None = None  # that of the layer's axes, once turned
+        self._order: list[int] | None = None  # of the layer's axes, if it needs transposing
         self.stack: Stack | None = None
         self._problem = ""
         self.layers.changed.connect(self._describe)
         self.changed.connect(panel.refresh)
         self._used: Any = None
         panel.job.started.connect(self._note_use)
-        panel.viewer.layers.events.inserted.connect(self._consider)
+        panel.viewer.layers.events.inserted.connect(self._follow_new_layer)
         panel.viewer.dims.events.order.connect(self._follow_display)
-        self._describe(announce=False)
+        self._describe()
 
     def frames(self) -> tuple[Stack, int]:
         """The stack and the index of its frame axis. Raises `SpeckleError` if there is none."""
-        self.require_upright()
+        self.require_image_last()
         if self.stack is None:
             raise SpeckleError(
                 self._problem
@@ -78,53 +78,55 @@ class FramePicker(QObject):
             raise SpeckleError(AXIS_WANTED) from None
         return self.stack, axis
 
-    def require_upright(self) -> None:
+    def require_image_last(self) -> None:
         """Refuse a layer whose last two axes may not be the image."""
         if self._order is not None:
             names = (self.layers.layer().axis_labels[axis] for axis in self._order[-2:])
             raise SpeckleError(
                 f"The image seems to lie along axes {' and '.join(names)} of this layer, and not "
-                f"along its last two. Press “{TURN}”"
+                f"along its last two. Press “{TRANSPOSE}”"
                 + (", or roll the display back if that is wrong." if self._is_rolled() else ".")
             )
 
-    def question_pixels(self) -> None:
+    def look_for_frames_last(self) -> None:
         """Look for frames along the last axis. This reads the stack, so it waits for a run."""
         if self.stack is not None and frames_lie_last(self.stack, is_bare=self._is_rolled()):
-            self._doubt([2, 0, 1])
+            self._propose_order([2, 0, 1])
             self._panel.refresh()
 
     def _is_rolled(self) -> bool:
         return bool(min(self._viewer.dims.order[-2:]) != self._viewer.dims.ndim - 2)
 
-    def _doubt(self, order: list[int] | None) -> None:
+    def _propose_order(self, order: list[int] | None) -> None:
         self._order = order
-        self._form.setRowVisible(self.turn_button, order is not None)
+        self._form.show_row(self.transpose_button, order is not None)
 
-    def _question_axes(self) -> None:
+    def _check_order(self) -> None:
         layer, axes = self.layers.layer(), self.stack.axes if self.stack else None
-        self._doubt(None if layer is None else _order_in_doubt(self._viewer, layer, axes))
+        self._propose_order(
+            None if layer is None else _order_with_image_last(self._viewer, layer, axes)
+        )
 
     def _follow_display(self, event: Any) -> None:
-        self._question_axes()
+        self._check_order()
         self._panel.refresh()
 
-    def _turn(self) -> None:
-        with errors_in(self._panel.job.message):
-            _transpose(self._viewer, self.layers.layer(), self._order or [])
+    def _transpose(self) -> None:
+        with self._panel.job.message.showing_errors():
+            _transpose_layer(self._viewer, self.layers.layer(), self._order or [])
             self._panel.job.message.say("")
 
     def _note_use(self) -> None:
         self._used = self.layers.layer_id()
 
-    def _consider(self, event: Any) -> None:
+    def _follow_new_layer(self, event: Any) -> None:
         """Move on to a new stack, unless the last still waits: this may be its PSF."""
         layer = event.value
-        is_simulated = simulated_settings(layer.metadata.get(METADATA_KEY, {}).get("record"))
+        is_simulated = simulated_settings(record_of(layer))
         if _could_be_frames(layer) and (is_simulated or self._used == self.layers.layer_id()):
             self.layers.set_layer(layer)
 
-    def _describe(self, *_: Any, announce: bool = True) -> None:
+    def _describe(self, *_: Any) -> None:
         self.stack, self._problem, choices = None, "", {}
         if (layer := self.layers.layer()) is not None:
             try:
@@ -132,21 +134,20 @@ class FramePicker(QObject):
                 evident = evident_frame_axis(stack)
                 is_known = simulated_settings(stack.record)  # what is only evident can be overruled
                 choose_frame_axis(stack.axes, stack.shape, evident if is_known else None)
-            except AmbiguousAxis as doubt:
-                for letter in doubt.candidates:
+            except AmbiguousAxis as ambiguity:
+                for letter in ambiguity.candidates:
                     axis = stack.axes.index(letter)
                     choices[f"{layer.axis_labels[axis]} ({stack.shape[axis]} long)"] = letter
                 self.axis.null_string = f"automatic: {evident}" if evident else UNCHOSEN
             except SpeckleError as error:
                 self.stack, self._problem = None, str(error)
-        self._question_axes()
+        self._check_order()
         self.axis.offer(choices)
-        self._form.setRowVisible(self.axis, bool(choices))
-        if announce:
-            self.changed.emit()
+        self._form.show_row(self.axis, bool(choices))
+        self.changed.emit()
 
 
-def _order_in_doubt(viewer: Any, layer: Any, axes: str | None) -> list[int] | None:
+def _order_with_image_last(viewer: Any, layer: Any, axes: str | None) -> list[int] | None:
     """The order that puts the image last, if the labels or the display say that it is not.
 
     `axes` are the letters that the layer's stack was given, if it could be described at all.
@@ -162,7 +163,7 @@ def _order_in_doubt(viewer: Any, layer: Any, axes: str | None) -> list[int] | No
     return [axis for axis in range(layer.ndim) if axis not in image] + image
 
 
-def _transpose(viewer: Any, layer: Any, order: list[int]) -> None:
+def _transpose_layer(viewer: Any, layer: Any, order: list[int]) -> None:
     """Transpose a layer in place, and show its last two axes."""
     whole = [*order, layer.ndim] if layer.rgb else order
     levels = [

@@ -29,7 +29,7 @@ class LayerPicker(Choice):
     ) -> None:
         super().__init__(empty=none_label)
         self._layers, self._accepts = viewer.layers, accepts
-        self._is_stopgap = False
+        self._is_provisional = False
         self._followed: set[Any] = set()
         self.native.setPlaceholderText("no suitable layer")
         self.native.activated.connect(self._take_choice)
@@ -46,6 +46,7 @@ class LayerPicker(Choice):
         return getattr(self.value, "unique_id", None)
 
     def set_layer(self, layer: Any) -> None:
+        """Pick a layer, as if the user had."""
         self._take_choice()
         self.set_value(layer)
 
@@ -59,10 +60,10 @@ class LayerPicker(Choice):
                 getattr(layer.events, name).connect(self._redescribe)
         suitable = [layer for layer in reversed(self._layers) if self._accepts(layer)]
         self.offer({layer.name: layer for layer in suitable})
-        if not self.null_string and (self._is_stopgap or self.value != before):
+        if not self.null_string and (self._is_provisional or self.value != before):
             # A hidden layer, such as the truth that precedes its frames, only stands in.
             visible = next((layer for layer in suitable if layer.visible), None)
-            self._is_stopgap = visible is None
+            self._is_provisional = visible is None
             if visible is not None:
                 with self.changed.blocked():
                     self.set_value(visible)
@@ -76,4 +77,4 @@ class LayerPicker(Choice):
             self.changed.emit(self.value)
 
     def _take_choice(self, *_: Any) -> None:
-        self._is_stopgap = False
+        self._is_provisional = False

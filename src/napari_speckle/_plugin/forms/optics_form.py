@@ -15,13 +15,14 @@ from ..._optics.optics import ESSENTIAL, LIGHT, Optics, modality_of
 from ..._pipeline.request.overrides import ROUNDING
 from ..._pipeline.request.settings import DECLARED
 from ..._simulation.provenance import simulated_settings
-from .dye_choice import DyeChoice
+from ..layers.facts import WAVELENGTHS
+from .calculators import DyeChoice, PixelCalculator
 from .fields import Choice, Note, NumberField, field_for
 from .panel import Panel
-from .pixel_calculator import PixelCalculator
 from .remembered import recall_text, remember_text
 from .set_ups import SetUpRow
 
+LENGTHS = ("pixel_nm", "z_step_nm")
 _LENS = tuple(name for name, each in declarations(Optics).items() if each.kind is float)
 _EXAMPLES = {
     "na": "e.g. 1.49",
@@ -48,7 +49,8 @@ class OpticsForm(QObject):
     ) -> None:
         super().__init__(panel)
         self._memory = memory
-        self.stated_pixel_nm: float | None = None  # by the stack, which a set-up cannot overrule
+        # Those of `LENGTHS` that the stack states, which nothing that is loaded can overrule.
+        self.stated_nm: dict[str, float | None] = {}
         # Names the panel's other folded settings that are not at their defaults.
         self.also_in_force: Callable[[], list[str]] = list
         choices = Choice({MODALITIES[name].label: name for name in modalities or MODALITIES})
@@ -66,12 +68,11 @@ class OpticsForm(QObject):
         for name, field in self.fields.items():
             form = panel.advanced if name in self._hidden else panel.form
             form.add_setting(DECLARED[name], field, *beside.get(name, ()))
-            field.changed.connect(self.show_state)
         self._folded = Note()
         panel.body.addWidget(self._folded)
         self._fold = panel.fold
-        self._fold.toggled.connect(self.show_state)
-        self.modality.changed.connect(self.show_state)
+        self._fold.toggled.connect(self._show_state)
+        panel.refreshed.connect(self._show_state)
         self.recall()
 
     def optics(self) -> Optics:
@@ -87,6 +88,7 @@ class OpticsForm(QObject):
         return self.fields["z_step_nm"].value
 
     def set_optics(self, optics: Optics) -> None:
+        """Show these optics. A modality without a lens leaves the typed lens alone."""
         self.modality.set_value(optics.modality)
         if modality_of(optics).has_lens:
             for name in _LENS:
@@ -94,22 +96,30 @@ class OpticsForm(QObject):
 
     def fill_from(self, stack: Stack) -> None:
         """Take what a stack says. Optics that it lacks stay as typed; sampling does not."""
-        simulated = simulated_settings(stack.record)
         self.fields["pixel_nm"].set_value(stack.pixel_nm)
         self.fields["z_step_nm"].set_value(stack.z_step_nm)
-        if optics := _recorded_optics(simulated):
+        if optics := _simulated_optics(stack):
             self.set_optics(optics)
             return
         self.modality.set_value("coherent" if stack.dtype.kind == "c" else "fluorescence")
         if stack.na:
             self.fields["na"].set_value(stack.na)
-        emission, excitation = (
-            values[0] if values else None for values in (stack.emission_nm, stack.excitation_nm)
-        )
+        emission, excitation = (stated_wavelength_nm(stack, name, 0) for name in WAVELENGTHS)
         if emission:
             self.fields["emission_nm"].set_value(emission)
         if emission or excitation:  # the laser of another dye must not linger
             self.fields["excitation_nm"].set_value(excitation)
+
+    def restore_stated(self, name: str, whose: str) -> list[str]:
+        """Put the stack's own length in place of a loaded one, with a sentence if they differ."""
+        field, own_nm = self.fields[name], self.stated_nm.get(name)
+        if not own_nm:
+            return []
+        loaded, field.value = field.text.replace(",", "."), own_nm
+        if _is_near(loaded, own_nm):
+            return []
+        theirs = f"{whose} {DECLARED[name].label.lower()} is {loaded} nm"
+        return [f"{theirs}, but the stack says {own_nm:.4g} nm, which was kept."]
 
     def remember(self) -> None:
         """Keep the lens and the light for the next time that napari starts."""
@@ -125,9 +135,10 @@ class OpticsForm(QObject):
         return recall_text(f"{self._memory}/{key}")
 
     def kept_fields(self) -> dict[str, NumberField]:
+        """The fields that are remembered, by their key."""
         return {name: self.fields[name] for name in _LENS}
 
-    def show_state(self, *_: Any) -> None:
+    def _show_state(self, *_: Any) -> None:
         """Disable what does not apply, and list what is set out of sight."""
         modality = self.modality.value
         for name in _LENS:
@@ -150,17 +161,15 @@ class OpticsForm(QObject):
         self.modality.set_value(typed.get("modality"))
         for key, field in self.kept_fields().items():
             field.text = typed.get(key, "")
-        pixel, own_nm = self.fields["pixel_nm"], self.stated_pixel_nm
+        pixel = self.fields["pixel_nm"]
         pixel.text = typed.get("pixel_nm") or pixel.text
-        if not own_nm:
-            return ""
-        saved, pixel.value = pixel.text.replace(",", "."), own_nm
-        if _is_near(saved, own_nm):
-            return ""
-        return (
-            f"The set-up's pixel size is {saved} nm, but the stack says {own_nm:.4g} nm, which "
-            "was kept."
-        )
+        return "".join(self.restore_stated("pixel_nm", "The set-up's"))
+
+
+def stated_wavelength_nm(stack: Stack | None, name: str, channel: int) -> float | None:
+    """A channel's "emission_nm" or "excitation_nm", if the stack has it."""
+    known = getattr(stack, name, ())
+    return known[channel] if channel < len(known) else None
 
 
 def _is_near(text: str, value: float) -> bool:
@@ -170,8 +179,8 @@ def _is_near(text: str, value: float) -> bool:
         return True  # nothing to tell
 
 
-def _recorded_optics(simulated: Mapping[str, Any]) -> Optics | None:
+def _simulated_optics(stack: Stack) -> Optics | None:
     try:
-        return Optics(**simulated["optics"])
+        return Optics(**simulated_settings(stack.record)["optics"])
     except (KeyError, TypeError, SpeckleError):  # not simulated, or edited since
         return None

@@ -4,20 +4,11 @@ import time
 from typing import Any
 
 from qtpy.QtCore import QEvent, QObject, QPoint, QSize, Qt, Signal
-from qtpy.QtWidgets import (
-    QDockWidget,
-    QFrame,
-    QMainWindow,
-    QScrollArea,
-    QSizePolicy,
-    QVBoxLayout,
-    QWidget,
-)
+from qtpy.QtWidgets import QDockWidget, QMainWindow, QScrollArea, QSizePolicy, QVBoxLayout, QWidget
 
-from ..._base.errors import SpeckleError
-from .fields import Form, single_shot, small_button
-from .fold import Fold
-from .job import JobRunner, errors_in, explain
+from .fields import Button, single_shot
+from .form import Fold, Form, fill_column
+from .job import JobRunner
 from .layer_picker import LayerPicker
 from .manual import Manual
 
@@ -29,10 +20,9 @@ GROWING_S = 1.0  # a part with plots and wrapped text reaches its height in seve
 
 
 class Panel(QWidget):
-    """A subclass fills `form`, `advanced` and `body`, calls `watch`, and defines two methods.
+    """A scrolling form over a `JobRunner`, as a dock widget of napari.
 
-    `check` raises `SpeckleError` if the job cannot start, which disables the button with that
-    reason. `run` starts it through `job`.
+    A subclass fills `form`, `advanced` and `body`, defines `check` and `run`, and calls `watch`.
     """
 
     appeared = Signal()
@@ -43,26 +33,24 @@ class Panel(QWidget):
     def __init__(self, viewer: Any, run_label: str) -> None:
         super().__init__()
         self.viewer = viewer
-        self.job = JobRunner(run_label)
-        self.job.run_button.clicked.connect(self._run_safely)
+        self.job = JobRunner(run_label, self.check, self.run)
+        self._is_watching = False
         self.manual: Manual | None = None
-        self.manual_button = small_button("Manual", "Open the manual.", self._open_manual)
+        self.manual_button = Button("Manual", "Open the manual.", self._open_manual, is_small=True)
         self.job.buttons.addWidget(self.manual_button)
 
         content, self.form, self.fold = QWidget(), Form(), Fold("Advanced")
         self.advanced = self.fold.form
         self.body = QVBoxLayout()
-        column = QVBoxLayout(content)
+        column = fill_column(content, self.form, self.fold)
         column.setContentsMargins(0, 0, 4, 0)
-        column.addWidget(self.form.native)
-        column.addWidget(self.fold)
         column.addLayout(self.body)
         column.addStretch(1)
 
         self._scroll = scroll = QScrollArea()
         scroll.setWidget(content)
         scroll.setWidgetResizable(True)
-        scroll.setFrameShape(QFrame.Shape.NoFrame)
+        scroll.setFrameShape(QScrollArea.Shape.NoFrame)
         scroll.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
         layout = QVBoxLayout(self)
         layout.setContentsMargins(MARGIN_PX, 4, MARGIN_PX, MARGIN_PX)
@@ -85,25 +73,24 @@ class Panel(QWidget):
         viewer.layers.events.removed.connect(self._drop_stale_message)
 
     def check(self) -> None:
-        raise NotImplementedError
+        """Raise `SpeckleError` if the job cannot start, which disables Run with that reason."""
 
     def run(self) -> None:
+        """Start the job, through `job.start`."""
         raise NotImplementedError
 
     def watch(self) -> None:
         """Call `check` now, and whenever a field changes."""
         for form in (self.form, *(fold.form for fold in self.findChildren(Fold))):
             form.changed.connect(self.refresh)
+        self._is_watching = True
         self.refresh()
 
     def refresh(self, *_: Any) -> None:
-        try:
-            self.check()
-        except SpeckleError as error:
-            self.job.set_obstacle(explain(error))
-        else:
-            self.job.set_obstacle("")
-        self.refreshed.emit()
+        """Call `check` and emit `refreshed`, unless the rows are still being built."""
+        if self._is_watching:
+            self.job.refresh()
+            self.refreshed.emit()
 
     def reveal(self, part: QWidget) -> None:
         """Scroll just enough to show a part of `body`, once it has its new size."""
@@ -182,11 +169,6 @@ class Panel(QWidget):
             self._scroll.ensureVisible(0, y, 0, 0)
 
     def _open_manual(self) -> None:
-        with errors_in(self.job.message):
+        with self.job.message.showing_errors():
             self.manual = self.manual or Manual(self)
             self.manual.open_page(self.manual_page)
-
-    def _run_safely(self) -> None:
-        with errors_in(self.job.message):
-            self.check()
-            self.run()

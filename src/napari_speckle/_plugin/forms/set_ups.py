@@ -7,11 +7,11 @@ from qtpy.QtCore import QObject
 from qtpy.QtWidgets import QInputDialog
 
 from ..._base.errors import SpeckleError
-from .fields import Choice, small_button
-from .job import explain
+from .fields import Button, Choice
 from .panel import Panel
 from .remembered import save_set_ups, saved_set_ups
 
+SAVE_TIP = "Keep these optics under a name."
 HELP = (
     "A microscope that you saved: its objective, wavelengths and pixel size. Choose one to fill "
     "them in. A stack that states its own pixel size keeps it."
@@ -35,8 +35,8 @@ class SetUpRow(QObject):
         self._panel, self._read, self._fill = panel, read, fill
         self._filled: dict[str, str] | None = None
         self.choice = Choice(empty="none")
-        self.save_button = small_button("Save…", "Keep these optics under a name.", self._ask_name)
-        self.forget_button = small_button("Forget", "Delete this set-up.", self.forget)
+        self.save_button = Button("Save…", SAVE_TIP, self._ask_name, is_small=True)
+        self.forget_button = Button("Forget", "Delete this set-up.", self._forget, is_small=True)
         panel.form.add("Set-up", self.choice, HELP, self.save_button, self.forget_button)
         self.choice.changed.connect(self._choose)
         panel.appeared.connect(self._list)  # another widget may have saved one
@@ -45,19 +45,15 @@ class SetUpRow(QObject):
 
     def save(self, name: str) -> None:
         """Keep the fields under a name, in place of any set-up that has it."""
-        try:
+        with self._panel.job.message.showing_errors():
             if not (name := name.strip()):
                 raise SpeckleError("The set-up was not saved: give it a name.")
-            typed, saved = self._read(), saved_set_ups()
-        except SpeckleError as error:
-            self._panel.job.message.say(explain(error))
-            return
-        save_set_ups(saved | {name: typed})
-        self._filled = typed
-        self._list(name)
-        self._panel.job.message.say(f"{'Replaced' if name in saved else 'Saved'} “{name}”.")
+            self._filled, saved = self._read(), saved_set_ups()
+            save_set_ups(saved | {name: self._filled})
+            self._list(name)
+            self._panel.job.message.say(f"{'Replaced' if name in saved else 'Saved'} “{name}”.")
 
-    def forget(self) -> None:
+    def _forget(self) -> None:
         name = self.choice.value
         save_set_ups({other: typed for other, typed in saved_set_ups().items() if other != name})
         self._list()

@@ -1,4 +1,4 @@
-"""Placing a new image exactly over the layer that it came from."""
+"""Adding an image as a layer that lies exactly over the one that it came from."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 from napari.utils.transforms import CompositeAffine
 
 from ..._io.metadata import UNIT_NM
-from .facts import METADATA_KEY
+from .facts import DESCRIBED_KEY, METADATA_KEY
 
 # An image, and the keywords of its layer.
 Placed = tuple[Any, dict[str, Any]]
@@ -58,10 +58,10 @@ def with_axes(data: Any, options: dict[str, Any], kept: list[int]) -> Placed:
     for key in ("scale", "translate", "units", "axis_labels"):
         new[key] = tuple(options[key][axis] for axis in kept)
     if "rotate" in options:
-        turned = CompositeAffine(
+        sliced = CompositeAffine(
             options["scale"], rotate=options["rotate"], shear=options.get("shear")
         ).set_slice(kept)
-        new |= {"rotate": turned.rotate, "shear": turned.shear}
+        new |= {"rotate": sliced.rotate, "shear": sliced.shear}
     if "affine" in options:
         given, matrix = np.asarray(options["affine"]), np.eye(data.ndim + 1)
         matrix[-len(given) :, -len(given) :] = given
@@ -69,16 +69,21 @@ def with_axes(data: Any, options: dict[str, Any], kept: list[int]) -> Placed:
     return data.transpose(lost + kept)[(0,) * len(lost)], options | new
 
 
-def over_frames(
-    source: Any, image: np.ndarray, frame_axis: int
-) -> tuple[np.ndarray, dict[str, Any]]:
-    """The data and keywords for an image of the whole field, with all axes but the frames'."""
-    shape = tuple(source.data.shape)[: source.ndim]  # without the colours of RGB
-    if frame_axis > 0:
-        # napari lines layers up by their last axes, so a gap among them has to be filled.
-        full = (*image.shape[:frame_axis], shape[frame_axis], *image.shape[frame_axis:])
-        image = np.broadcast_to(np.expand_dims(image, frame_axis), full)
-    return image, overlay_options(source, np.divide(image.shape, shape[-image.ndim :]).tolist())
+def add_layer(
+    viewer: Any, name: str, data: np.ndarray, options: dict[str, Any], *, is_final: bool = True
+) -> Any:
+    """Add an image that the plugin made, with `contrast_limits` unless its keywords have some.
+
+    The contrast slider of a final image spans all its values. That takes a pass over them.
+    """
+    low, high = options.get("contrast_limits") or contrast_limits(data)
+    options["metadata"][DESCRIBED_KEY] = data
+    own = {"name": name, "rgb": False, "contrast_limits": (low, high)}
+    layer = viewer.add_image(data, **options | own)
+    if is_final:  # fmin and fmax pass over NaN
+        ends = np.fmin.reduce(data, None, initial=low), np.fmax.reduce(data, None, initial=high)
+        layer.contrast_limits_range = tuple(map(float, ends))
+    return layer
 
 
 def contrast_limits(image: np.ndarray, *, skip_zeros: bool = False) -> tuple[float, float]:

@@ -6,7 +6,7 @@ from typing import Any
 from ..._pipeline.result import Progress, Reconstruction
 from .colours import with_channel
 from .facts import METADATA_KEY
-from .overlay import contrast_limits
+from .overlay import add_layer, contrast_limits
 from .placing import SourceLayer
 from .results import laid_out
 from .world import bring_into_view
@@ -26,8 +26,9 @@ class Preview:
         self._waiting: Reconstruction | None = None
         self._next_s = 0.0
 
-    def update(self, news: Progress) -> None:
-        self._waiting = news.preview or self._waiting
+    def update(self, progress: Progress) -> None:
+        """Show the newest blocks, unless the last redraw was too recent."""
+        self._waiting = progress.preview or self._waiting
         if self._waiting is None or (start_s := time.monotonic()) < self._next_s:
             return
         result, self._waiting = self._waiting, None
@@ -50,9 +51,8 @@ class Preview:
         for data, options in laid_out(self._source, result, result.image, None):
             options["metadata"][METADATA_KEY]["record"] = {"preview": True}
             name = with_channel(f"{self._source.layer.name} preview", options)
-            self._layers.append(
-                self._viewer.add_image(data, name=name, contrast_limits=_limits(data), **options)
-            )
+            options["contrast_limits"] = _limits(data)
+            self._layers.append(add_layer(self._viewer, name, data, options, is_final=False))
         bring_into_view(self._viewer, self._layers[0])
 
 

@@ -16,28 +16,26 @@ from .facts import (
 )
 from .stacks import ROLE_KEY
 
-# The values of a record's `ROLE_KEY`. The result itself has none.
-WIDE_FIELD, UNCERTAINTY, SQUARE_ROOT = "wide field", "uncertainty", "square root"
-PSF, MISFIT, RESOLUTION = "PSF", "misfit", "resolution"
 # Among a new result's facts: the `unique_id` of the layer of its frames.
 SOURCE_KEY = "source_layer"
-LOOKS: dict[str | None, dict[str, Any]] = {
-    UNCERTAINTY: {"colormap": "viridis"},
-    # Clear where the model fits, and fully red where it fails.
-    MISFIT: {"colormap": "red", "blending": "additive", "contrast_limits": (0.5, 1.0)},
-    # The result shows through it, and is bare where it is NaN.
-    RESOLUTION: {"colormap": "viridis", "blending": "translucent_no_depth", "opacity": 0.6},
-    PSF: {"colormap": "inferno", "contrast_limits": (0.0, 1.0), "gamma": 0.5},
-}
+
+
+class Role:
+    """The values of a record's `ROLE_KEY`, which saved files hold. The result itself has none."""
+
+    WIDE_FIELD, UNCERTAINTY, SQUARE_ROOT = "wide field", "uncertainty", "square root"
+    PSF, MISFIT, RESOLUTION = "PSF", "misfit", "resolution"
 
 
 def facts_of(layer: Any) -> Mapping[str, Any]:
+    """What the plugin keeps in a layer's metadata: axes, calibration, sources and record."""
     if DESCRIBED_KEY in layer.metadata and hasattr(layer.data, "shape"):
         return current_facts(layer.metadata, layer.data, layer.name)
     return layer.metadata.get(METADATA_KEY) or {}
 
 
 def record_of(layer: Any) -> Mapping[str, Any]:
+    """How a layer was made. That of a result has its "settings" and its "report"."""
     return facts_of(layer).get("record") or {}
 
 
@@ -71,8 +69,8 @@ def companion(layers: Iterable[Any], layer: Any, role: str | None) -> Any:
     """
     if role == role_of(layer):
         return layer
-    alike = [x for x in _with_role(layers, role) if _indices(x) == _indices(layer)]
-    key = FIELD_KEY if WIDE_FIELD in (role, role_of(layer)) else RUN_KEY
+    alike = [x for x in with_role(layers, role) if _indices(x) == _indices(layer)]
+    key = FIELD_KEY if Role.WIDE_FIELD in (role, role_of(layer)) else RUN_KEY
     # Layers that were saved one by one have only their report in common.
     found = [x for x in alike if shares(layer, x, key)] or [
         x for x in alike if record_of(x)["report"] == record_of(layer)["report"]
@@ -84,7 +82,7 @@ def channels_of(layers: Iterable[Any], layer: Any) -> list[Any]:
     """A layer and the open layers of its other channels, in the channels' order."""
     others = {
         channel_of(other): other
-        for other in _with_role(layers, role_of(layer))
+        for other in with_role(layers, role_of(layer))
         if shares(layer, other, RUN_KEY)
         and other.data.shape == layer.data.shape
         and _indices(other, but="C") == _indices(layer, but="C")
@@ -92,11 +90,8 @@ def channels_of(layers: Iterable[Any], layer: Any) -> list[Any]:
     return sorted((others | {channel_of(layer): layer}).values(), key=channel_of)
 
 
-def results_among(layers: Iterable[Any]) -> list[Any]:
-    return _with_role(layers, None)
-
-
-def _with_role(layers: Iterable[Any], role: str | None) -> list[Any]:
+def with_role(layers: Iterable[Any], role: str | None) -> list[Any]:
+    """The layers of any run that have a role. With None, the results themselves."""
     return [layer for layer in layers if has_report(layer) and role_of(layer) == role]
 
 

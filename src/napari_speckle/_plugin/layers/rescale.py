@@ -3,11 +3,11 @@
 from typing import Any
 
 import numpy as np
+from napari.layers import Image
 
 from ..._io.metadata import UNIT_NM, unit_nm
 from ..._pipeline.request.settings import Settings
 from ..._simulation.provenance import simulated_settings
-from ..forms.layer_picker import is_image
 from .placing import SourceLayer
 from .records import SOURCE_KEY, facts_of, record_of
 from .stacks import scale_nm
@@ -48,16 +48,16 @@ def _attached(viewer: Any, source: Any, region: Any) -> list[Any]:
         for layer in viewer.layers
         if layer != source and (_has_length(source) or not _has_length(layer))
     ]
-    images = [layer for layer in others if is_image(layer)]
+    images = [layer for layer in others if isinstance(layer, Image)]
     own = [x for x in images if _is_related(x, source) and _lies_over(viewer, x, source)]
 
     def is_drawn_on_source(layer: Any) -> bool:
-        rivals = (x for x in images if x not in own and _has_length(x) == _has_length(layer))
+        unrelated = (x for x in images if x not in own and _has_length(x) == _has_length(layer))
         return _lies_over(viewer, layer, source) and (
-            layer == region or not any(_lies_over(viewer, layer, rival) for rival in rivals)
+            layer == region or not any(_lies_over(viewer, layer, image) for image in unrelated)
         )
 
-    return own + [layer for layer in others if not is_image(layer) and is_drawn_on_source(layer)]
+    return own + [x for x in others if x not in images and is_drawn_on_source(x)]
 
 
 def _has_length(layer: Any) -> bool:

@@ -15,6 +15,7 @@ from ..._pipeline.result import (
     widefield_axes,
 )
 from ..._workflows.changes import changes_text
+from . import records
 from .colours import by_channel, with_channel
 from .facts import (
     CHANNEL_KEY,
@@ -25,23 +26,9 @@ from .facts import (
     RUN_KEY,
     SAVER_KEY,
 )
-from .overlay import Placed, contrast_limits, overlay_options
+from .overlay import Placed, add_layer, overlay_options
 from .placing import SourceLayer, placed
-from .records import (
-    LOOKS,
-    MISFIT,
-    PSF,
-    RESOLUTION,
-    SOURCE_KEY,
-    SQUARE_ROOT,
-    UNCERTAINTY,
-    WIDE_FIELD,
-    facts_of,
-    has_report,
-    record_of,
-    results_among,
-    role_of,
-)
+from .records import SOURCE_KEY, Role, facts_of, record_of
 from .stacks import ROLE_KEY
 from .world import put_depth_third
 
@@ -49,6 +36,14 @@ from .world import put_depth_third
 SAME_PICTURE = 1 / 256
 # The same optics give the same colours: from the finest that speckle allows to no gain at all.
 RESOLUTION_SCALE_OVER_LIMIT = (0.5, 1.25)
+LOOKS: dict[str | None, dict[str, Any]] = {
+    Role.UNCERTAINTY: {"colormap": "viridis"},
+    # Clear where the model fits, and fully red where it fails.
+    Role.MISFIT: {"colormap": "red", "blending": "additive", "contrast_limits": (0.5, 1.0)},
+    # The result shows through it, and is bare where it is NaN.
+    Role.RESOLUTION: {"colormap": "viridis", "blending": "translucent_no_depth", "opacity": 0.6},
+    Role.PSF: {"colormap": "inferno", "contrast_limits": (0.0, 1.0), "gamma": 0.5},
+}
 # The layers of each channel, by role.
 Parts = dict[str | None, list[Placed]]
 
@@ -56,12 +51,12 @@ Parts = dict[str | None, list[Placed]]
 def add_result(viewer: Any, source: SourceLayer, result: Reconstruction) -> Any:
     """Add the wide field, any uncertainty, and on top the result, whose top layer is returned."""
     images = {
-        WIDE_FIELD: result.widefield,
-        UNCERTAINTY: result.uncertainty,
+        Role.WIDE_FIELD: result.widefield,
+        Role.UNCERTAINTY: result.uncertainty,
         None: result.image,
-        PSF: result.psf,
-        MISFIT: result.misfit,
-        RESOLUTION: result.resolution_map_nm,
+        Role.PSF: result.psf,
+        Role.MISFIT: result.misfit,
+        Role.RESOLUTION: result.resolution_map_nm,
     }
     parts = linked(
         {role: laid_out(source, result, x, role) for role, x in images.items() if x is not None},
@@ -69,9 +64,9 @@ def add_result(viewer: Any, source: SourceLayer, result: Reconstruction) -> Any:
     )
     source_id = str(source.layer.unique_id)
     earlier = [x for x in viewer.layers if facts_of(x).get(SOURCE_KEY) == source_id]
-    earlier = list(filter(has_report, earlier))
+    earlier = list(filter(records.has_report, earlier))
     note = ""
-    if others := [record_of(x)["settings"] for x in results_among(earlier)]:
+    if others := [record_of(x)["settings"] for x in records.with_role(earlier, None)]:
         note = f" ({changes_text(result_record(result)['settings'], others) or 'repeat'})"
     # Colours add up and volumes are see-through, so anything under them would pass for the result.
     stands_alone = len(parts[None]) > 1 or "Z" in result.axes
@@ -81,13 +76,13 @@ def add_result(viewer: Any, source: SourceLayer, result: Reconstruction) -> Any:
     for role, channels in parts.items():
         for channel, (data, options) in enumerate(channels):
             facts = options["metadata"][METADATA_KEY]
-            if role == WIDE_FIELD and (same := _same_wide_field(earlier, data, options)):
+            if role == Role.WIDE_FIELD and (same := _same_wide_field(earlier, data, options)):
                 fields[channel] = same
                 continue
             facts[FIELD_KEY] = fields.get(channel, facts[FIELD_KEY])
-            options["visible"] = role is None or (role == WIDE_FIELD and not stands_alone)
+            options["visible"] = role is None or (role == Role.WIDE_FIELD and not stands_alone)
             name = f"{source.layer.name} {role or result_title(result)}{note}"
-            layer = _add(viewer, data, with_channel(name, options), options)
+            layer = add_layer(viewer, with_channel(name, options), data, options)
     put_depth_third(viewer, layer, at_middle=not earlier)
     return layer
 
@@ -97,7 +92,7 @@ def laid_out(
 ) -> list[Placed]:
     """One of a result's images over the frames, channel by channel."""
     settings, record = result.settings, result_record(result)
-    is_wide = role == WIDE_FIELD
+    is_wide = role == Role.WIDE_FIELD
     facts = {
         "axes": widefield_axes(result) if is_wide else result.axes,
         "pixel_nm": result.pixel_nm * (settings.upsample if is_wide else 1),
@@ -114,7 +109,9 @@ def laid_out(
 def linked(parts: Parts, saver: Callable[[Any, Mapping[str, Any]], None] | None) -> Parts:
     """Mark layers as one run's. The PSF and the maps go into the result's until asked for."""
     run, shown = uuid4().hex, {}
-    held = [role for role in (PSF, MISFIT, RESOLUTION) if role in parts and None in parts]
+    held = [
+        role for role in (Role.PSF, Role.MISFIT, Role.RESOLUTION) if role in parts and None in parts
+    ]
     for role, channels in parts.items():
         for channel, (data, options) in enumerate(channels):
             metadata = options["metadata"]
@@ -129,29 +126,25 @@ def linked(parts: Parts, saver: Callable[[Any, Mapping[str, Any]], None] | None)
     return shown
 
 
-def add_evidence(viewer: Any, result: Any, role: str) -> Any:
-    """Add the PSF or a map that a result's layer holds, wherever that layer is now."""
-    facts, data = dict(facts_of(result)), np.asarray(result.metadata[EVIDENCE_KEY][role])
-    zoom = 1 if role == PSF else data.shape[-1] / result.data.shape[-1]
+def add_companion(viewer: Any, result: Any, role: str) -> Any:
+    """Add the square root of a result's layer, or the PSF or a map that it holds, over it."""
+    if role == Role.SQUARE_ROOT:
+        data = np.sqrt(np.asarray(result.data).clip(0))
+        look = {"colormap": result.colormap, "blending": result.blending}
+    else:
+        data, look = np.asarray(result.metadata[EVIDENCE_KEY][role]), LOOKS[role]
+    facts, name = dict(facts_of(result)), f"{result.name} {role}"
+    zoom = 1 if role == Role.PSF else data.shape[-1] / result.data.shape[-1]
     facts |= {"record": {**record_of(result), ROLE_KEY: role}, "pixel_nm": facts["pixel_nm"] / zoom}
-    options = overlay_options(result, [1] * (result.ndim - 2) + [zoom] * 2) | LOOKS[role]
+    options = overlay_options(result, [1] * (result.ndim - 2) + [zoom] * 2) | look
     options["metadata"] = {METADATA_KEY: facts}
-    if role != RESOLUTION:
-        return _add(viewer, data, f"{result.name} {role}", options)
+    if role != Role.RESOLUTION:
+        return add_layer(viewer, name, data, options)
     limit_nm = record_of(result)["report"]["images"][0]["diffraction_limit_nm"]
     options["contrast_limits"] = tuple(limit_nm * end for end in RESOLUTION_SCALE_OVER_LIMIT)
-    layer = _add(viewer, data, f"{result.name} {role} (nm)", options)
+    layer = add_layer(viewer, f"{name} (nm)", data, options)
     layer.colorbar.visible = True
     return layer
-
-
-def add_square_root(viewer: Any, squared: Any) -> Any:
-    """Add the square root of a photoacoustic result."""
-    facts = {**facts_of(squared), "record": {**record_of(squared), ROLE_KEY: SQUARE_ROOT}}
-    options = overlay_options(squared, [1] * squared.ndim) | {"metadata": {METADATA_KEY: facts}}
-    options |= {"colormap": squared.colormap, "blending": squared.blending}
-    data = np.sqrt(np.asarray(squared.data).clip(0))
-    return _add(viewer, data, f"{squared.name} {SQUARE_ROOT}", options)
 
 
 def _same_wide_field(layers: list[Any], data: np.ndarray, options: dict[str, Any]) -> str | None:
@@ -159,7 +152,7 @@ def _same_wide_field(layers: list[Any], data: np.ndarray, options: dict[str, Any
     label = options["metadata"][METADATA_KEY].get(CHANNEL_KEY)
     for layer in layers:
         if (
-            role_of(layer) == WIDE_FIELD
+            records.role_of(layer) == Role.WIDE_FIELD
             and facts_of(layer).get(CHANNEL_KEY) == label
             and layer.data.shape == data.shape
             and all(np.allclose(getattr(layer, x), options[x]) for x in ("scale", "translate"))
@@ -167,14 +160,3 @@ def _same_wide_field(layers: list[Any], data: np.ndarray, options: dict[str, Any
         ):
             return str(facts_of(layer)[FIELD_KEY])
     return None
-
-
-def _add(viewer: Any, data: np.ndarray, name: str, options: dict[str, Any]) -> Any:
-    low, high = options.pop("contrast_limits", None) or contrast_limits(data)
-    options["metadata"][DESCRIBED_KEY] = data
-    layer = viewer.add_image(
-        data, name=name, contrast_limits=(low, high), **{"rgb": False} | options
-    )
-    lowest, highest = np.fmin.reduce(data, None), np.fmax.reduce(data, None)  # NaN is passed over
-    layer.contrast_limits_range = (float(np.fmin(low, lowest)), float(np.fmax(high, highest)))
-    return layer

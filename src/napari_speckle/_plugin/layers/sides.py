@@ -1,23 +1,31 @@
-"""The two sides of a comparison or a figure: a result, and its wide field or another result."""
+"""The two sides of a comparison or a figure, and their profiles along a line.
 
+One side is a result, and the other its wide field or another result.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+from scipy.ndimage import map_coordinates
+
+from ..._pipeline.report.plots import BLUE, GREEN, GREY, ORANGE
 from ..._pipeline.request.settings import PRIORS
 from ..._workflows.changes import changes_text
+from ..._workflows.line_profiles import LineProfile
+from . import records
 from .facts import CHANNEL_KEY, FIELD_KEY
-from .records import (
-    SOURCE_KEY,
-    WIDE_FIELD,
-    channel_of,
-    channels_of,
-    companion,
-    facts_of,
-    record_of,
-    result_name,
-    shares,
-)
+from .records import SOURCE_KEY, Role, channel_of, channels_of, facts_of
 from .stacks import stack_from_layer
+from .world import plane_in_view, to_index
+
+SAMPLES_PER_PIXEL = 4
+# The channels' colours, toned to read on a dark and on a light background.
+INKS = {
+    "blue": BLUE, "cyan": "#17b5c9", "green": GREEN,
+    "yellow": "#c2a500", "red": "#e5484d", "magenta": "#d651d6",
+}  # fmt: skip
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +47,7 @@ def sides_of(layers: list[Any], result: Any, other: Any = None) -> list[Side]:
     own = channels_of(layers, result)
     if other is None:
         titles = ["Wide field", "Result"]
-        partners = [companion(layers, layer, WIDE_FIELD) for layer in own]
+        partners = [records.companion(layers, layer, Role.WIDE_FIELD) for layer in own]
     else:
         titles = _titles(other, result)
         theirs = {channel_of(layer): layer for layer in channels_of(layers, other)}
@@ -59,15 +67,38 @@ def pixel_nm_of(layer: Any) -> float:
     return float(stack_from_layer(layer).pixel_nm or facts_of(layer)["pixel_nm"])
 
 
-def _titles(*pair: Any) -> list[str]:
+def line_profiles(viewer: Any, sides: Sequence[Side], ends: np.ndarray) -> list[LineProfile]:
+    """Each layer's values in the plane in view. `ends` holds the world's (y, x) at both ends."""
+
+    def pixels(layer: Any) -> np.ndarray:
+        return np.array([to_index(viewer, layer, end)[-2:] for end in ends])
+
+    finest = min((side.layers[0] for side in reversed(sides)), key=pixel_nm_of)
+    length_px = float(np.linalg.norm(np.diff(pixels(finest), axis=0)))
+    most = SAMPLES_PER_PIXEL * sum(finest.data.shape[-2:])
+    along = np.linspace(0, 1, min(round(SAMPLES_PER_PIXEL * length_px), most) + 2)
+    distance_nm = along * length_px * pixel_nm_of(finest)
+    profiles = []
+    for side, colour, style in zip(sides, (ORANGE, BLUE), ("--", "-"), strict=True):
+        for layer in side.layers:
+            plane, (start, stop) = plane_in_view(viewer, layer), pixels(layer)
+            path = start + np.outer(along, stop - start)
+            values = map_coordinates(plane, path.T, float, order=1, mode="nearest")
+            is_inside = np.all((path >= -0.5) & (path <= np.subtract(plane.shape, 0.5)), axis=1)
+            values[~is_inside] = np.nan
+            ink = colour if len(side.layers) == 1 else INKS.get(layer.colormap.name, GREY)
+            profiles.append(LineProfile(side.label(layer), distance_nm, values, ink, style))
+    return profiles
+
+
+def _titles(first: Any, second: Any) -> list[str]:
     """What tells two results apart: their settings if the frames are the same, or their names."""
-    records = [record_of(layer) for layer in pair]
-    inputs = [[x.get("fingerprint") for x in each["report"]["inputs"]] for each in records]
-    if inputs[0] == inputs[1] != [] or any(
-        shares(pair[0], pair[1], key) for key in (SOURCE_KEY, FIELD_KEY)
-    ):
-        settings = [each["settings"] for each in records]
+    made = [records.record_of(layer) for layer in (first, second)]
+    inputs = [[x.get("fingerprint") for x in each["report"]["inputs"]] for each in made]
+    is_linked = any(records.shares(first, second, key) for key in (SOURCE_KEY, FIELD_KEY))
+    if is_linked or inputs[0] == inputs[1] != []:
+        settings = [each["settings"] for each in made]
         texts = [changes_text(each, settings) for each in settings]
         if texts[0] != texts[1]:
             return [text[0].upper() + text[1:] for text in texts]
-    return [result_name(layer) for layer in pair]
+    return [records.result_name(layer) for layer in (first, second)]

@@ -6,26 +6,13 @@ from typing import Any
 import numpy as np
 
 from ..._io import Stack
-from ..._io.lazy import LazyStack
 from ..._simulation.provenance import simulation_facts
 from ..._simulation.simulation import Simulation, simulated_images
 from ..reader import LayerData
 from .overlay import contrast_limits, overlay_options, with_first_axis
 from .stacks import ROLE_KEY, displayed, layer_options
 
-
-class _HeldStack(LazyStack):
-    """A complex array in the guise of a file: its layer shows the modulus and keeps the phase."""
-
-    def __init__(self, array: np.ndarray) -> None:
-        self._array, self.reads_regions = array, True
-        self.shape, self.dtype, self.ndim = array.shape, array.dtype, array.ndim
-
-    def __getitem__(self, key: Any) -> np.ndarray:
-        return self._array[key]
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self._array,)
+CONTRAST_FRAMES = 8  # that set the contrast of a series
 
 
 def simulation_layers(
@@ -42,7 +29,7 @@ def simulation_layers(
     for role, image, axes, zoom in reversed(list(simulated_images(result))):
         is_series, space = "T" in axes, axes.removeprefix("T")
         stack = Stack(
-            data=_HeldStack(image) if np.iscomplexobj(image) else image,
+            data=image,
             axes=axes,
             pixel_nm=result.pixel_nm / zoom,
             z_step_nm=result.z_step_nm and result.z_step_nm / zoom,
@@ -56,14 +43,11 @@ def simulation_layers(
             # Depth shares the frames' slider, and napari wants one kind of unit along an axis.
             for key, value in (("scale", 1.0), ("units", "pixel")):
                 options[key] = (*options[key][:-3], value, *options[key][-2:])
+        first = image[:CONTRAST_FRAMES] if is_series else image
         options |= {
             "name": f"Simulated {name}" + ("" if role == "frames" else f" {role}"),
             "visible": role == "frames",
-            "contrast_limits": contrast_limits(_shown(image[:8] if is_series else image)),
+            "contrast_limits": contrast_limits(np.abs(first) if np.iscomplexobj(first) else first),
         }
         layers.append((displayed(stack), options, "image"))
     return layers
-
-
-def _shown(image: np.ndarray) -> np.ndarray:
-    return np.abs(image) if np.iscomplexobj(image) else image

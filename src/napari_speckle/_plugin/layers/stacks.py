@@ -26,30 +26,29 @@ METADATA_FIELDS = (
 )  # fmt: skip
 AXIS_WORDS = {**LETTERS, "y": "Y", "x": "X", "r": "R", "frame": "T", "frames": "T", "depth": "Z"}
 
-# The files behind the Dask arrays that layers hold, by array name. Any edit changes the name.
-_ON_DISK: WeakValueDictionary[str, LazyStack] = WeakValueDictionary()
+# The files or complex arrays behind the Dask arrays of layers, by name. Any edit changes the name.
+_ORIGINALS: WeakValueDictionary[str, Any] = WeakValueDictionary()
 
 
 def displayed(stack: Stack) -> Any:
     """Return the data for a layer: lazy if on disk, and the modulus if complex."""
     data = stack.data
-    if not isinstance(data, LazyStack):
-        return data
-    if data.ndim == 2 and data.dtype.kind != "c":
-        return np.asarray(data)
+    is_complex, is_lazy = data.dtype.kind == "c", isinstance(data, LazyStack)
+    if not is_complex and not (is_lazy and data.ndim > 2):
+        return np.asarray(data) if is_lazy else data
     import dask.array as da
 
     leading = len(leading_axes(stack.axes))
     array = da.from_array(
-        data,
+        data if is_lazy else _Computed(data),  # Dask would copy an array, and not keep it alive
         chunks=(1,) * leading + data.shape[leading:],
         name=f"speckle-{uuid4().hex}",
         fancy=False,
         meta=np.empty((0,) * data.ndim, data.dtype),
     )
-    if data.dtype.kind == "c":
+    if is_complex:
         array = abs(array)
-    _ON_DISK[array.name] = data
+    _ORIGINALS[array.name] = data
     return array
 
 
@@ -108,7 +107,7 @@ def stack_from_state(data: Any, state: Mapping[str, Any], source: str | None = N
         data = data[0]
     stored = current_facts(state.get("metadata") or {}, data, state.get("name") or "")
     name = getattr(data, "name", None)
-    data = _ON_DISK.get(name, data) if isinstance(name, str) else data
+    data = _ORIGINALS.get(name, data) if isinstance(name, str) else data
     if not isinstance(data, LazyStack | np.ndarray):
         data = _Computed(data)
     plane = "YXS" if state.get("rgb") else "YX"

@@ -7,26 +7,51 @@ from typing import Any
 import numpy as np
 
 from ..._pipeline.view import View
-from .records import facts_of
+from .records import facts_of, image_at
 
 
 def to_world(viewer: Any, layer: Any, index: Any) -> np.ndarray:
+    """The world's coordinates of an index of a layer, in the viewer's shared units."""
     return np.asarray(layer.data_to_world(index)) * _unit_ratios(viewer, layer)
 
 
 def to_index(viewer: Any, layer: Any, point: Sequence[float] | np.ndarray) -> np.ndarray:
-    """`point` gives the last axes of the world. Any others are taken at the layer's start."""
+    """A layer's fractional index at a point of the world.
+
+    `point` gives the world's last axes. Any others are taken at the layer's start.
+    """
     world = to_world(viewer, layer, np.zeros(layer.ndim))
     count = min(len(point), layer.ndim)
     world[-count:] = np.asarray(point)[-count:]
     return np.asarray(layer.world_to_data(world / _unit_ratios(viewer, layer)))
 
 
+def index_in_view(viewer: Any, layer: Any) -> np.ndarray:
+    """A layer's fractional index at the sliders, which may lie outside it."""
+    return to_index(viewer, layer, viewer.dims.point)
+
+
+def nearest_in_view(viewer: Any, layer: Any) -> list[Any]:
+    """The index of a layer's pixel that is nearest to the sliders."""
+    last = layer.level_shapes[0][: layer.ndim] - 1
+    return np.rint(index_in_view(viewer, layer)).clip(0, last).astype(int).tolist()
+
+
+def image_in_view(viewer: Any, layer: Any) -> dict[str, Any]:
+    """The report's entry for the image of a result's layer that is at the sliders."""
+    return image_at(layer, index_in_view(viewer, layer))
+
+
+def shows_yx(viewer: Any) -> bool:
+    """Whether the canvas is the 2D view of the last two axes."""
+    return sorted(viewer.dims.displayed) == [viewer.dims.ndim - 2, viewer.dims.ndim - 1]
+
+
 def view_of(viewer: Any, layer: Any) -> View:
     """The pixels of a layer that the canvas shows. All, unless it looks straight down on them."""
     dims, camera = viewer.dims, viewer.scene.camera
-    sliders = tuple(to_index(viewer, layer, dims.point)[:-2].tolist())
-    if sorted(dims.displayed) != [dims.ndim - 2, dims.ndim - 1]:
+    sliders = tuple(index_in_view(viewer, layer)[:-2].tolist())
+    if not shows_yx(viewer):
         return View(tuple(slice(0, int(side)) for side in layer.level_shapes[0][-2:]), sliders)
     half, corners = np.array(viewer.canvas.viewbox_size(viewer.layers)) / camera.zoom / 2, []
     for signs in product((-1, 1), repeat=2):
@@ -39,7 +64,7 @@ def view_of(viewer: Any, layer: Any) -> View:
 
 def bring_into_view(viewer: Any, layer: Any) -> None:
     """Move each slider that is outside a layer to the layer's middle."""
-    index, sizes = to_index(viewer, layer, viewer.dims.point), np.array(layer.data.shape)
+    index, sizes = index_in_view(viewer, layer), np.array(layer.data.shape)
     middle = to_world(viewer, layer, sizes // 2)
     for axis in np.flatnonzero((np.abs(index - (sizes - 1) / 2) >= sizes / 2)[:-2]):
         viewer.dims.set_point(int(axis) + viewer.dims.ndim - layer.ndim, middle[axis])
@@ -64,8 +89,7 @@ def put_depth_third(viewer: Any, layer: Any, *, at_middle: bool = False) -> None
 
 def plane_in_view(viewer: Any, layer: Any, *, project: bool = False) -> np.ndarray:
     """A layer's (y, x) image at the sliders, or with `project` its maximum along Z."""
-    index = np.rint(to_index(viewer, layer, viewer.dims.point)).astype(int)
-    at = index.clip(0, np.array(layer.data.shape) - 1)[:-2].tolist()
+    at = nearest_in_view(viewer, layer)[:-2]
     if project:
         at[facts_of(layer)["axes"].rindex("Z")] = slice(None)
     image = np.asarray(layer.data[tuple(at)])

@@ -9,8 +9,8 @@ from magicgui.widgets import Label
 from ..._calibration import KnownCalibration
 from ..._io import Stack
 from ..._pipeline.request.settings import DECLARED, GROUPS, REFERENCES, RESULT, Settings
-from ..forms.fields import Form, TextField, shown_value
-from ..forms.fold import Fold
+from ..forms.fields import TextField, shown_value, values_of
+from ..forms.form import Fold, Form
 from .pickers import ReferencePicker
 
 # These have rows of their own, outside Advanced.
@@ -33,9 +33,7 @@ class AdvancedRows:
     def add_groups(self, form: Form) -> None:
         """Add the folded groups, and the scheduler."""
         for title in GROUPS[GROUPS.index(RESULT) + 1 :]:
-            fold = Fold(title)
-            form.addRow(fold)
-            self._add_group(fold.form, title)
+            self._add_group(form.add("", Fold(title)).form, title)
         self.scheduler = form.add(
             "Dask scheduler", TextField(placeholder="none: this computer"), SCHEDULER
         )
@@ -43,7 +41,8 @@ class AdvancedRows:
 
     def values(self) -> dict[str, Any]:
         """Keywords for `Settings`."""
-        values = {name: _value(field) for name, field in self.fields.items()}
+        values = values_of(self.fields)
+        values |= {name: self.fields[name].reference() for name in REFERENCES}
         # A layer's scale is not in its file, which is all that saved settings name.
         for name, size in (("psf", "psf"), ("illumination",) * 2, ("slide", "illumination")):
             if isinstance(values[name], Stack):
@@ -52,6 +51,7 @@ class AdvancedRows:
         return values | {"calibration": KnownCalibration(**known)}
 
     def set_settings(self, settings: Settings) -> None:
+        """Show the values of loaded settings."""
         for name, field in self.fields.items():
             value = getattr(settings.calibration if _is_calibration(name) else settings, name)
             if isinstance(field, ReferencePicker):
@@ -98,7 +98,3 @@ class AdvancedRows:
 
 def _is_calibration(name: str) -> bool:
     return name not in Settings.__dataclass_fields__
-
-
-def _value(field: Any) -> Any:
-    return field.reference() if isinstance(field, ReferencePicker) else field.value

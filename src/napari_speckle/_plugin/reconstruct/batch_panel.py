@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from magicgui.types import FileDialogMode
-from magicgui.widgets import FileEdit
+from magicgui.widgets import CheckBox, FileEdit
 from qtpy.QtCore import Signal
-from qtpy.QtWidgets import QCheckBox, QFileDialog
+from qtpy.QtWidgets import QFileDialog
 
 from ..._base.errors import SpeckleError
 from ..._io.folder import SUFFIXES
@@ -16,14 +16,17 @@ from ..._pipeline.request.settings import Settings
 from ..._pipeline.result import Progress
 from ..._workflows.batch import RESULT_SUFFIX, Outcome, batch_steps, outcome_counts
 from ..._workflows.batch_table import save_table
-from ..forms.fields import Note, button, button_row
-from ..forms.fold import Fold
-from ..forms.job import JobRunner, errors_in, explain
+from ..forms.fields import Button, Note
+from ..forms.form import Fold, side_by_side
+from ..forms.job import JobRunner
+from ..forms.panel import Panel
 from .form import SettingsForm
 from .outcome_table import OutcomeTable
 
 _ENDINGS = (*SUFFIXES, *(end for kind in FORMATS if kind is not PNG for end in kind.suffixes))
 STACK_FILTER = f"Stacks ({' '.join(f'*{end}' for end in sorted(_ENDINGS))});;All files (*)"
+FOLDER_TIP = "Take every stack in a folder and in its subfolders."
+OUTPUT_TIP = f"The folder for the results, which are named after their stacks: NAME{RESULT_SUFFIX}."
 
 
 class BatchPanel(Fold):
@@ -31,136 +34,101 @@ class BatchPanel(Fold):
 
     opening = Signal()  # a result is about to be shown
 
-    def __init__(self, viewer: Any, settings: SettingsForm) -> None:
+    def __init__(self, panel: Panel, settings: SettingsForm) -> None:
         super().__init__("Batch: many files")
-        self._settings = settings
+        self._settings, self._single_job = settings, panel.job
         self._inputs: list[Path] = []
-        self._news = Progress(0.0, "")
-        self.chosen, self.job = Note(), JobRunner("Reconstruct all")
-        files = button("Files…", "Choose stacks. Each file is one stack.", self._ask_files)
-        folder = button(
-            "Folder…", "Take every stack in a folder and in its subfolders.", self._ask_folder
-        )
-        self.form.add("Stacks", button_row(files, folder), "The stacks to reconstruct.")
-        self.form.addRow(self.chosen)
-        self._folder = FileEdit(mode=FileDialogMode.EXISTING_DIRECTORY)
-        self._folder.choose_btn.text = "…"
-        self._folder.choose_btn.tooltip = "Choose the folder."
-        self._folder.choose_btn.max_width = 30
-        self._folder.line_edit.min_width = 60
-        self.output = self._folder.line_edit.native
-        self.output.setAccessibleName("Save in")
-        self.output.setPlaceholderText("a folder")
+        self._saved_in = Path()
+        files = Button("Files…", "Choose stacks. Each file is one stack.", self._ask_files)
+        folder = Button("Folder…", FOLDER_TIP, self._ask_folder)
+        self.form.add("Stacks", side_by_side(files, folder), "The stacks to reconstruct.")
+        self.chosen = self.form.add("", Note())
         where = self.form.add(
-            "Save in",
-            self._folder.native,
-            f"The folder for the results, which are named after their stacks: NAME{RESULT_SUFFIX}.",
+            "Save in", FileEdit(mode=FileDialogMode.EXISTING_DIRECTORY), OUTPUT_TIP
         )
-        self.output.setToolTip(where.toolTip())
+        where.choose_btn.text, where.choose_btn.max_width = "…", 30
+        where.choose_btn.tooltip = "Choose the folder."
+        self.output = where.line_edit
+        self.output.tooltip, self.output.min_width = where.tooltip, 60
+        self.output.native.setAccessibleName("Save in")
+        self.output.native.setPlaceholderText("a folder")
         self.own_pixels = self.form.add(
             "Take the pixel size from each file",
-            QCheckBox(),
+            CheckBox(),
             "Untick this to give all the stacks the pixel size and z-step typed above. The other "
             "settings above always apply to all; an empty NA or wavelength is read from each file.",
         )
         self.crop = self.form.add(
             "Crop every stack to the region",
-            QCheckBox(),
+            CheckBox(),
             "Stacks are reconstructed whole unless this is ticked: a region is usually a trial.",
         )
         self.overwrite = self.form.add(
             "Replace results",
-            QCheckBox(),
+            CheckBox(),
             "Redo and replace results that were made with other settings, from other frames, or by "
             "another version of this plugin. Unticked, no file is lost: results of an older method "
             "are still redone, and the old file is kept as “outdated”. A result of the same "
             "frames, settings and version is never redone, so a batch can be resumed.",
         )
-        self.table, self.saved = OutcomeTable(viewer, self.opening.emit), Note()
-        self._saved_in = Path()
-        for widget in (self.job, self.table, self.saved):
-            self.form.addRow(widget)
+        self.job = self.form.add("", JobRunner("Reconstruct all", self._request, self._run))
+        self.table = self.form.add("", OutcomeTable(panel.viewer, self.opening.emit))
+        self.saved = self.form.add("", Note())
         self.job.ended.connect(self._save_table)
         self.job.cancel_button.setToolTip("Stop now. Finished results are kept.")
-        self.job.run_button.clicked.connect(self._run)
+        panel.refreshed.connect(self.job.refresh)
         settings.optics.fields["pixel_nm"].changed.connect(self._follow_pixel)
         self._follow_pixel()
         settings.region.changed.connect(self._follow_region)
         self._follow_region()
 
     def set_inputs(self, paths: list[Path]) -> None:
+        """Choose the files, or the one folder, to reconstruct."""
         self._inputs = paths
         self.chosen.say(paths[0].name if len(paths) == 1 else f"{len(paths)} files")
-        self.refresh()
-
-    def refresh(self, obstacle: str = "") -> None:
-        try:
-            self._request()
-        except SpeckleError as error:
-            obstacle = obstacle or explain(error)
-        self.job.set_obstacle(obstacle)
+        self.job.refresh()
 
     def _request(self) -> tuple[Path, Settings]:
+        if self._single_job.is_running:
+            raise SpeckleError("Wait for the reconstruction to end.")
         if not self._inputs:
             raise SpeckleError("Choose files or a folder.")
-        folder = Path(self.output.text().strip()).expanduser()
+        folder = Path(self.output.value.strip()).expanduser()
         if not folder.is_absolute():
             raise SpeckleError("Choose the folder to save in, or type its full path.")
-        settings = self._settings.settings(with_region=self.crop.isChecked())
-        if self.own_pixels.isChecked():
+        settings = self._settings.settings(with_region=self.crop.value)
+        if self.own_pixels.value:
             settings = replace(settings, pixel_nm=None, z_step_nm=self._settings.typed_z_step_nm())
         return folder, settings
 
     def _run(self) -> None:
-        try:
-            folder, settings = self._request()
-        except SpeckleError as error:
-            self.job.message.say(explain(error))
-            return
+        self._saved_in, settings = self._request()
         self._settings.remember()
-        self._news = Progress(0.0, "Looking for stacks")
-        self._saved_in = folder
         self.table.clear()
         self.saved.say("")
-        steps = batch_steps(
-            list(self._inputs),
-            folder,
-            settings,
-            overwrite=self.overwrite.isChecked(),
-            scheduler=self._settings.scheduler(),
-        )
-        self.job.start(
-            steps,
-            lambda outcomes: f"{outcome_counts(outcomes)}.",
-            on_yield=self._list,
-            fraction=lambda news: self._latest(news).fraction,
-            stage=lambda news: self._latest(news).stage,
-        )
+        how = {"overwrite": self.overwrite.value, "scheduler": self._settings.rows.scheduler.value}
+        steps = batch_steps(list(self._inputs), self._saved_in, settings, **how)
+        self.job.start(steps, lambda outcomes: f"{outcome_counts(outcomes)}.", self._list)
+        self.job.message.say("Looking for stacks")
 
-    def _latest(self, news: Progress | Outcome) -> Progress:
-        if isinstance(news, Progress):
-            self._news = news
-        return self._news
-
-    def _list(self, news: Progress | Outcome) -> None:
-        if isinstance(news, Outcome):
-            self.table.add(news)
+    def _list(self, step: Progress | Outcome) -> None:
+        if isinstance(step, Outcome):
+            self.table.add(step)
 
     def _save_table(self) -> None:
         """Also after Cancel, for the stacks that were finished."""
         if self.table.outcomes:
-            with errors_in(self.saved):
+            with self.saved.showing_errors():
                 path = save_table(self.table.outcomes, self._saved_in)
                 self.saved.say(f"The table is saved with the results, as {path.name}.")
 
     def _follow_pixel(self, *_: Any) -> None:
         # One file's pixel size says nothing of another's; a typed one is meant for all.
-        text, own_nm = self._settings.optics.fields["pixel_nm"].text, self._settings.file_pixel_nm
-        self.own_pixels.setChecked(text in ("", own_nm and f"{own_nm:.7g}"))
+        self.own_pixels.value = not self._settings.is_typed("pixel_nm")
 
     def _follow_region(self, *_: Any) -> None:
-        self.crop.setChecked(False)
-        self.form.setRowVisible(self.crop, self._settings.region.value is not None)
+        self.crop.value = False
+        self.form.show_row(self.crop, self._settings.region.value is not None)
 
     def _ask_files(self) -> None:
         if names := QFileDialog.getOpenFileNames(self, "Stacks", "", STACK_FILTER)[0]:

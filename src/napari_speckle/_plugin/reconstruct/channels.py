@@ -5,9 +5,9 @@ from dataclasses import replace
 from ..._io import Stack
 from ..._optics.optics import Optics
 from ..._pipeline.request.settings import DECLARED
-from ..forms.dye_choice import DyeChoice
-from ..forms.fields import Form, NumberField
-from ..forms.optics_form import OpticsForm
+from ..forms.calculators import DyeChoice
+from ..forms.fields import NumberField, values_of
+from ..forms.optics_form import OpticsForm, stated_wavelength_nm
 from ..forms.panel import Panel
 from ..layers.facts import WAVELENGTHS
 
@@ -17,19 +17,16 @@ class ChannelOptics(OpticsForm):
 
     def __init__(self, panel: Panel) -> None:
         super().__init__(panel, in_view=("z_step_nm",))
-        self._forms: dict[str, Form] = {"emission_nm": panel.form, "excitation_nm": panel.advanced}
-        self._labels = {name: self.fields[name].label for name in WAVELENGTHS}
+        self._forms = {"emission_nm": panel.form, "excitation_nm": panel.advanced}
         self.channels = [{name: self.fields[name] for name in WAVELENGTHS}]
         self.dyes = [self.dye]
 
     def by_channel(self) -> Optics | tuple[Optics, ...]:
+        """The optics as `Settings` takes them: one for each channel, if there are several."""
         first = self.optics()
         if len(self.channels) == 1 or first.modality == "photoacoustic":
             return first
-        return tuple(
-            replace(first, **{name: field.value for name, field in fields.items()})
-            for fields in self.channels
-        )
+        return tuple(replace(first, **values_of(fields)) for fields in self.channels)
 
     def set_channel_count(self, count: int, stack: Stack | None) -> None:
         """Add or remove rows. New rows take the wavelengths that `stack` has, or the last used."""
@@ -41,9 +38,8 @@ class ChannelOptics(OpticsForm):
             self._add_channel(stack)
         for channel, fields in enumerate(self.channels):
             for name, field in fields.items():
-                label = self._labels[name]
-                label = label.replace(" (", f", ch. {channel} (") if count > 1 else label
-                self._forms[name].relabel(field, label)
+                number = f", ch. {channel}" if count > 1 else ""
+                self._forms[name].relabel(field, f"{DECLARED[name].label}{number} (nm)")
 
     def set_channels(self, optics: tuple[Optics, ...], stack: Stack | None) -> None:
         """Show loaded optics. What they leave open is taken from `stack`, as in a script."""
@@ -54,7 +50,7 @@ class ChannelOptics(OpticsForm):
         for channel, fields in enumerate(self.channels):
             for name, field in fields.items():
                 loaded = optics[channel % len(optics)]
-                own = None if loaded.emission_nm else _wavelength_nm(stack, name, channel)
+                own = None if loaded.emission_nm else stated_wavelength_nm(stack, name, channel)
                 field.set_value(getattr(loaded, name) or own)
 
     def kept_fields(self) -> dict[str, NumberField]:
@@ -66,23 +62,17 @@ class ChannelOptics(OpticsForm):
 
     def _add_channel(self, stack: Stack | None) -> None:
         channel, last = len(self.channels), self.channels[-1]
-        is_stated = _wavelength_nm(stack, "emission_nm", channel) is not None
+        is_stated = stated_wavelength_nm(stack, "emission_nm", channel) is not None
         fields = {
-            name: NumberField(
-                _wavelength_nm(stack, name, channel), placeholder=above.native.placeholderText()
-            )
+            name: NumberField(placeholder=above.native.placeholderText())
             for name, above in last.items()
         }
         self.dyes.append(DyeChoice(*fields.values()))
         for name, field in fields.items():
+            field.set_value(stated_wavelength_nm(stack, name, channel))
             if not field.text and not is_stated:
                 field.text = self.remembered(f"{name}_{channel}")
             beside = self.dyes[-1:] if name == "emission_nm" else []
-            label, help = self._labels[name], DECLARED[name].help
-            self._forms[name].add(label, field, help, *beside, after=last[name])
+            declared = DECLARED[name]
+            self._forms[name].add(declared.title, field, declared.help, *beside, after=last[name])
         self.channels.append(fields)
-
-
-def _wavelength_nm(stack: Stack | None, name: str, channel: int) -> float | None:
-    known = getattr(stack, name, ())
-    return known[channel] if channel < len(known) else None

@@ -9,9 +9,10 @@ from ..._workflows.check import Check, check_steps
 from ..._workflows.verdicts import Finding
 from ..forms.background import Background
 from ..forms.fields import Note, single_shot
-from ..forms.fold import Fold
-from ..forms.job import JobRunner, explain, in_widget_words
+from ..forms.form import Fold
+from ..forms.job import JobRunner
 from ..forms.panel import Panel
+from ..wording import explain, in_widget_words
 from .form import SettingsForm
 
 TYPING_PAUSE_MS = 600
@@ -33,10 +34,9 @@ class CheckRows(QObject):
         self._is_pending = False
         self._background = Background(self, is_quiet=True)
         self._pause = single_shot(self, self._start)
-        self.verdict, self.findings, self.fold = Note(), Note(), Fold("All that was checked")
-        self.fold.form.addRow(self.findings)
-        panel.form.addRow(self.verdict)
-        panel.form.addRow(self.fold)
+        self.verdict = panel.form.add("", Note())
+        self.fold = panel.form.add("", Fold("All that was checked"))
+        self.findings = self.fold.form.add("", Note())
         self._say("")
         panel.refreshed.connect(self._follow)
         panel.appeared.connect(self._follow)
@@ -70,9 +70,9 @@ class CheckRows(QObject):
         self._is_pending = False
         ranked = sorted(check.findings, key=lambda finding: list(SIGNS).index(finding.level))
         level = ranked[0].level if ranked else "good"
-        remedy = [in_widget_words(ranked[0].text)] if level != "good" else []
+        remedy = [ranked[0].text] if level != "good" else []
         verdict = "\n".join([f"{SIGNS[level]} {check.headline}", *remedy])
-        self._say(verdict, level, "\n".join(map(_line, ranked)))
+        self._say(in_widget_words(verdict), level, "\n".join(map(_line, ranked)))
 
     def _fail(self, error: Exception) -> None:
         self._is_pending = False
@@ -81,7 +81,7 @@ class CheckRows(QObject):
     def _say(self, verdict: str, level: str = "", findings: str = "") -> None:
         self.verdict.say(verdict, level)
         self.findings.say(findings)
-        self._panel.form.setRowVisible(self.fold, bool(findings))
+        self._panel.form.show_row(self.fold, bool(findings))
 
 
 def _line(finding: Finding) -> str:

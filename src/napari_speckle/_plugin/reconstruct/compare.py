@@ -12,20 +12,21 @@ from ..._io import atomic_write
 from ..._pipeline.report.text import length_text
 from ..._workflows.line_profiles import LineProfile, draw_profiles, profiles_csv
 from ..forms.canvas import ThemedCanvas
-from ..forms.fields import Note, as_tooltip, button, fill_column, single_shot
+from ..forms.fields import Button, Note, as_tooltip, single_shot
+from ..forms.form import fill_column
 from ..layers.facts import METADATA_KEY
 from ..layers.overlay import overlay_options
-from ..layers.profile import line_profiles
 from ..layers.records import result_name
-from ..layers.sides import Side
-from ..layers.world import bring_into_view, fit_to, to_world
+from ..layers.sides import Side, line_profiles
+from ..layers.world import bring_into_view, fit_to, shows_yx, to_world
 from ..writer import open_files
-from .save_dialog import save_as
+from .exporting import save_as
 
 GRID = {"shape": (1, 2), "spacing": 6, "enabled": True}
 LINE_WIDTH_OVER_FIELD = 0.006
 ZOOMED_IN = 1.5  # times the zoom that fits the whole result
 LINE_COLOUR = "#ffd400"
+EXPORT_TIP = "Save the profiles and their widths as CSV."
 WIDTH_TIP = (
     "The full width of the highest peak, half-way between its top and the lowest value on the "
     "line. It is the width of that feature, and not the image's resolution."
@@ -44,17 +45,14 @@ class Comparison(QWidget):
         self.sides: list[Side] = []
         self.profiles: list[LineProfile] = []
         self.lines: list[Any] = []  # the Shapes layer over each
-        self._is_mirroring = False
         self.hint, self.canvas = Note(), ThemedCanvas(viewer, height_px=170)
         self.widths, self.saved = Note(), Note()
         self.widths.setToolTip(as_tooltip(WIDTH_TIP))
-        self.export_button = button(
-            "Export profiles…", "Save the profiles and their widths as CSV.", self._export
-        )
+        self.export_button = Button("Export profiles…", EXPORT_TIP, self._export)
         fill_column(self, self.hint, self.canvas, self.widths, self.export_button, self.saved)
         self.hide()
         # The list must not be rearranged from inside one of its own events.
-        self._upset = single_shot(self, self.stop)
+        self._stop_soon = single_shot(self, self.stop)
         events = viewer.layers.events
         for emitter in (events.inserted, events.removed, events.reordered):
             emitter.connect(self._notice_change)
@@ -67,6 +65,7 @@ class Comparison(QWidget):
         return bool(self.sides)
 
     def start(self, sides: list[Side]) -> None:
+        """Show the two sides in napari's grid, each under a layer to draw the line in."""
         self.stop()
         result = sides[1].layers[0]
         viewer, layers, grid = self._viewer, self._viewer.layers, self._viewer.canvas.grid
@@ -97,14 +96,15 @@ class Comparison(QWidget):
         self.toggled.emit()
 
     def stop(self) -> None:
-        self._upset.stop()
+        """Restore the grid, the camera, and the order and visibility of the layers."""
+        self._stop_soon.stop()
         if not self.is_on:
             return
         viewer, layers = self._viewer, self._viewer.layers
         lines, self.lines, self.sides = self.lines, [], []
         for name, value in reversed(self._grid_before.items()):
             setattr(viewer.canvas.grid, name, value)
-        newcomer = layers.selection.active
+        selected = layers.selection.active
         known = [*lines, *(layer for layer, _ in self._before)]
         for line in lines:
             if line in list(layers):
@@ -113,7 +113,7 @@ class Comparison(QWidget):
         for place, (layer, is_visible) in enumerate(remaining):
             layers.move(layers.index(layer), place)
             layer.visible = is_visible
-        active = self._active_before if newcomer in known else newcomer
+        active = self._active_before if selected in known else selected
         if active in list(layers):
             layers.selection.active = active
         self._before, self._active_before = [], None
@@ -139,11 +139,11 @@ class Comparison(QWidget):
 
     def _notice_change(self, event: Any = None) -> None:
         if self.is_on:
-            self._upset.start(0)
+            self._stop_soon.start(0)
 
     def _mirror(self, event: Any) -> None:
         """Keep the newest line alone, and the same over both images."""
-        if self._is_mirroring or not self.is_on or str(event.action).endswith("ing"):
+        if not self.is_on or str(event.action).endswith("ing"):
             return
         drawn = event.source
         kinds = zip(drawn.data, drawn.shape_type, strict=True)
@@ -152,23 +152,19 @@ class Comparison(QWidget):
         QTimer.singleShot(0, partial(self._show_line, drawn, lines[-1:]))
 
     def _show_line(self, drawn: Any, newest: list[np.ndarray]) -> None:
-        self._is_mirroring = True
-        try:
-            for line in self.lines:
-                if line != drawn or len(line.data) != len(newest):
+        for line in self.lines:
+            if line != drawn or len(line.data) != len(newest):
+                with line.events.data.blocker(self._mirror):
                     line.data = []
                     if newest:
                         line.add_lines(newest)
-        finally:
-            self._is_mirroring = False
         self._plot()
         self.line_drawn.emit()
 
     def _plot(self, event: Any = None) -> None:
-        if not self.is_on or self._upset.isActive():
+        if not self.is_on or self._stop_soon.isActive():
             return
-        line, dims = self.lines[0], self._viewer.dims
-        is_flat = sorted(dims.displayed) == [dims.ndim - 2, dims.ndim - 1]
+        line, is_flat = self.lines[0], shows_yx(self._viewer)
         if not (line.data and is_flat):
             self.hint.say(
                 "Drag a line across either image to plot both profiles. Hold Space to pan."

@@ -1,36 +1,77 @@
-"""A result that is in the viewer, as a file, a figure or a page. Replacing was agreed to."""
+"""Saving a result that is in the viewer as a file, a figure or a page.
 
-from collections.abc import Sequence
+`save_as` asks before a file is replaced, so the functions that it calls may overwrite.
+"""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
 from math import floor, log10
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from napari.utils.history import get_save_history, update_save_history
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QApplication, QFileDialog, QMessageBox, QWidget
 
 from ..._io import check_output
 from ..._pipeline.report.building import index_label
 from ..._pipeline.report.text import headline
 from ..._workflows.figures import Picture, report_page, save_figure, side_by_side
-from ..forms.job import in_widget_words
+from ..forms.fields import Note
+from ..layers import records
 from ..layers.facts import CHANNEL_KEY, SAVER_KEY
-from ..layers.records import (
-    UNCERTAINTY,
-    WIDE_FIELD,
-    channel_of,
-    channels_of,
-    companion,
-    facts_of,
-    image_at,
-    record_of,
-    result_name,
-    role_of,
-)
+from ..layers.records import Role, channels_of, facts_of, record_of, role_of
 from ..layers.reopening import LOOKS_KEY
 from ..layers.sides import Side, pixel_nm_of
-from ..layers.world import plane_in_view, to_index
+from ..layers.world import image_in_view, plane_in_view
+from ..wording import in_widget_words
 from ..writer import LOOK_KEYS, open_files, view_of, write_images
 
 GREYS = 256
+NOT_IN_FILE_NAMES = re.compile(r'[\x00-\x1f<>:"/\\|?*]')
+
+
+def save_as(
+    note: Note, name: str, kinds: Mapping[str, tuple[str, ...]], write: Callable[[Path], None]
+) -> None:
+    """Ask for a file, `write` it, and say in `note` how that went.
+
+    `kinds` has the endings of each kind of file, by its name. The first of each is the usual one.
+    """
+    path = _ask(note.window(), NOT_IN_FILE_NAMES.sub("_", name), kinds)
+    if path is None:
+        return
+    QApplication.setOverrideCursor(Qt.CursorShape.WaitCursor)
+    with note.showing_errors():
+        write(path)
+        update_save_history(str(path))
+        note.say(f"Saved {path.name}.")
+    QApplication.restoreOverrideCursor()
+
+
+def _ask(parent: QWidget | None, name: str, kinds: Mapping[str, tuple[str, ...]]) -> Path | None:
+    filters = {f"{kind} (*{' *'.join(ends)})": ends for kind, ends in kinds.items()}
+    usual = next(iter(kinds.values()))[0]
+    # With several kinds, an ending in the suggested name would overrule the kind that is chosen.
+    start = Path(get_save_history()[0]) / (name + usual * (len(kinds) == 1))
+    text, chosen = QFileDialog.getSaveFileName(parent, "Save", str(start), ";;".join(filters))
+    if not text:
+        return None
+    if text.lower().endswith(tuple(end for ends in kinds.values() for end in ends)):
+        return Path(text)  # the dialog has asked about this very name
+    path = Path(text + filters.get(chosen, [usual])[0])
+    return path if not path.exists() or may_replace(parent, path) else None
+
+
+def may_replace(parent: QWidget | None, path: Path) -> bool:
+    """Ask the user whether a file may be replaced."""
+    buttons = QMessageBox.StandardButton
+    text = f"{path.name} already exists. Replace it?"
+    box = QMessageBox(QMessageBox.Icon.Warning, "Save", text, buttons.Yes | buttons.No, parent)
+    box.setTextFormat(Qt.TextFormat.PlainText)
+    box.setDefaultButton(buttons.No)
+    return bool(box.exec() == buttons.Yes)
 
 
 def save_whole(viewer: Any, result: Any, path: Path) -> None:
@@ -38,16 +79,16 @@ def save_whole(viewer: Any, result: Any, path: Path) -> None:
     everything = list(viewer.layers)
     layers = [
         layer
-        for role in (None, WIDE_FIELD, UNCERTAINTY)
+        for role in (None, Role.WIDE_FIELD, Role.UNCERTAINTY)
         for channel in channels_of(everything, result)
-        if (layer := companion(everything, channel, role)) is not None
+        if (layer := records.companion(everything, channel, role)) is not None
     ]
     if SAVER_KEY not in result.metadata:  # it came from a file of layers, and they are all there is
         write_images(str(path), [x.as_layer_data_tuple() for x in everything if x in layers])
         return
     check_output(path, overwrite=True, inputs=open_files(everything))
     looks = [
-        {"role": role_of(x), "channel": channel_of(x)}
+        {"role": role_of(x), "channel": records.channel_of(x)}
         | view_of(x.as_layer_data_tuple()[1], LOOK_KEYS)
         for x in layers
     ]
@@ -58,8 +99,8 @@ def export_figure(viewer: Any, sides: Sequence[Side], path: Path) -> None:
     """The images at the sliders, as they look in the viewer, over their resolutions."""
     caption = []
     for side in sides:
-        for layer in (x for x in side.layers if role_of(x) != WIDE_FIELD):
-            image = _image_in_view(viewer, layer)
+        for layer in (x for x in side.layers if role_of(x) != Role.WIDE_FIELD):
+            image = image_in_view(viewer, layer)
             place = index_label({"index": {k: n for k, n in image["index"].items() if k != "C"}})
             colour = f" ({layer.colormap.name})" if CHANNEL_KEY in facts_of(layer) else ""
             warned = " The report has warnings." * bool(record_of(layer)["report"]["warnings"])
@@ -74,19 +115,15 @@ def export_report(viewer: Any, result: Any, sides: Sequence[Side], path: Path) -
     channels = channels_of(list(viewer.layers), result)
     images = {}
     for layer in channels:
-        image, label = _image_in_view(viewer, layer), facts_of(layer).get(CHANNEL_KEY, "")
+        image, label = image_in_view(viewer, layer), facts_of(layer).get(CHANNEL_KEY, "")
         images[index_label(image) + f" ({label})" * label.endswith("nm")] = image
     warnings = (text for x in channels for text in record_of(x)["report"]["warnings"])
     report = record_of(result)["report"] | {
         "warnings": list(map(in_widget_words, dict.fromkeys(warnings)))
     }
     pictures, note = _pictures(viewer, sides), _display_note(viewer, sides)
-    page = report_page(result_name(result), report, images, pictures, [note])
+    page = report_page(records.result_name(result), report, images, pictures, [note])
     save_figure(page, path, overwrite=True, inputs=open_files(viewer.layers))
-
-
-def _image_in_view(viewer: Any, layer: Any) -> dict[str, Any]:
-    return image_at(layer, to_index(viewer, layer, viewer.dims.point))
 
 
 def _is_projected(viewer: Any, layer: Any) -> bool:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from math import isclose, prod
+from math import prod
 from typing import Any
 
 from qtpy.QtCore import QObject
@@ -14,12 +14,13 @@ from ..._pipeline.request.series import Series, split_series
 from ..._pipeline.request.settings import DECLARED, REFERENCES, RESULT, SERIES, Settings
 from ..._pipeline.request.settings_file import NOT_SAVED, settings_from_record, settings_to_record
 from ..._simulation.provenance import simulated_settings
-from ..forms.fields import shown_value, small_button
+from ..forms.fields import Button, shown_value
 from ..forms.frame_picker import AXIS_WANTED, FramePicker
 from ..forms.layer_picker import is_image
+from ..forms.optics_form import LENGTHS
 from ..forms.panel import Panel
+from ..layers.placing import SourceLayer
 from ..layers.records import record_of
-from ..layers.results import SourceLayer
 from ..layers.stacks import ROLE_KEY
 from .advanced import AdvancedRows
 from .channels import ChannelOptics
@@ -30,6 +31,7 @@ from .sharpness import SharpnessSlider
 MOST_SEARCHED_PIXELS = 2**24
 # The settings that give planes to a stack that has no axis for them.
 MAKE_PLANES = ("frames_per_plane", "hologram_planes", "volumes")
+DRAW_TIP = "Drag a rectangle on the frames."
 REGION = (
     "To try a small part first, press Draw and drag a rectangle on the frames. Of several "
     "rectangles, the selected one counts, or else the newest."
@@ -47,17 +49,15 @@ class SettingsForm(QObject):
         self.optics = ChannelOptics(panel)
         self.rows.add_groups(panel.advanced)
         self.sharpness = panel.form.add_setting(DECLARED["sharpness"], SharpnessSlider())
-        self.draw_button = small_button("Draw", "Drag a rectangle on the frames.", self._draw)
+        self.draw_button = Button("Draw", DRAW_TIP, self._draw, is_small=True)
         self.region = panel.form.add("Region", RegionPicker(panel.viewer), REGION, self.draw_button)
         self.optics.also_in_force = self.rows.in_force
 
         self._layer_id: Any = None
-        self._layer_nm: tuple[float | None, float | None] = (None, None)
         self._edits = 0  # of any picked layer's data
         self._is_simulated = False
         self._simulated_psf: Any = None
-        self.file_pixel_nm: float | None = None
-        self._file_z_step_nm: float | None = None
+        self._file_nm: dict[str, float | None] = {}  # the stack's lengths when it was picked
         self.source.changed.connect(self._follow_source)
         self.source.axis.changed.connect(self._count_channels)
         self.rows.fields["volumes"].changed.connect(self._count_channels)
@@ -76,14 +76,13 @@ class SettingsForm(QObject):
             **self.rows.values(),
         )
 
-    def typed_z_step_nm(self) -> float | None:
-        """The z-step, unless it is only this stack's own, which says nothing of another's."""
-        z_step_nm, own_nm = self.optics.z_step_nm(), self._file_z_step_nm
-        is_own = z_step_nm and own_nm and isclose(z_step_nm, own_nm, rel_tol=1e-6)
-        return None if is_own else z_step_nm
+    def is_typed(self, name: str) -> bool:
+        """Whether one of `LENGTHS` was typed. This stack's own says nothing of another's."""
+        own_nm = self._file_nm.get(name)
+        return self.optics.fields[name].text not in ("", own_nm and f"{own_nm:.7g}")
 
-    def scheduler(self) -> str | None:
-        return self.rows.scheduler.value
+    def typed_z_step_nm(self) -> float | None:
+        return self.optics.z_step_nm() if self.is_typed("z_step_nm") else None
 
     def remember(self) -> None:
         """Keep the optics, unless they are a simulation's, which must not pass for the user's."""
@@ -92,7 +91,7 @@ class SettingsForm(QObject):
 
     def stack(self) -> Stack:
         """The one that is picked. Raises `SpeckleError` if there is none to use."""
-        self.source.require_upright()
+        self.source.require_image_last()
         return self.source.stack or self.source.frames()[0]
 
     def acquisition(self) -> tuple[Any, ...] | None:
@@ -104,14 +103,11 @@ class SettingsForm(QObject):
             return None
         if (layer := self.source.layers.layer()) is None:  # it is just being removed
             return None
+        fields = self.rows.fields.items()
         return (
             *(layer.unique_id, self._edits, stack.axes, settings.frame_axis, settings.region),
             *(settings.optics, settings.pixel_nm, settings.z_step_nm),
-            *(
-                shown_value(x)
-                for name, x in self.rows.fields.items()
-                if DECLARED[name].group != RESULT
-            ),
+            *(shown_value(x) for name, x in fields if DECLARED[name].group != RESULT),
         )
 
     def request(self) -> tuple[Stack, Settings, SourceLayer]:
@@ -140,7 +136,11 @@ class SettingsForm(QObject):
         }
         settings = settings_from_record({k: v for k, v in record.items() if k not in unsaved})
         channels = settings.optics if isinstance(settings.optics, tuple) else (settings.optics,)
-        notes = self._load_sampling(settings)
+        notes = []
+        for name in LENGTHS:
+            if loaded_nm := getattr(settings, name):
+                self.optics.fields[name].set_value(loaded_nm)
+                notes += self.optics.restore_stated(name, "Their")
         self.rows.set_settings(settings)
         self.sharpness.set_value(settings.sharpness)
         self.region.set_region(settings.region)
@@ -158,27 +158,12 @@ class SettingsForm(QObject):
         self._panel.refresh()
         return notes
 
-    def _load_sampling(self, settings: Settings) -> list[str]:
-        """The settings may come from another stack, so this one keeps its own lengths."""
-        notes = []
-        for name, own_nm in zip(("pixel_nm", "z_step_nm"), self._layer_nm, strict=True):
-            if loaded_nm := getattr(settings, name):
-                self.optics.fields[name].set_value(own_nm or loaded_nm)
-                if own_nm and f"{own_nm:.4g}" != f"{loaded_nm:.4g}":
-                    notes.append(
-                        f"Their {DECLARED[name].label.lower()} is {loaded_nm:.4g} nm, but the "
-                        f"stack says {own_nm:.4g} nm, which was kept."
-                    )
-        return notes
-
     def _layer_with(self, name: str, checksum: Mapping[str, str]) -> Any:
-        picker = self.rows.fields[name]
-        for layer in filter(is_image, self._panel.viewer.layers):
-            if layer in picker.choices and (
-                prod(layer.level_shapes[0].tolist()) <= MOST_SEARCHED_PIXELS
-            ):
-                stack = reference_stack(layer)
-                if settings_to_record(Settings(psf=stack))["psf"] == checksum:
+        """The layer among a reference's choices that has this checksum, if any."""
+        for layer in filter(is_image, reversed(self.rows.fields[name].choices)):
+            if prod(layer.level_shapes[0].tolist()) <= MOST_SEARCHED_PIXELS:
+                record = settings_to_record(Settings(psf=reference_stack(layer)))
+                if record["psf"] == checksum:
                     return layer
         return None
 
@@ -202,7 +187,7 @@ class SettingsForm(QObject):
             )
         if (settings.volumes or settings.hologram_planes) and settings.z_step_nm is None:
             raise SpeckleError("Fill in Z-step (nm): the distance between the planes.")
-        question_typed_pixel(settings.pixel_nm, self._layer_nm[0], first)
+        question_typed_pixel(settings.pixel_nm, self.optics.stated_nm.get("pixel_nm"), first)
         if settings.psf is None:
             imaging_model(first, settings.pixel_nm)  # questions an unlikely pixel size
 
@@ -222,30 +207,25 @@ class SettingsForm(QObject):
         # With no stack, the settings are for a batch, whose files may have planes.
         may_be_deep = stack is None or len(stack.axes.replace("C", "")) > len("TYX")
         is_made_deep = any(self.rows.is_set(name) for name in MAKE_PLANES)
-        self._panel.form.setRowVisible(z_step, may_be_deep or is_made_deep or bool(z_step.text))
+        self._panel.form.show_row(z_step, may_be_deep or is_made_deep or bool(z_step.text))
 
     def _follow_source(self) -> None:
         stack, layer = self.source.stack, self.source.layers.layer()
-        self.optics.stated_pixel_nm = stack.pixel_nm if stack else None
+        before_nm = self.optics.stated_nm
+        self.optics.stated_nm = {name: getattr(stack, name, None) for name in LENGTHS}
         if stack is None:
-            self._layer_id, self._layer_nm = None, (None, None)
+            self._layer_id = None
             return
-        sampling_nm = (stack.pixel_nm, stack.z_step_nm)
         if layer.unique_id != self._layer_id:
-            self._layer_id = layer.unique_id
-            self.file_pixel_nm, self._file_z_step_nm = sampling_nm
+            self._layer_id, self._file_nm = layer.unique_id, self.optics.stated_nm
             self._take_new_stack(stack)
             layer.events.translate.connect(self._panel.refresh)  # the region depends on these
             layer.events.affine.connect(self._panel.refresh)
             layer.events.data.connect(self._count_edit)
-            self._layer_nm = (None, None)
         # What was typed stays, unless the layer's own scale has just changed.
-        for name, old, new in zip(
-            ("pixel_nm", "z_step_nm"), self._layer_nm, sampling_nm, strict=True
-        ):
-            if new and new != old:
-                self.optics.fields[name].set_value(new)
-        self._layer_nm = sampling_nm
+        for name, length_nm in self.optics.stated_nm.items():
+            if length_nm and length_nm != before_nm.get(name):
+                self.optics.fields[name].set_value(length_nm)
         self._count_channels()
 
     def _count_edit(self, event: Any) -> None:

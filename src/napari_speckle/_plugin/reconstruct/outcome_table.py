@@ -10,10 +10,11 @@ from qtpy.QtWidgets import QHeaderView, QStyledItemDelegate, QWidget
 
 from ..._workflows.batch import Outcome
 from ..._workflows.batch_table import resolution_text, stack_name
-from ..forms.fields import Note, as_tooltip, fill_column
-from ..forms.job import errors_in, in_widget_words
+from ..forms.fields import Note, as_tooltip
+from ..forms.form import fill_column
 from ..layers.world import bring_into_view, fit_to, put_depth_third
 from ..reader import read_layers
+from ..wording import in_widget_words
 
 COLUMNS = ("Stack", "Resolution", "⚠")
 HEIGHT_PX = 150
@@ -47,12 +48,14 @@ class OutcomeTable(QWidget):
         self.hide()
 
     def clear(self) -> None:
+        """Empty and hide the table, for a new batch."""
         self.outcomes, self._opened = [], {}
         self.cells.native.setRowCount(0)
         self.messages.say("Click a row to open its result and read its warnings.")
         self.hide()
 
     def add(self, outcome: Outcome) -> None:
+        """Add a stack's row."""
         row, view = len(self.outcomes), self.cells.native
         self.outcomes.append(outcome)
         view.setRowCount(row + 1)
@@ -66,7 +69,7 @@ class OutcomeTable(QWidget):
         outcome = self.outcomes[row]
         self.messages.say(_described(outcome))
         if outcome.status != "failed":
-            with errors_in(self.messages):
+            with self.messages.showing_errors():
                 self._before_opening()
                 self._show(outcome.output)
 

@@ -1,6 +1,6 @@
 """Choosing a reference image or a region: from the layers, or as loaded settings gave it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from math import ceil, floor, prod
 from pathlib import Path
@@ -15,7 +15,7 @@ from ..._base.errors import SpeckleError
 from ..._io import Stack, read_stack
 from ..._pipeline.request.settings import Reference
 from ..._screening.frames import SMALLEST_SIDE_PX
-from ..forms.fields import small_button
+from ..forms.fields import Button
 from ..forms.layer_picker import LayerPicker, is_image
 from ..layers.overlay import overlay_options
 from ..layers.records import has_report, record_of
@@ -24,6 +24,7 @@ from ..layers.world import to_index, to_world
 
 Region = tuple[int, int, int, int]
 _LOADED = "loaded"
+BROWSE_TIP = "Choose a file instead of a layer."
 OUTLINE_SHARE = 1 / 300  # of the frame: about two pixels of a screen
 
 
@@ -32,12 +33,8 @@ class _Picker(LayerPicker):
 
     _loaded: tuple[str, Any] | None = None
 
-    def __init__(self, viewer: Any, accepts: Callable[[Any], bool], none_label: str) -> None:
-        super().__init__(viewer, accepts, none_label=none_label)
-        self._viewer = viewer
-
-    def offer(self, values: Mapping[str, Any]) -> None:
-        super().offer({**values, **({self._loaded[0]: _LOADED} if self._loaded else {})})
+    def offer(self, values: Mapping[str, Any], default: Any = None) -> None:
+        super().offer({**values, **({self._loaded[0]: _LOADED} if self._loaded else {})}, default)
 
     def _offer_loaded(self, label: str, value: Any) -> None:
         self._loaded = None if value is None else (label, value)
@@ -54,12 +51,13 @@ class ReferencePicker(_Picker):
     """An image that goes with the frames."""
 
     def __init__(self, viewer: Any, none_label: str) -> None:
-        super().__init__(viewer, _could_be_reference, none_label)
+        super().__init__(viewer, _could_be_reference, none_label=none_label)
         self._stack: Stack | None = None
         self.changed.connect(self._forget)
-        self.browse_button = small_button("…", "Choose a file instead of a layer.", self._ask_file)
+        self.browse_button = Button("…", BROWSE_TIP, self._ask_file, is_small=True)
 
     def reference(self) -> Reference | None:
+        """The picked layer's stack, the file's path, or None."""
         if (layer := self.layer()) is None:
             return self._loaded_value()
         self._stack = self._stack or reference_stack(layer)
@@ -81,7 +79,8 @@ class RegionPicker(_Picker):
     """The rectangle of a Shapes layer: the selected one, or else the newest."""
 
     def __init__(self, viewer: Any) -> None:
-        super().__init__(viewer, _could_be_region, "whole frame")
+        super().__init__(viewer, _could_be_region, none_label="whole frame")
+        self._viewer = viewer
 
     def draw_on(self, frames: Any) -> None:
         """Give the mouse the rectangle tool, in the picked Shapes layer or a new one."""

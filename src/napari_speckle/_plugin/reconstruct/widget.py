@@ -16,8 +16,8 @@ from ..._pipeline.request.inputs import input_files, located_settings
 from ..._pipeline.request.settings_file import load_record, save_settings
 from ..._pipeline.result import Reconstruction
 from ..._pipeline.run import reconstruction_steps
-from ..forms.fields import as_tooltip, button, button_row
-from ..forms.job import errors_in
+from ..forms.fields import Button
+from ..forms.form import side_by_side
 from ..forms.panel import Panel
 from ..layers.placing import SourceLayer
 from ..layers.preview import Preview
@@ -31,6 +31,7 @@ from .check_rows import CheckRows
 from .form import SettingsForm
 from .report_panel import ReportPanel
 
+LOAD_TIP = "Take the settings of a settings file or a saved result."
 REUSE_TIP = "Fill in the settings of the result whose report is shown, to run them again."
 
 
@@ -38,22 +39,16 @@ class ReconstructWidget(Panel):
     """Makes a super-resolved layer from speckle frames, and says how far to trust it."""
 
     def __init__(self, napari_viewer: Any) -> None:
-        self._is_built = False
         super().__init__(napari_viewer, "Reconstruct")
         self._preview: Preview | None = None
         self._last_run = LastRun()
         self.inputs = SettingsForm(self)
-        self.reuse_button = button("From result", REUSE_TIP, self._reuse)
-        files = button_row(
-            button("Save…", "Keep all these settings in a file.", self._ask_save),
-            button(
-                "Load…", "Take the settings of a settings file or a saved result.", self._ask_load
-            ),
-            self.reuse_button,
-        )
-        self.advanced.addRow("Settings", files)
-        self.batch, self.report = BatchPanel(napari_viewer, self.inputs), ReportPanel(napari_viewer)
-        self.closed.connect(self._let_go)  # first, for the end of a batch starts a check
+        save = Button("Save…", "Keep all these settings in a file.", self._ask_save)
+        load = Button("Load…", LOAD_TIP, self._ask_load)
+        self.reuse_button = Button("From result", REUSE_TIP, self._reuse)
+        self.advanced.add("Settings", side_by_side(save, load, self.reuse_button))
+        self.batch, self.report = BatchPanel(self, self.inputs), ReportPanel(napari_viewer)
+        self.closed.connect(self._release)  # first, for the end of a batch starts a check
         self.checked = CheckRows(self, self.inputs, [self.job, self.batch.job])
         self.body.addWidget(self.batch)
         self.body.addWidget(self.report)
@@ -65,42 +60,29 @@ class ReconstructWidget(Panel):
         for job in (self.job, self.batch.job):
             job.started.connect(self.refresh)
             job.ended.connect(self.refresh)
-        self._is_built = True
         self._follow_report()
         self.watch()
 
     def check(self) -> None:
-        if not self._is_built:
-            return
-        self.inputs.optics.show_state()
-        self.batch.refresh("Wait for the reconstruction to end." if self.job.is_running else "")
         if self.batch.job.is_running:
             raise SpeckleError("A batch is running. Wait for it, or cancel it.")
         self.inputs.request()
 
     def run(self) -> None:
-        self.inputs.source.question_pixels()
+        self.inputs.source.look_for_frames_last()
         stack, settings, source = self.inputs.request()
         self.report.comparison.stop()
         self.inputs.remember()
         self._preview = Preview(self.viewer, source)
-        self.job.start(
-            reconstruction_steps(
-                stack,
-                settings,
-                scheduler=self.inputs.scheduler(),
-                view=view_of(self.viewer, source.layer),
-                last_run=self._last_run,
-            ),
-            partial(self._add_result, stack, source),
-            on_yield=self._preview.update,
-            fraction=lambda news: news.fraction,
-            stage=lambda news: news.stage,
+        view, scheduler = view_of(self.viewer, source.layer), self.inputs.rows.scheduler.value
+        steps = reconstruction_steps(
+            stack, settings, scheduler=scheduler, view=view, last_run=self._last_run
         )
+        self.job.start(steps, partial(self._add_result, stack, source), self._preview.update)
 
     def save_settings(self, path: str) -> None:
         """Write the settings to a JSON file. The dialog has asked before replacing one."""
-        with errors_in(self.job.message):
+        with self.job.message.showing_errors():
             settings, stack = self.inputs.settings(), self.inputs.source.stack
             inputs = [file["path"] for file in input_files(stack, settings)] if stack else []
             save_settings(settings, path, overwrite=True, inputs=inputs)
@@ -108,10 +90,10 @@ class ReconstructWidget(Panel):
 
     def load_settings(self, path: str) -> None:
         """Fill the form from a settings file or a saved result."""
-        with errors_in(self.job.message):
+        with self.job.message.showing_errors():
             self._load(load_record(path))
 
-    def _let_go(self) -> None:
+    def _release(self) -> None:
         self.batch.job.cancel()
         self._last_run = LastRun()
         self.report.comparison.stop()
@@ -146,9 +128,7 @@ class ReconstructWidget(Panel):
 
     def _follow_report(self) -> None:
         self.inputs.rows.show_found(self.report.image)
-        has_result = self.report.image is not None
-        self.reuse_button.setEnabled(has_result)
-        self.reuse_button.setToolTip(as_tooltip(REUSE_TIP if has_result else "No result is open."))
+        self.reuse_button.disable_for("" if self.report.image else "No result is open.")
 
     def _reveal_comparison(self) -> None:
         if self.report.comparison.is_on:
@@ -160,7 +140,7 @@ class ReconstructWidget(Panel):
     def _reuse(self) -> None:
         layer, stack = self.report.layer, self.inputs.source.stack
         near = [*facts_of(layer).get("sources", ())[:1], *(stack.sources[:1] if stack else ())]
-        with errors_in(self.job.message):
+        with self.job.message.showing_errors():
             self._load(located_settings(record_of(layer), near))
 
     def _ask_save(self) -> None:
