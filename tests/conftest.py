@@ -15,9 +15,7 @@ def pytest_collection_finish():
 def own_cache(tmp_path_factory, monkeypatch):
     """Keep checkpoints and notes out of the user's real cache. Few tests need it to be made."""
     folder = tmp_path_factory.getbasetemp() / f"cache-{uuid4().hex}"
-    monkeypatch.setattr(
-        "napari_speckle._pipeline.execution.user_cache.user_cache_path", lambda *_, **__: folder
-    )
+    monkeypatch.setattr("napari_speckle._base.user_cache.user_cache_path", lambda *_, **__: folder)
     return folder
 
 

@@ -127,7 +127,7 @@ def test_a_batch_redoes_what_other_versions_made(tmp_path, monkeypatch):
     result = reconstruct(stack, tiny_settings())
     replace(result, report=result.report | {"build": "earlier"}).save(output)
     status, said = batch()
-    assert status == "skipped" and "To redo it, pass --overwrite" in said
+    assert status == "skipped" and "To redo it, pass `overwrite=True`" in said
     assert [batch(overwrite=True)[0] for _ in range(2)] == ["done", "skipped"]
 
     save_as_at_first(result, output, monkeypatch)

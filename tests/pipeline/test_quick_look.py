@@ -12,7 +12,6 @@ from napari_speckle import Microscope, Settings, reconstruct, simulate
 from napari_speckle._base.steps import finish
 from napari_speckle._pipeline import quick_look, run
 from napari_speckle._pipeline.execution.tasks import Task
-from napari_speckle._pipeline.quick_look import QuickLook
 from napari_speckle._pipeline.view import View
 from napari_speckle._solvers import blocks
 
@@ -56,8 +55,8 @@ def test_a_large_view_is_binned_and_read_in_part(monkeypatch):
             return self.frames[key]
 
     plan = finish(run.planning_steps(frames := Counting(), SETTINGS))
-    look, image, frames.count = QuickLook.at(plan, EVERYTHING), np.zeros((94, 94)), 0
-    assert finish(look.draw_mean(image)) and not finish(look.draw_fit(image))
+    image, frames.count = np.zeros((94, 94)), 0
+    assert sum(quick_look.quick_look(plan, EVERYTHING, image, with_fit=True)) == 1
     assert frames.count == 40 and band_correlation(image, scene().truth[:94, :94], 0, 0.3) > 0.9
 
 
@@ -107,7 +106,7 @@ def test_the_view_orders_the_work_and_leaves_the_result_alone(monkeypatch):
         return usual(task)
 
     with monkeypatch.context() as patch:
-        patch.setattr(QuickLook, "at", None)  # without a view, nobody pays for one
+        patch.setattr(run, "quick_look", None)  # without a view, nobody pays for one
         plain = reconstruct(frames, settings)
     monkeypatch.setattr(Task, "start", start)
     view = View((slice(0, 16), slice(36, 60)), (19,))

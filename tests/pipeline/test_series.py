@@ -65,6 +65,7 @@ def test_channels_keep_their_axis_and_their_wavelengths():
         assert band_correlation(image, channel.truth, 1, 1.3) > 0.8
     same = reconstruct(stack, Settings(optics=OPTICS, method="deconvolution"))
     assert "but the file says 650 nm" in same.report["warnings"][0]
+    assert same.report["warning_codes"][0] == "setting-overrides-file"
     assert "All 2 channels" in same.report["warnings"][1]
 
 
@@ -76,6 +77,7 @@ def test_brightness_is_comparable_along_sliding_windows():
     totals = result.image.sum(axis=(1, 2))
     np.testing.assert_allclose(totals / totals[0], [1, 1, 0.5, 0.5], rtol=0.07)
     assert "last 30 of the 430" in result.report["warnings"][0]
+    assert result.report["warning_codes"][0] == "frames-unused"
 
 
 def test_a_region_shows_what_the_whole_shows_there():

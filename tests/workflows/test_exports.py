@@ -10,6 +10,7 @@ import pytest
 from matplotlib.image import imread
 
 from napari_speckle import SpeckleError, read_stack
+from napari_speckle._base.coded_warnings import CodedWarning
 from napari_speckle._workflows.batch import Outcome
 from napari_speckle._workflows.batch_table import resolution_text, save_table
 from napari_speckle._workflows.changes import changes_text
@@ -60,11 +61,23 @@ def test_a_batchs_table_has_a_row_for_each_image(tmp_path):
         | {"super_resolved": nm < 180, "warnings": ["Dim."] * (nm > 180)}
         for n, nm in enumerate((100, 120, 200))
     )
-    outcome = Outcome(tmp_path / "007", tmp_path / "r.tif", "done", ("C 2: Dim.",), images)
+    dim = CodedWarning("few-photons", "C 2: Dim.")
+    outcome = Outcome(tmp_path / "007", tmp_path / "r.tif", "done", (dim,), images)
     assert resolution_text(outcome) == "100–120 nm (2 of 3)"
-    _, first, _, last = rows(save_table([outcome], tmp_path).read_bytes())
-    assert first == ["007/", "r.tif", "super-resolved", "C 0", "100.0", "", "180.0", ""]
-    assert last[2:] == ["no gain", "C 2", "", "", "180.0", "C 2: Dim."]
+    header, first, _, last = rows(save_table([outcome], tmp_path).read_bytes())
+    assert first == ["007/", "r.tif", "super-resolved", "C 0", "100.0", "", "180.0", "", ""]
+    assert last[2:] == ["no gain", "C 2", "", "", "180.0", "C 2: Dim.", "few-photons"]
+    assert header[-2:] == ["warnings", "warning_codes"]
+
+
+def test_a_batchs_table_names_a_setting_in_words(tmp_path):
+    error = "Give it (`z_step_nm`), keep it (`refine_psf=False`), or pass `overwrite=True`."
+    failed = Outcome(tmp_path / "a.tif", tmp_path / "r.tif", "failed", (error,))
+    header, row = rows(save_table([failed], tmp_path).read_bytes())
+    assert dict(zip(header, row, strict=True))["warnings"] == (
+        "Give it (the setting “Z-step”), "
+        "keep it (the setting “Refine it on the frames” set to off), or allow overwriting."
+    )
 
 
 def test_changes_are_named_as_the_form_names_them():

@@ -16,7 +16,7 @@ from napari_speckle import KnownCalibration, SpeckleError, reconstruct
 from napari_speckle._base import memory as _memory
 from napari_speckle._base.steps import finish
 from napari_speckle._pipeline import run
-from napari_speckle._pipeline.execution import checkpoints, disk_array
+from napari_speckle._pipeline.execution import disk_array, store
 from napari_speckle._workflows import to_file
 
 FILM = tiny_settings(window_frames=4, window_step=2, upsample=8)  # 23 images of 128 × 128
@@ -67,8 +67,8 @@ def fits(plan):
 
 def test_images_on_disk_are_scaled_alike_and_resume(tmp_path, monkeypatch):
     monkeypatch.setattr(to_file, "MOST_HELD_BYTES", 0)
-    monkeypatch.setattr(checkpoints, "SHORT_RUN_S", 0)
-    monkeypatch.setattr(checkpoints, "SPARE_BYTES", 0)
+    monkeypatch.setattr(store, "SHORT_RUN_S", 0)
+    monkeypatch.setattr(store, "SPARE_BYTES", 0)
     stack, known = tiny_stack(tmp_path / "stack.tif"), KnownCalibration(correct_na=False)
     settings = tiny_settings(
         method="variance", regularisation=1, window_frames=12, calibration=known

@@ -19,20 +19,21 @@ from run_tools import FLAGS, reconstruct_command, tiny_frames, tiny_settings, ti
 from napari_speckle import KnownCalibration, read_stack, reconstruct
 from napari_speckle._base.steps import finish
 from napari_speckle._io import read_record
-from napari_speckle._pipeline.execution import checkpoints
+from napari_speckle._pipeline.execution import store
 from napari_speckle._pipeline.execution.tasks import Task
+from napari_speckle._pipeline.request import identity
 from napari_speckle._solvers import blocks
 from napari_speckle._workflows.batch import batch_steps
 from napari_speckle._workflows.to_file import file_steps
 
-pytestmark = pytest.mark.filterwarnings("ignore::napari_speckle._pipeline.notices.Notice")
+pytestmark = pytest.mark.filterwarnings("ignore::napari_speckle._base.notices.Notice")
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals or permissions")
 
 
 @pytest.fixture
 def stack(tmp_path, monkeypatch):
-    monkeypatch.setattr(checkpoints, "SHORT_RUN_S", 0)
-    monkeypatch.setattr(checkpoints, "SPARE_BYTES", 0)
+    monkeypatch.setattr(store, "SHORT_RUN_S", 0)
+    monkeypatch.setattr(store, "SPARE_BYTES", 0)
     return tiny_stack(tmp_path / "in" / "stack.tif")
 
 
@@ -104,28 +105,28 @@ def test_only_a_sound_checkpoint_of_the_same_run_is_used(
     stack, started, own_cache, monkeypatch, fault
 ):
     stop_after(steps_of(stack))
-    calibrate_stack, block = kept(own_cache)
+    calibration, block = kept(own_cache)
     settings = tiny_settings(sharpness=1 if fault == "settings" else 0)
     if fault == "software":
-        monkeypatch.setattr(checkpoints, "BUILD", "another")
+        monkeypatch.setattr(identity, "BUILD", "another")
     elif fault == "frames":  # of the same size and time
         before = stack.stat()
         os.utime(tiny_stack(stack, tiny_frames() + 1), ns=(before.st_atime_ns, before.st_mtime_ns))
     elif fault == "cut short":
-        calibrate_stack.write_bytes(calibrate_stack.read_bytes()[:-1])
+        calibration.write_bytes(calibration.read_bytes()[:-1])
     elif fault == "swapped":
-        shutil.copyfile(block, calibrate_stack)
+        shutil.copyfile(block, calibration)
     elif fault in ("open file", "open folder"):
-        (calibrate_stack if fault == "open file" else calibrate_stack.parent).chmod(0o777)
+        (calibration if fault == "open file" else calibration.parent).chmod(0o777)
     started.clear()
     finish(steps_of(stack, settings))
-    assert started == ({"survey": 1, "fit_block": 1} if fault else {})
+    assert started == ({"calibrate_stack": 1, "fit_block": 1} if fault else {})
 
 
 def test_a_short_run_writes_nothing_and_an_abandoned_one_is_cleared(
     tmp_path, own_cache, monkeypatch
 ):
-    monkeypatch.setattr(checkpoints, "SHORT_RUN_S", 1e9)
+    monkeypatch.setattr(store, "SHORT_RUN_S", 1e9)
     for name in ("old", "new"):
         (own_cache / "runs" / name).mkdir(parents=True)
     os.utime(own_cache / "runs" / "old", (1e9, 1e9))
@@ -141,7 +142,7 @@ def test_a_cancelled_batch_goes_on_within_its_stack(stack, started, tmp_path):
     steps.close()
     outcomes = finish(batch_steps([stack.parent], tmp_path / "out", tiny_settings()))
     assert [outcome.status for outcome in outcomes] == ["skipped", "done"]
-    assert started["survey"] == 2
+    assert started["calibrate_stack"] == 2
 
 
 def test_a_full_disk_is_found_before_the_work(stack, started, tmp_path, monkeypatch, capsys):
@@ -170,12 +171,12 @@ def test_a_disk_that_fills_during_the_run_loses_nothing(
         assert "will go on from there" in err
         status, _, err = reconstruct_command(capsys, stack, "-o", saved := tmp_path / "other.tif")
         assert status == 0 and "Going on from" in err
-    assert started == {"survey": 1, "fit_block": 1}
+    assert started == {"calibrate_stack": 1, "fit_block": 1}
     assert read_record(saved)["report"] and read_stack(saved).shape == (32, 32)
 
 
 def test_a_full_cache_does_not_stop_the_run(stack, tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(checkpoints, "SPARE_BYTES", 1e30)
+    monkeypatch.setattr(store, "SPARE_BYTES", 1e30)
     status, _, err = reconstruct_command(capsys, stack, "-o", tmp_path / "out.tif")
     assert status == 0 and err.count("cannot resume") == 1
 
@@ -184,8 +185,10 @@ def test_a_full_cache_does_not_stop_the_run(stack, tmp_path, monkeypatch, capsys
 STALLING = """
 import pathlib, sys, time
 from napari_speckle._cli import main
-from napari_speckle._pipeline import checkpoints, run, stages, user_cache, working_copy
-checkpoints.SHORT_RUN_S = checkpoints.SPARE_BYTES = 0
+from napari_speckle._base import user_cache
+from napari_speckle._pipeline import run, stages
+from napari_speckle._pipeline.execution import store, working_copy
+store.SHORT_RUN_S = store.SPARE_BYTES = 0
 run.MOST_THREADED_PIXELS = working_copy.MOST_LOADED_BYTES = 0
 user_cache.user_cache_path = lambda *_, **__: pathlib.Path(sys.argv[1])
 stages.Run._show = lambda *_: (print(flush=True), time.sleep(60))

@@ -12,12 +12,14 @@ MEMORY_FILES = ("memory.max", "memory.high", "memory.limit_in_bytes")
 
 @cache
 def allowed_bytes() -> float:
+    """The tightest limit on memory, or infinity."""
     limits = (_numbers(folder, name) for folder in _folders("memory") for name in MEMORY_FILES)
     return min((numbers[0] for numbers in limits if numbers), default=inf)
 
 
 @cache
 def allowed_cores() -> float:
+    """The tightest quota of processor time, in cores, or infinity."""
     shares = (
         _numbers(folder, "cpu.max") or _numbers(folder, "cpu.cfs_quota_us", "cpu.cfs_period_us")
         for folder in _folders("cpu")
@@ -26,7 +28,7 @@ def allowed_cores() -> float:
 
 
 def _numbers(folder: Path, *names: str) -> list[int]:
-    """None if a file is absent, or says "max"."""
+    """Empty if a file is absent, or says "max"."""
     try:
         return [int(word) for name in names for word in (folder / name).read_text().split()]
     except (OSError, ValueError):

@@ -22,7 +22,10 @@ class Option(NamedTuple):
 
 @dataclass(frozen=True)
 class Declaration:
-    """`kind` is float, int, bool or str, or else a type that the setting's owner checks."""
+    """All that is known of one setting.
+
+    `kind` is float, int, bool or str, or else a type that the setting's owner checks.
+    """
 
     kind: type
     label: str
@@ -39,17 +42,23 @@ class Declaration:
 
     @property
     def title(self) -> str:
+        """The label with the unit, as in "Pixel size (nm)"."""
         return f"{self.label} ({self.unit})" if self.unit else self.label
+
+    @property
+    def words(self) -> str:
+        """The label as it stands within a sentence."""
+        return self.label if self.label[1].isupper() else self.label[0].lower() + self.label[1:]
 
     @property
     def noun(self) -> str:
         """What a message calls it: its label, with its name unless that says the same."""
-        words = self.label if self.label[1].isupper() else self.label[0].lower() + self.label[1:]
-        is_plain = "_" not in self.name and self.name in words.lower()
-        return words if is_plain else f"{words} ({self.name})"
+        is_plain = "_" not in self.name and self.name in self.label.lower()
+        return self.words if is_plain else f"{self.words} ({self.name})"
 
     @property
     def flag(self) -> str:
+        """Its name on the command line."""
         return f"--{self.name.replace('_', '-')}"
 
     @property

@@ -27,6 +27,7 @@ class Banded:
 
     @classmethod
     def of(cls, matrix: np.ndarray) -> "Banded":
+        """From a dense matrix."""
         blocks = []
         for first in range(0, len(matrix), ROWS):
             rows = slice(first, min(first + ROWS, len(matrix)))
@@ -37,7 +38,7 @@ class Banded:
 
     @classmethod
     def of_taps(cls, taps: np.ndarray, first: int, length: int) -> "Banded":
-        """The correlation with them at `length` points from `first`, which is clear of the ends."""
+        """The correlation with `taps`, at `length` points from `first`, all clear of the ends."""
         width, start = len(taps), first - len(taps) // 2
         strip = np.zeros((ROWS, ROWS + width), np.float32)
         strip[:, :width] = taps
@@ -69,14 +70,14 @@ class Banded:
 
 @lru_cache(maxsize=64)
 def gaussian(size: int, sigma: float, dtype: np.dtype) -> Banded:
-    """With mirrors at the ends."""
+    """A Gaussian filter of `sigma` points on a line of `size`, with mirrors at the ends."""
     matrix = ndimage.gaussian_filter1d(np.eye(size, dtype=dtype), sigma, axis=0, truncate=3)
     return Banded.of(matrix)
 
 
 @lru_cache(maxsize=32)
 def correlation(size: int, taps: tuple[float, ...], dtype: np.dtype) -> tuple[Banded, Banded]:
-    """With mirrors at the ends; and its adjoint."""
+    """The correlation with `taps` on a line of `size`, mirrored at the ends; and its adjoint."""
     matrix = ndimage.correlate1d(np.eye(size, dtype=dtype), taps, axis=0)
     return Banded.of(matrix), Banded.of(matrix.T)
 

@@ -1,4 +1,4 @@
-"""Starting and ending a process of our own quickly."""
+"""Importing without garbage collection, so that our own processes start and end quickly."""
 
 import gc
 from collections.abc import Iterator

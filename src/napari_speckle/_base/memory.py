@@ -2,9 +2,6 @@
 
 import math
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
 from functools import cache
 
 import psutil
@@ -15,25 +12,9 @@ from .errors import SpeckleError
 LIMIT_VARIABLE = "NAPARI_SPECKLE_MEMORY_GB"
 USABLE_FRACTION = 0.8
 
-_set_aside_bytes = ContextVar("set_aside_bytes", default=0)
-
 
 def memory_limit() -> int:
     """Return the bytes that one job may use: 80% of the machine's, unless the user says."""
-    return _whole_limit() - _set_aside_bytes.get()
-
-
-@contextmanager
-def setting_aside(size_bytes: int) -> Iterator[None]:
-    """Lower the limit in this thread, to ask what would fit beside something else."""
-    token = _set_aside_bytes.set(_set_aside_bytes.get() + size_bytes)
-    try:
-        yield
-    finally:
-        _set_aside_bytes.reset(token)
-
-
-def _whole_limit() -> int:
     if text := os.environ.get(LIMIT_VARIABLE):
         try:
             gigabytes = float(text)

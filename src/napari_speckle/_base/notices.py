@@ -8,4 +8,5 @@ class Notice(UserWarning):
 
 
 def notify(message: str) -> None:
+    """Issue a `Notice`."""
     warnings.warn(message, Notice, stacklevel=2)

@@ -1,21 +1,22 @@
-"""Taking several stacks of a series through their stages in step, so that they share the cores."""
+"""Taking several images of a series through their stages in step, so that they share the cores."""
 
 from collections.abc import Generator
 from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from math import prod
 from typing import Any
 
 import numpy as np
 
-from .execution.checkpoints import Checkpoints
+from .execution.store import Checkpoints, WorkStore
 from .execution.tasks import Executor
-from .last_run import Shelf
+from .job import Job
 from .report.findings import Findings
 from .request.plan import Plan
+from .request.series import Index
 from .rerun import Rerun
 from .result import Progress, Reconstruction
-from .stages import Job, Run, Stage
+from .stages import Run, Stage
 from .view import View
 
 # A group has up to this many camera pixels, and this many stacks for each core, or on a cluster.
@@ -23,92 +24,108 @@ GROUP_PIXELS = 2**22
 MOST_FOR_CORE, MOST_ON_CLUSTER = 4, 256
 ARRAYS = ("image", "widefield", "uncertainty", "psf", "misfit", "resolution_map_nm")
 
-Index = tuple[int, ...]
-
 
 def group_size(plan: Plan, cores: int, is_cluster: bool) -> int:
+    """How many images of a series are worked on at a time."""
     pixels = prod(plan.series.first.shape[1:]) * len(plan.members(plan.indices[0]))
     local = min(max(1, GROUP_PIXELS // pixels), MOST_FOR_CORE * cores)
     return min(MOST_ON_CLUSTER if is_cluster else local, plan.held_images or len(plan.indices))
 
 
 def arrays_of(holder: Job | Reconstruction) -> dict[str, np.ndarray]:
+    """The result's arrays by name, but for those that the run does not make."""
     return {name: array for name in ARRAYS if (array := getattr(holder, name)) is not None}
 
 
 @dataclass(frozen=True, eq=False)
 class GroupRunner:
-    """Fills in the `result`, and the `findings` of each of its images."""
+    """Fills in the arrays of `result`, with the part in `view` first.
+
+    If the `store` is on disk, it keeps each task's result and each finished image. If it is in
+    memory, it keeps what a `Rerun` needs of each image.
+    """
 
     plan: Plan
     result: Reconstruction
     executor: Executor
-    checkpoints: Checkpoints
+    store: WorkStore | None
     view: View | None
-    shelf: Shelf | None
-    findings: dict[Index, Findings] = field(default_factory=dict)
+    shows_blocks: bool
 
-    def groups(self, size: int) -> list[list[Index]]:
-        """Each channel's first image goes before the rest, which may share its optics."""
-        plan, view = self.plan, self.view
-        firsts = list(self._first_images.values()) if plan.learns_optics else []
-        rest = [index for index in plan.indices if index not in firsts]
-        if view is not None:
-            rest.sort(key=self._steps_to)
-        return [part[n : n + size] for part in (firsts, rest) for n in range(0, len(part), size)]
+    def steps(self, size: int) -> Generator[Progress, None, dict[Index, Findings]]:
+        """Solve all the images, `size` at a time, and return their findings."""
+        plan = self.plan
+        # Each channel's first image goes before the rest, which may share its optics.
+        firsts = sorted(set(map(plan.series.first_of_channel, plan.indices))) * plan.learns_optics
+        rest = sorted((index for index in plan.indices if index not in firsts), key=self._steps_to)
+        findings: dict[Index, Findings] = {}
+        for indices in (firsts, rest):
+            for start in range(0, len(indices), size):
+                yield from self._solve_group(indices[start : start + size], findings)
+        return findings
 
-    def steps(self, group: list[Index]) -> Generator[Progress, None, None]:
-        jobs = {index: self._job(index) for index in group}
+    def _solve_group(
+        self, group: list[Index], findings: dict[Index, Findings]
+    ) -> Generator[Progress, None, None]:
+        store = self.store
+        jobs: dict[Index, Job] = {}
         runs: dict[Index, Run] = {}
-        for index, job in jobs.items():
-            if (kept := self.checkpoints.finished_image(index, arrays_of(job))) is not None:
-                self._finish(index, job, kept)
-                done = sum(each in self.findings for each in group) / len(group)
-                yield Progress(done, "Resuming", self.result)
-            elif self.shelf and (work := self.shelf.take(index, self._data)):
-                runs[index] = Rerun(job, work)
+        for index in group:
+            kept = store.get(index) if store else None
+            if kept and isinstance(store, Checkpoints):
+                arrays, findings[index] = kept
+                self._fill_in(index, arrays)
+                yield Progress(len(findings) / len(self.plan.indices), "Resuming", self.result)
             else:
-                runs[index] = Run(job)
-        courses = {index: run.stages() for index, run in runs.items()}
-        stages = {index: next(course) for index, course in courses.items()}
+                jobs[index] = self._job(index, findings)
+                runs[index] = Rerun(jobs[index], kept) if kept else Run(jobs[index])
+        generators = {index: run.stages() for index, run in runs.items()}
+        stages = {index: next(generator) for index, generator in generators.items()}
         while stages:
-            results = yield from self._run_stages(stages, len(group))
+            results = yield from self._run_stages(stages, len(findings))
             for index, values in results.items():
                 try:
-                    stages[index] = courses[index].send(values)
+                    stages[index] = generators[index].send(values)
                 except StopIteration as end:
-                    self.checkpoints.keep_image(index, arrays_of(jobs[index]), end.value)
-                    self._finish(index, jobs[index], end.value)
-                    if self.shelf:
-                        self.shelf.put(index, runs[index].work, self._data)
-                    del stages[index], runs[index], jobs[index]
+                    arrays, findings[index] = arrays_of(jobs.pop(index)), end.value
+                    self._fill_in(index, arrays)
+                    if isinstance(store, Checkpoints):
+                        store.put(index, (arrays, end.value))
+                    elif store:
+                        store.put(index, runs[index].work)
+                    del stages[index], runs[index]
 
     def _run_stages(
-        self, stages: dict[Index, Stage], group_size: int
+        self, stages: dict[Index, Stage], finished_images: int
     ) -> Generator[Progress, None, dict[Index, list[Any]]]:
+        """Run one stage of each image, and return the results of its tasks."""
         owners = [
             (index, number)
             for index in sorted(stages, key=self._steps_to)
             for number in self._nearest_first(stages[index])
         ]
-        results: dict[Index, list[Any]] = {
-            index: [None] * len(stage.tasks) for index, stage in stages.items()
-        }
-        finished = group_size - len(stages)
-        start = (finished + sum(stage.start for stage in stages.values())) / group_size
-        end = (finished + sum(stage.end for stage in stages.values())) / group_size
+        tasks = [stages[index].tasks[number] for index, number in owners]
+        results = {index: [None] * len(stage.tasks) for index, stage in stages.items()}
+        start = (finished_images + sum(each.start for each in stages.values())) / len(
+            self.plan.indices
+        )
+        end = (finished_images + sum(each.end for each in stages.values())) / len(self.plan.indices)
         label = next(iter(stages.values())).label
-        tasks = [stages[index].tasks[n] for index, n in owners]
-        with closing(self.checkpoints.run(self.executor, tasks, owners)) as updates:
+        if isinstance(self.store, Checkpoints):
+            updates = self.store.run(self.executor, tasks, owners)
+        else:
+            updates = self.executor(tasks)
+        with closing(updates):
             for update in updates:
-                show = None
+                preview = None
                 if update.index is not None:
-                    index, n = owners[update.index]
-                    results[index][n] = update.result
-                    if show := stages[index].show:
-                        show(n, update.result)
+                    index, number = owners[update.index]
+                    results[index][number] = update.result
+                    if (show := stages[index].show) and self.shows_blocks:
+                        show(number, update.result)
+                        preview = self.result
                 fraction = start + update.fraction * (end - start)
-                yield Progress(fraction, update.hold_up or label, self.result if show else None)
+                yield Progress(fraction, update.status or label, preview)
         return results
 
     def _nearest_first(self, stage: Stage) -> list[int]:
@@ -120,23 +137,11 @@ class GroupRunner:
     def _steps_to(self, index: Index) -> float:
         return self.view.steps_to(self.plan.series.stacks[index]) if self.view else 0
 
-    @property
-    def _data(self) -> Any:
-        return self.plan.series.first.data
-
-    @property
-    def _first_images(self) -> dict[int, Index]:
-        series = self.plan.series
-        return {
-            channel: tuple(channel * (letter == "C") for letter in series.axes)
-            for channel in range(series.channel_count)
-        }
-
-    def _job(self, index: Index) -> Job:
-        plan, result = self.plan, self.result
-        channel, place = plan.series.channel(index), plan.place(index)
-        first = self.findings.get(self._first_images[channel])
-        local_nm = result.resolution_map_nm
+    def _job(self, index: Index, findings: dict[Index, Findings]) -> Job:
+        plan, channel = self.plan, self.plan.series.channel(index)
+        first = findings.get(plan.series.first_of_channel(index))
+        arrays: dict[str, Any] = dict.fromkeys(ARRAYS)
+        arrays |= {name: whole[plan.place(index)] for name, whole in arrays_of(self.result).items()}
         return Job(
             recordings=[plan.series.stacks[member] for member in plan.members(index)],
             optics=plan.optics[channel],
@@ -146,16 +151,10 @@ class GroupRunner:
             settings=plan.settings,
             estimator=plan.estimator,
             wanted=plan.wanted,
-            image=result.image[place],
-            widefield=result.widefield[place],
-            uncertainty=None if result.uncertainty is None else result.uncertainty[place],
-            psf=None if result.psf is None else result.psf[place],
-            misfit=None if result.misfit is None else result.misfit[place],
-            resolution_map_nm=None if local_nm is None else local_nm[place],
-            keeps_work=self.shelf is not None,
+            keeps_work=self.store is not None and not isinstance(self.store, Checkpoints),
+            **arrays,
         )
 
-    def _finish(self, index: Index, job: Job, findings: Findings) -> None:
-        self.findings[index] = findings
-        for name, array in arrays_of(job).items():  # copies, if the result is on disk
+    def _fill_in(self, index: Index, arrays: dict[str, np.ndarray]) -> None:
+        for name, array in arrays.items():  # a job has copies, if the result is on disk
             getattr(self.result, name)[self.plan.place(index)] = array

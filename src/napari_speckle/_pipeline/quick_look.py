@@ -1,18 +1,18 @@
 """First images of the part in view, from a bounded share of the frames. The blocks replace them."""
 
-from dataclasses import dataclass
+from collections.abc import Generator
+from contextlib import suppress
 from math import ceil, prod, sqrt
 
 import numpy as np
 from scipy import fft, ndimage
 
 from .._base.errors import SpeckleError
-from .._base.steps import Steps
-from .._calibration import KnownCalibration, calibrate
+from .._base.steps import Steps, relay
+from .._calibration import KnownCalibration
 from .._optics.grid import Grid
 from .._optics.model import ImagingModel
 from .._screening.frames import SMALLEST_SIDE_PX, FrameView
-from .._screening.validity import Validity
 from .._solvers import VarianceMatching
 from .._solvers.blind.periodic_light import find_periodic_light
 from .._solvers.blocks import Region, common, grown, within
@@ -20,18 +20,21 @@ from .._solvers.cross_validation import VARIANCE_WEIGHTS
 from .._solvers.estimator import Tuning
 from .._solvers.variance.misfit import measure_variance
 from .._statistics.resolution import ring_correlation
+from .calibrated_stack import calibrate_stack
+from .execution.tasks import ONE_BLAS_THREAD
 from .report.findings import LEAST_GAIN
 from .request.plan import Plan
 from .source import Source
 from .view import View
 
-# The mean: the values that are read where a part of a frame can be, and where it must be decoded
-# whole; and its pixels, beyond which it is binned, since a screen shows no more.
-MOST_READ_VALUES, MOST_DECODED_VALUES, MOST_SHOWN_PIXELS = 60e6, 15e6, 640**2
+# The values that are read where a part of a frame can be, and where it must be decoded whole.
+MOST_READ_VALUES, MOST_DECODED_VALUES = 60e6, 15e6
+# A mean of more pixels is binned, since a screen shows no more.
+MOST_SHOWN_PIXELS = 640**2
 # The frames are dealt into this many groups, whose differences show the mean's error.
 GROUPS = 8
 # A frequency passes if its power is this many times that error, and is lifted at most twofold.
-DOUBT, DAMPING = 3.0, 0.07
+LEAST_POWER_OVER_NOISE, DAMPING = 3.0, 0.07
 # The variance fit: its pixels, its values over all frames, and its evaluations.
 MOST_FITTED_PIXELS, MOST_FITTED_VALUES, EVALUATIONS = 144**2, 1.5e6, 5
 FEWEST_FITTED_FRAMES = 30
@@ -39,84 +42,88 @@ WEIGHT = 2 * VARIANCE_WEIGHTS.typical  # nothing is tuned, so it errs on the smo
 MARGIN_NYQUIST_PX = 6
 
 
-@dataclass(frozen=True, eq=False)
-class QuickLook:
-    """Nothing that it finds goes into the result."""
+def quick_look(
+    plan: Plan, view: View, image: np.ndarray, with_fit: bool
+) -> Generator[bool, None, None]:
+    """Draw the part in view into the result's `image`, and yield True after each drawing.
 
-    plan: Plan
-    index: tuple[int, ...]  # in the series
-    model: ImagingModel
-    shown: Region
-    read: Region
+    The first is the deconvolved mean. `with_fit`, a short fit to the variance of a small view
+    follows. Nothing is drawn unless the frames are flat and their mean shows the sample, and
+    nothing that is found here goes into the result.
+    """
+    stacks, wanted, upsample = plan.series.stacks, plan.wanted[-2:], plan.settings.upsample
+    index = min(stacks, key=lambda index: view.steps_to(stacks[index]))
+    frames, model = stacks[index], plan.flat_model(index)
+    if model is None or not model.signal.mean_shows_sample:
+        return
+    shown, zoom = common(view.box, wanted) or wanted, (upsample, upsample)
+    margin_px = max(ceil(MARGIN_NYQUIST_PX * model.nyquist_px[-1]), SMALLEST_SIDE_PX)
+    region = grown(shown, margin_px, frames.shape[1:])
+    can_fit = plan.estimator.uses_speckle and plan.known.noise_spectrum is None
+    estimates = [_deconvolved_mean, _variance_fit] if with_fit and can_fit else [_deconvolved_mean]
+    for estimate in estimates:
+        with ONE_BLAS_THREAD:
+            picture = yield from relay(estimate(frames, region, model, upsample), lambda _: False)
+        if picture is not None:
+            image[index][within(shown, wanted, zoom)] = picture[within(shown, region, zoom)]
+            yield True
 
-    @classmethod
-    def at(cls, plan: Plan, view: View) -> "QuickLook | None":
-        """None unless the frames are flat and their mean shows the sample."""
-        stacks = plan.series.stacks
-        index = min(stacks, key=lambda index: view.steps_to(stacks[index]))
-        model = plan.models[plan.series.channel(index)]
-        model = model.each_plane or model
-        if len(model.voxel_nm) > 2 or not model.signal.mean_shows_sample:
-            return None
-        shown = common(view.box, plan.wanted[-2:]) or plan.wanted[-2:]
-        margin_px = max(ceil(MARGIN_NYQUIST_PX * model.nyquist_px[-1]), SMALLEST_SIDE_PX)
-        return cls(plan, index, model, shown, grown(shown, margin_px, stacks[index].shape[1:]))
 
-    def draw_mean(self, image: np.ndarray) -> Steps[bool]:
-        """Put the deconvolved mean into the result's `image`, and say whether there was one."""
-        frames, bin_px = self._frames, ceil(sqrt(self._pixels / MOST_SHOWN_PIXELS))
-        most = MOST_READ_VALUES / self._pixels
-        if not reads_regions(frames):
-            most = MOST_DECODED_VALUES / prod(frames.shape[1:])
-        # At random, since every n-th frame could fall in step with a scan or a set of fringes.
-        numbers = np.random.default_rng(0).permutation(frames.shape[0])[: max(GROUPS, int(most))]
-        means = []
-        for group in np.array_split(numbers, min(GROUPS, len(numbers))):
-            total = np.zeros([span.stop - span.start for span in self.read], np.float32)
-            with np.errstate(over="ignore", invalid="ignore"):
-                for number in sorted(group.tolist()):
-                    total += frames[(slice(number, number + 1), *self.read)][0]
-                means.append(_binned(total, bin_px) / len(group))
-            yield 0.0
-        groups = np.array(means)
-        if not (is_finite := np.isfinite(groups)).any():
-            return False
-        groups[~is_finite] = groups[is_finite].min()
-        if not (span := float(groups.max()) - float(groups.min())):
-            return False
-        darkest = np.quantile(groups.mean(axis=0)[::2, ::2], 0.01)  # stands in for the offset
-        plain = span * _deconvolved((groups - darkest) / span, self.model.binned(bin_px))
-        zoom = bin_px * self.plan.settings.upsample
-        self._draw(image, plain.clip(0).repeat(zoom, 0).repeat(zoom, 1))
-        return True
+def reads_regions(frames: FrameView) -> bool:
+    """Whether a part of a frame can be read without decoding all of it."""
+    return isinstance(frames.data, np.ndarray) or getattr(frames.data, "reads_regions", False)
 
-    def draw_fit(self, image: np.ndarray) -> Steps[bool]:
-        """The same for a short fit to the variance, of a small view whose speckle bears it out."""
-        frames, known = self._frames, self.plan.known
-        count = min(frames.shape[0], int(MOST_FITTED_VALUES / self._pixels))
-        if (
-            self._pixels > MOST_FITTED_PIXELS
-            or count < FEWEST_FITTED_FRAMES
-            or not (self.plan.estimator.uses_speckle and self.model.illumination.is_random)
-            or known.noise_spectrum is not None
-            or (not reads_regions(frames) and count * prod(frames.shape[1:]) > MOST_DECODED_VALUES)
-        ):
-            return False
-        try:
-            fitted = yield from self._fit(frames[(slice(0, count), *self.read)])
-        except (SpeckleError, np.linalg.LinAlgError):  # the run itself will name the fault
-            return False
-        if fitted is not None:
-            self._draw(image, fitted)
-        return fitted is not None
 
-    def _fit(self, values: np.ndarray) -> Steps[np.ndarray | None]:
-        calibration = yield from calibrate(values, self.model, KnownCalibration())
+def _affordable_frames(frames: FrameView, pixels: int) -> int:
+    if reads_regions(frames):
+        return int(MOST_READ_VALUES / pixels)
+    return int(MOST_DECODED_VALUES / prod(frames.shape[1:]))
+
+
+def _deconvolved_mean(
+    frames: FrameView, region: Region, model: ImagingModel, upsample: int
+) -> Steps[np.ndarray | None]:
+    """On the result's grid. None if the frames are blank there."""
+    shape = [span.stop - span.start for span in region]
+    bin_px = ceil(sqrt(prod(shape) / MOST_SHOWN_PIXELS))
+    count = max(GROUPS, _affordable_frames(frames, prod(shape)))
+    # At random, since every n-th frame could fall in step with a scan or a set of fringes.
+    numbers = np.random.default_rng(0).permutation(frames.shape[0])[:count]
+    means = []
+    for group in np.array_split(numbers, min(GROUPS, len(numbers))):
+        total = np.zeros(shape, np.float32)
+        with np.errstate(over="ignore", invalid="ignore"):
+            for number in sorted(group.tolist()):
+                total += frames[(slice(number, number + 1), *region)][0]
+            means.append(_binned(total, bin_px) / len(group))
+        yield 0.0
+    groups = np.array(means)
+    finite = groups[np.isfinite(groups)]
+    if not finite.size or not (span := float(finite.max()) - float(finite.min())):
+        return None
+    groups[~np.isfinite(groups)] = finite.min()
+    darkest = np.quantile(groups.mean(axis=0)[::2, ::2], 0.01)  # stands in for the offset
+    sharp = span * _wiener_filtered((groups - darkest) / span, model.binned(bin_px))
+    return sharp.clip(0).repeat(bin_px * upsample, 0).repeat(bin_px * upsample, 1)
+
+
+def _variance_fit(
+    frames: FrameView, region: Region, model: ImagingModel, upsample: int
+) -> Steps[np.ndarray | None]:
+    """On the result's grid. None unless the region is small, and its speckle bears the fit out."""
+    pixels = prod(span.stop - span.start for span in region)
+    count = min(frames.shape[0], int(MOST_FITTED_VALUES / pixels))
+    is_quick = pixels <= MOST_FITTED_PIXELS and count <= _affordable_frames(frames, pixels)
+    if not is_quick or count < FEWEST_FITTED_FRAMES or not model.illumination.is_random:
+        return None
+    with suppress(SpeckleError, np.linalg.LinAlgError):  # the run itself will name the fault
+        values = frames[(slice(0, count), *region)]
+        whole = (slice(0, values.shape[1]), slice(0, values.shape[2]))
+        unscreened = KnownCalibration(correct_spoilt=False)
+        source = (yield from calibrate_stack(values, model, unscreened, whole)).source
+        calibration = source.calibration
         if not calibration.has_speckle or calibration.is_scan or calibration.excess_cutoff_per_px:
             return None
-        whole = (slice(0, values.shape[1]), slice(0, values.shape[2]))
-        unit = float(np.sqrt(np.median(calibration.noise_variance(calibration.mean, whole))))
-        source = Source(values, calibration, unit, Validity.assumed(values))
         observation = yield from source.observe(whole)
         if (yield from find_periodic_light(observation)) is not None:
             return None
@@ -125,21 +132,8 @@ class QuickLook:
         level = float(np.abs(observation.mean).mean())
         tuning = Tuning(WEIGHT, level=level, evaluations=EVALUATIONS)
         found = yield from VarianceMatching().fit(observation, tuning, None)
-        upsample = self.plan.settings.upsample
         return source.to_result(observation.field, found.sample, whole, upsample, band_per_nm)
-
-    @property
-    def _frames(self) -> FrameView:
-        return self.plan.series.stacks[self.index]
-
-    @property
-    def _pixels(self) -> int:
-        return prod(span.stop - span.start for span in self.read)
-
-    def _draw(self, image: np.ndarray, picture: np.ndarray) -> None:
-        zoom = (self.plan.settings.upsample,) * 2
-        place = within(self.shown, self.plan.wanted[-2:], zoom)
-        image[self.index][place] = picture[within(self.shown, self.read, zoom)]
+    return None
 
 
 def _agreed_band_per_nm(source: Source, region: Region) -> Steps[float | None]:
@@ -155,30 +149,26 @@ def _agreed_band_per_nm(source: Source, region: Region) -> Steps[float | None]:
     return curve.reach() * cutoff if curve.reach() >= LEAST_GAIN else None
 
 
-def reads_regions(frames: FrameView) -> bool:
-    return isinstance(frames.data, np.ndarray) or getattr(frames.data, "reads_regions", False)
-
-
 def _binned(image: np.ndarray, bin_px: int) -> np.ndarray:
     image = np.pad(image, [(0, -side % bin_px) for side in image.shape], "edge")
     corners = np.ndindex(bin_px, bin_px)
     return np.sum([image[y::bin_px, x::bin_px] for y, x in corners], axis=0) / bin_px**2
 
 
-def _deconvolved(means: np.ndarray, model: ImagingModel) -> np.ndarray:
-    """Wiener's filter on the mean of these, whose noise at each frequency is their scatter.
+def _wiener_filtered(means: np.ndarray, model: ImagingModel) -> np.ndarray:
+    """Wiener's filter on the mean of (group, y, x), whose noise at each frequency is their scatter.
 
     So it needs no calibration, and it removes the lattice that a part of a scan leaves in a mean.
+    The gain is max(0, 1 − 3·N/P)·(1 + d)·|h̃|/(|h̃|² + d), for noise N, power P and damping d.
     """
     spectra = fft.dctn(means, axes=(1, 2), norm="ortho")
     spectrum, shape = spectra.mean(axis=0), means.shape[1:]
-    scatter = spectra.var(axis=0, ddof=1) / len(means)
-    noise = ndimage.uniform_filter(scatter, 3).clip(0)
+    noise = ndimage.uniform_filter(spectra.var(axis=0, ddof=1) / len(means), 3).clip(0)
     power = ndimage.uniform_filter(spectrum**2, 3).clip(0)
-    trust = (1 - DOUBT * noise / (power + 1e-30)).clip(0)
+    signal_share = (1 - LEAST_POWER_OVER_NOISE * noise / (power + 1e-30)).clip(0)
     # A cosine series has the frequencies of a mirrored image, which is twice as large.
     mirrored = Grid(tuple(2 * side for side in shape), model.voxel_nm)
     transfer = np.abs(model.transfer(mirrored))[: shape[0], : shape[1]].astype(np.float32)
-    gain = trust * transfer * (1 + DAMPING) / (transfer**2 + DAMPING)
+    gain = signal_share * transfer * (1 + DAMPING) / (transfer**2 + DAMPING)
     gain[0, 0] = 1
     return fft.idctn(spectrum * gain, norm="ortho")

@@ -1,11 +1,11 @@
 """The one pipeline, which the command line, the widgets and `reconstruct` all step through."""
 
 from collections.abc import Callable, Generator
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from itertools import chain
-from math import ceil, prod
+from math import ceil
 from typing import Any
 
 import numpy as np
@@ -14,22 +14,19 @@ from loky import cpu_count
 from .._base.cgroups import allowed_cores
 from .._base.checks import check_count
 from .._base.errors import SpeckleError
-from .._base.software import BUILD, METHOD_REVISION
-from .._base.steps import finish, relay
-from .execution.checkpoints import Checkpoints
+from .._base.steps import Steps, T, finish, relay
 from .execution.cluster import cluster_executor
 from .execution.local import local_executor
-from .execution.shared_frames import SharedFrames
-from .execution.tasks import ONE_BLAS_THREAD
-from .execution.working_copy import working_copy
+from .execution.store import WorkStore
+from .execution.working_copy import FramesHandle, SharedFrames, working_copy
 from .groups import GroupRunner, arrays_of, group_size
 from .last_run import LastRun
-from .quick_look import QuickLook
+from .quick_look import quick_look
 from .report.building import build_report
 from .report.findings import Findings
 from .request.inputs import input_files, remember_references
 from .request.plan import Plan, StackLike, as_stack, make_plan
-from .request.series import split_series
+from .request.series import Index, split_series
 from .request.settings import Settings
 from .result import Progress, Reconstruction
 from .view import View
@@ -40,9 +37,7 @@ MOST_THREADED_PIXELS = 200**2
 MOST_UNSHOWN_WORK = 1400**2
 LOOKING = "Quick look"
 
-Index = tuple[int, ...]
 Zeros = Callable[[tuple[int, ...]], Any]
-_zeros = partial(np.zeros, dtype=np.float32)
 
 
 def reconstruct(
@@ -101,13 +96,11 @@ def reconstruction_steps(
     serves, and keeps this run's.
     """
     plan = yield from planning_steps(stack, settings)
-    steps = solving_steps(
-        plan, Checkpoints(), scheduler=scheduler, workers=workers, view=view, last_run=last_run
-    )
-    return (yield from steps)
+    return (yield from solving_steps(plan, scheduler, workers, view=view, last_run=last_run))
 
 
 def planning_steps(stack: StackLike, settings: Settings | None) -> Generator[Progress, None, Plan]:
+    """The first part of a run: check the request, without reading all the frames."""
     settings = Settings() if settings is None else settings
     if not isinstance(settings, Settings):
         raise SpeckleError(
@@ -120,85 +113,74 @@ def planning_steps(stack: StackLike, settings: Settings | None) -> Generator[Pro
 
 def solving_steps(
     plan: Plan,
-    checkpoints: Checkpoints,
-    *,
     scheduler: str | None,
     workers: int | None,
+    *,
     view: View | None = None,
     last_run: LastRun | None = None,
-    zeros: Zeros = _zeros,
+    store: WorkStore | None = None,
+    zeros: Zeros | None = None,
 ) -> Generator[Progress, None, Reconstruction]:
-    """`zeros` makes the result's arrays."""
+    """The rest of a run. Its work is kept in `last_run` or in `store`. `zeros` makes its arrays."""
     cores = plan.affordable_workers(wanted_cores(workers))
     result = _empty_result(plan, zeros)
     is_refit = last_run is not None and last_run.may_serve(plan)
-    work = len(plan.series.stacks) * prod(plan.field_shape) * plan.estimator.costs[1]
-    is_brief = is_refit and work <= MOST_UNSHOWN_WORK
-    if view is not None and not is_brief and (look := QuickLook.at(plan, view)):
-        for draw in (look.draw_mean,) if is_refit else (look.draw_mean, look.draw_fit):
-            with ONE_BLAS_THREAD:
-                is_drawn = yield from relay(draw(result.image), lambda _: Progress(0.0, LOOKING))
-            yield Progress(0.0, LOOKING, result if is_drawn else None)
+    is_brief = is_refit and plan.pixels * plan.estimator.costs[1] <= MOST_UNSHOWN_WORK
+    if view is not None and not is_brief:
+        looks = quick_look(plan, view, result.image, with_fit=not is_refit)
+        yield from relay(looks, lambda is_new: Progress(0.0, LOOKING, result if is_new else None))
     inputs = input_files(plan.stack, plan.settings)
     remember_references(inputs)
-    indices, shelf, reading = plan.indices, None, Progress(0.0, "Reading")
+    data, processes, kept = plan.stack.data, 0, None
     with ExitStack() as resources:
-        data, processes = plan.stack.data, 0
         if not scheduler:
-            is_large = len(plan.series.stacks) * prod(plan.field_shape) > MOST_THREADED_PIXELS
-            copying = working_copy(plan, cores, cores if is_large else 0, resources)
-            data, processes = yield from relay(copying, lambda _: reading)
-            if data is not plan.stack.data:
-                series = split_series(replace(plan.stack, data=data), plan.settings)
-                plan = replace(plan, series=series)
-        if last_run is not None:
-            shelf = yield from relay(last_run.shelf_for(plan, cores), lambda _: reading)
-        is_brief = is_brief and shelf is not None and shelf.holds_work
-        if shelf and not shelf.needs_fit(plan):
-            processes = 0
+            processes = cores if plan.pixels > MOST_THREADED_PIXELS else 0
+            data, processes = yield from _reading(working_copy(plan, cores, processes, resources))
+            plan = replace(plan, series=split_series(replace(plan.stack, data=data), plan.settings))
+        if last_run is not None and (kept := (yield from _reading(last_run.start(plan, cores)))):
+            store = WorkStore(kept.work)
+        if store:
+            store.frames = data
+        earlier = kept if kept and kept.work else None
+        if earlier and earlier.sharpness == plan.settings.sharpness:
+            processes = 0  # a crop fits nothing
         if processes and len(plan.models[0].voxel_nm) == 2:
             processes -= 1  # a plane's block is small enough for this process, which is up already
-        inherited = data.inheritance if isinstance(data, SharedFrames) else None
+        handle = FramesHandle(data) if isinstance(data, SharedFrames) else None
         executor = resources.enter_context(
-            cluster_executor(scheduler)
-            if scheduler
-            else local_executor(cores, processes, inherited)
+            cluster_executor(scheduler) if scheduler else local_executor(cores, processes, handle)
         )
-        checkpoints.read_frames_from(data)
-        runner = GroupRunner(plan, result, executor, checkpoints, view, shelf)
-        findings = runner.findings
-        for group in runner.groups(group_size(plan, cores, bool(scheduler))):
-            first = len(findings)
-            with closing(runner.steps(group)) as steps:
-                for news in steps:
-                    fraction = (first + news.fraction * len(group)) / len(indices)
-                    yield replace(
-                        news, fraction=fraction, preview=None if is_brief else news.preview
-                    )
+        runner = GroupRunner(plan, result, executor, store, view, not (is_brief and earlier))
+        findings = yield from runner.steps(group_size(plan, cores, bool(scheduler)))
     if last_run is not None:
-        last_run.keep(shelf)
+        last_run.kept = kept
     _scale_brightness(plan, result, findings)
-    pairs = (zip(plan.members(index), findings[index].entries, strict=True) for index in indices)
+    pairs = (zip(plan.members(n), findings[n].entries, strict=True) for n in plan.indices)
     entries = dict(sorted(chain(*pairs)))
     if not any("resolution_map" in entry for entry in entries.values()):
         result = replace(result, resolution_map_nm=None)  # not measured, which NaN would not say
-    made_by = {"method_revision": METHOD_REVISION, "build": BUILD}
-    return replace(result, report=build_report(plan, entries, inputs) | made_by)
+    return replace(result, report=dict(build_report(plan, entries, inputs)))
+
+
+def _reading(steps: Steps[T]) -> Generator[Progress, None, T]:
+    return relay(steps, lambda _: Progress(0.0, "Reading"))
 
 
 def wanted_cores(workers: int | None) -> int:
+    """The number of `workers`, or else of the cores that this process may use."""
     if workers is None:
         return ceil(min(cpu_count(), allowed_cores()))
     return check_count("number of workers", workers)
 
 
 def result_bytes(plan: Plan) -> int:
-    """Of all the result's images."""
+    """The size of all the result's arrays."""
     blank = _empty_result(plan, partial(np.broadcast_to, np.float32(0)))
     return sum(array.nbytes for array in arrays_of(blank).values())
 
 
-def _empty_result(plan: Plan, zeros: Zeros = _zeros) -> Reconstruction:
+def _empty_result(plan: Plan, zeros: Zeros | None = None) -> Reconstruction:
+    zeros = zeros or partial(np.zeros, dtype=np.float32)
     settings, series = plan.settings, plan.series
     pixel_nm, is_volume = plan.models[0].pixel_nm, len(plan.image_shape) == 3
     axes = series.axes + ("ZYX" if is_volume else "YX")

@@ -9,13 +9,13 @@ from .._solvers.blocks import Region
 
 @dataclass(frozen=True, eq=False)
 class View:
-    """In the stack's pixels. It may reach out of the frames."""
+    """What the viewer shows, in the stack's pixels. It may reach out of the frames."""
 
     box: Region  # rows and columns
     sliders: tuple[float, ...] = ()  # the place along each axis before those
 
     def distance_px(self, region: Region) -> tuple[float, float]:
-        """From the view's edge, and then from its middle."""
+        """A region's distance from the view's edge, and then from its middle."""
         pairs = list(zip(self.box, region[-2:], strict=True))
         return (
             hypot(*(max(a.start - b.stop, b.start - a.stop, 0) for a, b in pairs)),

@@ -2,21 +2,27 @@
 
 from collections import Counter
 from collections.abc import Generator, Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 from .._base.errors import SpeckleError
+from .._base.software import BUILD, METHOD_REVISION
 from .._base.steps import relay
-from .._io import read_stack
-from .._io.atomic import PathLike
+from .._io import read_record, read_stack
+from .._io.atomic import PathLike, replace_patiently, unused_name
 from .._io.folder import tiff_files
 from .._io.names import group_files, natural_key
 from .._io.other.search import acquisitions, foreign_stacks, is_store, split_at_file
+from .._io.publishing import without_folders
+from .._pipeline.report.schema import ImageReport, Report
+from .._pipeline.report.text import warnings_of
+from .._pipeline.request.identity import has_same_files, has_same_settings
+from .._pipeline.request.plan import Plan
 from .._pipeline.request.settings import Settings
 from .._pipeline.result import Progress
 from .._pipeline.run import planning_steps
-from .earlier_result import EarlierResult
 from .to_file import saving_steps
 
 RESULT_SUFFIX = "_speckle.ome.tif"
@@ -33,7 +39,7 @@ class Outcome:
     output: Path
     status: Literal["done", "skipped", "failed"]
     messages: tuple[str, ...] = ()
-    images: tuple[dict[str, Any], ...] = field(default=(), repr=False)
+    images: tuple[ImageReport, ...] = field(default=(), repr=False)
 
 
 def batch_steps(
@@ -52,8 +58,8 @@ def batch_steps(
     version made that result, `overwrite` redoes it. An outdated one is always redone.
     """
     groups = group_files(find_stacks(paths))
-    sources = list(groups)
-    outputs = _output_paths(sources, Path(folder))
+    outputs = _output_paths(list(groups), Path(folder))
+    inputs = [file for files in groups.values() for file in files]
     try:
         Path(folder).mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -68,29 +74,25 @@ def batch_steps(
             return None
         seen.add(files)
         plan = yield from planning_steps(stack, settings)
-        earlier = EarlierResult(output, plan)
-        if earlier.is_finished and (earlier.is_this_version or not overwrite):
-            return Outcome(source, output, "skipped", earlier.warnings, earlier.images)
-        moves = earlier.is_outdated and not overwrite
+        earlier = _earlier_report(output, plan)
+        if earlier and not _is_outdated(earlier) and not (overwrite and _version_notes(earlier)):
+            messages = (*warnings_of(earlier), *_version_notes(earlier))
+            return Outcome(source, output, "skipped", messages, tuple(earlier["images"]))
+        notes: list[str] = []
+        move = (lambda: notes.append(_move_aside(output))) if earlier and not overwrite else None
         result = yield from saving_steps(
-            plan,
-            output,
-            overwrite=overwrite,
-            protected=[file for files in groups.values() for file in files],
-            scheduler=scheduler,
-            workers=workers,
-            make_way=earlier.move_aside if moves else None,
+            plan, output, scheduler, workers, overwrite=overwrite, protected=inputs, make_way=move
         )
-        messages = (*earlier.notes, *result.report["warnings"])
+        messages = (*notes, *warnings_of(result.report))
         return Outcome(source, output, "done", messages, tuple(result.report["images"]))
 
     def within_batch(news: Progress) -> Progress:
-        fraction = (number + news.fraction) / len(sources)
+        fraction = (number + news.fraction) / len(groups)
         return replace(news, fraction=fraction, stage=f"{source.name}: {news.stage}", preview=None)
 
     outcomes: list[Outcome] = []
     seen: set[frozenset[Path]] = set()
-    for number, (source, output) in enumerate(zip(sources, outputs, strict=True)):  # noqa: B007
+    for number, (source, output) in enumerate(zip(groups, outputs, strict=True)):  # noqa: B007
         try:
             outcome = yield from relay(one(source, output), within_batch)
         except Exception as error:  # whatever one file does, the rest must still run
@@ -102,7 +104,44 @@ def batch_steps(
     return outcomes
 
 
+def _earlier_report(output: Path, plan: Plan) -> Report | None:
+    """That of a result of the same files, if it is outdated or has the same settings too."""
+    # Anything else, such as another kind of file of this package, is no result at all.
+    with suppress(SpeckleError, KeyError):
+        if output.is_file() and (record := without_folders(read_record(output))):
+            report = record["report"]
+            if has_same_files(record, plan) and (
+                _is_outdated(report) or has_same_settings(record, plan)
+            ):
+                return report
+    return None
+
+
+def _is_outdated(report: Report) -> bool:
+    return report.get("method_revision", 1) < METHOD_REVISION
+
+
+def _version_notes(report: Report) -> list[str]:
+    if report.get("build") == BUILD:
+        return []
+    return [
+        f"Another version made this result ({report['software']}, build {report.get('build')}). "
+        "To redo it, pass `overwrite=True`."
+    ]
+
+
+def _move_aside(output: Path) -> str:
+    """Keep an outdated result, since a figure may have been made from it, and say where."""
+    kept = unused_name(output, "outdated")
+    try:
+        replace_patiently(output, kept)
+    except OSError as error:
+        raise SpeckleError(f"Cannot rename the outdated '{output}': {error.strerror}.") from error
+    return f"The earlier result came from an outdated method. It is kept as '{kept.name}'."
+
+
 def outcome_counts(outcomes: list[Outcome]) -> str:
+    """Such as "2 done, 0 skipped as finished, 1 failed"."""
     counts = Counter(outcome.status for outcome in outcomes)
     return (
         f"{counts['done']} done, {counts['skipped']} skipped as finished, {counts['failed']} failed"
@@ -143,7 +182,7 @@ def _is_one_frame(file: Path) -> bool:
     try:
         return all(size == 1 for size in read_stack(file).shape[:-2])
     except SpeckleError:
-        return False  # it is reported when its turn comes
+        return False  # it is reported when it is reconstructed
 
 
 def _output_paths(sources: list[Path], folder: Path) -> list[Path]:

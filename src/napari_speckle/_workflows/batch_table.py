@@ -9,15 +9,16 @@ from typing import Any
 from .._io import atomic_write
 from .._io.other.search import split_at_file
 from .._io.publishing import without_folders
-from .._pipeline.report.building import index_label
-from .._pipeline.report.text import length_text, own_warnings
+from .._pipeline.report.schema import Report
+from .._pipeline.report.text import index_label, length_text, report_of_images, with_warnings
 from .batch import Outcome
+from .changes import in_plain_words
 from .tables import csv_bytes
 
 TABLE_STEM = "speckle_batch"
 COLUMNS = (
     "stack", "result", "status", "image",
-    "resolution_nm", "axial_resolution_nm", "diffraction_limit_nm", "warnings",
+    "resolution_nm", "axial_resolution_nm", "diffraction_limit_nm", "warnings", "warning_codes",
 )  # fmt: skip
 
 
@@ -37,7 +38,7 @@ def save_table(outcomes: Sequence[Outcome], folder: Path) -> Path:
 
 
 def stack_name(outcome: Outcome) -> str:
-    """A folder's ends in a slash, so that no spreadsheet takes 007 or 3-12 for a number."""
+    """The stack's name. A folder's ends in a slash, or a spreadsheet would take 007 for 7."""
     file, inner = split_at_file(outcome.source)
     return "/".join([file.name, *inner]) + "/" * outcome.source.is_dir()
 
@@ -46,7 +47,9 @@ def resolution_text(outcome: Outcome) -> str:
     """The range over a stack's images, in a few characters."""
     if outcome.status == "failed":
         return "failed"
-    gained = sorted(image["resolution_nm"] for image in outcome.images if image["super_resolved"])
+    gained = sorted(
+        image["resolution_nm"] or 0 for image in outcome.images if image["super_resolved"]
+    )
     if not gained:
         return "no gain"
     low, high = length_text(gained[0]), length_text(gained[-1])
@@ -58,10 +61,11 @@ def resolution_text(outcome: Outcome) -> str:
 def _rows(outcome: Outcome) -> Iterator[tuple[Any, ...]]:
     name = stack_name(outcome)
     if outcome.status == "failed":
-        yield name, None, "failed", *[None] * 4, " ".join(without_folders(outcome.messages))
+        yield name, None, "failed", *[None] * 4, _cell_text(outcome.messages), None
+    report = with_warnings(Report(images=list(outcome.images)), outcome.messages)
     for image in outcome.images:
         has_gain = image["super_resolved"]
-        warnings = own_warnings(outcome.messages, outcome.images, [image])
+        own = report_of_images(report, [image])
         yield (
             name,
             outcome.output.name,
@@ -70,5 +74,10 @@ def _rows(outcome: Outcome) -> Iterator[tuple[Any, ...]]:
             image["resolution_nm"] if has_gain else None,
             image.get("axial_resolution_nm"),
             image["diffraction_limit_nm"],
-            " ".join(without_folders(warnings)),
+            _cell_text(own["warnings"]),
+            " ".join(dict.fromkeys(own["warning_codes"])),
         )
+
+
+def _cell_text(messages: Sequence[str]) -> str:
+    return " ".join(map(in_plain_words, without_folders(messages)))

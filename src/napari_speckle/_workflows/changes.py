@@ -1,13 +1,33 @@
-"""What sets one run apart from others, in a few words."""
+"""Settings in words: how a run differs from others, and what a message calls them in a file."""
 
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from .._base.errors import NAMED_SETTING
 from .._io.publishing import file_name
 from .._pipeline.request.settings import DECLARED, REFERENCES, Settings
 from .._pipeline.request.settings_file import settings_to_record
 
 MOST_NAMED = 3
+PLAIN_PHRASES = {
+    "pass `overwrite=True`": "allow overwriting",
+    "pass `partial=True`": "allow incomplete files",
+}
+
+
+def in_plain_words(message: str) -> str:
+    """A message for a table or a page, whose reader may use the widget, the command or Python."""
+
+    def label(named: re.Match[str]) -> str:
+        name, value = named.groups("")
+        words = DECLARED[name].label if name in DECLARED else name
+        value = {"True": "on", "False": "off"}.get(value, value)
+        return f"the setting “{words}”" + f" set to {value}" * bool(value)
+
+    for phrase, words in PLAIN_PHRASES.items():
+        message = message.replace(phrase, words)
+    return NAMED_SETTING.sub(label, message)
 
 
 def changes_text(settings: Mapping[str, Any], others: Iterable[Mapping[str, Any]]) -> str:
@@ -33,8 +53,6 @@ def _flat(settings: Mapping[str, Any]) -> dict[str, list[Any]]:
 
 def _worded(name: str, values: list[Any]) -> str:
     declared = DECLARED[name]
-    label = declared.label
-    label = label if label[1].isupper() else label[0].lower() + label[1:]
 
     def word(value: Any) -> str:
         if value is None:
@@ -48,4 +66,4 @@ def _worded(name: str, values: list[Any]) -> str:
         return value if isinstance(value, str) else f"{value:g}"
 
     unit = declared.unit if None not in values else ""
-    return f"{label} {'/'.join(map(word, values))} {unit}".strip()
+    return f"{declared.words} {'/'.join(map(word, values))} {unit}".strip()

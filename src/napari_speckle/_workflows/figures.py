@@ -16,6 +16,7 @@ from .._io.atomic import PathLike, atomic_write
 from .._io.publishing import without_folders
 from .._pipeline.report.plots import draw_ring_correlation
 from .._pipeline.report.text import SQUARE_ROOT_CAVEAT, details, headline, local_notes, optics_notes
+from .changes import in_plain_words
 
 FIGURE_SUFFIXES = (".png", ".svg", ".pdf")
 PRINT_DPI = 300
@@ -40,6 +41,7 @@ class Picture:
 
     @property
     def size_nm(self) -> np.ndarray:
+        """Its height and width."""
         return np.multiply(self.image.shape[:2], self.pixel_nm)
 
 
@@ -66,12 +68,13 @@ def report_page(
 ) -> Any:
     """An A4 page, longer if need be. `images` are the report's entries to show, by label."""
     width_in, report = A4_IN[0] - 2 * MARGIN_IN, without_folders(report)
+    warnings = [f"Warning: {in_plain_words(text)}" for text in report["warnings"]]
     with _style():
         rows: list[Row] = [
             _text([f"{name}: report by {report['software']}"], width_in, weight="bold"),
             (_height_in(pictures, width_in, PAGE_PICTURES_IN), partial(_draw_pictures, pictures)),
             _text([*caption, *[SQUARE_ROOT_CAVEAT] * (report["quantity"] != "sample")], width_in),
-            _text([f"Warning: {text}" for text in report["warnings"]], width_in, color="#9c4a00"),
+            _text(warnings, width_in, color="#9c4a00"),
         ]
         for label, image in images.items():
             title = ": ".join(filter(None, (label, headline(image))))
@@ -86,7 +89,7 @@ def report_page(
 def save_figure(
     figure: Any, path: PathLike, *, overwrite: bool = False, inputs: Iterable[PathLike] = ()
 ) -> None:
-    """In SVG and PDF, text stays editable and an image keeps its own pixels."""
+    """Save a figure. In SVG and PDF, text stays editable and an image keeps its own pixels."""
     suffix = Path(path).suffix.lower()
     if suffix not in FIGURE_SUFFIXES:
         raise SpeckleError(f"The name of the figure '{path}' must end in .png, .svg or .pdf.")

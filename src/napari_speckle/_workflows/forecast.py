@@ -7,9 +7,10 @@ import numpy as np
 
 from .._base.checks import check_count, check_positive
 from .._base.steps import Steps, part_of, relay
-from .._optics.domains import plan
+from .._optics.domains import Prospects, plan
 from .._optics.optics import Optics, modality_of
 from .._pipeline.request.settings import Settings
+from .._pipeline.result import Reconstruction
 from .._pipeline.run import reconstruction_steps
 from .._simulation.samples import UNBOUND_FRACTION
 from .._simulation.set_up import example_microscope, example_set_up
@@ -25,7 +26,7 @@ POOL = replace(UNBOUND_FRACTION, default=0.8, empty="")  # of the dense trial
 _SIMULATION_SHARE = 0.1
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, eq=False)
 class Trial:
     """One simulation. `resolution_nm` is None if the result does not resemble the truth."""
 
@@ -35,7 +36,7 @@ class Trial:
     truth: np.ndarray = field(repr=False)
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, eq=False)
 class Forecast:
     """Two trials, because a dark background alone is worth many frames and photons."""
 
@@ -46,6 +47,7 @@ class Forecast:
     dense: Trial
 
     def summary(self) -> str:
+        """Both resolutions, in one sentence."""
         sparse, dense = (
             f"{trial.resolution_nm:.0f} nm" if trial.resolution_nm else "no usable image"
             for trial in (self.sparse, self.dense)
@@ -67,10 +69,9 @@ def forecast_steps(
 ) -> Steps[Forecast]:
     """Simulate, reconstruct with the default settings, and compare with the truth.
 
-    Fluorescence is simulated with a perfect objective and vectorial light.
-    The resolution is where their ring correlation falls to ½, and never finer than the theory
-    allows. Without `pixel_nm`, the pixels are a little finer than Nyquist. Both trials have the
-    same mean `photons`; in the dense one, an even pool gives `unbound_fraction` of them.
+    Fluorescence is simulated with a perfect objective and vectorial light. Without `pixel_nm`, the
+    pixels are a little finer than Nyquist. Both trials have the same mean `photons`; in the dense
+    one, an even pool gives `unbound_fraction` of them.
     """
     check_count("number of frames", frames, FEWEST_FRAMES)
     check_positive("number of photons", photons)
@@ -100,29 +101,19 @@ def forecast_steps(
         settings = Settings(optics=optics, pixel_nm=pixel_nm, upsample=upsample)
         solving = relay(reconstruction_steps(made.frames, settings), lambda news: news.fraction)
         result = yield from part_of(solving, _SIMULATION_SHARE, 1)
-        curve = ring_correlation(
-            (result.image, made.truth),
-            np.s_[:, :],
-            (result.pixel_nm,) * 2,
-            limits.classical.radius,
-            pixel_nm,
-        )
-        threshold = np.maximum(curve.threshold, CORRELATION_WITH_TRUTH)
         # A pool alone has no detail, and its spectrum is rounding error.
-        reach = replace(curve, threshold=threshold).reach() if unbound_fraction < 1 else 0.0
-        return Trial(
-            resolution_nm=max(limits.classical_nm / reach, limits.best_nm) if reach else None,
-            widefield=result.widefield,
-            image=result.image,
-            truth=made.truth,
-        )
+        found_nm = _resolution_nm(result, made.truth, limits) if unbound_fraction < 1 else None
+        return Trial(found_nm, result.widefield, result.image, made.truth)
 
     sparse = yield from part_of(attempt(0.0), 0, 0.5)
     dense = yield from part_of(attempt(unbound_fraction), 0.5, 1)
-    return Forecast(
-        frames=frames,
-        photons=photons,
-        unbound_fraction=unbound_fraction,
-        sparse=sparse,
-        dense=dense,
-    )
+    return Forecast(frames, photons, unbound_fraction, sparse, dense)
+
+
+def _resolution_nm(result: Reconstruction, truth: np.ndarray, limits: Prospects) -> float | None:
+    """Where the Fourier ring correlation falls to ½, but never finer than the theory allows."""
+    spacing_nm, camera_nm = (result.pixel_nm,) * 2, result.pixel_nm * result.settings.upsample
+    pair, cutoff_per_nm = (result.image, truth), limits.classical.radius
+    curve = ring_correlation(pair, np.s_[:, :], spacing_nm, cutoff_per_nm, camera_nm)
+    reach = replace(curve, threshold=np.maximum(curve.threshold, CORRELATION_WITH_TRUTH)).reach()
+    return max(limits.classical_nm / reach, limits.best_nm) if reach else None

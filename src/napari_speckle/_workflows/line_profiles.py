@@ -25,6 +25,7 @@ class HalfMaximum:
 
     @property
     def width_nm(self) -> float:
+        """The full width at half maximum."""
         return self.end_nm - self.start_nm
 
 

@@ -7,11 +7,12 @@ from functools import partial
 from pathlib import Path
 
 from .._base.errors import SpeckleError
+from .._base.user_cache import cache_folder, make_private
 from .._io import check_output
 from .._io.atomic import KeptElsewhere, PathLike, unused_name
-from .._pipeline.execution.checkpoints import Checkpoints
 from .._pipeline.execution.disk_array import DiskArray
-from .._pipeline.execution.user_cache import cache_folder, make_private
+from .._pipeline.execution.store import Checkpoints
+from .._pipeline.request.identity import files_checksum
 from .._pipeline.request.inputs import reference_files
 from .._pipeline.request.plan import Plan, StackLike
 from .._pipeline.request.settings import Settings
@@ -34,38 +35,35 @@ def file_steps(
 ) -> Generator[Progress, None, Reconstruction]:
     """Reconstruct a stack that is exactly what its files hold, and save the result."""
     plan = yield from planning_steps(stack, settings)
-    steps = saving_steps(
-        plan, Path(output), overwrite=overwrite, scheduler=scheduler, workers=workers
-    )
-    return (yield from steps)
+    return (yield from saving_steps(plan, Path(output), scheduler, workers, overwrite=overwrite))
 
 
 def saving_steps(
     plan: Plan,
     output: Path,
-    *,
-    overwrite: bool,
     scheduler: str | None,
     workers: int | None,
+    *,
+    overwrite: bool,
     protected: Iterable[PathLike] = (),
     make_way: Callable[[], None] | None = None,
 ) -> Generator[Progress, None, Reconstruction]:
-    """`make_way` moves a file that has the output's name, once the result is ready.
+    """Run a plan with checkpoints, and save the result, but never over a `protected` file.
 
+    `make_way` moves a file that has the output's name, once the result is ready.
     Of a large series, the result that is returned has only its report and settings to give.
     """
     protected = [*protected, *plan.stack.sources, *reference_files(plan.settings)]
     size_bytes = result_bytes(plan)
     plan = _within_memory(plan, size_bytes, wanted_cores(workers))
-    plan.affordable_workers(1)
+    plan.affordable_workers(1)  # a lack of memory is named before a lack of disk
     size_bytes *= 2 if plan.held_images else 1
     check_output(output, overwrite or make_way is not None, protected, size_bytes)
-    checkpoints = Checkpoints.of(plan, size_bytes)
-    solve = partial(solving_steps, plan, checkpoints, scheduler=scheduler, workers=workers)
-    files = ExitStack()
+    checkpoints, files = Checkpoints(files_checksum(plan), size_bytes), ExitStack()
     on_disk = partial(DiskArray, folder=output.resolve().parent, resources=files)
+    zeros = on_disk if plan.held_images else None
     try:
-        result = yield from (solve(zeros=on_disk) if plan.held_images else solve())
+        result = yield from solving_steps(plan, scheduler, workers, store=checkpoints, zeros=zeros)
         try:
             if make_way:
                 make_way()
@@ -92,7 +90,7 @@ def saving_steps(
 
 
 def _within_memory(plan: Plan, size_bytes: int, cores: int) -> Plan:
-    """With a large series on disk, but for as many images as cost no worker."""
+    """The plan with a large series on disk, and as many images in memory as cost no worker."""
     count = len(plan.indices)
     most_workers = replace(plan, held_images=1).workers_beside(0, cores)
     if count == 1 or (

@@ -19,14 +19,14 @@ import pytest
 from run_tools import tiny_frames, tiny_settings, tiny_stack
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from napari_speckle import SpeckleError, reconstruct
+from napari_speckle import SpeckleError, Stack, reconstruct
 from napari_speckle._base import cgroups as _cgroups
 from napari_speckle._base import memory as _memory
+from napari_speckle._base.filters import Banded
 from napari_speckle._base.notices import Notice
 from napari_speckle._base.steps import finish
 from napari_speckle._pipeline import run
 from napari_speckle._pipeline.execution import cluster, local, packing, working_copy
-from napari_speckle._pipeline.execution import shared_frames as spool
 from napari_speckle._pipeline.execution.tasks import Task
 
 SERIES = tiny_settings(window_frames=8)
@@ -39,7 +39,7 @@ def expected():
 
 def test_the_run_outlives_a_killed_worker(expected, monkeypatch):
     monkeypatch.setattr(run, "MOST_THREADED_PIXELS", 0)
-    monkeypatch.setattr(spool, "TemporaryFile", None)  # an array never goes through the disk
+    monkeypatch.setattr(working_copy, "TemporaryFile", None)  # an array never goes through the disk
     before, pools, usual = set(psutil.Process().children()), [], local.ProcessPoolExecutor
 
     def start_pool(*arguments, **options):
@@ -135,9 +135,10 @@ def test_a_task_is_sent_though_a_thread_caches_something_in_it_meanwhile():
             shared.cached = 1
             return int, (7,)
 
-    shared = SimpleNamespace(first=Trigger(), second=2)
-    arrived = pickle.loads(local._pickled(Task(print, shared, ())))
-    assert vars(arrived.shared) == {"first": 7, "second": 2, "cached": 1}
+    shared = Banded([])  # as any object of this package
+    vars(shared).update(first=Trigger(), second=2)
+    arrived = pickle.loads(packing.pack(Task(print, shared, ())))
+    assert vars(arrived.shared) == {"_blocks": [], "first": 7, "second": 2} and shared.cached
 
 
 @pytest.mark.parametrize("place", ["memory", "named memory", "disk"])
@@ -146,13 +147,12 @@ def test_a_copy_reads_as_the_array_does_and_has_no_file(tmp_path, monkeypatch, p
     if place == "named memory":  # as on Windows and macOS
         monkeypatch.delattr(os, "memfd_create", raising=False)
     data = np.arange(2 * 3 * 5 * 7, dtype=">u2").reshape(2, 3, 7, 5).swapaxes(2, 3)
-    planes = (data[index] for index in np.ndindex(2, 3))
-    spooling = spool.copy_to_disk if place == "disk" else spool.copy_to_shared_memory
+    copying = working_copy.copy_to_disk if place == "disk" else working_copy.copy_to_shared_memory
     with ExitStack() as resources:
-        copy = finish(spooling(planes, data.shape, data.dtype, resources))
+        copy = finish(copying(Stack(data=data, axes="TCYX"), resources))
         np.testing.assert_array_equal(copy[1, ::2, 1:4, 2:], data[1, ::2, 1:4, 2:])
         assert os.name == "nt" or not any(tmp_path.iterdir())
-    assert not spool._held
+    assert not working_copy._held
 
 
 def test_a_full_temporary_folder_is_named(monkeypatch):
@@ -223,7 +223,7 @@ def test_the_tightest_of_nested_cgroups_binds(tmp_path, monkeypatch, groups, mou
 def empty_cluster(tmp_path, monkeypatch):
     from distributed import LocalCluster
 
-    monkeypatch.setattr(cluster, "ROLL_CALL_S", 0)
+    monkeypatch.setattr(cluster, "WORKER_CHECK_S", 0)
     monkeypatch.setattr(cluster, "POLL_S", 0.01)
     with LocalCluster(
         n_workers=0,
@@ -255,7 +255,7 @@ def test_a_cluster_is_waited_for_and_gets_each_frame_once(
     sent, usual = [], Client.submit
 
     def submit(client, function, *values, **options):
-        sent.extend(getattr(value, "value", value) for value in values)
+        sent.extend([getattr(function, "data", None), *values])
         return usual(client, function, *values, **options)
 
     def copies_sent():

@@ -10,6 +10,7 @@ from typing import Any
 
 import cloudpickle
 import numpy as np
+from dask.core import literal
 
 from ..._base.errors import SpeckleError
 from ..._base.notices import notify
@@ -22,12 +23,16 @@ CONNECT_TIMEOUT_S = 10
 # A scheduler that says nothing for this long is taken to be lost.
 ANSWER_TIMEOUT_S = 60
 # How often to ask for the workers, while no task ends.
-ROLL_CALL_S = 2.0
+WORKER_CHECK_S = 2.0
 NO_WORKERS = "Waiting for the cluster's workers"
+
+# Each view by its id, with the future of its pixels.
+_SentFrames = dict[int, tuple[FrameView, Any]]
 
 
 @contextmanager
 def cluster_executor(scheduler: str) -> Iterator[Executor]:
+    """An executor on the workers of the scheduler at that address."""
     try:
         from distributed import Client
     except ImportError:
@@ -53,9 +58,9 @@ class _Cluster:
 
     def __init__(self, client: Any, address: str) -> None:
         self._client, self._address = client, address
-        self._sent: dict[int, tuple[FrameView, Any]] = {}  # by the view's id, with its future
+        self._sent: _SentFrames = {}
         self._holds_pixels: dict[int, bool] = {}  # by the data's id
-        self._hold_up: str | None = None
+        self._status: str | None = None
 
     def run(self, tasks: Sequence[Task]) -> Generator[Update, None, None]:
         from distributed import KilledWorker
@@ -73,7 +78,7 @@ class _Cluster:
                     "The cluster cannot load the work. Install the same version of napari-speckle "
                     "for its scheduler and its workers."
                 ) from error
-            if isinstance(error, CancelledError | _Silence) or self._client.status != "running":
+            if isinstance(error, CancelledError) or self._client.status != "running":
                 raise SpeckleError(
                     f"The Dask scheduler at {self._address!r} was lost, or dropped the work. "
                     "Start it again, or leave it out to run on this computer."
@@ -89,7 +94,7 @@ class _Cluster:
                 if id(task.shared) not in shared:
                     packed, names = self._pack(task.shared, earlier)
                     shared[id(task.shared)] = self._send(packed), names
-                    yield Update(0.0, hold_up=self._hold_up)
+                    yield Update(0.0, status=self._status)
                 common, common_names = shared[id(task.shared)]
                 packed, names = self._pack(replace(task, shared=None), earlier)
                 frames = {name: self._sent[name][1] for name in names | common_names}
@@ -103,38 +108,38 @@ class _Cluster:
                 future.release()  # unlike cancelling, it needs no answer from the scheduler
 
     def _gather(self, waiting: dict[int, Any]) -> Generator[Update, None, None]:
+        """Raises CancelledError if the scheduler is lost, as Dask does if it drops a task."""
         count, heard_s = len(waiting), time.monotonic()
         while waiting:
             index = next((index for index, future in waiting.items() if future.done()), None)
             if index is not None:
                 result = unpack(waiting.pop(index).result(), lambda name: self._sent[name][0])
-                self._hold_up, heard_s = None, time.monotonic()
+                self._status, heard_s = None, time.monotonic()
                 yield Update(1 - len(waiting) / count, index, result)
                 continue
             if self._client.status != "running":
-                raise _Silence
-            if time.monotonic() - heard_s > ROLL_CALL_S:
-                self._call_the_roll()
+                raise CancelledError
+            if time.monotonic() - heard_s > WORKER_CHECK_S:
+                self._check_workers()
                 heard_s = time.monotonic()
             time.sleep(POLL_S)
-            yield Update(1 - len(waiting) / count, hold_up=self._hold_up)
+            yield Update(1 - len(waiting) / count, status=self._status)
 
-    def _call_the_roll(self) -> None:
+    def _check_workers(self) -> None:
         """There is no limit to the wait, since workers may be hours in a queue."""
         try:
             workers = self._client.nthreads(callback_timeout=ANSWER_TIMEOUT_S)
         except OSError as error:
-            raise _Silence from error
-        if not workers and not self._hold_up:
+            raise CancelledError from error
+        if not workers and not self._status:
             notify(
                 f"The scheduler at {self._address!r} has no workers. The run waits for one. "
                 "Start some, or stop and leave the scheduler out."
             )
-        self._hold_up = None if workers else NO_WORKERS
+        self._status = None if workers else NO_WORKERS
 
-    def _pack(
-        self, value: Any, earlier: dict[int, tuple[FrameView, Any]]
-    ) -> tuple[bytes, set[int]]:
+    def _pack(self, value: Any, earlier: _SentFrames) -> tuple[bytes, set[int]]:
+        """The pickled value, and the names of the frames that were sent apart from it."""
         views: dict[int, FrameView] = {}
 
         def name_of(part: Any) -> int | None:
@@ -156,18 +161,8 @@ class _Cluster:
 
     def _send(self, value: Any) -> Any:
         # Submitted, not scattered: the scheduler can then make it again if a worker dies.
-        return self._client.submit(_unwrap, _Opaque(value), pure=False)
-
-
-class _Silence(Exception):
-    """The scheduler does not answer."""
-
-
-class _Opaque:
-    """Keeps Dask from looking for collections in a value."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
+        # As a literal, the value is not searched for collections.
+        return self._client.submit(literal(value), pure=False)
 
 
 class _LimitedSink:
@@ -191,7 +186,3 @@ def _pickles_larger(data: Any, size_bytes: int) -> bool:
     except Exception:  # one that holds an open file cannot be sent at all
         return True
     return False
-
-
-def _unwrap(wrapped: _Opaque) -> Any:
-    return wrapped.value

@@ -1,4 +1,4 @@
-"""An image of a series that is too large for memory, in a file that no kill leaves behind."""
+"""The result of a series that is too large for memory, in a file that no kill leaves behind."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -13,7 +13,7 @@ from ..._base.errors import SpeckleError
 
 
 class DiskArray:
-    """Zeros at first. It is read and written in whole planes, and reading gives a copy.
+    """A float32 array of zeros at first. It is read (as a copy) and written in whole planes.
 
     A mapped file would count as memory, and end the program without a word if the disk filled.
     """
@@ -24,7 +24,6 @@ class DiskArray:
         """Closing `resources` frees the file."""
         self.shape, self.ndim, self._folder = shape, len(shape), folder
         self._numbers = np.arange(prod(shape[:-2])).reshape(shape[:-2])
-        self._plane_bytes = prod(shape[-2:]) * self.dtype.itemsize
         with self._explaining():
             file = TemporaryFile(buffering=0, prefix=".speckle-", dir=folder)  # noqa: SIM115
         self._file = resources.enter_context(file)
@@ -32,23 +31,23 @@ class DiskArray:
     def __getitem__(self, index: Any) -> np.ndarray:
         planes = np.zeros((*self._numbers[index].shape, *self.shape[-2:]), self.dtype)
         with self._explaining():
-            for rest in self._seeking(index, planes):
+            for plane in self._seeking(index, planes):
+                rest = _bytes_of(plane)
                 while rest and (count := self._file.readinto(rest)):
                     rest = rest[count:]
         return planes
 
     def __setitem__(self, index: Any, planes: np.ndarray) -> None:
         with self._explaining():
-            for rest in self._seeking(index, np.ascontiguousarray(planes, self.dtype)):
-                while rest:
-                    rest = rest[self._file.write(rest) :]
+            for plane in self._seeking(index, np.asarray(planes, self.dtype)):
+                write_all(self._file, plane)
 
-    def _seeking(self, index: Any, planes: np.ndarray) -> Iterator[memoryview]:
-        """The bytes of each plane, with the file at that plane's place."""
-        each = planes.reshape(-1).view(np.uint8).reshape(-1, self._plane_bytes)
+    def _seeking(self, index: Any, planes: np.ndarray) -> Iterator[np.ndarray]:
+        """Each plane, with the file at that plane's place."""
+        each = planes.reshape(-1, *self.shape[-2:])
         for number, plane in zip(np.ravel(self._numbers[index]).tolist(), each, strict=True):
-            self._file.seek(number * self._plane_bytes)
-            yield plane.data
+            self._file.seek(number * plane.nbytes)
+            yield plane
 
     @contextmanager
     def _explaining(self) -> Iterator[None]:
@@ -59,3 +58,14 @@ class DiskArray:
                 f"The finished images cannot be held in '{self._folder}' "
                 f"({error.strerror or error}). Free some space, or choose another folder."
             ) from error
+
+
+def write_all(file: Any, array: np.ndarray) -> None:
+    """Write an array's bytes to an unbuffered file, which may take only some of them at a time."""
+    rest = _bytes_of(np.ascontiguousarray(array))
+    while rest:
+        rest = rest[file.write(rest) :]
+
+
+def _bytes_of(array: np.ndarray) -> memoryview:
+    return array.reshape(-1).view(np.uint8).data

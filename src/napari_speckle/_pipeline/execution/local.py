@@ -16,7 +16,6 @@ from importlib import import_module
 from queue import SimpleQueue
 from typing import Any
 
-import cloudpickle
 import numpy as np
 import psutil
 from loky import ProcessPoolExecutor
@@ -24,12 +23,11 @@ from loky import ProcessPoolExecutor
 from ..._base.errors import SpeckleError
 from ..._base.importing import importing_for_good
 from ..._base.notices import notify
+from .packing import pack
 from .tasks import ONE_BLAS_THREAD, POLL_S, Executor, Task, Update
 
 # How often a worker looks whether its parent has been killed.
 WATCH_S = 0.5
-# Each that fails has met one more cached property, and what tasks share has fewer.
-MOST_PICKLINGS = 50
 # Once a block this large is freed, glibc keeps twice as much, and does not fault it in anew.
 KEPT_HEAP_BYTES = 31_000_000
 
@@ -39,10 +37,10 @@ _last_shared: dict[tuple[str, int], Any] = {}
 
 @contextmanager
 def local_executor(threads: int, processes: int, inherited: Any = None) -> Iterator[Executor]:
-    """Threads start at once, but queue for the interpreter lock. Processes suit larger jobs.
+    """An executor on this computer, in which `processes` take the place of as many `threads`.
 
-    The `processes` take the place of as many of the `threads`. `inherited` is sent to each
-    process as it starts.
+    Threads start at once, but queue for the interpreter lock, so processes suit larger jobs.
+    `inherited` is sent to each process as it starts.
     """
     _keep_heap()
     with closing(_Workers(threads, processes, inherited)) as workers, ONE_BLAS_THREAD:
@@ -81,7 +79,7 @@ class _Workers:
                 initargs=(os.getpid(), self._inherited),
                 env={"OPENBLAS_NUM_THREADS": "1"},
             )
-            self._greeting = self._pool.submit(int)
+            self._first_call = self._pool.submit(int)  # shows whether a process can run at all
         except Exception as error:  # in a daemon, without semaphores, at a limit: each has its own
             self._use_threads(error)
 
@@ -93,7 +91,11 @@ class _Workers:
     def _recover(self, error: BrokenExecutor) -> None:
         """A worker is most often killed for lack of memory, so fewer take over."""
         self.close()
-        if not self._greeting.done() or self._greeting.cancelled() or self._greeting.exception():
+        if (
+            not self._first_call.done()
+            or self._first_call.cancelled()
+            or self._first_call.exception()
+        ):
             self._use_threads(error)
         elif self._threads > 1:
             self._threads = self._processes = self._threads // 2
@@ -125,10 +127,10 @@ class _Workers:
             sent[shared := id(task.shared)] += 1
             send = partial(pool.submit, _run_in_process, (attempt, shared))
             if sent[shared] > self._processes:
-                result = send(_pickled(replace(task, shared=_NotSent))).result()
+                result = send(pack(replace(task, shared=_NotSent))).result()
                 if result is not _NotSent:
                     return result
-            return send(_pickled(task)).result()
+            return send(pack(task)).result()
 
         # Each task takes whichever core comes free, and a thread waits for each busy process.
         free: SimpleQueue[Callable[[int, Task], Any]] = SimpleQueue()
@@ -161,14 +163,6 @@ class _Workers:
 
 class _NotSent:
     """Stands for what a process is thought to hold, and is its answer if it does not."""
-
-
-def _pickled(task: Task) -> bytes:
-    """A task in a thread may add a cached property to an object while that is being pickled."""
-    for _ in range(MOST_PICKLINGS - 1):
-        with suppress(RuntimeError):
-            return cloudpickle.dumps(task)
-    return cloudpickle.dumps(task)
 
 
 def _run_in_process(key: tuple[str, int], pickled: bytes) -> Any:

@@ -7,37 +7,32 @@ from dataclasses import replace
 from typing import Any
 
 import cloudpickle
-import numpy as np
 
 from ..._base.errors import SpeckleError
 from ..._base.software import BUILD
 
 
-def pack(value: Any, name_of: Callable[[Any], int | None]) -> bytes:
-    """Whatever `name_of` gives a number for is left out."""
+def pack(value: Any, name_of: Callable[[Any], int | None] = lambda _: None) -> bytes:
+    """Pickle a value, even while threads use it. What `name_of` gives a number for is left out."""
 
     class Packer(cloudpickle.Pickler):
         def persistent_id(self, part: Any) -> int | None:
             return name_of(part)
+
+        def reducer_override(self, part: Any) -> Any:
+            if not type(part).__module__.startswith("napari_speckle."):
+                return super().reducer_override(part)
+            # A thread may add a cached property meanwhile, so a copy of the attributes is pickled.
+            reduced = part.__reduce_ex__(cloudpickle.DEFAULT_PROTOCOL)
+            return tuple(each.copy() if isinstance(each, dict) else each for each in reduced)
 
     with io.BytesIO() as file:
         Packer(file).dump(value)
         return file.getvalue()
 
 
-def pack_without(value: Any, data: Any) -> bytes:
-    """Without a stack's `data`."""
-
-    def name_of(part: Any) -> int | None:
-        # Frames that stay in a file come back from another process as a copy.
-        is_copy = type(part) is type(data) and not isinstance(part, np.ndarray)
-        return 0 if part is data or is_copy else None
-
-    return pack(value, name_of)
-
-
 def unpack(packed: bytes, named: Callable[[int], Any]) -> Any:
-    """`named` gives back what was left out. Only for bytes that this user made."""
+    """The inverse of `pack`: `named` gives back what was left out. Only for our own bytes."""
 
     class Unpacker(pickle.Unpickler):
         def persistent_load(self, name: int) -> Any:

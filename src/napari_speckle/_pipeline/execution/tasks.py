@@ -48,9 +48,11 @@ class Task:
     arguments: tuple[Any, ...]
 
     def start(self) -> Steps[Any]:
+        """The steps of the task, for a thread that reports its progress."""
         return self.function(self.shared, *self.arguments)
 
     def run(self) -> Any:
+        """Its result, for a process that only runs it to the end."""
         with ONE_BLAS_THREAD:
             return finish(self.start())
 
@@ -62,7 +64,7 @@ class Update:
     fraction: float
     index: int | None = None
     result: Any = None
-    hold_up: str | None = None  # shown in place of the stage's name while nothing can run
+    status: str | None = None  # shown in place of the stage's name while nothing can run
 
 
 # Yields several times a second. Closing the generator stops the tasks.

@@ -10,11 +10,11 @@ from typing import Any
 
 from ..._base.errors import SpeckleError
 from ..._base.notices import notify
+from ..._base.user_cache import cache_folder, read_private, write_private
 from ..._io import Stack
 from ..._io.atomic import PathLike
 from ..._io.other.search import identifying_files
 from ..._io.publishing import file_name
-from ..execution.user_cache import cache_folder, read_private, write_private
 from .settings import REFERENCES, Settings
 
 # Noise makes any part of a recording unique, so a fingerprint need read only this much of it.
@@ -24,6 +24,7 @@ MOST_REMEMBERED_FILES = 2**15
 
 
 def reference_files(settings: Settings) -> list[Path]:
+    """The files of the images that the settings name, such as the PSF's."""
     return [path for _, path in _references(settings)]
 
 
@@ -63,7 +64,7 @@ def _sampled(path: Path, size: int, _times_ns: tuple[int, int]) -> str:
 
 
 def remember_references(inputs: Iterable[Mapping[str, Any]]) -> None:
-    """Note on this computer where they are, which a saved result does not say."""
+    """Note on this computer where the settings' images are, which a saved result does not say."""
     for entry in inputs:
         if "setting" in entry:
             with suppress(OSError):

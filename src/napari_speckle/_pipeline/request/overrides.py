@@ -2,31 +2,33 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 
-from ..._io import Stack, read_stack
+from ..._base.coded_warnings import CodedWarning
+from ..._io import Stack
 from ..._optics.optics import Optics, modality_of
+from .references import opened
 from .settings import Settings
 
 # Rounding a length or an NA changes it by less. A dye's peak and its filter's middle differ more.
 ROUNDING, SAME_COLOUR = 0.01, 0.05
 
 
-def with_overrides_named(stack: Stack, settings: Settings, optics: tuple[Optics, ...]) -> Stack:
-    """The stack, with a warning for each value of its own that is not the one used."""
-    warnings = [
+def overrides(stack: Stack, settings: Settings, optics: tuple[Optics, ...]) -> list[CodedWarning]:
+    """A warning for each value in the stack's file, or a reference's, that is not the one used."""
+    texts = [
         f"The settings give {what} as {given:.4g}{unit}, but the file says {stated:.4g}{unit}. "
         f"{given:.4g}{unit} was used. If the settings came from another stack, leave this one out, "
         "and the file's is used."
         for what, unit, given, stated, tolerance in _pairs(stack, settings, optics)
         if given and stated and not math.isclose(given, stated, rel_tol=tolerance)
     ]
-    return replace(stack, warnings=tuple(dict.fromkeys([*warnings, *stack.warnings])))
+    return [CodedWarning("setting-overrides-file", text) for text in texts]
 
 
 def _pairs(
     stack: Stack, settings: Settings, optics: tuple[Optics, ...]
 ) -> Iterator[tuple[str, str, float | None, float | None, float]]:
+    """Each quantity's name, unit, value in the settings, value in the file, and tolerance."""
     yield "the pixel size", " nm", settings.pixel_nm, stack.pixel_nm, ROUNDING
     if "Z" in stack.axes:
         yield "the z-step", " nm", settings.z_step_nm, stack.z_step_nm, ROUNDING
@@ -42,5 +44,10 @@ def _pairs(
         ("slide", settings.slide, settings.illumination_pixel_nm),
     ):
         if reference is not None and given_nm:
-            image = reference if isinstance(reference, Stack) else read_stack(reference)
-            yield f"the pixel size of the {name}", " nm", given_nm, image.pixel_nm, ROUNDING
+            yield (
+                f"the pixel size of the {name}",
+                " nm",
+                given_nm,
+                opened(reference).pixel_nm,
+                ROUNDING,
+            )

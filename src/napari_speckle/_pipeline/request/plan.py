@@ -2,13 +2,15 @@
 
 import os
 from dataclasses import dataclass, replace
+from functools import cached_property
 from math import prod
 from typing import Any
 
 import numpy as np
 
+from ..._base.coded_warnings import CodedWarning
 from ..._base.errors import SpeckleError
-from ..._base.memory import memory_limit, require_memory, setting_aside
+from ..._base.memory import memory_limit, require_memory
 from ..._base.steps import Steps
 from ..._calibration import KnownCalibration
 from ..._io import Stack, read_stack
@@ -21,9 +23,9 @@ from ..._screening.frames import SMALLEST_SIDE_PX, check_frames, without_mask
 from ..._solvers import ESTIMATORS, Estimator
 from ..._solvers.blocks import Region, lay_out_blocks
 from ..._solvers.field import Field
-from .overrides import with_overrides_named
+from .overrides import overrides
 from .references import build_model, known_calibration, why_planes_stay_apart
-from .series import Series, split_series
+from .series import Index, Series, split_series
 from .settings import Settings
 
 # Working memory of a block, and of the frames' calibration, for each point of its grid.
@@ -38,7 +40,11 @@ StackLike = Any
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """`settings` has the optics of every channel, the sampling and the method filled in."""
+    """A request that has been checked, with all that follows from it before the frames are read.
+
+    `settings` has the optics of every channel, the sampling and the method filled in. `wanted` is
+    the region to reconstruct, in camera pixels, as slices of ([z,] y, x).
+    """
 
     stack: Stack
     series: Series
@@ -49,21 +55,26 @@ class Plan:
     wanted: Region
     held_images: int | None = None  # in memory at a time, if the rest of the result is on disk
 
-    @property
-    def indices(self) -> list[tuple[int, ...]]:
+    @cached_property
+    def indices(self) -> list[Index]:
         """In the series, of each image that is solved on its own. A z-stack goes by its plane 0."""
         axis = self._joined_axis
         return [index for index in self.series.stacks if axis is None or not index[axis]]
 
-    def members(self, index: tuple[int, ...]) -> list[tuple[int, ...]]:
+    def members(self, index: Index) -> list[Index]:
         """The stacks of the series that give that image."""
         if (axis := self._joined_axis) is None:
             return [index]
         return [(*index[:axis], z, *index[axis + 1 :]) for z in range(self.series.shape[axis])]
 
-    def place(self, index: tuple[int, ...]) -> tuple[int | slice, ...]:
+    def place(self, index: Index) -> tuple[int | slice, ...]:
         """Where that image lies in a result."""
         return tuple(slice(None) if n == self._joined_axis else at for n, at in enumerate(index))
+
+    def flat_model(self, index: Index) -> ImagingModel | None:
+        """The 2D model of that stack's frames. None for volumes and for holograms of a volume."""
+        model = self.models[self.series.channel(index)]
+        return model if len(model.voxel_nm) == 2 else model.each_plane
 
     @property
     def _joined_axis(self) -> int | None:
@@ -71,6 +82,7 @@ class Plan:
 
     @property
     def image_shape(self) -> tuple[int, ...]:
+        """The result's ([z,] y, x) for one stack of the series."""
         depth = self.models[0].hidden_shape
         return tuple(self.settings.upsample * size for size in (*depth, *self.field_shape))
 
@@ -82,18 +94,22 @@ class Plan:
 
     @property
     def learns_optics(self) -> bool:
+        """Whether the PSF and the speckle are estimated from the frames."""
         return self.models[0].can_be_learnt and self.estimator.uses_speckle
 
     @property
     def checks_fit(self) -> bool:
+        """Whether the result has a map of the misfit."""
         return self.learns_optics and self.estimator.caveat is None
 
     @property
     def maps_resolution(self) -> bool:
+        """Whether the result has a map of the resolution."""
         return self.checks_fit and all(model.is_speckled_plane for model in self.models)
 
     @property
     def psf_shape(self) -> tuple[int, int]:
+        """That of the result's picture of the PSF."""
         widest_px = max(model.nyquist_px[-1] for model in self.models)
         side = 2 * round(PSF_RADIUS_NYQUIST_PX * widest_px * self.settings.upsample) + 1
         return side, side
@@ -105,41 +121,44 @@ class Plan:
 
     @property
     def field_shape(self) -> tuple[int, ...]:
-        """That of one stack of the series."""
-        return tuple(
-            span.stop - span.start for span in self.wanted[1 - len(self.series.first.shape) :]
-        )
+        """The wanted ([z,] y, x) of one stack of the series, in camera pixels."""
+        return _sizes(self.wanted[1 - len(self.series.first.shape) :])
+
+    @property
+    def pixels(self) -> int:
+        """The wanted camera pixels of all the stacks, for one frame of each."""
+        return len(self.series.stacks) * prod(self.field_shape)
 
     def affordable_workers(self, wanted_workers: int) -> int:
         """How many tasks fit in memory beside the result. Refuses a job in which one does not."""
-        images = 4.0 * prod(self.image_shape)
-        planes = len(self.members(next(iter(self.series.stacks))))
-        held = planes * self.held_images if self.held_images else prod(self.series.shape)
-        result = images * held * (2 + self.settings.uncertainty) + 6 * images
-        result += 4 * images * self.maps_resolution  # each block's variance waits for its last fit
-        shape = (*(span.stop for span in self.wanted[:-2]), *self.series.first.shape[-2:])
-        region = lay_out_blocks(self.models[0], shape, self.wanted)[0].region
-        points = prod(span.stop - span.start for span in region)
-        if len(shape) == len(self.models[0].voxel_nm):
-            points = prod(
-                Field.around(self.models[0], tuple(s.stop - s.start for s in region)).shape
-            )
-        task = max(BLOCK_BYTES_PER_POINT * points, CALIBRATION_BYTES_PER_PIXEL * prod(shape))
-        task += PROCESS_BYTES
-        require_memory(result + task, "This reconstruction")
-        return max(1, min(wanted_workers, int((memory_limit() - result) // task)))
+        require_memory(self._result_bytes + self._task_bytes, "This reconstruction")
+        return max(1, self.workers_beside(0, wanted_workers))
 
     def workers_beside(self, held_bytes: float, wanted_workers: int) -> int:
         """The same while something else is held too, and 0 in place of a refusal."""
-        try:
-            with setting_aside(int(held_bytes)):
-                return self.affordable_workers(wanted_workers)
-        except SpeckleError:
-            return 0
+        free_bytes = max(0, memory_limit() - held_bytes - self._result_bytes)
+        return min(wanted_workers, int(free_bytes // self._task_bytes))
+
+    @property
+    def _result_bytes(self) -> float:
+        planes = len(self.members(self.indices[0]))
+        held = planes * self.held_images if self.held_images else prod(self.series.shape)
+        # For a map of the resolution, each block's variance waits for its last fit.
+        images = held * (2 + self.settings.uncertainty) + 6 + 4 * self.maps_resolution
+        return 4.0 * prod(self.image_shape) * images
+
+    @property
+    def _task_bytes(self) -> float:
+        shape = (*(span.stop for span in self.wanted[:-2]), *self.series.first.shape[-2:])
+        block = _sizes(lay_out_blocks(self.models[0], shape, self.wanted)[0].region)
+        if len(shape) == len(self.models[0].voxel_nm):
+            block = Field.around(self.models[0], block).shape
+        arrays = max(BLOCK_BYTES_PER_POINT * prod(block), CALIBRATION_BYTES_PER_PIXEL * prod(shape))
+        return arrays + PROCESS_BYTES
 
 
 def as_stack(stack: StackLike, settings: Settings) -> Stack:
-    """A bare array has axes (frame, y, x), or (frame, z, y, x) for volumes."""
+    """Whatever `reconstruct` takes, as a `Stack`. A bare array has axes (frame, [z,] y, x)."""
     if isinstance(stack, Stack):
         return replace(stack, data=without_mask(stack.data))
     if isinstance(stack, list | tuple) and stack and not isinstance(stack[0], str | os.PathLike):
@@ -163,35 +182,28 @@ def as_stack(stack: StackLike, settings: Settings) -> Stack:
 
 
 def make_plan(stack: Stack, settings: Settings) -> Steps[Plan]:
+    """Check the request, and build each channel's model. Raises `SpeckleError` for any mistake."""
     stack = camera_frames(stack, settings.frame_axis)
     series = split_series(stack, settings)
     check_frames(series.first)
     optics = optics_by_channel(stack, series, settings)
     modality_of(optics[0]).signal.check(series.first.dtype)
-    patterns = settings.illumination or settings.slide
-    require_known(optics, settings.pixel_nm or stack.pixel_nm, settings.psf, patterns)
+    pixel_nm, z_step_nm = settings.pixel_nm or stack.pixel_nm, settings.z_step_nm or stack.z_step_nm
+    require_known(optics, pixel_nm, settings.psf, settings.illumination or settings.slide)
     question_typed_pixel(settings.pixel_nm, stack.pixel_nm, optics[0])
-    stack = with_overrides_named(stack, settings, optics)
-    z_step_nm = None
-    if settings.volumes or settings.hologram_planes:
-        z_step_nm = settings.z_step_nm or stack.z_step_nm
-        if z_step_nm is None:
-            raise SpeckleError(
-                "The distance between planes is unknown. Give it in nm (`z_step_nm`)."
-            )
-    pixel_nm = settings.pixel_nm or stack.pixel_nm
-    known = known_calibration(settings)
+    warnings = dict.fromkeys([*overrides(stack, settings, optics), *stack.warnings])
+    stack = replace(stack, warnings=tuple(warnings))
+    is_deep = settings.volumes or settings.hologram_planes
+    if is_deep and z_step_nm is None:
+        raise SpeckleError("The distance between planes is unknown. Give it in nm (`z_step_nm`).")
+    known, step_nm = known_calibration(settings), z_step_nm if is_deep else None
     models = []
     for channel in optics:
-        models.append((yield from build_model(channel, pixel_nm, z_step_nm, settings, known)))
+        models.append((yield from build_model(channel, pixel_nm, step_nm, settings, known)))
     wanted = wanted_region(series.first.shape[1:], settings)
     estimator = _estimator(settings, models, wanted, series.first.frame_count)
-    settings = replace(
-        settings,
-        optics=optics if len(optics) > 1 else optics[0],
-        pixel_nm=pixel_nm,
-        z_step_nm=settings.z_step_nm or stack.z_step_nm,
-    )
+    one_or_each = optics if len(optics) > 1 else optics[0]
+    settings = replace(settings, optics=one_or_each, pixel_nm=pixel_nm, z_step_nm=z_step_nm)
     plan = Plan(stack, series, settings, estimator, tuple(models), known, wanted)
     if "Z" in series.axes and settings.join_planes and models[0].can_be_learnt:
         plan = yield from _joined(plan)
@@ -207,8 +219,10 @@ def _joined(plan: Plan) -> Steps[Plan]:
     reasons = [why_planes_stay_apart(*pair, step_nm, settings) for pair in pairs]
     if estimator is None or any(reasons):
         reason = next(filter(None, reasons), "this method cannot join them. Leave out `method`")
-        notes = (*plan.stack.warnings, f"The planes were solved one by one, since {reason}.")
-        return replace(plan, stack=replace(plan.stack, warnings=notes))
+        note = CodedWarning(
+            "planes-not-joined", f"The planes were solved one by one, since {reason}."
+        )
+        return replace(plan, stack=replace(plan.stack, warnings=(*plan.stack.warnings, note)))
     models = []
     for plane, optics in pairs:
         rest = replace(settings, psf=None, refine_psf=False) if settings.refine_psf else settings
@@ -219,6 +233,7 @@ def _joined(plan: Plan) -> Steps[Plan]:
 
 
 def optics_by_channel(stack: Stack, series: Series, settings: Settings) -> tuple[Optics, ...]:
+    """The optics of each channel, with what the settings leave out taken from the file."""
     count = series.channel_count
     given = settings.optics if isinstance(settings.optics, tuple) else (settings.optics,) * count
     if len(given) != count:
@@ -239,6 +254,7 @@ def optics_by_channel(stack: Stack, series: Series, settings: Settings) -> tuple
 
 
 def wanted_region(shape: tuple[int, ...], settings: Settings) -> Region:
+    """The part of frames of this ([z,] y, x) shape that the settings ask for."""
     height, width = shape[-2:]
     top, bottom, left, right = settings.region or (0, height, 0, width)
     if bottom > height or right > width or min(bottom - top, right - left) < SMALLEST_SIDE_PX:
@@ -254,7 +270,10 @@ def _estimator(
 ) -> Estimator:
     default = next(name for name, each in ESTIMATORS.items() if each.is_default_for(models[0]))
     estimator = ESTIMATORS[settings.method or default]
-    sizes = [span.stop - span.start for span in wanted]
-    steps = np.min([model.nyquist_px for model in models], axis=0)[-len(sizes) :]
-    estimator.check(models[0], np.divide(sizes, steps), frame_count)
+    steps = np.min([model.nyquist_px for model in models], axis=0)[-len(wanted) :]
+    estimator.check(models[0], np.divide(_sizes(wanted), steps), frame_count)
     return estimator
+
+
+def _sizes(region: Region) -> tuple[int, ...]:
+    return tuple(span.stop - span.start for span in region)

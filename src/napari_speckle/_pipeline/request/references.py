@@ -32,32 +32,10 @@ def build_model(
     known: KnownCalibration,
 ) -> Steps[ImagingModel]:
     """The imaging model, with whatever was measured in place of the theory."""
-    blur = None if settings.psf is None else _blur(settings.psf, optics, z_step_nm, settings)
-    illumination: Illumination | None = None
-    if (settings.illumination is not None or settings.slide is not None) and not modality_of(
-        optics
-    ).signal.counts_photons:
-        raise SpeckleError(
-            "Measured illumination describes intensity patterns, which only fluorescence uses. "
-            "Leave it out."
-        )
-    if settings.illumination is not None:
-        stack = _opened(settings.illumination)
-        size_nm = _pixel_nm(
-            stack, settings.illumination_pixel_nm, "illumination", "`illumination_pixel_nm`"
-        )
-        illumination = measured_illumination(_pixels(stack), size_nm)
-    elif settings.slide is not None:
-        stack = _opened(settings.slide)
-        size_nm = _pixel_nm(
-            stack, settings.illumination_pixel_nm, "slide", "`illumination_pixel_nm`"
-        )
-        frames = split_series(stack, Settings()).first
-        # The slide is taken with the same camera, but maps may cover another part of it.
-        camera = {name: getattr(known, name) for name in ("gain", "offset", "read_noise")}
-        usable = {n: v for n, v in camera.items() if np.shape(v) in ((), frames.shape[1:])}
-        model = imaging_model(optics, size_nm, blur=blur, vectorial=True)
-        illumination = yield from slide_illumination(frames, model, KnownCalibration(**usable))
+    blur = (
+        None if settings.psf is None else _blur(opened(settings.psf), optics, z_step_nm, settings)
+    )
+    illumination = yield from _illumination(optics, blur, settings, known)
     model = imaging_model(
         optics,
         pixel_nm,
@@ -81,7 +59,7 @@ def build_model(
 
 
 def known_calibration(settings: Settings) -> KnownCalibration:
-    """The overrides, with the maps read in."""
+    """The calibration that the settings give, with the camera's maps read in."""
     known = settings.calibration
     for setting, name in (
         ("gain_map", "gain"),
@@ -95,7 +73,7 @@ def known_calibration(settings: Settings) -> KnownCalibration:
             raise SpeckleError(
                 f"Both {setting} and the calibration's {name} were given. Keep one of them."
             )
-        image = _pixels(_opened(reference))
+        image = _pixels(opened(reference))
         if setting == "variance_map":
             if image.min() < 0:
                 raise SpeckleError(
@@ -106,21 +84,43 @@ def known_calibration(settings: Settings) -> KnownCalibration:
     return known
 
 
-def _blur(psf: Reference, optics: Optics, z_step_nm: float | None, settings: Settings) -> Blur:
-    stack = _opened(psf)
+def _illumination(
+    optics: Optics, blur: Blur | None, settings: Settings, known: KnownCalibration
+) -> Steps[Illumination | None]:
+    """As it was measured, from example patterns or on a slide."""
+    if (reference := settings.illumination or settings.slide) is None:
+        return None
+    if not modality_of(optics).signal.counts_photons:
+        raise SpeckleError(
+            "Measured illumination describes intensity patterns, which only fluorescence uses. "
+            "Leave it out."
+        )
+    stack, what = opened(reference), "slide" if settings.slide else "illumination"
+    pixel_nm = _pixel_nm(stack, settings, what, "illumination_pixel_nm")
+    if settings.slide is None:
+        return measured_illumination(_pixels(stack), pixel_nm)
+    frames = split_series(stack, Settings()).first
+    # The slide is taken with the same camera, but maps may cover another part of it.
+    camera = {name: getattr(known, name) for name in ("gain", "offset", "read_noise")}
+    usable = {n: v for n, v in camera.items() if np.shape(v) in ((), frames.shape[1:])}
+    model = imaging_model(optics, pixel_nm, blur=blur, vectorial=True)
+    return (yield from slide_illumination(frames, model, KnownCalibration(**usable)))
+
+
+def _blur(bead: Stack, optics: Optics, z_step_nm: float | None, settings: Settings) -> Blur:
+    cutoff_per_nm = theoretical_blur(optics, 2).cutoff_per_nm[-1] if states_lens(optics) else None
     return measured_blur(
-        _pixels(stack),
-        _pixel_nm(stack, settings.psf_pixel_nm, "PSF", "`psf_pixel_nm`"),
-        z_step_nm=stack.z_step_nm,
+        _pixels(bead),
+        _pixel_nm(bead, settings, "PSF", "psf_pixel_nm"),
+        z_step_nm=bead.z_step_nm,
         volume=z_step_nm is not None,
         signed=not modality_of(optics).signal.counts_photons,
-        cutoff_per_nm=theoretical_blur(optics, 2).cutoff_per_nm[-1]
-        if states_lens(optics)
-        else None,
+        cutoff_per_nm=cutoff_per_nm,
     )
 
 
-def _opened(reference: Reference) -> Stack:
+def opened(reference: Reference) -> Stack:
+    """An image of the settings as a `Stack`, whose pixels may still be on disk."""
     return reference if isinstance(reference, Stack) else read_stack(reference)
 
 
@@ -129,16 +129,16 @@ def _pixels(stack: Stack) -> np.ndarray:
     return np.squeeze(np.asarray(stack.data))
 
 
-def _pixel_nm(stack: Stack, given_nm: float | None, what: str, flag: str) -> float:
-    if (pixel_nm := given_nm or stack.pixel_nm) is None:
-        raise SpeckleError(f"The pixel size of the {what} is unknown. Give it in nm ({flag}).")
+def _pixel_nm(stack: Stack, settings: Settings, what: str, setting: str) -> float:
+    if (pixel_nm := getattr(settings, setting) or stack.pixel_nm) is None:
+        raise SpeckleError(f"The pixel size of the {what} is unknown. Give it in nm (`{setting}`).")
     return pixel_nm
 
 
 def why_planes_stay_apart(
     plane: ImagingModel, optics: Optics, z_step_nm: float | None, settings: Settings
 ) -> str | None:
-    """None if the planes of a z-stack can be joined."""
+    """Why a z-stack cannot be solved as one volume, as a clause with its remedy. None if it can."""
     if z_step_nm is None:
         return "the distance between them is unknown. Give it in nm (`z_step_nm`)"
     if settings.illumination is not None or settings.slide is not None:
@@ -146,7 +146,7 @@ def why_planes_stay_apart(
     if not states_lens(optics):
         return "the speckle's depth follows from the NA and the wavelength. Give them"
     if settings.psf is not None and not plane.blur.can_be_fitted:
-        bead = _opened(settings.psf)
+        bead = opened(settings.psf)
         if prod(bead.shape[:-2]) < FEWEST_PLANES or bead.z_step_nm is None:
             return "the PSF is no z-stack with a z-step. Give one, or refine it (`refine_psf`)"
     nyquist_step_nm = nyquist_nm(theoretical_blur(optics, 3, vectorial=True))[0]

@@ -4,12 +4,16 @@ from dataclasses import dataclass
 from itertools import product
 from math import inf
 
+from ..._base.coded_warnings import CodedWarning
 from ..._base.errors import SpeckleError
 from ..._io import AmbiguousAxis, Stack, choose_frame_axis
 from ..._io.axes import describe
 from ..._screening.frames import FrameView, frame_range
 from ..._simulation.provenance import recorded_frame_axis
 from .settings import Settings
+
+# A stack's place along each axis of a series.
+Index = tuple[int, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,19 +23,26 @@ class Series:
     axes: str
     shape: tuple[int, ...]
     frame_axis: str
-    stacks: dict[tuple[int, ...], FrameView]
-    warnings: tuple[str, ...]
+    stacks: dict[Index, FrameView]
+    warnings: tuple[CodedWarning, ...]
 
     @property
     def first(self) -> FrameView:
+        """Any stack, since all have the same shape."""
         return next(iter(self.stacks.values()))
 
     @property
     def channel_count(self) -> int:
+        """1 if there is no axis C."""
         return self.shape[self.axes.index("C")] if "C" in self.axes else 1
 
-    def channel(self, index: tuple[int, ...]) -> int:
+    def channel(self, index: Index) -> int:
+        """The channel of that stack."""
         return index[self.axes.index("C")] if "C" in self.axes else 0
+
+    def first_of_channel(self, index: Index) -> Index:
+        """The first stack of the same channel."""
+        return tuple(at if axis == "C" else 0 for axis, at in zip(self.axes, index, strict=True))
 
 
 def split_series(stack: Stack, settings: Settings) -> Series:
@@ -49,10 +60,8 @@ def split_series(stack: Stack, settings: Settings) -> Series:
                 "not volumes. Leave out `volumes`."
             )
         inside.insert(0, axes.index("Z"))
-    requested = settings.frame_axis or evident_frame_axis(stack)
-    frame_axis = _frame_axis(
-        axes, [1 if a in inside[:-2] else n for a, n in enumerate(shape)], requested
-    )
+    sizes = [1 if axis in inside[:-2] else size for axis, size in enumerate(shape)]
+    frame_axis = _frame_axis(axes, sizes, settings.frame_axis or evident_frame_axis(stack))
 
     chosen = frame_range(shape[frame_axis], settings.first_frame, settings.last_frame)
     total = len(chosen)
@@ -65,9 +74,8 @@ def split_series(stack: Stack, settings: Settings) -> Series:
         )
     starts = range(chosen.start, chosen.stop - length + 1, settings.window_step or length)
     unused = chosen.stop - starts[-1] - length
-    warnings = [
-        f"The last {unused} of the {total} frames fill no window and were left out."
-    ] * bool(unused)
+    text = f"The last {unused} of the {total} frames fill no window and were left out."
+    warnings = (CodedWarning("frames-unused", text),) if unused else ()
 
     choices = [
         starts if axis == frame_axis else range(1 if axis in inside else size)
@@ -84,13 +92,8 @@ def split_series(stack: Stack, settings: Settings) -> Series:
     window_letter = "T" if "T" not in (axes[a] for a in looped if a != frame_axis) else "Q"
     window_letter = "Z" if settings.frames_per_plane else window_letter
     letters = "".join(window_letter if axis == frame_axis else axes[axis] for axis in looped)
-    return Series(
-        letters,
-        tuple(len(choices[axis]) for axis in looped),
-        axes[frame_axis],
-        stacks,
-        tuple(warnings),
-    )
+    counts = tuple(len(choices[axis]) for axis in looped)
+    return Series(letters, counts, axes[frame_axis], stacks, warnings)
 
 
 def evident_frame_axis(stack: Stack) -> str | None:

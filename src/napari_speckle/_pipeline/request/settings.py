@@ -1,7 +1,10 @@
 """Everything that decides a reconstruction, apart from the frames."""
 
+# ruff: noqa: RUF009 (the calls in `Settings` return fields, as `dataclasses.field` does)
+
 import os
 from dataclasses import dataclass, field
+from functools import partial
 from math import inf
 from pathlib import Path
 
@@ -23,6 +26,12 @@ PRIORS = {"adaptive": Option("Adaptive"), "plain": Option("Plain (no shapes assu
 Reference = str | os.PathLike[str] | Stack
 RESULT, SERIES, MEASURED, MAPS = "Result", "Time series and 3D", "Measured optics", "Camera maps"
 
+# What the settings of one kind have in common.
+_length = partial(setting, float, unit="nm", is_positive=True)
+_series_count = partial(setting, int, group=SERIES)
+_measured_image = partial(setting, Path, group=MEASURED, empty="from the frames")
+_camera_map = partial(setting, Path, group=MAPS, empty="none")
+
 
 @documented
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -35,21 +44,15 @@ class Settings:
     """
 
     optics: Optics | tuple[Optics, ...] = field(default_factory=Optics)
-    pixel_nm: float | None = setting(
-        float,
+    pixel_nm: float | None = _length(
         "Pixel size",
         "The size of one camera pixel in the sample: the camera's pixel pitch times the binning, "
         "divided by the magnification. 6.5 µm at 100× is 65 nm.",
-        unit="nm",
-        is_positive=True,
         group=ESSENTIAL,
     )
-    z_step_nm: float | None = setting(
-        float,
+    z_step_nm: float | None = _length(
         "Z-step",
         "The distance between the planes of a 3D sample.",
-        unit="nm",
-        is_positive=True,
         group=LIGHT,
     )
     method: str | None = setting(
@@ -124,47 +127,37 @@ class Settings:
         "The letter of the axis along which the speckle changes, if that is in doubt.",
         group=SERIES,
     )
-    first_frame: int | None = setting(
-        int,
+    first_frame: int | None = _series_count(
         "First frame",
         "Leaves out the frames before this one, counting from 0 as the viewer's slider does.",
         bounds=(0, inf),
-        group=SERIES,
         empty="the first",
     )
-    last_frame: int | None = setting(
-        int,
+    last_frame: int | None = _series_count(
         "Last frame",
         "Leaves out the frames after this one, counting from 0.",
         bounds=(0, inf),
-        group=SERIES,
         empty="the last",
     )
-    window_frames: int | None = setting(
-        int,
+    window_frames: int | None = _series_count(
         "Window",
         "Cuts a long recording into a film: one image is made from this many frames.",
         unit="frames",
         bounds=(2, inf),
-        group=SERIES,
         empty="all frames",
     )
-    window_step: int | None = setting(
-        int,
+    window_step: int | None = _series_count(
         "Step",
         "How far each window starts after the last. Less than the window makes them overlap.",
         unit="frames",
         bounds=(1, inf),
-        group=SERIES,
         empty="one window",
     )
-    frames_per_plane: int | None = setting(
-        int,
+    frames_per_plane: int | None = _series_count(
         "Frames a plane",
         "For a z-stack that was saved as one flat series: all the frames of one plane, then "
         "all of the next.",
         bounds=(2, inf),
-        group=SERIES,
         empty="not a flat z-stack",
     )
     join_planes: bool = setting(
@@ -183,22 +176,17 @@ class Settings:
         False,
         group=SERIES,
     )
-    hologram_planes: int | None = setting(
-        int,
+    hologram_planes: int | None = _series_count(
         "Hologram depth",
         "For coherent frames of a thick sample: how many z-steps deep it is.",
         unit="planes",
         bounds=(2, inf),
-        group=SERIES,
         empty="flat sample",
     )
-    psf: Reference | None = setting(
-        Path,
+    psf: Reference | None = _measured_image(
         "PSF",
         "An image or z-stack of one small bead, in place of the blur that the frames show. "
         "Photoacoustics needs one: the image of a point source.",
-        group=MEASURED,
-        empty="from the frames",
     )
     refine_psf: bool = setting(
         bool,
@@ -208,66 +196,44 @@ class Settings:
         False,
         group=MEASURED,
     )
-    psf_pixel_nm: float | None = setting(
-        float,
+    psf_pixel_nm: float | None = _length(
         "PSF pixel",
         "The pixel size of the bead's image in the sample.",
-        unit="nm",
-        is_positive=True,
         group=MEASURED,
         empty="from its file",
     )
-    illumination: Reference | None = setting(
-        Path,
+    illumination: Reference | None = _measured_image(
         "Patterns",
         "A stack of example illumination patterns. Only their mean and their grain are used, so "
         "they need not be those of the frames.",
-        group=MEASURED,
-        empty="from the frames",
     )
-    slide: Reference | None = setting(
-        Path,
+    slide: Reference | None = _measured_image(
         "Uniform slide",
         "Frames of a thin, evenly fluorescent slide under the same speckle, in place of patterns.",
-        group=MEASURED,
         empty="none",
     )
-    illumination_pixel_nm: float | None = setting(
-        float,
+    illumination_pixel_nm: float | None = _length(
         "Their pixel",
         "The pixel size of the patterns or of the slide in the sample.",
-        unit="nm",
-        is_positive=True,
         group=MEASURED,
         empty="from their file",
     )
-    gain_map: Reference | None = setting(
-        Path,
+    gain_map: Reference | None = _camera_map(
         "Gain map",
         "An sCMOS camera's gain for each pixel, in counts per photon, cropped as the frames are.",
-        group=MAPS,
-        empty="none",
     )
-    offset_map: Reference | None = setting(
-        Path,
+    offset_map: Reference | None = _camera_map(
         "Offset map",
         "The mean of many dark frames, in counts, cropped as the frames are.",
-        group=MAPS,
-        empty="none",
     )
-    variance_map: Reference | None = setting(
-        Path,
+    variance_map: Reference | None = _camera_map(
         "Variance map",
         "The variance of many dark frames, in counts², cropped as the frames are.",
-        group=MAPS,
-        empty="none",
     )
-    noise_spectrum: Reference | None = setting(
-        Path,
+    noise_spectrum: Reference | None = _camera_map(
         "Noise spectrum",
         "For noise that neighbouring pixels share, such as stripes: an image of its power in "
         "counts², with zero frequency in the corner, whose mean is the variance of a pixel.",
-        group=MAPS,
         empty="white noise",
     )
     calibration: KnownCalibration = field(default_factory=KnownCalibration)
@@ -301,8 +267,7 @@ class Settings:
             self._check_region()
 
     def _check_parts(self) -> None:
-        optics = self.optics
-        if isinstance(optics, list):
+        if isinstance(optics := self.optics, list):
             object.__setattr__(self, "optics", optics := tuple(optics))
         each = optics if isinstance(optics, tuple) else (optics,)
         if not each or not all(isinstance(one, Optics) for one in each):

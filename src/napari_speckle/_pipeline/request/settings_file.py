@@ -53,10 +53,12 @@ def settings_from_record(record: Any) -> Settings:
 def save_settings(
     settings: Settings, path: PathLike, *, overwrite: bool = False, inputs: Iterable[PathLike] = ()
 ) -> None:
-    record = {VERSION_KEY: FORMAT_VERSION} | settings_to_record(settings)
-    settings_from_record(settings_to_record(settings))  # refuse now what could not be loaded
+    """Write the settings to a JSON file, which is never one of the `inputs`."""
+    record = settings_to_record(settings)
+    settings_from_record(record)  # refuse now what could not be loaded
     with atomic_write(path, overwrite=overwrite, inputs=inputs) as file:
-        file.write((json.dumps(record, indent=2, ensure_ascii=False) + "\n").encode())
+        text = json.dumps({VERSION_KEY: FORMAT_VERSION} | record, indent=2, ensure_ascii=False)
+        file.write(f"{text}\n".encode())
 
 
 def load_record(path: PathLike, near: Iterable[PathLike] = ()) -> dict[str, Any]:

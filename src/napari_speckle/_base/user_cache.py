@@ -9,7 +9,7 @@ from platformdirs import user_cache_path
 
 
 def cache_folder(name: str) -> Path:
-    """Where it is. It may not exist yet."""
+    """The folder of that name in the user's cache. It may not exist yet."""
     return user_cache_path("napari-speckle", appauthor=False) / name
 
 
@@ -22,6 +22,7 @@ def make_private(folder: Path) -> None:
 
 
 def write_private(path: Path, *parts: bytes) -> None:
+    """Write a file that only this user can read or change."""
     make_private(path.parent)
     path.unlink(missing_ok=True)
     with open(path, "xb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
@@ -29,7 +30,7 @@ def write_private(path: Path, *parts: bytes) -> None:
 
 
 def read_private(path: Path) -> bytes:
-    """Raises OSError for a file that anybody else could have written, or put there."""
+    """A file's bytes. Raises OSError if anybody else could have written it, or put it there."""
     _require_own(path.parent.stat())
     with path.open("rb") as file:
         _require_own(os.fstat(file.fileno()))
