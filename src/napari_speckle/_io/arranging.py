@@ -1,4 +1,4 @@
-"""Stacks that hold camera frames in another guise: as grey RGB, or with the frames last."""
+"""Putting a stack into the form of camera frames: grey RGB to grey, and Y and X last."""
 
 import math
 from dataclasses import replace
@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from .._base.coded_warnings import CodedWarning
 from .._base.errors import SpeckleError
 from .._base.memory import require_memory
-from .axes import describe, is_colour
-from .frame_order import SMALLEST_PROBE_SIDE, probe_slices, speckle_changes_last
+from .axes import SMALLEST_PROBE_SIDE, describe, is_colour, probe_slices, speckle_changes_last
 from .read import Stack
 
 
@@ -28,13 +28,13 @@ def camera_frames(stack: Stack, frame_axis: str | None = None, *, is_bare: bool 
         return replace(stack, data=transposed(stack.data, order), axes=leading + "YX")
     if frame_axis or not frames_lie_last(stack, is_bare=is_bare):
         return stack
-    turned = replace(stack, data=transposed(stack.data, [2, 0, 1]), axes="TYX")
-    note = (
+    data = transposed(stack.data, [2, 0, 1])
+    warning = CodedWarning(
+        "axes-assumed",
         f"The speckle changes along the last axis, so the axes are read as (y, x, frame): "
-        f"{describe(turned.axes, turned.shape)}. If that is wrong, name the frame axis "
-        "(`frame_axis`)."
+        f"{describe('TYX', data.shape)}. If that is wrong, name the frame axis (`frame_axis`).",
     )
-    return replace(turned, warnings=(*stack.warnings, note))
+    return replace(stack, data=data, axes="TYX", warnings=(*stack.warnings, warning))
 
 
 def as_grey(stack: Stack) -> Stack:
@@ -43,11 +43,12 @@ def as_grey(stack: Stack) -> Stack:
         return stack
     if not _is_grey(np.asarray(stack.data[tuple(size // 2 for size in stack.shape[:-3])])):
         return stack
-    note = (
+    warning = CodedWarning(
+        "altered-values",
         "The frames are grey, but were saved as RGB. Such exports are often rescaled for display: "
-        "use the camera's raw frames if you have them."
+        "use the camera's raw frames if you have them.",
     )
-    warnings = (*stack.warnings, note)
+    warnings = (*stack.warnings, warning)
     return replace(stack, data=_GreyFrames(stack.data), axes=stack.axes[:-1], warnings=warnings)
 
 
@@ -62,7 +63,10 @@ def frames_lie_last(stack: Stack, *, is_bare: bool = False) -> bool:
 
 
 def transposed(data: Any, order: list[int]) -> np.ndarray:
-    """Lazy data are loaded, since each frame is then spread over all of their chunks."""
+    """`data` with its axes in `order`.
+
+    Lazy data are loaded, since each frame is then spread over all of their chunks.
+    """
     if not isinstance(data, np.ndarray):
         size = math.prod(data.shape) * np.dtype(data.dtype).itemsize
         require_memory(size, "Putting the frames first")

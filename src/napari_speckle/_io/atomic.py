@@ -1,4 +1,4 @@
-"""Writing a file so that a failure loses nothing."""
+"""Atomic writing: a file gets its name only once it is complete, so a failure loses nothing."""
 
 import errno
 import os
@@ -102,7 +102,7 @@ def atomic_write(
 
 
 def free_bytes(folder: PathLike) -> float:
-    """Infinite where a share does not say."""
+    """The free space on a folder's disk: infinite where a network share does not say."""
     try:
         usage = shutil.disk_usage(folder)
     except OSError:
@@ -111,6 +111,7 @@ def free_bytes(folder: PathLike) -> float:
 
 
 def replace_patiently(source: Path, target: Path) -> None:
+    """Rename `source` to `target`, retrying for a few seconds while either is held open."""
     for wait_s in RETRY_WAITS_S:
         with suppress(OSError):
             source.replace(target)
@@ -120,7 +121,7 @@ def replace_patiently(source: Path, target: Path) -> None:
 
 
 def unused_name(path: Path, prefix: str) -> Path:
-    """The end of the name stays, since it says what kind of file this is."""
+    """A free name beside `path`: "prefix_name", "prefix2_name" and so on, so the suffix stays."""
     names = (path.with_name(f"{prefix}{n if n > 1 else ''}_{path.name}") for n in count(1))
     return next(name for name in names if not os.path.lexists(name))
 

@@ -36,11 +36,10 @@ def read_record(path: PathLike) -> dict[str, Any] | None:
 
     Only the metadata are read. They are written last, so a file that was cut short has none.
     """
+    path = Path(path)
     try:
-        with open_tiff(Path(path)) as tiff:
-            header = tiff.is_ome and find_header(
-                parse_ome(tiff.pages.first.description), Path(path)
-            )
+        with open_tiff(path) as tiff:
+            header = tiff.is_ome and find_header(parse_ome(tiff.pages.first.description), path)
     except NewerFormat:
         raise
     except SpeckleError:

@@ -26,6 +26,40 @@ RAW = {"<": -1, ">": -2}
 MISSING = -1  # as `file`
 BUFFER_BYTES = 2**22
 
+# The `offset` and `part` of some planes of one file, each with the array to be filled from it.
+Wanted = list[tuple[int, int, np.ndarray]]
+
+
+@dataclass(frozen=True)
+class PlaneForm:
+    """What one directory holds: planes of `shape`, along the axes and sizes in `parts`.
+
+    If `signed`, the values are int16, which ImageJ stores as uint16 with 32768 added.
+    """
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    parts: tuple[tuple[str, int], ...] = ()
+    signed: bool = False
+
+    @property
+    def count(self) -> int:
+        """The number of planes."""
+        return math.prod(size for _, size in self.parts)
+
+    @property
+    def samples(self) -> int:
+        """The values that a directory holds for each pixel, as colours or as planes."""
+        return self.shape[2] if len(self.shape) == 3 else self.count
+
+    @property
+    def plane_bytes(self) -> int:
+        return math.prod(self.shape) * self.dtype.itemsize
+
+    def __str__(self) -> str:
+        sizes = [*(size for _, size in self.parts), *self.shape]
+        return f"{' × '.join(map(str, sizes))} {self.dtype}"
+
 
 @dataclass(frozen=True)
 class FileStamp:
@@ -37,6 +71,7 @@ class FileStamp:
 
     @classmethod
     def of(cls, path: Path, descriptor: int | None = None) -> "FileStamp":
+        """The file as it is now, by its path or, if it is open, its descriptor."""
         status = path.stat() if descriptor is None else os.fstat(descriptor)
         return cls(path, status.st_size, status.st_mtime_ns)
 
@@ -58,21 +93,14 @@ class LazyStack:
     """Planes of TIFF files, indexed like a NumPy array.
 
     It holds no open file and never changes, so threads can share it and processes can be
-    sent it. `signed` takes 32768 from each value, which undoes ImageJ's storage of int16.
+    sent it. `table` has a `PLANE` for each position along the leading axes, whose `file` indexes
+    `files`. `reads_regions` says that a part of a plane costs less to read than the whole.
     """
 
-    def __init__(
-        self,
-        files: Sequence[FileStamp],
-        table: np.ndarray,
-        plane_shape: tuple[int, ...],
-        stored_dtype: np.dtype,
-        signed: bool = False,
-    ) -> None:
-        self._files, self._table, self._signed = tuple(files), table, signed
-        self._plane_shape, self._stored_dtype = plane_shape, stored_dtype
-        self.shape: tuple[int, ...] = (*table.shape, *plane_shape)
-        self.dtype = np.dtype(np.int16) if signed else stored_dtype
+    def __init__(self, files: Sequence[FileStamp], table: np.ndarray, form: PlaneForm) -> None:
+        self._files, self._table, self._form = tuple(files), table, form
+        self.shape: tuple[int, ...] = (*table.shape, *form.shape)
+        self.dtype = np.dtype(np.int16) if form.signed else form.dtype
         self.ndim = len(self.shape)
         self.size = math.prod(self.shape)
         self.nbytes = self.size * self.dtype.itemsize
@@ -105,39 +133,32 @@ class LazyStack:
         table = self._table[np.ix_(*picks[:leading])] if leading else self._table
         shape = [len(pick) for pick in picks]
         require_memory(math.prod(shape) * self.dtype.itemsize, f"Reading {tuple(shape)} pixels")
-        result = np.empty((table.size, *shape[leading:]), self._stored_dtype)
+        result = np.empty((table.size, *shape[leading:]), self._form.dtype)
         if result.size:
-            planes = table.ravel()
-            for number in np.unique(planes["file"]):
-                slots = np.flatnonzero(planes["file"] == number)
-                self._read(self._files[number], planes[slots], slots, picks[leading:], result)
-        if self._signed:
+            wanted: dict[int, Wanted] = {}
+            for (number, offset, part), out in zip(table.ravel().tolist(), result, strict=True):
+                wanted.setdefault(number, []).append((offset, part, out))
+            for number, planes in wanted.items():
+                self._read(self._files[number], planes, picks[leading:])
+        if self._form.signed:
             result ^= 0x8000
         return result.view(self.dtype).reshape(shape)[rest]
 
-    def _read(
-        self,
-        stamp: FileStamp,
-        planes: np.ndarray,
-        slots: np.ndarray,
-        picks: Sequence[Any],
-        result: np.ndarray,
-    ) -> None:
-        rows, *others = picks
-        within = tuple(map(as_slice, others))
-        raw = planes["part"] < 0
+    def _read(self, stamp: FileStamp, planes: Wanted, picks: list[range]) -> None:
+        """Fill each plane's array with the rows, the columns and any colours in `picks`."""
+        region = tuple(map(as_slice, picks))
         with stamp.opened() as file:
-            for slot, (_, offset, part) in zip(slots[raw], planes[raw].tolist(), strict=True):
-                self._read_rows(file, offset, part, rows, within, result[slot])
-            if not raw.all():
-                region = (as_slice(rows), *within)
-                self._decode(stamp.path, planes[~raw], slots[~raw], region, result)
+            for offset, part, out in planes:
+                if part < 0:
+                    self._read_rows(file, offset, part, picks[0], region[1:], out)
+            if encoded := [(offset, part, out) for offset, part, out in planes if part >= 0]:
+                self._decode(stamp.path, encoded, region)
 
     def _read_rows(
         self, file: FileIO, offset: int, part: int, rows: range, within: tuple, out: np.ndarray
     ) -> None:
-        dtype = self._stored_dtype.newbyteorder("<" if part == RAW["<"] else ">")
-        row_shape = self._plane_shape[1:]
+        dtype = self._form.dtype.newbyteorder("<" if part == RAW["<"] else ">")
+        row_shape = self._form.shape[1:]
         row_bytes = math.prod(row_shape) * dtype.itemsize
         count = max(1, BUFFER_BYTES // (row_bytes * abs(rows.step)))
         for start in range(0, len(rows), count):
@@ -155,24 +176,22 @@ class LazyStack:
             if buffer is not into:
                 into[...] = buffer[(slice(None, None, rows.step), *within)]
 
-    def _decode(
-        self, path: Path, planes: np.ndarray, slots: np.ndarray, region: tuple, result: np.ndarray
-    ) -> None:
+    def _decode(self, path: Path, planes: Wanted, region: tuple) -> None:
         decoded_offset, parts = None, np.empty(0)
         try:
             with quiet_tiff(path) as tiff:
                 # LSM directories state wrong byte counts, which tifffile mends on opening.
                 mended = {page.offset: page for page in tiff.pages} if tiff.is_lsm else {}
-                for slot, (_, offset, part) in zip(slots, planes.tolist(), strict=True):
+                for offset, part, out in planes:
                     if offset != decoded_offset:
                         tiff.filehandle.seek(offset)
                         page = mended.get(offset) or tifffile.TiffPage(tiff, index=1)
                         require_memory(page.nbytes, "Decoding one frame")
                         parts = page.asarray(squeeze=False, maxworkers=1)
-                        if len(self._plane_shape) == 2:
+                        if len(self._form.shape) == 2:
                             parts = np.moveaxis(parts, -1, 0)
-                        decoded_offset, parts = offset, parts.reshape(-1, *self._plane_shape)
-                    result[slot] = parts[part][region]
+                        decoded_offset, parts = offset, parts.reshape(-1, *self._form.shape)
+                    out[...] = parts[part][region]
         except (SpeckleError, OSError):
             raise
         except Exception as error:  # each codec has errors of its own
@@ -186,16 +205,16 @@ def quiet_tiff(path: Path) -> Iterator[tifffile.TiffFile]:
     """Open a file without tifffile's log: faults are reported here, in the user's terms."""
     thread = threading.get_ident()
 
-    def elsewhere(record: logging.LogRecord) -> bool:
+    def is_from_other_thread(record: logging.LogRecord) -> bool:
         return record.thread != thread
 
-    tifffile.logger().addFilter(elsewhere)
+    tifffile.logger().addFilter(is_from_other_thread)
     try:
         # Otherwise tifffile guesses where old ScanImage frames lie, and can drop the last.
         with tifffile.TiffFile(path, is_scanimage=False) as tiff:
             yield tiff
     finally:
-        tifffile.logger().removeFilter(elsewhere)
+        tifffile.logger().removeFilter(is_from_other_thread)
 
 
 def as_slice(pick: range) -> slice:

@@ -1,14 +1,16 @@
-"""Lengths and optics as files state them."""
+"""The sampling and the optics that a file states, and the conversion of its lengths to nm."""
 
 import math
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 import tifffile
+
+from .._base.coded_warnings import CodedWarning
 
 UNIT_NM = {
     "pm": 1e-3, "picometer": 1e-3, "å": 0.1, "angstrom": 0.1, "nm": 1.0, "nanometer": 1.0,
@@ -23,8 +25,6 @@ PLACEHOLDER_DPI = (1, 2.54, 72, 75, 96, 100, 120, 144, 150, 180, 200, 240, 300, 
 SQUARE_TOLERANCE = 1e-3
 # Neither light nor ultrasound is sampled outside this range: from 1 nm to 5 mm.
 PLAUSIBLE_NM = (1, 5e6)
-# A stage's readings scatter. A plane this share of a step out of place still looks the same.
-Z_TOLERANCE = 0.25
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,15 +46,47 @@ class Metadata:
         return None
 
     @property
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[CodedWarning]:
+        """One warning if the pixels are not square."""
         if not self.pixel_yx_nm or self.pixel_nm:
             return []
         height, width = self.pixel_yx_nm
-        return [
+        text = (
             f"The pixels are not square ({height:g} nm in Y, {width:g} nm in X), so no pixel "
             "size is taken from them. The reconstruction needs square pixels: resample the "
             "frames, or give the size if these values are wrong."
-        ]
+        )
+        return [CodedWarning("doubtful-metadata", text)]
+
+
+def parse_metadata(
+    sizes: Iterable[Any], unit: Any, na: Any = None, emission: Any = (), excitation: Any = ()
+) -> Metadata:
+    """Metadata from a file's raw values. Whatever is not a positive number is taken as unknown.
+
+    `sizes` are a voxel's (z, y, x), (y, x) or (x,) in `unit`. The wavelengths are in nm, one for
+    each channel.
+    """
+    z_nm, y_nm, x_nm = (length_nm(size, unit) for size in [None, None, None, *sizes][-3:])
+    return Metadata(
+        pixel_yx_nm=pixel_pair(y_nm, x_nm),
+        z_step_nm=z_nm,
+        na=positive(na),
+        emission_nm=per_channel(map(positive, emission)),
+        excitation_nm=per_channel(map(positive, excitation)),
+    )
+
+
+def agreed_metadata(stated: Sequence[Metadata]) -> Metadata:
+    """The values on which all agree. The others are unknown."""
+    values = {each.name: {getattr(x, each.name) for x in stated} for each in fields(Metadata)}
+    return Metadata(**{name: own.pop() for name, own in values.items() if len(own) == 1})
+
+
+def sole(values: Iterable[Any]) -> Any:
+    """The value that all share, or None if there are several or none."""
+    different = set(values)
+    return different.pop() if len(different) == 1 else None
 
 
 def positive(value: Any) -> float | None:
@@ -89,35 +121,15 @@ def position_nm(value: Any, unit: Any) -> float | None:
     return number if math.isfinite(number) else None
 
 
-def with_z_positions(
-    stated: Metadata, positions_nm: Sequence[float | None]
-) -> tuple[Metadata, list[str]]:
-    """Take the z-step from the position of each plane, and warn if they are unevenly spaced."""
-    known = np.array(positions_nm, float)
-    if len(known) < 2 or np.isnan(known).any() or not np.ptp(known):
-        return stated, []  # a piezo moves the focus without the stage's reading changing
-    planes = np.arange(len(known))
-    step_nm, start_nm = np.polyfit(planes, known, 1)
-    steps_nm = np.diff(known)
-    errors_nm = np.r_[known - start_nm - step_nm * planes, steps_nm - step_nm]
-    if np.abs(errors_nm).max() <= Z_TOLERANCE * abs(step_nm):
-        return replace(stated, z_step_nm=float(f"{abs(step_nm):.6g}")), []
-    return replace(stated, z_step_nm=None), [
-        f"The planes are unevenly spaced (steps of {steps_nm.min():.4g} to {steps_nm.max():.4g} "
-        "nm), so no z-step is taken from them. Check that none is missing or out of order."
-    ]
-
-
-def without_placeholders(stated: Metadata) -> tuple[Metadata, list[str]]:
+def without_placeholders(stated: Metadata) -> tuple[Metadata, list[CodedWarning]]:
     """Drop the lengths that no microscope has, and say so."""
     warnings = []
     for name, what in (("pixel_yx_nm", "pixel size"), ("z_step_nm", "z-step")):
-        for size_nm in np.ravel(getattr(stated, name) or ()).tolist():
-            if not PLAUSIBLE_NM[0] <= size_nm <= PLAUSIBLE_NM[1]:
-                stated = replace(stated, **{name: None})  # type: ignore[arg-type]
-                warnings.append(
-                    f"The file's {what} of {size_nm:g} nm cannot be true, and is taken as unknown."
-                )
+        sizes_nm = np.ravel(getattr(stated, name) or ())
+        for size_nm in sizes_nm[(sizes_nm < PLAUSIBLE_NM[0]) | (sizes_nm > PLAUSIBLE_NM[1])]:
+            stated = replace(stated, **{name: None})  # type: ignore[arg-type]
+            text = f"The file's {what} of {size_nm:g} nm cannot be true, and is taken as unknown."
+            warnings.append(CodedWarning("doubtful-metadata", text))
     return stated, warnings
 
 
@@ -129,8 +141,7 @@ def pixel_pair(y_nm: float | None, x_nm: float | None) -> tuple[float, float] | 
 def per_channel(values: Iterable[float | None]) -> tuple[float, ...]:
     """Return one value for each channel, or none if any is unknown."""
     listed = list(values)
-    known = tuple(value for value in listed if value)
-    return known if len(known) == len(listed) else ()
+    return tuple(filter(None, listed)) if all(listed) else ()
 
 
 def from_resolution(page: tifffile.TiffPage, described: Mapping[str, Any]) -> Metadata:
@@ -140,12 +151,8 @@ def from_resolution(page: tifffile.TiffPage, described: Mapping[str, Any]) -> Me
     # As in ImageJ, a tag in centimetres outranks the description. Inches are only the default.
     x_unit = tag_unit if unit is None or tag_unit not in (None, "inch") else unit
     y_unit = described.get("yunit", unit) if x_unit == unit else x_unit
-    return Metadata(
-        pixel_yx_nm=pixel_pair(_pitch_nm(page, 283, y_unit), _pitch_nm(page, 282, x_unit)),
-        z_step_nm=length_nm(
-            str(described.get("spacing")).lstrip("-"), described.get("zunit", unit)
-        ),
-    )
+    z_nm = length_nm(str(described.get("spacing")).lstrip("-"), described.get("zunit", unit))
+    return parse_metadata((z_nm, _pitch_nm(page, 283, y_unit), _pitch_nm(page, 282, x_unit)), "nm")
 
 
 def _pitch_nm(page: tifffile.TiffPage, code: int, unit: Any) -> float | None:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
 
+from .._base.coded_warnings import CodedWarning
 from .metadata import position_nm
 
 PART = "+"  # in place of an axis letter: files that continue one recording
@@ -104,56 +105,54 @@ class NameGrid:
     axes: str
     shape: tuple[int, ...]
     places: Sequence[tuple[int, ...]]
-    warnings: list[str]
+    warnings: list[CodedWarning]
 
 
 def name_grid(names: Sequence[Name]) -> NameGrid:
     """Give an axis to each labelled number that varies, and one to all the others together."""
     count = len(names)
-    in_order = [(index,) for index in range(count)]
+
+    def in_order(warning: str = "") -> NameGrid:
+        warnings = [CodedWarning("axes-assumed", warning)] if warning else []
+        return NameGrid("I", (count,), [(index,) for index in range(count)], warnings)
+
     if len(groups := families(names)) > 1:
         mixed = f"The files have {len(groups)} kinds of name, and are read as one sequence."
-        return NameGrid("I", (count,), in_order, [mixed] if len(groups[0]) > 1 else [])
+        return in_order(mixed if len(groups[0]) > 1 else "")
     fields: dict[str, list[int]] = {}
     for field in range(len(names[0].numbers)):
         if len({name.numbers[field] for name in names}) > 1:
             fields.setdefault(names[0].letter(field), []).append(field)
     keys = [[tuple(name.numbers[i] for i in own) for name in names] for own in fields.values()]
     ranks = [{key: rank for rank, key in enumerate(sorted(set(column)))} for column in keys]
-    places = [
-        tuple(rank[column[row]] for rank, column in zip(ranks, keys, strict=True))
-        for row in range(count)
-    ]
+    indices = [[rank[key] for key in column] for rank, column in zip(ranks, keys, strict=True)]
+    places = list(zip(*indices, strict=True)) if indices else [()] * count
     axes, shape = "".join(fields), tuple(map(len, ranks))
     if len(set(places)) < count:
-        return NameGrid("I", (count,), in_order, [])
+        return in_order()
     if len(axes) > 1 and count in shape:
-        # One number counts the files. If the others take turns, they still may be channels.
-        turns = [letter for letter, size in zip(axes, shape, strict=True) if 1 < size < count]
-        mixed = f"The names also vary in {' and '.join(turns)}, but are read as one sequence."
-        return NameGrid("I", (count,), in_order, [mixed] if set(turns) - {"I"} else [])
-    warnings = [
-        warning
-        for own, rank in zip(fields.values(), ranks, strict=True)
-        for warning in _numbering(len(own), list(rank))
-    ]
+        # One number counts the files. If the others alternate, they still may be channels.
+        cycling = [letter for letter, size in zip(axes, shape, strict=True) if 1 < size < count]
+        mixed = f"The names also vary in {' and '.join(cycling)}, but are read as one sequence."
+        return in_order(mixed if set(cycling) - {"I"} else "")
+    warnings = [warning for rank in ranks if (warning := _numbering_fault(list(rank)))]
     return NameGrid(axes, shape, places, warnings)
 
 
-def _numbering(fields: int, keys: list[tuple[int, ...]]) -> list[str]:
-    if fields > 1:
+def _numbering_fault(keys: list[tuple[int, ...]]) -> CodedWarning | None:
+    """Restarts or gaps in the sorted numbers that the files have along one axis."""
+    if len(keys[0]) > 1:
         restarts = len({key[-1] for key in keys}) <= len(keys) // 2
-        return ["The numbering restarts, but the files are read as one sequence."] * restarts
+        text = "The numbering restarts, but the files are read as one sequence."
+        return CodedWarning("axes-assumed", text) if restarts else None
     numbers = [key[0] for key in keys]
     step = min(after - before for before, after in pairwise(numbers))
     expected = range(numbers[0], numbers[-1] + 1, step)
     # Numbers that are mostly absent, or uneven, are times or serial numbers and not a count.
-    if not len(numbers) < len(expected) <= 4 * len(numbers) or any(
-        n not in expected for n in numbers
-    ):
-        return []
-    first = min(set(expected) - set(numbers))
-    return [
-        f"The numbering has gaps: {len(numbers)} of {len(expected)} are there, from "
-        f"{numbers[0]} to {numbers[-1]}. The first one missing is {first}."
-    ]
+    if not len(numbers) < len(expected) <= 4 * len(numbers) or not set(numbers) < set(expected):
+        return None
+    return CodedWarning(
+        "incomplete-file",
+        f"The numbering has gaps: {len(numbers)} of {len(expected)} are there, from {numbers[0]} "
+        f"to {numbers[-1]}. The first one missing is {min(set(expected) - set(numbers))}.",
+    )

@@ -1,8 +1,8 @@
-"""Saved files get published, and a folder's name gives away a user's or a project's."""
+"""Removing folders from the paths in a record, since they give away users' and projects' names."""
 
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Mapping
 from pathlib import PurePath, PurePosixPath, PureWindowsPath
 from typing import Any
 
@@ -12,32 +12,24 @@ QUOTED_PATH = re.compile(r"(?<!\w)'((?:/|[A-Za-z]:[\\/]|\\\\)[^'].*?)'(?![\w/\\]
 
 def without_folders(record: Any) -> Any:
     """A copy of a record in which every full path, even within a message, is just a name."""
-    paths = [path for text in _texts(record) if (path := _full_path(text))]
-    # The longest first, so that a file's folder goes before a folder above it.
-    folders = sorted(
-        {path.parent for path in paths if path.parent.name}, key=lambda f: -len(str(f))
-    )
+    texts: list[str] = []
+    _map_texts(texts.append, record)
+    folders = {path.parent for path in map(_full_path, texts) if path and path.parent.name}
 
-    def cleaned(value: Any) -> Any:
-        if isinstance(value, Mapping):
-            return {key: cleaned(item) for key, item in value.items()}
-        if isinstance(value, list | tuple):
-            return [cleaned(item) for item in value]
-        if not isinstance(value, str | os.PathLike):
-            return value
-        text = os.fspath(value)
+    def cleaned(text: str) -> str:
         if _full_path(text):
             return file_name(text)
-        for folder in folders:
+        # The longest first, so that a file's folder goes before a folder above it.
+        for folder in sorted(folders, key=lambda folder: -len(str(folder))):
             text = text.replace(f"'{folder}'", f"'{folder.name}'")
             text = re.sub(rf"""(?<![^\s'"(]){re.escape(str(folder))}[/\\]""", "", text)
         return QUOTED_PATH.sub(lambda found: f"'{file_name(found[1])}'", text)
 
-    return cleaned(record)
+    return _map_texts(cleaned, record)
 
 
 def file_name(text: str) -> str:
-    """Of a path from any system."""
+    """The last part of a path, which may be a full one from another operating system."""
     return (_full_path(text) or PurePath(text)).name
 
 
@@ -46,9 +38,9 @@ def _full_path(text: str) -> PurePath | None:
     return next((path for path in paths if path.is_absolute() and path.name), None)
 
 
-def _texts(value: Any) -> Iterator[str]:
-    if isinstance(value, str | os.PathLike):
-        yield os.fspath(value)
-    elif isinstance(value, Mapping | list | tuple):
-        for item in value.values() if isinstance(value, Mapping) else value:
-            yield from _texts(item)
+def _map_texts(change: Callable[[str], Any], value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _map_texts(change, item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_map_texts(change, item) for item in value]
+    return change(os.fspath(value)) if isinstance(value, str | os.PathLike) else value

@@ -66,7 +66,11 @@ class Stack:
 
 @dataclass(frozen=True)
 class Image:
-    """A stack, with what only a viewer needs. `header` is empty unless this package saved it."""
+    """One series of a file: its stack, and what only a viewer needs.
+
+    `header` is empty unless this package saved the file. It then has the `record`, the series'
+    `name`, its `zoom` (z, y, x) over the source frames, `origin_nm`, and for the first its `view`.
+    """
 
     stack: Stack
     stated: Metadata
@@ -107,6 +111,7 @@ def read_extras(path: PathLike) -> dict[str, Stack]:
 
 
 def as_paths(path: PathLike | Sequence[PathLike]) -> list[Path]:
+    """One path or several, as a list."""
     return [Path(item) for item in ([path] if isinstance(path, str | os.PathLike) else path)]
 
 
@@ -116,23 +121,19 @@ def read_images(path: PathLike | Sequence[PathLike], *, partial: bool = False) -
     if not paths:
         raise SpeckleError("No file was given. Name a stack's file, or a folder of frames.")
     name = paths[0] if len(paths) == 1 else paths[0].parent
-    if foreign := open_foreign(paths):
-        layout = require_whole(foreign.layout, name, partial)
-        return [_image(layout, foreign.data(layout), foreign.sources)]
+    if foreign := open_foreign(paths, name, partial):
+        return [_image(*foreign, sources=[])]
     files = Files()
     layout = files_layout(paths, files)
-    stamps = [scan.stamp for scan in files.scans.values()]
-    images = []
-    for part in (require_whole(part, name, partial) for part in (layout, *layout.extras)):
-        data = LazyStack(stamps, part.table, part.form.shape, part.form.dtype, part.signed)
-        images.append(_image(part, data, list(files.scans)))
-    return images
+    stamps = [scan.stamp for scan in files.values()]
+    series = [require_whole(each, name, partial) for each in (layout, *layout.extras)]
+    return [_image(each, LazyStack(stamps, each.table, each.form), list(files)) for each in series]
 
 
 def _image(layout: Layout, data: LazyStack, sources: list[Path]) -> Image:
     form, header = layout.form, layout.header or {}
     channels = dict(zip(layout.axes, layout.table.shape, strict=True)).get("C", 1)
-    stated, doubts = (layout.stated, []) if header else without_placeholders(layout.stated)
+    stated, implausible = (layout.stated, []) if header else without_placeholders(layout.stated)
     stated = replace(
         stated,
         emission_nm=_for_channels(layout.stated.emission_nm, channels),
@@ -147,7 +148,7 @@ def _image(layout: Layout, data: LazyStack, sources: list[Path]) -> Image:
         emission_nm=stated.emission_nm,
         excitation_nm=stated.excitation_nm,
         sources=tuple(dict.fromkeys([*sources, *layout.companions])),
-        warnings=tuple(dict.fromkeys(layout.warnings + doubts + stated.warnings)),
+        warnings=tuple(dict.fromkeys(layout.warnings + implausible + stated.warnings)),
         record=header.get("record"),
     )
     return Image(stack, stated, header)

@@ -8,7 +8,7 @@ each kind.
 import math
 import struct
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,7 +17,7 @@ import numpy as np
 import tifffile
 
 from .._base.errors import SpeckleError
-from .lazy import MISSING, PLANE, RAW, FileStamp, quiet_tiff
+from .lazy import MISSING, PLANE, RAW, FileStamp, PlaneForm, quiet_tiff
 
 MOST_PLANES = 4_000_000
 MOST_PLANE_PIXELS = 2**30
@@ -29,32 +29,6 @@ METADATA_TAGS = (270, 282, 283, 33628, 33629, 34361, 34412)
 INTEGER_CODES = {3: "H", 4: "I", 16: "Q"}
 TYPE_BYTES = {kind: struct.calcsize(code) for kind, code in tifffile.TIFF.DATA_FORMATS.items()}
 GREY_PHOTOMETRICS = (0, 1, 3)
-
-
-@dataclass(frozen=True)
-class PlaneForm:
-    """What one directory holds: planes of `shape`, along the axes and sizes in `parts`."""
-
-    shape: tuple[int, ...]
-    dtype: np.dtype
-    parts: tuple[tuple[str, int], ...] = ()
-
-    @property
-    def count(self) -> int:
-        return math.prod(size for _, size in self.parts)
-
-    @property
-    def samples(self) -> int:
-        """The values that a directory holds for each pixel, as colours or as planes."""
-        return self.shape[2] if len(self.shape) == 3 else self.count
-
-    @property
-    def plane_bytes(self) -> int:
-        return math.prod(self.shape) * self.dtype.itemsize
-
-    def __str__(self) -> str:
-        sizes = [*(size for _, size in self.parts), *self.shape]
-        return f"{' × '.join(map(str, sizes))} {self.dtype}"
 
 
 class Directory(NamedTuple):
@@ -69,7 +43,7 @@ class Directory(NamedTuple):
 
 @dataclass
 class Scan:
-    """The directories of one file."""
+    """The directories of one file. `number` stands for the file in tables of planes."""
 
     stamp: FileStamp
     number: int
@@ -77,6 +51,15 @@ class Scan:
     directories: list[Directory] = field(default_factory=list)
     broken_at: int | None = None  # where the chain points and no directory is
     lost_metadata: bool = False
+
+    @property
+    def path(self) -> Path:
+        return self.stamp.path
+
+    @property
+    def form(self) -> PlaneForm:
+        """That of the first directory."""
+        return self.directories[0].form
 
     def planes(self, indices: Sequence[int], form: PlaneForm) -> np.ndarray:
         """Return the table for these directories, with those that are absent marked MISSING."""
@@ -89,7 +72,7 @@ class Scan:
             if found.form is not form and found.form != form:
                 raise SpeckleError(
                     f"The frames differ in size or type: page {index + 1} of "
-                    f"'{self.stamp.path}' is {found.form}, and the first is {form}. "
+                    f"'{self.path}' is {found.form}, and the first is {form}. "
                     "Save each kind of frame as a stack of its own."
                 )
             if found.pixels is None:
@@ -103,29 +86,23 @@ class Scan:
         return table
 
 
-class Files:
-    """The files of one stack, each scanned once and numbered."""
+class Files(dict[Path, Scan]):
+    """The TIFF files of one stack, each scanned once and numbered."""
 
-    def __init__(self) -> None:
-        self.scans: dict[Path, Scan] = {}
-
-    def scan(self, path: Path, tiff: tifffile.TiffFile | None = None) -> Scan:
-        if path not in self.scans:
-            if tiff is None:
-                with open_tiff(path) as opened:
-                    return self.scan(path, opened)
-            stamp = FileStamp.of(path, tiff.filehandle.fileno())
-            scan = Scan(stamp, len(self.scans), tiff.byteorder)
-            _Walker(tiff, scan).walk()
-            self.scans[path] = scan
-        return self.scans[path]
+    def scan(self, path: Path, tiff: tifffile.TiffFile) -> Scan:
+        """The directories of the open file `tiff`."""
+        if path not in self:
+            scan = Scan(FileStamp.of(path, tiff.filehandle.fileno()), len(self), tiff.byteorder)
+            _ChainReader(tiff, scan).walk()
+            self[path] = scan
+        return self[path]
 
     def readable(self, path: Path) -> Scan | None:
         """Scan a file that metadata name, or return None if it is missing or unreadable."""
-        try:
-            return self.scan(path)
-        except UnreadableFile:
-            return None
+        if path not in self:
+            with suppress(UnreadableFile), open_tiff(path) as tiff:
+                self.scan(path, tiff)
+        return self.get(path)
 
 
 class UnreadableFile(SpeckleError):
@@ -173,14 +150,18 @@ def missing_planes(shape: Sequence[int], path: Path) -> np.ndarray:
 
 
 class _Kind(NamedTuple):
+    """What directories with the same `FORM_TAGS` share."""
+
     form: PlaneForm
-    segments: int
+    segments: int  # strips or tiles
     size_bytes: int | None  # None if compressed
     strip_bytes: int | None  # None unless the bytes are the pixels
     thumbnail: bool
 
 
-class _Walker:
+class _ChainReader:
+    """Follows a file's chain of image file directories, and enters each in `scan`."""
+
     def __init__(self, tiff: tifffile.TiffFile, scan: Scan) -> None:
         self.tiff, self.scan, self.file = tiff, scan, tiff.filehandle
         self.pointer = struct.Struct(tiff.tiff.offsetformat)
@@ -199,12 +180,10 @@ class _Walker:
                 size = count * layout.tagsize
                 block = self.file.read(size + self.pointer.size)
                 (following,) = self.pointer.unpack(block[size:])
-                entries = list(struct.iter_unpack(layout.tagheaderformat, block[:size]))
+                entries = struct.iter_unpack(layout.tagheaderformat, block[:size])
                 tags = {entry[0]: entry for entry in entries}
                 if not seen:
-                    scan.lost_metadata = any(
-                        self.cut(entry) for entry in entries if entry[0] in METADATA_TAGS
-                    )
+                    scan.lost_metadata = any(self.cut(tags[x]) for x in METADATA_TAGS if x in tags)
                 scan.directories.append(self.directory(offset, tags))
             except (struct.error, EOFError, KeyError, tifffile.TiffFileError):
                 if not seen:
@@ -239,16 +218,14 @@ class _Walker:
         if key not in self.kinds:
             self.file.seek(offset)
             page = tifffile.TiffPage(self.tiff, 1) if self.kinds else self.tiff.pages.first
-            self.kinds[key] = _interpret(page, self.scan.stamp.path)
+            self.kinds[key] = _interpret(page, self.scan.path)
         form, segments, size_bytes, strip_bytes, thumbnail = self.kinds[key]
         starts = self.integers(tags.get(324) or tags[273])
         counts_tag = tags.get(325) or tags.get(279)
         counts = self.integers(counts_tag) if counts_tag else (size_bytes or 0,)
-        if len(starts) != len(counts) or not starts or 0 in starts or 0 in counts:
-            return Directory(offset, form, None, False, thumbnail)
-        ends = tuple(map(int.__add__, starts, counts))
-        total = sum(counts)
-        if size_bytes and total < size_bytes:
+        total, ends = sum(counts), tuple(map(int.__add__, starts, counts))
+        is_unwritten = len(starts) != len(counts) or not starts or 0 in starts or 0 in counts
+        if is_unwritten or (size_bytes and total < size_bytes):
             return Directory(offset, form, None, False, thumbnail)
         unpadded = len(starts) == 1 or total == size_bytes or counts[0] == strip_bytes
         if size_bytes and strip_bytes and unpadded and starts[1:] == ends[:-1]:
@@ -281,12 +258,8 @@ def _interpret(page: Any, path: Path) -> _Kind:
     plain = page.compression == 1 and page.bitspersample == 8 * form.dtype.itemsize
     plain = plain and not page.is_subsampled
     direct = plain and not page.is_tiled and (page.predictor, page.fillorder) == (1, 1)
-    return _Kind(
-        form,
-        math.prod(page.chunked),
-        page.nbytes if plain else None,
-        page.rowsperstrip * (form.plane_bytes // height)
-        if direct and (colour or interleaved == 1)
-        else None,
-        bool(page.is_reduced or page.is_mask),
-    )
+    strip_bytes = None
+    if direct and (colour or interleaved == 1):
+        strip_bytes = page.rowsperstrip * (form.plane_bytes // height)
+    size_bytes, thumbnail = page.nbytes if plain else None, bool(page.is_reduced or page.is_mask)
+    return _Kind(form, math.prod(page.chunked), size_bytes, strip_bytes, thumbnail)

@@ -1,4 +1,4 @@
-"""What a format's library must give: the arrays in a file, and what is said about them."""
+"""The interface to a format's library: the arrays in a file, and what the file says of them."""
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._base.coded_warnings import CodedWarning
 from ..._base.errors import SpeckleError
 from ..axes import distinct, is_colour
 from ..metadata import Metadata
@@ -26,7 +27,7 @@ class StoredArray:
     dtype: np.dtype
     read: Callable[[tuple], Any]
     stated: Metadata = field(default_factory=Metadata)
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[CodedWarning, ...] = ()
     chunks: tuple[int, ...] | None = None  # what is read together, however little is asked for
     present: np.ndarray | None = None  # whether each plane is in the file, if any may not be
     reads_regions: bool = False
@@ -39,9 +40,11 @@ class StoredArray:
 
     @property
     def leading(self) -> list[int]:
+        """Where the other axes are."""
         return [axis for axis in range(len(self.axes)) if axis not in self.plane]
 
     def sizes(self, axes: list[int]) -> tuple[int, ...]:
+        """The lengths of the axes at these places."""
         return tuple(self.shape[axis] for axis in axes)
 
 
@@ -51,6 +54,8 @@ Contents = Mapping[str, tuple[tuple[int, ...], Callable[[], StoredArray]]]
 
 @dataclass(frozen=True)
 class Format:
+    """A file format. `open` gives a file's arrays, which can be read while it stays open."""
+
     name: str
     suffixes: tuple[str, ...]
     open: Callable[[Path], AbstractContextManager[Contents]]
@@ -60,6 +65,7 @@ class Format:
 
 
 def only(array: StoredArray) -> Contents:
+    """The contents of a file that holds one array."""
     return {"": (array.shape, lambda: array)}
 
 
@@ -82,6 +88,7 @@ def library(name: str, path: Path) -> Any:
 
 @contextmanager
 def plain_errors(path: Path, kind: Format) -> Iterator[None]:
+    """Turn whatever a format's library raises into a `SpeckleError` that names the file."""
     try:
         yield
     except (SpeckleError, MemoryError):

@@ -1,20 +1,17 @@
 """Which format a path has, and which of the arrays in it is meant."""
 
+from contextlib import suppress
 from math import prod
 from pathlib import Path
 from typing import NamedTuple
 
+from ..._base.coded_warnings import CodedWarning
 from ..._base.errors import SpeckleError
 from ..layout import some
 from .adapter import Contents, Format, plain_errors
-from .bare import open_npy, open_png
-from .deltavision import open_dv
-from .hdf5 import open_hdf5
-from .leica import open_lif
-from .matlab import open_mat
+from .arrays import open_hdf5, open_mat, open_npy, open_png
+from .microscopes import open_czi, open_dv, open_lif, open_nd2
 from .ngff import open_zarr, zarr_metadata
-from .nikon import open_nd2
-from .zeiss import open_czi
 
 MOST_NAMED = 8
 PNG = Format("PNG", (".png",), open_png)
@@ -42,30 +39,32 @@ class Address(NamedTuple):
 
 
 def format_of(path: Path) -> Format | None:
+    """The format of a file by its suffix, or of a Zarr folder. None for TIFF and the unknown."""
     if path.is_dir():
         return ZARR if zarr_metadata(path) else None
     return next((kind for kind in FORMATS if path.suffix.lower() in kind.suffixes), None)
 
 
 def address_of(path: Path) -> Address | None:
-    """A path may go on inside a file, as in `monday.lif/cell 3`."""
+    """Split a path, which may go on inside a file, as `monday.lif/cell 3` does."""
     file = next((each for each in (path, *path.parents) if each.exists()), path)
     if (kind := format_of(file)) is None or (file != path and file.is_dir()):
         return None
     return Address(file, kind, None if file == path else path.relative_to(file).as_posix())
 
 
-def image_paths(file: Path, kind: Format, fewest_axes: int = 2) -> list[Path]:
-    """A path for each array with that many axes longer than 1."""
-    with plain_errors(file, kind), kind.open(file) as contents:
+def stack_paths(file: Path, kind: Format) -> list[Path] | None:
+    """A path for each array with at least three axes longer than 1. None if it is unreadable."""
+    with suppress(SpeckleError), plain_errors(file, kind), kind.open(file) as contents:
         return [
             file / _as_path(name) if len(contents) > 1 else file
             for name, (shape, _) in contents.items()
-            if sum(size > 1 for size in shape) >= fewest_axes
+            if sum(size > 1 for size in shape) >= 3
         ]
+    return None
 
 
-def choose(contents: Contents, address: Address) -> tuple[str, list[str]]:
+def choose(contents: Contents, address: Address) -> tuple[str, list[CodedWarning]]:
     """The array that was named, or else the largest, with a warning."""
     names = {_as_path(name): name for name in contents}
     if not names:
@@ -79,13 +78,13 @@ def choose(contents: Contents, address: Address) -> tuple[str, list[str]]:
             raise SpeckleError(f"'{address.file}' holds no image '{address.name}'. {choice}")
         return names[address.name], []
     largest = max(names, key=lambda name: prod(contents[names[name]][0]))
-    others = [name for name in names if name != largest]
-    return names[largest], [
+    other = next((name for name in names if name != largest), None)
+    text = (
         f"'{address.file.name}' holds {len(names)} images ({listed}), and the largest, "
         f"'{largest}', is read. For another, add its name to the path, as in "
         f"'{address.file.name}/{other}'."
-        for other in others[:1]
-    ]
+    )
+    return names[largest], [CodedWarning("data-left-out", text)] if other else []
 
 
 def _as_path(name: str) -> str:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..._base.errors import SpeckleError
-from ..metadata import Metadata, length_nm, pixel_pair
+from ..metadata import Metadata, length_nm, parse_metadata
 from .adapter import Contents, StoredArray, library, unlabelled
 
 METADATA_FILES = ("zarr.json", ".zarray", ".zgroup")
@@ -23,6 +23,7 @@ def zarr_metadata(folder: Path) -> Path | None:
 
 @contextmanager
 def open_zarr(path: Path) -> Iterator[Contents]:
+    """Each image of a Zarr store, at the finest level of its pyramid."""
     zarr = library("zarr", path)
     root = zarr.open(zarr.storage.LocalStore(path, read_only=True), mode="r")
     yield {
@@ -66,9 +67,7 @@ def _array(array: Any, pyramid: Mapping[str, Any], path: Path) -> StoredArray:
                 scale *= step.get("scale", 1)
         units = (each.get("unit") for each in named)
         sizes_nm = dict(zip(axes, map(length_nm, scale, units), strict=True))
-        stated = Metadata(
-            pixel_yx_nm=pixel_pair(sizes_nm["Y"], sizes_nm["X"]), z_step_nm=sizes_nm.get("Z")
-        )
+        stated = parse_metadata(map(sizes_nm.get, "ZYX"), "nm")
     return StoredArray(
         axes, array.shape, array.dtype, array.__getitem__, stated, chunks=array.chunks
     )

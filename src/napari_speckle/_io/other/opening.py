@@ -1,56 +1,78 @@
-"""A file, a folder or a selection in a format other than TIFF, as one stack."""
+"""A file, a folder or a selection in a format other than TIFF, as one lazy stack."""
 
+import threading
+import weakref
 from collections import Counter
+from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import replace
+from math import prod
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from ..._base.errors import SpeckleError
-from ..folder import combine, entries_of, require_one_series, tiff_files
+from ..combining import combine
+from ..folder import entries_of, require_one_series, tiff_files, warn_of_unused_files
 from ..header import read_record
-from ..layout import Layout, some
-from ..lazy import MISSING, FileStamp
+from ..layout import Layout, require_whole
+from ..lazy import MISSING, FileStamp, LazyStack, PlaneForm, Wanted, as_slice
 from ..names import families, parse_names
-from ..scan import PlaneForm, missing_planes
-from .adapter import plain_errors
+from ..scan import missing_planes
+from .adapter import StoredArray, plain_errors
 from .catalogue import PNG, ZARR, Address, address_of, choose, format_of
 from .ngff import zarr_metadata
-from .planes import ForeignStack
+
+# Planes that share their chunks are decoded together as a slab, and kept up to this size.
+KEPT_BYTES = 2**27
 
 
-class ForeignFiles(NamedTuple):
-    layout: Layout
-    addresses: dict[FileStamp, Address]
-    sources: list[Path]
-    reads_regions: bool
+def open_foreign(paths: list[Path], name: Path, partial: bool) -> tuple[Layout, LazyStack] | None:
+    """The stack's layout and pixels, or None if the paths are for the TIFF reader.
 
-    def data(self, layout: Layout) -> ForeignStack:
-        """That of the layout, or of what is whole in it."""
-        return ForeignStack(self.addresses, layout.table, layout.form, self.reads_regions)
+    They are wherever there are TIFF frames. `name` and `partial` are as in `require_whole`.
+    """
+    given, unused = _addresses(paths)
+    if not given:
+        return None
+    layouts: dict[Path, Layout] = {}
+    chosen, sources = {}, []
+    for number, address in enumerate(given):
+        if number and address.kind is PNG:  # it would be decoded whole, so is checked when read
+            layout, array_name = layouts[given[0].file], ""
+            layout = replace(layout, table=layout.table.copy(), warnings=[])
+            layout.table["file"] = number
+        else:
+            layout, array_name, reads_regions = _layout(address, number)
+        layouts[address.file] = layout
+        watched = zarr_metadata(address.file) if address.kind is ZARR else None
+        chosen[FileStamp.of(watched or address.file)] = address._replace(name=array_name)
+        sources += [address.file / address.name, address.file] if address.name else [address.file]
+    if len(given) > 1:
+        layout = combine(parse_names(list(layouts)), layouts)
+    warn_of_unused_files(layout, unused, "file(s)")
+    layout = require_whole(replace(layout, companions=sources), name, partial)
+    return layout, _ForeignStack(chosen, layout, reads_regions)
 
 
-def open_foreign(paths: list[Path]) -> ForeignFiles | None:
-    """None if the paths are for the TIFF reader, as they are wherever there are TIFF frames."""
+def _addresses(paths: list[Path]) -> tuple[list[Address], set[Path]]:
+    """The files of the stack in their natural order, and the others of their format."""
     if len(paths) == 1 and (address := address_of(paths[0])):
-        return _opened([address], [])
+        return [address], set()
     is_folder = len(paths) == 1 and paths[0].is_dir()
     files = frame_files(entries_of(paths[0]) if is_folder else list(dict.fromkeys(paths)))
     if not files or not all(path.exists() for path in paths):
-        return None
+        return [], set()
     names = parse_names(files)
     if is_folder and len((groups := families(names))[0]) > 1:
         require_one_series(paths[0], groups, set())
         names = groups[0]
     used = [name.path for name in names]
-    left_out = sorted(path.name for path in set(files) - set(used))
-    notes = [f"{len(left_out)} other file(s) left out: {some(left_out)}."] * bool(left_out)
-    return _opened([address for path in used if (address := address_of(path))], notes)
+    return list(filter(None, map(address_of, used))), set(files) - set(used)
 
 
 def frame_files(entries: list[Path]) -> list[Path]:
-    """Those of the commonest other format, if the only TIFF files among them are results."""
+    """The entries of the commonest other format, if the only TIFF files among them are results."""
     if not all(map(read_record, tiff_files(entries))):
         return []
     kinds = {path: format_of(path) for path in entries if not path.name.startswith(".")}
@@ -60,28 +82,8 @@ def frame_files(entries: list[Path]) -> list[Path]:
     return files if len(files) > 2 * len(tiff_files(entries)) else []
 
 
-def _opened(given: list[Address], warnings: list[str]) -> ForeignFiles:
-    layouts: dict[Path, Layout] = {}
-    addresses, sources = {}, []
-    for number, address in enumerate(given):
-        if number and address.kind is PNG:  # it would be decoded whole, so is checked when read
-            layout, name = layouts[given[0].file], ""
-            layout = replace(layout, table=layout.table.copy(), warnings=[])
-            layout.table["file"] = number
-        else:
-            layout, name, reads_regions = _layout(address, number)
-        layouts[address.file] = layout
-        watched = zarr_metadata(address.file) if address.kind is ZARR else None
-        addresses[FileStamp.of(watched or address.file)] = address._replace(name=name)
-        sources += [address.file / address.name] if address.name else []
-        sources.append(address.file)
-    if len(given) > 1:
-        layout = combine(parse_names(list(layouts)), layouts)
-    layout.warnings += warnings
-    return ForeignFiles(layout, addresses, sources, reads_regions)
-
-
 def _layout(address: Address, number: int) -> tuple[Layout, str, bool]:
+    """The layout of file `number`, the name of its array, and whether regions can be read."""
     path = address.file
     with plain_errors(path, address.kind):
         if path.is_file() and not path.stat().st_size:
@@ -105,3 +107,91 @@ def _layout(address: Address, number: int) -> tuple[Layout, str, bool]:
     if not set(layout.axes) & set("ZQ"):
         layout.stated = replace(layout.stated, z_step_nm=None)
     return layout, name, array.reads_regions
+
+
+class _OpenFile:
+    """The file that was read last. A copy in another process opens it again."""
+
+    def __init__(self) -> None:
+        self.lock = threading.RLock()  # few of the libraries can be shared by threads
+        self._resources = ExitStack()
+        self._open: tuple[Address, StoredArray] | None = None
+        self.slabs: dict[tuple, np.ndarray] = {}
+        weakref.finalize(self, self._resources.close)
+
+    def __reduce__(self) -> tuple:
+        return _OpenFile, ()
+
+    def array(self, address: Address) -> StoredArray:
+        if self._open is None or self._open[0] != address:
+            self.close()
+            contents = self._resources.enter_context(address.kind.open(address.file))
+            self._open = address, contents[address.name or ""][1]()
+        return self._open[1]
+
+    def close(self) -> None:
+        self._open, self.slabs = None, {}
+        self._resources.close()
+
+    def plane(self, array: StoredArray, number: int, region: tuple[slice, ...]) -> np.ndarray:
+        index = [int(n) for n in np.unravel_index(number, array.sizes(array.leading))]
+        depths = _slab_depths(array)
+        if prod(depths) == 1:
+            return _read_planes(array, index, region)
+        starts = tuple(n - n % depth for n, depth in zip(index, depths, strict=True))
+        if starts not in self.slabs:
+            while sum(slab.nbytes for slab in self.slabs.values()) > KEPT_BYTES:
+                del self.slabs[next(iter(self.slabs))]
+            spans = [slice(n, n + depth) for n, depth in zip(starts, depths, strict=True)]
+            self.slabs[starts] = _read_planes(array, spans, (slice(None),) * len(region))
+        return self.slabs[starts][(*np.subtract(index, starts), *region)]
+
+
+def _slab_depths(array: StoredArray) -> list[int]:
+    """How many planes a slab spans along each leading axis: a chunk, halved until it fits."""
+    chunks = array.chunks
+    depths = [min(chunks[axis], array.shape[axis]) if chunks else 1 for axis in array.leading]
+    plane_bytes = prod(array.sizes(array.plane)) * array.dtype.itemsize
+    while prod(depths) > max(1, KEPT_BYTES // plane_bytes):
+        depths[depths.index(max(depths))] = (max(depths) + 1) // 2
+    return depths
+
+
+def _read_planes(array: StoredArray, leading: Sequence[int | slice], region: tuple) -> np.ndarray:
+    """With Y and X last, wherever the file has them."""
+    picks = dict(zip([*array.leading, *array.plane], [*leading, *region], strict=True))
+    values = np.asarray(array.read(tuple(picks[axis] for axis in sorted(picks))))
+    kept = [axis for axis, pick in picks.items() if isinstance(pick, slice)]
+    return values.transpose(np.argsort(np.argsort(kept)))
+
+
+class _ForeignStack(LazyStack):
+    """In its table, a plane's `offset` is its number in the file's array."""
+
+    def __init__(self, addresses: dict[FileStamp, Address], layout: Layout, regions: bool) -> None:
+        super().__init__(list(addresses), layout.table, layout.form)
+        self._addresses, self._file, self.reads_regions = addresses, _OpenFile(), regions
+
+    def _read(self, stamp: FileStamp, planes: Wanted, picks: list[range]) -> None:
+        address = self._addresses[stamp]
+        # The libraries do not all step backwards.
+        region = tuple(as_slice(pick if pick.step > 0 else pick[::-1]) for pick in picks)
+        flips = tuple(slice(None, None, 1 if pick.step > 0 else -1) for pick in picks)
+        with stamp.opened(), self._file.lock, plain_errors(address.file, address.kind):
+            try:
+                array = self._file.array(address)
+                self._require_alike(array, address)
+                for number, _, out in planes:
+                    out[...] = self._file.plane(array, number, region)[flips]
+            finally:
+                # An open file cannot be replaced on Windows, so only a costly one is held.
+                if not address.kind.is_slow_to_open and not self._file.slabs:
+                    self._file.close()
+
+    def _require_alike(self, array: StoredArray, address: Address) -> None:
+        found = array.sizes(array.plane), array.dtype.newbyteorder("=")
+        if found != (self._form.shape, self.dtype):
+            raise SpeckleError(
+                f"The files differ in size or type: '{address.file}' is {found[0]} {found[1]}, and "
+                f"the first is {self._form.shape} {self.dtype}. Select the files of one stack."
+            )

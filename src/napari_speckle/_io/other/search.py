@@ -3,10 +3,9 @@
 import os
 from pathlib import Path
 
-from ..._base.errors import SpeckleError
 from ..folder import folder_files, tiff_files
 from ..names import families, parse_names
-from .catalogue import NPY, PNG, ZARR, format_of, image_paths
+from .catalogue import NPY, PNG, ZARR, format_of, stack_paths
 from .opening import frame_files
 
 # Fewer numbered pictures are figures: a run refuses them as frames.
@@ -15,12 +14,12 @@ MOST_SAMPLED_FILES = 64
 
 
 def acquisitions(path: Path) -> list[Path]:
-    """Each stack of a file that holds several, as Leica's do. Any other path is itself."""
+    """Each stack of a file that holds several, as Leica's do. Any other path is itself.
+
+    So is an unreadable file, whose fault is reported when it is read.
+    """
     kind = format_of(path)
-    try:
-        return (kind and kind.is_from_microscope and image_paths(path, kind, 3)) or [path]
-    except SpeckleError:
-        return [path]  # it is reported when its turn comes
+    return (kind and kind.is_from_microscope and stack_paths(path, kind)) or [path]
 
 
 def foreign_stacks(folder: Path, entries: list[Path]) -> list[Path]:
@@ -28,43 +27,34 @@ def foreign_stacks(folder: Path, entries: list[Path]) -> list[Path]:
     frames = frame_files(entries)
     if frames and len(family := families(parse_names(frames))[0]) >= FEWEST_FRAMES:
         first = family[0].path
-        if format_of(first) is PNG or (format_of(first) is NPY and not _holds_stack(first, False)):
+        if format_of(first) is PNG or (format_of(first) is NPY and not stack_paths(first, NPY)):
             return [folder]
     exported = {path.stem.removesuffix(".ome") for path in tiff_files(entries)}
-    return [
-        stack
-        for path in entries
-        if (kind := format_of(path)) and kind is not PNG and not path.name.startswith(".")
-        if path.stem.removesuffix(".ome") not in exported
-        if kind.is_from_microscope or _holds_stack(path, if_unknown=not exported)
-        for stack in acquisitions(path)
-    ]
-
-
-def _holds_stack(path: Path, if_unknown: bool) -> bool:
-    """Files of MATLAB, NumPy and HDF5 are as often tables and notes."""
-    kind = format_of(path)
-    try:
-        return bool(kind and image_paths(path, kind, 3))
-    except SpeckleError:
-        return if_unknown
+    stacks = []
+    for path in entries:
+        kind = format_of(path)
+        is_skipped = path.name.startswith(".") or path.stem.removesuffix(".ome") in exported
+        if kind is None or kind is PNG or is_skipped:
+            continue
+        if kind.is_from_microscope:
+            stacks += acquisitions(path)
+        # Files of MATLAB, NumPy and HDF5 are as often tables and notes.
+        elif (found := stack_paths(path, kind)) or (found is None and not exported):
+            stacks.append(path)
+    return stacks
 
 
 def is_store(folder: Path) -> bool:
-    """Whether a folder is in truth one file."""
+    """Whether a folder is a Zarr store, which counts as one file."""
     return format_of(folder) is ZARR
 
 
 def split_at_file(path: Path) -> tuple[Path, tuple[str, ...]]:
     """The file or the store that a stack is in, and the stack's names inside it."""
     path = file = path.absolute()
-    while file != file.parent and (is_store(file.parent) or _is_inside_file(file)):
+    while file != file.parent and (is_store(file.parent) or any(map(Path.is_file, file.parents))):
         file = file.parent
     return file, path.relative_to(file).parts
-
-
-def _is_inside_file(path: Path) -> bool:
-    return any(parent.is_file() for parent in path.parents)
 
 
 def identifying_files(folder: Path) -> list[Path]:

@@ -1,5 +1,6 @@
-"""One function for each format: it returns the layout of a file, or None if it is not its own."""
+"""TIFF's dialects. Each has a function that gives a file's layout, or None if it is another's."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -8,13 +9,11 @@ import tifffile
 from ..layout import Layout, full_size_pages, plain_layout
 from ..metadata import from_resolution
 from ..scan import Files, open_tiff
-from .cameras import camera_metadata
-from .confocal import fluoview_layout, lsm_layout
+from .cameras import camera_metadata, metaseries_layout, stk_layout
 from .described import imagej_layout, shaped_layout
-from .metamorph import metaseries_layout, stk_layout
 from .micromanager import micromanager_layout
 from .ome import companion_layout, is_companion, ome_layout
-from .scanimage import scanimage_layout
+from .scanners import fluoview_layout, lsm_layout, scanimage_layout
 
 # In order of trust: many files carry a vendor's metadata, OME's and ImageJ's at once.
 FORMATS = (
@@ -48,22 +47,21 @@ def file_layout(path: Path, files: Files) -> Layout:
             layout.stated = camera_metadata(page) or from_resolution(page, {})
         if scan.lost_metadata:
             layout.damage.append(f"the metadata of '{path.name}' are cut off")
-        layout.warnings += _display_warnings(tiff, page, layout)
+        _warn_of_display(layout, tiff, page)
     return layout if layout.header else layout.squeezed()
 
 
-def _display_warnings(
-    tiff: tifffile.TiffFile, page: tifffile.TiffPage, layout: Layout
-) -> list[str]:
+def _warn_of_display(layout: Layout, tiff: tifffile.TiffFile, page: tifffile.TiffPage) -> None:
+    warn = partial(layout.warn, "altered-values")
     if page.photometric == tifffile.PHOTOMETRIC.MINISWHITE:
-        return ["The file displays zero as white. The stored values are used, not inverted."]
-    if page.photometric == tifffile.PHOTOMETRIC.PALETTE and not _is_ramp(tiff, page):
-        return ["The file has a colour table. The stored values are used, not the colours."]
-    if page.photometric == tifffile.PHOTOMETRIC.RGB and "S" in layout.axes and not layout.header:
-        return ["The file's colour planes are read as separate images, along axis S."]
-    if page.compression in (tifffile.COMPRESSION.JPEG, tifffile.COMPRESSION.OJPEG):
-        return ["JPEG compression alters the noise and fine detail. Use the raw frames."]
-    return []
+        warn("The file displays zero as white. The stored values are used, not inverted.")
+    elif page.photometric == tifffile.PHOTOMETRIC.PALETTE and not _is_ramp(tiff, page):
+        warn("The file has a colour table. The stored values are used, not the colours.")
+    elif page.photometric == tifffile.PHOTOMETRIC.RGB and "S" in layout.axes and not layout.header:
+        text = "The file's colour planes are read as separate images, along axis S."
+        layout.warn("axes-assumed", text)
+    elif page.compression in (tifffile.COMPRESSION.JPEG, tifffile.COMPRESSION.OJPEG):
+        warn("JPEG compression alters the noise and fine detail. Use the raw frames.")
 
 
 def _is_ramp(tiff: tifffile.TiffFile, page: tifffile.TiffPage) -> bool:

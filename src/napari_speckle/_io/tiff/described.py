@@ -2,13 +2,14 @@
 
 import json
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import tifffile
 
 from ..._base.errors import SpeckleError
-from ..layout import Layout, arrange, chain_damage, plain_layout, promised_pages, unused_pages
+from ..layout import Layout, arrange, chain_damage, plain_layout, promised_pages, warn_of_unused
 from ..metadata import from_resolution
 from ..scan import Files, Scan
 from .ome import pixels_metadata
@@ -18,8 +19,7 @@ def imagej_layout(tiff: tifffile.TiffFile, scan: Scan, files: Files) -> Layout |
     """Read a stack or hyperstack, also with the single directory of files over 4 GB."""
     if not tiff.is_imagej:
         return None
-    described = tiff.imagej_metadata or {}
-    form = scan.directories[0].form
+    described, form = tiff.imagej_metadata or {}, scan.form
     keys = {"T": "frames", "Z": "slices", "C": "channels"}
     sizes = {letter: int(described.get(key, 1)) for letter, key in keys.items()}
     images = int(described.get("images", 1))
@@ -30,24 +30,22 @@ def imagej_layout(tiff: tifffile.TiffFile, scan: Scan, files: Files) -> Layout |
     axes = order if sorted(order) == sorted(keys) else "TZC"
     shape = [sizes[letter] for letter in axes]
     count = math.prod(shape)
-    warnings = []
     if images > count:
-        if count > 1:
-            warnings.append(
-                f"The header's axes account for {count} of its {images} images, "
-                "so they are read in order, along one axis."
-            )
-        axes, shape, count = "I", [images], images
-    if count == 1:
-        layout = plain_layout(scan)
-    else:
-        layout = arrange(promised_pages(tiff, scan, count), axes, shape, scan, form)
-        layout.warnings += warnings + _after_the_frames(scan, count)
+        axes, shape = "I", [images]
+    layout = plain_layout(scan) if math.prod(shape) == 1 else _promised(tiff, scan, axes, shape)
+    if images > count > 1:
+        layout.warn(
+            "doubtful-metadata",
+            f"The header's axes account for {count} of its {images} images, "
+            "so they are read in order, along one axis.",
+        )
     layout.stated = from_resolution(tiff.pages.first, described)
     function = tuple(described.get(key) for key in ("cf", "c0", "c1"))
-    layout.signed = function == (0, -32768, 1) and form.dtype == np.uint16
-    if "cf" in described and not layout.signed:
-        layout.warnings.append("ImageJ's intensity calibration is not applied to the values.")
+    if function == (0, -32768, 1) and form.dtype == np.uint16:
+        layout.form = replace(layout.form, signed=True)
+    elif "cf" in described:
+        text = "ImageJ's intensity calibration is not applied to the values."
+        layout.warn("altered-values", text)
     return layout
 
 
@@ -56,7 +54,6 @@ def shaped_layout(tiff: tifffile.TiffFile, scan: Scan, files: Files) -> Layout |
     described = _shaped_description(tiff.pages.first)
     if described is None:
         return None
-    form = scan.directories[0].form
     shape, axes = described["shape"], str(described.get("axes", "")).upper()
     labelled = len(axes) == len(shape)
     if not labelled:
@@ -66,22 +63,20 @@ def shaped_layout(tiff: tifffile.TiffFile, scan: Scan, files: Files) -> Layout |
     leading, inner = long[: len(long) - len(stored)], long[len(long) - len(stored) :]
     if [size for _, size in inner] != stored:
         layout = plain_layout(scan)  # another program cropped it and kept the description
-        layout.warnings.append(f"The stated shape {shape} does not fit the pages, and is ignored.")
+        text = f"The stated shape {shape} does not fit the pages, and is ignored."
+        layout.warn("doubtful-metadata", text)
     elif any(letter in "YX" for letter, _ in leading):
         raise SpeckleError(
-            f"'{scan.stamp.path}' has axes {axes}, so its pages are not images. "
+            f"'{scan.path}' has axes {axes}, so its pages are not images. "
             "Save it with Y and X as the last two axes."
         )
     elif not leading or (len(leading) == 1 and _appended(tiff, scan, described)):
         layout = plain_layout(scan)
     else:
-        sizes = [size for _, size in leading]
-        count = math.prod(sizes)
         letters = "".join(letter for letter, _ in leading)
-        layout = arrange(promised_pages(tiff, scan, count), letters, sizes, scan, form)
-        layout.warnings += _after_the_frames(scan, count)
+        layout = _promised(tiff, scan, letters, [size for _, size in leading])
     parts = [letter for letter, _ in inner if letter not in "YX"]
-    if labelled and len(parts) == len(form.parts) == 1:
+    if labelled and len(parts) == len(scan.form.parts) == 1:
         layout.axes = layout.axes[:-1] + parts[0]
     layout.stated = pixels_metadata(described, from_resolution(tiff.pages.first, described))
     return layout
@@ -111,6 +106,10 @@ def _appended(tiff: tifffile.TiffFile, scan: Scan, first: dict[str, Any]) -> boo
     return index == total
 
 
-def _after_the_frames(scan: Scan, count: int) -> list[str]:
-    cut = [f"The file is truncated: {fault}." for fault in chain_damage(scan)]
-    return unused_pages(scan, count) + cut
+def _promised(tiff: tifffile.TiffFile, scan: Scan, axes: str, shape: list[int]) -> Layout:
+    """The pages that a description promises. What is amiss after the last gives only a warning."""
+    layout = arrange(promised_pages(tiff, scan, math.prod(shape)), axes, shape, scan)
+    warn_of_unused(layout, scan, math.prod(shape))
+    for fault in chain_damage(scan):
+        layout.warn("incomplete-file", f"The file is truncated: {fault}.")
+    return layout

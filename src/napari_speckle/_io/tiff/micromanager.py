@@ -10,7 +10,7 @@ import tifffile
 
 from ..._base.errors import SpeckleError
 from ..header import parse_ome
-from ..layout import Layout, chain_damage, kept_text, plain_layout, whole_part
+from ..layout import Layout, as_incomplete, chain_damage, plain_layout, whole_part
 from ..lazy import MISSING, RAW
 from ..metadata import Metadata, length_nm, pixel_pair, position_nm
 from ..scan import Files, Scan, UnreadableFile, missing_planes, open_tiff
@@ -31,9 +31,7 @@ NDTIFF_DTYPES = dict.fromkeys((0, 2), "uint8") | dict.fromkeys((1, 3, 4, 5, 6), 
 
 def micromanager_layout(tiff: tifffile.TiffFile, scan: Scan, files: Files) -> Layout | None:
     """Read all the files of the acquisition to which this one belongs."""
-    if not tiff.is_micromanager:
-        return None
-    metadata = _metadata(tiff)
+    metadata = _metadata(tiff) if tiff.is_micromanager else {}
     if "Summary" not in metadata:
         return None
     try:
@@ -41,7 +39,7 @@ def micromanager_layout(tiff: tifffile.TiffFile, scan: Scan, files: Files) -> La
     except ParseError:
         root = Element("OME")
     if len(metadata.get("IndexMap", ())):
-        layout = _stack(metadata, root, scan, files)
+        layout = _image_stack(metadata, root, scan, files)
     elif ndtiff := _ndtiff(scan, files):
         layout = ndtiff
     elif len(root):
@@ -76,8 +74,9 @@ def _stated(tiff: tifffile.TiffFile, summary: dict[str, Any], root: Element) -> 
     )
 
 
-def _stack(metadata: dict[str, Any], root: Element, scan: Scan, files: Files) -> Layout:
-    summary, path, form = metadata["Summary"], scan.stamp.path, scan.directories[0].form
+def _image_stack(metadata: dict[str, Any], root: Element, scan: Scan, files: Files) -> Layout:
+    """Place the planes of every file of an MMStack acquisition by the files' index maps."""
+    summary, path, form = metadata["Summary"], scan.path, scan.form
     parts, damage = [(scan, metadata["IndexMap"])], []
     prefix, marker, _ = path.name.rpartition("_MMStack")
     for other in sorted(path.parent.iterdir()) if marker else ():
@@ -112,11 +111,11 @@ def _stack(metadata: dict[str, Any], root: Element, scan: Scan, files: Files) ->
     if not damage and listed == (~absent).sum() and last[2] and not absent[:, :, : last[2]].any():
         times = np.flatnonzero(~absent.any(axis=(0, 1, 3)))
         kept = replace(layout, table=layout.table.take(times, axes.index("T")))
-        kept.warnings.append(
+        fault = (
             f"The acquisition holds {listed} of the {table.size} frames that were planned: it "
-            f"was stopped early, or its last file is missing. {kept_text(kept)}"
+            "was stopped early, or its last file is missing."
         )
-        return kept
+        return as_incomplete(kept, fault)
     return replace(layout, damage=damage)
 
 
@@ -126,11 +125,12 @@ def _same_run(one: dict[str, Any], other: dict[str, Any]) -> bool:
 
 
 def _ndtiff(scan: Scan, files: Files) -> Layout | None:
-    path, tagged = scan.stamp.path, scan.directories[0].form
+    """Place the planes by the index file beside them. None if it does not list this file."""
+    path, tagged = scan.path, scan.form
     index_path = path.with_name(INDEX_NAME)
     entries = list(tifffile.read_ndtiff_index(index_path)) if index_path.is_file() else []
     names = dict.fromkeys(entry[1] for entry in entries)
-    if not entries or path.name not in {sibling(path, name).name for name in names}:
+    if path.name not in {sibling(path, name).name for name in names}:
         return None
     holders = {name: files.readable(sibling(path, name)) for name in names}
     # Some writers tag 8-bit planes as 16-bit. The index has the true type.
@@ -148,17 +148,15 @@ def _ndtiff(scan: Scan, files: Files) -> Layout | None:
         dict.fromkeys(name for entry in entries for name in entry[0]),
         key=lambda name: order.index(name.lower()) if name.lower() in order else -1,
     )
-    places = [_places([entry[0].get(name) for entry in entries]) for name in dimensions]
-    table = missing_planes([len(place) for place in places], path)
+    places = {name: _places([entry[0].get(name) for entry in entries]) for name in dimensions}
+    table = missing_planes([len(place) for place in places.values()], path)
     is_sound = True
     for coordinates, name, offset, width, height, *_ in entries:
         holder = holders[name]
         fits = holder and offset + form.plane_bytes <= holder.stamp.size
         if holder and fits and (height, width) == form.shape[:2]:
-            at = [
-                place[coordinates.get(key)] for key, place in zip(dimensions, places, strict=True)
-            ]
-            table[tuple(at)] = holder.number, offset, RAW[holder.byteorder]
+            at = tuple(place[coordinates.get(key)] for key, place in places.items())
+            table[at] = holder.number, offset, RAW[holder.byteorder]
         else:
             is_sound = False
     axes = "".join(NDTIFF_LETTERS.get(name.lower(), "Q") for name in dimensions)
@@ -180,7 +178,7 @@ def _ndtiff(scan: Scan, files: Files) -> Layout | None:
     )
     if (kept := whole_part(layout)) is None:
         raise SpeckleError(f"{gaps} Export one channel and position of '{path.parent}' as a TIFF.")
-    return replace(kept, warnings=[f"{gaps} {kept_text(kept)}"])
+    return as_incomplete(kept, gaps)
 
 
 def _number_scattered_tiles(coordinates: list[dict[str, Any]]) -> None:

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Mapping
-from dataclasses import fields, replace
+from dataclasses import replace
 from pathlib import Path, PureWindowsPath
 from typing import Any
 from xml.etree import ElementTree
@@ -14,16 +14,17 @@ import tifffile
 
 from ..._base.errors import SpeckleError
 from ..header import find_header, parse_ome
-from ..layout import Layout, arrange, full_size_pages, plain_layout, some, unused_pages
+from ..layout import Layout, arrange, full_size_pages, plain_layout, some, warn_of_unused
 from ..metadata import (
     Metadata,
+    agreed_metadata,
     from_resolution,
     length_nm,
     per_channel,
     pixel_pair,
     position_nm,
     positive,
-    with_z_positions,
+    sole,
 )
 from ..scan import Files, Scan, UnreadableFile, missing_planes, open_tiff
 
@@ -32,7 +33,7 @@ COMPANION_SUFFIX = ".companion.ome"
 
 def ome_layout(tiff: tifffile.TiffFile, scan: Scan, files: Files) -> Layout | None:
     """Read every image of the set. Images that are alike become positions."""
-    page, path = tiff.pages.first, scan.stamp.path
+    page, path = tiff.pages.first, scan.path
     if not re.search(r"<(\w+:)?OME[\s>]", page.description[:4096]):
         return None
     fallback = from_resolution(page, tiff.imagej_metadata or {})
@@ -50,18 +51,18 @@ def ome_layout(tiff: tifffile.TiffFile, scan: Scan, files: Files) -> Layout | No
         return replace(layout, stated=fallback)
     if root.find(".//{*}TiffData") is None:
         _point_at_pages(root, scan)
-    if (described := _described(root, scan, files, own_uuid, fallback)) is None:
+    if (described := _OmeReader(root, scan, files, own_uuid, fallback).layout()) is None:
         if tiff.is_imagej:
             return None
         described = replace(plain_layout(scan), stated=fallback)
-        described.warnings.append(
-            "The OME header does not describe the file's pages, and is ignored. Check the axes."
-        )
+        text = "The OME header does not describe the file's pages, and is ignored. Check the axes."
+        described.warn("doubtful-metadata", text)
     described.companions += companions
     return described
 
 
 def is_companion(path: Path) -> bool:
+    """Say whether a file holds only the OME-XML of a set of TIFF files."""
     return path.name.lower().endswith(COMPANION_SUFFIX)
 
 
@@ -72,12 +73,12 @@ def companion_layout(path: Path, files: Files) -> Layout:
     except (ElementTree.ParseError, OSError) as error:
         raise UnreadableFile(
             f"'{path}' is not readable OME-XML ({error}). Copy it again."
-        ) from None
+        ) from error
     names = dict.fromkeys(x.attrib["FileName"] for x in root.iterfind(".//{*}UUID[@FileName]"))
     for name in names:
         if scan := files.readable(sibling(path, name)):
             try:
-                layout = _described(root, scan, files, None, Metadata())
+                layout = _OmeReader(root, scan, files, None, Metadata()).layout()
             except (KeyError, ValueError) as error:
                 raise UnreadableFile(f"'{path}' is damaged ({error}). Copy it again.") from None
             if layout:
@@ -88,23 +89,9 @@ def companion_layout(path: Path, files: Files) -> Layout:
     )
 
 
-def _described(
-    root: Element, scan: Scan, files: Files, own_uuid: str | None, fallback: Metadata
-) -> Layout | None:
-    reader = _Reader(root, scan, files, own_uuid, fallback)
-    images = [reader.image(image) for image in root.iterfind("{*}Image")]
-    layouts = [layout for layout in images if layout]
-    if not layouts:
-        return None
-    header = find_header(root, scan.stamp.path)
-    layout = (header and _saved(layouts, header)) or _as_positions(layouts)
-    layout.warnings += unused_pages(scan, len(reader.own_pages))
-    return layout
-
-
 def _point_at_pages(root: Element, scan: Scan) -> None:
     """Give the pages in order to images that name none, if their sizes and their count fit."""
-    images, form = root.findall("{*}Image/{*}Pixels"), scan.directories[0].form
+    images, form = root.findall("{*}Image/{*}Pixels"), scan.form
     sizes = [[int(pixels.get(f"Size{letter}", 1)) for letter in "YXZCT"] for pixels in images]
     counts = [math.prod(each[2:]) // form.samples for each in sizes]
     if sum(counts) == len(scan.directories) and all(tuple(x[:2]) == form.shape[:2] for x in sizes):
@@ -141,7 +128,6 @@ def image_metadata(root: Element, image: Element, fallback: Metadata) -> Metadat
     objectives = root.findall("{*}Instrument/{*}Objective")
     if (used := image.find("{*}ObjectiveSettings")) is not None:
         objectives = [lens for lens in objectives if lens.get("ID") == used.get("ID")]
-    apertures = {positive(lens.get("LensNA")) for lens in objectives}
 
     def wavelengths_nm(name: str) -> tuple[float, ...]:
         return per_channel(
@@ -151,7 +137,7 @@ def image_metadata(root: Element, image: Element, fallback: Metadata) -> Metadat
 
     return replace(
         pixels_metadata({} if pixels is None else pixels.attrib, fallback),
-        na=apertures.pop() if len(apertures) == 1 else None,
+        na=sole(positive(lens.get("LensNA")) for lens in objectives),
         emission_nm=wavelengths_nm("EmissionWavelength"),
         excitation_nm=wavelengths_nm("ExcitationWavelength"),
     )
@@ -174,7 +160,9 @@ def _companion(path: Path) -> Element:
         return parse_ome(tiff.pages.first.description)
 
 
-class _Reader:
+class _OmeReader:
+    """Finds the planes that OME-XML names, in the file `scan` and in the others of its set."""
+
     def __init__(
         self, root: Element, scan: Scan, files: Files, own_uuid: str | None, fallback: Metadata
     ) -> None:
@@ -186,9 +174,19 @@ class _Reader:
         }
         # A file that was renamed is still known by its UUID, or by being the only one.
         alone = len(set(self.names.values())) == 1 and own_uuid == root.get("UUID")
-        listed = self.scan.stamp.path.name in self.names.values()
+        listed = self.scan.path.name in self.names.values()
         self.own = {""} | (set(self.names) if alone else set() if listed else {own_uuid})
         self.found: dict[str, Scan | None] = {}
+
+    def layout(self) -> Layout | None:
+        """All the images as one stack, or None if none names its pages."""
+        layouts = list(filter(None, map(self.image, self.root.iterfind("{*}Image"))))
+        if not layouts:
+            return None
+        header = find_header(self.root, self.scan.path)
+        layout = (header and _saved(layouts, header)) or _as_positions(layouts)
+        warn_of_unused(layout, self.scan, len(self.own_pages))
+        return layout
 
     def holder(self, block: Element) -> tuple[Scan | None, str]:
         """Return the file that holds a block of planes, if it can be read, and its name."""
@@ -196,18 +194,19 @@ class _Reader:
         key = "" if uuid is None else (uuid.text or "").strip()
         name = "" if uuid is None else uuid.get("FileName") or self.names.get(key, "")
         if (key in self.own and (key or not name)) or self.own >= set(self.names):
-            return self.scan, self.scan.stamp.path.name
+            return self.scan, self.scan.path.name
         if name not in self.found:
-            self.found[name] = self.files.readable(sibling(self.scan.stamp.path, name))
+            self.found[name] = self.files.readable(sibling(self.scan.path, name))
         return self.found[name], name
 
     def image(self, image: Element) -> Layout | None:
-        pixels, path = image.find("{*}Pixels"), self.scan.stamp.path
+        """The layout of one Image element, from its TiffData blocks."""
+        pixels, path = image.find("{*}Pixels"), self.scan.path
         blocks = image.findall("{*}Pixels/{*}TiffData")
         if pixels is None or not blocks:
             return None
         holders = [self.holder(block) for block in blocks]
-        form = self.scan.directories[0].form
+        form = self.scan.form
         for block, (holder, _) in zip(blocks, holders, strict=True):
             if holder and (first := int(block.get("IFD", 0))) < len(holder.directories):
                 form = holder.directories[first].form
@@ -245,9 +244,10 @@ class _Reader:
                 self.own_pages.update(indices)
         layout = arrange(pages, axes, shape, self.scan, form)
         if pixels.get("Type", "").startswith("int") and form.dtype.kind == "u":
-            layout.warnings.append(
+            layout.warn(
+                "doubtful-metadata",
                 f"The OME header says {pixels.get('Type')}, but the pages say {form.dtype}, "
-                "and are read so. Any negative values will appear very large."
+                "and are read so. Any negative values will appear very large.",
             )
         absent = dict.fromkeys(name for holder, name in holders if holder is None)
         layout.damage += [f"'{name}' is missing or unreadable" for name in absent]
@@ -256,28 +256,25 @@ class _Reader:
         if len(set(positions_nm)) == 1:
             layout.stated = replace(layout.stated, z_position_nm=positions_nm[0])
         elif layout.stated.z_step_nm is None:
-            layout.stated, uneven = with_z_positions(layout.stated, positions_nm)
-            layout.warnings += uneven
+            layout.fit_z_step(positions_nm)
         return self.unfold(layout, image)
 
     def unfold(self, layout: Layout, image: Element) -> Layout:
         """Separate the axes (phase, angle, tile) that a Modulo annotation folds into Z, C or T."""
-        for reference in image.iterfind("{*}AnnotationRef"):
-            for note in self.root.iterfind("{*}StructuredAnnotations/{*}XMLAnnotation"):
-                if note.get("ID") != reference.get("ID"):
-                    continue
-                for along in note.iterfind(".//{*}Modulo/*"):
-                    size = len(along.findall("{*}Label"))
-                    if not size:
-                        span = float(along.attrib["End"]) - float(along.attrib["Start"])
-                        size = round(span / float(along.get("Step", 1))) + 1
-                    axis, shape = layout.axes.index(along.tag[-1]), list(layout.table.shape)
-                    if size < 1 or shape[axis] % size:
-                        continue
-                    shape[axis : axis + 1] = shape[axis] // size, size
-                    letter = tifffile.TIFF.AXES_CODES.get(along.get("Type", ""), "Q")
-                    axes = layout.axes[: axis + 1] + letter + layout.axes[axis + 1 :]
-                    layout = replace(layout, table=layout.table.reshape(shape), axes=axes)
+        notes = self.root.findall("{*}StructuredAnnotations/{*}XMLAnnotation")
+        references = [reference.get("ID") for reference in image.iterfind("{*}AnnotationRef")]
+        own = (note for reference in references for note in notes if note.get("ID") == reference)
+        for along in (along for note in own for along in note.iterfind(".//{*}Modulo/*")):
+            size = len(along.findall("{*}Label"))
+            if not size:
+                span = float(along.attrib["End"]) - float(along.attrib["Start"])
+                size = round(span / float(along.get("Step", 1))) + 1
+            axis, shape = layout.axes.index(along.tag[-1]), list(layout.table.shape)
+            if size > 0 and shape[axis] % size == 0:
+                shape[axis : axis + 1] = shape[axis] // size, size
+                letter = tifffile.TIFF.AXES_CODES.get(along.get("Type", ""), "Q")
+                axes = layout.axes[: axis + 1] + letter + layout.axes[axis + 1 :]
+                layout = replace(layout, table=layout.table.reshape(shape), axes=axes)
         return layout
 
 
@@ -298,6 +295,7 @@ def _saved(layouts: list[Layout], header: dict[str, Any]) -> Layout | None:
 
 
 def _as_positions(layouts: list[Layout]) -> Layout:
+    """Stack the images that are like the largest along R, and warn of any others."""
     largest = max(layouts, key=lambda layout: layout.table.size * layout.form.plane_bytes)
 
     def traits(layout: Layout) -> tuple:
@@ -309,14 +307,13 @@ def _as_positions(layouts: list[Layout]) -> Layout:
         largest,
         table=np.stack([layout.table.reshape(largest.table.shape) for layout in alike]),
         axes="R" + largest.axes,
+        stated=agreed_metadata([layout.stated for layout in alike]),
         damage=[fault for layout in alike for fault in layout.damage],
     )
     if len(alike) < len(layouts):
-        result.warnings.append(
+        result.warn(
+            "data-left-out",
             f"The file holds {len(layouts)} images of different sizes. Only the largest "
-            f"({len(alike)} of them) is read: export the others one by one."
+            f"({len(alike)} of them) is read: export the others one by one.",
         )
-    for field in fields(Metadata):
-        if len({getattr(layout.stated, field.name) for layout in alike}) > 1:
-            result.stated = replace(result.stated, **{field.name: field.default})  # type: ignore[arg-type]
     return result
