@@ -4,11 +4,14 @@ import json
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 from run_tools import FLAGS, tiny_stack
 
 import napari_speckle
 from napari_speckle._cli import main, parse
+from napari_speckle._cli.progress import with_flags
+from napari_speckle._io import save_image
 
 
 @pytest.fixture
@@ -90,3 +93,36 @@ def test_no_message_sends_pip_for_this_unpublished_package():
     sources = Path(napari_speckle.__file__).parent.rglob("*.py")
     advice = re.compile(r"pip install (-U|--upgrade|['\"]?napari.speckle)")
     assert [path.name for path in sources if advice.search(path.read_text("utf-8"))] == []
+
+
+@pytest.mark.parametrize(
+    ("message", "printed"),
+    [
+        ("Give the size (`pixel_nm`).", "Give the size (--pixel-nm)."),
+        ("Use `method='kld'` or `frame_axis='T'`.", "Use --method kld or --frame-axis T."),
+        ("Pass `overwrite=True`, or `volumes=False`", "Pass --overwrite, or --no-volumes"),
+        ("The file's size and the frames' `na`.", "The file's size and the frames' --na."),
+        (
+            "'a.tif' exists: pass `overwrite=True` for 'b'",
+            "'a.tif' exists: pass --overwrite for 'b'",
+        ),
+    ],
+)
+def test_settings_are_printed_as_flags(message, printed):
+    assert with_flags(message) == printed
+
+
+@pytest.mark.parametrize(
+    "name", ["`na`.tif", "my `best` cell.tif", "O'Neill (`pixel_nm`) 2.tif", "a --pixel_nm-1.tif"]
+)
+def test_a_file_name_is_left_as_it_is(tmp_path, said, name):
+    assert with_flags(f"Read '{name}' with `partial=True`.") == f"Read '{name}' with --partial."
+    assert f"'{tmp_path / name}'" in said("info", tmp_path / name)[1]
+
+
+def test_info_names_flags_in_text_and_json(tmp_path, said):
+    path, record = tmp_path / "a.tif", {"moments": {"warnings": ["Give `pixel_nm`."]}}
+    save_image(path, np.ones((3, 3, 8, 8)), axes="TZYX", pixel_nm=9, name="a", record=record)
+    assert "--frame-axis T or --frame-axis Z" in said("info", path)[1]
+    facts = json.loads(said("info", path, "--json")[1])
+    assert facts["record"]["moments"]["warnings"] == ["Give --pixel-nm."]

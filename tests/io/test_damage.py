@@ -87,7 +87,7 @@ def test_truncated_hyperstack_keeps_whole_time_points(tmp_path):
     with tifffile.TiffFile(path) as tiff:
         start = tiff.pages.first.dataoffsets[0]
     cut(path, start + 7 * 800 + 100)
-    with pytest.raises(SpeckleError, match=r"7 of 10 frames.*--partial"):
+    with pytest.raises(SpeckleError, match=r"7 of 10 frames.*partial=True"):
         read_stack(path)
     assert "T 3 × C 2" in check(path, data[:3], "TCYX", partial=True).warnings[0]
 

@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 from napari_speckle._base.errors import SpeckleError
 from napari_speckle._cli import main
 from napari_speckle._io import (
+    Description,
     atomic_write,
     check_output,
     read_extras,
@@ -29,8 +30,9 @@ from .builders import check, cut, frames, write
 IMAGE = frames(6, 8, dtype="float32")
 
 
-def save(path, image=IMAGE, **options):
-    save_image(path, image, **{"axes": "YX", "pixel_nm": 32.5, "name": "result", **options})
+def save(path, image=IMAGE, overwrite=False, inputs=(), **fields):
+    description = Description(**{"axes": "YX", "pixel_nm": 32.5, "name": "result", **fields})
+    save_image(path, image, description, overwrite=overwrite, inputs=inputs)
     return path
 
 
@@ -181,3 +183,6 @@ def test_info(tmp_path, capsys):
     assert "truncated" in capsys.readouterr().err
     assert main(["info", str(path), "--partial"]) == 0
     assert "warning" in capsys.readouterr().err
+    assert main(["info", str(path), "--partial", "--json"]) == 0
+    facts = json.loads(capsys.readouterr().out)
+    assert facts["warning_codes"] == ["incomplete-file"] and len(facts["warnings"]) == 1

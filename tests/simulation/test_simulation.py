@@ -222,7 +222,7 @@ def test_seeds_and_steps():
         ("star", {"upsample": 0}, "upsampling"),
         ("star", {"shape": (4, 40)}, "side of the field"),
         ("star", {"shape": 40}, "shape is 40"),
-        ("star", {"shape": (4, 16, 16)}, "--z-step-nm"),
+        ("star", {"shape": (4, 16, 16)}, "`z_step_nm`"),
         ("star", {"snr_db": math.nan}, "signal-to-noise"),
         ("star", {"snr_db": 20, "camera": Camera()}, "Choose one"),
         ("star", {"optics": LASER, "camera": Camera()}, "amplitudes"),

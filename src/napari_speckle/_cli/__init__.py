@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 from .._base.errors import SpeckleError
 from .._base.importing import importing_for_good
 from .numbers import decimal, with_negatives_pointed
-from .progress import plain_notices, with_flags
+from .progress import plain_notices, say
 from .stopping import Stopped, stopping_on_signals
 
 COMMANDS = {
@@ -37,6 +37,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def parse(words: list[str]) -> argparse.Namespace:
+    """The arguments in the words after the command's name, with the subcommand's `run`."""
     parser = _Parser(prog="napari-speckle", description="Super-resolution from unknown speckle.")
     parser.add_argument("--version", action="version", version=version("napari-speckle"))
     subparsers = parser.add_subparsers(dest="command", required=True)
@@ -58,10 +59,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         with importing_for_good() if argv is None else nullcontext():
             arguments = parse(list(sys.argv[1:] if argv is None else argv))
         # Python cannot answer a signal while the viewer's event loop is idle.
-        with (
-            plain_notices(),
-            nullcontext() if arguments.command == "demo" else stopping_on_signals(),
-        ):
+        stopping = nullcontext() if arguments.command == "demo" else stopping_on_signals()
+        with plain_notices(), stopping:
             return arguments.run(arguments) or 0
     except SpeckleError as error:
         return _end(str(error), USER_MISTAKE)
@@ -74,5 +73,5 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _end(message: str, status: int) -> int:
     with suppress(OSError):  # the terminal may be gone
-        print(f"napari-speckle: {with_flags(message)}", file=sys.stderr)
+        say(message)
     return status

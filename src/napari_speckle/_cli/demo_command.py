@@ -17,7 +17,7 @@ from .._simulation.set_up import example_set_up
 from .._simulation.simulation import Simulation, simulate
 from .._workflows.figures import Picture, save_figure, side_by_side
 from .options import add_output
-from .progress import warn, with_progress
+from .progress import warn, with_flags, with_progress
 
 SAMPLE, SHAPE = "filaments", (96, 96)
 PICTURE = Path("napari-speckle-demo.png")
@@ -56,7 +56,7 @@ def run(arguments: argparse.Namespace) -> None:
     ]
     resolution = headline(result.report["images"][0])
     save_figure(side_by_side(pictures, [resolution]), output, overwrite=arguments.overwrite)
-    print(resolution)
+    print(with_flags(resolution))
     warn(result.report["warnings"])
     print(f"Saved the truth, the wide field and the result in {output.absolute()}")
 

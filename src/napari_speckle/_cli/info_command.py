@@ -5,6 +5,7 @@ import json
 from collections.abc import Sequence
 from typing import Any
 
+from .._base.coded_warnings import code_of
 from .._base.errors import SpeckleError
 from .._io import Stack, choose_frame_axis, read_stack
 from .._io.arranging import as_grey
@@ -12,16 +13,16 @@ from .._io.axes import describe
 from .._pipeline.report.building import index_label
 from .._pipeline.report.text import headline
 from .._pipeline.request.series import evident_frame_axis
-from .options import STACK_HELP, add_partial
-from .progress import warn
+from .options import add_stack
+from .progress import warn, with_flags
 
 MOST_LISTED = 8
+STATED = ("pixel_nm", "z_step_nm", "na", "emission_nm", "excitation_nm")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("stack", metavar="STACK", nargs="+", help=STACK_HELP)
+    add_stack(parser)
     parser.add_argument("--json", action="store_true", help="print one JSON object")
-    add_partial(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -31,7 +32,7 @@ def run(arguments: argparse.Namespace) -> None:
         axis = choose_frame_axis(grey.axes, grey.shape, evident_frame_axis(grey))
         frames = f"{stack.shape[axis]}, along {stack.axes[axis]}"
     except SpeckleError as error:
-        axis, frames = None, str(error)
+        axis, frames = None, with_flags(str(error))
     print(_as_json(stack, axis) if arguments.json else _as_text(stack, frames))
     warn(stack.warnings)
 
@@ -42,17 +43,22 @@ def _as_json(stack: Stack, axis: int | None) -> str:
         "axes": stack.axes,
         "dtype": stack.dtype.name,
         "frame_axis": None if axis is None else stack.axes[axis],
-        "pixel_nm": stack.pixel_nm,
-        "z_step_nm": stack.z_step_nm,
-        "na": stack.na,
-        "emission_nm": stack.emission_nm,
-        "excitation_nm": stack.excitation_nm,
+        **{name: getattr(stack, name) for name in STATED},
         "sources": [str(path) for path in stack.sources],
         "warnings": stack.warnings,
-        # Strict JSON has no NaN or infinity.
-        "record": json.loads(json.dumps(stack.record), parse_constant=lambda _: None),
+        "warning_codes": [code_of(warning) for warning in stack.warnings],
+        "record": stack.record,
     }
-    return json.dumps(facts)
+    # Strict JSON has no NaN or infinity.
+    plain = json.loads(json.dumps(facts), parse_constant=lambda _: None, object_hook=_flagged)
+    return json.dumps(plain)
+
+
+def _flagged(entry: dict[str, Any]) -> dict[str, Any]:
+    """A JSON object at any depth, with flags in its warnings."""
+    if isinstance(warnings := entry.get("warnings"), list):
+        entry["warnings"] = [with_flags(str(warning)) for warning in warnings]
+    return entry
 
 
 def _as_text(stack: Stack, frames: str) -> str:
@@ -70,7 +76,7 @@ def _as_text(stack: Stack, frames: str) -> str:
     record = stack.record or {}
     if result := _result_lines(record):
         del rows["Frames"]
-        rows["Result"] = f"\n{'':<12}".join(result)
+        rows["Result"] = f"\n{'':<12}".join(map(with_flags, result))
     if record:
         rows["Record"] = f"{', '.join(record)} (--json prints it all)"
     return "\n".join(f"{name:<12}{value}" for name, value in rows.items())

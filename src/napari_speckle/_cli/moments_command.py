@@ -3,13 +3,13 @@
 import argparse
 
 from .._base.checks import check_positive
-from .._io import check_output, choose_frame_axis, read_stack, save_image
+from .._io import Description, check_output, choose_frame_axis, read_stack, save_image
 from .._io.arranging import camera_frames
 from .._pipeline.request.series import evident_frame_axis
 from .._pipeline.request.settings import DECLARED
 from .._statistics.cumulants import ORDERS
 from .._statistics.moment_images import FRAME_CHOICES, moment_image_steps
-from .options import STACK_HELP, add_flags, add_output, add_partial, given
+from .options import add_flags, add_output, add_stack, given
 from .progress import warn, with_progress
 
 
@@ -19,34 +19,21 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "and then any cumulants and covariance map."
     )
     add = parser.add_argument
-    add("stack", metavar="STACK", nargs="+", help=STACK_HELP)
+    add_stack(parser)
     add_output(parser, "MOMENTS.ome.tif")
     add("--upsample", type=int, default=1, metavar="N", help="2 frees the variance of aliasing")
-    add(
-        "--cumulants",
-        type=int,
-        nargs="+",
-        choices=ORDERS,
-        default=(),
-        help="orders of cumulants to add, each on a grid that many times finer",
-    )
-    add(
-        "--covariance-at",
-        type=int,
-        nargs="+",
-        metavar="N",
-        help="add the covariance map of the pixel Y X, or Z Y X with --volumes",
-    )
+    orders = "orders of cumulants to add, each on a grid that many times finer"
+    add("--cumulants", type=int, nargs="+", choices=ORDERS, default=(), help=orders)
+    covariance = "add the covariance map of the pixel Y X, or Z Y X with --volumes"
+    add("--covariance-at", type=int, nargs="+", metavar="N", help=covariance)
     add("--volumes", action="store_true", help="the planes along Z share one speckle")
-    add_partial(parser)
     add_flags(parser, "What the file does not say", (DECLARED["frame_axis"], DECLARED["pixel_nm"]))
     add_flags(parser, "Which frames", (DECLARED[name] for name in FRAME_CHOICES))
 
 
 def run(arguments: argparse.Namespace) -> None:
-    stack = camera_frames(
-        read_stack(arguments.stack, partial=arguments.partial), arguments.frame_axis
-    )
+    stack = read_stack(arguments.stack, partial=arguments.partial)
+    stack = camera_frames(stack, arguments.frame_axis)
     warn(stack.warnings)
     pixel_nm = stack.pixel_nm
     if arguments.pixel_nm is not None:
@@ -65,9 +52,7 @@ def run(arguments: argparse.Namespace) -> None:
     # A file has one z-step, so it is left unknown if the series differ in theirs.
     depths = {x.shape[axes.index("Z")] for x in (mean, *images.values())} if "Z" in axes else set()
     z_step_nm = stack.z_step_nm if len(depths) == 1 else None
-    save_image(
-        arguments.output,
-        mean,
+    description = Description(
         axes=axes,
         name="mean",
         extras=images,
@@ -75,6 +60,6 @@ def run(arguments: argparse.Namespace) -> None:
         source_pixel_nm=pixel_nm,
         z_step_nm=z_step_nm and z_step_nm / (arguments.upsample if arguments.volumes else 1),
         record={"moments": {"frames": found.frames, **settings, "warnings": found.warnings}},
-        overwrite=arguments.overwrite,
-        inputs=stack.sources,
     )
+    path, overwrite = arguments.output, arguments.overwrite
+    save_image(path, mean, description, overwrite=overwrite, inputs=stack.sources)

@@ -20,14 +20,15 @@ def add_flags(
     settings: Iterable[Declaration],
     by_channel: tuple[str, ...] = (),
 ) -> None:
-    """Each flag is None unless typed. One that is `by_channel` is a list, typed with commas."""
+    """Add a group of flags, one for each declared setting.
+
+    Each is None unless typed. One that is `by_channel` is a list, typed with commas.
+    """
     group = parser.add_argument_group(title.lower())
     for each in settings:
         text = each.description.replace("%", "%%")
-        how: dict[str, Any] = {
-            "type": each.kind,
-            "metavar": each.unit.upper() or METAVARS.get(each.kind),
-        }
+        metavar = each.unit.upper() or METAVARS.get(each.kind)
+        how: dict[str, Any] = {"type": each.kind, "metavar": metavar}
         if each.kind is bool:
             how = {"action": argparse.BooleanOptionalAction}
         elif each.choices is not None:
@@ -40,9 +41,9 @@ def add_flags(
 
 
 def add_optics(parser: argparse.ArgumentParser) -> None:
-    add_flags(
-        parser, ESSENTIAL, (each for each in DECLARED.values() if each.group in (ESSENTIAL, LIGHT))
-    )
+    """Add the flags of the objective, the light and the sampling."""
+    optics = (each for each in DECLARED.values() if each.group in (ESSENTIAL, LIGHT))
+    add_flags(parser, ESSENTIAL, optics)
 
 
 def optics_from(arguments: argparse.Namespace) -> Optics:
@@ -54,12 +55,14 @@ def given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
     return {name: value for name in names if (value := getattr(arguments, name)) is not None}
 
 
-def add_partial(parser: argparse._ActionsContainer) -> None:
-    parser.add_argument(
-        "--partial", action="store_true", help="use the whole frames of a damaged stack"
-    )
+def add_stack(parser: argparse.ArgumentParser, help: str = STACK_HELP) -> None:
+    """Add the input, and `--partial`."""
+    add = parser.add_argument
+    add("stack", metavar="STACK", nargs="+", help=help)
+    add("--partial", action="store_true", help="use the whole frames of a damaged stack")
 
 
 def add_output(parser: argparse.ArgumentParser, metavar: str, *, required: bool = True) -> None:
+    """Add `-o` and `--overwrite`."""
     parser.add_argument("-o", "--output", metavar=metavar, required=required, help="file to write")
     parser.add_argument("--overwrite", action="store_true", help="replace an existing output")

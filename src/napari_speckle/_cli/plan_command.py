@@ -4,10 +4,10 @@ import argparse
 from pathlib import Path
 
 from .._base.errors import SpeckleError
-from .._io import atomic_write, check_output
+from .._io import atomic_write
 from .._optics.domains import Prospects, plan
 from .options import add_optics, add_output, given, optics_from
-from .progress import with_progress
+from .progress import with_flags, with_progress
 
 PICTURE_FORMATS = ("png", "pdf", "svg")
 
@@ -18,12 +18,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("give any to try the set-up on a simulation").add_argument
     add("--frames", type=int, metavar="N", help="number of speckle patterns (200)")
     add("--photons", type=float, metavar="N", help="mean for each pixel and frame (100)")
-    add(
-        "--unbound-fraction",
-        type=float,
-        metavar="X",
-        help="share of the light that comes from a pool of free dye, from 0 to 1 (0.8)",
-    )
+    unbound = "share of the light that comes from a pool of free dye, from 0 to 1 (0.8)"
+    add("--unbound-fraction", type=float, metavar="X", help=unbound)
     add_output(parser, "PICTURE.png", required=False)
 
 
@@ -32,12 +28,12 @@ def run(arguments: argparse.Namespace) -> None:
     result = plan(optics, arguments.pixel_nm, arguments.z_step_nm)
     if arguments.output:
         _save_picture(result, Path(arguments.output), arguments.overwrite)
-    print("\n".join(result.summary()))
+    print(*map(with_flags, result.summary()), sep="\n")
     if exposure := given(arguments, "frames", "photons", "unbound_fraction"):
         from .._workflows.forecast import forecast_steps
 
         steps = forecast_steps(optics, arguments.pixel_nm, **exposure)
-        print(with_progress(steps, "Trying").summary())
+        print(with_flags(with_progress(steps, "Trying").summary()))
 
 
 def _save_picture(result: Prospects, path: Path, overwrite: bool) -> None:
@@ -50,7 +46,6 @@ def _save_picture(result: Prospects, path: Path, overwrite: bool) -> None:
         raise SpeckleError(
             f"The picture '{path}' has no known format. End it in .{', .'.join(PICTURE_FORMATS)}."
         )
-    check_output(path, overwrite)
     figure = Figure(figsize=(7, 4), layout="constrained")
     draw_plan(figure, result)
     with atomic_write(path, overwrite=overwrite) as file:

@@ -1,4 +1,4 @@
-"""Progress and warnings, on standard error."""
+"""What the command prints beside its results: progress, warnings, and settings as flags."""
 
 import re
 import sys
@@ -15,6 +15,8 @@ from .._base.notices import Notice
 T = TypeVar("T")
 _FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed} elapsed, {remaining} left"
 _LOG_INTERVAL_S = 10  # a log file keeps every redraw
+# Text in quotes is the user's own, such as a file's name. It is matched so as to be passed over.
+_QUOTED_OR_SETTING = re.compile(rf"(?<![^\s(])'.*?'(?!\w)|{NAMED_SETTING.pattern}")
 
 
 def with_progress(
@@ -41,17 +43,25 @@ def with_flags(message: str) -> str:
     """A message of the library, with each setting that it names spelled as a flag."""
 
     def flag(named: re.Match[str]) -> str:
+        if named[1] is None:
+            return named[0]
         name, value = named[1].replace("_", "-"), named[2]
         if value in (None, "True", "False"):
             return f"--{'no-' * (value == 'False')}{name}"
         return f"--{name} {value}"
 
-    return NAMED_SETTING.sub(flag, message)
+    return _QUOTED_OR_SETTING.sub(flag, message)
+
+
+def say(message: str, label: str = "") -> None:
+    """Print a message on standard error, clear of any progress bar. `label` is left as it is."""
+    tqdm.write(f"napari-speckle: {label}{with_flags(message)}", file=sys.stderr)
 
 
 def warn(messages: Iterable[str]) -> None:
+    """Print each message as a warning."""
     for message in messages:
-        print(f"napari-speckle: warning: {with_flags(message)}", file=sys.stderr)
+        say(message, "warning: ")
 
 
 @contextmanager
@@ -61,7 +71,7 @@ def plain_notices() -> Iterator[None]:
 
     def show(message: Any, category: type[Warning], *place: Any, **more: Any) -> None:
         if issubclass(category, Notice):
-            tqdm.write(f"napari-speckle: {message}", file=sys.stderr)
+            say(str(message))
         else:
             usual(message, category, *place, **more)
 

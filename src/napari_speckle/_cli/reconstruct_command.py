@@ -20,8 +20,8 @@ from .._pipeline.result import Progress
 from .._workflows.batch import Outcome, batch_steps, outcome_counts
 from .._workflows.batch_table import save_table, stack_name
 from .._workflows.to_file import file_steps
-from .options import add_flags, add_output, add_partial, given
-from .progress import warn, with_flags, with_progress
+from .options import add_flags, add_output, add_stack, given
+from .progress import say, warn, with_flags, with_progress
 
 RESULT_SUFFIXES = (".tif", ".tiff")
 
@@ -31,9 +31,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "If the output ends in .tif, the inputs are one stack. If it is a folder, each input is a "
         "stack of its own, and those that are finished already are skipped."
     )
-    parser.add_argument("stack", metavar="STACK", nargs="+", help="files or folders")
+    add_stack(parser, "files or folders")
     add_output(parser, "RESULT.ome.tif|FOLDER")
-    add_partial(parser)
     add_settings(parser)
     add = parser.add_argument_group("running").add_argument
     add("--save-settings", metavar="FILE", help="also write the settings to a JSON file")
@@ -50,59 +49,40 @@ def run(arguments: argparse.Namespace) -> None:
             "For a folder of results, end it with a slash."
         )
     if arguments.save_settings:
-        save_settings(
-            settings,
-            arguments.save_settings,
-            overwrite=arguments.overwrite,
-            inputs=[*arguments.stack, *reference_files(settings)],
-        )
+        inputs = [*arguments.stack, *reference_files(settings)]
+        path, overwrite = arguments.save_settings, arguments.overwrite
+        save_settings(settings, path, overwrite=overwrite, inputs=inputs)
     if settings.region and not arguments.region:  # it may be left over from a trial
         crop = "Only rows {} to {} and columns {} to {} are reconstructed".format(*settings.region)
         warn([f"{crop}: that is the region in {arguments.settings}."])
-    (_run_batch if is_folder else _run_one)(arguments, settings)
+    options = {name: getattr(arguments, name) for name in ("overwrite", "scheduler", "workers")}
+    (_run_batch if is_folder else _run_one)(arguments, settings, **options)
 
 
-def _run_one(arguments: argparse.Namespace, settings: Settings) -> None:
+def _run_one(arguments: argparse.Namespace, settings: Settings, **options: Any) -> None:
     stack = read_stack(arguments.stack, partial=arguments.partial)
-    steps = file_steps(
-        stack,
-        settings,
-        arguments.output,
-        overwrite=arguments.overwrite,
-        scheduler=arguments.scheduler,
-        workers=arguments.workers,
-    )
+    steps = file_steps(stack, settings, arguments.output, **options)
     result = with_progress(steps, "Reconstructing", lambda news: news.fraction)
-    print(*summary(result.report), sep="\n")
+    print(*map(with_flags, summary(result.report)), sep="\n")
     warn(result.report["warnings"])
 
 
-def _run_batch(arguments: argparse.Namespace, settings: Settings) -> None:
-    steps = batch_steps(
-        arguments.stack,
-        arguments.output,
-        settings,
-        overwrite=arguments.overwrite,
-        partial=arguments.partial,
-        scheduler=arguments.scheduler,
-        workers=arguments.workers,
-    )
+def _run_batch(arguments: argparse.Namespace, settings: Settings, **options: Any) -> None:
+    options["partial"] = arguments.partial
+    steps = batch_steps(arguments.stack, arguments.output, settings, **options)
     done = 0.0
 
     def follow(news: Progress | Outcome) -> float:
         nonlocal done
         if isinstance(news, Progress):
             done = news.fraction
-            return done
-        with tqdm.external_write_mode(file=sys.stderr):
-            if news.status == "failed":
-                print(
-                    f"napari-speckle: {news.source} failed: {with_flags(news.messages[0])}",
-                    file=sys.stderr,
-                )
-            else:
+        elif news.status == "failed":
+            say(news.messages[0], f"{news.source} failed: ")
+        else:
+            with tqdm.external_write_mode(file=sys.stderr):
                 print(f"{news.source}: {news.status}, in {news.output}", flush=True)
-                warn(f"{stack_name(news)}: {message}" for message in news.messages)
+            for message in news.messages:
+                say(message, f"warning: {stack_name(news)}: ")
         return done
 
     outcomes = with_progress(steps, "Reconstructing", follow)
@@ -118,7 +98,7 @@ def _run_batch(arguments: argparse.Namespace, settings: Settings) -> None:
 
 
 def add_settings(parser: argparse.ArgumentParser) -> None:
-    """Each flag is None unless typed, so that it overrides a settings file only then."""
+    """Add a flag for each setting. It overrides a settings file only if it is typed."""
     parser.add_argument(
         "--settings", metavar="FILE", help="start from a settings file or a saved result"
     )
@@ -128,12 +108,12 @@ def add_settings(parser: argparse.ArgumentParser) -> None:
 
 
 def settings_from(arguments: argparse.Namespace) -> Settings:
+    """The settings that were typed, over those of the settings file if there is one."""
     record = load_record(arguments.settings, arguments.stack) if arguments.settings else {}
     record |= given(arguments, *declarations(Settings))
     if isinstance(calibration := record.get("calibration") or {}, dict):
         record["calibration"] = calibration | given(arguments, *declarations(KnownCalibration))
-    typed = given(arguments, *declarations(Optics))
-    if typed:
+    if typed := given(arguments, *declarations(Optics)):
         record["optics"] = _merged_optics(record.get("optics") or {}, typed)
     return settings_from_record(record)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._base.declaration import declarations
 from .._base.errors import SpeckleError
-from .._io import check_output, read_stack, save_image
+from .._io import Description, check_output, read_stack, save_image
 from .._simulation.camera import Camera
 from .._simulation.faults import Faults
 from .._simulation.light.refocusing import REFOCUSING
@@ -72,19 +72,16 @@ def run(arguments: argparse.Namespace) -> None:
         "PSF": arguments.save_psf,
     }
     for role, image, axes, zoom in simulated_images(result):
-        if paths[role]:
-            save_image(
-                paths[role],
-                image,
-                axes=axes,
+        if path := paths[role]:
+            description = Description(
                 name=f"simulated {role}",
+                axes=axes,
                 pixel_nm=result.pixel_nm / zoom,
                 source_pixel_nm=result.pixel_nm,
                 z_step_nm=result.z_step_nm and result.z_step_nm / zoom,
-                overwrite=arguments.overwrite,
-                inputs=inputs,
                 **facts,
             )
+            save_image(path, image, description, overwrite=arguments.overwrite, inputs=inputs)
 
 
 def _settings(arguments: argparse.Namespace) -> dict[str, Any]:
@@ -109,9 +106,8 @@ def _settings(arguments: argparse.Namespace) -> dict[str, Any]:
         psf = read_stack(arguments.psf)
         settings["pixel_nm"] = arguments.pixel_nm or psf.pixel_nm or pixel_nm
         settings["psf"] = np.asarray(psf.data)
-        check_psf_spacing(
-            (psf.pixel_nm, psf.z_step_nm), (settings["pixel_nm"], arguments.z_step_nm)
-        )
+        camera_nm = settings["pixel_nm"], arguments.z_step_nm
+        check_psf_spacing((psf.pixel_nm, psf.z_step_nm), camera_nm)
     return settings
 
 

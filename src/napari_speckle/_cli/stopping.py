@@ -9,12 +9,15 @@ SIGNAL_NAMES = ("SIGTERM", "SIGHUP", "SIGBREAK")
 
 
 class Stopped(KeyboardInterrupt):
+    """A signal's interruption, with the exit `status` that stands for it."""
+
     def __init__(self, number: int) -> None:
         self.status = 128 + number  # as a shell reports it
 
 
 @contextmanager
 def stopping_on_signals() -> Iterator[None]:
+    """Meanwhile, raise `Stopped` on any of `SIGNAL_NAMES`."""
     known = (getattr(signal, name) for name in SIGNAL_NAMES if hasattr(signal, name))
     # One that is ignored, as under nohup, or that the caller handles, is left so.
     numbers = [number for number in known if signal.getsignal(number) == signal.SIG_DFL]

@@ -1,13 +1,14 @@
-"""Stacks in, and TIFF out."""
+"""Reading stacks from files of many formats, and saving images as OME-TIFF."""
 
 from .atomic import atomic_write, check_output
 from .axes import AmbiguousAxis, choose_frame_axis
 from .header import read_record
 from .read import Stack, read_extras, read_stack
-from .save import save_image
+from .save import Description, save_image
 
 __all__ = [
     "AmbiguousAxis",
+    "Description",
     "Stack",
     "atomic_write",
     "check_output",

@@ -1,4 +1,4 @@
-"""The layout of a stack: where each plane lies in its files, and what is done if some are missing."""
+"""A stack's layout: where each plane lies in its files, and what is done if some are missing."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace

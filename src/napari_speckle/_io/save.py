@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -22,100 +23,91 @@ DIRECTORY_BYTES = 512
 WIDER_TYPES = {"bool": "uint8", "float16": "float32", "int64": "float64", "uint64": "float64"}
 NOT_XML = r"[\x00-\x1f\ud800-\udfff\ufffe\uffff]"
 
-Wavelengths = float | Sequence[float] | None
+
+@dataclass(frozen=True, kw_only=True)
+class Description:
+    """What a saved file holds beside the pixels of its first series.
+
+    Attributes
+    ----------
+    axes
+        A letter for each axis of the image, ending in "YX", or "YXS" for colour.
+    pixel_nm, z_step_nm
+        The image's sampling. `pixel_nm` may be (y, x).
+    origin_nm
+        The (y, x) of the field's corner, from the corner of the source frames.
+    source_pixel_nm, source_z_step_nm
+        The sampling of the source frames, on which the reopened image is overlaid. The default is
+        the coarsest among the image and `extras`.
+    emission_nm, excitation_nm
+        One wavelength, or one for each channel.
+    record
+        Anything that JSON can hold. `read_stack` and `read_record` give it back.
+    extras
+        Further series by name, each an array or ``(array, axes)``. They cover the same field,
+        so their shapes give their pixel sizes. A bare array has the image's axes; if it has
+        fewer, it lacks T first and then the outermost. One of another extent, which starts at the
+        same corner, is ``(array, axes, pixel_nm)``.
+    view
+        The layer's own transform and display settings, which the viewer restores.
+    """
+
+    name: str
+    axes: str
+    pixel_nm: float | tuple[float, float] | None
+    z_step_nm: float | None = None
+    origin_nm: tuple[float, float] = (0, 0)
+    source_pixel_nm: float | None = None
+    source_z_step_nm: float | None = None
+    na: float | None = None
+    emission_nm: float | Sequence[float] | None = None
+    excitation_nm: float | Sequence[float] | None = None
+    record: Mapping[str, Any] | None = None
+    extras: Mapping[str, Any] = field(default_factory=dict)
+    view: Mapping[str, Any] | None = None
 
 
 def save_image(
     path: PathLike,
     image: Any,
+    description: Description | None = None,
     *,
-    axes: str,
-    pixel_nm: float | tuple[float, float] | None,
-    name: str,
-    record: Mapping[str, Any] | None = None,
-    z_step_nm: float | None = None,
-    origin_nm: tuple[float, float] = (0, 0),
-    source_pixel_nm: float | None = None,
-    source_z_step_nm: float | None = None,
-    extras: Mapping[str, Any] | None = None,
-    na: float | None = None,
-    emission_nm: Wavelengths = None,
-    excitation_nm: Wavelengths = None,
-    view: Mapping[str, Any] | None = None,
     overwrite: bool = False,
     inputs: Iterable[PathLike] = (),
+    **fields: Any,
 ) -> None:
-    """Write an OME-TIFF file atomically, one plane at a time.
+    """Write an OME-TIFF atomically, one plane at a time, so that `image` may be lazy.
 
-    Parameters
-    ----------
-    image : array-like
-        The first series. It may be lazy.
-    pixel_nm : float, (y, x) or None
-        The pixel size of `image`.
-    record : mapping, optional
-        Anything that JSON can hold. `read_stack` and `read_record` give it back.
-    origin_nm : (y, x)
-        The offset of the field's corner from the corner of the source frames.
-    source_pixel_nm, source_z_step_nm : float, optional
-        The sampling of the source frames, on which the reopened image is overlaid. The
-        default is the coarsest among `image` and `extras`.
-    extras : mapping, optional
-        Further series by name, each an array or ``(array, axes)``. They cover the same field,
-        so their shapes give their pixel sizes. A bare array has the axes of `image`; if it has
-        fewer, it lacks T first and then the outermost. One of another extent, which starts at the
-        same corner, is ``(array, axes, pixel_nm)``.
-    view : mapping, optional
-        The layer's own transform and display settings, which the viewer restores.
+    Give either a `description` or its `fields`. None of the files `inputs` is ever replaced.
     """
-    series = [_Series(name, image, axes)]
-    for label, extra in (extras or {}).items():
-        parts = extra if isinstance(extra, tuple) else (extra, _fewer(axes, extra.ndim))
-        series.append(_Series(label, *parts))
-    # Steps are in the order Z, Y, X, and NaN where unknown.
-    steps_nm, source_nm = _steps(z_step_nm, pixel_nm), _steps(source_z_step_nm, source_pixel_nm)
-    ratios = np.nan_to_num([series[0].samples / each.samples for each in series], nan=1)
-    for each, ratio in zip(series, ratios, strict=True):
-        if each.pixel_nm is not None:
-            ratio[1:] = each.pixel_nm / steps_nm[1:]
-    source_zoom = np.where(np.isnan(source_nm / steps_nm), ratios.max(axis=0), source_nm / steps_nm)
-    images = [
-        {"name": each.name, "axes": each.axes, "shape": each.array.shape, "zoom": zoom}
-        for each, zoom in zip(series, source_zoom / ratios, strict=True)
-    ]
-    images[0]["view"] = view or {}
-    header = {"record": without_folders(record), "origin_nm": origin_nm, "images": images}
-    xml = tifffile.OmeXml(Creator="napari-speckle")
-    for each, ratio in zip(series, ratios, strict=True):
-        metadata = _sizes(steps_nm * ratio)
-        if each is series[0]:
-            metadata["MapAnnotation"] = annotation(header)
-        _add_image(xml, each, metadata, emission_nm, excitation_nm)
-    # As UTF-8, since Bio-Formats cannot parse character references such as "&#181;".
-    description: Any = _with_objective(xml.tostring(declaration=True), na).encode()
-    size_bytes = len(description) + sum(each.file_bytes for each in series)
+    about = description or Description(**fields)
+    series = [_Series(about.name, image, about.axes)]
+    for name, extra in about.extras.items():
+        parts = extra if isinstance(extra, tuple) else (extra, _fewer(about.axes, extra.ndim))
+        series.append(_Series(name, *parts))
+    steps_nm, zooms = _sampling(series, about)
+    xml = _ome_xml(series, steps_nm, zooms, about)
+    size_bytes = len(xml) + sum(each.file_bytes for each in series)
     bigtiff = size_bytes > CLASSIC_TIFF_BYTES
     with (
         atomic_write(path, overwrite=overwrite, inputs=inputs, size_bytes=size_bytes) as file,
         tifffile.TiffWriter(file, bigtiff=bigtiff, ome=False, shaped=False) as writer,
     ):
-        for each, ratio in zip(series, ratios, strict=True):
-            _write_pixels(writer, each, (steps_nm * ratio)[1:], first=each is series[0])
+        for each, pitch_nm in zip(series, steps_nm[:, 1:], strict=True):
+            _write_pixels(writer, each, pitch_nm, first=each is series[0])
         # Last, so that a file with a description is a complete file.
-        writer.overwrite_description(description)
+        writer.overwrite_description(xml)
 
 
 class _Series:
+    """One image of the file, as `count` planes of shape `plane`."""
+
     def __init__(self, name: str, array: Any, axes: str, pixel_nm: float | None = None) -> None:
         self.name, self.array, self.axes, self.pixel_nm = name, array, axes, pixel_nm
         self.leading, shape = leading_axes(axes), tuple(array.shape)
         repeats = len(set(self.leading)) < len(self.leading)
-        if (
-            not re.fullmatch("[A-WZ]*YXS?", axes)
-            or repeats
-            or len(axes) != len(shape)
-            or 0 in shape
-        ):
+        are_valid = re.fullmatch("[A-WZ]*YXS?", axes) and not repeats
+        if not are_valid or len(axes) != len(shape) or 0 in shape:
             raise SpeckleError(
                 f"Cannot save {name!r} of shape {shape} with axes {axes!r}. It needs pixels, "
                 "and a different capital letter for each axis, ending in YX."
@@ -134,21 +126,24 @@ class _Series:
             yield np.ascontiguousarray(plane, self.dtype)
 
 
+def _sampling(series: list[_Series], about: Description) -> tuple[np.ndarray, np.ndarray]:
+    """Each series' steps in nm (NaN if unknown), and its zoom over the source: (series, ZYX)."""
+    steps_nm = _steps(about.z_step_nm, about.pixel_nm)
+    source_zoom = _steps(about.source_z_step_nm, about.source_pixel_nm) / steps_nm
+    ratios = np.nan_to_num([series[0].samples / each.samples for each in series], nan=1)
+    for each, ratio in zip(series, ratios, strict=True):
+        if each.pixel_nm is not None:
+            ratio[1:] = each.pixel_nm / steps_nm[1:]
+    source_zoom = np.where(np.isnan(source_zoom), ratios.max(axis=0), source_zoom)
+    return steps_nm * ratios, source_zoom / ratios
+
+
 def _steps(z_step_nm: float | None, pixel_nm: float | tuple[float, float] | None) -> np.ndarray:
     steps = [z_step_nm, *np.broadcast_to(np.array(pixel_nm, object), 2)]
     for step in steps:
         if step is not None and not positive(step):
             raise SpeckleError(f"A pixel size or Z step must be positive, not {step} nm.")
     return np.array(steps, float)
-
-
-def _sizes(steps_nm: np.ndarray) -> dict[str, Any]:
-    metadata: dict[str, Any] = {}
-    for letter, step_nm in zip("ZYX", steps_nm.tolist(), strict=True):
-        if not math.isnan(step_nm):
-            metadata[f"PhysicalSize{letter}"] = step_nm / UNIT_NM["um"]
-            metadata[f"PhysicalSize{letter}Unit"] = "µm"
-    return metadata
 
 
 def _fewer(axes: str, count: int) -> str:
@@ -170,18 +165,34 @@ def _ome_axes(leading: str, shape: Sequence[int]) -> dict[str, int]:
     return sizes
 
 
-def _add_image(
-    xml: tifffile.OmeXml,
-    series: _Series,
-    metadata: dict[str, Any],
-    emission_nm: Wavelengths,
-    excitation_nm: Wavelengths,
-) -> None:
+def _ome_xml(
+    series: list[_Series], steps_nm: np.ndarray, zooms: np.ndarray, about: Description
+) -> Any:
+    """The OME-XML as UTF-8, since Bio-Formats cannot parse references such as "&#181;"."""
+    images = [
+        {"name": each.name, "axes": each.axes, "shape": each.array.shape, "zoom": zoom}
+        for each, zoom in zip(series, zooms, strict=True)
+    ]
+    images[0]["view"] = about.view or {}
+    record = without_folders(about.record)
+    header = annotation({"record": record, "origin_nm": about.origin_nm, "images": images})
+    xml = tifffile.OmeXml(Creator="napari-speckle")
+    for each, own_nm in zip(series, steps_nm.tolist(), strict=True):
+        metadata: dict[str, Any] = {"MapAnnotation": header} if each is series[0] else {}
+        for letter, step_nm in zip("ZYX", own_nm, strict=True):
+            if not math.isnan(step_nm):
+                metadata[f"PhysicalSize{letter}"] = step_nm / UNIT_NM["um"]
+                metadata[f"PhysicalSize{letter}Unit"] = "µm"
+        _add_image(xml, each, metadata, about)
+    return _with_objective(xml.tostring(declaration=True), about.na).encode()
+
+
+def _add_image(xml: tifffile.OmeXml, series: _Series, metadata: dict, about: Description) -> None:
     sizes, plane = _ome_axes(series.leading, series.array.shape), series.plane
     channels = sizes.get("C", 1)
     metadata["Name"] = re.sub(NOT_XML, " ", series.name)
     metadata["Channel"] = {}
-    for key, given in (("Emission", emission_nm), ("Excitation", excitation_nm)):
+    for key, given in (("Emission", about.emission_nm), ("Excitation", about.excitation_nm)):
         values = [] if given is None else np.ravel(given).astype(float).tolist()
         if len(values) in (1, channels):
             metadata["Channel"][f"{key}Wavelength"] = values * (channels // len(values))

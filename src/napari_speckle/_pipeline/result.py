@@ -1,4 +1,4 @@
-"""A finished reconstruction, and the news of one that is under way."""
+"""A finished reconstruction, how it is saved, and the progress of one that is under way."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._io import save_image
+from .._io import Description, save_image
 from .._io.atomic import PathLike
 from .._io.metadata import per_channel
 from .._solvers import ESTIMATORS, Estimator
@@ -70,7 +70,10 @@ class Reconstruction:
 
 @dataclass(frozen=True, eq=False)
 class Progress:
-    """`preview` is the result being filled in. It is given when a block has just arrived."""
+    """How far a run is, from 0 to 1, and in which stage.
+
+    `preview` is the result being filled in. It is given when a block has just arrived.
+    """
 
     fraction: float
     stage: str
@@ -83,6 +86,7 @@ def result_record(result: Reconstruction) -> dict[str, Any]:
 
 
 def result_title(result: Reconstruction) -> str:
+    """The name of the image's series and layer, which says what quantity it shows."""
     if result.report.get("quantity") == "sample squared":
         return "ρ²"
     titles = {ESTIMATORS[image["method"]].title for image in result.report.get("images", [])}
@@ -105,12 +109,9 @@ def widefield_axes(result: Reconstruction) -> str:
 
 
 def save_result(
-    result: Reconstruction,
-    path: PathLike,
-    *,
-    overwrite: bool,
-    view: Mapping[str, Any] | None = None,
+    result: Reconstruction, path: PathLike, *, overwrite: bool, view: Mapping | None = None
 ) -> None:
+    """Write the image, and then its companions as further series. `view` is the viewer's."""
     settings = result.settings
     extras: dict[str, Any] = {"wide field": (result.widefield, widefield_axes(result))}
     if result.uncertainty is not None:
@@ -121,9 +122,7 @@ def save_result(
         extras["PSF"] = (result.psf, result.axes, result.pixel_nm)
     if result.resolution_map_nm is not None:  # last, so that the others keep their numbers
         extras["resolution"] = result.resolution_map_nm
-    save_image(
-        path,
-        result.image,
+    description = Description(
         axes=result.axes,
         name=result_title(result),
         pixel_nm=result.pixel_nm,
@@ -135,6 +134,6 @@ def save_result(
         extras=extras,
         **result_optics(result),
         view=view,
-        overwrite=overwrite,
-        inputs=[file["path"] for file in result.report["inputs"]],
     )
+    inputs = [file["path"] for file in result.report["inputs"]]
+    save_image(path, result.image, description, overwrite=overwrite, inputs=inputs)

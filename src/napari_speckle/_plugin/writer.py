@@ -8,7 +8,7 @@ import napari
 from napari.utils.colormaps import ALL_COLORMAPS
 
 from .._base.errors import SpeckleError
-from .._io import Stack, save_image
+from .._io import Description, Stack, save_image
 from .._io.axes import leading_axes
 from .._io.metadata import pixel_pair
 from .._io.publishing import without_folders
@@ -47,9 +47,7 @@ def write_images(path: str, layer_data: Sequence[tuple[Any, Mapping[str, Any], s
         if all(getattr(each.stack, name) == getattr(first.stack, name) for each in rest)
     }
     has_one_depth = all(each.depth_nm == first.depth_nm for each in rest if "Z" in each.stack.axes)
-    save_image(
-        path,
-        first.stack.data,
+    description = Description(
         axes=first.stack.axes,
         pixel_nm=first.pixel_nm,
         z_step_nm=first.stack.z_step_nm if has_one_depth else None,
@@ -58,9 +56,9 @@ def write_images(path: str, layer_data: Sequence[tuple[Any, Mapping[str, Any], s
         extras={each.name: (each.stack.data, each.stack.axes, each.pixel_nm) for each in rest},
         **optics,
         view=first.view | ({LAYERS_KEY: [each.entry() for each in saved]} if rest else {}),
-        overwrite=True,
-        inputs=[*(file for each in saved for file in each.stack.sources), *open_files(layers)],
     )
+    inputs = [*(file for each in saved for file in each.stack.sources), *open_files(layers)]
+    save_image(path, first.stack.data, description, overwrite=True, inputs=inputs)
     return [str(path)]
 
 
@@ -87,6 +85,8 @@ def view_of(state: Mapping[str, Any], keys: Sequence[str]) -> dict[str, Any]:
 
 
 class _SavedLayer:
+    """A layer as it is saved. `place` is its position among the saved layers."""
+
     def __init__(self, data: Any, state: Mapping[str, Any], layers: list[Any], place: int) -> None:
         source = next((layer.source.path for layer in layers if layer.data is data), None)
         self.stack: Stack = stack_from_state(data, state, source)
@@ -101,6 +101,7 @@ class _SavedLayer:
         self.depth_nm = round(planes * (stack.z_step_nm or 0), 3)
 
     def entry(self) -> dict[str, Any]:
+        """What a file of several layers keeps of this one, under `LAYERS_KEY`."""
         facts = (self._state.get("metadata") or {}).get(METADATA_KEY) or {}
         return {
             "place": self._place,

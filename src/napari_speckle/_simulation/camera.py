@@ -78,7 +78,11 @@ class SimulatedSensor:
         self._offset = camera.offset + spread * offset if spread else camera.offset
 
     def record(self, photons: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """The counts that are reported for an expected number of photons."""
+        """The uint16 counts for an expected number of photons, of shape (..., y, x).
+
+        counts = offset + gain·(Poisson(photons) + read noise + row and column noise), where an
+        excess noise factor F multiplies the variance of the Poisson term by F².
+        """
         camera, (*leading, rows, columns) = self._camera, photons.shape
         detected = rng.poisson(np.maximum(photons, 0)).astype(np.float32)
         if added_variance := camera.excess_noise_factor**2 - 1:

@@ -1,12 +1,23 @@
-"""The ways in which a real acquisition departs from the model."""
+"""The faults of a simulated acquisition: flicker, bleaching, drift, and a sample that moves."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from scipy import fft, ndimage
 
 from .._base.declaration import check_declared, documented, setting
+from .samples import Canvas
 
 DRIFT_DIRECTION = (0.6, 0.8)  # a unit vector (y, x), along neither an axis nor a diagonal
+# The Gaussian σ over which a deformation is smooth: about a micrometre under an oil objective.
+DEFORMATION_SIGMA_RESOLUTIONS = 5
+VESICLE_SIGMA_RESOLUTIONS = 0.5
+VESICLE_BRIGHTNESS = 30  # at its centre, over the sample's mean: it outshines a filament
+
+
+def _fault(label: str, help: str, high: float, unit: str = "") -> Any:
+    return setting(float, label, help, 0.0, unit=unit, bounds=(0, high))
 
 
 @documented
@@ -22,48 +33,31 @@ class Faults:
         1.0,
         bounds=(0, 1),
     )
-    haze: float = setting(
-        float, "Haze", "Steady out-of-focus light, over the light in focus.", 0.0, bounds=(0, 1000)
+    haze: float = _fault("Haze", "Steady out-of-focus light, over the light in focus.", 1000)
+    flicker: float = _fault("Flicker", "The relative spread of the laser's power.", 1)
+    bleaching: float = _fault("Bleaching", "The share of the light lost by the last frame.", 0.999)
+    drift_px: float = _fault(
+        "Drift", "The length of a steady drift. The truth lies at the mean position.", 100, "pixels"
     )
-    flicker: float = setting(
-        float, "Flicker", "The relative spread of the laser's power.", 0.0, bounds=(0, 1)
-    )
-    bleaching: float = setting(
-        float, "Bleaching", "The share of the light lost by the last frame.", 0.0, bounds=(0, 0.999)
-    )
-    drift_px: float = setting(
-        float,
-        "Drift",
-        "The length of a steady drift. The truth lies at the mean position.",
-        0.0,
-        unit="pixels",
-        bounds=(0, 100),
-    )
-    jitter_px: float = setting(
-        float,
+    jitter_px: float = _fault(
         "Jitter",
         "How far each frame lies from its place at random: the root mean square of the distance.",
-        0.0,
-        unit="pixels",
-        bounds=(0, 20),
+        20,
+        "pixels",
     )
-    deformation_px: float = setting(
-        float,
+    deformation_px: float = _fault(
         "Deformation",
-        "How far the sample's parts creep from the first frame to the last, as a root mean square. "
+        "How far the sample's parts move from the first frame to the last, as a root mean square. "
         "The truth is the sample at the middle of the recording.",
-        0.0,
-        unit="pixels",
-        bounds=(0, 20),
+        20,
+        "pixels",
     )
-    vesicle_speed_px: float = setting(
-        float,
+    vesicle_speed_px: float = _fault(
         "Vesicle",
         "The speed of a bright vesicle that crosses the field's centre at the middle of the "
         "recording, or 0 for none. It is not in the truth.",
-        0.0,
-        unit="pixels/frame",
-        bounds=(0, 100),
+        100,
+        "pixels/frame",
     )
     hot_pixels: int = setting(
         int,
@@ -95,3 +89,49 @@ def displacement_px(faults: Faults, frames: int, rng: np.random.Generator) -> np
     jitter = rng.normal(0, faults.jitter_px / 2**0.5, (frames, 2))
     drift = faults.drift_px * np.outer(time - time.mean(), DRIFT_DIRECTION)
     return drift + jitter - jitter.mean(axis=0)
+
+
+class MovingSample:
+    """A sample that deforms steadily by a smooth random field, and that a vesicle crosses.
+
+    At the middle frame it is `density`, but for the vesicle. Every plane of a volume deforms
+    alike, and the vesicle stays in the middle one.
+    """
+
+    def __init__(
+        self,
+        density: np.ndarray,
+        canvas: Canvas,
+        upsample: int,
+        faults: Faults,
+        frames: int,
+        rng: np.random.Generator,
+    ) -> None:
+        self._density, self._canvas, self._frames = density, canvas, frames
+        self._step = upsample * faults.vesicle_speed_px * np.array(DRIFT_DIRECTION)
+        self._peak = VESICLE_BRIGHTNESS * density[canvas.view].mean()
+        sigma = DEFORMATION_SIGMA_RESOLUTIONS * canvas.resolution_px[-1]
+        noise = fft.fft2(rng.normal(size=(2, *density.shape[-2:])))
+        shifts = fft.ifft2(ndimage.fourier_gaussian(noise, (0, sigma, sigma))).real
+        size = np.sqrt(2 * np.mean(shifts[:, *canvas.view[-2:]] ** 2))
+        self._shifts_px = shifts * upsample * faults.deformation_px / size  # the truth's pixels
+
+    def at(self, frame: int) -> np.ndarray:
+        """The density on the canvas in this frame."""
+        density, since_middle = self._density, frame - (self._frames - 1) / 2
+        if self._shifts_px.any():
+            shape = density.shape[-2:]
+            origins = np.indices(shape) - self._shifts_px * since_middle / max(self._frames - 1, 1)
+            planes = [
+                ndimage.map_coordinates(plane, origins, mode="grid-wrap")
+                for plane in density.reshape(-1, *shape)
+            ]
+            density = np.reshape(planes, density.shape).clip(0)
+        if self._step.any():
+            places = np.array([(span.start + span.stop - 1) / 2 for span in self._canvas.view])
+            places[-2:] += since_middle * self._step
+            sigmas = VESICLE_SIGMA_RESOLUTIONS * np.array(self._canvas.resolution_px)
+            offsets = np.moveaxis(np.indices(density.shape), 0, -1) - places
+            squares = offsets**2 @ sigmas**-2
+            density = density + self._peak * np.exp(-squares / 2)
+        return density

@@ -4,14 +4,13 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy import fft, ndimage
 
 from .._base.checks import check_count
 from .._base.errors import SpeckleError
 from .._optics.grid import Grid
 from .._optics.model import ImagingModel
-from .samples import SAMPLES, Canvas, checked_sample
+from .samples import Canvas
 
 DEFAULT_SHAPES = {2: (128, 128), 3: (16, 48, 48)}
 SMALLEST_FIELD_PX = 8
@@ -30,13 +29,13 @@ class SceneLayout:
     camera_view: tuple[slice, slice]
 
     def refine(self, image: np.ndarray) -> np.ndarray:
-        """From the canvas to the grid."""
+        """An image on the canvas as one on the grid, by repeating its pixels."""
         for axis, repeat in enumerate(self.repeats):
             image = np.repeat(image, repeat, axis)
         return image
 
     def on_truth_grid(self, images: np.ndarray) -> np.ndarray:
-        """From a batch on the grid to the field of view on the canvas."""
+        """Images on the grid, (count, ...), sampled at the truth's pixels within the field."""
         centres = (slice(repeat // 2, None, repeat) for repeat in self.repeats)
         return images[:, *centres][:, *self.canvas.view]
 
@@ -72,12 +71,14 @@ def lay_out(
     model: ImagingModel,
     shape: tuple[int, ...],
     upsample: int,
-    *,
     periodic: bool,
     drift_px: float,
     light_cutoff: tuple[float, ...] | None = None,
 ) -> SceneLayout:
-    """Choose the margins and the grid. `light_cutoff`, in 1/nm, replaces the model's."""
+    """Choose the margins, and a grid that samples both the blur and the light at Nyquist's rate.
+
+    `shape` and `drift_px` are in camera pixels. `light_cutoff`, in 1/nm, replaces the model's.
+    """
     cutoffs = np.array(model.blur.cutoff_per_nm)
     truth_nm = np.array(model.voxel_nm) / upsample
     resolution_px = 1 / (cutoffs * truth_nm)
@@ -100,17 +101,6 @@ def lay_out(
     grid = Grid(tuple((repeats * canvas.shape).tolist()), tuple((truth_nm / repeats).tolist()))
     rows, columns = (slice(margins[a][0], margins[a][0] + shape[a]) for a in (-2, -1))
     return SceneLayout(shape, canvas, tuple(repeats.tolist()), grid, (rows, columns))
-
-
-def checked_choice(sample: str | ArrayLike, dimensions: int) -> str | np.ndarray:
-    """A known sample's name, or an array that can be a density."""
-    if not isinstance(sample, str):
-        return checked_sample(sample, dimensions)
-    if sample not in SAMPLES:
-        raise SpeckleError(
-            f"The sample {sample!r} is unknown. Choose from {', '.join(SAMPLES)}, or give an image."
-        )
-    return sample
 
 
 def draw_haze(density: np.ndarray, canvas: Canvas) -> np.ndarray:

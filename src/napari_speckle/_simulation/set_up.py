@@ -1,4 +1,4 @@
-"""The model and the noise that a simulation's arguments stand for, and typical set-ups."""
+"""The imaging model and the noise that a simulation's arguments stand for, and typical optics."""
 
 import math
 from dataclasses import replace
@@ -14,6 +14,7 @@ from .._optics.model import Blur, ImagingModel
 from .._optics.optics import Optics, detection_pupil, illumination_pupil, is_two_photon
 from .._optics.theory.acoustic import BandPassBlur
 from .._optics.theory.defocus import PlaneSpeckle, VolumeSpeckle
+from .acquisition import Acquisition
 from .camera import Camera
 from .faults import Faults
 from .light.vector_blur import VectorBlur
@@ -42,13 +43,9 @@ def simulated_model(
     elif psf is not None:
         if np.iscomplexobj(psf) and optics.modality != "coherent":
             raise SpeckleError(f"The PSF is complex, but {optics.modality} needs a real one.")
-        blur = measured_blur(
-            np.asarray(psf),
-            pixel_nm,
-            z_step_nm=z_step_nm,
-            volume=z_step_nm is not None,
-            signed=optics.modality != "fluorescence",
-        )
+        volume, signed = z_step_nm is not None, optics.modality != "fluorescence"
+        psf = np.asarray(psf)
+        blur = measured_blur(psf, pixel_nm, z_step_nm=z_step_nm, volume=volume, signed=signed)
     elif optics.modality == "photoacoustic":
         blur = BandPassBlur.sampled_by(voxel_nm)
     illumination = None
@@ -78,10 +75,9 @@ def check_psf_spacing(
             )
 
 
-def choose_noise(
-    optics: Optics, camera: Camera | None, snr_db: float | None, faults: Faults
-) -> tuple[Camera | None, float | None]:
+def choose_noise(asked: Acquisition, faults: Faults) -> tuple[Camera | None, float | None]:
     """The camera or the signal-to-noise ratio in dB, whichever applies; the other is None."""
+    optics, camera, snr_db = asked.optics, asked.camera, asked.snr_db
     if snr_db is not None and snr_db != math.inf:
         check_number("signal-to-noise ratio in dB", snr_db, -60, 200)
     if optics.modality == "fluorescence":

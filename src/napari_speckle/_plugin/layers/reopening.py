@@ -1,6 +1,7 @@
-"""A saved result as the layers that a run gives."""
+"""Reopening a saved result as the layers that a run gives, over its frames if those are open."""
 
 from collections.abc import Mapping
+from functools import partial
 from math import isclose, prod
 from typing import Any
 
@@ -9,11 +10,11 @@ import numpy as np
 from napari.layers import Image as ImageLayer
 
 from ..._base.errors import SpeckleError
-from ..._io import choose_frame_axis, save_image
+from ..._io import Description, choose_frame_axis, save_image
 from ..._io.publishing import file_name
 from ..._io.read import Image
 from ..._pipeline.request.series import evident_frame_axis
-from ..writer import LOOK_KEYS
+from ..writer import LOOK_KEYS, OWN_FACTS
 from .colours import by_channel, with_channel
 from .facts import METADATA_KEY
 from .overlay import Placed, contrast_limits, with_axes
@@ -28,7 +29,10 @@ CONTRAST_PLANES = 8  # that are read to set the contrast of a series
 
 
 def result_layer_data(images: list[Image], layers: list[Placed], name: str) -> list[Placed]:
-    """`layers` has one for each of the file's `images`, as for any other file."""
+    """A result's layers, one for each role and channel, named, placed and linked as after a run.
+
+    `layers` has one for each of the file's `images`, as for any other file.
+    """
     view = images[0].header.get("view", {})
     is_whole = not view.keys() - {LOOKS_KEY}  # or else one layer, which was saved with its place
     frames = _open_frames(images[0]) if is_whole else None
@@ -49,9 +53,7 @@ def result_layer_data(images: list[Image], layers: list[Placed], name: str) -> l
         parts[facts["record"].get(ROLE_KEY)] = [
             (np.asarray(part) if part.ndim == 2 else part, own) for part, own in channels
         ]
-    parts = linked(
-        parts, (lambda path, view: _save_again(images, path, view)) if is_whole else None
-    )
+    parts = linked(parts, partial(_save_again, images) if is_whole else None)
     looks = {(x["role"], x["channel"]): x for x in view.get(LOOKS_KEY, ())}
     for role, channels in parts.items():
         for channel, (data, options) in enumerate(channels):
@@ -82,12 +84,10 @@ def _open_frames(result: Image) -> SourceLayer | None:
         axes, shape = facts.get("axes", ""), layer.data.shape
         if len(axes) != len(shape) or "report" in (facts.get("record") or {}):
             continue
+        joined = "Z" if settings.get("volumes") else None  # the planes of a volume are no frames
+        looped = [1 if x == joined else n for x, n in zip(axes, shape, strict=True)]
         try:
             files = {(file_name(str(x)), x.stat().st_size) for x in facts.get("sources", ())}
-            looped = [
-                1 if x == "Z" and settings.get("volumes") else n
-                for x, n in zip(axes, shape, strict=True)
-            ]
             letter = settings.get("frame_axis") or evident_frame_axis(stack_from_layer(layer))
             frame_axis = choose_frame_axis(axes, looped, letter)
         except (OSError, SpeckleError):
@@ -107,22 +107,14 @@ def _open_frames(result: Image) -> SourceLayer | None:
 def _save_again(images: list[Image], path: Any, view: Mapping[str, Any]) -> None:
     (main, *extras), stack = images, images[0].stack
     z_zoom, _, x_zoom = main.header["zoom"]
-    save_image(
-        path,
-        stack.data,
-        axes=stack.axes,
+    description = Description(
         name=main.header["name"],
-        pixel_nm=stack.pixel_nm,
-        z_step_nm=stack.z_step_nm,
+        axes=stack.axes,
         origin_nm=main.header["origin_nm"],
         source_pixel_nm=stack.pixel_nm and stack.pixel_nm * x_zoom,
         source_z_step_nm=stack.z_step_nm and stack.z_step_nm * z_zoom,
-        record=stack.record,
         extras={x.header["name"]: (x.stack.data, x.stack.axes, x.stack.pixel_nm) for x in extras},
-        na=stack.na,
-        emission_nm=stack.emission_nm,
-        excitation_nm=stack.excitation_nm,
         view=view,
-        overwrite=True,
-        inputs=stack.sources,
+        **{name: getattr(stack, name) for name in OWN_FACTS},
     )
+    save_image(path, stack.data, description, overwrite=True, inputs=stack.sources)

@@ -28,13 +28,13 @@ def binned_rays(
     Lengths are in radii of the pupil. A ray stands for all the light in its bin, so that even
     a small field has the spectrum of the whole beam, with its edges and its bright rim.
     """
-    turn = np.exp(-1j * np.radians(microscope.streak_angle_deg))
+    rotation = np.exp(-1j * np.radians(microscope.streak_angle_deg))
     inner = (microscope.tirf_inner_na or 0) / lit_pupil(pupil, microscope).na
     radii = np.linspace(0, 1, _RADII)
     brightness = np.sum(np.abs(beam_fields(pupil, microscope, radii, 0 * radii)) ** 2, axis=0)
     power, moment = np.zeros((2, *np.broadcast_shapes(y.shape, x.shape)))
     for step_y, step_x in product(_WITHIN_BIN * bins[0], _WITHIN_BIN * bins[1]):
-        ray = (x + step_x + 1j * (y + step_y)) * turn
+        ray = (x + step_x + 1j * (y + step_y)) * rotation
         radius, in_beam = np.abs(ray), np.hypot(microscope.streak_ratio * ray.real, ray.imag)
         part = np.exp(-2 * (in_beam / (microscope.beam_fill or np.inf)) ** 2)
         part *= ((in_beam <= 1) & (radius >= inner)) * np.interp(radius, radii, brightness)

@@ -20,13 +20,13 @@ def sampled_transfer(model: ImagingModel, grid: Grid) -> np.ndarray:
     transfer = model.transfer(grid)
     frequencies = grid.frequencies_per_nm()
     for axis, (voxel_nm, fine_nm) in enumerate(zip(model.voxel_nm, grid.spacing_nm, strict=True)):
-        turn = 2j * np.pi * (voxel_nm - fine_nm) / 2
+        phase_ramp = 2j * np.pi * (voxel_nm - fine_nm) / 2
         if axis == 0 and isinstance(model.blur, CoherentBlur) and len(grid.shape) == 3:
             # A cap lies between the grid's axial frequencies: propagate each wave exactly.
             axial = axial_frequency_per_nm(model.blur.pupil, grid.lateral_frequency_per_nm())
-            transfer = transfer * np.exp(turn * axial)
+            transfer = transfer * np.exp(phase_ramp * axial)
         else:
-            transfer = transfer * np.exp(turn * frequencies[axis])
+            transfer = transfer * np.exp(phase_ramp * frequencies[axis])
     return transfer
 
 

@@ -1,61 +1,77 @@
 """The light that reaches a simulated detector: speckle, times the sample, through the blur."""
 
+import math
 from collections.abc import Callable, Iterable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import cycle
 
 import numpy as np
+from numpy.polynomial.chebyshev import chebpts1, chebvander
 
 from ..._base.steps import Steps
 from ..._optics.model import ImagingModel
-from ..._optics.optics import Optics, detection_pupil, illumination_pupil, is_two_photon
+from ..._optics.optics import detection_pupil, illumination_pupil, is_two_photon
 from ..._optics.pupil import cap_depth_per_nm, in_sample
 from ..._optics.theory.defocus import intensity_cutoff_per_nm
-from ..microscope import Microscope
-from ..scene import lay_out
+from ..acquisition import Acquisition
+from ..faults import Faults, travel_px
+from ..scene import SceneLayout, lay_out
 from .beam import lit_pupil
 from .detection import Detector
-from .focus import LEVEL, sample_layers
-from .speckle import speckle_source
+from .speckle import VectorSpeckle, speckle_source
 from .vector_blur import VectorBlur
-from .vector_speckle import VectorSpeckle
 
 # For each point of the grid, by the number of dimensions.
 _WORKING_BYTES = {2: 100, 3: 160}
 _BYTES_FOR_A_FOCUS = {2: 5, 3: 10}
 _BYTES_FOR_A_LAYER = 12
+# Distance from the sample in the objective's finest axial period (280 nm at NA 1.4), and the axes
+# along which the sample is mirrored there, so that no layer resembles another.
+OUT_OF_FOCUS_LAYERS = ((-4, (-1,)), (-2, (-2,)), (3, (-2, -1)))
+_SPARE_FOCI = 3
+
+Haze = np.ndarray | float
+
+
+@dataclass(frozen=True)
+class Layer:
+    """A copy of the sample. Its image is the sum of what each focus makes of its share."""
+
+    depth_nm: float
+    brightness: float
+    mirrored_axes: tuple[int, ...]
+    foci_nm: tuple[float, ...]
+    ends: tuple[float, float] = (0, 0)  # the first and last column's defocus, over the largest
+
+    def shares(self, columns: int) -> np.ndarray:
+        """Chebyshev interpolation from the foci to each column's own, with axes (focus, x)."""
+        count = len(self.foci_nm)
+        at_foci = chebvander(chebpts1(count), count - 1)
+        at_columns = chebvander(np.linspace(*self.ends, columns), count - 1)
+        return ((2 * at_foci @ at_columns.T - 1) / count).astype(np.float32)
 
 
 class Exposure:
-    """Makes noiseless frames. It knows its size at once, and is ready after `prepare`."""
+    """Makes the noiseless frames h ⊗ (ρ·E), in photons, for a field of `shape` camera pixels.
+
+    It knows its `layout` and its size at once, and is ready after `prepare`.
+    """
 
     def __init__(
-        self,
-        model: ImagingModel,
-        optics: Optics,
-        microscope: Microscope | None,
-        shape: tuple[int, ...],
-        upsample: int,
-        *,
-        periodic: bool,
-        drift_px: float,
+        self, asked: Acquisition, model: ImagingModel, shape: tuple[int, ...], faults: Faults
     ) -> None:
-        self._model, self._optics, self._microscope = model, optics, microscope
-        self._periodic = periodic
-        light_cutoff = None
-        if microscope is not None:  # a TIRF ring has finer speckle than an even beam
-            lit = lit_pupil(illumination_pupil(optics), microscope)
-            light_cutoff = intensity_cutoff_per_nm(lit, is_two_photon(optics))[-len(shape) :]
-        self.layout = lay_out(
-            model, shape, upsample, periodic=periodic, drift_px=drift_px, light_cutoff=light_cutoff
-        )
-        self._layers = [LEVEL]
-        if microscope is not None:
-            axial_cutoff = cap_depth_per_nm(in_sample(detection_pupil(optics)))
-            self._layers = sample_layers(microscope, model, self.layout, axial_cutoff)
+        self.asked, self.model, self.faults = asked, model, faults
+        cutoff = None
+        if asked.microscope is not None:  # a TIRF ring has finer speckle than an even beam
+            lit = lit_pupil(illumination_pupil(asked.optics), asked.microscope)
+            cutoff = intensity_cutoff_per_nm(lit, is_two_photon(asked.optics))[-len(shape) :]
+        drift_px = travel_px(faults)
+        self.layout = lay_out(model, shape, asked.upsample, asked.periodic, drift_px, cutoff)
+        self._layers = _sample_layers(asked, model, self.layout)
 
     @property
     def working_bytes(self) -> int:
+        """The memory that is needed beside the frames."""
         dimensions, foci = len(self.layout.shape), sum(len(x.foci_nm) for x in self._layers)
         return int(np.prod(self.layout.grid.shape, dtype=float)) * (
             _WORKING_BYTES[dimensions]
@@ -63,11 +79,9 @@ class Exposure:
             + _BYTES_FOR_A_LAYER * (len(self._layers) - 1)
         )
 
-    def prepare(
-        self, density: np.ndarray, haze: np.ndarray | float, share: float, rng: np.random.Generator
-    ) -> Steps[None]:
-        """Take the sample and its haze, on the canvas, and the share of the light that speckles."""
-        self._haze, self._share = haze, share
+    def prepare(self, density: np.ndarray, haze: Haze, rng: np.random.Generator) -> Steps[None]:
+        """Take the sample and its haze, on the canvas, and compute the transfer functions."""
+        self._haze = haze
         self._still = self._lit_parts(density)
         yield 0.0
         self._draw = self._light_source(rng)
@@ -83,21 +97,21 @@ class Exposure:
     def __call__(
         self, displacement_px: np.ndarray, kept: np.ndarray | None, densities: np.ndarray | None
     ) -> np.ndarray:
-        """One frame for each displacement. The speckle on the sample is written to `kept`.
+        """One frame for each displacement. The illumination is written to `kept`.
 
         `densities` gives each frame a sample of its own, in place of the one that was prepared.
         """
         parts = [self._still] if densities is None else list(map(self._lit_parts, densities))
+        contrast = self.faults.speckle_contrast
         lights, images = self._draw(len(displacement_px)), []
-        for index, (layer, views, light) in enumerate(
-            zip(self._layers, self._views, lights, strict=True)
-        ):
-            if kept is not None and layer is self._layers[0]:
+        for index, (layer, light) in enumerate(zip(self._layers, lights, strict=True)):
+            if kept is not None and index == 0:
                 kept[:] = self.layout.on_truth_grid(light)
+                kept[:] = contrast * kept + (1 - contrast)
             for frame, (speckled, steady) in zip(light, cycle(parts)):
                 frame *= np.flip(speckled, layer.mirrored_axes)
                 frame += steady[index]
-            seen = (detect(light * share, displacement_px) for share, detect in views)
+            seen = (detect(light * share, displacement_px) for share, detect in self._views[index])
             images.append(layer.brightness * sum(seen))
         return np.sum(images, axis=0)[..., *self.layout.camera_view]
 
@@ -107,21 +121,49 @@ class Exposure:
         def on_grid(image: np.ndarray) -> np.ndarray:
             return self.layout.refine(image.astype(np.float32))
 
-        steady = (1 - self._share) * density
-        return on_grid(self._share * density), [
+        steady = (1 - self.faults.speckle_contrast) * density
+        return on_grid(self.faults.speckle_contrast * density), [
             on_grid(np.flip(steady, layer.mirrored_axes) + (0 if index else self._haze))
             for index, layer in enumerate(self._layers)
         ]
 
     def _light_source(self, rng: np.random.Generator) -> Callable[[int], Iterable[np.ndarray]]:
-        if self._microscope is not None:
-            depths_nm = [layer.depth_nm for layer in self._layers]
-            return VectorSpeckle(self._optics, self._microscope, self.layout.grid, depths_nm, rng)
-        draw = speckle_source(self._optics, self.layout.grid, rng, periodic=self._periodic)
+        optics, microscope, grid = self.asked.optics, self.asked.microscope, self.layout.grid
+        if microscope is not None:
+            return VectorSpeckle(optics, microscope, grid, [x.depth_nm for x in self._layers], rng)
+        draw = speckle_source(optics, grid, rng, periodic=self.asked.periodic)
         return lambda count: [draw(count)]
 
     def _detector(self, focus_nm: float) -> Detector:
-        model = self._model
+        model = self.model
         if isinstance(model.blur, VectorBlur):
             model = replace(model, blur=replace(model.blur, depth_nm=focus_nm))
-        return Detector(model, self.layout.grid, isolated=not self._periodic)
+        return Detector(model, self.layout.grid, isolated=not self.asked.periodic)
+
+
+def _sample_layers(asked: Acquisition, model: ImagingModel, layout: SceneLayout) -> list[Layer]:
+    """The sample itself, and then whatever shines from out of focus."""
+    layers, microscope = [Layer(0, 1, (), (0,))], asked.microscope
+    if microscope is None:
+        return layers
+    axial_cutoff_per_nm = cap_depth_per_nm(in_sample(detection_pupil(asked.optics)))
+    if microscope.tilt_nm:
+        layers = [_tilted(microscope.tilt_nm, layout, axial_cutoff_per_nm)]
+    if microscope.out_of_focus_light:
+        thickness_nm = layout.shape[0] * model.voxel_nm[0] if len(layout.shape) == 3 else 0
+        brightness = microscope.out_of_focus_light / len(OUT_OF_FOCUS_LAYERS)
+        for periods, axes in OUT_OF_FOCUS_LAYERS:
+            depth_nm = periods / axial_cutoff_per_nm + math.copysign(thickness_nm, periods)
+            layers.append(Layer(depth_nm, brightness, axes, (depth_nm,)))
+    return layers
+
+
+def _tilted(tilt_nm: float, layout: SceneLayout, axial_cutoff_per_nm: float) -> Layer:
+    """A PSF is band-limited along the axis, so one focus for each radian of that is enough."""
+    canvas, repeat = layout.canvas, layout.repeats[-1]
+    column = np.array([0.5, layout.grid.shape[-1] - 0.5]) / repeat - canvas.margins[-1][0]
+    defocus_nm = tilt_nm * (2 * column / canvas.field[-1] - 1)
+    reach_nm = np.abs(defocus_nm).max()
+    count = math.ceil(2 * np.pi * axial_cutoff_per_nm * reach_nm) + _SPARE_FOCI
+    first, last = defocus_nm / reach_nm
+    return Layer(0, 1, (), tuple((reach_nm * chebpts1(count)).tolist()), (first, last))

@@ -1,6 +1,121 @@
-"""What lies under the simulated microscope: test objects, parts of cells, and a test chart."""
+"""The simulated samples by name, and how any sample's bound and unbound dye are mixed."""
 
-from .drawing import Canvas
-from .named_samples import SAMPLES, UNBOUND_FRACTION, checked_sample, draw_sample
+from collections.abc import Callable
+from dataclasses import dataclass
 
-__all__ = ["SAMPLES", "UNBOUND_FRACTION", "Canvas", "checked_sample", "draw_sample"]
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..._base.declaration import Declaration
+from ..._base.errors import SpeckleError
+from . import organelles
+from .chart import draw_chart
+from .drawing import Canvas, Dye
+from .scaled_objects import beads, filaments, star
+
+COARSEST_TRUTH_PIXEL_NM = 500  # for a sample with sizes in nm
+UNBOUND_FRACTION = Declaration(
+    float,
+    "Unbound dye",
+    "The share of the light that comes from a smooth pool of free dye, and not from structures.",
+    bounds=(0, 1),
+    empty="the sample's own",
+    name="unbound_fraction",
+)
+
+
+@dataclass(frozen=True)
+class NamedSample:
+    """How to draw a sample, and the share of its light that is unbound unless another is given."""
+
+    draw: Callable[[Canvas, np.random.Generator], Dye]
+    unbound_fraction: float = 0.0
+    has_sizes_in_nm: bool = True
+
+
+def _scaled_to_optics(draw: Callable[[Canvas, np.random.Generator], np.ndarray]) -> NamedSample:
+    return NamedSample(lambda canvas, rng: Dye(draw(canvas, rng)), has_sizes_in_nm=False)
+
+
+SAMPLES = {
+    "filaments": _scaled_to_optics(filaments),
+    "star": _scaled_to_optics(star),
+    "beads": _scaled_to_optics(beads),
+    "cell": NamedSample(organelles.cell, 0.7),
+    "cytosol": NamedSample(organelles.cytosol, 0.7),
+    "puncta": NamedSample(organelles.puncta, 0.8),
+    "reticulum": NamedSample(organelles.reticulum, 0.3),
+    "rows": NamedSample(organelles.dot_rows, 0.8),
+    "nucleus": NamedSample(organelles.nucleus, 0.5),
+    "vesicles": NamedSample(organelles.vesicles, 0.98),
+    "chart": NamedSample(draw_chart, 0.8),
+}
+
+
+def draw_sample(
+    sample: str | np.ndarray, canvas: Canvas, rng: np.random.Generator, fraction: float | None
+) -> np.ndarray:
+    """The density on the canvas, with a mean of 1 in the field of view.
+
+    The pool gives `fraction` of that mean: if None, the sample's own, or 0 for an array.
+    """
+    if isinstance(sample, str):
+        named = SAMPLES[sample]
+        if named.has_sizes_in_nm and canvas.spacing_nm[-1] > COARSEST_TRUTH_PIXEL_NM:
+            raise SpeckleError(
+                f"The sample {sample!r} has the sizes of a cell's parts, which the truth's pixels "
+                f"of {canvas.spacing_nm[-1]:g} nm cannot show. Make them at most "
+                f"{COARSEST_TRUTH_PIXEL_NM} nm, or choose filaments, star or beads."
+            )
+        dye, own_fraction = named.draw(canvas, rng), named.unbound_fraction
+    else:
+        corner = sample[tuple(slice(n) for n in canvas.field)]
+        dye = Dye(np.pad(checked_sample(corner, corner.ndim), canvas.margins, "symmetric"))
+        own_fraction = 0.0
+    fraction = own_fraction if fraction is None else fraction
+    density = np.zeros(canvas.shape)
+    for share, part, name in ((1 - fraction, dye.bound, "structure"), (fraction, dye.pool, "pool")):
+        if share:
+            part = np.broadcast_to(part, canvas.shape)
+            if not (mean := part[canvas.view].mean()):
+                raise SpeckleError(
+                    f"A field {canvas.field_nm[-1]:g} nm wide holds none of the sample's {name}. "
+                    "Give a larger shape."
+                )
+            density += share * (part / mean)
+    return density
+
+
+def checked_choice(sample: str | ArrayLike, dimensions: int) -> str | np.ndarray:
+    """A known sample's name, or an array that can be a density."""
+    if not isinstance(sample, str):
+        return checked_sample(sample, dimensions)
+    if sample not in SAMPLES:
+        raise SpeckleError(
+            f"The sample {sample!r} is unknown. Choose from {', '.join(SAMPLES)}, or give an image."
+        )
+    return sample
+
+
+def checked_sample(sample: ArrayLike, dimensions: int) -> np.ndarray:
+    """A user's sample as float64, if it can be a density."""
+    image = np.asarray(sample)
+    if image.dtype.kind not in "buif":
+        raise SpeckleError(
+            f"The sample holds {image.dtype} values, but a density is a real number."
+        )
+    if image.ndim != dimensions:
+        raise SpeckleError(
+            f"The sample has shape {image.shape}, but the set-up is {dimensions}D. Give one "
+            "greyscale plane, or a volume and its z-step (`z_step_nm`)."
+        )
+    if not np.isfinite(image).all():
+        raise SpeckleError("The sample holds NaN or infinite values. Replace them, with 0 say.")
+    if not image.any():
+        raise SpeckleError("The sample is empty: it has no value above 0. Choose another image.")
+    if image.min() < 0:
+        raise SpeckleError(
+            f"The sample goes down to {image.min():g}, but a density cannot be negative. "
+            "Clip it at 0."
+        )
+    return image.astype(float)

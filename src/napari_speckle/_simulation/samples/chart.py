@@ -65,7 +65,7 @@ HOLES = (ChartHole((1000, 5300), 400), ChartHole((2500, 5600), 150))
 EMPTY_POOL_NM = ((4400, 3900), (6100, 6100))
 
 
-def chart(canvas: Canvas, rng: np.random.Generator) -> Dye:
+def draw_chart(canvas: Canvas, rng: np.random.Generator) -> Dye:
     """Line pairs, rows of dots, graded dots, a fibre and holes, in an even pool."""
     first, last = (canvas.start_nm + [[0], [1]] * canvas.size_nm)[:, -2:] // SIDE_NM
     corners_nm = SIDE_NM * np.array(list(product(*map(np.arange, first, last + 1))))

@@ -118,13 +118,8 @@ def cell(canvas: Canvas, rng: np.random.Generator) -> Dye:
     in_cytoplasm = in_cell * (1 - in_reticulum)
     below = special.ndtr((y - x) * diagonal_nm / 300)
     core = nucleus(canvas, rng)
-    room = _between_spheres(
-        canvas,
-        VESICLES_PER_UM2,
-        VESICLE_DIAMETERS_NM,
-        rng,
-        allowed=in_cytoplasm * (1 - below) > 0.9,
-    )
+    allowed = in_cytoplasm * (1 - below) > 0.9
+    room = _between_spheres(canvas, VESICLES_PER_UM2, VESICLE_DIAMETERS_NM, rng, allowed)
     fibres = 0.7 * part(cytosol(canvas, rng)) + 0.3 * part(dot_rows(canvas, rng))
     bound = (
         in_nucleus * part(core)
@@ -167,8 +162,8 @@ def _curves(
 ) -> np.ndarray:
     """Worm-like chains in nm, (count, steps + 1, axes), each from one height to another."""
     starts_nm = _scattered(canvas, per_um2, rng)
-    turns = rng.normal(0, math.sqrt(2 * step_nm / PERSISTENCE_NM), (len(starts_nm), steps + 1))
-    angle = rng.uniform(0, 2 * np.pi, (len(starts_nm), 1)) + turns.cumsum(axis=1)
+    bends = rng.normal(0, math.sqrt(2 * step_nm / PERSISTENCE_NM), (len(starts_nm), steps + 1))
+    angle = rng.uniform(0, 2 * np.pi, (len(starts_nm), 1)) + bends.cumsum(axis=1)
     walk_nm = step_nm * np.stack([np.sin(angle), np.cos(angle)], axis=-1).cumsum(axis=1)
     paths_nm = np.repeat(starts_nm[:, None], steps + 1, axis=1)
     paths_nm[..., -2:] += walk_nm - walk_nm[:, :1]
