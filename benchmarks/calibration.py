@@ -71,8 +71,11 @@ def movement() -> None:
     changes = [{"drift_px": 2}, {"drift_px": 20}]
     changes += [{"jitter_px": size} for size in (0.1, 0.5, 3)]
     changes += [{"jitter_px": 0.5, "photons": photons} for photons in (1, 10)]
-    changes += [{"jitter_px": 0.5, "memory": 0.7}, {"creep_px": 0.5}, {"creep_px": 4}]
-    changes += [{"creep_px": 2, "photons": 5}, {"creep_px": 2, "jitter_px": 0.5, "drift_px": 3}]
+    changes += [{"jitter_px": 0.5, "memory": 0.7}, {"deformation_px": 0.5}, {"deformation_px": 4}]
+    changes += [
+        {"deformation_px": 2, "photons": 5},
+        {"deformation_px": 2, "jitter_px": 0.5, "drift_px": 3},
+    ]
     for seed, change in enumerate(changes):
         cells = []
         for sample in SAMPLES[:3]:
@@ -192,7 +195,7 @@ def cost() -> None:
     for tiles_a_side in (4, 8):
         frames = Mosaic(BASE.count, tiles_a_side)[:]
         print(f"still {frames.shape}: {_survey_seconds(frames):.1f} s of CPU")
-    for change in ({"jitter_px": 0.5}, {"jitter_px": 0.5, "creep_px": 2}):
+    for change in ({"jitter_px": 0.5}, {"jitter_px": 0.5, "deformation_px": 2}):
         frames = np.tile(replace(BASE, **change).record().astype(np.uint16), (1, 4, 4))
         print(f"{change} {frames.shape}: {_survey_seconds(frames):.1f} s of CPU")
 

@@ -102,7 +102,7 @@ class Scene:
     bleach: float = 0
     drift_px: float = 0
     jitter_px: float = 0  # along each axis
-    creep_px: float = 0  # the amplitude of two waves, from the first frame to the last
+    deformation_px: float = 0  # the amplitude of two waves, from the first frame to the last
     vesicle_speed_px: float = 0  # along the middle row
     seed: int = 0
 
@@ -120,11 +120,11 @@ class Scene:
         path += np.random.default_rng(self.seed + 3).normal(0, self.jitter_px, path.shape)
         return path - path.mean(axis=0)
 
-    def creep_at(self, frame, y, x):
+    def deformation_at(self, frame, y, x):
         """The (y, x) displacement of the points at these pixels, which speeds up with time."""
         time = frame / (self.count - 1)
         waves = np.stack([np.sin(x / 9 + y / 20), np.cos(y / 11 - x / 17)])
-        return self.creep_px * ((time - 0.5) + (time**2 - 0.25)) / 2 * waves
+        return self.deformation_px * ((time - 0.5) + (time**2 - 0.25)) / 2 * waves
 
     def displacement_errors_px(self, calibration, kept=slice(None), seen=True):
         """Standard deviations in time, over the light, without and with the correction."""
@@ -132,17 +132,17 @@ class Scene:
         weights, errors = seen * calibration.mean.clip(0) ** 2, []
         for frame, number in enumerate(np.arange(self.count)[kept]):
             shift = self.path_px[number, :, None, None]
-            true = shift + self.creep_at(number, places[:, None], places)
+            true = shift + self.deformation_at(number, places[:, None], places)
             found = [movement.displacement_px(frame, axis, places, places) for axis in (0, 1)]
             errors.append([true, true - found])
         return np.sqrt(np.mean(np.var(errors, axis=0) * weights, axis=(1, 2, 3)) / weights.mean())
 
     def _alive(self, sample, frame):
         places = np.indices(sample.shape) / 2 - MARGIN_PX
-        if self.creep_px:
+        if self.deformation_px:
             origins = places
             for _ in range(3):
-                origins = places - self.creep_at(frame, *origins)
+                origins = places - self.deformation_at(frame, *origins)
             sample = ndimage.map_coordinates(sample, 2 * (origins + MARGIN_PX), mode="wrap")
         if self.vesicle_speed_px:
             y, x = places - self.side / 2
@@ -190,7 +190,7 @@ class Scene:
         for pattern, power, (y, x) in zip(patterns, self.power, self.path_px, strict=True):
             now = (
                 self._alive(sample, len(rates))
-                if self.creep_px or self.vesicle_speed_px
+                if self.deformation_px or self.vesicle_speed_px
                 else sample
             )
             lit = now * (1 + self.contrast * (pattern - 1))

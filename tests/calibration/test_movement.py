@@ -12,7 +12,7 @@ from napari_speckle._calibration.motion.movement import Deformation, Movement
 from napari_speckle._calibration.motion.shift import Shifter
 from napari_speckle._calibration.running_moments import RunningMoments
 
-ALIVE = Scene(count=48, jitter_px=0.5, creep_px=2)
+ALIVE = Scene(count=48, jitter_px=0.5, deformation_px=2)
 INNER = np.s_[..., 6:-6, 6:-6]
 
 
@@ -22,15 +22,15 @@ def alive():
     return frames, calibrated(frames)
 
 
-def test_probes_give_the_pulls_that_filtering_each_frame_does(alive):
+def test_adjoints_give_the_right_hand_sides_that_filtering_each_frame_does(alive):
     frames = alive[0][:50, 3:, :-7].astype(np.float32)
     seen = np.ones(frames.shape[1:], bool)
     seen[:5, :9] = False
-    lucas_kanade = LucasKanade(frames.mean(axis=0), frames[:12:2], seen, 0.4, 27)
-    each = np.array([lucas_kanade.pulls(frame).reshape(2, -1) for frame in frames])
+    lucas_kanade = LucasKanade(frames.mean(axis=0), frames[:12:2], seen, 1.25, 27)
+    each = np.array([lucas_kanade.right_hand_side(frame).reshape(2, -1) for frame in frames])
     assert len(frames) > each[0].size  # or it would filter them too
-    by_probes = list(lucas_kanade.pulls_of_each(frames, len(frames)))
-    np.testing.assert_allclose(by_probes, each, atol=1e-3 * each.std())
+    by_adjoints = list(lucas_kanade.right_hand_sides(frames, len(frames)))
+    np.testing.assert_allclose(by_adjoints, each, atol=1e-3 * each.std())
 
 
 def moved_by(shift_px, cutoff_per_px=0.5, deformation=None):
@@ -67,19 +67,19 @@ def test_a_warp_gives_the_values_at_the_displaced_points():
     assert movement.undo_whole(0, rng.normal(size=(96, 96))).var() == pytest.approx(1, abs=0.05)
 
 
-def test_the_tally_does_not_depend_on_the_chunks():
+def test_the_running_moments_do_not_depend_on_the_chunks():
     frames = np.random.default_rng(0).normal(1e4, 3, (17, 2, 8, 8)).astype(np.float32)
-    tally = RunningMoments(frames.shape)
+    running = RunningMoments(frames.shape)
     for chunk in np.split(frames.copy(), [1, 2, 11]):
-        tally.add(chunk)
-    totals, exact = tally.totals(), frames.astype(float)
-    np.testing.assert_allclose(totals.variance, exact.var(axis=0, ddof=1), 1e-4)
+        running.add(chunk)
+    moments, exact = running.moments(), frames.astype(float)
+    np.testing.assert_allclose(moments.variance, exact.var(axis=0, ddof=1), 1e-4)
     np.testing.assert_allclose(
-        totals.step_variance, np.mean(np.diff(exact, axis=0) ** 2, 0) / 2, 1e-4
+        moments.step_variance, np.mean(np.diff(exact, axis=0) ** 2, 0) / 2, 1e-4
     )
-    np.testing.assert_allclose(totals.depth, exact.mean(axis=0) - exact.min(axis=0), 1e-4)
-    np.testing.assert_allclose(totals.height, exact.max(axis=0) - exact.mean(axis=0), 1e-4)
-    np.testing.assert_allclose(totals.run_means[1], exact[5:9].mean(axis=(0, 1)), 1e-6)
+    np.testing.assert_allclose(moments.depth, exact.mean(axis=0) - exact.min(axis=0), 1e-4)
+    np.testing.assert_allclose(moments.height, exact.max(axis=0) - exact.mean(axis=0), 1e-4)
+    np.testing.assert_allclose(moments.run_means[1], exact[5:9].mean(axis=(0, 1)), 1e-6)
 
 
 def test_jitter_and_deformation_are_found_and_reported(alive):
@@ -95,10 +95,10 @@ def test_jitter_and_deformation_are_found_and_reported(alive):
 
 
 def test_the_sample_has_its_shape_at_the_middle_of_the_recording():
-    # Under faint speckle the mean is the sample. The creep speeds up, so its mean shape is another.
+    # Under faint speckle the mean is the sample. It deforms ever faster, so its mean shape differs.
     scene = replace(ALIVE, jitter_px=0, contrast=0.2, count=96)
     found = calibrated(scene.record(), offset=100)
-    middle = 2 * replace(scene, creep_px=0, contrast=0, count=2).rates()[0]
+    middle = 2 * replace(scene, deformation_px=0, contrast=0, count=2).rates()[0]
     assert (found.mean - middle)[INNER].std() < 0.03 * middle.std()
 
 
@@ -190,14 +190,14 @@ def test_the_brightest_grains_and_single_photons_are_no_flashes(camera, photons)
     assert not calibrated(scene.record()).fast_motion.any()
 
 
-def test_a_creep_of_several_pixels_is_followed():
-    scene = Scene("texture", count=72, creep_px=5, seed=1)
+def test_a_deformation_of_several_pixels_is_followed():
+    scene = Scene("texture", count=72, deformation_px=5, seed=1)
     before, after = scene.displacement_errors_px(calibrated(scene.record()))
     assert after < before / 5
 
 
-def test_a_creep_too_large_to_follow_is_not_blamed_on_the_diffuser():
-    (warning,) = calibrated(Scene("beads", count=72, creep_px=8, seed=2).record()).warnings
+def test_a_deformation_too_large_to_follow_is_not_blamed_on_the_diffuser():
+    (warning,) = calibrated(Scene("beads", count=72, deformation_px=8, seed=2).record()).warnings
     assert "could not be followed" in warning and "`window_frames=36`" in warning
 
 

@@ -13,7 +13,8 @@ from scipy import ndimage
 
 from napari_speckle import Camera, Faults, Optics, SpeckleError, moments, simulate
 from napari_speckle._base.steps import finish
-from napari_speckle._screening.patches import clear_patch
+from napari_speckle._screening.patches import best_patch, clear_patch, ranked_tiles
+from napari_speckle._screening.repeats import structure_function
 from napari_speckle._screening.report import describe_spoilage
 from napari_speckle._screening.screen import screen
 
@@ -218,6 +219,26 @@ def test_a_frame_can_be_bad_in_one_plane_alone():
         np.testing.assert_array_equal(kept, np.delete(frames[:, z], number, 0))
     assert apart.empty.mean(axis=(1, 2)).tolist() == [0, 0, 1]
     assert [text[:4] for text in describe_spoilage(apart).warnings] == ["Z 0:", "Z 1:", "Z 2:"]
+    codes = [warning.code for warning in describe_spoilage(apart).warnings]
+    assert codes == ["frames-left-out", "frames-left-out", "empty-result"]
+
+
+def test_the_structure_function_is_the_mean_over_pairs_of_frames_with_gaps():
+    changes, indices = noise(6, 300), np.array([2, 3, 4, 7, 8, 12])
+    difference, _, pairs = structure_function(changes, indices)
+    halved = ((changes[:, None] - changes) ** 2).sum(axis=2) / 2
+    for lag in range(11):
+        direct = halved[indices[:, None] - indices == lag]
+        assert pairs[lag] == len(direct)
+        assert difference[lag] == pytest.approx(direct.sum() / max(len(direct), 1), abs=1e-9)
+
+
+def test_the_best_patch_and_the_first_tile_hold_the_highest_score():
+    score, blocked = np.zeros((128, 128)), np.zeros((128, 128), bool)
+    score[80:100, 10:30], score[5:10, 100:105], blocked[90, 20] = 1, 1, True
+    assert best_patch(score, (20, 20), np.s_[0:128, 0:128], score.shape) == np.s_[80:100, 10:30]
+    assert ranked_tiles(score, None)[0] == np.s_[64:128, 0:64]
+    assert ranked_tiles(score, blocked)[0] == np.s_[0:64, 64:128]
 
 
 @cache

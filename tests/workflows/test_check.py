@@ -10,7 +10,9 @@ from run_tools import tiny_stack
 
 from napari_speckle import Faults, Optics, Settings, Stack, simulate
 from napari_speckle._base.steps import finish
+from napari_speckle._calibration import KnownCalibration, calibrate
 from napari_speckle._cli import main
+from napari_speckle._optics.imaging import imaging_model
 from napari_speckle._workflows import check_crop as crop
 from napari_speckle._workflows.check import check_steps
 
@@ -70,9 +72,9 @@ def test_a_sound_stack_gets_no_complaint(sample):
     [
         (lambda: recorded(speckle_contrast=0), "speckle", "problem", "diffuser is in the beam"),
         (lambda: recorded(photons=2e3, speckle_contrast=0.1), "speckle", "advice", "still during"),
-        (lambda: recorded()[:20], "frames", "problem", "Record 100"),
-        (lambda: recorded()[:60], "frames", "advice", "Record 100"),
-        (slow_diffuser, "frames", "problem", "move the diffuser further"),
+        (lambda: recorded()[:20], "frames", "problem", "record 100"),
+        (lambda: recorded()[:60], "frames", "advice", "record 100"),
+        (slow_diffuser, "frames", "problem", "Move the diffuser further"),
         (lambda: recorded(photons=1.5), "photons", "advice", "raise the laser"),
         (lambda: clipped(0.02), "saturation", "problem", "Lower the laser"),
         (lambda: recorded(drift_px=3), "movement", "advice", "let the stage settle"),
@@ -83,7 +85,24 @@ def test_a_sound_stack_gets_no_complaint(sample):
 def test_each_fault_is_named_alone_with_its_remedy(frames, topic, level, remedy):
     check = checked(frames())
     assert complaints(check) == {topic: level}
+    assert all((found.code is None) == (found.level == "good") for found in check.findings)
     assert remedy in said(check, topic) and check.headline.endswith(f"see {topic}.")
+
+
+@pytest.mark.parametrize(
+    ("frames", "code"),
+    [
+        (lambda: recorded(speckle_contrast=0), "no-speckle"),
+        (lambda: clipped(0.02), "saturation"),
+        (lambda: recorded(drift_px=3), "movement"),
+        (slow_diffuser, "correlated-frames"),
+    ],
+)
+def test_the_check_and_the_report_give_the_same_advice(frames, code):
+    (found,) = (found for found in checked(frames()).findings if found.code)
+    model = imaging_model(OPTICS, PIXEL_NM)
+    (warning,) = finish(calibrate(frames(), model, KnownCalibration())).warnings
+    assert (found.code, found.text) == (code, warning) and warning.code == code
 
 
 def test_its_figures_are_those_of_the_simulation():
@@ -128,7 +147,7 @@ def test_a_z_stack_that_cannot_be_joined_is_named(step_nm, cause):
     assert complaints(check) == {"z-step": "advice"} and cause in said(check, "z-step")
 
 
-def test_of_a_large_stack_only_the_liveliest_part_is_read(monkeypatch):
+def test_of_a_large_stack_only_the_most_active_part_is_read(monkeypatch):
     monkeypatch.setattr(crop, "MOST_VALUES", 100 * 64**2)
     frames = np.random.default_rng(0).normal(100, 3, (100, 160, 200)).astype(np.uint16)
     frames[:, 100:148, 20:68] = recorded()

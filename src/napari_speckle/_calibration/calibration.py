@@ -10,7 +10,7 @@ from .._base.declaration import declarations
 from .._optics.model import ImagingModel
 from .._screening.frames import Frames
 from .camera.noise_map import NoiseMap
-from .correction import Correction
+from .correction import Correction, explicit
 from .known import MAY_BE_MAPS, KnownCalibration
 
 
@@ -56,6 +56,8 @@ class Calibration:
         The clipping level in raw counts, or None if none was given or reached.
     saturated_fraction
         The share of pixels that are clipped too often to be trusted.
+    expects_speckle, has_speckle
+        Whether the stated illumination is random; whether the frames show any changing pattern.
     excess_cutoff_per_px
         The highest frequency in the frames, if the model's blur cannot pass it; else None.
     frame_correlation
@@ -66,8 +68,10 @@ class Calibration:
         Whether one pattern is stepped over the field. Movement is then not measured.
     mean
         The mean of the corrected frames.
-    restless
+    fast_motion
         Above 1 at each (y, x) that changes too fast to correct, and 0 elsewhere.
+    keeps_changing
+        Whether most of the sample changes in a way that could not be followed.
     """
 
     model: ImagingModel
@@ -77,16 +81,18 @@ class Calibration:
     read_noise: float
     saturation: float | None
     saturated_fraction: float
+    expects_speckle: bool
     has_speckle: bool
     excess_cutoff_per_px: float | None
     frame_correlation: float
     independent_frames: float
     is_scan: bool
     mean: np.ndarray
-    warnings: tuple[CodedWarning, ...]
     correction: Correction
     noise: NoiseMap
     fast_motion: np.ndarray
+    keeps_changing: bool
+    warnings: tuple[CodedWarning, ...] = ()
 
     @property
     def frame_power(self) -> np.ndarray:
@@ -105,17 +111,16 @@ class Calibration:
 
     @property
     def doubtful(self) -> np.ndarray:
-        """Whether each pixel is often clipped or outside the field, or is restless."""
-        return self.noise.doubtful | (self.fast_motion > 0)
+        """Whether each pixel is often clipped or outside the field, or moves too fast."""
+        return self.noise.unreliable | (self.fast_motion > 0)
 
     def read(self, frames: Frames, frame_slice: slice, region: tuple[slice, ...]) -> np.ndarray:
         """Corrected frames of a region, in counts above the offset."""
         return self.correction.read(frames, frame_slice, region)
 
     def noise_variance(self, mean_of_region: np.ndarray, region: tuple[slice, ...]) -> np.ndarray:
-        """The noise variance of those frames in counts², which is always positive."""
-        whole = region + (slice(None),) * (self.mean.ndim - len(region))
-        return self.noise.variance(mean_of_region, whole)
+        """The noise variance in counts² of a region of corrected frames. It is always positive."""
+        return self.noise.variance(mean_of_region, explicit(region, self.mean.shape))
 
     def summary(self) -> CalibrationReport:
         """The values for a report."""

@@ -1,39 +1,61 @@
-"""One pass over every frame, gathering what the other steps need."""
+"""The first readings of the frames: one pass over all, and an excerpt that stays in memory."""
 
 from dataclasses import dataclass
+from math import prod
 
 import numpy as np
 from scipy import ndimage
 
 from .._base.steps import Steps
 from .._screening.frames import Frames, chunk_slices, finite_chunk, project
-from .._screening.validity import box_round, imaged_pixels
+from .._screening.patches import Box, Tile, best_patch, box_round, ranked_tiles
+from .._screening.validity import validity_of
 from .correction import Sensor
-from .running_moments import RunningMoments, Totals
+from .known import KnownCalibration
+from .running_moments import PixelMoments, RunningMoments
 
 # Enough that most pairs of blocks share no speckle, and few enough to compare every pair.
 BLOCKS_PER_SIDE = 12
 # Places a frame to about 0.02 pixels, under the smallest movement that is corrected.
 WINDOW_PX = 256
+# The size of an excerpt: values in all, frames in a run, and runs.
+SAMPLE_PIXELS, RUN_FRAMES, FEWEST_RUNS = 3_300_000, 4, 12
 
 
 @dataclass(frozen=True, eq=False)
-class FirstPass(Totals):
+class FirstPass:
+    """What one pass gathers besides the moments: for flicker, registration and saturation."""
+
     block_means: np.ndarray  # (frame, block row, block column)
     block_areas_px: np.ndarray  # of the pixels that hold an image
     block_side_px: float  # the shorter
-    window: tuple[slice, slice]  # where each frame is placed
+    window: Box  # (y, x): where each frame is registered
     saturation: float | None
-    saturated_share: np.ndarray | None  # of the frames, for each pixel
+    saturated_share: np.ndarray  # of the frames, for each pixel
 
 
-def pass_over(frames: Frames, sensor: Sensor, saturation: float | None) -> Steps[FirstPass]:
-    count, *shape = frames.shape
+@dataclass(frozen=True, eq=False)
+class Excerpt:
+    """A sample of the stack that fits in memory: some tiles, over runs of consecutive frames."""
+
+    values: np.ndarray  # (frame, tile, y, x), divided by `unit`
+    unit: float  # counts; dividing by it makes every later threshold free of the stack's scale
+    frame_numbers: np.ndarray
+    regions: list[Tile]
+
+    def cut(self, image: np.ndarray) -> np.ndarray:
+        """The same tiles of a frame-shaped array or of a (y, x) map."""
+        return np.stack([image[region[-image.ndim :]] for region in self.regions])
+
+
+def pass_over(frames: Frames, known: KnownCalibration) -> Steps[tuple[FirstPass, PixelMoments]]:
+    """Read every frame once, corrected only by the offset and the gain map that were given."""
+    (count, *shape), sensor = frames.shape, Sensor.of(known)
     is_real = np.dtype(frames.dtype).kind != "c"
-    tally, clipping = RunningMoments(frames.shape), _Clipping(tuple(shape), saturation)
-    imaged = imaged_pixels(frames)
-    box = box_round(imaged)
-    imaged = imaged[box]
+    running, clipping = RunningMoments(frames.shape), _Clipping(tuple(shape), known.saturation)
+    in_frame = validity_of(frames).imaged
+    box = box_round(in_frame)
+    imaged = in_frame[box]
     rows, columns = (_block_members(side) for side in imaged.shape)
     areas_px, is_whole = rows @ imaged @ columns.T, imaged.all()
     block_means = np.empty((count, len(rows), len(columns)), np.float32)
@@ -45,25 +67,35 @@ def pass_over(frames: Frames, sensor: Sensor, saturation: float | None) -> Steps
         images = project(sensor.flatten(chunk).real, 3)[:, *box]
         images = images if is_whole else images * imaged
         block_means[part] = rows @ images @ columns.T / areas_px.clip(1)
-        tally.add(chunk)
+        running.add(chunk)
         yield part.stop / count
 
-    totals = tally.totals()
+    moments = running.moments()
     level = clipping.level() if is_real else None
-    window = _busiest_window(project(totals.mean.real)[box], imaged)
-    down, across = (
-        slice(outer.start + inner.start, outer.start + inner.stop)
-        for outer, inner in zip(box, window, strict=True)
-    )
-    return FirstPass(
-        **vars(totals),
-        block_means=block_means,
-        block_areas_px=areas_px,
-        block_side_px=min(np.divide(imaged.shape, areas_px.shape)),
-        window=(down, across),
-        saturation=level,
-        saturated_share=None if level is None else clipping.hits / np.float32(count),
-    )
+    side_px = min(np.divide(imaged.shape, areas_px.shape))
+    window = _registration_window(project(moments.mean.real), in_frame, box)
+    clipped = clipping.hits * (level is not None) / np.float32(count)
+    return FirstPass(block_means, areas_px, side_px, window, level, clipped), moments
+
+
+def take_excerpt(frames: Frames, sensor: Sensor, moments: PixelMoments) -> Steps[Excerpt]:
+    """Half of the tiles vary most, for the speckle. Half are of all levels, for the noise."""
+    count, *shape = frames.shape
+    runs = max(FEWEST_RUNS, SAMPLE_PIXELS // prod(shape) // RUN_FRAMES)
+    starts = np.linspace(0, max(count - RUN_FRAMES, 0), min(runs, count)).round().astype(int)
+    numbers = np.unique((starts[:, None] + np.arange(RUN_FRAMES)).clip(0, count - 1))
+    regions = ranked_tiles(np.sqrt(moments.variance), validity_of(frames).empty)
+    tile = moments.mean[regions[0]]
+    if (wanted := max(2, SAMPLE_PIXELS // len(numbers) // tile.size)) < len(regions):
+        others = np.linspace(len(regions) - 1, wanted // 2, wanted - wanted // 2).astype(int)
+        regions = regions[: wanted // 2] + [regions[index] for index in others]
+    unit = float(np.sqrt(moments.variance.mean(dtype=float)))
+    values = np.empty((len(numbers), len(regions), *tile.shape), tile.dtype)
+    tiles = Excerpt(values, unit, numbers, regions)
+    for index, number in enumerate(numbers.tolist()):
+        values[index] = tiles.cut(sensor.read(frames, slice(number, number + 1))[0]) / unit
+        yield (index + 1) / len(numbers)
+    return tiles
 
 
 class _Clipping:
@@ -101,18 +133,12 @@ def _block_members(side: int) -> np.ndarray:
     return member.astype(np.float32)
 
 
-def _busiest_window(image: np.ndarray, imaged: np.ndarray) -> tuple[slice, slice]:
-    """The window with the most structure, since an empty one shows no movement."""
-    step = 4
-    height, width = (min(side, WINDOW_PX) for side in image.shape)
-    coarse = ndimage.uniform_filter(image, step)[::step, ::step]
-    detail = np.abs(ndimage.laplace(coarse)) * imaged[::step, ::step]
-    score = ndimage.uniform_filter(detail, (height // step, width // step), mode="constant")
-    y, x = np.unravel_index(score.argmax(), score.shape)
-    top = int(np.clip(step * y - height // 2, 0, image.shape[0] - height))
-    left = int(np.clip(step * x - width // 2, 0, image.shape[1] - width))
-    if not imaged[top : top + height, left : left + width].any():  # the score's lattice missed it
-        top, left = np.minimum(
-            np.argwhere(imaged)[0], np.subtract(image.shape, (height, width))
-        ).tolist()
-    return slice(top, top + height), slice(left, left + width)
+def _registration_window(mean: np.ndarray, imaged: np.ndarray, box: Box) -> Box:
+    """The window in `box` with the most structure, since an empty one shows no movement."""
+    step, sides = 4, [min(side, WINDOW_PX) for side in mean[box].shape]
+    coarse = ndimage.uniform_filter(mean[box], step)[::step, ::step]
+    detail = np.abs(ndimage.laplace(coarse)) * imaged[box][::step, ::step]
+    window = best_patch(detail, sides, box, mean.shape, step)
+    if imaged[window].any():
+        return window
+    return best_patch(imaged[box].astype(np.float32), sides, box, mean.shape)  # the lattice missed

@@ -5,14 +5,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._screening.frames import project
+from .camera.kriging import Repair
 
 # Enough runs to follow four courses in time, with as many to spare that show only chance.
 MOST_RUNS = 12
 FEWEST_FRAMES_PER_RUN = 4  # their mean has half the speckle's contrast
 
 
-@dataclass(frozen=True, eq=False)
-class Totals:
+@dataclass(eq=False)
+class PixelMoments:
+    """Each pixel's statistics over the frames, in counts or their square. Most are frame-shaped."""
+
     mean: np.ndarray
     variance: np.ndarray
     step_variance: np.ndarray  # half the mean square of a change from one frame to the next
@@ -20,6 +23,19 @@ class Totals:
     height: np.ndarray  # and the highest above it
     run_of_frame: np.ndarray
     run_means: np.ndarray  # (run, y, x), of consecutive frames
+
+    def run_times(self, frame_times: np.ndarray) -> np.ndarray:
+        """The mean time of each run's frames."""
+        return np.bincount(self.run_of_frame, frame_times) / np.bincount(self.run_of_frame)
+
+    def remove_camera_faults(self, offset: float, repair: Repair) -> None:
+        """Take off an offset and repair the hot pixels: in place, since a copy would be large."""
+        for images in (self.mean, self.run_means):
+            images -= np.float32(offset)
+            repair.apply(images)
+        hot = (..., *repair.pixels.T)
+        self.step_variance[hot] = self.variance[hot]  # nothing in them lasts
+        self.depth[hot] = self.height[hot] = np.sqrt(self.variance[hot])  # nor flashes
 
 
 class RunningMoments:
@@ -33,7 +49,7 @@ class RunningMoments:
         self._squares, self._steps, self._lowest, self._highest = np.zeros((4, *sides), np.float32)
 
     def add(self, chunk: np.ndarray) -> None:
-        """`chunk` is overwritten, and kept until the next comes."""
+        """Take the next frames. `chunk` is overwritten, and kept until the next comes."""
         if not self._done:
             self._first, self._last = chunk[0].copy(), np.zeros_like(chunk[0])
             self._total = np.zeros_like(chunk[0])
@@ -52,7 +68,8 @@ class RunningMoments:
             self._steps += _products(chunk[1:], chunk[:-1])
         self._last, self._done = chunk[-1], self._done + len(chunk)
 
-    def totals(self) -> Totals:
+    def moments(self) -> PixelMoments:
+        """Of all the frames. Call it once, after the last `add`."""
         count = self._done
         mean = self._total / count
         steps = self._squares - self._steps - np.abs(self._last) ** 2 / 2
@@ -66,7 +83,7 @@ class RunningMoments:
             np.abs(mean.real - end, dtype=np.float32) for end in (self._lowest, self._highest)
         )
         mean = (mean + self._first).astype(self._first.dtype)
-        return Totals(mean, variance, steps, depth, height, self._run_of_frame, self._runs)
+        return PixelMoments(mean, variance, steps, depth, height, self._run_of_frame, self._runs)
 
 
 def _products(a: np.ndarray, b: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from .._base.steps import Steps, part_of
 from .._calibration import KnownCalibration, calibrate
 from .._optics.model import ImagingModel
 from .._screening.frames import Frames
-from .._screening.patches import busiest, clear_patch
+from .._screening.patches import best_patch, clear_patch
 from .._screening.screen import screen
 from .._screening.validity import Validity
 from .._solvers.blocks import Region
@@ -25,13 +25,15 @@ SCREENING_SHARE = 0.25  # of the time
 
 @dataclass(frozen=True, eq=False)
 class CalibratedStack:
+    """A stack that is ready to solve, with its `wanted` region's wide-field image in counts."""
+
     source: Source
     widefield: np.ndarray
     wanted: Region
-    activity: np.ndarray  # how much each (y, x) of the wanted region fluctuates
+    activity: np.ndarray  # the root mean square fluctuation at each (y, x) of that region
 
     def tuning_patch(self, model: ImagingModel, longest_px: Sequence[float]) -> Region:
-        """The liveliest place, no longer along y and x than one PSF serves."""
+        """The most active patch, no longer along y and x than one PSF serves (`longest_px`)."""
         side = PATCH_NYQUIST_PX[len(self.wanted)] * model.nyquist_px[-1]
         sides = [round(np.clip(longest, side / 2, side)) for longest in longest_px]
         return liveliest(self.activity, sides, self.wanted, self.source)
@@ -44,7 +46,7 @@ def calibrate_stack(
     wanted: Region,
     first_number: int = 0,
 ) -> Steps[CalibratedStack]:
-    """Calibrate on the whole frames, and find the lively parts of the `wanted` region."""
+    """Screen and calibrate the whole frames, and map the activity of the `wanted` region."""
     validity = Validity.assumed(frames)
     if known.correct_spoilt:
         screening = screen(
@@ -60,9 +62,8 @@ def calibrate_stack(
             "Choose another (`region`)."
         )
     frames = validity.applied_to(frames)
-    calibration = yield from part_of(
-        calibrate(frames, model, known, first_number), SCREENING_SHARE, 1
-    )
+    calibrating = calibrate(frames, model, known, first_number)
+    calibration = yield from part_of(calibrating, SCREENING_SHARE, 1)
     mean = calibration.mean[wanted]
     noise = calibration.noise_variance(mean, wanted)
     source = Source(frames, calibration, float(np.sqrt(np.median(noise))), validity=validity)
@@ -76,9 +77,7 @@ def calibrate_stack(
     activity = validity.erase(np.sqrt(power) * ~calibration.doubtful[wanted], wanted)
     light = mean.copy() if model.has_mean else power + np.abs(mean) ** 2
     widefield = validity.erase(light, wanted)
-    return CalibratedStack(
-        source, widefield, wanted, activity.reshape(-1, *mean.shape[-2:]).sum(axis=0)
-    )
+    return CalibratedStack(source, widefield, wanted, activity.reshape(-1, *mean.shape[-2:]).sum(0))
 
 
 def liveliest(activity: np.ndarray, sides: Sequence[int], wanted: Region, source: Source) -> Region:
@@ -86,10 +85,5 @@ def liveliest(activity: np.ndarray, sides: Sequence[int], wanted: Region, source
 
     It reaches out of a region that is smaller than it.
     """
-    shape, empty = source.frames.shape, source.validity.empty
-    spans = busiest(activity, sides, wanted[-2:], shape[-2:])
-    if empty is not None:
-        planes = empty.reshape(-1, *shape[-2:])
-        in_any = planes[~planes.all(axis=(1, 2))].max(axis=0)
-        return (*wanted[:-2], *clear_patch(in_any, (spans[0], spans[1])))
-    return (*wanted[:-2], *spans)
+    patch = best_patch(activity, sides, wanted[-2:], source.frames.shape[-2:])
+    return (*wanted[:-2], *clear_patch(~source.validity.imaged, patch))

@@ -1,13 +1,14 @@
-"""Parts of the field that hold no image: borders, masks, text and counters.
+"""Parts of the field that hold no image: borders, masks, burnt-in text ("ink") and counters.
 
-Light that is clipped or absent also leaves pixels at one value. But it comes through the optics,
-so it gets there gradually, whereas these end from one pixel to the next.
+Light that is clipped or absent also leaves pixels at one value. But it comes through the optics, so
+it gets there gradually, whereas these end from one pixel to the next. Each test returns a (y, x)
+mask.
 """
 
 import numpy as np
 from scipy import ndimage
 
-from .frame_statistics import EDGE_ROWS, SIDES, FrameStatistics
+from .frame_statistics import EDGE_ROWS, SIDES, FrameStatistics, neighbours
 
 AROUND = np.ones((3, 3), bool)
 # A pixel that lacks a value in more of the frames is left out of all. The others are mended.
@@ -35,77 +36,70 @@ COUNTER_RATIO = 8.0
 FEWEST_COUNTED_FRAMES = 9
 
 
-def padded_zone(census: FrameStatistics) -> np.ndarray | None:
+def padded_zone(stats: FrameStatistics) -> np.ndarray | None:
     """Where zeros pad some of the frames, in a stack whose light never reads as zero."""
-    facts, zone = census.facts, census.zeros > 0
-    if not (zone & (census.zeros < census.count)).any():
+    per_frame, zone = stats.per_frame, stats.zeros > 0
+    if not (zone & (stats.zeros < stats.count)).any():
         return None
-    is_clean = facts["zero_specks"].sum() <= MOST_SPECKS * facts["zero_outline_px"].sum()
-    is_simple = facts["zero_outline_px"].max() <= 4 * sum(zone.shape)
-    is_partial = np.median(facts["zero_px"]) < zone.size / 2 and facts["lit_px"].all()
+    is_clean = per_frame["zero_specks"].sum() <= MOST_SPECKS * per_frame["zero_outline_px"].sum()
+    is_simple = per_frame["zero_outline_px"].max() <= 4 * sum(zone.shape)
+    is_partial = np.median(per_frame["zero_px"]) < zone.size / 2 and per_frame["lit_px"].all()
     if not (is_clean and is_simple and is_partial):
         return None
-    labels, _ = ndimage.label(zone | census.empty, AROUND)
+    labels, _ = ndimage.label(zone | stats.empty, AROUND)
     is_pad = _touches_edge(labels) & (np.bincount(labels.ravel(), zone.ravel()) >= FEWEST_PX)
     return is_pad[labels] & zone if is_pad.any() else None
 
 
-def missing_pixels(census: FrameStatistics) -> np.ndarray:
-    """Those with too many gaps to mend. A lone one can be mended from its neighbours."""
-    often = census.gaps > max(1, MOST_MENDED_SHARE * census.count)
+def missing_pixels(stats: FrameStatistics) -> np.ndarray:
+    """Pixels with too many gaps to fill in. A lone one can be filled from its neighbours."""
+    often = stats.gaps > max(1, MOST_MENDED_SHARE * stats.count)
     if not often.any():
         return often
-    return often & (
-        ndimage.correlate((often | census.empty).view("u1"), AROUND, mode="constant") > 1
-    )
+    nearby = ndimage.correlate((often | stats.empty).view("u1"), AROUND, mode="constant")
+    return often & (nearby > 1)
 
 
-def padded_lines(census: FrameStatistics) -> np.ndarray:
+def padded_lines(stats: FrameStatistics) -> np.ndarray:
     """Outer rows and columns that are wholly zero in some frames, though zero may also be light."""
-    found = np.zeros_like(census.empty)
-    for dark, zeros, empty, lines in zip(
-        census.zero_lines,
-        (census.zeros, census.zeros.T),
-        (census.empty, census.empty.T),
-        (found, found.T),
-        strict=True,
-    ):
+    found = np.zeros_like(stats.empty)
+    for axis, dark in enumerate(stats.zero_lines):
+        zeros, empty, lines = (a.swapaxes(0, axis) for a in (stats.zeros, stats.empty, found))
         quarter = len(dark) // 4
         if not dark.any() or dark[quarter:-quarter].any():
             continue
-        lit_px = ((census.count - zeros) * ~empty).sum(axis=1) / (census.count - dark).clip(1)
+        lit_px = ((stats.count - zeros) * ~empty).sum(axis=1) / (stats.count - dark).clip(1)
         is_lit = lit_px >= max(LIT_LINE_PX, LIT_LINE_SHARE * zeros.shape[1])
         for order in (slice(None), slice(None, None, -1)):
             depth = int(np.argmin(dark[order] > 0))
-            if (is_lit | (dark == census.count))[order][: depth + 1].all():
+            if (is_lit | (dark == stats.count))[order][: depth + 1].all():
                 lines[order][:depth] = True
-    return found & ~census.empty
+    return found & ~stats.empty
 
 
-def frozen_pixels(census: FrameStatistics) -> tuple[np.ndarray, np.ndarray]:
+def frozen_pixels(stats: FrameStatistics) -> tuple[np.ndarray, np.ndarray]:
     """Areas that never change: those that are padding or a mask, and those that are ink."""
-    frozen = (census.changes == 0) & (census.gaps == 0) & ~census.empty
-    if np.count_nonzero(frozen) < FEWEST_PX or census.count < FEWEST_INKED_FRAMES:
+    frozen = (stats.changes == 0) & (stats.gaps == 0) & ~stats.empty
+    if np.count_nonzero(frozen) < FEWEST_PX or stats.count < FEWEST_INKED_FRAMES:
         return np.zeros_like(frozen), np.zeros_like(frozen)
     labels, count = ndimage.label(frozen, AROUND)
     sizes = np.bincount(labels.ravel())
-    is_lively = census.changes >= min(CLEAR_CHANGES, census.count - 1)
-    value = ndimage.maximum_filter(_only(census.top, frozen), 3)
-    is_lively &= census.top != value  # not clipped
-    is_foreign = _rim_share(labels, count, census.empty, is_lively) > ABRUPT_SHARE
+    is_changing = stats.changes >= min(CLEAR_CHANGES, stats.count - 1)
+    value = ndimage.maximum_filter(_only(stats.top, frozen), 3)
+    is_changing &= stats.top != value  # not clipped
+    is_artificial = _rim_share(labels, stats.empty, is_changing) > ABRUPT_SHARE
     # Where light itself often reads as that value, a few small areas end abruptly by chance.
-    is_own_value = _rim_share(labels, count, census.empty, census.low == value) < 0.5
-    is_foreign &= is_own_value | (sizes > sizes[1:][~is_foreign[1:]].sum())
+    is_own_value = _rim_share(labels, stats.empty, stats.low == value) < 0.5
+    is_artificial &= is_own_value | (sizes > sizes[1:][~is_artificial[1:]].sum())
     # In few frames, coarse counts stand still by chance: ask for odds of e^-50.
-    still = 1 - census.changes[~frozen & ~census.empty].sum() / max(
-        (census.count - 1) * np.count_nonzero(~frozen & ~census.empty), 1
-    )
-    is_foreign &= (sizes >= FEWEST_PX) & (sizes * (census.count - 1) * (1 - still) > 50)
+    others = stats.changes[~frozen & ~stats.empty]
+    usual_changes = others.sum() / max(others.size, 1)
+    is_artificial &= (sizes >= FEWEST_PX) & (sizes * usual_changes > 50)
     on_edge, is_mask = _touches_edge(labels), np.zeros(count + 1, bool)
-    boxes = ndimage.find_objects(labels) if is_foreign.any() else []
-    for label in np.flatnonzero(is_foreign):
+    boxes = ndimage.find_objects(labels) if is_artificial.any() else []
+    for label in np.flatnonzero(is_artificial):
         box = boxes[label - 1]
-        values = census.top[box][labels[box] == label]
+        values = stats.top[box][labels[box] == label]
         sides = labels[box].shape
         is_long = any(n == side for n, side in zip(sides, labels.shape, strict=True))
         is_mask[label] = not values.any() or (on_edge[label] and (is_long or not np.ptp(values)))
@@ -113,45 +107,44 @@ def frozen_pixels(census: FrameStatistics) -> tuple[np.ndarray, np.ndarray]:
             span.stop - span.start == 1 and 0 < span.start < side - 1
             for span, side in zip(box, labels.shape, strict=True)
         )
-        is_foreign[label] = not is_inner_line  # a dead row or column of the camera
-    return (is_foreign & is_mask)[labels], (is_foreign & ~is_mask)[labels]
+        is_artificial[label] = not is_inner_line  # a dead row or column of the camera
+    return (is_artificial & is_mask)[labels], (is_artificial & ~is_mask)[labels]
 
 
-def inked_pixels(census: FrameStatistics) -> np.ndarray:
-    """Those under text that changes, or that lets some of the image through."""
-    return _white_ink(census) | _black_ink(census) | _smoothed_ink(census)
+def inked_pixels(stats: FrameStatistics) -> np.ndarray:
+    """Pixels under text that changes, or that lets some of the image through."""
+    return _white_ink(stats) | _black_ink(stats) | _smoothed_ink(stats)
 
 
-def _black_ink(census: FrameStatistics) -> np.ndarray:
+def _black_ink(stats: FrameStatistics) -> np.ndarray:
     """Pixels that drop to zero, among others that never come near it."""
-    inked = (census.zeros >= FEWEST_INKED_FRAMES) & (census.changes > 0)
+    inked = (stats.zeros >= FEWEST_INKED_FRAMES) & (stats.changes > 0)
     if not FEWEST_PX <= np.count_nonzero(inked) < inked.size / 4:
         return np.zeros_like(inked)
-    labels, count = ndimage.label(census.zeros > 0, AROUND)
-    deviation, is_lit = census.usual[1], (census.zeros == 0) & ~census.empty
-    if len(lows := np.unique(census.low[is_lit])) < 2:
+    labels, _ = ndimage.label(stats.zeros > 0, AROUND)
+    deviation, is_lit = stats.usual[1], (stats.zeros == 0) & ~stats.empty
+    if len(lows := np.unique(stats.low[is_lit])) < 2:
         return np.zeros_like(inked)
-    calm = np.quantile(deviation[is_lit], 0.1)
-    is_far = census.low > np.minimum(deviation / 2, INK_DEVIATIONS * calm)
+    low_deviation = np.quantile(deviation[is_lit], 0.1)
+    is_far = stats.low > np.minimum(deviation / 2, INK_DEVIATIONS * low_deviation)
     # Coarse counts come within a few steps of zero, and light that fades out far below its usual.
-    is_far &= census.low > max(
-        INK_DEVIATIONS * np.diff(lows).min(), np.median(census.low[is_lit]) / 4
-    )
-    is_ink = _rim_share(labels, count, census.empty, is_far) > ABRUPT_SHARE
+    is_far &= stats.low > INK_DEVIATIONS * np.diff(lows).min()
+    is_far &= stats.low > np.median(stats.low[is_lit]) / 4
+    is_ink = _rim_share(labels, stats.empty, is_far) > ABRUPT_SHARE
     return (is_ink & (np.bincount(labels.ravel(), inked.ravel()) >= FEWEST_PX))[labels]
 
 
-def _smoothed_ink(census: FrameStatistics) -> np.ndarray:
-    """Pixels that are always far brighter than a neighbour, yet calmer, as light never is."""
-    top, low = census.top.astype(np.float32), census.low.astype(np.float32)
-    inked = np.zeros_like(census.empty)
+def _smoothed_ink(stats: FrameStatistics) -> np.ndarray:
+    """Pixels that are always far brighter than a neighbour, yet steadier, as light never is."""
+    top, low = stats.top.astype(np.float32), stats.low.astype(np.float32)
+    inked = np.zeros_like(stats.empty)
     ranges = top - low
     # Only for a few pixels is it worth asking of each neighbour.
-    suspects = np.argwhere((low - INK_RANGES * ranges > np.median(top[::4, ::4])) & (ranges > 0))
-    beside = tuple((suspects[:, None] + SIDES).clip(0, np.subtract(top.shape, 1)).T)
-    at = tuple(suspects.T)
+    candidates = np.argwhere((low - INK_RANGES * ranges > np.median(top[::4, ::4])) & (ranges > 0))
+    beside = neighbours(candidates, SIDES, top.shape)
+    at = tuple(candidates.T)
     is_over = (low[at] - top[beside] > INK_RANGES * ranges[at]) & (ranges[at] < ranges[beside])
-    inked[at] = is_over.any(axis=0) & (census.top_hits[at] < census.count / 2)
+    inked[at] = is_over.any(axis=0) & (stats.top_hits[at] < stats.count / 2)
     if np.count_nonzero(inked) < FEWEST_PX:
         return np.zeros_like(inked)
     labels, _ = ndimage.label(inked, AROUND)
@@ -161,44 +154,43 @@ def _smoothed_ink(census: FrameStatistics) -> np.ndarray:
     return is_ink[labels] & inked
 
 
-def _white_ink(census: FrameStatistics) -> np.ndarray:
+def _white_ink(stats: FrameStatistics) -> np.ndarray:
     """Pixels that jump to one value, far above all their others."""
-    inked = (census.top_hits >= FEWEST_INKED_FRAMES) & (census.changes > 0)
+    inked = (stats.top_hits >= FEWEST_INKED_FRAMES) & (stats.changes > 0)
     if np.count_nonzero(inked) < FEWEST_PX:
         return np.zeros_like(inked)
-    ranges = census.top.astype(float) - census.low
-    mean, deviation = census.below_top(inked)
+    ranges = stats.top.astype(float) - stats.low
+    mean, deviation = stats.below_top(inked)
     # The least range is no less than a photon's, which also makes a pixel jump to one value.
     least = np.maximum(INK_DEVIATIONS * deviation, 3 * ranges[ranges > 0].min())
     is_two_valued = np.zeros_like(inked)
-    is_two_valued[inked] = (mean < census.low[inked] + 1e-6 * ranges[inked]) & (
-        census.count - census.top_hits[inked] >= CLEAR_CHANGES
-    )
-    inked[inked] = census.top[inked] - mean > least
+    is_two_valued[inked] = mean < stats.low[inked] + 1e-6 * ranges[inked]
+    is_two_valued &= stats.count - stats.top_hits >= CLEAR_CHANGES
+    inked[inked] = stats.top[inked] - mean > least
     if not FEWEST_PX <= np.count_nonzero(inked) < inked.size / 2:
         return np.zeros_like(inked)
-    labels, count = ndimage.label(ndimage.maximum_filter(inked, 3), AROUND)
+    labels, _ = ndimage.label(ndimage.maximum_filter(inked, 3), AROUND)
     labels *= inked
-    ink = ndimage.maximum_filter(_only(census.top, inked), 3).astype(float)
-    usual = census.usual[0]
-    is_apart = census.top - usual < INK_RIM_SHARE * (ink - usual)
-    is_ink = _rim_share(labels, count, census.empty, is_apart, 1.0) > 0.5
+    ink = ndimage.maximum_filter(_only(stats.top, inked), 3).astype(float)
+    usual = stats.usual[0]
+    is_apart = stats.top - usual < INK_RIM_SHARE * (ink - usual)
+    is_ink = _rim_share(labels, stats.empty, is_apart, 1.0) > 0.5
     # Text on its own ground may be no brighter than the sample round it.
     is_ink |= np.bincount(labels.ravel(), (is_two_valued & inked).ravel()) >= 2 * FEWEST_PX
     return (is_ink & (np.bincount(labels.ravel()) >= FEWEST_PX))[labels]
 
 
-def lettering(ink: np.ndarray, census: FrameStatistics) -> np.ndarray:
+def lettering(ink: np.ndarray, stats: FrameStatistics) -> np.ndarray:
     """The boxes round lines of inked pixels, with a pixel to spare for smoothed outlines."""
     boxes = np.zeros_like(ink)
     if not ink.any():
         return boxes
     # The fastest digits leave the least evidence, but they are as bright and in the same line.
     like_ink = ink.copy()
-    usual = np.median(census.top)
+    usual = np.median(stats.top)
     for rows, columns in ndimage.find_objects(_words(ink) * ink):
-        if (level := np.quantile(census.top[rows, columns][ink[rows, columns]], 0.9)) > 2 * usual:
-            like_ink[rows] |= census.top[rows] > (level + usual) / 2
+        if (level := np.quantile(stats.top[rows, columns][ink[rows, columns]], 0.9)) > 2 * usual:
+            like_ink[rows] |= stats.top[rows] > (level + usual) / 2
     labels = _words(like_ink)
     near = ndimage.maximum_filter(like_ink, 3)
     for label, box in enumerate(ndimage.find_objects(labels * near), start=1):
@@ -211,32 +203,31 @@ def _words(ink: np.ndarray) -> np.ndarray:
     return ndimage.label(ndimage.maximum_filter(ink, LETTER_SPACING_PX + 1))[0]
 
 
-def counter_pixels(census: FrameStatistics) -> np.ndarray:
+def counter_pixels(stats: FrameStatistics) -> np.ndarray:
     """Runs from a corner, along the first or last row, where cameras write numbers."""
-    found = np.zeros_like(census.empty)
-    if census.count < FEWEST_COUNTED_FRAMES:
+    found = np.zeros_like(stats.empty)
+    if stats.count < FEWEST_COUNTED_FRAMES:
         return found
-    for rows, steps, agreement in zip(
-        EDGE_ROWS, census.edge_steps, census.edge_agreement, strict=True
-    ):
-        top, low, changes = (image[rows] for image in (census.top, census.low, census.changes))
-        is_lively = changes >= min(CLEAR_CHANGES, census.count - 1)
-        is_wild = steps[0] > COUNTER_RATIO * ndimage.maximum_filter1d(steps[1:].max(axis=0), 3)
+    for edge, rows in enumerate(EDGE_ROWS):
+        steps, agreement = stats.edge_steps[edge], stats.edge_agreement[edge]
+        top, low, changes = (image[rows] for image in (stats.top, stats.low, stats.changes))
+        is_changing = changes >= min(CLEAR_CHANGES, stats.count - 1)
+        is_erratic = steps[0] > COUNTER_RATIO * ndimage.maximum_filter1d(steps[1:].max(axis=0), 3)
         # Light that is bright enough to stand out moves the next row with it.
-        is_wild &= is_lively[0] & (agreement < 2.5 * np.sqrt(census.count))
+        is_erratic &= is_changing[0] & (agreement < 2.5 * np.sqrt(stats.count))
         is_ramp = steps <= top.astype(float) - low  # it never turns back
-        is_ramp = is_ramp[0] & is_lively.all(axis=0) & ~is_ramp[1:].any(axis=0)
-        is_still = (COUNTER_RATIO * changes[0] < changes[1:]) & is_lively[1:]
+        is_ramp = is_ramp[0] & is_changing.all(axis=0) & ~is_ramp[1:].any(axis=0)
+        is_still = (COUNTER_RATIO * changes[0] < changes[1:]) & is_changing[1:]
         is_still &= (top[1:] != top[0]) & (low[1:] != low[0])  # not clipped
-        is_odd = is_wild | is_ramp | is_still.all(axis=0)
-        is_odd &= ~(census.empty[rows] | (census.gaps[rows] > 0)).any(axis=0)
+        is_odd = is_erratic | is_ramp | is_still.all(axis=0)
+        is_odd &= ~(stats.empty[rows] | (stats.gaps[rows] > 0)).any(axis=0)
         for order in (slice(None), slice(None, None, -1)):
             odd = is_odd[order]
             is_end = odd & (2 * np.cumsum(odd) > np.arange(len(odd)) + 1)
             is_end[0] &= is_ramp[order][0]  # a lone pixel is a faulty one, unless it counts
             if is_end.any():
                 found[rows[0], order][: np.flatnonzero(is_end)[-1] + 1] = True
-    return found & ~census.empty
+    return found & ~stats.empty
 
 
 def _only(image: np.ndarray, where: np.ndarray) -> np.ndarray:
@@ -251,13 +242,13 @@ def _touches_edge(labels: np.ndarray) -> np.ndarray:
 
 
 def _rim_share(
-    labels: np.ndarray, count: int, ignored: np.ndarray, passes: np.ndarray, rimless: float = 0.0
+    labels: np.ndarray, ignored: np.ndarray, passes: np.ndarray, rimless: float = 0.0
 ) -> np.ndarray:
     """For each label, the share of the pixels that touch it for which a test `passes`."""
     owners = ndimage.maximum_filter(labels, 3)
     rim = (labels == 0) & (owners > 0) & ~ignored
-    sizes = np.bincount(owners[rim], minlength=count + 1)
-    passed = np.bincount(owners[rim], passes[rim], count + 1)
+    sizes = np.bincount(owners[rim], minlength=labels.max() + 1)
+    passed = np.bincount(owners[rim], passes[rim], len(sizes))
     shares = np.where(sizes > 0, passed / sizes.clip(1), rimless)
     shares[0] = 0
     return shares

@@ -1,4 +1,4 @@
-"""Values to stand in for spoilt ones, so that no statistic or filter is upset by them."""
+"""Imputation of spoilt pixels, so that no statistic or filter is upset by them."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -25,6 +25,7 @@ class Mirror:
 
     @classmethod
     def into(cls, empty: np.ndarray) -> "Mirror":
+        """Reflect the image in the rim of an `empty` (y, x) mask, with a cos² fade."""
         if empty.all() or not empty.any():
             return cls(np.zeros((2, 0), int), np.zeros((2, 0), int), np.zeros(0, np.float32))
         distances, nearest = ndimage.distance_transform_edt(empty, return_indices=True)
@@ -47,7 +48,7 @@ class Mend:
 
 
 def mend(
-    frame: np.ndarray, holes: np.ndarray, census: FrameStatistics, donors: Iterable[np.ndarray]
+    frame: np.ndarray, holes: np.ndarray, stats: FrameStatistics, donors: Iterable[np.ndarray]
 ) -> Mend:
     """Fill holes from other frames, which keeps each pixel's mean and variance, and hide the seam.
 
@@ -57,21 +58,21 @@ def mend(
     pixels = np.argwhere(holes)
     around = (pixels[:, None] + NEARBY).clip(0, np.subtract(frame.shape, 1))
     near = tuple(around.transpose(2, 0, 1))
-    is_sound = ~holes[near] & ~census.empty[near]
+    is_sound = ~holes[near] & ~stats.empty[near]
     own = np.where(is_sound, frame[near], 0).astype(np.result_type(frame.dtype, np.float32))
     weights = SEAM_WEIGHTS * is_sound
     values = (weights * own).sum(axis=1) / weights.sum(axis=1).clip(1e-30)
-    deviation = census.usual[1]
+    deviation = stats.usual[1]
     # A dark pixel follows only a little of a bright neighbour's change.
     scales = (deviation[holes][:, None] / deviation[near].clip(1e-30)).clip(0, 1)
-    is_open = census.gaps[holes] < census.count / 2
+    is_open = stats.gaps[holes] < stats.count / 2
     for donor in donors if is_open.any() else ():
         seam = scales * (own - donor[near])
         shared = weights * np.isfinite(seam)
         offset = (shared * np.nan_to_num(seam)).sum(axis=1) / (shared.sum(axis=1) + DONOR_WEIGHT)
         given = donor[holes] + offset
         if given.dtype.kind == "f":  # a value above the camera's highest would hide its clipping
-            given = given.clip(census.low[holes], census.second[holes])
+            given = given.clip(stats.low[holes], stats.second[holes])
         is_filled = is_open & np.isfinite(given)
         values[is_filled] = given[is_filled]
         if not (is_open := is_open & ~is_filled).any():

@@ -1,4 +1,4 @@
-"""One pass over a plane's frames, which gathers the evidence of anything that spoils them."""
+"""Statistics of each frame and each pixel of a plane, from one pass, in which faults show."""
 
 import zlib
 from collections.abc import Sequence
@@ -22,7 +22,7 @@ BLENDED_PX = 2
 EXACT_VALUES = 65_000
 LARGEST_SINGLE = float(np.finfo(np.float32).max)
 
-FRAME_FACTS = np.dtype(
+PER_FRAME = np.dtype(
     [
         ("index", "i8"),
         ("checksum", "u8"),
@@ -52,16 +52,33 @@ def gaps_in(frame: np.ndarray, padded: np.ndarray | None) -> np.ndarray | None:
     return gaps
 
 
-class FrameStatistics:
-    """Facts about each frame and each pixel, leaving out the pixels that are known to be `empty`.
+def neighbours(pixels: np.ndarray, steps: np.ndarray, shape: tuple[int, ...]) -> tuple:
+    """An index, with axes (step, pixel), of the points `steps` from each (y, x) of `pixels`."""
+    return tuple((pixels[:, None] + steps).clip(0, np.subtract(shape, 1)).T)
 
-    Complex frames count by their modulus. A gap counts as the pixel's previous value.
+
+class FrameStatistics:
+    """Running statistics of `count` frames, without the (y, x) that are known to be `empty`.
+
+    Complex frames count by their modulus. A gap (see `gaps_in`) counts as the pixel's previous
+    value.
+
+    Attributes
+    ----------
+    per_frame
+        One record of PER_FRAME for each frame.
+    top, second, low
+        Each pixel's highest, second highest and lowest value.
+    top_frame, top_hits
+        The place of the frame in which it first reached its top, and how often it did.
+    gaps, zeros, changes
+        In how many frames each pixel had no value, was zero, or differed from the one before.
     """
 
     def __init__(self, count: int, empty: np.ndarray, padded: np.ndarray | None) -> None:
         shape = empty.shape
         self.empty, self.padded, self.count = empty, padded, 0
-        self.facts = np.zeros(count, FRAME_FACTS)
+        self.per_frame = np.zeros(count, PER_FRAME)
         self.gaps, self.zeros, self.changes, self.top_hits, self.top_frame = np.zeros(
             (5, *shape), np.min_scalar_type(count)
         )
@@ -85,8 +102,9 @@ class FrameStatistics:
         self.samples: list[np.ndarray] = []  # (bin, pixel), of frames from all over the run
 
     def add(self, indices: Sequence[int], chunk: np.ndarray) -> None:
+        """Take the next frames (frame, y, x), which have these `indices` in the stack."""
         places = range(self.count, self.count + len(chunk))
-        self.facts["index"][places] = indices
+        self.per_frame["index"][places] = indices
         previous = self._previous
         frames = [self._add_frame(*pair) for pair in zip(places, chunk, strict=True)]
         self._add_bins(np.array([frame.take(self._bins) for frame in frames]))
@@ -100,7 +118,7 @@ class FrameStatistics:
         return mean, np.sqrt((square - mean**2).clip(0))
 
     def below_top(self, where: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The same for some pixels, without any of the frames in which they are at their top."""
+        """The same for the pixels of a mask, without any frame in which they are at their top."""
         top, hits = self.top[where].astype(float), self.top_hits[where].astype(float)
         total, squares = self._sums[:, where] - (hits - 1) * np.array([top, top**2])
         others = (self.count - hits).clip(1)
@@ -111,26 +129,26 @@ class FrameStatistics:
         return (self._sums[0] + self.top) / self.count
 
     def _add_frame(self, place: int, stored: np.ndarray) -> np.ndarray:
-        """Note its own facts, and give it back real and without gaps."""
-        facts = self.facts[place]
+        """Fill in the frame's record, and give the frame back real and without gaps."""
+        per_frame = self.per_frame[place]
         own = stored if self._valid is None else np.where(self._valid, stored, 0)
         own = np.ascontiguousarray(own, own.dtype.newbyteorder("="))
         frame, present = np.abs(own) if own.dtype.kind == "c" else own, self._valid
         if (gaps := gaps_in(stored, self.padded)) is not None:
             gaps &= ~self.empty
             self.gaps += gaps
-            facts["gap_px"] = np.count_nonzero(gaps)
+            per_frame["gap_px"] = np.count_nonzero(gaps)
             frame = np.where(gaps, self._previous if place else _typical(frame, gaps), frame)
             present = ~(gaps | self.empty)
         self._previous = frame
         values = frame if present is None else frame[present]
         if values.size:
-            facts["lowest"] = lowest = values.min()
-            facts["lit_px"] = np.count_nonzero(values > lowest)
+            per_frame["lowest"] = lowest = values.min()
+            per_frame["lit_px"] = np.count_nonzero(values > lowest)
             if lowest <= 0:
                 self._add_zeros(place, frame == 0 if present is None else present & (frame == 0))
         # The second checksum makes a chance match impossible in practice.
-        facts["checksum"] = zlib.crc32(own.data) << 32 | zlib.crc32(values[::7].tobytes())
+        per_frame["checksum"] = zlib.crc32(own.data) << 32 | zlib.crc32(values[::7].tobytes())
         return frame
 
     def _add_pixels(self, frames: list[np.ndarray], previous: np.ndarray) -> None:
@@ -151,9 +169,8 @@ class FrameStatistics:
             is_higher, previous = frame > self.top, frame
             self.top_hits *= ~is_higher
             self.top_hits += frame >= self.top
-            np.maximum(
-                self.top_frame, is_higher * self.top_frame.dtype.type(place), out=self.top_frame
-            )
+            stamp = self.top_frame.dtype.type(place)
+            np.maximum(self.top_frame, is_higher * stamp, out=self.top_frame)
             np.minimum(frame, self.top, out=lower)
             np.maximum(self.top, frame, out=self.top)
             np.minimum(self.low, frame, out=self.low)
@@ -166,33 +183,35 @@ class FrameStatistics:
             self._sums[1, top : top + step] += np.einsum("myx,myx->yx", exact, exact)
 
     def _add_zeros(self, place: int, zeros: np.ndarray) -> None:
-        facts = self.facts[place]
+        per_frame = self.per_frame[place]
         self.zeros += zeros
         dark = zeros | self.empty
         for axis, lines in enumerate(self.zero_lines):
             lines += dark.all(axis=1 - axis)
         down, across = zeros[1:] != zeros[:-1], zeros[:, 1:] != zeros[:, :-1]
         lone = down[1:, 1:-1] & down[:-1, 1:-1] & across[1:-1, 1:] & across[1:-1, :-1]
-        facts["zero_px"] = np.count_nonzero(zeros)
-        facts["zero_outline_px"] = np.count_nonzero(down) + np.count_nonzero(across)
+        per_frame["zero_px"] = np.count_nonzero(zeros)
+        per_frame["zero_outline_px"] = np.count_nonzero(down) + np.count_nonzero(across)
         if place:  # a dead pixel is no speck
-            facts["zero_specks"] = np.count_nonzero(lone & (zeros != self._was_zero)[1:-1, 1:-1])
+            per_frame["zero_specks"] = np.count_nonzero(
+                lone & (zeros != self._was_zero)[1:-1, 1:-1]
+            )
         self._was_zero = zeros
 
     def _add_bins(self, pixels: np.ndarray) -> None:
         """With axes (frame, pixel, bin)."""
         places = slice(self.count, self.count + len(pixels))
-        facts, apart = self.facts[places], -(-len(self.facts) // SAMPLED_FRAMES)
+        per_frame, apart = self.per_frame[places], -(-len(self.per_frame) // SAMPLED_FRAMES)
         parts = np.array([np.ones(BIN_PX**2), CHECKERBOARD.ravel()]) @ pixels / BIN_PX**2
         for kind, traces in enumerate((self.traces, self.noise_traces)):
             traces[places] = parts[: len(traces[places]), kind]
         self.samples += [each.T.copy() for each in pixels[-self.count % apart :: apart]]
-        facts["uniform_share"] = (pixels == pixels[:, :1]).all(axis=1).mean(axis=1)
+        per_frame["uniform_share"] = (pixels == pixels[:, :1]).all(axis=1).mean(axis=1)
         parts.sort()
         capped = int(CAPPED_SHARE * pixels.shape[-1])
         parts = parts.clip(parts[..., [capped]], parts[..., [-1 - capped]])
-        facts["level"], facts["darkest_bin"] = parts[:, 0].mean(axis=1), parts[:, 0, 0]
-        facts["bin_variance"], facts["bin_noise"] = parts.var(axis=2).T
+        per_frame["level"], per_frame["darkest_bin"] = parts[:, 0].mean(axis=1), parts[:, 0, 0]
+        per_frame["bin_variance"], per_frame["bin_noise"] = parts.var(axis=2).T
 
 
 def _typical(frame: np.ndarray, gaps: np.ndarray) -> np.ndarray:

@@ -93,8 +93,8 @@ def finite_chunk(frames: Frames, frame_slice: slice, region: tuple[slice, ...] =
 
 
 def map_within(value: PerPixel, region: tuple[slice, ...]) -> PerPixel:
-    """The part of a (y, x) map under a region; a number holds everywhere."""
-    return value[region[-2:]] if isinstance(value, np.ndarray) else value
+    """The part of a map that lies under a region; a number holds everywhere."""
+    return value[region[-value.ndim :]] if isinstance(value, np.ndarray) else value
 
 
 def project(array: np.ndarray, ndim: int = 2) -> np.ndarray:
@@ -103,8 +103,14 @@ def project(array: np.ndarray, ndim: int = 2) -> np.ndarray:
 
 
 def chunk_slices(shape: tuple[int, ...]) -> Iterator[slice]:
+    """Runs of frames of a stack of this shape, each of about CHUNK_PIXELS values."""
     step = max(1, CHUNK_PIXELS // prod(shape[1:]))
     return (slice(start, min(start + step, shape[0])) for start in range(0, shape[0], step))
+
+
+def evenly_spaced(count: int, most: int) -> list[int]:
+    """At `most` so many of `count` frames' indices, from the first to the last."""
+    return np.linspace(0, count - 1, min(count, most)).astype(int).tolist()
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,7 +134,7 @@ class Unmasked:
 
 
 def without_mask(data: Any) -> Any:
-    """`np.asarray` would drop the mask of NumPy's and Dask's masked arrays, and show its values."""
+    """Turn masked values into NaN, since `np.asarray` would drop NumPy's or Dask's mask."""
     is_lazily_masked = isinstance(getattr(data, "_meta", None), np.ma.MaskedArray)
     is_masked = is_lazily_masked or (isinstance(data, np.ma.MaskedArray) and data.mask.any())
     return Unmasked(data) if is_masked and np.dtype(data.dtype).kind in "uifc" else data

@@ -7,7 +7,8 @@ from typing import TypedDict
 import numpy as np
 
 from .._base.coded_warnings import CodedWarning
-from .validity import PlaneValidity, Validity, is_within
+from .patches import Box, is_within, whole
+from .validity import PlaneValidity, Validity
 
 MOST_LISTED = 6
 REASONS = {
@@ -61,13 +62,17 @@ class Spoilage:
 
 def describe_spoilage(
     validity: Validity,
-    region: tuple[slice, ...] = (),
+    region: Box = (),
     *,
     needs_new_patterns: bool = True,
     makes_claims: bool = True,
 ) -> Spoilage:
-    """Pixels count only inside the region. Fringes, unlike speckle, may well be looped."""
-    box = region[-2:] or tuple(slice(0, side) for side in validity.frame_shape[-2:])
+    """Say what was left out of a region, which is by default the whole field.
+
+    A loop is a flaw only if the light `needs_new_patterns`: fringes may well be looped. If the
+    caller `makes_claims` of resolution, the warning of a flaw says that there is none.
+    """
+    box = region[-2:] or whole(validity.frame_shape[-2:])
     first = validity.first_number
     planes = [_plane_entry(plane, box, first) for plane in validity.planes]
     concerned: dict[CodedWarning, list[int]] = {}
@@ -95,7 +100,7 @@ def describe_spoilage(
 
 
 def methods_sentences(entries: list[ScreeningReport]) -> list[str]:
-    """For a paper, from the `entry` of each image of a result."""
+    """What was left out, for a paper's methods, from the `entry` of each image of a result."""
     planes = [plane for entry in entries for plane in entry["planes"]]
     found = [
         words for key, words in METHODS_WORDS.items() if any(plane.get(key) for plane in planes)
@@ -104,15 +109,20 @@ def methods_sentences(entries: list[ScreeningReport]) -> list[str]:
 
 
 def dropped_phrase(dropped: dict[int, str], first_number: int) -> str:
-    """Such as "frames 0 to 4 are blank, and frame 9 is white"."""
-    parts = []
-    for reason, words in REASONS.items():
-        if numbers := [first_number + n for n, why in dropped.items() if why == reason]:
-            parts.append(f"{_frames(numbers)} {'are' if len(numbers) > 1 else 'is'} {words}")
+    """Such as "frames 0 to 4 are blank; frame 9 is white (counting from 0)"."""
+    parts = (
+        f"{_frames(numbers)} {'are' if len(numbers) > 1 else 'is'} {REASONS[reason]}"
+        for reason, numbers in _by_reason(dropped, first_number).items()
+    )
     return f"{'; '.join(parts)} (counting from 0)"
 
 
-def _plane_entry(plane: PlaneValidity, box: tuple[slice, ...], first: int) -> PlaneReport:
+def _by_reason(dropped: dict[int, str], first: int) -> dict[str, list[int]]:
+    reasons = [reason for reason in REASONS if reason in dropped.values()]
+    return {why: sorted(first + n for n in dropped if dropped[n] == why) for why in reasons}
+
+
+def _plane_entry(plane: PlaneValidity, box: Box, first: int) -> PlaneReport:
     border = plane.empty.copy()
     stamps = []
     for stamp in plane.stamps:
@@ -124,11 +134,7 @@ def _plane_entry(plane: PlaneValidity, box: tuple[slice, ...], first: int) -> Pl
         return [first + n for n, pixels in found.items() if is_within(pixels, box).any()]
 
     return {
-        "frames_left_out": {
-            reason: sorted(first + n for n, why in plane.dropped.items() if why == reason)
-            for reason in REASONS
-            if reason in plane.dropped.values()
-        },
+        "frames_left_out": _by_reason(plane.dropped, first),
         "empty_fraction": float(plane.empty[box].mean()),
         "border_fraction": float(border[box].mean()),
         "stamps": stamps,
@@ -185,7 +191,7 @@ def _flaws(planes: list[PlaneValidity], needs_new_patterns: bool) -> dict[str, C
         flaws["looped"] = CodedWarning(
             "looped-patterns",
             f"The same {min(loops)} patterns repeat, so the frames are not independent. Record 100 "
-            "or more different patterns, or use one turn alone, as a range of frames.",
+            "or more different patterns, or use one cycle alone, as a range of frames.",
         )
     if any(plane.lacks_mean for plane in planes):
         flaws["mean_subtracted"] = CodedWarning(

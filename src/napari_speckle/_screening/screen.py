@@ -1,7 +1,7 @@
-"""Finding which pixels of which frames are valid, before any statistic is taken.
+"""Finding which pixels of which frames are valid, before any other statistic is taken.
 
-A census of the frames is searched for faults. One kind can hide another, so whatever is found is
-left out and the census is taken again. A sound stack is read once.
+One kind of fault can hide another, so whatever is found is left out and the frames are read again.
+A sound stack is read once.
 """
 
 from collections.abc import Iterator
@@ -11,7 +11,7 @@ from scipy import ndimage
 
 from .._base.errors import SpeckleError
 from .._base.steps import Steps, part_of
-from . import bad_pixels, flaws
+from . import bad_pixels, flaws, repeats
 from .bad_frames import INCOMPLETE_SHARE, void_frames, washed_out_frames
 from .cosmic_rays import SpikeSearch
 from .filling import Mirror, mend
@@ -20,7 +20,7 @@ from .frames import SMALLEST_SIDE_PX, Frames, chunk_slices
 from .report import dropped_phrase
 from .validity import PlaneValidity, Validity, read_plane
 
-MOST_CENSUSES = 10
+MOST_PASSES = 10
 # Two halves must each have a variance.
 FEWEST_KEPT = 4
 # Copies of fewer patterns than are advised were not meant as a stack of that many.
@@ -30,32 +30,34 @@ LARGEST_RAYS_PX = 300
 
 
 class Screen:
-    """Is shown every frame of a stack in order, and then finds its `validity`."""
+    """Takes every frame of a stack in order, and then finds its `validity`."""
 
     def __init__(self, frames: Frames) -> None:
         self._frames = frames
         count, *shape = frames.shape
-        self._censuses = [
+        self._statistics = [
             FrameStatistics(count, np.zeros(shape[-2:], bool), None)
             for _ in np.ndindex(*shape[:-2])
         ]
 
     def add(self, chunk: np.ndarray) -> None:
+        """Take the next frames, with axes (frame, [z,] y, x)."""
         planes = chunk.reshape(len(chunk), -1, *chunk.shape[-2:]).swapaxes(0, 1)
-        for census, images in zip(self._censuses, planes, strict=True):
-            census.add(range(census.count, census.count + len(chunk)), images)
+        for stats, images in zip(self._statistics, planes, strict=True):
+            stats.add(range(stats.count, stats.count + len(chunk)), images)
 
     def validity(
         self, *, is_light: bool, planes_are_apart: bool = False, first_number: int = 0
     ) -> Steps[Validity]:
-        """`is_light` for intensities; `planes_are_apart` if each has its own exposures.
+        """Search the statistics for faults, reading the frames again wherever there is one.
 
+        `is_light` is for intensities, and `planes_are_apart` if each plane has its own exposures.
         Messages number the frames from `first_number`.
         """
         planes: list[PlaneValidity] = []
-        total = len(self._censuses)
+        total = len(self._statistics)
         for z in range(total):
-            steps = _screen_plane(self._frames, z, self._censuses.pop(0), is_light)
+            steps = _screen_plane(self._frames, z, self._statistics.pop(0), is_light)
             planes.append((yield from part_of(steps, z / total, (z + 1) / total)))
         used = _used_frames(planes, planes_are_apart, first_number)
         return Validity(planes, used, tuple(self._frames.shape[1:]), first_number)
@@ -64,72 +66,73 @@ class Screen:
 def screen(
     frames: Frames, *, is_light: bool, planes_are_apart: bool = False, first_number: int = 0
 ) -> Steps[Validity]:
-    watching = Screen(frames)
+    """Read a stack and find its spoilt frames and pixels. See `Screen.validity` for the options."""
+    screening = Screen(frames)
     for part in chunk_slices(frames.shape):
-        watching.add(np.asarray(frames[part]))
+        screening.add(np.asarray(frames[part]))
         yield 0.7 * part.stop / frames.shape[0]
-    judging = watching.validity(
+    finding = screening.validity(
         is_light=is_light, planes_are_apart=planes_are_apart, first_number=first_number
     )
-    return (yield from part_of(judging, 0.7, 1))
+    return (yield from part_of(finding, 0.7, 1))
 
 
 def _screen_plane(
-    frames: Frames, z: int, census: FrameStatistics, is_light: bool
+    frames: Frames, z: int, stats: FrameStatistics, is_light: bool
 ) -> Steps[PlaneValidity]:
-    plane, padded = PlaneValidity(census.count, census.empty.copy()), None
-    for _ in range(MOST_CENSUSES):
-        if void := void_frames(census):
+    plane, padded = PlaneValidity(stats.count, stats.empty.copy()), None
+    for _ in range(MOST_PASSES):
+        if void := void_frames(stats):
             plane.dropped |= void
-            if "repeated" in void.values() and (loop := flaws.copied_loop_frames(census)):
+            if "repeated" in void.values() and (loop := repeats.copied_loop_frames(stats)):
                 plane.loop_frames = loop if loop < FEW_PATTERNS else None
-        elif padded is None and (zone := bad_pixels.padded_zone(census)) is not None:
+        elif padded is None and (zone := bad_pixels.padded_zone(stats)) is not None:
             padded = zone
-        elif not _mark_pixels(plane, census):
-            if plane.has_wrapped or not (washed_out := washed_out_frames(census)):
+        elif not _mark_pixels(plane, stats):
+            if plane.has_wrapped or not (washed_out := washed_out_frames(stats)):
                 break
             plane.dropped |= washed_out
         kept = plane.kept
         if len(kept) < 2 or plane.empty.all():
             break
-        census = FrameStatistics(len(kept), plane.empty.copy(), padded)
+        stats = FrameStatistics(len(kept), plane.empty.copy(), padded)
         for part in chunk_slices((len(kept), *plane.empty.shape)):
-            census.add(kept[part].tolist(), read_plane(frames, z, kept[part]))
+            stats.add(kept[part].tolist(), read_plane(frames, z, kept[part]))
             yield 0.0
 
-    is_still = not census.changes.any() and len(frames.shape) > 3  # as a missing file reads
+    is_still = not stats.changes.any() and len(frames.shape) > 3  # as a missing file reads
     too_few = len(plane.kept) < min(FEWEST_KEPT, plane.count)
     if too_few or is_still or np.count_nonzero(~plane.empty) < SMALLEST_SIDE_PX**2:
         plane.empty[...] = True
     else:
-        yield from _mend_frames(frames, z, plane, census)
-        plane.loop_frames = plane.loop_frames or flaws.loop_frames(census)
-        plane.lacks_mean = is_light and not plane.has_wrapped and flaws.lacks_mean(census)
+        yield from _mend_frames(frames, z, plane, stats)
+        plane.loop_frames = plane.loop_frames or repeats.loop_frames(stats)
+        plane.lacks_mean = is_light and not plane.has_wrapped and flaws.lacks_mean(stats)
     if plane.empty.any():
         plane.mirror, plane.levels = Mirror.into(plane.empty), np.zeros(plane.count)
         if np.dtype(frames.dtype).kind != "c":
-            plane.levels[census.facts["index"]] = census.facts["level"]
+            plane.levels[stats.per_frame["index"]] = stats.per_frame["level"]
     return plane
 
 
-def _mark_pixels(plane: PlaneValidity, census: FrameStatistics) -> bool:
+def _mark_pixels(plane: PlaneValidity, stats: FrameStatistics) -> bool:
     """Add the first kind of spoilt pixels that there is to the empty ones, if there is any."""
-    if (missing := bad_pixels.missing_pixels(census)).any():
+    if (missing := bad_pixels.missing_pixels(stats)).any():
         plane.empty |= missing
         return True
-    masked, ink = bad_pixels.frozen_pixels(census)
-    masked |= bad_pixels.padded_lines(census)
-    counters = bad_pixels.counter_pixels(census)
+    masked, ink = bad_pixels.frozen_pixels(stats)
+    masked |= bad_pixels.padded_lines(stats)
+    counters = bad_pixels.counter_pixels(stats)
     # Digits that stand still are part of their counter, but a whole row that does is a border.
     if (masked & ~counters).any() or masked.all(axis=1).any():
         plane.empty |= masked
         return True
-    plane.has_wrapped = flaws.has_wrapped(census)
+    plane.has_wrapped = flaws.has_wrapped(stats)
     if plane.has_wrapped:  # its dark pixels jump as ink and counters do
         counters &= masked
     else:
-        ink |= bad_pixels.inked_pixels(census)
-    stamped = (bad_pixels.lettering(ink & ~counters, census) | counters) & ~plane.empty
+        ink |= bad_pixels.inked_pixels(stats)
+    stamped = (bad_pixels.lettering(ink & ~counters, stats) | counters) & ~plane.empty
     if stamped.any():
         plane.stamps += ndimage.find_objects(ndimage.label(stamped)[0])
         plane.empty |= stamped
@@ -137,17 +140,17 @@ def _mark_pixels(plane: PlaneValidity, census: FrameStatistics) -> bool:
 
 
 def _mend_frames(
-    frames: Frames, z: int, plane: PlaneValidity, census: FrameStatistics
+    frames: Frames, z: int, plane: PlaneValidity, stats: FrameStatistics
 ) -> Steps[None]:
     """Replace cosmic rays, and the gaps in pixels that have a value in nearly all frames."""
-    indices = census.facts["index"]
-    search = SpikeSearch(census)
-    suspected = set() if plane.has_wrapped else set(search.places)
-    places = sorted(suspected.union(np.flatnonzero(census.facts["gap_px"]).tolist()))
+    indices = stats.per_frame["index"]
+    search = SpikeSearch(stats)
+    with_candidates = set() if plane.has_wrapped else set(search.places.tolist())
+    places = sorted(with_candidates.union(np.flatnonzero(stats.per_frame["gap_px"]).tolist()))
 
     def read(place: int) -> tuple[np.ndarray, np.ndarray]:
         frame = read_plane(frames, z, indices[[place]])[0]
-        gaps = gaps_in(frame, census.padded)
+        gaps = gaps_in(frame, stats.padded)
         return frame, np.zeros_like(plane.empty) if gaps is None else gaps & ~plane.empty
 
     def donors(place: int) -> Iterator[np.ndarray]:
@@ -157,14 +160,14 @@ def _mend_frames(
                 if 0 <= other < len(indices):
                     frame, gaps = read(other)
                     # A pixel's highest value may be a ray too.
-                    yield np.where(gaps | plane.empty | (census.top_frame == other), np.nan, frame)
+                    yield np.where(gaps | plane.empty | (stats.top_frame == other), np.nan, frame)
 
     for done, place in enumerate(places):
         index, (frame, holes) = int(indices[place]), read(place)
         if holes.any():
             plane.gaps[index] = np.argwhere(holes).T.astype(np.int32)
-            frame = np.where(holes, census.second, frame)
-        if place in suspected and (struck := search.struck(place, frame)) is not None:
+            frame = np.where(holes, stats.second, frame)
+        if place in with_candidates and (struck := search.struck(place, frame)) is not None:
             if struck.mean() > INCOMPLETE_SHARE and struck.sum() > LARGEST_RAYS_PX:
                 plane.dropped[index] = "incomplete"
                 continue
@@ -172,7 +175,7 @@ def _mend_frames(
             plane.rays[index] = np.array([[(s.start + s.stop) // 2 for s in b] for b in boxes]).T
             holes = holes | struck
         if holes.any():
-            plane.mends[index] = mend(frame, holes, census, donors(place))
+            plane.mends[index] = mend(frame, holes, stats, donors(place))
         yield done / len(places)
 
 

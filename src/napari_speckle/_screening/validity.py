@@ -6,12 +6,10 @@ from math import prod
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
 
 from .filling import Mend, Mirror
-from .frames import SMALLEST_SIDE_PX, Frames, chunk_slices
-
-Box = tuple[slice, slice]
+from .frames import Frames, chunk_slices
+from .patches import Box, is_within, relative
 
 
 @dataclass(eq=False)
@@ -24,9 +22,7 @@ class PlaneValidity:
     stamps: list[Box] = field(default_factory=list)  # the empty parts that are text or counters
     mends: dict[int, Mend] = field(default_factory=dict)
     rays: dict[int, np.ndarray] = field(default_factory=dict)  # (2, ray): the middle of each
-    gaps: dict[int, np.ndarray] = field(
-        default_factory=dict
-    )  # (2, pixel): mended for want of value
+    gaps: dict[int, np.ndarray] = field(default_factory=dict)  # (2, pixel): had no value
     loop_frames: int | None = None
     has_wrapped: bool = False
     lacks_mean: bool = False
@@ -35,10 +31,11 @@ class PlaneValidity:
 
     @property
     def kept(self) -> np.ndarray:
+        """The indices of the frames that were not dropped."""
         return np.setdiff1d(np.arange(self.count), list(self.dropped))
 
     def fill(self, images: np.ndarray, indices: np.ndarray, box: Box) -> None:
-        """Replace what is not valid in a box of some frames, which `reach` has widened."""
+        """In place, replace what is not valid in a box of some frames. `reach` gives the box."""
         corner = np.array([[span.start] for span in box])
         for image, index in zip(images, indices.tolist(), strict=True):
             if (mend := self.mends.get(index)) is not None:
@@ -56,11 +53,10 @@ class PlaneValidity:
         if self.mirror is None:
             return box
         origins = self.mirror.origins[:, is_within(self.mirror.pixels, box)]
-        rows, columns = (
+        return tuple(
             slice(int(along.min(initial=span.start)), int(along.max(initial=span.stop - 1)) + 1)
             for along, span in zip(origins, box, strict=True)
         )
-        return rows, columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,28 +71,42 @@ class Validity:
 
     @classmethod
     def assumed(cls, frames: Frames) -> "Validity":
-        """That of frames that are taken as they are."""
+        """Everything valid: for frames that are taken as they are."""
         count, *shape = frames.shape
         planes = [PlaneValidity(count, np.zeros(shape[-2:], bool))] * prod(shape[:-2])
-        return cls(
-            planes, np.tile(np.arange(count), (len(planes), 1)), tuple(shape), 0, is_screened=False
-        )
+        used = np.tile(np.arange(count), (len(planes), 1))
+        return cls(planes, used, tuple(shape), 0, is_screened=False)
 
     @cached_property
     def empty(self) -> np.ndarray | None:
-        """With the axes of a frame, or None if every pixel has an image."""
+        """The pixels with no image, with the axes of a frame; None if there are none."""
         masks = np.array([plane.empty for plane in self.planes]).reshape(self.frame_shape)
         return masks if masks.any() else None
+
+    @property
+    def imaged(self) -> np.ndarray:
+        """Whether each (y, x) holds an image in every plane that has one, or else in any."""
+        if self.empty is None:
+            return np.ones(self.frame_shape[-2:], bool)
+        empty = np.array([plane.empty for plane in self.planes if not plane.empty.all()])
+        in_all = ~empty.max(axis=0)
+        return in_all if in_all.any() else ~empty.min(axis=0)
+
+    @property
+    def times(self) -> np.ndarray:
+        """Of the used frames, from −1 to 1. A sample goes on changing through those left out."""
+        return np.interp(self.used[0], self.used[0, [0, -1]], [-1, 1])
 
     def applied_to(self, frames: Frames) -> Frames:
         """The valid frames. A sound stack is returned as it is."""
         is_changed = any(p.dropped or p.mends or p.mirror is not None for p in self.planes)
         return ScreenedFrames(frames, self) if is_changed else frames
 
-    def empty_within(self, region: tuple[slice, ...]) -> np.ndarray | None:
+    def empty_within(self, region: Box) -> np.ndarray | None:
+        """The same within a region."""
         return self.empty[region] if self.empty is not None and self.empty[region].any() else None
 
-    def erase(self, image: np.ndarray, region: tuple[slice, ...] = ()) -> np.ndarray:
+    def erase(self, image: np.ndarray, region: Box = ()) -> np.ndarray:
         """Zero the empty pixels, in place, in an image of a region on a grid of any fineness."""
         if (empty := self.empty_within(region)) is not None:
             for axis in range(-empty.ndim, 0):
@@ -134,56 +144,17 @@ class ScreenedFrames:
         for place, z in enumerate(planes if out.size else ()):
             plane, indices = self.validity.planes[z], self.validity.used[z, places]
             wide = plane.reach(box)
-            inner = (
-                slice(span.start - outer.start, span.stop - outer.start, span.step)
-                for span, outer in zip((rows, columns), wide, strict=True)
-            )
-            crop = (slice(None), *inner)
             for part in chunk_slices((len(indices), *plane.empty[wide].shape)):
                 with np.errstate(over="ignore"):
                     images = read_plane(self.stored, z, indices[part], wide).astype(self.dtype)
                 plane.fill(images, indices[part], wide)
-                out[part, place] = images[crop]
+                out[part, place] = images[:, *relative(box, wide)][:, :: rows.step, :: columns.step]
         return out if depth else out[:, 0]
 
 
-def empty_pixels(frames: Frames) -> np.ndarray | None:
-    """Where the values of some frames only stand in for an image, if anywhere."""
-    return frames.validity.empty if isinstance(frames, ScreenedFrames) else None
-
-
-def imaged_pixels(frames: Frames) -> np.ndarray:
-    """Whether each (y, x) holds an image in every plane that has one."""
-    shape = frames.shape[-2:]
-    if (empty := empty_pixels(frames)) is None:
-        return np.ones(shape, bool)
-    planes = empty.reshape(-1, *shape)
-    planes = planes[~planes.all(axis=(1, 2))]
-    in_all = ~planes.max(axis=0)
-    return in_all if in_all.any() else ~planes.min(axis=0)
-
-
-def box_round(imaged: np.ndarray) -> tuple[slice, ...]:
-    """The least box that holds the pixels, and is no narrower than the smallest frame."""
-    *planes, rows, columns = ndimage.find_objects(imaged.view("u1"))[0]
-    spans = []
-    for span, side in zip((rows, columns), imaged.shape[-2:], strict=True):
-        start = min(span.start, side - SMALLEST_SIDE_PX)
-        spans.append(slice(start, max(span.stop, start + SMALLEST_SIDE_PX)))
-    return (*planes, *spans)
-
-
-def frame_indices(frames: Frames) -> np.ndarray:
-    """Each frame's place in the stack as it was given, which is its time."""
-    if isinstance(frames, ScreenedFrames):
-        return np.asarray(frames.validity.used[0])
-    return np.arange(frames.shape[0])
-
-
-def frame_times(frames: Frames) -> np.ndarray:
-    """From −1 to 1. A sample goes on bleaching and moving through frames that were left out."""
-    indices = frame_indices(frames)
-    return np.interp(indices, indices[[0, -1]], [-1, 1])
+def validity_of(frames: Frames) -> Validity:
+    """What screening found in these frames. All is valid in those that it left as they were."""
+    return frames.validity if isinstance(frames, ScreenedFrames) else Validity.assumed(frames)
 
 
 def read_plane(
@@ -195,8 +166,3 @@ def read_plane(
     parts = [np.asarray(frames[(slice(int(r[0]), int(r[-1]) + 1), *depth, *box)]) for r in runs]
     images = parts[0] if len(parts) == 1 else np.concatenate(parts)
     return images[:, 0] if depth else images
-
-
-def is_within(pixels: np.ndarray, box: tuple[slice, ...]) -> np.ndarray:
-    (y, x), (rows, columns) = pixels, box
-    return (y >= rows.start) & (y < rows.stop) & (x >= columns.start) & (x < columns.stop)

@@ -4,10 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._base.coded_warnings import code_of
 from .._base.errors import SpeckleError
 from .._base.steps import Steps, part_of
 from .._calibration import KnownCalibration
-from .._calibration.excerpt import Excerpt
+from .._calibration.first_pass import Excerpt
 from .._calibration.known import check_map_shapes
 from .._calibration.light.fluctuations import measure_fluctuations
 from .._io import Stack
@@ -23,7 +24,8 @@ from .._pipeline.request.references import build_model, known_calibration, why_p
 from .._pipeline.request.series import Series, split_series
 from .._pipeline.request.settings import Settings
 from .._screening.frames import FrameView, check_frames, first_number, map_within
-from .check_crop import FEWEST_FRAMES, Box, CheckCrop, read_check_crop
+from .._screening.patches import Box, whole
+from .check_crop import FEWEST_FRAMES, CheckCrop, read_check_crop
 from .verdicts import Finding, judge_frames, judge_sampling
 
 # Noise hides the faint upper third of the band that an objective passes.
@@ -59,25 +61,25 @@ def check_steps(stack: Stack, settings: Settings) -> Steps[Check]:
     """
     stack = camera_frames(as_stack(stack, settings), settings.frame_axis)
     series = split_series(stack, settings)
-    rows, columns = wanted_region(series.first.shape[1:], settings)[-2:]
+    wanted = wanted_region(series.first.shape[1:], settings)[-2:]
     known = known_calibration(settings)
     check_map_shapes(known, series.first.shape[-2:])
     optics = optics_by_channel(stack, series, settings)
-    findings = [Finding("file", "advice", warning) for warning in stack.warnings]
+    findings = [Finding("file", "advice", str(each), code_of(each)) for each in stack.warnings]
     limits = ["Only the first time point or position was checked."] * any(
         axis not in "CZ" for axis in series.axes
     )
     for channel, own in enumerate(optics):
         frames, share = _typical(series, channel), 1 / len(optics)
         start, middle = channel * share, (channel + 0.3) * share
-        crop = yield from part_of(read_check_crop(frames, (rows, columns), share), start, middle)
+        crop = yield from part_of(read_check_crop(frames, wanted, share), start, middle)
         first, is_z_stack = first_number(frames), "Z" in series.axes
         steps = _channel_steps(crop, first, stack, own, settings, known, is_z_stack)
         found = yield from part_of(steps, middle, start + share)
         colour = f" ({own.emission_nm:g} nm)" if own.emission_nm else ""
         label = f"Channel {channel}{colour}: " * (len(optics) > 1)
         findings += [replace(finding, text=label + finding.text) for finding in found]
-        limits += _limits(crop, (rows, columns), is_z_stack or len(frames.shape) > 3)
+        limits += _limits(crop, wanted, is_z_stack or len(frames.shape) > 3)
         if missing := _missing(own, stack, settings):
             limits.append(f"To check the sampling too, give the {', '.join(missing)}.")
     scope = [Finding("scope", "good", " ".join(dict.fromkeys(limits)))] * bool(limits)
@@ -98,7 +100,7 @@ def _typical(series: Series, channel: int) -> FrameView:
 def _limits(crop: CheckCrop, wanted: Box, is_deep: bool) -> list[str]:
     count, height, width = crop.values.shape
     parts = [
-        *[f"the liveliest {height} × {width} pixels"] * (crop.box != wanted),
+        *[f"the most active {height} × {width} pixels"] * (crop.box != wanted),
         *["the middle plane"] * is_deep,
         *[f"the first {count} frames"] * (count < crop.frame_count),
     ]
@@ -115,7 +117,7 @@ def _channel_steps(
     is_z_stack: bool,
 ) -> Steps[list[Finding]]:
     pixel_nm, signal = settings.pixel_nm or stack.pixel_nm, modality_of(optics).signal
-    stated, doubts = None, []
+    stated, of_optics = None, []
     if not _missing(optics, stack, settings):
         is_deep = settings.volumes or settings.hologram_planes
         z_step_nm = (settings.z_step_nm or stack.z_step_nm) if is_deep else None
@@ -125,24 +127,24 @@ def _channel_steps(
             building = build_model(optics, pixel_nm, z_step_nm, quick, known)
             stated = yield from part_of(building, 0, 0)
             if is_z_stack and settings.join_planes and stated.can_be_learnt:
-                doubts = _depth_advice(stated, optics, stack, settings)
+                of_optics = _depth_advice(stated, optics, stack, settings)
         except SpeckleError as error:
-            doubts, pixel_nm = [Finding("sampling", "problem", str(error))], None
-    whole = (slice(0, crop.values.shape[1]), slice(0, crop.values.shape[2]))
+            of_optics, pixel_nm = [Finding("sampling", "problem", str(error), "other")], None
     try:
         check_frames(crop.values)
         model = stated or _stand_in(_cutoff_seen_per_px(crop.values), signal)
         if len(model.voxel_nm) > 2:
             model = _stand_in(NYQUIST_PER_PX / model.nyquist_px[-1], signal)
+        field = whole(crop.values.shape[1:])
         calibrated = yield from calibrate_stack(
-            crop.values, model, _within(known, crop), whole, first
+            crop.values, model, _within(known, crop), field, first
         )
     except SpeckleError as error:
-        return [Finding("frames", "problem", str(error)), *doubts]
+        return [Finding("frames", "problem", str(error), "other"), *of_optics]
     findings = list(judge_frames(calibrated.source, crop.frame_count, pixel_nm))
     if stated is not None:
         findings.append(judge_sampling(stated, calibrated.source.calibration.excess_cutoff_per_px))
-    return findings + doubts
+    return findings + of_optics
 
 
 def _depth_advice(
@@ -150,7 +152,7 @@ def _depth_advice(
 ) -> list[Finding]:
     reason = why_planes_stay_apart(plane, optics, settings.z_step_nm or stack.z_step_nm, settings)
     text = f"The planes will be solved one by one, since {reason}."
-    return [Finding("z-step", "advice", text)] * bool(reason)
+    return [Finding("z-step", "advice", text, "planes-not-joined")] * bool(reason)
 
 
 def _within(known: KnownCalibration, crop: CheckCrop) -> KnownCalibration:
@@ -175,7 +177,7 @@ def _cutoff_seen_per_px(values: np.ndarray) -> float:
     if not (unit := float(run.std(axis=0).mean())):
         return NYQUIST_PER_PX
     tiles = Excerpt(run / unit, unit, np.arange(len(run)), [])
-    extent = measure_fluctuations(tiles, NYQUIST_PER_PX, None).extent_per_px()
+    extent = measure_fluctuations(tiles, NYQUIST_PER_PX, None).extent_per_px
     return min(CUTOFF_OVER_EXTENT * extent, NYQUIST_PER_PX) or NYQUIST_PER_PX
 
 

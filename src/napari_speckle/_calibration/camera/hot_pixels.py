@@ -1,31 +1,44 @@
-"""Pixels that disagree with their neighbours in a way that no light through the optics can."""
+"""Hot, flickering and dead pixels: they differ from their neighbours as no light can."""
 
-from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage, special
 
 from ..._base.filters import highest_within
 from ..._base.steps import Steps
-from ..._screening.frames import PerPixel
+from ..._screening.frames import Frames, PerPixel, evenly_spaced, project
+from ..correction import Sensor
+from ..running_moments import PixelMoments
 from .kriging import NEIGHBOUR_STEPS, REACH_PX, Repair, plan_repair
 from .noise_map import NOTABLE_SHARE
 
 FALSE_ALARM = 1e-9  # chance for each pixel
 PROBED_FRAMES = 32
-MOST_SUSPECTS = 50_000
+MOST_CANDIDATES = 50_000
 ROUNDS = 4
 NOISE_SHARE = 1e-3
 # Relative to the contrast nearby; less may be the camera's uneven gain.
 SMALLEST_FAULT = 0.1
 
 
+class _Maps(NamedTuple):
+    """What is known of each (y, x), in counts or their square."""
+
+    mean: np.ndarray
+    variance: np.ndarray
+    usual_mean: np.ndarray  # the median of the four nearest pixels
+    usual_variance: np.ndarray
+    rings: np.ndarray  # the most that diffraction rings could add to the mean
+    ring_variance: np.ndarray
+    noise: np.ndarray  # a variance
+    saturated_share: np.ndarray
+
+
 def find_hot_pixels(
-    read_frame: Callable[[int], np.ndarray],
-    frame_count: int,
-    *,
-    mean: np.ndarray,
-    variance: np.ndarray,
+    frames: Frames,
+    sensor: Sensor,
+    moments: PixelMoments,
     photon_noise: np.ndarray,
     read_variance: PerPixel,
     saturated_share: np.ndarray,
@@ -33,78 +46,89 @@ def find_hot_pixels(
 ) -> Steps[np.ndarray]:
     """Return a (y, x) mask of hot, flickering and dead pixels.
 
-    `mean`, `variance` and the two noise variances describe the 2D frames of `read_frame`.
     A pixel is faulty if it departs both from its neighbours' median and from their band-limited
-    prediction, by more than noise does and more than a bead nearby could.
+    prediction, by more than noise does and more than a bead nearby could. `photon_noise` and
+    `read_variance` are variances in counts², for each (y, x). Volumes are averaged over z.
     """
+    count, mean, variance = frames.shape[0], project(moments.mean), project(moments.variance)
     # A bead is at most about twice as bright as its neighbours; a hot pixel must not excuse itself.
     noise = np.minimum(photon_noise, 2.5 * _neighbour_median(photon_noise)) + read_variance
-    usual_mean, usual_variance = _neighbour_median(mean), _neighbour_median(variance)
+    usual = _neighbour_median(mean), _neighbour_median(variance)
     rings = _ring_height(mean - np.median(mean[::4, ::4]), cutoff_per_px)
     ring_variance = _ring_height(np.sqrt(variance), cutoff_per_px) ** 2
-    least_departure = 2 * np.sqrt(noise) + SMALLEST_FAULT * _relief(mean) + rings
-    oddness = np.maximum(
-        np.abs(mean - usual_mean) / least_departure,
-        variance / np.maximum(2 * usual_variance + ring_variance, noise),
-    )
-    saturated = (saturated_share > 0) & (saturated_share < 1)  # not those that are stuck
-    if saturated.any():
-        # A clipped spot is not band-limited, so the pixels that touch it cannot be judged.
-        often = saturated & (saturated_share > NOTABLE_SHARE)
-        oddness[9 * ndimage.uniform_filter(often.astype(np.float32), 3) - often > 0.5] = 0
-    suspects = np.argwhere(oddness > 1)
-    suspects = suspects[np.argsort(-oddness[tuple(suspects.T)], kind="stable")[:MOST_SUSPECTS]]
-    numbers = np.linspace(0, frame_count - 1, min(frame_count, PROBED_FRAMES)).astype(int)
-    by_chance, by_chance_overall = (
-        special.chdtri(count - 1, FALSE_ALARM) / (count - 1)
-        for count in (len(numbers), frame_count)
-    )
-
+    maps = _Maps(mean, variance, *usual, rings, ring_variance, noise, saturated_share)
+    candidates, numbers = _candidates(maps), evenly_spaced(count, PROBED_FRAMES)
     faulty = np.zeros(mean.shape, bool)
     for attempt in range(ROUNDS):
-        if not len(suspects):
+        if not len(candidates):
             break
-        at = tuple(suspects.T)
-        repair = plan_repair(suspects, faulty, cutoff_per_px, NOISE_SHARE)
-        errors = np.empty((len(numbers), len(suspects)))
+        at, repair = (
+            tuple(candidates.T),
+            plan_repair(candidates, faulty, cutoff_per_px, NOISE_SHARE),
+        )
+        errors = np.empty((len(numbers), len(candidates)))
         neighbours = repair.around(np.arange(mean.size).reshape(mean.shape))
-        for index, number in enumerate(numbers.tolist()):
-            frame = read_frame(number)
-            errors[index] = frame[at] - np.einsum(
-                "pn,pn->p", frame.take(neighbours), repair.weights
-            )
+        for index, number in enumerate(numbers):
+            frame = project(sensor.read(frames, slice(number, number + 1))[0])
+            predicted = np.einsum("pn,pn->p", frame.take(neighbours), repair.weights)
+            errors[index] = frame[at] - predicted
             yield (attempt + index / len(numbers)) / ROUNDS
-        bias, scatter = mean[at] - repair.predict(mean), errors.var(axis=0, ddof=1)
-        share = SMALLEST_FAULT + 1.3 * _bead_departure(repair, cutoff_per_px)
-        error_noise = noise[at] + repair.predict_variance(noise)
-        means, variances = repair.around(mean, own=True), repair.around(variance, own=True)
-
-        least_bias = np.maximum(3 * np.sqrt(noise[at]), 7 * np.sqrt(error_noise / frame_count))
-        departure = _agreed(bias, mean[at] - usual_mean[at])
-        steady = departure > least_bias + rings[at] + share * np.ptp(means, axis=1)
-        unexplained = scatter - max(by_chance, 4) * error_noise
-        unrest = np.minimum(unexplained, 2 * (variance[at] - 2 * usual_variance[at]))
-        liveliest = variances.max(axis=1)
-        flickering = unrest > share**2 * liveliest + ring_variance[at]
-        # Rare spikes miss the probed frames, but not the variance of all.
-        spiking = variance[at] > 15 * by_chance_overall * usual_variance[at] + noise[at]
-        spiking &= (variance[at] == liveliest) & (cutoff_per_px < 0.6)
-        spiking &= ((suspects > 0) & (suspects < np.subtract(mean.shape, 1))).all(axis=1)
-        stuck = (saturated_share[at] == 1) & (departure > least_bias)
-        guilty = (steady | flickering | spiking | stuck) & ~(saturated[at] & (bias < 0))
-
+        fails = _fails_prediction(maps, repair, errors, count, cutoff_per_px)
         # A faulty pixel spoils its neighbours' predictions: take the worst, and try them again.
         severity = np.zeros(mean.shape, np.float32)
-        severity[at] = guilty * (np.abs(mean[at] - usual_mean[at]) + np.sqrt(variance[at]))
+        severity[at] = fails * (np.abs(mean[at] - maps.usual_mean[at]) + np.sqrt(variance[at]))
         worst_nearby = repair.around(severity, own=True).max(axis=1)
-        worst = guilty & (severity[at] == worst_nearby)
-        faulty[tuple(suspects[worst].T)] = True
-        suspects = suspects[(worst_nearby > 0) & ~worst]
+        worst = fails & (severity[at] == worst_nearby)
+        faulty[tuple(candidates[worst].T)] = True
+        candidates = candidates[(worst_nearby > 0) & ~worst]
     return faulty
 
 
+def _candidates(maps: _Maps) -> np.ndarray:
+    """The (y, x) of the pixels that stand out from their neighbours' median, the worst first."""
+    least_departure = 2 * np.sqrt(maps.noise) + SMALLEST_FAULT * _relief(maps.mean) + maps.rings
+    least_variance = np.maximum(2 * maps.usual_variance + maps.ring_variance, maps.noise)
+    score = np.abs(maps.mean - maps.usual_mean) / least_departure
+    score = np.maximum(score, maps.variance / least_variance)
+    # A clipped spot is not band-limited, so the pixels that touch it cannot be judged.
+    clipped = (maps.saturated_share > NOTABLE_SHARE) & (maps.saturated_share < 1)  # and not stuck
+    if clipped.any():
+        score[9 * ndimage.uniform_filter(clipped.astype(np.float32), 3) - clipped > 0.5] = 0
+    found = np.argwhere(score > 1)
+    return found[np.argsort(-score[tuple(found.T)], kind="stable")[:MOST_CANDIDATES]]
+
+
+def _fails_prediction(
+    maps: _Maps, repair: Repair, errors: np.ndarray, frame_count: int, cutoff_per_px: float
+) -> np.ndarray:
+    """Whether each pixel of `repair` is faulty, given its prediction's `errors` (frame, pixel)."""
+    own = _Maps(*(image[*repair.pixels.T] for image in maps))
+    by_chance, by_chance_overall = (
+        special.chdtri(count - 1, FALSE_ALARM) / (count - 1) for count in (len(errors), frame_count)
+    )
+    bias = own.mean - repair.predict(maps.mean)
+    share = SMALLEST_FAULT + 1.3 * _bead_departure(repair, cutoff_per_px)
+    error_noise = own.noise + np.einsum("pn,pn->p", repair.around(maps.noise), repair.weights**2)
+    contrast = np.ptp(repair.around(maps.mean, own=True), axis=1)
+    most_variance = repair.around(maps.variance, own=True).max(axis=1)
+
+    least_bias = np.maximum(3 * np.sqrt(own.noise), 7 * np.sqrt(error_noise / frame_count))
+    departure = _agreed(bias, own.mean - own.usual_mean)
+    steady = departure > least_bias + own.rings + share * contrast
+    unexplained = errors.var(axis=0, ddof=1) - max(by_chance, 4) * error_noise
+    excess_variance = np.minimum(unexplained, 2 * (own.variance - 2 * own.usual_variance))
+    flickering = excess_variance > share**2 * most_variance + own.ring_variance
+    # Rare spikes miss the probed frames, but not the variance of all.
+    spiking = own.variance > 15 * by_chance_overall * own.usual_variance + own.noise
+    spiking &= (own.variance == most_variance) & (cutoff_per_px < 0.6)
+    spiking &= ((repair.pixels > 0) & (repair.pixels < np.subtract(maps.mean.shape, 1))).all(axis=1)
+    stuck = (own.saturated_share == 1) & (departure > least_bias)
+    is_clipped = (own.saturated_share > 0) & (own.saturated_share < 1) & (bias < 0)
+    return (steady | flickering | spiking | stuck) & ~is_clipped
+
+
 def _agreed(from_prediction: np.ndarray, from_median: np.ndarray) -> np.ndarray:
-    """The departure that both measures support; the median is given the benefit of the doubt."""
+    """The departure that both measures show; that from the median counts half as much again."""
     return np.minimum(np.abs(from_prediction), 1.5 * from_median * np.sign(from_prediction))
 
 
@@ -124,9 +148,8 @@ def _bead_departure(repair: Repair, cutoff_per_px: float) -> np.ndarray:
     for index, weights in enumerate(layouts):
         if (nearest := (steps == 1) & (weights != 0)).any():
             departure = _agreed(own - spots @ weights, own - np.median(spots[:, nearest], axis=1))
-            worst[index] = np.max(
-                departure / np.ptp(spots[:, (weights != 0) | (steps == 0)], axis=1)
-            )
+            contrast = np.ptp(spots[:, (weights != 0) | (steps == 0)], axis=1)
+            worst[index] = np.max(departure / contrast)
     return worst[layout_of_pixel.ravel()]
 
 

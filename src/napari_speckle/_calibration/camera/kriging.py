@@ -7,6 +7,7 @@ import numpy as np
 from scipy import fft
 
 from ..._optics.theory.airy import disk_overlap
+from ..._screening.patches import is_within
 
 # At Nyquist sampling, pixels further away add nothing to a prediction.
 REACH_PX = 3
@@ -15,6 +16,8 @@ NEIGHBOUR_STEPS = np.indices((2 * REACH_PX + 1,) * 2).reshape(2, -1).T - REACH_P
 
 @dataclass(frozen=True, eq=False)
 class Repair:
+    """For each faulty pixel, the weights of the 7 × 7 pixels round it that predict its value."""
+
     pixels: np.ndarray  # (pixel, 2): y and x
     weights: np.ndarray  # (pixel, neighbour); 0 for a faulty neighbour or one off the field
 
@@ -31,22 +34,24 @@ class Repair:
         return images[..., y.clip(0, height - 1), x.clip(0, width - 1)]
 
     def predict(self, images: np.ndarray, corner: tuple[int, int] = (0, 0)) -> np.ndarray:
+        """The predictions (..., pixel), in images (..., y, x) that start at `corner`."""
         return np.einsum("...pn,pn->...p", self.around(images, corner), self.weights)
 
-    def predict_variance(self, noise_variance: np.ndarray) -> np.ndarray:
-        return np.einsum("...pn,pn->...p", self.around(noise_variance), self.weights**2)
-
     def apply(self, images: np.ndarray, corner: tuple[int, int] = (0, 0)) -> None:
+        """Replace the pixels by their predictions, in place."""
         y, x = (self.pixels - corner).T
         images[..., y, x] = self.predict(images, corner)
 
     def inside(self, region: tuple[slice, ...]) -> "Repair":
-        starts, stops = np.array([(part.start, part.stop) for part in region[-2:]]).T
-        chosen = ((self.pixels >= starts) & (self.pixels < stops)).all(axis=1)
+        """The repair of only those pixels that lie in a region."""
+        chosen = is_within(self.pixels.T, region[-2:])
         return Repair(self.pixels[chosen], self.weights[chosen])
 
-    def noise_gain(self) -> np.ndarray:
-        return (self.weights**2).sum(axis=1)
+
+def point_power(frequency_per_px: np.ndarray, cutoff_per_px: float) -> np.ndarray:
+    """The power spectrum of an Airy spot on square pixels, at these frequencies along y and x."""
+    transfer = disk_overlap(np.hypot(frequency_per_px[:, None], frequency_per_px), cutoff_per_px)
+    return (transfer * np.outer(np.sinc(frequency_per_px), np.sinc(frequency_per_px))) ** 2
 
 
 @lru_cache(maxsize=4)
@@ -55,8 +60,7 @@ def image_covariance(cutoff_per_px: float) -> np.ndarray:
     axis = fft.fftfreq(512, 1 / 4)  # four samples a pixel, so that aliasing is included
     cutoff = float(np.clip(cutoff_per_px, 0.03, 2))
     axis = axis[np.abs(axis) <= cutoff]
-    transfer = disk_overlap(np.hypot(axis[:, None], axis), cutoff)
-    spectrum = (transfer * np.outer(np.sinc(axis), np.sinc(axis))) ** 2
+    spectrum = point_power(axis, cutoff)
     waves = np.cos(2 * np.pi * np.outer(np.arange(128), axis))
     return waves @ spectrum @ waves.T / spectrum.sum()
 
@@ -64,9 +68,11 @@ def image_covariance(cutoff_per_px: float) -> np.ndarray:
 def plan_repair(
     pixels: np.ndarray, faulty: np.ndarray, cutoff_per_px: float, noise_share: float
 ) -> Repair:
-    """Weights for each pixel that avoid the `faulty` mask.
+    """Kriging weights for `pixels` (pixel, y or x), which avoid the `faulty` (y, x) mask.
 
-    `noise_share` is the noise variance over the image's: the lower, the sharper the prediction.
+    They solve (C + noise_share·I)·w = c, where C is the neighbours' covariance and c theirs with
+    the pixel, and are scaled to sum to 1. `noise_share` is the noise variance over the image's: the
+    lower, the sharper the prediction.
     """
     covariance = image_covariance(cutoff_per_px) + 100  # any mean level
     between = covariance[tuple((NEIGHBOUR_STEPS[:, None] - NEIGHBOUR_STEPS).transpose(2, 0, 1))]

@@ -1,11 +1,12 @@
-"""The camera's noise: the line `variance = gain × (counts − offset) + read noise²`."""
+"""The camera's noise by photon transfer: `variance = gain × (counts − offset) + read noise²`."""
 
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from ..excerpt import Excerpt
+from ..first_pass import Excerpt
+from ..known import KnownCalibration
 from .noise_patches import NoisePatches, measure_patches
 
 # In photons². A usual camera is assumed, unless a fit that allows any camera clearly differs.
@@ -27,13 +28,20 @@ class NoiseLine:
 def fit_noise(
     tiles: Excerpt,
     usable: np.ndarray,
-    *,
     cutoff_per_px: float,
-    gain: float | None,
-    offset_is_known: bool,
-    read_variance: float | np.ndarray | None,
+    known: KnownCalibration,
+    has_photons: bool,
 ) -> NoiseLine:
-    """Fit what is not given. `usable` masks the tiles; a known offset is already removed."""
+    """Fit what is not `known` of the line, by iteratively reweighted least squares.
+
+    The variance is the power beyond `cutoff_per_px`, where there is no light. `usable` (tile, y, x)
+    masks the tiles. A known offset is already removed from them, so the line's is then 0.
+    """
+    gain = None if known.gain is None else float(np.mean(known.gain, dtype=float))
+    if known.noise_spectrum is not None:
+        return NoiseLine(gain or 0.0, 0.0, float(known.noise_spectrum.mean(dtype=float)))
+    offset_is_known = known.offset is not None
+    read_variance = None if known.read_noise is None else known.read_noise**2
     unit = tiles.unit
     known_read = None if read_variance is None else float(np.mean(read_variance)) / unit**2
     uneven_read = np.zeros(usable.shape)
@@ -41,15 +49,14 @@ def fit_noise(
         uneven_read = tiles.cut(read_variance - read_variance.mean()) / unit**2
     patches = measure_patches(tiles.values, usable, uneven_read, cutoff_per_px)
 
-    if gain != 0:
+    if has_photons:
         known_gain = None if gain is None else gain / unit
         fit = partial(_fit_line, patches, known_gain, offset_is_known, known_read)
         (slope, intercept, read), errors = fit(ANY_SPREAD)
         if abs(read - USUAL_READ_VARIANCE * slope**2) < 3 * errors[2] or read < 0:
             (slope, intercept, read), errors = fit(USUAL_SPREAD)
-        if gain or slope > max(
-            SIGNIFICANT * errors[0], float(np.ptp(patches.level)) / MOST_PHOTONS
-        ):
+        least_slope = max(SIGNIFICANT * errors[0], float(np.ptp(patches.level)) / MOST_PHOTONS)
+        if gain or slope > least_slope:
             slope = known_gain or slope
             read = max(read, 0) if known_read is None else known_read
             offset = 0 if offset_is_known else (read - intercept) / slope

@@ -14,16 +14,16 @@ from .kriging import image_covariance
 # Small patches follow the speckle's brightness better; large ones reject more of its light.
 PATCH_SIDES_PX = (8, 12, 16)
 ENOUGH_PATTERNS = 6
-WITNESS_PATTERNS = 16
+IN_BAND_PATTERNS = 16
 # The leak is predicted for a sample of points; a smooth one leaks less.
 USUAL_LEAK = 0.6
 MOST_LEAK = 0.5  # of the power
-TOLERATED_LEAK = 0.03  # of the noise, in the worst pattern and among the liveliest patches
+TOLERATED_LEAK = 0.03  # of the noise, in the worst pattern and among the most variable patches
 
 
 @dataclass(frozen=True, eq=False)
 class NoisePatches:
-    """Averages over the frames, one for each place."""
+    """Averages over the frames, one for each patch, in the excerpt's unit."""
 
     level: np.ndarray  # brightness
     power: np.ndarray  # of the noise
@@ -39,23 +39,26 @@ class NoisePatches:
 def measure_patches(
     values: np.ndarray, usable: np.ndarray, known_variance: np.ndarray, cutoff_per_px: float
 ) -> NoisePatches:
-    """`values` has axes (frame, tile, y, x); `known_variance` is taken off the power."""
+    """Measure the noise in overlapping square patches of `values` (frame, tile, y, x).
+
+    `usable` and `known_variance` have axes (tile, y, x). The latter is taken off the power.
+    """
     count = len(values)
     mean = values.mean(axis=0)  # removing it removes the camera's fixed pattern
     probes = values[:: max(1, count // 8)] - mean
     for side in PATCH_SIDES_PX:
         if side == PATCH_SIDES_PX[0] or 2 * side <= min(values.shape[2:]):
-            quiet, witnesses, leak_ratio = _choose_patterns(probes, side, cutoff_per_px)
-            if quiet.shape[1] >= ENOUGH_PATTERNS:
+            noise_only, in_band, leak_ratio = _choose_patterns(probes, side, cutoff_per_px)
+            if noise_only.shape[1] >= ENOUGH_PATTERNS:
                 break
-    side = round(len(quiet) ** 0.5)
+    side = round(len(noise_only) ** 0.5)
     keep = _unfold(usable, side).all(axis=1)
     keep |= keep.sum() < 4
-    weights = (quiet**2).mean(axis=1)
+    weights = (noise_only**2).mean(axis=1)
 
     def measure(frame: np.ndarray) -> list[np.ndarray]:
         patches = _unfold(frame - mean, side)
-        parts = (patches.real @ weights, _energy(patches, quiet), _energy(patches, witnesses))
+        parts = (patches.real @ weights, _energy(patches, noise_only), _energy(patches, in_band))
         return [each[keep] for each in parts]
 
     level, power, inside = np.array([*map(measure, values)], float).swapaxes(0, 1)
@@ -73,7 +76,7 @@ def measure_patches(
         level_variance=(level**2).sum(axis=0) / (count - 1) * visible,
         power_covariance=(power * level).sum(axis=0) / (count - 1),
         frames=count,
-        freedom=(count - 1) * quiet.shape[1],
+        freedom=(count - 1) * noise_only.shape[1],
         overlap=float(weights @ weights) * visible,
     )
 
@@ -88,17 +91,17 @@ def _choose_patterns(
     patterns = np.linalg.eigh(image_covariance(max(cutoff_per_px, 0.5))[lags])[1]
     light = np.einsum("ij,ij->j", patterns, image_covariance(cutoff_per_px)[lags] @ patterns)
     light = np.maximum.accumulate(light.clip(1e-12))
-    first_witness = min(int(np.searchsorted(light, 0.05)), side**2 - WITNESS_PATTERNS)
-    inside = slice(max(first_witness, side**2 // 2), None)
-    witnesses = patterns[:, inside][:, :WITNESS_PATTERNS].astype(np.float32)
-    light /= light[inside][:WITNESS_PATTERNS].mean()
+    first_in_band = min(int(np.searchsorted(light, 0.05)), side**2 - IN_BAND_PATTERNS)
+    inside = slice(max(first_in_band, side**2 // 2), None)
+    in_band = patterns[:, inside][:, :IN_BAND_PATTERNS].astype(np.float32)
+    light /= light[inside][:IN_BAND_PATTERNS].mean()
 
     patches = np.stack([_unfold(probe, side) for probe in probes])
     noise = _energy(patches, patterns[:, :3].astype(np.float32)).mean(axis=0)
-    ratios = _energy(patches, witnesses).mean(axis=0) / np.maximum(noise, 1e-30)
+    ratios = _energy(patches, in_band).mean(axis=0) / np.maximum(noise, 1e-30)
     allowed = max(TOLERATED_LEAK / max(np.quantile(ratios, 0.9), 1), 2 * light[0])
     count = int(np.clip(np.searchsorted(light, allowed), 1, side**2 // 2))
-    return patterns[:, :count].astype(np.float32), witnesses, float(light[:count].mean())
+    return patterns[:, :count].astype(np.float32), in_band, float(light[:count].mean())
 
 
 def _energy(patches: np.ndarray, patterns: np.ndarray) -> np.ndarray:

@@ -37,7 +37,7 @@ class OutlierMeter:
         self._count = self._groups = 0
 
     def add(self, fluctuations: np.ndarray) -> None:
-        """Take some frames, less their mean."""
+        """Take some frames less their mean, with axes (frame, [z,] y, x)."""
         down, across = self._waves
         sums = fluctuations
         if self._is_paired:
@@ -53,10 +53,11 @@ class OutlierMeter:
 
     @property
     def variance(self) -> np.ndarray:
+        """Each pixel's mean square fluctuation."""
         return self._sums[0] / self._count
 
     def excess(self, noise_variance: np.ndarray) -> np.ndarray:
-        """The variance of faults, which is spread over each faulty pixel and its neighbours."""
+        """Each pixel's variance from faults, which spreads to a faulty pixel's neighbours too."""
         share = self._free.sum() / prod(self._shape)
         if share < LEAST_FREE_SHARE:
             return np.zeros_like(noise_variance)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from ..._optics.measured.spectra import Rings, hann
-from ..excerpt import RUN_FRAMES, Excerpt
+from ..first_pass import RUN_FRAMES, Excerpt
 
 # Enough to give the noise floor to about the 0.5 % that a real camera's noise is white to.
 MOST_PIXELS = 1_500_000
@@ -19,23 +19,21 @@ ROUNDING = 1e-5  # of single precision, with room to spare
 
 @dataclass(frozen=True, eq=False)
 class Fluctuations:
-    """Averages over rings of frequency, in the tiles' unit squared."""
+    """What the differences between frames show of the light."""
 
-    frequency_per_px: np.ndarray
-    excess: np.ndarray  # a frame's power above the noise
-    error: np.ndarray  # standard error of the excess
     has_speckle: bool
     frame_correlation: float  # between one frame and the next, judged from short lags alone
-
-    def extent_per_px(self) -> float:
-        """The highest frequency that clearly carries light."""
-        clear = (self.excess > SIGNIFICANT * self.error) & (self.excess > 3e-4 * self.excess.max())
-        return float(self.frequency_per_px[clear].max(initial=0))
+    extent_per_px: float  # the highest frequency that clearly carries light
 
 
 def measure_fluctuations(
     tiles: Excerpt, cutoff_per_px: float, noise_spectrum: np.ndarray | None
 ) -> Fluctuations:
+    """Compare the power spectrum of differences between frames with the noise floor.
+
+    The floor is white, at the level of the spectrum's corners, unless `noise_spectrum` (counts²,
+    FFT order) gives it. There is speckle if the band below `cutoff_per_px` stands clearly above it.
+    """
     shape = tiles.values.shape[-2:]
     mean = tiles.values.mean(axis=0)
     along_y, along_x = np.meshgrid(*map(fft.fftfreq, shape), indexing="ij")
@@ -81,13 +79,11 @@ def measure_fluctuations(
         rings.average(power * off_axes) * rings.sizes / bins for power in (near, whole, floor)
     )
     whole_floor = whole[corners].mean() if noise_spectrum is None else floor_level
-    return Fluctuations(
-        frequency_per_px=rings.average(radius),
-        excess=np.minimum(level - floor_level, whole_level - whole_floor),
-        error=level * np.sqrt((1 / bins + 1 / corners.sum()) / samples),
-        has_speckle=bool(has_speckle),
-        frame_correlation=correlation,
-    )
+    excess = np.minimum(level - floor_level, whole_level - whole_floor)
+    ring_error = level * np.sqrt((1 / bins + 1 / corners.sum()) / samples)
+    is_clear = (excess > SIGNIFICANT * ring_error) & (excess > 3e-4 * excess.max())
+    extent = float(rings.average(radius)[is_clear].max(initial=0))
+    return Fluctuations(bool(has_speckle), correlation, extent)
 
 
 def _evenness(values: np.ndarray) -> float:

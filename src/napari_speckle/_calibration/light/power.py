@@ -46,10 +46,10 @@ def find_power(
         return steady
     usual = level[block_areas_px.ravel() > 0].mean()
     changes, level = (blocks - level) / usual, level.clip(0) / usual
-    # Lively blocks count less, and so do dark ones, which hold mostly their neighbours' blur.
+    # Variable blocks count less, and so do dark ones, which hold mostly their neighbours' blur.
     own = changes - np.outer(changes.sum(axis=1) / level.sum(), level)
-    liveliness = ndimage.maximum_filter(own.var(axis=0).reshape(block_means.shape[1:]), 3)
-    weights = block_areas_px.ravel() * level / (liveliness.ravel() + 0.5**2)
+    local_variance = ndimage.maximum_filter(own.var(axis=0).reshape(block_means.shape[1:]), 3)
+    weights = block_areas_px.ravel() * level / (local_variance.ravel() + 0.5**2)
     weights /= weights @ level
     measured = changes @ weights
 
@@ -122,13 +122,13 @@ def _share_speckle(changes: np.ndarray, shape: tuple[int, ...], freedom: float) 
 
 
 def _scatter_between_regions(
-    votes: np.ndarray, shares: np.ndarray, shape: tuple[int, ...]
+    contributions: np.ndarray, shares: np.ndarray, shape: tuple[int, ...]
 ) -> np.ndarray:
-    """The variance of each sum of `votes` (term, block), from how far regions disagree."""
+    """The variance of each sum of `contributions` (term, block), from how far regions disagree."""
     y, x = (np.arange(side) * REGIONS_PER_SIDE // side for side in shape)
     member = (y[:, None] * REGIONS_PER_SIDE + x).reshape(-1, 1) == np.arange(REGIONS_PER_SIDE**2)
     shares = shares @ member
-    departures = votes @ member - np.outer(votes.sum(axis=1), shares)
+    departures = contributions @ member - np.outer(contributions.sum(axis=1), shares)
     return np.asarray(np.sum(departures**2 / (1 - shares).clip(1e-6) ** 2, axis=1))
 
 

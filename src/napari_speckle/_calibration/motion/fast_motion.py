@@ -1,4 +1,4 @@
-"""Where the sample still changes once the frames are corrected, as under a passing vesicle.
+"""Motion too fast to correct, such as a passing vesicle, found in the corrected frames' moments.
 
 Speckle is new in every frame, or as new as the diffuser makes it. Whatever else varies in a pixel
 lasts from one frame to the next, or else comes as a flash that is brighter than any grain.
@@ -9,15 +9,17 @@ from scipy import ndimage
 
 from ..._screening.cosmic_rays import UNSURE_FRAMES
 from ..._screening.frames import project
+from ..._screening.patches import Box, clear_squares
 from ..camera.noise_map import NoiseMap
-from ..running_moments import Totals
+from ..light.sequence import PatternSequence, independent_patterns
+from ..running_moments import PixelMoments
 
 # Of a pixel's variance. It changes the square root, which is the image, by about an eighth.
 TOLERATED_SHARE = 0.25
 # Of a correlation between M frames, which is 1/√M. Still stacks reach 2 to 3.5 of them.
 STANDARD_ERRORS = 5.0
 # Its frequencies are an eighth of the cutoff apart: the coarsest that can place a resolution.
-SMALLEST_CALM_NYQUIST_PX = 16
+SMALLEST_STILL_NYQUIST_PX = 16
 HAZE_WIDTH_NYQUIST_PX = 14  # the box that spreads as far as the solvers take haze to
 # Standard deviations over the mean. Full speckle gets there once in a billion grains.
 BRIGHTEST_GRAIN = 20
@@ -26,134 +28,119 @@ LONE_POINT_RATIO = 4
 DEEPEST_NOISE = 3.0  # standard deviations: how low a few hundred frames of noise reach
 
 
-def map_fast_motion(
-    totals: Totals,
+def find_fast_motion(
+    moments: PixelMoments,
     noise: NoiseMap,
-    unseen: np.ndarray,
-    frame_correlation: float,
-    cutoff_per_px: float,
-    *,
+    imaged: np.ndarray,
+    sequence: PatternSequence,
+    nyquist_px: float,
     light_flashes: bool,
-) -> np.ndarray:
-    """How far each (y, x) changes, over what speckle explains: above 1 where marked, and else 0.
+) -> tuple[np.ndarray, bool]:
+    """A (y, x) map of what changes too fast to correct, and whether most of the sample changes.
 
-    Pixels that are `unseen`, being clipped, empty or outside the field, are not judged.
+    The map is the change over what speckle explains: above 1 where marked, and else 0. Pixels that
+    are clipped, empty or outside the field are not judged. Nor are flashes, if the `light_flashes`.
     """
-    nyquist_px = max(0.5 / cutoff_per_px, 1)
-    ratio = _lasting(totals, unseen, frame_correlation, nyquist_px)
+    judged = imaged & (project(noise.unreliable) == 0)
+    tests = _ChangeTests(moments, judged, sequence.correlation, nyquist_px)
+    ratio = tests.lasting()
     if not light_flashes:
-        ratio = np.maximum(ratio, _flashing(totals, noise, unseen, frame_correlation, nyquist_px))
-    if ratio.max() <= 1:
-        return np.zeros(ratio.shape, np.float32)
+        ratio = np.maximum(ratio, tests.flashing(noise))
     # A track is marked as far as it is half as clear as it must be somewhere.
     marked = ndimage.binary_propagation(ratio > 1, mask=ratio > 0.5)
-    return np.where(marked, 2 * ratio, 0).astype(np.float32)
+    is_everywhere = sequence.outlasts_patterns or tests.changes_everywhere()
+    return np.where(marked & imaged, 2 * ratio, 0).astype(np.float32), is_everywhere
 
 
-def changes_everywhere(
-    totals: Totals, unseen: np.ndarray, frame_correlation: float, cutoff_per_px: float
-) -> bool:
-    """Whether most of the light has a variance that outlasts the patterns, which no map shows."""
-    nyquist_px = max(0.5 / cutoff_per_px, 1)
-    variance = project(totals.variance).clip(np.finfo(np.float32).tiny)
-    lasting = variance - project(totals.step_variance)
-    # A median over the field is surer than one place is.
-    error = STANDARD_ERRORS / 2 / np.sqrt(len(totals.run_of_frame))
+class _ChangeTests:
+    """Tests of the corrected frames' moments, at the (y, x) that are `judged`."""
 
-    def is_notable(lasting: np.ndarray) -> bool:
-        (usual,) = _in_most_light(lasting / variance, totals, unseen, nyquist_px, [0.5])
-        return bool(usual > frame_correlation + max(TOLERATED_SHARE, error))
+    def __init__(
+        self, moments: PixelMoments, judged: np.ndarray, frame_correlation: float, nyquist_px: float
+    ) -> None:
+        self._totals, self._judged, self._nyquist_px = moments, judged, nyquist_px
+        self._count, self._correlation = len(moments.run_of_frame), frame_correlation
+        self._variance = project(moments.variance).clip(np.finfo(np.float32).tiny)
+        self._steps = project(moments.step_variance)
 
-    return is_notable(lasting) and is_notable(
-        lasting - _broad_variance(totals.run_means, nyquist_px)
-    )
+    def lasting(self) -> np.ndarray:
+        """The share of the variance that outlasts a pattern, over what is allowed."""
+        # What lasts in most of the light is put down to the light, such as a scan that was missed.
+        usual = self._quantiles(1 - self._steps / self._variance, [0.5, 0.75])
+        # Noise lowers that in dim places, and a bright vesicle raises the field's own figure.
+        memory = max(float(np.clip(self._correlation, *usual)), 0)
+        error = np.sqrt((1 + memory) / max(1 - memory, 1e-3) / self._count)
+        allowed = max(TOLERATED_SHARE, STANDARD_ERRORS * error)
+        lasting = self._variance - self._steps / max(1 - memory, 1e-3)
 
+        def over_allowed(lasting: np.ndarray) -> np.ndarray:
+            share = (lasting / self._variance).clip(-1) * self._judged
+            return ndimage.gaussian_filter(share, self._nyquist_px, truncate=2) / allowed
 
-def _flashing(
-    totals: Totals, noise: NoiseMap, unseen: np.ndarray, frame_correlation: float, nyquist_px: float
-) -> np.ndarray:
-    """How far a few frames outshine the brightest grain, as a ratio of variances."""
-    count = len(totals.run_of_frame)
-    noise_variance = noise.variance(totals.mean, (slice(None),) * totals.mean.ndim)
-    # Speckle dims at least as far as it varies. Whatever passes only brightens.
-    dimming = np.maximum(totals.depth**2, DEEPEST_NOISE**2 * noise_variance)
-    contrast = project(totals.variance) / project(dimming)
-    patterns = max(count * (1 - frame_correlation) / (1 + frame_correlation), 1)
-    several = contrast / (1 + BRIGHTEST_GRAIN**2 / patterns)
-    # One frame is judged against all the others, whose variance is unsure if they are few.
-    others = np.maximum(totals.variance - totals.height**2 / (count - 1), noise_variance)
-    single = (
-        project(totals.height**2 / others) / (BRIGHTEST_GRAIN * (1 + UNSURE_FRAMES / patterns)) ** 2
-    )
-    # Sparse spots of light flash everywhere.
-    (usual,) = _in_most_light(contrast, totals, unseen, nyquist_px, [0.75])
-    ratio = np.maximum(several, single) / max(1.0, LONE_POINT_RATIO * float(usual))
-    # Capped, so that a lone pixel marks nothing.
-    return ndimage.gaussian_filter(
-        ratio.clip(0, 3) * (unseen == 0), nyquist_px, mode="constant", truncate=2
-    )
+        if over_allowed(lasting).max() <= 1:
+            return np.zeros_like(lasting)
+        return over_allowed(lasting - self._broad_variance())
 
-
-def _in_most_light(
-    image: np.ndarray, totals: Totals, unseen: np.ndarray, nyquist_px: float, shares: list[float]
-) -> np.ndarray:
-    """Quantiles of a (y, x) image, in which each place counts by its light."""
-    lattice = np.s_[:: round(2 * nyquist_px), :: round(2 * nyquist_px)]
-    light = project(totals.mean)[lattice] * (unseen[lattice] == 0)
-    light = light.clip(np.finfo(np.float32).tiny).astype(float)
-    return np.asarray(np.quantile(image[lattice], shares, weights=light, method="inverted_cdf"))
-
-
-def _lasting(
-    totals: Totals, unseen: np.ndarray, frame_correlation: float, nyquist_px: float
-) -> np.ndarray:
-    """The share of the variance that outlasts a pattern, over what is allowed."""
-    variance, steps = project(totals.variance), project(totals.step_variance)
-    count = len(totals.run_of_frame)
-    variance = variance.clip(np.finfo(np.float32).tiny)
-    # What lasts in most of the light is put down to the light, such as a scan that was missed.
-    usual = _in_most_light(1 - steps / variance, totals, unseen, nyquist_px, [0.5, 0.75])
-    # Noise lowers that in dim places, and a bright vesicle raises the field's own figure.
-    memory = max(float(np.clip(frame_correlation, *usual)), 0)
-    error = np.sqrt((1 + memory) / max(1 - memory, 1e-3) / count)
-    allowed = max(TOLERATED_SHARE, STANDARD_ERRORS * error)
-    lasting = variance - steps / max(1 - memory, 1e-3)
-
-    def over_allowed(lasting: np.ndarray) -> np.ndarray:
-        share = lasting / variance
-        return (
-            ndimage.gaussian_filter(share.clip(-1) * (unseen == 0), nyquist_px, truncate=2)
-            / allowed
+    def flashing(self, noise: NoiseMap) -> np.ndarray:
+        """How far a few frames outshine the brightest grain, as a ratio of variances."""
+        moments = self._totals
+        noise_variance = noise.variance(moments.mean, ())
+        # Speckle dims at least as far as it varies. Whatever passes only brightens.
+        dimming = np.maximum(moments.depth**2, DEEPEST_NOISE**2 * noise_variance)
+        contrast = project(moments.variance) / project(dimming)
+        patterns = max(independent_patterns(self._count, self._correlation), 1)
+        several = contrast / (1 + BRIGHTEST_GRAIN**2 / patterns)
+        # One frame is judged against all the others, whose variance is unsure if they are few.
+        others = np.maximum(
+            moments.variance - moments.height**2 / (self._count - 1), noise_variance
         )
+        brightest = BRIGHTEST_GRAIN * (1 + UNSURE_FRAMES / patterns)
+        single = project(moments.height**2 / others) / brightest**2
+        # Sparse spots of light flash everywhere.
+        (usual,) = self._quantiles(contrast, [0.75])
+        ratio = np.maximum(several, single) / max(1.0, LONE_POINT_RATIO * float(usual))
+        capped = ratio.clip(0, 3) * self._judged  # so that a lone pixel marks nothing
+        return ndimage.gaussian_filter(capped, self._nyquist_px, mode="constant", truncate=2)
 
-    if over_allowed(lasting).max() <= 1:
-        return np.zeros_like(variance)
-    return over_allowed(lasting - _broad_variance(totals.run_means, nyquist_px))
+    def changes_everywhere(self) -> bool:
+        """Whether most of the light has a variance that outlasts the patterns: no map shows it."""
+        # A median over the field is surer than one place is.
+        error = STANDARD_ERRORS / 2 / np.sqrt(self._count)
+
+        def is_notable(lasting: np.ndarray) -> bool:
+            (usual,) = self._quantiles(lasting / self._variance, [0.5])
+            return bool(usual > self._correlation + max(TOLERATED_SHARE, error))
+
+        lasting = self._variance - self._steps
+        return is_notable(lasting) and is_notable(lasting - self._broad_variance())
+
+    def _quantiles(self, image: np.ndarray, shares: list[float]) -> np.ndarray:
+        """Of a (y, x) image, in which each place counts by its light."""
+        lattice = (slice(None, None, round(2 * self._nyquist_px)),) * 2
+        light = project(self._totals.mean)[lattice] * self._judged[lattice]
+        light = light.clip(np.finfo(np.float32).tiny).astype(float)
+        return np.asarray(np.quantile(image[lattice], shares, weights=light, method="inverted_cdf"))
+
+    def _broad_variance(self) -> np.ndarray:
+        """A background that fades or swells is no movement: the solvers set it aside as haze."""
+        runs, width = self._totals.run_means, round(HAZE_WIDTH_NYQUIST_PX * self._nyquist_px)
+        mean, broad = runs.mean(axis=0), np.zeros_like(runs[0])
+        for run in runs:
+            change = run - mean
+            broad += (change**2 - (change - ndimage.uniform_filter(change, width)) ** 2) / len(runs)
+        return np.asarray(broad.clip(0))
 
 
-def _broad_variance(runs: np.ndarray, nyquist_px: float) -> np.ndarray:
-    """A background that fades or swells is no movement, and the solvers set it aside as haze."""
-    mean, width = runs.mean(axis=0), round(HAZE_WIDTH_NYQUIST_PX * nyquist_px)
-    broad = np.zeros_like(mean)
-    for run in runs:
-        change = run - mean
-        broad += (change**2 - (change - ndimage.uniform_filter(change, width)) ** 2) / len(runs)
-    return np.asarray(broad.clip(0))
-
-
-def still_part(
-    inner: tuple[slice, ...], fast_motion: np.ndarray, nyquist_px: float
-) -> tuple[slice, ...]:
-    """The largest square of `inner` where nothing is restless, or all of it if that is too small.
+def still_part(inner: Box, fast_motion: np.ndarray, nyquist_px: float) -> Box:
+    """The largest square of `inner` with no fast motion, or all of it if that is too small.
 
     `fast_motion` covers the same area as `inner`, in camera pixels.
     """
-    room = ndimage.distance_transform_cdt(np.pad(fast_motion == 0, 1))[1:-1, 1:-1]
-    half = int(room.max()) - 1
-    if not fast_motion.any() or 2 * half < SMALLEST_CALM_NYQUIST_PX * nyquist_px:
+    half, centres = clear_squares(fast_motion > 0, max(fast_motion.shape))
+    if not fast_motion.any() or 2 * half < SMALLEST_STILL_NYQUIST_PX * nyquist_px:
         return inner
-    spans, centre = [], np.unravel_index(room.argmax(), room.shape)
-    for span, middle, side in zip(inner[-2:], centre, room.shape, strict=True):
+    spans = []
+    for span, middle, side in zip(inner[-2:], centres[0], fast_motion.shape, strict=True):
         edges = (middle + np.array([-half, half + 1])) * (span.stop - span.start) // side
         spans.append(slice(*(span.start + edges).tolist()))
     return (*inner[:-2], *spans)

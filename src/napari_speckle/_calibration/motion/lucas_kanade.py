@@ -1,8 +1,4 @@
-"""Reading small displacements from speckled images, cell by cell.
-
-An image that has moved by d differs from the mean by −d·∇mean. Speckle differs too, but mostly
-at low frequencies and on bright structure, so the fit is whitened in frequency and then in space.
-"""
+"""Lucas-Kanade estimation of small displacements, cell by cell, in speckled images."""
 
 from collections.abc import Iterable, Iterator
 from functools import cached_property
@@ -17,11 +13,16 @@ SCATTER_SIGMA_NYQUIST_PX = 1.5
 SPECTRUM_SMOOTHING = 0.15
 # No frequency or place counts as quieter than this share of the average, as if noise-free.
 QUIETEST = 1e-3
-PULLED_AT_ONCE = 40  # images: a product with fewer is no quicker than filtering each
+BATCH_IMAGES = 40  # a product with fewer is no quicker than filtering each
 
 
 class LucasKanade:
-    """Compares images with their `mean`, given `examples` of how they scatter about it.
+    """Displacements of (y, x) images against their `mean` (Lucas and Kanade, 1981).
+
+    In each square cell of `cell_px`, the displacement d solves (JᵀWJ)·d = −JᵀW·(image − mean),
+    where J is the mean's gradient. `tensor` is the matrix, and `right_hand_side` the rest. W
+    whitens the speckle, which would otherwise pass for movement: first in frequency and then in
+    space, as `examples` (image, y, x) show it.
 
     Only the pixels that are `seen` count: an empty one mirrors the image, and so moves against it.
     """
@@ -31,66 +32,67 @@ class LucasKanade:
         mean: np.ndarray,
         examples: np.ndarray,
         seen: np.ndarray,
-        cutoff_per_px: float,
+        nyquist_px: float,
         cell_px: int,
     ) -> None:
-        self.mean, self._seen, self._cell_px = mean, seen, cell_px
+        self.mean, self.nyquist_px, self._seen, self._cell_px = mean, nyquist_px, seen, cell_px
         self._contrast = seen * (mean - mean[seen].mean())
         self._contrast /= np.sum(self._contrast**2, dtype=float) or 1
-        nyquist_px = max(0.5 / cutoff_per_px, 1)
         along_y, along_x = (np.arange(n, dtype=np.float32) / (2 * n) for n in mean.shape)
-        power = _mean_square(self._spectrum(image) for image in examples)
+        power = np.divide(sum(self._spectrum(image) ** 2 for image in examples), len(examples))
         sizes = [max(3, round(SPECTRUM_SMOOTHING * n / nyquist_px)) for n in mean.shape]
         for _ in range(2):
             power = ndimage.uniform_filter(power, sizes)
         # Beyond the cutoff the mean holds only the camera's pattern, which never moves.
         band = (1 - (np.hypot(along_y[:, None], along_x) * 2 * nyquist_px) ** 4).clip(0)
         self._filter = band * _inverse_root(power)
-        scatter = _mean_square(self._whitened(image) for image in examples)
+        scatter = np.divide(sum(self._whitened(image) ** 2 for image in examples), len(examples))
         weight = seen * _inverse_root(
             ndimage.gaussian_filter(scatter, SCATTER_SIGMA_NYQUIST_PX * nyquist_px, truncate=3)
         )
         spectrum = fft.dctn(mean - mean.mean(), norm="ortho") * self._filter
         slopes = weight * np.stack([_slope(spectrum, along_y), _slope(spectrum.T, along_x).T])
-        # (2, 2, cell row, cell column): how a cell's pull grows with its displacement.
-        self.stiffness = np.array([[self._in_cells(a * b) for a in slopes] for b in slopes])
+        # (2, 2, cell row, cell column): each cell's structure tensor, JᵀWJ.
+        self.tensor = np.array([[self._in_cells(a * b) for a in slopes] for b in slopes])
         self._slopes, self._weight = slopes, weight
         # A drifting focus widens every filament, which would pass for a stretch across each.
         blur = weight * fft.idctn(spectrum * (along_y[:, None] ** 2 + along_x**2), norm="ortho")
         self._blur = blur / (np.linalg.norm(blur) or 1)
 
-    def pulls(self, image: np.ndarray) -> np.ndarray:
-        """Each cell's stiffness times its displacement, with axes (2, cell row, cell column)."""
+    def right_hand_side(self, image: np.ndarray) -> np.ndarray:
+        """−JᵀW·(image − mean), with axes (y or x, cell row, cell column)."""
         change = self._weight * self._whitened(image)
         change -= np.vdot(change, self._blur) * self._blur
         return -self._in_cells(self._slopes * change)
 
-    def pulls_of_each(self, images: Iterable[np.ndarray], count: int) -> Iterator[np.ndarray]:
-        """The `pulls` of `count` images in turn, with axes (2, cell)."""
-        if count <= self.stiffness[0].size:  # a probe costs as much as filtering an image
-            yield from (self.pulls(image).reshape(2, -1) for image in images)
+    def right_hand_sides(self, images: Iterable[np.ndarray], count: int) -> Iterator[np.ndarray]:
+        """The `right_hand_side` of each of `count` images, with axes (y or x, cell)."""
+        if count <= self.tensor[0].size:  # an adjoint costs as much as filtering an image
+            yield from (self.right_hand_side(image).reshape(2, -1) for image in images)
             return
         images = iter(images)
-        while batch := list(islice(images, PULLED_AT_ONCE)):
+        while batch := list(islice(images, BATCH_IMAGES)):
             changes = (np.array(batch) - self.mean).reshape(len(batch), -1)
-            yield from (changes @ self._probes.T).reshape(len(batch), 2, -1).astype(float)
+            yield from (changes @ self._adjoints.T).reshape(len(batch), 2, -1).astype(float)
 
     @cached_property
-    def _probes(self) -> np.ndarray:
-        """The image whose product with a change gives each pull: the adjoint of every step."""
+    def _adjoints(self) -> np.ndarray:
+        """For each right-hand side, the image whose dot product with (image − mean) gives it."""
         by_blur, side = self._in_cells(self._slopes * self._blur), self._cell_px
-        probes = np.empty((*by_blur.shape, *self.mean.shape), np.float32)
+        adjoints = np.empty((*by_blur.shape, *self.mean.shape), np.float32)
         for axis, row, column in np.ndindex(by_blur.shape):
             cell = np.s_[row * side : (row + 1) * side, column * side : (column + 1) * side]
-            probe = float(by_blur[axis, row, column]) * self._blur
-            probe[cell] -= self._slopes[axis][cell]
-            spectrum = fft.dctn(probe * self._weight, norm="ortho", overwrite_x=True) * self._filter
+            adjoint = float(by_blur[axis, row, column]) * self._blur
+            adjoint[cell] -= self._slopes[axis][cell]
+            spectrum = (
+                fft.dctn(adjoint * self._weight, norm="ortho", overwrite_x=True) * self._filter
+            )
             spectrum[0, 0] = 0
-            probe = fft.idctn(spectrum, norm="ortho", overwrite_x=True)
-            probes[axis, row, column] = probe - np.vdot(probe, self.mean) * self._contrast
-        return probes.reshape(-1, self.mean.size)
+            adjoint = fft.idctn(spectrum, norm="ortho", overwrite_x=True)
+            adjoints[axis, row, column] = adjoint - np.vdot(adjoint, self.mean) * self._contrast
+        return adjoints.reshape(-1, self.mean.size)
 
-    def outline(self, image: np.ndarray) -> np.ndarray:
+    def for_matching(self, image: np.ndarray) -> np.ndarray:
         """The image's structure, compressed so that one bright grain cannot decide a match."""
         whitened = fft.idctn(fft.dctn(image - image.mean()) * self._filter)
         return self._seen * np.sign(whitened) * np.sqrt(np.abs(whitened))
@@ -108,20 +110,12 @@ class LucasKanade:
         *leading, height, width = images.shape
         whole, cell_px = height - height % self._cell_px, self._cell_px
         # Adding whole rows is quick, which `reduceat` does not do.
-        rows = (
-            images[..., :whole, :].reshape(*leading, whole // cell_px, cell_px, width).sum(axis=-2)
-        )
+        rows = images[..., :whole, :].reshape(*leading, whole // cell_px, cell_px, width)
+        rows = rows.sum(axis=-2)
         if whole < height:
             rest = images[..., whole:, :].sum(axis=-2, keepdims=True)
             rows = np.concatenate([rows, rest], axis=-2)
         return np.add.reduceat(rows, np.arange(0, width, cell_px), -1).astype(float)
-
-
-def _mean_square(images: Iterable[np.ndarray]) -> np.ndarray:
-    total, count = np.float32(0), 0
-    for image in images:
-        total, count = total + image**2, count + 1
-    return np.asarray(total / count)
 
 
 def _inverse_root(power: np.ndarray) -> np.ndarray:

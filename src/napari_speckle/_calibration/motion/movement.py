@@ -6,9 +6,8 @@ from math import ceil
 
 import numpy as np
 
+from ..._screening.patches import Box, whole
 from .shift import Shifter
-
-Area = tuple[slice, ...]  # (y, x), each with a start and a stop
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +25,7 @@ class Deformation:
         return float((np.abs(self.courses) @ np.abs(self.fields_px).max(axis=(1, 2, 3))).max())
 
     def at(self, frame: int, axis: int, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """The displacement along axis 0 (y) or 1 (x), on a grid of pixels."""
+        """The displacement in pixels along axis 0 (y) or 1 (x), with axes (row, column)."""
         (down, kept_rows), (across, kept_columns) = (
             _spline_weights((places + 0.5) / self.cell_px - 0.5, cells)
             for places, cells in zip((rows, columns), self.fields_px.shape[2:], strict=True)
@@ -46,6 +45,7 @@ class Movement:
 
     @classmethod
     def still(cls, count: int, shifter: Shifter) -> "Movement":
+        """No movement in `count` frames."""
         return cls(np.zeros((count, 2)), np.zeros((count, 2)), shifter)
 
     @cached_property
@@ -59,12 +59,13 @@ class Movement:
 
     @property
     def drift_range_px(self) -> float:
+        """The diagonal of the box that holds the drift."""
         # A smooth curve overshoots a sudden jump.
         return min(float(np.hypot(*np.ptp(each, axis=0))) for each in (self.drift_px, self.path_px))
 
     @property
     def jitter_rms_px(self) -> float:
-        return float(np.sqrt(2 * np.mean(self.jitter_px**2)))
+        return rms_px(self.jitter_px)
 
     @property
     def deformation_range_px(self) -> float:
@@ -82,7 +83,7 @@ class Movement:
         bend = self.deformation.at(frame, axis, rows, columns) if self.deformation else 0.0
         return float(self.path_px[frame, axis]) + np.atleast_2d(bend)
 
-    def undo(self, frame: int, padded: np.ndarray, area: Area, margin: int) -> np.ndarray:
+    def undo(self, frame: int, padded: np.ndarray, area: Box, margin: int) -> np.ndarray:
         """A frame's `area` as if nothing had moved. `padded` has `margin` more on each side."""
         rows, columns = (np.arange(span.start, span.stop) for span in area)
         y, x = (margin + np.arange(len(places)) for places in (rows, columns))
@@ -96,10 +97,14 @@ class Movement:
         return self.shifter.along(-2, self.shifter.along(-1, padded, x), y)
 
     def undo_whole(self, frame: int, image: np.ndarray) -> np.ndarray:
-        """The same for a whole image, mirrored at its edges."""
+        """`undo` for a whole (y, x) image, mirrored at its edges."""
         margin = self.margin_px(slice(frame, frame + 1))
-        area = tuple(slice(0, side) for side in image.shape)
-        return self.undo(frame, np.pad(image, margin, mode="symmetric"), area, margin)
+        return self.undo(frame, np.pad(image, margin, mode="symmetric"), whole(image.shape), margin)
+
+
+def rms_px(path_px: np.ndarray) -> float:
+    """The root mean square length of displacements with axes (frame, y or x)."""
+    return float(np.sqrt(2 * np.mean(path_px**2)))
 
 
 def _spline_weights(places: np.ndarray, cells: int) -> tuple[np.ndarray, slice]:

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import fft
 
 from ..._base.filters import Banded
-from ..._optics.theory.airy import disk_overlap
+from ..camera.kriging import point_power
 
 # With this window, a derivative that reaches n pixels is right to 0.2 % up to ½ − 0.8/n cycles.
 KAISER_BETA, TRANSITION = 5.0, 0.8
@@ -26,7 +26,12 @@ DEGREE = 4
 class Shifter:
     """Resamples frames whose light ends at `cutoff_per_px`. Finer pixels need fewer taps."""
 
-    cutoff_per_px: float = 0.5
+    cutoff_per_px: float
+
+    @property
+    def nyquist_px(self) -> float:
+        """Half the finest period in the frames, and at least a pixel."""
+        return max(0.5 / self.cutoff_per_px, 1)
 
     @property
     def reach_px(self) -> int:
@@ -35,9 +40,8 @@ class Shifter:
 
     def taps(self, fraction: float | np.ndarray) -> np.ndarray:
         """The weights (..., lag) that give the value `fraction` past a pixel, within ±½."""
-        return np.vander(np.ravel(fraction), DEGREE + 1).reshape(*np.shape(fraction), -1) @ (
-            self._polynomial
-        )
+        powers = np.vander(np.ravel(fraction), DEGREE + 1)
+        return powers.reshape(*np.shape(fraction), -1) @ self._polynomial
 
     def spread(self, shifts_px: np.ndarray) -> np.ndarray:
         """The share of a pixel's noise variance that each lag gives, averaged over the shifts."""
@@ -49,8 +53,7 @@ class Shifter:
         Light beyond Nyquist's frequency is taken for its alias, and so is moved wrongly.
         """
         frequency = self.cutoff_per_px * (np.arange(-64, 64) + 0.5) / 64
-        transfer = disk_overlap(np.hypot(frequency[:, None], frequency), self.cutoff_per_px)
-        power = np.sum((transfer * np.outer(np.sinc(frequency), np.sinc(frequency))) ** 2, axis=0)
+        power = point_power(frequency, self.cutoff_per_px).sum(axis=0)
         fractions = shifts_px - np.rint(shifts_px)
         lags = np.arange(-self.reach_px, self.reach_px + 1)
         response = self.taps(fractions) @ np.exp(2j * np.pi * np.outer(lags, frequency))
