@@ -140,7 +140,7 @@ def test_each_channel_of_a_z_stack_is_judged_at_its_middle_plane():
     assert "middle plane" in said(check, "scope")
 
 
-@pytest.mark.parametrize(("step_nm", "cause"), [(1000, "too coarse"), (None, "--z-step-nm")])
+@pytest.mark.parametrize(("step_nm", "cause"), [(1000, "too coarse"), (None, "`z_step_nm`")])
 def test_a_z_stack_that_cannot_be_joined_is_named(step_nm, cause):
     stack = Stack(data=np.stack([recorded()] * 3), axes="ZTYX", z_step_nm=step_nm)
     check = checked(stack, Settings(optics=OPTICS, pixel_nm=PIXEL_NM, frame_axis="T"))

@@ -23,9 +23,8 @@ class Sensor:
     @classmethod
     def of(cls, known: KnownCalibration) -> "Sensor":
         """From the offset and the gain map, as far as they were given."""
-        relative_gain = (
-            known.gain / known.gain.mean() if isinstance(known.gain, np.ndarray) else 1.0
-        )
+        gain = known.gain
+        relative_gain = gain / gain.mean() if isinstance(gain, np.ndarray) else 1.0
         return cls(0.0 if known.offset is None else known.offset, relative_gain)
 
     def flatten(self, chunk: np.ndarray, region: Box = ()) -> np.ndarray:

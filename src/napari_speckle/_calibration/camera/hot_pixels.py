@@ -62,10 +62,8 @@ def find_hot_pixels(
     for attempt in range(ROUNDS):
         if not len(candidates):
             break
-        at, repair = (
-            tuple(candidates.T),
-            plan_repair(candidates, faulty, cutoff_per_px, NOISE_SHARE),
-        )
+        repair = plan_repair(candidates, faulty, cutoff_per_px, NOISE_SHARE)
+        at = tuple(candidates.T)
         errors = np.empty((len(numbers), len(candidates)))
         neighbours = repair.around(np.arange(mean.size).reshape(mean.shape))
         for index, number in enumerate(numbers):

@@ -84,9 +84,8 @@ class LucasKanade:
             cell = np.s_[row * side : (row + 1) * side, column * side : (column + 1) * side]
             adjoint = float(by_blur[axis, row, column]) * self._blur
             adjoint[cell] -= self._slopes[axis][cell]
-            spectrum = (
-                fft.dctn(adjoint * self._weight, norm="ortho", overwrite_x=True) * self._filter
-            )
+            spectrum = fft.dctn(adjoint * self._weight, norm="ortho", overwrite_x=True)
+            spectrum *= self._filter
             spectrum[0, 0] = 0
             adjoint = fft.idctn(spectrum, norm="ortho", overwrite_x=True)
             adjoints[axis, row, column] = adjoint - np.vdot(adjoint, self.mean) * self._contrast
