@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable
 
 from .._base.errors import NAMED_SETTING, SpeckleError
+from .._io import AmbiguousAxis
 from .._pipeline.request.settings import DECLARED
 
 # Messages put a file's name in quotes. Nothing in there is a setting.
@@ -35,6 +36,8 @@ def in_widget_words(message: str) -> str:
 
 def explain(error: Exception) -> str:
     """Any error in a sentence for the user. The traceback of an unexpected one is logged."""
+    if isinstance(error, AmbiguousAxis):
+        return "Choose the axis along which the speckle changes."
     if isinstance(error, SpeckleError):
         return in_widget_words(str(error))
     if isinstance(error, MemoryError):

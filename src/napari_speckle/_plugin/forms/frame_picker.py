@@ -20,7 +20,10 @@ from .panel import Panel
 TRANSPOSE = "Put Y and X last"
 TRANSPOSE_TIP = "Transpose this layer, so that its last two axes are the image."
 UNCHOSEN = "choose…"
-AXIS_WANTED = "Choose the axis along which the speckle changes."
+NO_STACK = (
+    "Open a stack of frames: one image, grey or colour, is not enough. To try the plugin, see "
+    "File > Open Sample."
+)
 
 
 def _could_be_frames(layer: Any) -> bool:
@@ -37,7 +40,7 @@ class FramePicker(QObject):
 
     def __init__(self, panel: Panel) -> None:
         super().__init__(panel)
-        self._panel, self._form, self._viewer = panel, panel.form, panel.viewer
+        self._panel, self._viewer = panel, panel.viewer
         self.layers = panel.form.add(
             "Frames",
             LayerPicker(panel.viewer, _could_be_frames),
@@ -55,31 +58,15 @@ class FramePicker(QObject):
         self.stack: Stack | None = None
         self._problem = ""
         self.layers.changed.connect(self._describe)
-        self.changed.connect(panel.refresh)
         self._used: Any = None
         panel.job.started.connect(self._note_use)
         panel.viewer.layers.events.inserted.connect(self._follow_new_layer)
         panel.viewer.dims.events.order.connect(self._follow_display)
+        self.changed.connect(panel.refresh)
         self._describe()
 
-    def frames(self) -> tuple[Stack, int]:
-        """The stack and the index of its frame axis. Raises `SpeckleError` if there is none."""
-        self.require_image_last()
-        if self.stack is None:
-            raise SpeckleError(
-                self._problem
-                or "Open a stack of frames: one image, grey or colour, is not enough. "
-                "To try the plugin, see File > Open Sample."
-            )
-        try:
-            letter = self.axis.value or evident_frame_axis(self.stack)
-            axis = choose_frame_axis(self.stack.axes, self.stack.shape, letter)
-        except AmbiguousAxis:
-            raise SpeckleError(AXIS_WANTED) from None
-        return self.stack, axis
-
-    def require_image_last(self) -> None:
-        """Refuse a layer whose last two axes may not be the image."""
+    def usable_stack(self) -> Stack:
+        """The stack. Raises `SpeckleError` if there is none, or its image may not come last."""
         if self._order is not None:
             names = (self.layers.layer().axis_labels[axis] for axis in self._order[-2:])
             raise SpeckleError(
@@ -87,6 +74,15 @@ class FramePicker(QObject):
                 f"along its last two. Press “{TRANSPOSE}”"
                 + (", or roll the display back if that is wrong." if self._is_rolled() else ".")
             )
+        if self.stack is None:
+            raise SpeckleError(self._problem or NO_STACK)
+        return self.stack
+
+    def frames(self) -> tuple[Stack, int]:
+        """`usable_stack`, and the index of its frame axis. Raises `AmbiguousAxis` if in doubt."""
+        stack = self.usable_stack()
+        letter = self.axis.value or evident_frame_axis(stack)
+        return stack, choose_frame_axis(stack.axes, stack.shape, letter)
 
     def look_for_frames_last(self) -> None:
         """Look for frames along the last axis. This reads the stack, so it waits for a run."""
@@ -99,7 +95,7 @@ class FramePicker(QObject):
 
     def _propose_order(self, order: list[int] | None) -> None:
         self._order = order
-        self._form.show_row(self.transpose_button, order is not None)
+        self._panel.form.show_row(self.transpose_button, order is not None)
 
     def _check_order(self) -> None:
         layer, axes = self.layers.layer(), self.stack.axes if self.stack else None
@@ -143,7 +139,7 @@ class FramePicker(QObject):
                 self.stack, self._problem = None, str(error)
         self._check_order()
         self.axis.offer(choices)
-        self._form.show_row(self.axis, bool(choices))
+        self._panel.form.show_row(self.axis, bool(choices))
         self.changed.emit()
 
 

@@ -1,7 +1,6 @@
 """Named set-ups: the optics of a microscope, kept for the next time."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 from qtpy.QtCore import QObject
 from qtpy.QtWidgets import QInputDialog
@@ -75,7 +74,7 @@ class SetUpRow(QObject):
         self.forget_button.setVisible(name is not None)
         self.save_button.setVisible(name is None)
 
-    def _choose(self, name: Any) -> None:
+    def _choose(self, name: str) -> None:
         self._filled = None
         if (typed := saved_set_ups().get(name)) is None:
             self._list()

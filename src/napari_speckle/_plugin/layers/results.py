@@ -1,5 +1,9 @@
-"""A reconstruction as layers: for each channel the result, its wide field and its evidence."""
+"""A reconstruction as layers over its frames: a preview during the run, and then the result.
 
+Each channel gets its own layers, for the result, its wide field and its maps.
+"""
+
+import time
 from collections.abc import Callable, Mapping
 from typing import Any
 from uuid import uuid4
@@ -7,6 +11,7 @@ from uuid import uuid4
 import numpy as np
 
 from ..._pipeline.result import (
+    Progress,
     Reconstruction,
     result_optics,
     result_record,
@@ -26,16 +31,22 @@ from .facts import (
     RUN_KEY,
     SAVER_KEY,
 )
-from .overlay import Placed, add_layer, overlay_options
+from .overlay import Placed, add_layer, contrast_limits, overlay_options
 from .placing import SourceLayer, placed
 from .records import SOURCE_KEY, Role, facts_of, record_of
 from .stacks import ROLE_KEY
-from .world import put_depth_third
+from .world import bring_into_view, put_depth_third
 
 # Wide fields look the same if, but for an offset, they differ by less than one grey in 256.
 SAME_PICTURE = 1 / 256
 # The same optics give the same colours: from the finest that speckle allows to no gain at all.
 RESOLUTION_SCALE_OVER_LIMIT = (0.5, 1.25)
+# Redrawing takes no more than about this share of the viewer's time.
+REDRAW_SHARE = 0.1
+# Without a graphics card, the painting that follows takes a quarter of a second from the solvers.
+LEAST_PAUSE_S = 1.5
+# These are kept in the result's metadata, and become layers only when asked for.
+ON_REQUEST = (Role.PSF, Role.MISFIT, Role.RESOLUTION)
 LOOKS: dict[str | None, dict[str, Any]] = {
     Role.UNCERTAINTY: {"colormap": "viridis"},
     # Clear where the model fits, and fully red where it fails.
@@ -46,6 +57,45 @@ LOOKS: dict[str | None, dict[str, Any]] = {
 }
 # The layers of each channel, by role.
 Parts = dict[str | None, list[Placed]]
+
+
+class Preview:
+    """Shows the very array that the pipeline is filling. If the user deletes it, it stays away."""
+
+    def __init__(self, viewer: Any) -> None:
+        self._viewer = viewer
+        self._layers: list[Any] = []
+        self._waiting: Reconstruction | None = None
+        self._next_s = 0.0
+
+    def update(self, source: SourceLayer, progress: Progress) -> None:
+        """Show the newest blocks, unless the last redraw was too recent."""
+        self._waiting = progress.preview or self._waiting
+        if self._waiting is None or (start_s := time.monotonic()) < self._next_s:
+            return
+        result, self._waiting = self._waiting, None
+        if not self._layers:
+            self._add(source, result)
+            return
+        for layer in (x for x in self._viewer.layers if x in self._layers):
+            layer.contrast_limits = _limits_so_far(layer.data)
+            layer.refresh()
+        self._next_s = start_s + max((time.monotonic() - start_s) / REDRAW_SHARE, LEAST_PAUSE_S)
+
+    def remove(self) -> None:
+        """Take the layers away, ready for another run."""
+        shown = [layer for layer in self._viewer.layers if layer in self._layers]
+        self._layers, self._waiting, self._next_s = [], None, 0.0
+        for layer in shown:
+            self._viewer.layers.remove(layer)
+
+    def _add(self, source: SourceLayer, result: Reconstruction) -> None:
+        for data, options in _laid_out(source, result, result.image, None):
+            options["metadata"][METADATA_KEY]["record"] = {"preview": True}
+            options["contrast_limits"] = _limits_so_far(data)
+            name = with_channel(f"{source.layer.name} preview", options)
+            self._layers.append(add_layer(self._viewer, name, data, options, is_final=False))
+        bring_into_view(self._viewer, self._layers[0])
 
 
 def add_result(viewer: Any, source: SourceLayer, result: Reconstruction) -> Any:
@@ -59,7 +109,7 @@ def add_result(viewer: Any, source: SourceLayer, result: Reconstruction) -> Any:
         Role.RESOLUTION: result.resolution_map_nm,
     }
     parts = linked(
-        {role: laid_out(source, result, x, role) for role, x in images.items() if x is not None},
+        {role: _laid_out(source, result, x, role) for role, x in images.items() if x is not None},
         lambda path, view: save_result(result, path, overwrite=True, view=view),
     )
     source_id = str(source.layer.unique_id)
@@ -87,31 +137,14 @@ def add_result(viewer: Any, source: SourceLayer, result: Reconstruction) -> Any:
     return layer
 
 
-def laid_out(
-    source: SourceLayer, result: Reconstruction, image: np.ndarray, role: str | None
-) -> list[Placed]:
-    """One of a result's images over the frames, channel by channel."""
-    settings, record = result.settings, result_record(result)
-    is_wide = role == Role.WIDE_FIELD
-    facts = {
-        "axes": widefield_axes(result) if is_wide else result.axes,
-        "pixel_nm": result.pixel_nm * (settings.upsample if is_wide else 1),
-        "z_step_nm": settings.z_step_nm if is_wide else result.z_step_nm,
-        "record": record | ({ROLE_KEY: role} if role else {}),
-        "sources": tuple(file["path"] for file in result.report.get("inputs", ())),
-        SOURCE_KEY: str(source.layer.unique_id),
-        **result_optics(result),
-    }
-    zoom = 1 if is_wide else settings.upsample
-    return by_channel(*placed(source, record["settings"], image, facts, zoom))
-
-
 def linked(parts: Parts, saver: Callable[[Any, Mapping[str, Any]], None] | None) -> Parts:
-    """Mark layers as one run's. The PSF and the maps go into the result's until asked for."""
+    """Mark layers as one run's, and return those to show: all but the roles `ON_REQUEST`.
+
+    `saver(path, view)` writes the whole result. Layers that were saved singly have none, and keep
+    their own looks.
+    """
     run, shown = uuid4().hex, {}
-    held = [
-        role for role in (Role.PSF, Role.MISFIT, Role.RESOLUTION) if role in parts and None in parts
-    ]
+    held = [role for role in ON_REQUEST if role in parts and None in parts]
     for role, channels in parts.items():
         for channel, (data, options) in enumerate(channels):
             metadata = options["metadata"]
@@ -145,6 +178,29 @@ def add_companion(viewer: Any, result: Any, role: str) -> Any:
     layer = add_layer(viewer, f"{name} (nm)", data, options)
     layer.colorbar.visible = True
     return layer
+
+
+def _laid_out(
+    source: SourceLayer, result: Reconstruction, image: np.ndarray, role: str | None
+) -> list[Placed]:
+    """One of a result's images over the frames, channel by channel."""
+    settings, record = result.settings, result_record(result)
+    is_wide = role == Role.WIDE_FIELD
+    facts = {
+        "axes": widefield_axes(result) if is_wide else result.axes,
+        "pixel_nm": result.pixel_nm * (settings.upsample if is_wide else 1),
+        "z_step_nm": settings.z_step_nm if is_wide else result.z_step_nm,
+        "record": record | ({ROLE_KEY: role} if role else {}),
+        "sources": tuple(file["path"] for file in result.report.get("inputs", ())),
+        SOURCE_KEY: str(source.layer.unique_id),
+        **result_optics(result),
+    }
+    zoom = 1 if is_wide else settings.upsample
+    return by_channel(*placed(source, record["settings"], image, facts, zoom))
+
+
+def _limits_so_far(image: np.ndarray) -> tuple[float, float]:
+    return 0, contrast_limits(image, skip_zeros=True)[1]
 
 
 def _same_wide_field(layers: list[Any], data: np.ndarray, options: dict[str, Any]) -> str | None:

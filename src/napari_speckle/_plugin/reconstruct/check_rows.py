@@ -60,7 +60,7 @@ class CheckRows(QObject):
 
     def _start(self) -> None:
         try:
-            steps = check_steps(self._inputs.stack(), self._inputs.settings())
+            steps = check_steps(self._inputs.source.usable_stack(), self._inputs.settings())
         except SpeckleError:  # the text under Run says why
             self._drop()
         else:

@@ -36,8 +36,7 @@ WIDTH_TIP = (
 class Comparison(QWidget):
     """Arranges the viewer, shows the profiles, and puts everything back in `stop`."""
 
-    toggled = Signal()
-    line_drawn = Signal()
+    changed = Signal()  # it has started or stopped, or a line was drawn
 
     def __init__(self, viewer: Any) -> None:
         super().__init__()
@@ -93,7 +92,7 @@ class Comparison(QWidget):
         self.sides = sides
         self._plot()
         self.show()
-        self.toggled.emit()
+        self.changed.emit()
 
     def stop(self) -> None:
         """Restore the grid, the camera, and the order and visibility of the layers."""
@@ -120,7 +119,7 @@ class Comparison(QWidget):
         viewer.scene.camera.center, viewer.scene.camera.zoom = self._view_before
         self._show_profiles([])
         self.hide()
-        self.toggled.emit()
+        self.changed.emit()
 
     def _add_line_layer(self, result: Any, name: str) -> Any:
         line = self._viewer.add_shapes(
@@ -159,7 +158,7 @@ class Comparison(QWidget):
                     if newest:
                         line.add_lines(newest)
         self._plot()
-        self.line_drawn.emit()
+        self.changed.emit()
 
     def _plot(self, event: Any = None) -> None:
         if not self.is_on or self._stop_soon.isActive():

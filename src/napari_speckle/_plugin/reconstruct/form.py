@@ -8,19 +8,19 @@ from typing import Any
 from qtpy.QtCore import QObject
 
 from ..._base.errors import SpeckleError
-from ..._io import AmbiguousAxis, Stack
+from ..._io import Stack
 from ..._optics.imaging import imaging_model, question_typed_pixel
 from ..._pipeline.request.series import Series, split_series
 from ..._pipeline.request.settings import DECLARED, REFERENCES, RESULT, SERIES, Settings
 from ..._pipeline.request.settings_file import NOT_SAVED, settings_from_record, settings_to_record
 from ..._simulation.provenance import simulated_settings
 from ..forms.fields import Button, shown_value
-from ..forms.frame_picker import AXIS_WANTED, FramePicker
+from ..forms.frame_picker import FramePicker
 from ..forms.layer_picker import is_image
 from ..forms.optics_form import LENGTHS
 from ..forms.panel import Panel
 from ..layers.placing import SourceLayer
-from ..layers.records import record_of
+from ..layers.records import Role, record_of
 from ..layers.stacks import ROLE_KEY
 from .advanced import AdvancedRows
 from .channels import ChannelOptics
@@ -89,15 +89,10 @@ class SettingsForm(QObject):
         if not self._is_simulated:
             self.optics.remember()
 
-    def stack(self) -> Stack:
-        """The one that is picked. Raises `SpeckleError` if there is none to use."""
-        self.source.require_image_last()
-        return self.source.stack or self.source.frames()[0]
-
     def acquisition(self) -> tuple[Any, ...] | None:
         """All that the rows say of the frames, for comparing. None while that makes no sense."""
         try:
-            stack, settings = self.stack(), self.settings()
+            stack, settings = self.source.usable_stack(), self.settings()
             split_series(stack, settings)
         except SpeckleError:
             return None
@@ -112,8 +107,8 @@ class SettingsForm(QObject):
 
     def request(self) -> tuple[Stack, Settings, SourceLayer]:
         """What a run needs. Raises `SpeckleError` with the first thing that is missing."""
-        stack = self.stack()
-        series = self._series(stack)
+        stack = self.source.usable_stack()
+        frame_axis = self._series(stack).first.kept[0]
         settings = self.settings()
         self._require(settings)
         has_planes = "Z" in split_series(stack, settings).axes
@@ -123,8 +118,7 @@ class SettingsForm(QObject):
                 "Fill in Z-step (nm): the distance between the planes. If it is unknown, untick "
                 f"“{DECLARED['join_planes'].label}” under Advanced > {SERIES}."
             )
-        axis = series.first.kept[0]
-        source = SourceLayer(self.source.layers.layer(), stack.axes, stack.shape, axis)
+        source = SourceLayer(self.source.layers.layer(), stack.axes, stack.shape, frame_axis)
         return stack, settings, source
 
     def load(self, record: Mapping[str, Any]) -> list[str]:
@@ -168,7 +162,7 @@ class SettingsForm(QObject):
         return None
 
     def _require(self, settings: Settings) -> None:
-        fields, first = self.optics.fields, self.optics.optics()
+        first = self.optics.optics()
         if first.modality == "photoacoustic":
             if settings.psf is None:
                 raise SpeckleError(
@@ -176,7 +170,7 @@ class SettingsForm(QObject):
                     "the PSF under Advanced > Measured optics."
                 )
         elif settings.psf is None or (settings.illumination is None and settings.slide is None):
-            fields["na"].required()
+            self.optics.fields["na"].required()
             for channel in self.optics.channels:
                 if first.modality != "coherent" or channel["excitation_nm"].value is None:
                     channel["emission_nm"].required()
@@ -189,14 +183,11 @@ class SettingsForm(QObject):
             raise SpeckleError("Fill in Z-step (nm): the distance between the planes.")
         question_typed_pixel(settings.pixel_nm, self.optics.stated_nm.get("pixel_nm"), first)
         if settings.psf is None:
-            imaging_model(first, settings.pixel_nm)  # questions an unlikely pixel size
+            imaging_model(first, settings.pixel_nm)  # refuses an unlikely pixel size
 
     def _series(self, stack: Stack) -> Series:
         is_3d = self.rows.fields["volumes"].value
-        try:
-            return split_series(stack, Settings(frame_axis=self.source.axis.value, volumes=is_3d))
-        except AmbiguousAxis:
-            raise SpeckleError(AXIS_WANTED) from None
+        return split_series(stack, Settings(frame_axis=self.source.axis.value, volumes=is_3d))
 
     def _draw(self) -> None:
         self.region.draw_on(self.source.layers.layer())
@@ -240,15 +231,14 @@ class SettingsForm(QObject):
         self._is_simulated = bool(simulated)
         self.optics.fill_from(stack)
         self.region.forget_region()
-        is_holograms = bool(simulated.get("holograms"))
         is_refocused = simulated.get("refocus")
         fields["volumes"].value = bool(simulated) and "Z" in stack.axes and not is_refocused
         depth = (simulated.get("shape") or [None])[0]
-        fields["hologram_planes"].set_value(depth if is_holograms else None)
+        fields["hologram_planes"].set_value(depth if simulated.get("holograms") else None)
         if self._simulated_psf is not None and fields["psf"].layer_id() == self._simulated_psf:
             fields["psf"].set_file(None)
         for layer in self._panel.viewer.layers:
-            if simulated and record_of(layer) == {**(stack.record or {}), ROLE_KEY: "PSF"}:
+            if simulated and record_of(layer) == {**(stack.record or {}), ROLE_KEY: Role.PSF}:
                 fields["psf"].set_layer(layer)
                 self._simulated_psf = fields["psf"].layer_id()
 

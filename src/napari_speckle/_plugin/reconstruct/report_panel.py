@@ -30,10 +30,6 @@ from ..wording import in_widget_words
 from .compare import Comparison
 from .exporting import export_figure, export_report, save_as, save_whole
 
-# A see-through amber keeps the theme's own text readable.
-WARNING_STYLE = (
-    "QLabel { background: rgba(230, 160, 0, 60); border-left: 3px solid #e6a000; padding: 4px; }"
-)
 SLIDING_PAUSE_MS = 80  # a plot for every step of a slider would make it drag
 COMPARE_TIP = "Show two images side by side, and plot profiles along a line."
 OTHER_TIP = "What Compare and Export figure put beside this result."
@@ -74,7 +70,6 @@ class ReportPanel(QWidget):
         self.title, self.headline, self.local, self.warnings = Note(), Note(), Note(), Note()
         self.saved, self.caveat, self.optics = Note(), Note(), Note()
         self.headline.setStyleSheet("QLabel { font-weight: bold; }")
-        self.warnings.setStyleSheet(WARNING_STYLE)
         self.compare_button = Button("Compare", COMPARE_TIP, self._toggle_comparison, is_small=True)
         self._others: dict[str, str] = {}  # the ids of the results to compare with, by label
         self.other = Choice(empty="with the wide field")
@@ -113,7 +108,7 @@ class ReportPanel(QWidget):
         for emitter in (selection.active, events.inserted, events.removed, events.renamed):
             emitter.connect(self._follow)
         viewer.dims.events.point.connect(self._follow)
-        self.comparison.toggled.connect(self._follow)
+        self.comparison.changed.connect(self._follow)
         viewer.dims.events.ndisplay.connect(self._show_depth)
         self._follow()
 
@@ -151,7 +146,8 @@ class ReportPanel(QWidget):
     def _show(self, report: Mapping[str, Any], image: Mapping[str, Any]) -> None:
         self.headline.say(headline(image))
         self.local.say("\n".join(local_notes(image)))
-        self.warnings.say("\n\n".join(f"⚠ {in_widget_words(text)}" for text in report["warnings"]))
+        warnings = (f"⚠ {in_widget_words(text)}" for text in report["warnings"])
+        self.warnings.say("\n\n".join(warnings), "advice")
         self.optics.say("\n".join(map(in_widget_words, optics_notes(image))))
         is_squared = report["quantity"] == "sample squared"
         self.caveat.say(SQUARE_ROOT_CAVEAT if is_squared else "")

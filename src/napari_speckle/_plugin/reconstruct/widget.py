@@ -20,10 +20,9 @@ from ..forms.fields import Button
 from ..forms.form import side_by_side
 from ..forms.panel import Panel
 from ..layers.placing import SourceLayer
-from ..layers.preview import Preview
 from ..layers.records import facts_of, record_of
 from ..layers.rescale import rescale
-from ..layers.results import add_result
+from ..layers.results import Preview, add_result
 from ..layers.stacks import layer_options
 from ..layers.world import bring_into_view, view_of
 from .batch_panel import BatchPanel
@@ -40,7 +39,7 @@ class ReconstructWidget(Panel):
 
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__(napari_viewer, "Reconstruct")
-        self._preview: Preview | None = None
+        self._preview = Preview(napari_viewer)
         self._last_run = LastRun()
         self.inputs = SettingsForm(self)
         save = Button("Save…", "Keep all these settings in a file.", self._ask_save)
@@ -54,9 +53,8 @@ class ReconstructWidget(Panel):
         self.body.addWidget(self.report)
         self.batch.opening.connect(self.report.comparison.stop)
         self.report.changed.connect(self._follow_report)
-        self.report.comparison.toggled.connect(self._reveal_comparison)
-        self.report.comparison.line_drawn.connect(self._reveal_comparison)
-        self.job.ended.connect(self._remove_preview)
+        self.report.comparison.changed.connect(self._reveal_comparison)
+        self.job.ended.connect(self._preview.remove)
         for job in (self.job, self.batch.job):
             job.started.connect(self.refresh)
             job.ended.connect(self.refresh)
@@ -73,12 +71,12 @@ class ReconstructWidget(Panel):
         stack, settings, source = self.inputs.request()
         self.report.comparison.stop()
         self.inputs.remember()
-        self._preview = Preview(self.viewer, source)
         view, scheduler = view_of(self.viewer, source.layer), self.inputs.rows.scheduler.value
         steps = reconstruction_steps(
             stack, settings, scheduler=scheduler, view=view, last_run=self._last_run
         )
-        self.job.start(steps, partial(self._add_result, stack, source), self._preview.update)
+        add = partial(self._add_result, stack, source)
+        self.job.start(steps, add, partial(self._preview.update, source))
 
     def save_settings(self, path: str) -> None:
         """Write the settings to a JSON file. The dialog has asked before replacing one."""
@@ -99,7 +97,7 @@ class ReconstructWidget(Panel):
         self.report.comparison.stop()
 
     def _add_result(self, stack: Stack, source: SourceLayer, result: Reconstruction) -> str:
-        self._remove_preview()
+        self._preview.remove()
         self.report.comparison.stop()
         if source.layer.ndim != len(source.axes):  # its data were replaced during the run
             blank = np.broadcast_to(np.uint8(0), source.shape)
@@ -120,11 +118,6 @@ class ReconstructWidget(Panel):
             said.insert(0, f"Read the report's {'warning' if count == 1 else f'{count} warnings'}.")
         self.reveal(self.report)
         return " ".join(["Done.", *said])
-
-    def _remove_preview(self) -> None:
-        preview, self._preview = self._preview, None
-        if preview is not None:
-            preview.remove()
 
     def _follow_report(self) -> None:
         self.inputs.rows.show_found(self.report.image)
