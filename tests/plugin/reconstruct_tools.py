@@ -13,6 +13,7 @@ from napari_speckle._pipeline.request.inputs import input_files
 from napari_speckle._pipeline.request.plan import make_plan
 from napari_speckle._pipeline.result import Progress
 from napari_speckle._pipeline.run import _empty_result
+from napari_speckle._plugin.reader import read_layers
 from napari_speckle._plugin.reconstruct import exporting
 from napari_speckle._plugin.reconstruct import widget as widget_module
 
@@ -48,6 +49,10 @@ def mean_frames(stack, settings, **_):
     inputs = input_files(plan.stack, plan.settings)
     yield from ()
     return replace(result, report=solved().report | {"images": images, "inputs": inputs})
+
+
+def opened(viewer, path):
+    return [viewer.add_image(data, **options) for data, options, _ in read_layers(path)]
 
 
 def press_save(monkeypatch, button, path, kind=""):

@@ -15,12 +15,10 @@ from napari_speckle._workflows.verdicts import Finding
 
 
 @pytest.fixture
-def widget(viewer_model, qtbot, monkeypatch):
+def widget(widget, monkeypatch):
     monkeypatch.setattr(check_rows, "TYPING_PAUSE_MS", 0)
-    monkeypatch.setattr(widget_module.ReportPanel, "_plot", lambda self: None)
-    qtbot.addWidget(made := widget_module.ReconstructWidget(viewer_model))
-    made.show()
-    return made
+    widget.show()
+    return widget
 
 
 class HeldChecks:

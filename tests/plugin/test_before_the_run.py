@@ -21,7 +21,6 @@ from napari_speckle._plugin.forms.optics_form import OpticsForm
 from napari_speckle._plugin.forms.panel import Panel
 from napari_speckle._plugin.forms.remembered import remember_text, saved_set_ups
 from napari_speckle._plugin.moments_widget import MomentsWidget
-from napari_speckle._plugin.reconstruct.widget import ReconstructWidget
 
 NOISE = np.random.default_rng(0).random((6, 2, 32, 32)).astype("float32")
 
@@ -39,12 +38,6 @@ class Ready(Panel):
 @pytest.fixture
 def panel(viewer_model, qtbot):
     qtbot.addWidget(made := Ready(viewer_model))
-    return made
-
-
-@pytest.fixture
-def widget(viewer_model, qtbot):
-    qtbot.addWidget(made := ReconstructWidget(viewer_model))
     return made
 
 
@@ -212,7 +205,7 @@ def test_a_job_is_in_the_activity_dock_and_tells_of_its_end_if_hidden(panel, qtb
     assert told == ["“Run” has failed. Its widget says more."]
 
 
-def test_two_widgets_share_tabs_and_two_channels_fit(viewer, open_widget, qtbot):
+def test_two_widgets_share_tabs_and_two_channels_fit(viewer, paused_canvas, open_widget, qtbot):
     viewer.window.resize(1366, 768)
     widget = open_widget("Reconstruct")
     qtbot.wait(20)

@@ -22,7 +22,7 @@ def small(monkeypatch, tmp_path):
     monkeypatch.setattr(command, "reconstruction_steps", steps)
 
 
-def test_the_viewer_opens_ready(viewer, monkeypatch):
+def test_the_viewer_opens_ready(viewer, paused_canvas, monkeypatch):
     monkeypatch.setattr(demo, "run_demo", lambda *parts: demo.show_demo(viewer, *parts))
     assert main(["demo"]) == 0
     (widget,) = viewer.window.dock_widgets.values()

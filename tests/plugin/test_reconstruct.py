@@ -18,7 +18,6 @@ from plugin.reconstruct_tools import (
 from qtpy.QtCore import QPoint, Qt
 
 from napari_speckle import Microscope, Optics, SpeckleError, read_stack, simulate
-from napari_speckle._plugin.reconstruct.widget import ReconstructWidget
 
 EMISSION_NM = (520, 610)
 
@@ -32,7 +31,7 @@ def agreement_beyond_cutoff(image, truth, emission_nm):
 
 
 def test_from_a_two_channel_tiff_to_a_figure_in_a_real_viewer(
-    viewer, open_widget, run_job, qtbot, tmp_path, monkeypatch
+    viewer, paused_canvas, open_widget, run_job, qtbot, tmp_path, monkeypatch
 ):
     scene = {"pixel_nm": 80, "shape": (24, 24), "frames": 100, "microscope": Microscope()}
     dyes = [
@@ -64,13 +63,14 @@ def test_from_a_two_channel_tiff_to_a_figure_in_a_real_viewer(
         viewer.layers.selection.active = result
         headlines.append(report.headline.text())
         assert f"diffraction limit {nm / 2.98:.0f} nm" in headlines[-1]
+    paused_canvas.setUpdatesEnabled(True)
     drawn = viewer.screenshot(flash=False)  # both show, though one is far brighter
     assert (np.percentile(drawn[..., :2], 99, axis=(0, 1)) > 100).all()
     assert viewer.canvas.overlays.scale_bar.visible
     assert report.image["method"] == "kld"
     qtbot.waitUntil(lambda: report.canvas.figure is not None)
 
-    comparison, canvas = widget.report.comparison, viewer.window._qt_viewer.canvas.native
+    comparison, canvas = widget.report.comparison, paused_canvas
     widget.report.compare_button.click()
     viewer.screenshot(flash=False)  # the grid's cells have no place until they are drawn
     for across in (0.2, 0.7):  # over the wide field, then over the result
@@ -85,6 +85,7 @@ def test_from_a_two_channel_tiff_to_a_figure_in_a_real_viewer(
         assert len(comparison.lines[0].data) == 1
         np.testing.assert_allclose(*(line.data for line in comparison.lines))
         assert np.isfinite(comparison.canvas.figure.axes[0].lines[1].get_ydata()).all()
+    canvas.setUpdatesEnabled(False)
     press_save(monkeypatch, comparison.export_button, tmp_path / "line")
     table = list(csv.DictReader((tmp_path / "line.csv").read_text("utf-8-sig").splitlines()))
     values = [float(row["brightness: Result 610 nm"]) for row in table]
@@ -125,11 +126,9 @@ def held(monkeypatch):
 
 
 @pytest.fixture
-def running(viewer_model, held, qtbot):
+def running(viewer_model, widget, held, qtbot):
     viewer_model.add_image(simulation().frames, name="<b>cell</b>", **CALIBRATED)
-    widget = fill(ReconstructWidget(viewer_model))
-    qtbot.addWidget(widget)
-    widget.inputs.rows.scheduler.text = " a scheduler "
+    fill(widget).inputs.rows.scheduler.text = " a scheduler "
     widget.job.run_button.click()
     qtbot.waitUntil(lambda: "Refining" in widget.job.message.text())
     yield widget

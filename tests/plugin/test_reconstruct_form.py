@@ -21,13 +21,6 @@ from napari_speckle._plugin.reconstruct.widget import ReconstructWidget
 NOISE = np.random.default_rng(0).random((6, 2, 16, 16)).astype("float32")
 
 
-@pytest.fixture
-def widget(viewer_model, qtbot):
-    made = ReconstructWidget(viewer_model)
-    qtbot.addWidget(made)
-    return made
-
-
 def add(viewer, layers):
     return [viewer.add_image(data, **options) for data, options, _ in layers]
 

@@ -9,6 +9,7 @@ from plugin.reconstruct_tools import (
     corners,
     fill,
     mean_frames,
+    opened,
     simulation,
     solved,
 )
@@ -18,25 +19,15 @@ from napari_speckle._io import save_image
 from napari_speckle._pipeline.request.settings_file import save_settings
 from napari_speckle._plugin.layers.records import has_report, record_of
 from napari_speckle._plugin.layers.stacks import stack_from_layer
-from napari_speckle._plugin.reader import read_layers
 from napari_speckle._plugin.reconstruct import batch_panel
 from napari_speckle._plugin.reconstruct import widget as widget_module
-from napari_speckle._plugin.reconstruct.report_panel import ReportPanel
 from napari_speckle._plugin.writer import write_images
 
 
 @pytest.fixture(autouse=True)
-def quick(monkeypatch):
+def quick(monkeypatch, no_plot):
     solved()
     monkeypatch.setattr(widget_module, "reconstruction_steps", mean_frames)
-    monkeypatch.setattr(ReportPanel, "_plot", lambda self: None)
-
-
-@pytest.fixture
-def widget(viewer_model, qtbot):
-    made = widget_module.ReconstructWidget(viewer_model)
-    qtbot.addWidget(made)
-    return made
 
 
 def frames():
@@ -46,11 +37,6 @@ def frames():
 def saved(layer, path):
     write_images(path, [layer.as_layer_data_tuple()])
     return read_stack(path)
-
-
-def opened(viewer, path):
-    ((data, options, _),) = read_layers(path)
-    return viewer.add_image(data, **options)
 
 
 def placing(layer):
@@ -64,7 +50,9 @@ def check_mean_frame(viewer, source):
     assert sorted(viewer.dims.displayed) == [1, 2]
 
 
-def test_a_session_in_a_real_viewer(viewer, open_widget, run_job, tmp_path, monkeypatch):
+def test_a_session_in_a_real_viewer(
+    viewer, paused_canvas, open_widget, run_job, tmp_path, monkeypatch
+):
     widget = open_widget("Reconstruct")
     first = viewer.add_image(frames(), **CALIBRATED)
     run_job(fill(widget))
@@ -146,7 +134,7 @@ def test_channels_keep_their_own_facts(viewer_model, widget, run_job, tmp_path):
     viewer = viewer_model
     facts = {"axes": "CTYX", "pixel_nm": 80, "na": 1.49, "emission_nm": (520, 610)}
     save_image(tmp_path / "a.ome.tif", frames().reshape(2, 15, 40, 36), name="a", **facts)
-    source = opened(viewer, tmp_path / "a.ome.tif")
+    (source,) = opened(viewer, tmp_path / "a.ome.tif")
     run_job(widget)
     new = list(viewer.layers)[-2:]
     # One layer of all channels, as the first release saved it.
@@ -155,7 +143,7 @@ def test_channels_keep_their_own_facts(viewer_model, widget, run_job, tmp_path):
     record = record | {"report": record["report"] | {"images": images}}
     whole = facts | {"axes": "CYX", "pixel_nm": 40, "record": record, "view": {"rotate": 10}}
     save_image(tmp_path / "whole.ome.tif", np.stack([x.data for x in new]), name="b", **whole)
-    old = [viewer.add_image(x, **own) for x, own, _ in read_layers(tmp_path / "whole.ome.tif")]
+    old = opened(viewer, tmp_path / "whole.ome.tif")
     for channels in (old, new):
         for number, layer in enumerate(channels):
             viewer.layers.selection.active = layer

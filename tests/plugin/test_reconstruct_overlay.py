@@ -17,6 +17,7 @@ from napari_speckle._plugin.reconstruct.widget import ReconstructWidget
 from napari_speckle._plugin.simulate_widget import FROM_LAYER, SimulateWidget
 from napari_speckle._plugin.writer import write_images
 
+pytestmark = pytest.mark.usefixtures("no_plot")
 MOVED = {"rotate": 30, "affine": [[1.2, 0.1, 4], [0, 0.9, -7], [0, 0, 1]]}
 
 

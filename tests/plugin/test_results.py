@@ -13,6 +13,7 @@ from plugin.reconstruct_tools import (
     corners,
     fill,
     mean_frames,
+    opened,
     press_save,
     simulation,
 )
@@ -22,30 +23,24 @@ from napari_speckle._base.steps import finish
 from napari_speckle._io import read_extras, save_image
 from napari_speckle._plugin.layers.colours import channel_colours
 from napari_speckle._plugin.layers.placing import SourceLayer, placed
+from napari_speckle._plugin.layers.records import record_of
 from napari_speckle._plugin.layers.rescale import rescale
 from napari_speckle._plugin.layers.results import add_result
 from napari_speckle._plugin.layers.stacks import stack_from_layer
 from napari_speckle._plugin.layers.world import plane_in_view, put_depth_third
-from napari_speckle._plugin.reader import read_layers
 from napari_speckle._plugin.reconstruct import exporting
 from napari_speckle._plugin.reconstruct.report_panel import ReportPanel
-from napari_speckle._plugin.reconstruct.widget import ReconstructWidget
 from napari_speckle._plugin.writer import write_images
 
 TWO_DYES = (OPTICS, Optics(na=1.49, emission_nm=670))
 
 
 @pytest.fixture
-def panel(viewer_model, qtbot, monkeypatch):
-    monkeypatch.setattr(ReportPanel, "_plot", lambda self: None)
+def panel(viewer_model, qtbot, monkeypatch, no_plot):
     monkeypatch.setattr(napari, "current_viewer", lambda: viewer_model)
     made = ReportPanel(viewer_model)
     qtbot.addWidget(made)
     return made
-
-
-def opened(viewer, path):
-    return [viewer.add_image(data, **options) for data, options, _ in read_layers(path)]
 
 
 def open_frames(viewer, folder, axes="TCYX"):
@@ -81,18 +76,22 @@ def test_channels_get_colours_that_differ(emission_nm, colours):
 
 
 def test_a_channel_has_only_its_own_warnings(panel, viewer_model, tmp_path):
+    codes = ["incomplete-file", "few-photons"]
+
     def spoil(result):
         result.report["images"][0]["warnings"], result.report["images"][1]["warnings"] = (
             [],
             ["Dim."],
         )
-        return replace(result, report=result.report | {"warnings": ["Cut short.", "C 1: Dim."]})
+        warnings = {"warnings": ["Cut short (--partial).", "C 1: Dim."], "warning_codes": codes}
+        return replace(result, report=result.report | warnings)
 
     run(viewer_model, open_frames(viewer_model, tmp_path), spoil)
     green, red = (x for x in viewer_model.layers if x.visible)
     for layer, is_dim in ((green, False), (red, True)):
         viewer_model.layers.selection.active = layer
         assert "Cut short." in panel.warnings.text() and ("Dim." in panel.warnings.text()) == is_dim
+        assert record_of(layer)["report"]["warning_codes"] == codes[: 1 + is_dim]
 
 
 def test_a_rerun_shares_the_wide_field_and_compares_with_the_first(panel, viewer_model, tmp_path):
@@ -231,9 +230,7 @@ def test_several_layers_are_saved_together_and_compare_again(panel, viewer_model
         write_images(str(tmp_path / "no.tif"), [x.as_layer_data_tuple() for x in mixed])
 
 
-def test_a_batch_lists_each_outcome_and_opens_a_result(viewer_model, qtbot, run_job, tmp_path):
-    widget = ReconstructWidget(viewer_model)
-    qtbot.addWidget(widget)
+def test_a_batch_lists_each_outcome_and_opens_a_result(viewer_model, widget, run_job, tmp_path):
     inputs, batch, out = tmp_path / "in", widget.batch, tmp_path / "out"
     inputs.mkdir()
     for name, pixel_nm in (("=a", 80), ("c", 70)):

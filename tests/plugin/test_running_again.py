@@ -6,7 +6,6 @@ from plugin.reconstruct_tools import PIXEL_NM, fill, simulation
 
 from napari_speckle._plugin.layers.records import record_of
 from napari_speckle._plugin.layers.world import view_of
-from napari_speckle._plugin.reconstruct.widget import ReconstructWidget
 
 
 @pytest.mark.parametrize(
@@ -24,10 +23,9 @@ def test_the_view_is_in_the_frames_own_pixels(viewer_model, order, box):
     assert view_of(viewer_model, layer).box == (slice(0, 200), slice(0, 300))
 
 
-def test_a_second_run_goes_on_from_the_first_until_the_frames_change(viewer_model, qtbot, run_job):
+def test_a_second_run_goes_on_from_the_first_until_the_frames_change(viewer_model, widget, run_job):
     frames = viewer_model.add_image(simulation().frames[:40, :24, :24].copy(), name="cell")
-    widget = fill(ReconstructWidget(viewer_model), "deconvolution", pixel_nm=PIXEL_NM + 0.7)
-    qtbot.addWidget(widget)
+    fill(widget, "deconvolution", pixel_nm=PIXEL_NM + 0.7)
     added = []
     viewer_model.layers.events.inserted.connect(lambda event: added.append(event.value.name))
 

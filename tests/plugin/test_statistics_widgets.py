@@ -80,7 +80,7 @@ def test_simulate_measure_and_click_in_a_real_viewer(viewer, open_widget, run_jo
     assert len(viewer.mouse_drag_callbacks) == callbacks - 1
 
 
-def test_widgets_are_explained_and_fit_a_small_screen(viewer, open_widget, qtbot):
+def test_widgets_are_explained_and_fit_a_small_screen(viewer, paused_canvas, open_widget, qtbot):
     for name in ("Simulate", "Moments", "Plan"):
         widget = open_widget(name)
         for fold in widget.findChildren(Fold):

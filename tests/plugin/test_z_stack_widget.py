@@ -5,11 +5,10 @@ from functools import cache
 import napari
 import numpy as np
 import pytest
-from plugin.reconstruct_tools import OPTICS, corners, fill, mean_frames, press_save
+from plugin.reconstruct_tools import OPTICS, corners, fill, mean_frames, opened, press_save
 
 from napari_speckle import Microscope, simulate
 from napari_speckle._io import save_image
-from napari_speckle._plugin.reader import read_layers
 from napari_speckle._plugin.reconstruct import widget as widget_module
 
 STEP_NM, PLANES, FRAMES = 150, 5, 40
@@ -23,16 +22,9 @@ def z_stack():
     )
 
 
-@pytest.fixture
-def widget(viewer_model, qtbot, monkeypatch):
-    monkeypatch.setattr(widget_module.ReportPanel, "_plot", lambda self: None)
+@pytest.fixture(autouse=True)
+def current_viewer(viewer_model, monkeypatch):
     monkeypatch.setattr(napari, "current_viewer", lambda: viewer_model)
-    qtbot.addWidget(made := widget_module.ReconstructWidget(viewer_model))
-    return made
-
-
-def opened(viewer, path):
-    return [viewer.add_image(data, **options) for data, options, _ in read_layers(path)]
 
 
 def volume_in_view(viewer, layer):

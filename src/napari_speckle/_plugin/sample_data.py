@@ -8,7 +8,7 @@ from .._simulation.faults import Faults
 from .._simulation.set_up import example_microscope, example_set_up
 from .._simulation.simulation import simulate
 from .layers.simulation import simulation_layers
-from .reader import LayerData
+from .layers.stacks import LayerData
 
 
 def _layers(name: str, sample: str, kind: str = "fluorescence", **settings: Any) -> list[LayerData]:

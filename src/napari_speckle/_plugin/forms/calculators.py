@@ -58,7 +58,7 @@ class DyeChoice(Choice):
 
 
 class PixelCalculator:
-    """`opener` shows its rows under `pixel`. Nothing is filled in until `use_button` is pressed."""
+    """Rows that work out the pixel size. `opener` shows them, and `use_button` fills in `pixel`."""
 
     def __init__(self, form: Form, pixel: NumberField) -> None:
         self._form, self._pixel, self._is_open = form, pixel, False

@@ -95,6 +95,7 @@ class Fold(QCollapsible):
         self._follow(False)
 
     def set_title(self, title: str) -> None:
+        """Change the title, which follows the arrow."""
         self._title = title
         self._follow(self.isExpanded())
 

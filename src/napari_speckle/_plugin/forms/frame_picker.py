@@ -34,7 +34,10 @@ def _could_be_frames(layer: Any) -> bool:
 
 
 class FramePicker(QObject):
-    """Adds its rows to `panel`. `changed` is emitted once `stack` describes another layer."""
+    """The rows for the layer of frames and its frame axis, which it adds to `panel`.
+
+    `stack` describes the picked layer, or is None. `changed` is emitted when that changes.
+    """
 
     changed = Signal()
 
@@ -79,7 +82,7 @@ class FramePicker(QObject):
         return self.stack
 
     def frames(self) -> tuple[Stack, int]:
-        """`usable_stack`, and the index of its frame axis. Raises `AmbiguousAxis` if in doubt."""
+        """`usable_stack`, and the index of its frame axis. May raise `AmbiguousAxis`."""
         stack = self.usable_stack()
         letter = self.axis.value or evident_frame_axis(stack)
         return stack, choose_frame_axis(stack.axes, stack.shape, letter)
@@ -116,7 +119,7 @@ class FramePicker(QObject):
         self._used = self.layers.layer_id()
 
     def _follow_new_layer(self, event: Any) -> None:
-        """Move on to a new stack, unless the last still waits: this may be its PSF."""
+        """Pick a new stack, unless the picked one is yet to be run: the new one may be its PSF."""
         layer = event.value
         is_simulated = simulated_settings(record_of(layer))
         if _could_be_frames(layer) and (is_simulated or self._used == self.layers.layer_id()):

@@ -33,8 +33,9 @@ _EXAMPLES = {
 
 
 class OpticsForm(QObject):
-    """Adds its rows to `panel`, and remembers the lens and the light under the name `memory`.
+    """The rows for the objective, the wavelengths and the sampling, which it adds to `panel`.
 
+    The objective and the wavelengths are remembered between sessions, under the name `memory`.
     The sampling is remembered only in a named set-up, which has to be chosen: a wrong pixel size
     would spoil a result silently. The settings named in `in_view` are not put under Advanced.
     """
@@ -95,7 +96,7 @@ class OpticsForm(QObject):
                 self.fields[name].set_value(getattr(optics, name))
 
     def fill_from(self, stack: Stack) -> None:
-        """Take what a stack says. Optics that it lacks stay as typed; sampling does not."""
+        """Fill in what a stack states. Optics that it lacks stay as typed; lengths are cleared."""
         self.fields["pixel_nm"].set_value(stack.pixel_nm)
         self.fields["z_step_nm"].set_value(stack.z_step_nm)
         if optics := _simulated_optics(stack):

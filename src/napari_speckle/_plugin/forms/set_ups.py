@@ -18,7 +18,7 @@ HELP = (
 
 
 class SetUpRow(QObject):
-    """Adds its row to `panel`. It names a set-up only while the fields are as that left them.
+    """The choice of a saved set-up, added to `panel`. It shows none once a field is edited.
 
     `read` gives the fields' texts, or raises `SpeckleError` if they are impossible. `fill` takes
     such texts, and returns a sentence on any that it did not use.

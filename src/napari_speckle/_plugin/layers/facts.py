@@ -1,6 +1,7 @@
-"""What a layer's metadata say of it, kept true when napari splits, projects or merges it.
+"""A layer's facts: the axes, calibration and record that the plugin keeps in its metadata.
 
-Those actions copy the metadata unchanged to layers with other axes.
+napari's Split Stack, projections and Merge copy metadata unchanged to layers with other axes.
+`current_facts` notices that, and corrects them.
 """
 
 import re
@@ -10,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._pipeline.report.text import own_warnings
+from ..._pipeline.report.text import report_of_images
 
 METADATA_KEY = "napari_speckle"
 # The array that the facts describe, by which a slice of it is recognised.
@@ -102,6 +103,5 @@ def facts_of_slice(facts: Mapping[str, Any], lost: tuple[int, ...], at: dict[str
             if all(at.get(letter, index) == index for letter, index in image["index"].items())
         ]
         if images:
-            warnings = own_warnings(report.get("warnings", ()), report["images"], images)
-            own["record"] = {**record, "report": {**report, "images": images, "warnings": warnings}}
+            own["record"] = {**record, "report": report_of_images(report, images)}
     return own

@@ -22,7 +22,10 @@ class SourceLayer:
 
 @dataclass(frozen=True)
 class _Axis:
-    """One axis of a new layer. `taken` is the axis of the image that it shows, if any."""
+    """One axis of a new layer. `taken` is the axis of the image that it shows, if any.
+
+    `zoom` of its pixels span one of the source's, starting at the source's pixel `corner_px`.
+    """
 
     letter: str
     taken: int | None = None
@@ -33,9 +36,10 @@ class _Axis:
 def placed(
     source: SourceLayer, settings: Mapping[str, Any], image: Any, facts: dict[str, Any], zoom: int
 ) -> Placed:
-    """A view of an image with the source's axes. `settings` are those of the result's record.
+    """A view of one of a result's images with the source's axes, and its layer's keywords.
 
-    `facts` describe the image, and `zoom` of its pixels span one of the frames'.
+    `settings` are those of the result's record. `facts` describe the image, and `zoom` of its
+    pixels span one of the frames'.
     """
     layout = _layout(source, settings, facts["axes"], zoom)
     data = image.transpose([axis.taken for axis in layout if axis.taken is not None])
@@ -85,7 +89,7 @@ def _layout(source: SourceLayer, settings: Mapping[str, Any], axes: str, zoom: i
 
 
 def _with_distinct_letters(layout: list[_Axis], axes: str) -> list[_Axis]:
-    """The report names images by the result's letters, and Z is depth, so fillers give way."""
+    """Reletter the added axes of length 1: the report names images by the result's letters."""
     filling = "".join(axis.letter for axis in layout if axis.taken is None)
     free = iter(distinct(f"{axes[:-2]}ZC{filling}")[len(axes) :])
     return [a if a.taken is not None else replace(a, letter=next(free)) for a in layout]

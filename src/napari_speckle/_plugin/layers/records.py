@@ -1,4 +1,4 @@
-"""What a result's layers say about themselves, whether they are new or reopened."""
+"""Reading a layer's record, and finding the other layers of its run, whether new or reopened."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -48,6 +48,7 @@ def role_of(layer: Any) -> str | None:
 
 
 def channel_of(layer: Any) -> int:
+    """The number of a result's channel. The only one is 0."""
     return int(record_of(layer)["report"]["images"][0]["index"].get("C", 0))
 
 

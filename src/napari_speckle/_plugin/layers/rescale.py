@@ -17,7 +17,7 @@ SAME_SIZE = 1e-5  # relative; a field shows seven digits
 
 
 def rescale(viewer: Any, source: SourceLayer, settings: Settings, region: Any = None) -> bool:
-    """Scale the source, and all that was drawn on it or made from it. Say if there was need.
+    """Scale the source, and all that was drawn on it or made from it. Returns whether it did.
 
     `region` is a Shapes layer that is known to be drawn on it.
     """
@@ -39,7 +39,7 @@ def rescale(viewer: Any, source: SourceLayer, settings: Settings, region: Any = 
 
 
 def _attached(viewer: Any, source: Any, region: Any) -> list[Any]:
-    """No layer of another stack may be given a pixel size that nobody stated for it."""
+    """The layers to rescale with the source. Those of another stack must keep their size."""
     if source not in list(viewer.layers):
         return []
     # A layer that has a length was not placed by the source's bare pixels.

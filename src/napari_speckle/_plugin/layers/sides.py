@@ -30,7 +30,7 @@ INKS = {
 
 @dataclass(frozen=True, eq=False)
 class Side:
-    """A layer for each channel that is shown."""
+    """One half of a comparison, with a layer for each channel that is shown."""
 
     title: str
     layers: list[Any]
@@ -63,12 +63,15 @@ def differ_in_prior(first: Any, second: Any) -> bool:
 
 
 def pixel_nm_of(layer: Any) -> float:
-    """As the viewer's scale bar has it."""
+    """A layer's pixel size, as the viewer's scale bar has it."""
     return float(stack_from_layer(layer).pixel_nm or facts_of(layer)["pixel_nm"])
 
 
 def line_profiles(viewer: Any, sides: Sequence[Side], ends: np.ndarray) -> list[LineProfile]:
-    """Each layer's values in the plane in view. `ends` holds the world's (y, x) at both ends."""
+    """Each layer's values along a line in the plane in view, by bilinear interpolation.
+
+    `ends` is (2, 2): the world's (y, x) at both ends. Values outside a layer are NaN.
+    """
 
     def pixels(layer: Any) -> np.ndarray:
         return np.array([to_index(viewer, layer, end)[-2:] for end in ends])

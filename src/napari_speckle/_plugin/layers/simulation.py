@@ -8,9 +8,8 @@ import numpy as np
 from ..._io import Stack
 from ..._simulation.provenance import simulation_facts
 from ..._simulation.simulation import Simulation, simulated_images
-from ..reader import LayerData
 from .overlay import contrast_limits, overlay_options, with_first_axis
-from .stacks import ROLE_KEY, displayed, layer_options
+from .stacks import ROLE_KEY, LayerData, displayed, layer_options
 
 CONTRAST_FRAMES = 8  # that set the contrast of a series
 

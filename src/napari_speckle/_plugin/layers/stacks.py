@@ -1,4 +1,4 @@
-"""Between napari's image layers and stacks, in both directions."""
+"""Converting a `Stack` to an image layer's data and keywords, and a layer back to a `Stack`."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -18,6 +18,8 @@ from ..._io.metadata import UNIT_NM, Metadata, length_nm, pixel_pair
 from ..._io.names import LETTERS
 from .facts import METADATA_KEY, current_facts
 
+# A layer as a reader returns it: its data, its keywords and its type.
+LayerData = tuple[Any, dict[str, Any], str]
 # In a record: which of the images that were made together this one is. The main one has none.
 ROLE_KEY = "image"
 METADATA_FIELDS = (

@@ -1,4 +1,7 @@
-"""Between a layer's pixels and the viewer's world, whose unit may be that of another layer."""
+"""Converting between a layer's pixels and the viewer's world, and pointing the viewer at a layer.
+
+napari's own `data_to_world` answers in the layer's unit, though the world may use another layer's.
+"""
 
 from collections.abc import Sequence
 from itertools import product

@@ -22,7 +22,7 @@ SCHEDULER = (
 
 
 class AdvancedRows:
-    """`fields` holds each row by the name of its setting, or of its calibration value."""
+    """A row for each declared setting or calibration value. `fields` holds them by name."""
 
     def __init__(self, viewer: Any, form: Form) -> None:
         self.fields: dict[str, Any] = {}

@@ -30,7 +30,7 @@ OUTPUT_TIP = f"The folder for the results, which are named after their stacks: N
 
 
 class BatchPanel(Fold):
-    """Lists each file's outcome as soon as it is known."""
+    """The fold that runs a batch, and lists each file's outcome as soon as it is known."""
 
     opening = Signal()  # a result is about to be shown
 

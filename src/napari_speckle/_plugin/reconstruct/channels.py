@@ -13,7 +13,7 @@ from ..layers.facts import WAVELENGTHS
 
 
 class ChannelOptics(OpticsForm):
-    """Channel 0 has the usual rows. Channels are numbered as on napari's slider."""
+    """Adds two rows for each channel after the first. They are numbered as on napari's slider."""
 
     def __init__(self, panel: Panel) -> None:
         super().__init__(panel, in_view=("z_step_nm",))

@@ -22,7 +22,7 @@ SIGNS = {"problem": "✗", "advice": "⚠", "good": "✓"}
 
 
 class CheckRows(QObject):
-    """Adds its rows to `panel`.
+    """The rows that say whether the picked frames look usable, which it adds to `panel`.
 
     A check starts only while the panel is shown, and gives way to any of `jobs`.
     """

@@ -16,7 +16,7 @@ from qtpy.QtWidgets import QApplication, QFileDialog, QMessageBox, QWidget
 
 from ..._io import check_output
 from ..._pipeline.report.building import index_label
-from ..._pipeline.report.text import headline
+from ..._pipeline.report.text import headline, with_warnings
 from ..._workflows.figures import Picture, report_page, save_figure, side_by_side
 from ..forms.fields import Note
 from ..layers import records
@@ -96,7 +96,7 @@ def save_whole(viewer: Any, result: Any, path: Path) -> None:
 
 
 def export_figure(viewer: Any, sides: Sequence[Side], path: Path) -> None:
-    """The images at the sliders, as they look in the viewer, over their resolutions."""
+    """Save the images at the sliders, as they look in the viewer, over their resolutions."""
     caption = []
     for side in sides:
         for layer in (x for x in side.layers if role_of(x) != Role.WIDE_FIELD):
@@ -111,16 +111,14 @@ def export_figure(viewer: Any, sides: Sequence[Side], path: Path) -> None:
 
 
 def export_report(viewer: Any, result: Any, sides: Sequence[Side], path: Path) -> None:
-    """The report on each channel's image at the sliders."""
+    """Save one page with the report on each channel's image at the sliders."""
     channels = channels_of(list(viewer.layers), result)
     images = {}
     for layer in channels:
         image, label = image_in_view(viewer, layer), facts_of(layer).get(CHANNEL_KEY, "")
         images[index_label(image) + f" ({label})" * label.endswith("nm")] = image
-    warnings = (text for x in channels for text in record_of(x)["report"]["warnings"])
-    report = record_of(result)["report"] | {
-        "warnings": list(map(in_widget_words, dict.fromkeys(warnings)))
-    }
+    warnings = (in_widget_words(w) for x in channels for w in record_of(x)["report"]["warnings"])
+    report = with_warnings(record_of(result)["report"], list(dict.fromkeys(warnings)))
     pictures, note = _pictures(viewer, sides), _display_note(viewer, sides)
     page = report_page(records.result_name(result), report, images, pictures, [note])
     save_figure(page, path, overwrite=True, inputs=open_files(viewer.layers))

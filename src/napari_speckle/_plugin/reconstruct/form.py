@@ -39,7 +39,7 @@ REGION = (
 
 
 class SettingsForm(QObject):
-    """Adds its rows to `panel`, and fills them from the stack that is picked."""
+    """A row for every setting, added to `panel` and filled in from the stack that is picked."""
 
     def __init__(self, panel: Panel) -> None:
         super().__init__(panel)
@@ -65,7 +65,7 @@ class SettingsForm(QObject):
         self._follow_source()
 
     def settings(self, *, with_region: bool = True) -> Settings:
-        """As the rows stand. Raises `SpeckleError` if they contradict each other."""
+        """The settings as typed. Raises `SpeckleError` if they contradict each other."""
         return Settings(
             optics=self.optics.by_channel(),
             pixel_nm=self.optics.pixel_nm(),
@@ -90,7 +90,7 @@ class SettingsForm(QObject):
             self.optics.remember()
 
     def acquisition(self) -> tuple[Any, ...] | None:
-        """All that the rows say of the frames, for comparing. None while that makes no sense."""
+        """A key that changes with the frames or their settings. None while they are unusable."""
         try:
             stack, settings = self.source.usable_stack(), self.settings()
             split_series(stack, settings)

@@ -21,7 +21,7 @@ HEIGHT_PX = 150
 
 
 class OutcomeTable(QWidget):
-    """`before_opening` is called ahead of any change to the viewer's layers."""
+    """A row for each stack. `before_opening` is called before a click changes the layers."""
 
     def __init__(self, viewer: Any, before_opening: Callable[[], None]) -> None:
         super().__init__()

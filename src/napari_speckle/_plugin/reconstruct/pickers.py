@@ -48,7 +48,7 @@ class _Picker(LayerPicker):
 
 
 class ReferencePicker(_Picker):
-    """An image that goes with the frames."""
+    """A layer or a file that goes with the frames, such as a PSF or a gain map."""
 
     def __init__(self, viewer: Any, none_label: str) -> None:
         super().__init__(viewer, _could_be_reference, none_label=none_label)

@@ -58,7 +58,11 @@ EVIDENCE_TIPS = {
 
 
 class ReportPanel(QWidget):
-    """Stays with a result until another is selected. `changed` follows `image`."""
+    """Shows a result's report, and the buttons that compare, save and export it.
+
+    It stays with `layer` until another result is selected. `image` is the report's entry for the
+    image at the sliders, and `changed` is emitted when that becomes another.
+    """
 
     changed = Signal()
 

@@ -1,4 +1,4 @@
-"""The one control over the look of the result."""
+"""The slider for the setting `sharpness`."""
 
 from magicgui.widgets import FloatSlider
 from qtpy.QtWidgets import QDoubleSpinBox, QSlider

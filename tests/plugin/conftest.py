@@ -1,0 +1,36 @@
+"""Fixtures that the widgets' tests share."""
+
+import gc
+
+import pytest
+
+from napari_speckle._plugin.reconstruct.report_panel import ReportPanel
+from napari_speckle._plugin.reconstruct.widget import ReconstructWidget
+
+
+@pytest.fixture(autouse=True, scope="module")
+def frozen_libraries():
+    """Spare the collector what napari, Qt and matplotlib have loaded since the collection."""
+    yield
+    gc.collect()
+    gc.freeze()
+
+
+@pytest.fixture
+def no_plot(monkeypatch):
+    """Skip the report's curves, which take longer than most tests."""
+    monkeypatch.setattr(ReportPanel, "_plot", lambda self: None)
+
+
+@pytest.fixture
+def widget(viewer_model, qtbot, no_plot):
+    qtbot.addWidget(made := ReconstructWidget(viewer_model))
+    return made
+
+
+@pytest.fixture
+def paused_canvas(viewer):
+    """The real viewer's canvas, not repainted: without a graphics card that takes seconds."""
+    canvas = viewer.window._qt_viewer.canvas.native
+    canvas.setUpdatesEnabled(False)
+    return canvas
