@@ -7,12 +7,13 @@ import numpy as np
 import pytest
 from run_tools import reconstruct_command, tiny_frames, tiny_settings, tiny_stack
 
-from napari_speckle import SpeckleError, load_settings, read_stack, reconstruct
+from napari_speckle import SpeckleError, Stack, load_settings, read_stack, reconstruct
 from napari_speckle._base.notices import Notice
 from napari_speckle._base.steps import finish
 from napari_speckle._io import read_record, save
 from napari_speckle._io.publishing import without_folders
-from napari_speckle._pipeline.request import inputs
+from napari_speckle._pipeline.request import identity, inputs
+from napari_speckle._pipeline.run import planning_steps
 from napari_speckle._workflows.batch import batch_steps
 
 
@@ -74,6 +75,22 @@ def test_a_fingerprint_follows_the_content_and_not_the_name(tmp_path):
         (tmp_path / str(number)).write_bytes(variant)
     first, same, *others = (inputs.fingerprint(tmp_path / str(n)) for n in range(len(variants)))
     assert first == same and first not in others
+
+
+def test_a_runs_identity_follows_its_references_pixels_but_not_rounding(tmp_path):
+    stack = tiny_stack(tmp_path / "stack.tif")
+
+    def checksums(offset=100.0, **changes):
+        layer = Stack(data=np.full((16, 16), offset), axes="YX", sources=(tmp_path / "gone.tif",))
+        plan = finish(planning_steps(stack, tiny_settings(offset_map=layer, **changes)))
+        return identity.settings_checksum(plan), identity.files_checksum(plan)
+
+    first = checksums(pixel_nm=90)
+    assert checksums(pixel_nm=90 + 1e-13) == first
+    assert not set(first) & set(checksums(101.0, pixel_nm=90))
+    for change in ({"sharpness": 1}, {"region": (0, 8, 0, 8)}):  # a rerun can go on, a resume not
+        settings, files = checksums(pixel_nm=90, **change)
+        assert settings == first[0] and files != first[1]
 
 
 def test_references_are_found_again_by_their_content(result, home, tmp_path, own_cache):

@@ -106,10 +106,8 @@ class GroupRunner:
         ]
         tasks = [stages[index].tasks[number] for index, number in owners]
         results = {index: [None] * len(stage.tasks) for index, stage in stages.items()}
-        start = (finished_images + sum(each.start for each in stages.values())) / len(
-            self.plan.indices
-        )
-        end = (finished_images + sum(each.end for each in stages.values())) / len(self.plan.indices)
+        start = finished_images + sum(stage.start for stage in stages.values())
+        end = finished_images + sum(stage.end for stage in stages.values())
         label = next(iter(stages.values())).label
         if isinstance(self.store, Checkpoints):
             updates = self.store.run(self.executor, tasks, owners)
@@ -124,7 +122,7 @@ class GroupRunner:
                     if (show := stages[index].show) and self.shows_blocks:
                         show(number, update.result)
                         preview = self.result
-                fraction = start + update.fraction * (end - start)
+                fraction = (start + update.fraction * (end - start)) / len(self.plan.indices)
                 yield Progress(fraction, update.status or label, preview)
         return results
 

@@ -55,10 +55,8 @@ class LastRun:
         if earlier and earlier.frames == frames:
             return replace(earlier, work=dict(earlier.work))
         self.kept = None
-        sharpness = plan.settings.sharpness
-        return KeptRun(
-            settings_checksum(plan), frames, plan.wanted, sharpness, _kept_bytes(plan), {}
-        )
+        settings, sharpness = settings_checksum(plan), plan.settings.sharpness
+        return KeptRun(settings, frames, plan.wanted, sharpness, _kept_bytes(plan), work={})
 
 
 def _kept_bytes(plan: Plan) -> float:

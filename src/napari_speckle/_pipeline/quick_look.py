@@ -98,10 +98,10 @@ def _deconvolved_mean(
             means.append(_binned(total, bin_px) / len(group))
         yield 0.0
     groups = np.array(means)
-    finite = groups[np.isfinite(groups)]
-    if not finite.size or not (span := float(finite.max()) - float(finite.min())):
+    if not (is_finite := np.isfinite(groups)).all():
+        groups[~is_finite] = groups[is_finite].min() if is_finite.any() else 0
+    if not (span := float(groups.max()) - float(groups.min())):
         return None
-    groups[~np.isfinite(groups)] = finite.min()
     darkest = np.quantile(groups.mean(axis=0)[::2, ::2], 0.01)  # stands in for the offset
     sharp = span * _wiener_filtered((groups - darkest) / span, model.binned(bin_px))
     return sharp.clip(0).repeat(bin_px * upsample, 0).repeat(bin_px * upsample, 1)

@@ -137,8 +137,9 @@ def solving_steps(
             processes = cores if plan.pixels > MOST_THREADED_PIXELS else 0
             data, processes = yield from _reading(working_copy(plan, cores, processes, resources))
             plan = replace(plan, series=split_series(replace(plan.stack, data=data), plan.settings))
-        if last_run is not None and (kept := (yield from _reading(last_run.start(plan, cores)))):
-            store = WorkStore(kept.work)
+        if last_run is not None:
+            kept = yield from _reading(last_run.start(plan, cores))
+            store = WorkStore(kept.work) if kept else None
         if store:
             store.frames = data
         earlier = kept if kept and kept.work else None
@@ -150,7 +151,8 @@ def solving_steps(
         executor = resources.enter_context(
             cluster_executor(scheduler) if scheduler else local_executor(cores, processes, handle)
         )
-        runner = GroupRunner(plan, result, executor, store, view, not (is_brief and earlier))
+        shows_blocks = not (is_brief and earlier)  # a changed pixel makes it a whole run after all
+        runner = GroupRunner(plan, result, executor, store, view, shows_blocks)
         findings = yield from runner.steps(group_size(plan, cores, bool(scheduler)))
     if last_run is not None:
         last_run.kept = kept
@@ -211,14 +213,11 @@ def _scale_brightness(plan: Plan, result: Reconstruction, findings: dict[Index, 
     medians = {channel: np.median(values) for channel, values in contrasts.items()}
     for index, found in findings.items():
         place = plan.place(index)
-        arrays = [array for array in (result.image, result.uncertainty) if array is not None]
-        images = [array[place] for array in arrays]
-        if found.contrast is not None:
-            for image in images:
-                image /= medians[plan.series.channel(index)]
-        if plan.is_squared:
-            for noise in images[1:]:
-                noise *= 2 * images[0]
-            images[0] **= 2
-        for array, image in zip(arrays, images, strict=True):  # copies, if the result is on disk
-            array[place] = image
+        contrast = 1 if found.contrast is None else medians[plan.series.channel(index)]
+        image = result.image[place]  # a copy, if the result is on disk
+        image /= contrast
+        if result.uncertainty is not None:
+            noise = result.uncertainty[place]
+            noise /= contrast
+            result.uncertainty[place] = noise * (2 * image) if plan.is_squared else noise
+        result.image[place] = image**2 if plan.is_squared else image

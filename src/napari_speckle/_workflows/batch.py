@@ -1,7 +1,8 @@
 """Many stacks with the same settings, each saved to a file of its own."""
 
+import functools
 from collections import Counter
-from collections.abc import Generator, Iterable
+from collections.abc import Callable, Generator, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -21,11 +22,14 @@ from .._pipeline.report.text import warnings_of
 from .._pipeline.request.identity import has_same_files, has_same_settings
 from .._pipeline.request.plan import Plan
 from .._pipeline.request.settings import Settings
-from .._pipeline.result import Progress
+from .._pipeline.result import Progress, Reconstruction
 from .._pipeline.run import planning_steps
 from .to_file import saving_steps
 
 RESULT_SUFFIX = "_speckle.ome.tif"
+
+# `saving_steps`, with what all the stacks of a batch share.
+_Save = Callable[..., Generator[Progress, None, Reconstruction]]
 
 
 @dataclass(frozen=True)
@@ -66,25 +70,7 @@ def batch_steps(
         raise SpeckleError(
             f"Cannot make the folder {folder}: {error.strerror}. Choose another."
         ) from None
-
-    def one(source: Path, output: Path) -> Generator[Progress, None, Outcome | None]:
-        stack = read_stack(groups[source], partial=partial)
-        files = frozenset(path.resolve() for path in stack.sources)
-        if files in seen:  # another part of a series that spans several files
-            return None
-        seen.add(files)
-        plan = yield from planning_steps(stack, settings)
-        earlier = _earlier_report(output, plan)
-        if earlier and not _is_outdated(earlier) and not (overwrite and _version_notes(earlier)):
-            messages = (*warnings_of(earlier), *_version_notes(earlier))
-            return Outcome(source, output, "skipped", messages, tuple(earlier["images"]))
-        notes: list[str] = []
-        move = (lambda: notes.append(_move_aside(output))) if earlier and not overwrite else None
-        result = yield from saving_steps(
-            plan, output, scheduler, workers, overwrite=overwrite, protected=inputs, make_way=move
-        )
-        messages = (*notes, *warnings_of(result.report))
-        return Outcome(source, output, "done", messages, tuple(result.report["images"]))
+    save = functools.partial(saving_steps, scheduler=scheduler, workers=workers, protected=inputs)
 
     def within_batch(news: Progress) -> Progress:
         fraction = (number + news.fraction) / len(groups)
@@ -94,14 +80,37 @@ def batch_steps(
     seen: set[frozenset[Path]] = set()
     for number, (source, output) in enumerate(zip(groups, outputs, strict=True)):  # noqa: B007
         try:
-            outcome = yield from relay(one(source, output), within_batch)
+            stack = read_stack(groups[source], partial=partial)
+            if (files := frozenset(path.resolve() for path in stack.sources)) in seen:
+                continue  # another part of a series that spans several files
+            seen.add(files)
+            plan = yield from relay(planning_steps(stack, settings), within_batch)
+            steps = _skip_or_save(plan, source, output, overwrite, save)
+            outcome = yield from relay(steps, within_batch)
         except Exception as error:  # whatever one file does, the rest must still run
             kind = "" if isinstance(error, SpeckleError) else f"{type(error).__name__}: "
             outcome = Outcome(source, output, "failed", (f"{kind}{error}",))
-        if outcome is not None:
-            outcomes.append(outcome)
-            yield outcome
+        outcomes.append(outcome)
+        yield outcome
     return outcomes
+
+
+def _skip_or_save(
+    plan: Plan, source: Path, output: Path, overwrite: bool, save: _Save
+) -> Generator[Progress, None, Outcome]:
+    earlier = _earlier_report(output, plan)
+    is_this_version = earlier is not None and earlier.get("build") == BUILD
+    if earlier and not _is_outdated(earlier) and (is_this_version or not overwrite):
+        note = (
+            f"Another version made this result ({earlier['software']}, build "
+            f"{earlier.get('build')}). To redo it, pass `overwrite=True`."
+        )
+        messages = (*warnings_of(earlier), *([] if is_this_version else [note]))
+        return Outcome(source, output, "skipped", messages, tuple(earlier["images"]))
+    notes: list[str] = []
+    move = functools.partial(_move_aside, output, notes) if earlier and not overwrite else None
+    report = (yield from save(plan, output, overwrite=overwrite, make_way=move)).report
+    return Outcome(source, output, "done", (*notes, *warnings_of(report)), tuple(report["images"]))
 
 
 def _earlier_report(output: Path, plan: Plan) -> Report | None:
@@ -109,11 +118,8 @@ def _earlier_report(output: Path, plan: Plan) -> Report | None:
     # Anything else, such as another kind of file of this package, is no result at all.
     with suppress(SpeckleError, KeyError):
         if output.is_file() and (record := without_folders(read_record(output))):
-            report = record["report"]
-            if has_same_files(record, plan) and (
-                _is_outdated(report) or has_same_settings(record, plan)
-            ):
-                return report
+            is_relevant = _is_outdated(record["report"]) or has_same_settings(record, plan)
+            return record["report"] if is_relevant and has_same_files(record, plan) else None
     return None
 
 
@@ -121,23 +127,14 @@ def _is_outdated(report: Report) -> bool:
     return report.get("method_revision", 1) < METHOD_REVISION
 
 
-def _version_notes(report: Report) -> list[str]:
-    if report.get("build") == BUILD:
-        return []
-    return [
-        f"Another version made this result ({report['software']}, build {report.get('build')}). "
-        "To redo it, pass `overwrite=True`."
-    ]
-
-
-def _move_aside(output: Path) -> str:
-    """Keep an outdated result, since a figure may have been made from it, and say where."""
+def _move_aside(output: Path, notes: list[str]) -> None:
+    """Keep an outdated result, since a figure may have been made from it, and note where."""
     kept = unused_name(output, "outdated")
     try:
         replace_patiently(output, kept)
     except OSError as error:
         raise SpeckleError(f"Cannot rename the outdated '{output}': {error.strerror}.") from error
-    return f"The earlier result came from an outdated method. It is kept as '{kept.name}'."
+    notes.append(f"The earlier result came from an outdated method. It is kept as '{kept.name}'.")
 
 
 def outcome_counts(outcomes: list[Outcome]) -> str:

@@ -87,20 +87,18 @@ class _Cluster:
 
     def _run(self, tasks: Sequence[Task]) -> Generator[Update, None, None]:
         earlier, self._sent = self._sent, {}  # those that this stage does not use are let go
-        shared: dict[int, tuple[Any, set[int]]] = {}
+        shared: dict[int, tuple[Any, dict[int, Any]]] = {}
         waiting: dict[int, Any] = {}
         try:
             for index, task in enumerate(tasks):
                 if id(task.shared) not in shared:
-                    packed, names = self._pack(task.shared, earlier)
-                    shared[id(task.shared)] = self._send(packed), names
+                    packed, frames = self._pack(task.shared, earlier)
+                    shared[id(task.shared)] = self._send(packed), frames
                     yield Update(0.0, status=self._status)
-                common, common_names = shared[id(task.shared)]
-                packed, names = self._pack(replace(task, shared=None), earlier)
-                frames = {name: self._sent[name][1] for name in names | common_names}
-                waiting[index] = self._client.submit(
-                    run_packed, BUILD, packed, common, frames, pure=False
-                )
+                common, common_frames = shared[id(task.shared)]
+                packed, frames = self._pack(replace(task, shared=None), earlier)
+                arguments = BUILD, packed, common, frames | common_frames
+                waiting[index] = self._client.submit(run_packed, *arguments, pure=False)
             earlier.clear()
             yield from self._gather(waiting)
         finally:
@@ -138,20 +136,19 @@ class _Cluster:
             )
         self._status = None if workers else NO_WORKERS
 
-    def _pack(self, value: Any, earlier: _SentFrames) -> tuple[bytes, set[int]]:
-        """The pickled value, and the names of the frames that were sent apart from it."""
-        views: dict[int, FrameView] = {}
+    def _pack(self, value: Any, earlier: _SentFrames) -> tuple[bytes, dict[int, Any]]:
+        """The pickled value, and the futures of the frames that were sent apart from it."""
+        futures = {}
 
         def name_of(part: Any) -> int | None:
             if not isinstance(part, FrameView) or not self._must_send(part):
                 return None
-            views[id(part)] = part
-            return id(part)
+            if (name := id(part)) not in self._sent:
+                self._sent[name] = earlier.get(name) or (part, self._send(part[:]))
+            futures[name] = self._sent[name][1]
+            return name
 
-        packed = pack(value, name_of)
-        for name in views.keys() - self._sent.keys():
-            self._sent[name] = earlier.get(name) or (views[name], self._send(views[name][:]))
-        return packed, set(views)
+        return pack(value, name_of), futures
 
     def _must_send(self, view: FrameView) -> bool:
         if id(view.data) not in self._holds_pixels:

@@ -91,11 +91,8 @@ class _Workers:
     def _recover(self, error: BrokenExecutor) -> None:
         """A worker is most often killed for lack of memory, so fewer take over."""
         self.close()
-        if (
-            not self._first_call.done()
-            or self._first_call.cancelled()
-            or self._first_call.exception()
-        ):
+        call = self._first_call
+        if not call.done() or call.cancelled() or call.exception():
             self._use_threads(error)
         elif self._threads > 1:
             self._threads = self._processes = self._threads // 2

@@ -104,7 +104,9 @@ class Checkpoints(WorkStore):
                 yield Update((number + 1 - len(missing)) / len(tasks), number, result)
         for index in {owners[number][0] for number in missing}:
             self._forget_stages(index, self._stages[index])
-        share = len(missing) / len(tasks) if tasks else 0
+        if not missing:
+            return
+        share = len(missing) / len(tasks)
         with closing(executor([tasks[number] for number in missing])) as updates:
             for update in updates:
                 if update.index is not None:

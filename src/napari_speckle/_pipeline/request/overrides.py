@@ -44,10 +44,5 @@ def _pairs(
         ("slide", settings.slide, settings.illumination_pixel_nm),
     ):
         if reference is not None and given_nm:
-            yield (
-                f"the pixel size of the {name}",
-                " nm",
-                given_nm,
-                opened(reference).pixel_nm,
-                ROUNDING,
-            )
+            stated_nm = opened(reference).pixel_nm
+            yield f"the pixel size of the {name}", " nm", given_nm, stated_nm, ROUNDING
