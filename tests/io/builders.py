@@ -7,6 +7,7 @@ import imagecodecs
 import numpy as np
 import tifffile
 
+from napari_speckle._base.coded_warnings import CodedWarning
 from napari_speckle._io import read_stack
 
 
@@ -36,6 +37,7 @@ def cut(path, size):
 def check(path, expected, axes, **options):
     stack = read_stack(path, **options)
     assert stack.axes == axes
+    assert all(isinstance(warning, CodedWarning) for warning in stack.warnings)
     np.testing.assert_array_equal(np.asarray(stack.data), expected, strict=True)
     return stack
 

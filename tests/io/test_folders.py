@@ -157,3 +157,12 @@ def test_nothing_to_read(tmp_path):
     for path, message in ((tmp_path, "no TIFF"), (tmp_path / "x.tif", "no file"), ([], "No file")):
         with pytest.raises(SpeckleError, match=message):
             read_stack(path)
+
+
+def test_each_warning_keeps_its_code_when_files_are_combined(tmp_path):
+    data = frames(4, 6, 8)
+    for number, frame in zip((1, 2, 3, 5), data, strict=True):
+        write(tmp_path / f"frame{number}.tif", frame, photometric="miniswhite")
+    write(tmp_path / "dark.tif", data[0])
+    codes = [warning.code for warning in check(tmp_path, data, "IYX").warnings]
+    assert codes == ["incomplete-file", "altered-values", "data-left-out"]

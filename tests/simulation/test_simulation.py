@@ -1,5 +1,7 @@
 import inspect
 import math
+import pickle
+from typing import get_type_hints
 
 import numpy as np
 import pytest
@@ -238,3 +240,10 @@ def test_seeds_and_steps():
 def test_mistakes_are_named(sample, options, message):
     with pytest.raises(SpeckleError, match=message):
         run(sample, **options)
+
+
+def test_simulate_is_an_ordinary_documented_function():
+    assert pickle.loads(pickle.dumps(simulate)) is simulate
+    parameters = inspect.signature(simulate).parameters
+    assert set(get_type_hints(simulate)) == {*parameters, "return"}
+    assert all(f"\n{name}\n" in inspect.getdoc(simulate) for name in parameters)

@@ -60,7 +60,7 @@ def choose_frame_axis(axes: str, shape: Sequence[int], requested: str | None = N
     """Return the index of the frame axis.
 
     A single axis longer than 1 is the frames, whatever its letter. Among several, channels
-    and positions give way, and any doubt that remains raises `AmbiguousAxis`.
+    and positions give way, and any ambiguity that remains raises `AmbiguousAxis`.
     """
     layout = describe(axes, shape)
     if is_colour(axes):

@@ -140,7 +140,7 @@ def _join(grid: NameGrid, placed: Placed, along: int, path: Path) -> np.ndarray:
 
 def _require_alike(first_path: Path, first: Layout, path: Path, other: Layout, skip: int) -> None:
     def traits(layout: Layout) -> tuple:
-        return layout.table.shape[skip:], layout.form.shape, layout.form.dtype, layout.form.signed
+        return layout.table.shape[skip:], replace(layout.form, parts=())
 
     def text(layout: Layout) -> str:
         axes = layout.axes + "YXS"[: len(layout.form.shape)]

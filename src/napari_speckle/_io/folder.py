@@ -152,9 +152,8 @@ def _without_stale_headers(layouts: dict[Path, Layout], files: Files) -> dict[Pa
 def _first_part(path: Path) -> Path:
     """Return the file with which a recording starts. Most files are their own."""
     stem = PART_ENDING.sub("", path.stem)
-    if stem and stem != path.stem and path in _later_parts(first := path.with_stem(stem)):
-        return first
-    return path
+    first = path.with_stem(stem or path.stem)
+    return first if first != path and path in _later_parts(first) else path
 
 
 def _later_parts(first: Path) -> list[Path]:

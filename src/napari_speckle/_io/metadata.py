@@ -6,6 +6,7 @@ import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
+from xml.etree.ElementTree import Element
 
 import numpy as np
 import tifffile
@@ -142,6 +143,44 @@ def per_channel(values: Iterable[float | None]) -> tuple[float, ...]:
     """Return one value for each channel, or none if any is unknown."""
     listed = list(values)
     return tuple(filter(None, listed)) if all(listed) else ()
+
+
+def from_ome_pixels(attributes: Mapping[str, Any], fallback: Metadata) -> Metadata:
+    """Read OME's PhysicalSize attributes, which outrank the fallback."""
+
+    def size_nm(letter: str) -> float | None:
+        value, unit = (attributes.get(f"PhysicalSize{letter}{end}") for end in ("", "Unit"))
+        if unit is None and positive(value) == 1 and positive(attributes.get("PhysicalSizeX")) == 1:
+            return None  # what exporters write for an uncalibrated image
+        return length_nm(value, unit or "um")
+
+    stated = "PhysicalSizeX" in attributes
+    return replace(
+        fallback,
+        pixel_yx_nm=pixel_pair(size_nm("Y"), size_nm("X")) if stated else fallback.pixel_yx_nm,
+        z_step_nm=size_nm("Z") or fallback.z_step_nm,
+    )
+
+
+def from_ome_image(root: Element, image: Element, fallback: Metadata) -> Metadata:
+    """Read the pixel size, the objective and the wavelengths of one image in OME-XML."""
+    pixels = image.find("{*}Pixels")
+    objectives = root.findall("{*}Instrument/{*}Objective")
+    if (used := image.find("{*}ObjectiveSettings")) is not None:
+        objectives = [lens for lens in objectives if lens.get("ID") == used.get("ID")]
+
+    def wavelengths_nm(name: str) -> tuple[float, ...]:
+        return per_channel(
+            length_nm(channel.get(name), channel.get(f"{name}Unit", "nm"))
+            for channel in image.iterfind("{*}Pixels/{*}Channel")
+        )
+
+    return replace(
+        from_ome_pixels({} if pixels is None else pixels.attrib, fallback),
+        na=sole(positive(lens.get("LensNA")) for lens in objectives),
+        emission_nm=wavelengths_nm("EmissionWavelength"),
+        excitation_nm=wavelengths_nm("ExcitationWavelength"),
+    )
 
 
 def from_resolution(page: tifffile.TiffPage, described: Mapping[str, Any]) -> Metadata:

@@ -5,7 +5,6 @@ from typing import Any
 
 from .._base.declaration import check_declared, documented, setting
 from .._base.errors import SpeckleError
-from .._optics.optics import Optics, illumination_pupil
 
 MOST_WAVES = 2
 FARTHEST_FOCUS_NM = 20_000
@@ -100,32 +99,3 @@ class Microscope:
             raise SpeckleError(
                 "TIRF lights nothing out of focus. Leave out the ring or the out-of-focus light."
             )
-
-
-def check_microscope(
-    microscope: Microscope, optics: Optics, *, is_volume: bool, has_psf: bool
-) -> None:
-    """Refuse a microscope that does not go with the rest of a simulation."""
-    if not isinstance(microscope, Microscope):
-        raise SpeckleError(f"The microscope is {microscope!r}. Give a Microscope, or leave it out.")
-    if optics.modality != "fluorescence":
-        raise SpeckleError(
-            f"A microscope with vectorial light is simulated only in fluorescence, not in "
-            f"{optics.modality} imaging. Leave its settings out, or simulate fluorescence."
-        )
-    if has_psf:
-        raise SpeckleError(
-            "Both a PSF and a microscope with vectorial light were given, and each sets the blur. "
-            "Choose one."
-        )
-    if microscope.tirf_inner_na is None:
-        return
-    if is_volume:
-        raise SpeckleError(
-            "TIRF lights one plane, not a volume. Leave out the ring or the z-step (`z_step_nm`)."
-        )
-    if microscope.tirf_inner_na >= (outer_na := illumination_pupil(optics).na):
-        raise SpeckleError(
-            f"The TIRF ring starts at NA {microscope.tirf_inner_na:g}, but the illumination ends "
-            f"at NA {outer_na:g}. Lower the ring's inner NA, or use an objective of higher NA."
-        )

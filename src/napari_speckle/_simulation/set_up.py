@@ -18,7 +18,7 @@ from .acquisition import Acquisition
 from .camera import Camera
 from .faults import Faults
 from .light.vector_blur import VectorBlur
-from .microscope import Microscope, check_microscope
+from .microscope import Microscope
 
 DEFAULT_SNR_DB = 30.0
 TYPICAL = {"fluorescence": (1.49, 520.0), "coherent": (0.8, 633.0)}  # NA and wavelength in nm
@@ -38,7 +38,7 @@ def simulated_model(
     voxel_nm = voxel_size_nm(pixel_nm, z_step_nm)
     blur: Blur | None = None
     if microscope is not None:
-        check_microscope(microscope, optics, is_volume=len(voxel_nm) == 3, has_psf=psf is not None)
+        _check_microscope(microscope, optics, psf, is_volume=len(voxel_nm) == 3)
         blur = VectorBlur(detection_pupil(optics), microscope, len(voxel_nm))
     elif psf is not None:
         if np.iscomplexobj(psf) and optics.modality != "coherent":
@@ -61,6 +61,33 @@ def simulated_model(
         hologram_planes=int(holograms),  # the sample that is drawn has its own depth
         vectorial=microscope is not None,
     )
+
+
+def _check_microscope(microscope: object, optics: Optics, psf: object, is_volume: bool) -> None:
+    """Refuse a microscope that does not go with the rest of a simulation."""
+    if not isinstance(microscope, Microscope):
+        raise SpeckleError(f"The microscope is {microscope!r}. Give a Microscope, or leave it out.")
+    if optics.modality != "fluorescence":
+        raise SpeckleError(
+            f"A microscope with vectorial light is simulated only in fluorescence, not in "
+            f"{optics.modality} imaging. Leave its settings out, or simulate fluorescence."
+        )
+    if psf is not None:
+        raise SpeckleError(
+            "Both a PSF and a microscope with vectorial light were given, and each sets the blur. "
+            "Choose one."
+        )
+    if microscope.tirf_inner_na is None:
+        return
+    if is_volume:
+        raise SpeckleError(
+            "TIRF lights one plane, not a volume. Leave out the ring or the z-step (`z_step_nm`)."
+        )
+    if microscope.tirf_inner_na >= (outer_na := illumination_pupil(optics).na):
+        raise SpeckleError(
+            f"The TIRF ring starts at NA {microscope.tirf_inner_na:g}, but the illumination ends "
+            f"at NA {outer_na:g}. Lower the ring's inner NA, or use an objective of higher NA."
+        )
 
 
 def check_psf_spacing(

@@ -10,9 +10,8 @@ import tifffile
 
 from ..._base.errors import SpeckleError
 from ..layout import Layout, arrange, chain_damage, plain_layout, promised_pages, warn_of_unused
-from ..metadata import from_resolution
+from ..metadata import from_ome_pixels, from_resolution
 from ..scan import Files, Scan
-from .ome import pixels_metadata
 
 
 def imagej_layout(tiff: tifffile.TiffFile, scan: Scan, files: Files) -> Layout | None:
@@ -78,7 +77,7 @@ def shaped_layout(tiff: tifffile.TiffFile, scan: Scan, files: Files) -> Layout |
     parts = [letter for letter, _ in inner if letter not in "YX"]
     if labelled and len(parts) == len(scan.form.parts) == 1:
         layout.axes = layout.axes[:-1] + parts[0]
-    layout.stated = pixels_metadata(described, from_resolution(tiff.pages.first, described))
+    layout.stated = from_ome_pixels(described, from_resolution(tiff.pages.first, described))
     return layout
 
 

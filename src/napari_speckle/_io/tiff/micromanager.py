@@ -12,9 +12,9 @@ from ..._base.errors import SpeckleError
 from ..header import parse_ome
 from ..layout import Layout, as_incomplete, chain_damage, plain_layout, whole_part
 from ..lazy import MISSING, RAW
-from ..metadata import Metadata, length_nm, pixel_pair, position_nm
+from ..metadata import Metadata, from_ome_image, length_nm, pixel_pair, position_nm
 from ..scan import Files, Scan, UnreadableFile, missing_planes, open_tiff
-from .ome import image_metadata, sibling
+from .ome import sibling
 
 INDEX_NAME = "NDTiff.index"
 IMAGE_METADATA_TAG = 51123
@@ -62,7 +62,7 @@ def _metadata(tiff: tifffile.TiffFile) -> dict[str, Any]:
 def _stated(tiff: tifffile.TiffFile, summary: dict[str, Any], root: Element) -> Metadata:
     # Never the resolution tag: without a calibration, Micro-Manager writes 1 µm there.
     image = root.find("{*}Image")
-    stated = Metadata() if image is None else image_metadata(root, image, Metadata())
+    stated = Metadata() if image is None else from_ome_image(root, image, Metadata())
     plane = tiff.pages.first.tags.valueof(IMAGE_METADATA_TAG)
     values = {**summary, **(plane if isinstance(plane, dict) else {})}
     pixel_nm = length_nm(values.get("PixelSizeUm") or values.get("PixelSize_um"), "um")

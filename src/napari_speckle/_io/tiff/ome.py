@@ -2,12 +2,10 @@
 
 import math
 import re
-from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path, PureWindowsPath
 from typing import Any
-from xml.etree import ElementTree
-from xml.etree.ElementTree import Element
+from xml.etree.ElementTree import Element, ParseError, SubElement
 
 import numpy as np
 import tifffile
@@ -15,17 +13,8 @@ import tifffile
 from ..._base.errors import SpeckleError
 from ..header import find_header, parse_ome
 from ..layout import Layout, arrange, full_size_pages, plain_layout, some, warn_of_unused
-from ..metadata import (
-    Metadata,
-    agreed_metadata,
-    from_resolution,
-    length_nm,
-    per_channel,
-    pixel_pair,
-    position_nm,
-    positive,
-    sole,
-)
+from ..lazy import PlaneForm
+from ..metadata import Metadata, agreed_metadata, from_ome_image, from_resolution, position_nm
 from ..scan import Files, Scan, UnreadableFile, missing_planes, open_tiff
 
 COMPANION_SUFFIX = ".companion.ome"
@@ -33,7 +22,7 @@ COMPANION_SUFFIX = ".companion.ome"
 
 def ome_layout(tiff: tifffile.TiffFile, scan: Scan, files: Files) -> Layout | None:
     """Read every image of the set. Images that are alike become positions."""
-    page, path = tiff.pages.first, scan.path
+    page = tiff.pages.first
     if not re.search(r"<(\w+:)?OME[\s>]", page.description[:4096]):
         return None
     fallback = from_resolution(page, tiff.imagej_metadata or {})
@@ -42,9 +31,9 @@ def ome_layout(tiff: tifffile.TiffFile, scan: Scan, files: Files) -> Layout | No
         root = parse_ome(page.description)
         own_uuid = root.get("UUID")
         if (pointer := root.find("{*}BinaryOnly")) is not None:
-            companions.append(sibling(path, pointer.get("MetadataFile", "")))
+            companions.append(sibling(scan.path, pointer.get("MetadataFile", "")))
             root = _companion(companions[0])
-    except (ElementTree.ParseError, OSError, UnreadableFile):
+    except (ParseError, OSError, UnreadableFile):
         layout = plain_layout(scan)
         where = f"in '{companions[0].name}' are missing or" if companions else "are"
         layout.damage.append(f"the OME metadata {where} unreadable, so the axes are unknown")
@@ -70,10 +59,10 @@ def companion_layout(path: Path, files: Files) -> Layout:
     """Read the set that a companion file describes, whether or not its files point back."""
     try:
         root = parse_ome(path.read_bytes())
-    except (ElementTree.ParseError, OSError) as error:
+    except (ParseError, OSError) as error:
         raise UnreadableFile(
             f"'{path}' is not readable OME-XML ({error}). Copy it again."
-        ) from error
+        ) from None
     names = dict.fromkeys(x.attrib["FileName"] for x in root.iterfind(".//{*}UUID[@FileName]"))
     for name in names:
         if scan := files.readable(sibling(path, name)):
@@ -97,50 +86,12 @@ def _point_at_pages(root: Element, scan: Scan) -> None:
     if sum(counts) == len(scan.directories) and all(tuple(x[:2]) == form.shape[:2] for x in sizes):
         for index, pixels in enumerate(images):
             first, count = str(sum(counts[:index])), str(counts[index])
-            ElementTree.SubElement(pixels, "TiffData", IFD=first, PlaneCount=count)
+            SubElement(pixels, "TiffData", IFD=first, PlaneCount=count)
 
 
 def sibling(path: Path, name: str) -> Path:
     """Return the file that metadata name. It is looked for beside `path`, and nowhere else."""
     return path.parent / PureWindowsPath(name).name
-
-
-def pixels_metadata(attributes: Mapping[str, Any], fallback: Metadata) -> Metadata:
-    """Read the PhysicalSize attributes, which outrank the fallback."""
-
-    def size_nm(letter: str) -> float | None:
-        value, unit = (attributes.get(f"PhysicalSize{letter}{end}") for end in ("", "Unit"))
-        if unit is None and positive(value) == 1 and positive(attributes.get("PhysicalSizeX")) == 1:
-            return None  # what exporters write for an uncalibrated image
-        return length_nm(value, unit or "um")
-
-    stated = "PhysicalSizeX" in attributes
-    return replace(
-        fallback,
-        pixel_yx_nm=pixel_pair(size_nm("Y"), size_nm("X")) if stated else fallback.pixel_yx_nm,
-        z_step_nm=size_nm("Z") or fallback.z_step_nm,
-    )
-
-
-def image_metadata(root: Element, image: Element, fallback: Metadata) -> Metadata:
-    """Read the pixel size, the objective and the wavelengths of one image."""
-    pixels = image.find("{*}Pixels")
-    objectives = root.findall("{*}Instrument/{*}Objective")
-    if (used := image.find("{*}ObjectiveSettings")) is not None:
-        objectives = [lens for lens in objectives if lens.get("ID") == used.get("ID")]
-
-    def wavelengths_nm(name: str) -> tuple[float, ...]:
-        return per_channel(
-            length_nm(channel.get(name), channel.get(f"{name}Unit", "nm"))
-            for channel in image.iterfind("{*}Pixels/{*}Channel")
-        )
-
-    return replace(
-        pixels_metadata({} if pixels is None else pixels.attrib, fallback),
-        na=sole(positive(lens.get("LensNA")) for lens in objectives),
-        emission_nm=wavelengths_nm("EmissionWavelength"),
-        excitation_nm=wavelengths_nm("ExcitationWavelength"),
-    )
 
 
 def _z_positions_nm(pixels: Element, planes: int) -> list[float | None]:
@@ -206,9 +157,10 @@ class _OmeReader:
         if pixels is None or not blocks:
             return None
         holders = [self.holder(block) for block in blocks]
+        readable = [(x, holder) for x, (holder, _) in zip(blocks, holders, strict=True) if holder]
         form = self.scan.form
-        for block, (holder, _) in zip(blocks, holders, strict=True):
-            if holder and (first := int(block.get("IFD", 0))) < len(holder.directories):
+        for block, holder in readable:
+            if (first := int(block.get("IFD", 0))) < len(holder.directories):
                 form = holder.directories[first].form
                 stated = (int(pixels.attrib["SizeY"]), int(pixels.attrib["SizeX"]))
                 if stated != form.shape[:2]:
@@ -220,16 +172,33 @@ class _OmeReader:
         axes = pixels.attrib["DimensionOrder"][:1:-1]
         sizes = {letter: int(pixels.attrib[f"Size{letter}"]) for letter in axes}
         sizes["C"] = -(-sizes["C"] // form.samples)
-        shape = list(sizes.values())
-        pages = missing_planes([math.prod(shape), form.count], path)
+        pages = self.pages(readable, sizes, form)
+        layout = arrange(pages, axes, list(sizes.values()), self.scan, form)
+        if pixels.get("Type", "").startswith("int") and form.dtype.kind == "u":
+            layout.warn(
+                "doubtful-metadata",
+                f"The OME header says {pixels.get('Type')}, but the pages say {form.dtype}, "
+                "and are read so. Any negative values will appear very large.",
+            )
+        absent = dict.fromkeys(name for holder, name in holders if holder is None)
+        layout.damage += [f"'{name}' is missing or unreadable" for name in absent]
+        layout.stated = from_ome_image(self.root, image, self.fallback)
+        positions_nm = _z_positions_nm(pixels, sizes["Z"])
+        if len(set(positions_nm)) == 1:
+            layout.stated = replace(layout.stated, z_position_nm=positions_nm[0])
+        elif layout.stated.z_step_nm is None:
+            layout.fit_z_step(positions_nm)
+        return self.unfold(layout, image)
+
+    def pages(self, blocks: list[tuple[Element, Scan]], sizes: dict, form: PlaneForm) -> np.ndarray:
+        """The table, (page, part), of an image with these sizes by letter, slowest axis first."""
+        pages = missing_planes([math.prod(sizes.values()), form.count], self.scan.path)
         wanted: dict[int, tuple[Scan, list[int], list[int]]] = {}
-        for block, (holder, _) in zip(blocks, holders, strict=True):
+        for block, holder in blocks:
             start = 0
             for letter, size in sizes.items():
                 index = int(block.get(f"First{letter}", 0))
                 start = start * size + index if 0 <= index < size else len(pages)
-            if holder is None:
-                continue
             first = int(block.get("IFD", 0))
             count = int(block.get("PlaneCount", block.get("NumPlanes", "IFD" in block.attrib)))
             if not count and "IFD" not in block.attrib:
@@ -242,22 +211,7 @@ class _OmeReader:
             pages[slots] = holder.planes(indices, form)
             if holder is self.scan:
                 self.own_pages.update(indices)
-        layout = arrange(pages, axes, shape, self.scan, form)
-        if pixels.get("Type", "").startswith("int") and form.dtype.kind == "u":
-            layout.warn(
-                "doubtful-metadata",
-                f"The OME header says {pixels.get('Type')}, but the pages say {form.dtype}, "
-                "and are read so. Any negative values will appear very large.",
-            )
-        absent = dict.fromkeys(name for holder, name in holders if holder is None)
-        layout.damage += [f"'{name}' is missing or unreadable" for name in absent]
-        layout.stated = image_metadata(self.root, image, self.fallback)
-        positions_nm = _z_positions_nm(pixels, sizes["Z"])
-        if len(set(positions_nm)) == 1:
-            layout.stated = replace(layout.stated, z_position_nm=positions_nm[0])
-        elif layout.stated.z_step_nm is None:
-            layout.fit_z_step(positions_nm)
-        return self.unfold(layout, image)
+        return pages
 
     def unfold(self, layout: Layout, image: Element) -> Layout:
         """Separate the axes (phase, angle, tile) that a Modulo annotation folds into Z, C or T."""

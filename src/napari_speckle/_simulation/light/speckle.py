@@ -109,9 +109,8 @@ class VectorSpeckle:
         self._axis = (len(self._rows) // 2, len(self._columns) // 2)
         self._unscattered = np.sqrt(microscope.zero_order) * _ALONG_AXIS
 
-        planes_nm = np.zeros(1)
-        if len(grid.shape) == 3:
-            planes_nm = (np.arange(grid.shape[0]) - (grid.shape[0] - 1) / 2) * grid.spacing_nm[0]
+        planes = grid.shape[0] if len(grid.shape) == 3 else 1
+        planes_nm = (np.arange(planes) - (planes - 1) / 2) * grid.spacing_nm[0]
         axial_per_nm = axial_frequency_per_nm(lit, radius * rim_per_nm)
         cycles = (np.multiply.outer(depth + planes_nm, axial_per_nm) for depth in depths_nm)
         self._propagations = [np.exp(2j * np.pi * each).astype(np.complex64) for each in cycles]

@@ -8,10 +8,9 @@ from numpy.typing import ArrayLike
 
 from ..._base.declaration import Declaration
 from ..._base.errors import SpeckleError
-from . import organelles
+from . import organelles, scaled_objects
 from .chart import draw_chart
 from .drawing import Canvas, Dye
-from .scaled_objects import beads, filaments, star
 
 COARSEST_TRUTH_PIXEL_NM = 500  # for a sample with sizes in nm
 UNBOUND_FRACTION = Declaration(
@@ -33,14 +32,10 @@ class NamedSample:
     has_sizes_in_nm: bool = True
 
 
-def _scaled_to_optics(draw: Callable[[Canvas, np.random.Generator], np.ndarray]) -> NamedSample:
-    return NamedSample(lambda canvas, rng: Dye(draw(canvas, rng)), has_sizes_in_nm=False)
-
-
 SAMPLES = {
-    "filaments": _scaled_to_optics(filaments),
-    "star": _scaled_to_optics(star),
-    "beads": _scaled_to_optics(beads),
+    "filaments": NamedSample(scaled_objects.filaments, has_sizes_in_nm=False),
+    "star": NamedSample(scaled_objects.star, has_sizes_in_nm=False),
+    "beads": NamedSample(scaled_objects.beads, has_sizes_in_nm=False),
     "cell": NamedSample(organelles.cell, 0.7),
     "cytosol": NamedSample(organelles.cytosol, 0.7),
     "puncta": NamedSample(organelles.puncta, 0.8),

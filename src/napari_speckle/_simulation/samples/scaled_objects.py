@@ -5,10 +5,10 @@ from itertools import product
 import numpy as np
 from scipy import ndimage
 
-from .drawing import Canvas
+from .drawing import Canvas, Dye
 
 
-def star(canvas: Canvas, rng: np.random.Generator) -> np.ndarray:
+def star(canvas: Canvas, rng: np.random.Generator) -> Dye:
     """A Siemens star whose rim is at half the cutoff. In 3D it lies in the middle planes."""
     *heights, y, x = np.ix_(*(np.arange(n) - (n - 1) / 2 for n in canvas.field))
     radius, rim = np.hypot(y, x), 0.47 * min(canvas.field[-2:])
@@ -19,10 +19,10 @@ def star(canvas: Canvas, rng: np.random.Generator) -> np.ndarray:
     image *= np.clip((rim - radius) / 2 + 0.5, 0, 1)
     for z in heights:
         image = image * (np.abs(z) < 1)
-    return np.pad(image, canvas.margins)
+    return Dye(np.pad(image, canvas.margins))
 
 
-def filaments(canvas: Canvas, rng: np.random.Generator) -> np.ndarray:
+def filaments(canvas: Canvas, rng: np.random.Generator) -> Dye:
     """Thin, gently curved fibres of unequal brightness that cross each other."""
     count, steps = max(3, round(canvas.resolved_spots / 60)), 600
     angle = rng.uniform(0, 2 * np.pi, (count, 1)) + rng.normal(0, 0.02, (count, steps)).cumsum(1)
@@ -36,7 +36,7 @@ def filaments(canvas: Canvas, rng: np.random.Generator) -> np.ndarray:
     return _paint(canvas, points, np.repeat(rng.uniform(0.3, 1, count), steps))
 
 
-def beads(canvas: Canvas, rng: np.random.Generator) -> np.ndarray:
+def beads(canvas: Canvas, rng: np.random.Generator) -> Dye:
     """Point-like beads, many of them closer together than the optics resolve."""
     count = max(4, round(canvas.resolved_spots / 5))
     return _paint(canvas, _positions(canvas, count, rng), rng.uniform(0.5, 1, count))
@@ -49,7 +49,7 @@ def _positions(canvas: Canvas, count: int, rng: np.random.Generator) -> np.ndarr
     return fraction * (np.array(canvas.shape)[:, None] - 1)
 
 
-def _paint(canvas: Canvas, points: np.ndarray, brightness: np.ndarray) -> np.ndarray:
+def _paint(canvas: Canvas, points: np.ndarray, brightness: np.ndarray) -> Dye:
     """Share each point between its neighbouring pixels, and give it a small width."""
     points = points.reshape(len(canvas.shape), -1)
     below = np.floor(points).astype(int)
@@ -59,4 +59,4 @@ def _paint(canvas: Canvas, points: np.ndarray, brightness: np.ndarray) -> np.nda
         share = np.prod(1 - np.abs(points - pixels), axis=0)
         np.add.at(image, tuple(pixels % np.array(canvas.shape)[:, None]), brightness * share)
     width_px = np.minimum(canvas.resolution_px, canvas.shape) / 10
-    return ndimage.gaussian_filter(image, width_px, mode="wrap")
+    return Dye(ndimage.gaussian_filter(image, width_px, mode="wrap"))
