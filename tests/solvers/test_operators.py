@@ -326,7 +326,7 @@ def test_the_even_penalty_is_the_squared_slope_whatever_the_pixel_size(pixel_nm)
     assert penalty(ripple)[0] == pytest.approx(half_nyquist_pixels * squared_slope, rel=0.06)
 
 
-def test_a_second_turn_goes_on_without_evaluating_its_start_again():
+def test_a_second_phase_goes_on_without_evaluating_its_start_again():
     field, seen = precise("2D"), []
 
     def misfit(sample, mean):
@@ -334,7 +334,7 @@ def test_a_second_turn_goes_on_without_evaluating_its_start_again():
         return np.sum((sample - 2) ** 2), 2 * (sample - 2)
 
     problem = Problem(flat_observation(field), misfit, None, 1)
-    found = finish(problem.solve_in_turns(np.ones(field.shape), 1.0, [(0, 3), (30, 2)]))
+    found = finish(problem.solve_in_phases(np.ones(field.shape), 1.0, [(0, 3), (30, 2)]))
     assert found.evaluations == len(seen) == len({each.tobytes() for each in seen})
     assert np.abs(found.point - 2).mean() < np.abs(seen[2] - 2).mean() < 1
 
@@ -412,7 +412,7 @@ def test_frames_in_pairs_have_the_variance_of_each_filtered_alone(name, monkeypa
     frames = field.mirrored(np.concatenate(observation.fluctuations()))
     spectra = [np.tile(fft.fftn(frame), field.factors) * interpolator for frame in frames]
     wanted = sum(np.abs(fft.ifftn(each)) ** 2 for each in spectra) / observation.degrees_of_freedom
-    found = finish(filtered_frames.filtered_variance(observation, interpolator))
+    found = finish(filtered_frames.variance_and_error(observation, interpolator))[0]
     np.testing.assert_allclose(found, wanted, rtol=1e-6)
 
 

@@ -1,10 +1,10 @@
 """The estimators, and what they share. A new one is an entry in `ESTIMATORS`."""
 
-from .deconvolution import Deconvolution
 from .estimator import Estimator
 from .kld.estimator import DivergenceFit
 from .square_root import SquareRoot
 from .variance.estimator import VarianceMatching
+from .wide_field import Deconvolution
 
 # The default for a model is the first that says that it is.
 ESTIMATORS: dict[str, Estimator] = {

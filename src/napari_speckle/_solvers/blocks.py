@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from .._optics.model import ImagingModel
-from .field import REACH_NYQUIST_PX, Field
+from .field import REACH_NYQUIST_PX, Field, Shape, outer_product
+from .recipe import Recipe
 
 Region = tuple[slice, ...]
 
@@ -27,14 +28,11 @@ class Block:
 
     region: Region
     core: Region
-    blend_px: float
+    blend_px: float  # it fades into its neighbours over this distance on either side of a seam
 
 
 def lay_out_blocks(
-    model: ImagingModel,
-    shape: tuple[int, ...],
-    wanted: Region,
-    longest_px: Sequence[float] = (inf, inf),
+    model: ImagingModel, shape: Shape, wanted: Region, longest_px: Sequence[float] = (inf, inf)
 ) -> list[Block]:
     """Blocks whose cores tile `wanted`. They depend on the data alone, never on the machine.
 
@@ -43,11 +41,10 @@ def lay_out_blocks(
     size_px = model.nyquist_px[-1]
     overlap = round(OVERLAP_NYQUIST_PX * size_px)
     most = BLOCK_NYQUIST_PX[len(shape)] * size_px
-    if model.each_plane:  # as wide as its memory allows, since margins are most of a narrow one
-        depth, *_ = (field := Field.around(model, shape)).shape
-        most = max(
-            sqrt(STACK_BLOCK_POINTS / depth) / field.factors[-1] - 3.5 * overlap, 4 * overlap
-        )
+    if Recipe.of(model).fills_missing_cone:  # margins would be most of a narrow block
+        field = Field.around(model, shape)
+        widest = sqrt(STACK_BLOCK_POINTS / field.shape[0]) / field.factors[-1]
+        most = max(widest - 3.5 * overlap, 4 * overlap)
     cores = [[span] for span in wanted[:-2]]
     for span, size, longest in zip(wanted[-2:], shape[-2:], longest_px, strict=True):
         count = ceil((span.stop - span.start) / np.clip(longest, 2.5 * overlap, most))
@@ -59,19 +56,20 @@ def lay_out_blocks(
     return [Block(grown(core, overlap, shape), core, overlap / 2) for core in product(*cores)]
 
 
-def grown(region: Region, margin_px: int, shape: tuple[int, ...]) -> Region:
+def grown(region: Region, margin_px: int, shape: Shape) -> Region:
+    """The region with a margin on every side, cut to a frame of this shape."""
     spans = zip(region, shape, strict=True)
     return tuple(slice(max(0, s.start - margin_px), min(n, s.stop + margin_px)) for s, n in spans)
 
 
 def common(first: Region, second: Region) -> Region:
-    """Empty, with no spans, if they do not meet."""
+    """The intersection of two regions. It is empty, with no spans, if they do not meet."""
     pairs = zip(first, second, strict=True)
     spans = tuple(slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in pairs)
     return spans if all(span.start < span.stop for span in spans) else ()
 
 
-def within(inner: Region, outer: Region, zoom: tuple[int, ...]) -> tuple[Any, ...]:
+def within(inner: Region, outer: Region, zoom: Shape) -> tuple[Any, ...]:
     """Where `inner` lies in an image of `outer` that has `zoom` points a camera pixel."""
     spans = zip(inner, outer, zoom, strict=True)
     # A hologram's image has a depth that its region lacks.
@@ -79,26 +77,19 @@ def within(inner: Region, outer: Region, zoom: tuple[int, ...]) -> tuple[Any, ..
 
 
 def blend(
-    pieces: Iterable[tuple[Block, np.ndarray]],
-    wanted: Region,
-    zoom: tuple[int, ...],
-    out: np.ndarray,
+    pieces: Iterable[tuple[Block, np.ndarray]], wanted: Region, zoom: Shape, out: np.ndarray
 ) -> None:
     """Fill `out` from images of the blocks' regions, with weights that sum to 1 everywhere."""
     out[...] = 0
     for block, image in pieces:
-        spans = zip(block.region, wanted, strict=True)
-        shared = tuple(slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in spans)
-        weight = np.ones((), np.float32)
+        shared, weights = common(block.region, wanted), []
         for span, core, whole, points in zip(shared, block.core, wanted, zoom, strict=True):
             position = (np.arange(span.start * points, span.stop * points) + 0.5) / points
             rise = 1 if core.start == whole.start else _step(position - core.start, block.blend_px)
             fall = 0 if core.stop == whole.stop else _step(position - core.stop, block.blend_px)
-            weight = weight[..., None] * np.broadcast_to(rise - fall, position.shape).astype(
-                np.float32
-            )
+            weights.append(np.broadcast_to(rise - fall, position.shape).astype(np.float32))
         part = image[within(shared, block.region, zoom)]
-        out[within(shared, wanted, zoom)] += weight * part
+        out[within(shared, wanted, zoom)] += outer_product(weights) * part
 
 
 def _step(distance: np.ndarray, half_width: float) -> np.ndarray:

@@ -1,8 +1,7 @@
-"""Choose what a user would have to tune, by fitting half the frames and scoring the rest."""
+"""Hold-out cross-validation: fit half of the frames, and score each choice on the other half."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from math import inf
 from typing import NamedTuple
 
@@ -10,69 +9,48 @@ import numpy as np
 
 from .._base.steps import Steps, part_of
 from .estimator import HalfFit, TuningOptions
-from .mean_term import MeanTerm, without_haze
-from .observation import Observation
+from .mean_term import MeanTerm
 from .priors.roughness import ALONG
-from .problem import Misfit, Problem
-from .reweighting import reweighted
+from .problem import Misfit, Problem, reweighted
 
-# The ladder of weights: the ratio between its rungs, over which the score is still a parabola,
-# and the highest of them, at which nothing beyond the cutoff is left.
-RUNG, HIGHEST_RUNG = 4.0, 4
+# Smoothing weights are tried at whole powers of this ratio, over which the score is still a
+# parabola. At the highest power, nothing beyond the cutoff is left.
+WEIGHT_RATIO, HIGHEST_POWER = 4.0, 4
+RUNG = WEIGHT_RATIO
 # Predicting frames is not quite recovering the sample: it oversmooths dim samples and
-# undersmooths bright ones. So the weight moves only this share of the way from a typical one.
-BELIEF = 0.6
+# undersmooths bright ones. So the log weight moves only this share of the way from a typical one.
+SHRINKAGE = 0.6
 # A penalty that is alike in all directions smooths as much at this many times the weight.
 EVEN_WEIGHT = 2.0
-# Two-photon speckle reaches 2.2, and sparse spots more.
-CONTRAST_RANGE = (0.03, 10)
 
 
 @dataclass(frozen=True)
 class WeightGrid:
-    """The weights to try for one misfit, and the evaluations that each is given."""
+    """The smoothing weights to try for one misfit: `typical` times powers of `WEIGHT_RATIO`."""
 
     typical: float
-    lowest_rung: int
-    evaluations: int
-    starts_afresh: bool = False  # at each rung, and not from the last
-    along: float = 0.0  # the penalty may be this many times as heavy along fibres and edges
+    lowest_power: int
+    evaluations: int  # of the misfit, for each weight
+    starts_afresh: bool = False  # each weight's fit sets out from the start, not from the best fit
+
+    def weight(self, power: float) -> float:
+        """The weight at a place on the grid, which need not be whole."""
+        return self.typical * WEIGHT_RATIO**power
+
+    lowest_rung = property(lambda self: self.lowest_power)
 
 
-# Where a rung goes on from the last, more steps alone improve the score. The KLD, which is
-# given few, would therefore always walk to the bottom of a long ladder.
-VARIANCE_WEIGHTS = WeightGrid(typical=1.5, lowest_rung=-2, evaluations=8)
-KLD_WEIGHTS = WeightGrid(typical=3.0, lowest_rung=-1, evaluations=7)
-# For a speckled plane, whose start is near enough for every rung to set out from.
-_plane_weights = partial(WeightGrid, lowest_rung=-1, starts_afresh=True, along=ALONG)
-PLANE_VARIANCE_WEIGHTS = _plane_weights(typical=2.0, evaluations=5)
-PLANE_KLD_WEIGHTS = _plane_weights(typical=2.5, evaluations=3)
+# Where each fit goes on from the last, more steps alone improve the score. The KLD, which is
+# given few, would therefore always end at the lowest weight of a long grid.
+VARIANCE_WEIGHTS = WeightGrid(typical=1.5, lowest_power=-2, evaluations=8)
+KLD_WEIGHTS = WeightGrid(typical=3.0, lowest_power=-1, evaluations=7)
+# For a recipe that `starts_near`.
+NEAR_VARIANCE_WEIGHTS = WeightGrid(typical=2.0, lowest_power=-1, evaluations=5, starts_afresh=True)
+NEAR_KLD_WEIGHTS = WeightGrid(typical=2.5, lowest_power=-1, evaluations=3, starts_afresh=True)
 
 
-def estimate_contrast(
-    fitted: Observation, held_out: Observation, sample: np.ndarray, trust: np.ndarray
-) -> float:
-    """The speckle's contrast: a sample fitted to the covariance alone, over that in the mean.
-
-    Both are compared above the frequencies of haze. Correlating each with the other half's mean
-    keeps their noise out of the ratio: c = ⟨G·H·ρ, G·μ̂₂⟩/⟨G·μ̂₁, G·μ̂₂⟩. `trust` says where the
-    sample was really fitted.
-    """
-    field = fitted.field
-    predicted, own, other = (
-        (trust[field.camera_points] * without_haze(field, image)).ravel().astype(float)
-        for image in (field.blur(sample), fitted.mean, held_out.mean)
-    )
-    if own @ other > 0.3 * np.linalg.norm(own) * np.linalg.norm(other):
-        contrast = (predicted @ other) / (own @ other)
-    else:  # no structure to compare, so take all the light to be in focus
-        light = float(fitted.mean.mean())
-        contrast = sample[field.inner].mean() / light if light > 0 else 1.0
-    return float(np.clip(contrast, *CONTRAST_RANGE))
-
-
-class Rung(NamedTuple):
-    """The best weight of a ladder, and the sample and the score at the rung nearest to it."""
+class BestWeight(NamedTuple):
+    """A tuned weight, with the sample and the held-out score at the nearest that was tried."""
 
     weight: float
     sample: np.ndarray
@@ -81,60 +59,63 @@ class Rung(NamedTuple):
 
 def best_regularisation(
     problem: Problem, score: Callable[[np.ndarray], float], start: np.ndarray, weights: WeightGrid
-) -> Steps[Rung]:
-    """Walk from the typical weight to the lowest held-out `score`."""
+) -> Steps[BestWeight]:
+    """Search the grid downhill from the typical weight, for the lowest held-out `score`.
+
+    A parabola through the best three scores refines the result between the weights of the grid.
+    """
     samples: dict[int, np.ndarray] = {}
     scores: dict[int, float] = {}
-    best = 0
+    best, allowed = 0, range(weights.lowest_power, HIGHEST_POWER + 1)
 
-    def visit(rung: int) -> Steps[None]:
+    def visit(power: int) -> Steps[None]:
         origin = start if weights.starts_afresh else samples.get(best, start)
-        steps = problem.solve(origin, weights.typical * RUNG**rung, weights.evaluations)
+        steps = problem.solve(origin, weights.weight(power), weights.evaluations)
         done, then = (1 - 0.5 ** (len(scores) + n) for n in (0, 1))  # their number is not known
-        samples[rung] = (yield from part_of(steps, done, then)).point
-        scores[rung] = score(samples[rung])
+        samples[power] = (yield from part_of(steps, done, then)).point
+        scores[power] = score(samples[power])
 
     yield from visit(best)
     for direction in (-1, 1):
-        while (
-            weights.lowest_rung <= (rung := best + direction) <= HIGHEST_RUNG and rung not in scores
-        ):
-            yield from visit(rung)
-            if scores[rung] < scores[best]:
-                best = rung
+        while (power := best + direction) in allowed and power not in scores:
+            yield from visit(power)
+            if scores[power] < scores[best]:
+                best = power
     position = float(best)
     if best - 1 in scores and best + 1 in scores:
         below, here, above = (scores[best + step] for step in (-1, 0, 1))
         position += 0.5 * (below - above) / max(below - 2 * here + above, 1e-30)
-    # What is typical of speckle says nothing of fringes.
-    belief = BELIEF if problem.observation.field.model.illumination.is_random else 1
-    return Rung(weights.typical * RUNG ** (belief * position), samples[best], scores[best])
+    if problem.observation.field.recipe.has_sampling_error:  # no weight is typical of fringes
+        position *= SHRINKAGE
+    return BestWeight(weights.weight(position), samples[best], scores[best])
 
 
 def cross_validate(
     fit: HalfFit, own: Problem, other: Problem, options: TuningOptions, weights: WeightGrid
 ) -> Steps[HalfFit]:
-    """The tuned fit, and beside it the one that the user asked for.
+    """Tune the smoothing on `own`, from `fit.sample`, by the misfit of the `other` half.
 
+    The result has the tuned fit, and as `delivered` the one at the weight that the user asked for.
     Smoothing along structures harms a texture, so it is kept only if it predicts better.
     """
 
     def score(sample: np.ndarray) -> float:
         return other.misfit(sample, other.mean)[0]
 
-    def solve(problem: Problem, start: np.ndarray, weight: float, turns: int) -> Steps[np.ndarray]:
-        return (yield from problem.solve(start, weight, turns * weights.evaluations)).point
+    def solve(problem: Problem, start: np.ndarray, weight: float, times: int) -> Steps[np.ndarray]:
+        return (yield from problem.solve(start, weight, times * weights.evaluations)).point
 
-    def tune(problem: Problem) -> Steps[Rung]:
+    def tune(problem: Problem) -> Steps[BestWeight]:
         if options.regularisation is None:
             return (yield from best_regularisation(problem, score, fit.sample, weights))
         # A typical weight stands in, to show what a heavier one takes away.
         weight = min(options.regularisation / options.sharpening, weights.typical)
         sample = yield from solve(problem, fit.sample, weight, 1 if weights.starts_afresh else 2)
-        return Rung(weight, sample, score(sample) if problem.along else inf)
+        return BestWeight(weight, sample, score(sample) if problem.along else inf)
 
-    is_directed = weights.along > 0 and not (options.is_start or options.is_plain)
-    own = replace(own, misfit=_remembering_start(own.misfit), along=weights.along * is_directed)
+    can_be_directed = own.observation.field.recipe.directs_roughness
+    is_directed = can_be_directed and not (options.is_start or options.is_plain)
+    own = replace(own, misfit=_remembering_start(own.misfit), along=ALONG * is_directed)
     best = yield from part_of(tune(own), 0, 0.7 if is_directed else 0.9)
     if is_directed:
         even = replace(own, along=0.0)
@@ -152,7 +133,7 @@ def cross_validate(
 
 
 def _remembering_start(misfit: Misfit) -> Misfit:
-    """Rungs that start afresh all begin by asking the same."""
+    """Cache the first evaluation, with which all the fits that start afresh begin."""
     first: list[tuple[np.ndarray, tuple[float, np.ndarray]]] = []
 
     def recall(sample: np.ndarray, mean: MeanTerm | None) -> tuple[float, np.ndarray]:

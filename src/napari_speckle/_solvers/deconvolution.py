@@ -1,62 +1,29 @@
-"""Deconvolution of the mean frame: the best that uniform light could give."""
+"""Deconvolution of the mean frame: Wiener's for planes, and Richardson-Lucy for z-stacks."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from math import ceil
-from typing import ClassVar
 
 import numpy as np
 from scipy import fft
 
-from .._base.coded_warnings import CodedWarning
-from .._base.errors import SpeckleError
 from .._base.steps import Steps
-from .._optics.model import ImagingModel
-from .estimator import Estimate, Estimator, Tuning
 from .observation import Observation
-from .z_stack.deconvolution import richardson_lucy
 
 # Of the transfer function's peak: for optics that are trusted, and for those that are not.
 TRANSFER_ERROR, DOUBTFUL_TRANSFER_ERROR = 0.01, 0.07
+# Iteration n restores frequencies whose transfer is above about this over n.
+ITERATIONS_TIMES_TRANSFER = 3
+# Doubling the iterations divides the squared residual by 3 to 7 while they restore the sample, and
+# by less than this once they fit noise. The ratio needs no calibration of the camera.
+NOISE_FITTING_RATIO = 1.4
+# The momentum takes about so many to build up, and the ratio says nothing before that.
+FEWEST_ITERATIONS = 16
 
 
-@dataclass(frozen=True)
-class Deconvolution(Estimator):
-    transfer_error: float = TRANSFER_ERROR  # the filter is damped by its square
-
-    name, label, title = "deconvolution", "Deconvolution", "deconvolved"
-    phrase = "Wiener deconvolution of the mean frame, which does not extend the resolution"
-    caveat = CodedWarning(
-        "deconvolution-only", "This image is a deconvolved wide field. It is not super-resolved."
-    )
-    uses_speckle = False
-    preset: ClassVar[Tuning] = Tuning(regularisation=0.0)
-
-    def check(self, model: ImagingModel, nyquist_sizes: np.ndarray, frame_count: int) -> None:
-        if not model.signal.mean_shows_sample:
-            raise SpeckleError(
-                "Deconvolution works on the mean of fluorescence frames; that of other "
-                "frames shows little or nothing. Leave out `method`."
-            )
-
-    def fit(
-        self, observation: Observation, tuning: Tuning, start: np.ndarray | None
-    ) -> Steps[Estimate]:
-        if observation.field.model.each_plane:
-            # No linear filter fills the missing cone, or tells the light from beyond the stack.
-            return Estimate((yield from richardson_lucy(observation, self.transfer_error)))
-        yield 0.0
-        return Estimate(deconvolve(observation, self.transfer_error**2))
-
-
-class StackDeconvolution(Deconvolution):
-    phrase = "three-dimensional Richardson-Lucy deconvolution of the mean frames of all the planes"
-
-
-Deconvolution.for_z_stacks = StackDeconvolution()
-
-
-def deconvolve(observation: Observation, least_damping: float) -> np.ndarray:
+def deconvolve(observation: Observation, transfer_error: float) -> np.ndarray:
     r"""The Wiener estimate on the fine grid.
+
+    `transfer_error` is that of the transfer function, over its peak. It sets the least damping.
 
     Notes
     -----
@@ -80,9 +47,43 @@ def deconvolve(observation: Observation, least_damping: float) -> np.ndarray:
     band = (radius > 0.3) & (radius < 0.7)
     excess = (np.abs(spectrum[band]) ** 2 / spectrum.size - noise[band]).sum()
     height = max(excess, 1e-3 * noise[band].sum()) / falloff[band].sum()
-    strength = np.maximum(noise * (radius**2 + 1e-4) / height, least_damping * radius**2)
+    strength = np.maximum(noise * (radius**2 + 1e-4) / height, transfer_error**2 * radius**2)
     strength.flat[0] = 1e-12
     spectrum *= transfer.conj()
     spectrum /= passed + strength
     sample = fft.ifftn(spectrum, overwrite_x=True).real
     return sample[tuple(map(slice, wanted.shape))].astype(field.dtype)
+
+
+def richardson_lucy(observation: Observation, transfer_error: float) -> Steps[np.ndarray]:
+    r"""Accelerated Richardson-Lucy deconvolution (Richardson, 1972; Lucy, 1974).
+
+    It gives the nonnegative sample on the grid, with the planes that shine into the stack.
+    `transfer_error` is that of the transfer function, over its peak. It limits the iterations.
+
+    Notes
+    -----
+    ρ ← y·(1 + Hᵀ(μ̂/H·y − 1)/Hᵀ1), from the extrapolation y = ρ·(ρ/ρ_before)^((n − 1)/(n + 2)).
+    This is Nesterov's momentum on log ρ, so n iterations do the work of about n²/8 plain ones.
+    """
+    field = observation.field
+    mean = observation.mean.clip(0).astype(field.dtype)
+    light = float(mean.mean())
+    if not light > 0:
+        return np.zeros(field.shape, field.dtype)
+    mean /= light
+    # Far corners of the margin are hardly seen, and would take steps that nothing checks.
+    seen = field.blur_adjoint(np.ones_like(mean))
+    seen = seen.clip(1e-3 * seen.max())
+    sample = before = np.full(field.shape, 1 / abs(field.transfer.flat[0]), field.dtype)
+    most, residuals = round(ITERATIONS_TIMES_TRANSFER / transfer_error), []
+    for done in range(most):
+        yield done / most
+        ahead = sample * (sample / before) ** (done / (done + 3))
+        modelled = field.blur(ahead).clip(1e-3)
+        factor = 1 + field.blur_adjoint(mean / modelled - 1) / seen
+        before, sample = sample, (ahead * factor.clip(0.1)).clip(1e-6)
+        residuals.append(float(np.square(modelled - mean).sum(dtype=float)))
+        if done >= FEWEST_ITERATIONS and residuals[done // 2] < NOISE_FITTING_RATIO * residuals[-1]:
+            break
+    return sample * light

@@ -1,10 +1,10 @@
-"""What the pipeline asks of every estimator."""
+"""The protocol of an estimator, and the records that it takes from and gives to the pipeline."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from math import inf, sqrt
-from typing import TYPE_CHECKING, ClassVar, TypeVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -14,29 +14,27 @@ from .._base.steps import Steps
 from .._optics.model import ImagingModel
 from .._statistics.resolution import RingCorrelation, ring_correlation
 from .blocks import Region
+from .field import Field
 from .mean_term import MeanTerm, fixed_pattern_damping
 from .observation import Observation
 from .priors.choice import PriorLight
 from .priors.description import PriorReport, describe_prior
-from .problem import Misfit, Problem
-from .reweighting import reweighted
-
-if TYPE_CHECKING:  # it starts from a deconvolution, which is an estimator
-    from .variance.misfit import VarianceMisfit
+from .problem import Misfit, Problem, reweighted
+from .variance.misfit import VarianceMisfit
 
 # Two halves must each have a variance.
 FEWEST_FRAMES = 4
-
-P = TypeVar("P", bound=Problem)
+# Of `Tuning.contrast`. Two-photon speckle reaches 2.2, and sparse spots more.
+CONTRAST_RANGE = (0.03, 10)
 
 
 @dataclass(frozen=True)
 class Tuning:
-    """What the blocks of a stack share."""
+    """The hyperparameters that are chosen on one patch, and then serve all the blocks."""
 
-    regularisation: float
+    regularisation: float  # β, the weight of the roughness penalty
     contrast: float = 1.0  # of the speckle, over the model's
-    uses_mean: bool = False
+    uses_mean: bool = False  # the mean frame is fitted, beside the fluctuations
     level: float = 1.0  # a typical value of the sample
     band_per_nm: float = inf  # finer detail is left out of the result
     # If not 0, a fit is given only so many: a refit at another weight, or a first look.
@@ -46,18 +44,21 @@ class Tuning:
     along: float = 0.0
     chooses_prior: bool = False  # place by place, in each block
 
-    def problem(self, observation: Observation, misfit: Misfit) -> Problem:
-        return self.problem_as(Problem, observation, misfit)
-
-    def problem_as(self, kind: type[P], observation: Observation, misfit: Misfit) -> P:
+    def mean_term(self, observation: Observation) -> MeanTerm | None:
+        """The residual of the mean frame, if that is fitted."""
+        if not self.uses_mean:
+            return None
         damping = fixed_pattern_damping(observation, self.contrast)
-        mean = MeanTerm(observation.field, observation.mean, self.contrast, True, damping)
-        return kind(
-            observation, misfit, mean if self.uses_mean else None, self.level, along=self.along
-        )
+        return MeanTerm(observation.field, observation.mean, self.contrast, True, damping)
+
+    def problem(self, observation: Observation, misfit: Misfit) -> Problem:
+        """The penalised fit of `misfit` under this tuning."""
+        mean = self.mean_term(observation)
+        return Problem(observation, misfit, mean, self.level, along=self.along)
 
     @classmethod
     def between(cls, first: "Tuning", second: "Tuning") -> "Tuning":
+        """The tuning for all the frames, from those of the two halves."""
         return cls(
             regularisation=sqrt(first.regularisation * second.regularisation),
             contrast=sqrt(first.contrast * second.contrast),
@@ -73,12 +74,17 @@ class TuningOptions:
     """What the user gave in place of tuned values."""
 
     regularisation: float | None = None
-    sharpening: float = 1.0  # divides it
+    sharpening: float = 1.0  # divides the regularisation, whether given or tuned
     speckle_contrast: float | None = None
     haze_fraction: float | None = None
     # Another estimator goes on from the fit, and must still see in it which beads are real.
     is_start: bool = False
     is_plain: bool = False  # nothing is assumed of shapes
+
+    def contrast(self, field: Field) -> float | None:
+        """The given speckle contrast over the model's, as in `Tuning.contrast`."""
+        of_model = float(np.sqrt(field.speckle_spectrum.mean()))
+        return None if self.speckle_contrast is None else self.speckle_contrast / of_model
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,14 +94,14 @@ class HalfFit:
     tuning: Tuning
     sample: np.ndarray
     variance: np.ndarray  # the speckle's, as measured before any fit
-    inner: Region
+    inner: Region  # the points within the camera's field
     spacing_nm: tuple[float, ...]
     light: float  # the mean frame's mean
     # The fit at the weight that the user asked for, if that is not the tuned one.
     delivered: np.ndarray | None = None
 
     def ring_correlation(self, images: list[np.ndarray], model: ImagingModel) -> RingCorrelation:
-        """Between two images on its grid."""
+        """The Fourier ring correlation between two images on its grid."""
         cutoff = model.blur.cutoff_per_nm[-1]
         return ring_correlation(images, self.inner, self.spacing_nm, cutoff, model.pixel_nm)
 
@@ -106,13 +112,14 @@ class Estimate:
 
     sample: np.ndarray
     evaluations: int = 0
-    last_change: float = 0.0
+    last_change: float = 0.0  # relative to its norm, in the estimator's `last_step`
     # Maps the misfit over what is allowed, on the camera's grid, if the fit can be tested.
     test: Callable[[], Steps[np.ndarray]] | None = None
-    # What it took from the frames, if that is small and spares a refit the work.
+    # What spares a refit some work, in a form of the estimator's own. The pipeline only keeps it,
+    # and hands it back as `Observation.measurement`.
     measurement: np.ndarray | None = None
     # The frames' variance, if it measured that. The map of the resolution is drawn from it.
-    variance: "VarianceMisfit | None" = None
+    variance: VarianceMisfit | None = None
     pool: np.ndarray | None = None  # the part of the sample that is free dye
     prior_light: PriorLight | None = None
 
@@ -135,6 +142,7 @@ class Estimator(ABC):
     costs = (0.0, 1.0)
 
     def is_default_for(self, model: ImagingModel) -> bool:
+        """Whether it is the method to use when none is named."""
         return False
 
     def check(self, model: ImagingModel, nyquist_sizes: np.ndarray, frame_count: int) -> None:
@@ -159,7 +167,10 @@ class Estimator(ABC):
     def tune(
         self, own: Observation, other: Observation, options: TuningOptions, earlier: HalfFit | None
     ) -> Steps[HalfFit]:
-        """Fit its `own` half of the frames, and score each choice on the `other`."""
+        """Hold-out cross-validation: fit its `own` half of the frames, and score on the `other`.
+
+        `earlier` is the same half's result from the estimator that `warm_start` named.
+        """
         raise NotImplementedError(f"{self.name} needs a preset, or a way to tune itself")
 
     def reweighted(
@@ -176,4 +187,4 @@ class Estimator(ABC):
     def fit(
         self, observation: Observation, tuning: Tuning, start: np.ndarray | None
     ) -> Steps[Estimate]:
-        """Estimate the sample. `start` is the forerunner's estimate, or its own to refit."""
+        """Estimate the sample. `start` is the warm start's estimate, or its own to refit."""

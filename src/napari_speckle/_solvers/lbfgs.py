@@ -1,4 +1,4 @@
-"""Preconditioned L-BFGS that can be stepped.
+"""Preconditioned L-BFGS that reports its progress (Nocedal and Wright, Numerical Optimization).
 
 SciPy's takes no preconditioner, works in double precision and cannot be paused.
 """
@@ -26,12 +26,19 @@ BLIND_GROWTH = 3
 
 
 @dataclass(frozen=True, eq=False)
-class Minimum:
+class Solution:
+    """Where an iteration ended, and how many evaluations of the cost it took."""
+
     point: np.ndarray
-    cost: float
     evaluations: int
-    # How much the last step changed the point, relative to its norm.
-    last_change: float
+    last_change: float  # of the point in the last step, relative to its norm
+
+
+@dataclass(frozen=True, eq=False)
+class Minimum(Solution):
+    """A solution with the last cost that was evaluated."""
+
+    cost: float
 
 
 class _BfgsPair(NamedTuple):
@@ -41,6 +48,10 @@ class _BfgsPair(NamedTuple):
     curvature: float
 
 
+def _relative_norm(step: np.ndarray, point: np.ndarray) -> float:
+    return float(np.linalg.norm(step) / np.linalg.norm(point))
+
+
 def minimise(
     cost: Cost,
     start: np.ndarray,
@@ -48,15 +59,16 @@ def minimise(
     *,
     most_evaluations: int,
     tolerance: float,
-    step_size: Callable[[np.ndarray, np.ndarray], float] | None = None,
+    step_size: Callable[[np.ndarray, np.ndarray], float] = _relative_norm,
     ends_blind: bool = False,
 ) -> Steps[Minimum]:
     """Descend until two steps in a row change the point by less than `tolerance`.
 
-    `step_size` measures a step from a point; by default it is the ratio of their norms.
+    `cost` gives a value and its gradient. `precondition` is a symmetric linear map that
+    approximates the inverse Hessian. The line search backtracks along a parabola until the cost
+    falls. `step_size` measures a step from a point; by default it is the ratio of their norms.
     `ends_blind` takes one more step on the last gradient, and does not evaluate where it leads.
     """
-    step_size = step_size or _relative_norm
     point = start
     value, gradient = cost(point)
     descent, history = precondition(gradient), deque[_BfgsPair](maxlen=MEMORY)
@@ -94,15 +106,11 @@ def minimise(
             relative = step_size(direction, point)
             changes.append(min(relative, BLIND_GROWTH * changes[-1], LONGEST_STEP))
             point = point + changes[-1] / relative * direction
-    return Minimum(point, value, evaluations, changes[-1])
-
-
-def _relative_norm(step: np.ndarray, point: np.ndarray) -> float:
-    return float(np.linalg.norm(step) / np.linalg.norm(point))
+    return Minimum(point, evaluations, changes[-1], value)
 
 
 def guarded(cost: Cost, point: np.ndarray) -> tuple[float, np.ndarray]:
-    """A step so long that a covariance loses its definiteness is merely too long."""
+    """The cost and its gradient; or infinity, where a covariance is not positive definite."""
     try:
         value, gradient = cost(point)
     except np.linalg.LinAlgError:
@@ -113,7 +121,7 @@ def guarded(cost: Cost, point: np.ndarray) -> tuple[float, np.ndarray]:
 def _inverse_hessian(
     gradient: np.ndarray, preconditioned: np.ndarray, history: deque[_BfgsPair], scale: float
 ) -> np.ndarray:
-    """The preconditioner is linear, so what it made of each gradient serves again."""
+    """The two-loop recursion. The preconditioner is linear, so its earlier outputs serve again."""
     rest, vector, weights = gradient.copy(), preconditioned.copy(), []
     for pair in reversed(history):
         weights.append(dot(pair.step, rest) / pair.curvature)
@@ -126,4 +134,5 @@ def _inverse_hessian(
 
 
 def dot(first: np.ndarray, second: np.ndarray) -> float:
+    """The inner product of two real arrays of one size."""
     return float(np.vdot(first, second))

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from .._statistics.resolution import MOST_REACH, SIGNIFICANCE, THRESHOLD
-from .field import Field
+from .field import Field, Shape, signed_indices
 from .variance.misfit import VarianceMisfit
 
 # Over the cutoff. Narrower rings, or a smaller window, would hold under 50 independent values.
@@ -40,14 +40,20 @@ class SplitVariance:
 
     @classmethod
     def of(cls, misfit: VarianceMisfit) -> "SplitVariance":
+        """Keep the little of a plane's misfit that the map of its resolution needs."""
         speckle, error = misfit.measured - misfit.noise, misfit.raw[1]
         significance = _structure_significance(misfit, speckle, error)
-        trust, inside = np.zeros(speckle.shape, np.float16), _clear_of_edges(misfit.field)
-        trust[inside] = misfit.trust[inside]
+        trust, inside = np.zeros(speckle.shape, np.float16), []
+        for span, points in zip(
+            misfit.field.inner, misfit.field.points_per_nyquist_px, strict=True
+        ):
+            margin = min(round(EDGE_NYQUIST_PX * points), (span.stop - span.start) // 4)
+            inside.append(slice(span.start + margin, span.stop - margin))
+        trust[*inside] = misfit.trust[*inside]
         return cls(speckle, error, trust, significance)
 
     def finest_per_nm(self, field: Field, sample: np.ndarray) -> np.ndarray:
-        """The highest frequency that the frames support and `sample` shows, or 0 for none.
+        """The highest frequency that the frames hold and `sample` shows, or 0 for none.
 
         It has the shape `field.camera_shape`.
 
@@ -96,15 +102,6 @@ class SplitVariance:
         return np.float32(cutoff_per_nm) * is_claimed * total / found.clip(0.5)
 
 
-def _clear_of_edges(field: Field) -> tuple[slice, ...]:
-    """At least the middle half of the camera's field, along each axis."""
-    return tuple(
-        slice(span.start + margin, span.stop - margin)
-        for span, points in zip(field.inner, field.points_per_nyquist_px, strict=True)
-        for margin in [min(round(EDGE_NYQUIST_PX * points), (span.stop - span.start) // 4)]
-    )
-
-
 def _structure_significance(
     misfit: VarianceMisfit, speckle: np.ndarray, error: np.ndarray
 ) -> np.ndarray:
@@ -131,12 +128,11 @@ def _structure_significance(
 class _Windows:
     """Gaussian windows all over the camera's field, for images of the grid resampled to `shape`."""
 
-    def __init__(self, field: Field, sigma_nyquist_px: float, shape: tuple[int, ...]) -> None:
+    def __init__(self, field: Field, sigma_nyquist_px: float, shape: Shape) -> None:
         self._places = [np.arange(m) * n / m for n, m in zip(field.shape, shape, strict=True)]
         self._profiles = []
-        for places, span, points in zip(
-            self._places, field.inner, field.points_per_nyquist_px, strict=True
-        ):
+        layout = zip(self._places, field.inner, field.points_per_nyquist_px, strict=True)
+        for places, span, points in layout:
             count = ceil((span.stop - span.start) / (WINDOW_STEP_NYQUIST_PX * points))
             centres = span.start - 0.5 + (np.arange(count) + 0.5) * (span.stop - span.start) / count
             sigmas = (places - centres[:, None]) / (sigma_nyquist_px * points)
@@ -162,13 +158,13 @@ class _Windows:
 _windows = lru_cache(maxsize=len(RINGS) + 2)(_Windows)
 
 
-def _grid_up_to(field: Field, over_cutoff: float) -> tuple[tuple[int, ...], np.ndarray, slice]:
+def _grid_up_to(field: Field, over_cutoff: float) -> tuple[Shape, np.ndarray, slice]:
     """The smallest grid that holds a frequency, and where its real FFT lies in the solver's."""
     rows, columns = shape = tuple(
         min(n, fft.next_fast_len(ceil(n * over_cutoff / points) + 2, real=True))
         for n, points in zip(field.shape, field.points_per_nyquist_px, strict=True)
     )
-    return shape, np.rint(fft.fftfreq(rows) * rows).astype(int), slice(columns // 2 + 1)
+    return shape, signed_indices(rows), slice(columns // 2 + 1)
 
 
 def _whitening(spectrum: np.ndarray, radius: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The mismatch between the mean frame and the blurred sample."""
+"""The residual between the mean frame and the blurred sample, and the filters that weigh it."""
 
 from dataclasses import dataclass
 from math import sqrt
@@ -7,7 +7,7 @@ import numpy as np
 from scipy import fft
 
 from .._base.filters import gaussian
-from .field import Field
+from .field import Field, Shape
 from .observation import Observation
 
 # Out-of-focus light lies below about this fraction of the cutoff. There the covariance says far
@@ -23,7 +23,7 @@ NOISE_MARGIN = 1.5
 
 
 def cosine_frequency_over_cutoff(field: Field) -> np.ndarray:
-    """The lateral frequency of each DCT coefficient of a camera image."""
+    """The lateral frequency of each DCT coefficient of a camera image, of shape (y, x)."""
     layout = zip(field.camera_shape[-2:], field.model.nyquist_px[-2:], strict=True)
     along_y, along_x = (np.arange(count) / count * size for count, size in layout)
     return np.hypot(along_y[:, None], along_x)
@@ -37,7 +37,7 @@ def at_cosine_frequencies(field: Field, spectrum: np.ndarray) -> np.ndarray:
 
 
 def without_haze(field: Field, image: np.ndarray) -> np.ndarray:
-    """G: a symmetric filter on a camera image, which passes neither haze nor an offset."""
+    """G: a symmetric high-pass filter on a camera image, which removes haze and any offset."""
     sigma_nyquist_px = sqrt(2) / (np.pi * HAZE_OVER_CUTOFF)
     for _ in range(2):
         haze = image
@@ -53,9 +53,9 @@ def gain_without_haze(frequency_over_cutoff: np.ndarray) -> np.ndarray:
     return sqrt(MEAN_WEIGHT) * np.expm1(-((frequency_over_cutoff / HAZE_OVER_CUTOFF) ** 2)) ** 2
 
 
-def cosine_filtered(image: np.ndarray, gain: np.ndarray) -> np.ndarray:
-    """A symmetric filter that treats the edges as mirrors."""
-    return fft.idctn(fft.dctn(image, norm="ortho") * gain, norm="ortho")
+def cosine_filtered(image: np.ndarray, gain: np.ndarray, axes: Shape | None = None) -> np.ndarray:
+    """Multiply each DCT coefficient by its `gain`: a symmetric filter with mirrors at the edges."""
+    return fft.idctn(fft.dctn(image, axes=axes, norm="ortho") * gain, axes=axes, norm="ortho")
 
 
 def fixed_pattern_damping(observation: Observation, contrast: float) -> np.ndarray | None:
@@ -68,7 +68,7 @@ def fixed_pattern_damping(observation: Observation, contrast: float) -> np.ndarr
     speckle's power S, the gain is √((S + N)/(S + N + M·P)).
     """
     field, mean = observation.field, observation.mean
-    if not field.model.is_speckled_plane or observation.noise_correlation is not None:
+    if not field.recipe.damps_fixed_pattern or observation.noise_correlation is not None:
         return None
     is_beyond = cosine_frequency_over_cutoff(field) > BEYOND_CUTOFF
     if is_beyond.sum() < FEWEST_BEYOND:
@@ -86,15 +86,20 @@ def fixed_pattern_damping(observation: Observation, contrast: float) -> np.ndarr
 
 @dataclass(frozen=True, eq=False)
 class MeanTerm:
-    """δ = G·(μ̂ − H·ρ/contrast). The sample is scaled to explain the covariance as it stands."""
+    """The residual of the mean frame μ̂, δ = G·(μ̂ − H·ρ/contrast).
+
+    ρ is scaled to explain the covariance under the model's speckle. Real speckle has `contrast`
+    times the model's, so ρ is that many times as bright as the mean shows it.
+    """
 
     field: Field
     mean: np.ndarray
     contrast: float
-    rejects_haze: bool = False
+    rejects_haze: bool = False  # G includes `without_haze`
     damping: np.ndarray | None = None  # a further factor in G, from `fixed_pattern_damping`
 
     def residual(self, sample: np.ndarray) -> np.ndarray:
+        """δ as a camera image, for a sample on the grid."""
         return self.weighted(self.mean - self.field.blur(sample) / self.contrast)
 
     def gradient(self, by_residual: np.ndarray) -> np.ndarray:

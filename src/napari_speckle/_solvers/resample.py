@@ -1,4 +1,4 @@
-"""From the solver's grid to the result's."""
+"""Band-limited interpolation from the solver's grid to the result's."""
 
 from functools import lru_cache
 from math import ceil, inf
@@ -6,7 +6,7 @@ from math import ceil, inf
 import numpy as np
 from scipy import fft, ndimage
 
-from .field import Field
+from .field import Field, Shape
 
 # Past the highest frequency that the data can hold, the spectrum is faded out over this share.
 FADE = 0.15
@@ -19,8 +19,8 @@ FINEST_USEFUL_SPECKLE = 1.2
 PIXEL_SIGMA_PX = 0.37
 
 
-def resample(field: Field, image: np.ndarray, zoom: tuple[int, ...]) -> np.ndarray:
-    """The whole grid at `zoom` points a camera pixel.
+def resample(field: Field, image: np.ndarray, zoom: Shape) -> np.ndarray:
+    """An image on the grid, margins included, at `zoom` points a camera pixel along each axis.
 
     A cosine series keeps the edges of the field where they are, and so the pixel centres too.
     """
@@ -29,9 +29,9 @@ def resample(field: Field, image: np.ndarray, zoom: tuple[int, ...]) -> np.ndarr
 
 
 def resample_nonnegative(
-    field: Field, sample: np.ndarray, zoom: tuple[int, ...], band_per_nm: float = inf
+    field: Field, sample: np.ndarray, zoom: Shape, band_per_nm: float = inf
 ) -> np.ndarray:
-    """The same for a nonnegative sample, less what the data cannot hold or lies past the band.
+    """`resample` a nonnegative sample, less what the data cannot hold or lies past the band.
 
     Its square root is filtered, since the sample itself would ring around a bright point.
     """
@@ -46,10 +46,8 @@ def resample_nonnegative(
     return image.reshape(split).mean(axis=tuple(range(1, len(split), 2)))
 
 
-def resample_in_pool(
-    field: Field, sample: np.ndarray, pool: np.ndarray, zoom: tuple[int, ...]
-) -> np.ndarray:
-    """The same, for a sample of which `pool` is a part.
+def resample_in_pool(field: Field, sample: np.ndarray, pool: np.ndarray, zoom: Shape) -> np.ndarray:
+    """`resample_nonnegative` for a sample of which a `pool` of free dye is a part.
 
     The two are filtered apart, or a bright fibre would ring into the pool.
     """

@@ -8,7 +8,7 @@ from .._base.errors import SpeckleError
 from .._base.steps import Steps, part_of
 from .._optics.model import ImagingModel
 from .estimator import Estimate, Tuning
-from .field import REACH_NYQUIST_PX, Field
+from .field import REACH_NYQUIST_PX, Field, outer_product
 from .observation import Observation
 from .variance.estimator import VarianceMatching
 from .variance.misfit import speckle_level
@@ -22,7 +22,7 @@ TAPER_OVER_MARGIN = 1.5
 
 
 class SquareRoot(VarianceMatching):
-    """It is tuned as the variance is, which gives the speckle's contrast."""
+    """The closed form of Idier et al. Tuning the variance gives it the speckle's contrast."""
 
     name, label = "square-root", "Square root"
     phrase = "taking the matrix square root of the covariance of the frames"
@@ -103,11 +103,12 @@ def square_root_estimate(observation: Observation) -> Steps[np.ndarray]:
     where = tuple(kept.T)
     inverse = np.sqrt(field.points_per_pixel) / (field.transfer * field.centred)[where]
 
-    taper = np.ones(())
+    ramps = []
     for size, margins in zip(field.camera_shape, field.margins_px, strict=True):
         edge = np.minimum(np.arange(size), np.arange(size)[::-1]) + 1
         ramp = np.sin(np.pi / 2 * np.minimum(1, edge / (TAPER_OVER_MARGIN * margins[0]))) ** 2
-        taper = taper[..., None] * np.pad(ramp, margins)
+        ramps.append(np.pad(ramp, margins))
+    taper = outer_product(ramps)
     aliases = kept % taper.shape
     covariance = np.zeros((len(kept), len(kept)), complex)
     for chunk in observation.fluctuations():

@@ -1,13 +1,18 @@
-"""A cheap model of the KLD's curvature in a speckled plane."""
+"""A cheap quadratic model of the KLD in a plane: its Hessian, and its minimum under a prior."""
 
+from collections.abc import Sequence
 from copy import copy
 
 import numpy as np
+from scipy.linalg import lapack
 
 from ..lbfgs import dot
 from ..observation import Observation
 from ..priors.roughness import local_brightness
+from ..priors.slopes import SlopePenalty, StepPenalty, penalty_of
 from ..problem import flat_information
+
+Penalties = Sequence[SlopePenalty | StepPenalty]
 
 # Only so many of the latest steps correct the curvature. Older ones add nothing but time.
 BFGS_PAIRS = 4
@@ -27,16 +32,25 @@ SAFETY, STEEPEST_FALL = 1.5, 2
 LOCAL_SIGMA_NYQUIST_PX, STEEPEST_RISE = 2.5, 4
 # A place with under this share of the average step, in energy, says little of its curvature.
 AT_REST = 0.3
+# Steps on the model, which together cost half as much as the KLD.
+MODEL_STEPS = 12
+# A pool is so strongly smoothed that only changes as wide as this move it.
+POOL_SIGMA_NYQUIST_PX = 1.5
 
 
 class ModelCurvature:
-    """B: a filter between two scalings, and BFGS's corrections to it."""
+    """The quasi-Newton Hessian B in ρ: gain·S·F·S, with a BFGS update for each of the last steps.
+
+    The filter F is the Fisher information of a flat sample, and the image S adapts it to the local
+    variance. A BFGS pair, of a step s and the change y of the gradient over it, adds
+    y·yᵀ/(sᵀy) − B·s·sᵀ·B/(sᵀB·s). The pairs also correct the `gain`, and S place by place.
+    """
 
     def __init__(
         self, observation: Observation, sample: np.ndarray, level: float, gain: float = 1.0
     ) -> None:
         """Near `sample`, whose structures have a typical value of `level`."""
-        self._field = field = observation.field
+        self.field = field = observation.field
         local, brightness = field.smoothed(sample, 1), local_brightness(field, sample, level)
         # Variances are in squares of the flat sample whose speckle would give them.
         noise = field.repeated(observation.noise_variance) / field.flat_variance
@@ -53,77 +67,129 @@ class ModelCurvature:
         self._at_low_frequency = float(information[frequency < 0.2].mean())
         self._filter = field.as_filter(information)
         self._pairs: list[tuple[np.ndarray, np.ndarray]] = []
-        self._through: list[np.ndarray] = []  # their steps, through the filter
         self.gain, self._least_gain = gain, 0.0
         # B less its filter is Σ weight·v·vᵀ, with the vectors as rows.
         self._vectors, self._weights = np.zeros((0, sample.size), sample.dtype), np.zeros(0)
 
     def __call__(self, step: np.ndarray) -> np.ndarray:
-        return self._corrected(step, self._filtered(step))
+        """B times a `step` of ρ."""
+        result = self._filtered(step)
+        result *= self.gain
+        if len(vectors := self._vectors[: len(self._weights)]):
+            result += (self._weights * (vectors @ step.ravel()) @ vectors).reshape(step.shape)
+        return result
 
     def learn(self, step: np.ndarray, change: np.ndarray) -> None:
-        """From a `step` of ρ, and the `change` of the gradient over it."""
+        """Update B from a `step` of ρ, and the `change` of the gradient over it."""
         filtered = self._filtered(step)
         if (ratio := np.vdot(step, change) / np.vdot(step, filtered)) > 0:
             # What holds for this step holds roughly for the directions that are still untried.
             least = max(self.gain / STEEPEST_FALL, self._least_gain)
             gain = float(np.clip(SAFETY * ratio, least, self.gain))
-            self._stiffen_locally(step * change, gain * step * filtered)
+            self._raise_locally(step * change, gain * step * filtered)
             self._pairs = [*self._pairs, (step, change)][-BFGS_PAIRS:]
-            self._through = [self._filtered(each) for each, _ in self._pairs]
             self._set_gain(gain)
 
     def times(self, factor: np.ndarray) -> "ModelCurvature":
-        """A copy that is stiffer by a smooth factor, before anything has been learnt."""
-        stiffer = copy(self)
-        stiffer._scale = self._scale * np.sqrt(factor)
-        return stiffer
+        """A copy that is larger by a smooth factor, before anything has been learnt."""
+        larger = copy(self)
+        larger._scale = self._scale * np.sqrt(factor)
+        return larger
 
-    def stiffen(self) -> None:
-        """For good: at a gain that has overshot once, it would again."""
+    def double(self) -> None:
+        """Double B after a step that overshot, and for good: at that gain it would again."""
         self._set_gain(2 * self.gain)
         self._least_gain = self.gain
 
-    def _stiffen_locally(self, met: np.ndarray, modelled: np.ndarray) -> None:
+    def _raise_locally(self, met: np.ndarray, modelled: np.ndarray) -> None:
         """Where a step met more curvature than B has, the next would overshoot by more.
 
         The cost of a whole block hides that, and false spots grow beside a bright junction.
         """
-        met, modelled = (self._field.smoothed(x, LOCAL_SIGMA_NYQUIST_PX) for x in (met, modelled))
+        met, modelled = (self.field.smoothed(x, LOCAL_SIGMA_NYQUIST_PX) for x in (met, modelled))
         excess = met / (modelled.clip(0) + AT_REST * modelled.mean())
         self._scale = self._scale * np.sqrt(excess.clip(1, STEEPEST_RISE))
 
     def _set_gain(self, gain: float) -> None:
         self.gain, self._weights = gain, np.zeros(0, self._vectors.dtype)
         self._vectors = np.empty((2 * len(self._pairs), self._scale.size), self._vectors.dtype)
-        for (step, change), filtered in zip(self._pairs, self._through, strict=True):
-            expected, count = self._corrected(step, filtered.copy()), len(self._weights)
+        for step, change in self._pairs:
+            expected, count = self(step), len(self._weights)
             if (modelled := dot(step, expected)) > 0:
                 self._vectors[count : count + 2] = expected.ravel(), change.ravel()
                 weights = np.array([-1 / modelled, 1 / dot(step, change)], self._weights.dtype)
                 self._weights = np.append(self._weights, weights)
 
     def _filtered(self, step: np.ndarray) -> np.ndarray:
-        return self._scale * self._field.filtered(self._scale * step, self._filter)
-
-    def _corrected(self, step: np.ndarray, filtered: np.ndarray) -> np.ndarray:
-        """In place of `filtered`."""
-        filtered *= self.gain
-        if len(vectors := self._vectors[: len(self._weights)]):
-            filtered += (self._weights * (vectors @ step.ravel()) @ vectors).reshape(step.shape)
-        return filtered
+        return self._scale * self.field.filtered(self._scale * step, self._filter)
 
     def in_root(self, sample: np.ndarray) -> np.ndarray:
         """Its diagonal in φ = √ρ, for a sample that may yet move by half a pixel."""
         level = 4 * self.gain * float(self._filter.mean())
-        return level * self._scale**2 * self._field.smoothed(sample, 0.5)
+        return level * self._scale**2 * self.field.smoothed(sample, 0.5)
 
     def in_smooth_root(self, sample: np.ndarray) -> np.ndarray:
         """The same for changes that are wider than the PSF."""
-        return (
-            4
-            * self.gain
-            * self._at_low_frequency
-            * self._scale**2
-            * self._field.smoothed(sample, 1)
-        )
+        level = 4 * self.gain * self._at_low_frequency
+        return level * self._scale**2 * self.field.smoothed(sample, 1)
+
+
+def sample_of(roots: np.ndarray) -> np.ndarray:
+    """ρ = Σ φ², over the first axis."""
+    return np.einsum("k...,k...->...", roots, roots)
+
+
+def model_minimum(
+    roots: np.ndarray, gradient: np.ndarray, curvature: ModelCurvature, penalties: Penalties
+) -> tuple[np.ndarray, float]:
+    """Minimise ∇Jᵀ·d + ½·dᵀ·B·d + penalties, where d is the change of `sample_of` the roots.
+
+    Returns the roots, (part, y, x), and how much the misfit should rise there. The method is
+    preconditioned Polak-Ribière conjugate gradients. Along any line the model is a quartic, so each
+    line search is exact.
+    """
+    field, start, first_gradient = curvature.field, sample_of(roots), gradient
+    rising = (2 * gradient).clip(0)
+    diagonals = [
+        curvature.in_root(root * root) + penalty.diagonal + rising
+        for root, penalty in zip(roots, penalties, strict=True)
+    ]
+    inverse, wide = 1 / np.stack(diagonals), None
+    if isinstance(pool := penalties[0], StepPenalty):
+        of_prior = 0.01 * field.smoothed(pool.diagonal, 1)
+        wide = 1 / np.sqrt(curvature.in_smooth_root(roots[0] ** 2) + of_prior)
+    by_penalty, direction = penalty_of(penalties, roots)[1], np.zeros_like(roots)
+    last_descent, last_size, roots = direction, np.inf, roots.copy()
+    for _ in range(MODEL_STEPS):
+        slope = roots * (2 * gradient)
+        slope += by_penalty
+        descent = inverse * slope
+        if wide is not None:
+            descent[0] += wide * field.smoothed(wide * slope[0], POOL_SIGMA_NYQUIST_PX)
+        size = dot(slope, descent)
+        if not size > 0:
+            break
+        direction = max(0, (size - dot(slope, last_descent)) / last_size) * direction
+        direction -= descent
+        last_descent, last_size = descent, size
+        linear, square = 2 * np.einsum("k...,k...->...", roots, direction), sample_of(direction)
+        by_linear, by_square = curvature(linear), curvature(square)
+        rough, by_direction = penalty_of(penalties, direction)
+        cubic, quadratic = 2 * dot(square, by_square), 3 * dot(linear, by_square)
+        bend = 2 * dot(gradient, square) + dot(linear, by_linear) + 2 * rough
+        length = _first_root(cubic, quadratic, bend, dot(slope, direction))
+        if length == np.inf:  # rounding error now hides any further gain
+            break
+        roots += length * direction
+        gradient = gradient + length * by_linear + length**2 * by_square
+        by_penalty += length * by_direction
+    return roots, dot(first_gradient + gradient, sample_of(roots) - start) / 2
+
+
+def _first_root(cubic: float, square: float, linear: float, constant: float) -> float:
+    """The least positive root of the polynomial with these coefficients, or infinity."""
+    if not cubic > 0:
+        return np.inf
+    companion = [[-square / cubic, -linear / cubic, -constant / cubic], [1, 0, 0], [0, 1, 0]]
+    real, imaginary, *_ = lapack.dgeev(companion, compute_vl=0, compute_vr=0)
+    return float(real[(imaginary == 0) & (real > 0)].min(initial=np.inf))

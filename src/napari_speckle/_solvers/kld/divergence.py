@@ -8,12 +8,12 @@ from ..._base.steps import Steps
 from ..._optics.projectors import Projector
 from ..field import Field
 from ..mean_term import MeanTerm
-from ..observation import RUNS, Observation
+from ..observation import Observation
 from .tiles import Tiling, staggered_tiling
 from .triangular import adjoint, inverse_cholesky
 
 # A component is dropped when its speckle is below this share of its noise at the brightest pixel.
-DROWNED = 0.1
+LEAST_SPECKLE_OVER_NOISE = 0.1
 # Component counts are rounded up to a multiple of this, so that tiles can be solved in batches.
 COUNT_STEP = 8
 # Window points times components in a batch: enough to amortise Python, few enough for the cache.
@@ -21,37 +21,41 @@ BATCH_ELEMENTS = 1_000_000
 # Light from beyond a tile's window, relative to the tile's own variance, is treated as noise.
 # This least share also stands for the PSF's own error, and keeps float32 well conditioned.
 LEAST_STRAY_SHARE = 1e-4
-# A doubted pixel is veiled by this many times the variance of its fault.
-DOUBT_MARGIN = 30.0
+# A faulty pixel is given this many times the variance of its fault, as further noise.
+FAULT_MARGIN = 30.0
 # A bright point just outside a window would be drawn again inside it. So a tile gets the widest
 # window if the variance that spills into all its pixels is this many times the noise of one.
 MOST_SPILL = 6.0
 # A tile's haze departs from its surroundings' only on the evidence of this many frames.
-HAZE_DOUBT = 20.0
+HAZE_PRIOR_FRAMES = 20.0
 
 
 @dataclass(eq=False)
 class TileBatch:
     """Tiles that keep the same number of components, and their covariances in that basis."""
 
-    origins: np.ndarray
+    origins: np.ndarray  # (tile, axis), in camera pixels
     projector: Projector
     points: np.ndarray  # of each window, in the flat sample
     pixels: np.ndarray  # of each tile, in a flat frame
-    noise: np.ndarray
-    measured: np.ndarray
+    noise: np.ndarray  # Γ_ε, (tile, component, component)
+    measured: np.ndarray  # Γ̂, likewise
     # Half the difference between the covariances of two halves of the frames, if asked for.
     chance: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Divergence:
-    r"""M times the divergence, summed over tiles, up to a constant.
+    r"""The KLD between Gaussians with the measured and the modelled moments, summed over tiles.
+
+    It is multiplied by the number of frames, which makes it a negative log-likelihood.
 
     Notes
     -----
-    With R = diag(ρ), Idier et al. have the moments μ = E₀·H·ρ and Γ = H·R·Γ_E·R·H† + Γ_ε, and with
-    δ = μ̂ − μ and Ω = Γ⁻¹H, the criterion and its gradient
+    H is the blur, E₀ and Γ_E the mean and covariance of the light, Γ_ε that of the noise, and μ̂ and
+    Γ̂ those of the frames. With R = diag(ρ), Idier et al. ("On the super-resolution capacity of
+    imagers using unknown speckle illuminations") have μ = E₀·H·ρ and Γ = H·R·Γ_E·R·H† + Γ_ε, and
+    with δ = μ̂ − μ and Ω = Γ⁻¹H, the criterion and its gradient
 
         J = ½·tr(Γ⁻¹Γ̂) + ½·δᵀΓ⁻¹δ + ½·log det Γ
         ∇J = −([Ωᵀ(Γ̂ − Γ + δδᵀ)Ω] ∘ Γ_E)·ρ − E₀·Ωᵀδ
@@ -147,7 +151,7 @@ def gaussian_misfit(
 
 
 def haze_covariance(field: Field, tiling: Tiling) -> np.ndarray | None:
-    """Between a tile's components, under a mean frame of 1."""
+    """That of out-of-focus speckle between a tile's components, under a mean frame of 1."""
     if field.model.haze is None:
         return None
     spectrum = field.model.haze.spectrum(field.grid_of(tiling.roomy))
@@ -166,7 +170,9 @@ def haze_factor(
     _, precision, mismatch = gaussian_misfit(covariance, measured)
     relative = precision @ haze
     information = np.einsum("tij,tji->t", relative, relative)
-    step = -np.einsum("tij,tij->t", mismatch, haze) / (information + HAZE_DOUBT / frame_count)
+    step = -np.einsum("tij,tij->t", mismatch, haze) / (
+        information + HAZE_PRIOR_FRAMES / frame_count
+    )
     return (1 + step).clip(0.2, 5)[:, None, None]
 
 
@@ -182,57 +188,10 @@ def measure_divergence(
     `in_halves` asks for the `chance` of each tile too. Components that are weaker than
     `least_share` of the strongest are left out.
     """
-    field = observation.field
+    field, done, total = observation.field, 0, observation.frame_count
     tiling = tiling or staggered_tiling(field)
-    power = tiling.cut(field.smoothed(sample, 1)[field.camera_points] ** 2, tiling.origins)
-    if len(field.shape) > 2:  # light from other planes reaches every plane
-        power = power + (sample**2).mean()
-    speckle = tiling.strength.mean() * power
-    stray = (
-        max(LEAST_STRAY_SHARE, tiling.stray_share)
-        * (speckle.mean(axis=1) + speckle.max(axis=1))
-        / 2
-    )
-    variances = tiling.cut(observation.noise_variance, tiling.origins) + stray[:, None]
-    doubt = np.zeros_like(variances)
-    if observation.doubt_variance is not None:
-        doubt = DOUBT_MARGIN * tiling.cut(observation.doubt_variance, tiling.origins)
-        doubt = np.minimum(doubt, variances / LEAST_STRAY_SHARE)
-    if observation.empty is not None:
-        doubt += tiling.cut(observation.empty, tiling.origins) * variances / LEAST_STRAY_SHARE
-    brightest = (power / variances).max(axis=1)
-    correlation = _tile_correlation(observation, tiling)
-    strength = tiling.strength
-    if correlation is not None:
-        strength = strength / (tiling.basis.conj() * (correlation @ tiling.basis)).sum(axis=0).real
-    useful = np.outer(brightest, np.maximum.accumulate(strength[::-1])) > DROWNED
-    useful &= tiling.strength[::-1] >= least_share * tiling.strength[0]
-    counts = np.minimum(-(-useful.sum(axis=1).clip(1) // COUNT_STEP) * COUNT_STEP, len(strength))
-
-    haze, batches = haze_covariance(field, tiling), []
-    is_wide = tiling.spill(sample, field) > MOST_SPILL * variances.mean(axis=1)
-    for count, wide in np.unique(np.stack([counts, is_wide], axis=1), axis=0):
-        members = np.flatnonzero((counts == count) & (is_wide == wide))
-        own = tiling.wider if wide and tiling.wider else tiling
-        size = np.clip(BATCH_ELEMENTS // (count * np.prod(own.window_shape)), 1, 32)
-        for chosen in np.array_split(members, -(-len(members) // size)):
-            basis = tiling.basis[:, :count]
-            scaled = np.sqrt(variances[chosen])[..., None] * basis
-            noise = adjoint(scaled) @ (scaled if correlation is None else correlation @ scaled)
-            if haze is not None:
-                power = haze_power(observation, tiling, tiling.origins[chosen])
-                noise += power * haze[:count, :count]
-            # Added to the model and the data alike, it takes a pixel's weight and adds no bias.
-            veil = np.zeros(noise.shape, field.data_dtype)
-            if doubt[chosen].any():
-                veil += adjoint(basis) @ (doubt[chosen][..., None] * basis)
-            chance = np.zeros_like(veil) if in_halves else None
-            origins, noise = tiling.origins[chosen], (noise + veil).astype(veil.dtype)
-            places = own.points_of(origins, field), own.pixels_of(origins, field.camera_shape)
-            batches.append(TileBatch(origins, own.projector, *places, noise, veil, chance))
-
-    done, total = 0, observation.frame_count
-    is_first = np.arange(total) * min(RUNS, total) // total % 2 == 0
+    batches = _empty_batches(observation, sample, tiling, in_halves, least_share)
+    is_first = observation.halves(total) == 0
     # A mean with these weights is half the difference of the halves' means.
     weights = 0.5 / is_first.mean(), -0.5 / max(1 - is_first.mean(), 1 / total)
     mean_chance = np.zeros(observation.mean.shape, field.data_dtype) if in_halves else None
@@ -258,6 +217,58 @@ def measure_divergence(
         done += len(chunk)
         yield done / total
     return Divergence(tiling, batches, total, mean_chance)
+
+
+def _empty_batches(
+    observation: Observation, sample: np.ndarray, tiling: Tiling, in_halves: bool, least: float
+) -> list[TileBatch]:
+    """Group the tiles by the components and the window that they need, and model their noise."""
+    field = observation.field
+    power = tiling.cut(field.smoothed(sample, 1)[field.camera_points] ** 2, tiling.origins)
+    if len(field.shape) > 2:  # light from other planes reaches every plane
+        power = power + (sample**2).mean()
+    speckle, stray_share = (
+        tiling.strength.mean() * power,
+        max(LEAST_STRAY_SHARE, tiling.stray_share),
+    )
+    stray = stray_share * (speckle.mean(axis=1) + speckle.max(axis=1)) / 2
+    variances = tiling.cut(observation.noise_variance, tiling.origins) + stray[:, None]
+    faults = np.zeros_like(variances)
+    if observation.doubt_variance is not None:
+        faults = FAULT_MARGIN * tiling.cut(observation.doubt_variance, tiling.origins)
+        faults = np.minimum(faults, variances / LEAST_STRAY_SHARE)
+    if observation.empty is not None:
+        faults += tiling.cut(observation.empty, tiling.origins) * variances / LEAST_STRAY_SHARE
+
+    strength, correlation = tiling.strength, _tile_correlation(observation, tiling)
+    if correlation is not None:
+        strength = strength / (tiling.basis.conj() * (correlation @ tiling.basis)).sum(axis=0).real
+    brightest = (power / variances).max(axis=1)
+    useful = np.outer(brightest, np.maximum.accumulate(strength[::-1])) > LEAST_SPECKLE_OVER_NOISE
+    useful &= tiling.strength[::-1] >= least * tiling.strength[0]
+    counts = np.minimum(-(-useful.sum(axis=1).clip(1) // COUNT_STEP) * COUNT_STEP, len(strength))
+
+    haze, batches = haze_covariance(field, tiling), []
+    is_wide = tiling.spill(sample, field) > MOST_SPILL * variances.mean(axis=1)
+    for count, wide in np.unique(np.stack([counts, is_wide], axis=1), axis=0):
+        members = np.flatnonzero((counts == count) & (is_wide == wide))
+        own = tiling.wider if wide and tiling.wider else tiling
+        size = np.clip(BATCH_ELEMENTS // (count * np.prod(own.window_shape)), 1, 32)
+        for chosen in np.array_split(members, -(-len(members) // size)):
+            origins, basis = tiling.origins[chosen], tiling.basis[:, :count]
+            scaled = np.sqrt(variances[chosen])[..., None] * basis
+            noise = adjoint(scaled) @ (scaled if correlation is None else correlation @ scaled)
+            if haze is not None:
+                noise += haze_power(observation, tiling, origins) * haze[:count, :count]
+            # Added to the model and the data alike, it takes a pixel's weight and adds no bias.
+            added = np.zeros(noise.shape, field.data_dtype)
+            if faults[chosen].any():
+                added += adjoint(basis) @ (faults[chosen][..., None] * basis)
+            noise = (noise + added).astype(added.dtype)
+            chance = np.zeros_like(added) if in_halves else None
+            places = own.points_of(origins, field), own.pixels_of(origins, field.camera_shape)
+            batches.append(TileBatch(origins, own.projector, *places, noise, added, chance))
+    return batches
 
 
 def _tile_correlation(observation: Observation, tiling: Tiling) -> np.ndarray | None:

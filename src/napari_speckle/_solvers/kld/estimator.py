@@ -10,13 +10,11 @@ from ..._base.errors import SpeckleError
 from ..._base.steps import Steps, part_of
 from ..._optics.model import ImagingModel
 from ..blind.fit_check import misfit_map
-from ..cross_validation import KLD_WEIGHTS, PLANE_KLD_WEIGHTS, VARIANCE_WEIGHTS, cross_validate
+from ..cross_validation import KLD_WEIGHTS, NEAR_KLD_WEIGHTS, VARIANCE_WEIGHTS, cross_validate
 from ..estimator import Estimate, Estimator, HalfFit, Tuning, TuningOptions
-from ..lbfgs import Minimum
 from ..observation import Observation
 from ..priors.pool import unpacked
 from ..problem import BLOCK_EVALUATIONS
-from ..reweighting import reweighted
 from ..variance.estimator import VarianceMatching
 from ..variance.misfit import speckle_level
 from .divergence import Divergence, measure_divergence
@@ -34,6 +32,8 @@ MOST_MEAN_LOSS = 0.5
 
 
 class DivergenceFit(Estimator):
+    """Minimises the `Divergence` plus a prior, from the result of variance matching."""
+
     name, label = "kld", "Sharpest (KLD)"
     phrase = (
         "minimising the Kullback-Leibler divergence between the measured and the "
@@ -59,13 +59,12 @@ class DivergenceFit(Estimator):
     def warm_start(
         self, model: ImagingModel, options: TuningOptions
     ) -> tuple[Estimator, TuningOptions] | None:
-        if model.hologram_planes:  # their variance holds no depth
+        if model.hidden_shape:  # the variance says nothing of planes that a frame hides
             return None
         # A volume takes over the variance's tuning. A plane takes only its start.
         sharpening = options.sharpening if model.frame_dimensions == 3 else 1
-        return VarianceMatching(), replace(
-            options, regularisation=None, sharpening=sharpening, is_start=True
-        )
+        options = replace(options, regularisation=None, sharpening=sharpening, is_start=True)
+        return VarianceMatching(), options
 
     def tune(
         self, own: Observation, other: Observation, options: TuningOptions, earlier: HalfFit | None
@@ -73,13 +72,12 @@ class DivergenceFit(Estimator):
         field = own.field
         if earlier and field.model.frame_dimensions == 3:  # a patch costs as much as the volume
             weight = KLD_WEIGHTS.typical / VARIANCE_WEIGHTS.typical * earlier.tuning.regularisation
-            weight = (
-                options.regularisation / options.sharpening if options.regularisation else weight
-            )
+            if options.regularisation:
+                weight = options.regularisation / options.sharpening
             return replace(earlier, tuning=replace(earlier.tuning, regularisation=weight))
         start = earlier.sample if earlier else (yield from part_of(_flat_sample(own), 0, 0))
         misfit = yield from part_of(measure_divergence(own, start), 0, 0)
-        tiling = staggered_tiling(other.field, is_plain=field.model.is_speckled_plane)
+        tiling = staggered_tiling(other.field, is_plain=field.recipe.starts_near)
         held_out = yield from part_of(measure_divergence(other, start, tiling), 0, 0)
         if earlier is None:
             tuning = Tuning(KLD_WEIGHTS.typical, level=float(start.mean()))
@@ -89,84 +87,91 @@ class DivergenceFit(Estimator):
             sample = (yield from part_of(steps, 0, 0)).point
             inner = (slice(None), *field.inner[1:])
             earlier = HalfFit(tuning, sample, refocused, inner, field.grid.spacing_nm, 0.0)
-        if not field.model.is_speckled_plane:
+        if not field.recipe.starts_near:
             problems = earlier.tuning.problem(own, misfit), earlier.tuning.problem(other, held_out)
             return (yield from cross_validate(earlier, *problems, options, KLD_WEIGHTS))
-        misfit, tuning = replace(misfit, is_quasi=True), earlier.tuning
+        tuning = replace(earlier.tuning, chooses_prior=not options.is_plain)
         if not tuning.uses_mean:
-            is_borne_out = yield from part_of(_bears_mean(own, misfit, held_out, earlier), 0, 0)
-            tuning = replace(tuning, uses_mean=is_borne_out)
-        tuning = replace(tuning, chooses_prior=not options.is_plain)
-        problems = tuning.problem_as(NewtonProblem, own, misfit), tuning.problem(other, held_out)
+            uses_mean = yield from part_of(_mean_helps(own, misfit, held_out, earlier), 0, 0)
+            tuning = replace(tuning, uses_mean=uses_mean)
+        problems = _newton_problem(tuning, own, misfit), tuning.problem(other, held_out)
         earlier = replace(earlier, tuning=tuning)
-        return (yield from cross_validate(earlier, *problems, options, PLANE_KLD_WEIGHTS))
+        return (yield from cross_validate(earlier, *problems, options, NEAR_KLD_WEIGHTS))
 
     def reweighted(
         self, observation: Observation, tuning: Tuning, sample: np.ndarray, old_weight: float
     ) -> np.ndarray | None:
-        if observation.field.model.is_speckled_plane:
+        if observation.field.recipe.starts_near:
             change = (tuning.regularisation / old_weight) ** NEWTON_FILTERED
             tuning = replace(tuning, regularisation=old_weight * change)
         pool = np.zeros_like(sample)
         if observation.measurement is not None:  # the filter would ring into the pool
             pool = unpacked(observation.measurement, sample)[0][0] ** 2
-        weights = old_weight, tuning.regularisation
-        return pool + reweighted(observation, sample - pool, tuning.level, weights)
+        structure = super().reweighted(observation, tuning, sample - pool, old_weight)
+        return None if structure is None else pool + structure
 
     def fit(
         self, observation: Observation, tuning: Tuning, start: np.ndarray | None
     ) -> Steps[Estimate]:
-        if start is not None and observation.field.model.is_speckled_plane:
-            return (yield from _fit_plane(observation, tuning, start))
-        most = tuning.evaluations or BLOCK_EVALUATIONS
+        is_near = start is not None and observation.field.recipe.starts_near
+        most = tuning.evaluations or (MOST_NEWTON_EVALUATIONS if is_near else BLOCK_EVALUATIONS)
         if start is None:
             start, most = (yield from part_of(_flat_sample(observation), 0, 0)), 3 * most
-        misfit = yield from part_of(measure_divergence(observation, start), 0, 0.05)
-        steps = tuning.problem(observation, misfit).solve(start, tuning.regularisation, most)
-        return _estimate(observation, (yield from part_of(steps, 0.05, 1)))
+        chooses = is_near and tuning.chooses_prior and not tuning.is_refit
+        measuring = measure_divergence(observation, start, in_halves=chooses)
+        misfit = yield from part_of(measuring, 0, 0.05)
+        if chooses or observation.measurement is not None:
+            problem = _newton_problem(tuning, observation, misfit)
+            return (yield from part_of(_fit_in_pool(problem, tuning, start, most), 0.05, 1))
+        make = _newton_problem if is_near else Tuning.problem
+        steps = make(tuning, observation, misfit).solve(start, tuning.regularisation, most)
+        found = yield from part_of(steps, 0.05, 1)
+        test = partial(misfit_map, observation, found.point)
+        return Estimate(found.point, found.evaluations, found.last_change, test)
 
 
-def _bears_mean(
+def _newton_problem(tuning: Tuning, observation: Observation, misfit: Divergence) -> NewtonProblem:
+    quasi, mean = replace(misfit, is_quasi=True), tuning.mean_term(observation)
+    return NewtonProblem(
+        observation, quasi, mean, tuning.level, tuning.is_refit, along=tuning.along
+    )
+
+
+def _mean_helps(
     own: Observation, misfit: Divergence, held_out: Divergence, earlier: HalfFit
 ) -> Steps[bool]:
     """Whether a fit with the mean frame predicts the other half's covariance nearly as well.
 
     Only the mean tells a dot's light to a few per cent, so it is not given up for a trifle.
     """
-    weights, scores = PLANE_KLD_WEIGHTS, []
+    weights, scores = NEAR_KLD_WEIGHTS, []
     for uses_mean in (False, True):
-        tuning = replace(earlier.tuning, uses_mean=uses_mean)
-        problem = tuning.problem_as(NewtonProblem, own, misfit)
+        problem = _newton_problem(replace(earlier.tuning, uses_mean=uses_mean), own, misfit)
         found = yield from problem.solve(earlier.sample, weights.typical, weights.evaluations)
         scores.append(held_out(found.point, None)[0])
     nyquist_pixels = own.mean.size / prod(own.field.model.nyquist_px)
     return scores[1] - scores[0] < MOST_MEAN_LOSS * nyquist_pixels
 
 
-def _fit_plane(observation: Observation, tuning: Tuning, start: np.ndarray) -> Steps[Estimate]:
-    """By Newton's steps, from an estimate that is roughly right."""
-    chooses = tuning.chooses_prior and not tuning.is_refit
-    steps = measure_divergence(observation, start, in_halves=chooses)
-    misfit = replace((yield from part_of(steps, 0, 0.05)), is_quasi=True)
-    problem = replace(
-        tuning.problem_as(NewtonProblem, observation, misfit), is_refit=tuning.is_refit
+def _fit_in_pool(
+    problem: NewtonProblem, tuning: Tuning, start: np.ndarray, evaluations: int
+) -> Steps[Estimate]:
+    """Fit the sample as a pool of dye and the structures above it."""
+    observation, packed = problem.observation, problem.observation.measurement
+    found, prior = yield from problem.solve_in_pool(
+        start, tuning.regularisation, evaluations, packed
     )
-    asked = start, tuning.regularisation, tuning.evaluations or MOST_NEWTON_EVALUATIONS
-    if not chooses and observation.measurement is None:
-        return _estimate(observation, (yield from part_of(problem.solve(*asked), 0.05, 1)))
-    found, prior = yield from part_of(problem.solve_in_pool(misfit, *asked), 0.05, 1)
     parts = np.square(found.point)
-    return replace(
-        _estimate(observation, replace(found, point=parts.sum(axis=0))),
+    sample = parts.sum(axis=0)
+    return Estimate(
+        sample,
+        found.evaluations,
+        found.last_change,
+        partial(misfit_map, observation, sample),
         measurement=prior.packed(parts[0]),
         pool=parts[0],
         prior_light=prior.choice.light(observation.field, parts),
     )
-
-
-def _estimate(observation: Observation, found: Minimum) -> Estimate:
-    test = partial(misfit_map, observation, found.point)
-    return Estimate(found.point, found.evaluations, found.last_change, test)
 
 
 def _flat_sample(observation: Observation) -> Steps[np.ndarray]:

@@ -1,4 +1,4 @@
-"""Newton's steps, under one prior or under the one that the halves of the frames choose."""
+"""Quasi-Newton steps, under one prior or under the one that the halves choose."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -8,14 +8,14 @@ import numpy as np
 
 from ..._base.steps import Steps
 from ..field import Field
-from ..lbfgs import Minimum, dot, guarded
+from ..lbfgs import Solution, dot, guarded
 from ..priors.choice import PriorChoice
 from ..priors.pool import PoolPrior, noise_of, split_start, unpacked
 from ..priors.roughness import DirectedRoughness, local_brightness
+from ..priors.slopes import penalty_of
 from ..problem import Problem
-from .curvature import ModelCurvature
+from .curvature import ModelCurvature, Penalties, model_minimum, sample_of
 from .divergence import Divergence
-from .model_step import Penalties, model_minimum, penalty_of, sample_of
 
 # Until so many steps, the curvature is too little known to say what is left to gain.
 FEWEST_STEPS = 4
@@ -36,7 +36,7 @@ FAR_OFF = 30.0
 
 @dataclass(frozen=True, eq=False)
 class NewtonProblem(Problem):
-    r"""A `Problem` for the KLD of a speckled plane, with a start that is roughly right.
+    r"""A `Problem` for the KLD of a plane, solved by proximal quasi-Newton steps from a near start.
 
     Notes
     -----
@@ -51,53 +51,50 @@ class NewtonProblem(Problem):
 
     is_refit: bool = False  # its start is its own estimate, at a weight nearby
 
-    def solve(self, start: np.ndarray, regularisation: float, evaluations: int) -> Steps[Minimum]:
+    def solve(self, start: np.ndarray, regularisation: float, evaluations: int) -> Steps[Solution]:
+        observation, level = self.observation, self.level
+
         def prior(roots: np.ndarray) -> Penalties:
-            estimate = sample_of(roots)
-            return [
-                DirectedRoughness(
-                    self.observation, regularisation, estimate, self.level, self.along
-                )
-            ]
+            sample = sample_of(roots)
+            return [DirectedRoughness(observation, regularisation, sample, level, self.along)]
 
         # The gradient vanishes where φ is zero.
-        root = np.sqrt(start + 1e-3 * local_brightness(self.observation.field, start, self.level))
+        root = np.sqrt(start + 1e-3 * local_brightness(observation.field, start, level))
         found = yield from self.descend(root[None], prior, evaluations)
         return replace(found, point=sample_of(found.point))
 
     def solve_in_pool(
-        self, divergence: Divergence, start: np.ndarray, regularisation: float, evaluations: int
-    ) -> Steps[tuple[Minimum, PoolPrior]]:
+        self, start: np.ndarray, regularisation: float, evaluations: int, packed: np.ndarray | None
+    ) -> Steps[tuple[Solution, PoolPrior]]:
         """Fit both halves of the frames, let them choose the prior, and go on with all the frames.
 
-        The minimum's point is the roots of the pool and of the structures, stacked.
+        The solution's point is the roots of the pool and of the structures, stacked. A refit gives
+        the earlier fit's `PoolPrior.packed`, and keeps that choice.
         """
         field = self.observation.field
-        if (packed := self.observation.measurement) is not None:  # a refit keeps the choice
+        if packed is not None:
             roots, noise, choice = unpacked(packed, start)
             prior = PoolPrior(field, regularisation, self.level, self.along, noise, choice)
             return (yield from self.descend(roots, prior, evaluations)), prior
         roots, choice = split_start(field, start, self.level)
-        gradient, chance = divergence.gradient_and_chance(sample := sample_of(roots), self.mean)
+        assert isinstance(self.misfit, Divergence)
+        gradient, chance = self.misfit.gradient_and_chance(sample := sample_of(roots), self.mean)
         noise = noise_of(field, chance)
         prior = PoolPrior(field, regularisation, self.level, self.along, noise, choice)
-        curvature, halves = (
-            ModelCurvature(self.observation, start, self.level),
-            np.stack([roots] * 2),
-        )
+        curvature = ModelCurvature(self.observation, start, self.level)
+        halves = np.stack([roots] * 2)
         for step in range(HALF_STEPS):
             yield (step + 1) / evaluations
             penalties = prior(roots)
             model = curvature if step else curvature.times(_damping(field, gradient, chance))
             for half, own in zip(halves, (gradient + chance, gradient - chance), strict=True):
                 own += curvature(sample_of(half) - sample)
-                half[...] = abs(model_minimum(field, half, own, model, penalties)[0])
+                half[...] = abs(model_minimum(half, own, model, penalties)[0])
             roots, before = np.sqrt(sample_of(halves) / 2), (sample, gradient)
             gradient = self.misfit(sample := sample_of(roots), self.mean)[1]
             curvature.learn(sample - before[0], gradient - before[1])
-        prior = replace(
-            prior, choice=PriorChoice.from_halves(field, halves, (gradient, chance), noise)
-        )
+        choice = PriorChoice.from_halves(field, halves, (gradient, chance), noise)
+        prior = replace(prior, choice=choice)
         steps = self.descend(roots, prior, evaluations, (gradient, curvature, HALF_STEPS))
         return (yield from steps), prior
 
@@ -107,33 +104,30 @@ class NewtonProblem(Problem):
         prior: Callable[[np.ndarray], Penalties],
         evaluations: int,
         earlier: tuple[np.ndarray, ModelCurvature, int] | None = None,
-    ) -> Steps[Minimum]:
-        """From `roots`, (part, y, x). The `prior` draws a penalty for each from an estimate.
+    ) -> Steps[Solution]:
+        """Iterate from `roots`, (part, y, x). The `prior` gives a penalty for each, at an estimate.
 
         `earlier` has the gradient there, the curvature, and the evaluations that led there.
         """
         field, sample = self.observation.field, sample_of(roots)
-        gradient, curvature, spent = earlier or (
-            self.misfit(sample, self.mean)[1],
-            ModelCurvature(
-                self.observation, sample, self.level, REFIT_GAIN if self.is_refit else 1
-            ),
-            0,
-        )
+        if earlier is None:
+            gain, gradient = REFIT_GAIN if self.is_refit else 1, self.misfit(sample, self.mean)[1]
+            earlier = gradient, ModelCurvature(self.observation, sample, self.level, gain), 0
+        gradient, curvature, spent = earlier
         nyquist_pixels = prod(field.camera_shape) / prod(field.model.nyquist_px)
         done, change, is_moved = spent + 1, 0.0, False
-        result, share, timidity = roots, 1.0, 1.0
-        # A step that fails has taught the curvature something, and gets another try.
+        result, share, shortfall = roots, 1.0, 1.0
+        # A step that fails still updates the curvature, and gets another try.
         while is_moved or done <= 2 * evaluations:
             yield min(1.0, done / evaluations)
             # A pool's penalties stand in for total variation, which they only touch where drawn.
             if len(roots) > 1 or done == 1 or REDRAWN_AFTER == done < evaluations:
                 penalties = prior(roots)
-            trial, model_rise = model_minimum(field, roots, gradient, curvature, penalties)
+            trial, model_rise = model_minimum(roots, gradient, curvature, penalties)
             smoothing = penalty_of(penalties, roots)[0] - penalty_of(penalties, trial)[0]
             left = 1.0
             if done >= spent + FEWEST_STEPS:
-                fall = timidity * (smoothing - model_rise) / nyquist_pixels
+                fall = shortfall * (smoothing - model_rise) / nyquist_pixels
                 left = float(np.interp(fall, FALL_TOLERANCES, (0, 1)))
             # By the last step the curvature is known, so nothing needs to check it.
             if not (is_last := is_moved and (share * left < 0.1 or done >= evaluations)):
@@ -144,10 +138,10 @@ class NewtonProblem(Problem):
                     # While the curvature proves too high, a step promises less than is left.
                     before = curvature.gain
                     curvature.learn(step, trial_gradient - gradient)
-                    timidity = (before / curvature.gain) ** 2
+                    shortfall = (before / curvature.gain) ** 2
                 # A quasi-likelihood has no value, so its rise is the integral of its gradient.
                 if value == np.inf or dot(gradient + trial_gradient, step) / 2 >= smoothing:
-                    curvature.stiffen()
+                    curvature.double()
                     continue
             # The margins are free to wander.
             old, new = (np.sqrt(sample_of(each)[field.inner]) for each in (roots, trial))
@@ -156,7 +150,7 @@ class NewtonProblem(Problem):
             if is_last:
                 break
             roots, sample, gradient = trial, sample_of(trial), trial_gradient
-        return Minimum(result, np.nan, done, change)
+        return Solution(result, done, change)
 
 
 def _damping(field: Field, gradient: np.ndarray, chance: np.ndarray) -> np.ndarray:

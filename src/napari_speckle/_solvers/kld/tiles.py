@@ -9,7 +9,7 @@ import numpy as np
 from scipy import fft
 
 from ..._optics.projectors import FourierProjector, Projector
-from ..field import Field, reach_px
+from ..field import Field, Shape, reach_px
 
 # Tile edges in Nyquist pixels, by dimension. Cost a pixel grows with the square of a tile's area,
 # and speckle is hardly correlated over more.
@@ -26,20 +26,23 @@ WIDE_SHARE = 0.75
 
 @dataclass(frozen=True, eq=False)
 class Tiling:
-    """Equal tiles, each modelled exactly from a window of the sample around it."""
+    """Equal tiles, each modelled exactly from a window of the sample around it.
 
-    shape: tuple[int, ...]
-    window_shape: tuple[int, ...]
+    A tile's pixels are reduced to components: the principal components of a flat sample's speckle.
+    """
+
+    shape: Shape  # in camera pixels
+    window_shape: Shape  # in points of the grid
     origins: np.ndarray  # (tile, axis), in camera pixels
-    window_origin: tuple[int, ...]  # of the tile at the camera's corner, in points of the grid
+    window_origin: Shape  # of the tile at the camera's corner, in points of the grid
     basis: np.ndarray  # (pixel, component), orthonormal, strongest speckle first
     strength: np.ndarray  # each component's variance for a flat sample of 1
-    projector: Projector
+    projector: Projector  # from a window of ρ to a square root of the components' covariance
     weight: float  # undoes the overlap of the tiles
     stray_share: float  # of a pixel's variance, which comes from beyond the window
     lags: tuple[np.ndarray, ...] = ()  # from each point of the window to each pixel, on `roomy`
-    roomy: tuple[int, ...] = ()  # a grid that holds the PSF
-    seen: tuple[int, ...] = ()  # the points of a tile, and of the PSF's core on either side of it
+    roomy: Shape = ()  # a grid that holds the PSF
+    seen: Shape = ()  # the points of a tile, and of the PSF's core on either side of it
     # If its windows were narrowed: the same tiles with the widest, and the share of a pixel's
     # variance that each point which only those hold adds to a tile's.
     wider: "Tiling | None" = None
@@ -60,33 +63,31 @@ class Tiling:
         power = (sample**2).take(self.wider.points_of(self.origins, field))
         return np.tensordot(power, self.rim, self.rim.ndim) * self.strength.mean()
 
-    def pixels_of(self, origins: np.ndarray, frame_shape: tuple[int, ...]) -> np.ndarray:
+    def pixels_of(self, origins: np.ndarray, frame_shape: Shape) -> np.ndarray:
         """Each tile's pixels, as flat indices into a frame."""
         return _boxes(origins, self.shape, frame_shape).reshape(len(origins), -1)
 
     def stationary_covariance(self, field: Field, spectrum: np.ndarray) -> np.ndarray:
-        """Between components, of light that has this spectrum on `roomy` before the pixels."""
+        """The components' covariance under light with this `spectrum` on `roomy` at the camera."""
         blurred = spectrum * field.model.pixel_transfer(field.grid_of(self.roomy)) ** 2
         pixels = np.indices(self.shape).reshape(len(self.shape), -1)
-        lags = (
-            f * (along[:, None] - along) for along, f in zip(pixels, field.factors, strict=True)
-        )
+        layout = zip(pixels, field.factors, strict=True)
+        lags = (f * (along[:, None] - along) for along, f in layout)
         covariance = fft.ifftn(blurred).real[tuple(lags)].astype(self.basis.dtype)
         return self.basis.T @ covariance @ self.basis
 
 
-def _boxes(corners: np.ndarray, shape: tuple[int, ...], whole: tuple[int, ...]) -> np.ndarray:
+def _boxes(corners: np.ndarray, shape: Shape, whole: Shape) -> np.ndarray:
     starts = np.ravel_multi_index(tuple(corners.T), whole)
     return np.add.outer(starts, np.ravel_multi_index(tuple(np.indices(shape)), whole))
 
 
-def _tile_shape(field: Field, is_plain: bool) -> tuple[int, ...]:
-    sizes = field.model.nyquist_px
-    edges = TILE_NYQUIST_PX[field.model.frame_dimensions]
-    if not field.model.illumination.is_random:
-        edges = FRINGE_TILE_NYQUIST_PX
+def _tile_shape(field: Field, is_plain: bool) -> Shape:
+    sizes, edges = field.model.nyquist_px, TILE_NYQUIST_PX[field.model.frame_dimensions]
     if is_plain:
         edges = TILE_NYQUIST_PX[2]
+    elif field.recipe.has_line_spectrum:
+        edges = FRINGE_TILE_NYQUIST_PX
     edges = (1,) * (len(sizes) - len(edges)) + edges
     layout = zip(field.camera_shape, edges, sizes, strict=True)
     return tuple(min(length, max(4, round(edge * size))) for length, edge, size in layout)
@@ -117,7 +118,7 @@ def _tiling(field: Field, is_plain: bool, is_wide: bool) -> Tiling:
 
     # The window is most of the cost, above all of a volume's.
     share = 0.5 if is_volume else WIDE_SHARE if is_wide else 1
-    tiling, responses = _through_windows(field, shape, origins, 1 / coverage, share)
+    tiling, responses = _through_windows(field, shape, origins, 1 / coverage, share, None)
     if is_volume or is_wide or field.model.hidden_shape:
         return tiling
     for share in (0.5, 0.75):
@@ -136,13 +137,16 @@ _plane_tiling = lru_cache(maxsize=2)(_tiling)
 
 def _through_windows(
     field: Field,
-    shape: tuple[int, ...],
+    shape: Shape,
     origins: np.ndarray,
     weight: float,
     share: float,
-    like: Tiling | None = None,
+    like: Tiling | None,
 ) -> tuple[Tiling, np.ndarray]:
-    """With windows of this `share` of the widest reach; and each pixel's response within one."""
+    """A tiling whose windows have this `share` of the widest reach, and each pixel's response.
+
+    It takes the components of the tiling that it is `like`, if any.
+    """
     reaches = [(ceil(share * reach),) * 2 for reach in reach_px(field.model)]
     hidden = len(field.model.hidden_shape)
     reaches[:hidden] = field.margins_px[:hidden]  # all the planes that a frame hides
@@ -150,7 +154,9 @@ def _through_windows(
     window = tuple(f * (size + sum(reach)) for f, size, reach, _ in layout)
     corner = tuple(f * (margin[0] - reach[0]) for f, _, reach, margin in layout)
     roomy = tuple(fft.next_fast_len((3 if len(shape) == 2 else 2) * size) for size in window)
-    lags = _lags(field, shape, window, [reach[0] for reach in reaches], roomy)
+    pixels = np.indices(shape).reshape(len(shape), -1, *[1] * len(shape))
+    axes = zip(layout, pixels, np.indices(window, sparse=True), roomy, strict=True)
+    lags = tuple((f * (reach[0] + pixel) - point) % n for (f, _, reach, _), pixel, point, n in axes)
     responses, stray_share = _pixel_responses(field, lags, roomy)
     illumination, grid = field.model.illumination, field.grid_of(window)
     if like is None:
@@ -168,23 +174,8 @@ def _through_windows(
     return Tiling(shape, window, origins, corner, *parts), responses
 
 
-def _lags(
-    field: Field,
-    shape: tuple[int, ...],
-    window: tuple[int, ...],
-    reaches_px: list[int],
-    roomy: tuple[int, ...],
-) -> tuple[np.ndarray, ...]:
-    lags = []
-    for axis, before in enumerate(reaches_px):
-        pixels = field.factors[axis] * (before + np.indices(shape)[axis].ravel())
-        points = np.indices(window, sparse=True)[axis]
-        lags.append((pixels.reshape(-1, *[1] * len(shape)) - points) % roomy[axis])
-    return tuple(lags)
-
-
 def _pixel_responses(
-    field: Field, lags: tuple[np.ndarray, ...], roomy: tuple[int, ...]
+    field: Field, lags: tuple[np.ndarray, ...], roomy: Shape
 ) -> tuple[np.ndarray, float]:
     """h(pixel − point) for a tile's pixels and window, and the share of h² left out."""
     psf = field.as_data(fft.ifftn(field.transfer_on(roomy) * field.centring(roomy)))

@@ -5,6 +5,7 @@ from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
 
 def adjoint(matrices: np.ndarray) -> np.ndarray:
+    """The conjugate transpose of each matrix of a stack."""
     swapped = matrices.swapaxes(-1, -2)
     return swapped.conj() if np.iscomplexobj(matrices) else swapped
 

@@ -1,4 +1,4 @@
-"""Choose the prior place by place: what one half of the frames shows, the other must confirm.
+"""The choice of prior place by place, by cross-validation between the halves of the frames.
 
 Each test sets the power in the mean of two fits, one to each half, against that in their
 difference. What is left is the product of the two: one half's detail, scored on the other.
@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.filters import highest_within
 from ..field import Field
 from .slopes import Orientation, squared_slope
 
@@ -33,11 +32,11 @@ FAINT_AREA = 0.33
 BEADING_SIGMA_NYQUIST_PX, BEADING, CROWDED_BEADING = 1.5, 0.01, 0.03
 # The halves' difference counts this many times: they set out from one start, and so differ less
 # than they would alone.
-DOUBT = 2.5
+DIFFERENCE_WEIGHT = 2.5
 
 
 class PriorLight(NamedTuple):
-    """The light of a block: all of it, and that under each `PriorChoice`."""
+    """Sums of a block's sample: all of it, and the parts that were fitted under each prior."""
 
     total: float
     pool: float
@@ -47,7 +46,7 @@ class PriorLight(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class PriorChoice:
-    """Weights from 0 to 1 on the solver's grid."""
+    """Which prior applies where, as weights from 0 to 1 on the solver's grid."""
 
     pool: np.ndarray  # structures lie in a pool of dye, and not on black or on one another
     texture: np.ndarray  # that pool is uneven
@@ -69,14 +68,15 @@ class PriorChoice:
         gradients: tuple[np.ndarray, np.ndarray],
         noise: np.ndarray,
     ) -> "PriorChoice":
-        """`halves` is (half, part, y, x): the roots of the pool and of the structures above it.
+        """The choice that both halves' fits bear out.
 
-        `gradients` is the misfit's at their mean, and a draw of its noise.
+        `halves` is (half, part, y, x): the roots of the pool and of the structures above it.
+        `gradients` is the misfit's at their mean, and a draw of its noise. See `noise_of`.
         """
         first, second = np.square(halves).sum(axis=1)
         sample, chance = (first + second) / 2, (first - second) / 2
         slope = squared_slope(field, sample, FLAT_SIGMA_NYQUIST_PX)
-        slope = (slope - DOUBT * squared_slope(field, chance, 2)).clip(0)
+        slope = (slope - DIFFERENCE_WEIGHT * squared_slope(field, chance, 2)).clip(0)
         local = field.smoothed(sample, FLAT_SIGMA_NYQUIST_PX)
         is_flat = soft_step(FLAT_SLOPE * local, np.sqrt(slope), 4)
         area = is_flat * soft_step(local, LEAST_POOL * noise, 2)
@@ -89,7 +89,7 @@ class PriorChoice:
         return cls(pool, texture, soft_step(most, _beading(field, halves[:, 1], noise), 3))
 
     def light(self, field: Field, parts: np.ndarray) -> PriorLight:
-        """`parts` is the pool and the structures above it, stacked."""
+        """The light under each prior. `parts` is the pool and the structures, stacked."""
         sample = parts.sum(axis=0)
         in_pool = self.pool * sample
         each = sample, in_pool, self.texture * in_pool, (1 - self.fibre) * parts[1]
@@ -97,7 +97,7 @@ class PriorChoice:
 
 
 def structure_orientation(field: Field, structure: np.ndarray, noise: np.ndarray) -> Orientation:
-    """Of what lies above the pool."""
+    """The orientation of the structures that lie above the pool."""
     return Orientation.of(field, np.sqrt(structure + noise), 1e-9 * noise)
 
 
@@ -117,7 +117,7 @@ def _faint_area(field: Field, halves: np.ndarray, noise: np.ndarray) -> np.ndarr
     """Of the area that is near no bright structure, the share with structure in both halves."""
     pool = np.square(halves[:, 0]).mean(axis=0)
     both = np.minimum(*(field.smoothed(root**2, 0.5) for root in halves[:, 1]))
-    highest = highest_within(both, [round(2 * points) for points in field.points_per_nyquist_px])
+    highest = field.dilated(both, 2)
     is_apart = soft_step(pool, highest, 4)
     faint, apart = (
         field.observed_mean(each, CHOICE_SIGMA_NYQUIST_PX)
@@ -133,7 +133,7 @@ def _beading(field: Field, roots: np.ndarray, noise: np.ndarray) -> np.ndarray:
     power, chance = map(orientation.squared_slope_along, (np.sqrt(structure), roots[0] - roots[1]))
     real, light = (
         field.smoothed(orientation.coherence**2 * each, BEADING_SIGMA_NYQUIST_PX)
-        for each in (power - DOUBT * chance / 4, structure)
+        for each in (power - DIFFERENCE_WEIGHT * chance / 4, structure)
     )
     return real.clip(0) / (light + 0.2 * noise)
 

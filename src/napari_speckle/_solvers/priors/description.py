@@ -5,11 +5,10 @@ from typing import NotRequired, TypedDict
 
 import numpy as np
 
-from . import volume_pool as stack_pool
+from . import volume
 from .choice import PriorLight
 from .pool import POOL_ALONG, TEXTURE_EVENNESS, THRESHOLD, evenness, pool_weight
 from .roughness import ACROSS
-from .volume import SPARSITY
 
 
 class RoughnessReport(TypedDict):
@@ -40,49 +39,49 @@ class PriorReport(TypedDict):
     pool: NotRequired[PoolReport]
 
 
-def describe_prior(
-    regularisation: float, along: float, lights: Sequence[PriorLight]
-) -> PriorReport:
-    """`along` is as in `DirectedRoughness`. `lights` has each block's, if it chose its prior."""
-    entry: PriorReport = {"roughness": _roughness(regularisation, along)}
+def describe_prior(weight: float, along: float, lights: Sequence[PriorLight]) -> PriorReport:
+    """The prior of a plane, with β = `weight` and `along` as in `DirectedRoughness`.
+
+    `lights` has an item for each block that chose its prior.
+    """
+    entry: PriorReport = {"roughness": _roughness(weight, along)}
     if lights:
-        total, pool, texture, dots = np.sum(lights, axis=0).tolist()
-        total = max(total, 1e-300)
-        entry["unsmoothed_along_fraction"] = dots / total
-        entry["pool"] = {
-            "light_fraction": pool / total,
-            "total_variation": evenness(regularisation),
-            "threshold_standard_deviations": THRESHOLD,
-            "roughness": _roughness(pool_weight(regularisation), POOL_ALONG),
-            "texture_light_fraction": texture / total,
-            "texture_total_variation": evenness(regularisation) * TEXTURE_EVENNESS,
-        }
+        shares, roughness = _shares(lights), _roughness(pool_weight(weight), POOL_ALONG)
+        entry["unsmoothed_along_fraction"] = shares.dots
+        entry["pool"] = _pool(shares, evenness(weight), TEXTURE_EVENNESS, THRESHOLD, roughness)
     return entry
 
 
 def describe_stack_prior(
-    regularisation: float, is_adaptive: bool, lights: Sequence[PriorLight]
+    weight: float, is_adaptive: bool, lights: Sequence[PriorLight]
 ) -> PriorReport:
-    """The same for a z-stack, in which nothing is smoothed along its length."""
-    entry: PriorReport = {"roughness": _roughness(regularisation, 0)}
+    """The prior of a z-stack, in which nothing is smoothed along its length."""
+    entry: PriorReport = {"roughness": _roughness(weight, 0)}
     if is_adaptive:
-        total, pool, texture, _ = np.sum(lights, axis=0).tolist()
-        total = max(total, 1e-300)
-        entry["sparsity"] = SPARSITY
-        entry["pool"] = {
-            "light_fraction": pool / total,
-            "total_variation": stack_pool.EVENNESS,
-            "threshold_standard_deviations": stack_pool.THRESHOLD,
-            "roughness": _roughness(stack_pool.APART * regularisation, 0),
-            "texture_light_fraction": texture / total,
-            "texture_total_variation": stack_pool.EVENNESS * stack_pool.TEXTURE_EVENNESS,
-        }
+        constants = volume.EVENNESS, volume.TEXTURE_EVENNESS, volume.THRESHOLD
+        entry["sparsity"] = volume.SPARSITY
+        entry["pool"] = _pool(_shares(lights), *constants, _roughness(volume.APART * weight, 0))
     return entry
 
 
-def _roughness(weight: float, along: float) -> RoughnessReport:
+def _shares(lights: Sequence[PriorLight]) -> PriorLight:
+    sums = np.sum(lights, axis=0)
+    return PriorLight(*(sums / max(sums[0], 1e-300)).tolist())
+
+
+def _pool(
+    shares: PriorLight, kappa: float, in_texture: float, threshold: float, rough: RoughnessReport
+) -> PoolReport:
     return {
-        "weight": weight,
-        "along_factor": along or 1.0,
-        "across_factor": ACROSS if along else 1.0,
+        "light_fraction": shares.pool,
+        "total_variation": kappa,
+        "threshold_standard_deviations": threshold,
+        "roughness": rough,
+        "texture_light_fraction": shares.texture,
+        "texture_total_variation": kappa * in_texture,
     }
+
+
+def _roughness(weight: float, along: float) -> RoughnessReport:
+    across = ACROSS if along else 1.0
+    return {"weight": weight, "along_factor": along or 1.0, "across_factor": across}

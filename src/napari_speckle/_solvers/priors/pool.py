@@ -1,11 +1,10 @@
-"""A sample as a pool of free dye and the structures above it: ρ = u² + p²."""
+"""The prior of a plane as a pool of free dye and the structures above it: ρ = u² + p²."""
 
 from dataclasses import dataclass
-from math import prod, sqrt
+from math import sqrt
 
 import numpy as np
 
-from ..._base.filters import highest_within
 from ..field import Field
 from .choice import PriorChoice, structure_orientation
 from .roughness import ACROSS, local_brightness
@@ -56,9 +55,8 @@ def evenness(regularisation: float) -> float:
 
 def split_start(field: Field, start: np.ndarray, level: float) -> tuple[np.ndarray, PriorChoice]:
     """The roots u and p of a first estimate, stacked, and the choice that it suggests."""
-    reaches = [round(OPENING_NYQUIST_PX * points) for points in field.points_per_nyquist_px]
-    eroded = -highest_within(-field.smoothed(start, 0.5), reaches)
-    floor = 1.05 * field.smoothed(highest_within(eroded, reaches), 0.5)
+    eroded = -field.dilated(-field.smoothed(start, 0.5), OPENING_NYQUIST_PX)
+    floor = 1.05 * field.smoothed(field.dilated(eroded, OPENING_NYQUIST_PX), 0.5)
     brightness = local_brightness(field, start, level)
     choice = PriorChoice.at_start(field, start, floor)
     floor *= CROWDED_FLOOR + (1 - CROWDED_FLOOR) * choice.pool
@@ -82,22 +80,25 @@ def noise_of(field: Field, chance: np.ndarray) -> np.ndarray:
     """
     power = field.smoothed(chance, FEATURE_SIGMA_NYQUIST_PX) ** 2
     power = field.smoothed(power, NOISE_SIGMA_NYQUIST_PX) + 1e-8 * power.mean() + 1e-20
-    return 1 / (prod(field.points_per_nyquist_px) * np.sqrt(power))
+    return 1 / (field.points_per_nyquist_cell * np.sqrt(power))
 
 
 def variation_weight(
     field: Field, pool: np.ndarray, noise: np.ndarray, kappa: np.ndarray
 ) -> np.ndarray:
-    """The weight of the `StepPenalty` on u that touches κ·|∇b|/σ at the estimate b = `pool`."""
+    """The weight of the `StepPenalty` on u that stands for the total variation κ·|∇b|/σ.
+
+    It is the quadratic that touches it at b = `pool`, as in iteratively reweighted least squares.
+    """
     slope = np.sqrt(squared_slope(field, pool, SLOPE_SIGMA_NYQUIST_PX)) / noise
-    weight = kappa / prod(field.points_per_nyquist_px)
+    weight = kappa / field.points_per_nyquist_cell
     weight /= (slope + FLAT) * (1 + slope / EDGE) ** EDGE_POWER
     return weight * 4 * field.smoothed(pool, 0.5) / noise**2  # since ∇b = 2u·∇u
 
 
 @dataclass(frozen=True, eq=False)
 class PoolPrior:
-    r"""The penalties on u and p, which are drawn anew from each estimate.
+    r"""Total variation on the pool (Rudin, Osher and Fatemi, 1992), and sparse, smooth structures.
 
     Notes
     -----
@@ -118,6 +119,7 @@ class PoolPrior:
     choice: PriorChoice
 
     def __call__(self, roots: np.ndarray) -> list[StepPenalty | SlopePenalty]:
+        """The quadratic penalties on u and p that touch the prior at the stacked `roots`."""
         pool, structure = np.square(roots)
         return [self._on_pool(pool), self._on_structure(structure, pool + structure)]
 
@@ -133,11 +135,12 @@ class PoolPrior:
         return StepPenalty(self.field, variation_weight(self.field, pool, self.noise, kappa))
 
     def _on_structure(self, structure: np.ndarray, sample: np.ndarray) -> SlopePenalty:
-        field, choice = self.field, self.choice
+        field, choice, points = self.field, self.choice, self.field.points_per_nyquist_cell
         # A bright neighbour alone must not lower the threshold, or it would get satellites.
         height = np.minimum(*(field.smoothed(structure, x) for x in (FEATURE_SIGMA_NYQUIST_PX, 1)))
-        threshold = 2 * THRESHOLD / self._points * choice.pool / (self.noise + height / self._clear)
-        weight = 8 * self.regularisation / self._points
+        clear = CLEAR + (TEXTURE_CLEAR - CLEAR) * choice.texture
+        threshold = 2 * THRESHOLD / points * choice.pool / (self.noise + height / clear)
+        weight = 8 * self.regularisation / points
         weight /= field.smoothed(sample, BRIGHTNESS_SIGMA_NYQUIST_PX) + DARK * self.level
         weight *= (pool_weight(self.regularisation) / self.regularisation) ** choice.pool
         orientation = structure_orientation(field, structure, self.noise)
@@ -147,11 +150,3 @@ class PoolPrior:
         along = ACROSS + choice.fibre**2 * (along - ACROSS)
         tangent = orientation.tangent(weight * (along**orientation.coherence - across))
         return SlopePenalty(field, weight * across, tangent, threshold)
-
-    @property
-    def _clear(self) -> np.ndarray:
-        return CLEAR + (TEXTURE_CLEAR - CLEAR) * self.choice.texture
-
-    @property
-    def _points(self) -> float:
-        return prod(self.field.points_per_nyquist_px)

@@ -1,11 +1,10 @@
-"""The penalty that keeps noise out of the sample."""
+"""Roughness penalties on φ = √ρ, as in Good's roughness, which keep noise out of the sample."""
 
 from functools import cached_property
 from math import prod
 
 import numpy as np
 
-from ..._base.filters import highest_within
 from ..field import Field
 from ..observation import Observation
 from .slopes import Orientation, SlopePenalty
@@ -17,7 +16,7 @@ BRIGHTNESS_SIGMA_NYQUIST_PX = 5
 # Places darker than this share of the structures' level are smoothed like empty background.
 DARK = 0.05
 # A lone point's brightness is known from few numbers, and the full penalty would halve it. So the
-# penalty relents where the sample stands this many times above its surroundings.
+# penalty is relaxed where the sample stands this many times above its surroundings.
 LONE_PEAK = 14.0
 # Across a line or an edge, a slope is what is expected, and costs this share.
 ACROSS = 0.3
@@ -28,34 +27,20 @@ ALONG = 40.0
 REAL_RIPPLE, RIPPLE_SIGMA_NYQUIST_PX = 2.2, 2
 
 
-def roughness_of(
-    observation: Observation,
-    regularisation: float,
-    estimate: np.ndarray,
-    level: float,
-    along: float,
-) -> "Roughness | DirectedRoughness":
-    if observation.field.model.is_speckled_plane:
-        return DirectedRoughness(observation, regularisation, estimate, level, along)
-    return Roughness(observation.field, regularisation, estimate, level)
-
-
 class Roughness:
-    r"""(β/2)·Σ |∇^1.5 φ|² / (local brightness of a first estimate).
+    r"""The isotropic penalty (β/2)·Σ |∇^1.5 φ|² / (local `brightness` of a first estimate).
 
     It has no unit and does not depend on the number of frames, so one β serves bright and dim
-    places alike, and carries over from half the frames to all.
+    places alike, and carries over from half the frames to all. `curvature` is its Hessian as a
+    filter, at a brightness of 1.
     """
 
-    def __init__(
-        self, field: Field, regularisation: float, estimate: np.ndarray, level: float
-    ) -> None:
-        """`level` is the typical value of the sample where it has structure."""
+    def __init__(self, field: Field, beta: float, sample: np.ndarray, level: float) -> None:
+        """`sample` is the first estimate, and `level` its typical value where it has structure."""
         self._field = field
-        self.brightness, self._weight = _local_weight(field, regularisation, estimate, level)
+        self.brightness, self._weight = _local_weight(field, beta, sample, level)
         self._derivative = field.as_filter(field.fineness ** (ROUGHNESS_ORDER / 2))
-        # At a brightness of 1.
-        self.curvature = _strength(field, regularisation) * self._derivative**2
+        self.curvature = strength_of(field, beta) * self._derivative**2
 
     def __call__(self, root: np.ndarray) -> tuple[float, np.ndarray]:
         """The penalty and its gradient in φ."""
@@ -66,7 +51,9 @@ class Roughness:
 
 
 class DirectedRoughness(SlopePenalty):
-    r"""(β/2)·Σ ∇φᵀ·T·∇φ / (local brightness of a first estimate), in a plane.
+    r"""The penalty (β/2)·Σ ∇φᵀ·T·∇φ / (local `brightness` of a first estimate), in a plane.
+
+    It smooths along fibres and edges, as coherence-enhancing diffusion does (Weickert, 1999).
 
     Notes
     -----
@@ -77,53 +64,52 @@ class DirectedRoughness(SlopePenalty):
     """
 
     def __init__(
-        self,
-        observation: Observation,
-        regularisation: float,
-        estimate: np.ndarray,
-        level: float,
-        along: float,
+        self, observation: Observation, beta: float, sample: np.ndarray, level: float, along: float
     ) -> None:
         field, tangent = observation.field, []
-        self.brightness, weight = _local_weight(field, regularisation, estimate, level)
-        self._strength = _strength(field, regularisation) * max(along, 1) ** 0.5
+        self.brightness, weight = _local_weight(field, beta, sample, level)
+        self._strength = strength_of(field, beta) * max(along, 1) ** 0.5
         if along:
-            root, least = np.sqrt(estimate), 1e-9 * self.brightness
+            root, least = np.sqrt(sample), 1e-9 * self.brightness
             orientation = Orientation.of(field, root, least)
             share = orientation.coherence
             power, light = (
                 field.smoothed(share**4 * each, RIPPLE_SIGMA_NYQUIST_PX)
-                for each in (orientation.squared_slope_along(root), estimate)
+                for each in (orientation.squared_slope_along(root), sample)
             )
             ripple = observation.frame_count * power / (light + least)
-            doubt = 1 / (1 + (ripple / REAL_RIPPLE).clip(0, 10) ** 6)
-            weight = weight * ACROSS ** (1 - doubt * (1 - share))
-            tangent = orientation.tangent(
-                weight * ((1 + doubt * (along / ACROSS - 1)) ** share - 1)
-            )
+            is_smooth = 1 / (1 + (ripple / REAL_RIPPLE).clip(0, 10) ** 6)
+            weight = weight * ACROSS ** (1 - is_smooth * (1 - share))
+            excess = (1 + is_smooth * (along / ACROSS - 1)) ** share - 1
+            tangent = orientation.tangent(weight * excess)
         super().__init__(field, weight, tangent)
 
     @cached_property
     def curvature(self) -> np.ndarray:
-        """At a brightness of 1, midway between that along a structure and that of none."""
+        """Its Hessian as a filter, at a brightness of 1, midway between even and directed."""
         return self._strength * self._field.as_filter(self._field.fineness**2)
 
 
-def local_brightness(field: Field, estimate: np.ndarray, level: float) -> np.ndarray:
+def local_brightness(field: Field, sample: np.ndarray, level: float) -> np.ndarray:
     """What roughness is judged against. `level` is the typical value of the structures."""
-    return field.smoothed(estimate, BRIGHTNESS_SIGMA_NYQUIST_PX) + DARK * level
+    return field.smoothed(sample, BRIGHTNESS_SIGMA_NYQUIST_PX) + DARK * level
 
 
-def _strength(field: Field, regularisation: float) -> float:
-    return 2 * regularisation * prod(2 / points for points in field.points_per_nyquist_px)
+def strength_of(field: Field, beta: float) -> float:
+    """2β for each point of the grid. Sums are over cells of half a Nyquist pixel, on any grid."""
+    return 2 * beta * prod(2 / points for points in field.points_per_nyquist_px)
+
+
+def relaxation(field: Field, sample: np.ndarray, around: np.ndarray, ratio: float) -> np.ndarray:
+    """The divisor of roughness at lone peaks: 2 where they are `ratio` times what is `around`."""
+    peak = field.dilated(field.smoothed(sample, 0.5), 1) / around
+    return 1 + np.square(np.square(peak / ratio))
 
 
 def _local_weight(
-    field: Field, regularisation: float, estimate: np.ndarray, level: float
+    field: Field, beta: float, sample: np.ndarray, level: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The local brightness, and the weight of each point's roughness."""
-    brightness = local_brightness(field, estimate, level)
-    reaches = [round(points) for points in field.points_per_nyquist_px]
-    peak = highest_within(field.smoothed(estimate, 0.5), reaches) / brightness
-    relenting = 1 + np.square(np.square(peak / LONE_PEAK))
-    return brightness, _strength(field, regularisation) / (brightness * relenting)
+    brightness = local_brightness(field, sample, level)
+    relaxed = relaxation(field, sample, brightness, LONE_PEAK)
+    return brightness, strength_of(field, beta) / (brightness * relaxed)

@@ -1,5 +1,6 @@
 """Slopes of an image, the direction of its structures, and quadratic penalties on them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from ..._base.filters import Banded, correlation
 from ..field import Field
+from ..lbfgs import Cost
 
 # A structure's direction is that of the slopes within the first, after a blur by the second.
 DIRECTION_SIGMA_NYQUIST_PX, NOISE_SIGMA_NYQUIST_PX = 1.1, 0.3
@@ -19,7 +21,7 @@ BETWEEN_POINTS = (0, 1 / 24, -9 / 8, 9 / 8, -1 / 24)
 
 @dataclass(frozen=True, eq=False)
 class Orientation:
-    """The structure tensor of a plane, point by point."""
+    """The structure tensor of a plane, ⟨∇φ·∇φᵀ⟩, as its coherence and angle at each point."""
 
     field: Field
     coherence: np.ndarray  # c²: 1 on a straight line or edge, and 0 where no direction stands out
@@ -29,7 +31,7 @@ class Orientation:
 
     @classmethod
     def of(cls, field: Field, root: np.ndarray, least: np.ndarray) -> "Orientation":
-        """Of φ = `root`. Squared slopes as small as `least` are rounding error."""
+        """That of φ = `root`. Squared slopes as small as `least` are rounding error."""
         down, across = _slopes(field, field.smoothed(root, NOISE_SIGMA_NYQUIST_PX))
         total, cosine, sine = (
             field.smoothed(each, DIRECTION_SIGMA_NYQUIST_PX)
@@ -46,14 +48,16 @@ class Orientation:
         return twice / 2 - self.sine * down * across
 
     def tangent(self, weight: np.ndarray) -> list[np.ndarray]:
-        """√weight·t, down and across."""
+        """√weight·t for the unit tangent t, as its components along y and x."""
         half = weight.clip(0) / 2
         down, across = (np.sqrt(half * (1 + sign * self.cosine).clip(0)) for sign in (-1, 1))
         return [down, np.copysign(across, -self.sine)]
 
 
 class SlopePenalty:
-    r"""½·Σ [weight·|∇φ|² + (tangent·∇φ)² + threshold·φ²], in a plane.
+    r"""The anisotropic quadratic penalty ½·Σ [weight·|∇φ|² + (tangent·∇φ)² + threshold·φ²].
+
+    It is for planes. `diagonal` is that of its Hessian.
 
     Notes
     -----
@@ -72,20 +76,20 @@ class SlopePenalty:
         self._field, self._tangent, self._threshold = field, tangent, threshold
         # Of the slope between each point and the next, down and across.
         gains = [(points / np.pi) ** 2 for points in field.points_per_nyquist_px]
-        self._stiffness = [
+        self._weights = [
             gain / 2 * (weight + np.roll(weight, -1, axis)) for axis, gain in enumerate(gains)
         ]
         self._between = [correlation(size, BETWEEN_POINTS, weight.dtype) for size in field.shape]
-        # Of its Hessian.
         self.diagonal = sum(gains) * sum(tap**2 for tap in BETWEEN_POINTS) * weight + threshold
         for axis, each in enumerate(tangent):
-            self.diagonal += each**2 * sum(tap**2 for tap in _slope_taps(field, axis))
+            taps = _sinc_slope(field.points_per_nyquist_px[axis])
+            self.diagonal += each**2 * sum(tap**2 for tap in taps)
 
     def __call__(self, root: np.ndarray) -> tuple[float, np.ndarray]:
         """The penalty and its gradient in φ."""
         gradient = self._threshold * root
         for axis, (forward, back) in enumerate(self._between):
-            gradient += back.along(axis, self._stiffness[axis] * forward.along(axis, root))
+            gradient += back.along(axis, self._weights[axis] * forward.along(axis, root))
         if self._tangent:
             down, across = _slopes(self._field, root)
             slope = down * self._tangent[0] + across * self._tangent[1]
@@ -95,7 +99,10 @@ class SlopePenalty:
 
 
 class StepPenalty:
-    """½·Σ weight·|∇φ|², from the steps between neighbours, with slopes for each Nyquist pixel."""
+    """½·Σ weight·|∇φ|² by first differences, with slopes per Nyquist pixel, in any dimension.
+
+    `diagonal` is that of its Hessian.
+    """
 
     def __init__(self, field: Field, weight: np.ndarray) -> None:
         self._links = []
@@ -107,16 +114,22 @@ class StepPenalty:
     def __call__(self, root: np.ndarray) -> tuple[float, np.ndarray]:
         """The penalty and its gradient in φ."""
         gradient = np.zeros_like(root)
-        for first, second, stiffness in self._links:
-            pull = root[second] - root[first]
-            pull *= stiffness
-            gradient[second] += pull
-            gradient[first] -= pull
+        for first, second, weight in self._links:
+            difference = root[second] - root[first]
+            difference *= weight
+            gradient[second] += difference
+            gradient[first] -= difference
         return 0.5 * float(np.vdot(root, gradient)), gradient
 
 
+def penalty_of(penalties: Sequence[Cost], roots: np.ndarray) -> tuple[float, np.ndarray]:
+    """The sum of the penalties, each on its own root, and its gradient in the stacked `roots`."""
+    each = [penalty(root) for penalty, root in zip(penalties, roots, strict=True)]
+    return sum(value for value, _ in each), np.stack([gradient for _, gradient in each])
+
+
 def squared_slope(field: Field, image: np.ndarray, sigma_nyquist_px: float) -> np.ndarray:
-    """The mean of |∇image|² within that distance, with slopes for each Nyquist pixel."""
+    """The mean of |∇image|² within that distance, with slopes per Nyquist pixel."""
     total = np.zeros_like(image)
     for axis, points in enumerate(field.points_per_nyquist_px):
         central, _ = correlation(image.shape[axis], (-points / 2, 0, points / 2), image.dtype)
@@ -129,11 +142,7 @@ def _slopes(field: Field, root: np.ndarray) -> list[np.ndarray]:
 
 
 def _derivative(field: Field, axis: int, dtype: np.dtype) -> tuple[Banded, Banded]:
-    return correlation(field.shape[axis], _slope_taps(field, axis), dtype)
-
-
-def _slope_taps(field: Field, axis: int) -> tuple[float, ...]:
-    return _sinc_slope(field.points_per_nyquist_px[axis])
+    return correlation(field.shape[axis], _sinc_slope(field.points_per_nyquist_px[axis]), dtype)
 
 
 @lru_cache(maxsize=4)

@@ -1,25 +1,139 @@
-"""What is assumed of a z-stack's sample: it is smooth, and its light lies in its structures."""
+"""The priors of a z-stack: smooth, sparse structures p², on black or in a pool of free dye u²."""
 
-from math import prod
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._base.filters import highest_within
 from ..field import Field
-from .roughness import ROUGHNESS_ORDER
-from .volume_pool import APART, StackPool
+from .choice import PriorLight, soft_step
+from .pool import FEATURE_SIGMA_NYQUIST_PX, noise_of, variation_weight
+from .roughness import ROUGHNESS_ORDER, relaxation, strength_of
+from .slopes import StepPenalty
 
-# Both terms relent as the estimate brightens within this distance.
+# Roughness and sparsity weaken as the estimate brightens within this distance.
 LOCAL_SIGMA_NYQUIST_PX = 1
 # Below these multiples of the sample's mean, roughness and light cost what they do in the dark.
 DARK_FOR_ROUGHNESS, DARK_FOR_SPARSITY = 0.5, 3
 # The weight of sparsity. Less leaves structures smeared along Z, and more breaks up textures.
 SPARSITY = 2.0
-# Roughness would widen a lone bead. It relents where the sample is this many times as bright as
+# Roughness would widen a lone bead. It weakens where the sample is this many times as bright as
 # its surroundings, within this distance, which a fibre is not.
 LONE_PEAK, SURROUNDINGS_SIGMA_NYQUIST_PX = 60.0, 5
 # Sparsity moves light within this distance, and takes little away.
 KEPT_LIGHT_SIGMA_NYQUIST_PX = 8
+
+# A point holds dye above this share of the noise. On black, positivity leaves far less.
+LEAST_DYE = 0.1
+# A place is filled if this share of the points within this distance hold dye.
+FILLED_SHARE, FILLED_SIGMA_NYQUIST_PX = 0.8, 3
+# There is a pool where this share of the volume is filled, within this distance. A fit without
+# the pool has dark moats in it, so the first share is enough to try one.
+TRIED_VOLUME, POOL_VOLUME, CHOICE_SIGMA_NYQUIST_PX = 0.4, 0.65, 5
+# A block in which no place has this weight is fitted without a pool, which is quicker.
+LEAST_WEIGHT = 0.05
+# The pool starts as this share of a smoothing over this distance, which passes under structures.
+FLOOR_SHARE, FLOOR_SIGMA_NYQUIST_PX = 0.9, 3
+# A structure must stand out of a pool by this many standard deviations of the noise. That
+# threshold is halved for one that stands the second out, so that its light is not lessened.
+THRESHOLD, CLEAR = 2.5, 4.0
+# The weight of the pool's total variation, in standard deviations; and its share in a texture.
+EVENNESS, TEXTURE_EVENNESS = 1.2, 0.2
+# The threshold keeps noise out of structures in a pool, so they need this share of the smoothing.
+APART = 0.25
+# A pool is uneven where the gradient that an even one leaves has this many times the power of its
+# noise. One round does not bring that down to 1 beside bright structures.
+TEXTURE = 1.7
+
+
+@dataclass(frozen=True, eq=False)
+class StackPool:
+    r"""Where a volume has a pool, and what the pool and the structures in it cost.
+
+    Notes
+    -----
+    With the pool b = u², the structures s = p² and the `noise` σ, each Nyquist voxel costs
+
+        κ·|∇b|/σ + λ·CLEAR·log(1 + s/(CLEAR·σ))
+
+    beside the roughness of p. Both terms are replaced by quadratics that touch them at an estimate.
+    """
+
+    field: Field
+    noise: np.ndarray  # as in `noise_of`, from the difference between the halves of the frames
+    # Weights from 0 to 1 on the solver's grid.
+    present: np.ndarray  # structures lie in a pool, and not on black
+    texture: np.ndarray  # that pool is uneven
+
+    @classmethod
+    def tried(cls, field: Field, sample: np.ndarray, chance: np.ndarray) -> "StackPool":
+        """Where to try a pool, from a fit without one.
+
+        `chance` is a draw of the noise in the misfit's gradient.
+        """
+        noise = noise_of(field, chance)
+        present = soft_step(_filled(field, sample, noise), TRIED_VOLUME, 8)
+        return cls(field, noise, present, np.zeros_like(present))
+
+    def confirmed(self, sample: np.ndarray, gradient: np.ndarray) -> "StackPool":
+        """Where the pool stays, from a fit with an even one and the misfit's gradient there.
+
+        The halves' gradients are gradient ± chance. Where their product is positive on average,
+        both ask for the same detail that the fit lacks, so the pool has a texture.
+        """
+        field, points = self.field, self.field.points_per_nyquist_cell
+        present = soft_step(_filled(field, sample, self.noise), POOL_VOLUME, 12)
+        left = field.smoothed(gradient, FEATURE_SIGMA_NYQUIST_PX) * self.noise * points
+        # A harmonic mean, in which the surroundings of bright structures hardly count.
+        power = field.observed_mean(left**2, 1) + 1e-6
+        least = 1 / field.smoothed(1 / power, CHOICE_SIGMA_NYQUIST_PX)
+        texture = soft_step(least, TEXTURE, 8)
+        return replace(self, present=np.minimum(self.present, present), texture=texture)
+
+    @property
+    def is_anywhere(self) -> bool:
+        """Whether there is enough of a pool to fit one."""
+        return bool(self.present[self.field.inner].max() > LEAST_WEIGHT)
+
+    @property
+    def even(self) -> np.ndarray:
+        """The weight of a pool without a texture."""
+        return self.present * (1 - self.texture)
+
+    def split(self, sample: np.ndarray) -> np.ndarray:
+        """A first pool and the structures above it, of shape (2, z, y, x)."""
+        floor = self.field.smoothed(sample, FLOOR_SIGMA_NYQUIST_PX)
+        for _ in range(4):
+            floor = self.field.smoothed(np.minimum(sample, 1.1 * floor), FLOOR_SIGMA_NYQUIST_PX)
+        floor *= FLOOR_SHARE * self.present
+        return np.stack([floor, (sample - floor).clip(0)])
+
+    def threshold_weight(self, structure: np.ndarray) -> np.ndarray:
+        """The threshold, as the weight of ½·p²."""
+        height, points = self.field.smoothed(structure, 1), self.field.points_per_nyquist_cell
+        return 2 * THRESHOLD / points * self.even / (self.noise + height / CLEAR)
+
+    def variation(self, pool: np.ndarray) -> tuple[StepPenalty, np.ndarray]:
+        """The total variation as a penalty on u, and its typical curvature as a filter."""
+        field, inner = self.field, self.field.inner
+        kappa = EVENNESS * TEXTURE_EVENNESS**self.texture
+        weight = variation_weight(field, pool, self.noise, kappa)
+        typical = np.average(weight[inner], weights=pool[inner] + 1e-30)
+        layout = zip(field.shape, field.points_per_nyquist_px, strict=True)
+        steps = np.ix_(*(2 * points * np.sin(np.pi * np.arange(n) / n) for n, points in layout))
+        return StepPenalty(field, weight), field.as_filter(typical * sum(s**2 for s in steps))
+
+    def light(self, sample: np.ndarray) -> PriorLight:
+        """The light under each prior. A volume has no directed smoothing, and so no `dots`."""
+        shares, inner = (1, self.present, self.even), self.field.inner
+        total, pool, even = (float((each * sample)[inner].sum(dtype=float)) for each in shares)
+        return PriorLight(total, pool, pool - even, 0.0)
+
+
+def _filled(field: Field, sample: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """The share of the volume around each point in which dye leaves no gaps."""
+    holds_dye = soft_step(sample, LEAST_DYE * noise, 4)
+    share = field.observed_mean(holds_dye, FILLED_SIGMA_NYQUIST_PX)
+    return field.smoothed(soft_step(share, FILLED_SHARE, 16), CHOICE_SIGMA_NYQUIST_PX)
 
 
 class StackPrior:
@@ -29,9 +143,9 @@ class StackPrior:
     -----
     b is the local brightness of an earlier estimate. The frames say little of where along Z light
     lies, so roughness alone spreads it over the neighbouring planes. The second term is a
-    reweighted ℓ1 norm, which gathers it. c̄ is the mean of c over the light nearby: without it, the
-    term would also dim a pool of dye, which only the variance tells from haze. No price is
-    negative, or light would grow without bound where the frames do not see it.
+    reweighted ℓ1 norm (Candès, Wakin and Boyd, 2008), which gathers it. c̄ is the mean of c over the
+    light nearby: without it, the term would also dim a pool of dye, which only the variance tells
+    from haze. No weight is negative, or light would grow without bound where no frame sees it.
 
     In a `StackPool`, φ is the root of the structures alone, and its threshold is the second term.
     """
@@ -49,34 +163,28 @@ class StackPrior:
 
         `parts` is (part, z, y, x): the earlier estimate, after its `pool` if it has one.
         """
-        self._field, estimate = field, parts.sum(axis=0)
-        # Sums are over cells of half a Nyquist pixel, whatever the grid.
-        cells = prod(2 / points for points in field.points_per_nyquist_px)
-        local = field.smoothed(estimate, LOCAL_SIGMA_NYQUIST_PX)
-        self._weight = 2 * cells * regularisation / (local + DARK_FOR_ROUGHNESS * level)
-        reaches = [round(points) for points in field.points_per_nyquist_px]
-        around = (
-            field.smoothed(estimate, SURROUNDINGS_SIGMA_NYQUIST_PX) + DARK_FOR_ROUGHNESS * level
-        )
-        peak = highest_within(field.smoothed(estimate, 0.5), reaches) / around
-        self._weight /= 1 + np.square(np.square(peak / LONE_PEAK))
+        self._field, sample = field, parts.sum(axis=0)
+        strength, dark = strength_of(field, regularisation), DARK_FOR_ROUGHNESS * level
+        local = field.smoothed(sample, LOCAL_SIGMA_NYQUIST_PX)
+        around = field.smoothed(sample, SURROUNDINGS_SIGMA_NYQUIST_PX) + dark
+        self._weight = strength / (local + dark) / relaxation(field, sample, around, LONE_PEAK)
         self._derivative = field.as_filter(field.fineness ** (ROUGHNESS_ORDER / 2))
-        price, light = 1 / (local + DARK_FOR_SPARSITY * level), estimate + 1e-6 * level
-        paid, nearby = (
-            field.smoothed(each, KEPT_LIGHT_SIGMA_NYQUIST_PX) for each in (price * light, light)
+        cost, light = 1 / (local + DARK_FOR_SPARSITY * level), sample + 1e-6 * level
+        total, near = (
+            field.smoothed(x, KEPT_LIGHT_SIGMA_NYQUIST_PX) for x in (cost * light, light)
         )
-        self._price = 2 * cells * sparsity * (price - paid / nearby).clip(0)
+        self._l1_weight = strength_of(field, sparsity) * (cost - total / near).clip(0)
         # In φ, of each frequency, where the sample is about at its mean.
-        self.curvature = 2 * cells * regularisation / level * self._derivative**2
+        self.curvature = strength / level * self._derivative**2
         if pool is not None:
-            share, threshold = APART**pool.even, pool.price(parts[1])
+            share, threshold = APART**pool.even, pool.threshold_weight(parts[1])
             self._weight *= share
-            self._price = (1 - pool.present) * self._price + threshold
+            self._l1_weight = (1 - pool.present) * self._l1_weight + threshold
             self.curvature *= share[field.inner].mean()
             self.curvature += np.median(threshold[field.inner])
 
     def __call__(self, root: np.ndarray) -> tuple[float, np.ndarray]:
         """The penalty and its gradient in φ."""
         rough = self._weight * self._field.filtered(root, self._derivative)
-        gradient = self._field.filtered(rough, self._derivative) + self._price * root
+        gradient = self._field.filtered(rough, self._derivative) + self._l1_weight * root
         return 0.5 * float((root * gradient).sum(dtype=float)), gradient

@@ -1,51 +1,32 @@
 """The fast estimator: match the variance of the frames, as random illumination microscopy does."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from ..._base.steps import Steps, part_of
 from ..._optics.model import ImagingModel
 from ..blind.fit_check import misfit_map
-from ..cross_validation import (
-    PLANE_VARIANCE_WEIGHTS,
-    VARIANCE_WEIGHTS,
-    WeightGrid,
-    cross_validate,
-    estimate_contrast,
-)
-from ..estimator import Estimate, Estimator, HalfFit, Tuning, TuningOptions
+from ..cross_validation import NEAR_VARIANCE_WEIGHTS, VARIANCE_WEIGHTS, cross_validate
+from ..estimator import CONTRAST_RANGE, Estimate, Estimator, HalfFit, Tuning, TuningOptions
 from ..lbfgs import dot
 from ..mean_term import without_haze
 from ..observation import Observation
-from ..problem import BLOCK_EVALUATIONS, Guide, Problem
+from ..problem import BLOCK_EVALUATIONS, Problem
 from ..z_stack.estimator import StackFit
 from .misfit import VarianceMisfit, measure_variance
 
 # A block that is smoothed along structures: first evenly, until real beads stand out, and then so.
 EVEN_EVALUATIONS, DIRECTED_EVALUATIONS = 5, 3
-
-
-@dataclass(frozen=True)
-class _VarianceRecipe:
-    weights: WeightGrid
-    block_evaluations: int
-    # Its first estimate is good, so that the misfit's own curvature holds from the first step.
-    starts_near: bool
-
-    @classmethod
-    def of(cls, observation: Observation) -> "_VarianceRecipe":
-        if observation.field.model.is_speckled_plane:
-            return cls(PLANE_VARIANCE_WEIGHTS, 6, starts_near=True)
-        return cls(VARIANCE_WEIGHTS, BLOCK_EVALUATIONS, starts_near=False)
-
-    def problem(self, tuning: Tuning, observation: Observation, misfit: VarianceMisfit) -> Problem:
-        guide = Guide.to_logarithm(misfit.information) if self.starts_near else None
-        problem = tuning.problem(observation, misfit)
-        return replace(problem, guide=guide, ends_blind=self.starts_near)
+# A block that starts near, and is smoothed evenly.
+NEAR_EVALUATIONS = 6
+# The halves' means share structure if they correlate by this much.
+LEAST_SHARED = 0.3
 
 
 class VarianceMatching(Estimator):
+    """Minimises `VarianceMisfit` plus a roughness penalty, by L-BFGS."""
+
     name, label = "variance", "Variance (fast)"
     phrase = (
         "matching the variance of the filtered frames, as in random illumination "
@@ -63,73 +44,78 @@ class VarianceMatching(Estimator):
         misfit = yield from part_of(measure_variance(own), 0, 0.1)
         held_out = yield from part_of(measure_variance(other), 0.1, 0.2)
         field, start = own.field, misfit.rough_sample(own)
-        recipe = _VarianceRecipe.of(own)
-        weights, evaluations = recipe.weights, recipe.weights.evaluations
+        weights = NEAR_VARIANCE_WEIGHTS if field.recipe.starts_near else VARIANCE_WEIGHTS
         tuning = Tuning(weights.typical, level=float(start[field.inner].mean()))
-
-        def solve(tuning: Tuning, start: np.ndarray, evaluations: int) -> Steps[np.ndarray]:
-            steps = recipe.problem(tuning, own, misfit).solve(
-                start, tuning.regularisation, evaluations
-            )
-            return (yield from steps).point
-
-        sample = yield from part_of(solve(tuning, start, (3 * evaluations + 1) // 2), 0.2, 0.4)
+        evaluations = (3 * weights.evaluations + 1) // 2
+        steps = _problem(tuning, own, misfit).solve(start, weights.typical, evaluations)
+        sample = (yield from part_of(steps, 0.2, 0.4)).point
         if field.model.signal.mean_shows_sample:
-            tuning = replace(tuning, contrast=_contrast(options, own, other, misfit, sample))
+            if (contrast := options.contrast(field)) is None:
+                contrast = _contrast(misfit, sample, own.mean, other.mean, options.haze_fraction)
+            tuning = replace(tuning, contrast=contrast)
             # Under fringes the mean has no speckle noise to absorb the errors of the model.
-            if field.model.illumination.is_random:
+            if field.recipe.has_sampling_error:
                 fits = {}
                 for each in (tuning, replace(tuning, uses_mean=True)):
-                    fits[each] = yield from part_of(solve(each, sample, evaluations), 0.4, 0.6)
+                    problem = _problem(each, own, misfit)
+                    steps = problem.solve(sample, weights.typical, weights.evaluations)
+                    fits[each] = (yield from part_of(steps, 0.4, 0.6)).point
                 # Light that the speckle does not modulate can reach well above haze's frequencies.
                 tuning, sample = min(fits.items(), key=lambda pair: held_out(pair[1], None)[0])
         variance, light = misfit.measured - misfit.noise, float(own.mean.real.mean())
         fit = HalfFit(tuning, sample, variance, field.inner, field.grid.spacing_nm, light)
-        problems = recipe.problem(tuning, own, misfit), tuning.problem(other, held_out)
+        problems = _problem(tuning, own, misfit), tuning.problem(other, held_out)
         return (yield from part_of(cross_validate(fit, *problems, options, weights), 0.6, 1))
 
     def fit(
         self, observation: Observation, tuning: Tuning, start: np.ndarray | None
     ) -> Steps[Estimate]:
-        misfit = yield from part_of(measure_variance(observation), 0, 0.3)
-        recipe = _VarianceRecipe.of(observation)
-        turns = [(tuning.along, tuning.evaluations or recipe.block_evaluations)]
+        misfit = yield from part_of(measure_variance(observation, observation.measurement), 0, 0.3)
+        usual = NEAR_EVALUATIONS if observation.field.recipe.starts_near else BLOCK_EVALUATIONS
+        phases = [(tuning.along, tuning.evaluations or usual)]
         if start is None:
             start = misfit.rough_sample(observation)
             if tuning.along:
-                turns = [(0.0, EVEN_EVALUATIONS), (tuning.along, DIRECTED_EVALUATIONS)]
-        steps = recipe.problem(tuning, observation, misfit).solve_in_turns(
-            start, tuning.regularisation, turns
-        )
+                phases = [(0.0, EVEN_EVALUATIONS), (tuning.along, DIRECTED_EVALUATIONS)]
+        problem = _problem(tuning, observation, misfit)
+        steps = problem.solve_in_phases(start, tuning.regularisation, phases)
         found = yield from part_of(steps, 0.3, 1)
-        return Estimate(
-            found.point,
-            found.evaluations,
-            found.last_change,
-            lambda: misfit_map(observation, misfit.unbiased(found.point)),
-            misfit.raw,
-            misfit,
-        )
+
+        def test() -> Steps[np.ndarray]:
+            return misfit_map(observation, misfit.unbiased(found.point))
+
+        return Estimate(found.point, found.evaluations, found.last_change, test, misfit.raw, misfit)
+
+
+def _problem(tuning: Tuning, observation: Observation, misfit: VarianceMisfit) -> Problem:
+    information = misfit.information if observation.field.recipe.starts_near else None
+    return replace(tuning.problem(observation, misfit), information=information)
 
 
 def _contrast(
-    options: TuningOptions,
-    own: Observation,
-    other: Observation,
-    misfit: VarianceMisfit,
-    fitted: np.ndarray,
+    misfit: VarianceMisfit, fit: np.ndarray, own: np.ndarray, other: np.ndarray, haze: float | None
 ) -> float:
-    """The speckle's contrast relative to the model's."""
-    sample = misfit.unbiased(fitted)
-    if options.speckle_contrast is not None:
-        return options.speckle_contrast / float(np.sqrt(own.field.speckle_spectrum.mean()))
-    if options.haze_fraction is not None and own.mean.mean() > 0:
-        return float(
-            sample[own.field.inner].mean() / (own.mean.mean() * (1 - options.haze_fraction))
-        )
-    if own.field.model.is_speckled_plane:
-        sample = misfit.unbiased(_unsmoothed(misfit, fitted, other.mean))
-    return estimate_contrast(own, other, sample, misfit.trust**2)
+    """The speckle's contrast over the model's: a `fit` to the variance, over the mean's.
+
+    `own` and `other` are the halves' mean frames μ̂₁ and μ̂₂. Unless the share of `haze` is given,
+    they are compared above its frequencies. Correlating with the other half's mean keeps noise out
+    of the ratio, as an instrumental variable does: c = ⟨G·H·ρ, G·μ̂₂⟩/⟨G·μ̂₁, G·μ̂₂⟩.
+    """
+    field, light = misfit.field, own.mean()
+    if haze is not None and light > 0:
+        return float(misfit.unbiased(fit)[field.inner].mean() / (light * (1 - haze)))
+    if field.recipe.starts_near:
+        fit = _unsmoothed(misfit, fit, other)
+    sample, weight = misfit.unbiased(fit), misfit.trust[field.camera_points] ** 2
+    predicted, own, other = (
+        (weight * without_haze(field, image)).ravel().astype(float)
+        for image in (field.blur(sample), own, other)
+    )
+    if own @ other > LEAST_SHARED * np.linalg.norm(own) * np.linalg.norm(other):
+        contrast = (predicted @ other) / (own @ other)
+    else:  # no structure to compare, so take all the light to be in focus
+        contrast = sample[field.inner].mean() / float(light) if light > 0 else 1.0
+    return float(np.clip(contrast, *CONTRAST_RANGE))
 
 
 def _unsmoothed(misfit: VarianceMisfit, sample: np.ndarray, mean: np.ndarray) -> np.ndarray:

@@ -7,21 +7,43 @@ from scipy import fft
 
 from ..._base.steps import Steps
 from ..field import Field, passed_columns
-from ..observation import RUNS, Observation
+from ..observation import Observation
 
+# The pre-filter stops inverting the blur where speckle falls below this multiple of the noise.
+FILTER_MARGIN = 4.0
+# The pre-filter never lifts a frequency's power by more than the inverse of this.
+FILTER_FLOOR = 2e-3
+# Coarse pixels fold frequencies onto others, which this model cannot tell apart: filter them out.
+ALIAS_MARGIN = 30.0
 # Frames are filtered in groups of this many fine points, which stay in the processor's cache.
 GROUP_POINTS = 800_000
 
 
-def filtered_variance(observation: Observation, interpolator: np.ndarray) -> Steps[np.ndarray]:
-    """Of all the frames, on the fine grid."""
-    return (yield from variance_and_error(observation, interpolator))[0]
+def wiener_filter(
+    field: Field, noise_over_speckle: np.ndarray | float, defocused: np.ndarray | float = 0.0
+) -> np.ndarray:
+    """The pre-filter w = h̃*/(|h̃|² + damping), scaled so that w·h̃ peaks at 1.
+
+    The variance then weighs all the frequencies that hold speckle alike. The damping is the sum of
+    the powers of the noise, of aliases and of `defocused` speckle, relative to the speckle's own.
+    """
+    split = [n for size, f in zip(field.shape, field.factors, strict=True) for n in (f, size // f)]
+    folded = field.passed.reshape(split).sum(axis=tuple(range(0, len(split), 2)))
+    aliased = (np.tile(folded, field.factors) - field.passed).clip(0)
+    damping = FILTER_FLOOR + noise_over_speckle + ALIAS_MARGIN * aliased + defocused
+    wiener = field.transfer.conj() / (field.passed + damping)
+    return wiener / np.abs(wiener * field.transfer).max()
+
+
+def interpolator_of(field: Field, wiener: np.ndarray) -> np.ndarray:
+    """The response that filters a camera image and interpolates it onto the grid."""
+    return field.points_per_pixel * wiener * field.centred.conj()
 
 
 def variance_and_error(observation: Observation, interpolator: np.ndarray) -> Steps[np.ndarray]:
     """The variance v̂ and a draw of its error, of shape (2, *grid).
 
-    The error is (v̂₀ − v̂₁)·√(M₀·M₁)/M, from two halves of M₀ and M₁ frames that take turns in runs.
+    The error is (v̂₀ − v̂₁)·√(M₀·M₁)/M, from the two halves, of M₀ and M₁ frames.
     Two real frames go through the filter as the two parts of one complex frame.
     """
     field, parts = observation.field, observation.field.model.signal.parts
@@ -33,7 +55,7 @@ def variance_and_error(observation: Observation, interpolator: np.ndarray) -> St
     step = max(1, GROUP_POINTS // prod(field.shape)) * 2 // parts
     totals, counts, done = np.zeros((2, *field.shape)), [0, 0], 0
     together = 2 // parts
-    runs = min(RUNS, max(2, observation.frame_count // together))
+    halves = observation.halves(max(2, observation.frame_count // together))
     for chunk in observation.fluctuations():
         squares = np.zeros((2, *field.shape, 2), field.dtype)
         for first in range(0, len(chunk), step):
@@ -41,7 +63,7 @@ def variance_and_error(observation: Observation, interpolator: np.ndarray) -> St
             frames *= taper
             spectra = fft.fftn(frames, axes=range(1, frames.ndim), overwrite_x=True)
             for number, spectrum in zip(range(first, len(chunk), together), spectra, strict=False):
-                half = (done + number) * runs // observation.frame_count % 2
+                half = halves[done + number]
                 image = interpolate(spectrum).view(field.dtype).reshape(squares.shape[1:])
                 squares[half] += np.square(image, out=image)
                 counts[half] += min(together, len(chunk) - number)
@@ -93,7 +115,7 @@ def _seam_taper(field: Field) -> np.ndarray:
 
     A bright point's mirror image could otherwise be cut there, and ring into that edge.
     """
-    if not field.model.illumination.is_random:  # faded fringes would gain frequencies
+    if field.recipe.has_line_spectrum:  # faded fringes would gain frequencies
         return np.ones((), field.dtype)
     ramps = []
     for size, (before, after) in zip(field.camera_shape[-2:], field.margins_px[-2:], strict=True):
@@ -105,14 +127,27 @@ def _seam_taper(field: Field) -> np.ndarray:
 def filtered_noise(
     observation: Observation, by_pixel: np.ndarray, interpolator: np.ndarray
 ) -> np.ndarray:
+    """The variance on the grid that noise leaves after the filter, given that of each pixel."""
     field = observation.field
     variance = np.zeros(field.shape, field.dtype)
     pixels = tuple(slice(None, None, factor) for factor in field.factors)
     variance[pixels] = field.mirrored(by_pixel)
     taps = np.abs(fft.ifftn(interpolator)) ** 2
     white = fft.irfftn(fft.rfftn(variance) * fft.rfftn(taps), field.shape)
-    colour = (
-        observation.noise_power() / observation.typical_noise_variance() / field.points_per_pixel
-    )
+    colour = observation.noise_power() / observation.typical_noise_variance()
+    colour = colour / field.points_per_pixel
     gain = np.abs(interpolator) ** 2
     return (white * (gain * colour).sum() / gain.sum()).astype(field.dtype)
+
+
+def without_faults(
+    observation: Observation, measured: np.ndarray, noise: np.ndarray, interpolator: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The variance with faulty places filled in from around them, and its reliability, 0 to 1."""
+    field = observation.field
+    assert observation.doubt_variance is not None
+    faults = filtered_noise(observation, observation.doubt_variance, interpolator).clip(0)
+    sound = np.maximum(measured - faults, noise)
+    reliability = sound / (sound + 3 * faults)
+    around = field.smoothed(reliability * measured, 2) / field.smoothed(reliability + 1e-12, 2)
+    return reliability * measured + (1 - reliability) * around, reliability

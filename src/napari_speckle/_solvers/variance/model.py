@@ -1,4 +1,4 @@
-"""The variance that a sample gives to filtered frames."""
+"""The forward model of variance matching: the variance that a sample gives to filtered frames."""
 
 from collections.abc import Callable
 from functools import cached_property, partial
@@ -6,20 +6,16 @@ from functools import cached_property, partial
 import numpy as np
 from scipy import fft
 
-from ..field import Field
+from ..field import Field, signed_indices
 
 # Modes are kept until they hold this share of a point's variance; the rest are lumped together.
 KEPT_VARIANCE = 0.94
-# By dimension. Each mode costs two FFTs for every evaluation.
-MOST_MODES = {2: 6, 3: 5}
-# A z-stack's mean tells most of what further modes would.
-MOST_STACK_MODES = 3
 # The box in which they are found holds the PSF's first rings, twice over.
 MODE_EXTENT_NYQUIST_PX = {2: 18, 3: 12}
 
 
 class VarianceModel:
-    r"""v = Σ |u_k ⊗ ρ|² + d ⊗ (s ⊗ ρ)².
+    r"""The variance v = Σ |u_k ⊗ ρ|² + d ⊗ (s ⊗ ρ)², by a truncated eigendecomposition.
 
     Notes
     -----
@@ -31,6 +27,7 @@ class VarianceModel:
     """
 
     def __init__(self, field: Field, transfer: np.ndarray) -> None:
+        """`transfer` is that of the filtered PSF, on the field's grid."""
         self._field = field
         spectrum = field.speckle_spectrum
         psf = field.as_data(fft.ifftn(transfer))
@@ -48,12 +45,12 @@ class VarianceModel:
 
     @cached_property
     def flat_response(self) -> np.ndarray:
-        """Of the variance to each frequency of a real sample that is flat at 1."""
+        """The derivative of v in each frequency of a real sample that is 1 everywhere."""
         *leading, rest = (2 * mode * mode.flat[0].conj() for mode in self._modes)
         return sum(leading, rest * self._spread)
 
     def __call__(self, sample: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
-        """The variance, and the map from a gradient in the variance to one in the sample."""
+        """v on the grid, and its pullback: from a gradient in v to one in the sample."""
         spectrum = self._forward(sample)
         blurred = [self._inverse(mode * spectrum) for mode in self._modes]
         variance = self._field.filtered(_squared(blurred[-1]), self._spread)
@@ -83,11 +80,10 @@ def _leading_modes(field: Field, psf: np.ndarray) -> np.ndarray:
     dimensions = len(field.shape)
     if not field.model.illumination.is_correlated:
         return np.zeros((0, *field.shape), psf.dtype)
-    extents = zip(field.shape, field.points_per_nyquist_px, strict=True)
-    box = [
-        min(n, fft.next_fast_len(round(MODE_EXTENT_NYQUIST_PX[dimensions] * p))) for n, p in extents
-    ]
-    near = np.ix_(*(np.rint(fft.fftfreq(n) * n).astype(int) for n in box))
+    extent = MODE_EXTENT_NYQUIST_PX[dimensions]
+    layout = zip(field.shape, field.points_per_nyquist_px, strict=True)
+    box = [min(n, fft.next_fast_len(round(extent * points))) for n, points in layout]
+    near = np.ix_(*(signed_indices(size) for size in box))
     core = psf[near]
     # The PSF's core is half the box wide, so the covariance hardly wraps round within it.
     covariance = fft.ifftn(field.speckle_spectrum)[near]
@@ -99,16 +95,15 @@ def _leading_modes(field: Field, psf: np.ndarray) -> np.ndarray:
         images = core * fft.ifftn(images * spectrum, axes=axes)
         return field.model.signal.cast(images).reshape(len(images), -1).T
 
-    most = MOST_STACK_MODES if field.model.each_plane else MOST_MODES[dimensions]
+    most = field.recipe.most_modes
     vectors = np.random.default_rng(0).normal(size=(core.size, 2 * most)).astype(psf.dtype)
     for _ in range(3):
         vectors = np.linalg.qr(apply(vectors))[0]
     values, rotation = np.linalg.eigh(vectors.conj().T @ apply(vectors))
     values, vectors = values[::-1].clip(0), vectors @ rotation[:, ::-1]
     total = covariance.flat[0].real * (np.abs(core) ** 2).sum()
-    count = min(
-        most, len(values), int(np.searchsorted(np.cumsum(values), KEPT_VARIANCE * total)) + 1
-    )
+    enough = int(np.searchsorted(np.cumsum(values), KEPT_VARIANCE * total)) + 1
+    count = min(most, len(values), enough)
     modes = np.zeros((count, *field.shape), psf.dtype)
     modes[(slice(None), *near)] = (vectors * np.sqrt(values)).T[:count].reshape(-1, *box)
     return modes

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.steps import Steps, part_of
-from ..lbfgs import Cost, Minimum, minimise
-from ..priors.volume import SPARSITY, StackPrior
-from ..priors.volume_pool import StackPool
+from ..lbfgs import Cost, Solution, minimise
+from ..priors.slopes import penalty_of
+from ..priors.volume import SPARSITY, StackPool, StackPrior
 from ..problem import Problem
 from .misfit import StackMisfit
 
@@ -34,14 +34,14 @@ Chance = Callable[[np.ndarray], np.ndarray]
 
 
 class PartPrior(NamedTuple):
-    """Of the pool, or of the structures."""
+    """The prior of one part of the sample: the pool, or the structures."""
 
     penalty: Cost  # on its root
     curvature: np.ndarray  # that penalty's, as a filter
     freedom: np.ndarray | float = 1.0  # from 0 to 1. Where it is 0, the part stays as it is.
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False)
 class StackProblem(Problem):
     r"""Minimise J(φ²) + prior(φ), by L-BFGS with the preconditioner S·C⁻¹·S.
 
@@ -58,34 +58,24 @@ class StackProblem(Problem):
 
     @classmethod
     def of(cls, misfit: StackMisfit, level: float, is_sparse: bool) -> "StackProblem":
-        """`level` is the sample's mean."""
+        """The problem for a sample whose mean is about `level`."""
         observation, field = misfit.observation, misfit.field
         curvature = field.as_filter(4 * level * observation.frame_count * misfit.information(level))
         curvature += DAMPING * curvature[field.as_filter(field.frequency_over_cutoff) < 0.4].mean()
-        margins = [field.margins_px[0], (0, 0), (0, 0)]
-        variance = field.smoothed(np.pad(observation.measured, margins, "edge"), 1)
+        variance = field.smoothed(observation.extended(observation.measured), 1)
         variance /= np.exp(np.log(variance).mean())
-        sparsity = SPARSITY * is_sparse
-        return cls(
-            observation,
-            misfit,
-            None,
-            level,
-            curvature=curvature,
-            variance=variance,
-            sparsity=sparsity,
-        )
+        return cls(observation, misfit, None, level, curvature, variance, SPARSITY * is_sparse)
 
-    def solve(self, start: np.ndarray, regularisation: float, evaluations: int) -> Steps[Minimum]:
-        """One round, without a pool."""
+    def solve(self, start: np.ndarray, regularisation: float, evaluations: int) -> Steps[Solution]:
+        """One round of L-BFGS from `start`, without a pool."""
         parts = start[None]
         found = yield from self._descend(parts, self._priors(parts, regularisation), evaluations)
         return replace(found, point=found.point[0])
 
     def settle(
         self, sample: np.ndarray, regularisation: float, chance: Chance | None = None
-    ) -> Steps[tuple[Minimum, StackPool | None]]:
-        """As many rounds as it takes. With the gradient's `chance`, it looks for a pool.
+    ) -> Steps[tuple[Solution, StackPool | None]]:
+        """Run rounds until the volume settles. With the gradient's `chance`, it looks for a pool.
 
         The point is (part, z, y, x): the pool if one was found, and the structures. The
         `last_change` is that of ρ in the whole last round.
@@ -117,7 +107,7 @@ class StackProblem(Problem):
             evaluations += found.evaluations
             if number + 1 >= REWEIGHTED_ROUNDS + bool(pool) and change < SETTLED_ROUND_CHANGE:
                 break
-        return replace(found, evaluations=evaluations, last_change=change), pool
+        return Solution(parts, evaluations, change), pool
 
     def _priors(
         self, parts: np.ndarray, regularisation: float, pool: StackPool | None = None
@@ -127,9 +117,8 @@ class StackProblem(Problem):
         on_pool = [PartPrior(*pool.variation(parts[0]), pool.present)] if pool else []
         return [*on_pool, PartPrior(prior, prior.curvature)]
 
-    def _descend(
-        self, parts: np.ndarray, priors: list[PartPrior], evaluations: int
-    ) -> Steps[Minimum]:
+    def _descend(self, parts: np.ndarray, priors: list[PartPrior], most: int) -> Steps[Solution]:
+        """One round, of at `most` so many evaluations."""
         field = self.observation.field
         inverses = [1 / (self.curvature + prior.curvature) for prior in priors]
         brightness = field.smoothed(parts.sum(axis=0), 0.5) / self.level
@@ -138,12 +127,8 @@ class StackProblem(Problem):
 
         def cost(roots: np.ndarray) -> tuple[float, np.ndarray]:
             value, by_sample = self.misfit(np.square(roots).sum(axis=0), None)
-            gradient = roots * (2 * by_sample)
-            for root, by_root, prior in zip(roots, gradient, priors, strict=True):
-                penalty_value, penalty_gradient = prior.penalty(root)
-                value += penalty_value
-                by_root += penalty_gradient
-            return value, gradient
+            penalty, by_roots = penalty_of([prior.penalty for prior in priors], roots)
+            return value + penalty, roots * (2 * by_sample) + by_roots
 
         def precondition(gradient: np.ndarray) -> np.ndarray:
             each = zip(gradient, scales, inverses, strict=True)
@@ -152,7 +137,5 @@ class StackProblem(Problem):
         # The gradient vanishes where a root is zero.
         seeds = (1e-3 * self.level * prior.freedom for prior in priors)
         roots = np.sqrt([part + seed for part, seed in zip(parts, seeds, strict=True)])
-        found = yield from minimise(
-            cost, roots, precondition, most_evaluations=evaluations, tolerance=0
-        )
+        found = yield from minimise(cost, roots, precondition, most_evaluations=most, tolerance=0)
         return replace(found, point=found.point**2)

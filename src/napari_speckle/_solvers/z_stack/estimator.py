@@ -20,18 +20,17 @@ from ..blind.parameters import (
     TREFOIL,
     with_departures,
 )
-from ..cross_validation import CONTRAST_RANGE, WeightGrid, cross_validate
-from ..estimator import Estimate, Estimator, HalfFit, Tuning, TuningOptions
+from ..cross_validation import WeightGrid, cross_validate
+from ..estimator import CONTRAST_RANGE, Estimate, Estimator, HalfFit, Tuning, TuningOptions
 from ..observation import Observation
 from ..priors.choice import PriorLight
 from ..priors.description import PriorReport, describe_stack_prior
+from ..problem import Problem
 from .descent import ROUND_EVALUATIONS, StackProblem
 from .misfit import Slack, StackMisfit
 from .moments import StackObservation
 
-STACK_WEIGHTS = WeightGrid(
-    typical=1.2, lowest_rung=-1, evaluations=ROUND_EVALUATIONS, starts_afresh=True
-)
+STACK_WEIGHTS = WeightGrid(1.2, lowest_power=-1, evaluations=ROUND_EVALUATIONS, starts_afresh=True)
 # The weight while the optics are fitted. Less favours too short a PSF, and more false aberrations.
 JOINT_REGULARISATION = 0.5
 # A slope is taken over this share of a parameter's spread, and a round moves it by at most one.
@@ -45,6 +44,8 @@ LEAST_AXIAL_SHORTENING = 0.25
 
 
 class StackFit(Estimator):
+    """Variance matching for a z-stack: minimises `StackMisfit` plus the priors of a volume."""
+
     name, label = "variance", "Variance (fast)"
     phrase = "fitting one volume to the mean and the variance of the frames of all the planes"
     costs = (5.0, 1.0)
@@ -57,27 +58,18 @@ class StackFit(Estimator):
         self, own: Observation, other: Observation, options: TuningOptions, earlier: HalfFit | None
     ) -> Steps[HalfFit]:
         assert isinstance(own, StackObservation) and isinstance(other, StackObservation)
-        field, nothing = own.field, np.zeros(COUNT)
-        given = options.speckle_contrast and options.speckle_contrast / float(
-            np.sqrt(field.speckle_spectrum.mean())
-        )
-        misfit, sample, _ = yield from part_of(fit_jointly(own, nothing, 3, given), 0, 0.5)
-        level = float(sample[field.inner].mean())
-        tuning = Tuning(
-            STACK_WEIGHTS.typical, misfit.contrast, True, level, chooses_prior=not options.is_plain
-        )
-        variance = np.pad(own.measured - own.noise, [field.margins_px[0], (0, 0), (0, 0)], "edge")
+        field, is_adaptive = own.field, not options.is_plain
+        fitting = fit_jointly(own, np.zeros(COUNT), 3, options.contrast(field))
+        misfit, sample, _ = yield from part_of(fitting, 0, 0.5)
+        level, contrast = float(sample[field.inner].mean()), misfit.contrast
+        tuning = Tuning(STACK_WEIGHTS.typical, contrast, True, level, chooses_prior=is_adaptive)
+        variance = own.extended(own.measured - own.noise)
         light = float(own.mean.mean()) / (2 * field.margins_px[0][0] + 1)  # from each plane
         fit = HalfFit(tuning, sample, variance, field.inner, field.grid.spacing_nm, light)
-        problems = (
-            StackProblem.of(each, level, tuning.chooses_prior)
-            for each in (misfit, StackMisfit(other, misfit.contrast))
-        )
-        return (
-            yield from part_of(
-                cross_validate(fit, next(problems), next(problems), options, STACK_WEIGHTS), 0.5, 1
-            )
-        )
+        problem = StackProblem.of(misfit, level, is_adaptive)
+        held_out = Problem(other, StackMisfit(other, contrast), None, level)
+        steps = cross_validate(fit, problem, held_out, options, STACK_WEIGHTS)
+        return (yield from part_of(steps, 0.5, 1))
 
     def reweighted(
         self, observation: Observation, tuning: Tuning, sample: np.ndarray, old_weight: float
@@ -91,9 +83,8 @@ class StackFit(Estimator):
         misfit = StackMisfit(observation, tuning.contrast)
         problem = StackProblem.of(misfit, tuning.level, tuning.chooses_prior)
         chance = misfit.chance if tuning.chooses_prior else None
-        found, pool = yield from problem.settle(
-            misfit.rough_sample(), tuning.regularisation, chance
-        )
+        start = misfit.rough_sample()
+        found, pool = yield from problem.settle(start, tuning.regularisation, chance)
         sample = found.point.sum(axis=0)
         on_black = PriorLight(float(sample[misfit.field.inner].sum(dtype=float)), 0.0, 0.0, 0.0)
         return Estimate(
@@ -138,9 +129,8 @@ def fit_jointly(
         slopes.append((2 - 2 * observation.noise / np.exp(here[0]), 0 * here[1]))
         slack = Slack(misfit, slopes, values, spread, aperture)
         # Sparsity would choose the contrast and the PSF under which the sample looks sparsest.
-        problem = replace(
-            StackProblem.of(misfit, level, is_sparse=False), misfit=partial(misfit, slack=slack)
-        )
+        problem = StackProblem.of(misfit, level, is_sparse=False)
+        problem = replace(problem, misfit=partial(misfit, slack=slack))
         steps = problem.solve(sample, JOINT_REGULARISATION, ROUND_EVALUATIONS)
         sample = (yield from part_of(steps, *done)).point
         values = values + slack.step.clip(-spread, spread)

@@ -18,10 +18,14 @@ FAR_HAZE_OVER_CUTOFF = 0.07
 TOLERATED_VARIANCE_ERROR = 0.35
 
 Pair = tuple[np.ndarray, np.ndarray]  # of a log variance and of a mean
+LATERAL = (-2, -1)
 
 
 class StackMisfit:
-    r"""½·‖log v − log v̂‖² + ½·‖G·(H·ρ/c − μ̂)‖² + ½·‖max(L·(H·ρ/c − μ̂), 0)‖², each whitened.
+    r"""Variance matching in three dimensions, together with the mean frames μ̂ of the planes.
+
+    The cost is ½·‖log v − log v̂‖² + ½·‖G·(H·ρ/c − μ̂)‖² + ½·‖max(L·(H·ρ/c − μ̂), 0)‖², with each term
+    whitened. c is the speckle's `contrast` over the model's.
 
     Notes
     -----
@@ -45,17 +49,13 @@ class StackMisfit:
         # The mean errs by speckle at low frequencies and by photons at high ones. Each has its map.
         power, scale = observation.power_at(radius), observation.mean_scale
         photons = (np.mean(observation.noise_variance * scale**2) / power).clip(0, 1)
+        photon_scale = observation.reliability / np.sqrt(observation.noise_variance)
         self._mean_weights = [
             (scale, (count * (1 - photons) / power).astype(field.dtype)),
-            (
-                observation.belief / np.sqrt(observation.noise_variance),
-                (count * photons**2).astype(field.dtype),
-            ),
+            (photon_scale, (count * photons**2).astype(field.dtype)),
         ]
-        lateral = (
-            field.grid.lateral_frequency_per_nm()[0]
-            / observation.field.model.blur.cutoff_per_nm[-1]
-        )
+        cutoff_per_nm = observation.field.model.blur.cutoff_per_nm[-1]
+        lateral = field.grid.lateral_frequency_per_nm()[0] / cutoff_per_nm
         self._lateral, self._frame_power = lateral, observation.power_at(lateral).mean(axis=0)
         power = np.abs(observation.wiener) ** 2 * self._frame_power
         self._whitening = whitening_of(power, count)
@@ -64,7 +64,7 @@ class StackMisfit:
     def __call__(
         self, sample: np.ndarray, _: object = None, slack: "Slack | None" = None
     ) -> tuple[float, np.ndarray]:
-        """The cost and its gradient in the sample, once any `slack` has taken up what it can."""
+        """The cost and its gradient in the sample, with the parameters of `slack` at their best."""
         observation = self.observation
         variance, pull_back = self._variance(sample)
         modelled = variance[self._planes] + observation.noise
@@ -73,10 +73,10 @@ class StackMisfit:
         if slack is not None:
             residuals, cost = slack.take_up(residuals)
         by_log, by_mean = self.weighted(residuals)
-        excess = _lateral_filter(error, self._haze).clip(0) * observation.mean_scale
+        excess = cosine_filtered(error, self._haze, LATERAL).clip(0) * observation.mean_scale
         by_excess = excess * float(observation.degrees_of_freedom / observation.power[:, 0].mean())
         cost += 0.5 * (dot(residuals, (by_log, by_mean)) + float(np.vdot(excess, by_excess)))
-        by_mean += _lateral_filter(by_excess * observation.mean_scale, self._haze)
+        by_mean += cosine_filtered(by_excess * observation.mean_scale, self._haze, LATERAL)
         by_variance = np.zeros_like(variance)
         by_variance[self._planes] = by_log / modelled
         return cost, pull_back(by_variance) + self.field.blur_adjoint(by_mean) / self.contrast
@@ -90,42 +90,37 @@ class StackMisfit:
         return pull_back(by_variance) + self.field.blur_adjoint(by_mean) / self.contrast
 
     def moments(self, sample: np.ndarray) -> Pair:
+        """The log variances and the mean frames that a sample on the grid would give."""
         variance = self._variance(sample)[0][self._planes] + self.observation.noise
         return np.log(variance), self.field.blur(sample) / self.contrast
 
     def weighted(self, residuals: Pair) -> Pair:
-        """Times the inverse of their errors' covariance."""
+        """Residuals of the `moments`, times the inverse covariance of their errors."""
         trust, gain = self.observation.trust, (1 - self._haze) ** 2
         spectra = fft.rfft2(residuals[0] * trust) * self._half_whitening
-        passed = _lateral_filter(residuals[1], gain)
+        passed = cosine_filtered(residuals[1], gain, LATERAL)
         by_mean = np.zeros_like(passed)
         for scale, weight in self._mean_weights:
             by_mean += scale * cosine_filtered(scale * passed, weight)
-        return trust * fft.irfft2(spectra, trust.shape[1:]), _lateral_filter(by_mean, gain)
+        return trust * fft.irfft2(spectra, trust.shape[1:]), cosine_filtered(by_mean, gain, LATERAL)
 
     def information(self, level: float) -> np.ndarray:
-        """One frame's, on each frequency of a flat sample."""
+        """One frame's Fisher information on each frequency of a flat sample."""
         field, observation = self.field, self.observation
         gain = np.expm1(-((self._lateral / FAR_HAZE_OVER_CUTOFF) ** 2)) ** 4
         of_mean = np.abs(field.transfer) ** 2 * gain / (self._frame_power * self.contrast**2)
-        of_mean /= (
-            np.mean(
-                1 / (observation.mean_scale**2 + 1e-2 * np.mean(observation.mean_scale**2) + 1e-20)
-            )
-            * field.points_per_pixel
-        )
+        precision = observation.mean_scale**2
+        typical = np.mean(1 / (precision + 1e-2 * np.mean(precision) + 1e-20))
+        of_mean /= typical * field.points_per_pixel
         point = np.zeros(field.shape, field.dtype)
         point.flat[0] = level / observation.measured.mean()
         response = fft.fftn(self._variance(np.ones_like(point))[1](point))
         return of_mean + np.abs(response) ** 2 * self._whitening / observation.frame_count
 
     def rough_sample(self) -> np.ndarray:
-        """A first estimate, from the variance. The end planes stand for those beyond them."""
+        """A first estimate on the grid, from the variance."""
         observation = self.observation
-        margins = [self.field.margins_px[0], (0, 0), (0, 0)]
-        measured, noise = (
-            np.pad(each, margins, "edge") for each in (observation.measured, observation.noise)
-        )
+        measured, noise = map(observation.extended, (observation.measured, observation.noise))
         sample = self.field.smoothed(sample_like(self.field, measured, noise), 0.3)
         modelled = self._variance(sample)[0][self._planes]
         excess = max(float(np.vdot(observation.measured - observation.noise, observation.trust)), 0)
@@ -136,15 +131,18 @@ class StackMisfit:
         yield 0.0
         observation, field = self.observation, self.field
         error = (self.moments(sample)[0] - self._log_measured) * observation.trust
-        error = ndimage.gaussian_filter(
-            error, (0, *(2 * n for n in field.points_per_nyquist_px[1:]))
-        )
+        sigmas = [2 * points for points in field.points_per_nyquist_px[1:]]
+        error = ndimage.gaussian_filter(error, sigmas, axes=LATERAL)
         allowed = TOLERATED_VARIANCE_ERROR + np.sqrt(2 / observation.degrees_of_freedom)
         return np.abs(error[:, *field.camera_points[1:]]) / np.float32(allowed)
 
 
 class Slack:
-    """Parameters on which the moments depend linearly. They follow the sample in closed form."""
+    """Nuisance parameters on which the moments depend linearly, such as aberrations.
+
+    They are eliminated in closed form at each evaluation, by variable projection (Golub and
+    Pereyra, 1973), under a Gaussian prior.
+    """
 
     def __init__(
         self,
@@ -166,8 +164,8 @@ class Slack:
 
     def take_up(self, residuals: Pair) -> tuple[Pair, float]:
         """The residuals after the best step, and what the new values cost."""
-        pull = self._prior * self._values + [dot(each, residuals) for each in self._weighted]
-        self.step = -np.linalg.solve(self._normal, pull)
+        gradient = self._prior * self._values + [dot(each, residuals) for each in self._weighted]
+        self.step = -np.linalg.solve(self._normal, gradient)
         if (index := self._capped) is not None:
             # The others must not make up for a value that it cannot have.
             response = np.linalg.inv(self._normal)[index]
@@ -180,9 +178,5 @@ class Slack:
 
 
 def dot(first: Pair, second: Pair) -> float:
+    """The inner product, over both members of the pairs."""
     return sum(float((a * b).sum(dtype=float)) for a, b in zip(first, second, strict=True))
-
-
-def _lateral_filter(images: np.ndarray, gain: np.ndarray) -> np.ndarray:
-    spectra = fft.dctn(images, axes=(-2, -1), norm="ortho")
-    return fft.idctn(spectra * gain, axes=(-2, -1), norm="ortho")

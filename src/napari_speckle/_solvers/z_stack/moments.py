@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import islice
+from itertools import chain, islice
 
 import numpy as np
 from scipy import fft, ndimage
@@ -10,17 +10,9 @@ from scipy import fft, ndimage
 from ..._base.steps import Steps, part_of
 from ..field import Field
 from ..mean_term import cosine_frequency_over_cutoff
-from ..observation import RUNS, Observation
-from ..variance.filtered_frames import filtered_noise, variance_and_error
-from ..variance.misfit import (
-    ALIAS_MARGIN,
-    FILTER_FLOOR,
-    FILTER_MARGIN,
-    aliased,
-    edge_trust,
-    trust_beside,
-    without_faults,
-)
+from ..observation import Observation
+from ..variance import filtered_frames as filtering
+from ..variance.misfit import edge_trust, trust_beside
 
 # The frames of each plane that give the spectrum of the fluctuations, in rings of this width.
 SPECTRUM_FRAMES, RING_WIDTH_OVER_CUTOFF = 12, 0.05
@@ -28,13 +20,16 @@ SPECTRUM_FRAMES, RING_WIDTH_OVER_CUTOFF = 12, 0.05
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class StackObservation(Observation):
-    """It holds no frames. `measured`, `noise` and `trust` are on the fine grid of each plane."""
+    """The moments of a z-stack's planes, without their frames. Images have the axes (z, y, x).
+
+    `measured`, `noise` and `trust` are as in `VarianceMisfit`, on the fine grid of each plane.
+    """
 
     wiener: np.ndarray  # the lateral filter, after which the variance was measured
     measured: np.ndarray
     noise: np.ndarray
     trust: np.ndarray
-    belief: np.ndarray  # in each camera pixel, from 0 to 1
+    reliability: np.ndarray  # of each camera pixel, from 0 to 1
     mean_scale: np.ndarray  # the inverse of a frame's standard deviation around each pixel
     # Of the fluctuations times that, by (axial cosine, lateral ring). Replayed patterns err alike
     # in every plane, which shows as power at low axial frequencies.
@@ -43,14 +38,22 @@ class StackObservation(Observation):
     chance: tuple[np.ndarray, np.ndarray]
 
     def power_at(self, frequency_over_cutoff: np.ndarray) -> np.ndarray:
+        """`power` at these lateral frequencies, for each axial cosine along a new first axis."""
         rings = RING_WIDTH_OVER_CUTOFF * np.arange(self.power.shape[1])
         return np.array([np.interp(frequency_over_cutoff, rings, row) for row in self.power])
+
+    def extended(self, planes: np.ndarray) -> np.ndarray:
+        """Images of its planes on the whole grid. The end planes stand for those beyond them."""
+        return np.pad(planes, [self.field.margins_px[0], (0, 0), (0, 0)], "edge")
 
 
 def gather_planes(
     field: Field, planes: Iterable[Steps[Observation]], speckle_over_noise: float
 ) -> Steps[StackObservation]:
-    """Reduce one plane after another, so that only one's frames are ever in memory."""
+    """Reduce one plane after another, so that only one's frames are ever in memory.
+
+    `speckle_over_noise` is the typical ratio of their variances, which sets the pre-filter.
+    """
     kept, errors, spectra, counts, wiener = [], [], [], [], np.empty(0)
     for number, observing in enumerate(planes):
         done = [(number + share) / field.camera_shape[0] for share in (0, 0.3, 1)]
@@ -58,76 +61,65 @@ def gather_planes(
         flat = plane.field
         if not number:
             wiener = _focus_filter(field, flat, speckle_over_noise)
-        interpolator = flat.points_per_pixel * wiener * flat.centred.conj()
-        measured, error = yield from part_of(variance_and_error(plane, interpolator), *done[1:])
-        noise = filtered_noise(plane, plane.noise_variance, interpolator)
-        measured, belief = np.maximum(measured, 1e-3 * noise), np.ones_like(noise)
+        interpolator = filtering.interpolator_of(flat, wiener)
+        measuring = filtering.variance_and_error(plane, interpolator)
+        measured, error = yield from part_of(measuring, *done[1:])
+        noise = filtering.filtered_noise(plane, plane.noise_variance, interpolator)
+        measured, reliability = np.maximum(measured, 1e-3 * noise), np.ones_like(noise)
         errors.append((error / measured, _error_of_mean(plane)))
         if plane.doubt_variance is not None:
-            measured, belief = without_faults(plane, measured, noise, interpolator)
+            measured, reliability = filtering.without_faults(plane, measured, noise, interpolator)
         if plane.empty is not None:
-            belief = belief * trust_beside(flat, plane.empty)
-        some = np.array(
-            list(
-                islice(
-                    (frame for chunk in plane.fluctuations() for frame in chunk), SPECTRUM_FRAMES
-                )
-            )
-        )
+            reliability = reliability * trust_beside(flat, plane.empty)
+        some = np.array(list(islice(chain.from_iterable(plane.fluctuations()), SPECTRUM_FRAMES)))
         around = ndimage.gaussian_filter((some**2).mean(axis=0), 3 * flat.model.nyquist_px[-1])
-        scale = belief[flat.camera_points] / np.sqrt(np.maximum(around, plane.noise_variance))
+        scale = reliability[flat.camera_points] / np.sqrt(np.maximum(around, plane.noise_variance))
         spectra.append(fft.dctn(some * scale, axes=(1, 2), norm="ortho"))
-        kept.append((plane.mean, plane.noise_variance, measured, noise, belief, scale))
+        kept.append((plane.mean, plane.noise_variance, measured, noise, reliability, scale))
         counts.append(plane.frame_count)
-    mean, noise_variance, measured, noise, belief, scale = (
-        np.array(each) for each in zip(*kept, strict=True)
-    )
-    of_variance, of_mean = (np.array(each) for each in zip(*errors, strict=True))
-    shortest = min(map(len, spectra))
-    power = (fft.dct([each[:shortest] for each in spectra], axis=0, norm="ortho") ** 2).mean(axis=1)
-    rings = (
-        np.rint(cosine_frequency_over_cutoff(field) / RING_WIDTH_OVER_CUTOFF).astype(int).ravel()
-    )
-    filled, every = np.unique(rings), np.arange(rings.max() + 1)
-    by_ring = [
-        np.interp(
-            every, filled, np.bincount(rings, row.ravel())[filled] / np.bincount(rings)[filled]
-        )
-        for row in power
-    ]
+    mean, variance, measured, noise, reliability, scale = map(np.array, zip(*kept, strict=True))
+    of_variance, of_mean = map(np.array, zip(*errors, strict=True))
     return StackObservation(
         field=field,
         fluctuations=tuple,
         frame_count=round(float(np.mean(counts))),
         mean=mean,
-        noise_variance=noise_variance,
+        noise_variance=variance,
         wiener=wiener,
         measured=measured,
         noise=noise,
-        trust=belief * edge_trust(flat),
-        belief=belief[:, *flat.camera_points],
+        trust=reliability * edge_trust(flat),
+        reliability=reliability[:, *flat.camera_points],
         mean_scale=scale,
-        power=ndimage.gaussian_filter1d(by_ring, 0.7, axis=0).clip(1e-3 * power.mean() + 1e-20),
+        power=_power_by_ring(field, spectra),
         chance=(of_variance, of_mean),
     )
 
 
+def _power_by_ring(field: Field, spectra: list[np.ndarray]) -> np.ndarray:
+    """`StackObservation.power`, from the DCTs of some frames of each plane, (frame, y, x)."""
+    shortest = min(map(len, spectra))
+    power = (fft.dct([each[:shortest] for each in spectra], axis=0, norm="ortho") ** 2).mean(axis=1)
+    rings = np.rint(cosine_frequency_over_cutoff(field) / RING_WIDTH_OVER_CUTOFF).astype(int)
+    filled, every = np.unique(rings), np.arange(rings.max() + 1)
+    by_ring = [np.interp(every, filled, ndimage.mean(row, rings, filled)) for row in power]
+    return ndimage.gaussian_filter1d(by_ring, 0.7, axis=0).clip(1e-3 * power.mean() + 1e-20)
+
+
 def _error_of_mean(plane: Observation) -> np.ndarray:
-    """Half the difference between the means of two halves that take turns in runs."""
-    count, total, done = plane.frame_count, np.zeros_like(plane.mean), 0
-    signs = 1 - 2 * (np.arange(count) * min(RUNS, count // 2) // count % 2)
+    """Half the difference between the means of the two halves."""
+    total, done, signs = np.zeros_like(plane.mean), 0, 1 - 2 * plane.halves(plane.frame_count // 2)
     for chunk in plane.fluctuations():
         total += np.tensordot(signs[done : done + len(chunk)].astype(chunk.dtype), chunk, 1)
         done += len(chunk)
-    return total / count
+    return total / plane.frame_count
 
 
 def _focus_filter(field: Field, flat: Field, speckle_over_noise: float) -> np.ndarray:
-    """Wiener's, for the slab in focus, with the speckle of all the other planes as noise too."""
-    passed = flat.passed
+    """The pre-filter for the slab in focus, with the speckle of all the other planes as noise."""
     others = (np.abs(fft.ifft(field.transfer, axis=0)[1:]) ** 2).sum(axis=0)
     slab_planes = 2 * field.model.nyquist_px[0]  # one axial period
-    noise = FILTER_MARGIN * flat.points_per_pixel * passed.mean() / speckle_over_noise
-    spoilers = FILTER_FLOOR + noise + ALIAS_MARGIN * aliased(flat, passed) + others / slab_planes
-    wiener = flat.transfer.conj() / (passed + spoilers)
-    return wiener / np.abs(wiener * flat.transfer).max()
+    noise = (
+        filtering.FILTER_MARGIN * flat.points_per_pixel * flat.passed.mean() / speckle_over_noise
+    )
+    return filtering.wiener_filter(flat, noise, others / slab_planes)

@@ -1,0 +1,54 @@
+"""The estimator that deconvolves the mean frame: the best that uniform light could give."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from .._base.coded_warnings import CodedWarning
+from .._base.errors import SpeckleError
+from .._base.steps import Steps
+from .._optics.model import ImagingModel
+from .deconvolution import TRANSFER_ERROR, deconvolve, richardson_lucy
+from .estimator import Estimate, Estimator, Tuning
+from .observation import Observation
+
+
+@dataclass(frozen=True)
+class Deconvolution(Estimator):
+    """The baseline, and the fall-back where the speckle is missing or does not fit the model."""
+
+    transfer_error: float = TRANSFER_ERROR  # of the transfer function, over its peak
+
+    name, label, title = "deconvolution", "Deconvolution", "deconvolved"
+    phrase = "Wiener deconvolution of the mean frame, which does not extend the resolution"
+    caveat = CodedWarning(
+        "deconvolution-only", "This image is a deconvolved wide field. It is not super-resolved."
+    )
+    uses_speckle = False
+    preset: ClassVar[Tuning] = Tuning(regularisation=0.0)
+
+    def check(self, model: ImagingModel, nyquist_sizes: np.ndarray, frame_count: int) -> None:
+        if not model.signal.mean_shows_sample:
+            raise SpeckleError(
+                "Deconvolution works on the mean of fluorescence frames; that of other "
+                "frames shows little or nothing. Leave out `method`."
+            )
+
+    def fit(
+        self, observation: Observation, tuning: Tuning, start: np.ndarray | None
+    ) -> Steps[Estimate]:
+        if observation.field.recipe.fills_missing_cone:
+            # No linear filter fills the missing cone, or tells the light from beyond the stack.
+            return Estimate((yield from richardson_lucy(observation, self.transfer_error)))
+        yield 0.0
+        return Estimate(deconvolve(observation, self.transfer_error))
+
+
+class StackDeconvolution(Deconvolution):
+    """The same fit, under the name of the method that a z-stack gets."""
+
+    phrase = "three-dimensional Richardson-Lucy deconvolution of the mean frames of all the planes"
+
+
+Deconvolution.for_z_stacks = StackDeconvolution()
