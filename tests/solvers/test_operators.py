@@ -34,7 +34,7 @@ from napari_speckle._solvers.priors.slopes import SlopePenalty, StepPenalty
 from napari_speckle._solvers.problem import Problem
 from napari_speckle._solvers.resample import resample
 from napari_speckle._solvers.variance import filtered_frames
-from napari_speckle._solvers.variance.misfit import measure_variance
+from napari_speckle._solvers.variance.misfit import measure_variance, trust_beside
 from napari_speckle._solvers.variance.model import VarianceModel
 
 OPTICS = Optics(na=1.4, emission_nm=520, excitation_nm=488)
@@ -467,3 +467,27 @@ def test_blending_blocks_of_one_image_returns_it(height, width, left, zoom):
     out = np.empty((height * zoom, (width - left) * zoom))
     blend(pieces, wanted, (zoom, zoom), out)
     np.testing.assert_allclose(out, image[:, left * zoom :], atol=1e-6)
+
+
+@pytest.mark.parametrize("name", FIELDS)
+def test_only_a_plane_of_fluorescence_starts_near(name):
+    recipe, is_plane = FIELDS[name].recipe, name in ("2D", "coarse pixels", "uncorrelated")
+    assert recipe.starts_near == recipe.directs_roughness == is_plane
+    assert recipe.has_sampling_error and not (recipe.has_line_spectrum or recipe.fills_missing_cone)
+
+
+@pytest.mark.parametrize(("most_runs", "runs"), [(2, 2), (4, 4), (100, 8)])
+def test_the_halves_of_the_frames_alternate_in_equal_runs(most_runs, runs):
+    halves = flat_observation(FIELDS["2D"], 24).halves(most_runs)
+    np.testing.assert_array_equal(halves, np.repeat([0, 1] * (runs // 2), 24 // runs))
+
+
+@pytest.mark.parametrize("name", ["2D", "3D"])
+def test_trust_falls_towards_empty_pixels_in_their_own_plane_alone(name):
+    field = FIELDS[name]
+    empty = np.zeros(field.camera_shape, bool)
+    assert (trust_beside(field, empty) == 1).all()
+    empty.flat[0] = True
+    trust = trust_beside(field, empty)[field.camera_points].reshape(-1, *empty.shape[-2:])
+    assert 0 == trust[0, 0, 0] < trust[0, 0, 1] < trust[0, 0, -1] == 1
+    assert (trust[1:] == 1).all()

@@ -16,7 +16,7 @@ from .problem import Misfit, Problem, reweighted
 # Smoothing weights are tried at whole powers of this ratio, over which the score is still a
 # parabola. At the highest power, nothing beyond the cutoff is left.
 WEIGHT_RATIO, HIGHEST_POWER = 4.0, 4
-RUNG = WEIGHT_RATIO
+RUNG = WEIGHT_RATIO  # with `lowest_rung`, only until blind/patch.py uses `WeightGrid.weight`
 # Predicting frames is not quite recovering the sample: it oversmooths dim samples and
 # undersmooths bright ones. So the log weight moves only this share of the way from a typical one.
 SHRINKAGE = 0.6

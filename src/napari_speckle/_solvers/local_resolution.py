@@ -42,7 +42,7 @@ class SplitVariance:
     def of(cls, misfit: VarianceMisfit) -> "SplitVariance":
         """Keep the little of a plane's misfit that the map of its resolution needs."""
         speckle, error = misfit.measured - misfit.noise, misfit.raw[1]
-        significance = _structure_significance(misfit, speckle, error)
+        significance = _structure_significance(misfit, speckle)
         trust, inside = np.zeros(speckle.shape, np.float16), []
         for span, points in zip(
             misfit.field.inner, misfit.field.points_per_nyquist_px, strict=True
@@ -102,14 +102,12 @@ class SplitVariance:
         return np.float32(cutoff_per_nm) * is_claimed * total / found.clip(0.5)
 
 
-def _structure_significance(
-    misfit: VarianceMisfit, speckle: np.ndarray, error: np.ndarray
-) -> np.ndarray:
+def _structure_significance(misfit: VarianceMisfit, speckle: np.ndarray) -> np.ndarray:
     """Fisher's z of the halves' correlation, over all fine detail of the log variance.
 
     The logarithm has the same error in bright and dark places, and does not ring into the dark.
     """
-    field = misfit.field
+    field, error = misfit.field, misfit.raw[1]
     floor = field.smoothed(misfit.noise, DETECTION_SIGMA_NYQUIST_PX)
     variance = np.maximum(speckle + floor, 0.1 * floor + np.finfo(field.dtype).tiny)
     detail = [

@@ -170,9 +170,8 @@ def haze_factor(
     _, precision, mismatch = gaussian_misfit(covariance, measured)
     relative = precision @ haze
     information = np.einsum("tij,tji->t", relative, relative)
-    step = -np.einsum("tij,tij->t", mismatch, haze) / (
-        information + HAZE_PRIOR_FRAMES / frame_count
-    )
+    score = -np.einsum("tij,tij->t", mismatch, haze)
+    step = score / (information + HAZE_PRIOR_FRAMES / frame_count)
     return (1 + step).clip(0.2, 5)[:, None, None]
 
 
@@ -227,11 +226,8 @@ def _empty_batches(
     power = tiling.cut(field.smoothed(sample, 1)[field.camera_points] ** 2, tiling.origins)
     if len(field.shape) > 2:  # light from other planes reaches every plane
         power = power + (sample**2).mean()
-    speckle, stray_share = (
-        tiling.strength.mean() * power,
-        max(LEAST_STRAY_SHARE, tiling.stray_share),
-    )
-    stray = stray_share * (speckle.mean(axis=1) + speckle.max(axis=1)) / 2
+    speckle, share = tiling.strength.mean() * power, max(LEAST_STRAY_SHARE, tiling.stray_share)
+    stray = share * (speckle.mean(axis=1) + speckle.max(axis=1)) / 2
     variances = tiling.cut(observation.noise_variance, tiling.origins) + stray[:, None]
     faults = np.zeros_like(variances)
     if observation.doubt_variance is not None:

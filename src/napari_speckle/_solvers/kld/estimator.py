@@ -1,4 +1,4 @@
-"""The best estimator: minimise the divergence between the frames' moments and the model's."""
+"""The default estimator: the Kullback-Leibler divergence (KLD) of the frames' moments."""
 
 from dataclasses import replace
 from functools import partial
@@ -132,9 +132,8 @@ class DivergenceFit(Estimator):
 
 def _newton_problem(tuning: Tuning, observation: Observation, misfit: Divergence) -> NewtonProblem:
     quasi, mean = replace(misfit, is_quasi=True), tuning.mean_term(observation)
-    return NewtonProblem(
-        observation, quasi, mean, tuning.level, tuning.is_refit, along=tuning.along
-    )
+    level, along = tuning.level, tuning.along
+    return NewtonProblem(observation, quasi, mean, level, along=along, is_refit=tuning.is_refit)
 
 
 def _mean_helps(
@@ -158,9 +157,8 @@ def _fit_in_pool(
 ) -> Steps[Estimate]:
     """Fit the sample as a pool of dye and the structures above it."""
     observation, packed = problem.observation, problem.observation.measurement
-    found, prior = yield from problem.solve_in_pool(
-        start, tuning.regularisation, evaluations, packed
-    )
+    steps = problem.solve_in_pool(start, tuning.regularisation, evaluations, packed)
+    found, prior = yield from steps
     parts = np.square(found.point)
     sample = parts.sum(axis=0)
     return Estimate(

@@ -157,7 +157,14 @@ def _through_windows(
     pixels = np.indices(shape).reshape(len(shape), -1, *[1] * len(shape))
     axes = zip(layout, pixels, np.indices(window, sparse=True), roomy, strict=True)
     lags = tuple((f * (reach[0] + pixel) - point) % n for (f, _, reach, _), pixel, point, n in axes)
-    responses, stray_share = _pixel_responses(field, lags, roomy)
+
+    psf = field.as_data(fft.ifftn(field.transfer_on(roomy) * field.centring(roomy)))
+    responses = psf[lags]  # h(pixel − point), for a tile's pixels and its window's points
+    # Of the planes that a frame hides, only the sample's own scatter.
+    psf = psf[tuple(np.unique(along) for along in lags[:hidden])]
+    inside = (np.abs(responses) ** 2).sum(dtype=float) / len(responses)
+    stray_share = 1 - inside / (np.abs(psf) ** 2).sum(dtype=float)
+
     illumination, grid = field.model.illumination, field.grid_of(window)
     if like is None:
         flat = FourierProjector(responses, illumination.ranking_spectrum(grid))
@@ -172,15 +179,3 @@ def _through_windows(
     projector = illumination.projector(analysis, grid, seen)
     parts = (basis, strength, projector, weight, stray_share, lags, roomy, seen)
     return Tiling(shape, window, origins, corner, *parts), responses
-
-
-def _pixel_responses(
-    field: Field, lags: tuple[np.ndarray, ...], roomy: Shape
-) -> tuple[np.ndarray, float]:
-    """h(pixel − point) for a tile's pixels and window, and the share of h² left out."""
-    psf = field.as_data(fft.ifftn(field.transfer_on(roomy) * field.centring(roomy)))
-    responses = psf[lags]
-    # Of the planes that a frame hides, only the sample's own scatter.
-    psf = psf[tuple(np.unique(along) for along in lags[: len(field.model.hidden_shape)])]
-    inside = (np.abs(responses) ** 2).sum(dtype=float) / len(responses)
-    return responses, 1 - inside / (np.abs(psf) ** 2).sum(dtype=float)

@@ -170,10 +170,9 @@ class StackPrior:
         self._weight = strength / (local + dark) / relaxation(field, sample, around, LONE_PEAK)
         self._derivative = field.as_filter(field.fineness ** (ROUGHNESS_ORDER / 2))
         cost, light = 1 / (local + DARK_FOR_SPARSITY * level), sample + 1e-6 * level
-        total, near = (
-            field.smoothed(x, KEPT_LIGHT_SIGMA_NYQUIST_PX) for x in (cost * light, light)
-        )
-        self._l1_weight = strength_of(field, sparsity) * (cost - total / near).clip(0)
+        sigma = KEPT_LIGHT_SIGMA_NYQUIST_PX
+        mean_cost = field.smoothed(cost * light, sigma) / field.smoothed(light, sigma)
+        self._l1_weight = strength_of(field, sparsity) * (cost - mean_cost).clip(0)
         # In φ, of each frequency, where the sample is about at its mean.
         self.curvature = strength / level * self._derivative**2
         if pool is not None:

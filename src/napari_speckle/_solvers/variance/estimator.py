@@ -1,4 +1,4 @@
-"""The fast estimator: match the variance of the frames, as random illumination microscopy does."""
+"""The fast estimator: variance matching, as in random illumination microscopy (RIM)."""
 
 from dataclasses import replace
 

@@ -19,25 +19,50 @@ ALIAS_MARGIN = 30.0
 GROUP_POINTS = 800_000
 
 
-def wiener_filter(
-    field: Field, noise_over_speckle: np.ndarray | float, defocused: np.ndarray | float = 0.0
-) -> np.ndarray:
-    """The pre-filter w = h̃*/(|h̃|² + damping), scaled so that w·h̃ peaks at 1.
+class PreFilter:
+    """The Wiener filter of the frames, w = h̃*/(|h̃|² + damping), scaled so that w·h̃ peaks at 1.
 
-    The variance then weighs all the frequencies that hold speckle alike. The damping is the sum of
-    the powers of the noise, of aliases and of `defocused` speckle, relative to the speckle's own.
+    After it, the variance weighs all the frequencies that hold speckle alike. `wiener` is w on the
+    field's grid, and `interpolator` takes a camera image through it onto that grid.
     """
-    split = [n for size, f in zip(field.shape, field.factors, strict=True) for n in (f, size // f)]
-    folded = field.passed.reshape(split).sum(axis=tuple(range(0, len(split), 2)))
-    aliased = (np.tile(folded, field.factors) - field.passed).clip(0)
-    damping = FILTER_FLOOR + noise_over_speckle + ALIAS_MARGIN * aliased + defocused
-    wiener = field.transfer.conj() / (field.passed + damping)
-    return wiener / np.abs(wiener * field.transfer).max()
+
+    def __init__(
+        self, field: Field, noise: np.ndarray, defocused: np.ndarray | float = 0.0
+    ) -> None:
+        """The damping has the powers of `noise` and of `defocused` speckle, over the speckle's."""
+        layout = zip(field.shape, field.factors, strict=True)
+        split = [n for size, factor in layout for n in (factor, size // factor)]
+        folded = field.passed.reshape(split).sum(axis=tuple(range(0, len(split), 2)))
+        aliased = (np.tile(folded, field.factors) - field.passed).clip(0)
+        damping = FILTER_FLOOR + FILTER_MARGIN * noise + ALIAS_MARGIN * aliased + defocused
+        self.wiener = field.transfer.conj() / (field.passed + damping)
+        self.wiener /= np.abs(self.wiener * field.transfer).max()
+        self.interpolator = field.points_per_pixel * self.wiener * field.centred.conj()
+
+    def noise(self, observation: Observation, by_pixel: np.ndarray) -> np.ndarray:
+        """The variance on the grid that the observation's noise leaves, from that of each pixel."""
+        field = observation.field
+        variance = np.zeros(field.shape, field.dtype)
+        pixels = tuple(slice(None, None, factor) for factor in field.factors)
+        variance[pixels] = field.mirrored(by_pixel)
+        taps, gain = np.abs(fft.ifftn(self.interpolator)) ** 2, np.abs(self.interpolator) ** 2
+        white = fft.irfftn(fft.rfftn(variance) * fft.rfftn(taps), field.shape)
+        colour = observation.noise_power() / observation.typical_noise_variance()
+        colour = colour / field.points_per_pixel
+        return (white * (gain * colour).sum() / gain.sum()).astype(field.dtype)
 
 
-def interpolator_of(field: Field, wiener: np.ndarray) -> np.ndarray:
-    """The response that filters a camera image and interpolates it onto the grid."""
-    return field.points_per_pixel * wiener * field.centred.conj()
+def without_faults(
+    field: Field, measured: np.ndarray, noise: np.ndarray, faults: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The `measured` variance with faulty places filled in, and its reliability from 0 to 1.
+
+    `noise` and `faults` are the parts of it that those cause, from `PreFilter.noise`.
+    """
+    sound = np.maximum(measured - faults, noise)
+    reliability = sound / (sound + 3 * faults)
+    around = field.smoothed(reliability * measured, 2) / field.smoothed(reliability + 1e-12, 2)
+    return reliability * measured + (1 - reliability) * around, reliability
 
 
 def variance_and_error(observation: Observation, interpolator: np.ndarray) -> Steps[np.ndarray]:
@@ -122,32 +147,3 @@ def _seam_taper(field: Field) -> np.ndarray:
         beyond = np.arange(size + before + after) - (size + before + after / 2)
         ramps.append(np.cos(np.pi / 2 * (beyond / (after / 2 - 1)).clip(0, 1)) ** 2)
     return np.outer(*ramps).astype(field.dtype)
-
-
-def filtered_noise(
-    observation: Observation, by_pixel: np.ndarray, interpolator: np.ndarray
-) -> np.ndarray:
-    """The variance on the grid that noise leaves after the filter, given that of each pixel."""
-    field = observation.field
-    variance = np.zeros(field.shape, field.dtype)
-    pixels = tuple(slice(None, None, factor) for factor in field.factors)
-    variance[pixels] = field.mirrored(by_pixel)
-    taps = np.abs(fft.ifftn(interpolator)) ** 2
-    white = fft.irfftn(fft.rfftn(variance) * fft.rfftn(taps), field.shape)
-    colour = observation.noise_power() / observation.typical_noise_variance()
-    colour = colour / field.points_per_pixel
-    gain = np.abs(interpolator) ** 2
-    return (white * (gain * colour).sum() / gain.sum()).astype(field.dtype)
-
-
-def without_faults(
-    observation: Observation, measured: np.ndarray, noise: np.ndarray, interpolator: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The variance with faulty places filled in from around them, and its reliability, 0 to 1."""
-    field = observation.field
-    assert observation.doubt_variance is not None
-    faults = filtered_noise(observation, observation.doubt_variance, interpolator).clip(0)
-    sound = np.maximum(measured - faults, noise)
-    reliability = sound / (sound + 3 * faults)
-    around = field.smoothed(reliability * measured, 2) / field.smoothed(reliability + 1e-12, 2)
-    return reliability * measured + (1 - reliability) * around, reliability

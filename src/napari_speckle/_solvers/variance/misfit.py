@@ -9,15 +9,7 @@ from ..field import Field, outer_product
 from ..mean_term import MeanTerm, at_cosine_frequencies, cosine_filtered, gain_without_haze
 from ..observation import Observation
 from ..problem import flat_weight
-from .filtered_frames import (
-    FILTER_FLOOR,
-    FILTER_MARGIN,
-    filtered_noise,
-    interpolator_of,
-    variance_and_error,
-    wiener_filter,
-    without_faults,
-)
+from .filtered_frames import FILTER_FLOOR, PreFilter, variance_and_error, without_faults
 from .model import VarianceModel
 
 # The misfit is whitened down to this share of its peak power; below it, model errors dominate.
@@ -40,23 +32,23 @@ class VarianceMisfit:
     """
 
     def __init__(
-        self, observation: Observation, wiener: np.ndarray, level: float, raw: np.ndarray
+        self, observation: Observation, prefilter: PreFilter, level: float, raw: np.ndarray
     ) -> None:
-        """`raw` is from `variance_and_error` after the `wiener` filter; see `speckle_level`."""
+        """`raw` is from `variance_and_error` after the `prefilter`; see `speckle_level`."""
         self.field = field = observation.field
-        self.model, self.raw = VarianceModel(field, wiener * field.transfer), raw
+        self.model, self.raw = VarianceModel(field, prefilter.wiener * field.transfer), raw
         self._frame_count, self._noise_power = observation.frame_count, observation.noise_power()
-        interpolator = interpolator_of(field, wiener)
-        self.noise = noise = filtered_noise(observation, observation.noise_variance, interpolator)
+        gain = np.abs(prefilter.wiener) ** 2
+        self.noise = noise = prefilter.noise(observation, observation.noise_variance)
         if (haze := field.model.haze) is not None:
             spectrum = haze.spectrum(field.grid) * field.model.pixel_transfer(field.grid) ** 2
             light = field.smoothed(field.repeated(observation.surrounding_light), 1)
-            noise += float((np.abs(wiener) ** 2 * spectrum).mean()) * light**2
+            noise += float((gain * spectrum).mean()) * light**2
         measured = np.maximum(raw[0], 1e-3 * np.minimum(noise, raw[0].mean()) + 1e-20)
 
         count = observation.degrees_of_freedom * field.model.signal.parts
         speckle_power, typical = _speckle_power(field, level)
-        power = np.abs(wiener) ** 2 * (speckle_power + self._noise_power)
+        power = gain * (speckle_power + self._noise_power)
         self._whitening = field.as_filter(whitening_of(power, count))
         frame_power = (typical * field.passed + self._noise_power) / field.points_per_pixel
         mean_power = at_cosine_frequencies(field, frame_power)
@@ -71,7 +63,8 @@ class VarianceMisfit:
             trust = trust * trust_beside(field, observation.empty)
             mean_scale = mean_scale * ~observation.empty
         if observation.doubt_variance is not None:
-            measured, reliability = without_faults(observation, measured, noise, interpolator)
+            faults = prefilter.noise(observation, observation.doubt_variance).clip(0)
+            measured, reliability = without_faults(field, measured, noise, faults)
             trust, mean_scale = trust * reliability, mean_scale * reliability[field.camera_points]
         self.measured, self.trust = measured, trust
         self._mean_scale = mean_scale.astype(field.dtype)
@@ -165,12 +158,10 @@ def measure_variance(
     """Filter the frames and gather their variance, unless an earlier misfit's `raw` is given."""
     field = observation.field
     level = yield from part_of(speckle_level(observation), 0, 0.1)
-    typical = _speckle_power(field, level)[1]
-    wiener = wiener_filter(field, FILTER_MARGIN * observation.noise_power() / typical)
+    prefilter = PreFilter(field, observation.noise_power() / _speckle_power(field, level)[1])
     if raw is None:
-        steps = variance_and_error(observation, interpolator_of(field, wiener))
-        raw = yield from part_of(steps, 0.1, 1)
-    return VarianceMisfit(observation, wiener, level, raw)
+        raw = yield from part_of(variance_and_error(observation, prefilter.interpolator), 0.1, 1)
+    return VarianceMisfit(observation, prefilter, level, raw)
 
 
 def whitening_of(power: np.ndarray, count: int) -> np.ndarray:
@@ -185,16 +176,12 @@ def whitening_of(power: np.ndarray, count: int) -> np.ndarray:
 
 def trust_beside(field: Field, empty: np.ndarray) -> np.ndarray:
     """`edge_trust` for the rim of the `empty` pixels, on the grid."""
-    points = field.points_per_nyquist_px
-    is_image = field.repeated((~empty).astype(field.dtype)) > 0
-    # Plane by plane: one that is empty has no rim.
-    distance = [
-        ndimage.distance_transform_edt(plane, np.reciprocal(points[-2:]))
-        if not plane.all()
-        else plane * np.inf
-        for plane in is_image.reshape(-1, *field.shape[-2:])
-    ]
-    ramp = np.reshape(distance, field.shape) / field.model.signal.edge_nyquist_px
+    spacing = np.reciprocal(field.points_per_nyquist_px[-2:])
+    planes = field.repeated(~empty).reshape(-1, *field.shape[-2:])
+    distance = np.full(planes.shape, np.inf)
+    for index in np.flatnonzero(~planes.all(axis=(1, 2))):  # the others have no rim
+        distance[index] = ndimage.distance_transform_edt(planes[index], spacing)
+    ramp = distance.reshape(field.shape) / field.model.signal.edge_nyquist_px
     return (ramp.clip(0, 1) ** 2).astype(field.dtype)
 
 

@@ -83,7 +83,7 @@ def _leading_modes(field: Field, psf: np.ndarray) -> np.ndarray:
     extent = MODE_EXTENT_NYQUIST_PX[dimensions]
     layout = zip(field.shape, field.points_per_nyquist_px, strict=True)
     box = [min(n, fft.next_fast_len(round(extent * points))) for n, points in layout]
-    near = np.ix_(*(signed_indices(size) for size in box))
+    near = np.ix_(*map(signed_indices, box))
     core = psf[near]
     # The PSF's core is half the box wide, so the covariance hardly wraps round within it.
     covariance = fft.ifftn(field.speckle_spectrum)[near]
@@ -105,5 +105,6 @@ def _leading_modes(field: Field, psf: np.ndarray) -> np.ndarray:
     enough = int(np.searchsorted(np.cumsum(values), KEPT_VARIANCE * total)) + 1
     count = min(most, len(values), enough)
     modes = np.zeros((count, *field.shape), psf.dtype)
-    modes[(slice(None), *near)] = (vectors * np.sqrt(values)).T[:count].reshape(-1, *box)
+    for mode, vector in zip(modes, (vectors * np.sqrt(values)).T, strict=False):
+        mode[near] = vector.reshape(box)
     return modes

@@ -11,7 +11,7 @@ from ..._base.steps import Steps, part_of
 from ..field import Field
 from ..mean_term import cosine_frequency_over_cutoff
 from ..observation import Observation
-from ..variance import filtered_frames as filtering
+from ..variance.filtered_frames import PreFilter, variance_and_error, without_faults
 from ..variance.misfit import edge_trust, trust_beside
 
 # The frames of each plane that give the spectrum of the fluctuations, in rings of this width.
@@ -54,21 +54,21 @@ def gather_planes(
 
     `speckle_over_noise` is the typical ratio of their variances, which sets the pre-filter.
     """
-    kept, errors, spectra, counts, wiener = [], [], [], [], np.empty(0)
+    kept, errors, spectra, counts = [], [], [], []
     for number, observing in enumerate(planes):
         done = [(number + share) / field.camera_shape[0] for share in (0, 0.3, 1)]
         plane = yield from part_of(observing, *done[:2])
         flat = plane.field
         if not number:
-            wiener = _focus_filter(field, flat, speckle_over_noise)
-        interpolator = filtering.interpolator_of(flat, wiener)
-        measuring = filtering.variance_and_error(plane, interpolator)
+            prefilter = _focus_filter(field, flat, speckle_over_noise)
+        measuring = variance_and_error(plane, prefilter.interpolator)
         measured, error = yield from part_of(measuring, *done[1:])
-        noise = filtering.filtered_noise(plane, plane.noise_variance, interpolator)
+        noise = prefilter.noise(plane, plane.noise_variance)
         measured, reliability = np.maximum(measured, 1e-3 * noise), np.ones_like(noise)
         errors.append((error / measured, _error_of_mean(plane)))
         if plane.doubt_variance is not None:
-            measured, reliability = filtering.without_faults(plane, measured, noise, interpolator)
+            faults = prefilter.noise(plane, plane.doubt_variance).clip(0)
+            measured, reliability = without_faults(flat, measured, noise, faults)
         if plane.empty is not None:
             reliability = reliability * trust_beside(flat, plane.empty)
         some = np.array(list(islice(chain.from_iterable(plane.fluctuations()), SPECTRUM_FRAMES)))
@@ -85,7 +85,7 @@ def gather_planes(
         frame_count=round(float(np.mean(counts))),
         mean=mean,
         noise_variance=variance,
-        wiener=wiener,
+        wiener=prefilter.wiener,
         measured=measured,
         noise=noise,
         trust=reliability * edge_trust(flat),
@@ -115,11 +115,9 @@ def _error_of_mean(plane: Observation) -> np.ndarray:
     return total / plane.frame_count
 
 
-def _focus_filter(field: Field, flat: Field, speckle_over_noise: float) -> np.ndarray:
+def _focus_filter(field: Field, flat: Field, speckle_over_noise: float) -> PreFilter:
     """The pre-filter for the slab in focus, with the speckle of all the other planes as noise."""
     others = (np.abs(fft.ifft(field.transfer, axis=0)[1:]) ** 2).sum(axis=0)
     slab_planes = 2 * field.model.nyquist_px[0]  # one axial period
-    noise = (
-        filtering.FILTER_MARGIN * flat.points_per_pixel * flat.passed.mean() / speckle_over_noise
-    )
-    return filtering.wiener_filter(flat, noise, others / slab_planes)
+    noise = flat.points_per_pixel * flat.passed.mean() / speckle_over_noise
+    return PreFilter(flat, noise, others / slab_planes)
