@@ -8,7 +8,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from napari_speckle._base.errors import SpeckleError
+from napari_speckle._base.steps import finish
 from napari_speckle._statistics import moments as module
+from napari_speckle._statistics.moment_images import moment_image_steps
 from napari_speckle._statistics.moments import moments
 
 
@@ -111,3 +113,12 @@ NOISE = np.random.default_rng(0).random((5, 70, 70))
 def test_mistakes_are_named(frames, options, message):
     with pytest.raises(SpeckleError, match=message):
         moments(frames, **options)
+
+
+def test_a_warning_on_one_channel_names_it_and_keeps_its_code():
+    stack = np.random.default_rng(0).poisson(200, (2, 30, 24, 24))
+    stack[1, 7] = 0
+    found = finish(moment_image_steps(stack, "CTYX", 1, upsample=2, first_frame=2))
+    (warning,) = found.warnings
+    assert warning.startswith("C 1: ") and warning.code == "frames-left-out"
+    assert found.images["variance"].shape == (2, 48, 48)

@@ -2,7 +2,8 @@
 
 With D_psf and D_spec the supports of the blur and of the speckle, and A ⊖ B = {a − b}:
 the mean gives D_psf, the covariance gives D_spec ⊖ D_spec if D_spec lies within D_psf, and
-nothing outside D_psf ⊖ D_spec reaches the frames. What lies between is an open question.
+nothing outside D_psf ⊖ D_spec reaches the frames. What lies between is an open question (Idier
+et al., "On the super-resolution capacity of imagers using unknown speckle illuminations").
 """
 
 from collections.abc import Iterator
@@ -27,6 +28,8 @@ _RADII = 129
 
 
 class Verdict(IntEnum):
+    """Whether the mean and the covariance of the frames determine a frequency of the sample."""
+
     LOST = 0
     UNDECIDED = 1
     IDENTIFIABLE = 2
@@ -46,7 +49,7 @@ class Domain:
         return float(self.lateral[-1])
 
     def minus(self, other: "Domain") -> "Domain":
-        """The set of differences."""
+        """The set of differences, self ⊖ other."""
         lateral = np.linspace(0, self.radius + other.radius, _RADII)
         ours, theirs = self.lateral[:, None], other.lateral
         slack = max(self.lateral[1], other.lateral[1]) / 2
@@ -93,7 +96,7 @@ class Prospects:
 
     classical: Domain  # what even illumination gives
     identifiable: tuple[Domain, ...]
-    reachable: Domain
+    reachable: Domain  # what affects the frames at all
     nyquist_pixel_nm: float
     nyquist_z_step_nm: float
     pixel_nm: float | None
@@ -102,20 +105,23 @@ class Prospects:
 
     @property
     def classical_nm(self) -> float:
+        """The finest lateral period that even illumination shows."""
         return 1 / self.classical.radius
 
     @property
     def best_nm(self) -> float:
+        """The finest lateral period that is identifiable."""
         return 1 / max(domain.radius for domain in self.identifiable)
 
     @property
     def classical_axial_nm(self) -> float | None:
-        """None for a cap, which has no thickness and so tells no depths apart."""
+        """The finest axial period under even light; None for a cap, which tells no depths apart."""
         thickness = float(np.max(self.classical.high - self.classical.low))
         return 2 / thickness if thickness else None
 
     @property
     def best_axial_nm(self) -> float:
+        """The finest axial period that is identifiable."""
         return 1 / max(float(domain.high.max()) for domain in self.identifiable)
 
     def verdict(self, lateral: np.ndarray, axial: np.ndarray | None = None) -> np.ndarray:
@@ -164,9 +170,8 @@ def plan(
         shared, from_mean = blur.shared_with(speckle), (blur,)
     warnings = []
     if pixel_nm is not None:
-        warnings = sampling_warnings(
-            imaging_model(optics, pixel_nm, z_step_nm=z_step_nm, vectorial=True)
-        )
+        model = imaging_model(optics, pixel_nm, z_step_nm=z_step_nm, vectorial=True)
+        warnings = sampling_warnings(model)
     z_limit_nm, _, pixel_limit_nm = nyquist_nm(theoretical_blur(optics, 3, vectorial=True))
     return Prospects(
         classical=blur,

@@ -19,7 +19,7 @@ class Grid:
         return list(np.meshgrid(*axes, indexing="ij", sparse=True))
 
     def lateral_frequency_per_nm(self) -> np.ndarray:
-        """Distance of each frequency from the optical axis."""
+        """Each frequency's distance from the optical axis, as (y, x) or (1, y, x)."""
         *_, along_y, along_x = self.frequencies_per_nm()
         return np.hypot(along_y, along_x)
 

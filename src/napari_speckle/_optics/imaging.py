@@ -1,8 +1,7 @@
-"""From what the user knows to the imaging model, and whether the pixels suit it."""
+"""Building the imaging model from the user's optics, and checking that the pixels suit it."""
 
 import math
 from dataclasses import replace
-from typing import Any
 
 from .._base.checks import check_positive
 from .._base.coded_warnings import CodedWarning
@@ -52,9 +51,8 @@ def imaging_model(
     With `vectorial`, fluorescence is that of a real objective, rather than of scalar light.
     """
     voxel_nm = voxel_size_nm(pixel_nm, z_step_nm)
-    dimensions = len(voxel_nm)
-    signal = modality_of(optics).signal
-    if hologram_planes and signal.parts == 1:
+    dimensions, modality = len(voxel_nm), modality_of(optics)
+    if hologram_planes and modality.signal.parts == 1:
         raise SpeckleError(
             f"Holograms need the phase of the light, which {optics.modality} frames lack. "
             "Choose coherent imaging (`modality`), or acquire volumes."
@@ -64,27 +62,32 @@ def imaging_model(
             "Holograms of a 3D sample need the distance between its planes (`z_step_nm`)."
         )
     if blur is None or states_lens(optics):
-        theory = theoretical_blur(optics, dimensions)
-        _question_pixel(voxel_nm[-1], theory, optics)
+        _check_pixel(voxel_nm[-1], theoretical_blur(optics, dimensions), optics)
         blur = blur or theoretical_blur(optics, dimensions, vectorial)
-    elif modality_of(optics).has_lens:
-        _question_pixel(voxel_nm[-1], blur, optics)
-    illumination = illumination or theoretical_illumination(optics, dimensions, vectorial)
+    elif modality.has_lens:
+        _check_pixel(voxel_nm[-1], blur, optics)
+    if illumination is None and modality.speckle:
+        illumination = modality.speckle(illumination_pupil(optics), dimensions, vectorial)
+    illumination = illumination or UncorrelatedSpeckle(dimensions)
     for name, part in (("PSF", blur), ("illumination", illumination)):
         if len(part.cutoff_per_nm) != dimensions:
             raise SpeckleError(
                 f"The {name} is {len(part.cutoff_per_nm)}D, but the frames are {dimensions}D. "
                 f"Give a {dimensions}D {name}; frames are 3D if they have a z-step (`z_step_nm`)."
             )
-    return ImagingModel(blur, illumination, voxel_nm, signal, hologram_planes)
+    return ImagingModel(blur, illumination, voxel_nm, modality.signal, hologram_planes)
 
 
 def states_lens(optics: Optics) -> bool:
+    """Whether the NA and the emission wavelength are both given."""
     return optics.na is not None and optics.emission_nm is not None
 
 
 def diffraction_limit_nm(optics: Optics, stated: ImagingModel) -> float:
-    """That of the optics as given: a lost aperture must not make a gain easier to claim."""
+    """λ/(2·NA) of the optics as given, or else the finest period of the measured PSF.
+
+    The fitted NA is not used: a lost aperture must not make a gain easier to claim.
+    """
     blur = theoretical_blur(optics, 2) if states_lens(optics) else stated.blur
     return 1 / blur.cutoff_per_nm[-1]
 
@@ -110,19 +113,12 @@ def theoretical_blur(optics: Optics, dimensions: int, vectorial: bool = False) -
     return make(detection_pupil(optics), dimensions, vectorial)
 
 
-def theoretical_illumination(optics: Optics, dimensions: int, vectorial: bool) -> Illumination:
-    """Fully developed speckle."""
-    if (make := modality_of(optics).speckle) is None:
-        return UncorrelatedSpeckle(dimensions)
-    return make(illumination_pupil(optics), dimensions, vectorial)
-
-
 def nyquist_nm(blur: Blur) -> tuple[float, ...]:
     """The coarsest spacing along each axis that samples the frames without aliasing."""
     return tuple(0.5 / cutoff for cutoff in blur.cutoff_per_nm)
 
 
-def sampling_warnings(model: ImagingModel) -> list[Any]:
+def sampling_warnings(model: ImagingModel) -> list[CodedWarning]:
     """Say in plain words which spacings do not suit the optics."""
     limits_nm = nyquist_nm(model.blur)
     warnings = []
@@ -171,29 +167,30 @@ def _pitch_question(pixel_nm: float) -> str:
     )
 
 
-def _question_pixel(pixel_nm: float, blur: Blur, optics: Optics) -> None:
+def _check_pixel(pixel_nm: float, blur: Blur, optics: Optics) -> None:
+    """Refuse a pixel size so far from the Nyquist pixel that it must be a slip."""
     limit_nm = nyquist_nm(blur)[-1]
     if pixel_nm < FINEST_PIXEL * limit_nm:
         if _is_like_a_pitch(pixel_nm, limit_nm):
             raise SpeckleError(_pitch_question(pixel_nm))
-        doubt = "Is it in µm? Give it in nm (`pixel_nm`)."
+        advice = "Is it in µm? Give it in nm (`pixel_nm`)."
     elif pixel_nm <= COARSEST_PIXEL * limit_nm:
         return
     elif pixel_nm >= SMALLEST_CAMERA_PITCH_NM:
-        doubt = (
+        advice = (
             f"Is {pixel_nm / 1000:g} µm the camera's own pixel pitch? Divide it by the "
             "magnification and give the result (`pixel_nm`)."
         )
     else:
-        doubt = "Check the NA and the pixel size in the sample (`pixel_nm`)."
+        advice = "Check the NA and the pixel size in the sample (`pixel_nm`)."
     lens = f"NA {optics.na:g}" if states_lens(optics) else "the PSF"
     raise SpeckleError(
-        f"The pixel size is {pixel_nm:g} nm, but {lens} calls for about {limit_nm:.0f} nm. {doubt}"
+        f"The pixel size is {pixel_nm:g} nm, but {lens} calls for about {limit_nm:.0f} nm. {advice}"
     )
 
 
 def z_stack_model(plane: ImagingModel, volume: ImagingModel) -> ImagingModel:
-    """That of a z-stack, from the models of one of its planes and of a volume with its z-step."""
+    """A z-stack's model, from those of one of its planes and of a volume with its z-step."""
     blur = volume.blur
     if isinstance(plane.blur, Objective):
         blur = FocalSeries.of(plane.blur, blur.cutoff_per_nm[0])

@@ -14,9 +14,10 @@ from .theory.speckle import RealSpeckle
 
 @dataclass(frozen=True)
 class Modality:
-    """`blur` and `speckle` take a pupil, the dimensions, and whether light is to be vectorial.
+    """A kind of imaging, and how to make its theoretical blur and speckle.
 
-    Without a lens both are None: the PSF is then measured, and the speckle far finer than it.
+    `blur` and `speckle` take a pupil, the dimensions, and whether light is to be vectorial. Without
+    a lens both are None: the PSF is then measured, and the speckle far finer than it.
     """
 
     label: str
@@ -28,6 +29,7 @@ class Modality:
 
     @property
     def has_lens(self) -> bool:
+        """Whether an NA and a wavelength apply."""
         return self.blur is not None
 
 

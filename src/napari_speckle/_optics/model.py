@@ -1,4 +1,8 @@
-"""The imaging model z = h ⊗ (ρ·E) + ε: all that a solver may ask about a microscope."""
+"""The imaging model z = h ⊗ (ρ·E) + ε: all that a solver may ask about a microscope.
+
+A frame z is the sample ρ under an unknown illumination E, blurred by the PSF h, plus noise ε (Idier
+et al.). Axes are (y, x) or (z, y, x), and spectra are in FFT order on a `Grid`.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
@@ -31,11 +35,11 @@ class Blur(ABC):
         """The DFT of h centred on the grid's first point, with a peak modulus of 1."""
 
     def departed(self, departures: np.ndarray) -> "Blur":
-        """With these added to the parameters that a fit may change, if it has any."""
+        """A copy with `departures` added to the parameters that a fit may change, if it has any."""
         return self
 
     def stretched(self, log_factor: float) -> "Blur":
-        """Longer along z, if a fit may change that."""
+        """A copy that is exp(`log_factor`) times as long along z, if a fit may change that."""
         return self
 
 
@@ -58,33 +62,38 @@ class Illumination(ABC):
 
     @property
     def is_correlated(self) -> bool:
-        """If not, the frames identify ρ², and not ρ."""
+        """Whether its grains have a size. If not, the frames identify ρ², and not ρ."""
         return isfinite(self.cutoff_per_nm[-1])
 
     def departed(self, departures: np.ndarray) -> "Illumination":
-        """With these added to the parameters that a fit may change, if it has any."""
+        """A copy with `departures` added to the parameters that a fit may change, if it has any."""
         return self
 
     def with_grain(self, grain_nm: float) -> "Illumination":
+        """A copy whose finest period is `grain_nm`, if it is speckle from a pupil."""
         raise SpeckleError(
             f"A speckle grain of {grain_nm:g} nm was given, but it applies only to "
             "fluorescence without a measured illumination. Leave it out."
         )
 
     def mean_reach_per_nm(self) -> float:
-        """How far it shifts the sample's frequencies, in the mean over directions."""
+        """Its bandwidth, by which it shifts the sample's frequencies, averaged over directions."""
         return self.cutoff_per_nm[-1]
 
     def ranking_spectrum(self, grid: Grid) -> np.ndarray:
-        """That of ρ·E for a typical sample, by which the components of a tile are ranked."""
+        """The spectrum of ρ·E for a typical sample, by which a tile's components are ranked."""
         return self.spectrum(grid)
 
     def projector(self, analysis: np.ndarray, window: Grid, seen: tuple[int, ...]) -> Projector:
-        """For analysis functions on a window, of which a tile sees `seen` points a side."""
+        """The map from the sample to the factor A of a tile's covariance A·A†.
+
+        `analysis`, with axes (component, *window), is each component's response to each point of
+        the window. The tile itself spans `seen` of those points along each axis.
+        """
         return stationary_projector(analysis, self.spectrum(self.period(window, seen)))
 
     def period(self, window: Grid, seen: tuple[int, ...]) -> Grid:
-        """A grid so wide that light which repeats on it is still right across a tile.
+        """A periodic grid so wide that the light's covariance on it is right across a tile.
 
         On the window itself, streaks would wrap round and tie the tile's opposite edges together.
         """
@@ -109,7 +118,7 @@ class Haze(Protocol):
 
 @dataclass(frozen=True)
 class Signal:
-    """What the values of a frame are."""
+    """The physical quantity in a frame: an intensity, a pressure or a complex field."""
 
     dtype: np.dtype
     # A camera's pixel sums photons over its area. A field or a pressure is sampled at points.
@@ -120,7 +129,7 @@ class Signal:
 
     @property
     def parts(self) -> int:
-        """The real numbers in each value."""
+        """How many real numbers each value has: 2 if it is complex."""
         return 2 if self.dtype.kind == "c" else 1
 
     def cast(self, values: np.ndarray) -> np.ndarray:
@@ -128,6 +137,7 @@ class Signal:
         return values if self.parts == 2 else values.real
 
     def check(self, dtype: np.dtype) -> None:
+        """Refuse complex frames for a real signal, and real frames for a complex one."""
         if (dtype.kind == "c") > (self.parts == 2):
             raise SpeckleError(
                 "The frames are complex, which only coherent frames are. "
@@ -147,7 +157,7 @@ FIELD = replace(PRESSURE, dtype=np.dtype("c8"))
 
 @dataclass(frozen=True)
 class ImagingModel:
-    """Blur, illumination and the detector's sampling."""
+    """The blur, the illumination, and the detector's spacing along each of the sample's axes."""
 
     blur: Blur
     illumination: Illumination
@@ -161,10 +171,12 @@ class ImagingModel:
 
     @property
     def pixel_nm(self) -> float:
+        """The side of a camera pixel, in the sample."""
         return self.voxel_nm[-1]
 
     @property
     def frame_dimensions(self) -> int:
+        """3 if a frame is a volume, and 2 if it is a plane or a hologram."""
         return 2 if self.hologram_planes else len(self.voxel_nm)
 
     @property
@@ -180,18 +192,18 @@ class ImagingModel:
 
     @property
     def has_mean(self) -> bool:
-        """A coherent field has none, so none is estimated."""
+        """Whether the frames have a mean to estimate. A coherent field has none."""
         return self.illumination.mean != 0
 
     @property
     def is_speckled_plane(self) -> bool:
-        """One plane, under random light that has a mean: the case for which most is worked out."""
+        """Whether the sample is one fluorescent plane under random speckle: the usual case."""
         is_plane = len(self.voxel_nm) == 2
         return is_plane and self.illumination.is_random and self.signal.counts_photons
 
     @property
     def can_be_learnt(self) -> bool:
-        """Whether the frames can correct the model, and test it."""
+        """Whether the optics can be estimated from the frames, and their fit be tested."""
         return self.signal.counts_photons and len((self.each_plane or self).voxel_nm) == 2
 
     def zoom(self, upsample: int) -> tuple[int, ...]:
@@ -203,17 +215,18 @@ class ImagingModel:
         )
 
     def transfer(self, grid: Grid) -> np.ndarray:
-        """The blur's transfer function, with the camera pixel's own."""
+        """The transfer function of the blur and the camera's pixel together."""
         return self.blur.transfer(grid) * self.pixel_transfer(grid)
 
     def pixel_transfer(self, grid: Grid) -> np.ndarray | float:
+        """The transfer function of a square pixel, a sinc on each axis; 1 for point sampling."""
         if not self.signal.counts_photons:
             return 1.0
         *_, along_y, along_x = grid.frequencies_per_nm()
         return np.sinc(along_y * self.voxel_nm[-2]) * np.sinc(along_x * self.voxel_nm[-1])
 
     def binned(self, bin_px: int) -> "ImagingModel":
-        """For frames whose pixels are the means of bin × bin. A camera's just get larger."""
+        """The model of frames whose pixels are the means of `bin_px` × `bin_px` of these."""
         voxel_nm = (*self.voxel_nm[:-2], *(bin_px * size for size in self.voxel_nm[-2:]))
         is_plain = self.signal.counts_photons or bin_px == 1
         blur = self.blur if is_plain else _BinnedBlur(self.blur, self.pixel_nm, bin_px)

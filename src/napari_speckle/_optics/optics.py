@@ -1,4 +1,4 @@
-"""What the user knows of the microscope."""
+"""The user's description of the microscope, its checks, and the two pupils that follow from it."""
 
 from dataclasses import dataclass, replace
 
@@ -118,7 +118,7 @@ def modality_of(optics: Optics) -> Modality:
 def filled_in(
     optics: Optics, na: float | None, emission_nm: float | None, excitation_nm: float | None
 ) -> Optics:
-    """With a file's values for those that were left out."""
+    """The optics with a file's values in place of those that were left out."""
     if not modality_of(optics).has_lens:
         return optics
     # The file's excitation belongs with the file's emission, and not with another.
@@ -133,7 +133,7 @@ def filled_in(
 
 
 def is_two_photon(optics: Optics) -> bool:
-    """A dye cannot emit more energy than one photon gave it."""
+    """Whether the excitation is longer than the emission, which one photon cannot cause."""
     emission, excitation = optics.emission_nm, optics.excitation_nm
     return emission is not None and excitation is not None and excitation > emission
 
@@ -147,7 +147,7 @@ def is_doubtful_two_photon(optics: Optics) -> bool:
 
 
 def detection_pupil(optics: Optics) -> Pupil:
-    """The path from the sample to the camera."""
+    """The pupil on the path from the sample to the camera."""
     wavelength_nm = optics.emission_nm
     if not modality_of(optics).stokes_ratio:
         wavelength_nm = wavelength_nm or optics.excitation_nm
@@ -155,7 +155,7 @@ def detection_pupil(optics: Optics) -> Pupil:
 
 
 def illumination_pupil(optics: Optics) -> Pupil:
-    """The path from the diffuser to the sample."""
+    """The pupil on the path from the diffuser to the sample."""
     wavelength_nm = optics.excitation_nm
     if wavelength_nm is None and optics.emission_nm is not None:
         wavelength_nm = (modality_of(optics).stokes_ratio or 1) * optics.emission_nm

@@ -18,15 +18,20 @@ FAINT_SHARE = 4e-3
 
 
 class Projector(Protocol):
+    """A linear operator from windows of the sample, as (tile, *window), to each tile's Aᵀ."""
+
     def forward(self, windows: np.ndarray, count: int) -> np.ndarray:
         """Aᵀ for the first `count` components of each window of the sample."""
 
     def adjoint(self, factor: np.ndarray) -> np.ndarray:
-        """The real windows whose product with any others equals Re⟨factor, forward(others)⟩."""
+        """The adjoint: real windows x with ⟨x, y⟩ = Re⟨factor, forward(y)⟩ for any windows y."""
 
 
 def stationary_projector(analysis: np.ndarray, spectrum: np.ndarray) -> Projector:
-    """For periodic speckle with this spectrum, which is the same at opposite frequencies."""
+    """The fastest projector for periodic speckle with a real, even `spectrum`.
+
+    `analysis` holds the functions φ_j, with axes (component, *window).
+    """
     if spectrum.ndim != 2:
         return FourierProjector(analysis, spectrum)
     powers = np.sort(spectrum, axis=None)
@@ -36,7 +41,7 @@ def stationary_projector(analysis: np.ndarray, spectrum: np.ndarray) -> Projecto
 
 
 class FourierProjector:
-    """Any number of dimensions, any spectrum, real or complex data."""
+    """By FFT, for any number of dimensions, any spectrum, and real or complex data."""
 
     def __init__(self, analysis: np.ndarray, spectrum: np.ndarray) -> None:
         self._analysis = np.ascontiguousarray(np.moveaxis(analysis, 0, -1))
@@ -88,7 +93,7 @@ class SeparableProjector:
     ) -> None:
         """`lit` says which frequencies get a row; by default all that have any power."""
         self._set_analysis(analysis)
-        analysis = self._analysis
+        (height, width, _), real = self._analysis.shape, self._analysis.dtype
         lit = spectrum > 1e-9 * spectrum.max() if lit is None else lit
         # One frequency of each opposite pair stands for both.
         down, across = np.indices(spectrum.shape)
@@ -100,28 +105,25 @@ class SeparableProjector:
         ky, kx = np.flatnonzero(lit.any(axis=1)), np.flatnonzero(lit.any(axis=0))
         box = np.ix_(ky, kx)
         gain = np.sqrt(spectrum * (1 + (own < opposite)) / spectrum.size)[box].T
-        cos_y, sin_y = _quadratures(ky, spectrum.shape[0], analysis.shape[0])
-        self._along_x = _quadratures(kx, spectrum.shape[1], analysis.shape[1]).astype(
-            analysis.dtype
-        )
-        turn = np.block([[cos_y, -sin_y], [sin_y, cos_y]])
+        cos_y, sin_y = _quadratures(ky, spectrum.shape[0], height)
+        self._along_x = _quadratures(kx, spectrum.shape[1], width).astype(real)
+        rotation = np.block([[cos_y, -sin_y], [sin_y, cos_y]])
         is_lit = np.hstack([lit[box].T, (lit & (own < opposite))[box].T])
-        self._along_y = (np.tile(gain, 2)[..., None] * turn)[is_lit].astype(analysis.dtype)
+        self._along_y = (np.tile(gain, 2)[..., None] * rotation)[is_lit].astype(real)
         # The rows of the factor that share each frequency along x.
         self._spans = [slice(*ends) for ends in pairwise(np.r_[0, is_lit.sum(axis=1).cumsum()])]
         self.waves = np.tile(np.ravel_multi_index(box, spectrum.shape).T, 2)[is_lit]
 
     def with_analysis(self, analysis: np.ndarray) -> "SeparableProjector":
-        """With the same speckle, and other analysis functions on the same window."""
-        twin = copy(self)
-        twin._set_analysis(analysis)
-        return twin
+        """A copy with the same speckle, and other analysis functions on the same window."""
+        other = copy(self)
+        other._set_analysis(analysis)
+        return other
 
     def _set_analysis(self, analysis: np.ndarray) -> None:
         self._dtype, self._parts = analysis.dtype, 1 + np.iscomplexobj(analysis)
-        self._analysis = np.ascontiguousarray(np.moveaxis(analysis, 0, -1)).view(
-            analysis.real.dtype
-        )
+        real = analysis.real.dtype
+        self._analysis = np.ascontiguousarray(np.moveaxis(analysis, 0, -1)).view(real)
         # BLAS is slow on small matrices whose second is transposed.
         self._transposed = self._analysis.swapaxes(1, 2).copy()
 
@@ -139,7 +141,7 @@ class SeparableProjector:
         return self._by_windows(self._by_rows(factor))
 
     def gradients(self, windows: np.ndarray, factor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """`adjoint`, and its twin in real analysis functions, with axes (*window, component)."""
+        """`adjoint`, and the gradient in real analysis functions, as (*window, component)."""
         rows = self._by_rows(factor)
         by_analysis = (self._weighted(windows).swapaxes(2, 3) @ rows).sum(axis=0)
         return self._by_windows(rows), by_analysis
@@ -206,7 +208,7 @@ class PatternProjector:
         return (lit * self._patterns).sum(axis=1).reshape(-1, *self._window_shape)
 
     def gradients(self, windows: np.ndarray, factor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """`adjoint`, and its twin in the analysis functions, with axes (*window, component)."""
+        """`adjoint`, and the gradient in the analysis functions, as (*window, component)."""
         by_tile = windows.reshape(len(windows), -1, 1) * (self._patterns.T @ factor)
         return self.adjoint(factor), by_tile.sum(axis=0).reshape(*self._window_shape, -1)
 

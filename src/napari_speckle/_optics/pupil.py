@@ -12,7 +12,7 @@ import numpy as np
 # A grazing ray would have an infinite amplitude, and no interface transmits it.
 STEEPEST_SINE = 0.985
 
-# Each has a root mean square of 1 over the pupil, so its coefficient is in waves RMS.
+# Zernike polynomials. Each has a root mean square of 1, so its coefficient is in waves RMS.
 ZERNIKE: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
     "astigmatism": lambda radius, angle: 6**0.5 * radius**2 * np.cos(2 * angle),
     "oblique_astigmatism": lambda radius, angle: 6**0.5 * radius**2 * np.sin(2 * angle),
@@ -52,7 +52,7 @@ def ray_fields(radius: np.ndarray, angle: np.ndarray, rim_sine: float) -> np.nda
 
 @dataclass(frozen=True)
 class Pupil:
-    """One light path, with every default filled in."""
+    """The aperture and the wavelength of one light path, with every default filled in."""
 
     na: float
     wavelength_nm: float
@@ -72,6 +72,7 @@ class Pupil:
 
     @property
     def rim_sine(self) -> float:
+        """The sine of the steepest ray's angle to the axis, in the sample."""
         return self.collected_na / self.index
 
 
@@ -81,7 +82,7 @@ def in_sample(pupil: Pupil) -> Pupil:
 
 
 def axial_frequency_per_nm(pupil: Pupil, lateral_per_nm: np.ndarray | float) -> np.ndarray:
-    """The axial frequency of a plane wave, less that of the wave along the axis: at most 0."""
+    """√((n/λ)² − k²) − n/λ: a plane wave's axial frequency, less that of the axial wave."""
     radius = pupil.immersion_index / pupil.wavelength_nm
     return np.sqrt(np.maximum(radius**2 - np.square(lateral_per_nm), 0)) - radius
 

@@ -1,4 +1,4 @@
-"""What must still be given before there can be a model, all named at once."""
+"""The settings that are still missing for an imaging model, so that all are asked for at once."""
 
 from collections.abc import Iterable
 
@@ -32,6 +32,7 @@ def unknowns(
 def require_known(
     channels: Iterable[Optics], pixel_nm: float | None, psf: object = None, patterns: object = None
 ) -> None:
+    """Raise one `SpeckleError` that asks for all that any channel lacks."""
     requests = (
         text for own in channels for text in unknowns(own, pixel_nm, psf, patterns).values()
     )

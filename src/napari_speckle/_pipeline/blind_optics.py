@@ -1,4 +1,4 @@
-"""The task that learns a stack's optics, on patches spread over its field."""
+"""The task that estimates a stack's optics from its frames, on patches spread over its field."""
 
 from dataclasses import dataclass, replace
 from itertools import product
@@ -29,6 +29,8 @@ SPECTRUM_NYQUIST_PX = 128
 
 @dataclass(frozen=True, eq=False)
 class EstimatedOptics:
+    """The result of `learn_optics`: the fit, where in the frame it applies, and what was free."""
+
     fit: OpticsFit
     optics: FieldOptics  # the fit's coefficients, placed in the frame
     freedom: Freedom
@@ -36,11 +38,12 @@ class EstimatedOptics:
 
     @property
     def periodic_light(self) -> Fringes | None:
-        """What was found in place of speckle."""
+        """The fringes or the grid of spots that were found in place of speckle, if any."""
         light = self.fit.illumination
         return light if self.freedom.speckle and isinstance(light, Fringes) else None
 
     def applied_to(self, source: Source) -> Source:
+        """A copy of the source that observes through these optics."""
         start = _with_model(source, blur=self.fit.blur, illumination=self.fit.illumination)
         return replace(start, optics=self.optics)
 
@@ -60,9 +63,9 @@ def freedom_of(source: Source, stated_na: float | None) -> Freedom:
 def lay_out_patches(
     source: Source, activity: np.ndarray, field: Region
 ) -> tuple[list[Region], list[Region]]:
-    """The liveliest square in each cell of a grid over the `field` that `activity` covers.
+    """The most active square in each cell of a grid over the `field` that `activity` covers.
 
-    That of the liveliest cell comes first. The corners and the middle of a full grid show whether
+    That of the most active cell comes first. The corners and the middle of a full grid show whether
     the optics change over the field, so the other four are kept in reserve for when they do.
     """
     tile_px = round(TILE_NYQUIST_PX[2][-1] * source.model.nyquist_px[-1]) * source.bin_px
@@ -97,7 +100,10 @@ def learn_optics(
     freedom: Freedom,
     first: EstimatedOptics | None,
 ) -> Steps[EstimatedOptics]:
-    """Fit the optics, unless the frames agree with those of the `first` image of their series."""
+    """Fit the optics, unless the frames agree with those of the `first` image of their series.
+
+    `activity` is a (y, x) image of the `field`, which is highest where the frames say most.
+    """
     centre, half_size = _middle(field), np.array([(s.stop - s.start) / 2 for s in field])
     light = None
     if freedom.speckle:
@@ -115,9 +121,8 @@ def learn_optics(
             done = number / len(regions)
             observation = yield from part_of(source.observe(region), done, done)
             terms = field_terms(*(_middle(region) - centre) / half_size)
-            patches.append(
-                (yield from part_of(prepare_patch(observation, terms, like), done, done))
-            )
+            preparing = prepare_patch(observation, terms, like)
+            patches.append((yield from part_of(preparing, done, done)))
             like = like or patches[0]
         return patches
 

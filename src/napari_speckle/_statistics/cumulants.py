@@ -33,6 +33,7 @@ class PowerSums:
         self._higher = np.zeros((order - 1, *fine))
 
     def add(self, deviations: np.ndarray) -> None:
+        """Take in frames less the origin, with axes (frame, *shape)."""
         fine = interpolate(deviations, self._factor)
         self._count += len(fine)
         self._first += fine.sum(axis=0)
@@ -43,6 +44,7 @@ class PowerSums:
             total += power.sum(axis=0)
 
     def mean(self) -> np.ndarray:
+        """The mean deviation from the origin, on the grid that is `factor` times finer."""
         return self._first / self._count
 
     def cumulant(self, order: int) -> np.ndarray:

@@ -1,10 +1,11 @@
 """The moments of a stack with any axes, as named images that keep its other axes."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from .._base.coded_warnings import CodedWarning, code_of
 from .._base.errors import SpeckleError
 from .._base.memory import require_memory
 from .._base.steps import Steps, part_of
@@ -17,7 +18,7 @@ FRAME_CHOICES = ("first_frame", "last_frame", "correct_spoilt")
 
 @dataclass(frozen=True, eq=False)
 class MomentImages:
-    """`frames` is how many were chosen. The warnings say which of them were left out."""
+    """Images by name, the number of frames chosen, and warnings on those that were left out."""
 
     images: dict[str, np.ndarray]
     frames: int
@@ -30,17 +31,14 @@ def moment_image_steps(
     frame_axis: int,
     *,
     volumes: bool = False,
-    upsample: int = 1,
-    cumulants: Sequence[int] = (),
-    pixel: tuple[int, ...] | None = None,
     first_frame: int | None = None,
     last_frame: int | None = None,
-    correct_spoilt: bool = True,
+    **options: Any,
 ) -> Steps[MomentImages]:
     """Measure each channel, position and plane. The images have `axes` less the frame axis.
 
     With `volumes`, the planes along Z share one speckle, and are interpolated and correlated
-    together; `pixel` is then (z, y, x).
+    together; `pixel` is then (z, y, x). The `options` are those of `moments`.
     """
     if volumes and ("Z" not in axes or axes[frame_axis] == "Z"):
         raise SpeckleError(
@@ -56,16 +54,8 @@ def moment_image_steps(
     chosen, data = frame_range(data.shape[frame_axis], first_frame, last_frame), without_mask(data)
     for done, position in enumerate(positions):
         at = dict(zip(outer, position, strict=True))
-        fixed = tuple(
-            at.get(axis, chosen.start * (axis == frame_axis)) for axis in range(len(axes))
-        )
-        steps = moment_steps(
-            FrameView(data, fixed, (frame_axis, *inner), len(chosen)),
-            upsample=upsample,
-            cumulants=cumulants,
-            pixel=pixel,
-            correct_spoilt=correct_spoilt,
-        )
+        corner = tuple((at | {frame_axis: chosen.start}).get(a, 0) for a in range(len(axes)))
+        steps = moment_steps(FrameView(data, corner, (frame_axis, *inner), len(chosen)), **options)
         found = yield from part_of(steps, done / len(positions), (done + 1) / len(positions))
         for warning in found.warnings:
             label = ", ".join(f"{axes[a]} {n}" for a, n in at.items() if data.shape[a] > 1)
@@ -77,14 +67,14 @@ def moment_image_steps(
             images = {name: np.empty(counts + x.shape, x.dtype) for name, x in named.items()}
         for name, image in named.items():
             images[name][position] = image
-    return MomentImages(
-        {name: image.transpose(np.argsort(outer + inner)) for name, image in images.items()},
-        len(chosen),
-        [
-            text if len(labels) == len(positions) else f"{'; '.join(labels)}: {text}"
-            for text, labels in concerned.items()
-        ],
-    )
+    warnings = [
+        text
+        if len(labels) == len(positions)
+        else CodedWarning(code_of(text), text).prefixed("; ".join(labels))
+        for text, labels in concerned.items()
+    ]
+    images = {name: image.transpose(np.argsort(outer + inner)) for name, image in images.items()}
+    return MomentImages(images, len(chosen), warnings)
 
 
 def _named(moments: Moments) -> dict[str, np.ndarray]:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -15,13 +16,15 @@ from .._screening.frame_statistics import CENSUS_BYTES_PER_PIXEL, gaps_in
 from .._screening.frames import Frames, check_frames, finite_chunk, first_number, without_mask
 from .._screening.report import describe_spoilage
 from .._screening.screen import Screen
-from .._screening.validity import Validity
 from .cumulants import ORDERS, PowerSums, interpolate
 
 LARGEST_REGION_PX = 4096
 _CHUNK_POINTS = 2**20
 _WORKING_IMAGES = 5
 FIRST_PASS_SHARE = 0.9  # of the progress bar
+
+# For a field of `Moments`, the two sets of pixels whose covariance it holds, as flat indices.
+_PixelPairs = dict[str, tuple[np.ndarray, np.ndarray]]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -106,9 +109,13 @@ def moment_steps(
     shape = tuple(frames.shape[1:])
     orders = _checked_orders(cumulants, np.dtype(frames.dtype).kind == "c")
     check_upsample(upsample)
-    pixel_index = None if pixel is None else flat_pixel(pixel, shape)
-    region_index = None if region is None else flat_region(region, shape)
-    measure = partial(_measure, upsample, orders, pixel_index, region_index)
+    pairs: _PixelPairs = {}
+    if pixel is not None:
+        every_pixel = np.arange(math.prod(shape)).reshape(shape)
+        pairs["covariance_map"] = every_pixel, np.array(flat_pixel(pixel, shape))
+    if region is not None:
+        pairs["covariance"] = (flat_region(region, shape),) * 2
+    measure = partial(_measure, upsample, orders, pairs)
     if not correct_spoilt:
         return (yield from measure(frames, None))
 
@@ -120,7 +127,11 @@ def moment_steps(
     if (valid := validity.applied_to(frames)) is not frames:
         found = yield from part_of(measure(valid, None), FIRST_PASS_SHARE, 1)
     if validity.empty is not None:
-        _erase(found, validity, pixel_index, region_index)
+        is_valid = validity.erase(np.ones(validity.frame_shape, bool)).ravel()
+        for image in (found.mean, found.variance, *found.cumulants.values()):
+            validity.erase(image)
+        for name, (first, second) in pairs.items():
+            getattr(found, name)[...] *= np.multiply.outer(is_valid[first], is_valid[second])
     spoilage = describe_spoilage(validity, makes_claims=False)
     return replace(found, warnings=tuple(spoilage.warnings))
 
@@ -129,12 +140,7 @@ moments = blocking(moment_steps, "moments")
 
 
 def _measure(
-    upsample: int,
-    orders: list[int],
-    pixel_index: int | None,
-    region_index: np.ndarray | None,
-    frames: Frames,
-    screen: Screen | None,
+    upsample: int, orders: list[int], pairs: _PixelPairs, frames: Frames, screen: Screen | None
 ) -> Steps[Moments]:
     """A `screen` is shown the frames, and the moments hold only if it passes them."""
     count, shape = frames.shape[0], tuple(frames.shape[1:])
@@ -160,11 +166,9 @@ def _measure(
         return np.where(gaps, 0, stored)
 
     sums = {factor: PowerSums(shape, factor, top, is_complex) for factor, top in powers.items()}
-    exact_type = complex if is_complex else float
-    origin = read(slice(0, 1), is_new=False).astype(exact_type)
-    total = np.zeros(origin.size, exact_type)
-    with_pixel = np.zeros(0 if pixel_index is None else origin.size, exact_type)
-    within = np.zeros((0 if region_index is None else len(region_index),) * 2, exact_type)
+    origin = read(slice(0, 1), is_new=False).astype(complex if is_complex else float)
+    total = np.zeros(origin.size, origin.dtype)
+    products = {name: np.zeros(a.shape + b.shape, origin.dtype) for name, (a, b) in pairs.items()}
 
     chunk = max(1, _CHUNK_POINTS // (origin.size * max(powers) ** len(shape)))
     for start in range(0, count, chunk):
@@ -174,36 +178,21 @@ def _measure(
             running.add(deviations)
         rows = deviations.reshape(len(deviations), -1)
         total += rows.sum(axis=0)
-        if pixel_index is not None:
-            with_pixel += rows[:, pixel_index].conj() @ rows
-        if region_index is not None:
-            within += rows[:, region_index].T @ rows[:, region_index].conj()
+        for name, (a, b) in pairs.items():
+            products[name] += np.tensordot(rows.take(a, 1), rows.take(b, 1).conj(), (0, 0))
 
-    shift, covariance_map, covariance = total / count, None, None
-    if pixel_index is not None:
-        covariance_map = (with_pixel / count - shift * shift[pixel_index].conj()).reshape(shape)
-    if region_index is not None:
-        covariance = within / count - np.outer(shift[region_index], shift[region_index].conj())
+    shift = total / count
+    covariances: dict[str, Any] = {
+        name: products[name] / count - np.multiply.outer(shift[a], shift[b].conj())
+        for name, (a, b) in pairs.items()
+    }
     return Moments(
         mean=interpolate(origin, upsample)[0] + sums[upsample].mean(),
         variance=sums[upsample].cumulant(2),
         upsample=upsample,
         cumulants={order: sums[order].cumulant(order) for order in orders},
-        covariance_map=covariance_map,
-        covariance=covariance,
+        **covariances,
     )
-
-
-def _erase(
-    found: Moments, validity: Validity, pixel_index: int | None, region_index: np.ndarray | None
-) -> None:
-    is_valid = validity.erase(np.ones(validity.frame_shape, bool)).ravel()
-    for image in (found.mean, found.variance, *found.cumulants.values()):
-        validity.erase(image)
-    if found.covariance_map is not None:
-        validity.erase(found.covariance_map)[...] *= is_valid[pixel_index]
-    if found.covariance is not None:
-        found.covariance[...] *= np.outer(is_valid[region_index], is_valid[region_index])
 
 
 def flat_pixel(pixel: tuple[int, ...], shape: tuple[int, ...]) -> int:

@@ -1,4 +1,7 @@
-"""Resolution, by Fourier ring correlation between independent halves of the frames."""
+"""Resolution, by Fourier ring correlation (FRC) between independent halves of the frames.
+
+Over each ring of frequencies, FRC = Re Σ a·b* / √(Σ|a|²·Σ|b|²) for the two spectra a and b.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -49,7 +52,7 @@ class RingCorrelation:
         return float(np.interp(0, margin[pair], self.frequency[pair]))
 
     def less_own_agreement(self) -> "RingCorrelation":
-        """For fitted images: without what they agree on even where no frame holds anything."""
+        """The curve less its floor past twice the cutoff, where only the prior makes fits agree."""
         own = self.correlation[self.frequency > MOST_REACH]
         shared = float(np.clip(own.mean(), 0, MOST_OWN_AGREEMENT)) if own.size else 0.0
         return replace(self, correlation=(self.correlation - shared) / (1 - shared))
@@ -69,7 +72,7 @@ def ring_correlation(
     """
     whitened, power_at = _whitened(images, spacing_nm)
     first, second = (image[inner] for image in whitened)
-    window = np.outer(*(_tukey(size) for size in first.shape[-2:]))
+    window = np.outer(*map(_tukey, first.shape[-2:]))
     a, b = fft.fft2(window * first), fft.fft2(window * second)
     grid = Grid(first.shape[-2:], spacing_nm[-2:])
     radius = grid.lateral_frequency_per_nm() / cutoff_per_nm
@@ -101,14 +104,14 @@ def axial_correlation(
     spacing_nm: tuple[float, ...],
     cutoff_per_nm: tuple[float, ...],
 ) -> RingCorrelation:
-    """The same over axial frequency, in multiples of the axial cutoff.
+    """As `ring_correlation`, over axial frequency in multiples of the axial cutoff.
 
     Each plane of the spectrum pools the lateral frequencies at which the wide field sees depth.
     """
     # Differences even out the spectrum, or the window would leak coarse detail into the fine.
     first, second = (np.diff(image[inner], axis=0) for image in images)
     depth = len(first)
-    window = np.outer(*(_tukey(size) for size in first.shape[1:]))
+    window = np.outer(*map(_tukey, first.shape[1:]))
     along_z = np.sin(np.pi * (np.arange(depth) + 1) / (depth + 1))[:, None, None] ** 2
     radius = Grid(first.shape[1:], spacing_nm[1:]).lateral_frequency_per_nm() / cutoff_per_nm[-1]
     band = np.abs(radius - 0.5) < 0.3

@@ -5,8 +5,8 @@ from scipy import ndimage
 
 from ..._base.errors import SpeckleError
 
-CLEAR = 8.0  # standard deviations of the background
-RIVAL_SHARE = 0.3  # of the brightest spot; diffraction rings stay well below
+SIGNIFICANT = 8.0  # standard deviations of the background
+SECOND_SPOT_SHARE = 0.3  # of the brightest spot; diffraction rings stay well below
 # In widths at half maximum.
 NEAREST_EDGE, SMALLEST_RADIUS, SMALLEST_RADIUS_3D, LARGEST_RADIUS = 1.5, 3, 8, 24
 FLUX_ERROR = 0.02  # the crop stops where its summed noise reaches this share of the bead's light
@@ -17,7 +17,10 @@ NO_BEAD = (
 
 
 def isolate_bead(stack: np.ndarray, *, volume: bool) -> np.ndarray:
-    """From (z, y, x) intensities, the bead alone: all planes, or the one in focus."""
+    """From (z, y, x) intensities, a crop of the bead without its background and hot pixels.
+
+    The result has the same axes, with all the planes for a `volume`, or else the one in focus.
+    """
     # An opening removes hot pixels, which are narrower than any bead.
     smooth = ndimage.gaussian_filter(ndimage.grey_opening(stack, (1, 2, 2)), (0, 1, 1))
     smooth -= np.median(smooth, axis=(1, 2), keepdims=True)
@@ -61,7 +64,7 @@ def isolate_bead(stack: np.ndarray, *, volume: bool) -> np.ndarray:
     ring = np.rint(distance).astype(int)
     planes = []
     for plane, smoothed in zip(stack, smooth, strict=True):
-        kept = _soft_mask((smoothed > CLEAR / 2 * scatter) | (distance < 1.5 * width))
+        kept = _soft_mask((smoothed > SIGNIFICANT / 2 * scatter) | (distance < 1.5 * width))
         plane = plane - _trimmed(plane[distance >= radius]).mean()
         plane = np.where(distance < 1.5 * width, plane, _without_hot_pixels(plane))
         # Where single pixels are lost in the noise, their average around the bead is not.
@@ -71,7 +74,7 @@ def isolate_bead(stack: np.ndarray, *, volume: bool) -> np.ndarray:
 
 
 def isolate_pulse(stack: np.ndarray, *, volume: bool) -> np.ndarray:
-    """The same for a signed or complex response, whose lobes are not a background."""
+    """As `isolate_bead`, for a signed or complex response, whose lobes are not a background."""
     border = np.concatenate([stack[:, [0, -1]].ravel(), stack[:, :, [0, -1]].ravel()])
     if abs(border.mean()) > border.std() / 2:
         stack = stack - border.mean()
@@ -92,11 +95,11 @@ def isolate_pulse(stack: np.ndarray, *, volume: bool) -> np.ndarray:
 
 def _spot(image: np.ndarray, scatter: float) -> np.ndarray:
     """The mask of the one bright spot."""
-    if not image.max() > CLEAR * scatter:
+    if not image.max() > SIGNIFICANT * scatter:
         raise SpeckleError(NO_BEAD)
-    labels, count = ndimage.label(image > RIVAL_SHARE / 1.5 * image.max(), np.ones((3, 3)))
+    labels, count = ndimage.label(image > SECOND_SPOT_SHARE / 1.5 * image.max(), np.ones((3, 3)))
     heights = ndimage.maximum(image, labels, np.arange(1, count + 1))
-    spots = np.count_nonzero(heights > max(RIVAL_SHARE * image.max(), CLEAR * scatter))
+    spots = np.count_nonzero(heights > max(SECOND_SPOT_SHARE * image.max(), SIGNIFICANT * scatter))
     if spots > 1:
         raise SpeckleError(
             f"The PSF image holds {spots} bright spots, but must show a single bead. "
@@ -106,14 +109,14 @@ def _spot(image: np.ndarray, scatter: float) -> np.ndarray:
 
 
 def _deviation(values: np.ndarray) -> float:
-    """The background's standard deviation, whatever stands out of it."""
+    """The background's standard deviation, from the median absolute deviation."""
     return 1.4826 * float(np.median(np.abs(values - np.median(values))))
 
 
 def _trimmed(values: np.ndarray) -> np.ndarray:
     """Without hot pixels. Rounded counts can have a median deviation of 0."""
     middle = np.median(values)
-    limit = max(CLEAR * _deviation(values), float(np.quantile(np.abs(values - middle), 0.98)))
+    limit = max(SIGNIFICANT * _deviation(values), float(np.quantile(np.abs(values - middle), 0.98)))
     return np.where(np.abs(values - middle) > limit, middle, values)
 
 
@@ -121,7 +124,7 @@ def _without_hot_pixels(plane: np.ndarray) -> np.ndarray:
     around = np.ones((3, 3), bool)
     around[1, 1] = False
     highest = ndimage.maximum_filter(plane, footprint=around, mode="mirror")
-    return np.where(plane > 3 * highest + CLEAR * _deviation(plane), highest, plane)
+    return np.where(plane > 3 * highest + SIGNIFICANT * _deviation(plane), highest, plane)
 
 
 def _soft_mask(mask: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from ..._base.errors import SpeckleError
 from ..grid import Grid
 from ..model import Blur
 from .bead import isolate_bead, isolate_pulse
-from .spectra import Rings, checked_planes, fourier_sum
+from .spectra import Rings, checked_planes
 
 SMALLEST_SIDE_PX = 9
 FEWEST_PLANES = 5
@@ -38,7 +38,9 @@ class MeasuredBlur(Blur):
         ]
         asked = [axis[indices] for axis, indices in zip(frequencies, passed, strict=True)]
         along_y, along_x = asked[-2][:, None], asked[-1]
-        values = fourier_sum(self.samples, self.positions_nm, asked)
+        values = self.samples
+        for positions, axis in zip(self.positions_nm, asked, strict=True):  # a separable DFT
+            values = np.tensordot(values, np.exp(-2j * np.pi * np.outer(positions, axis)), (0, 0))
         values /= np.sinc(along_y * self.camera_pixel_nm) * np.sinc(along_x * self.camera_pixel_nm)
         transfer = np.zeros(grid.shape, complex)
         transfer[np.ix_(*passed)] = values * (np.hypot(along_y, along_x) < self.cutoff_per_nm[-1])
@@ -72,9 +74,15 @@ def measured_blur(
         into the noise, which for a dim bead is a little early.
     """
     pixel_nm = check_positive("PSF's pixel size in nm", pixel_nm)
-    stack = _checked_stack(image, volume)
+    stack = checked_planes(image, "PSF", "uifc", SMALLEST_SIDE_PX)
+    stack = stack.astype(np.result_type(stack, float))
     spacing_nm = [pixel_nm, pixel_nm]
     if volume:
+        if len(stack) < FEWEST_PLANES:
+            raise SpeckleError(
+                f"3D frames need a z-stack of the bead with at least {FEWEST_PLANES} planes, but "
+                f"the PSF has {len(stack)}. Record one through the focus."
+            )
         if z_step_nm is None:
             raise SpeckleError("The z-step of the PSF stack is unknown. Give it in nm.")
         spacing_nm.insert(0, check_positive("PSF's z-step in nm", z_step_nm))
@@ -90,36 +98,21 @@ def measured_blur(
         (along.ravel() - np.sum(energy * along) / energy.sum()) * spacing
         for along, spacing in zip(np.indices(samples.shape, sparse=True), spacing_nm, strict=True)
     ]
-    peak = (
-        np.abs(fft.fftn(samples, [2 * n for n in samples.shape])).max() if signed else samples.sum()
-    )
+    padded = [2 * n for n in samples.shape]
+    peak = np.abs(fft.fftn(samples, padded)).max() if signed else samples.sum()
     return MeasuredBlur(samples / peak, positions_nm, cutoffs, 0.0 if signed else pixel_nm)
-
-
-def _checked_stack(image: np.ndarray, volume: bool) -> np.ndarray:
-    stack = checked_planes(image, "PSF", "uifc", SMALLEST_SIDE_PX)
-    if volume and len(stack) < FEWEST_PLANES:
-        raise SpeckleError(
-            f"3D frames need a z-stack of the bead with at least {FEWEST_PLANES} planes, but the "
-            f"PSF has {len(stack)}. Record one through the focus."
-        )
-    return stack.astype(np.result_type(stack, float))
 
 
 def _band_limited(samples: np.ndarray) -> tuple[np.ndarray, float, float]:
     """Drop the frequencies that hold only noise; return the axial and lateral cutoffs too."""
     side = fft.next_fast_len(max(max(samples.shape[1:]) + 8, 64))
-    before = [(side - n) // 2 for n in samples.shape[1:]]
-    padding = [
-        (start, side - n - start) for start, n in zip(before, samples.shape[1:], strict=True)
-    ]
+    padding = [((side - n) // 2, (side - n + 1) // 2) for n in samples.shape[1:]]
     spectrum = fft.fftn(np.pad(samples, [(0, 0), *padding]))
     power, rings = np.abs(spectrum) ** 2, Rings((side, side))
     profiles = np.stack([rings.average(plane) for plane in power])
     floor = power[:, rings.corners].mean()
-    filtered = fft.ifftn(
-        spectrum * (1 - floor / np.maximum(profiles, floor or 1e-300))[:, rings.index]
-    )
+    wiener = 1 - floor / np.maximum(profiles, floor or 1e-300)
+    filtered = fft.ifftn(spectrum * wiener[:, rings.index])
 
     clear = profiles > max(4 * floor, FAINTEST_TRANSFER**2 * power.max())
     if not clear.any():

@@ -27,7 +27,7 @@ FAINTEST_BLUR = 1e-4
 
 @dataclass(frozen=True, eq=False)
 class MeasuredIllumination(Illumination):
-    """Sharp peaks, as fringes make, and a continuum, as speckle makes."""
+    """A power spectrum of sharp peaks, as fringes make, and a continuum, as speckle makes."""
 
     peak_frequencies_per_nm: np.ndarray  # (peak, 2), each with its opposite
     peak_variances: np.ndarray
@@ -40,28 +40,25 @@ class MeasuredIllumination(Illumination):
         return (self.highest_per_nm,) * 2
 
     def spectrum(self, grid: Grid) -> np.ndarray:
-        extent_nm = np.multiply(grid.shape, grid.spacing_nm)
-        variances = self._continuum_on(grid, extent_nm)
+        variances = self._continuum_on(grid)
         # Sharing a peak among the four bins around it keeps its power and its mean position.
-        position = self.peak_frequencies_per_nm * extent_nm
+        position = self.peak_frequencies_per_nm * np.multiply(grid.shape, grid.spacing_nm)
         for corner in product((0, 1), repeat=2):
             index = np.floor(position).astype(int) + corner
             share = (1 - np.abs(position - index)).prod(axis=1)
             np.add.at(variances, tuple((index % grid.shape).T), share * self.peak_variances)
         return variances * variances.size
 
-    def _continuum_on(self, grid: Grid, extent_nm: np.ndarray) -> np.ndarray:
+    def _continuum_on(self, grid: Grid) -> np.ndarray:
         if not self.continuum.any():
             return np.zeros(grid.shape)
         own_extent_nm = np.multiply(self.continuum.shape, self.pixel_nm)
         # Averaged over a bin of the grid, where that is wider than one of the patterns'.
-        smooth = ndimage.gaussian_filter(
-            self.continuum, own_extent_nm / extent_nm / 3.5, mode="wrap"
-        )
+        sigma_bins = own_extent_nm / np.multiply(grid.shape, grid.spacing_nm) / 3.5
+        smooth = ndimage.gaussian_filter(self.continuum, sigma_bins, mode="wrap")
         at = [axis * nm for axis, nm in zip(grid.frequencies_per_nm(), own_extent_nm, strict=True)]
-        values = ndimage.map_coordinates(
-            smooth, np.broadcast_arrays(*at), order=1, mode="grid-wrap"
-        )
+        bins = np.broadcast_arrays(*at)
+        values = ndimage.map_coordinates(smooth, bins, order=1, mode="grid-wrap")
         values *= grid.lateral_frequency_per_nm() < self.cutoff_per_nm[-1]
         return values * self.continuum.sum() / (values.sum() or 1)
 
@@ -73,7 +70,7 @@ class Fringes(MeasuredIllumination):
 
     @cached_property
     def peak_slopes(self) -> np.ndarray:
-        """Of each peak's log power in each of `RealSpeckle.shape`. Only the radial shape acts."""
+        """∂(log power)/∂θ as (parameter of `RealSpeckle.shape`, peak). Only radial ones act."""
         radius = np.hypot(*self.peak_frequencies_per_nm.T) / self.cutoff_per_nm[-1]
         slopes = np.zeros((SHAPE_PARAMETERS, len(radius)))
         slopes[3:-2] = [np.interp(radius, rise, (0, 1)) for rise in pairwise(KNOTS)]
@@ -96,7 +93,7 @@ class Fringes(MeasuredIllumination):
         A little coarse variance is added. Without it, a sample that moves or bleaches unevenly
         could only be explained by one with beads at the fringes' period.
         """
-        rest = self._continuum_on(grid, np.multiply(grid.shape, grid.spacing_nm))
+        rest = self._continuum_on(grid)
         coarse = grid.lateral_frequency_per_nm() <= self.cutoff_per_nm[-1] / 2
         rest += STRAY_SHARE * self.peak_variances.sum() * coarse / coarse.sum()
         lit = rest > 0
@@ -138,7 +135,7 @@ def measured_illumination(patterns: np.ndarray, pixel_nm: float) -> MeasuredIllu
 
 
 def relative_power(departures: np.ndarray, mean: np.ndarray) -> np.ndarray:
-    """The variance in each FFT bin, as if the mean image were 1 everywhere."""
+    """The variance in each FFT bin of (image, y, x), as if their `mean` were 1 everywhere."""
     return mean_power(departures) / mean_power(mean[None]).sum()
 
 

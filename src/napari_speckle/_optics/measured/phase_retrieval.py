@@ -1,4 +1,4 @@
-"""The objective whose PSF is most like a measured one."""
+"""Parametric phase retrieval: the objective whose PSF is most like a measured one."""
 
 import numpy as np
 
@@ -13,7 +13,10 @@ STARTS = 4
 
 
 def nearest_objective(measured: Blur, stated: Objective) -> Objective:
-    """Fit the pupil to the transfer function, wherever the bead's centre was taken to be."""
+    """Fit the pupil to the measured transfer function, by least squares from a few starts.
+
+    A shift and a brightness are fitted too, and each parameter has a Gaussian prior.
+    """
     from scipy import optimize  # slow to import, and only a bead needs it
 
     cutoff = stated.cutoff_per_nm[-1]

@@ -1,4 +1,4 @@
-"""Tools shared by everything that measures a power spectrum."""
+"""Windowed power spectra and their radial averages, and the check of the images behind them."""
 
 import numpy as np
 from scipy import fft
@@ -22,13 +22,13 @@ def checked_planes(images: np.ndarray, name: str, kinds: str, smallest_side_px: 
 
 
 def hann(shape: tuple[int, ...]) -> np.ndarray:
-    """A (y, x) window with a mean square of 1."""
+    """The Hann window of a (y, x) image, scaled to a mean square of 1."""
     window = np.outer(*(np.sin(np.pi * (np.arange(n) + 0.5) / n) ** 2 for n in shape))
     return (window / np.sqrt(np.mean(window**2))).astype(np.float32)
 
 
 def mean_power(images: np.ndarray) -> np.ndarray:
-    """The windowed power spectrum of (image, y, x), scaled so that its mean is the variance."""
+    """The mean periodogram of (image, y, x) under `hann`. Its own mean is the variance."""
     window = hann(images.shape[1:])
     total = np.zeros(window.shape)
     for image in images:
@@ -48,12 +48,5 @@ class Rings:
         self.corners = self.radius_per_px >= np.quantile(self.radius_per_px, 0.93)
 
     def average(self, values: np.ndarray) -> np.ndarray:
+        """The mean of a (y, x) spectrum over each ring, from the centre outwards."""
         return np.bincount(self.index.ravel(), values.ravel()) / self.sizes
-
-
-def fourier_sum(values: np.ndarray, given: list[np.ndarray], asked: list[np.ndarray]) -> np.ndarray:
-    """Σ values · exp(−2πi · given · asked), with one array of coordinates an axis for each."""
-    for source, target in zip(given, asked, strict=True):
-        phases = np.exp(-2j * np.pi * np.outer(source, target))
-        values = np.tensordot(values, phases, axes=(0, 0))
-    return values

@@ -25,7 +25,7 @@ class UncorrelatedSpeckle(Illumination):
 
 @dataclass(frozen=True)
 class BandPassBlur(Blur):
-    """A transducer array that surrounds the sample and is deaf to low frequencies."""
+    """A transducer array that surrounds the sample: its transfer is sin²(π·k/k_max)."""
 
     highest_per_nm: float
     dimensions: int = 2

@@ -115,35 +115,37 @@ def intensity_cutoff_per_nm(pupil: Pupil, squared: bool = False) -> tuple[float,
 
 
 @dataclass(frozen=True)
-class DefocusBlur(Blur):
+class _Focus:
+    pupil: Pupil
+    vectorial: bool = False
+
+    @property
+    def _rays(self) -> Pupil:
+        return in_sample(self.pupil) if self.vectorial else self.pupil
+
+
+class DefocusBlur(_Focus, Blur):
     """The wide-field PSF: of scalar light, or `vectorial`, of a freely rotating dye in the sample.
 
     In focus, the scalar one is the Airy pattern.
     """
 
-    pupil: Pupil
-    vectorial: bool = False
-
     @property
     def cutoff_per_nm(self) -> tuple[float, ...]:
-        return intensity_cutoff_per_nm(in_sample(self.pupil) if self.vectorial else self.pupil)
+        return intensity_cutoff_per_nm(self._rays)
 
     def transfer(self, grid: Grid) -> np.ndarray:
-        if self.vectorial:
-            return _paired_spectrum(in_sample(self.pupil), "emission", grid)
-        return _paired_spectrum(self.pupil, "scalar", grid)
+        return _paired_spectrum(self._rays, "emission" if self.vectorial else "scalar", grid)
 
 
 @dataclass(frozen=True)
-class VolumeSpeckle(Illumination):
+class VolumeSpeckle(_Focus, Illumination):
     """Fully developed speckle: of scalar light, or `vectorial`, of circularly polarised light.
 
     The scalar covariance is the wide-field PSF with a peak of 1. With `two_photon`, the
     illumination is the squared intensity, scaled to a mean of 1.
     """
 
-    pupil: Pupil
-    vectorial: bool = False
     two_photon: bool = False
 
     @property
@@ -154,27 +156,17 @@ class VolumeSpeckle(Illumination):
         na = min(self.pupil.wavelength_nm / (2 * grain_nm), self.pupil.immersion_index)
         return replace(self, pupil=replace(self.pupil, na=float(na)))
 
-    @property
-    def variance(self) -> float:
-        """The square of the contrast."""
-        return speckle_variance(self._rim_sine, two_photon=self.two_photon)
-
     def spectrum(self, grid: Grid) -> np.ndarray:
         # Cutting the covariance to the grid's depth leaves small negative ripples. They are
         # dropped in such a way that the covariance within a plane stays exact.
         rippled = self._rippled_spectrum(grid)
-        inside = np.abs(grid.frequencies_per_nm()[0]) <= self.cutoff_per_nm[0] + 1 / (
-            grid.shape[0] * grid.spacing_nm[0]
-        )
+        axial_bin = 1 / (grid.shape[0] * grid.spacing_nm[0])
+        inside = np.abs(grid.frequencies_per_nm()[0]) <= self.cutoff_per_nm[0] + axial_bin
         spectrum = np.maximum(rippled, 0) * inside
         in_plane = np.maximum(rippled.sum(axis=0), 0)
         spectrum /= np.maximum(spectrum.sum(axis=0), np.finfo(float).tiny)
         spectrum *= in_plane
-        return spectrum * (self.variance / spectrum.mean())
-
-    @property
-    def _rays(self) -> Pupil:
-        return in_sample(self.pupil) if self.vectorial else self.pupil
+        return spectrum * (speckle_variance(self._rim_sine, self.two_photon) / spectrum.mean())
 
     @property
     def _rim_sine(self) -> float:

@@ -51,11 +51,11 @@ def ray_overlap(
     products = component_amplitudes(np.abs(first), rim_sine)
     products *= component_amplitudes(np.abs(second), rim_sine)
     own, axial, other = (a * b for a, b in zip(products, emphasis * np.ones(3), strict=True))
-    turn = np.exp(1j * np.angle(first * second.conj()))
-    return own + turn * (axial + turn * other)
+    phasor = np.exp(1j * np.angle(first * second.conj()))
+    return own + phasor * (axial + phasor * other)
 
 
-def speckle_variance(rim_sine: float, *, two_photon: bool) -> float:
+def speckle_variance(rim_sine: float, two_photon: bool) -> float:
     """The squared contrast of the intensity, or of its square: 1 or 5 for scalar light."""
     powers = component_powers(rim_sine)
     variance = np.sum(powers**2)

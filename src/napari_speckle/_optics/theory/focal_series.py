@@ -16,7 +16,7 @@ DEPTH_NYQUIST_PX = 3.5
 
 @dataclass(frozen=True)
 class FocalSeries(Blur):
-    """Each plane is the objective's 2D PSF at that defocus."""
+    """A 3D PSF in which each plane is the objective's 2D PSF at that defocus."""
 
     objective: Objective
     axial_cutoff_per_nm: float
@@ -25,6 +25,7 @@ class FocalSeries(Blur):
 
     @classmethod
     def of(cls, objective: Objective, axial_cutoff_per_nm: float) -> "FocalSeries":
+        """With the defocus that the objective's own rays give for each nm of travel."""
         return cls(objective, axial_cutoff_per_nm, objective.defocus_nm_per_wave)
 
     @property
@@ -44,9 +45,8 @@ class FocalSeries(Blur):
         for transfer, offset_nm in zip(planes, plane_offsets_nm(grid).ravel(), strict=True):
             if round(abs(offset_nm) / step_nm) <= farthest:
                 # A plane beyond a point sees it short of the focus.
-                transfer[:] = self.objective.defocused(-offset_nm / self.nm_per_wave).transfer(
-                    plane
-                )
+                waves = -offset_nm / self.nm_per_wave
+                transfer[:] = self.objective.defocused(waves).transfer(plane)
         return fft.fft(planes, axis=0) / planes[:, 0, 0].real.sum()
 
 

@@ -50,6 +50,7 @@ class Objective(Blur):
 
     @classmethod
     def of(cls, pupil: Pupil) -> "Objective":
+        """A perfect objective with this pupil."""
         return cls(pupil.collected_na, pupil.wavelength_nm, pupil.rim_sine)
 
     @property
@@ -58,11 +59,12 @@ class Objective(Blur):
 
     @property
     def defocus_nm_per_wave(self) -> float:
-        spread = _spread(ray_cosine(RADIUS, self.rim_sine))
-        return self.wavelength_nm * self.rim_sine / (self.na * spread)
+        """The distance from the focus that adds one wave RMS of defocus."""
+        rms = _pupil_rms(ray_cosine(RADIUS, self.rim_sine))
+        return self.wavelength_nm * self.rim_sine / (self.na * rms)
 
     def departed(self, departures: np.ndarray) -> "Objective":
-        """The parameters are log NA, the vectorial share, the attenuation and the waves."""
+        """A copy with `departures` added to (log NA, vectorial share, attenuation, *waves)."""
         if not departures.any():
             return self
         own = (np.log(self.na), self.vectorial_share, self.attenuation, *self.waves)
@@ -77,7 +79,11 @@ class Objective(Blur):
         return transfer
 
     def gradient(self, grid: Grid, by_transfer: np.ndarray) -> np.ndarray:
-        """The gradient in the departures of Re Σ conj(by_transfer)·transfer(grid)."""
+        """The gradient in the departures of Re Σ conj(by_transfer)·transfer(grid).
+
+        This is the adjoint of the transfer function's Jacobian, by the chain rule through the PSF,
+        the fields and the pupil.
+        """
         light, band = self._light, _band(self.cutoff_per_nm[-1], grid)
         by_values = (by_transfer[band.bins] * band.passed).conj()
         (down, across), (down_slope, across_slope) = band.waves, band.slopes
@@ -102,17 +108,16 @@ class Objective(Blur):
         return np.array([by_log_na, by_kind[0] - by_kind[1], by_attenuation, *by_waves])
 
     def defocused(self, waves: float) -> "Objective":
+        """A copy whose defocus is this many waves RMS."""
         return replace(self, waves=(waves, *self.waves[1:]))
 
     @cached_property
     def _light(self) -> "_Light":
         phase = 2 * np.pi * np.dot(self.waves, _modes(self.rim_sine))
-        rays = _rays(self.rim_sine)
-        pupils = rays * np.exp(1j * phase - self.attenuation * _SQUARED_RADIUS).reshape(
-            rays[0].shape
-        )
-        columns = np.zeros((len(rays), SIDE, len(_ACROSS)), complex)
-        fields = np.zeros((len(rays), SIDE, SIDE), complex)
+        scalar = np.exp(1j * phase - self.attenuation * _SQUARED_RADIUS)
+        pupils = _rays(self.rim_sine) * scalar.reshape(len(_ACROSS), -1)
+        columns = np.zeros((len(pupils), SIDE, len(_ACROSS)), complex)
+        fields = np.zeros((len(pupils), SIDE, SIDE), complex)
         columns[:, _ACROSS] = pupils
         fields[..., _ACROSS] = fft.ifft(columns, axis=1, overwrite_x=True)
         fields = fft.ifft(fields, overwrite_x=True)
@@ -144,9 +149,9 @@ def _band(cutoff_per_nm: float, grid: Grid) -> _Band:
     near = [np.flatnonzero(np.abs(axis) < 1) for axis in axes]
     down, across = (axis[bins] for axis, bins in zip(axes, near, strict=True))
     positions = _BINS * 2 * PUPIL_RADIUS_BINS / SIDE
-    turns = [2j * np.pi * np.outer(positions, axis) for axis in (down, across)]
-    waves = [np.exp(-each) for each in turns]
-    slopes = [turn * wave for turn, wave in zip(turns, waves, strict=True)]
+    exponents = [2j * np.pi * np.outer(positions, axis) for axis in (down, across)]
+    waves = [np.exp(-each) for each in exponents]
+    slopes = [each * wave for each, wave in zip(exponents, waves, strict=True)]
     return _Band(np.ix_(*near), np.hypot(down[:, None], across) < 1, waves, slopes)
 
 
@@ -170,10 +175,10 @@ def _modes(rim_sine: float) -> np.ndarray:
     """The phase of one wave RMS of each mode. Defocus is exact, rather than a parabola."""
     cosine = ray_cosine(RADIUS, rim_sine)
     inside = np.minimum(RADIUS, 1)
-    modes = [cosine / _spread(cosine), *(mode(inside, ANGLE) for mode in ZERNIKE.values())]
+    modes = [cosine / _pupil_rms(cosine), *(mode(inside, ANGLE) for mode in ZERNIKE.values())]
     return np.array([mode[_BOX].ravel() for mode in modes])
 
 
-def _spread(values: np.ndarray) -> float:
+def _pupil_rms(values: np.ndarray) -> float:
     mean = np.average(values, weights=OPEN_SHARE)
     return float(np.sqrt(np.average((values - mean) ** 2, weights=OPEN_SHARE)))

@@ -1,4 +1,4 @@
-"""The spectrum of real speckle: vectorial to start with, and free to take a device's shape."""
+"""A parametric spectrum of real speckle, which a fit can adapt to a diffuser or a modulator."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
@@ -16,7 +16,7 @@ from .objective import ANGLE, OPEN_SHARE, PUPIL_RADIUS_BINS, RADIUS, SIDE
 # Over the cutoff. They crowd near zero, where an annulus or a zero order makes a narrow peak.
 KNOTS = (0, 0.08, 0.2, 0.35, 0.5, 0.7, 1)
 SHAPE_PARAMETERS = 3 + len(KNOTS) - 1 + 2
-NEARLY_ALL = 0.95
+ENCLOSED_SHARE = 0.95
 DIRECTIONS = np.radians(np.arange(0, 180, 5))
 _RADII = (np.arange(200) + 0.5) / 200
 
@@ -43,6 +43,7 @@ class RealSpeckle(Illumination):
 
     @classmethod
     def of(cls, pupil: Pupil) -> "RealSpeckle":
+        """The speckle of circularly polarised light that fills this pupil evenly."""
         return cls(pupil.collected_na, pupil.wavelength_nm, pupil.rim_sine, pupil.is_two_photon)
 
     def departed(self, departures: np.ndarray) -> "RealSpeckle":
@@ -57,19 +58,16 @@ class RealSpeckle(Illumination):
         return (1 / float(np.linalg.eigvalsh(self._stretch_nm)[0]),) * 2
 
     def spectrum(self, grid: Grid) -> np.ndarray:
-        # Scaled by its integral, not its sum: a coarse grid must not change the covariance.
-        return self.density(*grid.frequencies_per_nm()) / prod(grid.spacing_nm)
-
-    def density(self, along_y: np.ndarray, along_x: np.ndarray) -> np.ndarray:
-        """The variance for each unit of area in frequency, at frequencies per nm."""
+        along_y, along_x = grid.frequencies_per_nm()
         (yy, yx), (_, xx) = self._stretch_nm.tolist()
         y, x = yy * along_y + yx * along_x, yx * along_y + xx * along_x
         radius = np.sqrt(y * y + x * x)
+        # Scaled by its integral, not its sum: a coarse grid must not change the covariance.
         density = self._radial(radius) / self._area
         if any(self.shape[-2:]):
-            turn = np.exp(4j * np.arctan2(y, x)) * complex(*self.shape[-2:]).conjugate()
-            density *= np.exp(np.minimum(radius, 1) ** 2 * turn.real)
-        return density
+            fourfold = np.exp(4j * np.arctan2(y, x)) * complex(*self.shape[-2:]).conjugate()
+            density *= np.exp(np.minimum(radius, 1) ** 2 * fourfold.real)
+        return density / prod(grid.spacing_nm)
 
     def mean_reach_per_nm(self) -> float:
         return float(self.reach_per_nm().mean())
@@ -77,15 +75,15 @@ class RealSpeckle(Illumination):
     def reach_per_nm(self) -> np.ndarray:
         """The frequency within which nearly all the variance lies, along each of `DIRECTIONS`."""
         stretched = self._stretch_nm @ np.array([np.sin(DIRECTIONS), np.cos(DIRECTIONS)])
-        return _holding_radius(self._radial(_RADII)) / np.linalg.norm(stretched, axis=0)
+        return _enclosing_radius(self._radial(_RADII)) / np.linalg.norm(stretched, axis=0)
 
     def grain_nm(self) -> np.ndarray:
-        """The finest period of the evenly filled pupil whose speckle would reach as far."""
+        """Along each of `DIRECTIONS`, λ/(2·NA) of the filled pupil with the same bandwidth."""
         reach = self.reach_per_nm()
         # A narrower pupil has shallower rays, whose speckle is more nearly scalar.
-        even = _holding_radius(_profile(self.rim_sine, False)) * 2 * self.na / self.wavelength_nm
+        even = _enclosing_radius(_profile(self.rim_sine, False)) * 2 * self.na / self.wavelength_nm
         rim_sine = self.rim_sine * min(1, round(float(reach.max()) / even, 2))
-        return _holding_radius(_profile(rim_sine, False)) / reach
+        return _enclosing_radius(_profile(rim_sine, False)) / reach
 
     @cached_property
     def _stretch_nm(self) -> np.ndarray:
@@ -108,9 +106,9 @@ class RealSpeckle(Illumination):
         return plain * np.exp(np.interp(radius, KNOTS, [0, *accumulate(rises)]))
 
 
-def _holding_radius(profile: np.ndarray) -> float:
+def _enclosing_radius(profile: np.ndarray) -> float:
     held = np.cumsum(profile * _RADII)
-    return float(np.interp(NEARLY_ALL * held[-1], held, _RADII))
+    return float(np.interp(ENCLOSED_SHARE * held[-1], held, _RADII))
 
 
 @lru_cache(maxsize=8)

@@ -13,6 +13,7 @@ from .patch import Patch
 
 
 def has_own_foci(state: FitState) -> bool:
+    """Whether `with_own_foci` was applied."""
     return state.coefficients.shape[1] > TERMS
 
 

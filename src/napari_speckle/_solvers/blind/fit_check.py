@@ -1,4 +1,4 @@
-"""Whether the fitted model gives the frames' covariance, tile by tile."""
+"""A goodness-of-fit test: whether the fitted model gives the frames' covariance, tile by tile."""
 
 import numpy as np
 from scipy import ndimage
@@ -61,14 +61,14 @@ def _ratios(field: Field, divergence: Divergence, sample: np.ndarray) -> np.ndar
         floor = floors[places][:, None, None]
         whitening = inverse_cholesky(speckle + batch.noise + floor * np.eye(size, dtype="f4"))
         excess = batch.measured - speckle - batch.noise
-        turned = whitening.swapaxes(1, 2).copy()
+        transposed = whitening.swapaxes(1, 2).copy()
         signal, residual, scatter = (
-            whitening @ each @ turned for each in (speckle, excess, batch.chance)
+            whitening @ each @ transposed for each in (speckle, excess, batch.chance)
         )
         # How much noise or haze a tile has says nothing of the optics.
         span: list[np.ndarray] = []
         for shape in [batch.noise] + ([] if haze is None else [haze[:size, :size]]):
-            shape = _without(span, whitening @ shape @ turned)
+            shape = _without(span, whitening @ shape @ transposed)
             span.append(shape / np.sqrt(_squared_norm(shape) + 1e-30)[:, None, None])
         residual, scatter = _without(span, residual), _without(span, scatter)
         misfit = _squared_norm(residual) - _squared_norm(scatter)

@@ -42,7 +42,7 @@ WIDEST_APERTURE = 1.05
 
 
 def with_departures(stated: ImagingModel, values: np.ndarray) -> ImagingModel:
-    """The model that `values` describe. What was measured, rather than stated, is kept."""
+    """The model that a vector of `COUNT` departures describes. What was measured is kept."""
     blur = stated.blur.departed(values[OBJECTIVE]).stretched(values[AXIAL_STRETCH])
     speckle = stated.illumination.departed(values[SPECKLE])
     haze = SlabHaze(stated.blur.cutoff_per_nm[-1], tuple(values[HAZE].tolist()))
@@ -52,14 +52,14 @@ def with_departures(stated: ImagingModel, values: np.ndarray) -> ImagingModel:
 
 
 def only(like: np.ndarray, parameters: list[int], terms: list[int] | None = None) -> np.ndarray:
-    """A mask of some parameters' coefficients: by default of their constant term."""
+    """A mask, shaped `like` the coefficients, of these parameters' terms or else constants."""
     chosen = np.zeros(like.shape, bool)
     chosen[np.ix_(parameters, terms or [0])] = True
     return chosen
 
 
 def field_terms(y: np.ndarray | float, x: np.ndarray | float) -> np.ndarray:
-    """The terms at places that run from −1 to 1 across the field, along the first axis."""
+    """(1, y, x, y², y·x, x²) along the first axis, for y and x from −1 to 1 over the field."""
     y, x = np.broadcast_arrays(y, x)
     return np.array([np.ones(y.shape), y, x, y * y, y * x, x * x])
 

@@ -18,7 +18,10 @@ LEAST_PEAK_SHARE = 0.3
 
 
 def find_periodic_light(observation: Observation) -> Steps[Fringes | None]:
-    """The peaks, with the variances that they would have through the stated blur."""
+    """The light's peaks, corrected for the stated blur, or None if it is speckle.
+
+    The peaks are those of the mean periodogram of the fluctuations. Their variances add up to 1.
+    """
     model = observation.field.model
     # Dividing by the sample, as far as the mean shows it, gathers each peak together.
     level = ndimage.gaussian_filter(observation.mean, model.nyquist_px[-1]).clip(0)
@@ -39,8 +42,6 @@ def find_periodic_light(observation: Observation) -> Steps[Fringes | None]:
     light = illumination_from_power(power, observation.frame_count, model.pixel_nm, blur_power=blur)
     if not light.peak_variances.any():
         return None
-    frequencies, variances = light.peak_frequencies_per_nm, light.peak_variances
+    frequencies, shares = light.peak_frequencies_per_nm, light.peak_variances
     highest = float(np.hypot(*frequencies.T).max())
-    return Fringes(
-        frequencies, variances / variances.sum(), np.zeros((2, 2)), light.pixel_nm, highest
-    )
+    return Fringes(frequencies, shares / shares.sum(), np.zeros((2, 2)), light.pixel_nm, highest)

@@ -57,6 +57,7 @@ def try_astigmatism(state: FitState, first_samples: list[np.ndarray]) -> Steps[F
 
 
 def is_too_wide(state: FitState) -> bool:
+    """Whether the fitted NA exceeds the start's by more than it can be off."""
     return state.coefficients[index.APERTURE, 0] > np.log(index.WIDEST_APERTURE)
 
 
