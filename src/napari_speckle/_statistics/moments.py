@@ -23,8 +23,9 @@ _CHUNK_POINTS = 2**20
 _WORKING_IMAGES = 5
 FIRST_PASS_SHARE = 0.9  # of the progress bar
 
-# For a field of `Moments`, the two sets of pixels whose covariance it holds, as flat indices.
-_PixelPairs = dict[str, tuple[np.ndarray, np.ndarray]]
+# For a field of `Moments`, the two sets of pixels whose covariance it holds, as indices in a
+# frame. The empty index selects every pixel.
+_PixelPairs = dict[str, tuple[tuple, tuple]]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -111,10 +112,9 @@ def moment_steps(
     check_upsample(upsample)
     pairs: _PixelPairs = {}
     if pixel is not None:
-        every_pixel = np.arange(math.prod(shape)).reshape(shape)
-        pairs["covariance_map"] = every_pixel, np.array(flat_pixel(pixel, shape))
+        pairs["covariance_map"] = (), np.unravel_index(flat_pixel(pixel, shape), shape)
     if region is not None:
-        pairs["covariance"] = (flat_region(region, shape),) * 2
+        pairs["covariance"] = (np.unravel_index(flat_region(region, shape), shape),) * 2
     measure = partial(_measure, upsample, orders, pairs)
     if not correct_spoilt:
         return (yield from measure(frames, None))
@@ -127,7 +127,7 @@ def moment_steps(
     if (valid := validity.applied_to(frames)) is not frames:
         found = yield from part_of(measure(valid, None), FIRST_PASS_SHARE, 1)
     if validity.empty is not None:
-        is_valid = validity.erase(np.ones(validity.frame_shape, bool)).ravel()
+        is_valid = validity.erase(np.ones(validity.frame_shape, bool))
         for image in (found.mean, found.variance, *found.cumulants.values()):
             validity.erase(image)
         for name, (first, second) in pairs.items():
@@ -167,8 +167,8 @@ def _measure(
 
     sums = {factor: PowerSums(shape, factor, top, is_complex) for factor, top in powers.items()}
     origin = read(slice(0, 1), is_new=False).astype(complex if is_complex else float)
-    total = np.zeros(origin.size, origin.dtype)
-    products = {name: np.zeros(a.shape + b.shape, origin.dtype) for name, (a, b) in pairs.items()}
+    total = np.zeros(shape, origin.dtype)
+    products = {name: np.multiply.outer(total[a], total[b]) for name, (a, b) in pairs.items()}
 
     chunk = max(1, _CHUNK_POINTS // (origin.size * max(powers) ** len(shape)))
     for start in range(0, count, chunk):
@@ -176,10 +176,9 @@ def _measure(
         for running in sums.values():
             yield start / count
             running.add(deviations)
-        rows = deviations.reshape(len(deviations), -1)
-        total += rows.sum(axis=0)
+        total += deviations.sum(axis=0)
         for name, (a, b) in pairs.items():
-            products[name] += np.tensordot(rows.take(a, 1), rows.take(b, 1).conj(), (0, 0))
+            products[name] += np.tensordot(deviations[:, *a], deviations[:, *b].conj(), (0, 0))
 
     shift = total / count
     covariances: dict[str, Any] = {

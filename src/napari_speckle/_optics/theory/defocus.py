@@ -156,6 +156,11 @@ class VolumeSpeckle(_Focus, Illumination):
         na = min(self.pupil.wavelength_nm / (2 * grain_nm), self.pupil.immersion_index)
         return replace(self, pupil=replace(self.pupil, na=float(na)))
 
+    @property
+    def variance(self) -> float:
+        """The square of the contrast."""
+        return speckle_variance(self._rim_sine, self.two_photon)
+
     def spectrum(self, grid: Grid) -> np.ndarray:
         # Cutting the covariance to the grid's depth leaves small negative ripples. They are
         # dropped in such a way that the covariance within a plane stays exact.
@@ -166,7 +171,7 @@ class VolumeSpeckle(_Focus, Illumination):
         in_plane = np.maximum(rippled.sum(axis=0), 0)
         spectrum /= np.maximum(spectrum.sum(axis=0), np.finfo(float).tiny)
         spectrum *= in_plane
-        return spectrum * (speckle_variance(self._rim_sine, self.two_photon) / spectrum.mean())
+        return spectrum * (self.variance / spectrum.mean())
 
     @property
     def _rim_sine(self) -> float:

@@ -1,7 +1,8 @@
 """A tile's projector as a function of the optics, and its derivatives in their parameters."""
 
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
+from weakref import proxy
 
 import numpy as np
 from scipy import fft
@@ -43,9 +44,11 @@ class Tile:
             self.patterns, slopes = light.patterns(self._window), light.peak_slopes
             self.pattern_slopes = np.pad(slopes, [(0, 0), (0, len(self.patterns) - len(slopes.T))])
         # Patch after patch asks for the same light, and for a secant in each parameter.
-        self.projector = lru_cache(COUNT)(self._projector)
-        self.power_slopes = lru_cache(2)(self._power_slopes)
-        self._waves, self._band = lru_cache(2)(self._make_waves), lru_cache(1)(self._find_band)
+        # The caches refer to the tile weakly, so that they are freed as soon as the fit ends.
+        self.projector = lru_cache(COUNT)(partial(Tile._projector, proxy(self)))
+        self.power_slopes = lru_cache(2)(partial(Tile._power_slopes, proxy(self)))
+        self._waves = lru_cache(2)(partial(Tile._make_waves, proxy(self)))
+        self._band = lru_cache(1)(partial(Tile._find_band, proxy(self)))
 
     def analysis(self, blur: Blur) -> np.ndarray:
         """Each component's response to each point of the window, as (component, y, x)."""
