@@ -138,7 +138,7 @@ def _registration_window(mean: np.ndarray, imaged: np.ndarray, box: Box) -> Box:
     step, sides = 4, [min(side, WINDOW_PX) for side in mean[box].shape]
     coarse = ndimage.uniform_filter(mean[box], step)[::step, ::step]
     detail = np.abs(ndimage.laplace(coarse)) * imaged[box][::step, ::step]
-    window = best_patch(detail, sides, box, mean.shape, step)
+    window = best_patch(detail, sides, box, mean.shape, step, exact=True)
     if imaged[window].any():
         return window
     return best_patch(imaged[box].astype(np.float32), sides, box, mean.shape)  # the lattice missed

@@ -23,16 +23,23 @@ Tile = tuple[int | slice, ...]  # of a volume, one plane
 
 
 def best_patch(
-    score: np.ndarray, sides: Sequence[int], area: Box, shape: Sequence[int], step: int = 1
+    score: np.ndarray,
+    sides: Sequence[int],
+    area: Box,
+    shape: Sequence[int],
+    step: int = 1,
+    *,
+    exact: bool = False,
 ) -> Box:
     """The (y, x) rectangle of these `sides` with the highest mean score.
 
     `score` has each `step`-th pixel of `area`. The rectangle stays inside the area, or covers an
-    area that is smaller than it, and never leaves a frame of this `shape`.
+    area that is smaller than it, and never leaves a frame of this `shape`. Unless it is to be
+    `exact`, means are compared to three digits, so that rounding error cannot decide a tie.
     """
     mean = ndimage.uniform_filter(score, [max(1, n // step) for n in sides], mode="constant")
-    # Rounded, so that rounding error cannot choose between equals.
-    centre = np.unravel_index(np.argmax(np.round(mean / max(mean.max(), 1e-30), 3)), mean.shape)
+    mean = mean if exact else np.round(mean / max(mean.max(), 1e-30), 3)
+    centre = np.unravel_index(mean.argmax(), mean.shape)
     spans = []
     for middle, side, span, size in zip(centre, sides, area, shape, strict=True):
         length, start = min(side, size), span.start + step * middle - side // 2
