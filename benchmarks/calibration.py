@@ -22,9 +22,9 @@ from calibration_scenes import (
 
 from napari_speckle._base.steps import finish
 from napari_speckle._calibration import KnownCalibration, slide_illumination
-from napari_speckle._optics.grid import Grid
 from napari_speckle._optics.measured.blur import measured_blur
 from napari_speckle._optics.measured.illumination import measured_illumination
+from napari_speckle._optics.model import Grid
 from napari_speckle._pipeline.calibrated_stack import calibrate_stack
 
 BASE = Scene(side=128, count=200)
@@ -194,21 +194,21 @@ def cost() -> None:
     """Of screening and calibrating, as a reconstruction does them."""
     for tiles_a_side in (4, 8):
         frames = Mosaic(BASE.count, tiles_a_side)[:]
-        print(f"still {frames.shape}: {_survey_seconds(frames):.1f} s of CPU")
+        print(f"still {frames.shape}: {_calibration_seconds(frames):.1f} s of CPU")
     for change in ({"jitter_px": 0.5}, {"jitter_px": 0.5, "deformation_px": 2}):
         frames = np.tile(replace(BASE, **change).record().astype(np.uint16), (1, 4, 4))
-        print(f"{change} {frames.shape}: {_survey_seconds(frames):.1f} s of CPU")
+        print(f"{change} {frames.shape}: {_calibration_seconds(frames):.1f} s of CPU")
 
 
 def memory() -> None:
     frames = Mosaic(1000, 16)
     tracemalloc.start()
-    seconds = _survey_seconds(frames)
+    seconds = _calibration_seconds(frames)
     print(f"{frames.shape}: {tracemalloc.get_traced_memory()[1] / 1e6:.0f} MB, {seconds:.0f} s")
     tracemalloc.stop()
 
 
-def _survey_seconds(frames: np.ndarray | Mosaic) -> float:
+def _calibration_seconds(frames: np.ndarray | Mosaic) -> float:
     start, field = time.process_time(), tuple(slice(0, side) for side in frames.shape[1:])
     finish(calibrate_stack(frames, model_for(), KnownCalibration(), field))
     return time.process_time() - start

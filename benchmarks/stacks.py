@@ -15,7 +15,7 @@ sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from scoring import band_correlation
 
 from napari_speckle import Microscope, Optics, Settings, Stack, reconstruct, simulate
-from napari_speckle._optics.grid import Grid
+from napari_speckle._optics.model import Grid
 from napari_speckle._simulation.light.detection import sampled_transfer
 from napari_speckle._simulation.set_up import simulated_model
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import fft
 
-from napari_speckle._optics.grid import Grid
+from napari_speckle._optics.model import Grid
 
 
 def circulant(response):

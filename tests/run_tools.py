@@ -5,8 +5,14 @@ from scoring import OPTICS, PIXEL_NM, scene
 
 from napari_speckle import Settings
 from napari_speckle._cli import main
+from napari_speckle._io.read import read_images
 
 FLAGS = ["--na", "1.4", "--emission-nm", "520", "--pixel-nm", "90", "--method", "deconvolution"]
+
+
+def read_extras(path):
+    """The further images of a saved file, by name."""
+    return {image.header["name"]: image.stack for image in read_images(path)[1:]}
 
 
 def tiny_frames():

@@ -9,8 +9,8 @@ from importlib.util import resolve_name
 from pathlib import Path
 
 import napari_speckle
-from napari_speckle._optics.modalities import MODALITIES
 from napari_speckle._optics.model import Blur, Illumination
+from napari_speckle._optics.optics import MODALITIES
 from napari_speckle._solvers import ESTIMATORS
 
 SOURCE = Path(napari_speckle.__file__).parent

@@ -15,8 +15,8 @@ from scipy.sparse.linalg import LinearOperator, cg
 from scoring import band_correlation
 
 from napari_speckle import Optics, Settings, reconstruct
-from napari_speckle._optics.grid import Grid
 from napari_speckle._optics.imaging import imaging_model
+from napari_speckle._optics.model import Grid
 
 OPTICS = Optics(na=1.3, emission_nm=660)
 PIXEL_NM = 65.0

@@ -69,7 +69,7 @@ def test_corrected_frames_match_a_steady_acquisition(unsteady):
     inner = np.s_[5:-5, 5:-5]
     assert np.mean(error.var(axis=0)[inner] / variance[inner]) == pytest.approx(1, abs=0.1)
     assert np.abs(found.mean - corrected.mean(axis=0))[inner].max() < 0.01 * found.mean.max()
-    assert found.doubtful[:, 0].all() and not found.doubtful[inner].any()
+    assert found.unreliable[:, 0].all() and not found.unreliable[inner].any()
 
 
 @settings(max_examples=15, deadline=None, derandomize=True)
@@ -161,7 +161,7 @@ def test_saturated_pixels_are_reported_and_distrusted():
     assert len(found.hot_pixels) == 0
     assert ["saturated" in warning for warning in found.warnings] == [True]
     share = (frames == 4095).mean(axis=0)
-    assert found.doubtful[share > 0.05].all() and not found.doubtful[share == 0].any()
+    assert found.unreliable[share > 0.05].all() and not found.unreliable[share == 0].any()
     assert calibrated(frames, saturation=3000).saturated_fraction > found.saturated_fraction
 
 

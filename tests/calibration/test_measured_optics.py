@@ -17,9 +17,9 @@ from scipy import fft
 from napari_speckle._base.errors import SpeckleError
 from napari_speckle._base.steps import finish
 from napari_speckle._calibration import KnownCalibration, slide_illumination
-from napari_speckle._optics.grid import Grid
 from napari_speckle._optics.measured.blur import measured_blur
 from napari_speckle._optics.measured.illumination import measured_illumination
+from napari_speckle._optics.model import Grid
 
 CUTOFF_PER_NM = 1 / 200
 TILE = Grid((60, 60), (50, 50))

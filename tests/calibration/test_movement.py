@@ -8,8 +8,7 @@ from calibration.calibration_scenes import Scene, blurred, calibrated, model_for
 from scipy import fft, ndimage
 
 from napari_speckle._calibration.motion.lucas_kanade import LucasKanade
-from napari_speckle._calibration.motion.movement import Deformation, Movement
-from napari_speckle._calibration.motion.shift import Shifter
+from napari_speckle._calibration.motion.movement import Deformation, Movement, Shifter
 from napari_speckle._calibration.running_moments import RunningMoments
 
 ALIVE = Scene(count=48, jitter_px=0.5, deformation_px=2)
@@ -171,7 +170,7 @@ def test_a_drifting_focus_and_a_fading_background_are_no_movement():
 
 def test_a_vesicles_track_is_marked_and_nothing_is_moved():
     found = calibrated(Scene("texture", count=200, side=48, vesicle_speed_px=0.3).record())
-    assert np.mean(found.fast_motion[24] > 1) > 0.8 and found.doubtful[24].mean() > 0.8
+    assert np.mean(found.fast_motion[24] > 1) > 0.8 and found.unreliable[24].mean() > 0.8
     assert not found.fast_motion[:16].any() and not found.fast_motion[33:].any()
     assert found.correction.movement.is_still and not found.is_scan
     assert "`window_frames=100`" in found.warnings[-1]

@@ -27,7 +27,7 @@ def under(mask, scene):
 def test_a_mask_is_neither_flicker_nor_movement(mask):
     found = under(mask, Scene(count=60))
     assert (found.frame_power == 1).all() and found.correction.movement.is_still
-    assert not found.doubtful.any() and found.warnings == ()
+    assert not found.unreliable.any() and found.warnings == ()
 
 
 @pytest.mark.parametrize("mask", MASKS.values(), ids=MASKS)
@@ -39,7 +39,7 @@ def test_a_mask_that_stands_still_does_not_hide_jitter(mask):
 
 def test_what_drifts_under_a_mask_is_doubted():
     found = under(MASKS["side"], Scene("texture", count=40, drift_px=8))  # ±3.2 pixels along x
-    assert found.doubtful[8:-8, 21:24].all() and not found.doubtful[8:-8, 5:19].any()
+    assert found.unreliable[8:-8, 21:24].all() and not found.unreliable[8:-8, 5:19].any()
 
 
 def test_a_vesicle_is_marked_only_where_there_is_an_image():

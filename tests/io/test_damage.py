@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from napari_speckle._base.errors import SpeckleError
-from napari_speckle._base.memory import LIMIT_VARIABLE, memory_limit, require_memory
+from napari_speckle._base.limits import LIMIT_VARIABLE, memory_limit, require_memory
 from napari_speckle._io import read_stack, save_image
 
 from .builders import (

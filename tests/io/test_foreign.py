@@ -18,7 +18,7 @@ from scipy import io, ndimage
 
 from napari_speckle import SpeckleError, read_stack
 from napari_speckle._cli import main
-from napari_speckle._io.other.search import identifying_files
+from napari_speckle._io.other.opening import identifying_files
 from napari_speckle._plugin.reader import get_foreign_reader
 from napari_speckle._workflows.batch import find_stacks
 

@@ -12,6 +12,7 @@ import pytest
 import tifffile
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from run_tools import read_extras
 
 from napari_speckle._base.errors import SpeckleError
 from napari_speckle._cli import main
@@ -19,7 +20,6 @@ from napari_speckle._io import (
     Description,
     atomic_write,
     check_output,
-    read_extras,
     read_record,
     read_stack,
     save_image,

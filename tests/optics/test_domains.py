@@ -3,7 +3,7 @@ import pytest
 
 from napari_speckle._base.errors import SpeckleError
 from napari_speckle._optics.domains import Verdict, cap, plan, torus
-from napari_speckle._optics.grid import Grid
+from napari_speckle._optics.model import Grid
 from napari_speckle._optics.optics import Optics
 from napari_speckle._optics.pupil import Pupil
 from napari_speckle._optics.theory.defocus import DefocusBlur

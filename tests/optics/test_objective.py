@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from napari_speckle import Microscope, Optics
-from napari_speckle._optics.grid import Grid
-from napari_speckle._optics.measured.phase_retrieval import nearest_objective
+from napari_speckle._optics.measured.blur import nearest_objective
+from napari_speckle._optics.model import Grid
 from napari_speckle._optics.optics import detection_pupil, illumination_pupil
 from napari_speckle._optics.theory.airy import AiryBlur, PupilSpeckle
 from napari_speckle._optics.theory.objective import MODES, Objective

@@ -4,8 +4,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import fft
 
-from napari_speckle._optics.grid import Grid
 from napari_speckle._optics.imaging import imaging_model
+from napari_speckle._optics.model import Grid
 from napari_speckle._optics.optics import Optics
 from napari_speckle._optics.pupil import Pupil
 from napari_speckle._optics.theory.airy import AiryBlur

@@ -17,8 +17,8 @@ from scoring import (
 )
 
 from napari_speckle import KnownCalibration, Optics, SpeckleError, Stack, simulate
-from napari_speckle._optics.grid import Grid
 from napari_speckle._optics.imaging import imaging_model
+from napari_speckle._optics.model import Grid
 
 COHERENT = Optics(na=0.8, emission_nm=633, modality="coherent")
 ACOUSTIC = Optics(modality="photoacoustic")

@@ -8,10 +8,10 @@ import pytest
 from run_tools import reconstruct_command, tiny_frames, tiny_settings, tiny_stack
 
 from napari_speckle import SpeckleError, Stack, load_settings, read_stack, reconstruct
-from napari_speckle._base.notices import Notice
+from napari_speckle._base.coded_warnings import Notice
 from napari_speckle._base.steps import finish
 from napari_speckle._io import read_record, save
-from napari_speckle._io.publishing import without_folders
+from napari_speckle._io.header import without_folders
 from napari_speckle._pipeline.request import identity, inputs
 from napari_speckle._pipeline.run import planning_steps
 from napari_speckle._workflows.batch import batch_steps

@@ -12,7 +12,7 @@ from napari_speckle import Microscope, Settings, reconstruct, simulate
 from napari_speckle._base.steps import finish
 from napari_speckle._pipeline import quick_look, run
 from napari_speckle._pipeline.execution.tasks import Task
-from napari_speckle._pipeline.view import View
+from napari_speckle._pipeline.quick_look import View
 from napari_speckle._solvers import blocks
 
 SETTINGS = Settings(optics=OPTICS, pixel_nm=PIXEL_NM)

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from run_tools import read_extras
 from scipy import fft, ndimage
 from scoring import OPTICS, PIXEL_NM, band_correlation, over_cutoff, scene, solve, solved
 
@@ -20,10 +21,9 @@ from napari_speckle import (
     simulate,
 )
 from napari_speckle._base.steps import finish
-from napari_speckle._io import read_extras
-from napari_speckle._optics.grid import Grid
 from napari_speckle._optics.imaging import imaging_model
-from napari_speckle._pipeline.blind_optics import freedom_of, learn_optics
+from napari_speckle._optics.model import Grid
+from napari_speckle._pipeline.blind_optics import estimate_optics, freedom_of
 from napari_speckle._pipeline.calibrated_stack import calibrate_stack
 from napari_speckle._pipeline.fallback import Fallback
 from napari_speckle._pipeline.report.optics import psf_image
@@ -216,7 +216,7 @@ def test_a_curved_field_is_not_taken_for_a_tilt():
     model = imaging_model(OPTICS, PIXEL_NM, vectorial=True)
     found = finish(calibrate_stack(frames, model, KnownCalibration(), np.s_[0:78, 0:78]))
     freedom = freedom_of(found.source, OPTICS.na)
-    learnt = finish(learn_optics(found.source, found.wanted, found.activity, freedom, None))
+    learnt = finish(estimate_optics(found.source, found.wanted, found.activity, freedom, None))
     focus = np.abs(learnt.optics.at(*np.ix_([13, 39, 65], [13, 39, 65]))[DEFOCUS])
     focus_nm = focus * learnt.fit.blur.defocus_nm_per_wave
     np.testing.assert_allclose(focus_nm, 140 * np.add.outer([1, 0, 1], [1, 0, 1]), atol=50)

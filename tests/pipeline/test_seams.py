@@ -14,10 +14,9 @@ from napari_speckle._base.coded_warnings import CodedWarning
 from napari_speckle._base.declaration import check_declared, declarations, documented, setting
 from napari_speckle._cli import parse
 from napari_speckle._cli.options import add_flags
-from napari_speckle._optics.grid import Grid
 from napari_speckle._optics.imaging import imaging_model
-from napari_speckle._optics.modalities import MODALITIES
-from napari_speckle._optics.model import Illumination
+from napari_speckle._optics.model import Grid, Illumination
+from napari_speckle._optics.optics import MODALITIES
 from napari_speckle._solvers import ESTIMATORS
 from napari_speckle._solvers.estimator import Estimate, Estimator, Tuning
 

@@ -18,11 +18,11 @@ from napari_speckle import (
     reconstruct,
 )
 from napari_speckle._base.steps import finish
-from napari_speckle._optics.grid import Grid
+from napari_speckle._optics.model import Grid
 from napari_speckle._pipeline.report.text import summary
 from napari_speckle._pipeline.request.plan import make_plan
 from napari_speckle._pipeline.run import reconstruction_steps
-from napari_speckle._pipeline.stages import DOUBTFUL, PLAIN
+from napari_speckle._pipeline.stages import FALLBACK, PLAIN
 from napari_speckle._pipeline.z_stack import bleaching
 from napari_speckle._solvers.field import Field
 from napari_speckle._solvers.observation import Observation
@@ -118,7 +118,7 @@ def test_two_frames_a_plane_can_be_deconvolved():
     assert agreement(image.reshape(8, 40, 40), made) > 0.8
 
 
-@pytest.mark.parametrize(("estimator", "least"), [(PLAIN, 0.8), (DOUBTFUL, 0.7)])
+@pytest.mark.parametrize(("estimator", "least"), [(PLAIN, 0.8), (FALLBACK, 0.7)])
 def test_the_fall_back_resolves_depth(estimator, least):
     made = z_stack()
     observation = misfit_of(made).observation

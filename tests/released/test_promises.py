@@ -8,11 +8,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from run_tools import read_extras
 
 import napari_speckle
 from napari_speckle import load_settings, read_stack
 from napari_speckle._cli import main
-from napari_speckle._io import read_extras
 from napari_speckle._pipeline.report.text import summary
 from napari_speckle._pipeline.request.settings_file import settings_to_record
 

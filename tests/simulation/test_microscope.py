@@ -8,13 +8,13 @@ import pytest
 from scipy import fft, ndimage, special
 
 from napari_speckle import Faults, Microscope, Optics, SpeckleError, model_moments, simulate
-from napari_speckle._optics.grid import Grid
+from napari_speckle._optics.model import Grid
 from napari_speckle._optics.optics import detection_pupil, illumination_pupil
 from napari_speckle._optics.pupil import ZERNIKE, Pupil
 from napari_speckle._optics.theory.airy import AiryBlur, PupilSpeckle
 from napari_speckle._optics.theory.defocus import DefocusBlur, PlaneSpeckle, VolumeSpeckle
-from napari_speckle._simulation.light.beam import beam_fields
-from napari_speckle._simulation.light.vector_blur import VectorBlur
+from napari_speckle._simulation.light.detection import VectorBlur
+from napari_speckle._simulation.light.speckle import beam_fields
 
 OIL = Optics(na=1.4, emission_nm=520, excitation_nm=488)
 WATER = Optics(na=1.49, emission_nm=520, excitation_nm=488, sample_index=1.34)

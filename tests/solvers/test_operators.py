@@ -14,13 +14,12 @@ from napari_speckle._base.steps import finish
 from napari_speckle._optics.imaging import imaging_model
 from napari_speckle._optics.projectors import FourierProjector, SeparableProjector
 from napari_speckle._optics.theory.acoustic import UncorrelatedSpeckle
-from napari_speckle._solvers.blocks import blend, lay_out_blocks
+from napari_speckle._solvers.blocks import blend, lay_out_blocks, resample
 from napari_speckle._solvers.field import Field
 from napari_speckle._solvers.kld import newton
 from napari_speckle._solvers.kld.curvature import ModelCurvature
-from napari_speckle._solvers.kld.divergence import measure_divergence
+from napari_speckle._solvers.kld.divergence import inverse_cholesky, measure_divergence
 from napari_speckle._solvers.kld.tiles import staggered_tiling
-from napari_speckle._solvers.kld.triangular import inverse_cholesky
 from napari_speckle._solvers.lbfgs import minimise
 from napari_speckle._solvers.mean_term import (
     MeanTerm,
@@ -32,7 +31,6 @@ from napari_speckle._solvers.observation import Observation
 from napari_speckle._solvers.priors.roughness import ACROSS, DirectedRoughness, Roughness
 from napari_speckle._solvers.priors.slopes import SlopePenalty, StepPenalty
 from napari_speckle._solvers.problem import Problem
-from napari_speckle._solvers.resample import resample
 from napari_speckle._solvers.variance import filtered_frames
 from napari_speckle._solvers.variance.misfit import measure_variance, trust_beside
 from napari_speckle._solvers.variance.model import VarianceModel

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import fft
 
-from napari_speckle._optics.grid import Grid
 from napari_speckle._optics.imaging import imaging_model
+from napari_speckle._optics.model import Grid
 from napari_speckle._optics.optics import Optics
 from napari_speckle._simulation.set_up import simulated_model
 from napari_speckle._simulation.simulation import simulate

@@ -13,7 +13,7 @@ from napari_speckle._base.steps import finish
 from napari_speckle._calibration import KnownCalibration, calibrate
 from napari_speckle._cli import main
 from napari_speckle._optics.imaging import imaging_model
-from napari_speckle._workflows import check_crop as crop
+from napari_speckle._workflows import check as crop
 from napari_speckle._workflows.check import check_steps
 
 OPTICS, PIXEL_NM = Optics(na=1.4, emission_nm=520), 90

@@ -11,8 +11,7 @@ from matplotlib.image import imread
 
 from napari_speckle import SpeckleError, read_stack
 from napari_speckle._base.coded_warnings import CodedWarning
-from napari_speckle._workflows.batch import Outcome
-from napari_speckle._workflows.batch_table import resolution_text, save_table
+from napari_speckle._workflows.batch import Outcome, resolution_text, save_table
 from napari_speckle._workflows.changes import changes_text
 from napari_speckle._workflows.figures import (
     Picture,

@@ -13,10 +13,10 @@ import tifffile
 from run_tools import tiny_frames, tiny_settings, tiny_stack
 
 from napari_speckle import KnownCalibration, SpeckleError, reconstruct
-from napari_speckle._base import memory as _memory
+from napari_speckle._base import limits
 from napari_speckle._base.steps import finish
 from napari_speckle._pipeline import run
-from napari_speckle._pipeline.execution import disk_array, store
+from napari_speckle._pipeline.execution import store, working_copy
 from napari_speckle._workflows import to_file
 
 FILM = tiny_settings(window_frames=4, window_step=2, upsample=8)  # 23 images of 128 × 128
@@ -39,7 +39,7 @@ def test_a_result_beyond_the_memory_limit_is_saved_whole(stack, monkeypatch):
     limit(monkeypatch, spare - 1.8 * expected.image.nbytes)
     with pytest.raises(SpeckleError, match="GB of memory"):
         reconstruct(stack, FILM)
-    images, most_held, usual = [], 0, disk_array.DiskArray.__getitem__
+    images, most_held, usual = [], 0, working_copy.DiskArray.__getitem__
 
     def read(array, index):
         planes = usual(array, index)
@@ -47,7 +47,7 @@ def test_a_result_beyond_the_memory_limit_is_saved_whole(stack, monkeypatch):
             images.append(weakref.ref(planes))
         return planes
 
-    monkeypatch.setattr(disk_array.DiskArray, "__getitem__", read)
+    monkeypatch.setattr(working_copy.DiskArray, "__getitem__", read)
     for _ in saving(stack, FILM):  # a kill at any time finds no file to leave behind
         assert os.name == "nt" or list(stack.parent.iterdir()) == [stack]
         most_held = max(most_held, sum(image() is not None for image in images))
@@ -58,7 +58,7 @@ def test_a_result_beyond_the_memory_limit_is_saved_whole(stack, monkeypatch):
 
 
 def limit(monkeypatch, spare_bytes):
-    monkeypatch.setenv(_memory.LIMIT_VARIABLE, str(0.1 + spare_bytes / 1e9))
+    monkeypatch.setenv(limits.LIMIT_VARIABLE, str(0.1 + spare_bytes / 1e9))
 
 
 def fits(plan):
@@ -95,7 +95,7 @@ def test_the_disk_must_hold_it_twice(stack, monkeypatch):
 def test_a_disk_array_is_indexed_as_an_array_and_names_a_full_disk(tmp_path, monkeypatch):
     expected, volume = np.zeros((3, 2, 4, 5), "f4"), np.arange(60).reshape(3, 4, 5)
     with ExitStack() as files:
-        array = disk_array.DiskArray(expected.shape, tmp_path, files)
+        array = working_copy.DiskArray(expected.shape, tmp_path, files)
         for each in (expected, array):
             each[:, 0] = volume
         np.testing.assert_array_equal(array[:, :], expected)

@@ -26,7 +26,7 @@ from napari_speckle._solvers import blocks
 from napari_speckle._workflows.batch import batch_steps
 from napari_speckle._workflows.to_file import file_steps
 
-pytestmark = pytest.mark.filterwarnings("ignore::napari_speckle._base.notices.Notice")
+pytestmark = pytest.mark.filterwarnings("ignore::napari_speckle._base.coded_warnings.Notice")
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals or permissions")
 
 

@@ -1,5 +1,6 @@
-"""Warnings about a stack or a result, each with a code that stays when its words change."""
+"""Warnings about a stack or a result, each with a stable code; and notices about a run."""
 
+import warnings
 from typing import Literal, Self
 
 # A released code keeps its meaning for good. The manual's page of warnings explains each.
@@ -42,3 +43,12 @@ class CodedWarning(str):
 def code_of(warning: str) -> WarningCode:
     """A plain text, as in a `Stack` that a script made, has the code "other"."""
     return getattr(warning, "code", "other")
+
+
+class Notice(UserWarning):
+    """The command prints it, the viewer shows it, and a script gets it as a warning."""
+
+
+def notify(message: str) -> None:
+    """Issue a `Notice`."""
+    warnings.warn(message, Notice, stacklevel=2)

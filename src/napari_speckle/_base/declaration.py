@@ -8,8 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from .checks import check_count, check_number
-from .errors import SpeckleError
+from .errors import SpeckleError, check_count, check_number
 
 C = TypeVar("C", bound=type)
 

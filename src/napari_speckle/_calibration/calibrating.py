@@ -25,10 +25,9 @@ from .light.fluctuations import Fluctuations, measure_fluctuations
 from .light.power import find_power
 from .light.sequence import PatternSequence, independent_patterns, measure_sequence
 from .motion.fast_motion import find_fast_motion
-from .motion.movement import Movement
+from .motion.movement import Movement, Shifter
 from .motion.non_rigid import find_deformation
 from .motion.rigid import find_path
-from .motion.shift import Shifter
 from .running_moments import PixelMoments
 
 # Below this correlation of consecutive frames, they are taken to be independent:

@@ -110,7 +110,7 @@ class Calibration:
         return self.correction.repair.pixels
 
     @property
-    def doubtful(self) -> np.ndarray:
+    def unreliable(self) -> np.ndarray:
         """Whether each pixel is often clipped or outside the field, or moves too fast."""
         return self.noise.unreliable | (self.fast_motion > 0)
 

@@ -10,8 +10,7 @@ from .._base.errors import SpeckleError
 from .._io import Stack, choose_frame_axis, read_stack
 from .._io.arranging import as_grey
 from .._io.axes import describe
-from .._pipeline.report.building import index_label
-from .._pipeline.report.text import headline
+from .._pipeline.report.text import headline, index_label
 from .._pipeline.request.series import evident_frame_axis
 from .options import add_stack
 from .progress import warn, with_flags

@@ -3,13 +3,9 @@
 import argparse
 from pathlib import Path
 
-from .._base.errors import SpeckleError
-from .._io import atomic_write
 from .._optics.domains import Prospects, plan
 from .options import add_optics, add_output, given, optics_from
 from .progress import with_flags, with_progress
-
-PICTURE_FORMATS = ("png", "pdf", "svg")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -39,14 +35,9 @@ def run(arguments: argparse.Namespace) -> None:
 def _save_picture(result: Prospects, path: Path, overwrite: bool) -> None:
     from matplotlib.figure import Figure
 
+    from .._workflows.figures import save_figure
     from .._workflows.plan_pictures import draw_plan
 
-    kind = path.suffix.lower().lstrip(".")
-    if kind not in PICTURE_FORMATS:
-        raise SpeckleError(
-            f"The picture '{path}' has no known format. End it in .{', .'.join(PICTURE_FORMATS)}."
-        )
-    figure = Figure(figsize=(7, 4), layout="constrained")
+    figure = Figure(figsize=(7, 4), dpi=150, layout="constrained")
     draw_plan(figure, result)
-    with atomic_write(path, overwrite=overwrite) as file:
-        figure.savefig(file, format=kind, dpi=150)
+    save_figure(figure, path, overwrite=overwrite)

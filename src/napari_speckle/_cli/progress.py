@@ -1,6 +1,5 @@
 """What the command prints beside its results: progress, warnings, and settings as flags."""
 
-import re
 import sys
 import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator
@@ -9,14 +8,12 @@ from typing import Any, TypeVar
 
 from tqdm import tqdm
 
-from .._base.errors import NAMED_SETTING
-from .._base.notices import Notice
+from .._base.coded_warnings import Notice
+from .._base.errors import reworded
 
 T = TypeVar("T")
 _FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed} elapsed, {remaining} left"
 _LOG_INTERVAL_S = 10  # a log file keeps every redraw
-# Text in quotes is the user's own, such as a file's name. It is matched so as to be passed over.
-_QUOTED_OR_SETTING = re.compile(rf"(?<![^\s(])'.*?'(?!\w)|{NAMED_SETTING.pattern}")
 
 
 def with_progress(
@@ -42,15 +39,11 @@ def with_progress(
 def with_flags(message: str) -> str:
     """A message of the library, with each setting that it names spelled as a flag."""
 
-    def flag(named: re.Match[str]) -> str:
-        if named[1] is None:
-            return named[0]
-        name, value = named[1].replace("_", "-"), named[2]
-        if value in (None, "True", "False"):
-            return f"--{'no-' * (value == 'False')}{name}"
-        return f"--{name} {value}"
+    def flag(name: str, value: str) -> str:
+        flag = f"--{'no-' * (value == 'False')}{name.replace('_', '-')}"
+        return flag if value in ("", "True", "False") else f"{flag} {value}"
 
-    return _QUOTED_OR_SETTING.sub(flag, message)
+    return reworded(message, flag)
 
 
 def say(message: str, label: str = "") -> None:

@@ -17,8 +17,7 @@ from .._pipeline.request.inputs import reference_files
 from .._pipeline.request.settings import DECLARED, GROUPS, Settings
 from .._pipeline.request.settings_file import load_record, save_settings, settings_from_record
 from .._pipeline.result import Progress
-from .._workflows.batch import Outcome, batch_steps, outcome_counts
-from .._workflows.batch_table import save_table, stack_name
+from .._workflows.batch import Outcome, batch_steps, outcome_counts, save_table, stack_name
 from .._workflows.to_file import file_steps
 from .options import add_flags, add_output, add_stack, given
 from .progress import say, warn, with_flags, with_progress

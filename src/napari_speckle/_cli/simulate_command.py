@@ -9,11 +9,11 @@ import numpy as np
 from .._base.declaration import declarations
 from .._base.errors import SpeckleError
 from .._io import Description, check_output, read_stack, save_image
+from .._simulation.acquisition import simulation_facts
 from .._simulation.camera import Camera
 from .._simulation.faults import Faults
-from .._simulation.light.refocusing import REFOCUSING
+from .._simulation.light.exposure import REFOCUSING
 from .._simulation.microscope import Microscope
-from .._simulation.provenance import simulation_facts
 from .._simulation.samples import SAMPLES, UNBOUND_FRACTION
 from .._simulation.set_up import check_psf_spacing, example_set_up
 from .._simulation.simulation import simulated_images, simulation_steps

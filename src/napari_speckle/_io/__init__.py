@@ -3,7 +3,7 @@
 from .atomic import atomic_write, check_output
 from .axes import AmbiguousAxis, choose_frame_axis
 from .header import read_record
-from .read import Stack, read_extras, read_stack
+from .read import Stack, read_stack
 from .save import Description, save_image
 
 __all__ = [
@@ -13,7 +13,6 @@ __all__ = [
     "atomic_write",
     "check_output",
     "choose_frame_axis",
-    "read_extras",
     "read_record",
     "read_stack",
     "save_image",

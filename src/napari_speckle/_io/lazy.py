@@ -17,7 +17,7 @@ import numpy as np
 import tifffile
 
 from .._base.errors import SpeckleError
-from .._base.memory import require_memory
+from .._base.limits import require_memory
 
 # A table has one entry for each plane. If `part` is one of the RAW codes, `offset` is that of
 # the pixels. Otherwise it is that of a directory to decode, and `part` is the plane within it.

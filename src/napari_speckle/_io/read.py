@@ -105,11 +105,6 @@ def read_stack(path: PathLike | Sequence[PathLike], *, partial: bool = False) ->
     return read_images(path, partial=partial)[0].stack
 
 
-def read_extras(path: PathLike) -> dict[str, Stack]:
-    """Return the further images of a file that `save_image` wrote, by name."""
-    return {image.header["name"]: image.stack for image in read_images(path)[1:]}
-
-
 def as_paths(path: PathLike | Sequence[PathLike]) -> list[Path]:
     """One path or several, as a list."""
     return [Path(item) for item in ([path] if isinstance(path, str | os.PathLike) else path)]

@@ -12,9 +12,8 @@ import tifffile
 from .._base.errors import SpeckleError
 from .atomic import PathLike, atomic_write
 from .axes import is_colour, leading_axes
-from .header import annotation
+from .header import annotation, without_folders
 from .metadata import UNIT_NM, positive
-from .publishing import without_folders
 
 # Plain ImageJ cannot open BigTIFF, so it is kept for files that need it.
 CLASSIC_TIFF_BYTES = 2**32 - 2**25

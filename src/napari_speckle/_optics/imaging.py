@@ -1,16 +1,15 @@
-"""Building the imaging model from the user's optics, and checking that the pixels suit it."""
+"""From what the user knows to the imaging model: what is missing, and whether pixels suit it."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 
-from .._base.checks import check_positive
 from .._base.coded_warnings import CodedWarning
-from .._base.errors import SpeckleError
+from .._base.errors import SpeckleError, check_positive
 from .model import Blur, Illumination, ImagingModel
-from .optics import Optics, detection_pupil, illumination_pupil, modality_of
+from .optics import ASK_EMISSION, ASK_NA, Optics, detection_pupil, illumination_pupil, modality_of
 from .theory.acoustic import UncorrelatedSpeckle
-from .theory.focal_series import FocalSeries
-from .theory.objective import Objective
+from .theory.objective import FocalSeries, Objective
 
 # Pixels outside these multiples of the Nyquist pixel are a slip, not a set-up.
 FINEST_PIXEL, COARSEST_PIXEL = 0.01, 8
@@ -195,3 +194,36 @@ def z_stack_model(plane: ImagingModel, volume: ImagingModel) -> ImagingModel:
     if isinstance(plane.blur, Objective):
         blur = FocalSeries.of(plane.blur, blur.cutoff_per_nm[0])
     return replace(volume, blur=blur, each_plane=plane)
+
+
+def unknowns(
+    optics: Optics, pixel_nm: float | None, psf: object = None, patterns: object = None
+) -> dict[str, str]:
+    """The request for each missing value, by its name.
+
+    With a measured `psf`, the lens is needed only for the speckle, unless `patterns` give that.
+    """
+    modality, has_psf = modality_of(optics), psf is not None
+    needs_lens = modality.has_lens and not (has_psf and patterns is not None)
+    has_na = optics.na or (has_psf and optics.illumination_na)
+    has_colour = optics.emission_nm or (
+        optics.excitation_nm and (has_psf or not modality.stokes_ratio)
+    )
+    requests = {
+        "NA": ASK_NA * (needs_lens and not has_na),
+        "emission wavelength": ASK_EMISSION * (needs_lens and not has_colour),
+        "pixel size": ASK_PIXEL * (pixel_nm is None),
+        "PSF": ASK_PSF.format(modality.label) * (not modality.has_lens and not has_psf),
+    }
+    return {name: request for name, request in requests.items() if request}
+
+
+def require_known(
+    channels: Iterable[Optics], pixel_nm: float | None, psf: object = None, patterns: object = None
+) -> None:
+    """Raise one `SpeckleError` that asks for all that any channel lacks."""
+    requests = (
+        text for own in channels for text in unknowns(own, pixel_nm, psf, patterns).values()
+    )
+    if message := " ".join(dict.fromkeys(requests)):
+        raise SpeckleError(message)

@@ -1,4 +1,4 @@
-"""The imaging model z = h ⊗ (ρ·E) + ε: all that a solver may ask about a microscope.
+"""The imaging model z = h ⊗ (ρ·E) + ε, and its grids: all that a solver may ask of a microscope.
 
 A frame z is the sample ρ under an unknown illumination E, blurred by the PSF h, plus noise ε (Idier
 et al.). Axes are (y, x) or (z, y, x), and spectra are in FFT order on a `Grid`.
@@ -13,11 +13,34 @@ import numpy as np
 from scipy import fft
 
 from .._base.errors import SpeckleError
-from .grid import Grid
 from .projectors import Projector, stationary_projector
 
 # Speckle counts as uncorrelated beyond the last lag at which its correlation reaches this.
 NOTABLE_CORRELATION = 0.02
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A periodic grid with axes (y, x) or (z, y, x)."""
+
+    shape: tuple[int, ...]
+    spacing_nm: tuple[float, ...]
+
+    def frequencies_per_nm(self) -> list[np.ndarray]:
+        """One array an axis, in FFT order, shaped to broadcast."""
+        axes = (fft.fftfreq(n, d) for n, d in zip(self.shape, self.spacing_nm, strict=True))
+        return list(np.meshgrid(*axes, indexing="ij", sparse=True))
+
+    def lateral_frequency_per_nm(self) -> np.ndarray:
+        """Each frequency's distance from the optical axis, as (y, x) or (1, y, x)."""
+        *_, along_y, along_x = self.frequencies_per_nm()
+        return np.hypot(along_y, along_x)
+
+
+def plane_offsets_nm(grid: Grid) -> np.ndarray:
+    """Signed distance of each plane from the first, the short way round, shaped to broadcast."""
+    depth = grid.shape[0]
+    return (fft.fftfreq(depth) * depth * grid.spacing_nm[0])[:, None, None]
 
 
 class Blur(ABC):
@@ -202,7 +225,7 @@ class ImagingModel:
         return is_plane and self.illumination.is_random and self.signal.counts_photons
 
     @property
-    def can_be_learnt(self) -> bool:
+    def can_be_fitted(self) -> bool:
         """Whether the optics can be estimated from the frames, and their fit be tested."""
         return self.signal.counts_photons and len((self.each_plane or self).voxel_nm) == 2
 

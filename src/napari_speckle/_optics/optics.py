@@ -1,12 +1,17 @@
-"""The user's description of the microscope, its checks, and the two pupils that follow from it."""
+"""What the user knows of the microscope, and the kinds of imaging in `MODALITIES`."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from .._base.checks import check_number
 from .._base.declaration import check_declared, declarations, documented, setting
-from .._base.errors import SpeckleError
-from .modalities import MODALITIES, Modality
+from .._base.errors import SpeckleError, check_number
+from .model import FIELD, INTENSITY, PRESSURE, Blur, Illumination, Signal
 from .pupil import Pupil
+from .theory.airy import AiryBlur, PupilSpeckle
+from .theory.coherent import CoherentBlur, FieldSpeckle
+from .theory.defocus import DefocusBlur, VolumeSpeckle
+from .theory.objective import Objective
+from .theory.speckle import RealSpeckle
 
 HIGHEST_NA = 1.7
 WAVELENGTH_RANGE_NM = (100, 20_000)
@@ -21,6 +26,54 @@ ASK_NA = "The numerical aperture is unknown. Give the NA engraved on the objecti
 ASK_EMISSION = (
     "The emission wavelength is unknown. Give it in nm (`emission_nm`), for example 520 for GFP."
 )
+
+
+@dataclass(frozen=True)
+class Modality:
+    """A kind of imaging, and how to make its theoretical blur and speckle.
+
+    `blur` and `speckle` take a pupil, the dimensions, and whether light is to be vectorial. Without
+    a lens both are None: the PSF is then measured, and the speckle far finer than it.
+    """
+
+    label: str
+    signal: Signal
+    blur: Callable[[Pupil, int, bool], Blur] | None
+    speckle: Callable[[Pupil, int, bool], Illumination] | None
+    light: str = "scalar"  # how a reconstruction treats it, for the methods paragraph
+    stokes_ratio: float | None = None  # the usual excitation over the emission, if they may differ
+
+    @property
+    def has_lens(self) -> bool:
+        """Whether an NA and a wavelength apply."""
+        return self.blur is not None
+
+
+def _fluorescence_blur(pupil: Pupil, dimensions: int, vectorial: bool) -> Blur:
+    if dimensions == 3:
+        return DefocusBlur(pupil, vectorial)
+    return Objective.of(pupil) if vectorial else AiryBlur(pupil.na, pupil.wavelength_nm)
+
+
+def _fluorescence_speckle(pupil: Pupil, dimensions: int, vectorial: bool) -> Illumination:
+    if dimensions == 3:
+        return VolumeSpeckle(pupil, vectorial, pupil.is_two_photon)
+    return RealSpeckle.of(pupil) if vectorial else PupilSpeckle(pupil.na, pupil.wavelength_nm)
+
+
+MODALITIES = {
+    # Common dyes are excited about 6 % below their emission: 488/520, 561/600, 640/670.
+    "fluorescence": Modality(
+        "Fluorescence", INTENSITY, _fluorescence_blur, _fluorescence_speckle, "vectorial", 0.94
+    ),
+    "coherent": Modality(
+        "Coherent",
+        FIELD,
+        lambda pupil, dimensions, _: CoherentBlur(pupil, dimensions),
+        lambda pupil, dimensions, _: FieldSpeckle(pupil, dimensions),
+    ),
+    "photoacoustic": Modality("Photoacoustic", PRESSURE, None, None),
+}
 
 
 @documented

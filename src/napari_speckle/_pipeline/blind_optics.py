@@ -14,7 +14,6 @@ from .._solvers.blind.patch import Patch, prepare_patch
 from .._solvers.blind.periodic_light import find_periodic_light
 from .._solvers.blocks import Region
 from .._solvers.kld.tiles import TILE_NYQUIST_PX
-from .calibrated_stack import liveliest
 from .source import Source
 
 # Three patches a side tell a tilt from a curved field, and both from a plain defocus.
@@ -29,7 +28,7 @@ SPECTRUM_NYQUIST_PX = 128
 
 @dataclass(frozen=True, eq=False)
 class EstimatedOptics:
-    """The result of `learn_optics`: the fit, where in the frame it applies, and what was free."""
+    """The fitted optics, where in the frame they apply, and which parameters were free."""
 
     fit: OpticsFit
     optics: FieldOptics  # the fit's coefficients, placed in the frame
@@ -55,7 +54,7 @@ def freedom_of(source: Source, stated_na: float | None) -> Freedom:
     return Freedom(
         psf=model.blur.can_be_fitted and known.correct_na,
         # A z-stack's fit sees only variances, in which isolated points pass for a coarse grain.
-        speckle=is_speckle_free and source.model.each_plane is None,
+        speckle=is_speckle_free and len(source.recordings) == 1,
         stated_na=stated_na,
     )
 
@@ -88,12 +87,13 @@ def lay_out_patches(
     parts.sort(key=lambda part: -part[0].mean())
     parts = [part for part in parts if part[0].any()] or parts[:1]  # not those under a mask
     first, reserve = (
-        [liveliest(part, sides, cell, source) for part, cell in each] for each in (parts, spare)
+        [source.most_active_patch(part, sides, cell) for part, cell in each]
+        for each in (parts, spare)
     )
     return first, reserve
 
 
-def learn_optics(
+def estimate_optics(
     source: Source,
     field: Region,
     activity: np.ndarray,
@@ -108,8 +108,8 @@ def learn_optics(
     light = None
     if freedom.speckle:
         side = round(SPECTRUM_NYQUIST_PX * source.calibration.model.nyquist_px[-1])
-        window = liveliest(activity, [side] * 2, field, source)
-        observing = source.observe(window, doubt=np.zeros(()))  # a spectrum needs no metering
+        window = source.most_active_patch(activity, [side] * 2, field)
+        observing = source.observe(window, fault_variance=np.zeros(()))  # none is sought
         observation = yield from part_of(observing, 0, 0)
         light = yield from part_of(find_periodic_light(observation), 0, 0)
     if light is not None:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from math import prod
+from typing import Any
 
 import numpy as np
 
@@ -11,10 +12,12 @@ from .._base.steps import Steps, part_of
 from .._calibration import KnownCalibration, calibrate
 from .._optics.model import ImagingModel
 from .._screening.frames import Frames
-from .._screening.patches import best_patch, clear_patch
 from .._screening.screen import screen
 from .._screening.validity import Validity
+from .._solvers.blind.optics_fit import Freedom
 from .._solvers.blocks import Region
+from .blind_optics import EstimatedOptics, estimate_optics
+from .execution.tasks import Task
 from .source import CHUNK_VALUES, Source, frame_spans
 
 # Tuning and the resolution use one patch of this side in Nyquist pixels, by dimension.
@@ -32,11 +35,19 @@ class CalibratedStack:
     wanted: Region
     activity: np.ndarray  # the root mean square fluctuation at each (y, x) of that region
 
-    def tuning_patch(self, model: ImagingModel, longest_px: Sequence[float]) -> Region:
+    def tuning_patch(self, longest_px: Sequence[float]) -> Region:
         """The most active patch, no longer along y and x than one PSF serves (`longest_px`)."""
-        side = PATCH_NYQUIST_PX[len(self.wanted)] * model.nyquist_px[-1]
+        side = PATCH_NYQUIST_PX[len(self.wanted)] * self.source.calibration.model.nyquist_px[-1]
         sides = [round(np.clip(longest, side / 2, side)) for longest in longest_px]
-        return liveliest(self.activity, sides, self.wanted, self.source)
+        return self.source.most_active_patch(self.activity, sides, self.wanted)
+
+    def optics_tasks(self, freedom: Freedom, first: EstimatedOptics | None) -> list[Task]:
+        """The tasks that fit the optics. They may take over the `first` image's of a series."""
+        return [Task(estimate_optics, self.source, (self.wanted, self.activity, freedom, first))]
+
+    def optics_from(self, results: list[Any], freedom: Freedom) -> EstimatedOptics:
+        """The optics, from the `results` of those tasks."""
+        return results[0]
 
 
 def calibrate_stack(
@@ -74,16 +85,7 @@ def calibrate_stack(
     for span in frame_spans(count, max(1, CHUNK_VALUES // prod(mean.shape))):
         power += (np.abs(calibration.read(frames, span, wanted) - mean) ** 2).sum(axis=0) / count
         yield 1.0
-    activity = validity.erase(np.sqrt(power) * ~calibration.doubtful[wanted], wanted)
+    activity = validity.erase(np.sqrt(power) * ~calibration.unreliable[wanted], wanted)
     light = mean.copy() if model.has_mean else power + np.abs(mean) ** 2
     widefield = validity.erase(light, wanted)
     return CalibratedStack(source, widefield, wanted, activity.reshape(-1, *mean.shape[-2:]).sum(0))
-
-
-def liveliest(activity: np.ndarray, sides: Sequence[int], wanted: Region, source: Source) -> Region:
-    """The rectangle with the most activity, cut or moved to keep off empty pixels.
-
-    It reaches out of a region that is smaller than it.
-    """
-    patch = best_patch(activity, sides, wanted[-2:], source.frames.shape[-2:])
-    return (*wanted[:-2], *clear_patch(~source.validity.imaged, patch))

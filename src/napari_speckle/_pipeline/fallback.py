@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from .._optics.model import ImagingModel
-from .._solvers.blind.optics_fit import WIDEST_APERTURE
+from .._solvers.blind.parameters import WIDEST_APERTURE
 from .._solvers.observation import HAZE_SIGMA_NYQUIST_PX
 
 # If the model fails on more of the signal than this, its passing elsewhere may be luck.

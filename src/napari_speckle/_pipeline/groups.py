@@ -11,13 +11,13 @@ import numpy as np
 from .execution.store import Checkpoints, WorkStore
 from .execution.tasks import Executor
 from .job import Job
+from .quick_look import View
 from .report.findings import Findings
 from .request.plan import Plan
 from .request.series import Index
 from .rerun import Rerun
 from .result import Progress, Reconstruction
 from .stages import Run, Stage
-from .view import View
 
 # A group has up to this many camera pixels, and this many stacks for each core, or on a cluster.
 GROUP_PIXELS = 2**22
@@ -56,7 +56,7 @@ class GroupRunner:
         """Solve all the images, `size` at a time, and return their findings."""
         plan = self.plan
         # Each channel's first image goes before the rest, which may share its optics.
-        firsts = sorted(set(map(plan.series.first_of_channel, plan.indices))) * plan.learns_optics
+        firsts = sorted(set(map(plan.series.first_of_channel, plan.indices))) * plan.fits_optics
         rest = sorted((index for index in plan.indices if index not in firsts), key=self._steps_to)
         findings: dict[Index, Findings] = {}
         for indices in (firsts, rest):
@@ -144,7 +144,7 @@ class GroupRunner:
             recordings=[plan.series.stacks[member] for member in plan.members(index)],
             optics=plan.optics[channel],
             model=plan.models[channel],
-            first_optics=first.learnt if first else None,
+            first_optics=first.optics if first else None,
             known=plan.known,
             settings=plan.settings,
             estimator=plan.estimator,

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from math import prod
 
-from .._base.memory import memory_limit
+from .._base.limits import memory_limit
 from .._base.steps import Steps
 from .._solvers.blocks import Region, common
 from .request.identity import frames_checksum, settings_checksum

@@ -1,8 +1,9 @@
-"""First images of the part in view, from a bounded share of the frames. The blocks replace them."""
+"""The part in view, and first images of it from a bounded share of the frames."""
 
 from collections.abc import Generator
 from contextlib import suppress
-from math import ceil, prod, sqrt
+from dataclasses import dataclass
+from math import ceil, hypot, prod, sqrt
 
 import numpy as np
 from scipy import fft, ndimage
@@ -10,8 +11,7 @@ from scipy import fft, ndimage
 from .._base.errors import SpeckleError
 from .._base.steps import Steps, relay
 from .._calibration import KnownCalibration
-from .._optics.grid import Grid
-from .._optics.model import ImagingModel
+from .._optics.model import Grid, ImagingModel
 from .._screening.frames import SMALLEST_SIDE_PX, FrameView
 from .._solvers import VarianceMatching
 from .._solvers.blind.periodic_light import find_periodic_light
@@ -22,10 +22,9 @@ from .._solvers.variance.misfit import measure_variance
 from .._statistics.resolution import ring_correlation
 from .calibrated_stack import calibrate_stack
 from .execution.tasks import ONE_BLAS_THREAD
-from .report.findings import LEAST_GAIN
+from .report.resolution import LEAST_GAIN
 from .request.plan import Plan
 from .source import Source
-from .view import View
 
 # The values that are read where a part of a frame can be, and where it must be decoded whole.
 MOST_READ_VALUES, MOST_DECODED_VALUES = 60e6, 15e6
@@ -40,6 +39,28 @@ MOST_FITTED_PIXELS, MOST_FITTED_VALUES, EVALUATIONS = 144**2, 1.5e6, 5
 FEWEST_FITTED_FRAMES = 30
 WEIGHT = 2 * VARIANCE_WEIGHTS.typical  # nothing is tuned, so it errs on the smooth side
 MARGIN_NYQUIST_PX = 6
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """What the viewer shows, in the stack's pixels. It may reach out of the frames."""
+
+    box: Region  # rows and columns
+    sliders: tuple[float, ...] = ()  # the place along each axis before those
+
+    def distance_px(self, region: Region) -> tuple[float, float]:
+        """A region's distance from the view's edge, and then from its middle."""
+        pairs = list(zip(self.box, region[-2:], strict=True))
+        return (
+            hypot(*(max(a.start - b.stop, b.start - a.stop, 0) for a, b in pairs)),
+            hypot(*((a.start + a.stop - b.start - b.stop) / 2 for a, b in pairs)),
+        )
+
+    def steps_to(self, frames: FrameView) -> float:
+        """How far the sliders are from the middle of one stack of a series."""
+        middle = [float(index) for index in frames.fixed]
+        middle[frames.kept[0]] += (frames.frame_count - 1) / 2
+        return sum(abs(at - own) for at, own in zip(self.sliders, middle, strict=False))
 
 
 def quick_look(

@@ -11,9 +11,8 @@ from typing import Any
 import numpy as np
 from loky import cpu_count
 
-from .._base.cgroups import allowed_cores
-from .._base.checks import check_count
-from .._base.errors import SpeckleError
+from .._base.errors import SpeckleError, check_count
+from .._base.limits import allowed_cores
 from .._base.steps import Steps, T, finish, relay
 from .execution.cluster import cluster_executor
 from .execution.local import local_executor
@@ -21,7 +20,7 @@ from .execution.store import WorkStore
 from .execution.working_copy import FramesHandle, SharedFrames, working_copy
 from .groups import GroupRunner, arrays_of, group_size
 from .last_run import LastRun
-from .quick_look import quick_look
+from .quick_look import View, quick_look
 from .report.building import build_report
 from .report.findings import Findings
 from .request.inputs import input_files, remember_references
@@ -29,7 +28,6 @@ from .request.plan import Plan, StackLike, as_stack, make_plan
 from .request.series import Index, split_series
 from .request.settings import Settings
 from .result import Progress, Reconstruction
-from .view import View
 
 # A smaller job ends before worker processes would repay their start.
 MOST_THREADED_PIXELS = 200**2
@@ -193,7 +191,7 @@ def _empty_result(plan: Plan, zeros: Zeros | None = None) -> Reconstruction:
         axes=axes,
         widefield=zeros(series.shape + plan.field_shape),
         uncertainty=zeros(shape) if settings.uncertainty else None,
-        psf=zeros(series.shape + plan.psf_shape) if plan.learns_optics else None,
+        psf=zeros(series.shape + plan.psf_shape) if plan.fits_optics else None,
         misfit=zeros(series.shape + plan.field_shape) if plan.checks_fit else None,
         resolution_map_nm=zeros(series.shape + plan.field_shape) if plan.maps_resolution else None,
         pixel_nm=pixel_nm / settings.upsample,

@@ -18,7 +18,7 @@ class BlockStart:
     """What a block's fit hands to the next one, so that nothing is measured twice."""
 
     sample: np.ndarray | None = None  # on the solver's grid
-    outlier_variance: np.ndarray | None = None  # as `Source.observe` takes it
+    fault_variance: np.ndarray | None = None  # as `Source.observe` takes it
     variance: SplitVariance | None = None  # for the last fit's map of the resolution
     measurement: np.ndarray | None = None  # that of `Estimate`, for a refit
 
@@ -73,7 +73,7 @@ def tune_half(
 def fit_block(source: Source, how: BlockPass, block: Block, start: BlockStart) -> Steps[BlockFit]:
     """Estimate the sample in one block, test that it explains the frames, and map its detail."""
     region, variance, misfit, finest_per_nm = block.region, start.variance, None, None
-    observing = source.observe(region, how.half, block.core, start.outlier_variance)
+    observing = source.observe(region, how.half, block.core, start.fault_variance)
     observation = replace((yield from part_of(observing, 0, 0.05)), measurement=start.measurement)
     found = yield from part_of(how.estimator.fit(observation, how.tuning, start.sample), 0.05, 1)
     if how.is_tested and found.test:
@@ -90,7 +90,7 @@ def fit_block(source: Source, how: BlockPass, block: Block, start: BlockStart) -
     if how.is_warm_start or how.is_kept:
         start = BlockStart(
             found.sample,
-            np.zeros(()) if observation.doubt_variance is None else observation.doubt_variance,
+            np.zeros(()) if observation.fault_variance is None else observation.fault_variance,
             variance if is_handed_on else None,
             found.measurement if how.is_kept else None,
         )

@@ -14,12 +14,12 @@ from .._calibration import Calibration
 from .._calibration.camera.outliers import OutlierMeter
 from .._optics.model import ImagingModel
 from .._screening.frames import Frames
+from .._screening.patches import best_patch, clear_patch
 from .._screening.validity import Validity
 from .._solvers.blind.parameters import COUNT, FieldOptics, with_departures
-from .._solvers.blocks import Region
+from .._solvers.blocks import Region, resample, resample_in_pool, resample_nonnegative
 from .._solvers.field import Field
 from .._solvers.observation import RUNS, Observation
-from .._solvers.resample import resample, resample_in_pool, resample_nonnegative
 
 # Frames are read in chunks of about this many values, which fit the processor's cache.
 CHUNK_VALUES = 1_500_000
@@ -28,7 +28,7 @@ CACHED_VALUES = 16_000_000
 # Pixels are binned as long as a bin stays under this share of a Nyquist pixel.
 BIN_NYQUIST_PX = 0.67
 # A pixel that is often clipped, or outside the field, is wrong by this share of its variance.
-DOUBTFUL_SHARE = 0.05
+UNRELIABLE_SHARE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,16 +78,24 @@ class Source:
         """The model of a region, at the camera's own pixel size."""
         return with_departures(self.calibration.model, self.departures(region))
 
+    def most_active_patch(self, activity: np.ndarray, sides: Sequence[int], area: Region) -> Region:
+        """The rectangle with the most `activity`, a (y, x) image of the `area`, off empty pixels.
+
+        It reaches out of an area that is smaller than its `sides`.
+        """
+        patch = best_patch(activity, sides, area[-2:], self.frames.shape[-2:])
+        return (*area[:-2], *clear_patch(~self.validity.imaged, patch))
+
     def observe(
         self,
         region: Region,
         half: int | None = None,
         core: Region | None = None,
-        doubt: np.ndarray | None = None,
+        fault_variance: np.ndarray | None = None,
     ) -> Steps[Observation]:
         """A region of all the frames, or of half 0 or 1 of them, with the optics of its `core`.
 
-        `doubt` is the observation's variance of faulty pixels, if an earlier one measured it.
+        `fault_variance` is that of `Observation`, if an earlier one has measured it.
         """
         pixels = prod(span.stop - span.start for span in region)
         splits_noise = half is not None and self.halves_share_patterns
@@ -112,7 +120,7 @@ class Source:
         def centred(binned: np.ndarray) -> np.ndarray:
             return np.subtract(binned, rest_of_mean, out=binned) if model.has_mean else binned
 
-        meter = self._outlier_meter((count, *rough_mean.shape)) if doubt is None else None
+        meter = self._outlier_meter((count, *rough_mean.shape)) if fault_variance is None else None
         cache, total, done = [], np.zeros(()), 0
         for chunk in read():
             total = total + chunk.sum(axis=0)
@@ -128,9 +136,11 @@ class Source:
         noise = self.calibration.noise_variance(mean, region) * (1 + splits_noise) / self.unit**2
         empty = self.validity.empty_within(region)
         if meter:
-            doubtful = DOUBTFUL_SHARE * meter.variance * self.calibration.doubtful[region]
+            doubtful = UNRELIABLE_SHARE * meter.variance * self.calibration.unreliable[region]
             faults = (meter.excess(noise) + doubtful).astype(noise.dtype)
-            doubt = self._binned(faults if empty is None else faults * ~empty) / self.bin_px**2
+            fault_variance = (
+                self._binned(faults if empty is None else faults * ~empty) / self.bin_px**2
+            )
         noise = self._binned(noise) / self.bin_px**2
         fitted = with_departures(self.model, self.departures(core or region))
         observation = Observation(
@@ -139,7 +149,9 @@ class Source:
             frame_count=count,
             mean=self._binned(mean) / unit,
             noise_variance=noise,
-            doubt_variance=doubt if doubt is not None and doubt.any() else None,
+            fault_variance=fault_variance
+            if fault_variance is not None and fault_variance.any()
+            else None,
             empty=None if empty is None else self._binned(empty) > 0,
         )
         return replace(observation, noise_correlation=self._correlation(observation))

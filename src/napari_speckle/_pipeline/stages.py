@@ -12,9 +12,9 @@ from scipy import ndimage
 from .._screening.frames import first_number
 from .._solvers import Deconvolution, Estimator
 from .._solvers.blocks import Block, Region, blend, common, grown, lay_out_blocks, within
-from .._solvers.deconvolution import DOUBTFUL_TRANSFER_ERROR
+from .._solvers.deconvolution import FALLBACK_TRANSFER_ERROR
 from .._solvers.estimator import Tuning, TuningOptions
-from .blind_optics import EstimatedOptics, freedom_of, learn_optics
+from .blind_optics import freedom_of
 from .calibrated_stack import PATCH_NYQUIST_PX, CalibratedStack, calibrate_stack
 from .execution.tasks import Task
 from .fallback import HOPELESS_APERTURE, Fallback, blend_in_fallback
@@ -24,12 +24,12 @@ from .report.optics import psf_image
 from .report.resolution import add_resolution_map
 from .request.settings import SHARPNESS_STEP
 from .solver_tasks import BlockFit, BlockPass, BlockStart, fit_block, tune_half
-from .z_stack import join_planes, learn_half, optics_from_halves, with_camera_of
+from .z_stack import join_planes, with_camera_of
 
 # The noise is averaged over about this distance: the least that holds several independent values.
 UNCERTAINTY_SIGMA_NYQUIST_PX = 1.5
 # The deconvolved wide field: of frames with no speckle, and where the model of the optics fails.
-PLAIN, DOUBTFUL = Deconvolution(), Deconvolution(DOUBTFUL_TRANSFER_ERROR)
+PLAIN, FALLBACK = Deconvolution(), Deconvolution(FALLBACK_TRANSFER_ERROR)
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,11 +102,14 @@ class Run:
 
         optics, steady_px = None, tuple[float, ...]((inf, inf))
         if job.psf is not None and chain[-1][0].uses_speckle:
-            optics = yield from self._estimate_optics(found)
+            freedom = freedom_of(found.source, job.optics.na)
+            tasks = found.optics_tasks(freedom, job.first_optics)
+            stage = self._progress.stage("Learning the optics", tasks, self._progress.learning)
+            optics = found.optics_from((yield stage), freedom)
             found = replace(found, source=optics.applied_to(found.source))
             steady_px = optics.optics.steady_lengths_px()
             self._blocks = self._lay_out(steady_px)
-        patch, sharpness = found.tuning_patch(job.model, steady_px), job.settings.sharpness
+        patch, sharpness = found.tuning_patch(steady_px), job.settings.sharpness
         self.work = Work(
             job.wanted, sharpness, found.source, job.widefield, optics, patch, self._blocks
         )
@@ -147,19 +150,6 @@ class Run:
         others = yield self._progress.stage("Calibrating", tasks, cost * len(frames))
         return join_planes([*others[:middle], found, *others[middle:]], job.model, job.known)
 
-    def _estimate_optics(self, found: CalibratedStack) -> Stages[EstimatedOptics]:
-        job = self._job
-        freedom = freedom_of(found.source, job.optics.na)
-        stage = partial(self._progress.stage, "Learning the optics", cost=self._progress.learning)
-        if len(job.recordings) > 1:
-            patch = found.tuning_patch(job.model, (inf, inf))
-            tasks = [Task(learn_half, found.source, (patch, half, freedom)) for half in (0, 1)]
-            halves = (yield stage(tasks)) if freedom.psf else []
-            return optics_from_halves(halves, job.model, freedom)
-        asked = job.wanted, found.activity, freedom, job.first_optics
-        (optics,) = yield stage([Task(learn_optics, found.source, asked)])
-        return optics
-
     def _tune(self, estimator: Estimator, options: TuningOptions) -> Stages[Tuning]:
         source, patch, earlier = self.work.source, self.work.patch, self.work.halves
         tasks = [
@@ -180,7 +170,7 @@ class Run:
 
     @property
     def _fallback_pass(self) -> BlockPass:
-        return BlockPass(DOUBTFUL, DOUBTFUL.preset, self._job.settings.upsample)
+        return BlockPass(FALLBACK, FALLBACK.preset, self._job.settings.upsample)
 
     def _fall_back(self, fits: list[BlockFit], tuning: Tuning) -> Stages[Fallback]:
         """Map the misfit, and fall back on the wide field wherever it is too large."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from math import inf
 
 import numpy as np
 from numpy.polynomial import Polynomial
@@ -21,6 +22,7 @@ from .._solvers.z_stack.estimator import agreed_departures, fit_jointly, optics_
 from .._solvers.z_stack.moments import StackObservation, gather_planes
 from .blind_optics import EstimatedOptics
 from .calibrated_stack import CalibratedStack
+from .execution.tasks import Task
 from .source import Source
 
 # Tuning and the optics use the planes that fluctuate most, this deep in Nyquist pixels: four PSFs.
@@ -47,7 +49,7 @@ class StackSource(Source):
         region: Region,
         half: int | None = None,
         core: Region | None = None,
-        doubt: np.ndarray | None = None,
+        fault_variance: np.ndarray | None = None,
     ) -> Steps[Observation]:
         depth, *sides = (span.stop - span.start for span in region)
         model = with_departures(self.model, self.departures(region))
@@ -66,10 +68,25 @@ class CalibratedZStack(CalibratedStack):
 
     plane_activity: np.ndarray
 
-    def tuning_patch(self, model: ImagingModel, longest_px: Sequence[float]) -> Region:
-        depth = min(len(self.plane_activity), round(PATCH_DEPTH_NYQUIST_PX * model.nyquist_px[0]))
+    def tuning_patch(self, longest_px: Sequence[float]) -> Region:
+        planes = round(PATCH_DEPTH_NYQUIST_PX * self.source.calibration.model.nyquist_px[0])
+        depth = min(len(self.plane_activity), planes)
         first = int(np.convolve(self.plane_activity, np.ones(depth), "valid").argmax())
-        return (slice(first, first + depth), *super().tuning_patch(model, longest_px)[1:])
+        return (slice(first, first + depth), *super().tuning_patch(longest_px)[1:])
+
+    def optics_tasks(self, freedom: Freedom, first: EstimatedOptics | None) -> list[Task]:
+        patch, halves = self.tuning_patch((inf, inf)), (0, 1) if freedom.psf else ()
+        return [Task(fit_optics_to_half, self.source, (patch, half, freedom)) for half in halves]
+
+    def optics_from(self, results: list[np.ndarray], freedom: Freedom) -> EstimatedOptics:
+        """One PSF for the whole volume: the departures on which the two halves agree."""
+        model, coefficients = self.source.calibration.model, np.zeros((COUNT, TERMS))
+        if results:
+            spread = optics_spread(model, freedom)
+            coefficients[:, 0] = agreed_departures(results[0], results[1], spread)
+        everywhere = FieldOptics(coefficients, np.zeros(2), np.ones(2), np.zeros((2, 2)))
+        fit = OpticsFit(model.blur, model.illumination, coefficients, None)
+        return EstimatedOptics(fit, everywhere, freedom)
 
 
 def with_camera_of(found: CalibratedStack) -> KnownCalibration:
@@ -140,22 +157,11 @@ def bleaching(light: np.ndarray) -> np.ndarray:
     return np.ones(len(light))
 
 
-def learn_half(source: Source, patch: Region, half: int, freedom: Freedom) -> Steps[np.ndarray]:
+def fit_optics_to_half(
+    source: Source, patch: Region, half: int, freedom: Freedom
+) -> Steps[np.ndarray]:
     """The departures from the stated optics that one half of the frames shows."""
     observation = yield from part_of(source.observe(patch, half), 0, 0.05)
     assert isinstance(observation, StackObservation)
     fitting = fit_jointly(observation, optics_spread(source.model, freedom), LEARNING_ROUNDS)
     return (yield from part_of(fitting, 0.05, 1))[-1]
-
-
-def optics_from_halves(
-    halves: list[np.ndarray], model: ImagingModel, freedom: Freedom
-) -> EstimatedOptics:
-    """One PSF for the whole volume: the departures on which the two `halves` agree, if any."""
-    coefficients = np.zeros((COUNT, TERMS))
-    if halves:
-        coefficients[:, 0] = agreed_departures(halves[0], halves[1], optics_spread(model, freedom))
-    everywhere = FieldOptics(coefficients, np.zeros(2), np.ones(2), np.zeros((2, 2)))
-    return EstimatedOptics(
-        OpticsFit(model.blur, model.illumination, coefficients, None), everywhere, freedom
-    )

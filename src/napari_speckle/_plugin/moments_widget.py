@@ -10,14 +10,13 @@ from magicgui.widgets import CheckBox
 from .._base.errors import SpeckleError
 from .._io import Stack
 from .._pipeline.request.settings import DECLARED
-from .._statistics.cumulants import ORDERS
 from .._statistics.moment_images import FRAME_CHOICES, MomentImages, moment_image_steps
+from .._statistics.moments import ORDERS
 from .forms.fields import values_of
 from .forms.frame_picker import FramePicker
 from .forms.panel import Panel
-from .layers.colours import by_channel, with_channel
 from .layers.facts import METADATA_KEY
-from .layers.overlay import Placed, add_layer, overlay_options
+from .layers.overlay import Placed, add_layer, by_channel, overlay_options, with_channel
 from .wording import in_widget_words
 
 CLICK_SLACK_PX = 4  # on the screen; a longer move is a pan

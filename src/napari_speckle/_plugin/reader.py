@@ -11,7 +11,7 @@ from napari.utils.notifications import show_warning
 from .._io.atomic import PathLike
 from .._io.folder import SUFFIXES, folder_files
 from .._io.other.catalogue import NPY, PNG, format_of
-from .._io.other.search import acquisitions
+from .._io.other.opening import acquisitions
 from .._io.read import Image, as_paths, read_images
 from .._io.tiff.ome import is_companion
 from .layers.facts import CHANNEL_KEY, DESCRIBED_KEY, METADATA_KEY, is_result

@@ -10,7 +10,7 @@ from magicgui.widgets import CheckBox, SpinBox
 
 from .._base.declaration import declarations
 from .._base.errors import SpeckleError
-from .._base.memory import require_memory
+from .._base.limits import require_memory
 from .._base.steps import Steps
 from .._optics.optics import Optics
 from .._simulation.camera import Camera

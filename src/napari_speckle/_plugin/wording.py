@@ -4,19 +4,17 @@ import logging
 import re
 from collections.abc import Callable
 
-from .._base.errors import NAMED_SETTING, SpeckleError
+from .._base.errors import SpeckleError, reworded
 from .._io import AmbiguousAxis
 from .._pipeline.request.settings import DECLARED
 
-# Messages put a file's name in quotes. Nothing in there is a setting.
-_QUOTED = re.compile(r"((?<![\w=])'.*?'(?!\w))")
 # Warnings saved by earlier releases name a flag: in a bracket, or after one of these words.
-_FLAG = re.compile(
+_FLAG = (
     r"( \(|[Ll]eave out |use |pass |choose )--([a-z-]+)(?: (\w+)(?=[).]))?"
     r"(?![\w-]|(?: \w+)?\)?\.\w)"  # or it is part of a file's name
 )
 # The words before such a bracket have named the setting. One that suggests a number stays.
-_BRACKET = re.compile(r" \(`[a-z_]+(=\D[^`]*)?`\)(?!\.?\w)")
+_BRACKET = r" \(`[a-z_]+(=\D[^`]*)?`\)(?!\.?\w)"
 # Phrases about a setting that its row's label alone would not put right.
 _PHRASES = {
     "Leave out `method`": "Set the method to Automatic",
@@ -29,9 +27,7 @@ _PHRASES = {
 
 def in_widget_words(message: str) -> str:
     """A message of the library, with each setting that it names called by its row's label."""
-    parts = _QUOTED.split(message)
-    parts[::2] = map(_reworded, parts[::2])
-    return "".join(parts)
+    return reworded(message, _row_label, {_FLAG: _as_setting, _BRACKET: "", **_PHRASES})
 
 
 def explain(error: Exception) -> str:
@@ -55,13 +51,6 @@ def refusal(check: Callable[[], object]) -> str:
     return ""
 
 
-def _reworded(text: str) -> str:
-    text = _BRACKET.sub("", _FLAG.sub(_as_setting, text))
-    for phrase, words in _PHRASES.items():
-        text = re.sub(phrase, words, text)
-    return NAMED_SETTING.sub(_row_label, text)
-
-
 def _as_setting(flag: re.Match[str]) -> str:
     before, name, value = flag[1], flag[2].removeprefix("no-").replace("-", "_"), flag[3]
     if name not in (*DECLARED, "overwrite", "partial"):
@@ -69,10 +58,9 @@ def _as_setting(flag: re.Match[str]) -> str:
     return f"{before}`{name}={value}`" if value else f"{before}`{name}`"
 
 
-def _row_label(named: re.Match[str]) -> str:
-    declared, value = DECLARED.get(named[1]), named[2] or ""
-    if declared is None:
-        return named[0]
+def _row_label(name: str, value: str) -> str:
+    if (declared := DECLARED.get(name)) is None:
+        return f"{name} {value}".rstrip()
     if declared.choices and value in declared.choices:
         return f"“{declared.choices[value].label}” under “{declared.label}”"
     return f"“{declared.label}” {value}".rstrip()

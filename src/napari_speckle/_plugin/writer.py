@@ -10,8 +10,8 @@ from napari.utils.colormaps import ALL_COLORMAPS
 from .._base.errors import SpeckleError
 from .._io import Description, Stack, save_image
 from .._io.axes import leading_axes
+from .._io.header import without_folders
 from .._io.metadata import pixel_pair
-from .._io.publishing import without_folders
 from .layers.facts import CHANNEL_KEY, FIELD_KEY, METADATA_KEY, RUN_KEY, is_result
 from .layers.stacks import ROLE_KEY, scale_nm, stack_from_state
 

@@ -11,7 +11,7 @@ BIN_PX, MOST_BINS_A_SIDE = 4, 32
 CHECKERBOARD = (-1.0) ** np.indices((BIN_PX, BIN_PX)).sum(axis=0)
 # The brightest and darkest bins are capped, so that a cosmic ray does not speak for its frame.
 CAPPED_SHARE = 0.02
-CENSUS_BYTES_PER_PIXEL = 100  # with the search of it
+SCREENING_BYTES_PER_PIXEL = 100  # with the search of it
 TRACED_FRAMES, SAMPLED_FRAMES = 512, 32
 SIDES = np.array([(0, 1), (0, -1), (1, 0), (-1, 0)])
 NEARBY = np.indices((5, 5)).reshape(2, -1).T - 2

@@ -7,8 +7,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from .._base.checks import check_count
-from .._base.errors import SpeckleError
+from .._base.errors import SpeckleError, check_count
 
 SMALLEST_SIDE_PX = 8
 CHUNK_PIXELS = 2**21

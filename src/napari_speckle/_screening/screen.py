@@ -11,14 +11,13 @@ from scipy import ndimage
 
 from .._base.errors import SpeckleError
 from .._base.steps import Steps, part_of
-from . import bad_pixels, flaws, repeats
+from . import bad_frames, bad_pixels, repeats
 from .bad_frames import INCOMPLETE_SHARE, void_frames, washed_out_frames
 from .cosmic_rays import SpikeSearch
-from .filling import Mirror, mend
 from .frame_statistics import FrameStatistics, gaps_in
 from .frames import SMALLEST_SIDE_PX, Frames, chunk_slices
 from .report import dropped_phrase
-from .validity import PlaneValidity, Validity, read_plane
+from .validity import Mirror, PlaneValidity, Validity, mend, read_plane
 
 MOST_PASSES = 10
 # Two halves must each have a variance.
@@ -107,7 +106,7 @@ def _screen_plane(
     else:
         yield from _mend_frames(frames, z, plane, stats)
         plane.loop_frames = plane.loop_frames or repeats.loop_frames(stats)
-        plane.lacks_mean = is_light and not plane.has_wrapped and flaws.lacks_mean(stats)
+        plane.lacks_mean = is_light and not plane.has_wrapped and bad_frames.lacks_mean(stats)
     if plane.empty.any():
         plane.mirror, plane.levels = Mirror.into(plane.empty), np.zeros(plane.count)
         if np.dtype(frames.dtype).kind != "c":
@@ -127,7 +126,7 @@ def _mark_pixels(plane: PlaneValidity, stats: FrameStatistics) -> bool:
     if (masked & ~counters).any() or masked.all(axis=1).any():
         plane.empty |= masked
         return True
-    plane.has_wrapped = flaws.has_wrapped(stats)
+    plane.has_wrapped = bad_frames.has_wrapped(stats)
     if plane.has_wrapped:  # its dark pixels jump as ink and counters do
         counters &= masked
     else:

@@ -1,10 +1,12 @@
-"""The arguments of `simulate`, as one object that the parts of the simulator share."""
+"""All that describes a simulated acquisition, and what its file or layer says of it."""
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, is_dataclass
+from typing import Any
 
 from numpy.typing import ArrayLike
 
-from .._optics.optics import Optics
+from .._optics.optics import Optics, detection_pupil, illumination_pupil
 from .camera import Camera
 from .faults import Faults
 from .microscope import Microscope
@@ -97,3 +99,33 @@ class Acquisition:
     periodic: bool = False
     faults: Faults | None = None
     keep_illuminations: bool = False
+
+
+def simulation_facts(sample_name: str, settings: Mapping[str, Any]) -> dict[str, Any]:
+    """The `record`, and the optics that a microscope's file would hold, of a simulation.
+
+    `settings` are the keywords that `simulate` was given.
+    """
+    plain = {
+        name: asdict(value) if is_dataclass(value) and not isinstance(value, type) else value
+        for name, value in settings.items()
+        if name != "psf"
+    }
+    facts: dict[str, Any] = {"record": {"simulation": {"sample": sample_name, **plain}}}
+    optics: Optics = settings["optics"]
+    if optics.modality != "photoacoustic":
+        facts["na"] = optics.na
+        facts["emission_nm"] = (detection_pupil(optics).wavelength_nm,)
+        facts["excitation_nm"] = (illumination_pupil(optics).wavelength_nm,)
+    return facts
+
+
+def simulated_settings(record: Mapping[str, Any] | None) -> Mapping[str, Any]:
+    """The settings in a simulated stack's record; empty for any other stack."""
+    settings = (record or {}).get("simulation")
+    return settings if isinstance(settings, Mapping) else {}
+
+
+def recorded_frame_axis(record: Mapping[str, Any] | None, axes: str) -> str | None:
+    """The letter of the frame axis of simulated volumes, about which nobody need be asked."""
+    return "T" if axes == "TZYX" and simulated_settings(record) else None

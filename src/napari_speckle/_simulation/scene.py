@@ -6,10 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, ndimage
 
-from .._base.checks import check_count
-from .._base.errors import SpeckleError
-from .._optics.grid import Grid
-from .._optics.model import ImagingModel
+from .._base.errors import SpeckleError, check_count
+from .._optics.model import Grid, ImagingModel
 from .samples import Canvas
 
 DEFAULT_SHAPES = {2: (128, 128), 3: (16, 48, 48)}

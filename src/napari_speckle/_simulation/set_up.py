@@ -6,8 +6,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base.checks import check_number
-from .._base.errors import SpeckleError
+from .._base.errors import SpeckleError, check_number
 from .._optics.imaging import imaging_model, nyquist_nm, theoretical_blur, voxel_size_nm
 from .._optics.measured.blur import measured_blur
 from .._optics.model import Blur, ImagingModel
@@ -17,7 +16,7 @@ from .._optics.theory.defocus import PlaneSpeckle, VolumeSpeckle
 from .acquisition import Acquisition
 from .camera import Camera
 from .faults import Faults
-from .light.vector_blur import VectorBlur
+from .light.detection import VectorBlur
 from .microscope import Microscope
 
 DEFAULT_SNR_DB = 30.0

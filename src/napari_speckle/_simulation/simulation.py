@@ -9,18 +9,16 @@ from inspect import signature
 import numpy as np
 from scipy import fft
 
-from .._base.checks import check_count, check_positive, check_upsample
-from .._base.memory import require_memory
+from .._base.errors import check_count, check_positive, check_upsample
+from .._base.limits import require_memory
 from .._base.steps import P, Steps, blocking
-from .._optics.grid import Grid
 from .._optics.imaging import sampling_warnings
-from .._optics.model import ImagingModel
+from .._optics.model import Grid, ImagingModel
 from .._optics.optics import Optics
 from .acquisition import Acquisition
 from .camera import SimulatedSensor
 from .faults import Faults, MovingSample, displacement_px, relative_power
-from .light.exposure import Exposure
-from .light.refocusing import RefocusedExposure, check_refocus
+from .light.exposure import Exposure, RefocusedExposure, check_refocus
 from .samples import UNBOUND_FRACTION, checked_choice, draw_sample
 from .scene import draw_haze, field_shape
 from .set_up import choose_noise, simulated_model

@@ -16,7 +16,7 @@ from .problem import Misfit, Problem, reweighted
 # Smoothing weights are tried at whole powers of this ratio, over which the score is still a
 # parabola. At the highest power, nothing beyond the cutoff is left.
 WEIGHT_RATIO, HIGHEST_POWER = 4.0, 4
-RUNG = WEIGHT_RATIO  # with `lowest_rung`, only until blind/patch.py uses `WeightGrid.weight`
+
 # Predicting frames is not quite recovering the sample: it oversmooths dim samples and
 # undersmooths bright ones. So the log weight moves only this share of the way from a typical one.
 SHRINKAGE = 0.6
@@ -36,8 +36,6 @@ class WeightGrid:
     def weight(self, power: float) -> float:
         """The weight at a place on the grid, which need not be whole."""
         return self.typical * WEIGHT_RATIO**power
-
-    lowest_rung = property(lambda self: self.lowest_power)
 
 
 # Where each fit goes on from the last, more steps alone improve the score. The KLD, which is

@@ -10,7 +10,7 @@ from .._base.steps import Steps
 from .observation import Observation
 
 # Of the transfer function's peak: for optics that are trusted, and for those that are not.
-TRANSFER_ERROR, DOUBTFUL_TRANSFER_ERROR = 0.01, 0.07
+TRANSFER_ERROR, FALLBACK_TRANSFER_ERROR = 0.01, 0.07
 # Iteration n restores frequencies whose transfer is above about this over n.
 ITERATIONS_TIMES_TRANSFER = 3
 # Doubling the iterations divides the squared residual by 3 to 7 while they restore the sample, and

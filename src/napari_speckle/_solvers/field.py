@@ -9,9 +9,8 @@ import numpy as np
 from scipy import fft
 
 from .._base.filters import gaussian, highest_within
-from .._optics.grid import Grid
-from .._optics.model import ImagingModel
-from .._optics.theory.focal_series import planes_in_reach
+from .._optics.model import Grid, ImagingModel
+from .._optics.theory.objective import planes_in_reach
 from .recipe import Recipe
 
 Shape = tuple[int, ...]

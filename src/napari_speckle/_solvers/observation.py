@@ -31,7 +31,7 @@ class Observation:
     mean: np.ndarray
     noise_variance: np.ndarray  # of photon and read noise, in one frame
     # The variance that faults such as saturation add. Pixels that have any lose their weight.
-    doubt_variance: np.ndarray | None = None
+    fault_variance: np.ndarray | None = None
     # The pixels that hold no image. Their values mirror it, as those beyond the edges do.
     empty: np.ndarray | None = None
     # Correlation of the noise between pixels, by lag in FFT order; None for white noise.

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import fft
 
-from .._base.checks import check_upsample
+from .._base.errors import check_upsample
 from .._optics.optics import Optics
 from .._simulation.light.detection import sampled_transfer
 from .._simulation.samples import checked_sample

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._base.coded_warnings import CodedWarning, code_of
 from .._base.errors import SpeckleError
-from .._base.memory import require_memory
+from .._base.limits import require_memory
 from .._base.steps import Steps, part_of
 from .._screening.frames import Frames, FrameView, frame_range, without_mask
 from .moments import Moments, moment_steps

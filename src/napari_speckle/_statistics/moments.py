@@ -1,4 +1,4 @@
-"""The empirical moments of a stack, in one pass unless it is spoilt."""
+"""The empirical moments and cumulants of a stack, in one pass unless it is spoilt."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -7,16 +7,17 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import fft
 
-from .._base.checks import check_count, check_upsample
-from .._base.errors import SpeckleError
-from .._base.memory import require_memory
+from .._base.errors import SpeckleError, check_count, check_upsample
+from .._base.limits import require_memory
 from .._base.steps import Steps, blocking, part_of
-from .._screening.frame_statistics import CENSUS_BYTES_PER_PIXEL, gaps_in
+from .._screening.frame_statistics import SCREENING_BYTES_PER_PIXEL, gaps_in
 from .._screening.frames import Frames, check_frames, finite_chunk, first_number, without_mask
 from .._screening.report import describe_spoilage
 from .._screening.screen import Screen
-from .cumulants import ORDERS, PowerSums, interpolate
+
+ORDERS = (2, 3, 4)
 
 LARGEST_REGION_PX = 4096
 _CHUNK_POINTS = 2**20
@@ -26,6 +27,59 @@ FIRST_PASS_SHARE = 0.9  # of the progress bar
 # For a field of `Moments`, the two sets of pixels whose covariance it holds, as indices in a
 # frame. The empty index selects every pixel.
 _PixelPairs = dict[str, tuple[tuple, tuple]]
+
+
+def interpolate(frames: np.ndarray, factor: int) -> np.ndarray:
+    """Band-limited interpolation of every axis but the first, with mirrored edges.
+
+    Fine pixel i is centred at (i + ½)/factor − ½, which is the cosine transform's own rule.
+    """
+    if factor == 1:
+        return frames
+    for axis in range(1, frames.ndim):
+        cosines = fft.dct(frames, axis=axis, norm="forward")
+        frames = fft.idct(cosines, n=factor * frames.shape[axis], axis=axis, norm="forward")
+    return frames
+
+
+class PowerSums:
+    """Sums of the first few powers of the frames' deviations from one of them.
+
+    That origin is a sample of the data, so it lies within √M standard deviations of the mean,
+    and centring the sums loses a factor of M in precision at worst, whatever the offset.
+    """
+
+    def __init__(self, shape: tuple[int, ...], factor: int, order: int, is_complex: bool) -> None:
+        fine = tuple(factor * n for n in shape)
+        self._factor, self._count = factor, 0
+        self._first = np.zeros(fine, complex if is_complex else float)
+        self._higher = np.zeros((order - 1, *fine))
+
+    def add(self, deviations: np.ndarray) -> None:
+        """Take in frames less the origin, with axes (frame, *shape)."""
+        fine = interpolate(deviations, self._factor)
+        self._count += len(fine)
+        self._first += fine.sum(axis=0)
+        power = (fine * fine.conj()).real
+        self._higher[0] += power.sum(axis=0)
+        for total in self._higher[1:]:
+            power *= fine
+            total += power.sum(axis=0)
+
+    def mean(self) -> np.ndarray:
+        """The mean deviation from the origin, on the grid that is `factor` times finer."""
+        return self._first / self._count
+
+    def cumulant(self, order: int) -> np.ndarray:
+        """The cumulant of the empirical distribution: sums are divided by the frame count."""
+        mean, (second, *higher) = self.mean(), self._higher[: order - 1] / self._count
+        variance = np.maximum(second - np.abs(mean) ** 2, 0)
+        if order == 2:
+            return variance
+        third = higher[0] - mean * (3 * variance + mean**2)
+        if order == 3:
+            return third
+        return higher[1] - mean * (4 * third + mean * (6 * variance + mean**2)) - 3 * variance**2
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -149,7 +203,7 @@ def _measure(
     powers = {upsample: 2} | {order: order for order in orders}
     images = sum((top + _WORKING_IMAGES) * factor ** len(shape) for factor, top in powers.items())
     require_memory(
-        ((16 if is_complex else 8) * images + CENSUS_BYTES_PER_PIXEL * bool(screen))
+        ((16 if is_complex else 8) * images + SCREENING_BYTES_PER_PIXEL * bool(screen))
         * math.prod(shape),
         f"Measuring frames of shape {shape} on a grid {max(powers)} times finer",
     )

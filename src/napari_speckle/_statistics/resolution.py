@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import fft
 
-from .._optics.grid import Grid
+from .._optics.model import Grid
 
 # Halves that correlate at 1/7 make a whole that correlates at ½ with the truth.
 THRESHOLD = 1 / 7

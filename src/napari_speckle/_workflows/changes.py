@@ -1,11 +1,10 @@
 """Settings in words: how a run differs from others, and what a message calls them in a file."""
 
-import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from .._base.errors import NAMED_SETTING
-from .._io.publishing import file_name
+from .._base.errors import reworded
+from .._io.header import file_name
 from .._pipeline.request.settings import DECLARED, REFERENCES, Settings
 from .._pipeline.request.settings_file import settings_to_record
 
@@ -19,15 +18,12 @@ PLAIN_PHRASES = {
 def in_plain_words(message: str) -> str:
     """A message for a table or a page, whose reader may use the widget, the command or Python."""
 
-    def label(named: re.Match[str]) -> str:
-        name, value = named.groups("")
+    def label(name: str, value: str) -> str:
         words = DECLARED[name].label if name in DECLARED else name
         value = {"True": "on", "False": "off"}.get(value, value)
         return f"the setting “{words}”" + f" set to {value}" * bool(value)
 
-    for phrase, words in PLAIN_PHRASES.items():
-        message = message.replace(phrase, words)
-    return NAMED_SETTING.sub(label, message)
+    return reworded(message, label, PLAIN_PHRASES)
 
 
 def changes_text(settings: Mapping[str, Any], others: Iterable[Mapping[str, Any]]) -> str:

@@ -1,6 +1,7 @@
-"""A verdict on a stack within seconds, while the sample is still on the microscope."""
+"""A verdict on a stack within seconds, from as much of it as can be read in that time."""
 
 from dataclasses import dataclass, replace
+from math import isqrt, prod
 
 import numpy as np
 
@@ -13,25 +14,79 @@ from .._calibration.known import check_map_shapes
 from .._calibration.light.fluctuations import measure_fluctuations
 from .._io import Stack
 from .._io.arranging import camera_frames
-from .._optics.imaging import question_typed_pixel
+from .._optics.imaging import question_typed_pixel, unknowns
 from .._optics.model import ImagingModel, Signal
 from .._optics.optics import Optics, modality_of
 from .._optics.theory.airy import AiryBlur, PupilSpeckle
-from .._optics.unknowns import unknowns
 from .._pipeline.calibrated_stack import calibrate_stack
+from .._pipeline.quick_look import reads_regions
 from .._pipeline.request.plan import as_stack, optics_by_channel, wanted_region
 from .._pipeline.request.references import build_model, known_calibration, why_planes_stay_apart
 from .._pipeline.request.series import Series, split_series
 from .._pipeline.request.settings import Settings
-from .._screening.frames import FrameView, check_frames, first_number, map_within
-from .._screening.patches import Box, whole
-from .check_crop import FEWEST_FRAMES, CheckCrop, read_check_crop
+from .._screening.frames import FrameView, check_frames, evenly_spaced, first_number, map_within
+from .._screening.patches import Box, best_patch, whole
 from .verdicts import Finding, judge_frames, judge_sampling
+
+# Screening and calibration take a second or two for this many values.
+MOST_VALUES = 2_500_000
+# The calibration's own tile, below which movement and noise are poorly measured; and three.
+SIDES_PX = (64, 192)
+MOST_FRAMES = 1000
+# Where frames can only be decoded whole, this many pixels take a few seconds.
+MOST_DECODED_PIXELS = 200_000_000
+FEWEST_FRAMES = 32  # enough to tell whether consecutive frames are alike
+SAMPLED_FRAMES = 5
+SAMPLED_SIDE_PX = 512
 
 # Noise hides the faint upper third of the band that an objective passes.
 CUTOFF_OVER_EXTENT = 1.5
 NYQUIST_PER_PX = 0.5
 STAND_IN_PIXEL_NM = 100.0
+
+
+@dataclass(frozen=True, eq=False)
+class CheckCrop:
+    """The frames that are checked, and the (y, x) box that they were cut from."""
+
+    values: np.ndarray  # the first frames, as (frame, y, x)
+    box: Box
+    frame_count: int  # of the whole stack
+
+
+def read_check_crop(frames: FrameView, wanted: Box, share: float) -> Steps[CheckCrop]:
+    """Read it from `wanted`; of volumes, the middle plane. `share` is this stack's of the time."""
+    count = min(frames.shape[0], max(FEWEST_FRAMES, round(share * MOST_FRAMES)))
+    if not reads_regions(frames):
+        affordable = round(share * MOST_DECODED_PIXELS / prod(frames.shape[-2:]))
+        count = min(count, max(FEWEST_FRAMES, affordable))
+    depth = [slice(planes // 2, planes // 2 + 1) for planes in frames.shape[1:-2]]
+
+    def read(number: int, box: Box) -> np.ndarray:
+        image = frames[(slice(number, number + 1), *depth, *box)]
+        return image.reshape(image.shape[-2:])
+
+    sizes = [span.stop - span.start for span in wanted]
+    side = int(np.clip(isqrt(round(share * MOST_VALUES / count)), *SIDES_PX))
+    box = wanted
+    if max(sizes) > side:
+        step = 1 + max(sizes) // SAMPLED_SIDE_PX
+        numbers = evenly_spaced(count, SAMPLED_FRAMES)
+        sampled = np.array([read(number, wanted)[::step, ::step] for number in numbers])
+        sides = [min(side, size) for size in sizes]
+        box = best_patch(_activity(sampled), sides, wanted, frames.shape[-2:], step)
+    values = np.empty((count, *(span.stop - span.start for span in box)), frames.dtype)
+    for number in range(count):
+        values[number] = read(number, box)
+        yield (number + 1) / count
+    return CheckCrop(values, box, frames.shape[0])
+
+
+def _activity(sampled: np.ndarray) -> np.ndarray:
+    with np.errstate(invalid="ignore", over="ignore"):
+        changes = np.abs(np.diff(sampled.astype(np.result_type(sampled, np.float32)), axis=0))
+    # A spoilt frame or a cosmic ray is in two of the four differences, so the lesser half counts.
+    return np.quantile(np.nan_to_num(changes, posinf=0), 0.4, axis=0, method="lower")
 
 
 @dataclass(frozen=True)
@@ -126,7 +181,7 @@ def _channel_steps(
             quick = replace(settings, slide=None)  # a slide needs a calibration of its own
             building = build_model(optics, pixel_nm, z_step_nm, quick, known)
             stated = yield from part_of(building, 0, 0)
-            if is_z_stack and settings.join_planes and stated.can_be_learnt:
+            if is_z_stack and settings.join_planes and stated.can_be_fitted:
                 of_optics = _depth_advice(stated, optics, stack, settings)
         except SpeckleError as error:
             of_optics, pixel_nm = [Finding("sampling", "problem", str(error), "other")], None

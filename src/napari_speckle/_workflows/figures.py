@@ -13,7 +13,7 @@ import numpy as np
 
 from .._base.errors import SpeckleError
 from .._io.atomic import PathLike, atomic_write
-from .._io.publishing import without_folders
+from .._io.header import without_folders
 from .._pipeline.report.plots import draw_ring_correlation
 from .._pipeline.report.text import SQUARE_ROOT_CAVEAT, details, headline, local_notes, optics_notes
 from .changes import in_plain_words

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from .._base.checks import check_count, check_positive
+from .._base.errors import check_count, check_positive
 from .._base.steps import Steps, part_of, relay
 from .._optics.domains import Prospects, plan
 from .._optics.optics import Optics, modality_of

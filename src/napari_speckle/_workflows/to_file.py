@@ -10,8 +10,8 @@ from .._base.errors import SpeckleError
 from .._base.user_cache import cache_folder, make_private
 from .._io import check_output
 from .._io.atomic import KeptElsewhere, PathLike, unused_name
-from .._pipeline.execution.disk_array import DiskArray
 from .._pipeline.execution.store import Checkpoints
+from .._pipeline.execution.working_copy import DiskArray
 from .._pipeline.request.identity import files_checksum
 from .._pipeline.request.inputs import reference_files
 from .._pipeline.request.plan import Plan, StackLike

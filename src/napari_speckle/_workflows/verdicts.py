@@ -8,9 +8,8 @@ import numpy as np
 
 from .._base.coded_warnings import WarningCode, code_of
 from .._calibration import Calibration, advice
-from .._optics.grid import Grid
 from .._optics.imaging import nyquist_nm, sampling_warnings
-from .._optics.model import ImagingModel
+from .._optics.model import Grid, ImagingModel
 from .._pipeline.source import Source
 from .._screening.frames import evenly_spaced
 from .._screening.report import describe_spoilage

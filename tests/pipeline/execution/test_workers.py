@@ -20,13 +20,12 @@ from run_tools import tiny_frames, tiny_settings, tiny_stack
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from napari_speckle import SpeckleError, Stack, reconstruct
-from napari_speckle._base import cgroups as _cgroups
-from napari_speckle._base import memory as _memory
+from napari_speckle._base import limits
+from napari_speckle._base.coded_warnings import Notice
 from napari_speckle._base.filters import Banded
-from napari_speckle._base.notices import Notice
 from napari_speckle._base.steps import finish
 from napari_speckle._pipeline import run
-from napari_speckle._pipeline.execution import cluster, local, packing, working_copy
+from napari_speckle._pipeline.execution import cluster, local, tasks, working_copy
 from napari_speckle._pipeline.execution.tasks import Task
 
 SERIES = tiny_settings(window_frames=8)
@@ -85,10 +84,10 @@ def test_an_array_is_shared_only_within_the_memory_limit(monkeypatch):
     plan = finish(run.planning_steps(frames, SERIES))
     low, high = 1e8, 1e10  # the least memory for two workers
     while high - low > 100:
-        monkeypatch.setenv(_memory.LIMIT_VARIABLE, str((middle := (low + high) / 2) / 1e9))
+        monkeypatch.setenv(limits.LIMIT_VARIABLE, str((middle := (low + high) / 2) / 1e9))
         low, high = (low, middle) if plan.affordable_workers(2) == 2 else (middle, high)
     for copies, processes in ((1.9, 0), (2.1, 2)):
-        monkeypatch.setenv(_memory.LIMIT_VARIABLE, str((high + copies * frames.nbytes) / 1e9))
+        monkeypatch.setenv(limits.LIMIT_VARIABLE, str((high + copies * frames.nbytes) / 1e9))
         with ExitStack() as resources:
             data, count = finish(working_copy.working_copy(plan, 2, 2, resources))
             assert (count, data is frames) == (processes, not processes)
@@ -137,7 +136,7 @@ def test_a_task_is_sent_though_a_thread_caches_something_in_it_meanwhile():
 
     shared = Banded([])  # as any object of this package
     vars(shared).update(first=Trigger(), second=2)
-    arrived = pickle.loads(packing.pack(Task(print, shared, ())))
+    arrived = pickle.loads(tasks.pack(Task(print, shared, ())))
     assert vars(arrived.shared) == {"_blocks": [], "first": 7, "second": 2} and shared.cached
 
 
@@ -207,16 +206,16 @@ def test_overlapping_jobs_give_back_the_blas_threads():
         ("0::/", "/ {} rw - cgroup2 cgroup2 rw", {"memory.max": "4000000"}, (4e6, inf)),
     ],
 )
-def test_the_tightest_of_nested_cgroups_binds(tmp_path, monkeypatch, groups, mount, files, limits):
+def test_the_tightest_of_nestedlimits_binds(tmp_path, monkeypatch, groups, mount, files, limits):
     mounts = f"1 0 8:1 / / rw - ext4 /dev/sda rw\n2 1 0:9 {mount.format(tmp_path)}\n"
     for name, text in (files | {"cgroup": groups, "mountinfo": mounts}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
-    monkeypatch.setattr(_cgroups, "OWN_PROCESS", tmp_path)
-    monkeypatch.setattr(_memory, "allowed_bytes", _cgroups.allowed_bytes.__wrapped__)
-    monkeypatch.delenv(_memory.LIMIT_VARIABLE, raising=False)
-    assert _memory.memory_limit() == 0.8 * limits[0]
-    assert _cgroups.allowed_cores.__wrapped__() == limits[1]
+    monkeypatch.setattr(limits, "OWN_PROCESS", tmp_path)
+    monkeypatch.setattr(limits, "allowed_bytes", limits.allowed_bytes.__wrapped__)
+    monkeypatch.delenv(limits.LIMIT_VARIABLE, raising=False)
+    assert limits.memory_limit() == 0.8 * limits[0]
+    assert limits.allowed_cores.__wrapped__() == limits[1]
 
 
 @pytest.fixture
@@ -280,7 +279,7 @@ def test_a_cluster_is_waited_for_and_gets_each_frame_once(
         np.testing.assert_array_equal(result.image, expected.image)
         assert copies_sent() == {copies}
 
-    monkeypatch.setattr(packing, "BUILD", "earlier")
+    monkeypatch.setattr(tasks, "BUILD", "earlier")
     with pytest.raises(SpeckleError, match="another version"):
         reconstruct(tiny_frames(), SERIES, scheduler=address)
 

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from run_tools import read_extras
 from scipy import fft, ndimage
 from scoring import CUTOFF_PER_NM, OPTICS, PIXEL_NM, band_correlation, over_cutoff, scene, solve
 
 from napari_speckle import Camera, Microscope, simulate
-from napari_speckle._io import read_extras
 from napari_speckle._pipeline import stages
 from napari_speckle._pipeline.report.text import headline, summary
 from napari_speckle._solvers import blocks

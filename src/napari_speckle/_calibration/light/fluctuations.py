@@ -1,10 +1,11 @@
-"""The spectrum of what changes between frames, once flicker and movement are set aside."""
+"""What changes between frames: its spectrum, and whether the planes of a volume share it."""
 
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft, ndimage
 
+from ..._base.coded_warnings import CodedWarning
 from ..._optics.measured.spectra import Rings, hann
 from ..first_pass import RUN_FRAMES, Excerpt
 
@@ -15,6 +16,14 @@ SIGNIFICANT = 6.0  # standard errors: many rings are tried, and their errors are
 # Fluctuations under this share of the image are what is left of flicker and drift.
 FAINTEST_CONTRAST = 0.003
 ROUNDING = 1e-5  # of single precision, with room to spare
+
+# Coarse fluctuations pass nearly unchanged from one plane to the next, or not at all.
+LEAST_SHARED = 0.3
+NOT_SHARED = CodedWarning(
+    "speckle-not-shared",
+    "The planes share no speckle: it changed between them. Leave out `volumes`, so that they are "
+    "solved as a z-stack.",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,3 +141,17 @@ def _steady_changes(images: np.ndarray) -> np.ndarray:
     ]
     level = np.broadcast_to(images.std(axis=(1, 2, 3), keepdims=True), images.shape)
     return np.stack([level, images, *slopes], axis=1)
+
+
+def shared_between_planes(fluctuations: np.ndarray, sigma_px: float) -> float:
+    """A pixel's covariance with its surroundings in the next plane, over that in its own.
+
+    `fluctuations` has axes (frame, z, y, x). The pixel itself is left out, with its noise.
+    """
+    centred = fluctuations - fluctuations.mean(axis=(-2, -1), keepdims=True)  # flicker is shared
+    point = ndimage.gaussian_filter1d(np.ones(1), sigma_px, mode="constant")[0] ** 2
+    around = (
+        ndimage.gaussian_filter(centred, sigma_px, axes=(-2, -1), mode="constant") - point * centred
+    )
+    within = np.vdot(centred[:, 1:], around[:, 1:]).real
+    return float(np.vdot(centred[:, :-1], around[:, 1:]).real / within) if within > 0 else 1.0

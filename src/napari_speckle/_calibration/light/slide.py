@@ -7,13 +7,12 @@ import numpy as np
 
 from ..._base.errors import SpeckleError
 from ..._base.steps import Steps, part_of
-from ..._optics.grid import Grid
 from ..._optics.measured.illumination import (
     MeasuredIllumination,
     illumination_from_power,
     relative_power,
 )
-from ..._optics.model import ImagingModel
+from ..._optics.model import Grid, ImagingModel
 from ..._screening.frames import Frames
 from ..calibrating import calibrate
 from ..known import KnownCalibration

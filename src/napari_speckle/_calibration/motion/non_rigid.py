@@ -14,9 +14,8 @@ from scipy import fft, ndimage, special
 from ..._base.steps import Steps
 from ..running_moments import PixelMoments
 from .lucas_kanade import LucasKanade
-from .movement import Deformation, Movement
+from .movement import Deformation, Movement, Shifter
 from .rigid import FALSE_ALARM, LIKELY, SMALLEST_NYQUIST_PX
-from .shift import Shifter
 
 # Two periods of the finest detail in a frame: a smaller cell holds no independent displacement.
 CELL_NYQUIST_PX = 4

@@ -1,7 +1,7 @@
-"""General formats for arrays, which say little or nothing of a microscope: NPY, PNG, HDF5, MAT."""
+"""Containers of plain arrays: NPY, PNG, HDF5, MAT, Zarr and OME-Zarr."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -14,9 +14,9 @@ import numpy as np
 
 from ..._base.coded_warnings import CodedWarning
 from ..._base.errors import SpeckleError
-from ..._base.memory import require_memory
+from ..._base.limits import require_memory
 from ..axes import distinct, probe_slices, speckle_changes_last
-from ..metadata import parse_metadata
+from ..metadata import Metadata, length_nm, parse_metadata
 from ..names import LETTERS, families, parse_names
 from .adapter import Contents, StoredArray, library, only, unlabelled
 
@@ -24,6 +24,9 @@ HDF5_LETTERS = LETTERS | {"y": "Y", "x": "X", "frame": "T", "frames": "T"}
 MAT_INTEGERS = [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]
 MAT_NUMBERS = {"double", "single", *MAT_INTEGERS}
 MAT_HDF5_VERSION = 2
+
+METADATA_FILES = ("zarr.json", ".zarray", ".zgroup")
+LETTERS = {"time": "T", "channel": "C", **{name: name.upper() for name in "tczyx"}}
 
 
 @contextmanager
@@ -186,3 +189,60 @@ def _with_mat_axes(array: StoredArray) -> StoredArray:
         f"{end} two are taken as Y and X. If that is wrong, export the frames as TIFF."
     )
     return replace(array, axes=axes, warnings=(CodedWarning("axes-assumed", text),))
+
+
+def zarr_metadata(folder: Path) -> Path | None:
+    """The file that makes a folder a Zarr store, if it is one."""
+    return next((folder / name for name in METADATA_FILES if (folder / name).is_file()), None)
+
+
+@contextmanager
+def open_zarr(path: Path) -> Iterator[Contents]:
+    """Each image of a Zarr store, at the finest level of its pyramid."""
+    zarr = library("zarr", path)
+    root = zarr.open(zarr.storage.LocalStore(path, read_only=True), mode="r")
+    yield {
+        name: (array.shape, partial(_array, array, pyramid, path))
+        for name, array, pyramid in _images(root)
+    }
+
+
+def _images(node: Any) -> Iterator[tuple[str, Any, Mapping[str, Any]]]:
+    """The finest level of each image, such as each field of a plate, and any other arrays."""
+    if hasattr(node, "shape"):
+        yield node.path, node, {}
+    elif pyramids := node.attrs.get("ome", node.attrs).get("multiscales"):
+        yield node.path, node[pyramids[0]["datasets"][0]["path"]], pyramids[0]
+    else:
+        for _, member in sorted(node.members()):
+            yield from _images(member)
+
+
+def _array(array: Any, pyramid: Mapping[str, Any], path: Path) -> StoredArray:
+    described = array.metadata.to_dict()
+    if "pickle" in str([described.get(key) for key in ("compressor", "filters", "codecs")]).lower():
+        raise SpeckleError(
+            f"'{path}' holds pickled data, which could run any program and are never opened. "
+            "Save the frames as plain numbers."
+        )
+    # Before version 0.3 the axes were fixed, and in it they were bare names.
+    listed = pyramid.get("axes") or described.get("dimension_names") or "tczyx" * bool(pyramid)
+    named = [each if isinstance(each, dict) else {"name": each} for each in listed]
+    axes = "".join(
+        LETTERS.get(str(each["name"]).lower()) or LETTERS.get(each.get("type", ""), "Q")
+        for each in named
+    )
+    stated = Metadata()
+    if len(axes) != array.ndim or not {"Y", "X"} <= set(axes):
+        axes = unlabelled(array.shape)
+    elif pyramid:
+        scale = np.ones(array.ndim)
+        for level in (pyramid["datasets"][0], pyramid):
+            for step in level.get("coordinateTransformations") or ():
+                scale *= step.get("scale", 1)
+        units = (each.get("unit") for each in named)
+        sizes_nm = dict(zip(axes, map(length_nm, scale, units), strict=True))
+        stated = parse_metadata(map(sizes_nm.get, "ZYX"), "nm")
+    return StoredArray(
+        axes, array.shape, array.dtype, array.__getitem__, stated, chunks=array.chunks
+    )

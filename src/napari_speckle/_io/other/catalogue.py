@@ -9,9 +9,8 @@ from ..._base.coded_warnings import CodedWarning
 from ..._base.errors import SpeckleError
 from ..layout import some
 from .adapter import Contents, Format, plain_errors
-from .arrays import open_hdf5, open_mat, open_npy, open_png
+from .arrays import open_hdf5, open_mat, open_npy, open_png, open_zarr, zarr_metadata
 from .microscopes import open_czi, open_dv, open_lif, open_nd2
-from .ngff import open_zarr, zarr_metadata
 
 MOST_NAMED = 8
 PNG = Format("PNG", (".png",), open_png)

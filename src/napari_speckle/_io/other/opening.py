@@ -1,5 +1,6 @@
-"""A file, a folder or a selection in a format other than TIFF, as one lazy stack."""
+"""Stacks in formats other than TIFF: opening one lazily, and finding them for a batch."""
 
+import os
 import threading
 import weakref
 from collections import Counter
@@ -13,18 +14,22 @@ import numpy as np
 
 from ..._base.errors import SpeckleError
 from ..combining import combine
-from ..folder import entries_of, require_one_series, tiff_files, warn_of_unused_files
+from ..folder import entries_of, folder_files, require_one_series, tiff_files, warn_of_unused_files
 from ..header import read_record
 from ..layout import Layout, require_whole
 from ..lazy import MISSING, FileStamp, LazyStack, PlaneForm, Wanted, as_slice
 from ..names import families, parse_names
 from ..scan import missing_planes
 from .adapter import StoredArray, plain_errors
-from .catalogue import PNG, ZARR, Address, address_of, choose, format_of
-from .ngff import zarr_metadata
+from .arrays import zarr_metadata
+from .catalogue import NPY, PNG, ZARR, Address, address_of, choose, format_of, stack_paths
 
 # Planes that share their chunks are decoded together as a slab, and kept up to this size.
 KEPT_BYTES = 2**27
+
+# Fewer numbered pictures are figures: a run refuses them as frames.
+FEWEST_FRAMES = 4
+MOST_SAMPLED_FILES = 64
 
 
 def open_foreign(paths: list[Path], name: Path, partial: bool) -> tuple[Layout, LazyStack] | None:
@@ -195,3 +200,56 @@ class _ForeignStack(LazyStack):
                 f"The files differ in size or type: '{address.file}' is {found[0]} {found[1]}, and "
                 f"the first is {self._form.shape} {self.dtype}. Select the files of one stack."
             )
+
+
+def acquisitions(path: Path) -> list[Path]:
+    """Each stack of a file that holds several, as Leica's do. Any other path is itself.
+
+    So is an unreadable file, whose fault is reported when it is read.
+    """
+    kind = format_of(path)
+    return (kind and kind.is_from_microscope and stack_paths(path, kind)) or [path]
+
+
+def foreign_stacks(folder: Path, entries: list[Path]) -> list[Path]:
+    """The stacks among a folder's entries, less those that were exported to TIFF beside them."""
+    frames = frame_files(entries)
+    if frames and len(family := families(parse_names(frames))[0]) >= FEWEST_FRAMES:
+        first = family[0].path
+        if format_of(first) is PNG or (format_of(first) is NPY and not stack_paths(first, NPY)):
+            return [folder]
+    exported = {path.stem.removesuffix(".ome") for path in tiff_files(entries)}
+    stacks = []
+    for path in entries:
+        kind = format_of(path)
+        is_skipped = path.name.startswith(".") or path.stem.removesuffix(".ome") in exported
+        if kind is None or kind is PNG or is_skipped:
+            continue
+        if kind.is_from_microscope:
+            stacks += acquisitions(path)
+        # Files of MATLAB, NumPy and HDF5 are as often tables and notes.
+        elif (found := stack_paths(path, kind)) or (found is None and not exported):
+            stacks.append(path)
+    return stacks
+
+
+def is_store(folder: Path) -> bool:
+    """Whether a folder is a Zarr store, which counts as one file."""
+    return format_of(folder) is ZARR
+
+
+def split_at_file(path: Path) -> tuple[Path, tuple[str, ...]]:
+    """The file or the store that a stack is in, and the stack's names inside it."""
+    path = file = path.absolute()
+    while file != file.parent and (is_store(file.parent) or any(map(Path.is_file, file.parents))):
+        file = file.parent
+    return file, path.relative_to(file).parts
+
+
+def identifying_files(folder: Path) -> list[Path]:
+    """The files whose contents tell the stack in a folder from any other."""
+    if not is_store(folder):
+        return sorted(frame_files(list(folder.iterdir())) or folder_files(folder))
+    found = sorted(Path(inner, name) for inner, _, names in os.walk(folder) for name in names)
+    found = [path for path in found if path.name != ".DS_Store"]
+    return found[:: 1 + len(found) // MOST_SAMPLED_FILES]

@@ -9,11 +9,17 @@ import tifffile
 from ..layout import Layout, full_size_pages, plain_layout
 from ..metadata import from_resolution
 from ..scan import Files, open_tiff
-from .cameras import camera_metadata, metaseries_layout, stk_layout
+from .cameras import (
+    camera_metadata,
+    fluoview_layout,
+    lsm_layout,
+    metaseries_layout,
+    scanimage_layout,
+    stk_layout,
+)
 from .described import imagej_layout, shaped_layout
 from .micromanager import micromanager_layout
 from .ome import companion_layout, is_companion, ome_layout
-from .scanners import fluoview_layout, lsm_layout, scanimage_layout
 
 # In order of trust: many files carry a vendor's metadata, OME's and ImageJ's at once.
 FORMATS = (

@@ -7,10 +7,8 @@ from itertools import pairwise, product
 import numpy as np
 from scipy import ndimage
 
-from ..._base.checks import check_positive
-from ..._base.errors import SpeckleError
-from ..grid import Grid
-from ..model import Illumination
+from ..._base.errors import SpeckleError, check_positive
+from ..model import Grid, Illumination
 from ..projectors import PatternProjector, Projector
 from ..theory.speckle import KNOTS, SHAPE_PARAMETERS
 from .spectra import Rings, checked_planes, mean_power

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import fft
 
 from ..._base.errors import SpeckleError
-from ..grid import Grid
+from ..model import Grid
 
 
 def checked_planes(images: np.ndarray, name: str, kinds: str, smallest_side_px: int) -> np.ndarray:

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..grid import Grid
-from ..model import Blur, Illumination
+from ..model import Blur, Grid, Illumination
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..grid import Grid
-from ..model import Blur, Illumination
+from ..model import Blur, Grid, Illumination
 
 
 def disk_overlap(frequency: np.ndarray, cutoff: float) -> np.ndarray:

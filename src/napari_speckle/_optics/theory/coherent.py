@@ -9,8 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from ..grid import Grid, plane_offsets_nm
-from ..model import Blur, Illumination
+from ..model import Blur, Grid, Illumination, plane_offsets_nm
 from ..projectors import Projector, PropagatedProjector, stationary_projector
 from ..pupil import Pupil, axial_frequency_per_nm, cap_depth_per_nm
 

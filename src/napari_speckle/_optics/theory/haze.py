@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from ..grid import Grid
+from ..model import Grid
 from .objective import Objective
 
 # Depths in waves RMS of defocus, for a near and a far slab: at NA 1.4, 0.5 to 1 µm and 1 to 2 µm.

@@ -8,8 +8,7 @@ from math import cosh, exp, hypot, prod, sinh
 import numpy as np
 from scipy import fft
 
-from ..grid import Grid
-from ..model import Illumination
+from ..model import Grid, Illumination
 from ..pupil import STEEPEST_SINE, Pupil, ray_fields
 from .objective import ANGLE, OPEN_SHARE, PUPIL_RADIUS_BINS, RADIUS, SIDE
 

@@ -12,12 +12,11 @@ import cloudpickle
 import numpy as np
 from dask.core import literal
 
+from ..._base.coded_warnings import notify
 from ..._base.errors import SpeckleError
-from ..._base.notices import notify
 from ..._base.software import BUILD
 from ..._screening.frames import FrameView
-from .packing import pack, run_packed, unpack
-from .tasks import POLL_S, Executor, Task, Update
+from .tasks import POLL_S, Executor, Task, Update, pack, run_packed, unpack
 
 CONNECT_TIMEOUT_S = 10
 # A scheduler that says nothing for this long is taken to be lost.

@@ -20,11 +20,10 @@ import numpy as np
 import psutil
 from loky import ProcessPoolExecutor
 
+from ..._base.coded_warnings import notify
 from ..._base.errors import SpeckleError
 from ..._base.importing import importing_for_good
-from ..._base.notices import notify
-from .packing import pack
-from .tasks import ONE_BLAS_THREAD, POLL_S, Executor, Task, Update
+from .tasks import ONE_BLAS_THREAD, POLL_S, Executor, Task, Update, pack
 
 # How often a worker looks whether its parent has been killed.
 WATCH_S = 0.5

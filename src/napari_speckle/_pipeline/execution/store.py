@@ -11,12 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from ..._base.notices import notify
+from ..._base.coded_warnings import notify
 from ..._base.user_cache import cache_folder, make_private, read_private, write_private
 from ..._io.atomic import free_bytes
 from ..request.series import Index
-from .packing import pack, unpack
-from .tasks import Executor, Task, Update
+from .tasks import Executor, Task, Update, pack, unpack
 
 # A run that ends sooner is quicker to repeat than to think about, and writes nothing.
 SHORT_RUN_S = 5.0

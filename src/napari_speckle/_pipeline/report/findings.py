@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._base.coded_warnings import CodedWarning
-from ..._calibration.light.shared_speckle import LEAST_SHARED, NOT_SHARED, shared_between_planes
-from ..._optics.grid import Grid
+from ..._calibration.advice import faint_speckle
+from ..._calibration.light.fluctuations import LEAST_SHARED, NOT_SHARED, shared_between_planes
 from ..._optics.imaging import diffraction_limit_nm, sampling_warnings
+from ..._optics.model import Grid
 from ..._optics.optics import Optics, is_doubtful_two_photon, is_two_photon
 from ..._screening.report import describe_spoilage
 from ..._solvers.blocks import Region
@@ -17,14 +18,11 @@ from ..fallback import Fallback
 from ..job import Job, Work
 from ..solver_tasks import BlockFit
 from .optics import add_optics
-from .resolution import LEAST_GAIN as LEAST_GAIN
 from .resolution import add_resolution
 from .schema import ImageReport
 
 # A block has not settled if its last step, or a z-stack's last round, changes it by this share.
 SETTLED_CHANGE = 0.05
-# Of the model's contrast. It takes sixteen times the light to make up for this.
-LOW_CONTRAST = 0.25
 # Of the light. Less is the dim margins of a sample, which the misfit layer still shows.
 NOTABLE_FAILING_SHARE = 0.01
 
@@ -35,7 +33,7 @@ class Findings:
 
     contrast: float | None
     entries: list[ImageReport]  # one for each plane of a z-stack, and else one
-    learnt: EstimatedOptics | None
+    optics: EstimatedOptics | None
 
     @classmethod
     def of(cls, job: Job, work: Work, fits: list[BlockFit], fallback: Fallback) -> "Findings":
@@ -160,9 +158,5 @@ def _add_light(entry: ImageReport, work: Work) -> None:
     light = float(np.mean([h.light for h in halves]))
     entry["speckle_contrast"], entry["mean_frame_used"] = contrast, tuning.uses_mean
     entry["haze_fraction"] = max(0.0, 1 - in_focus / light) if light > 0 else None
-    if tuning.contrast < LOW_CONTRAST:
-        text = (
-            f"The speckle's contrast is only {contrast:.2f}, where 1 is possible. Hold the "
-            "diffuser still during each exposure, and use a polarised, single-mode laser."
-        )
-        entry["warnings"].append(CodedWarning("low-contrast", text))
+    measured = f"The speckle's contrast is only {contrast:.2f}, where 1 is possible."
+    entry["warnings"] += faint_speckle(tuning.contrast, 1, measured)

@@ -6,11 +6,9 @@ import numpy as np
 from scipy import fft
 
 from ..._base.coded_warnings import CodedWarning
-from ..._optics.grid import Grid
-from ..._optics.model import Blur, ImagingModel
+from ..._optics.model import Blur, Grid, ImagingModel
 from ..._optics.optics import Optics, detection_pupil, illumination_pupil
-from ..._optics.theory.focal_series import planes_in_reach
-from ..._optics.theory.objective import MODES, Objective
+from ..._optics.theory.objective import MODES, Objective, planes_in_reach
 from ..._optics.theory.speckle import DIRECTIONS, RealSpeckle
 from ..._solvers.blind.parameters import AXIAL_STRETCH, WAVES, with_departures
 from ..blind_optics import EstimatedOptics

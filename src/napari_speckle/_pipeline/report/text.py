@@ -1,6 +1,6 @@
 """A report in words, for the terminal and the widget."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
 
 from ..._base.coded_warnings import CodedWarning, code_of
@@ -144,7 +144,7 @@ def _prior_lines(image: Mapping[str, Any]) -> list[str]:
 
 
 def optics_notes(image: Mapping[str, Any]) -> list[str]:
-    """What was learnt of the microscope, less what the warnings already say."""
+    """What the fit found of the microscope, less what the warnings already say."""
     optics = image.get("optics", {})
     notes = ["Two-photon excitation."] * image.get("two_photon", False)
     is_fitted = optics.get("psf") == "fitted" and image.get("model_check", {}).get("passed", True)
@@ -162,17 +162,6 @@ def summary(report: Mapping[str, Any]) -> list[str]:
         (image,) = images
         return [headline(image), *local_notes(image), *optics_notes(image), *details(image)]
     return [f"{index_label(image)}: {headline(image)}" for image in images]
-
-
-def own_warnings(
-    warnings: Iterable[str], images: Sequence[Mapping[str, Any]], own: Sequence[Mapping[str, Any]]
-) -> list[str]:
-    """A series' warnings, less those that concern only other images than `own`."""
-    kept, every = (
-        {text for image in each for text in image.get("warnings", ())} for each in (own, images)
-    )
-    others = tuple(f": {text}" for text in every - kept)
-    return [text for text in warnings if not text.endswith(others)]
 
 
 def length_text(length_nm: float) -> str:

@@ -17,7 +17,7 @@ import numpy as np
 
 from ..._base.software import BUILD
 from ..._base.steps import Steps, finish
-from ..._io.publishing import without_folders
+from ..._io.header import without_folders
 from ..._screening.frames import chunk_slices
 from .inputs import input_files
 from .plan import Plan

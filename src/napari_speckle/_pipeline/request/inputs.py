@@ -8,13 +8,13 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
+from ..._base.coded_warnings import notify
 from ..._base.errors import SpeckleError
-from ..._base.notices import notify
 from ..._base.user_cache import cache_folder, read_private, write_private
 from ..._io import Stack
 from ..._io.atomic import PathLike
-from ..._io.other.search import identifying_files
-from ..._io.publishing import file_name
+from ..._io.header import file_name
+from ..._io.other.opening import identifying_files
 from .settings import REFERENCES, Settings
 
 # Noise makes any part of a recording unique, so a fingerprint need read only this much of it.

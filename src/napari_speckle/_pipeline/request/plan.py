@@ -10,21 +10,19 @@ import numpy as np
 
 from ..._base.coded_warnings import CodedWarning
 from ..._base.errors import SpeckleError
-from ..._base.memory import memory_limit, require_memory
+from ..._base.limits import memory_limit, require_memory
 from ..._base.steps import Steps
 from ..._calibration import KnownCalibration
 from ..._io import Stack, read_stack
 from ..._io.arranging import camera_frames
-from ..._optics.imaging import question_typed_pixel, z_stack_model
+from ..._optics.imaging import question_typed_pixel, require_known, z_stack_model
 from ..._optics.model import ImagingModel
 from ..._optics.optics import Optics, filled_in, modality_of
-from ..._optics.unknowns import require_known
 from ..._screening.frames import SMALLEST_SIDE_PX, check_frames, without_mask
 from ..._solvers import ESTIMATORS, Estimator
 from ..._solvers.blocks import Region, lay_out_blocks
 from ..._solvers.field import Field
-from .overrides import overrides
-from .references import build_model, known_calibration, why_planes_stay_apart
+from .references import build_model, known_calibration, overrides, why_planes_stay_apart
 from .series import Index, Series, split_series
 from .settings import Settings
 
@@ -93,14 +91,14 @@ class Plan:
         return optics if isinstance(optics, tuple) else (optics,)
 
     @property
-    def learns_optics(self) -> bool:
+    def fits_optics(self) -> bool:
         """Whether the PSF and the speckle are estimated from the frames."""
-        return self.models[0].can_be_learnt and self.estimator.uses_speckle
+        return self.models[0].can_be_fitted and self.estimator.uses_speckle
 
     @property
     def checks_fit(self) -> bool:
         """Whether the result has a map of the misfit."""
-        return self.learns_optics and self.estimator.caveat is None
+        return self.fits_optics and self.estimator.caveat is None
 
     @property
     def maps_resolution(self) -> bool:
@@ -205,7 +203,7 @@ def make_plan(stack: Stack, settings: Settings) -> Steps[Plan]:
     one_or_each = optics if len(optics) > 1 else optics[0]
     settings = replace(settings, optics=one_or_each, pixel_nm=pixel_nm, z_step_nm=z_step_nm)
     plan = Plan(stack, series, settings, estimator, tuple(models), known, wanted)
-    if "Z" in series.axes and settings.join_planes and models[0].can_be_learnt:
+    if "Z" in series.axes and settings.join_planes and models[0].can_be_fitted:
         plan = yield from _joined(plan)
     return replace(plan, settings=replace(settings, method=plan.estimator.name))
 

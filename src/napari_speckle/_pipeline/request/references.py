@@ -1,19 +1,21 @@
-"""The images that go with the frames: a bead, patterns, a slide, a camera's maps."""
+"""The images that go with the frames, and where the settings overrule what a file says."""
 
+import math
+from collections.abc import Iterator
 from dataclasses import replace
 from math import prod
 
 import numpy as np
 
+from ..._base.coded_warnings import CodedWarning
 from ..._base.errors import SpeckleError
-from ..._base.memory import require_memory
+from ..._base.limits import require_memory
 from ..._base.steps import Steps
 from ..._calibration import KnownCalibration, slide_illumination
 from ..._io import Stack, read_stack
 from ..._optics.imaging import imaging_model, nyquist_nm, states_lens, theoretical_blur
-from ..._optics.measured.blur import FEWEST_PLANES, measured_blur
+from ..._optics.measured.blur import FEWEST_PLANES, measured_blur, nearest_objective
 from ..._optics.measured.illumination import measured_illumination
-from ..._optics.measured.phase_retrieval import nearest_objective
 from ..._optics.model import Blur, Illumination, ImagingModel
 from ..._optics.optics import Optics, detection_pupil, modality_of
 from ..._optics.theory.objective import Objective
@@ -22,6 +24,9 @@ from .settings import Reference, Settings
 
 # In axial Nyquist steps. Beyond it, what lies between two planes is in focus in neither.
 COARSEST_STEP = 1.5
+
+# Rounding a length or an NA changes it by less. A dye's peak and its filter's middle differ more.
+ROUNDING, SAME_COLOUR = 0.01, 0.05
 
 
 def build_model(
@@ -46,7 +51,7 @@ def build_model(
         vectorial=True,
     )
     if settings.refine_psf:
-        if not model.can_be_learnt:
+        if not model.can_be_fitted:
             raise SpeckleError(
                 "A PSF is refined only on 2D fluorescence frames. "
                 "Keep it as given (`refine_psf=False`)."
@@ -156,3 +161,38 @@ def why_planes_stay_apart(
             f"use {nyquist_step_nm / 2:.0f} to {nyquist_step_nm:.0f} nm"
         )
     return None
+
+
+def overrides(stack: Stack, settings: Settings, optics: tuple[Optics, ...]) -> list[CodedWarning]:
+    """A warning for each value in the stack's file, or a reference's, that is not the one used."""
+    texts = [
+        f"The settings give {what} as {given:.4g}{unit}, but the file says {stated:.4g}{unit}. "
+        f"{given:.4g}{unit} was used. If the settings came from another stack, leave this one out, "
+        "and the file's is used."
+        for what, unit, given, stated, tolerance in _pairs(stack, settings, optics)
+        if given and stated and not math.isclose(given, stated, rel_tol=tolerance)
+    ]
+    return [CodedWarning("setting-overrides-file", text) for text in texts]
+
+
+def _pairs(
+    stack: Stack, settings: Settings, optics: tuple[Optics, ...]
+) -> Iterator[tuple[str, str, float | None, float | None, float]]:
+    """Each quantity's name, unit, value in the settings, value in the file, and tolerance."""
+    yield "the pixel size", " nm", settings.pixel_nm, stack.pixel_nm, ROUNDING
+    if "Z" in stack.axes:
+        yield "the z-step", " nm", settings.z_step_nm, stack.z_step_nm, ROUNDING
+    for channel, used in enumerate(optics if modality_of(optics[0]).has_lens else ()):
+        yield "the NA", "", used.na, stack.na, ROUNDING
+        for name in ("emission", "excitation"):
+            if len(stated := getattr(stack, f"{name}_nm")) == len(optics):
+                what = f"the {name}" + f" of channel {channel}" * (len(optics) > 1)
+                yield what, " nm", getattr(used, f"{name}_nm"), stated[channel], SAME_COLOUR
+    for name, reference, given_nm in (
+        ("PSF", settings.psf, settings.psf_pixel_nm),
+        ("illumination", settings.illumination, settings.illumination_pixel_nm),
+        ("slide", settings.slide, settings.illumination_pixel_nm),
+    ):
+        if reference is not None and given_nm:
+            stated_nm = opened(reference).pixel_nm
+            yield f"the pixel size of the {name}", " nm", given_nm, stated_nm, ROUNDING

@@ -9,7 +9,7 @@ from ..._base.errors import SpeckleError
 from ..._io import AmbiguousAxis, Stack, choose_frame_axis
 from ..._io.axes import describe
 from ..._screening.frames import FrameView, frame_range
-from ..._simulation.provenance import recorded_frame_axis
+from ..._simulation.acquisition import recorded_frame_axis
 from .settings import Settings
 
 # A stack's place along each axis of a series.

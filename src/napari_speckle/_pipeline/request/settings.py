@@ -8,9 +8,8 @@ from functools import partial
 from math import inf
 from pathlib import Path
 
-from ..._base.checks import HIGHEST_UPSAMPLE, check_count
 from ..._base.declaration import Option, check_declared, declarations, documented, setting
-from ..._base.errors import SpeckleError
+from ..._base.errors import HIGHEST_UPSAMPLE, SpeckleError, check_count
 from ..._calibration import KnownCalibration
 from ..._calibration.known import CALIBRATION
 from ..._io import Stack

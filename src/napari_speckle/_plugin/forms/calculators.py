@@ -5,10 +5,9 @@ from typing import Any
 
 from magicgui.widgets import SpinBox
 
-from ..._base.checks import check_positive
-from ..._base.errors import SpeckleError
+from ..._base.errors import SpeckleError, check_positive
 from ..._optics.dyes import EMISSION_PEAKS_NM
-from ..._pipeline.request.overrides import SAME_COLOUR
+from ..._pipeline.request.references import SAME_COLOUR
 from ..wording import refusal
 from .fields import Button, Choice, NumberField, as_tooltip
 from .form import Form

@@ -9,7 +9,7 @@ from ..._io import AmbiguousAxis, Stack, choose_frame_axis
 from ..._io.arranging import as_grey, frames_lie_last, transposed
 from ..._io.axes import UNLABELLED_AXES
 from ..._pipeline.request.series import evident_frame_axis
-from ..._simulation.provenance import simulated_settings
+from ..._simulation.acquisition import simulated_settings
 from ..layers.facts import DESCRIBED_KEY
 from ..layers.records import record_of
 from ..layers.stacks import ROLE_KEY, label_letters, stack_from_layer

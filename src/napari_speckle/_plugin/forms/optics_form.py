@@ -10,11 +10,10 @@ from qtpy.QtCore import QObject
 from ..._base.declaration import declarations
 from ..._base.errors import SpeckleError
 from ..._io import Stack
-from ..._optics.modalities import MODALITIES
-from ..._optics.optics import ESSENTIAL, LIGHT, Optics, modality_of
-from ..._pipeline.request.overrides import ROUNDING
+from ..._optics.optics import ESSENTIAL, LIGHT, MODALITIES, Optics, modality_of
+from ..._pipeline.request.references import ROUNDING
 from ..._pipeline.request.settings import DECLARED
-from ..._simulation.provenance import simulated_settings
+from ..._simulation.acquisition import simulated_settings
 from ..layers.facts import WAVELENGTHS
 from .calculators import DyeChoice, PixelCalculator
 from .fields import Choice, Note, NumberField, field_for

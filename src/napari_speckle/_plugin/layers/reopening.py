@@ -11,13 +11,12 @@ from napari.layers import Image as ImageLayer
 
 from ..._base.errors import SpeckleError
 from ..._io import Description, choose_frame_axis, save_image
-from ..._io.publishing import file_name
+from ..._io.header import file_name
 from ..._io.read import Image
 from ..._pipeline.request.series import evident_frame_axis
 from ..writer import LOOK_KEYS, OWN_FACTS
-from .colours import by_channel, with_channel
 from .facts import METADATA_KEY
-from .overlay import Placed, contrast_limits, with_axes
+from .overlay import Placed, by_channel, contrast_limits, with_axes, with_channel
 from .placing import SourceLayer, placed
 from .rescale import SAME_SIZE
 from .results import Parts, linked

@@ -7,7 +7,7 @@ from napari.layers import Image
 
 from ..._io.metadata import UNIT_NM, unit_nm
 from ..._pipeline.request.settings import Settings
-from ..._simulation.provenance import simulated_settings
+from ..._simulation.acquisition import simulated_settings
 from .placing import SourceLayer
 from .records import SOURCE_KEY, facts_of, record_of
 from .stacks import scale_nm

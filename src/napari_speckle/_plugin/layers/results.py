@@ -21,7 +21,6 @@ from ..._pipeline.result import (
 )
 from ..._workflows.changes import changes_text
 from . import records
-from .colours import by_channel, with_channel
 from .facts import (
     CHANNEL_KEY,
     DESCRIBED_KEY,
@@ -31,7 +30,7 @@ from .facts import (
     RUN_KEY,
     SAVER_KEY,
 )
-from .overlay import Placed, add_layer, contrast_limits, overlay_options
+from .overlay import Placed, add_layer, by_channel, contrast_limits, overlay_options, with_channel
 from .placing import SourceLayer, placed
 from .records import SOURCE_KEY, Role, facts_of, record_of
 from .stacks import ROLE_KEY

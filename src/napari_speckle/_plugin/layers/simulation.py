@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._io import Stack
-from ..._simulation.provenance import simulation_facts
+from ..._simulation.acquisition import simulation_facts
 from ..._simulation.simulation import Simulation, simulated_images
 from .overlay import contrast_limits, overlay_options, with_first_axis
 from .stacks import ROLE_KEY, LayerData, displayed, layer_options

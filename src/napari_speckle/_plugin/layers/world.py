@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._pipeline.view import View
+from ..._pipeline.quick_look import View
 from .records import facts_of, image_at
 
 

@@ -1,15 +1,16 @@
-"""The rows under Advanced, other than the optics."""
+"""The Sharpness slider, and the rows under Advanced other than the optics."""
 
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from magicgui.widgets import Label
+from magicgui.widgets import FloatSlider, Label
+from qtpy.QtWidgets import QDoubleSpinBox, QSlider
 
 from ..._calibration import KnownCalibration
 from ..._io import Stack
 from ..._pipeline.request.settings import DECLARED, GROUPS, REFERENCES, RESULT, Settings
-from ..forms.fields import TextField, shown_value, values_of
+from ..forms.fields import TextField, as_tooltip, shown_value, values_of
 from ..forms.form import Fold, Form
 from .pickers import ReferencePicker
 
@@ -19,6 +20,9 @@ SCHEDULER = (
     "The address of a Dask cluster, such as tcp://127.0.0.1:8786, whose computers can read the "
     "stack's file. Leave it empty to use this computer."
 )
+
+NOTCH = 0.25
+DECIMALS = 5  # magicgui's slider is exact to one more
 
 
 class AdvancedRows:
@@ -98,3 +102,30 @@ class AdvancedRows:
 
 def _is_calibration(name: str) -> bool:
     return name not in Settings.__dataclass_fields__
+
+
+class SharpnessSlider(FloatSlider):
+    """The mouse moves it in notches, so that it finds 0 again."""
+
+    def __init__(self) -> None:
+        declared = DECLARED["sharpness"]
+        low, high = declared.bounds
+        super().__init__(value=declared.default, min=low, max=high, step=NOTCH)
+        self.slider = self.native.findChild(QSlider)
+        self.slider.setPageStep(2 * self.slider.singleStep())
+        self.slider.actionTriggered.connect(self._snap)
+        self.reading = self.native.findChild(QDoubleSpinBox)
+        self.reading.setToolTip(as_tooltip(declared.help))
+        self.reading.setFixedWidth(self.reading.fontMetrics().horizontalAdvance("−0.00 smoother m"))
+        self._describe(declared.default)
+        self.changed.connect(self._describe)
+
+    def get_value(self) -> float:
+        return round(super().get_value(), DECIMALS)
+
+    def _snap(self, *_: int) -> None:
+        notch = self.slider.singleStep()
+        self.slider.setSliderPosition(round(self.slider.sliderPosition() / notch) * notch)
+
+    def _describe(self, value: float) -> None:
+        self.reading.setSuffix(" sharper" if value > 0 else " smoother" if value < 0 else " auto")

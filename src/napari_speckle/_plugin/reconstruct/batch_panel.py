@@ -1,32 +1,127 @@
-"""Many files, with the widget's settings, into one folder."""
+"""Many files, with the widget's settings, into one folder; and the table of their results."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from magicgui.types import FileDialogMode
-from magicgui.widgets import CheckBox, FileEdit
-from qtpy.QtCore import Signal
-from qtpy.QtWidgets import QFileDialog
+from magicgui.widgets import CheckBox, FileEdit, Table
+from qtpy.QtCore import Qt, Signal
+from qtpy.QtWidgets import QFileDialog, QHeaderView, QStyledItemDelegate, QWidget
 
 from ..._base.errors import SpeckleError
 from ..._io.folder import SUFFIXES
 from ..._io.other.catalogue import FORMATS, PNG
 from ..._pipeline.request.settings import Settings
 from ..._pipeline.result import Progress
-from ..._workflows.batch import RESULT_SUFFIX, Outcome, batch_steps, outcome_counts
-from ..._workflows.batch_table import save_table
-from ..forms.fields import Button, Note
-from ..forms.form import Fold, side_by_side
+from ..._workflows.batch import (
+    RESULT_SUFFIX,
+    Outcome,
+    batch_steps,
+    outcome_counts,
+    resolution_text,
+    save_table,
+    stack_name,
+)
+from ..forms.fields import Button, Note, as_tooltip
+from ..forms.form import Fold, fill_column, side_by_side
 from ..forms.job import JobRunner
 from ..forms.panel import Panel
+from ..layers.world import bring_into_view, fit_to, put_depth_third
+from ..reader import read_layers
+from ..wording import in_widget_words
 from .form import SettingsForm
-from .outcome_table import OutcomeTable
+
+COLUMNS = ("Stack", "Resolution", "⚠")
+HEIGHT_PX = 150
 
 _ENDINGS = (*SUFFIXES, *(end for kind in FORMATS if kind is not PNG for end in kind.suffixes))
 STACK_FILTER = f"Stacks ({' '.join(f'*{end}' for end in sorted(_ENDINGS))});;All files (*)"
 FOLDER_TIP = "Take every stack in a folder and in its subfolders."
 OUTPUT_TIP = f"The folder for the results, which are named after their stacks: NAME{RESULT_SUFFIX}."
+
+
+class OutcomeTable(QWidget):
+    """A row for each stack. `before_opening` is called before a click changes the layers."""
+
+    def __init__(self, viewer: Any, before_opening: Callable[[], None]) -> None:
+        super().__init__()
+        self._viewer, self._before_opening = viewer, before_opening
+        self.outcomes: list[Outcome] = []
+        self._opened: dict[Path, list[str]] = {}  # the ids of each result's visible layers
+        self._shown: list[str] = []
+        self.cells, self.messages = Table({title: [] for title in COLUMNS}), Note()
+        self.cells.read_only = True
+        view = self.cells.native
+        view.setItemDelegate(QStyledItemDelegate(view))  # magicgui's shows the name 007 as 7
+        view.setFixedHeight(HEIGHT_PX)
+        view.setWordWrap(False)
+        view.setTextElideMode(Qt.TextElideMode.ElideMiddle)
+        view.setSelectionBehavior(view.SelectionBehavior.SelectRows)
+        view.setSelectionMode(view.SelectionMode.SingleSelection)
+        view.verticalHeader().hide()
+        view.horizontalHeader().setSectionResizeMode(QHeaderView.ResizeMode.ResizeToContents)
+        view.horizontalHeader().setSectionResizeMode(0, QHeaderView.ResizeMode.Stretch)
+        view.horizontalHeaderItem(2).setToolTip("The number of warnings")
+        view.cellClicked.connect(self._open)
+        view.cellActivated.connect(self._open)
+        fill_column(self, view, self.messages)
+        self.hide()
+
+    def clear(self) -> None:
+        """Empty and hide the table, for a new batch."""
+        self.outcomes, self._opened = [], {}
+        self.cells.native.setRowCount(0)
+        self.messages.say("Click a row to open its result and read its warnings.")
+        self.hide()
+
+    def add(self, outcome: Outcome) -> None:
+        """Add a stack's row."""
+        row, view = len(self.outcomes), self.cells.native
+        self.outcomes.append(outcome)
+        view.setRowCount(row + 1)
+        count = str(len(outcome.messages) or "")
+        self.cells.data[row] = [stack_name(outcome), resolution_text(outcome), count]
+        for column in range(len(COLUMNS)):
+            view.item(row, column).setToolTip(as_tooltip(_described(outcome)))
+        self.show()
+
+    def _open(self, row: int, column: int) -> None:
+        outcome = self.outcomes[row]
+        self.messages.say(_described(outcome))
+        if outcome.status != "failed":
+            with self.messages.showing_errors():
+                self._before_opening()
+                self._show(outcome.output)
+
+    def _show(self, path: Path) -> None:
+        """In place of the last one that was clicked, and without opening any twice."""
+        viewer = self._viewer
+        layers = self._layers(self._opened.get(path, []))
+        if not layers:
+            added = [viewer.add_image(data, **options) for data, options, _ in read_layers(path)]
+            layers = [layer for layer in added if layer.visible]
+            self._opened[path] = [str(layer.unique_id) for layer in layers]
+        for layer in self._layers(self._shown):
+            layer.visible = False
+        for layer in layers:
+            layer.visible = True
+            viewer.layers.move(viewer.layers.index(layer), len(viewer.layers))
+        self._shown = self._opened[path]
+        viewer.layers.selection.active = layers[0]
+        put_depth_third(viewer, layers[0], at_middle=True)
+        bring_into_view(viewer, layers[0])
+        fit_to(viewer, layers[0])
+
+    def _layers(self, ids: list[str]) -> list[Any]:
+        return [layer for layer in self._viewer.layers if str(layer.unique_id) in ids]
+
+
+def _described(outcome: Outcome) -> str:
+    where = "" if outcome.status == "failed" else f", in {outcome.output.name}"
+    first = f"{stack_name(outcome)}: {outcome.status}{where}."
+    return "\n".join([first, *(f"⚠ {in_widget_words(text)}" for text in outcome.messages)])
 
 
 class BatchPanel(Fold):

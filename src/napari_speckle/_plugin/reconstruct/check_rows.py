@@ -7,10 +7,9 @@ from qtpy.QtCore import QObject
 from ..._base.errors import SpeckleError
 from ..._workflows.check import Check, check_steps
 from ..._workflows.verdicts import Finding
-from ..forms.background import Background
 from ..forms.fields import Note, single_shot
 from ..forms.form import Fold
-from ..forms.job import JobRunner
+from ..forms.job import Background, JobRunner
 from ..forms.panel import Panel
 from ..wording import explain, in_widget_words
 from .form import SettingsForm

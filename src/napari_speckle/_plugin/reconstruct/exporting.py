@@ -15,8 +15,7 @@ from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QApplication, QFileDialog, QMessageBox, QWidget
 
 from ..._io import check_output
-from ..._pipeline.report.building import index_label
-from ..._pipeline.report.text import headline, with_warnings
+from ..._pipeline.report.text import headline, index_label, with_warnings
 from ..._workflows.figures import Picture, report_page, save_figure, side_by_side
 from ..forms.fields import Note
 from ..layers import records

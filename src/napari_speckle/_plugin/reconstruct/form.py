@@ -13,7 +13,7 @@ from ..._optics.imaging import imaging_model, question_typed_pixel
 from ..._pipeline.request.series import Series, split_series
 from ..._pipeline.request.settings import DECLARED, REFERENCES, RESULT, SERIES, Settings
 from ..._pipeline.request.settings_file import NOT_SAVED, settings_from_record, settings_to_record
-from ..._simulation.provenance import simulated_settings
+from ..._simulation.acquisition import simulated_settings
 from ..forms.fields import Button, shown_value
 from ..forms.frame_picker import FramePicker
 from ..forms.layer_picker import is_image
@@ -22,10 +22,9 @@ from ..forms.panel import Panel
 from ..layers.placing import SourceLayer
 from ..layers.records import Role, record_of
 from ..layers.stacks import ROLE_KEY
-from .advanced import AdvancedRows
+from .advanced import AdvancedRows, SharpnessSlider
 from .channels import ChannelOptics
 from .pickers import RegionPicker, reference_stack
-from .sharpness import SharpnessSlider
 
 # Larger layers are not searched for a reference that came from no file.
 MOST_SEARCHED_PIXELS = 2**24

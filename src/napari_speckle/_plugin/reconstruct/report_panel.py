@@ -7,12 +7,12 @@ from typing import Any
 from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QApplication, QWidget
 
-from ..._pipeline.report.building import index_label
 from ..._pipeline.report.plots import draw_ring_correlation
 from ..._pipeline.report.text import (
     SQUARE_ROOT_CAVEAT,
     details,
     headline,
+    index_label,
     local_notes,
     optics_notes,
 )

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from ..._base.declaration import Declaration
 from ..._base.errors import SpeckleError
-from . import organelles, scaled_objects
+from . import drawing, organelles
 from .chart import draw_chart
 from .drawing import Canvas, Dye
 
@@ -33,9 +33,9 @@ class NamedSample:
 
 
 SAMPLES = {
-    "filaments": NamedSample(scaled_objects.filaments, has_sizes_in_nm=False),
-    "star": NamedSample(scaled_objects.star, has_sizes_in_nm=False),
-    "beads": NamedSample(scaled_objects.beads, has_sizes_in_nm=False),
+    "filaments": NamedSample(drawing.filaments, has_sizes_in_nm=False),
+    "star": NamedSample(drawing.star, has_sizes_in_nm=False),
+    "beads": NamedSample(drawing.beads, has_sizes_in_nm=False),
     "cell": NamedSample(organelles.cell, 0.7),
     "cytosol": NamedSample(organelles.cytosol, 0.7),
     "puncta": NamedSample(organelles.puncta, 0.8),

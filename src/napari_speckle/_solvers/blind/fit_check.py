@@ -7,9 +7,8 @@ from ..._base.steps import Steps
 from ..._statistics.resolution import SIGNIFICANCE
 from ..cross_validation import KLD_WEIGHTS
 from ..field import Field
-from ..kld.divergence import Divergence, haze_covariance, measure_divergence
+from ..kld.divergence import Divergence, haze_covariance, inverse_cholesky, measure_divergence
 from ..kld.tiles import staggered_tiling
-from ..kld.triangular import inverse_cholesky
 from ..observation import Observation
 from ..problem import BLOCK_EVALUATIONS, Problem
 

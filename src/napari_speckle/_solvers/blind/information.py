@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kld.triangular import inverse_cholesky
+from ..kld.divergence import inverse_cholesky
 from .parameters import COUNT, HAZE, OBJECTIVE, SPECKLE
 from .patch import Patch
 from .tile_optics import TileOptics

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._base.steps import Steps, part_of
-from ..._optics.grid import Grid
-from ..._optics.model import ImagingModel
+from ..._optics.model import Grid, ImagingModel
 from ..lbfgs import LONGEST_STEP, minimise
 from ..problem import Descent
 from .information import Curvature, curvatures_of

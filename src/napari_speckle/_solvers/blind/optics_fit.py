@@ -14,17 +14,21 @@ from ..._optics.theory.objective import Objective
 from ..problem import Problem
 from . import parameters as index
 from .evidence import drop_insignificant, drop_negligible
-from .field_dependence import (
+from .joint import EVALUATIONS, FitState, one_round
+from .parameters import SMALL_START, WIDEST_APERTURE
+from .patch import Patch
+from .starts import (
+    find_grain,
+    from_scalar_light,
     has_own_foci,
+    is_too_sharp,
+    is_too_wide,
+    try_astigmatism,
     try_tilt,
     varies_over_field,
     with_own_foci,
     with_smooth_focus,
 )
-from .joint import EVALUATIONS, FitState, one_round
-from .parameters import SMALL_START, WIDEST_APERTURE
-from .patch import Patch
-from .starts import find_grain, from_scalar_light, is_too_sharp, is_too_wide, try_astigmatism
 
 MOST_ROUNDS = 10
 # Relative changes of the optics: in a round that ends the fit, and within a series that shares it.

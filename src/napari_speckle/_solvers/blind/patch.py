@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.steps import Steps
-from ..cross_validation import KLD_WEIGHTS, RUNG, VARIANCE_WEIGHTS, best_regularisation
+from ..cross_validation import KLD_WEIGHTS, VARIANCE_WEIGHTS, best_regularisation
 from ..kld.divergence import (
     Divergence,
     add_at,
@@ -127,7 +127,7 @@ def prepare_patch(observation: Observation, terms: np.ndarray, first: Patch | No
     tiling = staggered_tiling(observation.field, is_plain=True, is_wide=True)
     has_halves = observation.field.model.illumination.is_random
     divergence = yield from measure_divergence(observation, sample, tiling, has_halves)
-    tuned = KLD_WEIGHTS.typical * RUNG**KLD_WEIGHTS.lowest_rung
+    tuned = KLD_WEIGHTS.weight(KLD_WEIGHTS.lowest_power)
     if has_halves and not first:
         own, other = divergence.of_half(1), divergence.of_half(-1)
         problem = replace(problem, misfit=own)

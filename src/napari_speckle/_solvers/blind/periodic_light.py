@@ -8,9 +8,9 @@ from scipy import ndimage
 
 from ..._base.errors import SpeckleError
 from ..._base.steps import Steps
-from ..._optics.grid import Grid
 from ..._optics.measured.illumination import Fringes, illumination_from_power
 from ..._optics.measured.spectra import mean_power
+from ..._optics.model import Grid
 from ..observation import Observation
 
 # Of the fluctuations. The sample's own structure spreads the rest around the peaks.

@@ -1,6 +1,7 @@
-"""Starting points for the fit of the optics, whose cost has several local minima."""
+"""Further attempts at the optics: other starts, and optics that change over the field."""
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
@@ -9,8 +10,10 @@ from ..._optics.theory.objective import Objective
 from ..._optics.theory.speckle import RealSpeckle
 from . import parameters as index
 from .evidence import Evidence
+from .information import curvatures_of
 from .joint import FitState, one_round
-from .parameters import SMALL_START, only
+from .parameters import ASTIGMATISM, COMA, COUNT, DEFOCUS, SLOPES, SMALL_START, TERMS, only
+from .patch import Patch
 
 # Blurring aberrations of more waves than this, after one round, may be the wrong ones.
 STRONG_WAVES = 0.09
@@ -83,3 +86,86 @@ def from_scalar_light(state: FitState, frees_speckle: bool) -> FitState:
     start = replace(state.start, blur=replace(blur, vectorial_share=0.0), illumination=speckle)
     state = state.with_optics(start=start).with_spread((index.VECTORIAL, 0), 0.5)
     return state.with_coefficients([index.APERTURE, index.ATTENUATION], 0)
+
+
+def has_own_foci(state: FitState) -> bool:
+    """Whether `with_own_foci` was applied."""
+    return state.coefficients.shape[1] > TERMS
+
+
+def varies_over_field(state: FitState, share: float) -> bool:
+    """Whether Rao's score for each patch's own optics exceeds this share of the least evidence."""
+    if len(state.patches) == 1 or has_own_foci(state):
+        return False
+    own = [DEFOCUS, *ASTIGMATISM, *COMA]
+    values, wanted = state.coefficients[:, 0], np.isin(np.arange(COUNT), own)
+    pairs = zip(state.patches, state.curvatures, strict=True)
+    slopes = np.array([each.gradient(patch, values, wanted)[own] for patch, each in pairs])
+    known = np.array([np.diag(each.information)[own] for each in state.curvatures])
+    known += state.spread[own, 0] ** -2.0
+    score = (slopes**2 / known).sum() - (slopes.sum(axis=0) ** 2 / known.sum(axis=0)).sum()
+    return score > share * state.least_evidence()
+
+
+def with_own_foci(state: FitState) -> FitState:
+    """Give each patch a focus of its own, as one more term, and let other aberrations slope."""
+    count = len(state.patches)
+    places = np.array([patch.terms for patch in state.patches])
+    terms = np.hstack([places, np.eye(count)])
+    patches = [replace(patch, terms=own) for patch, own in zip(state.patches, terms, strict=True)]
+    coefficients, spread = np.pad([state.coefficients, state.spread], [(0, 0), (0, 0), (0, count)])
+    spread[DEFOCUS, TERMS:] = spread[DEFOCUS, 0]
+    is_spanned = np.ptp(places[:, SLOPES], axis=0) > 0.5
+    spread[np.ix_(ASTIGMATISM + COMA, SLOPES)] = 0.07 * is_spanned
+    return replace(state, patches=patches, coefficients=coefficients, spread=spread)
+
+
+def try_tilt(state: FitState) -> Steps[FitState]:
+    """Restart from a focus that changes sign across the field, if the astigmatism does so.
+
+    A patch looks the same if both change sign, and a descent starts on one side of the focus.
+    """
+    own = np.array([state.coefficients @ patch.terms for patch in state.patches])
+    astigmatism = own[:, ASTIGMATISM]
+    strongest = max(astigmatism, key=np.linalg.norm)
+    signs = np.where(astigmatism @ strongest < 0, -1, 1)
+    if signs.min() > 0 or np.linalg.norm(strongest) < SMALL_START:
+        return state
+    tilted = state.with_coefficients([DEFOCUS, *ASTIGMATISM], 0)
+    tilted = tilted.with_coefficients(np.s_[DEFOCUS, TERMS:], signs * own[:, DEFOCUS])
+    tilted = tilted.with_coefficients((ASTIGMATISM, 0), signs @ astigmatism / len(signs))
+    tilted = yield from one_round(tilted.with_spread(np.ix_(ASTIGMATISM, SLOPES), 0))
+    is_worse = 2 * (tilted.cost - state.cost) > tilted.least_evidence()
+    return tilted.back_to(state) if is_worse else tilted
+
+
+def with_smooth_focus(state: FitState) -> FitState:
+    """Replace the patches' own foci with the simplest of a constant, a plane and a quadric."""
+    patches, coefficients, spread = state.patches, state.coefficients, state.spread
+    focus = np.array([coefficients[DEFOCUS] @ patch.terms for patch in patches])
+    curvatures = curvatures_of(patches, coefficients, spread * only(spread, [DEFOCUS]))
+    weight = np.sqrt([max(each.information[DEFOCUS, DEFOCUS], 0) for each in curvatures])
+    # Only the other even aberrations tell above the focus from below, and a descent may not have
+    # crossed over. So every choice of sides is tried, at what each patch pays for changing its own.
+    signs = np.array(list(product((1, -1), repeat=len(patches))))
+    changing = (signs < 0) @ [_cost_of_other_side(p, coefficients @ p.terms) for p in patches]
+    targets = (signs * focus * weight).T
+    best, least = np.inf, replace(state, curvatures=curvatures).least_evidence()
+    for count in (1, 1 + len(SLOPES), TERMS):
+        design = np.array([patch.terms[:count] for patch in patches]) * weight[:, None]
+        ridge = np.eye(count) / spread[DEFOCUS, 0] ** 2
+        surfaces = np.linalg.solve(design.T @ design + ridge, design.T @ targets)
+        misfits = ((design @ surfaces - targets) ** 2).sum(axis=0) + changing
+        if misfits.min() + least < best:
+            best, surface = misfits.min(), surfaces[:, misfits.argmin()]
+    coefficients, spread = coefficients[:, :TERMS].copy(), spread[:, :TERMS].copy()
+    coefficients[DEFOCUS] = np.pad(surface, (0, TERMS - len(surface)))
+    spread[DEFOCUS, : len(surface)] = spread[DEFOCUS, 0]
+    patches = [replace(patch, terms=patch.terms[:TERMS]) for patch in patches]
+    return replace(state, patches=patches, coefficients=coefficients, spread=spread)
+
+
+def _cost_of_other_side(patch: Patch, values: np.ndarray) -> float:
+    """Twice the rise in a patch's divergence if its defocus changes sign."""
+    mirrored = np.where(np.arange(COUNT) == DEFOCUS, -values, values)
+    return 2 * (patch.misfit(mirrored).cost - patch.misfit(values).cost)

@@ -7,9 +7,8 @@ from weakref import proxy
 import numpy as np
 from scipy import fft
 
-from ..._optics.grid import Grid
 from ..._optics.measured.illumination import Fringes
-from ..._optics.model import Blur, Illumination, ImagingModel
+from ..._optics.model import Blur, Grid, Illumination, ImagingModel
 from ..._optics.projectors import PatternProjector, SeparableProjector
 from ..._optics.theory.haze import SlabHaze
 from ..._optics.theory.objective import Objective

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
 from ..._base.steps import Steps
 from ..._optics.projectors import Projector
@@ -10,7 +11,6 @@ from ..field import Field
 from ..mean_term import MeanTerm
 from ..observation import Observation
 from .tiles import Tiling, staggered_tiling
-from .triangular import adjoint, inverse_cholesky
 
 # A component is dropped when its speckle is below this share of its noise at the brightest pixel.
 LEAST_SPECKLE_OVER_NOISE = 0.1
@@ -28,6 +28,30 @@ FAULT_MARGIN = 30.0
 MOST_SPILL = 6.0
 # A tile's haze departs from its surroundings' only on the evidence of this many frames.
 HAZE_PRIOR_FRAMES = 20.0
+
+
+def adjoint(matrices: np.ndarray) -> np.ndarray:
+    """The conjugate transpose of each matrix of a stack."""
+    swapped = matrices.swapaxes(-1, -2)
+    return swapped.conj() if np.iscomplexobj(matrices) else swapped
+
+
+def inverse_cholesky(matrices: np.ndarray) -> np.ndarray:
+    """L⁻¹, where L·L† is each positive definite matrix of a stack.
+
+    NumPy's batched routines work in double precision, and take twice as long. So does `trtri`.
+    """
+    factors, inverses = np.array(matrices, order="C"), np.zeros(matrices.shape, matrices.dtype)
+    size = factors.shape[-1]
+    inverses.reshape(-1, size * size)[:, :: size + 1] = 1
+    factorise, divide = get_lapack_funcs("potrf", [factors]), get_blas_funcs("trsm", [factors])
+    # LAPACK sees each matrix transposed, and so gives the adjoint of L⁻¹.
+    pairs = (each.reshape(-1, size, size).swapaxes(1, 2) for each in (factors, inverses))
+    for factor, inverse in zip(*pairs, strict=True):
+        if factorise(factor, lower=True, clean=False, overwrite_a=True)[1]:
+            raise np.linalg.LinAlgError("The matrix is not positive definite")
+        divide(1.0, factor, inverse, side=1, lower=True, overwrite_b=True)
+    return np.ascontiguousarray(adjoint(inverses))
 
 
 @dataclass(eq=False)
@@ -230,8 +254,8 @@ def _empty_batches(
     stray = share * (speckle.mean(axis=1) + speckle.max(axis=1)) / 2
     variances = tiling.cut(observation.noise_variance, tiling.origins) + stray[:, None]
     faults = np.zeros_like(variances)
-    if observation.doubt_variance is not None:
-        faults = FAULT_MARGIN * tiling.cut(observation.doubt_variance, tiling.origins)
+    if observation.fault_variance is not None:
+        faults = FAULT_MARGIN * tiling.cut(observation.fault_variance, tiling.origins)
         faults = np.minimum(faults, variances / LEAST_STRAY_SHARE)
     if observation.empty is not None:
         faults += tiling.cut(observation.empty, tiling.origins) * variances / LEAST_STRAY_SHARE

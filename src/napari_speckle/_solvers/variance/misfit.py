@@ -4,7 +4,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from ..._base.steps import Steps, part_of
-from ..deconvolution import DOUBTFUL_TRANSFER_ERROR, deconvolve
+from ..deconvolution import FALLBACK_TRANSFER_ERROR, deconvolve
 from ..field import Field, outer_product
 from ..mean_term import MeanTerm, at_cosine_frequencies, cosine_filtered, gain_without_haze
 from ..observation import Observation
@@ -62,8 +62,8 @@ class VarianceMisfit:
         if observation.empty is not None:
             trust = trust * trust_beside(field, observation.empty)
             mean_scale = mean_scale * ~observation.empty
-        if observation.doubt_variance is not None:
-            faults = prefilter.noise(observation, observation.doubt_variance).clip(0)
+        if observation.fault_variance is not None:
+            faults = prefilter.noise(observation, observation.fault_variance).clip(0)
             measured, reliability = without_faults(field, measured, noise, faults)
             trust, mean_scale = trust * reliability, mean_scale * reliability[field.camera_points]
         self.measured, self.trust = measured, trust
@@ -104,7 +104,7 @@ class VarianceMisfit:
         """A first estimate: the variance, scaled to the local level of the speckle."""
         if self.field.recipe.has_line_spectrum:
             # Fringes near the cutoff show a body's edges alone. Its inside is known from the mean.
-            plain = deconvolve(observation, DOUBTFUL_TRANSFER_ERROR)
+            plain = deconvolve(observation, FALLBACK_TRANSFER_ERROR)
             plain -= np.quantile(plain, 0.05)
             return self.unbiased(plain.clip(0.02 * plain.mean()), most=100)
         first = _sharpened_deviation if self.field.recipe.starts_near else sample_like

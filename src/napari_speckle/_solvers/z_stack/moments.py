@@ -66,8 +66,8 @@ def gather_planes(
         noise = prefilter.noise(plane, plane.noise_variance)
         measured, reliability = np.maximum(measured, 1e-3 * noise), np.ones_like(noise)
         errors.append((error / measured, _error_of_mean(plane)))
-        if plane.doubt_variance is not None:
-            faults = prefilter.noise(plane, plane.doubt_variance).clip(0)
+        if plane.fault_variance is not None:
+            faults = prefilter.noise(plane, plane.fault_variance).clip(0)
             measured, reliability = without_faults(flat, measured, noise, faults)
         if plane.empty is not None:
             reliability = reliability * trust_beside(flat, plane.empty)

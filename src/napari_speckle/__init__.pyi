@@ -1,0 +1,17 @@
+from ._base.errors import SpeckleError as SpeckleError
+from ._calibration import KnownCalibration as KnownCalibration
+from ._io import Stack as Stack
+from ._io import read_stack as read_stack
+from ._optics.optics import Optics as Optics
+from ._pipeline.request.settings import Settings as Settings
+from ._pipeline.request.settings_file import load_settings as load_settings
+from ._pipeline.result import Reconstruction as Reconstruction
+from ._pipeline.run import reconstruct as reconstruct
+from ._simulation.camera import Camera as Camera
+from ._simulation.faults import Faults as Faults
+from ._simulation.microscope import Microscope as Microscope
+from ._simulation.simulation import Simulation as Simulation
+from ._simulation.simulation import simulate as simulate
+from ._statistics.model_moments import model_moments as model_moments
+from ._statistics.moments import Moments as Moments
+from ._statistics.moments import moments as moments
