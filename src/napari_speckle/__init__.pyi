@@ -7,7 +7,7 @@ from ._pipeline.request.settings import Settings as Settings
 from ._pipeline.request.settings_file import load_settings as load_settings
 from ._pipeline.result import Reconstruction as Reconstruction
 from ._pipeline.run import reconstruct as reconstruct
-from ._simulation.camera import Camera as Camera
+from ._simulation.faults import Camera as Camera
 from ._simulation.faults import Faults as Faults
 from ._simulation.microscope import Microscope as Microscope
 from ._simulation.simulation import Simulation as Simulation

@@ -55,7 +55,7 @@ def test_power_and_drift_are_found(unsteady):
     _, found = unsteady
     assert (found.frame_power - UNSTEADY.power).std() < 0.04
     assert found.frame_power.mean() == pytest.approx(1)
-    assert np.abs(found.drift_px - UNSTEADY.path_px).max() < 0.03
+    assert np.abs(found.correction.movement.path_px - UNSTEADY.path_px).max() < 0.03
     assert [warning[:23] for warning in found.warnings] == ["The sample moved by 300"]
 
 
@@ -106,7 +106,9 @@ def test_bleaching_alone_is_followed_smoothly():
 
 def test_a_large_drift_is_followed():
     scene = Scene(side=96, drift_px=20)
-    assert np.abs(calibrated(scene.record()).drift_px - scene.path_px).max() < 0.1
+    assert (
+        np.abs(calibrated(scene.record()).correction.movement.path_px - scene.path_px).max() < 0.1
+    )
 
 
 def test_a_dark_frame_is_reported():

@@ -7,9 +7,9 @@ import pytest
 from calibration.calibration_scenes import Scene, blurred, calibrated, model_for
 from scipy import fft, ndimage
 
+from napari_speckle._calibration.correction import RunningMoments
 from napari_speckle._calibration.motion.lucas_kanade import LucasKanade
 from napari_speckle._calibration.motion.movement import Deformation, Movement, Shifter
-from napari_speckle._calibration.running_moments import RunningMoments
 
 ALIVE = Scene(count=48, jitter_px=0.5, deformation_px=2)
 INNER = np.s_[..., 6:-6, 6:-6]
@@ -105,7 +105,9 @@ def test_a_region_of_a_moving_volume_is_a_crop_of_the_whole(alive):
     frames, flat = alive
     volumes = np.stack([frames, frames], axis=1)
     found = calibrated(volumes)
-    np.testing.assert_allclose(found.drift_px, flat.drift_px, atol=0.05)
+    np.testing.assert_allclose(
+        found.correction.movement.path_px, flat.correction.movement.path_px, atol=0.05
+    )
     assert found.correction.movement.deformation is not None
     whole, noise = found.read(volumes, slice(None), ()), found.noise_variance(found.mean, ())
     np.testing.assert_allclose(found.mean, whole.mean(axis=0), atol=0.01)
@@ -148,14 +150,14 @@ def test_a_sample_that_dwells_in_two_places_is_joined(path):
         path_px = path - path.mean(axis=0)
 
     found = calibrated(Moving(count=48).record())
-    assert np.abs(found.drift_px - Moving.path_px).max() < 0.1
+    assert np.abs(found.correction.movement.path_px - Moving.path_px).max() < 0.1
     assert not found.is_scan
 
 
 def test_a_repeating_sample_is_not_moved_by_a_period():
     scene = Scene(count=24, side=32, jitter_px=0.7)
     frames = scene.record(np.tile(scene.rates(), (1, 3, 3)))
-    assert np.abs(calibrated(frames).drift_px).max() < 3
+    assert np.abs(calibrated(frames).correction.movement.path_px).max() < 3
 
 
 def test_a_drifting_focus_and_a_fading_background_are_no_movement():

@@ -92,7 +92,9 @@ def test_scaling_the_stack_changes_nothing_else(faulty, factor):
     assert scaled.warnings == plain.warnings
     assert scaled.hot_pixels.tolist() == plain.hot_pixels.tolist() == [[20, 30]]
     np.testing.assert_allclose(scaled.frame_power, plain.frame_power, atol=1e-4)
-    np.testing.assert_allclose(scaled.drift_px, plain.drift_px, atol=1e-4)
+    np.testing.assert_allclose(
+        scaled.correction.movement.path_px, plain.correction.movement.path_px, atol=1e-4
+    )
     np.testing.assert_allclose(scaled.mean / factor, plain.mean, atol=0.05)
     expected = plain.noise_variance(plain.mean, ()) * factor**2
     np.testing.assert_allclose(variance_ratio(scaled, expected), 1, atol=1e-3)

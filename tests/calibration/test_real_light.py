@@ -52,7 +52,7 @@ def test_a_scan_over_beads_is_recognised():
 
 def test_beads_lit_in_turn_have_not_moved():
     frames = replace(SCAN, sample="beads", seed=2).record()
-    assert not calibrated(frames, model_for(65)).drift_px.any()
+    assert not calibrated(frames, model_for(65)).correction.movement.path_px.any()
 
 
 @pytest.mark.parametrize("fault", [{"bleach": 0.3}, {"flicker": 0.2}])

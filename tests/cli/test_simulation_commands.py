@@ -8,7 +8,7 @@ from run_tools import read_extras
 from napari_speckle._cli import main
 from napari_speckle._io import read_stack
 from napari_speckle._optics.optics import Optics
-from napari_speckle._simulation.camera import Camera
+from napari_speckle._simulation.faults import Camera
 from napari_speckle._simulation.microscope import Microscope
 from napari_speckle._simulation.simulation import simulate
 

@@ -11,8 +11,7 @@ from napari_speckle._optics.optics import (
     is_two_photon,
 )
 from napari_speckle._optics.pupil import Pupil
-from napari_speckle._optics.theory.acoustic import BandPassBlur
-from napari_speckle._optics.theory.airy import AiryBlur, PupilSpeckle
+from napari_speckle._optics.theory.airy import AiryBlur, BandPassBlur, PupilSpeckle
 
 OIL = Optics(na=1.4, emission_nm=520)
 LASER = Optics(na=0.8, emission_nm=633, modality="coherent")

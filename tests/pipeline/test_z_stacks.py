@@ -27,9 +27,8 @@ from napari_speckle._pipeline.z_stack import bleaching
 from napari_speckle._solvers.field import Field
 from napari_speckle._solvers.observation import Observation
 from napari_speckle._solvers.priors.volume import SPARSITY, StackPrior
-from napari_speckle._solvers.z_stack import descent as stack_descent
-from napari_speckle._solvers.z_stack.misfit import Slack, StackMisfit
-from napari_speckle._solvers.z_stack.moments import gather_planes
+from napari_speckle._solvers.z_stack import estimator as stack_descent
+from napari_speckle._solvers.z_stack.misfit import Slack, StackMisfit, gather_planes
 
 STEP_NM = 200
 KEPT = KnownCalibration(correct_na=False, speckle_grain_nm=175)

@@ -14,12 +14,12 @@ from qtpy.QtWidgets import QApplication, QLabel, QScrollArea
 
 from napari_speckle import Optics, SpeckleError
 from napari_speckle._base.declaration import Declaration
-from napari_speckle._optics.dyes import EMISSION_PEAKS_NM
+from napari_speckle._optics.optics import EMISSION_PEAKS_NM
 from napari_speckle._plugin.forms import job as job_module
 from napari_speckle._plugin.forms.form import Fold, Form
 from napari_speckle._plugin.forms.optics_form import OpticsForm
 from napari_speckle._plugin.forms.panel import Panel
-from napari_speckle._plugin.forms.remembered import remember_text, saved_set_ups
+from napari_speckle._plugin.forms.set_ups import remember_text, saved_set_ups
 from napari_speckle._plugin.moments_widget import MomentsWidget
 
 NOISE = np.random.default_rng(0).random((6, 2, 32, 32)).astype("float32")

@@ -8,7 +8,7 @@ from napari_speckle import Optics, Settings, Stack, read_stack
 from napari_speckle._base.steps import finish
 from napari_speckle._pipeline.request.plan import make_plan
 from napari_speckle._pipeline.run import _empty_result
-from napari_speckle._plugin.layers.placing import SourceLayer
+from napari_speckle._plugin.layers.overlay import SourceLayer
 from napari_speckle._plugin.layers.records import image_at
 from napari_speckle._plugin.layers.rescale import rescale
 from napari_speckle._plugin.layers.results import add_result

@@ -11,7 +11,7 @@ from qtpy.QtWidgets import QApplication
 
 from napari_speckle._pipeline.report.plots import draw_ring_correlation
 from napari_speckle._pipeline.report.text import SQUARE_ROOT_CAVEAT
-from napari_speckle._plugin.layers.placing import SourceLayer
+from napari_speckle._plugin.layers.overlay import SourceLayer
 from napari_speckle._plugin.layers.results import add_result
 from napari_speckle._plugin.reader import read_layers
 from napari_speckle._plugin.reconstruct.report_panel import ReportPanel

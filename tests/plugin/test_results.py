@@ -22,8 +22,7 @@ from run_tools import read_extras
 from napari_speckle import Optics, Settings, SpeckleError, read_stack
 from napari_speckle._base.steps import finish
 from napari_speckle._io import save_image
-from napari_speckle._plugin.layers.overlay import channel_colours
-from napari_speckle._plugin.layers.placing import SourceLayer, placed
+from napari_speckle._plugin.layers.overlay import SourceLayer, channel_colours, placed
 from napari_speckle._plugin.layers.records import record_of
 from napari_speckle._plugin.layers.rescale import rescale
 from napari_speckle._plugin.layers.results import add_result

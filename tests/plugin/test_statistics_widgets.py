@@ -19,7 +19,7 @@ from napari_speckle._plugin.layers.stacks import layer_options, stack_from_layer
 from napari_speckle._plugin.moments_widget import MomentsWidget
 from napari_speckle._plugin.plan_widget import PlanWidget
 from napari_speckle._plugin.simulate_widget import SimulateWidget
-from napari_speckle._simulation.camera import Camera
+from napari_speckle._simulation.faults import Camera
 from napari_speckle._simulation.microscope import Microscope
 from napari_speckle._simulation.simulation import simulate
 from napari_speckle._workflows import forecast

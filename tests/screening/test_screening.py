@@ -13,8 +13,8 @@ from scipy import ndimage
 
 from napari_speckle import Camera, Faults, Optics, SpeckleError, moments, simulate
 from napari_speckle._base.steps import finish
+from napari_speckle._screening.bad_frames import structure_function
 from napari_speckle._screening.patches import best_patch, clear_patch, ranked_tiles
-from napari_speckle._screening.repeats import structure_function
 from napari_speckle._screening.report import describe_spoilage
 from napari_speckle._screening.screen import screen
 

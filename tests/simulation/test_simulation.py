@@ -9,8 +9,7 @@ from scipy import fft, ndimage, special
 
 from napari_speckle._base.errors import SpeckleError
 from napari_speckle._optics.optics import Optics
-from napari_speckle._simulation.camera import Camera
-from napari_speckle._simulation.faults import Faults
+from napari_speckle._simulation.faults import Camera, Faults
 from napari_speckle._simulation.simulation import Simulation, simulate, simulation_steps
 
 OIL = Optics(na=1.4, emission_nm=520, excitation_nm=488)

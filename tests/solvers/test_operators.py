@@ -13,7 +13,7 @@ from napari_speckle._base import filters as _filters
 from napari_speckle._base.steps import finish
 from napari_speckle._optics.imaging import imaging_model
 from napari_speckle._optics.projectors import FourierProjector, SeparableProjector
-from napari_speckle._optics.theory.acoustic import UncorrelatedSpeckle
+from napari_speckle._optics.theory.airy import UncorrelatedSpeckle
 from napari_speckle._solvers.blocks import blend, lay_out_blocks, resample
 from napari_speckle._solvers.field import Field
 from napari_speckle._solvers.kld import newton
@@ -28,12 +28,16 @@ from napari_speckle._solvers.mean_term import (
     without_haze,
 )
 from napari_speckle._solvers.observation import Observation
-from napari_speckle._solvers.priors.roughness import ACROSS, DirectedRoughness, Roughness
-from napari_speckle._solvers.priors.slopes import SlopePenalty, StepPenalty
+from napari_speckle._solvers.priors.roughness import (
+    ACROSS,
+    DirectedRoughness,
+    Roughness,
+    SlopePenalty,
+    StepPenalty,
+)
 from napari_speckle._solvers.problem import Problem
 from napari_speckle._solvers.variance import filtered_frames
-from napari_speckle._solvers.variance.misfit import measure_variance, trust_beside
-from napari_speckle._solvers.variance.model import VarianceModel
+from napari_speckle._solvers.variance.misfit import VarianceModel, measure_variance, trust_beside
 
 OPTICS = Optics(na=1.4, emission_nm=520, excitation_nm=488)
 COHERENT = Optics(na=0.8, emission_nm=633, modality="coherent")

@@ -4,5 +4,3 @@ from .calibrating import calibrate
 from .calibration import Calibration
 from .known import KnownCalibration
 from .light.slide import slide_illumination
-
-__all__ = ["Calibration", "KnownCalibration", "calibrate", "slide_illumination"]

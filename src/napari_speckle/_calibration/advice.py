@@ -8,7 +8,7 @@ from math import prod
 
 import numpy as np
 
-from .._base.coded_warnings import CodedWarning
+from .._base import CodedWarning
 from .._optics.model import ImagingModel
 from .calibration import Calibration
 from .motion.movement import Movement

@@ -7,8 +7,7 @@ from math import ceil
 
 import numpy as np
 
-from .._base.errors import SpeckleError
-from .._base.steps import Steps, part_of
+from .._base import SpeckleError, Steps, part_of
 from .._optics.model import ImagingModel
 from .._screening.frames import Frames, PerPixel, check_frames, project
 from .._screening.validity import validity_of
@@ -18,7 +17,7 @@ from .camera.hot_pixels import find_hot_pixels
 from .camera.kriging import plan_repair
 from .camera.noise import NoiseLine, fit_noise
 from .camera.noise_map import NOTABLE_SHARE, least_noise, map_noise, seldom_hidden
-from .correction import Correction, Sensor
+from .correction import Correction, PixelMoments, Sensor
 from .first_pass import FirstPass, pass_over, take_excerpt
 from .known import KnownCalibration, check_map_shapes
 from .light.fluctuations import Fluctuations, measure_fluctuations
@@ -28,7 +27,6 @@ from .motion.fast_motion import find_fast_motion
 from .motion.movement import Movement, Shifter
 from .motion.non_rigid import find_deformation
 from .motion.rigid import find_path
-from .running_moments import PixelMoments
 
 # Below this correlation of consecutive frames, they are taken to be independent:
 # their worth is overstated by at most a fifth.

@@ -5,12 +5,13 @@ from typing import NotRequired, TypedDict
 
 import numpy as np
 
-from .._base.coded_warnings import CodedWarning
+from .._base import CodedWarning
 from .._base.declaration import declarations
+from .._base.regions import explicit
 from .._optics.model import ImagingModel
 from .._screening.frames import Frames
 from .camera.noise_map import NoiseMap
-from .correction import Correction, explicit
+from .correction import Correction
 from .known import MAY_BE_MAPS, KnownCalibration
 
 
@@ -98,11 +99,6 @@ class Calibration:
     def frame_power(self) -> np.ndarray:
         """Each frame's power, with a mean of 1."""
         return self.correction.frame_power
-
-    @property
-    def drift_px(self) -> np.ndarray:
-        """The sample's (y, x) position in each frame, about its mean position."""
-        return self.correction.movement.path_px
 
     @property
     def hot_pixels(self) -> np.ndarray:

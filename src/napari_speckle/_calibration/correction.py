@@ -1,16 +1,97 @@
-"""Reading frames with the camera's and the light's faults, and the sample's movement undone."""
+"""Frames with the faults of the camera, the light and the stage undone, and their moments."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._base.steps import Steps
-from .._screening.frames import Frames, PerPixel, chunk_slices, finite_chunk, map_within
-from .._screening.patches import Box, relative
+from .._base import Steps
+from .._base.regions import Region, explicit, grown, relative
+from .._screening.frames import Frames, PerPixel, chunk_slices, finite_chunk, map_within, project
 from .camera.kriging import REACH_PX, Repair
 from .known import KnownCalibration
 from .motion.movement import Movement
-from .running_moments import PixelMoments, RunningMoments
+
+# Enough runs to follow four courses in time, with as many to spare that show only chance.
+MOST_RUNS = 12
+FEWEST_FRAMES_PER_RUN = 4  # their mean has half the speckle's contrast
+
+
+@dataclass(eq=False)
+class PixelMoments:
+    """Each pixel's statistics over the frames, in counts or their square. Most are frame-shaped."""
+
+    mean: np.ndarray
+    variance: np.ndarray
+    step_variance: np.ndarray  # half the mean square of a change from one frame to the next
+    depth: np.ndarray  # how far the lowest frame lies below the mean, whatever the offset
+    height: np.ndarray  # and the highest above it
+    run_of_frame: np.ndarray
+    run_means: np.ndarray  # (run, y, x), of consecutive frames
+
+    def run_times(self, frame_times: np.ndarray) -> np.ndarray:
+        """The mean time of each run's frames."""
+        return np.bincount(self.run_of_frame, frame_times) / np.bincount(self.run_of_frame)
+
+    def remove_camera_faults(self, offset: float, repair: Repair) -> None:
+        """Take off an offset and repair the hot pixels: in place, since a copy would be large."""
+        for images in (self.mean, self.run_means):
+            images -= np.float32(offset)
+            repair.apply(images)
+        hot = (..., *repair.pixels.T)
+        self.step_variance[hot] = self.variance[hot]  # nothing in them lasts
+        self.depth[hot] = self.height[hot] = np.sqrt(self.variance[hot])  # nor flashes
+
+
+class RunningMoments:
+    """Takes a stack's frames in order. Its memory does not grow with their number."""
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        count, *sides = shape
+        runs = int(np.clip(count // FEWEST_FRAMES_PER_RUN, 1, MOST_RUNS))
+        self._run_of_frame, self._done = np.arange(count) * runs // count, 0
+        self._runs = np.zeros((runs, *sides[-2:]), np.float32)
+        self._squares, self._steps, self._lowest, self._highest = np.zeros((4, *sides), np.float32)
+
+    def add(self, chunk: np.ndarray) -> None:
+        """Take the next frames. `chunk` is overwritten, and kept until the next comes."""
+        if not self._done:
+            self._first, self._last = chunk[0].copy(), np.zeros_like(chunk[0])
+            self._total = np.zeros_like(chunk[0])
+        chunk -= self._first  # so that float32 sums do not lose the fluctuations
+        runs = self._run_of_frame[self._done : self._done + len(chunk)]
+        for run in np.unique(runs):
+            first, last = np.searchsorted(runs, [run, run + 1])
+            total = chunk[first:last].sum(axis=0) if last > first + 1 else chunk[first]
+            self._total += total
+            self._runs[run] += project(total.real)
+        np.minimum(self._lowest, chunk.real.min(axis=0), out=self._lowest)
+        np.maximum(self._highest, chunk.real.max(axis=0), out=self._highest)
+        self._squares += _products(chunk, chunk)
+        self._steps += _products(chunk[:1], self._last[None])
+        if len(chunk) > 1:
+            self._steps += _products(chunk[1:], chunk[:-1])
+        self._last, self._done = chunk[-1], self._done + len(chunk)
+
+    def moments(self) -> PixelMoments:
+        """Of all the frames. Call it once, after the last `add`."""
+        count = self._done
+        mean = self._total / count
+        steps = self._squares - self._steps - np.abs(self._last) ** 2 / 2
+        self._runs /= np.bincount(self._run_of_frame)[:, None, None].astype(np.float32)
+        self._runs += project(self._first.real)
+        variance, steps = (
+            (squares.clip(0) / (count - 1)).astype(np.float32)
+            for squares in (self._squares - count * np.abs(mean) ** 2, steps)
+        )
+        depth, height = (
+            np.abs(mean.real - end, dtype=np.float32) for end in (self._lowest, self._highest)
+        )
+        mean = (mean + self._first).astype(self._first.dtype)
+        return PixelMoments(mean, variance, steps, depth, height, self._run_of_frame, self._runs)
+
+
+def _products(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.einsum("m...,m...->...", a, b.conj() if np.iscomplexobj(b) else b).real
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +108,7 @@ class Sensor:
         relative_gain = gain / gain.mean() if isinstance(gain, np.ndarray) else 1.0
         return cls(0.0 if known.offset is None else known.offset, relative_gain)
 
-    def flatten(self, chunk: np.ndarray, region: Box = ()) -> np.ndarray:
+    def flatten(self, chunk: np.ndarray, region: Region = ()) -> np.ndarray:
         """Correct raw frames in place."""
         if np.ndim(self.offset) or self.offset:
             chunk -= map_within(self.offset, region)
@@ -35,7 +116,7 @@ class Sensor:
             chunk /= map_within(self.relative_gain, region)
         return chunk
 
-    def read(self, frames: Frames, frame_slice: slice, region: Box = ()) -> np.ndarray:
+    def read(self, frames: Frames, frame_slice: slice, region: Region = ()) -> np.ndarray:
         """Some frames of a region, flattened, as float32 or complex64."""
         return self.flatten(finite_chunk(frames, frame_slice, region), region)
 
@@ -63,13 +144,13 @@ class Correction:
             self, frame_power=power, movement=self.movement if known.correct_drift else still
         )
 
-    def read(self, frames: Frames, frame_slice: slice, region: Box) -> np.ndarray:
+    def read(self, frames: Frames, frame_slice: slice, region: Region) -> np.ndarray:
         """Corrected frames in counts above the offset. A region is exactly a crop of the whole."""
         shape = frames.shape[1:]
         region = explicit(region, shape)
         if not self.movement.is_still:
             margin = self.movement.margin_px(frame_slice)
-            wide = _widened(region, margin, shape)
+            wide = region[:-2] + grown(region[-2:], margin, shape[-2:])
             padding = [(0, 0)] * (len(shape) - 2) + [
                 (margin - (part.start - outer.start), margin - (outer.stop - part.stop))
                 for part, outer in zip(region[-2:], wide[-2:], strict=True)
@@ -93,27 +174,11 @@ class Correction:
             yield part.stop / frames.shape[0]
         return running.moments()
 
-    def _repaired(self, frames: Frames, frame_slice: slice, region: Box) -> np.ndarray:
+    def _repaired(self, frames: Frames, frame_slice: slice, region: Region) -> np.ndarray:
         repair = self.repair.inside(region)
         if not len(repair.pixels):
             return self.sensor.read(frames, frame_slice, region)
-        wide = _widened(region, REACH_PX, frames.shape[1:])
+        wide = region[:-2] + grown(region[-2:], REACH_PX, frames.shape[-2:])
         chunk = self.sensor.read(frames, frame_slice, wide)
         repair.apply(chunk, (wide[-2].start, wide[-1].start))
         return np.ascontiguousarray(chunk[:, *relative(region, wide)])
-
-
-def explicit(region: Box, shape: tuple[int, ...]) -> Box:
-    """One slice an axis, each with a start and a stop."""
-    parts = region + (slice(None),) * (len(shape) - len(region))
-    bounds = [part.indices(side) for part, side in zip(parts, shape, strict=True)]
-    if any(step != 1 for *_, step in bounds):
-        raise ValueError(f"A region cannot skip pixels: {region}")
-    return tuple(slice(start, stop) for start, stop, _ in bounds)
-
-
-def _widened(region: Box, margin: int, shape: tuple[int, ...]) -> Box:
-    return region[:-2] + tuple(
-        slice(max(part.start - margin, 0), min(part.stop + margin, side))
-        for part, side in zip(region[-2:], shape[-2:], strict=True)
-    )

@@ -6,13 +6,13 @@ from math import prod
 import numpy as np
 from scipy import ndimage
 
-from .._base.steps import Steps
+from .._base import Steps
+from .._base.regions import Region
 from .._screening.frames import Frames, chunk_slices, finite_chunk, project
-from .._screening.patches import Box, Tile, best_patch, box_round, ranked_tiles
+from .._screening.patches import Tile, best_patch, box_round, ranked_tiles
 from .._screening.validity import validity_of
-from .correction import Sensor
+from .correction import PixelMoments, RunningMoments, Sensor
 from .known import KnownCalibration
-from .running_moments import PixelMoments, RunningMoments
 
 # Enough that most pairs of blocks share no speckle, and few enough to compare every pair.
 BLOCKS_PER_SIDE = 12
@@ -29,7 +29,7 @@ class FirstPass:
     block_means: np.ndarray  # (frame, block row, block column)
     block_areas_px: np.ndarray  # of the pixels that hold an image
     block_side_px: float  # the shorter
-    window: Box  # (y, x): where each frame is registered
+    window: Region  # (y, x): where each frame is registered
     saturation: float | None
     saturated_share: np.ndarray  # of the frames, for each pixel
 
@@ -133,7 +133,7 @@ def _block_members(side: int) -> np.ndarray:
     return member.astype(np.float32)
 
 
-def _registration_window(mean: np.ndarray, imaged: np.ndarray, box: Box) -> Box:
+def _registration_window(mean: np.ndarray, imaged: np.ndarray, box: Region) -> Region:
     """The window in `box` with the most structure, since an empty one shows no movement."""
     step, sides = 4, [min(side, WINDOW_PX) for side in mean[box].shape]
     coarse = ndimage.uniform_filter(mean[box], step)[::step, ::step]

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from .._base import SpeckleError
 from .._base.declaration import check_declared, declarations, documented, setting
-from .._base.errors import SpeckleError
 from .._screening.frames import PerPixel
 
 CALIBRATION = "Calibration"  # the group of these settings

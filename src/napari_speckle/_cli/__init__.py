@@ -9,7 +9,7 @@ from importlib import import_module
 from importlib.metadata import version
 from typing import Any, NoReturn
 
-from .._base.errors import SpeckleError
+from .._base import SpeckleError
 from .._base.importing import importing_for_good
 from .numbers import decimal, with_negatives_pointed
 from .progress import plain_notices, say

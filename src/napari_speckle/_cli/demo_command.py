@@ -6,7 +6,7 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from .._base.errors import SpeckleError
+from .._base import SpeckleError
 from .._io import check_output
 from .._optics.optics import Optics
 from .._pipeline.report.text import headline

@@ -5,8 +5,8 @@ import json
 from collections.abc import Sequence
 from typing import Any
 
+from .._base import SpeckleError
 from .._base.coded_warnings import code_of
-from .._base.errors import SpeckleError
 from .._io import Stack, choose_frame_axis, read_stack
 from .._io.arranging import as_grey
 from .._io.axes import describe

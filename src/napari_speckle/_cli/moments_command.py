@@ -2,7 +2,7 @@
 
 import argparse
 
-from .._base.errors import check_positive
+from .._base import check_positive
 from .._io import Description, check_output, choose_frame_axis, read_stack, save_image
 from .._io.arranging import camera_frames
 from .._pipeline.request.series import evident_frame_axis

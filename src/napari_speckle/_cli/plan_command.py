@@ -36,7 +36,7 @@ def _save_picture(result: Prospects, path: Path, overwrite: bool) -> None:
     from matplotlib.figure import Figure
 
     from .._workflows.figures import save_figure
-    from .._workflows.plan_pictures import draw_plan
+    from .._workflows.forecast import draw_plan
 
     figure = Figure(figsize=(7, 4), dpi=150, layout="constrained")
     draw_plan(figure, result)

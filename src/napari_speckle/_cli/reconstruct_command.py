@@ -7,8 +7,8 @@ from typing import Any
 
 from tqdm import tqdm
 
+from .._base import SpeckleError
 from .._base.declaration import declarations
-from .._base.errors import SpeckleError
 from .._calibration import KnownCalibration
 from .._io import read_stack
 from .._optics.optics import Optics

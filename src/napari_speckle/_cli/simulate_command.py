@@ -6,12 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from .._base import SpeckleError
 from .._base.declaration import declarations
-from .._base.errors import SpeckleError
 from .._io import Description, check_output, read_stack, save_image
 from .._simulation.acquisition import simulation_facts
-from .._simulation.camera import Camera
-from .._simulation.faults import Faults
+from .._simulation.faults import Camera, Faults
 from .._simulation.light.exposure import REFOCUSING
 from .._simulation.microscope import Microscope
 from .._simulation.samples import SAMPLES, UNBOUND_FRACTION

@@ -5,15 +5,3 @@ from .axes import AmbiguousAxis, choose_frame_axis
 from .header import read_record
 from .read import Stack, read_stack
 from .save import Description, save_image
-
-__all__ = [
-    "AmbiguousAxis",
-    "Description",
-    "Stack",
-    "atomic_write",
-    "check_output",
-    "choose_frame_axis",
-    "read_record",
-    "read_stack",
-    "save_image",
-]

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.coded_warnings import CodedWarning
-from .._base.errors import SpeckleError
+from .._base import CodedWarning, SpeckleError
 from .._base.limits import require_memory
 from .axes import SMALLEST_PROBE_SIDE, describe, is_colour, probe_slices, speckle_changes_last
 from .read import Stack

@@ -12,7 +12,7 @@ from math import inf
 from pathlib import Path
 from typing import BinaryIO
 
-from .._base.errors import SpeckleError
+from .._base import SpeckleError
 
 PathLike = str | os.PathLike[str]
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._base.errors import SpeckleError
+from .._base import SpeckleError
 
 POSITION_AXES = "RMJK"
 CHANNEL_AXES = "CES"

@@ -6,8 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._base.coded_warnings import CodedWarning
-from .._base.errors import SpeckleError
+from .._base import CodedWarning, SpeckleError
 from .axes import CHANNEL_AXES, MOST_CHANNELS, describe
 from .layout import Layout
 from .metadata import SQUARE_TOLERANCE, Metadata, agreed_metadata, per_channel

@@ -8,8 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._base.coded_warnings import CodedWarning
-from .._base.errors import SpeckleError
+from .._base import CodedWarning, SpeckleError
 from .combining import combine
 from .header import read_record
 from .layout import Layout, plain_layout, some

@@ -9,7 +9,7 @@ from typing import Any
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
-from .._base.errors import SpeckleError
+from .._base import SpeckleError
 from .atomic import PathLike
 from .scan import open_tiff
 

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from .._base.coded_warnings import CodedWarning, WarningCode
-from .._base.errors import SpeckleError
+from .._base import CodedWarning, SpeckleError
+from .._base.coded_warnings import WarningCode
 from .axes import describe
 from .lazy import MISSING, RAW, PlaneForm
 from .metadata import Metadata

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from .._base.errors import SpeckleError
+from .._base import SpeckleError
 from .._base.limits import require_memory
 
 # A table has one entry for each plane. If `part` is one of the RAW codes, `offset` is that of

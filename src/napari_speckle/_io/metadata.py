@@ -11,7 +11,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 import tifffile
 
-from .._base.coded_warnings import CodedWarning
+from .._base import CodedWarning
 
 UNIT_NM = {
     "pm": 1e-3, "picometer": 1e-3, "å": 0.1, "angstrom": 0.1, "nm": 1.0, "nanometer": 1.0,

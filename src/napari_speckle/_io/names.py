@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
 
-from .._base.coded_warnings import CodedWarning
+from .._base import CodedWarning
 from .metadata import position_nm
 
 PART = "+"  # in place of an axis letter: files that continue one recording

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.errors import SpeckleError
+from .._base import SpeckleError
 from .atomic import PathLike
 from .axes import distinct
 from .folder import files_layout

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from .._base.errors import SpeckleError
+from .._base import SpeckleError
 from .atomic import PathLike, atomic_write
 from .axes import is_colour, leading_axes
 from .header import annotation, without_folders

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tifffile
 
-from .._base.errors import SpeckleError
+from .._base import SpeckleError
 from .lazy import MISSING, PLANE, RAW, FileStamp, PlaneForm, quiet_tiff
 
 MOST_PLANES = 4_000_000

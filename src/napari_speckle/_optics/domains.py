@@ -12,7 +12,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from .._base.errors import SpeckleError
+from .._base import SpeckleError
 from .imaging import imaging_model, nyquist_nm, sampling_warnings, theoretical_blur
 from .optics import (
     Optics,

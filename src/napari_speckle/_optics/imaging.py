@@ -4,11 +4,10 @@ import math
 from collections.abc import Iterable
 from dataclasses import replace
 
-from .._base.coded_warnings import CodedWarning
-from .._base.errors import SpeckleError, check_positive
+from .._base import CodedWarning, SpeckleError, check_positive
 from .model import Blur, Illumination, ImagingModel
 from .optics import ASK_EMISSION, ASK_NA, Optics, detection_pupil, illumination_pupil, modality_of
-from .theory.acoustic import UncorrelatedSpeckle
+from .theory.airy import UncorrelatedSpeckle
 from .theory.objective import FocalSeries, Objective
 
 # Pixels outside these multiples of the Nyquist pixel are a slip, not a set-up.

@@ -12,7 +12,7 @@ from typing import Protocol
 import numpy as np
 from scipy import fft
 
-from .._base.errors import SpeckleError
+from .._base import SpeckleError
 from .projectors import Projector, stationary_projector
 
 # Speckle counts as uncorrelated beyond the last lag at which its correlation reaches this.

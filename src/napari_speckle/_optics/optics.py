@@ -1,10 +1,10 @@
-"""What the user knows of the microscope, and the kinds of imaging in `MODALITIES`."""
+"""What the user knows of the microscope and the dye, and the kinds of imaging in `MODALITIES`."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+from .._base import SpeckleError, check_number
 from .._base.declaration import check_declared, declarations, documented, setting
-from .._base.errors import SpeckleError, check_number
 from .model import FIELD, INTENSITY, PRESSURE, Blur, Illumination, Signal
 from .pupil import Pupil
 from .theory.airy import AiryBlur, PupilSpeckle
@@ -26,6 +26,34 @@ ASK_NA = "The numerical aperture is unknown. Give the NA engraved on the objecti
 ASK_EMISSION = (
     "The emission wavelength is unknown. Give it in nm (`emission_nm`), for example 520 for GFP."
 )
+
+# Peaks in nm. They move by a few nm with the solvent and the conjugate, and sources differ by as
+# much. Cy2, Cy3, Cy5, FITC, TRITC, Texas Red and Alexa Fluor 488, 594 and 647 follow Jackson
+# ImmunoResearch's table for antibodies (jacksonimmuno.com/technical/f-cy3-5.asp). The rest are the
+# values usually quoted: for DAPI and Hoechst 33342, when bound to DNA.
+EMISSION_PEAKS_NM = {
+    "Alexa 405": 421,
+    "Alexa 488": 519,
+    "Alexa 546": 573,
+    "Alexa 555": 565,
+    "Alexa 568": 603,
+    "Alexa 594": 616,
+    "Alexa 647": 667,
+    "Cy2": 510,
+    "Cy3": 570,
+    "Cy5": 670,
+    "DAPI": 461,
+    "EGFP": 507,
+    "FITC": 520,
+    "Hoechst": 461,
+    "mCherry": 610,
+    "mNeonGreen": 517,
+    "mScarlet": 593,
+    "mTurquoise2": 474,
+    "tdTomato": 581,
+    "Texas Red": 620,
+    "TRITC": 570,
+}
 
 
 @dataclass(frozen=True)

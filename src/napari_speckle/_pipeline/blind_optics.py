@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from .._base.steps import Steps, part_of
+from .._base import Steps, part_of
+from .._base.regions import Region, sizes
 from .._optics.measured.illumination import Fringes
 from .._solvers.blind.optics_fit import Freedom, OpticsFit, agrees_with, fit_optics
 from .._solvers.blind.parameters import FieldOptics, field_terms
 from .._solvers.blind.patch import Patch, prepare_patch
 from .._solvers.blind.periodic_light import find_periodic_light
-from .._solvers.blocks import Region
 from .._solvers.kld.tiles import TILE_NYQUIST_PX
 from .source import Source
 
@@ -104,7 +104,7 @@ def estimate_optics(
 
     `activity` is a (y, x) image of the `field`, which is highest where the frames say most.
     """
-    centre, half_size = _middle(field), np.array([(s.stop - s.start) / 2 for s in field])
+    centre, half_size = _middle(field), np.divide(sizes(field), 2)
     light = None
     if freedom.speckle:
         side = round(SPECTRUM_NYQUIST_PX * source.calibration.model.nyquist_px[-1])
@@ -136,7 +136,7 @@ def estimate_optics(
     fit = yield from part_of(fitting, 0.3 if first else PREPARING_SHARE, 1)
     places = np.array([_middle(region) for region in regions + reserve])
     # A fitted surface is believed a little past the patches.
-    margin = np.array([span.stop - span.start for span in regions[0]])
+    margin = np.array(sizes(regions[0]))
     limits = np.array([places.min(axis=0) - margin, places.max(axis=0) + margin])
     limits = limits.clip(centre - half_size, centre + half_size)
     return EstimatedOptics(fit, FieldOptics(fit.coefficients, centre, half_size, limits), freedom)

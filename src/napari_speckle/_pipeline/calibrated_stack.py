@@ -7,15 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from .._base.errors import SpeckleError
-from .._base.steps import Steps, part_of
+from .._base import SpeckleError, Steps, part_of
+from .._base.regions import Region
 from .._calibration import KnownCalibration, calibrate
 from .._optics.model import ImagingModel
 from .._screening.frames import Frames
 from .._screening.screen import screen
 from .._screening.validity import Validity
 from .._solvers.blind.optics_fit import Freedom
-from .._solvers.blocks import Region
 from .blind_optics import EstimatedOptics, estimate_optics
 from .execution.tasks import Task
 from .source import CHUNK_VALUES, Source, frame_spans

@@ -1,21 +1,111 @@
-"""One image's share of a run: what it is given, and what it leaves for a later run."""
+"""One image's share of a run: its inputs, its solver's tasks, and what it leaves for a rerun."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from .._base import Steps, part_of
+from .._base.regions import Region
 from .._calibration import KnownCalibration
 from .._optics.model import ImagingModel
 from .._optics.optics import Optics
 from .._screening.frames import Frames
 from .._solvers import Estimator
-from .._solvers.blocks import Block, Region
-from .._solvers.estimator import HalfFit
+from .._solvers.blocks import Block
+from .._solvers.estimator import HalfFit, Tuning, TuningOptions
+from .._solvers.local_resolution import SplitVariance
+from .._solvers.priors.choice import PriorLight
 from .blind_optics import EstimatedOptics
 from .request.settings import Settings
-from .solver_tasks import BlockFit, BlockPass
 from .source import Source
+
+
+@dataclass(frozen=True, eq=False)
+class BlockStart:
+    """What a block's fit hands to the next one, so that nothing is measured twice."""
+
+    sample: np.ndarray | None = None  # on the solver's grid
+    fault_variance: np.ndarray | None = None  # as `Source.observe` takes it
+    variance: SplitVariance | None = None  # for the last fit's map of the resolution
+    measurement: np.ndarray | None = None  # that of `Estimate`, for a refit
+
+
+@dataclass(frozen=True, eq=False)
+class BlockFit:
+    """One block after one pass. Its maps are None unless the pass `is_tested`."""
+
+    image: np.ndarray  # on the result's grid
+    evaluations: int
+    last_change: float
+    prior_light: PriorLight | None
+    start: BlockStart  # for the next fit
+    misfit: np.ndarray | None  # on the camera's grid
+    finest_per_nm: np.ndarray | None  # the local resolution, on the camera's grid
+
+
+@dataclass(frozen=True, eq=False)
+class BlockPass:
+    """One estimator's pass over the blocks, on all the frames or on half 0 or 1."""
+
+    estimator: Estimator
+    tuning: Tuning
+    upsample: int
+    half: int | None = None
+    is_warm_start: bool = False  # of another estimator
+    is_tested: bool = False
+    is_kept: bool = False  # for a refit at another sharpness
+
+    @property
+    def key(self) -> tuple[str, int | None]:
+        return self.estimator.name, self.half
+
+
+def tune_half(
+    source: Source,
+    estimator: Estimator,
+    patch: Region,
+    half: int,
+    options: TuningOptions,
+    earlier: HalfFit | None,
+) -> Steps[HalfFit]:
+    """Fit half 0 or 1 of the frames and score it on the other, as in two-fold cross-validation.
+
+    `earlier` is the warm start's fit to the same half, so that the two halves share nothing.
+    """
+    own = yield from part_of(source.observe(patch, half), 0, 0.03)
+    other = yield from part_of(source.observe(patch, 1 - half), 0.03, 0.06)
+    return (yield from part_of(estimator.tune(own, other, options, earlier), 0.06, 1))
+
+
+def fit_block(source: Source, how: BlockPass, block: Block, start: BlockStart) -> Steps[BlockFit]:
+    """Estimate the sample in one block, test that it explains the frames, and map its detail."""
+    region, variance, misfit, finest_per_nm = block.region, start.variance, None, None
+    observing = source.observe(region, how.half, block.core, start.fault_variance)
+    observation = replace((yield from part_of(observing, 0, 0.05)), measurement=start.measurement)
+    found = yield from part_of(how.estimator.fit(observation, how.tuning, start.sample), 0.05, 1)
+    if how.is_tested and found.test:
+        misfit = source.to_camera((yield from part_of(found.test(), 1, 1)), region)
+    field, is_handed_on = observation.field, how.is_warm_start and how.half is None
+    if found.variance and field.model.is_speckled_plane and (how.is_tested or is_handed_on):
+        variance = SplitVariance.of(found.variance)
+    if how.is_tested and variance:
+        finest_per_nm = source.unbinned(variance.finest_per_nm(field, found.sample), region)
+    image = source.to_result(
+        field, found.sample, region, how.upsample, how.tuning.band_per_nm, found.pool
+    )
+    start = BlockStart()
+    if how.is_warm_start or how.is_kept:
+        start = BlockStart(
+            found.sample,
+            np.zeros(()) if observation.fault_variance is None else observation.fault_variance,
+            variance if is_handed_on else None,
+            found.measurement if how.is_kept else None,
+        )
+    return BlockFit(
+        image, found.evaluations, found.last_change, found.prior_light, start, misfit, finest_per_nm
+    )
+
 
 # The blocks' fits by their number, for an estimator's name and the half of the frames (None: all).
 Fits = Mapping[tuple[str, int | None], Mapping[int, BlockFit]]

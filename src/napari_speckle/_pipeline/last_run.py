@@ -3,9 +3,9 @@
 from dataclasses import dataclass, replace
 from math import prod
 
+from .._base import Steps
 from .._base.limits import memory_limit
-from .._base.steps import Steps
-from .._solvers.blocks import Region, common
+from .._base.regions import Region, common
 from .request.identity import frames_checksum, settings_checksum
 from .request.plan import Plan
 

@@ -8,14 +8,13 @@ from math import ceil, hypot, prod, sqrt
 import numpy as np
 from scipy import fft, ndimage
 
-from .._base.errors import SpeckleError
-from .._base.steps import Steps, relay
+from .._base import SpeckleError, Steps, relay
+from .._base.regions import Region, common, grown, sizes, within
 from .._calibration import KnownCalibration
 from .._optics.model import Grid, ImagingModel
 from .._screening.frames import SMALLEST_SIDE_PX, FrameView
 from .._solvers import VarianceMatching
 from .._solvers.blind.periodic_light import find_periodic_light
-from .._solvers.blocks import Region, common, grown, within
 from .._solvers.cross_validation import VARIANCE_WEIGHTS
 from .._solvers.estimator import Tuning
 from .._solvers.variance.misfit import measure_variance
@@ -105,7 +104,7 @@ def _deconvolved_mean(
     frames: FrameView, region: Region, model: ImagingModel, upsample: int
 ) -> Steps[np.ndarray | None]:
     """On the result's grid. None if the frames are blank there."""
-    shape = [span.stop - span.start for span in region]
+    shape = sizes(region)
     bin_px = ceil(sqrt(prod(shape) / MOST_SHOWN_PIXELS))
     count = max(GROUPS, _affordable_frames(frames, prod(shape)))
     # At random, since every n-th frame could fall in step with a scan or a set of fringes.
@@ -132,7 +131,7 @@ def _variance_fit(
     frames: FrameView, region: Region, model: ImagingModel, upsample: int
 ) -> Steps[np.ndarray | None]:
     """On the result's grid. None unless the region is small, and its speckle bears the fit out."""
-    pixels = prod(span.stop - span.start for span in region)
+    pixels = prod(sizes(region))
     count = min(frames.shape[0], int(MOST_FITTED_VALUES / pixels))
     is_quick = pixels <= MOST_FITTED_PIXELS and count <= _affordable_frames(frames, pixels)
     if not is_quick or count < FEWEST_FITTED_FRAMES or not model.illumination.is_random:

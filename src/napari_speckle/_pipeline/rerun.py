@@ -5,16 +5,16 @@ from math import ceil
 
 import numpy as np
 
-from .._base.steps import Steps, part_of
+from .._base import Steps, part_of
+from .._base.regions import Region, common, edges_px, grown, within
 from .._solvers import Estimator
-from .._solvers.blocks import Region, blend, common, grown, within
+from .._solvers.blocks import blend
 from .._solvers.estimator import Estimate, HalfFit, Tuning
 from .._solvers.observation import Observation
 from .execution.tasks import Task
-from .job import Job, Refits, Work
-from .report.findings import Findings, edges_px
+from .job import BlockFit, BlockPass, Job, Refits, Work
+from .report.findings import Findings
 from .request.settings import SHARPNESS_STEP
-from .solver_tasks import BlockFit, BlockPass
 from .source import Source
 from .stages import Run, Stages
 

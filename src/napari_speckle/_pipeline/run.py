@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from loky import cpu_count
 
-from .._base.errors import SpeckleError, check_count
+from .._base import SpeckleError, Steps, check_count, finish, relay
 from .._base.limits import allowed_cores
-from .._base.steps import Steps, T, finish, relay
+from .._base.steps import T
 from .execution.cluster import cluster_executor
 from .execution.local import local_executor
 from .execution.store import WorkStore

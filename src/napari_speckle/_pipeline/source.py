@@ -9,7 +9,8 @@ from math import prod
 import numpy as np
 from scipy import fft
 
-from .._base.steps import Steps
+from .._base import Steps
+from .._base.regions import Region, sizes
 from .._calibration import Calibration
 from .._calibration.camera.outliers import OutlierMeter
 from .._optics.model import ImagingModel
@@ -17,7 +18,7 @@ from .._screening.frames import Frames
 from .._screening.patches import best_patch, clear_patch
 from .._screening.validity import Validity
 from .._solvers.blind.parameters import COUNT, FieldOptics, with_departures
-from .._solvers.blocks import Region, resample, resample_in_pool, resample_nonnegative
+from .._solvers.blocks import resample, resample_in_pool, resample_nonnegative
 from .._solvers.field import Field
 from .._solvers.observation import RUNS, Observation
 
@@ -97,12 +98,12 @@ class Source:
 
         `fault_variance` is that of `Observation`, if an earlier one has measured it.
         """
-        pixels = prod(span.stop - span.start for span in region)
+        pixels = prod(sizes(region))
         splits_noise = half is not None and self.halves_share_patterns
         spans = frame_spans(
             self.frames.shape[0], max(1, CHUNK_VALUES // pixels), None if splits_noise else half
         )
-        count = sum(span.stop - span.start for span in spans)
+        count = sum(sizes(tuple(spans)))
 
         model, unit = self.calibration.model, np.float32(self.unit)
         rough_mean = self.calibration.mean[region]
@@ -180,10 +181,9 @@ class Source:
         hidden = field.model.hidden_shape  # these fill the grid
         layout = list(zip(zoom, field.margins_px, strict=True))[len(hidden) :]
         starts = [0] * len(hidden) + [points * before for points, (before, _) in layout]
-        sizes = [*hidden, *(span.stop - span.start for span in region)]
         crop = tuple(
             slice(start, start + points * size)
-            for start, points, size in zip(starts, finer, sizes, strict=True)
+            for start, points, size in zip(starts, finer, hidden + sizes(region), strict=True)
         )
         return self.validity.erase(image[crop] * np.float32(self.unit), region)
 

@@ -9,21 +9,21 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy import ndimage
 
+from .._base.regions import Region, common, grown, sizes, within
 from .._screening.frames import first_number
 from .._solvers import Deconvolution, Estimator
-from .._solvers.blocks import Block, Region, blend, common, grown, lay_out_blocks, within
+from .._solvers.blocks import Block, blend, lay_out_blocks
 from .._solvers.deconvolution import FALLBACK_TRANSFER_ERROR
 from .._solvers.estimator import Tuning, TuningOptions
 from .blind_optics import freedom_of
 from .calibrated_stack import PATCH_NYQUIST_PX, CalibratedStack, calibrate_stack
 from .execution.tasks import Task
 from .fallback import HOPELESS_APERTURE, Fallback, blend_in_fallback
-from .job import Job, Work
+from .job import BlockFit, BlockPass, BlockStart, Job, Work, fit_block, tune_half
 from .report.findings import Findings
 from .report.optics import psf_image
 from .report.resolution import add_resolution_map
 from .request.settings import SHARPNESS_STEP
-from .solver_tasks import BlockFit, BlockPass, BlockStart, fit_block, tune_half
 from .z_stack import join_planes, with_camera_of
 
 # The noise is averaged over about this distance: the least that holds several independent values.
@@ -252,7 +252,7 @@ class _Progress:
     def __init__(self, job: Job, estimators: list[Estimator], blocks: list[Block]) -> None:
         side = PATCH_NYQUIST_PX[len(job.wanted)] * job.model.nyquist_px[-1]
         self._patch = prod(min(side, n) for n in job.frame_shape[-2:])
-        self._area = sum(prod(s.stop - s.start for s in block.region[-2:]) for block in blocks)
+        self._area = sum(prod(sizes(block.region[-2:])) for block in blocks)
         self._area *= 2 if len(blocks) == 1 else 1  # one block leaves a core idle
         self.calibrating = 0.3 * prod(job.frame_shape[-2:])
         self.learning = 25.0 * self._patch * (job.psf is not None)
@@ -262,7 +262,7 @@ class _Progress:
 
     def start_again(self, blocks: list[Block], estimator: Estimator) -> None:
         """For a run that only refits these blocks, and the halves."""
-        self._area = sum(prod(s.stop - s.start for s in block.region[-2:]) for block in blocks)
+        self._area = sum(prod(sizes(block.region[-2:])) for block in blocks)
         self.refitting_halves = 2 * estimator.costs[1] * self._patch
         self._total = self._repeats * self.fitting(estimator) + self.refitting_halves
 

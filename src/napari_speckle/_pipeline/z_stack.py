@@ -7,7 +7,8 @@ from math import inf
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from .._base.steps import Steps, part_of
+from .._base import Steps, part_of
+from .._base.regions import Region, sizes
 from .._calibration import KnownCalibration
 from .._calibration.advice import NO_SPECKLE
 from .._calibration.known import MAY_BE_MAPS
@@ -15,11 +16,10 @@ from .._optics.model import ImagingModel
 from .._screening.validity import Validity
 from .._solvers.blind.optics_fit import Freedom, OpticsFit
 from .._solvers.blind.parameters import COUNT, TERMS, FieldOptics, with_departures
-from .._solvers.blocks import Region
 from .._solvers.field import Field
 from .._solvers.observation import Observation
 from .._solvers.z_stack.estimator import agreed_departures, fit_jointly, optics_spread
-from .._solvers.z_stack.moments import StackObservation, gather_planes
+from .._solvers.z_stack.misfit import StackObservation, gather_planes
 from .blind_optics import EstimatedOptics
 from .calibrated_stack import CalibratedStack
 from .execution.tasks import Task
@@ -51,7 +51,7 @@ class StackSource(Source):
         core: Region | None = None,
         fault_variance: np.ndarray | None = None,
     ) -> Steps[Observation]:
-        depth, *sides = (span.stop - span.start for span in region)
+        depth, *sides = sizes(region)
         model = with_departures(self.model, self.departures(region))
         field = Field.around(model, (depth, *(side // self.bin_px for side in sides)))
         planes = (plane.observe(region[1:], half) for plane in self.planes[region[0]])

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from magicgui.widgets import CheckBox
 
-from .._base.errors import SpeckleError
+from .._base import SpeckleError
 from .._io import Stack
 from .._pipeline.request.settings import DECLARED
 from .._statistics.moment_images import FRAME_CHOICES, MomentImages, moment_image_steps

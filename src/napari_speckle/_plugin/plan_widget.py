@@ -4,8 +4,7 @@ from functools import partial
 from typing import Any
 
 from .._optics.domains import plan
-from .._workflows.forecast import POOL, Forecast, forecast_steps
-from .._workflows.plan_pictures import draw_forecast, draw_plan
+from .._workflows.forecast import POOL, Forecast, draw_forecast, draw_plan, forecast_steps
 from .forms.canvas import ThemedCanvas
 from .forms.fields import Note, single_shot
 from .forms.form import add_exposure

@@ -8,16 +8,21 @@ from typing import Any
 import numpy as np
 from magicgui.widgets import CheckBox, SpinBox
 
+from .._base import SpeckleError, Steps
 from .._base.declaration import declarations
-from .._base.errors import SpeckleError
 from .._base.limits import require_memory
-from .._base.steps import Steps
 from .._optics.optics import Optics
-from .._simulation.camera import Camera
+from .._simulation.faults import Camera
 from .._simulation.microscope import Microscope
 from .._simulation.samples import SAMPLES, UNBOUND_FRACTION
-from .._simulation.scene import DEFAULT_SHAPES, SMALLEST_FIELD_PX
-from .._simulation.set_up import DEFAULT_SNR_DB, check_psf_spacing, example_set_up, simulated_model
+from .._simulation.set_up import (
+    DEFAULT_SHAPES,
+    DEFAULT_SNR_DB,
+    SMALLEST_FIELD_PX,
+    check_psf_spacing,
+    example_set_up,
+    simulated_model,
+)
 from .._simulation.simulation import Simulation, simulation_steps
 from .forms.fields import Choice, NumberField, shown_value, values_of
 from .forms.form import Fold, add_exposure

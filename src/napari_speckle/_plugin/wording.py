@@ -4,7 +4,8 @@ import logging
 import re
 from collections.abc import Callable
 
-from .._base.errors import SpeckleError, reworded
+from .._base import SpeckleError
+from .._base.errors import reworded
 from .._io import AmbiguousAxis
 from .._pipeline.request.settings import DECLARED
 

@@ -7,7 +7,7 @@ from typing import Any
 import napari
 from napari.utils.colormaps import ALL_COLORMAPS
 
-from .._base.errors import SpeckleError
+from .._base import SpeckleError
 from .._io import Description, Stack, save_image
 from .._io.axes import leading_axes
 from .._io.header import without_folders

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from .._base.errors import SpeckleError, check_count
+from .._base import SpeckleError, check_count
 
 SMALLEST_SIDE_PX = 8
 CHUNK_PIXELS = 2**21

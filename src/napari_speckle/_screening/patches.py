@@ -11,6 +11,7 @@ from math import ceil
 import numpy as np
 from scipy import ndimage
 
+from .._base.regions import Region, absolute, whole
 from .frames import SMALLEST_SIDE_PX
 
 # A smaller patch would say less than one with a few empty pixels in it.
@@ -18,19 +19,18 @@ SMALLEST_PATCH_PX = 16
 # The largest that fits between any empty pixels is used.
 TILE_SIDES_PX = (64, 48, 32, 24, 16)
 
-Box = tuple[slice, ...]  # a start and a stop for each axis
 Tile = tuple[int | slice, ...]  # of a volume, one plane
 
 
 def best_patch(
     score: np.ndarray,
     sides: Sequence[int],
-    area: Box,
+    area: Region,
     shape: Sequence[int],
     step: int = 1,
     *,
     exact: bool = False,
-) -> Box:
+) -> Region:
     """The (y, x) rectangle of these `sides` with the highest mean score.
 
     `score` has each `step`-th pixel of `area`. The rectangle stays inside the area, or covers an
@@ -49,7 +49,7 @@ def best_patch(
     return tuple(spans)
 
 
-def clear_patch(blocked: np.ndarray, patch: Box) -> Box:
+def clear_patch(blocked: np.ndarray, patch: Region) -> Region:
     """The most of a patch that has no blocked pixel; if that is little, the nearest such square."""
     if not blocked[patch].any():
         return patch
@@ -87,23 +87,7 @@ def ranked_tiles(score: np.ndarray, blocked: np.ndarray | None) -> list[Tile]:
     return sorted(tiles or everywhere, key=lambda tile: -score[tile].mean())
 
 
-def whole(shape: Sequence[int]) -> Box:
-    return tuple(slice(0, side) for side in shape)
-
-
-def relative(box: Box, outer: Box) -> Box:
-    """A box as counted from the corner of an `outer` one."""
-    pairs = zip(box, outer, strict=True)
-    return tuple(slice(span.start - by.start, span.stop - by.start) for span, by in pairs)
-
-
-def absolute(box: Box, outer: Box) -> Box:
-    """The inverse of `relative`."""
-    pairs = zip(box, outer, strict=True)
-    return tuple(slice(span.start + by.start, span.stop + by.start) for span, by in pairs)
-
-
-def box_round(mask: np.ndarray) -> Box:
+def box_round(mask: np.ndarray) -> Region:
     """The least box that holds a mask's pixels, and is no narrower than the smallest frame."""
     spans = list(ndimage.find_objects(mask.view("u1"))[0])
     for axis in (-2, -1):
@@ -112,13 +96,7 @@ def box_round(mask: np.ndarray) -> Box:
     return tuple(spans)
 
 
-def is_within(pixels: np.ndarray, box: Box) -> np.ndarray:
-    """Whether each of `pixels`, with axes (y or x, pixel), lies in a (y, x) box."""
-    (y, x), (rows, columns) = pixels, box
-    return (y >= rows.start) & (y < rows.stop) & (x >= columns.start) & (x < columns.stop)
-
-
-def _tiles(box: Box, side_px: int) -> list[Tile]:
+def _tiles(box: Region, side_px: int) -> list[Tile]:
     along_axes: list[list] = [list(range(planes.start, planes.stop)) for planes in box[:-2]]
     for span in box[-2:]:
         side = span.stop - span.start
@@ -128,7 +106,7 @@ def _tiles(box: Box, side_px: int) -> list[Tile]:
     return list(product(*along_axes))
 
 
-def _largest_rectangle(clear: np.ndarray) -> Box:
+def _largest_rectangle(clear: np.ndarray) -> Region:
     """Row by row, each pixel's column of clear pixels above it is widened as far as it can be."""
     width = clear.shape[1]
     x = np.arange(width)

@@ -6,8 +6,8 @@ from typing import TypedDict
 
 import numpy as np
 
-from .._base.coded_warnings import CodedWarning
-from .patches import Box, is_within, whole
+from .._base import CodedWarning
+from .._base.regions import Region, common, edges_px, is_within, whole
 from .validity import PlaneValidity, Validity
 
 MOST_LISTED = 6
@@ -62,7 +62,7 @@ class Spoilage:
 
 def describe_spoilage(
     validity: Validity,
-    region: Box = (),
+    region: Region = (),
     *,
     needs_new_patterns: bool = True,
     makes_claims: bool = True,
@@ -122,13 +122,13 @@ def _by_reason(dropped: dict[int, str], first: int) -> dict[str, list[int]]:
     return {why: sorted(first + n for n in dropped if dropped[n] == why) for why in reasons}
 
 
-def _plane_entry(plane: PlaneValidity, box: Box, first: int) -> PlaneReport:
+def _plane_entry(plane: PlaneValidity, box: Region, first: int) -> PlaneReport:
     border = plane.empty.copy()
     stamps = []
     for stamp in plane.stamps:
         border[stamp] = False
-        if all(a.start < b.stop and b.start < a.stop for a, b in zip(stamp, box, strict=True)):
-            stamps.append([edge for span in stamp for edge in (span.start, span.stop)])
+        if common(stamp, box):
+            stamps.append(edges_px(stamp))
 
     def frames_with(found: dict[int, np.ndarray]) -> list[int]:
         return [first + n for n, pixels in found.items() if is_within(pixels, box).any()]

@@ -9,10 +9,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import ndimage
 
-from .._base.errors import SpeckleError
-from .._base.steps import Steps, part_of
-from . import bad_frames, bad_pixels, repeats
-from .bad_frames import INCOMPLETE_SHARE, void_frames, washed_out_frames
+from .._base import SpeckleError, Steps, part_of
+from . import bad_frames, bad_pixels
 from .cosmic_rays import SpikeSearch
 from .frame_statistics import FrameStatistics, gaps_in
 from .frames import SMALLEST_SIDE_PX, Frames, chunk_slices
@@ -81,14 +79,14 @@ def _screen_plane(
 ) -> Steps[PlaneValidity]:
     plane, padded = PlaneValidity(stats.count, stats.empty.copy()), None
     for _ in range(MOST_PASSES):
-        if void := void_frames(stats):
+        if void := bad_frames.void_frames(stats):
             plane.dropped |= void
-            if "repeated" in void.values() and (loop := repeats.copied_loop_frames(stats)):
+            if "repeated" in void.values() and (loop := bad_frames.copied_loop_frames(stats)):
                 plane.loop_frames = loop if loop < FEW_PATTERNS else None
         elif padded is None and (zone := bad_pixels.padded_zone(stats)) is not None:
             padded = zone
         elif not _mark_pixels(plane, stats):
-            if plane.has_wrapped or not (washed_out := washed_out_frames(stats)):
+            if plane.has_wrapped or not (washed_out := bad_frames.washed_out_frames(stats)):
                 break
             plane.dropped |= washed_out
         kept = plane.kept
@@ -105,7 +103,7 @@ def _screen_plane(
         plane.empty[...] = True
     else:
         yield from _mend_frames(frames, z, plane, stats)
-        plane.loop_frames = plane.loop_frames or repeats.loop_frames(stats)
+        plane.loop_frames = plane.loop_frames or bad_frames.loop_frames(stats)
         plane.lacks_mean = is_light and not plane.has_wrapped and bad_frames.lacks_mean(stats)
     if plane.empty.any():
         plane.mirror, plane.levels = Mirror.into(plane.empty), np.zeros(plane.count)
@@ -167,7 +165,7 @@ def _mend_frames(
             plane.gaps[index] = np.argwhere(holes).T.astype(np.int32)
             frame = np.where(holes, stats.second, frame)
         if place in with_candidates and (struck := search.struck(place, frame)) is not None:
-            if struck.mean() > INCOMPLETE_SHARE and struck.sum() > LARGEST_RAYS_PX:
+            if struck.mean() > bad_frames.INCOMPLETE_SHARE and struck.sum() > LARGEST_RAYS_PX:
                 plane.dropped[index] = "incomplete"
                 continue
             boxes = ndimage.find_objects(ndimage.label(struck)[0])

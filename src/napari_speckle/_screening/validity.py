@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from .._base.regions import Region, is_within, relative
 from .frame_statistics import NEARBY, FrameStatistics
 from .frames import Frames, chunk_slices
-from .patches import Box, is_within, relative
 
 # An empty area mirrors the image for longer than a PSF reaches, and then fades to a flat level.
 MIRRORED_PX, FADED_PX = 4, 16
@@ -92,7 +92,7 @@ class PlaneValidity:
     count: int
     empty: np.ndarray  # (y, x): no frame has an image there
     dropped: dict[int, str] = field(default_factory=dict)  # with the reason
-    stamps: list[Box] = field(default_factory=list)  # the empty parts that are text or counters
+    stamps: list[Region] = field(default_factory=list)  # the empty parts that are text or counters
     mends: dict[int, Mend] = field(default_factory=dict)
     rays: dict[int, np.ndarray] = field(default_factory=dict)  # (2, ray): the middle of each
     gaps: dict[int, np.ndarray] = field(default_factory=dict)  # (2, pixel): had no value
@@ -107,7 +107,7 @@ class PlaneValidity:
         """The indices of the frames that were not dropped."""
         return np.setdiff1d(np.arange(self.count), list(self.dropped))
 
-    def fill(self, images: np.ndarray, indices: np.ndarray, box: Box) -> None:
+    def fill(self, images: np.ndarray, indices: np.ndarray, box: Region) -> None:
         """In place, replace what is not valid in a box of some frames. `reach` gives the box."""
         corner = np.array([[span.start] for span in box])
         for image, index in zip(images, indices.tolist(), strict=True):
@@ -121,7 +121,7 @@ class PlaneValidity:
             copies, shares = images[:, *mirror.origins[:, chosen] - corner], mirror.shares[chosen]
             images[:, *mirror.pixels[:, chosen] - corner] = shares * copies + (1 - shares) * levels
 
-    def reach(self, box: Box) -> Box:
+    def reach(self, box: Region) -> Region:
         """What must be read to fill a box."""
         if self.mirror is None:
             return box
@@ -175,11 +175,11 @@ class Validity:
         is_changed = any(p.dropped or p.mends or p.mirror is not None for p in self.planes)
         return ScreenedFrames(frames, self) if is_changed else frames
 
-    def empty_within(self, region: Box) -> np.ndarray | None:
+    def empty_within(self, region: Region) -> np.ndarray | None:
         """The same within a region."""
         return self.empty[region] if self.empty is not None and self.empty[region].any() else None
 
-    def erase(self, image: np.ndarray, region: Box = ()) -> np.ndarray:
+    def erase(self, image: np.ndarray, region: Region = ()) -> np.ndarray:
         """Zero the empty pixels, in place, in an image of a region on a grid of any fineness."""
         if (empty := self.empty_within(region)) is not None:
             for axis in range(-empty.ndim, 0):
@@ -231,7 +231,7 @@ def validity_of(frames: Frames) -> Validity:
 
 
 def read_plane(
-    frames: Frames, z: int, indices: np.ndarray, box: Box = (slice(None), slice(None))
+    frames: Frames, z: int, indices: np.ndarray, box: Region = (slice(None), slice(None))
 ) -> np.ndarray:
     """Some frames of one plane, read in runs, with axes (frame, y, x)."""
     depth = (slice(z, z + 1),) * (len(frames.shape) - 3)

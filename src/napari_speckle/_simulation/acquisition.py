@@ -7,8 +7,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from .._optics.optics import Optics, detection_pupil, illumination_pupil
-from .camera import Camera
-from .faults import Faults
+from .faults import Camera, Faults
 from .microscope import Microscope
 
 

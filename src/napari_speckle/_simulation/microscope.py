@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
+from .._base import SpeckleError
 from .._base.declaration import check_declared, documented, setting
-from .._base.errors import SpeckleError
 
 MOST_WAVES = 2
 FARTHEST_FOCUS_NM = 20_000

@@ -9,19 +9,18 @@ from inspect import signature
 import numpy as np
 from scipy import fft
 
-from .._base.errors import check_count, check_positive, check_upsample
+from .._base import Steps, check_count, check_positive
+from .._base.errors import check_upsample
 from .._base.limits import require_memory
-from .._base.steps import P, Steps, blocking
+from .._base.steps import P, blocking
 from .._optics.imaging import sampling_warnings
 from .._optics.model import Grid, ImagingModel
 from .._optics.optics import Optics
 from .acquisition import Acquisition
-from .camera import SimulatedSensor
-from .faults import Faults, MovingSample, displacement_px, relative_power
+from .faults import Faults, MovingSample, SimulatedSensor, displacement_px, relative_power
 from .light.exposure import Exposure, RefocusedExposure, check_refocus
 from .samples import UNBOUND_FRACTION, checked_choice, draw_sample
-from .scene import draw_haze, field_shape
-from .set_up import choose_noise, simulated_model
+from .set_up import choose_noise, draw_haze, field_shape, simulated_model
 
 MOST_PHOTONS = 1e9  # far beyond any camera, and within what a Poisson draw can give
 HOT_PIXEL_BRIGHTNESS = 5  # times the mean signal, as bright as a bright structure

@@ -5,16 +5,14 @@ from dataclasses import dataclass
 from functools import lru_cache
 from itertools import pairwise, product
 from math import ceil, inf, sqrt
-from typing import Any
 
 import numpy as np
 from scipy import fft, ndimage
 
+from .._base.regions import Region, common, grown, within
 from .._optics.model import ImagingModel
 from .field import REACH_NYQUIST_PX, Field, Shape, outer_product
 from .recipe import Recipe
-
-Region = tuple[slice, ...]
 
 # Lateral sizes in Nyquist pixels, by dimension. A block's arrays should fit the processor's cache.
 BLOCK_NYQUIST_PX = {2: 132, 3: 48}
@@ -66,26 +64,6 @@ def lay_out_blocks(
         seams = np.rint(np.linspace(first, last, count + 1)[1:-1]).astype(int).tolist()
         cores.append([slice(*pair) for pair in pairwise([span.start, *seams, span.stop])])
     return [Block(grown(core, overlap, shape), core, overlap / 2) for core in product(*cores)]
-
-
-def grown(region: Region, margin_px: int, shape: Shape) -> Region:
-    """The region with a margin on every side, cut to a frame of this shape."""
-    spans = zip(region, shape, strict=True)
-    return tuple(slice(max(0, s.start - margin_px), min(n, s.stop + margin_px)) for s, n in spans)
-
-
-def common(first: Region, second: Region) -> Region:
-    """The intersection of two regions. It is empty, with no spans, if they do not meet."""
-    pairs = zip(first, second, strict=True)
-    spans = tuple(slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in pairs)
-    return spans if all(span.start < span.stop for span in spans) else ()
-
-
-def within(inner: Region, outer: Region, zoom: Shape) -> tuple[Any, ...]:
-    """Where `inner` lies in an image of `outer` that has `zoom` points a camera pixel."""
-    spans = zip(inner, outer, zoom, strict=True)
-    # A hologram's image has a depth that its region lacks.
-    return (..., *(slice((a.start - b.start) * z, (a.stop - b.start) * z) for a, b, z in spans))
 
 
 def blend(

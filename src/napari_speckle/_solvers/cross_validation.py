@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.steps import Steps, part_of
+from .._base import Steps, part_of
 from .estimator import HalfFit, TuningOptions
 from .mean_term import MeanTerm
 from .priors.roughness import ALONG

@@ -6,7 +6,7 @@ from math import ceil
 import numpy as np
 from scipy import fft
 
-from .._base.steps import Steps
+from .._base import Steps
 from .observation import Observation
 
 # Of the transfer function's peak: for optics that are trusted, and for those that are not.

@@ -8,12 +8,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from .._base.coded_warnings import CodedWarning
-from .._base.errors import SpeckleError
-from .._base.steps import Steps
+from .._base import CodedWarning, SpeckleError, Steps
+from .._base.regions import Region
 from .._optics.model import ImagingModel
 from .._statistics.resolution import RingCorrelation, ring_correlation
-from .blocks import Region
 from .field import Field
 from .mean_term import MeanTerm, fixed_pattern_damping
 from .observation import Observation

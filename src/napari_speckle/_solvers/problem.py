@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from scipy import fft
 
-from .._base.steps import Steps, part_of
+from .._base import Steps, part_of
 from .field import Field
 from .lbfgs import Cost, Solution, minimise
 from .mean_term import MeanTerm

@@ -3,9 +3,7 @@
 import numpy as np
 from scipy import fft, linalg
 
-from .._base.coded_warnings import CodedWarning
-from .._base.errors import SpeckleError
-from .._base.steps import Steps, part_of
+from .._base import CodedWarning, SpeckleError, Steps, part_of
 from .._optics.model import ImagingModel
 from .estimator import Estimate, Tuning
 from .field import REACH_NYQUIST_PX, Field, outer_product

@@ -5,9 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from .._base.coded_warnings import CodedWarning
-from .._base.errors import SpeckleError
-from .._base.steps import Steps
+from .._base import CodedWarning, SpeckleError, Steps
 from .._optics.model import ImagingModel
 from .deconvolution import TRANSFER_ERROR, deconvolve, richardson_lucy
 from .estimator import Estimate, Estimator, Tuning

@@ -8,8 +8,7 @@ from .._base.errors import check_upsample
 from .._optics.optics import Optics
 from .._simulation.light.detection import sampled_transfer
 from .._simulation.samples import checked_sample
-from .._simulation.scene import field_shape, lay_out
-from .._simulation.set_up import simulated_model
+from .._simulation.set_up import field_shape, lay_out, simulated_model
 from .moments import Moments, flat_pixel, flat_region
 
 

@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .._base.coded_warnings import CodedWarning, code_of
-from .._base.errors import SpeckleError
+from .._base import CodedWarning, SpeckleError, Steps, part_of
+from .._base.coded_warnings import code_of
 from .._base.limits import require_memory
-from .._base.steps import Steps, part_of
 from .._screening.frames import Frames, FrameView, frame_range, without_mask
 from .moments import Moments, moment_steps
 

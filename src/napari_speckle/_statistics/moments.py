@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from .._base.errors import SpeckleError, check_count, check_upsample
+from .._base import SpeckleError, Steps, check_count, part_of
+from .._base.errors import check_upsample
 from .._base.limits import require_memory
-from .._base.steps import Steps, blocking, part_of
+from .._base.steps import blocking
 from .._screening.frame_statistics import SCREENING_BYTES_PER_PIXEL, gaps_in
 from .._screening.frames import Frames, check_frames, finite_chunk, first_number, without_mask
 from .._screening.report import describe_spoilage

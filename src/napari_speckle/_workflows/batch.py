@@ -9,9 +9,8 @@ from itertools import count
 from pathlib import Path
 from typing import Any, Literal
 
-from .._base.errors import SpeckleError
+from .._base import SpeckleError, relay
 from .._base.software import BUILD, METHOD_REVISION
-from .._base.steps import relay
 from .._io import atomic_write, read_record, read_stack
 from .._io.atomic import PathLike, replace_patiently, unused_name
 from .._io.folder import tiff_files

@@ -5,9 +5,9 @@ from math import isqrt, prod
 
 import numpy as np
 
+from .._base import SpeckleError, Steps, part_of
 from .._base.coded_warnings import code_of
-from .._base.errors import SpeckleError
-from .._base.steps import Steps, part_of
+from .._base.regions import Region, sizes, whole
 from .._calibration import KnownCalibration
 from .._calibration.first_pass import Excerpt
 from .._calibration.known import check_map_shapes
@@ -25,7 +25,7 @@ from .._pipeline.request.references import build_model, known_calibration, why_p
 from .._pipeline.request.series import Series, split_series
 from .._pipeline.request.settings import Settings
 from .._screening.frames import FrameView, check_frames, evenly_spaced, first_number, map_within
-from .._screening.patches import Box, best_patch, whole
+from .._screening.patches import best_patch
 from .verdicts import Finding, judge_frames, judge_sampling
 
 # Screening and calibration take a second or two for this many values.
@@ -50,11 +50,11 @@ class CheckCrop:
     """The frames that are checked, and the (y, x) box that they were cut from."""
 
     values: np.ndarray  # the first frames, as (frame, y, x)
-    box: Box
+    box: Region
     frame_count: int  # of the whole stack
 
 
-def read_check_crop(frames: FrameView, wanted: Box, share: float) -> Steps[CheckCrop]:
+def read_check_crop(frames: FrameView, wanted: Region, share: float) -> Steps[CheckCrop]:
     """Read it from `wanted`; of volumes, the middle plane. `share` is this stack's of the time."""
     count = min(frames.shape[0], max(FEWEST_FRAMES, round(share * MOST_FRAMES)))
     if not reads_regions(frames):
@@ -62,20 +62,19 @@ def read_check_crop(frames: FrameView, wanted: Box, share: float) -> Steps[Check
         count = min(count, max(FEWEST_FRAMES, affordable))
     depth = [slice(planes // 2, planes // 2 + 1) for planes in frames.shape[1:-2]]
 
-    def read(number: int, box: Box) -> np.ndarray:
+    def read(number: int, box: Region) -> np.ndarray:
         image = frames[(slice(number, number + 1), *depth, *box)]
         return image.reshape(image.shape[-2:])
 
-    sizes = [span.stop - span.start for span in wanted]
     side = int(np.clip(isqrt(round(share * MOST_VALUES / count)), *SIDES_PX))
     box = wanted
-    if max(sizes) > side:
-        step = 1 + max(sizes) // SAMPLED_SIDE_PX
+    if max(sizes(wanted)) > side:
+        step = 1 + max(sizes(wanted)) // SAMPLED_SIDE_PX
         numbers = evenly_spaced(count, SAMPLED_FRAMES)
         sampled = np.array([read(number, wanted)[::step, ::step] for number in numbers])
-        sides = [min(side, size) for size in sizes]
+        sides = [min(side, size) for size in sizes(wanted)]
         box = best_patch(_activity(sampled), sides, wanted, frames.shape[-2:], step)
-    values = np.empty((count, *(span.stop - span.start for span in box)), frames.dtype)
+    values = np.empty((count, *sizes(box)), frames.dtype)
     for number in range(count):
         values[number] = read(number, box)
         yield (number + 1) / count
@@ -152,7 +151,7 @@ def _typical(series: Series, channel: int) -> FrameView:
     return series.stacks[tuple({"C": channel, "Z": n // 2}.get(axis, 0) for axis, n in sizes)]
 
 
-def _limits(crop: CheckCrop, wanted: Box, is_deep: bool) -> list[str]:
+def _limits(crop: CheckCrop, wanted: Region, is_deep: bool) -> list[str]:
     count, height, width = crop.values.shape
     parts = [
         *[f"the most active {height} × {width} pixels"] * (crop.box != wanted),

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.errors import SpeckleError
+from .._base import SpeckleError
 from .._io.atomic import PathLike, atomic_write
 from .._io.header import without_folders
 from .._pipeline.report.plots import draw_ring_correlation

@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from .._base.errors import SpeckleError
+from .._base import SpeckleError
 from .._base.user_cache import cache_folder, make_private
 from .._io import check_output
 from .._io.atomic import KeptElsewhere, PathLike, unused_name

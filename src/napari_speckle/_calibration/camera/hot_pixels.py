@@ -5,11 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage, special
 
+from ..._base import Steps
 from ..._base.filters import highest_within
-from ..._base.steps import Steps
 from ..._screening.frames import Frames, PerPixel, evenly_spaced, project
-from ..correction import Sensor
-from ..running_moments import PixelMoments
+from ..correction import PixelMoments, Sensor
 from .kriging import NEIGHBOUR_STEPS, REACH_PX, Repair, plan_repair
 from .noise_map import NOTABLE_SHARE
 

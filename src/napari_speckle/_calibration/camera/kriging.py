@@ -6,8 +6,8 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft
 
+from ..._base.regions import is_within
 from ..._optics.theory.airy import disk_overlap
-from ..._screening.patches import is_within
 
 # At Nyquist sampling, pixels further away add nothing to a prediction.
 REACH_PX = 3

@@ -6,9 +6,8 @@ import numpy as np
 from scipy import ndimage
 
 from ..._screening.frames import PerPixel, map_within
-from ..correction import Correction
+from ..correction import Correction, PixelMoments
 from ..motion.movement import Movement
-from ..running_moments import PixelMoments
 
 # A pixel is not trusted if it is clipped, or outside the field, in more of the frames.
 NOTABLE_SHARE = 0.02

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, ndimage
 
-from ..._base.coded_warnings import CodedWarning
+from ..._base import CodedWarning
 from ..._optics.measured.spectra import Rings, hann
 from ..first_pass import RUN_FRAMES, Excerpt
 

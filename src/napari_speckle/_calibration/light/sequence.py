@@ -9,10 +9,10 @@ from math import ceil
 
 import numpy as np
 
-from ..._base.steps import Steps
+from ..._base import Steps
+from ..._base.regions import Region
+from ..._screening.bad_frames import SAME_SHARE, structure_function, weighted_changes
 from ..._screening.frames import Frames, chunk_slices
-from ..._screening.patches import Box
-from ..._screening.repeats import SAME_SHARE, structure_function, weighted_changes
 from ..._screening.validity import validity_of
 from ..correction import Correction
 
@@ -43,7 +43,7 @@ def independent_patterns(count: float, correlation: float) -> float:
 
 
 def measure_sequence(
-    frames: Frames, window: Box, noise_variance: np.ndarray, correction: Correction
+    frames: Frames, window: Region, noise_variance: np.ndarray, correction: Correction
 ) -> Steps[PatternSequence]:
     """Follow a lattice of a (y, x) window's pixels through every corrected frame.
 

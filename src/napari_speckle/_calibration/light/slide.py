@@ -5,8 +5,7 @@ from math import prod
 
 import numpy as np
 
-from ..._base.errors import SpeckleError
-from ..._base.steps import Steps, part_of
+from ..._base import SpeckleError, Steps, part_of
 from ..._optics.measured.illumination import (
     MeasuredIllumination,
     illumination_from_power,

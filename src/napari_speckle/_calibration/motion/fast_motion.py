@@ -7,12 +7,13 @@ lasts from one frame to the next, or else comes as a flash that is brighter than
 import numpy as np
 from scipy import ndimage
 
+from ..._base.regions import Region
 from ..._screening.cosmic_rays import UNSURE_FRAMES
 from ..._screening.frames import project
-from ..._screening.patches import Box, clear_squares
+from ..._screening.patches import clear_squares
 from ..camera.noise_map import NoiseMap
+from ..correction import PixelMoments
 from ..light.sequence import PatternSequence, independent_patterns
-from ..running_moments import PixelMoments
 
 # Of a pixel's variance. It changes the square root, which is the image, by about an eighth.
 TOLERATED_SHARE = 0.25
@@ -131,7 +132,7 @@ class _ChangeTests:
         return np.asarray(broad.clip(0))
 
 
-def still_part(inner: Box, fast_motion: np.ndarray, nyquist_px: float) -> Box:
+def still_part(inner: Region, fast_motion: np.ndarray, nyquist_px: float) -> Region:
     """The largest square of `inner` with no fast motion, or all of it if that is too small.
 
     `fast_motion` covers the same area as `inner`, in camera pixels.

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import fft
 
 from ..._base.filters import Banded
-from ..._screening.patches import Box, whole
+from ..._base.regions import Region, whole
 from ..camera.kriging import point_power
 
 # With this window, a derivative that reaches n pixels is right to 0.2 % up to ½ − 0.8/n cycles.
@@ -173,7 +173,7 @@ class Movement:
         bend = self.deformation.at(frame, axis, rows, columns) if self.deformation else 0.0
         return float(self.path_px[frame, axis]) + np.atleast_2d(bend)
 
-    def undo(self, frame: int, padded: np.ndarray, area: Box, margin: int) -> np.ndarray:
+    def undo(self, frame: int, padded: np.ndarray, area: Region, margin: int) -> np.ndarray:
         """A frame's `area` as if nothing had moved. `padded` has `margin` more on each side."""
         rows, columns = (np.arange(span.start, span.stop) for span in area)
         y, x = (margin + np.arange(len(places)) for places in (rows, columns))

@@ -11,8 +11,8 @@ from itertools import pairwise
 import numpy as np
 from scipy import fft, ndimage, special
 
-from ..._base.steps import Steps
-from ..running_moments import PixelMoments
+from ..._base import Steps
+from ..correction import PixelMoments
 from .lucas_kanade import LucasKanade
 from .movement import Deformation, Movement, Shifter
 from .rigid import FALSE_ALARM, LIKELY, SMALLEST_NYQUIST_PX

@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._base.coded_warnings import CodedWarning
-from ..._base.errors import SpeckleError
+from ..._base import CodedWarning, SpeckleError
 from ..axes import distinct, is_colour
 from ..metadata import Metadata
 

@@ -12,8 +12,7 @@ from typing import Any
 import imagecodecs
 import numpy as np
 
-from ..._base.coded_warnings import CodedWarning
-from ..._base.errors import SpeckleError
+from ..._base import CodedWarning, SpeckleError
 from ..._base.limits import require_memory
 from ..axes import distinct, probe_slices, speckle_changes_last
 from ..metadata import Metadata, length_nm, parse_metadata

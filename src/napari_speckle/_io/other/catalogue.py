@@ -5,8 +5,7 @@ from math import prod
 from pathlib import Path
 from typing import NamedTuple
 
-from ..._base.coded_warnings import CodedWarning
-from ..._base.errors import SpeckleError
+from ..._base import CodedWarning, SpeckleError
 from ..layout import some
 from .adapter import Contents, Format, plain_errors
 from .arrays import open_hdf5, open_mat, open_npy, open_png, open_zarr, zarr_metadata

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._base.errors import SpeckleError
+from ..._base import SpeckleError
 from ..header import parse_ome
 from ..metadata import Metadata, parse_metadata, sole
 from ..scan import missing_planes

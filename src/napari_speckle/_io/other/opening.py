@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..._base.errors import SpeckleError
+from ..._base import SpeckleError
 from ..combining import combine
 from ..folder import entries_of, folder_files, require_one_series, tiff_files, warn_of_unused_files
 from ..header import read_record

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from ..._base.errors import SpeckleError
+from ..._base import SpeckleError
 from ..layout import (
     Layout,
     arrange,

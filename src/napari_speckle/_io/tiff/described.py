@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from ..._base.errors import SpeckleError
+from ..._base import SpeckleError
 from ..layout import Layout, arrange, chain_damage, plain_layout, promised_pages, warn_of_unused
 from ..metadata import from_ome_pixels, from_resolution
 from ..scan import Files, Scan

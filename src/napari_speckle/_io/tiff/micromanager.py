@@ -8,7 +8,7 @@ from xml.etree.ElementTree import Element, ParseError
 import numpy as np
 import tifffile
 
-from ..._base.errors import SpeckleError
+from ..._base import SpeckleError
 from ..header import parse_ome
 from ..layout import Layout, as_incomplete, chain_damage, plain_layout, whole_part
 from ..lazy import MISSING, RAW

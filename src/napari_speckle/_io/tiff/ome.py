@@ -10,7 +10,7 @@ from xml.etree.ElementTree import Element, ParseError, SubElement
 import numpy as np
 import tifffile
 
-from ..._base.errors import SpeckleError
+from ..._base import SpeckleError
 from ..header import find_header, parse_ome
 from ..layout import Layout, arrange, full_size_pages, plain_layout, some, warn_of_unused
 from ..lazy import PlaneForm

@@ -7,7 +7,7 @@ from itertools import pairwise, product
 import numpy as np
 from scipy import ndimage
 
-from ..._base.errors import SpeckleError, check_positive
+from ..._base import SpeckleError, check_positive
 from ..model import Grid, Illumination
 from ..projectors import PatternProjector, Projector
 from ..theory.speckle import KNOTS, SHAPE_PARAMETERS

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import fft
 
-from ..._base.errors import SpeckleError
+from ..._base import SpeckleError
 from ..model import Grid
 
 

@@ -1,7 +1,7 @@
-"""A parametric spectrum of real speckle, which a fit can adapt to a diffuser or a modulator."""
+"""The spectrum of real speckle: in focus, with a device's shape, and as haze out of focus."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cache, cached_property, lru_cache
 from itertools import accumulate
 from math import cosh, exp, hypot, prod, sinh
 
@@ -10,7 +10,7 @@ from scipy import fft
 
 from ..model import Grid, Illumination
 from ..pupil import STEEPEST_SINE, Pupil, ray_fields
-from .objective import ANGLE, OPEN_SHARE, PUPIL_RADIUS_BINS, RADIUS, SIDE
+from .objective import ANGLE, OPEN_SHARE, PUPIL_RADIUS_BINS, RADIUS, SIDE, Objective
 
 # Over the cutoff. They crowd near zero, where an annulus or a zero order makes a narrow peak.
 KNOTS = (0, 0.08, 0.2, 0.35, 0.5, 0.7, 1)
@@ -18,6 +18,12 @@ SHAPE_PARAMETERS = 3 + len(KNOTS) - 1 + 2
 ENCLOSED_SHARE = 0.95
 DIRECTIONS = np.radians(np.arange(0, 180, 5))
 _RADII = (np.arange(200) + 0.5) / 200
+
+# Depths in waves RMS of defocus, for a near and a far slab: at NA 1.4, 0.5 to 1 µm and 1 to 2 µm.
+# Anything nearer is imaged too well to be told from the sample.
+SLABS_WAVES = ((0.25, 0.5), (0.5, 1.0))
+RIM_SINE = 0.9  # a PSF this far from focus hardly depends on it
+_FREQUENCIES = np.linspace(0, 1, 65)
 
 
 @dataclass(frozen=True)
@@ -126,3 +132,43 @@ def _profile(rim_sine: float, is_two_photon: bool) -> np.ndarray:
     end = 2 * PUPIL_RADIUS_BINS * (1 + is_two_photon)
     row = fft.fft(covariance.sum(axis=0)).real[:end].clip(0)
     return np.interp(_RADII, np.arange(end + 1) / end, np.append(row / row[0], 0))
+
+
+@dataclass(frozen=True)
+class SlabHaze:
+    """Haze from slabs out of focus: fluctuations in proportion to the mean frame around them.
+
+    The spectrum is Σ strength²·s over the slabs, where s is the mean of |h̃|² through a slab.
+    """
+
+    cutoff_per_nm: float
+    strengths: tuple[float, ...]  # each slab's standard deviation over the mean
+
+    def slab_spectra(self, grid: Grid) -> np.ndarray:
+        """Each slab's spectrum on a grid, for a variance of 1."""
+        cutoff = self.cutoff_per_nm
+        radius = grid.lateral_frequency_per_nm() / cutoff
+        densities = _slab_densities() / cutoff**2
+        spectra = [np.interp(radius, _FREQUENCIES, density, right=0) for density in densities]
+        return np.array(spectra) / np.prod(grid.spacing_nm)
+
+    def spectrum(self, grid: Grid) -> np.ndarray:
+        """The spectrum under a mean frame of 1."""
+        return np.tensordot(np.square(self.strengths), self.slab_spectra(grid), 1)
+
+
+@cache
+def _slab_densities() -> np.ndarray:
+    """The mean of |h̃|² through each slab, with an integral of 1 over a cutoff of 1."""
+    steps = len(_FREQUENCIES) - 1
+    objective, line = Objective(0.5, 1, RIM_SINE), Grid((1, 4 * steps), (1, 0.25))
+    powers = np.array(
+        [
+            sum(
+                np.abs(objective.defocused(waves).transfer(line)[0, : steps + 1]) ** 2
+                for waves in np.linspace(*slab, 9)
+            )
+            for slab in SLABS_WAVES
+        ]
+    )
+    return powers / np.trapezoid(2 * np.pi * _FREQUENCIES * powers, _FREQUENCIES)[:, None]

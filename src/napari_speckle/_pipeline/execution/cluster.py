@@ -12,8 +12,7 @@ import cloudpickle
 import numpy as np
 from dask.core import literal
 
-from ..._base.coded_warnings import notify
-from ..._base.errors import SpeckleError
+from ..._base import SpeckleError, notify
 from ..._base.software import BUILD
 from ..._screening.frames import FrameView
 from .tasks import POLL_S, Executor, Task, Update, pack, run_packed, unpack

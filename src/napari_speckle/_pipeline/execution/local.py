@@ -20,8 +20,7 @@ import numpy as np
 import psutil
 from loky import ProcessPoolExecutor
 
-from ..._base.coded_warnings import notify
-from ..._base.errors import SpeckleError
+from ..._base import SpeckleError, notify
 from ..._base.importing import importing_for_good
 from .tasks import ONE_BLAS_THREAD, POLL_S, Executor, Task, Update, pack
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._base.coded_warnings import notify
+from ..._base import notify
 from ..._base.user_cache import cache_folder, make_private, read_private, write_private
 from ..._io.atomic import free_bytes
 from ..request.series import Index

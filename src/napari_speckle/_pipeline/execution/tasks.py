@@ -10,9 +10,8 @@ from typing import Any
 import cloudpickle
 from threadpoolctl import threadpool_limits
 
-from ..._base.errors import SpeckleError
+from ..._base import SpeckleError, Steps, finish
 from ..._base.software import BUILD
-from ..._base.steps import Steps, finish
 
 POLL_S = 0.1
 

@@ -20,8 +20,7 @@ from typing import Any
 import numpy as np
 import psutil
 
-from ..._base.errors import SpeckleError
-from ..._base.steps import Steps
+from ..._base import SpeckleError, Steps
 from ..._io import Stack
 from ..._io.atomic import free_bytes
 from ..request.plan import Plan

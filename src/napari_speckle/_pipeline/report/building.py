@@ -1,15 +1,220 @@
-"""The report that every result carries, put together from the findings of its images."""
+"""The report that every result carries, with its paragraph for the methods section of a paper."""
 
+from importlib.metadata import version
 from typing import Any
 
-from ..._base.coded_warnings import CodedWarning, code_of
+from ..._base import CodedWarning
+from ..._base.coded_warnings import code_of
 from ..._base.software import BUILD, METHOD_REVISION
+from ..._optics.optics import detection_pupil, illumination_pupil, is_two_photon, modality_of
+from ..._screening.report import methods_sentences
+from ..._solvers import ESTIMATORS
+from ..._solvers.priors.description import PriorReport
 from ..request.plan import Plan
-from .methods import SOFTWARE, methods_paragraph
+from .optics import ABERRATIONS
+from .resolution import gains_elsewhere
 from .schema import ImageReport, Report
 from .text import index_label, with_warnings
 
+SOFTWARE = f"napari-speckle {version('napari-speckle')}"
+CITATION = (
+    'Idier, Labouesse, Allain, Liu, Bourguignon and Sentenac, "On the super-resolution capacity '
+    'of imagers using unknown speckle illuminations"'
+)
+# The report's key that is not zero once each has been corrected.
+CORRECTIONS = {
+    "laser power": "power_variation_fraction",
+    "drift": "drift_range_nm",
+    "jitter": "jitter_rms_nm",
+    "deformation": "deformation_range_nm",
+    "hot pixels": "hot_pixels",
+    "bleaching from plane to plane": "plane_bleaching_fraction",
+}
+
 MOST_NAMED_IMAGES = 5
+
+
+def methods_paragraph(plan: Plan, images: list[ImageReport]) -> str:
+    """What was done to a series, and with what result, for the methods section of a paper."""
+    settings = plan.settings
+    methods = dict.fromkeys(image["method"] for image in images)
+    used = ESTIMATORS | {plan.estimator.name: plan.estimator}
+    how = ", or by ".join(used[method].phrase for method in methods)
+    what = "The square of the sample's absorption was" if plan.is_squared else "Images were"
+    sentences = [
+        f"{what} reconstructed from {images[0]['frames']} "
+        f"{'volumes' if settings.volumes else 'frames'} each with "
+        f"{SOFTWARE}, by {how} ({CITATION}).",
+        f"The model used {_optics_phrase(plan, images)}; pixels of {settings.pixel_nm:.4g} nm were "
+        f"upsampled {settings.upsample}-fold.",
+    ]
+    sentences += _fitted_optics_sentences(images)
+    if weights := [image["regularisation"] for image in images if "regularisation" in image]:
+        chosen = "set by the user" if settings.regularisation else "chosen on held-out frames"
+        if settings.sharpness:
+            chosen += f", with the sharpness at {settings.sharpness:+g}"
+        sentences.append(
+            f"The estimate was nonnegative, with a roughness penalty whose weight "
+            f"({_span(weights, '.2g')}) was {chosen}."
+        )
+        sentences += _prior_sentences([each["prior"] for each in images if "prior" in each])
+    sentences += _correction_sentences(images)
+    sentences += methods_sentences([image["screening"] for image in images])
+    return " ".join(sentences + _resolution_sentences(images) + _local_sentences(images))
+
+
+def _prior_sentences(priors: list[PriorReport]) -> list[str]:
+    """These follow the sentence on the roughness penalty."""
+    sentences = []
+    pools = [prior["pool"] for prior in priors if "pool" in prior]
+    each = [prior["roughness"] for prior in priors] + [pool["roughness"] for pool in pools]
+    if directed := [roughness for roughness in each if roughness["along_factor"] > 1]:
+        test = (
+            "fits to two halves of the frames agreed that they were beaded"
+            if pools
+            else "they were more beaded than speckle can make them"
+        )
+        factors = _span([roughness["along_factor"] for roughness in directed], "g")
+        sentences.append(
+            f"The penalty was {factors} times as strong along fibres and edges, and "
+            f"{directed[0]['across_factor']:g} times across them, except where {test}."
+        )
+    elif priors:
+        sentences.append("The penalty was alike in all directions.")
+    if sparsities := [prior["sparsity"] for prior in priors if "sparsity" in prior]:
+        sentences.append(
+            f"Outside a pool, a reweighted ℓ1 penalty of weight {_span(sparsities, '.2g')} "
+            "gathered the light into structures."
+        )
+    if pools:
+        where, who = "both halves showed", "they"
+        if sparsities:  # a z-stack's halves are not fitted apart
+            where, who = "a first fit showed", "two halves of the frames"
+
+        def spanned(key: str, style: str = ".2g", factor: float = 1) -> str:
+            return _span([factor * pool[key] for pool in pools], style)  # type: ignore[literal-required]
+
+        sentences.append(
+            f"Where {where} a pool of free dye ({spanned('light_fraction', '.0f', 100)} "
+            "% of the light), the sample was modelled as that pool, with a total-variation penalty "
+            f"of weight {spanned('total_variation')} ({spanned('texture_total_variation')} where "
+            f"{who} agreed on a texture), plus sparse structures above it, with a threshold of "
+            f"{spanned('threshold_standard_deviations')} standard deviations of the noise and a "
+            f"roughness weight of {_span([pool['roughness']['weight'] for pool in pools], '.2g')}."
+        )
+    return sentences
+
+
+def _correction_sentences(images: list[ImageReport]) -> list[str]:
+    corrected = [
+        name
+        for name, key in CORRECTIONS.items()
+        if any({**image, **image["calibration"]}.get(key) for image in images)
+    ]
+    return [f"The frames were corrected for: {', '.join(corrected)}."] * bool(corrected)
+
+
+def _resolution_sentences(images: list[ImageReport]) -> list[str]:
+    limits = _span([image["diffraction_limit_nm"] for image in images], ".0f")
+    if not all(image["super_resolved"] for image in images):
+        some = " for every image" if any(image["super_resolved"] for image in images) else ""
+        some += " in the region with the most signal" * any(map(gains_elsewhere, images))
+        return [
+            f"A resolution beyond the diffraction limit ({limits} nm) was not demonstrated{some}."
+        ]
+    sentences = [
+        "Fourier ring correlation between independent halves of the frames (threshold 1/7), in "
+        "the region with the most signal, gave a lateral resolution of "
+        f"{_span([image['resolution_nm'] or 0 for image in images], '.0f')} nm, against a "
+        f"diffraction limit of {limits} nm."
+    ]
+    if all(axial := [image.get("axial_resolution_nm") or 0 for image in images]):
+        sentences.append(
+            f"Along the axis it gave {_span(axial, '.0f')} nm, against "
+            f"{_span([image['axial_limit_nm'] for image in images], '.0f')} nm."
+        )
+    return sentences
+
+
+def _optics_phrase(plan: Plan, images: list[ImageReport]) -> str:
+    settings, channels = plan.settings, plan.optics
+    parts = []
+    if settings.psf is not None:
+        parts.append("a measured point spread function")
+    else:
+        pupils = [detection_pupil(optics) for optics in channels]
+        wavelengths = " and ".join(f"{pupil.wavelength_nm:g}" for pupil in pupils)
+        light = modality_of(channels[0]).light
+        parts.append(
+            f"the {light} point spread function of an objective of NA {pupils[0].na:g} "
+            f"detecting at {wavelengths} nm"
+        )
+    if settings.illumination is not None or settings.slide is not None:
+        parts.append("the measured spectrum of the illumination")
+    elif any(image["optics"]["speckle"] == "periodic" for image in images if "optics" in image):
+        parts.append("the spectrum of the periodic illumination, as the frames show it")
+    elif plan.is_squared:
+        parts.append("uncorrelated speckle")
+    else:
+        wavelengths = " and ".join(
+            f"{illumination_pupil(optics).wavelength_nm:.0f}" for optics in channels
+        )
+        kind = "two-photon excitation by " * any(map(is_two_photon, channels))
+        parts.append(f"{kind}speckle at {wavelengths} nm")
+    return " and ".join(parts)
+
+
+def _fitted_optics_sentences(images: list[ImageReport]) -> list[str]:
+    used = [image["optics"] for image in images if "optics" in image]
+    sentences = []
+    if fitted := [optics for optics in used if optics["psf"] == "fitted"]:
+        aberrations = [
+            f"{title.lower()} of {_span(waves, '.2f')}"
+            for name, (_, title, _) in ABERRATIONS.items()
+            if any(waves := [optics["aberrations_waves"][name] for optics in fitted])
+        ]
+        found = (
+            f"{', '.join(aberrations)} waves RMS" if aberrations else "no significant aberration"
+        )
+        sentences.append(
+            "The point spread function was fitted to the frames together with the sample, which "
+            f"gave an effective NA of {_span([optics['na'] for optics in fitted], '.2f')}, a full "
+            f"width at half maximum of {_span([o['psf_fwhm_nm'] for o in fitted], '.0f')} nm in "
+            f"the middle of the field, and {found}."
+        )
+    if grains := [o["speckle_grain_range_nm"] for o in used if o["speckle"] == "fitted"]:
+        sentences.append(
+            "The spectrum of the speckle was fitted, which gave a finest period of "
+            f"{_span([grain for pair in grains for grain in pair], '.0f')} nm."
+        )
+    if shares := [i["model_check"]["failing_fraction"] for i in images if "model_check" in i]:
+        failing = f"{100 * max(shares):.2g} % of the light, which is shown only deconvolved"
+        sentences.append(
+            "The model was tested tile by tile against independent halves of the frames, and "
+            + (f"failed on up to {failing}." if max(shares) else "passed everywhere.")
+        )
+    return sentences
+
+
+def _local_sentences(images: list[ImageReport]) -> list[str]:
+    maps = [image["resolution_map"] for image in images if "resolution_map" in image]
+    ends_nm = [end for each in maps for end in each["range_nm"] or ()]
+    if len(ends_nm) < 2 * len(images):
+        return []
+    mapped = _span([100 * each["mapped_fraction"] for each in maps], ".0f")
+    sentence = (
+        f"Ring correlation in a sliding window gave {_span(ends_nm, '.0f')} nm (5th to 95th "
+        f"percentile) over the {mapped} % of the light where it found detail"
+    )
+    if all(image["super_resolved"] for image in images):
+        holding = _span([100 * (each["holding_fraction"] or 0) for each in maps], ".0f")
+        sentence += f", and bore the figure out to within a tenth over {holding} % of the light"
+    return [f"{sentence}."]
+
+
+def _span(values: list[float], style: str) -> str:
+    low, high = (format(value, style) for value in (min(values), max(values)))
+    return low if low == high else f"{low} to {high}"
 
 
 def build_report(

@@ -4,19 +4,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._base.coded_warnings import CodedWarning
+from ..._base import CodedWarning
+from ..._base.regions import edges_px
 from ..._calibration.advice import faint_speckle
 from ..._calibration.light.fluctuations import LEAST_SHARED, NOT_SHARED, shared_between_planes
 from ..._optics.imaging import diffraction_limit_nm, sampling_warnings
 from ..._optics.model import Grid
 from ..._optics.optics import Optics, is_doubtful_two_photon, is_two_photon
 from ..._screening.report import describe_spoilage
-from ..._solvers.blocks import Region
 from ..blind_optics import EstimatedOptics
 from ..calibrated_stack import ACTIVITY_FRAMES
 from ..fallback import Fallback
-from ..job import Job, Work
-from ..solver_tasks import BlockFit
+from ..job import BlockFit, Job, Work
 from .optics import add_optics
 from .resolution import add_resolution
 from .schema import ImageReport
@@ -83,11 +82,6 @@ class Findings:
                 own["calibration"]["speckle_grain_nm"] = own["optics"]["speckle_grain_range_nm"][0]
             entries.append(own)
         return cls(tuning.contrast if is_modulated else None, entries, work.optics)
-
-
-def edges_px(region: Region) -> list[int]:
-    """A region as settings and reports give it: top, bottom, left, right."""
-    return [edge for span in region[-2:] for edge in (span.start, span.stop)]
 
 
 def _add_planes(entry: ImageReport, work: Work) -> None:

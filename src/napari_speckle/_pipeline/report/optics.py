@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import fft
 
-from ..._base.coded_warnings import CodedWarning
+from ..._base import CodedWarning
 from ..._optics.model import Blur, Grid, ImagingModel
 from ..._optics.optics import Optics, detection_pupil, illumination_pupil
 from ..._optics.theory.objective import MODES, Objective, planes_in_reach

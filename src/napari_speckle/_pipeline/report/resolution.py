@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from ..._base.coded_warnings import CodedWarning, code_of
+from ..._base import CodedWarning
+from ..._base.coded_warnings import code_of
+from ..._base.regions import common, within
 from ..._calibration.motion.fast_motion import still_part
 from ..._optics.model import ImagingModel
-from ..._solvers.blocks import common, within
 from ..._solvers.estimator import HalfFit
 from ..._statistics.resolution import MOST_REACH, RING_OVER_CUTOFF, axial_correlation
-from ..job import Job, Work
-from ..solver_tasks import BlockFit
+from ..job import BlockFit, Job, Work
 from .schema import ImageReport
 
 # A measured reach must pass the cutoff by more than a ring's width to count as a gain.

@@ -3,8 +3,9 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
 
-from ..._base.coded_warnings import CodedWarning, code_of
-from ..._solvers.z_stack.descent import ROUND_EVALUATIONS
+from ..._base import CodedWarning
+from ..._base.coded_warnings import code_of
+from ..._solvers.z_stack.estimator import ROUND_EVALUATIONS
 from .resolution import gains_elsewhere
 from .schema import ImageReport, Report
 

@@ -15,8 +15,8 @@ from typing import Any
 
 import numpy as np
 
+from ..._base import Steps, finish
 from ..._base.software import BUILD
-from ..._base.steps import Steps, finish
 from ..._io.header import without_folders
 from ..._screening.frames import chunk_slices
 from .inputs import input_files

@@ -8,8 +8,7 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-from ..._base.coded_warnings import notify
-from ..._base.errors import SpeckleError
+from ..._base import SpeckleError, notify
 from ..._base.user_cache import cache_folder, read_private, write_private
 from ..._io import Stack
 from ..._io.atomic import PathLike

@@ -8,10 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ..._base.coded_warnings import CodedWarning
-from ..._base.errors import SpeckleError
+from ..._base import CodedWarning, SpeckleError, Steps
 from ..._base.limits import memory_limit, require_memory
-from ..._base.steps import Steps
+from ..._base.regions import Region, sizes
 from ..._calibration import KnownCalibration
 from ..._io import Stack, read_stack
 from ..._io.arranging import camera_frames
@@ -20,7 +19,7 @@ from ..._optics.model import ImagingModel
 from ..._optics.optics import Optics, filled_in, modality_of
 from ..._screening.frames import SMALLEST_SIDE_PX, check_frames, without_mask
 from ..._solvers import ESTIMATORS, Estimator
-from ..._solvers.blocks import Region, lay_out_blocks
+from ..._solvers.blocks import lay_out_blocks
 from ..._solvers.field import Field
 from .references import build_model, known_calibration, overrides, why_planes_stay_apart
 from .series import Index, Series, split_series
@@ -120,7 +119,7 @@ class Plan:
     @property
     def field_shape(self) -> tuple[int, ...]:
         """The wanted ([z,] y, x) of one stack of the series, in camera pixels."""
-        return _sizes(self.wanted[1 - len(self.series.first.shape) :])
+        return sizes(self.wanted[1 - len(self.series.first.shape) :])
 
     @property
     def pixels(self) -> int:
@@ -148,7 +147,7 @@ class Plan:
     @property
     def _task_bytes(self) -> float:
         shape = (*(span.stop for span in self.wanted[:-2]), *self.series.first.shape[-2:])
-        block = _sizes(lay_out_blocks(self.models[0], shape, self.wanted)[0].region)
+        block = sizes(lay_out_blocks(self.models[0], shape, self.wanted)[0].region)
         if len(shape) == len(self.models[0].voxel_nm):
             block = Field.around(self.models[0], block).shape
         arrays = max(BLOCK_BYTES_PER_POINT * prod(block), CALIBRATION_BYTES_PER_PIXEL * prod(shape))
@@ -269,9 +268,5 @@ def _estimator(
     default = next(name for name, each in ESTIMATORS.items() if each.is_default_for(models[0]))
     estimator = ESTIMATORS[settings.method or default]
     steps = np.min([model.nyquist_px for model in models], axis=0)[-len(wanted) :]
-    estimator.check(models[0], np.divide(_sizes(wanted), steps), frame_count)
+    estimator.check(models[0], np.divide(sizes(wanted), steps), frame_count)
     return estimator
-
-
-def _sizes(region: Region) -> tuple[int, ...]:
-    return tuple(span.stop - span.start for span in region)

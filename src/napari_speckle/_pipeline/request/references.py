@@ -7,10 +7,8 @@ from math import prod
 
 import numpy as np
 
-from ..._base.coded_warnings import CodedWarning
-from ..._base.errors import SpeckleError
+from ..._base import CodedWarning, SpeckleError, Steps
 from ..._base.limits import require_memory
-from ..._base.steps import Steps
 from ..._calibration import KnownCalibration, slide_illumination
 from ..._io import Stack, read_stack
 from ..._optics.imaging import imaging_model, nyquist_nm, states_lens, theoretical_blur

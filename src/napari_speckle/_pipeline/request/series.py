@@ -4,8 +4,7 @@ from dataclasses import dataclass
 from itertools import product
 from math import inf
 
-from ..._base.coded_warnings import CodedWarning
-from ..._base.errors import SpeckleError
+from ..._base import CodedWarning, SpeckleError
 from ..._io import AmbiguousAxis, Stack, choose_frame_axis
 from ..._io.axes import describe
 from ..._screening.frames import FrameView, frame_range

@@ -8,8 +8,9 @@ from functools import partial
 from math import inf
 from pathlib import Path
 
+from ..._base import SpeckleError, check_count
 from ..._base.declaration import Option, check_declared, declarations, documented, setting
-from ..._base.errors import HIGHEST_UPSAMPLE, SpeckleError, check_count
+from ..._base.errors import HIGHEST_UPSAMPLE
 from ..._calibration import KnownCalibration
 from ..._calibration.known import CALIBRATION
 from ..._io import Stack

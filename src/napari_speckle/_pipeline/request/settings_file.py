@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._base.errors import SpeckleError, check_count
+from ..._base import SpeckleError, check_count
 from ..._calibration import KnownCalibration
 from ..._io import Stack, atomic_write, read_record
 from ..._io.atomic import PathLike

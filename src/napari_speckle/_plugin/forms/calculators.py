@@ -5,13 +5,13 @@ from typing import Any
 
 from magicgui.widgets import SpinBox
 
-from ..._base.errors import SpeckleError, check_positive
-from ..._optics.dyes import EMISSION_PEAKS_NM
+from ..._base import SpeckleError, check_positive
+from ..._optics.optics import EMISSION_PEAKS_NM
 from ..._pipeline.request.references import SAME_COLOUR
 from ..wording import refusal
 from .fields import Button, Choice, NumberField, as_tooltip
 from .form import Form
-from .remembered import recall_text, remember_text
+from .set_ups import recall_text, remember_text
 
 MOST_BINNING = 16
 CALCULATOR_TIP = "Work it out from the camera and the magnification."

@@ -10,8 +10,8 @@ from magicgui.widgets import CheckBox, ComboBox, LineEdit, SpinBox
 from qtpy.QtCore import QObject, Qt, QTimer, Signal
 from qtpy.QtWidgets import QComboBox, QLabel, QPushButton, QSizePolicy
 
+from ..._base import SpeckleError
 from ..._base.declaration import Declaration
-from ..._base.errors import SpeckleError
 from ..wording import explain
 
 # Tints, under the theme's own text, which is therefore legible in every theme.

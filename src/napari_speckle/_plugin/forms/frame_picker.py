@@ -4,7 +4,7 @@ from typing import Any
 
 from qtpy.QtCore import QObject, Signal
 
-from ..._base.errors import SpeckleError
+from ..._base import SpeckleError
 from ..._io import AmbiguousAxis, Stack, choose_frame_axis
 from ..._io.arranging import as_grey, frames_lie_last, transposed
 from ..._io.axes import UNLABELLED_AXES

@@ -9,7 +9,7 @@ from qtpy.QtCore import Qt, QUrl
 from qtpy.QtGui import QDesktopServices, QImage, QTextCursor, QTextDocument
 from qtpy.QtWidgets import QTextBrowser, QVBoxLayout, QWidget
 
-from ..._base.errors import SpeckleError
+from ..._base import SpeckleError
 from .fields import Choice
 
 FIRST_PAGE, INDEX = "tutorial.md", "index.rst"

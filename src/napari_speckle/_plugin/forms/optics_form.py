@@ -7,8 +7,8 @@ from typing import Any
 
 from qtpy.QtCore import QObject
 
+from ..._base import SpeckleError
 from ..._base.declaration import declarations
-from ..._base.errors import SpeckleError
 from ..._io import Stack
 from ..._optics.optics import ESSENTIAL, LIGHT, MODALITIES, Optics, modality_of
 from ..._pipeline.request.references import ROUNDING
@@ -18,8 +18,7 @@ from ..layers.facts import WAVELENGTHS
 from .calculators import DyeChoice, PixelCalculator
 from .fields import Choice, Note, NumberField, field_for
 from .panel import Panel
-from .remembered import recall_text, remember_text
-from .set_ups import SetUpRow
+from .set_ups import SetUpRow, recall_text, remember_text
 
 LENGTHS = ("pixel_nm", "z_step_nm")
 _LENS = tuple(name for name, each in declarations(Optics).items() if each.kind is float)

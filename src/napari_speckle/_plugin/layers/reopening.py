@@ -9,15 +9,22 @@ import napari
 import numpy as np
 from napari.layers import Image as ImageLayer
 
-from ..._base.errors import SpeckleError
+from ..._base import SpeckleError
 from ..._io import Description, choose_frame_axis, save_image
 from ..._io.header import file_name
 from ..._io.read import Image
 from ..._pipeline.request.series import evident_frame_axis
 from ..writer import LOOK_KEYS, OWN_FACTS
 from .facts import METADATA_KEY
-from .overlay import Placed, by_channel, contrast_limits, with_axes, with_channel
-from .placing import SourceLayer, placed
+from .overlay import (
+    Placed,
+    SourceLayer,
+    by_channel,
+    contrast_limits,
+    placed,
+    with_axes,
+    with_channel,
+)
 from .rescale import SAME_SIZE
 from .results import Parts, linked
 from .stacks import ROLE_KEY, scale_nm, stack_from_layer

@@ -8,7 +8,7 @@ from napari.layers import Image
 from ..._io.metadata import UNIT_NM, unit_nm
 from ..._pipeline.request.settings import Settings
 from ..._simulation.acquisition import simulated_settings
-from .placing import SourceLayer
+from .overlay import SourceLayer
 from .records import SOURCE_KEY, facts_of, record_of
 from .stacks import scale_nm
 from .world import to_index, to_world

@@ -30,8 +30,16 @@ from .facts import (
     RUN_KEY,
     SAVER_KEY,
 )
-from .overlay import Placed, add_layer, by_channel, contrast_limits, overlay_options, with_channel
-from .placing import SourceLayer, placed
+from .overlay import (
+    Placed,
+    SourceLayer,
+    add_layer,
+    by_channel,
+    contrast_limits,
+    overlay_options,
+    placed,
+    with_channel,
+)
 from .records import SOURCE_KEY, Role, facts_of, record_of
 from .stacks import ROLE_KEY
 from .world import bring_into_view, put_depth_third

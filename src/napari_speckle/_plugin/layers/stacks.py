@@ -10,7 +10,7 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
-from ..._base.errors import SpeckleError
+from ..._base import SpeckleError
 from ..._io import Stack, read_stack
 from ..._io.axes import distinct, leading_axes
 from ..._io.lazy import LazyStack

@@ -10,7 +10,7 @@ from magicgui.widgets import CheckBox, FileEdit, Table
 from qtpy.QtCore import Qt, Signal
 from qtpy.QtWidgets import QFileDialog, QHeaderView, QStyledItemDelegate, QWidget
 
-from ..._base.errors import SpeckleError
+from ..._base import SpeckleError
 from ..._io.folder import SUFFIXES
 from ..._io.other.catalogue import FORMATS, PNG
 from ..._pipeline.request.settings import Settings

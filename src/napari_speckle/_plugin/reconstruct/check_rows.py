@@ -4,7 +4,7 @@ from typing import Any
 
 from qtpy.QtCore import QObject
 
-from ..._base.errors import SpeckleError
+from ..._base import SpeckleError
 from ..._workflows.check import Check, check_steps
 from ..._workflows.verdicts import Finding
 from ..forms.fields import Note, single_shot

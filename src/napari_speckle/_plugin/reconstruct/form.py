@@ -7,7 +7,7 @@ from typing import Any
 
 from qtpy.QtCore import QObject
 
-from ..._base.errors import SpeckleError
+from ..._base import SpeckleError
 from ..._io import Stack
 from ..._optics.imaging import imaging_model, question_typed_pixel
 from ..._pipeline.request.series import Series, split_series
@@ -19,12 +19,11 @@ from ..forms.frame_picker import FramePicker
 from ..forms.layer_picker import is_image
 from ..forms.optics_form import LENGTHS
 from ..forms.panel import Panel
-from ..layers.placing import SourceLayer
+from ..layers.overlay import SourceLayer
 from ..layers.records import Role, record_of
 from ..layers.stacks import ROLE_KEY
-from .advanced import AdvancedRows, SharpnessSlider
+from .advanced import AdvancedRows, RegionPicker, SharpnessSlider, reference_stack
 from .channels import ChannelOptics
-from .pickers import RegionPicker, reference_stack
 
 # Larger layers are not searched for a reference that came from no file.
 MOST_SEARCHED_PIXELS = 2**24

@@ -9,7 +9,7 @@ import numpy as np
 from napari.layers import Image
 from qtpy.QtWidgets import QFileDialog
 
-from ..._base.errors import SpeckleError
+from ..._base import SpeckleError
 from ..._io import Stack
 from ..._pipeline.last_run import LastRun
 from ..._pipeline.request.inputs import input_files, located_settings
@@ -19,7 +19,7 @@ from ..._pipeline.run import reconstruction_steps
 from ..forms.fields import Button
 from ..forms.form import side_by_side
 from ..forms.panel import Panel
-from ..layers.placing import SourceLayer
+from ..layers.overlay import SourceLayer
 from ..layers.records import facts_of, record_of
 from ..layers.rescale import rescale
 from ..layers.results import Preview, add_result

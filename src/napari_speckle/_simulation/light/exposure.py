@@ -9,15 +9,14 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebpts1, chebvander
 from scipy import fft, ndimage
 
-from ..._base.errors import SpeckleError
-from ..._base.steps import Steps
+from ..._base import SpeckleError, Steps
 from ..._optics.model import Grid, ImagingModel
 from ..._optics.optics import detection_pupil, illumination_pupil, is_two_photon
 from ..._optics.pupil import cap_depth_per_nm, in_sample
 from ..._optics.theory.defocus import intensity_cutoff_per_nm
 from ..acquisition import Acquisition
 from ..faults import Faults, travel_px
-from ..scene import SceneLayout, lay_out
+from ..set_up import SceneLayout, lay_out
 from .detection import Detector, VectorBlur, sampled_transfer
 from .speckle import VectorSpeckle, lit_pupil, speckle_source
 

@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 from scipy import fft
 
-from ..._base.errors import SpeckleError
+from ..._base import SpeckleError
 from ..._optics.model import Grid, plane_offsets_nm
 from ..._optics.optics import Optics, illumination_pupil, is_two_photon
 from ..._optics.pupil import Pupil, axial_frequency_per_nm, in_sample, ray_cosine

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..._base import SpeckleError
 from ..._base.declaration import Declaration
-from ..._base.errors import SpeckleError
 from . import drawing, organelles
 from .chart import draw_chart
 from .drawing import Canvas, Dye

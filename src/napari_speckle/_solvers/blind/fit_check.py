@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from ..._base.steps import Steps
+from ..._base import Steps
 from ..._statistics.resolution import SIGNIFICANCE
 from ..cross_validation import KLD_WEIGHTS
 from ..field import Field

@@ -8,13 +8,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._base.steps import Steps, part_of
+from ..._base import Steps, part_of
 from ..._optics.model import Blur, Illumination
 from ..._optics.theory.objective import Objective
 from ..problem import Problem
 from . import parameters as index
-from .evidence import drop_insignificant, drop_negligible
-from .joint import EVALUATIONS, FitState, one_round
+from .joint import EVALUATIONS, FitState, drop_insignificant, drop_negligible, one_round
 from .parameters import SMALL_START, WIDEST_APERTURE
 from .patch import Patch
 from .starts import (
@@ -94,9 +93,8 @@ def _spread(patches: list[Patch], freedom: Freedom) -> np.ndarray:
     spread[index.HAZE, 0] = 0.1
     if freedom.speckle:
         spread[index.RADIAL, 0] = 1
-        spread[[index.STRETCH, *index.SHEAR], 0] = patches[
-            0
-        ].optics.start.illumination.can_be_fitted
+        light = patches[0].optics.start.illumination
+        spread[[index.STRETCH, *index.SHEAR], 0] = light.can_be_fitted
     if freedom.psf:
         spread[index.APERTURE, 0] = spread[index.WAVES, 0] = 0.1
         spread[index.ATTENUATION, 0] = 0.3

@@ -5,9 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._optics.model import ImagingModel
-from ..._optics.theory.haze import SLABS_WAVES, SlabHaze
 from ..._optics.theory.objective import MODES
-from ..._optics.theory.speckle import SHAPE_PARAMETERS
+from ..._optics.theory.speckle import SHAPE_PARAMETERS, SLABS_WAVES, SlabHaze
 
 # Places in the vector: those of an `Objective`, then `RealSpeckle.shape`, then the haze's.
 APERTURE, VECTORIAL, ATTENUATION = range(3)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.steps import Steps
+from ..._base import Steps
 from ..cross_validation import KLD_WEIGHTS, VARIANCE_WEIGHTS, best_regularisation
 from ..kld.divergence import (
     Divergence,

@@ -6,8 +6,7 @@ Random speckle smears even a periodic sample's peaks, so sharp ones can only be 
 import numpy as np
 from scipy import ndimage
 
-from ..._base.errors import SpeckleError
-from ..._base.steps import Steps
+from ..._base import SpeckleError, Steps
 from ..._optics.measured.illumination import Fringes, illumination_from_power
 from ..._optics.measured.spectra import mean_power
 from ..._optics.model import Grid

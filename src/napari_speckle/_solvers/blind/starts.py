@@ -5,13 +5,12 @@ from itertools import product
 
 import numpy as np
 
-from ..._base.steps import Steps
+from ..._base import Steps
 from ..._optics.theory.objective import Objective
 from ..._optics.theory.speckle import RealSpeckle
 from . import parameters as index
-from .evidence import Evidence
 from .information import curvatures_of
-from .joint import FitState, one_round
+from .joint import Evidence, FitState, one_round
 from .parameters import ASTIGMATISM, COMA, COUNT, DEFOCUS, SLOPES, SMALL_START, TERMS, only
 from .patch import Patch
 

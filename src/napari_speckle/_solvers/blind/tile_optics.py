@@ -10,9 +10,8 @@ from scipy import fft
 from ..._optics.measured.illumination import Fringes
 from ..._optics.model import Blur, Grid, Illumination, ImagingModel
 from ..._optics.projectors import PatternProjector, SeparableProjector
-from ..._optics.theory.haze import SlabHaze
 from ..._optics.theory.objective import Objective
-from ..._optics.theory.speckle import SHAPE_PARAMETERS
+from ..._optics.theory.speckle import SHAPE_PARAMETERS, SlabHaze
 from ..field import Field
 from ..kld.tiles import Tiling
 from .parameters import COUNT, HAZE, SPECKLE, with_departures

@@ -8,8 +8,7 @@ from scipy.linalg import lapack
 
 from ..lbfgs import dot
 from ..observation import Observation
-from ..priors.roughness import local_brightness
-from ..priors.slopes import SlopePenalty, StepPenalty, penalty_of
+from ..priors.roughness import SlopePenalty, StepPenalty, local_brightness, penalty_of
 from ..problem import flat_information
 
 Penalties = Sequence[SlopePenalty | StepPenalty]

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
-from ..._base.steps import Steps
+from ..._base import Steps
 from ..._optics.projectors import Projector
 from ..field import Field
 from ..mean_term import MeanTerm

@@ -6,8 +6,7 @@ from math import prod
 
 import numpy as np
 
-from ..._base.errors import SpeckleError
-from ..._base.steps import Steps, part_of
+from ..._base import SpeckleError, Steps, part_of
 from ..._optics.model import ImagingModel
 from ..blind.fit_check import misfit_map
 from ..cross_validation import KLD_WEIGHTS, NEAR_KLD_WEIGHTS, VARIANCE_WEIGHTS, cross_validate

@@ -6,13 +6,12 @@ from math import prod
 
 import numpy as np
 
-from ..._base.steps import Steps
+from ..._base import Steps
 from ..field import Field
 from ..lbfgs import Solution, dot, guarded
 from ..priors.choice import PriorChoice
 from ..priors.pool import PoolPrior, noise_of, split_start, unpacked
-from ..priors.roughness import DirectedRoughness, local_brightness
-from ..priors.slopes import penalty_of
+from ..priors.roughness import DirectedRoughness, local_brightness, penalty_of
 from ..problem import Problem
 from .curvature import ModelCurvature, Penalties, model_minimum, sample_of
 from .divergence import Divergence

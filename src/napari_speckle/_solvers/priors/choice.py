@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..field import Field
-from .slopes import Orientation, squared_slope
+from .roughness import Orientation, squared_slope
 
 # A choice holds over about this distance, and so changes without a seam.
 CHOICE_SIGMA_NYQUIST_PX = 5

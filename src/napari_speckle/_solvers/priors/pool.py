@@ -7,8 +7,7 @@ import numpy as np
 
 from ..field import Field
 from .choice import PriorChoice, structure_orientation
-from .roughness import ACROSS, local_brightness
-from .slopes import SlopePenalty, StepPenalty, squared_slope
+from .roughness import ACROSS, SlopePenalty, StepPenalty, local_brightness, squared_slope
 
 # The pool starts as a morphological opening of this reach: without fibres and dots, but with holes.
 # If it lacked those, they would get a bright rim.

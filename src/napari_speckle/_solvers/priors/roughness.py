@@ -1,13 +1,24 @@
-"""Roughness penalties on φ = √ρ, as in Good's roughness, which keep noise out of the sample."""
+"""Roughness penalties on φ = √ρ, as in Good's roughness, and the slopes that they are made of."""
 
-from functools import cached_property
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from math import prod
 
 import numpy as np
 
+from ..._base.filters import Banded, correlation
 from ..field import Field
+from ..lbfgs import Cost
 from ..observation import Observation
-from .slopes import Orientation, SlopePenalty
+
+# A structure's direction is that of the slopes within the first, after a blur by the second.
+DIRECTION_SIGMA_NYQUIST_PX, NOISE_SIGMA_NYQUIST_PX = 1.1, 0.3
+# Slopes are taken over this distance, through a Kaiser window of this shape. They are then true
+# to a hundredth up to 1.5 times the cutoff, beyond which the frames say next to nothing.
+SLOPE_REACH_NYQUIST_PX, SLOPE_WINDOW = 4, 4
+# The slope midway between a point and the next, to the fourth order.
+BETWEEN_POINTS = (0, 1 / 24, -9 / 8, 9 / 8, -1 / 24)
 
 # The penalty grows as frequency to this power: between the gradient's 2 and the Laplacian's 4.
 ROUGHNESS_ORDER = 3
@@ -25,6 +36,142 @@ ALONG = 40.0
 # Speckle leaves a fibre with slopes along it whose relative square is about 1/M, for M frames.
 # Where they are this many times that, within the distance that follows, the beads are real.
 REAL_RIPPLE, RIPPLE_SIGMA_NYQUIST_PX = 2.2, 2
+
+
+@dataclass(frozen=True, eq=False)
+class Orientation:
+    """The structure tensor of a plane, ⟨∇φ·∇φᵀ⟩, as its coherence and angle at each point."""
+
+    field: Field
+    coherence: np.ndarray  # c²: 1 on a straight line or edge, and 0 where no direction stands out
+    # Of twice the angle in which the image is steepest.
+    cosine: np.ndarray
+    sine: np.ndarray
+
+    @classmethod
+    def of(cls, field: Field, root: np.ndarray, least: np.ndarray) -> "Orientation":
+        """That of φ = `root`. Squared slopes as small as `least` are rounding error."""
+        down, across = _slopes(field, field.smoothed(root, NOISE_SIGMA_NYQUIST_PX))
+        total, cosine, sine = (
+            field.smoothed(each, DIRECTION_SIGMA_NYQUIST_PX)
+            for each in (down**2 + across**2, down**2 - across**2, 2 * down * across)
+        )
+        directed = np.sqrt(cosine**2 + sine**2)
+        coherence = (directed / (total + least)) ** 2
+        return cls(field, coherence, *(each / (directed + least) for each in (cosine, sine)))
+
+    def squared_slope_along(self, root: np.ndarray) -> np.ndarray:
+        """(t·∇φ)² for the unit tangent t, where a ripple of 1 at the cutoff has a slope of 1."""
+        down, across = _slopes(self.field, root)
+        twice = (1 - self.cosine) * down**2 + (1 + self.cosine) * across**2
+        return twice / 2 - self.sine * down * across
+
+    def tangent(self, weight: np.ndarray) -> list[np.ndarray]:
+        """√weight·t for the unit tangent t, as its components along y and x."""
+        half = weight.clip(0) / 2
+        down, across = (np.sqrt(half * (1 + sign * self.cosine).clip(0)) for sign in (-1, 1))
+        return [down, np.copysign(across, -self.sine)]
+
+
+class SlopePenalty:
+    r"""The anisotropic quadratic penalty ½·Σ [weight·|∇φ|² + (tangent·∇φ)² + threshold·φ²].
+
+    It is for planes. `diagonal` is that of its Hessian.
+
+    Notes
+    -----
+    Slopes are in the units of `Orientation.squared_slope_along`. What all directions share is
+    taken between neighbouring points, which also holds the grid's highest frequencies. Only the
+    excess along the tangent needs true slopes.
+    """
+
+    def __init__(
+        self,
+        field: Field,
+        weight: np.ndarray,
+        tangent: list[np.ndarray],
+        threshold: np.ndarray | float = 0.0,
+    ) -> None:
+        self._field, self._tangent, self._threshold = field, tangent, threshold
+        # Of the slope between each point and the next, down and across.
+        gains = [(points / np.pi) ** 2 for points in field.points_per_nyquist_px]
+        self._weights = [
+            gain / 2 * (weight + np.roll(weight, -1, axis)) for axis, gain in enumerate(gains)
+        ]
+        self._between = [correlation(size, BETWEEN_POINTS, weight.dtype) for size in field.shape]
+        self.diagonal = sum(gains) * sum(tap**2 for tap in BETWEEN_POINTS) * weight + threshold
+        for axis, each in enumerate(tangent):
+            taps = _sinc_slope(field.points_per_nyquist_px[axis])
+            self.diagonal += each**2 * sum(tap**2 for tap in taps)
+
+    def __call__(self, root: np.ndarray) -> tuple[float, np.ndarray]:
+        """The penalty and its gradient in φ."""
+        gradient = self._threshold * root
+        for axis, (forward, back) in enumerate(self._between):
+            gradient += back.along(axis, self._weights[axis] * forward.along(axis, root))
+        if self._tangent:
+            down, across = _slopes(self._field, root)
+            slope = down * self._tangent[0] + across * self._tangent[1]
+            for axis, each in enumerate(self._tangent):
+                gradient += _derivative(self._field, axis, root.dtype)[1].along(axis, slope * each)
+        return 0.5 * float(np.vdot(root, gradient)), gradient
+
+
+class StepPenalty:
+    """½·Σ weight·|∇φ|² by first differences, with slopes per Nyquist pixel, in any dimension.
+
+    `diagonal` is that of its Hessian.
+    """
+
+    def __init__(self, field: Field, weight: np.ndarray) -> None:
+        self._links = []
+        self.diagonal = 2 * sum(points**2 for points in field.points_per_nyquist_px) * weight
+        for axis, points in enumerate(field.points_per_nyquist_px):
+            first, second = ((*[slice(None)] * axis, span) for span in (np.s_[:-1], np.s_[1:]))
+            self._links.append((first, second, points**2 / 2 * (weight[first] + weight[second])))
+
+    def __call__(self, root: np.ndarray) -> tuple[float, np.ndarray]:
+        """The penalty and its gradient in φ."""
+        gradient = np.zeros_like(root)
+        for first, second, weight in self._links:
+            difference = root[second] - root[first]
+            difference *= weight
+            gradient[second] += difference
+            gradient[first] -= difference
+        return 0.5 * float(np.vdot(root, gradient)), gradient
+
+
+def penalty_of(penalties: Sequence[Cost], roots: np.ndarray) -> tuple[float, np.ndarray]:
+    """The sum of the penalties, each on its own root, and its gradient in the stacked `roots`."""
+    each = [penalty(root) for penalty, root in zip(penalties, roots, strict=True)]
+    return sum(value for value, _ in each), np.stack([gradient for _, gradient in each])
+
+
+def squared_slope(field: Field, image: np.ndarray, sigma_nyquist_px: float) -> np.ndarray:
+    """The mean of |∇image|² within that distance, with slopes per Nyquist pixel."""
+    total = np.zeros_like(image)
+    for axis, points in enumerate(field.points_per_nyquist_px):
+        central, _ = correlation(image.shape[axis], (-points / 2, 0, points / 2), image.dtype)
+        total += central.along(axis, image) ** 2
+    return field.smoothed(total, sigma_nyquist_px)
+
+
+def _slopes(field: Field, root: np.ndarray) -> list[np.ndarray]:
+    return [_derivative(field, axis, root.dtype)[0].along(axis, root) for axis in (0, 1)]
+
+
+def _derivative(field: Field, axis: int, dtype: np.dtype) -> tuple[Banded, Banded]:
+    return correlation(field.shape[axis], _sinc_slope(field.points_per_nyquist_px[axis]), dtype)
+
+
+@lru_cache(maxsize=4)
+def _sinc_slope(points: float) -> tuple[float, ...]:
+    """The derivative of a sinc of twice the cutoff, in its units, at `points` a Nyquist pixel."""
+    reach = round(SLOPE_REACH_NYQUIST_PX * points)
+    lags, band = np.arange(1, reach + 1), min(1, 2 / points)
+    taps = (np.sinc(band * lags) - np.cos(np.pi * band * lags)) * band / lags
+    taps = np.r_[-taps[::-1], 0, taps] * np.kaiser(2 * reach + 1, SLOPE_WINDOW) * points / np.pi
+    return tuple(taps.tolist())
 
 
 class Roughness:

@@ -7,8 +7,7 @@ import numpy as np
 from ..field import Field
 from .choice import PriorLight, soft_step
 from .pool import FEATURE_SIGMA_NYQUIST_PX, noise_of, variation_weight
-from .roughness import ROUGHNESS_ORDER, relaxation, strength_of
-from .slopes import StepPenalty
+from .roughness import ROUGHNESS_ORDER, StepPenalty, relaxation, strength_of
 
 # Roughness and sparsity weaken as the estimate brightens within this distance.
 LOCAL_SIGMA_NYQUIST_PX = 1

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._base.steps import Steps, part_of
+from ..._base import Steps, part_of
 from ..._optics.model import ImagingModel
 from ..blind.fit_check import misfit_map
 from ..cross_validation import NEAR_VARIANCE_WEIGHTS, VARIANCE_WEIGHTS, cross_validate

@@ -5,7 +5,7 @@ from math import prod, sqrt
 import numpy as np
 from scipy import fft
 
-from ..._base.steps import Steps
+from ..._base import Steps
 from ..field import Field, passed_columns
 from ..observation import Observation
 
