@@ -205,18 +205,18 @@ def test_nine_fringe_patterns_are_a_stationary_illumination_too(method):
 @pytest.mark.parametrize(
     ("is_complex", "options", "reason"),
     [
-        (True, {}, "--modality coherent"),
+        (True, {}, "`modality='coherent'`"),
         (False, {"optics": COHERENT}, "complex field"),
-        (False, {"optics": ACOUSTIC}, "--psf"),
+        (False, {"optics": ACOUSTIC}, "`psf`"),
         (True, {"optics": COHERENT, "method": "deconvolution"}, "mean of fluorescence"),
         (
             True,
             {"optics": COHERENT, "hologram_planes": 4, "z_step_nm": 500, "method": "variance"},
             "Depth",
         ),
-        (True, {"optics": COHERENT, "hologram_planes": 4}, "--z-step-nm"),
+        (True, {"optics": COHERENT, "hologram_planes": 4}, "`z_step_nm`"),
         (False, {"hologram_planes": 4, "z_step_nm": 500}, "phase"),
-        (False, {"method": "square-root"}, "smaller --region"),
+        (False, {"method": "square-root"}, "smaller `region`"),
     ],
 )
 def test_combinations_that_make_no_sense_are_refused_with_the_reason(is_complex, options, reason):

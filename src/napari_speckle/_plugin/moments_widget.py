@@ -15,8 +15,8 @@ from .._statistics.moments import ORDERS
 from .forms.fields import values_of
 from .forms.frame_picker import FramePicker
 from .forms.panel import Panel
-from .layers.facts import METADATA_KEY
 from .layers.overlay import Placed, add_layer, by_channel, overlay_options, with_channel
+from .layers.records import METADATA_KEY
 from .wording import in_widget_words
 
 CLICK_SLACK_PX = 4  # on the screen; a longer move is a pan

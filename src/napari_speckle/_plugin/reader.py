@@ -14,9 +14,9 @@ from .._io.other.catalogue import NPY, PNG, format_of
 from .._io.other.opening import acquisitions
 from .._io.read import Image, as_paths, read_images
 from .._io.tiff.ome import is_companion
-from .layers.facts import CHANNEL_KEY, DESCRIBED_KEY, METADATA_KEY, is_result
+from .layers.records import CHANNEL_KEY, DESCRIBED_KEY, METADATA_KEY, ROLE_KEY, is_result
 from .layers.reopening import result_layer_data
-from .layers.stacks import ROLE_KEY, LayerData, displayed, layer_options
+from .layers.stacks import LayerData, displayed, layer_options
 from .wording import in_widget_words
 from .writer import LAYERS_KEY, MIXING_KEYS, OWN_FACTS, VIEW_KEYS
 

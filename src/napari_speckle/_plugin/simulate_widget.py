@@ -12,17 +12,10 @@ from .._base import SpeckleError, Steps
 from .._base.declaration import declarations
 from .._base.limits import require_memory
 from .._optics.optics import Optics
+from .._simulation import set_up
 from .._simulation.faults import Camera
 from .._simulation.microscope import Microscope
 from .._simulation.samples import SAMPLES, UNBOUND_FRACTION
-from .._simulation.set_up import (
-    DEFAULT_SHAPES,
-    DEFAULT_SNR_DB,
-    SMALLEST_FIELD_PX,
-    check_psf_spacing,
-    example_set_up,
-    simulated_model,
-)
 from .._simulation.simulation import Simulation, simulation_steps
 from .forms.fields import Choice, NumberField, shown_value, values_of
 from .forms.form import Fold, add_exposure
@@ -75,7 +68,7 @@ class SimulateWidget(Panel):
         add = self.advanced.add
         self.planes = add(
             "Depth (planes)",
-            SpinBox(value=DEFAULT_SHAPES[3][0], min=1, max=512),
+            SpinBox(value=set_up.DEFAULT_SHAPES[3][0], min=1, max=512),
             "Planes in each volume.",
         )
         self.holograms = add(
@@ -90,7 +83,7 @@ class SimulateWidget(Panel):
         )
         self.side = add(
             "Field (pixels)",
-            SpinBox(value=DEFAULT_SHAPES[2][0], min=SMALLEST_FIELD_PX, max=4096),
+            SpinBox(value=set_up.DEFAULT_SHAPES[2][0], min=set_up.SMALLEST_FIELD_PX, max=4096),
             "The width and height of a frame, in camera pixels.",
         )
         self.noise = add(
@@ -102,7 +95,7 @@ class SimulateWidget(Panel):
         self.camera = self.advanced.add_settings(declarations(Camera).values())
         self.snr_db = add(
             "Signal to noise (dB)",
-            NumberField(DEFAULT_SNR_DB),
+            NumberField(set_up.DEFAULT_SNR_DB),
             "At 20 dB the noise is a tenth of the signal, and at 40 dB a hundredth.",
         )
         self.seed = add(
@@ -124,7 +117,7 @@ class SimulateWidget(Panel):
         settings, name, source = self._settings(), self.sample.value, None
         if settings["optics"].modality == "photoacoustic" and self.psf.layer() is not None:
             psf = stack_from_layer(self.psf.layer())
-            check_psf_spacing(
+            set_up.check_psf_spacing(
                 (psf.pixel_nm, psf.z_step_nm), (settings["pixel_nm"], settings["z_step_nm"])
             )
             settings["psf"] = np.asarray(psf.data)
@@ -166,7 +159,7 @@ class SimulateWidget(Panel):
         }
         if optics.modality == "fluorescence":
             settings["microscope"] = self.microscope.chosen()
-        simulated_model(**settings)
+        set_up.simulated_model(**settings)
         if self.sample.value != FROM_LAYER:
             settings["shape"] = (self.planes.value,) * is_3d + (self.side.value,) * 2
         elif (layer := self.source.layer()) is None:
@@ -215,9 +208,9 @@ class SimulateWidget(Panel):
     def _fill_in_example(self, *_: Any, keep_typed: bool = False) -> None:
         optics = Optics(modality=self.optics.modality.value)
         try:
-            optics, pixel_nm = example_set_up(self.optics.optics() if keep_typed else optics)
+            optics, pixel_nm = set_up.example_set_up(self.optics.optics() if keep_typed else optics)
         except SpeckleError:  # what was remembered is impossible
-            optics, pixel_nm = example_set_up(optics)
+            optics, pixel_nm = set_up.example_set_up(optics)
         self.optics.set_optics(optics)
         self.optics.fields["pixel_nm"].set_value(pixel_nm)
 

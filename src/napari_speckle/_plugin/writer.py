@@ -12,8 +12,8 @@ from .._io import Description, Stack, save_image
 from .._io.axes import leading_axes
 from .._io.header import without_folders
 from .._io.metadata import pixel_pair
-from .layers.facts import CHANNEL_KEY, FIELD_KEY, METADATA_KEY, RUN_KEY, is_result
-from .layers.stacks import ROLE_KEY, scale_nm, stack_from_state
+from .layers.records import CHANNEL_KEY, FIELD_KEY, METADATA_KEY, ROLE_KEY, RUN_KEY, is_result
+from .layers.stacks import scale_nm, stack_from_state
 
 LOOK_KEYS = ("contrast_limits", "gamma", "colormap")
 VIEW_KEYS = ("scale", "translate", "rotate", "shear", "affine", "units", *LOOK_KEYS)

@@ -177,7 +177,7 @@ def test_overlapping_jobs_give_back_the_blas_threads():
 
 
 @pytest.mark.parametrize(
-    ("groups", "mount", "files", "limits"),
+    ("groups", "mount", "files", "most"),
     [
         (
             "0::/slurm/job/step",
@@ -206,7 +206,7 @@ def test_overlapping_jobs_give_back_the_blas_threads():
         ("0::/", "/ {} rw - cgroup2 cgroup2 rw", {"memory.max": "4000000"}, (4e6, inf)),
     ],
 )
-def test_the_tightest_of_nestedlimits_binds(tmp_path, monkeypatch, groups, mount, files, limits):
+def test_the_tightest_of_nested_cgroups_binds(tmp_path, monkeypatch, groups, mount, files, most):
     mounts = f"1 0 8:1 / / rw - ext4 /dev/sda rw\n2 1 0:9 {mount.format(tmp_path)}\n"
     for name, text in (files | {"cgroup": groups, "mountinfo": mounts}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
@@ -214,8 +214,8 @@ def test_the_tightest_of_nestedlimits_binds(tmp_path, monkeypatch, groups, mount
     monkeypatch.setattr(limits, "OWN_PROCESS", tmp_path)
     monkeypatch.setattr(limits, "allowed_bytes", limits.allowed_bytes.__wrapped__)
     monkeypatch.delenv(limits.LIMIT_VARIABLE, raising=False)
-    assert limits.memory_limit() == 0.8 * limits[0]
-    assert limits.allowed_cores.__wrapped__() == limits[1]
+    assert limits.memory_limit() == 0.8 * most[0]
+    assert limits.allowed_cores.__wrapped__() == most[1]
 
 
 @pytest.fixture

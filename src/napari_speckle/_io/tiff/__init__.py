@@ -9,28 +9,21 @@ import tifffile
 from ..layout import Layout, full_size_pages, plain_layout
 from ..metadata import from_resolution
 from ..scan import Files, open_tiff
-from .cameras import (
-    camera_metadata,
-    fluoview_layout,
-    lsm_layout,
-    metaseries_layout,
-    scanimage_layout,
-    stk_layout,
-)
+from . import cameras
 from .described import imagej_layout, shaped_layout
 from .micromanager import micromanager_layout
 from .ome import companion_layout, is_companion, ome_layout
 
 # In order of trust: many files carry a vendor's metadata, OME's and ImageJ's at once.
 FORMATS = (
-    lsm_layout,
+    cameras.lsm_layout,
     micromanager_layout,
     ome_layout,
     imagej_layout,
-    scanimage_layout,
-    metaseries_layout,
-    stk_layout,
-    fluoview_layout,
+    cameras.scanimage_layout,
+    cameras.metaseries_layout,
+    cameras.stk_layout,
+    cameras.fluoview_layout,
     shaped_layout,
 )
 
@@ -50,7 +43,7 @@ def file_layout(path: Path, files: Files) -> Layout:
                 break
         else:
             layout = plain_layout(scan)
-            layout.stated = camera_metadata(page) or from_resolution(page, {})
+            layout.stated = cameras.camera_metadata(page) or from_resolution(page, {})
         if scan.lost_metadata:
             layout.damage.append(f"the metadata of '{path.name}' are cut off")
         _warn_of_display(layout, tiff, page)

@@ -10,9 +10,8 @@ from ..._io.arranging import as_grey, frames_lie_last, transposed
 from ..._io.axes import UNLABELLED_AXES
 from ..._pipeline.request.series import evident_frame_axis
 from ..._simulation.acquisition import simulated_settings
-from ..layers.facts import DESCRIBED_KEY
-from ..layers.records import record_of
-from ..layers.stacks import ROLE_KEY, label_letters, stack_from_layer
+from ..layers.records import DESCRIBED_KEY, ROLE_KEY, record_of
+from ..layers.stacks import label_letters, stack_from_layer
 from .fields import Button, Choice
 from .layer_picker import LayerPicker, is_image
 from .panel import Panel

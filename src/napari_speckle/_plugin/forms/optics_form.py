@@ -14,7 +14,7 @@ from ..._optics.optics import ESSENTIAL, LIGHT, MODALITIES, Optics, modality_of
 from ..._pipeline.request.references import ROUNDING
 from ..._pipeline.request.settings import DECLARED
 from ..._simulation.acquisition import simulated_settings
-from ..layers.facts import WAVELENGTHS
+from ..layers.records import WAVELENGTHS
 from .calculators import DyeChoice, PixelCalculator
 from .fields import Choice, Note, NumberField, field_for
 from .panel import Panel

@@ -11,7 +11,7 @@ from napari.utils.transforms import CompositeAffine
 from ..._io.axes import distinct
 from ..._io.metadata import UNIT_NM
 from ..._screening.frames import frame_range
-from .facts import CHANNEL_KEY, DESCRIBED_KEY, METADATA_KEY, facts_of_slice
+from .records import CHANNEL_KEY, DESCRIBED_KEY, METADATA_KEY, facts_of_slice
 
 # An image, and the keywords of its layer.
 Placed = tuple[Any, dict[str, Any]]

@@ -1,23 +1,115 @@
-"""Reading a layer's record, and finding the other layers of its run, whether new or reopened."""
+"""A layer's facts and record, which its metadata hold, and the other layers of its run.
 
-from collections.abc import Iterable, Mapping
+napari's Split Stack, projections and Merge copy metadata unchanged to layers with other axes.
+`current_facts` notices that, and corrects them.
+"""
+
+import re
+from collections.abc import Iterable, Mapping, MutableMapping
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 
-from .facts import (
-    CHANNEL_KEY,
-    DESCRIBED_KEY,
-    FIELD_KEY,
-    METADATA_KEY,
-    RUN_KEY,
-    current_facts,
-    is_result,
-)
-from .stacks import ROLE_KEY
+from ..._pipeline.report.text import report_of_images
+
+METADATA_KEY = "napari_speckle"
+# The array that the facts describe, by which a slice of it is recognised.
+DESCRIBED_KEY = f"{METADATA_KEY}_described"
+# In a result's metadata: its PSF and its maps, by role.
+EVIDENCE_KEY = f"{METADATA_KEY}_evidence"
+# There too: a function (path, view) that writes the whole result, whichever layers are open.
+SAVER_KEY = f"{METADATA_KEY}_saver"
+# Among a result's facts: a token that the layers of one run share, one that results share with
+# their wide field, and the channel's name.
+RUN_KEY, FIELD_KEY, CHANNEL_KEY = "run", "wide_field", "channel"
+# In a record: which of the images that were made together this one is. The main one has none.
+ROLE_KEY = "image"
+WAVELENGTHS = ("emission_nm", "excitation_nm")
 
 # Among a new result's facts: the `unique_id` of the layer of its frames.
 SOURCE_KEY = "source_layer"
+
+
+def is_result(record: Mapping[str, Any] | None) -> bool:
+    """Say whether a record is that of a reconstruction."""
+    report = (record or {}).get("report")
+    return isinstance(report, Mapping) and bool(report.get("images"))
+
+
+def current_facts(metadata: MutableMapping[str, Any], data: Any, name: str) -> Mapping[str, Any]:
+    """Return a layer's facts, after bringing `metadata` up to date with its data."""
+    facts, whole = metadata.get(METADATA_KEY) or {}, metadata.get(DESCRIBED_KEY)
+    shape = tuple(data.shape)
+    if whole is None or len(shape) == whole.ndim or len(facts.get("axes", "")) != whole.ndim:
+        return facts
+    if shape[-whole.ndim :] == whole.shape:
+        # Merged with other layers, whose facts were lost.
+        merged = {"record": {"merged": True}} if is_result(facts.get("record")) else {}
+        facts = {**facts, **merged, "axes": "", **dict.fromkeys(WAVELENGTHS, ())}
+        metadata.pop(EVIDENCE_KEY, None)
+    elif lost := _lost_axes(whole.shape, shape, facts["axes"]):
+        # Finding the place can take a read of every slice, and only these depend on it.
+        letters = [facts["axes"][axis] for axis in lost]
+        matters = "C" in letters or is_result(facts.get("record"))
+        place = _place(whole, data, lost, name) if matters else None
+        facts = facts_of_slice(facts, lost, dict(zip(letters, place or (), strict=False)))
+        held = metadata.pop(EVIDENCE_KEY, None)
+        if held and place:
+            index = _index(whole.ndim, lost, place)
+            metadata[EVIDENCE_KEY] = {
+                role: image[index]
+                for role, image in held.items()
+                if image.shape[:-2] == whole.shape[:-2]
+            }
+    else:
+        return facts
+    metadata.update({METADATA_KEY: facts, DESCRIBED_KEY: data})
+    return facts
+
+
+def _lost_axes(whole: tuple[int, ...], part: tuple[int, ...], axes: str) -> tuple[int, ...]:
+    """The outermost axes that explain the smaller shape: napari's menu takes the first."""
+    choices = combinations(range(axes.find("Y")), max(0, len(whole) - len(part)))
+    return next((lost for lost in choices if tuple(np.delete(whole, list(lost))) == part), ())
+
+
+def _index(ndim: int, lost: tuple[int, ...], place: tuple[int, ...]) -> tuple:
+    at = dict(zip(lost, place, strict=True))
+    return tuple(at.get(axis, slice(None)) for axis in range(ndim))
+
+
+def _place(whole: Any, part: Any, lost: tuple[int, ...], name: str) -> tuple[int, ...] | None:
+    """Where along the lost axes the part lay, or None if it is no slice, as for a projection."""
+    middle = tuple(size // 2 for size in part.shape[:-2])
+    plane = np.asarray(part[middle])
+    # The name that Split Stack gave is tried first, which also decides between equal slices.
+    named = tuple(map(int, re.findall(r" layer (\d+)", name)))[-len(lost) :]
+    places = sorted(np.ndindex(*np.take(whole.shape, lost)), key=lambda place: place != named)
+    for place in places:
+        other = np.asarray(whole[_index(whole.ndim, lost, place)][middle])
+        if np.array_equal(other, plane, equal_nan=True):
+            return place
+    return None
+
+
+def facts_of_slice(facts: Mapping[str, Any], lost: tuple[int, ...], at: dict[str, int]) -> dict:
+    """The facts of what is left without some axes. `at` has the place along each, if known."""
+    axes = "".join(letter for axis, letter in enumerate(facts["axes"]) if axis not in lost)
+    own = {**facts, "axes": axes}
+    for key in WAVELENGTHS if "C" in facts["axes"] and "C" not in axes else ():
+        if len(values := tuple(facts.get(key) or ())) > 1:
+            own[key] = values[at["C"] : at["C"] + 1] if "C" in at else ()
+    if is_result(record := facts.get("record") or {}):
+        report = record["report"]
+        images = [
+            image
+            for image in report["images"]
+            if all(at.get(letter, index) == index for letter, index in image["index"].items())
+        ]
+        if images:
+            own["record"] = {**record, "report": report_of_images(report, images)}
+    return own
 
 
 class Role:

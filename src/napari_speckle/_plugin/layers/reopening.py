@@ -15,26 +15,20 @@ from ..._io.header import file_name
 from ..._io.read import Image
 from ..._pipeline.request.series import evident_frame_axis
 from ..writer import LOOK_KEYS, OWN_FACTS
-from .facts import METADATA_KEY
-from .overlay import (
-    Placed,
-    SourceLayer,
-    by_channel,
-    contrast_limits,
-    placed,
-    with_axes,
-    with_channel,
-)
+from . import overlay
+from .records import METADATA_KEY, ROLE_KEY
 from .rescale import SAME_SIZE
 from .results import Parts, linked
-from .stacks import ROLE_KEY, scale_nm, stack_from_layer
+from .stacks import scale_nm, stack_from_layer
 
 # In the view of a whole result: the colours and contrast of its layers, by role and channel.
 LOOKS_KEY = "looks"
 CONTRAST_PLANES = 8  # that are read to set the contrast of a series
 
 
-def result_layer_data(images: list[Image], layers: list[Placed], name: str) -> list[Placed]:
+def result_layer_data(
+    images: list[Image], layers: list[overlay.Placed], name: str
+) -> list[overlay.Placed]:
     """A result's layers, one for each role and channel, named, placed and linked as after a run.
 
     `layers` has one for each of the file's `images`, as for any other file.
@@ -49,13 +43,15 @@ def result_layer_data(images: list[Image], layers: list[Placed], name: str) -> l
             options["name"] = f"{name} {options['name']}"
         if frames is not None:
             zoom = round(image.header["zoom"][-1])
-            data, over = placed(frames, facts["record"]["settings"], data, facts, zoom)
+            data, over = overlay.placed(frames, facts["record"]["settings"], data, facts, zoom)
             options |= over
         elif is_whole and "Z" in facts["axes"]:
             # napari's 3D view shows the last three axes.
             leading = sorted(range(data.ndim - 2), key=lambda axis: facts["axes"][axis] == "Z")
-            data, options = with_axes(data, options, [*leading, data.ndim - 2, data.ndim - 1])
-        channels = by_channel(data, options, keeps_place=frames is not None or not is_whole)
+            data, options = overlay.with_axes(
+                data, options, [*leading, data.ndim - 2, data.ndim - 1]
+            )
+        channels = overlay.by_channel(data, options, keeps_place=frames is not None or not is_whole)
         parts[facts["record"].get(ROLE_KEY)] = [
             (np.asarray(part) if part.ndim == 2 else part, own) for part, own in channels
         ]
@@ -65,7 +61,7 @@ def result_layer_data(images: list[Image], layers: list[Placed], name: str) -> l
         for channel, (data, options) in enumerate(channels):
             look = looks.get((role, channel), {})
             options |= {key: look[key] for key in LOOK_KEYS if key in look}
-            options["name"] = with_channel(options["name"], options)
+            options["name"] = overlay.with_channel(options["name"], options)
             if "contrast_limits" not in options:
                 options["contrast_limits"] = _contrast(data)
     return [layer for channels in parts.values() for layer in channels]
@@ -75,10 +71,10 @@ def _contrast(data: Any) -> tuple[float, float]:
     count = prod(data.shape[:-2])
     numbers = np.linspace(0, count - 1, min(count, CONTRAST_PLANES)).round().astype(int)
     planes = [np.asarray(data[np.unravel_index(n, data.shape[:-2])]) for n in numbers]
-    return contrast_limits(np.nan_to_num(planes))
+    return overlay.contrast_limits(np.nan_to_num(planes))
 
 
-def _open_frames(result: Image) -> SourceLayer | None:
+def _open_frames(result: Image) -> overlay.SourceLayer | None:
     """The layer of a series' own frames, whose sliders it should share, if it has their scale."""
     viewer, record = napari.current_viewer(), result.stack.record or {}
     if viewer is None or not result.stack.axes[:-2].replace("C", ""):
@@ -106,7 +102,7 @@ def _open_frames(result: Image) -> SourceLayer | None:
             if letter in wanted_nm and axis != frame_axis
         )
         if files and files == inputs and has_scale:
-            return SourceLayer(layer, axes, shape, frame_axis)
+            return overlay.SourceLayer(layer, axes, shape, frame_axis)
     return None
 
 

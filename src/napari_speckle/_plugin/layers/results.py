@@ -20,28 +20,21 @@ from ..._pipeline.result import (
     widefield_axes,
 )
 from ..._workflows.changes import changes_text
-from . import records
-from .facts import (
+from . import overlay, records
+from .records import (
     CHANNEL_KEY,
     DESCRIBED_KEY,
     EVIDENCE_KEY,
     FIELD_KEY,
     METADATA_KEY,
+    ROLE_KEY,
     RUN_KEY,
     SAVER_KEY,
+    SOURCE_KEY,
+    Role,
+    facts_of,
+    record_of,
 )
-from .overlay import (
-    Placed,
-    SourceLayer,
-    add_layer,
-    by_channel,
-    contrast_limits,
-    overlay_options,
-    placed,
-    with_channel,
-)
-from .records import SOURCE_KEY, Role, facts_of, record_of
-from .stacks import ROLE_KEY
 from .world import bring_into_view, put_depth_third
 
 # Wide fields look the same if, but for an offset, they differ by less than one grey in 256.
@@ -63,7 +56,7 @@ LOOKS: dict[str | None, dict[str, Any]] = {
     Role.PSF: {"colormap": "inferno", "contrast_limits": (0.0, 1.0), "gamma": 0.5},
 }
 # The layers of each channel, by role.
-Parts = dict[str | None, list[Placed]]
+Parts = dict[str | None, list[overlay.Placed]]
 
 
 class Preview:
@@ -75,7 +68,7 @@ class Preview:
         self._waiting: Reconstruction | None = None
         self._next_s = 0.0
 
-    def update(self, source: SourceLayer, progress: Progress) -> None:
+    def update(self, source: overlay.SourceLayer, progress: Progress) -> None:
         """Show the newest blocks, unless the last redraw was too recent."""
         self._waiting = progress.preview or self._waiting
         if self._waiting is None or (start_s := time.monotonic()) < self._next_s:
@@ -96,16 +89,18 @@ class Preview:
         for layer in shown:
             self._viewer.layers.remove(layer)
 
-    def _add(self, source: SourceLayer, result: Reconstruction) -> None:
+    def _add(self, source: overlay.SourceLayer, result: Reconstruction) -> None:
         for data, options in _laid_out(source, result, result.image, None):
             options["metadata"][METADATA_KEY]["record"] = {"preview": True}
             options["contrast_limits"] = _limits_so_far(data)
-            name = with_channel(f"{source.layer.name} preview", options)
-            self._layers.append(add_layer(self._viewer, name, data, options, is_final=False))
+            name = overlay.with_channel(f"{source.layer.name} preview", options)
+            self._layers.append(
+                overlay.add_layer(self._viewer, name, data, options, is_final=False)
+            )
         bring_into_view(self._viewer, self._layers[0])
 
 
-def add_result(viewer: Any, source: SourceLayer, result: Reconstruction) -> Any:
+def add_result(viewer: Any, source: overlay.SourceLayer, result: Reconstruction) -> Any:
     """Add the wide field, any uncertainty, and on top the result, whose top layer is returned."""
     images = {
         Role.WIDE_FIELD: result.widefield,
@@ -139,7 +134,7 @@ def add_result(viewer: Any, source: SourceLayer, result: Reconstruction) -> Any:
             facts[FIELD_KEY] = fields.get(channel, facts[FIELD_KEY])
             options["visible"] = role is None or (role == Role.WIDE_FIELD and not stands_alone)
             name = f"{source.layer.name} {role or result_title(result)}{note}"
-            layer = add_layer(viewer, with_channel(name, options), data, options)
+            layer = overlay.add_layer(viewer, overlay.with_channel(name, options), data, options)
     put_depth_third(viewer, layer, at_middle=not earlier)
     return layer
 
@@ -176,20 +171,20 @@ def add_companion(viewer: Any, result: Any, role: str) -> Any:
     facts, name = dict(facts_of(result)), f"{result.name} {role}"
     zoom = 1 if role == Role.PSF else data.shape[-1] / result.data.shape[-1]
     facts |= {"record": {**record_of(result), ROLE_KEY: role}, "pixel_nm": facts["pixel_nm"] / zoom}
-    options = overlay_options(result, [1] * (result.ndim - 2) + [zoom] * 2) | look
+    options = overlay.overlay_options(result, [1] * (result.ndim - 2) + [zoom] * 2) | look
     options["metadata"] = {METADATA_KEY: facts}
     if role != Role.RESOLUTION:
-        return add_layer(viewer, name, data, options)
+        return overlay.add_layer(viewer, name, data, options)
     limit_nm = record_of(result)["report"]["images"][0]["diffraction_limit_nm"]
     options["contrast_limits"] = tuple(limit_nm * end for end in RESOLUTION_SCALE_OVER_LIMIT)
-    layer = add_layer(viewer, f"{name} (nm)", data, options)
+    layer = overlay.add_layer(viewer, f"{name} (nm)", data, options)
     layer.colorbar.visible = True
     return layer
 
 
 def _laid_out(
-    source: SourceLayer, result: Reconstruction, image: np.ndarray, role: str | None
-) -> list[Placed]:
+    source: overlay.SourceLayer, result: Reconstruction, image: np.ndarray, role: str | None
+) -> list[overlay.Placed]:
     """One of a result's images over the frames, channel by channel."""
     settings, record = result.settings, result_record(result)
     is_wide = role == Role.WIDE_FIELD
@@ -203,11 +198,11 @@ def _laid_out(
         **result_optics(result),
     }
     zoom = 1 if is_wide else settings.upsample
-    return by_channel(*placed(source, record["settings"], image, facts, zoom))
+    return overlay.by_channel(*overlay.placed(source, record["settings"], image, facts, zoom))
 
 
 def _limits_so_far(image: np.ndarray) -> tuple[float, float]:
-    return 0, contrast_limits(image, skip_zeros=True)[1]
+    return 0, overlay.contrast_limits(image, skip_zeros=True)[1]
 
 
 def _same_wide_field(layers: list[Any], data: np.ndarray, options: dict[str, Any]) -> str | None:

@@ -15,8 +15,7 @@ from ..._pipeline.request.settings import PRIORS
 from ..._workflows.changes import changes_text
 from ..._workflows.line_profiles import LineProfile
 from . import records
-from .facts import CHANNEL_KEY, FIELD_KEY
-from .records import SOURCE_KEY, Role, channel_of, channels_of, facts_of
+from .records import CHANNEL_KEY, FIELD_KEY, SOURCE_KEY, Role, channel_of, channels_of, facts_of
 from .stacks import stack_from_layer
 from .world import plane_in_view, to_index
 

@@ -9,7 +9,8 @@ from ..._io import Stack
 from ..._simulation.acquisition import simulation_facts
 from ..._simulation.simulation import Simulation, simulated_images
 from .overlay import contrast_limits, overlay_options, with_first_axis
-from .stacks import ROLE_KEY, LayerData, displayed, layer_options
+from .records import ROLE_KEY
+from .stacks import LayerData, displayed, layer_options
 
 CONTRAST_FRAMES = 8  # that set the contrast of a series
 

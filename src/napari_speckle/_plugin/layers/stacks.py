@@ -16,12 +16,10 @@ from ..._io.axes import distinct, leading_axes
 from ..._io.lazy import LazyStack
 from ..._io.metadata import UNIT_NM, Metadata, length_nm, pixel_pair
 from ..._io.names import LETTERS
-from .facts import METADATA_KEY, current_facts
+from .records import METADATA_KEY, current_facts
 
 # A layer as a reader returns it: its data, its keywords and its type.
 LayerData = tuple[Any, dict[str, Any], str]
-# In a record: which of the images that were made together this one is. The main one has none.
-ROLE_KEY = "image"
 METADATA_FIELDS = (
     "axes", "pixel_nm", "z_step_nm", "na", "emission_nm", "excitation_nm",
     "sources", "warnings", "record",

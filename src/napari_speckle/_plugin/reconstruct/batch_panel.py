@@ -15,15 +15,7 @@ from ..._io.folder import SUFFIXES
 from ..._io.other.catalogue import FORMATS, PNG
 from ..._pipeline.request.settings import Settings
 from ..._pipeline.result import Progress
-from ..._workflows.batch import (
-    RESULT_SUFFIX,
-    Outcome,
-    batch_steps,
-    outcome_counts,
-    resolution_text,
-    save_table,
-    stack_name,
-)
+from ..._workflows import batch
 from ..forms.fields import Button, Note, as_tooltip
 from ..forms.form import Fold, fill_column, side_by_side
 from ..forms.job import JobRunner
@@ -39,7 +31,9 @@ HEIGHT_PX = 150
 _ENDINGS = (*SUFFIXES, *(end for kind in FORMATS if kind is not PNG for end in kind.suffixes))
 STACK_FILTER = f"Stacks ({' '.join(f'*{end}' for end in sorted(_ENDINGS))});;All files (*)"
 FOLDER_TIP = "Take every stack in a folder and in its subfolders."
-OUTPUT_TIP = f"The folder for the results, which are named after their stacks: NAME{RESULT_SUFFIX}."
+OUTPUT_TIP = (
+    f"The folder for the results, which are named after their stacks: NAME{batch.RESULT_SUFFIX}."
+)
 
 
 class OutcomeTable(QWidget):
@@ -48,7 +42,7 @@ class OutcomeTable(QWidget):
     def __init__(self, viewer: Any, before_opening: Callable[[], None]) -> None:
         super().__init__()
         self._viewer, self._before_opening = viewer, before_opening
-        self.outcomes: list[Outcome] = []
+        self.outcomes: list[batch.Outcome] = []
         self._opened: dict[Path, list[str]] = {}  # the ids of each result's visible layers
         self._shown: list[str] = []
         self.cells, self.messages = Table({title: [] for title in COLUMNS}), Note()
@@ -76,13 +70,13 @@ class OutcomeTable(QWidget):
         self.messages.say("Click a row to open its result and read its warnings.")
         self.hide()
 
-    def add(self, outcome: Outcome) -> None:
+    def add(self, outcome: batch.Outcome) -> None:
         """Add a stack's row."""
         row, view = len(self.outcomes), self.cells.native
         self.outcomes.append(outcome)
         view.setRowCount(row + 1)
         count = str(len(outcome.messages) or "")
-        self.cells.data[row] = [stack_name(outcome), resolution_text(outcome), count]
+        self.cells.data[row] = [batch.stack_name(outcome), batch.resolution_text(outcome), count]
         for column in range(len(COLUMNS)):
             view.item(row, column).setToolTip(as_tooltip(_described(outcome)))
         self.show()
@@ -118,9 +112,9 @@ class OutcomeTable(QWidget):
         return [layer for layer in self._viewer.layers if str(layer.unique_id) in ids]
 
 
-def _described(outcome: Outcome) -> str:
+def _described(outcome: batch.Outcome) -> str:
     where = "" if outcome.status == "failed" else f", in {outcome.output.name}"
-    first = f"{stack_name(outcome)}: {outcome.status}{where}."
+    first = f"{batch.stack_name(outcome)}: {outcome.status}{where}."
     return "\n".join([first, *(f"⚠ {in_widget_words(text)}" for text in outcome.messages)])
 
 
@@ -202,19 +196,19 @@ class BatchPanel(Fold):
         self.table.clear()
         self.saved.say("")
         how = {"overwrite": self.overwrite.value, "scheduler": self._settings.rows.scheduler.value}
-        steps = batch_steps(list(self._inputs), self._saved_in, settings, **how)
-        self.job.start(steps, lambda outcomes: f"{outcome_counts(outcomes)}.", self._list)
+        steps = batch.batch_steps(list(self._inputs), self._saved_in, settings, **how)
+        self.job.start(steps, lambda outcomes: f"{batch.outcome_counts(outcomes)}.", self._list)
         self.job.message.say("Looking for stacks")
 
-    def _list(self, step: Progress | Outcome) -> None:
-        if isinstance(step, Outcome):
+    def _list(self, step: Progress | batch.Outcome) -> None:
+        if isinstance(step, batch.Outcome):
             self.table.add(step)
 
     def _save_table(self) -> None:
         """Also after Cancel, for the stacks that were finished."""
         if self.table.outcomes:
             with self.saved.showing_errors():
-                path = save_table(self.table.outcomes, self._saved_in)
+                path = batch.save_table(self.table.outcomes, self._saved_in)
                 self.saved.say(f"The table is saved with the results, as {path.name}.")
 
     def _follow_pixel(self, *_: Any) -> None:

@@ -9,7 +9,7 @@ from ..forms.calculators import DyeChoice
 from ..forms.fields import NumberField, values_of
 from ..forms.optics_form import OpticsForm, stated_wavelength_nm
 from ..forms.panel import Panel
-from ..layers.facts import WAVELENGTHS
+from ..layers.records import WAVELENGTHS
 
 
 class ChannelOptics(OpticsForm):

@@ -14,9 +14,8 @@ from ..._workflows.line_profiles import LineProfile, draw_profiles, profiles_csv
 from ..forms.canvas import ThemedCanvas
 from ..forms.fields import Button, Note, as_tooltip, single_shot
 from ..forms.form import fill_column
-from ..layers.facts import METADATA_KEY
 from ..layers.overlay import overlay_options
-from ..layers.records import result_name
+from ..layers.records import METADATA_KEY, result_name
 from ..layers.sides import Side, line_profiles
 from ..layers.world import bring_into_view, fit_to, shows_yx, to_world
 from ..writer import open_files

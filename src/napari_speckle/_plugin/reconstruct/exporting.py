@@ -19,8 +19,7 @@ from ..._pipeline.report.text import headline, index_label, with_warnings
 from ..._workflows.figures import Picture, report_page, save_figure, side_by_side
 from ..forms.fields import Note
 from ..layers import records
-from ..layers.facts import CHANNEL_KEY, SAVER_KEY
-from ..layers.records import Role, channels_of, facts_of, record_of, role_of
+from ..layers.records import CHANNEL_KEY, SAVER_KEY, Role, channels_of, facts_of, record_of, role_of
 from ..layers.reopening import LOOKS_KEY
 from ..layers.sides import Side, pixel_nm_of
 from ..layers.world import image_in_view, plane_in_view

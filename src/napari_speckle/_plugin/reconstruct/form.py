@@ -20,8 +20,7 @@ from ..forms.layer_picker import is_image
 from ..forms.optics_form import LENGTHS
 from ..forms.panel import Panel
 from ..layers.overlay import SourceLayer
-from ..layers.records import Role, record_of
-from ..layers.stacks import ROLE_KEY
+from ..layers.records import ROLE_KEY, Role, record_of
 from .advanced import AdvancedRows, RegionPicker, SharpnessSlider, reference_stack
 from .channels import ChannelOptics
 

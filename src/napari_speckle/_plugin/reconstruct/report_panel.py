@@ -21,8 +21,16 @@ from ..forms.canvas import ThemedCanvas
 from ..forms.fields import Button, Choice, Note, as_tooltip, single_shot
 from ..forms.form import Fold, fill_column, side_by_side
 from ..layers import records
-from ..layers.facts import EVIDENCE_KEY, FIELD_KEY
-from ..layers.records import Role, channel_of, channels_of, result_name, role_of, with_role
+from ..layers.records import (
+    EVIDENCE_KEY,
+    FIELD_KEY,
+    Role,
+    channel_of,
+    channels_of,
+    result_name,
+    role_of,
+    with_role,
+)
 from ..layers.results import add_companion
 from ..layers.sides import Side, differ_in_prior, sides_of
 from ..layers.world import image_in_view, put_depth_third

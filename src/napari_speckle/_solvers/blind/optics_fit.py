@@ -13,21 +13,10 @@ from ..._optics.model import Blur, Illumination
 from ..._optics.theory.objective import Objective
 from ..problem import Problem
 from . import parameters as index
+from . import starts
 from .joint import EVALUATIONS, FitState, drop_insignificant, drop_negligible, one_round
 from .parameters import SMALL_START, WIDEST_APERTURE
 from .patch import Patch
-from .starts import (
-    find_grain,
-    from_scalar_light,
-    has_own_foci,
-    is_too_sharp,
-    is_too_wide,
-    try_astigmatism,
-    try_tilt,
-    varies_over_field,
-    with_own_foci,
-    with_smooth_focus,
-)
 
 MOST_ROUNDS = 10
 # Relative changes of the optics: in a round that ends the fit, and within a series that shares it.
@@ -111,7 +100,7 @@ def _fit_all(
     stated, first_samples = state.start, [patch.sample for patch in state.patches]
     state = state.with_coefficients((index.HAZE, 0), SMALL_START)
     if state.spread[index.SHEAR].any():
-        state = yield from find_grain(state)
+        state = yield from starts.find_grain(state)
     state, to_beat = yield from _fit_stated_optics(state)
     if freedom.psf:
         shares = np.where(np.isin(index.EVEN, index.ASTIGMATISM), 0.6, 1)
@@ -120,23 +109,23 @@ def _fit_all(
         before = state.coefficients
         state = yield from one_round(state)
         if number == 0:
-            state = yield from try_astigmatism(state, first_samples)
+            state = yield from starts.try_astigmatism(state, first_samples)
         hazy = [patch.with_local_haze(state.coefficients @ patch.terms) for patch in state.patches]
         state = replace(state, patches=hazy)
         can_vary = freedom.psf and number + 1 < MOST_ROUNDS  # it takes a round to fit that
-        if freedom.psf and not state.spread[index.VECTORIAL, 0] and is_too_sharp(state):
-            state = from_scalar_light(state, freedom.speckle)
-        elif state.start is not stated and is_too_wide(state):
+        if freedom.psf and not state.spread[index.VECTORIAL, 0] and starts.is_too_sharp(state):
+            state = starts.from_scalar_light(state, freedom.speckle)
+        elif state.start is not stated and starts.is_too_wide(state):
             # The scale is wrong, then, and the light is most likely vectorial after all.
             state = state.with_optics(start=stated).with_coefficients(index.VECTORIAL, 0)
         elif _gain_over(state, to_beat) < (1 if number else EARLY_EVIDENCE):
             return None
         # The first round leaves errors of its own, so it needs more evidence of variation.
-        elif can_vary and varies_over_field(state, EARLY_EVIDENCE if number else 1):
+        elif can_vary and starts.varies_over_field(state, EARLY_EVIDENCE if number else 1):
             if more := (yield from part_of(reserve, state.done, state.done)):
                 state = replace(state, patches=state.patches + more).with_optics(start=state.start)
                 to_beat = np.inf  # that is beaten already
-            state = with_own_foci(state)
+            state = starts.with_own_foci(state)
         elif number and _has_converged(state, before):
             break
     return state
@@ -144,8 +133,8 @@ def _fit_all(
 
 def _simplify(state: FitState) -> Steps[FitState]:
     """Make the focus a smooth surface, and go back to the start in all that is not shown."""
-    if has_own_foci(state):
-        state = with_smooth_focus((yield from try_tilt(state)))
+    if starts.has_own_foci(state):
+        state = starts.with_smooth_focus((yield from starts.try_tilt(state)))
     simple = drop_insignificant(state).on_all_frames()
     if simple.spread.any():
         simple = yield from one_round(simple)
