@@ -59,9 +59,10 @@ def faults() -> None:
         hot = rng.integers(0, scene.side, (20, 2))
         frames[:, *hot.T] += rng.exponential(5 * scene.photons * scene.gain, (scene.count, 20))
         found = calibrated(frames)
-        placed, reported = set(map(tuple, hot)), set(map(tuple, found.hot_pixels))
+        placed, reported = set(map(tuple, hot)), set(map(tuple, found.correction.repair.pixels))
+        power_error = (found.correction.frame_power - scene.power).std()
         print(
-            f"  {sample}: power error {100 * (found.frame_power - scene.power).std():.1f} %, "
+            f"  {sample}: power error {100 * power_error:.1f} %, "
             f"hot pixels {len(placed & reported)} found, {len(reported - placed)} false"
         )
 
@@ -126,10 +127,10 @@ def count_alarms(scenes: list[Scene]) -> dict[str, int]:
     alarms = dict.fromkeys(("power", "movement", "marked", "hot", "warning"), 0)
     for scene in scenes:
         found = calibrated(np.rint(scene.record()), model_for(scene.pixel_nm))
-        hot, moved = len(found.hot_pixels), not found.correction.movement.is_still
+        hot, moved = len(found.correction.repair.pixels), not found.correction.movement.is_still
         # A slow diffuser is rightly named.
         warnings = [w for w in found.warnings if not (scene.memory and "similar speckle" in w)]
-        raised = (found.frame_power.std(), moved, found.fast_motion.any(), hot, warnings)
+        raised = (found.correction.frame_power.std(), moved, found.fast_motion.any(), hot, warnings)
         for name, alarm in zip(alarms, raised, strict=True):
             alarms[name] += bool(alarm)
     return alarms

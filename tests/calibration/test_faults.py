@@ -35,7 +35,7 @@ def unsteady():
 def test_a_steady_stack_is_left_exactly_alone(sample, seed):
     frames = Scene(sample, side=24 + 24 * seed, count=60, seed=seed).record()
     found = calibrated(frames, offset=100)
-    assert (found.frame_power == 1).all()
+    assert (found.correction.frame_power == 1).all()
     assert found.correction.movement.is_still and not found.fast_motion.any()
     np.testing.assert_array_equal(found.read(frames, slice(None), ()), frames - 100)
 
@@ -48,13 +48,13 @@ def test_fringes_are_not_taken_for_movement_or_flicker(phases):
     found = calibrated(Scene().record(rates.clip(0)), model_for(50))
     assert found.has_speckle
     assert found.correction.movement.is_still and not found.fast_motion.any()
-    assert (found.frame_power == 1).all()
+    assert (found.correction.frame_power == 1).all()
 
 
 def test_power_and_drift_are_found(unsteady):
     _, found = unsteady
-    assert (found.frame_power - UNSTEADY.power).std() < 0.04
-    assert found.frame_power.mean() == pytest.approx(1)
+    assert (found.correction.frame_power - UNSTEADY.power).std() < 0.04
+    assert found.correction.frame_power.mean() == pytest.approx(1)
     assert np.abs(found.correction.movement.path_px - UNSTEADY.path_px).max() < 0.03
     assert [warning[:23] for warning in found.warnings] == ["The sample moved by 300"]
 
@@ -63,7 +63,7 @@ def test_corrected_frames_match_a_steady_acquisition(unsteady):
     frames, found = unsteady
     steady = replace(UNSTEADY, flicker=0, bleach=0, drift_px=0).rates()
     corrected = found.read(frames, slice(None), ())
-    leftover = (UNSTEADY.power / found.frame_power)[:, None, None]
+    leftover = (UNSTEADY.power / found.correction.frame_power)[:, None, None]
     error = corrected - 2 * steady * leftover - (100 - found.offset)
     variance = found.noise_variance(found.mean, ())
     inner = np.s_[5:-5, 5:-5]
@@ -101,7 +101,7 @@ def test_corrections_can_be_switched_off(unsteady):
 
 def test_bleaching_alone_is_followed_smoothly():
     scene = Scene("texture", bleach=0.3)
-    assert np.abs(calibrated(scene.record()).frame_power - scene.power).max() < 0.04
+    assert np.abs(calibrated(scene.record()).correction.frame_power - scene.power).max() < 0.04
 
 
 def test_a_large_drift_is_followed():
@@ -134,8 +134,8 @@ def test_hot_pixels_are_found_and_repaired(kind):
         frames[:, *HOT] += 2000 * faults.get(kind, 1)
     found = calibrated(frames, offset=100)
     inside = (HOT[0][1:-1], HOT[1][1:-1])
-    assert set(zip(*inside, strict=True)) <= set(map(tuple, found.hot_pixels))
-    assert set(map(tuple, found.hot_pixels)) <= set(zip(*HOT, strict=True))
+    assert set(zip(*inside, strict=True)) <= set(map(tuple, found.correction.repair.pixels))
+    assert set(map(tuple, found.correction.repair.pixels)) <= set(zip(*HOT, strict=True))
     assert found.gain == pytest.approx(2, rel=0.1)
     assert found.warnings == ()
     error = (found.read(frames, slice(None), ()) - 2 * rates)[:, *inside]
@@ -146,13 +146,13 @@ def test_hot_pixels_are_found_and_repaired(kind):
 @pytest.mark.parametrize("photons", [10, 10_000])
 def test_beads_are_not_hot_pixels(pixel_nm, photons):
     frames = Scene("beads", photons, count=40, pixel_nm=pixel_nm).record()
-    assert len(calibrated(frames, model_for(pixel_nm)).hot_pixels) == 0
+    assert len(calibrated(frames, model_for(pixel_nm)).correction.repair.pixels) == 0
 
 
 @pytest.mark.parametrize(("side", "pixel_nm", "seed"), [(64, 95.8, 118), (81, 99.4, 154)])
 def test_a_dim_beads_photon_noise_is_not_a_flickering_pixel(side, pixel_nm, seed):
     frames = Scene("beads", 10, 60, side, pixel_nm, seed=seed).record()
-    assert len(calibrated(frames, model_for(pixel_nm)).hot_pixels) == 0
+    assert len(calibrated(frames, model_for(pixel_nm)).correction.repair.pixels) == 0
 
 
 def test_saturated_pixels_are_reported_and_distrusted():
@@ -160,7 +160,7 @@ def test_saturated_pixels_are_reported_and_distrusted():
     found = calibrated(frames)
     assert found.saturation == 4095
     assert found.gain == pytest.approx(2, rel=0.1)
-    assert len(found.hot_pixels) == 0
+    assert len(found.correction.repair.pixels) == 0
     assert ["saturated" in warning for warning in found.warnings] == [True]
     share = (frames == 4095).mean(axis=0)
     assert found.unreliable[share > 0.05].all() and not found.unreliable[share == 0].any()

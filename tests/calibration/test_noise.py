@@ -36,7 +36,7 @@ def test_gain_and_noise_variance(scene):
     np.testing.assert_allclose(np.percentile(ratio, [10, 90]), 1, atol=0.12)
     assert found.has_speckle
     assert found.warnings == ()
-    assert len(found.hot_pixels) == 0
+    assert len(found.correction.repair.pixels) == 0
 
 
 def test_dim_light_tells_read_noise_from_offset():
@@ -56,7 +56,12 @@ def test_offset_or_read_noise_gives_the_other(known):
 def test_no_gain_is_claimed_without_photon_noise(deviation):
     rates = Scene().rates()
     found = calibrated(rates + np.random.default_rng(0).normal(0, deviation, rates.shape))
-    assert (found.gain, found.offset, len(found.hot_pixels), found.warnings) == (None, 0, 0, ())
+    assert (found.gain, found.offset, len(found.correction.repair.pixels), found.warnings) == (
+        None,
+        0,
+        0,
+        (),
+    )
     assert found.read_noise == pytest.approx(deviation, abs=0.15)
     assert found.noise_variance(found.mean, ()).min() > 0
 
@@ -90,8 +95,14 @@ def test_scaling_the_stack_changes_nothing_else(faulty, factor):
     frames, plain = faulty
     scaled = calibrated(frames * factor)
     assert scaled.warnings == plain.warnings
-    assert scaled.hot_pixels.tolist() == plain.hot_pixels.tolist() == [[20, 30]]
-    np.testing.assert_allclose(scaled.frame_power, plain.frame_power, atol=1e-4)
+    assert (
+        scaled.correction.repair.pixels.tolist()
+        == plain.correction.repair.pixels.tolist()
+        == [[20, 30]]
+    )
+    np.testing.assert_allclose(
+        scaled.correction.frame_power, plain.correction.frame_power, atol=1e-4
+    )
     np.testing.assert_allclose(
         scaled.correction.movement.path_px, plain.correction.movement.path_px, atol=1e-4
     )

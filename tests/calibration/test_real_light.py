@@ -13,9 +13,9 @@ SCAN = Scene(photons=1000, count=49, pixel_nm=65, grid_px=16, angle=0.15)
 
 def assert_left_alone(found):
     assert found.warnings == ()
-    assert (found.frame_power == 1).all()
+    assert (found.correction.frame_power == 1).all()
     assert found.correction.movement.is_still
-    assert (len(found.hot_pixels), found.saturation) == (0, None)
+    assert (len(found.correction.repair.pixels), found.saturation) == (0, None)
 
 
 @pytest.mark.parametrize("sample", ["lines", "texture", "flat"])
@@ -59,7 +59,7 @@ def test_beads_lit_in_turn_have_not_moved():
 def test_a_scans_true_change_of_power_is_corrected(fault):
     scene = replace(SCAN, sample="texture", side=128, **fault)
     found = calibrated(scene.record(), model_for(65))
-    assert (found.frame_power - scene.power).std() < scene.power.std() / 4
+    assert (found.correction.frame_power - scene.power).std() < scene.power.std() / 4
 
 
 @pytest.mark.parametrize("memory", [0.5, 0.7, 0.9])
@@ -95,7 +95,7 @@ def test_far_reaching_speckle_is_not_flicker(sample, beam):
 
 def test_flicker_is_found_under_streaks():
     scene = Scene("texture", side=128, narrowing=8, flicker=0.2)
-    assert (calibrated(scene.record()).frame_power - scene.power).std() < 0.08
+    assert (calibrated(scene.record()).correction.frame_power - scene.power).std() < 0.08
 
 
 @pytest.mark.parametrize("sample", ["lines", "texture"])

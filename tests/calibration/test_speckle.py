@@ -79,7 +79,11 @@ def test_volumes():
     frames = counts.astype(np.float32)
     frames[..., 9, 17] += 3000
     found = calibrated(frames, imaging_model(optics, 100, z_step_nm=250))
-    assert (found.has_speckle, found.warnings, found.hot_pixels.tolist()) == (True, (), [[9, 17]])
+    assert (found.has_speckle, found.warnings, found.correction.repair.pixels.tolist()) == (
+        True,
+        (),
+        [[9, 17]],
+    )
     region = (slice(2, 5), slice(4, 20), slice(10, 30))
     corrected = found.read(frames, slice(None), region)
     np.testing.assert_allclose(corrected.mean(axis=0), found.mean[region], atol=0.01)

@@ -26,7 +26,7 @@ def under(mask, scene):
 @pytest.mark.parametrize("mask", MASKS.values(), ids=MASKS)
 def test_a_mask_is_neither_flicker_nor_movement(mask):
     found = under(mask, Scene(count=60))
-    assert (found.frame_power == 1).all() and found.correction.movement.is_still
+    assert (found.correction.frame_power == 1).all() and found.correction.movement.is_still
     assert not found.unreliable.any() and found.warnings == ()
 
 
@@ -56,7 +56,9 @@ def test_drift_and_bleaching_go_on_through_frames_that_are_left_out(fault):
     found = calibrated(valid(frames), offset=100)
     assert scene.displacement_errors_px(found, kept)[1] < 0.025
     assert found.correction.movement.jitter_rms_px == 0  # as a leap across the gap would be
-    assert (found.frame_power - scene.power[kept] / scene.power[kept].mean()).std() < 0.01
+    assert (
+        found.correction.frame_power - scene.power[kept] / scene.power[kept].mean()
+    ).std() < 0.01
 
 
 def test_a_dark_frame_keeps_its_number_when_others_are_left_out():

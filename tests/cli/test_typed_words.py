@@ -10,7 +10,7 @@ from run_tools import FLAGS, tiny_stack
 
 import napari_speckle
 from napari_speckle._cli import main, parse
-from napari_speckle._cli.progress import with_flags
+from napari_speckle._cli.terminal import with_flags
 from napari_speckle._io import save_image
 
 

@@ -11,7 +11,7 @@ from napari_speckle import Optics, Settings, SpeckleError, Stack, read_stack
 from napari_speckle._base.steps import finish
 from napari_speckle._cli import main
 from napari_speckle._io import save_image
-from napari_speckle._io.arranging import as_grey, frames_lie_last
+from napari_speckle._io.read import as_grey, frames_lie_last
 from napari_speckle._optics.imaging import sampling_warnings
 from napari_speckle._pipeline.request.plan import as_stack, make_plan
 from napari_speckle._pipeline.request.settings_file import save_settings

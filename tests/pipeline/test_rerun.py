@@ -10,9 +10,9 @@ from scoring import OPTICS, PIXEL_NM, band_correlation, over_cutoff, scene, tape
 
 from napari_speckle import KnownCalibration, Settings, Stack, reconstruct
 from napari_speckle._base.steps import finish
-from napari_speckle._pipeline import last_run, run
+from napari_speckle._pipeline import rerun, run
 from napari_speckle._pipeline.execution.tasks import Task
-from napari_speckle._pipeline.last_run import LastRun
+from napari_speckle._pipeline.rerun import LastRun
 from napari_speckle._solvers import blocks
 from napari_speckle._solvers.variance import misfit as variance_misfit
 
@@ -132,7 +132,7 @@ def test_stale_work_is_never_used(again, change, tmp_path, monkeypatch):
         offset_map = tiny_stack(tmp_path / "map.tif", offsets)
     settings = tiny_settings(offset_map=offset_map, region=(0, 16, 0, 12))
     if change == "no room":
-        monkeypatch.setattr(last_run, "MOST_KEPT_SHARE", 0)
+        monkeypatch.setattr(rerun, "MOST_KEPT_SHARE", 0)
     again(stack, settings)[0].widefield[...] = 0  # a result is the user's to edit
     frames[7, 3, 3] += change in ("a pixel", "file", "cancel")
     offsets[3, 3] += change in ("map", "map's file")

@@ -8,15 +8,13 @@ import pytest
 from plugin.reconstruct_tools import CALIBRATED, fill, mean_frames, simulation
 
 from napari_speckle import SpeckleError
-from napari_speckle._plugin.reconstruct import check_rows
 from napari_speckle._plugin.reconstruct import widget as widget_module
-from napari_speckle._workflows.check import Check
-from napari_speckle._workflows.verdicts import Finding
+from napari_speckle._workflows.check import Check, Finding
 
 
 @pytest.fixture
 def widget(widget, monkeypatch):
-    monkeypatch.setattr(check_rows, "TYPING_PAUSE_MS", 0)
+    monkeypatch.setattr(widget_module, "TYPING_PAUSE_MS", 0)
     widget.show()
     return widget
 
@@ -26,7 +24,7 @@ class HeldChecks:
 
     def __init__(self, monkeypatch):
         self.release, self.started, self.ended, self.error = Event(), [], [], None
-        monkeypatch.setattr(check_rows, "check_steps", self._steps)
+        monkeypatch.setattr(widget_module, "check_steps", self._steps)
 
     def _steps(self, stack, settings):
         self.started.append(settings.pixel_nm)

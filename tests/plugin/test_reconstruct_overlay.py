@@ -10,9 +10,8 @@ from napari_speckle._pipeline.request.plan import make_plan
 from napari_speckle._pipeline.run import _empty_result
 from napari_speckle._plugin.layers.overlay import SourceLayer
 from napari_speckle._plugin.layers.records import image_at
-from napari_speckle._plugin.layers.rescale import rescale
 from napari_speckle._plugin.layers.results import add_result
-from napari_speckle._plugin.layers.world import bring_into_view
+from napari_speckle._plugin.layers.world import bring_into_view, rescale
 from napari_speckle._plugin.reconstruct.widget import ReconstructWidget
 from napari_speckle._plugin.simulate_widget import FROM_LAYER, SimulateWidget
 from napari_speckle._plugin.writer import write_images

@@ -24,10 +24,9 @@ from napari_speckle._base.steps import finish
 from napari_speckle._io import save_image
 from napari_speckle._plugin.layers.overlay import SourceLayer, channel_colours, placed
 from napari_speckle._plugin.layers.records import record_of
-from napari_speckle._plugin.layers.rescale import rescale
 from napari_speckle._plugin.layers.results import add_result
 from napari_speckle._plugin.layers.stacks import stack_from_layer
-from napari_speckle._plugin.layers.world import plane_in_view, put_depth_third
+from napari_speckle._plugin.layers.world import plane_in_view, put_depth_third, rescale
 from napari_speckle._plugin.reconstruct import exporting
 from napari_speckle._plugin.reconstruct.report_panel import ReportPanel
 from napari_speckle._plugin.writer import write_images

@@ -13,7 +13,6 @@ from napari_speckle._optics.imaging import imaging_model
 from napari_speckle._optics.measured.illumination import measured_illumination
 from napari_speckle._solvers.blind import parameters
 from napari_speckle._solvers.blind.fit_check import misfit_map
-from napari_speckle._solvers.blind.information import informations
 from napari_speckle._solvers.blind.joint import FitState, one_round
 from napari_speckle._solvers.blind.parameters import (
     COUNT,
@@ -21,7 +20,7 @@ from napari_speckle._solvers.blind.parameters import (
     field_terms,
     with_departures,
 )
-from napari_speckle._solvers.blind.patch import JointMisfit, Patch, prepare_patch
+from napari_speckle._solvers.blind.patch import JointMisfit, Patch, informations, prepare_patch
 from napari_speckle._solvers.field import Field
 from napari_speckle._solvers.kld.divergence import measure_divergence
 from napari_speckle._solvers.kld.tiles import staggered_tiling

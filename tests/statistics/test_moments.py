@@ -10,8 +10,7 @@ from scipy import stats
 from napari_speckle._base.errors import SpeckleError
 from napari_speckle._base.steps import finish
 from napari_speckle._statistics import moments as module
-from napari_speckle._statistics.moment_images import moment_image_steps
-from napari_speckle._statistics.moments import moments
+from napari_speckle._statistics.moments import moment_image_steps, moments
 
 
 @settings(max_examples=25, deadline=None, derandomize=True)

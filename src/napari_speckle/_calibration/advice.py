@@ -67,14 +67,15 @@ def acquisition_warnings(
             "The pixels are too coarse to tell the noise from fine detail, so the noise may be "
             "misjudged. Give the camera's gain, offset and read noise.",
         )
-    if (share := len(calibration.hot_pixels) / prod(calibration.mean.shape[-2:])) > MANY_HOT:
+    correction = calibration.correction
+    if (share := len(correction.repair.pixels) / prod(calibration.mean.shape[-2:])) > MANY_HOT:
         yield CodedWarning(
             "many-hot-pixels",
             f"{100 * share:.0f} % of the pixels looked faulty and were replaced, which is a lot. "
             "Check the pixel size and use raw frames; then give the camera's maps, or turn "
             "hot-pixel correction off.",
         )
-    if len(dark := frame_numbers[calibration.frame_power < DARK_FRAME_POWER]):
+    if len(dark := frame_numbers[correction.frame_power < DARK_FRAME_POWER]):
         yield CodedWarning(
             "dark-frames",
             f"{len(dark)} of the frames are almost dark (the first is frame {dark[0]}, counting "

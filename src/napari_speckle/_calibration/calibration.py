@@ -96,16 +96,6 @@ class Calibration:
     warnings: tuple[CodedWarning, ...] = ()
 
     @property
-    def frame_power(self) -> np.ndarray:
-        """Each frame's power, with a mean of 1."""
-        return self.correction.frame_power
-
-    @property
-    def hot_pixels(self) -> np.ndarray:
-        """The (y, x) of each repaired pixel."""
-        return self.correction.repair.pixels
-
-    @property
     def unreliable(self) -> np.ndarray:
         """Whether each pixel is often clipped or outside the field, or moves too fast."""
         return self.noise.unreliable | (self.fast_motion > 0)
@@ -135,8 +125,8 @@ class Calibration:
             "speckle_grain_nm": known.speckle_grain_nm,
             "photons_per_pixel": light / self.gain if self.gain else None,
             "saturated_fraction": self.saturated_fraction,
-            "hot_pixels": len(self.hot_pixels),
-            "power_variation_fraction": float(self.frame_power.std()),
+            "hot_pixels": len(self.correction.repair.pixels),
+            "power_variation_fraction": float(self.correction.frame_power.std()),
             "drift_range_nm": movement.drift_range_px * self.model.pixel_nm,
             "jitter_rms_nm": movement.jitter_rms_px * self.model.pixel_nm,
             "deformation_range_nm": movement.deformation_range_px * self.model.pixel_nm,

@@ -11,9 +11,8 @@ from typing import Any, NoReturn
 
 from .._base import SpeckleError
 from .._base.importing import importing_for_good
-from .numbers import decimal, with_negatives_pointed
-from .progress import plain_notices, say
-from .stopping import Stopped, stopping_on_signals
+from .options import decimal, with_negatives_pointed
+from .terminal import Stopped, plain_notices, say, stopping_on_signals
 
 COMMANDS = {
     "demo": "open the viewer on a simulated stack, or save a picture if there is no display",

@@ -7,8 +7,8 @@ from dataclasses import asdict, replace
 from .._io import read_stack
 from .._workflows.check import check_steps
 from .options import add_stack
-from .progress import with_flags, with_progress
 from .reconstruct_command import add_settings, settings_from
+from .terminal import with_flags, with_progress
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

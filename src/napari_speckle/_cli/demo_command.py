@@ -17,7 +17,7 @@ from .._simulation.set_up import example_set_up
 from .._simulation.simulation import Simulation, simulate
 from .._workflows.figures import Picture, save_figure, side_by_side
 from .options import add_output
-from .progress import warn, with_flags, with_progress
+from .terminal import warn, with_flags, with_progress
 
 SAMPLE, SHAPE = "filaments", (96, 96)
 PICTURE = Path("napari-speckle-demo.png")

@@ -8,12 +8,12 @@ from typing import Any
 from .._base import SpeckleError
 from .._base.coded_warnings import code_of
 from .._io import Stack, choose_frame_axis, read_stack
-from .._io.arranging import as_grey
 from .._io.axes import describe
+from .._io.read import as_grey
 from .._pipeline.report.text import headline, index_label
 from .._pipeline.request.series import evident_frame_axis
 from .options import add_stack
-from .progress import warn, with_flags
+from .terminal import warn, with_flags
 
 MOST_LISTED = 8
 STATED = ("pixel_nm", "z_step_nm", "na", "emission_nm", "excitation_nm")

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from .._optics.domains import Prospects, plan
 from .options import add_optics, add_output, given, optics_from
-from .progress import with_flags, with_progress
+from .terminal import with_flags, with_progress
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -20,7 +20,7 @@ from .._pipeline.result import Progress
 from .._workflows.batch import Outcome, batch_steps, outcome_counts, save_table, stack_name
 from .._workflows.to_file import file_steps
 from .options import add_flags, add_output, add_stack, given
-from .progress import say, warn, with_flags, with_progress
+from .terminal import say, warn, with_flags, with_progress
 
 RESULT_SUFFIXES = (".tif", ".tiff")
 

@@ -17,7 +17,7 @@ from .._simulation.samples import SAMPLES, UNBOUND_FRACTION
 from .._simulation.set_up import check_psf_spacing, example_set_up
 from .._simulation.simulation import simulated_images, simulation_steps
 from .options import add_flags, add_optics, add_output, given, optics_from
-from .progress import warn, with_progress
+from .terminal import warn, with_progress
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

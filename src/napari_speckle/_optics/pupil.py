@@ -43,10 +43,7 @@ def ray_fields(radius: np.ndarray, angle: np.ndarray, rim_sine: float) -> np.nda
     c, s = np.cos(angle), np.sin(angle)
     mixed = (cosine - 1) * c * s
     return np.array(
-        [
-            [cosine * c * c + s * s, mixed, -sine * c],
-            [mixed, cosine * s * s + c * c, -sine * s],
-        ]
+        [[cosine * c * c + s * s, mixed, -sine * c], [mixed, cosine * s * s + c * c, -sine * s]]
     ) / np.sqrt(cosine)
 
 

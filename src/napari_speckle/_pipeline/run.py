@@ -19,7 +19,6 @@ from .execution.local import local_executor
 from .execution.store import WorkStore
 from .execution.working_copy import FramesHandle, SharedFrames, working_copy
 from .groups import GroupRunner, arrays_of, group_size
-from .last_run import LastRun
 from .quick_look import View, quick_look
 from .report.building import build_report
 from .report.findings import Findings
@@ -27,6 +26,7 @@ from .request.inputs import input_files, remember_references
 from .request.plan import Plan, StackLike, as_stack, make_plan
 from .request.series import Index, split_series
 from .request.settings import Settings
+from .rerun import LastRun
 from .result import Progress, Reconstruction
 
 # A smaller job ends before worker processes would repay their start.

@@ -10,8 +10,7 @@ from magicgui.widgets import CheckBox
 from .._base import SpeckleError
 from .._io import Stack
 from .._pipeline.request.settings import DECLARED
-from .._statistics.moment_images import FRAME_CHOICES, MomentImages, moment_image_steps
-from .._statistics.moments import ORDERS
+from .._statistics.moments import FRAME_CHOICES, ORDERS, MomentImages, moment_image_steps
 from .forms.fields import values_of
 from .forms.frame_picker import FramePicker
 from .forms.panel import Panel

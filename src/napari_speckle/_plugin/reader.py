@@ -10,8 +10,7 @@ from napari.utils.notifications import show_warning
 
 from .._io.atomic import PathLike
 from .._io.folder import SUFFIXES, folder_files
-from .._io.other.catalogue import NPY, PNG, format_of
-from .._io.other.opening import acquisitions
+from .._io.other.opening import NPY, PNG, acquisitions, format_of
 from .._io.read import Image, as_paths, read_images
 from .._io.tiff.ome import is_companion
 from .layers.records import CHANNEL_KEY, DESCRIBED_KEY, METADATA_KEY, ROLE_KEY, is_result

@@ -13,7 +13,7 @@ from ..._base.limits import memory_limit, require_memory
 from ..._base.regions import Region, sizes
 from ..._calibration import KnownCalibration
 from ..._io import Stack, read_stack
-from ..._io.arranging import camera_frames
+from ..._io.read import camera_frames
 from ..._optics.imaging import question_typed_pixel, require_known, z_stack_model
 from ..._optics.model import ImagingModel
 from ..._optics.optics import Optics, filled_in, modality_of

@@ -51,9 +51,7 @@ class Settings:
         group=ESSENTIAL,
     )
     z_step_nm: float | None = _length(
-        "Z-step",
-        "The distance between the planes of a 3D sample.",
-        group=LIGHT,
+        "Z-step", "The distance between the planes of a 3D sample.", group=LIGHT
     )
     method: str | None = setting(
         str,
@@ -223,12 +221,10 @@ class Settings:
         "An sCMOS camera's gain for each pixel, in counts per photon, cropped as the frames are.",
     )
     offset_map: Reference | None = _camera_map(
-        "Offset map",
-        "The mean of many dark frames, in counts, cropped as the frames are.",
+        "Offset map", "The mean of many dark frames, in counts, cropped as the frames are."
     )
     variance_map: Reference | None = _camera_map(
-        "Variance map",
-        "The variance of many dark frames, in counts², cropped as the frames are.",
+        "Variance map", "The variance of many dark frames, in counts², cropped as the frames are."
     )
     noise_spectrum: Reference | None = _camera_map(
         "Noise spectrum",

@@ -6,8 +6,8 @@ from qtpy.QtCore import QObject, Signal
 
 from ..._base import SpeckleError
 from ..._io import AmbiguousAxis, Stack, choose_frame_axis
-from ..._io.arranging import as_grey, frames_lie_last, transposed
 from ..._io.axes import UNLABELLED_AXES
+from ..._io.read import as_grey, frames_lie_last, transposed
 from ..._pipeline.request.series import evident_frame_axis
 from ..._simulation.acquisition import simulated_settings
 from ..layers.records import DESCRIBED_KEY, ROLE_KEY, record_of

@@ -17,9 +17,9 @@ from ..._pipeline.request.series import evident_frame_axis
 from ..writer import LOOK_KEYS, OWN_FACTS
 from . import overlay
 from .records import METADATA_KEY, ROLE_KEY
-from .rescale import SAME_SIZE
 from .results import Parts, linked
 from .stacks import scale_nm, stack_from_layer
+from .world import SAME_SIZE
 
 # In the view of a whole result: the colours and contrast of its layers, by role and channel.
 LOOKS_KEY = "looks"

@@ -12,7 +12,7 @@ from qtpy.QtWidgets import QFileDialog, QHeaderView, QStyledItemDelegate, QWidge
 
 from ..._base import SpeckleError
 from ..._io.folder import SUFFIXES
-from ..._io.other.catalogue import FORMATS, PNG
+from ..._io.other.opening import FORMATS, PNG
 from ..._pipeline.request.settings import Settings
 from ..._pipeline.result import Progress
 from ..._workflows import batch

@@ -1,4 +1,4 @@
-"""The Reconstruct widget's rows, and the `Settings` that they stand for."""
+"""The Reconstruct widget's rows, with wavelengths for each channel, and their `Settings`."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -10,19 +10,19 @@ from qtpy.QtCore import QObject
 from ..._base import SpeckleError
 from ..._io import Stack
 from ..._optics.imaging import imaging_model, question_typed_pixel
+from ..._optics.optics import Optics
 from ..._pipeline.request.series import Series, split_series
 from ..._pipeline.request.settings import DECLARED, REFERENCES, RESULT, SERIES, Settings
 from ..._pipeline.request.settings_file import NOT_SAVED, settings_from_record, settings_to_record
 from ..._simulation.acquisition import simulated_settings
-from ..forms.fields import Button, shown_value
+from ..forms.fields import Button, NumberField, shown_value, values_of
 from ..forms.frame_picker import FramePicker
 from ..forms.layer_picker import is_image
-from ..forms.optics_form import LENGTHS
+from ..forms.optics_form import LENGTHS, DyeChoice, OpticsForm, stated_wavelength_nm
 from ..forms.panel import Panel
 from ..layers.overlay import SourceLayer
-from ..layers.records import ROLE_KEY, Role, record_of
+from ..layers.records import ROLE_KEY, WAVELENGTHS, Role, record_of
 from .advanced import AdvancedRows, RegionPicker, SharpnessSlider, reference_stack
-from .channels import ChannelOptics
 
 # Larger layers are not searched for a reference that came from no file.
 MOST_SEARCHED_PIXELS = 2**24
@@ -33,6 +33,72 @@ REGION = (
     "To try a small part first, press Draw and drag a rectangle on the frames. Of several "
     "rectangles, the selected one counts, or else the newest."
 )
+
+
+class ChannelOptics(OpticsForm):
+    """Adds two rows for each channel after the first. They are numbered as on napari's slider."""
+
+    def __init__(self, panel: Panel) -> None:
+        super().__init__(panel, in_view=("z_step_nm",))
+        self._forms = {"emission_nm": panel.form, "excitation_nm": panel.advanced}
+        self.channels = [{name: self.fields[name] for name in WAVELENGTHS}]
+        self.dyes = [self.dye]
+
+    def by_channel(self) -> Optics | tuple[Optics, ...]:
+        """The optics as `Settings` takes them: one for each channel, if there are several."""
+        first = self.optics()
+        if len(self.channels) == 1 or first.modality == "photoacoustic":
+            return first
+        return tuple(replace(first, **values_of(fields)) for fields in self.channels)
+
+    def set_channel_count(self, count: int, stack: Stack | None) -> None:
+        """Add or remove rows. New rows take the wavelengths that `stack` has, or the last used."""
+        while len(self.channels) > count:
+            self.dyes.pop()
+            for name, field in self.channels.pop().items():
+                self._forms[name].remove_row(field)
+        while len(self.channels) < count:
+            self._add_channel(stack)
+        for channel, fields in enumerate(self.channels):
+            for name, field in fields.items():
+                number = f", ch. {channel}" if count > 1 else ""
+                self._forms[name].relabel(field, f"{DECLARED[name].label}{number} (nm)")
+
+    def set_channels(self, optics: tuple[Optics, ...], stack: Stack | None) -> None:
+        """Show loaded optics. What they leave open is taken from `stack`, as in a script."""
+        self.set_optics(optics[0])
+        self.fields["na"].set_value(optics[0].na or (stack.na if stack else None))
+        if len(optics) > 1:
+            self.set_channel_count(len(optics), None)
+        for channel, fields in enumerate(self.channels):
+            for name, field in fields.items():
+                loaded = optics[channel % len(optics)]
+                own = None if loaded.emission_nm else stated_wavelength_nm(stack, name, channel)
+                field.set_value(getattr(loaded, name) or own)
+
+    def kept_fields(self) -> dict[str, NumberField]:
+        return super().kept_fields() | {
+            f"{name}_{channel}": field
+            for channel, fields in enumerate(self.channels[1:], 1)
+            for name, field in fields.items()
+        }
+
+    def _add_channel(self, stack: Stack | None) -> None:
+        channel, last = len(self.channels), self.channels[-1]
+        is_stated = stated_wavelength_nm(stack, "emission_nm", channel) is not None
+        fields = {
+            name: NumberField(placeholder=above.native.placeholderText())
+            for name, above in last.items()
+        }
+        self.dyes.append(DyeChoice(*fields.values()))
+        for name, field in fields.items():
+            field.set_value(stated_wavelength_nm(stack, name, channel))
+            if not field.text and not is_stated:
+                field.text = self.remembered(f"{name}_{channel}")
+            beside = self.dyes[-1:] if name == "emission_nm" else []
+            declared = DECLARED[name]
+            self._forms[name].add(declared.title, field, declared.help, *beside, after=last[name])
+        self.channels.append(fields)
 
 
 class SettingsForm(QObject):

@@ -21,16 +21,6 @@ from ..forms.canvas import ThemedCanvas
 from ..forms.fields import Button, Choice, Note, as_tooltip, single_shot
 from ..forms.form import Fold, fill_column, side_by_side
 from ..layers import records
-from ..layers.records import (
-    EVIDENCE_KEY,
-    FIELD_KEY,
-    Role,
-    channel_of,
-    channels_of,
-    result_name,
-    role_of,
-    with_role,
-)
 from ..layers.results import add_companion
 from ..layers.sides import Side, differ_in_prior, sides_of
 from ..layers.world import image_in_view, put_depth_third
@@ -56,11 +46,11 @@ CURVE_TIP = (
     "super-resolution."
 )
 EVIDENCE_TIPS = {
-    Role.RESOLUTION: "The finest detail that the frames support around each place, in nm. It is "
+    records.Role.RESOLUTION: "The finest detail that the frames support around each place, in nm. It is "
     "clear where they support none, as in an even pool of dye.",
-    Role.PSF: "The image of a point in the middle of the field, as used. It appears in the top "
+    records.Role.PSF: "The image of a point in the middle of the field, as used. It appears in the top "
     "left corner, at the scale of the result.",
-    Role.MISFIT: "Red where the model does not explain the frames. The result there is only a "
+    records.Role.MISFIT: "Red where the model does not explain the frames. The result there is only a "
     "deconvolved wide field.",
 }
 
@@ -91,7 +81,7 @@ class ReportPanel(QWidget):
         self.figure_button = Button("Export figure…", FIGURE_TIP, self._export_figure)
         self.page_button = Button("Export report…", PAGE_TIP, self._export_report)
         self.copy_button = Button("Copy methods", METHODS_TIP, self._copy)
-        show_root = partial(self._toggle_companion, Role.SQUARE_ROOT)
+        show_root = partial(self._toggle_companion, records.Role.SQUARE_ROOT)
         self.root_button = Button("Square root", SQUARE_ROOT_CAVEAT, show_root)
         self.evidence_buttons = {
             role: Button(f"Show {role}", tip, partial(self._toggle_companion, role))
@@ -148,10 +138,12 @@ class ReportPanel(QWidget):
         layers = list(self._viewer.layers)
         choices = (self._viewer.layers.selection.active, self.layer, *reversed(layers))
         layer = next((x for x in choices if x in layers and records.has_report(x)), None)
-        if layer is None or role_of(layer) != Role.WIDE_FIELD:
+        if layer is None or records.role_of(layer) != records.Role.WIDE_FIELD:
             return layer
         # Several runs may share a wide field.
-        if self.layer in with_role(layers, None) and records.shares(layer, self.layer, FIELD_KEY):
+        if self.layer in records.with_role(layers, None) and records.shares(
+            layer, self.layer, records.FIELD_KEY
+        ):
             return self.layer
         return records.companion(layers, layer, None) or layer
 
@@ -183,11 +175,11 @@ class ReportPanel(QWidget):
         self.compare_button.disable_for("" if is_on or self._sides() else missing)
         for each in (self.save_button, self.figure_button, self.page_button):
             each.setEnabled(result is not None)
-        if self._companion(Role.SQUARE_ROOT) is not None:
+        if self._companion(records.Role.SQUARE_ROOT) is not None:
             self.root_button.disable_for("It is among the layers already.")
         else:
             self.root_button.disable_for("The ρ² layer is not open." if result is None else "")
-        held = {} if result is None else result.metadata.get(EVIDENCE_KEY, {})
+        held = {} if result is None else result.metadata.get(records.EVIDENCE_KEY, {})
         for role, each in self.evidence_buttons.items():
             layer = self._companion(role)
             each.setVisible(layer is not None or role in held)
@@ -196,10 +188,10 @@ class ReportPanel(QWidget):
     def _offer_others(self, result: Any) -> None:
         """List the results to compare with. One that differs only in its prior is preferred."""
         layers, others, preferred = self._viewer.layers, {}, None
-        own = [] if result is None else channels_of(layers, result)
-        for other in reversed(with_role(layers, None)) if own else ():
-            if other not in own and channel_of(other) == channel_of(result):
-                others[f"with {result_name(other)}"] = str(other.unique_id)
+        own = [] if result is None else records.channels_of(layers, result)
+        for other in reversed(records.with_role(layers, None)) if own else ():
+            if other not in own and records.channel_of(other) == records.channel_of(result):
+                others[f"with {records.result_name(other)}"] = str(other.unique_id)
                 if not preferred and differ_in_prior(other, result):
                     preferred = str(other.unique_id)
         if others != self._others and not self.comparison.is_on:
@@ -212,12 +204,18 @@ class ReportPanel(QWidget):
 
     def _sides(self, *, with_other: bool = True) -> list[Side]:
         layers = list(self._viewer.layers)
-        shown = self.layer if role_of(self.layer) == Role.SQUARE_ROOT else self._companion()
+        shown = (
+            self.layer
+            if records.role_of(self.layer) == records.Role.SQUARE_ROOT
+            else self._companion()
+        )
         others = (x for x in layers if with_other and str(x.unique_id) == self.other.value)
         return [] if shown is None else sides_of(layers, shown, next(others, None))
 
     def _or_alone(self, sides: list[Side]) -> list[Side]:
-        return sides or [Side("Result", channels_of(self._viewer.layers, self._companion()))]
+        return sides or [
+            Side("Result", records.channels_of(self._viewer.layers, self._companion()))
+        ]
 
     def _follow_other(self) -> None:
         if self.comparison.is_on:
@@ -235,20 +233,20 @@ class ReportPanel(QWidget):
     def _save(self) -> None:
         result = self._companion()
         # With this ending, a batch does not take it for frames.
-        name = result_name(result).replace(" reconstruction", "").replace("_speckle", "")
+        name = records.result_name(result).replace(" reconstruction", "").replace("_speckle", "")
         kinds = {"OME-TIFF": (".ome.tif", ".tif", ".tiff")}
         name += RESULT_SUFFIX.removesuffix(".ome.tif")
         save_as(self.saved, name, kinds, partial(save_whole, self._viewer, result))
 
     def _export_figure(self) -> None:
         sides = self.comparison.sides or self._or_alone(self._sides())
-        name = f"{result_name(self._companion())} figure"
+        name = f"{records.result_name(self._companion())} figure"
         save_as(self.saved, name, PNG | SVG | PDF, partial(export_figure, self._viewer, sides))
 
     def _export_report(self) -> None:
         result, sides = self._companion(), self._or_alone(self._sides(with_other=False))
         write = partial(export_report, self._viewer, result, sides)
-        save_as(self.saved, f"{result_name(result)} report", PDF | PNG | SVG, write)
+        save_as(self.saved, f"{records.result_name(result)} report", PDF | PNG | SVG, write)
 
     def _toggle_companion(self, role: str) -> None:
         self.comparison.stop()

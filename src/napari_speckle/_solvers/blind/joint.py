@@ -11,9 +11,8 @@ from ..._optics.model import Grid, ImagingModel
 from ..lbfgs import LONGEST_STEP, minimise
 from ..problem import Descent
 from . import parameters as index
-from .information import Curvature, curvatures_of
 from .parameters import only, with_departures
-from .patch import JointMisfit, Patch
+from .patch import Curvature, JointMisfit, Patch, curvatures_of
 
 # A round is this many evaluations, after which the curvature is measured again.
 EVALUATIONS = 9

@@ -9,10 +9,9 @@ from ..._base import Steps
 from ..._optics.theory.objective import Objective
 from ..._optics.theory.speckle import RealSpeckle
 from . import parameters as index
-from .information import curvatures_of
 from .joint import Evidence, FitState, one_round
 from .parameters import ASTIGMATISM, COMA, COUNT, DEFOCUS, SLOPES, SMALL_START, TERMS, only
-from .patch import Patch
+from .patch import Patch, curvatures_of
 
 # Blurring aberrations of more waves than this, after one round, may be the wrong ones.
 STRONG_WAVES = 0.09

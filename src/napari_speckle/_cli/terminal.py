@@ -1,6 +1,8 @@
-"""What the command prints beside its results: progress, warnings, and settings as flags."""
+"""The terminal: the progress and warnings that a command prints, and the signals that stop it."""
 
+import signal
 import sys
+import threading
 import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing, contextmanager
@@ -14,6 +16,8 @@ from .._base.errors import reworded
 T = TypeVar("T")
 _FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed} elapsed, {remaining} left"
 _LOG_INTERVAL_S = 10  # a log file keeps every redraw
+
+SIGNAL_NAMES = ("SIGTERM", "SIGHUP", "SIGBREAK")
 
 
 def with_progress(
@@ -71,3 +75,33 @@ def plain_notices() -> Iterator[None]:
     with warnings.catch_warnings(action="always", category=Notice):
         warnings.showwarning = show
         yield
+
+
+class Stopped(KeyboardInterrupt):
+    """A signal's interruption, with the exit `status` that stands for it."""
+
+    def __init__(self, number: int) -> None:
+        self.status = 128 + number  # as a shell reports it
+
+
+@contextmanager
+def stopping_on_signals() -> Iterator[None]:
+    """Meanwhile, raise `Stopped` on any of `SIGNAL_NAMES`."""
+    known = (getattr(signal, name) for name in SIGNAL_NAMES if hasattr(signal, name))
+    # One that is ignored, as under nohup, or that the caller handles, is left so.
+    numbers = [number for number in known if signal.getsignal(number) == signal.SIG_DFL]
+    if threading.current_thread() is not threading.main_thread():
+        numbers = []
+
+    def stop(number: int, _: object) -> None:
+        # A closing terminal sends its signal twice, which must not cut the tidying short.
+        signal.signal(number, signal.SIG_IGN)
+        raise Stopped(number)
+
+    for number in numbers:
+        signal.signal(number, stop)
+    try:
+        yield
+    finally:
+        for number in numbers:
+            signal.signal(number, signal.SIG_DFL)
