@@ -32,13 +32,7 @@ class Solution:
     point: np.ndarray
     evaluations: int
     last_change: float  # of the point in the last step, relative to its norm
-
-
-@dataclass(frozen=True, eq=False)
-class Minimum(Solution):
-    """A solution with the last cost that was evaluated."""
-
-    cost: float
+    cost: float = np.nan  # the last that was evaluated, if the iteration has one cost
 
 
 class _BfgsPair(NamedTuple):
@@ -61,7 +55,7 @@ def minimise(
     tolerance: float,
     step_size: Callable[[np.ndarray, np.ndarray], float] = _relative_norm,
     ends_blind: bool = False,
-) -> Steps[Minimum]:
+) -> Steps[Solution]:
     """Descend until two steps in a row change the point by less than `tolerance`.
 
     `cost` gives a value and its gradient. `precondition` is a symmetric linear map that
@@ -106,7 +100,7 @@ def minimise(
             relative = step_size(direction, point)
             changes.append(min(relative, BLIND_GROWTH * changes[-1], LONGEST_STEP))
             point = point + changes[-1] / relative * direction
-    return Minimum(point, evaluations, changes[-1], value)
+    return Solution(point, evaluations, changes[-1], value)
 
 
 def guarded(cost: Cost, point: np.ndarray) -> tuple[float, np.ndarray]:

@@ -21,20 +21,7 @@ from ..._pipeline.result import (
 )
 from ..._workflows.changes import changes_text
 from . import overlay, records
-from .records import (
-    CHANNEL_KEY,
-    DESCRIBED_KEY,
-    EVIDENCE_KEY,
-    FIELD_KEY,
-    METADATA_KEY,
-    ROLE_KEY,
-    RUN_KEY,
-    SAVER_KEY,
-    SOURCE_KEY,
-    Role,
-    facts_of,
-    record_of,
-)
+from .records import CHANNEL_KEY, FIELD_KEY, METADATA_KEY, ROLE_KEY, Role, facts_of, record_of
 from .world import bring_into_view, put_depth_third
 
 # Wide fields look the same if, but for an offset, they differ by less than one grey in 256.
@@ -115,7 +102,7 @@ def add_result(viewer: Any, source: overlay.SourceLayer, result: Reconstruction)
         lambda path, view: save_result(result, path, overwrite=True, view=view),
     )
     source_id = str(source.layer.unique_id)
-    earlier = [x for x in viewer.layers if facts_of(x).get(SOURCE_KEY) == source_id]
+    earlier = [x for x in viewer.layers if facts_of(x).get(records.SOURCE_KEY) == source_id]
     earlier = list(filter(records.has_report, earlier))
     note = ""
     if others := [record_of(x)["settings"] for x in records.with_role(earlier, None)]:
@@ -150,11 +137,11 @@ def linked(parts: Parts, saver: Callable[[Any, Mapping[str, Any]], None] | None)
     for role, channels in parts.items():
         for channel, (data, options) in enumerate(channels):
             metadata = options["metadata"]
-            metadata[METADATA_KEY] |= {RUN_KEY: run, FIELD_KEY: f"{run} {channel}"}
-            metadata[DESCRIBED_KEY] = data
-            metadata |= {SAVER_KEY: saver} if saver else {}
+            metadata[METADATA_KEY] |= {records.RUN_KEY: run, FIELD_KEY: f"{run} {channel}"}
+            metadata[records.DESCRIBED_KEY] = data
+            metadata |= {records.SAVER_KEY: saver} if saver else {}
             if role is None:
-                metadata[EVIDENCE_KEY] = {each: parts[each][channel][0] for each in held}
+                metadata[records.EVIDENCE_KEY] = {each: parts[each][channel][0] for each in held}
             options |= LOOKS.get(role, {}) if saver else {}
         if role not in held:
             shown[role] = channels
@@ -167,7 +154,7 @@ def add_companion(viewer: Any, result: Any, role: str) -> Any:
         data = np.sqrt(np.asarray(result.data).clip(0))
         look = {"colormap": result.colormap, "blending": result.blending}
     else:
-        data, look = np.asarray(result.metadata[EVIDENCE_KEY][role]), LOOKS[role]
+        data, look = np.asarray(result.metadata[records.EVIDENCE_KEY][role]), LOOKS[role]
     facts, name = dict(facts_of(result)), f"{result.name} {role}"
     zoom = 1 if role == Role.PSF else data.shape[-1] / result.data.shape[-1]
     facts |= {"record": {**record_of(result), ROLE_KEY: role}, "pixel_nm": facts["pixel_nm"] / zoom}
@@ -194,7 +181,7 @@ def _laid_out(
         "z_step_nm": settings.z_step_nm if is_wide else result.z_step_nm,
         "record": record | ({ROLE_KEY: role} if role else {}),
         "sources": tuple(file["path"] for file in result.report.get("inputs", ())),
-        SOURCE_KEY: str(source.layer.unique_id),
+        records.SOURCE_KEY: str(source.layer.unique_id),
         **result_optics(result),
     }
     zoom = 1 if is_wide else settings.upsample

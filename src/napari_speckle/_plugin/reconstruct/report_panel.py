@@ -21,6 +21,7 @@ from ..forms.canvas import ThemedCanvas
 from ..forms.fields import Button, Choice, Note, as_tooltip, single_shot
 from ..forms.form import Fold, fill_column, side_by_side
 from ..layers import records
+from ..layers.records import Role
 from ..layers.results import add_companion
 from ..layers.sides import Side, differ_in_prior, sides_of
 from ..layers.world import image_in_view, put_depth_third
@@ -46,11 +47,11 @@ CURVE_TIP = (
     "super-resolution."
 )
 EVIDENCE_TIPS = {
-    records.Role.RESOLUTION: "The finest detail that the frames support around each place, in nm. It is "
+    Role.RESOLUTION: "The finest detail that the frames support around each place, in nm. It is "
     "clear where they support none, as in an even pool of dye.",
-    records.Role.PSF: "The image of a point in the middle of the field, as used. It appears in the top "
+    Role.PSF: "The image of a point in the middle of the field, as used. It appears in the top "
     "left corner, at the scale of the result.",
-    records.Role.MISFIT: "Red where the model does not explain the frames. The result there is only a "
+    Role.MISFIT: "Red where the model does not explain the frames. The result there is only a "
     "deconvolved wide field.",
 }
 
@@ -81,7 +82,7 @@ class ReportPanel(QWidget):
         self.figure_button = Button("Export figure…", FIGURE_TIP, self._export_figure)
         self.page_button = Button("Export report…", PAGE_TIP, self._export_report)
         self.copy_button = Button("Copy methods", METHODS_TIP, self._copy)
-        show_root = partial(self._toggle_companion, records.Role.SQUARE_ROOT)
+        show_root = partial(self._toggle_companion, Role.SQUARE_ROOT)
         self.root_button = Button("Square root", SQUARE_ROOT_CAVEAT, show_root)
         self.evidence_buttons = {
             role: Button(f"Show {role}", tip, partial(self._toggle_companion, role))
@@ -138,7 +139,7 @@ class ReportPanel(QWidget):
         layers = list(self._viewer.layers)
         choices = (self._viewer.layers.selection.active, self.layer, *reversed(layers))
         layer = next((x for x in choices if x in layers and records.has_report(x)), None)
-        if layer is None or records.role_of(layer) != records.Role.WIDE_FIELD:
+        if layer is None or records.role_of(layer) != Role.WIDE_FIELD:
             return layer
         # Several runs may share a wide field.
         if self.layer in records.with_role(layers, None) and records.shares(
@@ -175,7 +176,7 @@ class ReportPanel(QWidget):
         self.compare_button.disable_for("" if is_on or self._sides() else missing)
         for each in (self.save_button, self.figure_button, self.page_button):
             each.setEnabled(result is not None)
-        if self._companion(records.Role.SQUARE_ROOT) is not None:
+        if self._companion(Role.SQUARE_ROOT) is not None:
             self.root_button.disable_for("It is among the layers already.")
         else:
             self.root_button.disable_for("The ρ² layer is not open." if result is None else "")
@@ -204,11 +205,7 @@ class ReportPanel(QWidget):
 
     def _sides(self, *, with_other: bool = True) -> list[Side]:
         layers = list(self._viewer.layers)
-        shown = (
-            self.layer
-            if records.role_of(self.layer) == records.Role.SQUARE_ROOT
-            else self._companion()
-        )
+        shown = self.layer if records.role_of(self.layer) == Role.SQUARE_ROOT else self._companion()
         others = (x for x in layers if with_other and str(x.unique_id) == self.other.value)
         return [] if shown is None else sides_of(layers, shown, next(others, None))
 
