@@ -89,3 +89,12 @@ def test_the_page_of_the_api_names_all_of_it():
 def test_examples_use_only_the_public_api():
     code = "".join(block for name in PAGES for block in blocks(name, "python"))
     assert not re.search(r"speckle\._|import napari$", code, re.MULTILINE)
+
+
+def test_the_page_on_the_architecture_names_only_what_exists():
+    package = Path(napari_speckle.__file__).parent
+    source = "".join(file.read_text(encoding="utf-8") for file in package.rglob("*.py"))
+    known = set(re.findall(r"^(?:class | *def | *)(\w+)(?:[(:]| =)", source, re.MULTILINE))
+    known |= {folder.name for folder in package.glob("**")}
+    names = re.findall(r"`([\w/]+)`", text_of("architecture.md"))
+    assert {part for name in names for part in name.split("/")} - known <= {"tests"}
