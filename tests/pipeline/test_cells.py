@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from chart_scores import chart_scores
 from scipy import ndimage
-from scoring import PIXEL_NM, band_correlation, scene, solve, solved
+from scoring import CUTOFF_PER_NM, OPTICS, PIXEL_NM, band_correlation, scene, solve, solved
 
-from napari_speckle import Camera, Microscope, Settings, SpeckleError
+from napari_speckle import Camera, Microscope, Settings, SpeckleError, simulate
 from napari_speckle._pipeline.report.text import summary
 from napari_speckle._simulation.samples.chart import SIDE_NM
 
@@ -65,6 +65,16 @@ def test_a_texture_is_drawn_as_neither_dots_nor_a_net():
         return np.std(image - ndimage.gaussian_filter(image, 1)) / image.mean()
 
     assert fine_detail(result.image) < fine_detail(made.truth)
+
+
+def test_a_fine_grating_keeps_its_modulation_and_the_pool_beside_it_stays_flat():
+    y, x = np.indices((80, 128))
+    wave = np.cos(2 * np.pi * 1.1 * CUTOFF_PER_NM * PIXEL_NM / 2 * (0.8 * x + 0.6 * y))
+    sample = 1 + wave * (x < 64)
+    made = simulate(sample, optics=OPTICS, pixel_nm=PIXEL_NM, photons=300, seed=1, **FLAWS)
+    image, lines, pool = solved(made).image, np.s_[12:-12, 12:56], np.s_[12:-12, 80:-12]
+    assert 2 * np.mean(image[lines] * wave[lines]) / image[lines].mean() > 0.6
+    assert image[pool].std() < 0.06 * image[pool].mean()
 
 
 def test_the_plain_prior_assumes_no_shapes_and_says_so():

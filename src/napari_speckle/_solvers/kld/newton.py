@@ -10,7 +10,8 @@ from ..._base import Steps
 from ..field import Field
 from ..lbfgs import Solution, dot, guarded
 from ..priors.choice import PriorChoice
-from ..priors.pool import PoolPrior, noise_of, split_start, unpacked
+from ..priors.grating import grating_weight
+from ..priors.pool import PoolPrior, noise_of, split_start, unpacked, without_pool
 from ..priors.roughness import DirectedRoughness, local_brightness, penalty_of
 from ..problem import Problem
 from .curvature import ModelCurvature, Penalties, model_minimum, sample_of
@@ -92,8 +93,9 @@ class NewtonProblem(Problem):
             roots, before = np.sqrt(sample_of(halves) / 2), (sample, gradient)
             gradient = self.misfit(sample := sample_of(roots), self.mean)[1]
             curvature.learn(sample - before[0], gradient - before[1])
-        choice = PriorChoice.from_halves(field, halves, (gradient, chance), noise)
-        prior = replace(prior, choice=choice)
+        grating = grating_weight(field, gradient, chance)
+        choice = PriorChoice.from_halves(field, halves, (gradient, chance), noise, grating)
+        roots, prior = without_pool(roots, grating), replace(prior, choice=choice)
         steps = self.descend(roots, prior, evaluations, (gradient, curvature, HALF_STEPS))
         return (yield from steps), prior
 

@@ -51,6 +51,7 @@ class PriorChoice:
     pool: np.ndarray  # structures lie in a pool of dye, and not on black or on one another
     texture: np.ndarray  # that pool is uneven
     fibre: np.ndarray  # a line is smooth along its length, and no row of dots
+    grating: np.ndarray  # fine lines lie side by side, and only look like a pool
 
     @classmethod
     def at_start(cls, field: Field, start: np.ndarray, floor: np.ndarray) -> "PriorChoice":
@@ -58,7 +59,7 @@ class PriorChoice:
         height = (start - floor).clip(0) / (floor + LEAST_HEIGHT * field.smoothed(start, 4) + 1e-30)
         covered = field.smoothed(soft_step(height, 1, 2), CHOICE_SIGMA_NYQUIST_PX)
         nothing = np.zeros_like(start)
-        return cls(1 - soft_step(covered, COVERED_AREA, 8), nothing, nothing)
+        return cls(1 - soft_step(covered, COVERED_AREA, 8), nothing, nothing, nothing)
 
     @classmethod
     def from_halves(
@@ -67,6 +68,7 @@ class PriorChoice:
         halves: np.ndarray,
         gradients: tuple[np.ndarray, np.ndarray],
         noise: np.ndarray,
+        grating: np.ndarray,
     ) -> "PriorChoice":
         """The choice that both halves' fits bear out.
 
@@ -86,12 +88,14 @@ class PriorChoice:
             soft_step(_faint_area(field, halves, noise), FAINT_AREA, 8),
         )
         most = BEADING**pool * CROWDED_BEADING ** (1 - pool)
-        return cls(pool, texture, soft_step(most, _beading(field, halves[:, 1], noise), 3))
+        fibre = soft_step(most, _beading(field, halves[:, 1], noise), 3)
+        # The halves drew only scraps of a grating's lines, which look like beads.
+        return cls(pool, texture, fibre + grating * (1 - fibre), grating)
 
     def light(self, field: Field, parts: np.ndarray) -> PriorLight:
         """The light under each prior. `parts` is the pool and the structures, stacked."""
         sample = parts.sum(axis=0)
-        in_pool = self.pool * sample
+        in_pool = self.pool * (1 - self.grating) * sample
         each = sample, in_pool, self.texture * in_pool, (1 - self.fibre) * parts[1]
         return PriorLight(*(float(image[field.inner].sum(dtype=float)) for image in each))
 

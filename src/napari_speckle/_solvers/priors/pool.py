@@ -64,6 +64,13 @@ def split_start(field: Field, start: np.ndarray, level: float) -> tuple[np.ndarr
     return np.sqrt(parts), choice
 
 
+def without_pool(roots: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """The same sample's roots, with the pool's light in the structures where `weight` is 1."""
+    pool, structure = np.square(roots)
+    moved = (1 - CROWDED_FLOOR) * weight * pool
+    return np.sqrt([pool - moved, structure + moved])
+
+
 def unpacked(packed: np.ndarray, sample: np.ndarray) -> tuple[np.ndarray, np.ndarray, PriorChoice]:
     """The roots, the noise and the choice of `PoolPrior.packed`."""
     root, log_noise, *choice = packed.astype(sample.dtype)
@@ -125,8 +132,8 @@ class PoolPrior:
     def packed(self, pool: np.ndarray) -> np.ndarray:
         """What a refit needs beside the sample, in half precision: the `pool` and this prior."""
         choice = self.choice
-        maps = np.sqrt(pool), np.log(self.noise), choice.pool, choice.texture, choice.fibre
-        return np.array(maps, np.float16)
+        maps = choice.pool, choice.texture, choice.fibre, choice.grating
+        return np.array([np.sqrt(pool), np.log(self.noise), *maps], np.float16)
 
     def _on_pool(self, pool: np.ndarray) -> StepPenalty:
         in_texture = self.choice.texture * self.choice.pool
@@ -139,6 +146,7 @@ class PoolPrior:
         height = np.minimum(*(field.smoothed(structure, x) for x in (FEATURE_SIGMA_NYQUIST_PX, 1)))
         clear = CLEAR + (TEXTURE_CLEAR - CLEAR) * choice.texture
         threshold = 2 * THRESHOLD / points * choice.pool / (self.noise + height / clear)
+        threshold *= 1 - choice.grating
         weight = 8 * self.regularisation / points
         weight /= field.smoothed(sample, BRIGHTNESS_SIGMA_NYQUIST_PX) + DARK * self.level
         weight *= (pool_weight(self.regularisation) / self.regularisation) ** choice.pool
