@@ -1,4 +1,4 @@
-"""The simulated scenes that the ablation is scored on, and the baseline that they are set against."""
+"""The simulated scenes that the ablation is scored on, and the baseline to set them against."""
 
 import sys
 from dataclasses import dataclass, field, replace
@@ -22,7 +22,7 @@ from napari_speckle import (
     reconstruct,
     simulate,
 )
-from napari_speckle._optics.grid import Grid
+from napari_speckle._optics.model import Grid
 from napari_speckle._simulation.light.detection import sampled_transfer
 from napari_speckle._simulation.set_up import simulated_model
 
@@ -41,7 +41,7 @@ class Scene:
 
     sample: str
     objective: tuple[Optics, float]
-    microscope: Microscope = ABERRATED
+    microscope: Microscope | None = ABERRATED
     options: dict = field(default_factory=dict)  # of `simulate`
     settings: dict = field(default_factory=dict)
 
@@ -68,7 +68,9 @@ class Scene:
         if truth.ndim == 3:  # a z-stack keeps its planes
             truth = truth.reshape(-1, 2, *truth.shape[1:]).mean(axis=1)
         cutoff_per_nm = 2 * optics.na / optics.emission_nm
-        r = band_correlation(image, truth, -1, 2, pixel_nm=pixel_nm / 2, cutoff_per_nm=cutoff_per_nm)
+        r = band_correlation(
+            image, truth, -1, 2, pixel_nm=pixel_nm / 2, cutoff_per_nm=cutoff_per_nm
+        )
         return -10 * np.log10(1 - r**2)
 
     def baseline_db(self):
@@ -132,7 +134,18 @@ FAULTY = {
     "deformation": scene("filaments", OIL, faults=Faults(deformation_px=2), seed=15),
     "hot pixels": scene("puncta", AIR, faults=Faults(hot_pixels=12), seed=16),
     "haze": scene("filaments", WATER, faults=Faults(haze=0.6, speckle_contrast=0.6), seed=17),
-    "tilt": scene("filaments", OIL, Microscope(tilt_nm=500), shape=(64, 128), seed=18),
+    "vesicle": scene("filaments", OIL, faults=Faults(vesicle_speed_px=0.3), seed=18),
+    "bright, drifting": scene("beads", OIL, photons=3000, faults=Faults(drift_px=2), seed=22),
+    "coarse pixels": scene("filaments", (OIL[0], 125), photons=1000, seed=23),
+}
+TILTED = Microscope(tilt_nm=700, astigmatism_waves=0.08)
+HARD_OPTICS = {
+    "tilt": scene("filaments", OIL, TILTED, shape=(64, 160), seed=24),
+    "astigmatism": scene("filaments", OIL, Microscope(astigmatism_waves=0.15), seed=25),
+    "oblique": scene("cytosol", WATER, Microscope(oblique_astigmatism_waves=0.13), seed=26),
+    "coarse grain": scene("filaments", WATER, Microscope(beam_fill=0.4, streak_ratio=2), seed=27),
+    "scalar light": scene("filaments", OIL, None, photons=300, seed=28),
+    "haze": scene("filaments", OIL, Microscope(out_of_focus_light=3.0), photons=300, seed=29),
 }
 Z_STACK = {"shape": (12, 28, 28), "frames": 100, "refocus": "fresh"}
 Z_STACKS = {
@@ -144,6 +157,7 @@ PLANES = ON_BLACK | CELLS
 GROUPS = {
     "planes": PLANES,
     "fast": with_settings(PLANES, method="variance"),
-    "faulty": FAULTY,
+    "optics": HARD_OPTICS,
+    "faults": FAULTY,
     "z-stacks": Z_STACKS,
 }
