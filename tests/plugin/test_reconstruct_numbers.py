@@ -79,7 +79,7 @@ def test_a_session_in_a_real_viewer(
         yield from ()
         return []
 
-    monkeypatch.setattr(batch_panel, "batch_steps", note_region)
+    monkeypatch.setattr(batch_panel.batch, "batch_steps", note_region)
     batch.set_inputs([tmp_path])
     batch.output.value = str(tmp_path)
     widget.inputs.region.set_region((0, 16, 0, 16))
