@@ -55,7 +55,23 @@ def lit_by(patterns):
     return 100 + np.random.default_rng(0).poisson(rates).astype("u2")
 
 
+def still(dye, peak, blur_px=1.0, shake_px=0.0, power=1.0, count=COUNT):
+    """Frames under even light, on a 16-bit camera. `peak` is in counts, before any clipping."""
+    light = ndimage.gaussian_filter(1.0 * dye, blur_px)
+    shifts = shake_px * noise(count, 2)
+    light = np.array([ndimage.shift(light, s, order=1, mode="nearest") for s in shifts])
+    rates = (peak / 4 * light / light.max() + 20) * np.reshape(power, (-1, 1, 1))
+    return (100 + 4 * np.random.default_rng(0).poisson(rates)).clip(0, 65535).astype("u2")
+
+
+CELLS = (np.hypot(Y - 14, X - 12) < 5) | (np.hypot(Y - 26, X - 30) < 7)
 SOUND = {
+    "bright, still cells": lambda: still(CELLS, 60_000, 2),
+    "bright cells in four frames": lambda: still(CELLS, 60_000, 2, count=4),
+    "shaking fibres": lambda: still(X % 13 == 4, 60_000, shake_px=0.5),
+    "clipped, still cells": lambda: still(CELLS, 200_000, 0.7),
+    "a clipped half": lambda: still(X > 20, 200_000, 0.7),
+    "a bleaching corner": lambda: still(X + Y == 0, 9000, 0.4, 0, 0.9 ** np.arange(9), 9),
     "plain": sound,
     "nine frames": lambda: sound()[:9],
     "bright beads": lambda: record(POINTS, photons=30),

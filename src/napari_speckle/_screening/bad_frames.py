@@ -128,7 +128,8 @@ def lacks_mean(stats: FrameStatistics) -> bool:
         image[::step, ::step]
         for image in (stats.mean, stats.usual[1], stats.low, ~stats.empty & (stats.gaps == 0))
     )
-    is_live = is_live & (deviation > 0)
+    # Clipped light, too, is no brighter where it varies more.
+    is_live = is_live & (deviation > 0) & ~stats.is_clipped[::step, ::step]
     if np.count_nonzero(is_live) < 2 / VARIABLE_SHARE:
         return False
     errors = np.abs(mean[is_live]) * np.sqrt(stats.count) / deviation[is_live]

@@ -1,14 +1,16 @@
 """Parts of the field that hold no image: borders, masks, burnt-in text ("ink") and counters.
 
-Light that is clipped or absent also leaves pixels at one value. But it comes through the optics, so
-it gets there gradually, whereas these end from one pixel to the next. Each test returns a (y, x)
-mask.
+Light too can be still, bright, clipped or absent, so none of that is evidence. But it comes through
+the optics, so it spills into the next pixels, whereas these end from one pixel to the next. And it
+comes in photons, so it is never steadier than dimmer light. Each test returns a (y, x) mask.
 """
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, special
 
-from .frame_statistics import EDGE_ROWS, SIDES, FrameStatistics, neighbours
+from .._base.filters import highest_within
+from .cosmic_rays import SHARP_SHARE
+from .frame_statistics import EDGE_ROWS, FROM_EACH_END, SIDES, FrameStatistics, neighbours
 
 AROUND = np.ones((3, 3), bool)
 # A pixel that lacks a value in more of the frames is left out of all. The others are mended.
@@ -27,8 +29,12 @@ LIT_LINE_PX, LIT_LINE_SHARE = 20, 0.2
 INK_DEVIATIONS, FEWEST_INKED_FRAMES = 5.0, 3
 # and the pixels beside it never get further than this share of the way to it.
 INK_RIM_SHARE = 0.5
-# Ink that is blended with the image stays above a neighbour by this multiple of its own range.
-INK_RANGES = 1.0
+# The rim of clipped light rises by more than this share of the way to it, on average, even in
+# pixels of three times the advised size. The way starts from the mean of a square of this side.
+LEAST_SPILL, GROUND_PX = 0.04, 11
+# Blended ink is steadier than most of the darker pixels nearby, beyond this chance.
+CALM_CHANCE = 1e-3
+SURROUNDINGS = 2 * (np.indices((7, 7)).reshape(2, -1).T - 3)
 LETTER_SPACING_PX = 8
 # A counter's steps differ by this factor from those of the light in the next rows.
 COUNTER_RATIO = 8.0
@@ -45,6 +51,9 @@ def padded_zone(stats: FrameStatistics) -> np.ndarray | None:
     is_simple = per_frame["zero_outline_px"].max() <= 4 * sum(zone.shape)
     is_partial = np.median(per_frame["zero_px"]) < zone.size / 2 and per_frame["lit_px"].all()
     if not (is_clean and is_simple and is_partial):
+        return None
+    # Light that fades to nothing leaves pixels that are a step or two above it, when they are lit.
+    if np.median(stats.top[zone & (stats.zeros < stats.count)]) <= INK_DEVIATIONS * stats.step:
         return None
     labels, _ = ndimage.label(zone | stats.empty, AROUND)
     is_pad = _touches_edge(labels) & (np.bincount(labels.ravel(), zone.ravel()) >= FEWEST_PX)
@@ -70,9 +79,10 @@ def padded_lines(stats: FrameStatistics) -> np.ndarray:
             continue
         lit_px = ((stats.count - zeros) * ~empty).sum(axis=1) / (stats.count - dark).clip(1)
         is_lit = lit_px >= max(LIT_LINE_PX, LIT_LINE_SHARE * zeros.shape[1])
-        for order in (slice(None), slice(None, None, -1)):
+        for order, abrupt in zip(FROM_EACH_END, stats.abrupt_ends[axis], strict=True):
             depth = int(np.argmin(dark[order] > 0))
-            if (is_lit | (dark == stats.count))[order][: depth + 1].all():
+            is_abrupt = 2 * abrupt > dark[order][0]
+            if is_abrupt and (is_lit | (dark == stats.count))[order][: depth + 1].all():
                 lines[order][:depth] = True
     return found & ~stats.empty
 
@@ -95,6 +105,8 @@ def frozen_pixels(stats: FrameStatistics) -> tuple[np.ndarray, np.ndarray]:
     others = stats.changes[~frozen & ~stats.empty]
     usual_changes = others.sum() / max(others.size, 1)
     is_artificial &= (sizes >= FEWEST_PX) & (sizes * usual_changes > 50)
+    if is_artificial.any():
+        is_artificial &= ~_is_clipped_light(labels, stats)
     on_edge, is_mask = _touches_edge(labels), np.zeros(count + 1, bool)
     boxes = ndimage.find_objects(labels) if is_artificial.any() else []
     for label in np.flatnonzero(is_artificial):
@@ -135,16 +147,34 @@ def _black_ink(stats: FrameStatistics) -> np.ndarray:
 
 
 def _smoothed_ink(stats: FrameStatistics) -> np.ndarray:
-    """Pixels that are always far brighter than a neighbour, yet steadier, as light never is."""
+    """Pixels that rise abruptly from their ground, yet are steadier than it, as light never is.
+
+    The ground is all that is darker nearby. A neighbour alone will not do: under a shaking stage,
+    the flank of a fibre varies more than its crest.
+    """
     top, low = stats.top.astype(np.float32), stats.low.astype(np.float32)
-    inked = np.zeros_like(stats.empty)
-    ranges = top - low
-    # Only for a few pixels is it worth asking of each neighbour.
-    candidates = np.argwhere((low - INK_RANGES * ranges > np.median(top[::4, ::4])) & (ranges > 0))
-    beside = neighbours(candidates, SIDES, top.shape)
-    at = tuple(candidates.T)
-    is_over = (low[at] - top[beside] > INK_RANGES * ranges[at]) & (ranges[at] < ranges[beside])
-    inked[at] = is_over.any(axis=0) & (stats.top_hits[at] < stats.count / 2)
+    (mean, deviation), inked = stats.usual, np.zeros_like(stats.empty)
+    is_live = (top > low) & ~stats.empty
+    freedom = max(stats.count - 2, 1)  # without the top and the mean
+    by_chance = special.chdtri(freedom, 1 - CALM_CHANCE) / freedom
+    # Only for a few pixels is it worth asking of their surroundings.
+    is_lifted = 2 * low - top > -highest_within(np.where(is_live, -top, -np.inf), (1, 1))
+    is_calmer = deviation**2 < by_chance * highest_within(deviation, (1, 1)) ** 2
+    candidates = np.argwhere(is_live & is_lifted & is_calmer & ~stats.is_clipped)
+    if len(candidates) < FEWEST_PX:
+        return inked
+    at, near = tuple(candidates.T), neighbours(candidates, SURROUNDINGS, top.shape)
+    is_ground = is_live[near] & (top[near] < low[at])
+    sizes = is_ground.sum(axis=0)
+    calm, ground = (
+        np.sort(np.where(is_ground, image[near], np.inf), axis=0)[place, np.arange(len(sizes))]
+        for image, place in ((deviation, sizes // 2), (mean, sizes // 10))
+    )
+    # Rounding can hide a variance of up to a quarter of a step².
+    is_steady = deviation[at] ** 2 + stats.step**2 / 4 < by_chance * calm**2
+    beside = mean[neighbours(candidates, SIDES, top.shape)].min(axis=0)
+    is_abrupt = beside - SHARP_SHARE * mean[at] < (1 - SHARP_SHARE) * ground
+    inked[at] = is_steady & is_abrupt & (sizes > 0)
     if np.count_nonzero(inked) < FEWEST_PX:
         return np.zeros_like(inked)
     labels, _ = ndimage.label(inked, AROUND)
@@ -162,7 +192,7 @@ def _white_ink(stats: FrameStatistics) -> np.ndarray:
     ranges = stats.top.astype(float) - stats.low
     mean, deviation = stats.below_top(inked)
     # The least range is no less than a photon's, which also makes a pixel jump to one value.
-    least = np.maximum(INK_DEVIATIONS * deviation, 3 * ranges[ranges > 0].min())
+    least = np.maximum(INK_DEVIATIONS * deviation, 3 * stats.step)
     is_two_valued = np.zeros_like(inked)
     is_two_valued[inked] = mean < stats.low[inked] + 1e-6 * ranges[inked]
     is_two_valued &= stats.count - stats.top_hits >= CLEAR_CHANGES
@@ -175,9 +205,30 @@ def _white_ink(stats: FrameStatistics) -> np.ndarray:
     usual = stats.usual[0]
     is_apart = stats.top - usual < INK_RIM_SHARE * (ink - usual)
     is_ink = _rim_share(labels, stats.empty, is_apart, 1.0) > 0.5
+    is_ink &= ~_is_clipped_light(labels, stats)
     # Text on its own ground may be no brighter than the sample round it.
     is_ink |= np.bincount(labels.ravel(), (is_two_valued & inked).ravel()) >= 2 * FEWEST_PX
     return (is_ink & (np.bincount(labels.ravel()) >= FEWEST_PX))[labels]
+
+
+def _is_clipped_light(labels: np.ndarray, stats: FrameStatistics) -> np.ndarray:
+    """For each label, whether its rim is brighter than the ground nearby, and no steadier.
+
+    The smoothed outline of ink is brighter too, but steadier.
+    """
+    is_ground = ~ndimage.maximum_filter((labels > 0) | stats.is_clipped, 5) & ~stats.empty
+    # Among crowded spots, the rims must stand in for the ground.
+    weights = is_ground + 1e-3 * ((labels == 0) & ~stats.empty) + 1e-6
+    mean, deviation = stats.usual
+    ground, calm = (
+        ndimage.uniform_filter(image * weights, GROUND_PX)
+        / ndimage.uniform_filter(weights, GROUND_PX)
+        for image in stats.usual
+    )
+    height = ndimage.maximum_filter(_only(stats.top, labels > 0), 3) - ground
+    spill = ((mean - ground) / np.where(height > 0, height, np.inf)).clip(-1, 1)
+    spill = np.where(deviation < calm, spill.clip(max=0), spill)
+    return _rim_share(labels, stats.empty | stats.is_clipped, spill) > LEAST_SPILL
 
 
 def lettering(ink: np.ndarray, stats: FrameStatistics) -> np.ndarray:
@@ -214,14 +265,17 @@ def counter_pixels(stats: FrameStatistics) -> np.ndarray:
         is_changing = changes >= min(CLEAR_CHANGES, stats.count - 1)
         is_erratic = steps[0] > COUNTER_RATIO * ndimage.maximum_filter1d(steps[1:].max(axis=0), 3)
         # Light that is bright enough to stand out moves the next row with it.
-        is_erratic &= is_changing[0] & (agreement < 2.5 * np.sqrt(stats.count))
+        is_alone = agreement < 2.5 * np.sqrt(stats.count)
+        is_erratic &= is_changing[0] & is_alone
         is_ramp = steps <= top.astype(float) - low  # it never turns back
         is_ramp = is_ramp[0] & is_changing.all(axis=0) & ~is_ramp[1:].any(axis=0)
+        is_ramp &= is_alone & (stats.top_frame[rows[0]] > 0)  # what falls is bleaching
         is_still = (COUNTER_RATIO * changes[0] < changes[1:]) & is_changing[1:]
         is_still &= (top[1:] != top[0]) & (low[1:] != low[0])  # not clipped
+        is_erratic &= ~stats.is_clipped[rows[1:]].any(axis=0)
         is_odd = is_erratic | is_ramp | is_still.all(axis=0)
         is_odd &= ~(stats.empty[rows] | (stats.gaps[rows] > 0)).any(axis=0)
-        for order in (slice(None), slice(None, None, -1)):
+        for order in FROM_EACH_END:
             odd = is_odd[order]
             is_end = odd & (2 * np.cumsum(odd) > np.arange(len(odd)) + 1)
             is_end[0] &= is_ramp[order][0]  # a lone pixel is a faulty one, unless it counts
@@ -244,7 +298,7 @@ def _touches_edge(labels: np.ndarray) -> np.ndarray:
 def _rim_share(
     labels: np.ndarray, ignored: np.ndarray, passes: np.ndarray, rimless: float = 0.0
 ) -> np.ndarray:
-    """For each label, the share of the pixels that touch it for which a test `passes`."""
+    """For each label, the mean of `passes` over the pixels that touch it: of a test, its share."""
     owners = ndimage.maximum_filter(labels, 3)
     rim = (labels == 0) & (owners > 0) & ~ignored
     sizes = np.bincount(owners[rim], minlength=labels.max() + 1)

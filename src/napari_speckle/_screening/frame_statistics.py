@@ -16,6 +16,9 @@ TRACED_FRAMES, SAMPLED_FRAMES = 512, 32
 SIDES = np.array([(0, 1), (0, -1), (1, 0), (-1, 0)])
 NEARBY = np.indices((5, 5)).reshape(2, -1).T - 2
 EDGE_ROWS = np.array([[0, 1, 2], [-1, -2, -3]])
+FROM_EACH_END = (slice(None), slice(None, None, -1))
+# Light that fades to zero leaves its last line with a lit pixel or two, and padding with many.
+ABRUPT_LINE_PX = 10
 # Registration blends the padding into this many pixels, if it interpolates with a cubic.
 BLENDED_PX = 2
 # Sums are taken over this many values at a time, whose double precision fits the processor's cache.
@@ -83,6 +86,7 @@ class FrameStatistics:
             (5, *shape), np.min_scalar_type(count)
         )
         self.zero_lines = [np.zeros(side, int) for side in shape]  # frames, by row and by column
+        self.abrupt_ends = np.zeros((2, 2), int)  # of outer ones, by axis and end
         # Summed from frame to frame: each change's size, and whether the next row's has its sign.
         self.edge_steps = np.zeros((*EDGE_ROWS.shape, shape[1]))
         self.edge_agreement = np.zeros((len(EDGE_ROWS), shape[1]))
@@ -116,6 +120,17 @@ class FrameStatistics:
         """Each pixel's mean and standard deviation, without its highest value."""
         mean, square = self._sums / max(self.count - 1, 1)
         return mean, np.sqrt((square - mean**2).clip(0))
+
+    @cached_property
+    def step(self) -> float:
+        """The least by which any pixel's top exceeds its next value: a count, in whole numbers."""
+        steps = np.concatenate([self.top.astype(float) - each for each in (self.second, self.low)])
+        return float(steps[steps > 0].min(initial=steps.max()))
+
+    @cached_property
+    def is_clipped(self) -> np.ndarray:
+        """Whether each pixel reaches the highest value of all, more than once."""
+        return (self.top == self.top.max()) & (self.top_hits > 1)
 
     def below_top(self, where: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The same for the pixels of a mask, without any frame in which they are at their top."""
@@ -187,7 +202,11 @@ class FrameStatistics:
         self.zeros += zeros
         dark = zeros | self.empty
         for axis, lines in enumerate(self.zero_lines):
-            lines += dark.all(axis=1 - axis)
+            lit_px = dark.shape[1 - axis] - np.count_nonzero(dark, axis=1 - axis)
+            lines += lit_px == 0
+            for end, order in enumerate(FROM_EACH_END):
+                depth = np.argmax(lit_px[order] > 0)
+                self.abrupt_ends[axis, end] += depth > 0 and lit_px[order][depth] >= ABRUPT_LINE_PX
         down, across = zeros[1:] != zeros[:-1], zeros[:, 1:] != zeros[:, :-1]
         lone = down[1:, 1:-1] & down[:-1, 1:-1] & across[1:-1, 1:] & across[1:-1, :-1]
         per_frame["zero_px"] = np.count_nonzero(zeros)
