@@ -27,7 +27,8 @@ def deconvolve(observation: Observation, transfer_error: float) -> np.ndarray:
 
     Notes
     -----
-    ρ̃ = h̃*·μ̃/(|h̃|² + N/S), with N the power of the mean's noise and S = a/k² that of the sample.
+    ρ̃ = S·h̃*·μ̃/(Σ S·|h̃|² + N), with N the power of the mean's noise and S = a/k² that of the
+    sample. The sum is over the frequencies that the pixels cannot tell apart.
     """
     # A whole mirror image leaves no step for the filter to ring on.
     wanted = observation.field
@@ -43,16 +44,23 @@ def deconvolve(observation: Observation, transfer_error: float) -> np.ndarray:
     noise = np.broadcast_to(observation.noise_power() / observation.frame_count, field.shape)
 
     # Images of cells have spectra close to 1/frequency²: only its height is fitted.
-    falloff = passed / (radius**2 + 1e-4)
+    falloff = _with_aliases(passed / (radius**2 + 1e-4), field.factors)
     band = (radius > 0.3) & (radius < 0.7)
     excess = (np.abs(spectrum[band]) ** 2 / spectrum.size - noise[band]).sum()
     height = max(excess, 1e-3 * noise[band].sum()) / falloff[band].sum()
     strength = np.maximum(noise * (radius**2 + 1e-4) / height, transfer_error**2 * radius**2)
     strength.flat[0] = 1e-12
     spectrum *= transfer.conj()
-    spectrum /= passed + strength
+    # Coarse pixels record the sum of several frequencies, which must share what was recorded.
+    spectrum /= strength * (1 + _with_aliases(passed / strength, field.factors))
     sample = fft.ifftn(spectrum, overwrite_x=True).real
     return sample[tuple(map(slice, wanted.shape))].astype(field.dtype)
+
+
+def _with_aliases(power: np.ndarray, factors: tuple[int, ...]) -> np.ndarray:
+    """Each frequency's power on the fine grid, plus that of those which the camera folds on it."""
+    split = [n for size, f in zip(power.shape, factors, strict=True) for n in (f, size // f)]
+    return np.tile(power.reshape(split).sum(axis=tuple(range(0, len(split), 2))), factors)
 
 
 def richardson_lucy(observation: Observation, transfer_error: float) -> Steps[np.ndarray]:
