@@ -6,6 +6,7 @@ from functools import partial
 from math import ceil
 
 import numpy as np
+from scipy import ndimage
 
 from .._base import SpeckleError, Steps, part_of
 from .._optics.model import ImagingModel
@@ -31,6 +32,9 @@ from .motion.rigid import find_path
 # Below this correlation of consecutive frames, they are taken to be independent:
 # their worth is overstated by at most a fifth.
 SUSPECT_CORRELATION = 0.1
+# The mean's variance over the field, over a pixel's in time. A sample that moves by several PSFs
+# keeps this much, and a scan, which is made to light the field evenly, far less.
+LEAST_TRACE = 0.1
 
 
 def calibrate(
@@ -51,7 +55,12 @@ def calibrate(
     sequence_of = partial(measure_sequence, frames, first.window, noise)
 
     finding = stack.find_power_and_path(found, moments, sequence_of)
-    found, sequence = yield from part_of(finding, 0.5, 0.67)
+    found, sequence = yield from part_of(finding, 0.5, 0.64)
+    if (yield from part_of(stack.only_moves(found, moments, sequence), 0.64, 0.67)):
+        stack = replace(stack, fluctuations=Fluctuations(False, 0.0, 0.0))
+        sequence = PatternSequence(0.0, frames.shape[0])
+    if sequence.is_scan:
+        found = replace(found, movement=Movement.still(frames.shape[0], found.movement.shifter))
     if not found.as_allowed(known).is_steady:
         del moments  # a dozen frames' worth of memory, which the new ones need
         moments = yield from part_of(found.as_allowed(known).moments(frames), 0.67, 0.8)
@@ -87,7 +96,8 @@ def _measure_noise(
     moments: PixelMoments,
 ) -> Steps["_Stack"]:
     """From an excerpt: how far the light's spectrum reaches, and the noise beyond that."""
-    tiles = yield from part_of(take_excerpt(frames, Sensor.of(known), moments), 0, 0.7)
+    taking = take_excerpt(frames, Sensor.of(known), moments, validity_of(frames).empty)
+    tiles = yield from part_of(taking, 0, 0.7)
     cutoff, excess_cutoff = model.blur.cutoff_per_nm[-1] * model.pixel_nm, None
     fluctuations = measure_fluctuations(tiles, cutoff, known.noise_spectrum)
     yield 0.85
@@ -177,7 +187,29 @@ class _Stack:
         # Undoing a scan's steps lines up its rows.
         if not sequence.is_scan or after.correlation < SUSPECT_CORRELATION:
             sequence = after
-        return found if sequence.is_scan else moved, sequence
+        return moved, sequence
+
+    def only_moves(
+        self, found: Correction, moments: PixelMoments, sequence: PatternSequence
+    ) -> Steps[bool]:
+        """Whether what passed for speckle is gone once the movement is undone.
+
+        The first look allows only for steps that are far smaller than the PSF.
+        """
+        if found.movement.is_still or not self.fluctuations.has_speckle:
+            return False
+        # Spots that scan an even slide are a moving sample too, but one that leaves no trace.
+        if sequence.is_scan and moments.mean.var() < LEAST_TRACE * moments.variance.mean():
+            return False
+        validity = validity_of(self.frames)
+        reach_px = ceil(np.abs(found.movement.path_px).max())
+        seen = ndimage.minimum_filter(validity.imaged, 2 * reach_px + 1, mode="constant")
+        blocked = np.broadcast_to(~seen, moments.mean.shape) if seen.any() else validity.empty
+        tiles = yield from take_excerpt(self.frames, found, moments, blocked)
+        before = tiles.cut(moments.variance).mean(dtype=float)
+        undone = max(before - tiles.unit**2 * tiles.values.var(axis=0).mean(dtype=float), 0)
+        left = measure_fluctuations(tiles, self.cutoff_per_px, self.known.noise_spectrum, undone)
+        return not left.has_speckle
 
     def find_deformation(
         self, found: Correction, moments: PixelMoments, sequence: PatternSequence

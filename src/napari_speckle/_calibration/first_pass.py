@@ -11,7 +11,7 @@ from .._base.regions import Region
 from .._screening.frames import Frames, chunk_slices, finite_chunk, project
 from .._screening.patches import Tile, best_patch, box_round, ranked_tiles
 from .._screening.validity import validity_of
-from .correction import PixelMoments, RunningMoments, Sensor
+from .correction import Correction, PixelMoments, RunningMoments, Sensor
 from .known import KnownCalibration
 
 # Enough that most pairs of blocks share no speckle, and few enough to compare every pair.
@@ -78,13 +78,18 @@ def pass_over(frames: Frames, known: KnownCalibration) -> Steps[tuple[FirstPass,
     return FirstPass(block_means, areas_px, side_px, window, level, clipped), moments
 
 
-def take_excerpt(frames: Frames, sensor: Sensor, moments: PixelMoments) -> Steps[Excerpt]:
-    """Half of the tiles vary most, for the speckle. Half are of all levels, for the noise."""
+def take_excerpt(
+    frames: Frames, reader: Sensor | Correction, moments: PixelMoments, blocked: np.ndarray | None
+) -> Steps[Excerpt]:
+    """Half of the tiles vary most, for the speckle. Half are of all levels, for the noise.
+
+    They keep off the `blocked` pixels of a frame, if they can.
+    """
     count, *shape = frames.shape
     runs = max(FEWEST_RUNS, SAMPLE_PIXELS // prod(shape) // RUN_FRAMES)
     starts = np.linspace(0, max(count - RUN_FRAMES, 0), min(runs, count)).round().astype(int)
     numbers = np.unique((starts[:, None] + np.arange(RUN_FRAMES)).clip(0, count - 1))
-    regions = ranked_tiles(np.sqrt(moments.variance), validity_of(frames).empty)
+    regions = ranked_tiles(np.sqrt(moments.variance), blocked)
     tile = moments.mean[regions[0]]
     if (wanted := max(2, SAMPLE_PIXELS // len(numbers) // tile.size)) < len(regions):
         others = np.linspace(len(regions) - 1, wanted // 2, wanted - wanted // 2).astype(int)
@@ -93,7 +98,7 @@ def take_excerpt(frames: Frames, sensor: Sensor, moments: PixelMoments) -> Steps
     values = np.empty((len(numbers), len(regions), *tile.shape), tile.dtype)
     tiles = Excerpt(values, unit, numbers, regions)
     for index, number in enumerate(numbers.tolist()):
-        values[index] = tiles.cut(sensor.read(frames, slice(number, number + 1))[0]) / unit
+        values[index] = tiles.cut(reader.read(frames, slice(number, number + 1), ())[0]) / unit
         yield (index + 1) / len(numbers)
     return tiles
 

@@ -7,6 +7,7 @@ from scipy import fft, ndimage
 
 from ..._base import CodedWarning
 from ..._optics.measured.spectra import Rings, hann
+from ..._optics.theory.airy import disk_overlap
 from ..first_pass import RUN_FRAMES, Excerpt
 
 # Enough to give the noise floor to about the 0.5 % that a real camera's noise is white to.
@@ -15,6 +16,9 @@ BATCH_PIXELS = 50_000  # with their 8 steady changes, a few megabytes
 SIGNIFICANT = 6.0  # standard errors: many rings are tried, and their errors are only estimates
 # Fluctuations under this share of the image are what is left of flicker and drift.
 FAINTEST_CONTRAST = 0.003
+# Of the variance that movement caused: what is left at the edges, and by errors of the path.
+LEFT_OF_MOVEMENT = 0.003
+HIGHEST_PER_PX = 0.5**0.5  # the frequency of a spectrum's corners
 ROUNDING = 1e-5  # of single precision, with room to spare
 
 # Coarse fluctuations pass nearly unchanged from one plane to the next, or not at all.
@@ -36,12 +40,16 @@ class Fluctuations:
 
 
 def measure_fluctuations(
-    tiles: Excerpt, cutoff_per_px: float, noise_spectrum: np.ndarray | None
+    tiles: Excerpt,
+    cutoff_per_px: float,
+    noise_spectrum: np.ndarray | None,
+    undone_variance: float = 0.0,
 ) -> Fluctuations:
     """Compare the power spectrum of differences between frames with the noise floor.
 
     The floor is white, at the level of the spectrum's corners, unless `noise_spectrum` (counts²,
-    FFT order) gives it. There is speckle if the band below `cutoff_per_px` stands clearly above it.
+    FFT order) gives it. There is speckle if the band below `cutoff_per_px` stands clearly above it,
+    and above what movement leaves. Registration took `undone_variance` (counts²) off the tiles.
     """
     shape = tiles.values.shape[-2:]
     mean = tiles.values.mean(axis=0)
@@ -62,17 +70,21 @@ def measure_fluctuations(
 
     # The camera's row noise lies on the vertical axis, and is not speckle.
     off_axis = np.abs(along_x) * shape[1] > 1.5
-    strength, band = 0.0, off_axis
+    faintest = FAINTEST_CONTRAST**2 * mean.var() + ROUNDING**2 * np.mean(np.abs(mean) ** 2)
+    faintest += LEFT_OF_MOVEMENT * undone_variance / tiles.unit**2
+    # No slope follows what coarse pixels fold into the band, so the least tremor changes that.
+    folded = mean.var() * _folded_share(shape, cutoff_per_px)
+    strength, band, has_speckle = 0.0, off_axis, False
     for fraction in (1, 0.5, 0.25, 0.125):
-        inside = off_axis & ~corners & (radius < fraction * cutoff_per_px)
+        inside = off_axis & ~corners & (radius < fraction * min(cutoff_per_px, HIGHEST_PER_PX))
         if inside.any() and (noise := floor[inside].mean()) > 0:
             error = noise * np.sqrt((1 / inside.sum() + 1 / corners.sum()) / samples)
             score = (near[inside].mean() - noise) / np.hypot(error, 0.005 * noise)
+            variance = (near - floor)[inside].sum() / near.size
+            has_speckle |= score > SIGNIFICANT and variance > faintest + folded[inside].sum()
             if score > strength:
                 strength, band = score, inside
     signal = (near - floor)[band].sum()
-    faintest = FAINTEST_CONTRAST**2 * mean.var() + ROUNDING**2 * np.mean(np.abs(mean) ** 2)
-    has_speckle = strength > SIGNIFICANT and signal / near.size > faintest
 
     correlation = 0.0
     if has_speckle and len(tiles.values) >= 4 * RUN_FRAMES:
@@ -93,6 +105,17 @@ def measure_fluctuations(
     is_clear = (excess > SIGNIFICANT * ring_error) & (excess > 3e-4 * excess.max())
     extent = float(rings.average(radius)[is_clear].max(initial=0))
     return Fluctuations(bool(has_speckle), correlation, extent)
+
+
+def _folded_share(shape: tuple[int, ...], cutoff_per_px: float) -> np.ndarray:
+    """The share of a point's power that pixels fold on each frequency of a tile, in FFT order."""
+    folds = np.arange(-1, 2)[:, None]  # a pixel passes little of the further ones
+    y, x = ((folds + fft.fftfreq(side)).ravel() for side in shape)
+    transfer = disk_overlap(np.hypot(y[:, None], x), cutoff_per_px) * np.outer(
+        np.sinc(y), np.sinc(x)
+    )
+    power = (transfer**2 / np.sum(transfer**2)).reshape(3, shape[0], 3, shape[1])
+    return power.sum(axis=(0, 2)) - power[1, :, 1]
 
 
 def _evenness(values: np.ndarray) -> float:
