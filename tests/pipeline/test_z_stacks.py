@@ -19,15 +19,17 @@ from napari_speckle import (
 )
 from napari_speckle._base.steps import finish
 from napari_speckle._optics.model import Grid
+from napari_speckle._pipeline.fallback import fallback_for
 from napari_speckle._pipeline.report.text import summary
 from napari_speckle._pipeline.request.plan import make_plan
 from napari_speckle._pipeline.run import reconstruction_steps
-from napari_speckle._pipeline.stages import FALLBACK, PLAIN
+from napari_speckle._pipeline.stages import PLAIN
 from napari_speckle._pipeline.z_stack import bleaching
 from napari_speckle._solvers.field import Field
 from napari_speckle._solvers.observation import Observation
 from napari_speckle._solvers.priors.volume import SPARSITY, StackPrior
 from napari_speckle._solvers.z_stack import estimator as stack_descent
+from napari_speckle._solvers.z_stack.estimator import StackFit
 from napari_speckle._solvers.z_stack.misfit import Slack, StackMisfit, gather_planes
 
 STEP_NM = 200
@@ -117,7 +119,7 @@ def test_two_frames_a_plane_can_be_deconvolved():
     assert agreement(image.reshape(8, 40, 40), made) > 0.8
 
 
-@pytest.mark.parametrize(("estimator", "least"), [(PLAIN, 0.8), (FALLBACK, 0.7)])
+@pytest.mark.parametrize(("estimator", "least"), [(PLAIN, 0.8), (fallback_for(StackFit()), 0.7)])
 def test_the_fall_back_resolves_depth(estimator, least):
     made = z_stack()
     observation = misfit_of(made).observation

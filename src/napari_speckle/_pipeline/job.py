@@ -17,6 +17,7 @@ from .._solvers.estimator import HalfFit, Tuning, TuningOptions
 from .._solvers.local_resolution import SplitVariance
 from .._solvers.priors.choice import PriorLight
 from .blind_optics import EstimatedOptics
+from .fallback import misfit_of
 from .request.settings import Settings
 from .source import Source
 
@@ -84,8 +85,9 @@ def fit_block(source: Source, how: BlockPass, block: Block, start: BlockStart) -
     observing = source.observe(region, how.half, block.core, start.fault_variance)
     observation = replace((yield from part_of(observing, 0, 0.05)), measurement=start.measurement)
     found = yield from part_of(how.estimator.fit(observation, how.tuning, start.sample), 0.05, 1)
-    if how.is_tested and found.test:
-        misfit = source.to_camera((yield from part_of(found.test(), 1, 1)), region)
+    if how.is_tested:
+        testing = misfit_of(found, how.estimator, how.tuning, observation, source, region)
+        misfit = yield from part_of(testing, 1, 1)
     field, is_handed_on = observation.field, how.is_warm_start and how.half is None
     if found.variance and field.model.is_speckled_plane and (how.is_tested or is_handed_on):
         variance = SplitVariance.of(found.variance)

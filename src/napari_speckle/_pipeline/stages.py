@@ -13,12 +13,11 @@ from .._base.regions import Region, common, grown, sizes, within
 from .._screening.frames import first_number
 from .._solvers import Deconvolution, Estimator
 from .._solvers.blocks import Block, blend, lay_out_blocks
-from .._solvers.deconvolution import FALLBACK_TRANSFER_ERROR
 from .._solvers.estimator import Tuning, TuningOptions
 from .blind_optics import freedom_of
 from .calibrated_stack import PATCH_NYQUIST_PX, CalibratedStack, calibrate_stack
 from .execution.tasks import Task
-from .fallback import HOPELESS_APERTURE, Fallback, blend_in_fallback
+from .fallback import HOPELESS_APERTURE, Fallback, blend_in_fallback, fallback_for
 from .job import BlockFit, BlockPass, BlockStart, Job, Work, fit_block, tune_half
 from .report.findings import Findings
 from .report.optics import psf_image
@@ -28,8 +27,7 @@ from .z_stack import join_planes, with_camera_of
 
 # The noise is averaged over about this distance: the least that holds several independent values.
 UNCERTAINTY_SIGMA_NYQUIST_PX = 1.5
-# The deconvolved wide field: of frames with no speckle, and where the model of the optics fails.
-PLAIN, FALLBACK = Deconvolution(), Deconvolution(FALLBACK_TRANSFER_ERROR)
+PLAIN = Deconvolution()  # for frames with no speckle
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,7 +117,7 @@ class Run:
             tuning = estimator.preset or (yield from self._tune(estimator, options))
             how = BlockPass(estimator, tuning, job.settings.upsample, is_warm_start=True)
             if estimator is chain[-1][0]:
-                is_tested = job.misfit is not None and estimator.caveat is None
+                is_tested = job.model.signal.mean_shows_sample
                 is_kept = job.keeps_work and bool(self.work.halves)
                 how = replace(how, is_warm_start=False, is_tested=is_tested, is_kept=is_kept)
             label = "Refining" if fits else "First image"
@@ -170,17 +168,19 @@ class Run:
 
     @property
     def _fallback_pass(self) -> BlockPass:
-        return BlockPass(FALLBACK, FALLBACK.preset, self._job.settings.upsample)
+        estimator = fallback_for(self.work.passes[-1].estimator)
+        return BlockPass(estimator, estimator.preset, self._job.settings.upsample)
 
     def _fall_back(self, fits: list[BlockFit], tuning: Tuning) -> Stages[Fallback]:
         """Map the misfit, and fall back on the wide field wherever it is too large."""
         job, optics = self._job, self.work.optics
         maps = [fit.misfit for fit in fits if fit.misfit is not None]
-        if job.misfit is None or not maps:
+        if not maps:
             return Fallback()
-        self._blend(maps, (1,) * len(job.wanted), job.misfit)
-        moved = self.work.source.to_camera(np.zeros((*job.misfit.shape[:-2], 1, 1)), job.wanted)
-        fallback = Fallback.of(job.misfit, job.image, moved)
+        misfit = np.empty_like(job.widefield) if job.misfit is None else job.misfit
+        self._blend(maps, (1,) * len(job.wanted), misfit)
+        moved = self.work.source.to_camera(np.zeros((*misfit.shape[:-2], 1, 1)), job.wanted)
+        fallback = Fallback.of(misfit, job.image, moved, job.widefield)
         if optics and (optics.fit.wanted_na or 0) > HOPELESS_APERTURE * (job.optics.na or inf):
             fallback = Fallback(1.0, is_withheld=True)
         if fallback.failing_share:
@@ -188,7 +188,7 @@ class Run:
             if fallback.is_withheld:
                 job.image[...] = deconvolved
             else:
-                blend_in_fallback(job.image, deconvolved * tuning.contrast, job.misfit, job.model)
+                blend_in_fallback(job.image, deconvolved * tuning.contrast, misfit, job.model)
         return fallback
 
     def _uncertainty(self, passes: list[BlockPass]) -> Stages[np.ndarray]:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
+from scipy import ndimage
 
 from .._base import CodedWarning, SpeckleError, Steps
 from .._optics.model import ImagingModel
@@ -47,6 +48,26 @@ class StackDeconvolution(Deconvolution):
     """The same fit, under the name of the method that a z-stack gets."""
 
     phrase = "three-dimensional Richardson-Lucy deconvolution of the mean frames of all the planes"
+
+
+class MeanFrame(Deconvolution):
+    """The wide field as it is: what is left to show where even its deconvolution fails."""
+
+    name = "widefield"
+    phrase = "averaging the frames, which does not extend the resolution"
+    caveat = CodedWarning(
+        "deconvolution-only", "This image is the wide field. It is not super-resolved."
+    )
+
+    def fit(
+        self, observation: Observation, tuning: Tuning, start: np.ndarray | None
+    ) -> Steps[Estimate]:
+        yield 0.0
+        field = observation.field
+        mean = field.mirrored(observation.mean.astype(field.dtype))
+        # Over the light that an even sample gives, which in a z-stack is that of many planes.
+        mean = mean / abs(field.transfer.flat[0])
+        return Estimate(ndimage.zoom(mean, field.factors, order=1, mode="reflect", grid_mode=True))
 
 
 Deconvolution.for_z_stacks = StackDeconvolution()

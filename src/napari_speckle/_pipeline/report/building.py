@@ -10,6 +10,7 @@ from ..._optics.optics import detection_pupil, illumination_pupil, is_two_photon
 from ..._screening.report import methods_sentences
 from ..._solvers import ESTIMATORS
 from ..._solvers.priors.description import PriorReport
+from ..._solvers.wide_field import MeanFrame
 from ..request.plan import Plan
 from .optics import ABERRATIONS
 from .resolution import gains_elsewhere
@@ -38,7 +39,7 @@ def methods_paragraph(plan: Plan, images: list[ImageReport]) -> str:
     """What was done to a series, and with what result, for the methods section of a paper."""
     settings = plan.settings
     methods = dict.fromkeys(image["method"] for image in images)
-    used = ESTIMATORS | {plan.estimator.name: plan.estimator}
+    used = ESTIMATORS | {each.name: each for each in (plan.estimator, MeanFrame())}
     how = ", or by ".join(used[method].phrase for method in methods)
     what = "The square of the sample's absorption was" if plan.is_squared else "Images were"
     sentences = [
@@ -189,8 +190,9 @@ def _fitted_optics_sentences(images: list[ImageReport]) -> list[str]:
         )
     if shares := [i["model_check"]["failing_fraction"] for i in images if "model_check" in i]:
         failing = f"{100 * max(shares):.2g} % of the light, which is shown only deconvolved"
+        halves = " and independent halves of the frames" * bool(used)
         sentences.append(
-            "The model was tested tile by tile against independent halves of the frames, and "
+            f"The result was tested place by place against the wide field{halves}, and "
             + (f"failed on up to {failing}." if max(shares) else "passed everywhere.")
         )
     return sentences

@@ -57,7 +57,7 @@ class Findings:
         _add_two_photon(entry, job.optics)
         if work.optics is not None:
             add_optics(entry, source.calibration.model, job.optics, work.optics, fallback)
-        if fits[0].misfit is not None:
+        if fallback.failing_share or (job.misfit is not None and work.halves):
             _add_model_check(entry, fallback)
         if estimator.caveat is None:
             lights = [fit.prior_light for fit in fits if fit.prior_light]
