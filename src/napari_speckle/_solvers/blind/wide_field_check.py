@@ -24,7 +24,7 @@ TOLERATED_ERROR, TOLERATED_EXCESS = 0.35, 0.5
 CONTRAST_RATIO = 2
 # What is fainter is not judged. Below this share of the light lie a camera's own pattern and an
 # uneven beam, and below this share of what is nearby, the wings of the PSF.
-FAINTEST_OF_LIGHT, FAINTEST_OF_NEARBY = 0.02, 0.1
+FAINTEST_OF_LIGHT, FAINTEST_OF_NEARBY = 0.03, 0.1
 STANDARD_ERRORS = 3
 # The camera's offset is known only roughly. An excess over all but this share of a block is that.
 OFFSET_QUANTILE = 0.1
@@ -61,12 +61,7 @@ def wide_field_misfit(
     trust = trust[field.camera_points].astype(float)
     modelled, unevenness = field.blur(sample).astype(float), 0.0
     if speckle:
-        # An error of the contrast scales the whole image, which shows no false detail.
-        coarse = (_smoothed(field, image, COARSE_NYQUIST_PX / 2) for image in (mean, modelled))
-        seen, shown = (trust * _band(field, image) for image in coarse)
-        shared, power = np.vdot(seen, shown), np.vdot(seen, seen)
-        is_same = shared > SAME_STRUCTURE * np.sqrt(power * np.vdot(shown, shown))
-        modelled /= shared / power if is_same else speckle.contrast
+        modelled /= _scale(field, mean, modelled, trust, speckle.contrast)
         unevenness = speckle.contrast**2 / speckle.patterns
     # Where it is not trusted, the difference goes on smoothly: a step in it would be structure.
     excess = trust * (modelled - mean)
@@ -74,6 +69,20 @@ def wide_field_misfit(
     excess += (1 - trust) * total / (weight + 1e-6)
     test = _Comparison(observation, mean, excess, unevenness)
     return np.maximum(test.structure(), test.light()).astype(np.float32)
+
+
+def _scale(
+    field: Field, mean: np.ndarray, modelled: np.ndarray, trust: np.ndarray, contrast: float
+) -> float:
+    """The block's own `contrast`: an error of that scales the image, and shows no false detail."""
+    coarse = (_smoothed(field, image, COARSE_NYQUIST_PX / 2) for image in (mean, modelled))
+    seen, shown = (trust * _band(field, image) for image in coarse)
+    shared, power = np.vdot(seen, shown), np.vdot(seen, seen)
+    if shared > SAME_STRUCTURE * np.sqrt(power * np.vdot(shown, shown)):
+        return float(shared / power)
+    # An even sample has only its light to go by. That may hold haze, so it gives a lower bound.
+    by_light = np.vdot(trust, modelled) / max(np.vdot(trust, mean), 1e-300)
+    return max(contrast, min(float(by_light), 1))
 
 
 @dataclass(frozen=True, eq=False)
