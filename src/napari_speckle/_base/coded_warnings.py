@@ -7,6 +7,7 @@ from typing import Literal, Self
 WarningCode = Literal[
     "incomplete-file", "data-left-out", "doubtful-metadata", "axes-assumed", "altered-values",
     "setting-overrides-file", "same-wavelength", "two-photon-assumed", "frames-unused",
+    "doubtful-wavelengths", "doubtful-calibration",
     "doubtful-pixel-size", "coarse-pixels", "coarse-z-step", "detail-beyond-cutoff",
     "planes-not-joined", "speckle-not-shared",
     "frames-left-out", "empty-result", "border", "burnt-in-text", "cosmic-rays", "missing-values",

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from .errors import SpeckleError, check_count, check_number
+from .errors import SpeckleError, check_count, check_number, check_plausible
 
 C = TypeVar("C", bound=type)
 
@@ -33,6 +33,7 @@ class Declaration:
     unit: str = ""
     bounds: tuple[float, float] = (-inf, inf)
     is_positive: bool = False
+    plausible: tuple[float, float] = (0, inf)  # of its size: too wide to show, unlike `bounds`
     group: str = ""  # a heading of the flags, the form and the manual; none keeps it to the API
     empty: str = ""  # what leaving it out means
     choices: Mapping[str, Any] | None = None  # each has a `label`
@@ -76,7 +77,8 @@ class Declaration:
         if self.kind is int:
             return check_count(name, value, *self.bounds)
         if self.kind is float:
-            return check_number(name, value, *self.bounds, is_positive=self.is_positive)
+            number = check_number(name, value, *self.bounds, is_positive=self.is_positive)
+            return check_plausible(name, number, self.plausible, self.unit)
         if self.choices is not None and not (isinstance(value, str) and value in self.choices):
             raise SpeckleError(
                 f"The {self.name} {value!r} is unknown. Choose from {', '.join(self.choices)}."

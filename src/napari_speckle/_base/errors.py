@@ -2,6 +2,7 @@
 
 import math
 import re
+import sys
 from collections.abc import Callable, Mapping
 from numbers import Integral, Real
 from typing import Any
@@ -11,6 +12,9 @@ _NAMED_SETTING = r"(?<=[ (])`([a-z_]+)(?:='?([\w-]+)'?)?`(?=[ ,;:)]|\.(?!\w)|$)"
 # Text in quotes is the user's own, such as a file's name.
 _QUOTED = re.compile(r"((?<![\w=])'.*?'(?!\w))")
 HIGHEST_UPSAMPLE = 8
+LARGEST_COUNT = 10**9  # of frames, planes, pixels along a side or workers
+# Wide enough for a length in µm to reach the check that can say so, and for ultrasound.
+PLAUSIBLE_LENGTH_NM = (1e-3, 1e8)
 
 
 class SpeckleError(ValueError):
@@ -36,6 +40,8 @@ def check_number(
     name: str, value: object, low: float = 0, high: float = math.inf, *, is_positive: bool = False
 ) -> float:
     """Return `value` if it is a finite number from `low` to `high`."""
+    if isinstance(value, int) and abs(value) > sys.float_info.max:
+        value = math.inf if value > 0 else -math.inf
     if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
         raise SpeckleError(f"The {name} is {value!r}, but it must be a finite number.")
     if is_positive and float(value) <= 0:
@@ -55,8 +61,20 @@ def check_count(name: str, value: object, low: float = 1, high: float = math.inf
     """Return `value` if it is a whole number from `low` to `high`."""
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise SpeckleError(f"The {name} is {value!r}, but it must be a whole number.")
-    check_number(name, value, low, high)
+    number = check_number(name, value, low, high)
+    if high == math.inf:
+        check_plausible(name, number, (0, LARGEST_COUNT))
     return int(value)
+
+
+def check_plausible(name: str, value: float, limits: tuple[float, float], unit: str = "") -> float:
+    """Return `value` unless its size is so far out that it must be a slip. Zero is not judged."""
+    if value and not limits[0] <= abs(value) <= limits[1]:
+        raise SpeckleError(
+            f"The {name} is {f'{value:g} {unit}'.strip()}, which is far too "
+            f"{'small' if abs(value) < limits[0] else 'large'}. Check the number and its unit."
+        )
+    return value
 
 
 def check_upsample(value: object) -> int:

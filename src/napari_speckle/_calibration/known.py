@@ -13,6 +13,7 @@ from .._screening.frames import PerPixel
 
 CALIBRATION = "Calibration"  # the group of these settings
 MAY_BE_MAPS = ("gain", "offset", "read_noise")
+MOST_COUNTS = 1e12  # far beyond a sum of 32-bit frames
 
 
 def _override(label: str, help: str, found_as: str, **details: Any) -> Any:
@@ -41,18 +42,21 @@ class KnownCalibration:
         "gain_counts_per_photon",
         unit="counts/photon",
         is_positive=True,
+        plausible=(1e-20, MOST_COUNTS),
     )
     offset: PerPixel | None = _override(
         "Offset",
         "What the camera reads in the dark, often about 100.",
         "offset_counts",
         unit="counts",
+        plausible=(0, MOST_COUNTS),
     )
     read_noise: PerPixel | None = _override(
         "Read noise",
         "How much a pixel varies in the dark: its standard deviation.",
         "read_noise_counts",
         unit="counts",
+        plausible=(0, MOST_COUNTS),
         bounds=(0, inf),
     )
     saturation: float | None = _override(
@@ -60,6 +64,7 @@ class KnownCalibration:
         "The highest value that the camera can give. Pixels that reach it are not trusted.",
         "saturation_counts",
         unit="counts",
+        plausible=(0, MOST_COUNTS),
     )
     speckle_grain_nm: float | None = _override(
         "Speckle grain",
@@ -67,12 +72,14 @@ class KnownCalibration:
         "speckle_grain_nm",
         unit="nm",
         is_positive=True,
+        plausible=(10, 1e6),
     )
     speckle_contrast: float | None = _override(
         "Contrast",
         "The speckle's standard deviation over its mean: about 0.8 through an oil objective.",
         "speckle_contrast",
         is_positive=True,
+        plausible=(1e-3, 100),
     )
     haze_fraction: float | None = _override(
         "Haze",
@@ -109,7 +116,8 @@ class KnownCalibration:
         check_declared(self, skip=MAY_BE_MAPS)
         for name in MAY_BE_MAPS:
             if (value := self._as_number_or_map(name)) is not None:
-                declarations(KnownCalibration)[name].checked(np.min(value))
+                for end in (np.min(value), np.max(value)):
+                    declarations(KnownCalibration)[name].checked(end)
         if self.haze_fraction is not None and self.haze_fraction >= 1:
             raise SpeckleError(
                 f"haze_fraction is {self.haze_fraction:g}, but it is the share of the light that "

@@ -2,7 +2,6 @@
 
 import argparse
 
-from .._base import check_positive
 from .._io import Description, check_output, choose_frame_axis, read_stack, save_image
 from .._io.read import camera_frames
 from .._pipeline.request.series import evident_frame_axis
@@ -34,9 +33,7 @@ def run(arguments: argparse.Namespace) -> None:
     stack = read_stack(arguments.stack, partial=arguments.partial)
     stack = camera_frames(stack, arguments.frame_axis)
     warn(stack.warnings)
-    pixel_nm = stack.pixel_nm
-    if arguments.pixel_nm is not None:
-        pixel_nm = check_positive("pixel size in nm", arguments.pixel_nm)
+    pixel_nm = DECLARED["pixel_nm"].checked(arguments.pixel_nm) or stack.pixel_nm
     check_output(arguments.output, arguments.overwrite, stack.sources)
     letter = arguments.frame_axis or evident_frame_axis(stack)
     axis = choose_frame_axis(stack.axes, stack.shape, letter)

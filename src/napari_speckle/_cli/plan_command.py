@@ -4,8 +4,10 @@ import argparse
 from pathlib import Path
 
 from .._optics.domains import Prospects, plan
+from .._optics.wavelengths import wavelength_warnings
+from .._pipeline.request.settings import DECLARED
 from .options import add_optics, add_output, given, optics_from
-from .terminal import with_flags, with_progress
+from .terminal import warn, with_flags, with_progress
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -21,7 +23,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     optics = optics_from(arguments)
-    result = plan(optics, arguments.pixel_nm, arguments.z_step_nm)
+    lengths = (DECLARED[x].checked(getattr(arguments, x)) for x in ("pixel_nm", "z_step_nm"))
+    result = plan(optics, *lengths)
+    warn(wavelength_warnings(optics))
     if arguments.output:
         _save_picture(result, Path(arguments.output), arguments.overwrite)
     print(*map(with_flags, result.summary()), sep="\n")

@@ -12,6 +12,7 @@ from .._base.declaration import declarations
 from .._calibration import KnownCalibration
 from .._io import read_stack
 from .._optics.optics import Optics
+from .._optics.wavelengths import is_laser_of_another_dye
 from .._pipeline.report.text import summary
 from .._pipeline.request.inputs import reference_files
 from .._pipeline.request.settings import DECLARED, GROUPS, Settings
@@ -130,8 +131,22 @@ def _merged_optics(stored: Any, typed: dict[str, Any]) -> Any:
             "Give the same number of each."
         )
     merged = [
-        channels[index % len(channels)]
-        | {name: values[index % len(values)] for name, values in lists.items()}
+        _overruled(
+            channels[index % len(channels)],
+            {name: values[index % len(values)] for name, values in lists.items()},
+        )
         for index in range(max(counts, default=1))
     ]
     return merged if counts else merged[0]
+
+
+def _overruled(stored: dict[str, Any], typed: dict[str, Any]) -> dict[str, Any]:
+    """One channel's optics. A stored excitation does not go with another dye that is typed."""
+    pair = stored.get("excitation_nm"), stored.get("emission_nm")
+    is_new_dye = "emission_nm" in typed and "excitation_nm" not in typed
+    are_numbers = all(isinstance(each, int | float) for each in pair)
+    if is_new_dye and are_numbers and is_laser_of_another_dye(*pair, typed["emission_nm"]):
+        left_out = "The settings' excitation of {:g} nm went with an emission of {:g} nm"
+        warn([f"{left_out.format(*pair)}, so it is left out. Give the laser's (`excitation_nm`)."])
+        stored = stored | {"excitation_nm": None}
+    return stored | typed

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from math import inf
 
 from .._base import SpeckleError, check_number
 from .._base.declaration import check_declared, declarations, documented, setting
@@ -14,6 +15,7 @@ from .theory.objective import Objective
 from .theory.speckle import RealSpeckle
 
 HIGHEST_NA = 1.7
+PLAUSIBLE_NA = (1e-3, inf)  # one that is too high has a message of its own
 WAVELENGTH_RANGE_NM = (100, 20_000)
 LONGEST_USUAL_NM = 2000  # beyond any dye's excitation, even with three photons
 # Emission over excitation: of most dyes, of a few such as DAPI at 405 nm, and of any.
@@ -118,6 +120,7 @@ class Optics:
         "Objective NA",
         "The numerical aperture: the number after the slash on the objective, as in 100×/1.49.",
         is_positive=True,
+        plausible=PLAUSIBLE_NA,
         group=ESSENTIAL,
     )
     emission_nm: float | None = setting(
@@ -152,6 +155,7 @@ class Optics:
         "Illumination NA",
         "How wide a cone the laser fills. A narrower one makes the speckle's grains coarser.",
         is_positive=True,
+        plausible=PLAUSIBLE_NA,
         group=LIGHT,
         empty="same as objective",
     )

@@ -11,6 +11,7 @@ from .._base.declaration import check_declared, documented, setting
 from .samples import Canvas
 
 FULL_SCALE = np.iinfo(np.uint16).max
+MOST_PHOTONS = 1e9  # far beyond any camera, and within what a Poisson draw can give
 
 DRIFT_DIRECTION = (0.6, 0.8)  # a unit vector (y, x), along neither an axis nor a diagonal
 # The Gaussian σ over which a deformation is smooth: about a micrometre under an oil objective.
@@ -20,7 +21,8 @@ VESICLE_BRIGHTNESS = 30  # at its centre, over the sample's mean: it outshines a
 
 
 def _trait(label: str, help: str, default: float, high: float = inf, **details: Any) -> Any:
-    return setting(float, label, help, default, **{"bounds": (0, high)} | details)
+    usual = {"bounds": (0, high), "plausible": (0, MOST_PHOTONS)}
+    return setting(float, label, help, default, **usual | details)
 
 
 @documented
@@ -38,6 +40,7 @@ class Camera:
         2.0,
         unit="counts/photon",
         is_positive=True,
+        plausible=(1 / MOST_PHOTONS, FULL_SCALE),
     )
     offset: float = _trait("Offset", "The counts in the dark.", 100.0, FULL_SCALE, unit="counts")
     read_noise: float = _trait(

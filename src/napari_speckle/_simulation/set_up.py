@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import fft, ndimage
 
 from .._base import SpeckleError, check_count, check_number
+from .._base.errors import PLAUSIBLE_LENGTH_NM, check_plausible
 from .._optics.imaging import imaging_model, nyquist_nm, theoretical_blur, voxel_size_nm
 from .._optics.measured.blur import measured_blur
 from .._optics.model import Blur, Grid, ImagingModel
@@ -134,6 +135,8 @@ def simulated_model(
 ) -> ImagingModel:
     """The model that `simulate` follows, given an even beam and a level sample."""
     voxel_nm = voxel_size_nm(pixel_nm, z_step_nm)
+    for name, length_nm in (("pixel size", pixel_nm), ("z-step", z_step_nm)):
+        check_plausible(name, length_nm or 0, PLAUSIBLE_LENGTH_NM, "nm")
     blur: Blur | None = None
     if microscope is not None:
         _check_microscope(microscope, optics, psf, is_volume=len(voxel_nm) == 3)

@@ -1,6 +1,7 @@
 """Simulating a stack with a known answer: the sample, its exposure to speckle, and the noise."""
 
 import math
+import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import wraps
@@ -9,20 +10,28 @@ from inspect import signature
 import numpy as np
 from scipy import fft
 
-from .._base import Steps, check_count, check_positive
-from .._base.errors import check_upsample
+from .._base import CodedWarning, Steps, check_count, check_positive
+from .._base.errors import check_plausible, check_upsample
 from .._base.limits import require_memory
 from .._base.steps import P, blocking
 from .._optics.imaging import sampling_warnings
 from .._optics.model import Grid, ImagingModel
 from .._optics.optics import Optics
+from .._optics.wavelengths import wavelength_warnings
 from .acquisition import Acquisition
-from .faults import Faults, MovingSample, SimulatedSensor, displacement_px, relative_power
+from .faults import (
+    FULL_SCALE,
+    MOST_PHOTONS,
+    Faults,
+    MovingSample,
+    SimulatedSensor,
+    displacement_px,
+    relative_power,
+)
 from .light.exposure import Exposure, RefocusedExposure, check_refocus
 from .samples import UNBOUND_FRACTION, checked_choice, draw_sample
 from .set_up import choose_noise, draw_haze, field_shape, simulated_model
 
-MOST_PHOTONS = 1e9  # far beyond any camera, and within what a Poisson draw can give
 HOT_PIXEL_BRIGHTNESS = 5  # times the mean signal, as bright as a bright structure
 _BATCH_POINTS = 2**18  # a batch then stays in the processor's cache
 
@@ -88,9 +97,10 @@ def _acquire(asked: Acquisition) -> Steps[Simulation]:
     camera, snr_db = choose_noise(asked, faults)
     check_count("number of frames", asked.frames)
     check_positive("number of photons", asked.photons, MOST_PHOTONS)
+    check_plausible("number of photons", asked.photons, (1 / MOST_PHOTONS, MOST_PHOTONS))
     unbound_fraction = UNBOUND_FRACTION.checked(asked.unbound_fraction)
     check_upsample(asked.upsample)
-    check_count("seed", asked.seed, 0)
+    check_count("seed", asked.seed, 0, sys.float_info.max)
     sample = checked_choice(asked.sample, len(model.voxel_nm))
     shape = field_shape(sample, asked.shape, len(model.voxel_nm), asked.upsample)
     if asked.refocus is not None:
@@ -147,12 +157,22 @@ def _record(sample: str | np.ndarray, asked: Acquisition, expose: Exposure) -> S
         illuminations=kept,
         psf=_point_image(model, shape) if asked.optics.modality == "photoacoustic" else None,
         noise_variance=variance,
-        warnings=tuple(sampling_warnings(model)),
+        warnings=(*sampling_warnings(model), *wavelength_warnings(asked.optics), *_clipping(stack)),
         optics=asked.optics,
         pixel_nm=model.pixel_nm,
         z_step_nm=asked.z_step_nm,
         upsample=asked.upsample,
     )
+
+
+def _clipping(stack: np.ndarray) -> Iterator[CodedWarning]:
+    """If the camera is so saturated that the first frame shows little of the sample."""
+    if stack.dtype == np.uint16 and (share := np.mean(stack[0] == FULL_SCALE)) > 0.5:
+        yield CodedWarning(
+            "saturation",
+            f"{100 * share:.0f} % of the pixels are saturated, at {FULL_SCALE} counts. Simulate "
+            "fewer photons, or a camera of lower gain.",
+        )
 
 
 def _allocate(asked: Acquisition, expose: Exposure) -> tuple[np.ndarray, np.ndarray | None]:

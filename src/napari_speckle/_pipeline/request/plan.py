@@ -21,6 +21,7 @@ from ..._screening.frames import SMALLEST_SIDE_PX, check_frames, without_mask
 from ..._solvers import ESTIMATORS, Estimator
 from ..._solvers.blocks import lay_out_blocks
 from ..._solvers.field import Field
+from .doubts import setting_doubts
 from .references import build_model, known_calibration, overrides, why_planes_stay_apart
 from .series import Index, Series, split_series
 from .settings import Settings
@@ -188,8 +189,6 @@ def make_plan(stack: Stack, settings: Settings) -> Steps[Plan]:
     pixel_nm, z_step_nm = settings.pixel_nm or stack.pixel_nm, settings.z_step_nm or stack.z_step_nm
     require_known(optics, pixel_nm, settings.psf, settings.illumination or settings.slide)
     question_typed_pixel(settings.pixel_nm, stack.pixel_nm, optics[0])
-    warnings = dict.fromkeys([*overrides(stack, settings, optics), *stack.warnings])
-    stack = replace(stack, warnings=tuple(warnings))
     is_deep = settings.volumes or settings.hologram_planes
     if is_deep and z_step_nm is None:
         raise SpeckleError("The distance between planes is unknown. Give it in nm (`z_step_nm`).")
@@ -197,6 +196,8 @@ def make_plan(stack: Stack, settings: Settings) -> Steps[Plan]:
     models = []
     for channel in optics:
         models.append((yield from build_model(channel, pixel_nm, step_nm, settings, known)))
+    doubts = [*overrides(stack, settings, optics), *setting_doubts(series, optics, known, pixel_nm)]
+    stack = replace(stack, warnings=tuple(dict.fromkeys([*doubts, *stack.warnings])))
     wanted = wanted_region(series.first.shape[1:], settings)
     estimator = _estimator(settings, models, wanted, series.first.frame_count)
     one_or_each = optics if len(optics) > 1 else optics[0]

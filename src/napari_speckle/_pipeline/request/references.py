@@ -15,16 +15,16 @@ from ..._optics.imaging import imaging_model, nyquist_nm, states_lens, theoretic
 from ..._optics.measured.blur import FEWEST_PLANES, measured_blur, nearest_objective
 from ..._optics.measured.illumination import measured_illumination
 from ..._optics.model import Blur, Illumination, ImagingModel
-from ..._optics.optics import Optics, detection_pupil, modality_of
+from ..._optics.optics import HIGHEST_NA, Optics, detection_pupil, illumination_pupil, modality_of
 from ..._optics.theory.objective import Objective
+from ..._optics.wavelengths import SAME_COLOUR
 from .series import split_series
 from .settings import Reference, Settings
 
 # In axial Nyquist steps. Beyond it, what lies between two planes is in focus in neither.
 COARSEST_STEP = 1.5
 
-# Rounding a length or an NA changes it by less. A dye's peak and its filter's middle differ more.
-ROUNDING, SAME_COLOUR = 0.01, 0.05
+ROUNDING = 0.01  # rounding a length or an NA changes it by less
 
 
 def build_model(
@@ -56,8 +56,14 @@ def build_model(
             )
         start = nearest_objective(model.blur, Objective.of(detection_pupil(optics)))
         model = replace(model, blur=start)
-    if known.speckle_grain_nm is not None:
-        model = replace(model, illumination=model.illumination.with_grain(known.speckle_grain_nm))
+    if (grain_nm := known.speckle_grain_nm) is not None:
+        model = replace(model, illumination=model.illumination.with_grain(grain_nm))
+        laser_nm = illumination_pupil(optics).wavelength_nm
+        if grain_nm < (finest_nm := math.floor(laser_nm / (2 * HIGHEST_NA))):
+            raise SpeckleError(
+                f"The speckle grain is {grain_nm:g} nm, but light of {laser_nm:.0f} nm makes none "
+                f"finer than {finest_nm} nm. Correct it, or leave it out (`speckle_grain_nm`)."
+            )
     return model
 
 

@@ -39,6 +39,11 @@ class Series:
         """The channel of that stack."""
         return index[self.axes.index("C")] if "C" in self.axes else 0
 
+    def typical(self, channel: int) -> FrameView:
+        """The first time point and position, at the middle plane: the likeliest to be in focus."""
+        sizes = zip(self.axes, self.shape, strict=True)
+        return self.stacks[tuple({"C": channel, "Z": n // 2}.get(axis, 0) for axis, n in sizes)]
+
     def first_of_channel(self, index: Index) -> Index:
         """The first stack of the same channel."""
         return tuple(at if axis == "C" else 0 for axis, at in zip(self.axes, index, strict=True))

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from ..._base import SpeckleError, check_count
 from ..._base.declaration import Option, check_declared, declarations, documented, setting
-from ..._base.errors import HIGHEST_UPSAMPLE
+from ..._base.errors import HIGHEST_UPSAMPLE, PLAUSIBLE_LENGTH_NM
 from ..._calibration import KnownCalibration
 from ..._calibration.known import CALIBRATION
 from ..._io import Stack
@@ -27,7 +27,7 @@ Reference = str | os.PathLike[str] | Stack
 RESULT, SERIES, MEASURED, MAPS = "Result", "Time series and 3D", "Measured optics", "Camera maps"
 
 # What the settings of one kind have in common.
-_length = partial(setting, float, unit="nm", is_positive=True)
+_length = partial(setting, float, unit="nm", is_positive=True, plausible=PLAUSIBLE_LENGTH_NM)
 _series_count = partial(setting, int, group=SERIES)
 _measured_image = partial(setting, Path, group=MEASURED, empty="from the frames")
 _camera_map = partial(setting, Path, group=MAPS, empty="none")
@@ -99,6 +99,7 @@ class Settings:
         "calibrated on its own frames, and smoothed by its own brightness and structures. The "
         "plain prior depends least on those.",
         is_positive=True,
+        plausible=(1e-12, 1e6),
         group=CALIBRATION,
         empty="auto",
         found_as="regularisation",
