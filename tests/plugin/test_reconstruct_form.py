@@ -77,7 +77,10 @@ def test_file_values_are_filled_in_for_each_channel(widget, viewer_model, tmp_pa
     viewer_model.layers.clear()
     viewer_model.add_image(NOISE[:, 0])
     assert len(widget.inputs.optics.channels) == 1
-    assert "Pixel size" in widget.job.reason.text()
+    assert (widget.inputs.optics.optics(), widget.inputs.optics.pixel_nm()) == (
+        Optics(na=1.1),
+        None,
+    )
 
 
 def test_every_sample_is_ready_for_one_click(widget, viewer_model, monkeypatch):
@@ -108,10 +111,10 @@ def test_each_channel_is_remembered_but_a_simulation_is_not(widget, viewer_model
     viewer_model.add_image(NOISE, axis_labels=tuple("TCYX"))
     fill(widget, na=1.2).inputs.optics.channels[1]["emission_nm"].text = "610"
     typed = widget.inputs.optics.by_channel()
-    widget.inputs.remember()
+    widget.inputs.optics.remember()
     add(viewer_model, simulation_layers(simulation(), "a", {"optics": OPTICS}))
     assert widget.inputs.optics.by_channel() == OPTICS
-    widget.inputs.remember()
+    widget.inputs.optics.remember()
     widget.inputs.source.layers.set_layer(viewer_model.layers[0])
     assert widget.inputs.optics.by_channel() == typed
 

@@ -21,6 +21,7 @@ from .forms.fields import Choice, NumberField, shown_value, values_of
 from .forms.form import Fold, add_exposure
 from .forms.layer_picker import LayerPicker
 from .forms.optics_form import OpticsForm
+from .forms.origins import Origin
 from .forms.panel import Panel
 from .layers.simulation import simulation_layers
 from .layers.stacks import stack_from_layer
@@ -210,15 +211,18 @@ class SimulateWidget(Panel):
         try:
             optics, pixel_nm = set_up.example_set_up(self.optics.optics() if keep_typed else optics)
         except SpeckleError:  # what was remembered is impossible
-            optics, pixel_nm = set_up.example_set_up(optics)
-        self.optics.set_optics(optics)
-        self.optics.fields["pixel_nm"].set_value(pixel_nm)
+            (optics, pixel_nm), keep_typed = set_up.example_set_up(optics), False
+        kept = [(x, x.entry) for x in self.optics.fields.values() if keep_typed and x.text]
+        self.optics.set_optics(optics, Origin.EXAMPLE)
+        self.optics.fields["pixel_nm"].fill(pixel_nm, Origin.EXAMPLE)
+        for field, entry in kept:
+            field.take(entry)
 
     def _take_pixel_size(self, *_: Any) -> None:
         if self.sample.value == FROM_LAYER and (layer := self.source.layer()) is not None:
             with suppress(SpeckleError):  # said when the job starts
                 if pixel_nm := stack_from_layer(layer).pixel_nm:
-                    self.optics.fields["pixel_nm"].set_value(UPSAMPLE * pixel_nm)
+                    self.optics.fields["pixel_nm"].fill(UPSAMPLE * pixel_nm, Origin.LAYER)
         self.refresh()
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from contextlib import suppress
 from typing import Any
 
 from magicgui.widgets import SpinBox
@@ -11,23 +11,22 @@ from qtpy.QtCore import QObject
 from ..._base import SpeckleError, check_positive
 from ..._base.declaration import declarations
 from ..._io import Stack
-from ..._optics.optics import EMISSION_PEAKS_NM, ESSENTIAL, LIGHT, MODALITIES, Optics, modality_of
-from ..._pipeline.request.references import ROUNDING, SAME_COLOUR
+from ..._optics.optics import ESSENTIAL, LIGHT, MODALITIES, Optics, modality_of
+from ..._optics.wavelengths import wavelength_remark, wavelength_warnings
+from ..._pipeline.request.references import ROUNDING
 from ..._pipeline.request.settings import DECLARED
 from ..._simulation.acquisition import simulated_settings
 from ..layers.records import WAVELENGTHS
-from ..wording import refusal
-from .fields import Button, Choice, Note, NumberField, as_tooltip, field_for
+from ..wording import in_widget_words, refusal
+from .dye import DyeChoice
+from .fields import Button, Choice, Note, NumberField
 from .form import Form
+from .origins import LASTING, USERS_OWN, Entry, Origin, TracedField
 from .panel import Panel
 from .set_ups import SetUpRow, recall_text, remember_text
 
 MOST_BINNING = 16
 CALCULATOR_TIP = "Work it out from the camera and the magnification."
-DYE_TIP = (
-    "Fills in the wavelength at which a dye emits most. If you know the middle of your emission "
-    "filter, type that instead."
-)
 
 LENGTHS = ("pixel_nm", "z_step_nm")
 _LENS = tuple(name for name, each in declarations(Optics).items() if each.kind is float)
@@ -37,41 +36,6 @@ _EXAMPLES = {
     "pixel_nm": "e.g. 65",
     "z_step_nm": "for 3D only",
 }
-
-
-class DyeChoice(Choice):
-    """Fills `emission`, and names the dye until another wavelength is typed."""
-
-    def __init__(self, emission: NumberField, excitation: NumberField) -> None:
-        super().__init__({name: name for name in EMISSION_PEAKS_NM}, empty="dye…")
-        self._emission, self._excitation = emission, excitation
-        self.tooltip = as_tooltip(DYE_TIP)
-        digits_px = emission.native.fontMetrics().horizontalAdvance("  e.g. 520  ")
-        emission.native.setMaximumWidth(digits_px)  # the name needs the room
-        view = self.native.view()
-        view.setMinimumWidth(
-            view.sizeHintForColumn(0) + 2 * view.verticalScrollBar().sizeHint().width()
-        )
-        self.changed.connect(self._fill)
-        emission.changed.connect(self._follow)
-
-    def _fill(self, name: str | None) -> None:
-        if name is None:
-            return
-        try:
-            emission_nm, laser_nm = self._emission.value, self._excitation.value
-        except SpeckleError:
-            emission_nm = laser_nm = None
-        peak_nm = EMISSION_PEAKS_NM[name]
-        # The laser of another dye must not linger. A two-photon laser excites many.
-        if emission_nm and laser_nm and laser_nm < emission_nm:
-            is_alike = math.isclose(emission_nm, peak_nm, rel_tol=SAME_COLOUR)
-            self._excitation.value = laser_nm if is_alike and laser_nm < peak_nm else None
-        self._emission.value = peak_nm
-
-    def _follow(self, *_: Any) -> None:
-        if self._emission.text != str(EMISSION_PEAKS_NM.get(self.value)):
-            self.value = None
 
 
 class PixelCalculator:
@@ -136,9 +100,10 @@ class PixelCalculator:
 class OpticsForm(QObject):
     """The rows for the objective, the wavelengths and the sampling, which it adds to `panel`.
 
-    The objective and the wavelengths are remembered between sessions, under the name `memory`.
-    The sampling is remembered only in a named set-up, which has to be chosen: a wrong pixel size
-    would spoil a result silently. The settings named in `in_view` are not put under Advanced.
+    Each row shows where its value came from. Of the objective and the wavelengths, what the user
+    gave is remembered between sessions, under the name `memory`; what a stack states goes with
+    that stack. The sampling is remembered only in a named set-up, which has to be chosen: a wrong
+    pixel size would spoil a result silently. The settings in `in_view` are not put under Advanced.
     """
 
     def __init__(
@@ -151,15 +116,18 @@ class OpticsForm(QObject):
     ) -> None:
         super().__init__(panel)
         self._memory = memory
+        # What each of `kept_fields` goes back to when a stack is left, and after a restart.
+        self._lasting: dict[str, Entry] = {}
+        self._own: dict[str, str] = {}
         # Those of `LENGTHS` that the stack states, which nothing that is loaded can overrule.
-        self.stated_nm: dict[str, float | None] = {}
+        self.stated: dict[str, Entry] = {}
         # Names the panel's other folded settings that are not at their defaults.
         self.also_in_force: Callable[[], list[str]] = list
         choices = Choice({MODALITIES[name].label: name for name in modalities or MODALITIES})
         self.modality = panel.advanced.add_setting(DECLARED["modality"], choices)
         self.set_ups = SetUpRow(panel, self._as_set_up, self._take_set_up)
-        self.fields: dict[str, NumberField] = {
-            name: field_for(replace(each, empty=_EXAMPLES.get(name, each.empty)))
+        self.fields = {
+            name: TracedField(_EXAMPLES.get(name, each.empty))
             for name, each in DECLARED.items()
             if each.kind is float and each.group in (ESSENTIAL, LIGHT)
         }
@@ -169,13 +137,14 @@ class OpticsForm(QObject):
         self._hidden = [x for x in self.fields if DECLARED[x].group == LIGHT and x not in in_view]
         for name, field in self.fields.items():
             form = panel.advanced if name in self._hidden else panel.form
-            form.add_setting(DECLARED[name], field, *beside.get(name, ()))
-        self._folded = Note()
+            form.add_setting(DECLARED[name], field, *beside.get(name, ()), field.tag)
+        self._folded, self.doubt = Note(), Note()
         panel.body.addWidget(self._folded)
+        panel.body.addWidget(self.doubt)
         self._fold = panel.fold
         self._fold.toggled.connect(self._show_state)
         panel.refreshed.connect(self._show_state)
-        self.recall()
+        self._go_back()
 
     def optics(self) -> Optics:
         """The optics as typed. Raises `SpeckleError` if they are impossible."""
@@ -183,62 +152,90 @@ class OpticsForm(QObject):
         names = _LENS if MODALITIES[modality].has_lens else ()
         return Optics(modality=modality, **{name: self.fields[name].value for name in names})
 
+    def each_channel(self) -> tuple[Optics, ...]:
+        """The optics of each channel that has rows."""
+        return (self.optics(),)
+
     def pixel_nm(self) -> float | None:
-        return self.fields["pixel_nm"].value
+        return DECLARED["pixel_nm"].checked(self.fields["pixel_nm"].value)
 
     def z_step_nm(self) -> float | None:
-        return self.fields["z_step_nm"].value
+        return DECLARED["z_step_nm"].checked(self.fields["z_step_nm"].value)
 
-    def set_optics(self, optics: Optics) -> None:
+    def set_optics(self, optics: Optics, origin: Origin = Origin.TYPED) -> None:
         """Show these optics. A modality without a lens leaves the typed lens alone."""
+        self._keep()
         self.modality.set_value(optics.modality)
         if modality_of(optics).has_lens:
             for name in _LENS:
-                self.fields[name].set_value(getattr(optics, name))
+                self.fields[name].fill(getattr(optics, name), origin)
 
     def fill_from(self, stack: Stack) -> None:
-        """Fill in what a stack states. Optics that it lacks stay as typed; lengths are cleared."""
-        self.fields["pixel_nm"].set_value(stack.pixel_nm)
-        self.fields["z_step_nm"].set_value(stack.z_step_nm)
+        """Fill in what a stack states. Optics that it lacks stay; lengths are cleared."""
+        self._keep()
+        origin = origin_of(stack)
+        for name in LENGTHS:
+            self.fields[name].fill(getattr(stack, name), origin)
         if optics := _simulated_optics(stack):
-            self.set_optics(optics)
+            self.set_optics(optics, origin)
             return
         self.modality.set_value("coherent" if stack.dtype.kind == "c" else "fluorescence")
         if stack.na:
-            self.fields["na"].set_value(stack.na)
-        emission, excitation = (stated_wavelength_nm(stack, name, 0) for name in WAVELENGTHS)
-        if emission:
-            self.fields["emission_nm"].set_value(emission)
-        if emission or excitation:  # the laser of another dye must not linger
-            self.fields["excitation_nm"].set_value(excitation)
+            self.fields["na"].fill(stack.na, origin)
+        fill_wavelengths(self.fields, stack, 0)
+
+    def leave_stack(self) -> None:
+        """Take back all that came with the stack, or with a result."""
+        self._keep()
+        for key, entry in self._lasting.items():
+            if entry.origin is Origin.TYPED:
+                self._lasting[key] = entry._replace(origin=Origin.REMEMBERED)
+        self._go_back()
+        self.stated = {}
+        for name in LENGTHS:
+            if self.fields[name].origin not in LASTING:
+                self.fields[name].value = None
 
     def restore_stated(self, name: str, whose: str) -> list[str]:
         """Put the stack's own length in place of a loaded one, with a sentence if they differ."""
-        field, own_nm = self.fields[name], self.stated_nm.get(name)
-        if not own_nm:
+        if (own := self.stated.get(name)) is None or not own.number:
             return []
-        loaded, field.value = field.text.replace(",", "."), own_nm
-        if _is_near(loaded, own_nm):
+        loaded_nm = self.fields[name].entry.number
+        self.fields[name].take(own)
+        if not loaded_nm or math.isclose(loaded_nm, own.number, rel_tol=ROUNDING):
             return []
-        theirs = f"{whose} {DECLARED[name].label.lower()} is {loaded} nm"
-        return [f"{theirs}, but the stack says {own_nm:.4g} nm, which was kept."]
+        theirs = f"{whose} {DECLARED[name].label.lower()} is {loaded_nm:.7g} nm"
+        return [f"{theirs}, but the stack says {own.number:.4g} nm, which was kept."]
 
     def remember(self) -> None:
-        """Keep the lens and the light for the next time that napari starts."""
-        for key, field in self.kept_fields().items():
-            remember_text(f"{self._memory}/{key}", field.text)
+        """Keep the user's own lens and light for the next time that napari starts."""
+        self._keep()
+        for key, text in self._own.items():
+            remember_text(f"{self._memory}/{key}", text)
 
-    def recall(self) -> None:
-        """Go back to the lens and the light that were remembered."""
-        for name in _LENS:
-            self.fields[name].text = self.remembered(name)
-
-    def remembered(self, key: str) -> str:
-        return recall_text(f"{self._memory}/{key}")
-
-    def kept_fields(self) -> dict[str, NumberField]:
+    def kept_fields(self) -> dict[str, TracedField]:
         """The fields that are remembered, by their key."""
         return {name: self.fields[name] for name in _LENS}
+
+    def _keep(self) -> None:
+        """Note what is to outlast the stack, before anything else is shown in its place."""
+        fields = self.kept_fields()
+        for key, field in fields.items():
+            # A laser is kept only together with its dye, or it would come back beside another.
+            leader = fields[key.replace("excitation", "emission")]
+            if leader.origin in LASTING:
+                is_lasting = field.origin in LASTING
+                self._lasting[key] = field.entry if is_lasting else Entry("", leader.origin)
+            if leader.origin in USERS_OWN:
+                self._own[key] = field.text if field.origin in USERS_OWN else ""
+
+    def _lasting_entry(self, key: str) -> Entry:
+        remembered = Entry(recall_text(f"{self._memory}/{key}"), Origin.REMEMBERED)
+        return self._lasting.get(key, remembered)
+
+    def _go_back(self) -> None:
+        for key, field in self.kept_fields().items():
+            field.take(self._lasting_entry(key))
 
     def _show_state(self, *_: Any) -> None:
         """Disable what does not apply, and list what is set out of sight."""
@@ -247,12 +244,21 @@ class OpticsForm(QObject):
             self.fields[name].enabled = MODALITIES[modality].has_lens
         self.dye.enabled = bool(MODALITIES[modality].stokes_ratio)
         folded = [] if modality == "fluorescence" else [self.modality.current_choice]
-        for name, field in self.fields.items():
-            if name in self._hidden and field.text and field.enabled:
-                folded.append(f"{DECLARED[name].title} {field.text}")
+        for key, field in (self.fields | self.kept_fields()).items():
+            if key.rstrip("_0123456789") in self._hidden and field.text and field.enabled:
+                folded.append(f"{field.label} {field.text} ({field.origin.word})")
         folded += self.also_in_force()
         is_hidden = folded and not self._fold.isExpanded()
         self._folded.say(f"Set under Advanced: {', '.join(folded)}." if is_hidden else "")
+        self._question_wavelengths()
+
+    def _question_wavelengths(self) -> None:
+        channels: tuple[Optics, ...] = ()
+        with suppress(SpeckleError):  # the text under Run says why
+            channels = self.each_channel()
+        warnings = [text for optics in channels for text in wavelength_warnings(optics)]
+        said = " ".join(dict.fromkeys(warnings or filter(None, map(wavelength_remark, channels))))
+        self.doubt.say(in_widget_words(said), "advice" if warnings else "")
 
     def _as_set_up(self) -> dict[str, str]:
         self.optics(), self.pixel_nm()  # refuse what is impossible
@@ -262,9 +268,9 @@ class OpticsForm(QObject):
     def _take_set_up(self, typed: Mapping[str, str]) -> str:
         self.modality.set_value(typed.get("modality"))
         for key, field in self.kept_fields().items():
-            field.text = typed.get(key, "")
-        pixel = self.fields["pixel_nm"]
-        pixel.text = typed.get("pixel_nm") or pixel.text
+            field.take(Entry(typed.get(key, ""), Origin.SET_UP))
+        if pixel_text := typed.get("pixel_nm"):
+            self.fields["pixel_nm"].take(Entry(pixel_text, Origin.SET_UP))
         return "".join(self.restore_stated("pixel_nm", "The set-up's"))
 
 
@@ -274,11 +280,20 @@ def stated_wavelength_nm(stack: Stack | None, name: str, channel: int) -> float 
     return known[channel] if channel < len(known) else None
 
 
-def _is_near(text: str, value: float) -> bool:
-    try:
-        return math.isclose(float(text), value, rel_tol=ROUNDING)
-    except ValueError:
-        return True  # nothing to tell
+def origin_of(stack: Stack) -> Origin:
+    """That of the values which a stack states."""
+    if simulated_settings(stack.record):
+        return Origin.SIMULATED
+    return Origin.FILE if stack.sources else Origin.LAYER
+
+
+def fill_wavelengths(fields: Mapping[str, TracedField], stack: Stack, channel: int) -> None:
+    """Fill in those that a stack states for a channel."""
+    emission, excitation = (stated_wavelength_nm(stack, name, channel) for name in WAVELENGTHS)
+    if emission:
+        fields["emission_nm"].fill(emission, origin_of(stack))
+    if emission or excitation:  # the laser of another dye must not linger
+        fields["excitation_nm"].fill(excitation, origin_of(stack))
 
 
 def _simulated_optics(stack: Stack) -> Optics | None:

@@ -145,7 +145,8 @@ class BatchPanel(Fold):
             "Take the pixel size from each file",
             CheckBox(),
             "Untick this to give all the stacks the pixel size and z-step typed above. The other "
-            "settings above always apply to all; an empty NA or wavelength is read from each file.",
+            "settings above apply to all, but an NA or a wavelength that is empty, or that came "
+            "with the open stack, is read from each file.",
         )
         self.crop = self.form.add(
             "Crop every stack to the region",
@@ -186,13 +187,14 @@ class BatchPanel(Fold):
         if not folder.is_absolute():
             raise SpeckleError("Choose the folder to save in, or type its full path.")
         settings = self._settings.settings(with_region=self.crop.value)
+        settings = replace(settings, optics=self._settings.optics.for_other_stacks())
         if self.own_pixels.value:
             settings = replace(settings, pixel_nm=None, z_step_nm=self._settings.typed_z_step_nm())
         return folder, settings
 
     def _run(self) -> None:
         self._saved_in, settings = self._request()
-        self._settings.remember()
+        self._settings.optics.remember()
         self.table.clear()
         self.saved.say("")
         how = {"overwrite": self.overwrite.value, "scheduler": self._settings.rows.scheduler.value}

@@ -15,13 +15,15 @@ from ..._pipeline.request.series import Series, split_series
 from ..._pipeline.request.settings import DECLARED, REFERENCES, RESULT, SERIES, Settings
 from ..._pipeline.request.settings_file import NOT_SAVED, settings_from_record, settings_to_record
 from ..._simulation.acquisition import simulated_settings
-from ..forms.fields import Button, NumberField, shown_value, values_of
+from ..forms.dye import DyeChoice
+from ..forms.fields import Button, shown_value, values_of
 from ..forms.frame_picker import FramePicker
 from ..forms.layer_picker import is_image
-from ..forms.optics_form import LENGTHS, DyeChoice, OpticsForm, stated_wavelength_nm
+from ..forms.optics_form import LENGTHS, OpticsForm, fill_wavelengths, origin_of
+from ..forms.origins import STACKS_OWN, Entry, Origin, TracedField
 from ..forms.panel import Panel
 from ..layers.overlay import SourceLayer
-from ..layers.records import ROLE_KEY, WAVELENGTHS, Role, record_of
+from ..layers.records import ROLE_KEY, WAVELENGTHS, Role, facts_of, record_of
 from .advanced import AdvancedRows, RegionPicker, SharpnessSlider, reference_stack
 
 # Larger layers are not searched for a reference that came from no file.
@@ -39,20 +41,35 @@ class ChannelOptics(OpticsForm):
     """Adds two rows for each channel after the first. They are numbered as on napari's slider."""
 
     def __init__(self, panel: Panel) -> None:
+        self.channels: list[dict[str, TracedField]] = []
         super().__init__(panel, in_view=("z_step_nm",))
         self._forms = {"emission_nm": panel.form, "excitation_nm": panel.advanced}
-        self.channels = [{name: self.fields[name] for name in WAVELENGTHS}]
+        self.channels.append({name: self.fields[name] for name in WAVELENGTHS})
         self.dyes = [self.dye]
+
+    def each_channel(self) -> tuple[Optics, ...]:
+        first = self.optics()
+        if first.modality == "photoacoustic":
+            return (first,)
+        return tuple(replace(first, **values_of(fields)) for fields in self.channels)
 
     def by_channel(self) -> Optics | tuple[Optics, ...]:
         """The optics as `Settings` takes them: one for each channel, if there are several."""
-        first = self.optics()
-        if len(self.channels) == 1 or first.modality == "photoacoustic":
-            return first
-        return tuple(replace(first, **values_of(fields)) for fields in self.channels)
+        each = self.each_channel()
+        return each if len(each) > 1 else each[0]
+
+    def for_other_stacks(self) -> Optics | tuple[Optics, ...]:
+        """The same without what the picked stack states, so that each file gives its own."""
+        each = []
+        for optics, own in zip(self.each_channel(), self.channels, strict=False):
+            rows = (self.fields | own).items()
+            stated = [x for x, row in rows if row.origin in STACKS_OWN and x not in LENGTHS]
+            each.append(replace(optics, **dict.fromkeys(stated)))  # type: ignore[arg-type]
+        return tuple(each) if len(set(each)) > 1 else each[0]
 
     def set_channel_count(self, count: int, stack: Stack | None) -> None:
         """Add or remove rows. New rows take the wavelengths that `stack` has, or the last used."""
+        self._keep()
         while len(self.channels) > count:
             self.dyes.pop()
             for name, field in self.channels.pop().items():
@@ -64,19 +81,23 @@ class ChannelOptics(OpticsForm):
                 number = f", ch. {channel}" if count > 1 else ""
                 self._forms[name].relabel(field, f"{DECLARED[name].label}{number} (nm)")
 
-    def set_channels(self, optics: tuple[Optics, ...], stack: Stack | None) -> None:
+    def set_channels(self, optics: tuple[Optics, ...], origin: Origin, stack: Stack | None) -> None:
         """Show loaded optics. What they leave open is taken from `stack`, as in a script."""
-        self.set_optics(optics[0])
-        self.fields["na"].set_value(optics[0].na or (stack.na if stack else None))
+        self.set_optics(optics[0], origin)
+        if stack and not optics[0].na:
+            self.fields["na"].fill(stack.na, origin_of(stack))
         if len(optics) > 1:
             self.set_channel_count(len(optics), None)
         for channel, fields in enumerate(self.channels):
+            loaded = optics[channel % len(optics)]
             for name, field in fields.items():
-                loaded = optics[channel % len(optics)]
-                own = None if loaded.emission_nm else stated_wavelength_nm(stack, name, channel)
-                field.set_value(getattr(loaded, name) or own)
+                field.fill(getattr(loaded, name), origin)
+            if stack and not loaded.emission_nm:
+                fill_wavelengths(fields, stack, channel)
+                if loaded.excitation_nm:
+                    fields["excitation_nm"].fill(loaded.excitation_nm, origin)
 
-    def kept_fields(self) -> dict[str, NumberField]:
+    def kept_fields(self) -> dict[str, TracedField]:
         return super().kept_fields() | {
             f"{name}_{channel}": field
             for channel, fields in enumerate(self.channels[1:], 1)
@@ -85,17 +106,14 @@ class ChannelOptics(OpticsForm):
 
     def _add_channel(self, stack: Stack | None) -> None:
         channel, last = len(self.channels), self.channels[-1]
-        is_stated = stated_wavelength_nm(stack, "emission_nm", channel) is not None
-        fields = {
-            name: NumberField(placeholder=above.native.placeholderText())
-            for name, above in last.items()
-        }
+        fields = {name: TracedField(above.native.placeholderText()) for name, above in last.items()}
         self.dyes.append(DyeChoice(*fields.values()))
         for name, field in fields.items():
-            field.set_value(stated_wavelength_nm(stack, name, channel))
-            if not field.text and not is_stated:
-                field.text = self.remembered(f"{name}_{channel}")
-            beside = self.dyes[-1:] if name == "emission_nm" else []
+            field.take(self._lasting_entry(f"{name}_{channel}"))
+        if stack:
+            fill_wavelengths(fields, stack, channel)
+        for name, field in fields.items():
+            beside = [*self.dyes[-1:] * (name == "emission_nm"), field.tag]
             declared = DECLARED[name]
             self._forms[name].add(declared.title, field, declared.help, *beside, after=last[name])
         self.channels.append(fields)
@@ -120,7 +138,6 @@ class SettingsForm(QObject):
         self._edits = 0  # of any picked layer's data
         self._is_simulated = False
         self._simulated_psf: Any = None
-        self._file_nm: dict[str, float | None] = {}  # the stack's lengths when it was picked
         self.source.changed.connect(self._follow_source)
         self.source.axis.changed.connect(self._count_channels)
         self.rows.fields["volumes"].changed.connect(self._count_channels)
@@ -140,17 +157,12 @@ class SettingsForm(QObject):
         )
 
     def is_typed(self, name: str) -> bool:
-        """Whether one of `LENGTHS` was typed. This stack's own says nothing of another's."""
-        own_nm = self._file_nm.get(name)
-        return self.optics.fields[name].text not in ("", own_nm and f"{own_nm:.7g}")
+        """Whether the user gave one of `LENGTHS`. This stack's own says nothing of another's."""
+        field = self.optics.fields[name]
+        return bool(field.text) and field.origin not in STACKS_OWN
 
     def typed_z_step_nm(self) -> float | None:
         return self.optics.z_step_nm() if self.is_typed("z_step_nm") else None
-
-    def remember(self) -> None:
-        """Keep the optics, unless they are a simulation's, which must not pass for the user's."""
-        if not self._is_simulated:
-            self.optics.remember()
 
     def acquisition(self) -> tuple[Any, ...] | None:
         """A key that changes with the frames or their settings. None while they are unusable."""
@@ -184,7 +196,7 @@ class SettingsForm(QObject):
         source = SourceLayer(self.source.layers.layer(), stack.axes, stack.shape, frame_axis)
         return stack, settings, source
 
-    def load(self, record: Mapping[str, Any]) -> list[str]:
+    def load(self, record: Mapping[str, Any], origin: Origin) -> list[str]:
         """Fill the rows from saved settings. Returns a sentence for all that could not be."""
         unsaved = {
             name: value
@@ -196,14 +208,14 @@ class SettingsForm(QObject):
         notes = []
         for name in LENGTHS:
             if loaded_nm := getattr(settings, name):
-                self.optics.fields[name].set_value(loaded_nm)
+                self.optics.fields[name].fill(loaded_nm, origin)
                 notes += self.optics.restore_stated(name, "Their")
         self.rows.set_settings(settings)
         self.sharpness.set_value(settings.sharpness)
         self.region.set_region(settings.region)
         if settings.frame_axis:
             self.source.axis.set_value(settings.frame_axis.upper())
-        self.optics.set_channels(channels, self.source.stack)
+        self.optics.set_channels(channels, origin, self.source.stack)
         if len({replace(one, emission_nm=None, excitation_nm=None) for one in channels}) > 1:
             notes.append("The channels differed in more than wavelength; all now follow the first.")
         for name, checksum in unsaved.items():
@@ -244,7 +256,7 @@ class SettingsForm(QObject):
             )
         if (settings.volumes or settings.hologram_planes) and settings.z_step_nm is None:
             raise SpeckleError("Fill in Z-step (nm): the distance between the planes.")
-        question_typed_pixel(settings.pixel_nm, self.optics.stated_nm.get("pixel_nm"), first)
+        question_typed_pixel(settings.pixel_nm, getattr(self.source.stack, "pixel_nm", None), first)
         if settings.psf is None:
             imaging_model(first, settings.pixel_nm)  # refuses an unlikely pixel size
 
@@ -265,32 +277,43 @@ class SettingsForm(QObject):
 
     def _follow_source(self) -> None:
         stack, layer = self.source.stack, self.source.layers.layer()
-        before_nm = self.optics.stated_nm
-        self.optics.stated_nm = {name: getattr(stack, name, None) for name in LENGTHS}
+        layer_id = None if stack is None else layer.unique_id
+        is_new = layer_id != self._layer_id
+        if is_new and self._layer_id is not None:
+            self._leave_stack()
+        self._layer_id = layer_id
         if stack is None:
-            self._layer_id = None
             return
-        if layer.unique_id != self._layer_id:
-            self._layer_id, self._file_nm = layer.unique_id, self.optics.stated_nm
+        if is_new:
             self._take_new_stack(stack)
             layer.events.translate.connect(self._panel.refresh)  # the region depends on these
             layer.events.affine.connect(self._panel.refresh)
             layer.events.data.connect(self._count_edit)
-        # What was typed stays, unless the layer's own scale has just changed.
-        for name, length_nm in self.optics.stated_nm.items():
-            if length_nm and length_nm != before_nm.get(name):
-                self.optics.fields[name].set_value(length_nm)
+        for name in LENGTHS:
+            stated, field = _stated_length(stack, layer, name), self.optics.fields[name]
+            # What was typed stays, unless the layer's own scale has just changed to another.
+            is_rescaled = stated != self.optics.stated.get(name) and stated.text != field.text
+            if stated.text and (is_new or is_rescaled):
+                field.take(stated)
+            self.optics.stated[name] = stated
         self._count_channels()
 
     def _count_edit(self, event: Any) -> None:
         self._edits += event.source is self.source.layers.layer()
         self._panel.refresh()
 
+    def _leave_stack(self) -> None:
+        fields = self.rows.fields
+        self.optics.leave_stack()
+        if self._is_simulated:
+            self.optics.modality.value = "fluorescence"
+            fields["volumes"].value, fields["hologram_planes"].value = False, None
+        if self._simulated_psf is not None and fields["psf"].layer_id() == self._simulated_psf:
+            fields["psf"].set_file(None)
+
     def _take_new_stack(self, stack: Stack) -> None:
         fields, simulated = self.rows.fields, simulated_settings(stack.record)
         self.optics.set_channel_count(1, None)
-        if self._is_simulated and not simulated:
-            self.optics.recall()
         self._is_simulated = bool(simulated)
         self.optics.fill_from(stack)
         self.region.forget_region()
@@ -298,8 +321,6 @@ class SettingsForm(QObject):
         fields["volumes"].value = bool(simulated) and "Z" in stack.axes and not is_refocused
         depth = (simulated.get("shape") or [None])[0]
         fields["hologram_planes"].set_value(depth if simulated.get("holograms") else None)
-        if self._simulated_psf is not None and fields["psf"].layer_id() == self._simulated_psf:
-            fields["psf"].set_file(None)
         for layer in self._panel.viewer.layers:
             if simulated and record_of(layer) == {**(stack.record or {}), ROLE_KEY: Role.PSF}:
                 fields["psf"].set_layer(layer)
@@ -313,3 +334,10 @@ class SettingsForm(QObject):
                 count = 1
             self.optics.set_channel_count(count, stack)
         self._panel.refresh()
+
+
+def _stated_length(stack: Stack, layer: Any, name: str) -> Entry:
+    """One of `LENGTHS`, which is not the file's if the layer was scaled after it was read."""
+    stated, facts = Entry.of(getattr(stack, name), origin_of(stack)), facts_of(layer)
+    is_as_read = name not in facts or stated == Entry.of(facts[name], stated.origin)
+    return stated if is_as_read else stated._replace(origin=Origin.LAYER)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from ..._workflows.check import Check, Finding, check_steps
 from ..forms.fields import Button, Note, single_shot
 from ..forms.form import Fold, side_by_side
 from ..forms.job import Background, JobRunner
+from ..forms.origins import Origin
 from ..forms.panel import Panel
 from ..layers.overlay import SourceLayer
 from ..layers.records import facts_of, record_of
@@ -145,7 +147,7 @@ class ReconstructWidget(Panel):
         self.inputs.source.look_for_frames_last()
         stack, settings, source = self.inputs.request()
         self.report.comparison.stop()
-        self.inputs.remember()
+        self.inputs.optics.remember()
         view, scheduler = view_of(self.viewer, source.layer), self.inputs.rows.scheduler.value
         steps = reconstruction_steps(
             stack, settings, scheduler=scheduler, view=view, last_run=self._last_run
@@ -164,7 +166,8 @@ class ReconstructWidget(Panel):
     def load_settings(self, path: str) -> None:
         """Fill the form from a settings file or a saved result."""
         with self.job.message.showing_errors():
-            self._load(load_record(path))
+            is_settings_file = Path(path).suffix.lower() == ".json"
+            self._load(load_record(path), Origin.LOADED if is_settings_file else Origin.RESULT)
 
     def _release(self) -> None:
         self.batch.job.cancel()
@@ -202,14 +205,14 @@ class ReconstructWidget(Panel):
         if self.report.comparison.is_on:
             self.reveal(self.report.comparison)
 
-    def _load(self, record: Mapping[str, Any]) -> None:
-        self.job.message.say(" ".join(["Loaded the settings.", *self.inputs.load(record)]))
+    def _load(self, record: Mapping[str, Any], origin: Origin) -> None:
+        self.job.message.say(" ".join(["Loaded the settings.", *self.inputs.load(record, origin)]))
 
     def _reuse(self) -> None:
         layer, stack = self.report.layer, self.inputs.source.stack
         near = [*facts_of(layer).get("sources", ())[:1], *(stack.sources[:1] if stack else ())]
         with self.job.message.showing_errors():
-            self._load(located_settings(record_of(layer), near))
+            self._load(located_settings(record_of(layer), near), Origin.RESULT)
 
     def _ask_save(self) -> None:
         dialog = ("Save settings", "speckle-settings.json", "Settings (*.json)")
