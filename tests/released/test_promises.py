@@ -5,6 +5,7 @@ import inspect
 import json
 from importlib import import_module
 from pathlib import Path
+from typing import get_args
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from run_tools import read_extras
 
 import napari_speckle
 from napari_speckle import load_settings, read_stack
+from napari_speckle._base.coded_warnings import WarningCode
 from napari_speckle._cli import main
 from napari_speckle._pipeline.report.text import summary
 from napari_speckle._pipeline.request.settings_file import settings_to_record
@@ -47,6 +49,10 @@ def test_commands_keep_their_flags(command):
     flags = {flag: action.nargs for action in parser._actions for flag in action.option_strings}
     assert RELEASED["flags"][command].items() <= flags.items()
     assert "usage" in parser.format_help()
+
+
+def test_no_warning_code_is_dropped():
+    assert set(RELEASED["warning_codes"]) <= set(get_args(WarningCode))
 
 
 def keys_in(value, prefix=""):
