@@ -112,7 +112,7 @@ def _add_model_check(entry: ImageReport, fallback: Fallback) -> None:
     share = fallback.failing_share
     entry["model_check"] = {"failing_fraction": share, "passed": not fallback.is_withheld}
     failing = f"No model of the optics fits {share:.0%} of the light"
-    remedy = "Check the focus, the values given, and that the sample held still."
+    remedy = "Check the focus, the values given, the diffuser, and that the sample held still."
     if fallback.is_withheld:
         text = f"{failing}, so no detail beyond the wide field's is shown. {remedy}"
         entry["warnings"].append(CodedWarning("model-fails", text))
