@@ -25,6 +25,8 @@ TOLERATED_LEAK = 0.03  # of the noise, in the worst pattern and among the most v
 
 # In photons². A usual camera is assumed, unless a fit that allows any camera clearly differs.
 USUAL_READ_VARIANCE, USUAL_SPREAD, ANY_SPREAD = 2.0, 0.5, 30.0
+# In photons, and likewise. Bright frames of little contrast hardly fix the line's slope without it.
+USUAL_OFFSET, OFFSET_SPREAD = 50.0, 50.0
 # No camera pixel holds more photons; a line that says so was fitted to a noise-free stack.
 MOST_PHOTONS = 1e6
 SIGNIFICANT = 4.0  # standard errors
@@ -161,11 +163,15 @@ def fit_noise(
     if has_photons:
         known_gain = None if gain is None else gain / unit
         fit = partial(_fit_line, patches, known_gain, offset_is_known, known_read)
-        (slope, intercept, read), errors = fit(ANY_SPREAD)
+        (slope, intercept, read), errors = fit(spread := ANY_SPREAD)
         if abs(read - USUAL_READ_VARIANCE * slope**2) < 3 * errors[2] or read < 0:
-            (slope, intercept, read), errors = fit(USUAL_SPREAD)
+            (slope, intercept, read), errors = fit(spread := USUAL_SPREAD)
         least_slope = max(SIGNIFICANT * errors[0], float(np.ptp(patches.level)) / MOST_PHOTONS)
         if gain or slope > least_slope:
+            if not (gain or offset_is_known):
+                surprise = read - intercept - USUAL_OFFSET * slope**2
+                if abs(surprise) < 3 * np.hypot(errors[3], OFFSET_SPREAD * slope**2):
+                    (slope, intercept, read), _ = fit(spread, slope)
             slope = known_gain or slope
             read = max(read, 0) if known_read is None else known_read
             offset = 0 if offset_is_known else (read - intercept) / slope
@@ -187,8 +193,12 @@ def _fit_line(
     offset_is_known: bool,
     read_variance: float | None,
     read_spread: float,
+    photon_for_offset: float | None = None,
 ) -> tuple[list[float], list[float]]:
     """Return the gain, the intercept and the read variance, and their standard errors.
+
+    A fourth error is that of gain × offset. Given a `photon_for_offset`, which is a rough gain, the
+    offset is drawn to the usual one.
 
     Two kinds of equation hold at each place. The mean power lies on the line. And from frame
     to frame the power follows the brightness with the same slope, except for the part of the
@@ -198,6 +208,7 @@ def _fit_line(
     power, level, spread = patches.power, patches.level, patches.level_variance
     least = max(float(np.quantile(power, 0.02)) / 2, 1e-6 * float(np.median(power)), 1e-14)
     centre = float(np.median(level))
+    to_offset = [centre, -1, 1]  # from the unknowns to gain × offset
     zero, one = np.zeros_like(power), np.ones_like(power)
     # Start from the running median against brightness, which hot pixels do not move.
     order = np.array_split(np.argsort(level), min(16, max(1, len(level) // 8)))
@@ -233,7 +244,10 @@ def _fit_line(
         if gain is not None:
             priors.append(([1, 0, 0], gain, firm))
         if offset_is_known:
-            priors.append(([-centre, 1, -1], 0, firm))
+            priors.append((to_offset, 0, firm))
+        elif photon_for_offset:
+            photon = photon_for_offset**2
+            priors.append((to_offset, USUAL_OFFSET * photon, 1 / (OFFSET_SPREAD * photon)))
         design = np.vstack(rows + [np.multiply(row, weight) for row, _, weight in priors])
         target = np.hstack(targets + [value * weight for _, value, weight in priors])
         norms = np.linalg.norm(design, axis=0).clip(1e-30)
@@ -241,4 +255,5 @@ def _fit_line(
         solution = inverse @ target
         expected, slope, read = on_line @ solution, max(solution[0], 0.0), max(solution[2], 0.0)
     slope, at_centre, read = solution.tolist()
-    return [slope, at_centre - slope * centre, read], np.linalg.norm(inverse, axis=1).tolist()
+    errors = np.linalg.norm([*inverse, to_offset @ inverse], axis=1)
+    return [slope, at_centre - slope * centre, read], errors.tolist()
