@@ -19,6 +19,9 @@ ROUNDS = 4
 NOISE_SHARE = 1e-3
 # Relative to the contrast nearby; less may be the camera's uneven gain.
 SMALLEST_FAULT = 0.1
+# A steady fault stands out of a frame's noise or, since it does not average away as that does, out
+# of the scatter between the pixels' means. Both are in standard deviations.
+FRAME_DEVIATIONS, MEAN_DEVIATIONS = 3.0, 4.0
 
 
 class _Maps(NamedTuple):
@@ -32,6 +35,7 @@ class _Maps(NamedTuple):
     ring_variance: np.ndarray
     noise: np.ndarray  # a variance
     saturated_share: np.ndarray
+    least_bias: np.ndarray  # of a steady fault
 
 
 def find_hot_pixels(
@@ -55,7 +59,8 @@ def find_hot_pixels(
     usual = _neighbour_median(mean), _neighbour_median(variance)
     rings = _ring_height(mean - np.median(mean[::4, ::4]), cutoff_per_px)
     ring_variance = _ring_height(np.sqrt(variance), cutoff_per_px) ** 2
-    maps = _Maps(mean, variance, *usual, rings, ring_variance, noise, saturated_share)
+    least_bias = _least_bias(mean - usual[0], noise)
+    maps = _Maps(mean, variance, *usual, rings, ring_variance, noise, saturated_share, least_bias)
     candidates, numbers = _candidates(maps), evenly_spaced(count, PROBED_FRAMES)
     faulty = np.zeros(mean.shape, bool)
     for attempt in range(ROUNDS):
@@ -81,9 +86,16 @@ def find_hot_pixels(
     return faulty
 
 
+def _least_bias(departures: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """In counts, from each mean's departure from its neighbours', and the noise variance."""
+    deviation = np.sqrt(noise)
+    scatter = 1.4826 * np.median(np.abs(departures[::3, ::3]) / deviation[::3, ::3])
+    return min(FRAME_DEVIATIONS, MEAN_DEVIATIONS * scatter) * deviation
+
+
 def _candidates(maps: _Maps) -> np.ndarray:
     """The (y, x) of the pixels that stand out from their neighbours' median, the worst first."""
-    least_departure = 2 * np.sqrt(maps.noise) + SMALLEST_FAULT * _relief(maps.mean) + maps.rings
+    least_departure = maps.least_bias / 1.5 + SMALLEST_FAULT * _relief(maps.mean) + maps.rings
     least_variance = np.maximum(2 * maps.usual_variance + maps.ring_variance, maps.noise)
     score = np.abs(maps.mean - maps.usual_mean) / least_departure
     score = np.maximum(score, maps.variance / least_variance)
@@ -109,7 +121,7 @@ def _fails_prediction(
     contrast = np.ptp(repair.around(maps.mean, own=True), axis=1)
     most_variance = repair.around(maps.variance, own=True).max(axis=1)
 
-    least_bias = np.maximum(3 * np.sqrt(own.noise), 7 * np.sqrt(error_noise / frame_count))
+    least_bias = np.maximum(own.least_bias, 7 * np.sqrt(error_noise / frame_count))
     departure = _agreed(bias, own.mean - own.usual_mean)
     steady = departure > least_bias + own.rings + share * contrast
     unexplained = errors.var(axis=0, ddof=1) - max(by_chance, 4) * error_noise
