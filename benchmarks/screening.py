@@ -2,7 +2,7 @@
 
     python benchmarks/screening.py [STACKS]
 
-The stacks are simulated and seeded. Only screening is run, so a thousand take under a minute.
+The stacks are simulated and seeded. Only screening is run.
 """
 
 import sys

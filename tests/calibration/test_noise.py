@@ -52,6 +52,25 @@ def test_offset_or_read_noise_gives_the_other(known):
     assert found.offset == pytest.approx(100, abs=4)
 
 
+def test_bright_frames_of_little_contrast_give_a_steady_gain():
+    scene = Scene("flat", photons=3000, contrast=0.6, count=48, side=40)
+    rates = scene.rates()
+    gains = [calibrated(replace(scene, seed=seed).record(rates)).gain for seed in range(4)]
+    assert gains == pytest.approx([2] * 4, rel=0.05)
+
+
+def test_an_unusual_offset_is_still_found():
+    found = calibrated(Scene("texture", offset=4000, count=40).record())
+    assert (found.gain, found.offset) == (pytest.approx(2, rel=0.05), pytest.approx(4000, abs=20))
+
+
+def test_dark_pixels_that_one_frame_hides_in_its_noise_are_repaired():
+    frames = Scene("flat", photons=40, contrast=0.2, count=64, side=32, pixel_nm=70).record()
+    dark = [[6, 20], [15, 8], [25, 24]]
+    frames[:, *np.transpose(dark)] -= 25  # twice a frame's noise
+    assert calibrated(frames, model_for(70)).correction.repair.pixels.tolist() == dark
+
+
 @pytest.mark.parametrize("deviation", [0, 5])
 def test_no_gain_is_claimed_without_photon_noise(deviation):
     rates = Scene().rates()
