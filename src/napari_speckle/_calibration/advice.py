@@ -11,6 +11,7 @@ import numpy as np
 from .._base import CodedWarning
 from .._optics.model import ImagingModel
 from .calibration import Calibration
+from .camera.filtering import Filtering
 from .motion.movement import Movement
 
 # The mean of fewer patterns is uneven by about a fifth (1/√30), which the eye takes for structure.
@@ -33,6 +34,12 @@ DARK_FRAME_POWER = 0.2
 MANY_HOT = 0.02
 # Light then fills even the spectrum's corners, at √½ cycles a pixel, and it is faint for 6 % more.
 NOISE_HIDDEN_CUTOFF_PER_PX = 0.75
+SIGNS_OF_FILTERING: dict[Filtering, str] = {
+    "median": "neighbouring pixels are often exactly equal, as after a median filter",
+    "smoothed": "their noise is shared between neighbouring pixels",
+    "averaged": "their noise lasts from one frame to the next",
+    "missing": "they have no noise but that of rounding",
+}
 NO_SPECKLE = CodedWarning(
     "no-speckle",
     "No speckle was found: the frames differ only by noise, brightness or position, so "
@@ -82,6 +89,17 @@ def acquisition_warnings(
             "from 0) and add mostly noise. Remove them.",
         )
     yield from excess_detail(model, calibration.excess_cutoff_per_px)
+
+
+def filtered_frames(filtering: Filtering | None) -> Iterator[CodedWarning]:
+    """If the frames' noise shows that they are not raw."""
+    if filtering is not None:
+        yield CodedWarning(
+            "altered-values",
+            f"The frames seem to have been denoised or resampled: {SIGNS_OF_FILTERING[filtering]}. "
+            "Noise may then pass for detail, so the resolution cannot be measured. Use raw frames, "
+            "with the camera's noise reduction and averaging turned off.",
+        )
 
 
 def few_frames(count: int, worth: int, fewest: int) -> Iterator[CodedWarning]:

@@ -12,6 +12,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from ..first_pass import Excerpt
 from ..known import KnownCalibration
+from .filtering import Filtering, find_filtering
 from .kriging import image_covariance
 
 # Small patches follow the speckle's brightness better; large ones reject more of its light.
@@ -134,6 +135,7 @@ class NoiseLine:
     gain: float
     offset: float
     read_variance: float
+    filtering: Filtering | None = None  # what shows that the noise is not a camera's own
 
 
 def fit_noise(
@@ -160,7 +162,9 @@ def fit_noise(
         uneven_read = tiles.cut(read_variance - read_variance.mean()) / unit**2
     patches = measure_patches(tiles.values, usable, uneven_read, cutoff_per_px)
 
+    filtering = None
     if has_photons:
+        filtering = find_filtering(tiles, usable, cutoff_per_px)
         known_gain = None if gain is None else gain / unit
         fit = partial(_fit_line, patches, known_gain, offset_is_known, known_read)
         (slope, intercept, read), errors = fit(spread := ANY_SPREAD)
@@ -181,10 +185,10 @@ def fit_noise(
                 lowest = 0 if darkest > 0 else -np.inf
                 offset = 0 if offset_is_known else min(max(offset, lowest), darkest)
                 read = max(intercept + slope * offset, 0)
-            return NoiseLine(slope * unit, offset * unit, read * unit**2)
+            return NoiseLine(slope * unit, offset * unit, read * unit**2, filtering)
     if known_read is None:
         (_, known_read, _), _ = _fit_line(patches, 0.0, False, 0.0, USUAL_SPREAD)
-    return NoiseLine(0.0, 0.0, max(known_read, 0) * unit**2)
+    return NoiseLine(0.0, 0.0, max(known_read, 0) * unit**2, filtering)
 
 
 def _fit_line(
