@@ -59,7 +59,7 @@ def find_hot_pixels(
     usual = _neighbour_median(mean), _neighbour_median(variance)
     rings = _ring_height(mean - np.median(mean[::4, ::4]), cutoff_per_px)
     ring_variance = _ring_height(np.sqrt(variance), cutoff_per_px) ** 2
-    least_bias = _least_bias(mean - usual[0], noise)
+    least_bias = _least_bias(mean - usual[0], noise, count)
     maps = _Maps(mean, variance, *usual, rings, ring_variance, noise, saturated_share, least_bias)
     candidates, numbers = _candidates(maps), evenly_spaced(count, PROBED_FRAMES)
     faulty = np.zeros(mean.shape, bool)
@@ -86,11 +86,11 @@ def find_hot_pixels(
     return faulty
 
 
-def _least_bias(departures: np.ndarray, noise: np.ndarray) -> np.ndarray:
+def _least_bias(departures: np.ndarray, noise: np.ndarray, frame_count: int) -> np.ndarray:
     """In counts, from each mean's departure from its neighbours', and the noise variance."""
     deviation = np.sqrt(noise)
     scatter = 1.4826 * np.median(np.abs(departures[::3, ::3]) / deviation[::3, ::3])
-    return min(FRAME_DEVIATIONS, MEAN_DEVIATIONS * scatter) * deviation
+    return min(FRAME_DEVIATIONS, MEAN_DEVIATIONS * max(scatter, frame_count**-0.5)) * deviation
 
 
 def _candidates(maps: _Maps) -> np.ndarray:
