@@ -13,6 +13,7 @@ from .._base import Steps
 from .._base.regions import Region, sizes
 from .._calibration import Calibration
 from .._calibration.camera.outliers import OutlierMeter
+from .._optics.measured.periodic import PeriodicLight
 from .._optics.model import ImagingModel
 from .._screening.frames import Frames
 from .._screening.patches import best_patch, clear_patch
@@ -99,10 +100,10 @@ class Source:
         `fault_variance` is that of `Observation`, if an earlier one has measured it.
         """
         pixels = prod(sizes(region))
-        splits_noise = half is not None and self.halves_share_patterns
-        spans = frame_spans(
-            self.frames.shape[0], max(1, CHUNK_VALUES // pixels), None if splits_noise else half
-        )
+        is_known = isinstance(self.model.illumination, PeriodicLight)
+        splits_noise = half is not None and self.halves_share_patterns and not is_known
+        frame_half = None if self.halves_share_patterns else half
+        spans = frame_spans(self.frames.shape[0], max(1, CHUNK_VALUES // pixels), frame_half)
         count = sum(sizes(tuple(spans)))
 
         model, unit = self.calibration.model, np.float32(self.unit)
@@ -154,6 +155,7 @@ class Source:
             if fault_variance is not None and fault_variance.any()
             else None,
             empty=None if empty is None else self._binned(empty) > 0,
+            half=half if is_known else None,
         )
         return replace(observation, noise_correlation=self._correlation(observation))
 

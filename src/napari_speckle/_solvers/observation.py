@@ -38,6 +38,8 @@ class Observation:
     noise_correlation: np.ndarray | None = None
     # In a refit, the earlier `Estimate.measurement`. Only the estimator that made it may read it.
     measurement: np.ndarray | None = None
+    # Under known patterns half 0 or 1 has every frame, and the estimator parts their errors.
+    half: int | None = None
 
     @property
     def degrees_of_freedom(self) -> int:

@@ -1,0 +1,1 @@
+"""Fringes and grids of spots: finding their patterns, and fitting the sample under them."""

@@ -1,0 +1,162 @@
+"""The estimator for fringes and grids of spots, which takes each frame's pattern as known."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage
+
+from ..._base import Steps, part_of
+from ..._optics.measured.periodic import PeriodicLight
+from ..estimator import Estimate, Estimator, HalfFit, Tuning, TuningOptions
+from ..observation import HAZE_SIGMA_NYQUIST_PX, Observation
+from .misfit import PatternMisfit, first_estimate, level_of
+from .peaks import bin_per_nm
+from .waves import WaveImages, mean_light, pixel_weights, wide_field_sample
+
+# Weights are tried at whole powers of the ratio, downwards from the heaviest.
+HEAVIEST_WEIGHT, WEIGHT_RATIO, WEIGHT_COUNT = 256.0, 4.0, 8
+FIRST_WEIGHT, HELD_OUT_SHARE = 4.0, 0.25
+# For each weight that is tried, and for a block before and after its patterns are refined.
+TUNING_EVALUATIONS, FIRST_EVALUATIONS, LAST_EVALUATIONS = 8, 10, 30
+# Combinations of the frames with less than this share of the strongest one's pattern are left out.
+FAINTEST_COMBINATION = 0.03
+# Gauss-Newton steps, which follow a wave that distortion has moved by up to a bin.
+ALIGNING_STEPS = 3
+# A block's amplitudes are expected to differ from those that were measured by this share.
+AMPLITUDE_ERROR = 0.1
+# Of the changing light. Real optics leave up to half as much unexplained.
+TOLERATED_ERROR = 1.0
+# The noise is known to about this share.
+NOISE_ERROR = 0.3
+
+
+class PatternFit(Estimator):
+    """Minimises `PatternMisfit` plus a roughness penalty, for a model with a `PeriodicLight`.
+
+    It takes the place of the speckle's estimators when such light is found, so no setting names it.
+    """
+
+    name, label = "patterns", "Known patterns"
+    phrase = (
+        "a weighted least-squares fit of the frames under periodic patterns, whose wave vectors, "
+        "phases and amplitudes were estimated from the frames themselves"
+    )
+    costs = (5.0, 3.0)
+
+    def tune(
+        self, own: Observation, other: Observation, options: TuningOptions, earlier: HalfFit | None
+    ) -> Steps[HalfFit]:
+        """The `other` half has the same patterns, so frequencies of its `own` are held out."""
+        whole, sample = yield from part_of(_first_fit(own), 0, 0.3)
+        field, misfit, level = own.field, whole.of_half(own.half), level_of(own.field, sample)
+        is_held = np.random.default_rng(own.half).random(misfit.data.shape) < HELD_OUT_SHARE
+        fitted, held_out = (
+            replace(misfit, precision=misfit.precision * used) for used in (~is_held, is_held)
+        )
+        # That fit has seen what is held out.
+        sample = first_estimate(field, wide_field_sample(own) / whole.mean_light, own.field.model.illumination.haze_fraction)
+        best = (np.inf, HEAVIEST_WEIGHT, sample)
+        for power in range(WEIGHT_COUNT):
+            weight = HEAVIEST_WEIGHT / WEIGHT_RATIO**power
+            solving = fitted.solve(sample, weight, level, TUNING_EVALUATIONS)
+            sample = (yield from part_of(solving, 1 - 0.7 ** (power + 1), 1 - 0.7 ** (power + 2))).point
+            score = held_out(sample)[0]
+            print("DBG", weight, score, score*2/is_held.sum())
+            if score >= best[0]:
+                break
+            best = score, weight, sample
+        _, tuned, sample = best
+        sample = (yield from part_of(misfit.solve(sample, tuned, level, TUNING_EVALUATIONS), 1, 1)).point
+        weight, delivered = (options.regularisation or tuned) / options.sharpening, None
+        if weight != tuned:
+            solving = misfit.solve(sample, weight, level, 2 * TUNING_EVALUATIONS)
+            delivered = (yield from part_of(solving, 1, 1)).point
+        return HalfFit(
+            Tuning(weight, uses_mean=True, level=level),
+            sample,
+            misfit.back_projected(misfit.data),
+            field.inner,
+            field.grid.spacing_nm,
+            float(own.mean.mean()),
+            delivered,
+        )
+
+    def reweighted(
+        self, observation: Observation, tuning: Tuning, sample: np.ndarray, old_weight: float
+    ) -> None:
+        return None
+
+    def fit(
+        self, observation: Observation, tuning: Tuning, start: np.ndarray | None
+    ) -> Steps[Estimate]:
+        misfit, sample = yield from part_of(_first_fit(observation), 0, 0.3)
+        misfit = misfit.of_half(observation.half)
+        solving = misfit.solve(sample, tuning.regularisation, tuning.level, LAST_EVALUATIONS)
+        found = yield from part_of(solving, 0.3, 1)
+
+        def test() -> Steps[np.ndarray]:
+            yield 0.0
+            return _misfit_map(misfit, found.point)
+
+        return Estimate(found.point, FIRST_EVALUATIONS + found.evaluations, found.last_change, test)
+
+
+def _first_fit(observation: Observation) -> Steps[tuple[PatternMisfit, np.ndarray]]:
+    """A rough sample, and the misfit with the amplitudes and the errors that it shows."""
+    misfit, start = aligned_misfit(observation)
+    level = level_of(observation.field, start)
+    found = yield from misfit.solve(start, FIRST_WEIGHT, level, FIRST_EVALUATIONS)
+    return _refined(misfit, found.point).with_errors_of(found.point), found.point
+
+
+def aligned_misfit(observation: Observation) -> tuple[PatternMisfit, np.ndarray]:
+    """A region's misfit, with each wave's phase and vector as they are there; and a first sample.
+
+    The frames are read once, into as many combinations as the patterns have dimensions.
+    """
+    field, light = observation.field, observation.field.model.illumination
+    assert isinstance(light, PeriodicLight)
+    parts = np.hstack([light.amplitudes.real, light.amplitudes.imag])
+    basis, strengths, _ = np.linalg.svd(parts, full_matrices=False)
+    basis = basis[:, strengths > FAINTEST_COMBINATION * strengths[0]].T.astype(field.dtype)
+    departures, done = np.zeros((len(basis), *field.camera_shape), field.dtype), 0
+    for chunk in observation.fluctuations():
+        departures += np.tensordot(basis[:, done : done + len(chunk)], chunk, 1)
+        done += len(chunk)
+
+    vectors, amplitudes = light.wave_vectors_per_nm, basis @ light.amplitudes
+    seen = wide_field_sample(observation)
+    standing = mean_light(observation, seen, vectors)
+    sample = seen / standing
+    waves = WaveImages(observation, sample, vectors)
+    departures = waves.without_flicker(departures)
+    for _ in range(ALIGNING_STEPS):
+        vectors = vectors + (steps := waves.vector_steps(departures, amplitudes))
+        if np.abs(steps / bin_per_nm(field)).max() < 0.02:
+            break
+        waves = WaveImages(observation, sample, vectors)
+    # The moduli are kept, or each block would have a brightness of its own.
+    amplitudes = amplitudes * np.exp(1j * np.angle(waves.gains(departures, amplitudes)))
+    haze = light.haze_fraction
+    misfit = PatternMisfit.of(observation, departures, (vectors, amplitudes), standing, haze)
+    return misfit, first_estimate(field, sample, haze)
+
+
+def _refined(misfit: PatternMisfit, sample: np.ndarray) -> PatternMisfit:
+    """With the amplitudes that suit a fitted sample, at the same overall strength."""
+    waves, before = WaveImages(misfit.observation, sample, misfit.vectors), misfit.amplitudes
+    spread = AMPLITUDE_ERROR * float(np.abs(before).max())
+    after, _ = waves.regress(misfit.data[1:], before, spread)
+    return replace(misfit, amplitudes=after * np.linalg.norm(before) / np.linalg.norm(after))
+
+
+def _misfit_map(misfit: PatternMisfit, sample: np.ndarray) -> np.ndarray:
+    """The changes that the fit leaves beyond their noise, over those that it explains, locally."""
+    observation, explained = misfit.observation, misfit.predicted(sample)[1:]
+    sigma_px = HAZE_SIGMA_NYQUIST_PX * observation.field.model.nyquist_px[-1]
+    left, signal, noise = (
+        ndimage.gaussian_filter((pixel_weights(observation) * each).mean(axis=0), sigma_px)
+        for each in ((misfit.data[1:] - explained) ** 2, explained**2, observation.noise_variance)
+    )
+    excess = (left - (1 + NOISE_ERROR) * noise).clip(0)
+    return (np.sqrt(excess / (signal + noise + 1e-9)) / TOLERATED_ERROR).astype(np.float32)

@@ -1,0 +1,119 @@
+"""Recognising fringes and grids of spots in the frames, and measuring each frame's pattern."""
+
+import numpy as np
+
+from ..._base import Steps, part_of
+from ..._optics.measured.periodic import PeriodicLight
+from ..observation import HAZE_SIGMA_NYQUIST_PX, Observation
+from .misfit import PatternMisfit, first_estimate, level_of
+from .peaks import harmonics, is_among, product_peaks
+from .waves import GREATEST_AMPLITUDE, WaveImages, mean_light, pixel_weights, wide_field_sample
+
+# The waves are sought in so many frames: all of a set of five phases in five directions.
+SEARCHED_FRAMES = 25
+# Each round finds the harmonics that the last one's waves hid.
+MOST_ROUNDS, MOST_WAVES = 4, 100
+# A wave whose amplitudes correlate so well with a stronger one's is that wave's moiré.
+SAME_COURSE = 0.9
+# Of the frames' changes beyond their noise, which the waves must explain.
+LEAST_EXPLAINED = 0.5
+# Of the fit that tests the waves.
+WEIGHT, EVALUATIONS = 1.0, 12
+MOST_HAZE = 0.95
+
+
+def find_periodic_light(observation: Observation) -> Steps[PeriodicLight | None]:
+    """The waves that light the frames, or None if the light is speckle.
+
+    Sharp peaks propose the waves, and they are believed if one sample under them gives the frames.
+    """
+    field, departures = observation.field, _some_departures(observation)
+    yield 0.0
+    vectors = product_peaks(observation, departures, np.zeros((0, 2)))
+    if not len(vectors):
+        return None
+    vectors, sample, standing = yield from part_of(_all_waves(observation, departures, vectors), 0, 0.5)
+    waves = WaveImages(observation, sample, vectors)
+    amplitudes, departures = waves.regress(departures)[0], waves.without_flicker(departures)
+    misfit = PatternMisfit.of(observation, departures, (vectors, amplitudes), standing, 0.0)
+    contrast = _contrast(misfit, sample)
+    haze = 1 - 1 / contrast
+    misfit = PatternMisfit.of(observation, departures, (vectors, contrast * amplitudes), standing, haze)
+    start = first_estimate(field, sample, haze)
+    solving = misfit.with_errors_of(start).solve(start, WEIGHT, level_of(field, start), EVALUATIONS)
+    waves = WaveImages(observation, (yield from part_of(solving, 0.5, 1)).point, vectors)
+    share = _explained_share(observation, departures, waves.residuals(departures))
+    print("DBG", len(vectors), contrast, share)
+    if share < LEAST_EXPLAINED:
+        return None
+    every = np.concatenate([waves.regress(chunk)[0] for chunk in observation.fluctuations()])
+    return PeriodicLight(vectors, every, haze, field.model.blur.cutoff_per_nm[-1])
+
+
+def _some_departures(observation: Observation) -> np.ndarray:
+    # At random, since every n-th frame could fall in step with the patterns.
+    is_taken = np.random.default_rng(0).permutation(observation.frame_count) < SEARCHED_FRAMES
+    taken, done = [], 0
+    for chunk in observation.fluctuations():
+        taken.append(chunk[is_taken[done : done + len(chunk)]])
+        done += len(chunk)
+    return np.concatenate(taken)
+
+
+def _all_waves(
+    observation: Observation, departures: np.ndarray, new: np.ndarray
+) -> Steps[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Matching pursuit from the `new` wave vectors. Gives all, the sample, and the mean light."""
+    seen, vectors = wide_field_sample(observation), new[:0]
+    for number in range(MOST_ROUNDS):
+        yield number / MOST_ROUNDS
+        count, vectors = len(vectors), np.vstack([vectors, new])[:MOST_WAVES]
+        standing = mean_light(observation, seen, vectors)
+        sample = seen / standing
+        waves = WaveImages(observation, sample, vectors)
+        amplitudes, _ = waves.regress(departures)
+        vectors = vectors + waves.vector_steps(departures, amplitudes)
+        vectors = vectors[_of_the_light(observation, vectors, amplitudes)]
+        if len(vectors) <= count or number + 1 == MOST_ROUNDS:
+            break
+        left = WaveImages(observation, sample, vectors).residuals(departures)
+        new = product_peaks(observation, left, vectors)
+    return vectors, sample, standing
+
+
+def _of_the_light(
+    observation: Observation, vectors: np.ndarray, amplitudes: np.ndarray
+) -> list[int]:
+    """The waves that are not the beat of a stronger one with a grating in the sample.
+
+    Such a beat changes from frame to frame as that wave does. So may a harmonic, in coarse steps.
+    """
+    norms = np.linalg.norm(amplitudes, axis=0)
+    courses = amplitudes / (norms + 1e-30)
+    likeness = np.maximum(np.abs(courses.T @ courses), np.abs(courses.conj().T @ courses))
+    kept: list[int] = []
+    for wave in np.argsort(-norms).tolist():
+        is_new = likeness[wave, kept].max(initial=0) < SAME_COURSE
+        if is_new or is_among(observation.field, vectors[wave], harmonics(vectors[kept])):
+            kept.append(wave)
+    return kept
+
+
+def _contrast(misfit: PatternMisfit, sample: np.ndarray) -> float:
+    """How much more the waves modulate the sample's detail than the mean frame with its haze."""
+    smooth = misfit.field.smoothed(sample, HAZE_SIGMA_NYQUIST_PX)
+    root = np.sqrt(pixel_weights(misfit.observation))
+    parts = (sample - smooth, smooth, np.full_like(smooth, smooth.mean()))
+    design = np.array([(root * misfit.predicted(part)[1:]).ravel() for part in parts], float)
+    # About 1 for the first two and 0 for the last, where the frames do not tell.
+    right = design @ (root * misfit.data[1:]).ravel() + [1, 1, 0]
+    contrast = np.linalg.solve(design @ design.T + np.eye(3), right)[0]
+    most = min(GREATEST_AMPLITUDE / np.abs(misfit.amplitudes).max(), 1 / (1 - MOST_HAZE))
+    return float(max(1, min(contrast, most)))
+
+
+def _explained_share(observation: Observation, departures: np.ndarray, left: np.ndarray) -> float:
+    weights = pixel_weights(observation)
+    noise = np.mean(weights * observation.noise_variance) * (1 - 1 / observation.frame_count)
+    before, after = (np.mean(weights * each**2) for each in (departures, left))
+    return float((before - after) / max(before - noise, 1e-30))
