@@ -8,12 +8,12 @@ import numpy as np
 
 from .._base import Steps, part_of
 from .._base.regions import Region, sizes
-from .._optics.measured.illumination import Fringes
+from .._optics.measured.periodic import PeriodicLight
 from .._solvers.blind.optics_fit import Freedom, OpticsFit, agrees_with, fit_optics
-from .._solvers.blind.parameters import FieldOptics, field_terms
+from .._solvers.blind.parameters import COUNT, TERMS, FieldOptics, field_terms
 from .._solvers.blind.patch import Patch, prepare_patch
-from .._solvers.blind.periodic_light import find_periodic_light
 from .._solvers.kld.tiles import TILE_NYQUIST_PX
+from .._solvers.periodic.recognition import find_periodic_light
 from .source import Source
 
 # Three patches a side tell a tilt from a curved field, and both from a plain defocus.
@@ -36,10 +36,10 @@ class EstimatedOptics:
     is_shared: bool = False  # with the first image of the series
 
     @property
-    def periodic_light(self) -> Fringes | None:
+    def periodic_light(self) -> PeriodicLight | None:
         """The fringes or the grid of spots that were found in place of speckle, if any."""
         light = self.fit.illumination
-        return light if self.freedom.speckle and isinstance(light, Fringes) else None
+        return light if isinstance(light, PeriodicLight) else None
 
     def applied_to(self, source: Source) -> Source:
         """A copy of the source that observes through these optics."""
@@ -105,15 +105,15 @@ def estimate_optics(
     `activity` is a (y, x) image of the `field`, which is highest where the frames say most.
     """
     centre, half_size = _middle(field), np.divide(sizes(field), 2)
-    light = None
     if freedom.speckle:
         side = round(SPECTRUM_NYQUIST_PX * source.calibration.model.nyquist_px[-1])
         window = source.most_active_patch(activity, [side] * 2, field)
         observing = source.observe(window, fault_variance=np.zeros(()))  # none is sought
         observation = yield from part_of(observing, 0, 0)
-        light = yield from part_of(find_periodic_light(observation), 0, 0)
-    if light is not None:
-        source = _with_model(source, illumination=light)
+        if light := (yield from part_of(find_periodic_light(observation), 0, 0)):
+            kept = OpticsFit(source.calibration.model.blur, light, np.zeros((COUNT, TERMS)), None)
+            everywhere = FieldOptics(kept.coefficients, centre, half_size, np.array([centre] * 2))
+            return EstimatedOptics(kept, everywhere, replace(freedom, psf=False, speckle=False))
 
     def prepare(regions: list[Region], like: Patch | None) -> Steps[list[Patch]]:
         patches: list[Patch] = []
@@ -128,7 +128,7 @@ def estimate_optics(
 
     regions, reserve = lay_out_patches(source, activity, field)
     patches = yield from part_of(prepare(regions, None), 0, PREPARING_SHARE)
-    if first is not None and light is first.periodic_light is None:
+    if first is not None and first.periodic_light is None:
         checking = agrees_with(patches, freedom, first.fit)
         if (yield from part_of(checking, PREPARING_SHARE, 0.3)):
             return replace(first, is_shared=True)

@@ -14,9 +14,9 @@ from .._calibration import KnownCalibration
 from .._optics.model import Grid, ImagingModel
 from .._screening.frames import SMALLEST_SIDE_PX, FrameView
 from .._solvers import VarianceMatching
-from .._solvers.blind.periodic_light import find_periodic_light
 from .._solvers.cross_validation import VARIANCE_WEIGHTS
 from .._solvers.estimator import Tuning
+from .._solvers.periodic.recognition import find_periodic_light
 from .._solvers.variance.misfit import measure_variance
 from .._statistics.resolution import ring_correlation
 from .calibrated_stack import calibrate_stack

@@ -2,6 +2,7 @@
 
 from .estimator import Estimator
 from .kld.estimator import DivergenceFit
+from .periodic.estimator import PatternFit
 from .square_root import SquareRoot
 from .variance.estimator import VarianceMatching
 from .wide_field import Deconvolution
@@ -10,3 +11,7 @@ from .wide_field import Deconvolution
 ESTIMATORS: dict[str, Estimator] = {
     each.name: each for each in (DivergenceFit(), VarianceMatching(), Deconvolution(), SquareRoot())
 }
+# Stands in for the speckle's estimators under fringes or a grid of spots, so no setting names it.
+PATTERN_FIT = PatternFit()
+# Whatever a report may name as its method.
+REPORTED_ESTIMATORS = ESTIMATORS | {PATTERN_FIT.name: PATTERN_FIT}

@@ -15,9 +15,6 @@ from .recipe import Recipe
 
 Shape = tuple[int, ...]
 
-# The grid holds this multiple of the cutoff. The rest, up to 2, has too few pairs of frequencies to
-# be seen, and would cost a third point a pixel at the usual sampling.
-HELD_OVER_CUTOFF = 1.88
 # Light from this far outside the frame, in Nyquist pixels, is still modelled, by dimension.
 REACH_NYQUIST_PX = {2: 4, 3: 3}
 
@@ -71,7 +68,8 @@ class Field:
 
     @classmethod
     def _around(cls, model: ImagingModel, camera_shape: Shape) -> "Field":
-        factors, margins = [max(1, ceil(HELD_OVER_CUTOFF / size)) for size in model.nyquist_px], []
+        held = Recipe.of(model).held_over_cutoff
+        factors, margins = [max(1, ceil(held / size)) for size in model.nyquist_px], []
         for size, reach in zip(camera_shape, reach_px(model), strict=True):
             # The far margin has room beyond the reach, in which it fades out.
             total = fft.next_fast_len(size + 2 * reach + max(2, reach // 2), real=True)

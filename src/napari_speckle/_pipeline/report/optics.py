@@ -6,6 +6,7 @@ import numpy as np
 from scipy import fft
 
 from ..._base import CodedWarning
+from ..._optics.measured.periodic import PeriodicLight
 from ..._optics.model import Blur, Grid, ImagingModel
 from ..._optics.optics import Optics, detection_pupil, illumination_pupil
 from ..._optics.theory.objective import MODES, Objective, planes_in_reach
@@ -25,6 +26,8 @@ WATER_NA_RANGE = (1.25, 1.4)
 NOTABLE_LOST_APERTURE = 0.93
 # Of the finest grain that the stated optics allow, and of one direction's over another's.
 NOTABLY_COARSER = 1.5
+# Of a pattern's reach in two directions. Fringes in three directions stay under 1.2.
+NOTABLY_ONE_SIDED = 1.3
 
 # The modes behind each aberration, its name, and what to do about it.
 ABERRATIONS = {
@@ -121,10 +124,7 @@ def add_optics(
             findings += _speckle_findings(grains_nm, optics)
     if estimated.periodic_light is not None:
         entry["speckle"] = "periodic"
-        period_nm = 1 / np.hypot(*estimated.periodic_light.peak_frequencies_per_nm.T).min()
-        findings.append(
-            f"The light is no speckle, but a pattern that repeats every {period_nm:.0f} nm."
-        )
+        findings += _periodic_findings(estimated.periodic_light)
     if stretch := departures[AXIAL_STRETCH]:
         entry["axial_stretch"] = float(np.exp(stretch))
         findings.append(
@@ -219,3 +219,18 @@ def _speckle_findings(grains_nm: np.ndarray, optics: Optics) -> Iterator[str]:
             "the objective's pupil, and check the focus: a sample far from it looks the same."
         )
         yield CodedWarning("coarse-speckle", text)
+
+
+def _periodic_findings(light: PeriodicLight) -> Iterator[str]:
+    yield (
+        f"The light is no speckle, but a pattern that repeats every {light.period_nm:.0f} nm. "
+        "It was measured in each frame and taken as known, in place of the method for speckle."
+    )
+    reaches = light.detection_cutoff_per_nm + light.reaches_per_nm()
+    if reaches.max() > NOTABLY_ONE_SIDED * reaches.min():
+        text = (
+            f"The patterns reach {1 / reaches.max():.0f} nm in their best direction, but only "
+            f"{1 / reaches.min():.0f} nm in their worst, which limits the stated resolution. "
+            "Record fringes in three directions, and reconstruct them together."
+        )
+        yield CodedWarning("streaked-speckle", text)

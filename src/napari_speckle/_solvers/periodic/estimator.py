@@ -15,7 +15,7 @@ from .waves import WaveImages, mean_light, pixel_weights, wide_field_sample
 
 # Weights are tried at whole powers of the ratio, downwards from the heaviest.
 HEAVIEST_WEIGHT, WEIGHT_RATIO, WEIGHT_COUNT = 256.0, 4.0, 8
-FIRST_WEIGHT, HELD_OUT_SHARE = 4.0, 0.25
+FIRST_WEIGHT = 4.0  # of the fit that shows the errors of the model
 # For each weight that is tried, and for a block before and after its patterns are refined.
 TUNING_EVALUATIONS, FIRST_EVALUATIONS, LAST_EVALUATIONS = 8, 10, 30
 # Combinations of the frames with less than this share of the strongest one's pattern are left out.
@@ -29,7 +29,7 @@ TOLERATED_ERROR = 1.0
 # The noise is known to about this share.
 NOISE_ERROR = 0.3
 
-
+import os; DBG=os.environ.get("DBG")
 class PatternFit(Estimator):
     """Minimises `PatternMisfit` plus a roughness penalty, for a model with a `PeriodicLight`.
 
@@ -46,27 +46,23 @@ class PatternFit(Estimator):
     def tune(
         self, own: Observation, other: Observation, options: TuningOptions, earlier: HalfFit | None
     ) -> Steps[HalfFit]:
-        """The `other` half has the same patterns, so frequencies of its `own` are held out."""
+        """The `other` half has the same frames, and differs by the opposite draw of errors."""
         whole, sample = yield from part_of(_first_fit(own), 0, 0.3)
-        field, misfit, level = own.field, whole.of_half(own.half), level_of(own.field, sample)
-        is_held = np.random.default_rng(own.half).random(misfit.data.shape) < HELD_OUT_SHARE
-        fitted, held_out = (
-            replace(misfit, precision=misfit.precision * used) for used in (~is_held, is_held)
-        )
-        # That fit has seen what is held out.
-        sample = first_estimate(field, wide_field_sample(own) / whole.mean_light, own.field.model.illumination.haze_fraction)
+        misfit, held_out = whole.of_half(own.half), whole.of_half(other.half)
+        field, level = own.field, level_of(own.field, sample)
+        # The halves must share no fine detail from their start.
+        sample = field.smoothed(sample, 1)
         best = (np.inf, HEAVIEST_WEIGHT, sample)
         for power in range(WEIGHT_COUNT):
             weight = HEAVIEST_WEIGHT / WEIGHT_RATIO**power
-            solving = fitted.solve(sample, weight, level, TUNING_EVALUATIONS)
-            sample = (yield from part_of(solving, 1 - 0.7 ** (power + 1), 1 - 0.7 ** (power + 2))).point
-            score = held_out(sample)[0]
-            print("DBG", weight, score, score*2/is_held.sum())
-            if score >= best[0]:
+            solving = misfit.solve(sample, weight, level, TUNING_EVALUATIONS)
+            done = 1 - 0.7 ** (power + 1)  # their number is not known
+            sample = (yield from part_of(solving, done, 0.3 + 0.7 * done)).point
+            if DBG: print("DBG", weight, held_out(sample)[0]*2/misfit.data.size)
+            if (score := held_out(sample)[0]) >= best[0]:
                 break
             best = score, weight, sample
         _, tuned, sample = best
-        sample = (yield from part_of(misfit.solve(sample, tuned, level, TUNING_EVALUATIONS), 1, 1)).point
         weight, delivered = (options.regularisation or tuned) / options.sharpening, None
         if weight != tuned:
             solving = misfit.solve(sample, weight, level, 2 * TUNING_EVALUATIONS)
@@ -74,7 +70,7 @@ class PatternFit(Estimator):
         return HalfFit(
             Tuning(weight, uses_mean=True, level=level),
             sample,
-            misfit.back_projected(misfit.data),
+            misfit.unfitted_image(),
             field.inner,
             field.grid.spacing_nm,
             float(own.mean.mean()),

@@ -85,6 +85,10 @@ class PatternMisfit:
             total += pattern * self.field.blur_adjoint(image)
         return total
 
+    def unfitted_image(self) -> np.ndarray:
+        """The back projection of the data, in which no prior has a part."""
+        return self.back_projected(cosine_images(self.precision * cosine_spectra(self.data)))
+
     def with_errors_of(self, sample: np.ndarray) -> "PatternMisfit":
         """A copy whose V is at least what a fitted sample leaves, image by image and ring by ring.
 

@@ -16,7 +16,7 @@ MOST_ROUNDS, MOST_WAVES = 4, 100
 # A wave whose amplitudes correlate so well with a stronger one's is that wave's moiré.
 SAME_COURSE = 0.9
 # Of the frames' changes beyond their noise, which the waves must explain.
-LEAST_EXPLAINED = 0.5
+LEAST_EXPLAINED = 0.3
 # Of the fit that tests the waves.
 WEIGHT, EVALUATIONS = 1.0, 12
 MOST_HAZE = 0.95
@@ -43,7 +43,8 @@ def find_periodic_light(observation: Observation) -> Steps[PeriodicLight | None]
     solving = misfit.with_errors_of(start).solve(start, WEIGHT, level_of(field, start), EVALUATIONS)
     waves = WaveImages(observation, (yield from part_of(solving, 0.5, 1)).point, vectors)
     share = _explained_share(observation, departures, waves.residuals(departures))
-    print("DBG", len(vectors), contrast, share)
+    import os
+    if os.environ.get("DBG"): print("DBG", len(vectors), contrast, share)
     if share < LEAST_EXPLAINED:
         return None
     every = np.concatenate([waves.regress(chunk)[0] for chunk in observation.fluctuations()])
