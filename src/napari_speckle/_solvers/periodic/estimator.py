@@ -14,8 +14,10 @@ from .peaks import bin_per_nm
 from .waves import WaveImages, mean_light, pixel_weights, wide_field_sample
 
 # Weights are tried at whole powers of the ratio, downwards from the heaviest.
-HEAVIEST_WEIGHT, WEIGHT_RATIO, WEIGHT_COUNT = 256.0, 4.0, 8
-FIRST_WEIGHT = 4.0  # of the fit that shows the errors of the model
+HEAVIEST_WEIGHT, WEIGHT_RATIO, WEIGHT_COUNT = 256.0, 4.0, 7
+FIRST_WEIGHT = 1.0  # of the fit that shows the errors of the model
+# A prediction of the frames hardly feels noise at the frequencies that they pass only faintly.
+HEAVIER = 2.0
 # For each weight that is tried, and for a block before and after its patterns are refined.
 TUNING_EVALUATIONS, FIRST_EVALUATIONS, LAST_EVALUATIONS = 8, 10, 30
 # Combinations of the frames with less than this share of the strongest one's pattern are left out.
@@ -63,8 +65,8 @@ class PatternFit(Estimator):
                 break
             best = score, weight, sample
         _, tuned, sample = best
-        weight, delivered = (options.regularisation or tuned) / options.sharpening, None
-        if weight != tuned:
+        tuned, delivered = HEAVIER * tuned, None
+        if (weight := (options.regularisation or tuned) / options.sharpening) != tuned:
             solving = misfit.solve(sample, weight, level, 2 * TUNING_EVALUATIONS)
             delivered = (yield from part_of(solving, 1, 1)).point
         return HalfFit(

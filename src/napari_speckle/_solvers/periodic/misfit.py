@@ -14,10 +14,8 @@ from ..priors.roughness import Roughness
 from .rings import CosineRings, cosine_images, cosine_spectra
 from .waves import patterns, pixel_weights
 
-# No model of a real microscope gives its images to better than this share.
-MODEL_ERROR = 0.03
-# The haze is known to this share of itself, and fades from this share of the cutoff on.
-HAZE_ERROR, HAZE_OVER_CUTOFF = 1.0, 0.15
+# The haze is as uncertain as it is bright, and fades from this share of the cutoff on.
+HAZE_OVER_CUTOFF = 0.15
 # Steps smaller than this share of φ change nothing that can be seen.
 TOLERANCE = 0.002
 # Positivity holds even the frequencies that the frames do not, by this share of the greatest.
@@ -56,9 +54,9 @@ class PatternMisfit:
         mean = observation.frame_count**0.5 * in_focus
         data = np.concatenate([mean[None], departures]).astype(field.dtype)
         rings = CosineRings(field.model, field.camera_shape)
-        power = rings.power(cosine_spectra(data * np.sqrt(pixel_weights(observation))))
-        variance = 1 + MODEL_ERROR**2 * power
-        haze = HAZE_ERROR * haze_fraction / (1 - haze_fraction)
+        power = rings.power(cosine_spectra(data[:1] * np.sqrt(pixel_weights(observation))))
+        variance = np.ones_like(data)
+        haze = haze_fraction / (1 - haze_fraction)
         variance[0] += power[0] * (haze / (1 + (rings.over_cutoff / HAZE_OVER_CUTOFF) ** 2)) ** 2
         return cls(observation, data, *waves, mean_light, variance, 1 / variance)
 
@@ -102,9 +100,12 @@ class PatternMisfit:
         """Half 0 or 1: the data plus or minus a draw of their errors, which makes them independent."""
         if half is None:
             return self
-        draw = np.random.default_rng(0).standard_normal(self.data.shape, np.float32)
-        errors = cosine_images(draw / np.sqrt(self.precision))
+        draws = np.random.default_rng(0).standard_normal((len(self.data) + 1, *self.data.shape[1:]))
+        errors = cosine_images(draws[1:] / np.sqrt(self.precision))
         errors *= np.sqrt(self.observation.noise_variance)
+        # An uneven camera marks all the images alike, much as fine detail of the sample would.
+        lit = np.concatenate([self._whole_mean[None], self.data[1:]])
+        errors = (errors + self._fixed_pattern() * draws[0] * lit).astype(self.data.dtype)
         return replace(self, data=self.data + (-1) ** half * errors, precision=self.precision / 2)
 
     def solve(self, start: np.ndarray, weight: float, level: float, most: int) -> Steps[Solution]:
@@ -133,6 +134,17 @@ class PatternMisfit:
             tolerance=TOLERANCE,
         )
         return replace(found, point=found.point**2)
+
+    def _fixed_pattern(self) -> float:
+        """The spread of the pixels' gains, from what the mean holds beyond the cutoff."""
+        spectrum = self._spectra(self._whole_mean)
+        beyond = spectrum[CosineRings(self.field.model, spectrum.shape).over_cutoff > 1]
+        excess = max(float(np.mean(beyond**2)) - 1, 0) if beyond.size else 0.0
+        return float(np.sqrt(excess / (np.mean(spectrum**2) + 1)))
+
+    @property
+    def _whole_mean(self) -> np.ndarray:
+        return self.observation.frame_count**0.5 * self.observation.mean
 
     def _spectra(self, images: np.ndarray) -> np.ndarray:
         return cosine_spectra(self._root_weights * images)

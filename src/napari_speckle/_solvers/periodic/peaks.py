@@ -14,8 +14,8 @@ RING_BINS = 3
 RING_QUANTILE = 0.9
 # Over its ring: for a peak anywhere, and for one at the sum or difference of two known waves.
 LONE_RATIO, HARMONIC_RATIO = 4.0, 1.7
-# Of the cutoff. The passbands that a finer wave shifts apart hardly overlap.
-FINEST_WAVE = 1.6
+# Of the cutoff. Light through the same objective is finer by no more than its Stokes shift.
+FINEST_WAVE = 1.35
 # Keeps a pattern's product with the mean from being all in the one brightest body.
 LEVELLING_SIGMA_NYQUIST_PX = 4
 

@@ -4,15 +4,18 @@ import numpy as np
 
 from ..._base import Steps, part_of
 from ..._optics.measured.periodic import PeriodicLight
+from ..field import Field
 from ..observation import HAZE_SIGMA_NYQUIST_PX, Observation
 from .misfit import PatternMisfit, first_estimate, level_of
-from .peaks import harmonics, is_among, product_peaks
+from .peaks import RING_BINS, harmonics, is_among, product_peaks
 from .waves import GREATEST_AMPLITUDE, WaveImages, mean_light, pixel_weights, wide_field_sample
 
 # The waves are sought in so many frames: all of a set of five phases in five directions.
 SEARCHED_FRAMES = 25
 # Each round finds the harmonics that the last one's waves hid.
 MOST_ROUNDS, MOST_WAVES = 4, 100
+# In nine frames, chance gives a wave this significance once in 20,000 times.
+LEAST_SIGNIFICANCE = 3.0
 # A wave whose amplitudes correlate so well with a stronger one's is that wave's moiré.
 SAME_COURSE = 0.9
 # Of the frames' changes beyond their noise, which the waves must explain.
@@ -33,6 +36,8 @@ def find_periodic_light(observation: Observation) -> Steps[PeriodicLight | None]
     if not len(vectors):
         return None
     vectors, sample, standing = yield from part_of(_all_waves(observation, departures, vectors), 0, 0.5)
+    if not len(vectors):
+        return None
     waves = WaveImages(observation, sample, vectors)
     amplitudes, departures = waves.regress(departures)[0], waves.without_flicker(departures)
     misfit = PatternMisfit.of(observation, departures, (vectors, amplitudes), standing, 0.0)
@@ -65,7 +70,7 @@ def _all_waves(
     observation: Observation, departures: np.ndarray, new: np.ndarray
 ) -> Steps[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """Matching pursuit from the `new` wave vectors. Gives all, the sample, and the mean light."""
-    seen, vectors = wide_field_sample(observation), new[:0]
+    field, seen, vectors = observation.field, wide_field_sample(observation), new[:0]
     for number in range(MOST_ROUNDS):
         yield number / MOST_ROUNDS
         count, vectors = len(vectors), np.vstack([vectors, new])[:MOST_WAVES]
@@ -74,16 +79,22 @@ def _all_waves(
         waves = WaveImages(observation, sample, vectors)
         amplitudes, _ = waves.regress(departures)
         vectors = vectors + waves.vector_steps(departures, amplitudes)
-        vectors = vectors[_of_the_light(observation, vectors, amplitudes)]
+        is_real = waves.significance(departures) > LEAST_SIGNIFICANCE
+        vectors = vectors[is_real][_of_the_light(field, vectors[is_real], amplitudes[:, is_real])]
         if len(vectors) <= count or number + 1 == MOST_ROUNDS:
             break
         left = WaveImages(observation, sample, vectors).residuals(departures)
         new = product_peaks(observation, left, vectors)
+        # The fine fringes of three beams can be too faint for a peak, but their place is known.
+        for double in 2 * vectors:
+            is_passed = np.hypot(*double) < field.model.blur.cutoff_per_nm[-1]
+            if is_passed and not is_among(field, double, np.vstack([vectors, new]), RING_BINS - 1):
+                new = np.vstack([new, double])
     return vectors, sample, standing
 
 
 def _of_the_light(
-    observation: Observation, vectors: np.ndarray, amplitudes: np.ndarray
+    field: Field, vectors: np.ndarray, amplitudes: np.ndarray
 ) -> list[int]:
     """The waves that are not the beat of a stronger one with a grating in the sample.
 
@@ -95,7 +106,7 @@ def _of_the_light(
     kept: list[int] = []
     for wave in np.argsort(-norms).tolist():
         is_new = likeness[wave, kept].max(initial=0) < SAME_COURSE
-        if is_new or is_among(observation.field, vectors[wave], harmonics(vectors[kept])):
+        if is_new or is_among(field, vectors[wave], harmonics(vectors[kept])):
             kept.append(wave)
     return kept
 

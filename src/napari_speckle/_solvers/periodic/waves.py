@@ -13,7 +13,7 @@ from .peaks import bin_per_nm, harmonics, is_among, sharp_peaks
 from .rings import CosineRings, cosine_spectra
 
 # Of its peak. Where the transfer function is lower, the mean frame is taken to hold only noise.
-TRANSFER_ERROR = 0.01
+LEAST_TRANSFER = 0.015
 # No wave of a nonnegative light whose mean is 1 is stronger.
 GREATEST_AMPLITUDE = 2.0
 # What a wave vector is expected to be off by, and the longest step that its linear model bears.
@@ -47,7 +47,7 @@ class WaveImages:
         self._root = np.sqrt(pixel_weights(observation)).ravel()
         lit = (sample * np.outer(*pair) for pair in zip(*_phasors(field, vectors), strict=True))
         images = [field.blur(each.real) + 1j * field.blur(each.imag) for each in lit]
-        self._images = np.reshape(images, (len(vectors), -1)) * self._root
+        self._images = np.reshape(images, (len(vectors), self._root.size)) * self._root
         # The lamp's power is a wave of no frequency, which also lights the haze.
         lamp = observation.mean.ravel() * self._root
         self._design = np.vstack([self._images.real, -self._images.imag, lamp]).astype(field.dtype)
@@ -75,6 +75,13 @@ class WaveImages:
         found = np.column_stack([amplitudes.real, amplitudes.imag, powers]).astype(self._root.dtype)
         left = (self._weighted(departures) - found @ self._design) / self._root.clip(1e-30)
         return left.reshape(departures.shape)
+
+    def significance(self, departures: np.ndarray) -> np.ndarray:
+        """Each wave's mean squared amplitude over what the residuals alone would give it."""
+        left = np.mean(self._weighted(self.residuals(departures)) ** 2)
+        variances = np.linalg.inv(self._gram + np.eye(len(self._gram))).diagonal()[:-1]
+        chance = max(float(left), 1) * variances.reshape(2, -1).sum(axis=0)
+        return (np.abs(self.regress(departures)[0]) ** 2).mean(axis=0) / chance
 
     def without_flicker(self, departures: np.ndarray) -> np.ndarray:
         """(image, y, x) less the multiples of the mean that `regress` finds in them."""
@@ -128,10 +135,12 @@ def wide_field_sample(observation: Observation) -> np.ndarray:
     spectrum = cosine_spectra(field.mirrored(observation.mean))
     rings = CosineRings(field.model, spectrum.shape)
     power, transfer = rings.power(spectrum[None])[0], rings.transfer()
-    # What the last rings hold includes the camera's fixed pattern.
-    noise = observation.typical_noise_variance() / observation.frame_count
-    noise = max(noise, float(power[transfer < TRANSFER_ERROR].mean()) if transfer.min() < TRANSFER_ERROR else 0)
-    gain = (1 - noise / power).clip(0) * transfer / (transfer**2 + TRANSFER_ERROR**2)
+    is_passed = transfer > LEAST_TRANSFER
+    # What lies beyond includes the camera's fixed pattern.
+    beyond = 0.0 if is_passed.all() else float(np.median(power[~is_passed]))
+    noise = max(observation.typical_noise_variance() / observation.frame_count, beyond)
+    # Any other damping would bias the amplitudes that are regressed on it.
+    gain = is_passed * (1 - noise / power).clip(0) / transfer.clip(LEAST_TRANSFER)
     spectrum *= gain * field.points_per_pixel**0.5
     return fft.idctn(spectrum, s=field.shape, norm="ortho")
 
