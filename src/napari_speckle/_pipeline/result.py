@@ -9,7 +9,7 @@ import numpy as np
 from .._io import Description, save_image
 from .._io.atomic import PathLike
 from .._io.metadata import per_channel
-from .._solvers import ESTIMATORS, Estimator
+from .._solvers import REPORTED_ESTIMATORS, Estimator
 from .request.settings import Settings
 from .request.settings_file import settings_to_record
 
@@ -89,7 +89,7 @@ def result_title(result: Reconstruction) -> str:
     """The name of the image's series and layer, which says what quantity it shows."""
     if result.report.get("quantity") == "sample squared":
         return "ρ²"
-    titles = {ESTIMATORS[image["method"]].title for image in result.report.get("images", [])}
+    titles = {REPORTED_ESTIMATORS[image["method"]].title for image in result.report.get("images", [])}
     return titles.pop() if len(titles) == 1 else Estimator.title
 
 

@@ -11,7 +11,8 @@ from scipy import ndimage
 
 from .._base.regions import Region, common, grown, sizes, within
 from .._screening.frames import first_number
-from .._solvers import Deconvolution, Estimator
+from .._optics.model import ImagingModel
+from .._solvers import PATTERN_FIT, Deconvolution, Estimator
 from .._solvers.blocks import Block, blend, lay_out_blocks
 from .._solvers.estimator import Tuning, TuningOptions
 from .blind_optics import freedom_of
@@ -93,7 +94,7 @@ class Run:
     def _solve(self) -> Stages[tuple[Work, list[BlockFit]]]:
         """Calibrate, estimate the optics, tune, and fit the blocks."""
         job, chain = self._job, self._chain
-        found = yield from self._calibrate()
+        found = yield from self._calibrate(job.model)
         job.widefield[...] = found.widefield
         if job.model.signal.mean_shows_sample and not found.source.calibration.has_speckle:
             chain = [(PLAIN, TuningOptions())]  # fitting frames without speckle would invent detail
@@ -104,6 +105,10 @@ class Run:
             tasks = found.optics_tasks(freedom, job.first_optics)
             stage = self._progress.stage("Learning the optics", tasks, self._progress.learning)
             optics = found.optics_from((yield stage), freedom)
+            if light := optics.periodic_light:
+                # Anew, since changes of the sample and faults of a diffuser are told by speckle.
+                found = yield from self._calibrate(replace(job.model, illumination=light))
+                job.widefield[...], chain = found.widefield, [(PATTERN_FIT, chain[-1][1])]
             found = replace(found, source=optics.applied_to(found.source))
             steady_px = optics.optics.steady_lengths_px()
             self._blocks = self._lay_out(steady_px)
@@ -133,10 +138,10 @@ class Run:
             return [Block(grown(job.wanted, 4, job.frame_shape), job.wanted, 1)]
         return lay_out_blocks(job.model, job.frame_shape, job.wanted, longest_px)
 
-    def _calibrate(self) -> Stages[CalibratedStack]:
+    def _calibrate(self, whole: ImagingModel) -> Stages[CalibratedStack]:
         """The middle recording goes first, and gives any others their camera."""
         job, frames = self._job, list(self._job.recordings)
-        model, middle = job.model.each_plane or job.model, len(frames) // 2
+        model, middle = whole.each_plane or whole, len(frames) // 2
         wanted = job.wanted[-model.frame_dimensions :]
         cost, number = self._progress.calibrating / len(frames), first_number(frames[middle])
         first = Task(calibrate_stack, frames.pop(middle), (model, job.known, wanted, number))
@@ -158,7 +163,7 @@ class Run:
         halves = yield self._progress.stage(label, tasks, self._progress.tuning(estimator))
         self.work = replace(self.work, halves=halves)
         tuning = Tuning.between(*(half.tuning for half in halves))
-        if not source.halves_share_patterns:
+        if not source.halves_share_patterns or estimator is PATTERN_FIT:
             return tuning
         # These halves differ by noise alone, so they cannot tune the model's errors away.
         model = source.camera_model(patch)

@@ -8,7 +8,7 @@ from ..._base.coded_warnings import code_of
 from ..._base.software import BUILD, METHOD_REVISION
 from ..._optics.optics import detection_pupil, illumination_pupil, is_two_photon, modality_of
 from ..._screening.report import methods_sentences
-from ..._solvers import ESTIMATORS
+from ..._solvers import REPORTED_ESTIMATORS
 from ..._solvers.priors.description import PriorReport
 from ..._solvers.wide_field import MeanFrame
 from ..request.plan import Plan
@@ -39,7 +39,7 @@ def methods_paragraph(plan: Plan, images: list[ImageReport]) -> str:
     """What was done to a series, and with what result, for the methods section of a paper."""
     settings = plan.settings
     methods = dict.fromkeys(image["method"] for image in images)
-    used = ESTIMATORS | {each.name: each for each in (plan.estimator, MeanFrame())}
+    used = REPORTED_ESTIMATORS | {each.name: each for each in (plan.estimator, MeanFrame())}
     how = ", or by ".join(used[method].phrase for method in methods)
     what = "The square of the sample's absorption was" if plan.is_squared else "Images were"
     sentences = [

@@ -18,8 +18,10 @@ HEAVIEST_WEIGHT, WEIGHT_RATIO, WEIGHT_COUNT = 256.0, 4.0, 7
 FIRST_WEIGHT = 1.0  # of the fit that shows the errors of the model
 # A prediction of the frames hardly feels noise at the frequencies that they pass only faintly.
 HEAVIER = 2.0
+# In J for each Nyquist pixel. A lighter weight that predicts hardly better only adds noise.
+LEAST_GAIN = 0.03
 # For each weight that is tried, and for a block before and after its patterns are refined.
-TUNING_EVALUATIONS, FIRST_EVALUATIONS, LAST_EVALUATIONS = 8, 10, 30
+TUNING_EVALUATIONS, FIRST_EVALUATIONS, LAST_EVALUATIONS = 8, 16, 24
 # Combinations of the frames with less than this share of the strongest one's pattern are left out.
 FAINTEST_COMBINATION = 0.03
 # Gauss-Newton steps, which follow a wave that distortion has moved by up to a bin.
@@ -31,7 +33,7 @@ TOLERATED_ERROR = 1.0
 # The noise is known to about this share.
 NOISE_ERROR = 0.3
 
-import os; DBG=os.environ.get("DBG")
+
 class PatternFit(Estimator):
     """Minimises `PatternMisfit` plus a roughness penalty, for a model with a `PeriodicLight`.
 
@@ -54,14 +56,14 @@ class PatternFit(Estimator):
         field, level = own.field, level_of(own.field, sample)
         # The halves must share no fine detail from their start.
         sample = field.smoothed(sample, 1)
+        least_gain = LEAST_GAIN * own.mean.size / field.model.nyquist_px[-1] ** 2
         best = (np.inf, HEAVIEST_WEIGHT, sample)
         for power in range(WEIGHT_COUNT):
             weight = HEAVIEST_WEIGHT / WEIGHT_RATIO**power
             solving = misfit.solve(sample, weight, level, TUNING_EVALUATIONS)
             done = 1 - 0.7 ** (power + 1)  # their number is not known
             sample = (yield from part_of(solving, done, 0.3 + 0.7 * done)).point
-            if DBG: print("DBG", weight, held_out(sample)[0]*2/misfit.data.size)
-            if (score := held_out(sample)[0]) >= best[0]:
+            if (score := held_out(sample)[0]) > best[0] - least_gain:
                 break
             best = score, weight, sample
         _, tuned, sample = best
@@ -101,10 +103,13 @@ class PatternFit(Estimator):
 
 def _first_fit(observation: Observation) -> Steps[tuple[PatternMisfit, np.ndarray]]:
     """A rough sample, and the misfit with the amplitudes and the errors that it shows."""
-    misfit, start = aligned_misfit(observation)
-    level = level_of(observation.field, start)
-    found = yield from misfit.solve(start, FIRST_WEIGHT, level, FIRST_EVALUATIONS)
-    return _refined(misfit, found.point).with_errors_of(found.point), found.point
+    misfit, sample = aligned_misfit(observation)
+    level = level_of(observation.field, sample)
+    for done in (0, 0.5):
+        solving = misfit.solve(sample, FIRST_WEIGHT, level, FIRST_EVALUATIONS // 2)
+        sample = (yield from part_of(solving, done, done + 0.5)).point
+        misfit = misfit.with_errors_of(sample)
+    return _refined(misfit, sample), sample
 
 
 def aligned_misfit(observation: Observation) -> tuple[PatternMisfit, np.ndarray]:

@@ -8,7 +8,7 @@ from ..field import Field
 from ..observation import HAZE_SIGMA_NYQUIST_PX, Observation
 from .misfit import PatternMisfit, first_estimate, level_of
 from .peaks import RING_BINS, harmonics, is_among, product_peaks
-from .waves import GREATEST_AMPLITUDE, WaveImages, mean_light, pixel_weights, wide_field_sample
+from .waves import GREATEST_AMPLITUDE, LEAST_TRANSFER, WaveImages, mean_light, pixel_weights, wide_field_sample
 
 # The waves are sought in so many frames: all of a set of five phases in five directions.
 SEARCHED_FRAMES = 25
@@ -21,8 +21,9 @@ SAME_COURSE = 0.9
 # Of the frames' changes beyond their noise, which the waves must explain.
 LEAST_EXPLAINED = 0.3
 # Of the fit that tests the waves.
-WEIGHT, EVALUATIONS = 1.0, 12
-MOST_HAZE = 0.95
+WEIGHT, EVALUATIONS = 1.0, 8
+# Bounds on what a regression that has little to go on may find.
+MOST_HAZE, LEAST_CONTRAST = 0.95, 0.3
 
 
 def find_periodic_light(observation: Observation) -> Steps[PeriodicLight | None]:
@@ -41,18 +42,22 @@ def find_periodic_light(observation: Observation) -> Steps[PeriodicLight | None]
     waves = WaveImages(observation, sample, vectors)
     amplitudes, departures = waves.regress(departures)[0], waves.without_flicker(departures)
     misfit = PatternMisfit.of(observation, departures, (vectors, amplitudes), standing, 0.0)
-    contrast = _contrast(misfit, sample)
-    haze = 1 - 1 / contrast
-    misfit = PatternMisfit.of(observation, departures, (vectors, contrast * amplitudes), standing, haze)
-    start = first_estimate(field, sample, haze)
-    solving = misfit.with_errors_of(start).solve(start, WEIGHT, level_of(field, start), EVALUATIONS)
-    waves = WaveImages(observation, (yield from part_of(solving, 0.5, 1)).point, vectors)
+    fitted = np.zeros_like(sample)
+    for done in (0.5, 0.75):  # the second round knows the detail that the mean frame lacks
+        contrast, haze = _contrast_and_haze(misfit, sample, fitted)
+        scaled = vectors, contrast * misfit.amplitudes
+        misfit = PatternMisfit.of(observation, departures, scaled, standing, haze)
+        start = first_estimate(field, sample, haze)
+        solving = misfit.with_errors_of(start).solve(start, WEIGHT, level_of(field, start), EVALUATIONS)
+        fitted = (yield from part_of(solving, done, done + 0.25)).point
+    waves = WaveImages(observation, fitted, vectors)
     share = _explained_share(observation, departures, waves.residuals(departures))
     import os
     if os.environ.get("DBG"): print("DBG", len(vectors), contrast, share)
     if share < LEAST_EXPLAINED:
         return None
     every = np.concatenate([waves.regress(chunk)[0] for chunk in observation.fluctuations()])
+    if os.environ.get("DBG"): print(haze, np.c_[np.hypot(*vectors.T)/field.model.blur.cutoff_per_nm[-1],abs(every).max(0)].T.round(2).tolist(), np.ptp(standing))
     return PeriodicLight(vectors, every, haze, field.model.blur.cutoff_per_nm[-1])
 
 
@@ -86,9 +91,11 @@ def _all_waves(
         left = WaveImages(observation, sample, vectors).residuals(departures)
         new = product_peaks(observation, left, vectors)
         # The fine fringes of three beams can be too faint for a peak, but their place is known.
-        for double in 2 * vectors:
+        for rank, double in enumerate(2 * vectors):
             is_passed = np.hypot(*double) < field.model.blur.cutoff_per_nm[-1]
-            if is_passed and not is_among(field, double, np.vstack([vectors, new]), RING_BINS - 1):
+            is_first_order = not is_among(field, vectors[rank], harmonics(vectors[:rank]))
+            is_known = is_among(field, double, np.vstack([vectors, new]), RING_BINS - 1)
+            if is_passed and is_first_order and not is_known:
                 new = np.vstack([new, double])
     return vectors, sample, standing
 
@@ -111,17 +118,28 @@ def _of_the_light(
     return kept
 
 
-def _contrast(misfit: PatternMisfit, sample: np.ndarray) -> float:
-    """How much more the waves modulate the sample's detail than the mean frame with its haze."""
-    smooth = misfit.field.smoothed(sample, HAZE_SIGMA_NYQUIST_PX)
-    root = np.sqrt(pixel_weights(misfit.observation))
-    parts = (sample - smooth, smooth, np.full_like(smooth, smooth.mean()))
+def _contrast_and_haze(
+    misfit: PatternMisfit, seen: np.ndarray, fitted: np.ndarray
+) -> tuple[float, float]:
+    """The factor c that the amplitudes lack, and the share b/c of the mean frame that is haze.
+
+    The departures are regressed on those of c·`seen` − b·(its blur) with b ≥ 0, where `seen` is the
+    deconvolved mean. A constant, and what `fitted` has beyond the wide field, are left free.
+    """
+    field, root = misfit.field, np.sqrt(pixel_weights(misfit.observation))
+    smooth = field.smoothed(seen, HAZE_SIGMA_NYQUIST_PX)
+    unseen = field.filtered(fitted, field.as_filter(field.passed < LEAST_TRANSFER**2))
+    parts = (seen, -smooth, np.full_like(smooth, smooth.mean()), unseen)
     design = np.array([(root * misfit.predicted(part)[1:]).ravel() for part in parts], float)
-    # About 1 for the first two and 0 for the last, where the frames do not tell.
-    right = design @ (root * misfit.data[1:]).ravel() + [1, 1, 0]
-    contrast = np.linalg.solve(design @ design.T + np.eye(3), right)[0]
-    most = min(GREATEST_AMPLITUDE / np.abs(misfit.amplitudes).max(), 1 / (1 - MOST_HAZE))
-    return float(max(1, min(contrast, most)))
+    # About 1, 0, 0 and 0 where the frames do not tell.
+    gram = design @ design.T + np.eye(4)
+    right = design @ (root * misfit.data[1:]).ravel() + [1, 0, 0, 0]
+    contrast, unlit, _, _ = np.linalg.solve(gram, right)
+    if not 0 < unlit:
+        contrast, unlit = np.linalg.solve(gram[::3, ::3], right[::3])[0], 0
+    most = GREATEST_AMPLITUDE / np.abs(misfit.amplitudes).max()
+    bounded = float(np.clip(contrast, LEAST_CONTRAST, max(most, LEAST_CONTRAST)))
+    return bounded, float(np.clip(1 - (contrast - unlit) / bounded, 0, MOST_HAZE))
 
 
 def _explained_share(observation: Observation, departures: np.ndarray, left: np.ndarray) -> float:

@@ -20,6 +20,8 @@ GREATEST_AMPLITUDE = 2.0
 VECTOR_ERROR_BINS = 0.3
 # A mean frame is one periodogram, in which chance peaks are higher than in a mean of many.
 STANDING_RATIO = 4.0
+# Of the cutoff. A finer harmonic is blurred away twice, and a faint peak there is the camera's.
+FINEST_STANDING = 0.85
 
 
 def patterns(field: Field, vectors: np.ndarray, amplitudes: np.ndarray) -> np.ndarray:
@@ -155,7 +157,8 @@ def mean_light(observation: Observation, sample: np.ndarray, vectors: np.ndarray
     smooth = field.smoothed(sample, HAZE_SIGMA_NYQUIST_PX).clip(0)
     detail = observation.mean - field.blur(smooth)
     power = mean_power((detail * np.sqrt(pixel_weights(observation)))[None])
-    lattice = np.vstack([vectors, harmonics(vectors)])
+    sums, cutoff = harmonics(vectors), field.model.blur.cutoff_per_nm[-1]
+    lattice = np.vstack([vectors, sums[np.hypot(*sums.T) < FINEST_STANDING * cutoff]])
     peaks = zip(*sharp_peaks(field, power, vectors), strict=True)
     standing = [k for k, ratio in peaks if ratio > STANDING_RATIO and is_among(field, k, lattice)]
     if not standing:
