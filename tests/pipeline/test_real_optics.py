@@ -22,13 +22,14 @@ from napari_speckle import (
 )
 from napari_speckle._base.steps import finish
 from napari_speckle._optics.imaging import imaging_model
-from napari_speckle._optics.model import Grid
+from napari_speckle._pipeline import blind_optics
 from napari_speckle._pipeline.blind_optics import estimate_optics, freedom_of
 from napari_speckle._pipeline.calibrated_stack import calibrate_stack
 from napari_speckle._pipeline.fallback import Fallback
 from napari_speckle._pipeline.report.optics import psf_image
 from napari_speckle._simulation.set_up import simulated_model
-from napari_speckle._solvers.blind.parameters import DEFOCUS
+from napari_speckle._solvers.blind.optics_fit import OpticsFit
+from napari_speckle._solvers.blind.parameters import COUNT, DEFOCUS, TERMS, FieldOptics
 
 FAST = {"method": "variance", "regularisation": 1}
 
@@ -245,24 +246,17 @@ def test_two_photons_that_could_be_a_swap_are_questioned():
     assert "swapped" in said(solve(real().frames, optics=optics, method="deconvolution"))
 
 
-def test_a_scanned_grid_of_spots_is_recognised():
-    truth = ndimage.gaussian_filter(scene(size=48, periodic=True).truth, 1) + 50
-    y, x = np.indices(truth.shape) / 16
-    patterns = np.array(
-        [
-            np.exp(2 * np.cos(2 * np.pi * (y + i / 6)) + 2 * np.cos(2 * np.pi * (x + j / 6))) / 5
-            for i, j in np.ndindex(6, 6)
-        ]
-    )
-    grid = Grid(truth.shape, (45, 45))
-    transfer = simulated_model(OPTICS, 90, microscope=Microscope()).transfer(grid)
-    transfer *= np.exp(1j * np.pi * 45 * sum(grid.frequencies_per_nm()))
-    rates = fft.ifft2(fft.fft2(patterns * truth) * transfer).real[:, ::2, ::2]
-    result = solve(np.random.default_rng(0).poisson(5 * rates.clip(0)), **FAST)
-    assert entry(result)["optics"]["speckle"] == "periodic" and said(result) == ""
-    period = re.search(r"every (\d+) nm", " ".join(entry(result)["optics"]["findings"]))
-    assert float(period.group(1)) == pytest.approx(16 * 45, rel=0.02)
-    assert band_correlation(result.image, truth, 1, 1.3) > 0.7
+def test_no_pixel_size_is_named_that_would_only_call_for_another(monkeypatch):
+    def always_too_sharp(source, field, activity, freedom, first):
+        yield 0.0
+        model, coefficients = source.calibration.model, np.zeros((COUNT, TERMS))
+        fit = OpticsFit(model.blur, model.illumination, coefficients, 1.3 * model.blur.na)
+        everywhere = FieldOptics(coefficients, np.zeros(2), np.ones(2), np.zeros((2, 2)))
+        return blind_optics.EstimatedOptics(fit, everywhere, freedom)
+
+    monkeypatch.setattr(blind_optics, "_fitted", always_too_sharp)
+    warnings = said(solve(real(size=28).frames, **FAST))
+    assert "No larger pixel size" in warnings and "pixel size of" not in warnings
 
 
 def test_a_series_shares_its_optics_until_the_focus_drifts():

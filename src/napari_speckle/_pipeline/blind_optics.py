@@ -9,6 +9,7 @@ import numpy as np
 from .._base import Steps, part_of
 from .._base.regions import Region, sizes
 from .._optics.measured.periodic import PeriodicLight
+from .._optics.theory.objective import Objective
 from .._solvers.blind.optics_fit import Freedom, OpticsFit, agrees_with, fit_optics
 from .._solvers.blind.parameters import COUNT, TERMS, FieldOptics, field_terms
 from .._solvers.blind.patch import Patch, prepare_patch
@@ -24,6 +25,8 @@ PATCH_TILES, LONE_PATCH_TILES = 3, 5
 PREPARING_SHARE = 0.12
 # Wide enough to part the peaks of a grid of spots, and too narrow for distortion to smear them.
 SPECTRUM_NYQUIST_PX = 128
+# A wrong pixel size is put right by one fit, or two. Other causes call for more at every size.
+MOST_RESCALINGS = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +37,8 @@ class EstimatedOptics:
     optics: FieldOptics  # the fit's coefficients, placed in the frame
     freedom: Freedom
     is_shared: bool = False  # with the first image of the series
+    # If the frames are too sharp for the stated NA: the pixel size at which a new fit agrees with it.
+    fitting_pixel_nm: float | None = None
 
     @property
     def periodic_light(self) -> PeriodicLight | None:
@@ -114,6 +119,37 @@ def estimate_optics(
             kept = OpticsFit(source.calibration.model.blur, light, np.zeros((COUNT, TERMS)), None)
             everywhere = FieldOptics(kept.coefficients, centre, half_size, np.array([centre] * 2))
             return EstimatedOptics(kept, everywhere, replace(freedom, psf=False, speckle=False))
+    found = yield from _fitted(source, field, activity, freedom, first)
+    if found.is_shared or not found.fit.wanted_na:
+        return found
+    settling = _fitting_pixel_nm(source, field, activity, found)
+    return replace(found, fitting_pixel_nm=(yield from part_of(settling, 1, 1)))
+
+
+def _fitting_pixel_nm(
+    source: Source, field: Region, activity: np.ndarray, found: EstimatedOptics
+) -> Steps[float | None]:
+    """Follow the pixel size that each fit calls for, until one calls for no larger. Else None."""
+    model = source.calibration.model
+    pixel_nm = model.pixel_nm
+    for _ in range(MOST_RESCALINGS):
+        assert found.fit.wanted_na and isinstance(model.blur, Objective)
+        pixel_nm *= found.fit.wanted_na / model.blur.na
+        rescaled = _with_model(source, voxel_nm=(pixel_nm, pixel_nm))
+        found = yield from _fitted(rescaled, field, activity, found.freedom, None)
+        if not found.fit.wanted_na:
+            return pixel_nm
+    return None
+
+
+def _fitted(
+    source: Source,
+    field: Region,
+    activity: np.ndarray,
+    freedom: Freedom,
+    first: EstimatedOptics | None,
+) -> Steps[EstimatedOptics]:
+    centre, half_size = _middle(field), np.divide(sizes(field), 2)
 
     def prepare(regions: list[Region], like: Patch | None) -> Steps[list[Patch]]:
         patches: list[Patch] = []

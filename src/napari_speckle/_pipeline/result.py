@@ -89,7 +89,9 @@ def result_title(result: Reconstruction) -> str:
     """The name of the image's series and layer, which says what quantity it shows."""
     if result.report.get("quantity") == "sample squared":
         return "ρ²"
-    titles = {REPORTED_ESTIMATORS[image["method"]].title for image in result.report.get("images", [])}
+    titles = {
+        REPORTED_ESTIMATORS[image["method"]].title for image in result.report.get("images", [])
+    }
     return titles.pop() if len(titles) == 1 else Estimator.title
 
 

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import ndimage
 
 from .._base.regions import Region, common, grown, sizes, within
-from .._screening.frames import first_number
 from .._optics.model import ImagingModel
+from .._screening.frames import first_number
 from .._solvers import PATTERN_FIT, Deconvolution, Estimator
 from .._solvers.blocks import Block, blend, lay_out_blocks
 from .._solvers.estimator import Tuning, TuningOptions
@@ -163,7 +163,7 @@ class Run:
         halves = yield self._progress.stage(label, tasks, self._progress.tuning(estimator))
         self.work = replace(self.work, halves=halves)
         tuning = Tuning.between(*(half.tuning for half in halves))
-        if not source.halves_share_patterns or estimator is PATTERN_FIT:
+        if not source.halves_share_patterns or tuning.band_per_nm < inf:
             return tuning
         # These halves differ by noise alone, so they cannot tune the model's errors away.
         model = source.camera_model(patch)

@@ -62,6 +62,7 @@ class Tuning:
             contrast=sqrt(first.contrast * second.contrast),
             uses_mean=first.uses_mean or second.uses_mean,
             level=(first.level + second.level) / 2,
+            band_per_nm=min(first.band_per_nm, second.band_per_nm),
             along=max(first.along, second.along),
             chooses_prior=first.chooses_prior,
         )

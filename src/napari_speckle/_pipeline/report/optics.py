@@ -114,7 +114,7 @@ def add_optics(
         _add_objective(entry, blur, optics, waves)
         if not np.isclose(blur.na, detection_pupil(optics).collected_na):
             image["effective_na"] = blur.na
-        findings += _aperture_findings(blur, model.pixel_nm, optics, estimated.fit.wanted_na)
+        findings += _aperture_findings(blur, model.pixel_nm, optics, estimated)
         if fits:
             findings += _aberration_findings(entry, is_thick=model.haze is not None)
     if isinstance(model.illumination, RealSpeckle):
@@ -173,10 +173,11 @@ def _aberration_findings(entry: OpticsReport, is_thick: bool) -> Iterator[str]:
 
 
 def _aperture_findings(
-    blur: Objective, pixel_nm: float, optics: Optics, wanted_na: float | None
+    blur: Objective, pixel_nm: float, optics: Optics, estimated: EstimatedOptics
 ) -> Iterator[str]:
-    pupil, na = detection_pupil(optics), blur.na
-    ratio = (wanted_na or na) / pupil.collected_na
+    pupil, na, wanted_na = detection_pupil(optics), blur.na, estimated.fit.wanted_na
+    fitting_nm = estimated.fitting_pixel_nm
+    ratio = fitting_nm / pixel_nm if fitting_nm else na / pupil.collected_na
     remedy = (
         f"A pixel size of {pixel_nm * ratio:.3g} nm, in place of {pixel_nm:.3g}, or an "
         f"emission at {pupil.wavelength_nm / ratio:.0f} nm, in place of {pupil.wavelength_nm:.0f}, "
@@ -185,9 +186,15 @@ def _aperture_findings(
     if wanted_na and np.linalg.norm(blur.waves) > 2 * MARECHAL_WAVES:
         return  # so blurred a PSF leaves the aperture unknown
     if wanted_na:
+        remedy += " Correct the wrong value and reconstruct again."
+        if not fitting_nm:
+            remedy = (
+                "No larger pixel size was found to fit either. Check the settings, use raw "
+                "frames, and look for dust or faulty pixels on the camera."
+            )
         text = (
             f"The frames are sharper than the stated NA of {pupil.na:g} allows, as if it were "
-            f"{wanted_na:.2f}. {remedy} Correct the wrong value and reconstruct again."
+            f"{wanted_na:.2f}. {remedy}"
         )
         yield CodedWarning("aperture-too-low", text)
     elif ratio < NOTABLE_LOST_APERTURE:

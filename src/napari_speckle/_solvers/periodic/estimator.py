@@ -14,7 +14,7 @@ from .peaks import bin_per_nm
 from .waves import WaveImages, mean_light, pixel_weights, wide_field_sample
 
 # Weights are tried at whole powers of the ratio, downwards from the heaviest.
-HEAVIEST_WEIGHT, WEIGHT_RATIO, WEIGHT_COUNT = 256.0, 4.0, 7
+HEAVIEST_WEIGHT, WEIGHT_RATIO, WEIGHT_COUNT = 128.0, 4.0, 5
 FIRST_WEIGHT = 1.0  # of the fit that shows the errors of the model
 # A prediction of the frames hardly feels noise at the frequencies that they pass only faintly.
 HEAVIER = 2.0
@@ -25,10 +25,10 @@ TUNING_EVALUATIONS, FIRST_EVALUATIONS, LAST_EVALUATIONS = 8, 16, 24
 # Combinations of the frames with less than this share of the strongest one's pattern are left out.
 FAINTEST_COMBINATION = 0.03
 # Gauss-Newton steps, which follow a wave that distortion has moved by up to a bin.
-ALIGNING_STEPS = 3
+ALIGNING_STEPS, ALIGNED_BINS = 3, 0.02
 # A block's amplitudes are expected to differ from those that were measured by this share.
 AMPLITUDE_ERROR = 0.1
-# Of the changing light. Real optics leave up to half as much unexplained.
+# Of the changing light. Real frames left up to three quarters as much unexplained.
 TOLERATED_ERROR = 1.0
 # The noise is known to about this share.
 NOISE_ERROR = 0.3
@@ -71,10 +71,11 @@ class PatternFit(Estimator):
         if (weight := (options.regularisation or tuned) / options.sharpening) != tuned:
             solving = misfit.solve(sample, weight, level, 2 * TUNING_EVALUATIONS)
             delivered = (yield from part_of(solving, 1, 1)).point
+        band_per_nm = whole.band_per_nm(sample, tuned, level)
         return HalfFit(
-            Tuning(weight, uses_mean=True, level=level),
+            Tuning(weight, uses_mean=True, level=level, band_per_nm=band_per_nm),
             sample,
-            misfit.unfitted_image(),
+            misfit.unfitted_image(sample),
             field.inner,
             field.grid.spacing_nm,
             float(own.mean.mean()),
@@ -135,7 +136,7 @@ def aligned_misfit(observation: Observation) -> tuple[PatternMisfit, np.ndarray]
     departures = waves.without_flicker(departures)
     for _ in range(ALIGNING_STEPS):
         vectors = vectors + (steps := waves.vector_steps(departures, amplitudes))
-        if np.abs(steps / bin_per_nm(field)).max() < 0.02:
+        if np.abs(steps / bin_per_nm(field)).max() < ALIGNED_BINS:
             break
         waves = WaveImages(observation, sample, vectors)
     # The moduli are kept, or each block would have a brightness of its own.

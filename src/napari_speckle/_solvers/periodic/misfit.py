@@ -11,7 +11,7 @@ from ..field import Field
 from ..lbfgs import Solution, minimise
 from ..observation import HAZE_SIGMA_NYQUIST_PX, Observation
 from ..priors.roughness import Roughness
-from .rings import CosineRings, cosine_images, cosine_spectra
+from .rings import RING_OVER_CUTOFF, CosineRings, cosine_images, cosine_spectra
 from .waves import patterns, pixel_weights
 
 # The haze is as uncertain as it is bright, and fades from this share of the cutoff on.
@@ -20,6 +20,8 @@ HAZE_OVER_CUTOFF = 0.15
 TOLERANCE = 0.002
 # Positivity holds even the frequencies that the frames do not, by this share of the greatest.
 LEAST_CURVATURE = 0.01
+# A Wiener filter keeps this share where two halves correlate at 1/7.
+LEAST_KEPT = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,9 +85,25 @@ class PatternMisfit:
             total += pattern * self.field.blur_adjoint(image)
         return total
 
-    def unfitted_image(self) -> np.ndarray:
-        """The back projection of the data, in which no prior has a part."""
-        return self.back_projected(cosine_images(self.precision * cosine_spectra(self.data)))
+    def unfitted_image(self, sample: np.ndarray) -> np.ndarray:
+        """An image whose detail beyond the cutoff is the data's back projection, with no prior.
+
+        Below the cutoff it is the `sample`. Coarse steps would copy that part to finer frequencies.
+        """
+        field = self.field
+        coarse = field.filtered(sample, field.as_filter(field.frequency_over_cutoff < 1))
+        left = cosine_images(self.precision * cosine_spectra(self.data - self.predicted(coarse)))
+        return self.back_projected(left) + field.filtered(coarse, self._information)
+
+    def band_per_nm(self, sample: np.ndarray, weight: float, level: float) -> float:
+        """The frequency up to which a fit near `sample` keeps `LEAST_KEPT` of a faint ripple."""
+        field = self.field
+        _, of_data, of_penalty = self._curvatures(sample, Roughness(field, weight, sample, level))
+        kept = of_data / (of_data + of_penalty + 1e-30)
+        rings = np.rint(field.as_filter(field.frequency_over_cutoff) / RING_OVER_CUTOFF).astype(int)
+        means = np.bincount(rings.ravel(), kept.ravel()) / np.bincount(rings.ravel()).clip(1)
+        last = np.flatnonzero(means >= LEAST_KEPT).max(initial=1)
+        return float(last * RING_OVER_CUTOFF * field.model.blur.cutoff_per_nm[-1])
 
     def with_errors_of(self, sample: np.ndarray) -> "PatternMisfit":
         """A copy whose V is at least what a fitted sample leaves, image by image and ring by ring.
@@ -115,12 +133,8 @@ class PatternMisfit:
         """
         field = self.field
         penalty = Roughness(field, weight, start, level)
-        # The curvature in φ is 4·ρ/σ² times a filter. The preconditioner is the inverse of that.
-        weights = field.smoothed(field.repeated(self._root_weights**2), 1)
-        local = 4 * weights * (field.smoothed(start, 0.5) + 0.3 * penalty.brightness)
-        typical, bright = (np.average(x, weights=start + 1e-30) for x in (local, penalty.brightness))
-        inverse = field.as_filter(1 / (typical * self._information + penalty.curvature / bright))
-        scale = np.sqrt(typical / (local + 0.1 * typical)).astype(field.dtype)
+        scale, of_data, of_penalty = self._curvatures(start, penalty)
+        inverse = field.as_filter(1 / (of_data + LEAST_CURVATURE * of_data.max() + of_penalty))
 
         def cost(root: np.ndarray) -> tuple[float, np.ndarray]:
             (value, gradient), (rough, by_root) = self(root * root), penalty(root)
@@ -134,6 +148,17 @@ class PatternMisfit:
             tolerance=TOLERANCE,
         )
         return replace(found, point=found.point**2)
+
+    def _curvatures(self, sample: np.ndarray, penalty: Roughness) -> tuple[np.ndarray, ...]:
+        """An image S, and the filters of J and of the penalty, with S⁻¹·filter·S⁻¹ the Hessian in φ."""
+        field = self.field
+        weights = field.smoothed(field.repeated(self._root_weights**2), 1)
+        local = 4 * weights * (field.smoothed(sample, 0.5) + 0.3 * penalty.brightness)
+        typical, bright = (
+            np.average(x, weights=sample + 1e-30) for x in (local, penalty.brightness)
+        )
+        scale = np.sqrt(typical / (local + 0.1 * typical)).astype(field.dtype)
+        return scale, typical * self._information, penalty.curvature / bright
 
     def _fixed_pattern(self) -> float:
         """The spread of the pixels' gains, from what the mean holds beyond the cutoff."""
@@ -177,7 +202,7 @@ class PatternMisfit:
             np.add.at(lines, tuple((sign * bins % field.shape).T), power.sum(axis=0))
         total = fft.irfft2(fft.rfft2(lines) * fft.rfft2(moved), field.shape)
         total += self.observation.frame_count * mean
-        return field.as_filter(total + LEAST_CURVATURE * total.max()) / field.points_per_pixel
+        return field.as_filter(total.clip(0)) / field.points_per_pixel
 
 
 def first_estimate(field: Field, sample: np.ndarray, haze_fraction: float) -> np.ndarray:

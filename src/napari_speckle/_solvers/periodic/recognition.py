@@ -8,7 +8,14 @@ from ..field import Field
 from ..observation import HAZE_SIGMA_NYQUIST_PX, Observation
 from .misfit import PatternMisfit, first_estimate, level_of
 from .peaks import RING_BINS, harmonics, is_among, product_peaks
-from .waves import GREATEST_AMPLITUDE, LEAST_TRANSFER, WaveImages, mean_light, pixel_weights, wide_field_sample
+from .waves import (
+    GREATEST_AMPLITUDE,
+    LEAST_TRANSFER,
+    WaveImages,
+    mean_light,
+    pixel_weights,
+    wide_field_sample,
+)
 
 # The waves are sought in so many frames: all of a set of five phases in five directions.
 SEARCHED_FRAMES = 25
@@ -36,7 +43,9 @@ def find_periodic_light(observation: Observation) -> Steps[PeriodicLight | None]
     vectors = product_peaks(observation, departures, np.zeros((0, 2)))
     if not len(vectors):
         return None
-    vectors, sample, standing = yield from part_of(_all_waves(observation, departures, vectors), 0, 0.5)
+    vectors, sample, standing = yield from part_of(
+        _all_waves(observation, departures, vectors), 0, 0.5
+    )
     if not len(vectors):
         return None
     waves = WaveImages(observation, sample, vectors)
@@ -48,16 +57,15 @@ def find_periodic_light(observation: Observation) -> Steps[PeriodicLight | None]
         scaled = vectors, contrast * misfit.amplitudes
         misfit = PatternMisfit.of(observation, departures, scaled, standing, haze)
         start = first_estimate(field, sample, haze)
-        solving = misfit.with_errors_of(start).solve(start, WEIGHT, level_of(field, start), EVALUATIONS)
+        solving = misfit.with_errors_of(start).solve(
+            start, WEIGHT, level_of(field, start), EVALUATIONS
+        )
         fitted = (yield from part_of(solving, done, done + 0.25)).point
     waves = WaveImages(observation, fitted, vectors)
     share = _explained_share(observation, departures, waves.residuals(departures))
-    import os
-    if os.environ.get("DBG"): print("DBG", len(vectors), contrast, share)
     if share < LEAST_EXPLAINED:
         return None
     every = np.concatenate([waves.regress(chunk)[0] for chunk in observation.fluctuations()])
-    if os.environ.get("DBG"): print(haze, np.c_[np.hypot(*vectors.T)/field.model.blur.cutoff_per_nm[-1],abs(every).max(0)].T.round(2).tolist(), np.ptp(standing))
     return PeriodicLight(vectors, every, haze, field.model.blur.cutoff_per_nm[-1])
 
 
@@ -100,9 +108,7 @@ def _all_waves(
     return vectors, sample, standing
 
 
-def _of_the_light(
-    field: Field, vectors: np.ndarray, amplitudes: np.ndarray
-) -> list[int]:
+def _of_the_light(field: Field, vectors: np.ndarray, amplitudes: np.ndarray) -> list[int]:
     """The waves that are not the beat of a stronger one with a grating in the sample.
 
     Such a beat changes from frame to frame as that wave does. So may a harmonic, in coarse steps.
@@ -135,7 +141,7 @@ def _contrast_and_haze(
     gram = design @ design.T + np.eye(4)
     right = design @ (root * misfit.data[1:]).ravel() + [1, 0, 0, 0]
     contrast, unlit, _, _ = np.linalg.solve(gram, right)
-    if not 0 < unlit:
+    if unlit < 0:
         contrast, unlit = np.linalg.solve(gram[::3, ::3], right[::3])[0], 0
     most = GREATEST_AMPLITUDE / np.abs(misfit.amplitudes).max()
     bounded = float(np.clip(contrast, LEAST_CONTRAST, max(most, LEAST_CONTRAST)))

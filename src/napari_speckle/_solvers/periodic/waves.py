@@ -105,7 +105,11 @@ class WaveImages:
         return bins.T.clip(-VECTOR_ERROR_BINS, VECTOR_ERROR_BINS) * bin_per_nm(self._field)
 
     def _fit_terms(
-        self, departures: np.ndarray, amplitudes: np.ndarray, terms: np.ndarray, spreads: list[float]
+        self,
+        departures: np.ndarray,
+        amplitudes: np.ndarray,
+        terms: np.ndarray,
+        spreads: list[float],
     ) -> np.ndarray:
         """The (term, wave) gains g in `departures` ≈ Re Σ a·g·term·F, by the normal equations."""
         images = (terms[:, None] * self._images).reshape(-1, self._root.size)
