@@ -26,7 +26,7 @@ ZOOM, EDGE_PX = 4, 6
 LEAST_PEAK, SAME_BEAD_NM = 0.3, 60
 # Two beads are split if the image falls to this share of the lower one between them (Rayleigh).
 SPLIT = 0.81
-# A bar joins two beads that classical SIM parts down to the first share, and stays above the second.
+# A bar joins two beads that classical SIM parts down to one share, and stays above the other.
 PARTED, BAR = 0.3, 0.6
 
 
@@ -67,8 +67,9 @@ def classical_sim(frames: np.ndarray) -> np.ndarray:
         start = frequency.reshape(2, -1)[:, peaks.argmax()]
         simplex = start + np.array([[0, 0], [1, 0], [0, 1]]) * axis[1] / 2
         vector = optimize.minimize(
-            lambda k, image=fft.fft2(product): -abs(shifted(image, k)[0, 0]),
+            lambda k, spectrum: -abs(shifted(spectrum, k)[0, 0]),
             start,
+            (fft.fft2(product),),
             method="Nelder-Mead",
             options={"initial_simplex": simplex, "xatol": 1e-5, "fatol": np.inf},
         ).x

@@ -37,7 +37,7 @@ class EstimatedOptics:
     optics: FieldOptics  # the fit's coefficients, placed in the frame
     freedom: Freedom
     is_shared: bool = False  # with the first image of the series
-    # If the frames are too sharp for the stated NA: the pixel size at which a new fit agrees with it.
+    # For frames too sharp for the stated NA: the pixel size at which a new fit agrees with it.
     fitting_pixel_nm: float | None = None
 
     @property

@@ -9,7 +9,7 @@ from ..._base import Steps, part_of
 from ..._optics.measured.periodic import PeriodicLight
 from ..estimator import Estimate, Estimator, HalfFit, Tuning, TuningOptions
 from ..observation import HAZE_SIGMA_NYQUIST_PX, Observation
-from .misfit import PatternMisfit, first_estimate, level_of
+from .misfit import FAINTEST_COMBINATION, PatternMisfit, first_estimate, level_of
 from .peaks import bin_per_nm
 from .waves import WaveImages, mean_light, pixel_weights, wide_field_sample
 
@@ -22,8 +22,6 @@ HEAVIER = 2.0
 LEAST_GAIN = 0.03
 # For each weight that is tried, and for a block before and after its patterns are refined.
 TUNING_EVALUATIONS, FIRST_EVALUATIONS, LAST_EVALUATIONS = 8, 16, 24
-# Combinations of the frames with less than this share of the strongest one's pattern are left out.
-FAINTEST_COMBINATION = 0.03
 # Gauss-Newton steps, which follow a wave that distortion has moved by up to a bin.
 ALIGNING_STEPS, ALIGNED_BINS = 3, 0.02
 # A block's amplitudes are expected to differ from those that were measured by this share.

@@ -16,6 +16,8 @@ from .waves import patterns, pixel_weights
 
 # The haze is as uncertain as it is bright, and fades from this share of the cutoff on.
 HAZE_OVER_CUTOFF = 0.15
+# Combinations of the frames with less than this share of the strongest pattern are left out.
+FAINTEST_COMBINATION = 0.03
 # Steps smaller than this share of φ change nothing that can be seen.
 TOLERANCE = 0.002
 # Positivity holds even the frequencies that the frames do not, by this share of the greatest.
@@ -98,7 +100,9 @@ class PatternMisfit:
     def band_per_nm(self, sample: np.ndarray, weight: float, level: float) -> float:
         """The frequency up to which a fit near `sample` keeps `LEAST_KEPT` of a faint ripple."""
         field = self.field
-        _, of_data, of_penalty = self._curvatures(sample, Roughness(field, weight, sample, level))
+        separable = replace(self, amplitudes=_separable(self.amplitudes))
+        penalty = Roughness(field, weight, sample, level)
+        _, of_data, of_penalty = separable._curvatures(sample, penalty)
         kept = of_data / (of_data + of_penalty + 1e-30)
         rings = np.rint(field.as_filter(field.frequency_over_cutoff) / RING_OVER_CUTOFF).astype(int)
         means = np.bincount(rings.ravel(), kept.ravel()) / np.bincount(rings.ravel()).clip(1)
@@ -115,7 +119,7 @@ class PatternMisfit:
         return replace(self, precision=1 / np.maximum(left, self.least_variance))
 
     def of_half(self, half: int | None) -> "PatternMisfit":
-        """Half 0 or 1: the data plus or minus a draw of their errors, which makes them independent."""
+        """Half 0 or 1: the data plus or minus a draw of their errors. The two are independent."""
         if half is None:
             return self
         draws = np.random.default_rng(0).standard_normal((len(self.data) + 1, *self.data.shape[1:]))
@@ -150,7 +154,7 @@ class PatternMisfit:
         return replace(found, point=found.point**2)
 
     def _curvatures(self, sample: np.ndarray, penalty: Roughness) -> tuple[np.ndarray, ...]:
-        """An image S, and the filters of J and of the penalty, with S⁻¹·filter·S⁻¹ the Hessian in φ."""
+        """An image S, and filters C for J and the penalty, whose Hessians in φ are S⁻¹·C·S⁻¹."""
         field = self.field
         weights = field.smoothed(field.repeated(self._root_weights**2), 1)
         local = 4 * weights * (field.smoothed(sample, 0.5) + 0.3 * penalty.brightness)
@@ -203,6 +207,16 @@ class PatternMisfit:
         total = fft.irfft2(fft.rfft2(lines) * fft.rfft2(moved), field.shape)
         total += self.observation.frame_count * mean
         return field.as_filter(total.clip(0)) / field.points_per_pixel
+
+
+def _separable(amplitudes: np.ndarray) -> np.ndarray:
+    """What no stronger wave shares of each wave's course. Coarse steps mix up their harmonics."""
+    own = amplitudes.copy()
+    order = np.argsort(-np.linalg.norm(amplitudes, axis=0))
+    for rank, wave in enumerate(order[1:], start=1):
+        stronger = np.hstack([amplitudes[:, order[:rank]], amplitudes[:, order[:rank]].conj()])
+        own[:, wave] -= stronger @ np.linalg.lstsq(stronger, own[:, wave], FAINTEST_COMBINATION)[0]
+    return own
 
 
 def first_estimate(field: Field, sample: np.ndarray, haze_fraction: float) -> np.ndarray:

@@ -95,7 +95,7 @@ class WaveImages:
         return self._fit_terms(departures, amplitudes, np.ones((1, 1), np.float32), [1.0])[0]
 
     def vector_steps(self, departures: np.ndarray, amplitudes: np.ndarray) -> np.ndarray:
-        """A Gauss-Newton step of the wave vectors: the slopes of the gains' phases over the field."""
+        """A Gauss-Newton step of the wave vectors: the slopes of the gains' phases."""
         shape = self._field.camera_shape
         y, x = ((np.indices(shape).T + 0.5) / shape - 0.5).T.reshape(2, -1)
         terms = np.array([np.ones_like(y), 2 * np.pi * y, 2 * np.pi * x], np.float32)
@@ -155,7 +155,7 @@ def mean_light(observation: Observation, sample: np.ndarray, vectors: np.ndarray
     """The light's mean over the frames, on the grid, for the `wide_field_sample`.
 
     Coarse or uneven steps leave some of the lattice's waves standing. No data can tell them from
-    the sample's, so a sharp peak of the mean frame at just such a frequency is put down to the light.
+    the sample's, so a sharp peak of the mean frame at just such a frequency is the light's.
     """
     field = observation.field
     smooth = field.smoothed(sample, HAZE_SIGMA_NYQUIST_PX).clip(0)
