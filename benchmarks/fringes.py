@@ -92,10 +92,14 @@ def enlarged(image: np.ndarray) -> np.ndarray:
     return ndimage.zoom(image, ZOOM / 2, order=3, grid_mode=True, mode="reflect")
 
 
+def bead_height(image: np.ndarray) -> float:
+    is_top = image == ndimage.maximum_filter(image, 3)
+    return np.median(image[is_top & (image > 0.2 * np.quantile(image, 0.999))])
+
+
 def peaks_of(image: np.ndarray, least: float = LEAST_PEAK) -> np.ndarray:
     is_top = image == ndimage.maximum_filter(image, 3)
-    typical = np.median(image[is_top & (image > 0.2 * np.quantile(image, 0.999))])
-    return np.argwhere(is_top & (image > least * typical))
+    return np.argwhere(is_top & (image > least * bead_height(image)))
 
 
 def dip(image: np.ndarray, first: np.ndarray, second: np.ndarray) -> float:
@@ -122,7 +126,9 @@ def main(folder: str, picture: str | None = None) -> int:
     close = [pair for pair in close if dip(classical, *pair) < SPLIT]
     split = sum(dip(ours, *pair) < SPLIT for pair in close)
     parted = [pair for pair in pairs if dip(classical, *pair) < PARTED]
-    bars = sum(dip(ours, *pair) > BAR for pair in parted)
+    # Where one end is dark, classical SIM has a side lobe, and there is nothing to join.
+    is_lit = ours > LEAST_PEAK * bead_height(ours)
+    bars = sum(dip(ours, *pair) > BAR for pair in parted if is_lit[*pair.T].all())
     known = spatial.KDTree(peaks_of(classical, LEAST_PEAK / 2))
     extra = int((known.query(inside(peaks_of(ours)))[0] * nm > SAME_BEAD_NM).sum())
     entry = result.report["images"][0]

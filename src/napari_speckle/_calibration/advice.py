@@ -113,7 +113,8 @@ def few_frames(count: int, worth: int, fewest: int) -> Iterator[CodedWarning]:
 
 def similar_speckle(calibration: Calibration, count: int, worth: int) -> Iterator[CodedWarning]:
     """If the diffuser is so slow that `count` frames are `worth` far fewer."""
-    if calibration.frame_correlation > NOTABLE_CORRELATION and not calibration.is_scan:
+    has_diffuser = calibration.expects_speckle and not calibration.is_scan
+    if has_diffuser and calibration.frame_correlation > NOTABLE_CORRELATION:
         yield CodedWarning(
             "correlated-frames",
             "Consecutive frames show similar speckle (correlation "

@@ -8,7 +8,7 @@ from ..._base.coded_warnings import code_of
 from ..._base.software import BUILD, METHOD_REVISION
 from ..._optics.optics import detection_pupil, illumination_pupil, is_two_photon, modality_of
 from ..._screening.report import methods_sentences
-from ..._solvers import REPORTED_ESTIMATORS
+from ..._solvers import PATTERN_FIT, REPORTED_ESTIMATORS
 from ..._solvers.priors.description import PriorReport
 from ..._solvers.wide_field import MeanFrame
 from ..request.plan import Plan
@@ -41,17 +41,19 @@ def methods_paragraph(plan: Plan, images: list[ImageReport]) -> str:
     methods = dict.fromkeys(image["method"] for image in images)
     used = REPORTED_ESTIMATORS | {each.name: each for each in (plan.estimator, MeanFrame())}
     how = ", or by ".join(used[method].phrase for method in methods)
+    cited = "" if set(methods) == {PATTERN_FIT.name} else f" ({CITATION})"
     what = "The square of the sample's absorption was" if plan.is_squared else "Images were"
     sentences = [
         f"{what} reconstructed from {images[0]['frames']} "
         f"{'volumes' if settings.volumes else 'frames'} each with "
-        f"{SOFTWARE}, by {how} ({CITATION}).",
+        f"{SOFTWARE}, by {how}{cited}.",
         f"The model used {_optics_phrase(plan, images)}; pixels of {settings.pixel_nm:.4g} nm were "
         f"upsampled {settings.upsample}-fold.",
     ]
     sentences += _fitted_optics_sentences(images)
     if weights := [image["regularisation"] for image in images if "regularisation" in image]:
-        chosen = "set by the user" if settings.regularisation else "chosen on held-out frames"
+        held_out = _halves(images) if _is_periodic(images) else "held-out frames"
+        chosen = "set by the user" if settings.regularisation else f"chosen on {held_out}"
         if settings.sharpness:
             chosen += f", with the sharpness at {settings.sharpness:+g}"
         sentences.append(
@@ -62,6 +64,16 @@ def methods_paragraph(plan: Plan, images: list[ImageReport]) -> str:
     sentences += _correction_sentences(images)
     sentences += methods_sentences([image["screening"] for image in images])
     return " ".join(sentences + _resolution_sentences(images) + _local_sentences(images))
+
+
+def _is_periodic(images: list[ImageReport]) -> bool:
+    return any(image["optics"]["speckle"] == "periodic" for image in images if "optics" in image)
+
+
+def _halves(images: list[ImageReport]) -> str:
+    if _is_periodic(images):
+        return "two copies of the frames that opposite draws of their noise made independent"
+    return "independent halves of the frames"
 
 
 def _prior_sentences(priors: list[PriorReport]) -> list[str]:
@@ -124,7 +136,7 @@ def _resolution_sentences(images: list[ImageReport]) -> list[str]:
             f"A resolution beyond the diffraction limit ({limits} nm) was not demonstrated{some}."
         ]
     sentences = [
-        "Fourier ring correlation between independent halves of the frames (threshold 1/7), in "
+        f"Fourier ring correlation between {_halves(images)} (threshold 1/7), in "
         "the region with the most signal, gave a lateral resolution of "
         f"{_span([image['resolution_nm'] or 0 for image in images], '.0f')} nm, against a "
         f"diffraction limit of {limits} nm."
@@ -152,8 +164,8 @@ def _optics_phrase(plan: Plan, images: list[ImageReport]) -> str:
         )
     if settings.illumination is not None or settings.slide is not None:
         parts.append("the measured spectrum of the illumination")
-    elif any(image["optics"]["speckle"] == "periodic" for image in images if "optics" in image):
-        parts.append("the spectrum of the periodic illumination, as the frames show it")
+    elif _is_periodic(images):
+        parts.append("the periodic illumination that the frames show")
     elif plan.is_squared:
         parts.append("uncorrelated speckle")
     else:
@@ -191,6 +203,7 @@ def _fitted_optics_sentences(images: list[ImageReport]) -> list[str]:
     if shares := [i["model_check"]["failing_fraction"] for i in images if "model_check" in i]:
         failing = f"{100 * max(shares):.2g} % of the light, which is shown only deconvolved"
         halves = " and independent halves of the frames" * bool(used)
+        halves = " and the changes between frames" if _is_periodic(images) else halves
         sentences.append(
             f"The result was tested place by place against the wide field{halves}, and "
             + (f"failed on up to {failing}." if max(shares) else "passed everywhere.")

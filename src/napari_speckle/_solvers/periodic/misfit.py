@@ -22,8 +22,8 @@ FAINTEST_COMBINATION = 0.03
 TOLERANCE = 0.002
 # Positivity holds even the frequencies that the frames do not, by this share of the greatest.
 LEAST_CURVATURE = 0.01
-# A Wiener filter keeps this share where two halves correlate at 1/7.
-LEAST_KEPT = 0.25
+# Where a Wiener filter keeps this share, its image correlates with the truth at about 0.6.
+LEAST_KEPT = 1 / 3
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,10 +9,10 @@ from ..observation import HAZE_SIGMA_NYQUIST_PX, Observation
 from .misfit import PatternMisfit, first_estimate, level_of
 from .peaks import RING_BINS, harmonics, is_among, product_peaks
 from .waves import (
-    GREATEST_AMPLITUDE,
     LEAST_TRANSFER,
     WaveImages,
     mean_light,
+    patterns,
     pixel_weights,
     wide_field_sample,
 )
@@ -31,6 +31,7 @@ LEAST_EXPLAINED = 0.3
 WEIGHT, EVALUATIONS = 1.0, 8
 # Bounds on what a regression that has little to go on may find.
 MOST_HAZE, LEAST_CONTRAST = 0.95, 0.3
+RINGING = 0.05  # of the patterns' points, which may come out negative
 
 
 def find_periodic_light(observation: Observation) -> Steps[PeriodicLight | None]:
@@ -143,7 +144,8 @@ def _contrast_and_haze(
     contrast, unlit, _, _ = np.linalg.solve(gram, right)
     if unlit < 0:
         contrast, unlit = np.linalg.solve(gram[::3, ::3], right[::3])[0], 0
-    most = GREATEST_AMPLITUDE / np.abs(misfit.amplitudes).max()
+    # Light is never negative, though a pattern that lacks its finest waves rings a little.
+    most = 1 / max(-np.quantile(patterns(field, misfit.vectors, misfit.amplitudes), RINGING), 1e-6)
     bounded = float(np.clip(contrast, LEAST_CONTRAST, max(most, LEAST_CONTRAST)))
     return bounded, float(np.clip(1 - (contrast - unlit) / bounded, 0, MOST_HAZE))
 

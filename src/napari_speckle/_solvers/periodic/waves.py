@@ -14,8 +14,6 @@ from .rings import CosineRings, cosine_spectra
 
 # Of its peak. Where the transfer function is lower, the mean frame is taken to hold only noise.
 LEAST_TRANSFER = 0.015
-# No wave of a nonnegative light whose mean is 1 is stronger.
-GREATEST_AMPLITUDE = 2.0
 # What a wave vector is expected to be off by, and the longest step that its linear model bears.
 VECTOR_ERROR_BINS = 0.3
 # A mean frame is one periodogram, in which chance peaks are higher than in a mean of many.
