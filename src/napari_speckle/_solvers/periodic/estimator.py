@@ -22,8 +22,8 @@ HEAVIER = 2.0
 LEAST_GAIN = 0.03
 # For each weight that is tried, and for a block before and after its patterns are refined.
 TUNING_EVALUATIONS, FIRST_EVALUATIONS, LAST_EVALUATIONS = 8, 16, 24
-# Gauss-Newton steps, which follow a wave that distortion has moved by up to a bin.
-ALIGNING_STEPS, ALIGNED_BINS = 3, 0.02
+# Gauss-Newton steps, which follow a wave that distortion has moved by up to about a bin.
+ALIGNING_STEPS, ALIGNED_BINS = 5, 0.02
 # A block's amplitudes are expected to differ from those that were measured by this share.
 AMPLITUDE_ERROR = 0.1
 # Of the changing light. Real frames left up to three quarters as much unexplained.

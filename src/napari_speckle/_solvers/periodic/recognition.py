@@ -146,7 +146,7 @@ def _contrast_and_haze(
         contrast, unlit = np.linalg.solve(gram[::3, ::3], right[::3])[0], 0
     # Light is never negative, though a pattern that lacks its finest waves rings a little.
     most = 1 / max(-np.quantile(patterns(field, misfit.vectors, misfit.amplitudes), RINGING), 1e-6)
-    bounded = float(np.clip(contrast, LEAST_CONTRAST, max(most, LEAST_CONTRAST)))
+    bounded = float(np.clip(contrast, LEAST_CONTRAST, max(most, 1)))
     return bounded, float(np.clip(1 - (contrast - unlit) / bounded, 0, MOST_HAZE))
 
 
