@@ -107,6 +107,10 @@ def _first_fit(observation: Observation) -> Steps[tuple[PatternMisfit, np.ndarra
     for done in (0, 0.5):
         solving = misfit.solve(sample, FIRST_WEIGHT, level, FIRST_EVALUATIONS // 2)
         sample = (yield from part_of(solving, done, done + 0.5)).point
+        # A sample brighter than the mean frame shows that the amplitudes are too low.
+        if (light := float(observation.mean.mean())) > 0:
+            excess = max(level_of(observation.field, sample) / light, 1)
+            misfit, sample = replace(misfit, amplitudes=excess * misfit.amplitudes), sample / excess
         misfit = misfit.with_errors_of(sample)
     return _refined(misfit, sample), sample
 
