@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 
 from napari_speckle import KnownCalibration, Optics, Settings, SpeckleError, reconstruct, simulate
+from napari_speckle._base import finish
 from napari_speckle._calibration.camera.contradictions import camera_warnings
 from napari_speckle._optics.wavelengths import wavelength_warnings
+from napari_speckle._workflows.check import check_steps
 
 OPTICS = Optics(na=1.49, emission_nm=520)
 PIXEL_NM = 75
@@ -75,7 +77,7 @@ def test_a_value_that_leaves_nothing_to_reconstruct_is_refused(given):
         said(frames(), **given)
 
 
-def test_both_doubts_reach_the_report():
+def test_both_doubts_reach_the_report_and_the_check():
     settings = Settings(
         optics=Optics(na=1.49, emission_nm=520, excitation_nm=520),
         pixel_nm=PIXEL_NM,
@@ -84,3 +86,5 @@ def test_both_doubts_reach_the_report():
     )
     codes = reconstruct(frames(), settings).report["warning_codes"]
     assert {"doubtful-wavelengths", "doubtful-calibration"} <= set(codes)
+    found = finish(check_steps(frames(), settings)).findings
+    assert {"doubtful-wavelengths", "doubtful-calibration"} <= {each.code for each in found}

@@ -22,9 +22,10 @@ from .._optics.optics import Optics, modality_of
 from .._optics.theory.airy import AiryBlur, PupilSpeckle
 from .._pipeline.calibrated_stack import calibrate_stack
 from .._pipeline.quick_look import reads_regions
+from .._pipeline.request.doubts import setting_doubts
 from .._pipeline.request.plan import as_stack, optics_by_channel, wanted_region
 from .._pipeline.request.references import build_model, known_calibration, why_planes_stay_apart
-from .._pipeline.request.series import Series, split_series
+from .._pipeline.request.series import split_series
 from .._pipeline.request.settings import Settings
 from .._pipeline.source import Source
 from .._screening.frames import FrameView, check_frames, evenly_spaced, first_number, map_within
@@ -229,11 +230,17 @@ def check_steps(stack: Stack, settings: Settings) -> Steps[Check]:
     check_map_shapes(known, series.first.shape[-2:])
     optics = optics_by_channel(stack, series, settings)
     findings = [Finding("file", "advice", str(each), code_of(each)) for each in stack.warnings]
+    try:
+        doubts = setting_doubts(series, optics, known, settings.pixel_nm or stack.pixel_nm)
+        findings += [Finding("settings", "advice", str(each), each.code) for each in doubts]
+    except SpeckleError as error:  # the frames are then judged without the camera's values
+        findings.append(Finding("settings", "problem", str(error), "doubtful-calibration"))
+        known = KnownCalibration()
     limits = ["Only the first time point or position was checked."] * any(
         axis not in "CZ" for axis in series.axes
     )
     for channel, own in enumerate(optics):
-        frames, share = _typical(series, channel), 1 / len(optics)
+        frames, share = series.typical(channel), 1 / len(optics)
         start, middle = channel * share, (channel + 0.3) * share
         crop = yield from part_of(read_check_crop(frames, wanted, share), start, middle)
         first, is_z_stack = first_number(frames), "Z" in series.axes
@@ -252,12 +259,6 @@ def check_steps(stack: Stack, settings: Settings) -> Steps[Check]:
 def _missing(optics: Optics, stack: Stack, settings: Settings) -> list[str]:
     pixel_nm = settings.pixel_nm or stack.pixel_nm
     return list(unknowns(optics, pixel_nm, settings.psf, settings.illumination))
-
-
-def _typical(series: Series, channel: int) -> FrameView:
-    """The first time point and position, at the middle plane, which is likeliest to be in focus."""
-    sizes = zip(series.axes, series.shape, strict=True)
-    return series.stacks[tuple({"C": channel, "Z": n // 2}.get(axis, 0) for axis, n in sizes)]
 
 
 def _limits(crop: CheckCrop, wanted: Region, is_deep: bool) -> list[str]:
