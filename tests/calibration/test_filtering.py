@@ -7,6 +7,7 @@ import pytest
 from calibration.calibration_scenes import Scene
 from scipy import ndimage
 
+from napari_speckle import Optics, Settings, reconstruct
 from napari_speckle._calibration import KnownCalibration
 from napari_speckle._calibration.camera.noise import fit_noise
 from napari_speckle._calibration.first_pass import Excerpt
@@ -53,3 +54,11 @@ def test_raw_frames_are_not(camera, light):
     striped = frames + rows[:, :, None] + columns[:, None]
     for each in (frames.round(), striped, (frames - 100).clip(0).round()):
         assert filtering_of(each) is None
+
+
+def test_denoised_frames_are_warned_of_and_state_no_resolution():
+    frames = ndimage.median_filter(SCENE.record(rates())[:, :24, :24].round(), (1, 3, 3))
+    settings = Settings(optics=Optics(na=1.25, emission_nm=500), pixel_nm=70)
+    (entry,) = reconstruct(frames, settings, workers=1).report["images"]
+    assert any("denoised" in warning for warning in entry["warnings"])
+    assert entry["resolution_nm"] is None and not entry["super_resolved"]

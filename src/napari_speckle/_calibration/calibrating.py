@@ -12,7 +12,7 @@ from .._base import SpeckleError, Steps, part_of
 from .._optics.model import ImagingModel
 from .._screening.frames import Frames, PerPixel, check_frames, project
 from .._screening.validity import validity_of
-from .advice import acquisition_warnings
+from .advice import acquisition_warnings, filtered_frames
 from .calibration import Calibration
 from .camera.hot_pixels import find_hot_pixels
 from .camera.kriging import plan_repair
@@ -74,7 +74,7 @@ def calibrate(
     calibration = stack.conclude(found, moments, sequence)
     numbers = first_number + validity_of(frames).used[0]
     warnings = acquisition_warnings(calibration, found.movement, numbers)
-    return replace(calibration, warnings=tuple(warnings))
+    return replace(calibration, warnings=(*filtered_frames(stack.line.filtering), *warnings))
 
 
 def _check_input(frames: Frames, model: ImagingModel, known: KnownCalibration) -> None:

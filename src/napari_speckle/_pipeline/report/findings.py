@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._base import CodedWarning
+from ..._base.coded_warnings import code_of
 from ..._base.regions import edges_px
 from ..._calibration.advice import faint_speckle
 from ..._calibration.light.fluctuations import LEAST_SHARED, NOT_SHARED, shared_between_planes
@@ -64,7 +65,8 @@ class Findings:
             entry["regularisation"] = tuning.regularisation
             entry["prior"] = estimator.describe_prior(tuning, lights)
             _add_convergence(entry, fits, estimator.last_step)
-            if not any(spoilage.is_flawed for spoilage in spoilages):
+            codes = {code_of(w) for each in source.recordings for w in each.calibration.warnings}
+            if "altered-values" not in codes and not any(each.is_flawed for each in spoilages):
                 add_resolution(entry, work)
             entry["measured_in_region"] = edges_px(work.patch)
         else:
