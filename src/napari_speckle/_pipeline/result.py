@@ -34,8 +34,9 @@ class Reconstruction:
         The point spread function that was used in the middle of the field, with the pixels of
         `image` and a peak of 1. None unless the frames are 2D fluorescence.
     misfit
-        On the camera's grid, how far the frames' covariance is from the model's, over what is
-        allowed. Above 1, `image` holds no more than the wide field does. None if not tested.
+        On the camera's grid, how far the result is from the wide field, or the frames'
+        covariance from the model's, over what is allowed. Above 1, `image` holds no more than the
+        wide field does. None if not tested.
     resolution_map_nm
         On the camera's grid, the finest period that the frames support and `image` shows around
         each place. NaN where they support none, as in an empty pool of dye or in the dark. None
