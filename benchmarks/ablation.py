@@ -8,7 +8,6 @@ It prints the tables of docs/ablation.md.
 """
 
 import sys
-import time
 from contextlib import ExitStack
 from multiprocessing import Pool
 from unittest import mock
@@ -19,14 +18,14 @@ from scenes import GROUPS
 
 
 def scores(group, changes):
-    """Each scene's SNR in dB with these `changes`, and the processor's seconds for them all."""
+    """Each scene's SNR in dB with these `changes`."""
     settings = {name: value for name, value in changes.items() if "." not in name}
     with ExitStack() as patches:
         for name in changes.keys() - settings:
             patches.enter_context(mock.patch(f"napari_speckle.{name}", changes[name]))
-        scenes, start_s = GROUPS[group].values(), time.process_time()
+        scenes = GROUPS[group].values()
         snr_db = [scene.snr_db(scene.reconstruction(**settings).image) for scene in scenes]
-    return np.array(snr_db), time.process_time() - start_s
+    return np.array(snr_db)
 
 
 def baselines(group):
@@ -41,9 +40,9 @@ def print_headline(group, snr_db, baseline_db):
 
 
 def print_gain(group, name, on, off):
-    gain_db, scenes = on[0] - off[0], list(GROUPS[group])
+    gain_db, scenes = on - off, list(GROUPS[group])
     ends = (f"{gain_db[n]:+.2f}, {scenes[n]}" for n in (gain_db.argmax(), gain_db.argmin()))
-    cells = name, f"{gain_db.mean():+.2f}", *ends, f"{on[1] / off[1] - 1:+.0%}"
+    cells = name, f"{gain_db.mean():+.2f}", *ends
     print("| " + " | ".join(cells) + " |", flush=True)
 
 
@@ -59,13 +58,12 @@ def main(words):
         # A process for each run, so that no cache outlives the change that filled it.
         with Pool(maxtasksperchild=1) as pool:
             on = pool.apply_async(scores, (group, {}))
+            baseline = pool.apply_async(baselines, (group,)) if shows_headline else None
             runs = {name: pool.apply_async(scores_without, (group, name)) for name in chosen}
-            if shows_headline:
-                print_headline(group, on.get()[0], pool.apply(baselines, (group,)))
+            if baseline:
+                print_headline(group, on.get(), baseline.get())
             if runs:
-                print(
-                    f"\n| Mechanism ({group}) | Gain | Most | Least | Time |\n" + "|---" * 5 + "|"
-                )
+                print(f"\n| Mechanism ({group}) | Gain | Most | Least |\n" + "|---" * 4 + "|")
             for name, run in runs.items():
                 print_gain(group, name, on.get(), run.get())
 

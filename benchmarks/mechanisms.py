@@ -71,7 +71,7 @@ MECHANISMS = {
         "Contrast without the prior's bias": {"_solvers.variance.estimator._unsmoothed": second},
         "Damped first Newton step": {"_solvers.kld.newton._damping": ones},
         "Curvature raised locally": {"_solvers.kld.curvature.STEEPEST_RISE": 1.0},
-        "BFGS updates": {"_solvers.kld.curvature.BFGS_PAIRS": 1},
+        "BFGS pairs beyond the last": {"_solvers.kld.curvature.BFGS_PAIRS": 1},
         "Wide windows by bright points": {"_solvers.kld.divergence.MOST_SPILL": inf},
         "Sharpened start": {"_solvers.variance.misfit.SHARPENING_STEPS": 0},
     },
