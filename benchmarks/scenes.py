@@ -3,6 +3,7 @@
 import sys
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -80,11 +81,12 @@ class Scene:
             optics, pixel_nm, z_step_nm=self.options.get("z_step_nm"), microscope=self.microscope
         )
         mean = (self.made.frames.mean(axis=0) - SCMOS.offset) / SCMOS.gain
-        return max(map(self.snr_db, richardson_lucy(mean, model)))
+        every_tenth = islice(richardson_lucy(mean, model), 9, None, 10)
+        return max(map(self.snr_db, every_tenth))
 
 
 def richardson_lucy(mean, model):
-    """Yield every tenth estimate, on the result's grid. Margins hold the light from outside."""
+    """Yield each estimate, on the result's grid. Margins hold the light from outside."""
     margins = [MARGIN_PLANES] * (mean.ndim - 2) + [MARGIN_PX] * 2
     zoom = [1] * (mean.ndim - 2) + [2, 2]
     fine = np.pad(mean.clip(0), np.transpose([margins] * 2)).repeat(2, -2).repeat(2, -1)
@@ -98,10 +100,9 @@ def richardson_lucy(mean, model):
         return fft.irfftn(fft.rfftn(image.astype("f4")) * transfer, image.shape).clip(1e-6)
 
     sample, reach = np.full(fine.shape, mean.mean()), blurred(seen, transfer.conj())
-    for step in range(1, DECONVOLUTION_STEPS + 1):
+    for _ in range(DECONVOLUTION_STEPS):
         sample *= blurred(seen * fine / blurred(sample, transfer), transfer.conj()) / reach
-        if step % 10 == 0:
-            yield sample[inner]
+        yield sample[inner]
 
 
 def scene(sample, objective, microscope=ABERRATED, **options):

@@ -8,20 +8,18 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from scipy import fft
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 
+from scenes import richardson_lucy
 from scoring import band_correlation
 
 from napari_speckle import Microscope, Optics, Settings, Stack, reconstruct, simulate
-from napari_speckle._optics.model import Grid
-from napari_speckle._simulation.light.detection import sampled_transfer
 from napari_speckle._simulation.set_up import simulated_model
 
 OIL, WATER = Optics(na=1.4, emission_nm=520), Optics(na=1.2, emission_nm=670)
 AIR = Optics(na=0.8, emission_nm=610)
-SHAPE, PLANES, MARGIN = (14, 32, 32), slice(2, 12), 12
+SHAPE, PLANES = (14, 32, 32), slice(2, 12)
 FEW_BEADS = np.zeros(np.multiply(SHAPE, 2))
 FEW_BEADS[*np.random.default_rng(0).integers(6, np.subtract(FEW_BEADS.shape, 6), (8, 3)).T] = 1
 # The name, the sample, the optics, the pixel size and z-step in nm, the photons and the microscope.
@@ -41,26 +39,6 @@ SCENES = [
     ("Oil, fibres in a pool of dye", "cytosol", OIL, 90, 200, 300, Microscope()),
     ("Oil, dots in a pool of dye", "puncta", OIL, 90, 200, 300, Microscope()),
 ]
-
-
-def richardson_lucy(mean, model):
-    """Yield the estimates, on the result's grid. Margins hold the light from outside the stack."""
-    fine = (
-        np.pad(mean.clip(0), [(6, 6), (MARGIN, MARGIN), (MARGIN, MARGIN)]).repeat(2, 1).repeat(2, 2)
-    )
-    inner = np.s_[6:-6, 2 * MARGIN : -2 * MARGIN, 2 * MARGIN : -2 * MARGIN]
-    seen = np.zeros(fine.shape)
-    seen[inner][:, ::2, ::2] = 1
-    grid = Grid(fine.shape, np.divide(model.voxel_nm, (1, 2, 2)).tolist())
-    transfer = sampled_transfer(model, grid)[..., : fine.shape[-1] // 2 + 1].astype("c8")
-
-    def blurred(image, transfer):
-        return fft.irfftn(fft.rfftn(image.astype("f4")) * transfer, image.shape).clip(1e-6)
-
-    sample, reach = np.full(fine.shape, mean.mean()), blurred(seen, transfer.conj())
-    for _ in range(300):
-        sample *= blurred(seen * fine / blurred(sample, transfer), transfer.conj()) / reach
-        yield sample[inner]
 
 
 def snr_db(image, truth, **sampling):
