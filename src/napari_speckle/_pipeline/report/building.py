@@ -33,6 +33,7 @@ CORRECTIONS = {
 }
 
 MOST_NAMED_IMAGES = 5
+COUNTS, ARBITRARY = "counts per camera pixel and frame", "arbitrary units"
 
 
 def methods_paragraph(plan: Plan, images: list[ImageReport]) -> str:
@@ -65,6 +66,7 @@ def methods_paragraph(plan: Plan, images: list[ImageReport]) -> str:
         )
         sentences += _prior_sentences([each["prior"] for each in images if "prior" in each])
     sentences += _correction_sentences(images)
+    sentences.append(_brightness_sentence(plan, images))
     sentences += methods_sentences([image["screening"] for image in images])
     return " ".join(sentences + _resolution_sentences(images) + _local_sentences(images))
 
@@ -128,6 +130,20 @@ def _correction_sentences(images: list[ImageReport]) -> list[str]:
         if any({**image, **image["calibration"]}.get(key) for image in images)
     ]
     return [f"The frames were corrected for: {', '.join(corrected)}."] * bool(corrected)
+
+
+def brightness_unit(plan: Plan) -> str:
+    """That of the image. Only light that is counted has a scale which two stacks share."""
+    return COUNTS if plan.models[0].signal.counts_photons else ARBITRARY
+
+
+def _brightness_sentence(plan: Plan, images: list[ImageReport]) -> str:
+    if (unit := brightness_unit(plan)) == ARBITRARY:
+        return f"Brightness is in {unit}."
+    gains = [image["calibration"]["gain_counts_per_photon"] or 0 for image in images]
+    photon = f" ({_span(gains, '.3g')} counts per photon)" if all(gains) else ""
+    haze = " and without out-of-focus haze" * any(image.get("haze_fraction") for image in images)
+    return f"Brightness is in {unit}{photon}, above the camera's offset{haze}."
 
 
 def _resolution_sentences(images: list[ImageReport]) -> list[str]:
@@ -251,12 +267,15 @@ def build_report(
     report: Report = {
         "software": SOFTWARE,
         "quantity": "sample squared" if plan.is_squared else "sample",
+        "brightness_unit": brightness_unit(plan),
         "methods_paragraph": methods_paragraph(plan, images),
         "images": [with_warnings(image, image["warnings"]) for image in images],
         "inputs": inputs,
         "method_revision": METHOD_REVISION,
         "build": BUILD,
     }
+    if plan.series.channel_count > 1:
+        report["channels_aligned"] = False
     warnings = [*plan.stack.warnings, *plan.series.warnings, *_channel_warnings(plan)]
     return with_warnings(report, warnings + _image_warnings(images))
 

@@ -115,6 +115,8 @@ class Report(TypedDict, total=False):
 
     software: str
     quantity: Literal["sample", "sample squared"]
+    brightness_unit: str
+    channels_aligned: bool  # only if there are several
     warnings: list[str]
     warning_codes: list[WarningCode]
     methods_paragraph: str
