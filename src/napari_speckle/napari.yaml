@@ -42,6 +42,18 @@ contributions:
     - id: napari-speckle.sample_moving_cell
       title: Moving cell (simulated)
       python_name: napari_speckle._plugin.sample_data:moving_cell
+    - id: napari-speckle.sample_living_cell
+      title: Living cell (simulated)
+      python_name: napari_speckle._plugin.sample_data:living_cell
+    - id: napari-speckle.sample_bead_slide
+      title: Bead slide in two colours (simulated)
+      python_name: napari_speckle._plugin.sample_data:bead_slide
+    - id: napari-speckle.sample_two_stains
+      title: Two stains (simulated)
+      python_name: napari_speckle._plugin.sample_data:two_stains
+    - id: napari-speckle.sample_control_and_treated
+      title: Control and treated (simulated)
+      python_name: napari_speckle._plugin.sample_data:control_and_treated
     - id: napari-speckle.sample_volumes
       title: 3D filaments (simulated)
       python_name: napari_speckle._plugin.sample_data:volumes
@@ -97,6 +109,18 @@ contributions:
     - command: napari-speckle.sample_moving_cell
       key: moving_cell
       display_name: Moving cell (simulated)
+    - command: napari-speckle.sample_living_cell
+      key: living_cell
+      display_name: Living cell (simulated)
+    - command: napari-speckle.sample_bead_slide
+      key: bead_slide
+      display_name: Bead slide in two colours (simulated)
+    - command: napari-speckle.sample_two_stains
+      key: two_stains
+      display_name: Two stains (simulated)
+    - command: napari-speckle.sample_control_and_treated
+      key: control_and_treated
+      display_name: Control and treated (simulated)
     - command: napari-speckle.sample_volumes
       key: volumes
       display_name: 3D filaments (simulated)

@@ -11,7 +11,7 @@ from napari_speckle._cli import main
 from napari_speckle._simulation.samples import SAMPLES, chart
 
 OIL = Optics(na=1.4, emission_nm=520, excitation_nm=488)
-IN_NM = [name for name, sample in SAMPLES.items() if sample.has_sizes_in_nm]
+IN_NM = [name for name, x in SAMPLES.items() if x.has_sizes_in_nm and not x.time_step_s]
 Z_STACK = {"z_step_nm": 150, "refocus": "replayed", "microscope": Microscope()}
 
 

@@ -45,6 +45,8 @@ class Stack:
         From one step along T to the next, or from frame to frame if there is no T.
     emission_nm, excitation_nm : tuple of float
         One wavelength for each channel, or empty.
+    channel_names : tuple of str
+        One for each channel, as the file names them, or empty.
     sources : tuple of Path
         Every file that was read.
     warnings : tuple of str
@@ -61,6 +63,7 @@ class Stack:
     na: float | None = None
     emission_nm: tuple[float, ...] = ()
     excitation_nm: tuple[float, ...] = ()
+    channel_names: tuple[str, ...] = ()
     sources: tuple[Path, ...] = ()
     warnings: tuple[str, ...] = ()
     record: dict[str, Any] | None = field(default=None, repr=False)

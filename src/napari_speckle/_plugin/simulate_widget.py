@@ -13,9 +13,9 @@ from .._base.declaration import declarations
 from .._base.limits import require_memory
 from .._optics.optics import Optics
 from .._simulation import set_up
-from .._simulation.faults import Camera
+from .._simulation.faults import Camera, Faults
 from .._simulation.microscope import Microscope
-from .._simulation.samples import SAMPLES, UNBOUND_FRACTION
+from .._simulation.samples import SAMPLES, TIME_STEP, UNBOUND_FRACTION
 from .._simulation.simulation import Simulation, simulation_steps
 from .forms.fields import Choice, NumberField, shown_value, values_of
 from .forms.form import Fold, add_exposure
@@ -31,6 +31,7 @@ from .wording import in_widget_words
 UPSAMPLE = 2
 FROM_LAYER = "layer"
 MICROSCOPE_TITLE = "Objective and beam"
+FAULTS_IN_TIME = ("bleaching", "replayed_patterns")
 
 
 class SimulateWidget(Panel):
@@ -59,6 +60,7 @@ class SimulateWidget(Panel):
         self._add_advanced()
         self.microscope = MicroscopeFold()
         self.body.addWidget(self.microscope)
+        self._add_film()
         self._fill_in_example(keep_typed=True)
         self.optics.modality.native.activated.connect(self._fill_in_example)
         self.sample.changed.connect(self._take_pixel_size)
@@ -109,6 +111,12 @@ class SimulateWidget(Panel):
             CheckBox(),
             "Also add the light that fell on the sample in each frame, as a hidden layer.",
         )
+
+    def _add_film(self) -> None:
+        fold, declared = Fold("Time"), declarations(Faults)
+        self.time_step_s = fold.form.add_setting(TIME_STEP)
+        self.faults = fold.form.add_settings(declared[name] for name in FAULTS_IN_TIME)
+        self.body.addWidget(fold)
 
     def check(self) -> None:
         self._show_relevant_rows()
@@ -173,6 +181,8 @@ class SimulateWidget(Panel):
             settings["snr_db"] = self.snr_db.required()
         return settings | {
             "frames": self.frames.value,
+            "time_step_s": TIME_STEP.checked(self.time_step_s.value),
+            "faults": Faults(**values_of(self.faults)),
             "photons": self.photons.required(),
             "unbound_fraction": UNBOUND_FRACTION.checked(self.unbound_fraction.value),
             "seed": self.seed.value,

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from .._optics.optics import Optics, detection_pupil, illumination_pupil
 from .faults import Camera, Faults
 from .microscope import Microscope
+from .samples import own_time_step_s
 
 
 # `simulate` takes its signature and its docstring from this class, so both are public.
@@ -22,7 +23,8 @@ class Acquisition:
         A name, or a nonnegative array with pixels `upsample` times finer than the camera's,
         which is mirrored beyond the field's sides. "filaments", "star" and "beads" are drawn to
         the scale of the optics. "cell", its parts "cytosol", "puncta", "reticulum", "rows",
-        "nucleus" and "vesicles", and the test "chart" have sizes in nm.
+        "nucleus" and "vesicles", and the test "chart" have sizes in nm. So has "living", a cell
+        whose fibres sway, whose vesicles travel, and whose dots come and go.
     optics
         The objective, the light and the modality.
     pixel_nm
@@ -32,6 +34,8 @@ class Acquisition:
         and otherwise (128, 128) or (16, 48, 48).
     frames
         The number of illuminations.
+    time_step_s
+        From one frame to the next. By default 0.01 for the living cell, and otherwise unknown.
     photons
         The sample's mean, in photons a camera pixel and frame.
     unbound_fraction
@@ -62,7 +66,8 @@ class Acquisition:
     periodic
         Let the field wrap around. Otherwise the sample goes on past its sides, as a real one.
     faults
-        Low speckle contrast, haze, flicker, bleaching, movement and hot pixels.
+        Low speckle contrast, haze, flicker, bleaching, movement, hot pixels and patterns that are
+        replayed.
     keep_illuminations
         Return the illuminations too.
 
@@ -84,6 +89,7 @@ class Acquisition:
     pixel_nm: float
     shape: tuple[int, ...] | None = None
     frames: int = 200
+    time_step_s: float | None = None
     photons: float = 100.0
     unbound_fraction: float | None = None
     microscope: Microscope | None = None
@@ -111,6 +117,7 @@ def simulation_facts(sample_name: str, settings: Mapping[str, Any]) -> dict[str,
         if name != "psf"
     }
     facts: dict[str, Any] = {"record": {"simulation": {"sample": sample_name, **plain}}}
+    facts["time_step_s"] = settings.get("time_step_s") or own_time_step_s(sample_name)
     optics: Optics = settings["optics"]
     if optics.modality != "photoacoustic":
         facts["na"] = optics.na

@@ -1,5 +1,6 @@
 """How a simulated acquisition departs from the model: its camera, its light and its sample."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from math import inf
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from .._base.declaration import check_declared, documented, setting
-from .samples import Canvas
+from .samples import Canvas, own_time_step_s
 
 FULL_SCALE = np.iinfo(np.uint16).max
 MOST_PHOTONS = 1e9  # far beyond any camera, and within what a Poisson draw can give
@@ -157,6 +158,13 @@ class Faults:
         0,
         bounds=(0, 1e6),
     )
+    replayed_patterns: int | None = setting(
+        int,
+        "Replayed patterns",
+        "The light repeats after this many frames, as a modulator's stored patterns do.",
+        bounds=(1, inf),
+        empty="all are new",
+    )
 
     def __post_init__(self) -> None:
         check_declared(self)
@@ -182,23 +190,29 @@ def displacement_px(faults: Faults, frames: int, rng: np.random.Generator) -> np
     return drift + jitter - jitter.mean(axis=0)
 
 
+def changes_shape(sample: object, faults: Faults) -> bool:
+    """Whether each frame needs a sample of its own."""
+    return bool(faults.deformation_px or faults.vesicle_speed_px or own_time_step_s(sample))
+
+
 class MovingSample:
     """A sample that deforms steadily by a smooth random field, and that a vesicle crosses.
 
-    At the middle frame it is `density`, but for the vesicle. Every plane of a volume deforms
-    alike, and the vesicle stays in the middle one.
+    `density_at` gives it without those, by the frames since the middle one. Every plane of a
+    volume deforms alike, and the vesicle stays in the middle one.
     """
 
     def __init__(
         self,
-        density: np.ndarray,
+        density_at: Callable[[float], np.ndarray],
         canvas: Canvas,
         upsample: int,
         faults: Faults,
         frames: int,
         rng: np.random.Generator,
     ) -> None:
-        self._density, self._canvas, self._frames = density, canvas, frames
+        self._density_at, self.canvas, self._frames = density_at, canvas, frames
+        density = density_at(0)
         self._step = upsample * faults.vesicle_speed_px * np.array(DRIFT_DIRECTION)
         self._peak = VESICLE_BRIGHTNESS * density[canvas.view].mean()
         sigma = DEFORMATION_SIGMA_RESOLUTIONS * canvas.resolution_px[-1]
@@ -207,9 +221,10 @@ class MovingSample:
         size = np.sqrt(2 * np.mean(shifts[:, *canvas.view[-2:]] ** 2))
         self._shifts_px = shifts * upsample * faults.deformation_px / size  # the truth's pixels
 
-    def at(self, frame: int) -> np.ndarray:
+    def at(self, frame: float) -> np.ndarray:
         """The density on the canvas in this frame."""
-        density, since_middle = self._density, frame - (self._frames - 1) / 2
+        since_middle = frame - (self._frames - 1) / 2
+        density = self._density_at(since_middle)
         if self._shifts_px.any():
             shape = density.shape[-2:]
             origins = np.indices(shape) - self._shifts_px * since_middle / max(self._frames - 1, 1)
@@ -219,9 +234,9 @@ class MovingSample:
             ]
             density = np.reshape(planes, density.shape).clip(0)
         if self._step.any():
-            places = np.array([(span.start + span.stop - 1) / 2 for span in self._canvas.view])
+            places = np.array([(span.start + span.stop - 1) / 2 for span in self.canvas.view])
             places[-2:] += since_middle * self._step
-            sigmas = VESICLE_SIGMA_RESOLUTIONS * np.array(self._canvas.resolution_px)
+            sigmas = VESICLE_SIGMA_RESOLUTIONS * np.array(self.canvas.resolution_px)
             offsets = np.moveaxis(np.indices(density.shape), 0, -1) - places
             squares = offsets**2 @ sigmas**-2
             density = density + self._peak * np.exp(-squares / 2)

@@ -4,14 +4,16 @@ import math
 import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import wraps
+from functools import partial, wraps
 from inspect import signature
+from typing import Any
+from uuid import uuid4
 
 import numpy as np
 from scipy import fft
 
 from .._base import CodedWarning, Steps, check_count, check_positive
-from .._base.errors import check_plausible, check_upsample
+from .._base.errors import check_number, check_plausible, check_upsample
 from .._base.limits import require_memory
 from .._base.steps import P, blocking
 from .._optics.imaging import sampling_warnings
@@ -25,11 +27,19 @@ from .faults import (
     Faults,
     MovingSample,
     SimulatedSensor,
+    changes_shape,
     displacement_px,
     relative_power,
 )
 from .light.exposure import Exposure, RefocusedExposure, check_refocus
-from .samples import UNBOUND_FRACTION, checked_choice, draw_sample
+from .samples import (
+    TIME_STEP,
+    UNBOUND_FRACTION,
+    Density,
+    checked_choice,
+    draw_sample,
+    own_time_step_s,
+)
 from .set_up import choose_noise, draw_haze, field_shape, simulated_model
 
 HOT_PIXEL_BRIGHTNESS = 5  # times the mean signal, as bright as a bright structure
@@ -48,6 +58,7 @@ class Simulation:
     truth
         The sample in photons a camera pixel and frame, over exactly the field of the frames.
         Along each axis, its pixel i is centred at camera coordinate (i + ½)/upsample − ½.
+        A sample that changes is shown at the middle of the recording: see `truth_at`.
     illuminations
         The illumination of each frame on the grid of `truth`, if asked for.
     psf
@@ -57,6 +68,8 @@ class Simulation:
         The variance of the Gaussian noise, or None with a camera.
     warnings
         Sentences on sampling that is too coarse for the optics.
+    time_step_s
+        From one frame to the next, or None.
     optics, pixel_nm, z_step_nm, upsample
         As given.
     """
@@ -71,6 +84,19 @@ class Simulation:
     pixel_nm: float
     z_step_nm: float | None
     upsample: int
+    time_step_s: float | None = None
+    _moving: MovingSample | None = field(default=None, repr=False)
+    _lives: bool = field(default=False, repr=False)
+
+    def truth_at(self, frame: float) -> np.ndarray:
+        """The sample in one frame, like `truth`: before any bleaching, flicker, drift or jitter.
+
+        It differs from `truth` if the sample lives or deforms, or a vesicle crosses it.
+        """
+        frame = check_number("frame", frame, 0, len(self.frames) - 1)
+        if self._moving is None:
+            return self.truth
+        return self._moving.at(frame)[self._moving.canvas.view].astype(np.float32)
 
 
 def _steps_taking(describe: Callable[P, Acquisition]) -> Callable[P, Steps[Simulation]]:
@@ -106,6 +132,9 @@ def _acquire(asked: Acquisition) -> Steps[Simulation]:
     if asked.refocus is not None:
         check_refocus(asked, model, faults)
     asked = replace(asked, camera=camera, snr_db=snr_db, unbound_fraction=unbound_fraction)
+    asked = replace(
+        asked, time_step_s=TIME_STEP.checked(asked.time_step_s) or own_time_step_s(sample)
+    )
     expose = (RefocusedExposure if asked.refocus else Exposure)(asked, model, shape, faults)
     return (yield from _record(sample, asked, expose))
 
@@ -118,7 +147,9 @@ def _record(sample: str | np.ndarray, asked: Acquisition, expose: Exposure) -> S
     sample_rng, light_rng, fault_rng, noise_rng, sensor_rng, jitter_rng, motion_rng = rngs
     stack, kept = _allocate(asked, expose)
     yield 0.0
-    density = photons * draw_sample(sample, canvas, sample_rng, asked.unbound_fraction)
+    drawn = draw_sample(sample, canvas, sample_rng, asked.unbound_fraction)
+    density_at = partial(_in_photons, drawn, photons, asked.time_step_s or 0)
+    density = density_at(0)
     haze = faults.haze * photons * draw_haze(density, canvas) if faults.haze else 0.0
     yield from expose.prepare(density, haze, light_rng)
     sensor = SimulatedSensor(asked.camera, shape[-2:], sensor_rng) if asked.camera else None
@@ -127,8 +158,8 @@ def _record(sample: str | np.ndarray, asked: Acquisition, expose: Exposure) -> S
     power = power.reshape(-1, frames).T.reshape(frames, -1, *(1,) * (stack.ndim - 2))
     displacement = displacement_px(faults, frames, jitter_rng)
     moving = None
-    if faults.deformation_px or faults.vesicle_speed_px:
-        moving = MovingSample(density, canvas, asked.upsample, faults, frames, motion_rng)
+    if changes_shape(sample, faults):
+        moving = MovingSample(density_at, canvas, asked.upsample, faults, frames, motion_rng)
     hot = tuple(fault_rng.integers(0, n, faults.hot_pixels) for n in shape[-2:])
 
     batch = max(1, _BATCH_POINTS // math.prod(expose.layout.grid.shape))
@@ -162,7 +193,14 @@ def _record(sample: str | np.ndarray, asked: Acquisition, expose: Exposure) -> S
         pixel_nm=model.pixel_nm,
         z_step_nm=asked.z_step_nm,
         upsample=asked.upsample,
+        time_step_s=asked.time_step_s,
+        _moving=moving,
+        _lives=bool(own_time_step_s(sample)),
     )
+
+
+def _in_photons(drawn: Density, photons: float, time_step_s: float, frames: float) -> np.ndarray:
+    return photons * drawn.at(frames * time_step_s)
 
 
 def _clipping(stack: np.ndarray) -> Iterator[CodedWarning]:
@@ -188,16 +226,33 @@ def _allocate(asked: Acquisition, expose: Exposure) -> tuple[np.ndarray, np.ndar
     return np.empty(stack_shape, stack_type), kept
 
 
-def simulated_images(result: Simulation) -> Iterator[tuple[str, np.ndarray, str, int]]:
-    """Each image's role, values and axes, and how many of its pixels span one of the camera's."""
+def simulated_images(result: Simulation) -> Iterator[tuple[str, Any, str, int]]:
+    """Each image's role, values and axes, and how many of its pixels span one of the camera's.
+
+    The truth of a sample that lives is a film, whose frames are drawn when they are read.
+    """
+    truth = (_truth_film(result), "T") if result._lives else (result.truth, "")
     for role, image, series, zoom in (
         ("frames", result.frames, "T", 1),
-        ("truth", result.truth, "", result.upsample),
+        ("truth", *truth, result.upsample),
         ("speckle", result.illuminations, "T", result.upsample),
         ("PSF", result.psf, "", 1),
     ):
         if image is not None:
             yield role, image, series + "ZYX"[len(series) - image.ndim :], zoom
+
+
+def _truth_film(result: Simulation) -> Any:
+    import dask.array as da
+
+    shape = result.truth.shape
+    return da.arange(len(result.frames), chunks=1).map_blocks(
+        lambda frame: result.truth_at(frame.item())[None],
+        chunks=(1, *shape),
+        new_axis=range(1, 1 + len(shape)),
+        meta=np.empty((0,) * (1 + len(shape)), np.float32),
+        name=f"truth-{uuid4().hex}",
+    )
 
 
 def _point_image(model: ImagingModel, shape: tuple[int, ...]) -> np.ndarray:

@@ -129,8 +129,8 @@ def by_channel(data: Any, options: dict[str, Any], *, keeps_place: bool = True) 
     if axis < 0 or (count := data.shape[axis]) == 1:
         return [(data, options)]
     emission_nm = facts.get("emission_nm") or ()
-    labels = [f"{nm:g} nm" for nm in emission_nm]
-    labels = labels if len(set(labels)) == count else [f"C {n}" for n in range(count)]
+    choices = facts.get("channel_names") or (), [f"{nm:g} nm" for nm in emission_nm]
+    labels = next((x for x in choices if len(set(x)) == count), [f"C {n}" for n in range(count)])
     scale, translate = np.array(options["scale"], float), np.array(options["translate"], float)
     translate[axis] += scale[axis] * (count - 1) / 2
     scale[axis] *= count

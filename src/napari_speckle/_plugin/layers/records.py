@@ -25,7 +25,7 @@ SAVER_KEY = f"{METADATA_KEY}_saver"
 RUN_KEY, FIELD_KEY, CHANNEL_KEY = "run", "wide_field", "channel"
 # In a record: which of the images that were made together this one is. The main one has none.
 ROLE_KEY = "image"
-WAVELENGTHS = ("emission_nm", "excitation_nm")
+BY_CHANNEL = ("emission_nm", "excitation_nm", "channel_names")
 
 # Among a new result's facts: the `unique_id` of the layer of its frames.
 SOURCE_KEY = "source_layer"
@@ -46,7 +46,7 @@ def current_facts(metadata: MutableMapping[str, Any], data: Any, name: str) -> M
     if shape[-whole.ndim :] == whole.shape:
         # Merged with other layers, whose facts were lost.
         merged = {"record": {"merged": True}} if is_result(facts.get("record")) else {}
-        facts = {**facts, **merged, "axes": "", **dict.fromkeys(WAVELENGTHS, ())}
+        facts = {**facts, **merged, "axes": "", **dict.fromkeys(BY_CHANNEL, ())}
         metadata.pop(EVIDENCE_KEY, None)
     elif lost := _lost_axes(whole.shape, shape, facts["axes"]):
         # Finding the place can take a read of every slice, and only these depend on it.
@@ -97,7 +97,7 @@ def facts_of_slice(facts: Mapping[str, Any], lost: tuple[int, ...], at: dict[str
     """The facts of what is left without some axes. `at` has the place along each, if known."""
     axes = "".join(letter for axis, letter in enumerate(facts["axes"]) if axis not in lost)
     own = {**facts, "axes": axes}
-    for key in WAVELENGTHS if "C" in facts["axes"] and "C" not in axes else ():
+    for key in BY_CHANNEL if "C" in facts["axes"] and "C" not in axes else ():
         if len(values := tuple(facts.get(key) or ())) > 1:
             own[key] = values[at["C"] : at["C"] + 1] if "C" in at else ()
     if is_result(record := facts.get("record") or {}):

@@ -23,7 +23,7 @@ def simulation_layers(
     `settings` are the keywords that `simulate` was given. The layers are laid over `source`,
     the layer that served as the sample, if one is given.
     """
-    facts = simulation_facts(name, settings)
+    facts = simulation_facts(name, settings) | {"time_step_s": result.time_step_s}
     holograms = result.frames.ndim == result.truth.ndim
     layers = []
     for role, image, axes, zoom in reversed(list(simulated_images(result))):
@@ -43,7 +43,7 @@ def simulation_layers(
             # Depth shares the frames' slider, and napari wants one kind of unit along an axis.
             for key, value in (("scale", 1.0), ("units", "pixel")):
                 options[key] = (*options[key][:-3], value, *options[key][-2:])
-        first = image[:CONTRAST_FRAMES] if is_series else image
+        first = np.asarray(image[:CONTRAST_FRAMES]) if is_series else image
         options |= {
             "name": f"Simulated {name}" + ("" if role == "frames" else f" {role}"),
             "visible": role == "frames",

@@ -22,7 +22,7 @@ from .records import METADATA_KEY, current_facts
 LayerData = tuple[Any, dict[str, Any], str]
 METADATA_FIELDS = (
     "axes", "pixel_nm", "z_step_nm", "time_step_s", "na", "emission_nm", "excitation_nm",
-    "sources", "warnings", "record",
+    "channel_names", "sources", "warnings", "record",
 )  # fmt: skip
 AXIS_WORDS = {**LETTERS, "y": "Y", "x": "X", "r": "R", "frame": "T", "frames": "T", "depth": "Z"}
 

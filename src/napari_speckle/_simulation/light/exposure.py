@@ -15,7 +15,7 @@ from ..._optics.optics import detection_pupil, illumination_pupil, is_two_photon
 from ..._optics.pupil import cap_depth_per_nm, in_sample
 from ..._optics.theory.defocus import intensity_cutoff_per_nm
 from ..acquisition import Acquisition
-from ..faults import Faults, travel_px
+from ..faults import Faults, changes_shape, travel_px
 from ..set_up import SceneLayout, lay_out
 from .detection import Detector, VectorBlur, sampled_transfer
 from .speckle import VectorSpeckle, lit_pupil, speckle_source
@@ -30,6 +30,8 @@ OUT_OF_FOCUS_LAYERS = ((-4, (-1,)), (-2, (-2,)), (3, (-2, -1)))
 _SPARE_FOCI = 3
 
 Haze = np.ndarray | float
+# Draws the next few illuminations: for each depth, an array of (count, *the grid's shape).
+LightSource = Callable[[int], Iterable[np.ndarray]]
 
 REFOCUSING = ("replayed", "fresh")
 
@@ -85,7 +87,7 @@ class Exposure:
         self._haze = haze
         self._still = self._lit_parts(density)
         yield 0.0
-        self._draw = self._light_source(rng)
+        self._draw = replayed(self._light_source(rng), rng, self.faults.replayed_patterns)
         # For each layer and focus: the share of each column that it sees, and its detector.
         self._views: list[list[tuple[np.ndarray, Detector]]] = []
         for layer in self._layers:
@@ -128,7 +130,7 @@ class Exposure:
             for index, layer in enumerate(self._layers)
         ]
 
-    def _light_source(self, rng: np.random.Generator) -> Callable[[int], Iterable[np.ndarray]]:
+    def _light_source(self, rng: np.random.Generator) -> LightSource:
         optics, microscope, grid = self.asked.optics, self.asked.microscope, self.layout.grid
         if microscope is not None:
             return VectorSpeckle(optics, microscope, grid, [x.depth_nm for x in self._layers], rng)
@@ -140,6 +142,20 @@ class Exposure:
         if isinstance(model.blur, VectorBlur):
             model = replace(model, blur=replace(model.blur, depth_nm=focus_nm))
         return Detector(model, self.layout.grid, isolated=not self.asked.periodic)
+
+
+def replayed(draw: LightSource, rng: np.random.Generator, period: int | None) -> LightSource:
+    """The same light every `period` frames. Rewinding its `rng` saves keeping the patterns."""
+    if period is None:
+        return draw
+    start, places = rng.bit_generator.state, cycle(range(period))
+
+    def one() -> list[np.ndarray]:
+        if not next(places):
+            rng.bit_generator.state = start
+        return list(draw(1))
+
+    return lambda count: map(np.concatenate, zip(*[one() for _ in range(count)], strict=True))
 
 
 def _sample_layers(asked: Acquisition, model: ImagingModel, layout: SceneLayout) -> list[Layer]:
@@ -179,11 +195,11 @@ def check_refocus(asked: Acquisition, model: ImagingModel, faults: Faults) -> No
             "A z-stack needs a z-step (`z_step_nm`) and a microscope with vectorial light "
             "(`vectorial`). Give both, or leave out `refocus`."
         )
-    moves = faults.deformation_px or faults.vesicle_speed_px
+    moves = changes_shape(asked.sample, faults)
     if microscope.tilt_nm or microscope.out_of_focus_light or moves or asked.keep_illuminations:
         raise SpeckleError(
-            "A z-stack is simulated without tilt, added layers, deformation, a vesicle or kept "
-            "illuminations. Leave them out."
+            "A z-stack is simulated without tilt, added layers, deformation, a vesicle, a "
+            "living sample or kept illuminations. Leave them out."
         )
 
 
@@ -207,7 +223,8 @@ class RefocusedExposure(Exposure):
         offsets = np.arange(self._step - depth, depth) - (self._step - 1) / 2
         offsets_nm = (grid.spacing_nm[0] * offsets).tolist()
         plane = Grid(grid.shape[1:], grid.spacing_nm[1:])
-        self._light = VectorSpeckle(self.asked.optics, blur.microscope, plane, offsets_nm, rng)
+        light = VectorSpeckle(self.asked.optics, blur.microscope, plane, offsets_nm, rng)
+        self._light = replayed(light, rng, self.faults.replayed_patterns)
         self._transfers = np.empty((len(offsets_nm), plane.shape[0], plane.shape[1] // 2 + 1), "c8")
         for transfer, offset_nm in zip(self._transfers, offsets_nm, strict=True):
             yield 0.0

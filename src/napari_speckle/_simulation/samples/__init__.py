@@ -11,6 +11,7 @@ from ..._base.declaration import Declaration
 from . import drawing, organelles
 from .chart import draw_chart
 from .drawing import Canvas, Dye
+from .living import living_cell
 
 COARSEST_TRUTH_PIXEL_NM = 500  # for a sample with sizes in nm
 UNBOUND_FRACTION = Declaration(
@@ -21,6 +22,16 @@ UNBOUND_FRACTION = Declaration(
     empty="the sample's own",
     name="unbound_fraction",
 )
+TIME_STEP = Declaration(
+    float,
+    "Time step",
+    "From one frame to the next. It sets the pace of the living cell, and is saved with any stack.",
+    unit="s",
+    is_positive=True,
+    plausible=(1e-9, 1e7),
+    empty="0.01 if living",
+    name="time_step_s",
+)
 
 
 @dataclass(frozen=True)
@@ -30,6 +41,7 @@ class NamedSample:
     draw: Callable[[Canvas, np.random.Generator], Dye]
     unbound_fraction: float = 0.0
     has_sizes_in_nm: bool = True
+    time_step_s: float | None = None  # of a sample that lives, unless another is given
 
 
 SAMPLES = {
@@ -44,13 +56,33 @@ SAMPLES = {
     "nucleus": NamedSample(organelles.nucleus, 0.5),
     "vesicles": NamedSample(organelles.vesicles, 0.98),
     "chart": NamedSample(draw_chart, 0.8),
+    "living": NamedSample(living_cell, 0.6, time_step_s=0.01),
 }
+
+
+def own_time_step_s(sample: object) -> float | None:
+    """The usual time from frame to frame for a sample that lives, and None for any other."""
+    return SAMPLES[sample].time_step_s if isinstance(sample, str) and sample in SAMPLES else None
+
+
+@dataclass(frozen=True, eq=False)
+class Density:
+    """A sample's bound dye, mixed with its pool."""
+
+    dye: Dye
+    bound_weight: float
+    pool: np.ndarray
+
+    def at(self, time_s: float) -> np.ndarray:
+        """The density on the canvas."""
+        bound = self.dye.bound_at(time_s) if self.dye.bound_at else self.dye.bound
+        return self.bound_weight * bound + self.pool
 
 
 def draw_sample(
     sample: str | np.ndarray, canvas: Canvas, rng: np.random.Generator, fraction: float | None
-) -> np.ndarray:
-    """The density on the canvas, with a mean of 1 in the field of view.
+) -> Density:
+    """The sample on the canvas. At time 0, it has a mean of 1 in the field of view.
 
     The pool gives `fraction` of that mean: if None, the sample's own, or 0 for an array.
     """
@@ -68,17 +100,19 @@ def draw_sample(
         dye = Dye(np.pad(checked_sample(corner, corner.ndim), canvas.margins, "symmetric"))
         own_fraction = 0.0
     fraction = own_fraction if fraction is None else fraction
-    density = np.zeros(canvas.shape)
-    for share, part, name in ((1 - fraction, dye.bound, "structure"), (fraction, dye.pool, "pool")):
-        if share:
-            part = np.broadcast_to(part, canvas.shape)
-            if not (mean := part[canvas.view].mean()):
-                raise SpeckleError(
-                    f"A field {canvas.field_nm[-1]:g} nm wide holds none of the sample's {name}. "
-                    "Give a larger shape."
-                )
-            density += share * (part / mean)
-    return density
+
+    def mean_of(part: np.ndarray | float, share: float, name: str) -> float:
+        mean = float(np.broadcast_to(part, canvas.shape)[canvas.view].mean()) if share else 1.0
+        if not mean:
+            raise SpeckleError(
+                f"A field {canvas.field_nm[-1]:g} nm wide holds none of the sample's {name}. "
+                "Give a larger shape."
+            )
+        return mean
+
+    bound_mean = mean_of(dye.bound, 1 - fraction, "structure")
+    pool = fraction * (dye.pool / mean_of(dye.pool, fraction, "pool"))
+    return Density(dye, (1 - fraction) / bound_mean, np.broadcast_to(pool, canvas.shape))
 
 
 def checked_choice(sample: str | ArrayLike, dimensions: int) -> str | np.ndarray:

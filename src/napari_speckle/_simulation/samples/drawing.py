@@ -1,6 +1,7 @@
 """The canvas of a simulated sample, the shapes drawn on it, and test objects made of them."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import product
 
@@ -75,6 +76,7 @@ class Dye:
 
     bound: np.ndarray
     pool: np.ndarray | float = 1.0  # how unbound dye spreads: 0 where it is shut out
+    bound_at: Callable[[float], np.ndarray] | None = None  # if it lives: by seconds from `bound`
 
 
 def paint_spots(

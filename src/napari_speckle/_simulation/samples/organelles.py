@@ -33,21 +33,26 @@ NUCLEUS_END, RETICULUM_END, CELL_END = 0.34, 0.56, 0.88
 
 def cytosol(canvas: Canvas, rng: np.random.Generator) -> Dye:
     """Microtubules of unequal brightness."""
+    fibres = paint_paths(canvas, *microtubules(canvas, rng), FIBRE_SIGMA_NM)
+    return Dye(fibres, smooth_pool(canvas, rng))
+
+
+def microtubules(canvas: Canvas, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Their paths in nm, (count, points, axes), and the light that each has in one nm."""
     paths_nm = _curves(canvas, FIBRES_PER_UM2, FIBRE_LENGTH_NM // 100, 100, rng)
-    light = rng.uniform(0.5, 1, len(paths_nm))
-    return Dye(_paint_paths(canvas, paths_nm, light, FIBRE_SIGMA_NM), _pool(canvas, rng))
+    return paths_nm, rng.uniform(0.5, 1, len(paths_nm))
 
 
 def puncta(canvas: Canvas, rng: np.random.Generator) -> Dye:
     """Dots of unequal brightness, and small rings that lie level."""
-    centres_nm = _scattered(canvas, RINGS_PER_UM2, rng)
+    centres_nm = scattered(canvas, RINGS_PER_UM2, rng)
     radii_nm = rng.uniform(*RING_DIAMETERS_NM, (len(centres_nm), 1, 1)) / 2
     angle = np.linspace(0, 2 * np.pi, RING_SIDES + 1)
     rings_nm = np.repeat(centres_nm[:, None], len(angle), axis=1)
     rings_nm[..., -2:] += radii_nm * np.stack([np.sin(angle), np.cos(angle)], axis=-1)
     light_per_nm = rng.uniform(0.5, 1, len(rings_nm)) / 150  # a ring holds a few dots' light
-    rings = _paint_paths(canvas, rings_nm, light_per_nm, FIBRE_SIGMA_NM)
-    return Dye(rings + _dots(canvas, DOTS_PER_UM2, rng), _pool(canvas, rng))
+    rings = paint_paths(canvas, rings_nm, light_per_nm, FIBRE_SIGMA_NM)
+    return Dye(rings + _dots(canvas, DOTS_PER_UM2, rng), smooth_pool(canvas, rng))
 
 
 def reticulum(canvas: Canvas, rng: np.random.Generator) -> Dye:
@@ -71,7 +76,7 @@ def reticulum(canvas: Canvas, rng: np.random.Generator) -> Dye:
     faces_nm2 = 2 * canvas.spacing_nm[-1] ** 2
     sheets = paint_spots(canvas, canvas.in_middle(places_nm), faces_nm2, sigma_nm)
     covered = sheets.reshape(-1, *is_sheet.shape).sum(axis=0) / faces_nm2
-    return Dye(sheets + tubules * (1 - covered).clip(0), _pool(canvas, rng))
+    return Dye(sheets + tubules * (1 - covered).clip(0), smooth_pool(canvas, rng))
 
 
 def dot_rows(canvas: Canvas, rng: np.random.Generator) -> Dye:
@@ -79,7 +84,7 @@ def dot_rows(canvas: Canvas, rng: np.random.Generator) -> Dye:
     rows_nm = _curves(canvas, ROWS_PER_UM2, DOTS_IN_A_ROW - 1, ROW_PERIOD_NM, rng)
     places_nm = rows_nm.reshape(-1, len(canvas.shape))
     dots = paint_spots(canvas, places_nm, rng.uniform(0.7, 1, len(places_nm)), DOT_SIGMA_NM)
-    return Dye(dots, _pool(canvas, rng))
+    return Dye(dots, smooth_pool(canvas, rng))
 
 
 def nucleus(canvas: Canvas, rng: np.random.Generator) -> Dye:
@@ -87,13 +92,13 @@ def nucleus(canvas: Canvas, rng: np.random.Generator) -> Dye:
     chromatin = np.exp(CHROMATIN_CONTRAST * random_texture(canvas, CHROMATIN_SIGMA_NM, rng))
     outside = _between_spheres(canvas, NUCLEOLI_PER_UM2, NUCLEOLUS_DIAMETERS_NM, rng)
     room = DYE_IN_NUCLEOLUS + (1 - DYE_IN_NUCLEOLUS) * outside
-    return Dye(chromatin * room, _pool(canvas, rng) * room)
+    return Dye(chromatin * room, smooth_pool(canvas, rng) * room)
 
 
 def vesicles(canvas: Canvas, rng: np.random.Generator) -> Dye:
     """Round holes in the pool. The bound dye is in a few dots between them."""
     room = _between_spheres(canvas, VESICLES_PER_UM2, VESICLE_DIAMETERS_NM, rng)
-    return Dye(_dots(canvas, DOTS_PER_UM2 / 4, rng) * room, _pool(canvas, rng) * room)
+    return Dye(_dots(canvas, DOTS_PER_UM2 / 4, rng) * room, smooth_pool(canvas, rng) * room)
 
 
 def cell(canvas: Canvas, rng: np.random.Generator) -> Dye:
@@ -127,15 +132,15 @@ def cell(canvas: Canvas, rng: np.random.Generator) -> Dye:
         + in_cytoplasm * (below * fibres + 0.5 * (1 - below) * part(puncta(canvas, rng)))
     )
     thinning = 0.5 + 0.5 * within(CELL_END - 0.05, diagonal_nm / 15)
-    pool = in_nucleus * core.pool + (1 - in_nucleus) * in_cell * thinning * _pool(canvas, rng)
+    pool = in_nucleus * core.pool + (1 - in_nucleus) * in_cell * thinning * smooth_pool(canvas, rng)
     return Dye(bound * room, pool * room)
 
 
-def _pool(canvas: Canvas, rng: np.random.Generator) -> np.ndarray:
+def smooth_pool(canvas: Canvas, rng: np.random.Generator) -> np.ndarray:
     return np.exp(POOL_VARIATION * random_texture(canvas, POOL_SIGMA_NM, rng, flat=True))
 
 
-def _scattered(
+def scattered(
     canvas: Canvas, per_um2: float, rng: np.random.Generator, *, centred: bool = True
 ) -> np.ndarray:
     """Random places in nm, (count, axes). If `centred`, the first is in the field's middle."""
@@ -153,7 +158,7 @@ def _nearest(places_nm: np.ndarray, to_nm: np.ndarray) -> np.ndarray:
 
 
 def _dots(canvas: Canvas, per_um2: float, rng: np.random.Generator) -> np.ndarray:
-    places_nm = _scattered(canvas, per_um2, rng)
+    places_nm = scattered(canvas, per_um2, rng)
     return paint_spots(canvas, places_nm, rng.lognormal(0, 0.5, len(places_nm)), DOT_SIGMA_NM)
 
 
@@ -161,20 +166,21 @@ def _curves(
     canvas: Canvas, per_um2: float, steps: int, step_nm: float, rng: np.random.Generator
 ) -> np.ndarray:
     """Worm-like chains in nm, (count, steps + 1, axes), each from one height to another."""
-    starts_nm = _scattered(canvas, per_um2, rng)
+    starts_nm = scattered(canvas, per_um2, rng)
     bends = rng.normal(0, math.sqrt(2 * step_nm / PERSISTENCE_NM), (len(starts_nm), steps + 1))
     angle = rng.uniform(0, 2 * np.pi, (len(starts_nm), 1)) + bends.cumsum(axis=1)
     walk_nm = step_nm * np.stack([np.sin(angle), np.cos(angle)], axis=-1).cumsum(axis=1)
     paths_nm = np.repeat(starts_nm[:, None], steps + 1, axis=1)
     paths_nm[..., -2:] += walk_nm - walk_nm[:, :1]
-    rise_nm = (_scattered(canvas, per_um2, rng) - starts_nm)[:, None, :-2]
+    rise_nm = (scattered(canvas, per_um2, rng) - starts_nm)[:, None, :-2]
     paths_nm[..., :-2] += rise_nm * np.linspace(0, 1, steps + 1)[:, None]
     return paths_nm
 
 
-def _paint_paths(
+def paint_paths(
     canvas: Canvas, paths_nm: np.ndarray, light_per_nm: np.ndarray, sigma_nm: float
 ) -> np.ndarray:
+    """Lines through points of shape (count, points, axes), which wrap around the canvas."""
     ends_nm = np.stack([paths_nm[:, :-1], paths_nm[:, 1:]], axis=2)
     light_per_nm = np.repeat(light_per_nm, ends_nm.shape[1])
     ends_nm = ends_nm.reshape(-1, 2, len(canvas.shape))
@@ -189,7 +195,7 @@ def _between_spheres(
     allowed: np.ndarray | None = None,
 ) -> np.ndarray:
     """1 outside random spheres, whose centres lie where the canvas is `allowed`."""
-    centres_nm = _scattered(canvas, per_um2, rng, centred=False)
+    centres_nm = scattered(canvas, per_um2, rng, centred=False)
     if allowed is not None:
         pixels = ((centres_nm - canvas.start_nm) // canvas.spacing_nm).astype(int)
         centres_nm = centres_nm[allowed[*pixels.T]]
