@@ -40,6 +40,8 @@ class Description:
         the coarsest among the image and `extras`.
     emission_nm, excitation_nm
         One wavelength, or one for each channel.
+    channel_names
+        One for each channel, or none.
     record
         Anything that JSON can hold. `read_stack` and `read_record` give it back.
     extras
@@ -62,6 +64,7 @@ class Description:
     na: float | None = None
     emission_nm: float | Sequence[float] | None = None
     excitation_nm: float | Sequence[float] | None = None
+    channel_names: Sequence[str] = ()
     record: Mapping[str, Any] | None = None
     extras: Mapping[str, Any] = field(default_factory=dict)
     view: Mapping[str, Any] | None = None
@@ -199,6 +202,8 @@ def _add_image(xml: tifffile.OmeXml, series: _Series, metadata: dict, about: Des
         values = [] if given is None else np.ravel(given).astype(float).tolist()
         if len(values) in (1, channels):
             metadata["Channel"][f"{key}Wavelength"] = values * (channels // len(values))
+    if len(about.channel_names) == channels:
+        metadata["Channel"]["Name"] = [re.sub(NOT_XML, " ", name) for name in about.channel_names]
     stored = (series.count, 1, 1, plane[0], plane[1], math.prod(plane[2:]))
     letters = "".join(sizes) + series.axes[len(series.leading) :]
     try:

@@ -47,7 +47,7 @@ def control_and_treated() -> list[LayerData]:
     """The same spots twice, under other speckle. The treated ones have half the dye."""
     layers = []
     for seed, (name, photons) in enumerate((("treated", 50), ("control", 100))):
-        settings = {"optics": examples.GREEN, "photons": photons, "seed": seed}
+        settings: dict[str, Any] = {"optics": examples.GREEN, "photons": photons, "seed": seed}
         made = examples.spots(examples.spot_places_nm(6, 4), unbound_fraction=0.3, **settings)
         layers += simulation_layers(made, name, settings)[-1:]
     return layers

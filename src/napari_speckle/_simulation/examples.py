@@ -53,5 +53,5 @@ def spots(places_nm: np.ndarray, **settings: Any) -> Simulation:
     side, spacing_nm = (UPSAMPLE * SIDE_PX,) * 2, (PIXEL_NM / UPSAMPLE,) * 2
     canvas = Canvas(side, ((0, 0), (0, 0)), (1, 1), spacing_nm)
     sample = paint_spots(canvas, places_nm, 1.0, SPOT_SIGMA_NM)
-    usual = {"pixel_nm": PIXEL_NM, "frames": FRAMES, "microscope": Microscope()}
+    usual: dict[str, Any] = {"pixel_nm": PIXEL_NM, "frames": FRAMES, "microscope": Microscope()}
     return simulate(sample, **usual | settings)

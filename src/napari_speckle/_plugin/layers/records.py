@@ -25,7 +25,8 @@ SAVER_KEY = f"{METADATA_KEY}_saver"
 RUN_KEY, FIELD_KEY, CHANNEL_KEY = "run", "wide_field", "channel"
 # In a record: which of the images that were made together this one is. The main one has none.
 ROLE_KEY = "image"
-BY_CHANNEL = ("emission_nm", "excitation_nm", "channel_names")
+WAVELENGTHS = ("emission_nm", "excitation_nm")
+BY_CHANNEL = (*WAVELENGTHS, "channel_names")
 
 # Among a new result's facts: the `unique_id` of the layer of its frames.
 SOURCE_KEY = "source_layer"

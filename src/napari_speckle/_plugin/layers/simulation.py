@@ -23,7 +23,8 @@ def simulation_layers(
     `settings` are the keywords that `simulate` was given. The layers are laid over `source`,
     the layer that served as the sample, if one is given.
     """
-    facts = simulation_facts(name, settings) | {"time_step_s": result.time_step_s}
+    facts = simulation_facts(name, settings)
+    facts["time_step_s"] = result.time_step_s
     holograms = result.frames.ndim == result.truth.ndim
     layers = []
     for role, image, axes, zoom in reversed(list(simulated_images(result))):
