@@ -43,10 +43,14 @@ def reopen(viewer, result, path):
 
 def test_the_plot_has_the_curves_and_the_limit():
     image, figure = solved().report["images"][0], Figure()
-    draw_ring_correlation(figure, image)
-    lines = {line.get_label(): line for line in figure.axes[0].lines}
-    for name in ("images", "variances", "threshold"):
-        np.testing.assert_array_equal(lines[name].get_ydata(), image["ring_correlation"][name])
+    draw_ring_correlation(figure, image, with_parts=True)
+    (axes,), curves = figure.axes, image["ring_correlation"]
+    lines = {line.get_gid() or line.get_label(): line for line in axes.lines}
+    keys = {"result": "delivered", "raw frames": "variances"}
+    for name in ("images", "threshold", *keys):
+        np.testing.assert_array_equal(lines[name].get_ydata(), curves[keys.get(name, name)])
+    sizes_nm = [float(label.get_text()) for label in axes.get_xticklabels()]
+    np.testing.assert_allclose(1000 / axes.get_xticks(), sizes_nm)
     assert lines["diffraction limit"].get_xdata()[0] == pytest.approx(2 * 1.49 / 0.52)
 
 
@@ -72,14 +76,14 @@ def test_the_psf_and_the_maps_are_offered_as_layers(panel, viewer_model, tmp_pat
     for role, data in shown.items():
         button = panel.evidence_buttons[role]
         button.click()
-        layer = viewer_model.layers[-1]
-        assert layer.visible and button.text() == f"Hide {role}"
-        assert layer.name.endswith("resolution (nm)" if role == "resolution" else role)
+        layer, words = viewer_model.layers[-1], role.replace("misfit", "doubtful areas")
+        assert layer.visible and button.text() == f"Hide {words}"
+        assert layer.name.removesuffix(" (nm)").endswith((role, words))
         np.testing.assert_array_equal(layer.data, data)
         extent = (corners(result, (0, len(data)), (0, len(data))), corners(result))[role != "PSF"]
         np.testing.assert_allclose(corners(layer), extent, atol=1e-9)
         button.click()
-        assert not layer.visible and button.text() == f"Show {role}"
+        assert not layer.visible and button.text() == f"Show {words}"
     assert "No aberration" in panel.optics.text() and "holds over" in panel.local.text()
     assert not HAS_COLORBAR or layer.colorbar.visible
     assert np.isfinite(layer.contrast_limits_range).all()

@@ -27,7 +27,7 @@ class MomentsWidget(Panel):
     """Shows how the frames vary: mean, variance, cumulants, and one pixel's covariance."""
 
     def __init__(self, napari_viewer: Any) -> None:
-        super().__init__(napari_viewer, "Measure")
+        super().__init__(napari_viewer, "Show moments")
         self.source = FramePicker(self)
         self.finer = self.form.add(
             "Twice finer pixels",

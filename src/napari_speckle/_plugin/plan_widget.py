@@ -31,7 +31,7 @@ class PlanWidget(Panel):
             "Detail gets finer away from the centre. Blue detail can be recovered, grey detail\n"
             "never reaches the camera, and orange detail does, but may not be recoverable."
         )
-        for widget in (self.trial, self.canvas, self.summary):
+        for widget in (self.trial, self.summary, self.canvas):
             self.body.addWidget(widget)
         self._pause = single_shot(self, self._draw)
         self.watch()

@@ -16,8 +16,10 @@ _FLAG = (
 )
 # The words before such a bracket have named the setting. One that suggests a number stays.
 _BRACKET = r" \(`[a-z_]+(=\D[^`]*)?`\)(?!\.?\w)"
-# Phrases about a setting that its row's label alone would not put right.
+# Phrases that a row's label alone would not put right, or that name what a widget calls otherwise.
 _PHRASES = {
+    "There, where the misfit is above 1,": "There (press “Show doubtful areas”)",
+    "a map of misfit shows it above 1": "“Show doubtful areas” marks it",
     "Leave out `method`": "Set the method to Automatic",
     "Leave out `volumes`": "Untick “Planes share one speckle”",
     "use `volumes`": "tick “Planes share one speckle”",

@@ -59,6 +59,8 @@ def _worded(name: str, values: list[Any]) -> str:
             return "{}–{} × {}–{}".format(*value) if name == "region" else str(value)
         if isinstance(value, Mapping):
             return "from a layer"
+        if declared.choices and value in declared.choices:
+            return str(declared.choices[value].label.partition(" (")[0].lower())
         return value if isinstance(value, str) else f"{value:g}"
 
     unit = declared.unit if None not in values else ""

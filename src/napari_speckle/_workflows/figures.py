@@ -195,5 +195,5 @@ def _draw_findings(write: Callable[[Any], None], image: Mapping[str, Any], part:
     words, plot = part.subfigures(1, 2, frameon=False)
     write(words)
     if "ring_correlation" in image:
-        draw_ring_correlation(plot, image, legend_at="upper center")
+        draw_ring_correlation(plot, image, with_parts=True)
         plot.axes[0].set_position((0.17, 0.21, 0.81, 0.6))

@@ -12,6 +12,7 @@ from matplotlib.patches import Circle, Patch
 from .._base import Steps, check_count, check_positive, part_of, relay
 from .._optics.domains import Prospects, Verdict, plan
 from .._optics.optics import Optics, modality_of
+from .._pipeline.report.plots import size_ticks
 from .._pipeline.request.settings import Settings
 from .._pipeline.result import Reconstruction
 from .._pipeline.run import reconstruction_steps
@@ -30,6 +31,11 @@ _SIMULATION_SHARE = 0.1
 
 # Blue and orange stay apart for colour-blind readers, on dark and light backgrounds.
 COLOURS = {Verdict.LOST: "#80808030", Verdict.UNDECIDED: "#e69f00", Verdict.IDENTIFIABLE: "#3d8fd1"}
+WORDS = {
+    Verdict.LOST: "Lost",
+    Verdict.UNDECIDED: "Uncertain",
+    Verdict.IDENTIFIABLE: "Can be recovered",
+}
 NM_PER_UM = 1000
 _POINTS = 400
 
@@ -141,14 +147,17 @@ def draw_plan(figure: Figure, plan: Prospects) -> None:
     for axes, title, name, upward, verdict in views:
         colours = list(COLOURS.values())
         axes.contourf(NM_PER_UM * across, NM_PER_UM * upward, verdict, levels, colors=colours)
-        axes.set(title=title, xlabel="x (cycles/µm)", ylabel=f"{name} (cycles/µm)", box_aspect=1)
+        axes.set(title=title, xlabel="detail in x (nm)", ylabel=f"in {name} (nm)", box_aspect=1)
+        for axis, end in ((axes.xaxis, reach), (axes.yaxis, upward[-1])):
+            (place,), labels = size_ticks(NM_PER_UM * end, shares=[0.9])
+            axis.set_ticks([-place, 0, place], [*labels, "coarse", *labels])
 
     ink, limit = rcParams["text.color"], plan.classical
     thin.add_patch(Circle((0, 0), NM_PER_UM * limit.radius, fill=False, color=ink, linewidth=1))
     for side in (-NM_PER_UM, NM_PER_UM):
         for edge in (limit.low, limit.high):
             section.plot(side * limit.lateral, NM_PER_UM * edge, color=ink, linewidth=1)
-    keys = [Patch(color=COLOURS[v], label=v.name.capitalize()) for v in reversed(Verdict)]
+    keys = [Patch(color=COLOURS[v], label=WORDS[v]) for v in reversed(Verdict)]
     figure.legend(
         handles=[*keys, Line2D([], [], color=ink, linewidth=1, label="Limit without speckle")],
         loc="outside lower center",

@@ -1,5 +1,6 @@
 """Brightness along a line: the width of its peak, its plot and its table."""
 
+import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,6 +14,7 @@ from .tables import csv_bytes
 # The line must reach this many widths past the peak, where a Gaussian is down to 0.2 %. On a
 # shorter one the lowest value is not the background, and the width would come out too small.
 LEAST_REACH = 1.5
+LABEL_LETTERS = 20  # that fit along the plot's height
 
 
 @dataclass(frozen=True)
@@ -61,17 +63,21 @@ class LineProfile:
         return found if reach_nm >= LEAST_REACH * found.width_nm else None
 
 
-def draw_profiles(figure: Any, profiles: Sequence[LineProfile]) -> None:
-    """Plot each profile over its own peak, with a bar across the width that was measured."""
+def draw_profiles(figure: Any, profiles: Sequence[LineProfile], unit: str = "") -> None:
+    """Plot the profiles, each with a bar across the width that was measured.
+
+    Without a `unit` that they share, each is divided by its own peak.
+    """
     axes = figure.add_subplot()
     for each in profiles:
-        peak = np.abs(each.values[np.isfinite(each.values)]).max(initial=0) or 1
+        peak = 1 if unit else np.abs(each.values[np.isfinite(each.values)]).max(initial=0) or 1
         axes.plot(each.distance_nm, each.values / peak, each.style, color=each.colour)
         if half := each.half_maximum:
             axes.hlines(half.level / peak, half.start_nm, half.end_nm, each.colour, linewidth=0.8)
     length_nm = profiles[0].distance_nm[-1]
-    axes.set(xlabel="distance (nm)", ylabel="brightness / peak", xlim=(0, length_nm))
-    axes.set_ylim(min(0, axes.get_ylim()[0]), 1.05)
+    label = textwrap.fill(unit, LABEL_LETTERS) or "brightness / peak"
+    axes.set(xlabel="distance (nm)", ylabel=label, xlim=(0, length_nm))
+    axes.set_ylim(min(0, axes.get_ylim()[0]), None if unit else 1.05)
     labels = [each.label if len(each.label) < 24 else f"…{each.label[-22:]}" for each in profiles]
     add_legend(figure, 2, axes.lines, labels)
 

@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 from ..._base import CodedWarning
 from ..._base.coded_warnings import code_of
+from ..._solvers import REPORTED_ESTIMATORS
 from ..._solvers.z_stack.estimator import ROUND_EVALUATIONS
 from .resolution import gains_elsewhere
 from .schema import ImageReport, Report
@@ -13,7 +14,7 @@ SQUARE_ROOT_CAVEAT = (
     "Uncorrelated speckle identifies the square of the sample. Its square root is easier to read, "
     "but the gain in resolution is guaranteed for the square alone."
 )
-
+COUNTS, ARBITRARY = "counts per camera pixel and frame", "arbitrary units"
 
 R = TypeVar("R", Report, ImageReport)
 
@@ -58,6 +59,36 @@ def headline(image: Mapping[str, Any]) -> str:
     return f"No gain in resolution shown ({limit})"
 
 
+def trust_note(image: Mapping[str, Any], warnings: int) -> str:
+    """What the headline means for the user, given the number of the report's warnings."""
+    limit_nm = image["diffraction_limit_nm"]
+    if image["super_resolved"]:
+        text = (
+            f"Detail is {limit_nm / image['resolution_nm']:.1f} times finer than the wide field's"
+        )
+        if range_nm := (image.get("resolution_map") or {}).get("range_nm"):
+            text += ": {} to {}, from place to place".format(*map(length_text, range_nm))
+    else:
+        text = f"Trust no detail finer than {length_text(limit_nm)}"
+        text += ", except where the map of the resolution shows it" * gains_elsewhere(image)
+    if not warnings:
+        return f"{text}. The checks found no fault."
+    return f"{text}. Read the {'warning' if warnings == 1 else f'{warnings} warnings'} first."
+
+
+def brightness_unit(report: Mapping[str, Any]) -> str:
+    """That of the result's values. Earlier releases did not name it, but had the same."""
+    has_gain = report["images"][0].get("calibration", {}).get("gain_counts_per_photon")
+    return str(report.get("brightness_unit") or (COUNTS if has_gain else ARBITRARY))
+
+
+def brightness_note(report: Mapping[str, Any], image: Mapping[str, Any]) -> str:
+    """The unit of one image's brightness, and what a photon is in it."""
+    unit, gain = brightness_unit(report), image["calibration"].get("gain_counts_per_photon")
+    photon = f" ({gain:.3g} counts a photon)" if gain and unit == COUNTS else ""
+    return f"Brightness is in {unit}{photon}."
+
+
 def local_notes(image: Mapping[str, Any]) -> list[str]:
     """What the map of the resolution shows, if there is one."""
     if (local := image.get("resolution_map")) is None:
@@ -77,7 +108,10 @@ def details(image: Mapping[str, Any]) -> list[str]:
     """What was found for one image, a line for each value."""
     calibration, convergence = image["calibration"], image.get("convergence")
     values = {**calibration, **image.get("optics", {}), **image.get("model_check", {}), **image}
-    lines = [f"Method: {image['method']}, on {image['frames']} frames"]
+    known = REPORTED_ESTIMATORS.get(image["method"])
+    lines = [
+        f"Method: {known.label.lower() if known else image['method']}, on {image['frames']} frames"
+    ]
     for key, template in (
         ("joined_planes", "Planes solved as one volume: {}"),
         ("gain_counts_per_photon", "Gain: {:.3g} counts per photon"),
@@ -161,7 +195,8 @@ def summary(report: Mapping[str, Any]) -> list[str]:
     images = [image for image in images if not (image.get("joined_planes") and image["index"]["Z"])]
     if len(images) == 1:
         (image,) = images
-        return [headline(image), *local_notes(image), *optics_notes(image), *details(image)]
+        notes = [*local_notes(image), brightness_note(report, image), *optics_notes(image)]
+        return [headline(image), *notes, *details(image)]
     return [f"{index_label(image)}: {headline(image)}" for image in images]
 
 

@@ -16,7 +16,7 @@ from ..forms.fields import Button, Note, as_tooltip, single_shot
 from ..forms.form import fill_column
 from ..layers.overlay import overlay_options
 from ..layers.records import METADATA_KEY, result_name
-from ..layers.sides import Side, line_profiles
+from ..layers.sides import CommonScale, Side, line_profiles, shared_unit, steps_in_view_nm
 from ..layers.world import bring_into_view, fit_to, shows_yx, to_world
 from ..versions import HAS_CAPTIONS, camera_of, grid_of, show_caption
 from ..writer import open_files
@@ -42,6 +42,7 @@ class Comparison(QWidget):
         super().__init__()
         self._viewer = viewer
         self.sides: list[Side] = []
+        self._scale: CommonScale | None = None
         self.profiles: list[LineProfile] = []
         self.lines: list[Any] = []  # the Shapes layer over each
         self.hint, self.canvas = Note(), ThemedCanvas(viewer, height_px=170)
@@ -58,14 +59,16 @@ class Comparison(QWidget):
         for emitter in (events.inserted, events.removed, events.reordered):
             emitter.connect(self._notice_change)
         grid_of(viewer).events.enabled.connect(self._notice_change)
-        for name in ("point", "ndisplay", "order"):
+        for name in ("point", "ndisplay"):
             getattr(viewer.dims.events, name).connect(self._plot)
+        self._restart_soon = single_shot(self, self._restart)
+        viewer.dims.events.order.connect(self._notice_turn)
 
     @property
     def is_on(self) -> bool:
         return bool(self.sides)
 
-    def start(self, sides: list[Side]) -> None:
+    def start(self, sides: list[Side], *, has_common_scale: bool = False) -> None:
         """Show the two sides in napari's grid, each under a layer to draw the line in."""
         self.stop()
         result = sides[1].layers[0]
@@ -91,13 +94,20 @@ class Comparison(QWidget):
         fit_to(viewer, result)
         if is_zoomed_in:  # the user is looking at a detail
             camera.center, camera.zoom = self._view_before
-        self.sides = sides
+        self.sides, self._axes = sides, set(viewer.dims.order[-2:])
         self.captions.say(
             "" if HAS_CAPTIONS else f"Left: {sides[0].title}. Right: {sides[1].title}."
         )
-        self._plot()
+        self.use_common_scale(has_common_scale)
         self.show()
         self.changed.emit()
+
+    def use_common_scale(self, is_wanted: bool) -> None:
+        """Give both sides one scale of brightness, or each its own again."""
+        if self._scale is not None:
+            self._scale.release()
+        self._scale = CommonScale(self.sides) if is_wanted and self.is_on else None
+        self._plot()
 
     def stop(self) -> None:
         """Restore the grid, the camera, and the order and visibility of the layers."""
@@ -106,6 +116,7 @@ class Comparison(QWidget):
             return
         viewer, layers = self._viewer, self._viewer.layers
         lines, self.lines, self.sides = self.lines, [], []
+        self.use_common_scale(False)
         for name, value in reversed(self._grid_before.items()):
             setattr(grid_of(viewer), name, value)
         selected = layers.selection.active
@@ -127,14 +138,16 @@ class Comparison(QWidget):
         self.changed.emit()
 
     def _add_line_layer(self, result: Any, name: str) -> Any:
+        # With Y and X alone, the line stays in view while the sliders move.
+        ndim = 2 if shows_yx(self._viewer) or self._viewer.dims.ndisplay == 3 else result.ndim
         line = self._viewer.add_shapes(
             name=name,
-            ndim=2,
+            ndim=ndim,
             edge_color=LINE_COLOUR,
             edge_width=LINE_WIDTH_OVER_FIELD * max(result.data.shape[-2:]),
             opacity=1,
             metadata={METADATA_KEY: {"record": {"profile": True}}},
-            **overlay_options(result, (1, 1)),
+            **overlay_options(result, (1,) * ndim),
         )
         line.mode = "add_line"
         show_caption(line)  # the images' own names are too long for a caption
@@ -144,6 +157,15 @@ class Comparison(QWidget):
     def _notice_change(self, event: Any = None) -> None:
         if self.is_on:
             self._stop_soon.start(0)
+
+    def _notice_turn(self, event: Any = None) -> None:
+        if self.is_on and set(self._viewer.dims.order[-2:]) != self._axes:
+            self._restart_soon.start(0)
+
+    def _restart(self) -> None:
+        """The line's layers must have the axes that are now in view."""
+        if self.is_on and not self._stop_soon.isActive():
+            self.start(self.sides, has_common_scale=self._scale is not None)
 
     def _mirror(self, event: Any) -> None:
         """Keep the newest line alone, and the same over both images."""
@@ -168,12 +190,15 @@ class Comparison(QWidget):
     def _plot(self, event: Any = None) -> None:
         if not self.is_on or self._stop_soon.isActive():
             return
-        line, is_flat = self.lines[0], shows_yx(self._viewer)
+        line, layers = self.lines[0], (side.layers[0] for side in self.sides)
+        is_flat = set(self._viewer.dims.displayed) == self._axes and all(
+            steps_in_view_nm(self._viewer, layer) is not None for layer in layers
+        )
         if not (line.data and is_flat):
             self.hint.say(
                 "Drag a line across either image to plot both profiles. Hold Space to pan."
                 if is_flat
-                else "Profiles are drawn in the 2D view of Y and X."
+                else "Profiles are drawn in a 2D view of Y and X, or of either and a Z with a step."
             )
             self._show_profiles([])
             return
@@ -183,7 +208,8 @@ class Comparison(QWidget):
 
     def _show_profiles(self, profiles: list[LineProfile]) -> None:
         self.profiles = profiles
-        self.canvas.plot(partial(draw_profiles, profiles=profiles) if profiles else None)
+        unit = shared_unit(self.sides) if self._scale else ""
+        self.canvas.plot(partial(draw_profiles, profiles=profiles, unit=unit) if profiles else None)
         lines = ["Width at half maximum"] * bool(profiles)
         for each in profiles:
             half = each.half_maximum

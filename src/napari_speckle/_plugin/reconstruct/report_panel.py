@@ -1,20 +1,25 @@
 """The report of the selected result, for the image of its series that is in view."""
 
 from collections.abc import Mapping
+from contextlib import ExitStack
 from functools import partial
+from pathlib import Path
 from typing import Any
 
+from magicgui.widgets import CheckBox
 from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QApplication, QWidget
 
 from ..._pipeline.report.plots import draw_ring_correlation
 from ..._pipeline.report.text import (
     SQUARE_ROOT_CAVEAT,
+    brightness_note,
     details,
     headline,
     index_label,
     local_notes,
     optics_notes,
+    trust_note,
 )
 from ..._workflows.batch import RESULT_SUFFIX
 from ..forms.canvas import ThemedCanvas
@@ -23,7 +28,7 @@ from ..forms.form import Fold, fill_column, side_by_side
 from ..layers import records
 from ..layers.records import Role
 from ..layers.results import add_companion
-from ..layers.sides import Side, differ_in_prior, sides_of
+from ..layers.sides import CommonScale, Side, differ_in_prior, shared_unit, sides_of
 from ..layers.world import image_in_view, put_depth_third
 from ..wording import in_widget_words
 from .compare import Comparison
@@ -32,6 +37,10 @@ from .exporting import export_figure, export_report, save_as, save_whole
 SLIDING_PAUSE_MS = 80  # a plot for every step of a slider would make it drag
 COMPARE_TIP = "Show two images side by side, and plot profiles along a line."
 OTHER_TIP = "What Compare and Export figure put beside this result."
+SCALE_TIP = (
+    "Show both images from 0 to one white level, in Compare and in the exported figure, so that "
+    "half the dye looks half as bright. Untick it to give each its own contrast."
+)
 SAVE_TIP = "Write all channels, the wide field, the settings and the report in one OME-TIFF."
 FIGURE_TIP = (
     "Save the two images side by side with a scale bar, as PNG, SVG or PDF. They have the colours "
@@ -41,11 +50,12 @@ PAGE_TIP = "Save this report as one page, with the images."
 METHODS_TIP = "Copy a paragraph for the methods section of a paper, with settings and citation."
 PNG, SVG, PDF = ({kind: (f".{kind.lower()}",)} for kind in ("PNG", "SVG", "PDF"))
 CURVE_TIP = (
-    "The frames are split in two, and each half is reconstructed. The curves show how well the "
-    "halves agree on finer and finer detail. The dot marks the resolution: where the thick curve "
-    "falls below the threshold, or the optics allow no more. Right of the dashed line is "
+    "The frames are split in two, and each half is reconstructed. The curve shows how well the "
+    "halves agree on finer and finer detail. The dot marks the resolution: where the curve falls "
+    "below what is needed, or the optics allow no more (grey). Right of the dashed line is "
     "super-resolution."
 )
+EVIDENCE_WORDS = {Role.RESOLUTION: "resolution", Role.MISFIT: "doubtful areas", Role.PSF: "PSF"}
 EVIDENCE_TIPS = {
     Role.RESOLUTION: "The finest detail that the frames support around each place, in nm. It is "
     "clear where they support none, as in an even pool of dye.",
@@ -72,12 +82,16 @@ class ReportPanel(QWidget):
         self.image: Mapping[str, Any] | None = None
         self.title, self.headline, self.local, self.warnings = Note(), Note(), Note(), Note()
         self.saved, self.caveat, self.optics = Note(), Note(), Note()
+        self.trust, self.unit = Note(), Note()
         self.headline.setStyleSheet("QLabel { font-weight: bold; }")
         self.compare_button = Button("Compare", COMPARE_TIP, self._toggle_comparison, is_small=True)
         self._others: dict[str, str] = {}  # the ids of the results to compare with, by label
         self.other = Choice(empty="with the wide field")
         self.other.tooltip = OTHER_TIP
         self.other.changed.connect(self._follow_other)
+        self.same_scale = CheckBox(text="Same brightness scale", tooltip=as_tooltip(SCALE_TIP))
+        self._scale_choices = {False: False, True: True}  # by whether the other is a result
+        self.same_scale.changed.connect(self._follow_scale)
         self.save_button = Button("Save result…", SAVE_TIP, self._save)
         self.figure_button = Button("Export figure…", FIGURE_TIP, self._export_figure)
         self.page_button = Button("Export report…", PAGE_TIP, self._export_report)
@@ -85,25 +99,28 @@ class ReportPanel(QWidget):
         show_root = partial(self._toggle_companion, Role.SQUARE_ROOT)
         self.root_button = Button("Square root", SQUARE_ROOT_CAVEAT, show_root)
         self.evidence_buttons = {
-            role: Button(f"Show {role}", tip, partial(self._toggle_companion, role))
+            role: Button("", tip, partial(self._toggle_companion, role))
             for role, tip in EVIDENCE_TIPS.items()
         }
         self.comparison = Comparison(viewer)
         self.canvas = ThemedCanvas(viewer, height_px=170)
         self.canvas.setToolTip(as_tooltip(CURVE_TIP))
         self._pause = single_shot(self, self._plot)
-        self.fold = Fold("Calibration, convergence and methods")
+        self.fold = Fold("How this was checked")
+        buttons = self.evidence_buttons
+        for part in (self.local, self.canvas, self.optics, buttons[Role.PSF]):
+            self.fold.form.add("", part)
         self.details = self.fold.form.add("", Note())
         self.paragraph = self.fold.form.add("", Note())
         fill_column(
             self,
-            *(self.title, self.headline, self.local, self.warnings),
-            *(side_by_side(self.compare_button, self.other.native), self.comparison),
+            *(self.title, self.headline, self.trust, self.warnings, self.unit, self.caveat),
+            side_by_side(buttons[Role.RESOLUTION], buttons[Role.MISFIT], self.root_button),
+            side_by_side(self.compare_button, self.other.native),
+            *(self.same_scale, self.comparison),
             side_by_side(self.save_button, self.figure_button),
             side_by_side(self.copy_button, self.page_button),
-            *(self.saved, self.caveat, self.optics),
-            side_by_side(*self.evidence_buttons.values(), self.root_button),
-            *(self.canvas, self.fold),
+            *(self.saved, self.fold),
             top_px=6,
         ).setSpacing(4)
 
@@ -153,6 +170,10 @@ class ReportPanel(QWidget):
 
     def _show(self, report: Mapping[str, Any], image: Mapping[str, Any]) -> None:
         self.headline.say(headline(image))
+        count = len(report["warnings"])
+        is_sound = image["super_resolved"] and not count
+        self.trust.say("✓ " * is_sound + trust_note(image, count), "good" * is_sound)
+        self.unit.say(brightness_note(report, image))
         self.local.say("\n".join(local_notes(image)))
         warnings = (f"⚠ {in_widget_words(text)}" for text in report["warnings"])
         self.warnings.say("\n\n".join(warnings), "advice")
@@ -177,6 +198,10 @@ class ReportPanel(QWidget):
         self.compare_button.setText("Back to one view" if is_on else "Compare")
         missing = "Comparing needs the result, and its wide-field layer or another result."
         self.compare_button.disable_for("" if is_on or self._sides() else missing)
+        unit = shared_unit(self.comparison.sides or self._sides())
+        self.same_scale.enabled = bool(unit)
+        with self.same_scale.changed.blocked():
+            self.same_scale.value = bool(unit) and self._scale_choices[self.other.value is not None]
         for each in (self.save_button, self.figure_button, self.page_button):
             each.setEnabled(result is not None)
         if self._companion(Role.SQUARE_ROOT) is not None:
@@ -187,7 +212,8 @@ class ReportPanel(QWidget):
         for role, each in self.evidence_buttons.items():
             layer = self._companion(role)
             each.setVisible(layer is not None or role in held)
-            each.setText(f"{'Hide' if layer is not None and layer.visible else 'Show'} {role}")
+            verb = "Hide" if layer is not None and layer.visible else "Show"
+            each.setText(f"{verb} {EVIDENCE_WORDS[role]}")
 
     def _offer_others(self, result: Any) -> None:
         """List the results to compare with. One that differs only in its prior is preferred."""
@@ -222,9 +248,13 @@ class ReportPanel(QWidget):
             layer = self.layer
             self.comparison.stop()
             self._viewer.layers.selection.active = layer
-            if sides := self._sides():
-                self.comparison.start(sides)
+            if self._sides():
+                self._toggle_comparison()
         self._follow()
+
+    def _follow_scale(self, is_wanted: bool) -> None:
+        self._scale_choices[self.other.value is not None] = is_wanted
+        self.comparison.use_common_scale(is_wanted)
 
     def _show_depth(self, event: Any) -> None:
         if self.layer is not None and self._viewer.dims.ndisplay == 3:
@@ -240,8 +270,15 @@ class ReportPanel(QWidget):
 
     def _export_figure(self) -> None:
         sides = self.comparison.sides or self._or_alone(self._sides())
+
+        def write(path: Path) -> None:
+            with ExitStack() as looks:
+                if self.same_scale.value and not self.comparison.is_on:
+                    looks.callback(CommonScale(sides).release)
+                export_figure(self._viewer, sides, path)
+
         name = f"{records.result_name(self._companion())} figure"
-        save_as(self.saved, name, PNG | SVG | PDF, partial(export_figure, self._viewer, sides))
+        save_as(self.saved, name, PNG | SVG | PDF, write)
 
     def _export_report(self) -> None:
         result, sides = self._companion(), self._or_alone(self._sides(with_other=False))
@@ -262,7 +299,7 @@ class ReportPanel(QWidget):
         if self.comparison.is_on:
             self.comparison.stop()
         else:
-            self.comparison.start(self._sides())
+            self.comparison.start(self._sides(), has_common_scale=self.same_scale.value)
 
     def _copy(self) -> None:
         QApplication.clipboard().setText(self.paragraph.text())
