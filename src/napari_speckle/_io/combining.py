@@ -9,7 +9,7 @@ import numpy as np
 from .._base import CodedWarning, SpeckleError
 from .axes import CHANNEL_AXES, MOST_CHANNELS, describe
 from .layout import Layout
-from .metadata import SQUARE_TOLERANCE, Metadata, agreed_metadata, per_channel
+from .metadata import SQUARE_TOLERANCE, Metadata, agreed_metadata, channel_names, per_channel
 from .names import PART, Name, NameGrid, families, name_grid
 from .scan import missing_planes
 
@@ -174,4 +174,5 @@ def _shared_metadata(grid: NameGrid, placed: Placed) -> Metadata:
         pixel_yx_nm=pixels[0] if pixels else None,
         emission_nm=per_channel(x for own in by_channel for x in own.emission_nm or [None]),
         excitation_nm=per_channel(x for own in by_channel for x in own.excitation_nm or [None]),
+        channel_names=channel_names(x for own in by_channel for x in own.channel_names or [None]),
     )

@@ -167,6 +167,7 @@ def whole_part(layout: Layout) -> Layout | None:
                     layout.stated,
                     emission_nm=tuple(compress(layout.stated.emission_nm, kept)),
                     excitation_nm=tuple(compress(layout.stated.excitation_nm, kept)),
+                    channel_names=tuple(compress(layout.stated.channel_names, kept)),
                 )
     return best
 

@@ -1,5 +1,6 @@
 """An array whose planes stay on disk until they are indexed."""
 
+import copy
 import inspect
 import logging
 import math
@@ -122,6 +123,13 @@ class LazyStack:
         packed, shape = state["_table"]
         steps = np.frombuffer(zlib.decompress(packed), "<i8").reshape(-1, 3)
         vars(self).update(state, _table=steps.cumsum(axis=0).view(PLANE).reshape(shape))
+
+    def with_leading_axes(self, order: Sequence[int]) -> "LazyStack":
+        """The same planes, with the axes before them in another order."""
+        other = copy.copy(self)
+        other._table = self._table.transpose(order)
+        other.shape = (*other._table.shape, *self._form.shape)
+        return other
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         if copy is False:

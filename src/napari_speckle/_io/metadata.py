@@ -44,9 +44,11 @@ class Metadata:
     z_step_nm: float | None = None
     z_position_nm: float | None = None  # of the focus, if all the frames share one
     time_step_s: float | None = None  # along T
+    is_time_stamped: bool = False  # the step is from OME's stamps, and not only the nominal one
     na: float | None = None
     emission_nm: tuple[float, ...] = ()
     excitation_nm: tuple[float, ...] = ()
+    channel_names: tuple[str, ...] = ()
 
     @property
     def pixel_nm(self) -> float | None:
@@ -174,6 +176,12 @@ def per_channel(values: Iterable[float | None]) -> tuple[float, ...]:
     return tuple(filter(None, listed)) if all(listed) else ()
 
 
+def channel_names(values: Iterable[Any]) -> tuple[str, ...]:
+    """Return a name on one line for each channel, or none if any has none."""
+    names = tuple(" ".join(x.split()) if isinstance(x, str) else "" for x in values)
+    return names if all(names) else ()
+
+
 def from_ome_pixels(attributes: Mapping[str, Any], fallback: Metadata) -> Metadata:
     """Read OME's PhysicalSize attributes, which outrank the fallback."""
 
@@ -195,16 +203,16 @@ def from_ome_pixels(attributes: Mapping[str, Any], fallback: Metadata) -> Metada
 
 
 def from_ome_image(root: Element, image: Element, fallback: Metadata) -> Metadata:
-    """Read the pixel size, the objective and the wavelengths of one image in OME-XML."""
+    """Read the pixel size, the objective and the channels of one image in OME-XML."""
     pixels = image.find("{*}Pixels")
+    channels = image.findall("{*}Pixels/{*}Channel")
     objectives = root.findall("{*}Instrument/{*}Objective")
     if (used := image.find("{*}ObjectiveSettings")) is not None:
         objectives = [lens for lens in objectives if lens.get("ID") == used.get("ID")]
 
     def wavelengths_nm(name: str) -> tuple[float, ...]:
         return per_channel(
-            length_nm(channel.get(name), channel.get(f"{name}Unit", "nm"))
-            for channel in image.iterfind("{*}Pixels/{*}Channel")
+            length_nm(channel.get(name), channel.get(f"{name}Unit", "nm")) for channel in channels
         )
 
     stated = from_ome_pixels({} if pixels is None else pixels.attrib, fallback)
@@ -213,6 +221,7 @@ def from_ome_image(root: Element, image: Element, fallback: Metadata) -> Metadat
         na=sole(positive(lens.get("LensNA")) for lens in objectives),
         emission_nm=wavelengths_nm("EmissionWavelength"),
         excitation_nm=wavelengths_nm("ExcitationWavelength"),
+        channel_names=channel_names(channel.get("Name") for channel in channels),
     )
 
 
@@ -223,8 +232,9 @@ def _with_time_stamps(stated: Metadata, image: Element) -> Metadata:
         with suppress(TypeError, ValueError):
             factor = _size_of(plane.get("DeltaTUnit", "s"), UNIT_S) or math.nan
             times_s[int(plane.get("TheT", 0))] = float(plane.attrib["DeltaT"]) * factor
-    has_stamps = len(set(times_s.values())) > 1
-    return replace(stated, time_step_s=even_step_s(times_s)) if has_stamps else stated
+    if len(set(times_s.values())) < 2:
+        return stated
+    return replace(stated, time_step_s=even_step_s(times_s), is_time_stamped=True)
 
 
 def from_resolution(page: tifffile.TiffPage, described: Mapping[str, Any]) -> Metadata:

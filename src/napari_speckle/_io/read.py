@@ -148,6 +148,7 @@ def _image(layout: Layout, data: LazyStack, sources: list[Path]) -> Image:
         stated,
         emission_nm=_for_channels(layout.stated.emission_nm, channels),
         excitation_nm=_for_channels(layout.stated.excitation_nm, channels),
+        channel_names=_for_channels(layout.stated.channel_names, channels),
     )
     stack = Stack(
         data=data,
@@ -158,6 +159,7 @@ def _image(layout: Layout, data: LazyStack, sources: list[Path]) -> Image:
         na=stated.na,
         emission_nm=stated.emission_nm,
         excitation_nm=stated.excitation_nm,
+        channel_names=stated.channel_names,
         sources=tuple(dict.fromkeys([*sources, *layout.companions])),
         warnings=tuple(dict.fromkeys(layout.warnings + implausible + stated.warnings)),
         record=header.get("record"),
@@ -165,10 +167,10 @@ def _image(layout: Layout, data: LazyStack, sources: list[Path]) -> Image:
     return Image(stack, stated, header)
 
 
-def _for_channels(wavelengths_nm: tuple[float, ...], channels: int) -> tuple[float, ...]:
-    if len(wavelengths_nm) == channels:
-        return wavelengths_nm
-    return wavelengths_nm[:1] if channels == 1 and len(set(wavelengths_nm)) == 1 else ()
+def _for_channels(values: tuple[Any, ...], channels: int) -> tuple[Any, ...]:
+    if len(values) == channels:
+        return values
+    return values[:1] if channels == 1 and len(set(values)) == 1 else ()
 
 
 def camera_frames(stack: Stack, frame_axis: str | None = None, *, is_bare: bool = False) -> Stack:

@@ -76,7 +76,8 @@ def _saved_together(images: list[Image], entries: list[dict[str, Any]]) -> list[
     """The layers of a file that holds several, each as it was and in their old order."""
     layers, opening = [], uuid4().hex
     for image, entry in sorted(zip(images, entries, strict=True), key=lambda x: x[1]["place"]):
-        facts = {name: entry["facts"].get(name) for name in OWN_FACTS}  # earlier files have fewer
+        unknown = {"time_step_s": None, "channel_names": ()}  # which earlier files lack
+        facts = unknown | {name: x for name, x in entry["facts"].items() if name in OWN_FACTS}
         facts = {name: tuple(x) if isinstance(x, list) else x for name, x in facts.items()}
         header = {"name": image.header["name"], "view": entry["view"]}
         own = replace(image, stack=replace(image.stack, **facts), header=header)

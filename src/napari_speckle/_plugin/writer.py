@@ -12,7 +12,15 @@ from .._io import Description, Stack, save_image
 from .._io.axes import leading_axes
 from .._io.header import without_folders
 from .._io.metadata import pixel_pair
-from .layers.records import CHANNEL_KEY, FIELD_KEY, METADATA_KEY, ROLE_KEY, RUN_KEY, is_result
+from .layers.records import (
+    BY_CHANNEL,
+    CHANNEL_KEY,
+    FIELD_KEY,
+    METADATA_KEY,
+    ROLE_KEY,
+    RUN_KEY,
+    is_result,
+)
 from .layers.stacks import scale_nm, stack_from_state
 
 LOOK_KEYS = ("contrast_limits", "gamma", "colormap")
@@ -20,7 +28,9 @@ VIEW_KEYS = ("scale", "translate", "rotate", "shear", "affine", "units", *LOOK_K
 # A file of several layers has an entry for each in its view's `LAYERS_KEY`, with these too.
 LAYERS_KEY = "layers"
 MIXING_KEYS = ("visible", "blending", "opacity")
-OWN_FACTS = ("pixel_nm", "z_step_nm", "time_step_s", "na", "emission_nm", "excitation_nm", "record")
+# A file states these once, so they are left to each layer's entry if the layers differ.
+SHARED_FACTS = ("time_step_s", "na", *BY_CHANNEL)
+OWN_FACTS = ("pixel_nm", "z_step_nm", *SHARED_FACTS, "record")
 LINK_KEYS = (RUN_KEY, FIELD_KEY, CHANNEL_KEY)
 
 
@@ -50,10 +60,9 @@ def write_images(path: str, layer_data: Sequence[tuple[Any, Mapping[str, Any], s
         raise SpeckleError(
             f"The layer {bare!r} has no pixel size, and the others have. Save it on its own."
         )
-    # A file states these once, so they are left to each layer's entry if the layers differ.
     shared = {
         name: getattr(first.stack, name)
-        for name in ("time_step_s", "na", "emission_nm", "excitation_nm")
+        for name in SHARED_FACTS
         if all(getattr(each.stack, name) == getattr(first.stack, name) for each in rest)
     }
     has_one_depth = all(each.depth_nm == first.depth_nm for each in rest if "Z" in each.stack.axes)

@@ -231,10 +231,10 @@ def simulated_images(result: Simulation) -> Iterator[tuple[str, Any, str, int]]:
 
     The truth of a sample that lives is a film, whose frames are drawn when they are read.
     """
-    truth = (_truth_film(result), "T") if result._lives else (result.truth, "")
+    truth, truth_series = (_truth_film(result), "T") if result._lives else (result.truth, "")
     for role, image, series, zoom in (
         ("frames", result.frames, "T", 1),
-        ("truth", *truth, result.upsample),
+        ("truth", truth, truth_series, result.upsample),
         ("speckle", result.illuminations, "T", result.upsample),
         ("PSF", result.psf, "", 1),
     ):

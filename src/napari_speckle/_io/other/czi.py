@@ -9,13 +9,22 @@ from functools import partial
 from math import prod
 from pathlib import Path
 from typing import Any, NamedTuple
+from xml.etree.ElementTree import Element
 
 import imagecodecs
 import numpy as np
 
 from ..._base import SpeckleError
 from ..header import parse_ome
-from ..metadata import Metadata, duration_s, even_step_s, parse_metadata
+from ..metadata import (
+    Metadata,
+    channel_names,
+    duration_s,
+    even_step_s,
+    parse_metadata,
+    per_channel,
+    positive,
+)
 from ..scan import MOST_PLANES
 from .adapter import Contents, Entry, Handles, Presence, StoredArray, free_name
 from .grid import Place, gridded
@@ -247,8 +256,8 @@ def _decoded(data: bytes, compression: int, size_bytes: int) -> bytes:
     return pixels
 
 
-def _metadata(content: mmap.mmap, position: int) -> tuple[Metadata, list[tuple[Any, Any]]]:
-    """What all channels share, and the emission and the excitation of each."""
+def _metadata(content: mmap.mmap, position: int) -> tuple[Metadata, list[Element]]:
+    """What all channels share, and the description of each."""
     kind = b"ZISRAWMETADATA"
     found = position if _kind(content, position) == kind else next(_segments(content, kind), 0)
     start = found + SEGMENT.size + PADDED_HEADER_BYTES
@@ -266,20 +275,22 @@ def _metadata(content: mmap.mmap, position: int) -> tuple[Metadata, list[tuple[A
         objectives = [each for each in objectives if each.get("Id") == used.get("Id")]
     channels = root.findall("Metadata/Information/Image/Dimensions/Channels/Channel")
     na = objectives[0].findtext("LensNA") if len(objectives) == 1 else None
-    colours = [
-        (c.findtext("EmissionWavelength"), c.findtext("ExcitationWavelength")) for c in channels
-    ]
     times = "Metadata/Information/Image/Dimensions/T/Positions/"
     step_s = duration_s(root.findtext(times + "Interval/Increment"), "s")
     with suppress(ValueError):
         stamps_s = map(float, root.findtext(times + "List/Offsets", "").split())
         step_s = step_s or even_step_s(dict(enumerate(stamps_s)))
-    return replace(parse_metadata(sizes_m, "m", na), time_step_s=step_s), colours
+    return replace(parse_metadata(sizes_m, "m", na), time_step_s=step_s), channels
 
 
-def _of_channels(described: tuple[Metadata, list[tuple[Any, Any]]], numbers: list[int]) -> Metadata:
-    shared, colours = described
-    if not set(numbers) <= set(range(len(colours))):
+def _of_channels(described: tuple[Metadata, list[Element]], numbers: list[int]) -> Metadata:
+    shared, channels = described
+    if not set(numbers) <= set(range(len(channels))):
         return shared
-    own = parse_metadata((), None, None, *zip(*(colours[n] for n in numbers), strict=True))
-    return replace(shared, emission_nm=own.emission_nm, excitation_nm=own.excitation_nm)
+    own = [channels[n] for n in numbers]
+    return replace(
+        shared,
+        emission_nm=per_channel(positive(c.findtext("EmissionWavelength")) for c in own),
+        excitation_nm=per_channel(positive(c.findtext("ExcitationWavelength")) for c in own),
+        channel_names=channel_names(c.get("Name") for c in own),
+    )

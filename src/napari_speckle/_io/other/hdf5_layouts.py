@@ -13,12 +13,13 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from ..metadata import Metadata, length_nm, parse_metadata, positive, sole
+from ..metadata import Metadata, channel_names, length_nm, parse_metadata, positive, sole
 from .adapter import Contents, Entry, Handles, StoredArray, free_name, labelled, unlabelled
 from .grid import gridded, stating, with_series
 from .hdf5 import LOST, Dataset, Hdf5File, text_of
 
 IMARIS_FINEST = "DataSet/ResolutionLevel 0"
+IMARIS_UNNAMED = "(name not specified)"
 IMARIS_DATA = re.compile(r".*/TimePoint (\d+)/Channel (\d+)/Data")
 BDV_FINEST = re.compile(r"t(\d+)/s(\d+)/0/cells")
 
@@ -166,6 +167,8 @@ def _imaris(file: Hdf5File) -> Contents:
         wavelengths_nm("Emission"),
         wavelengths_nm("Excitation"),
     )
+    names = (info(each, "Name").removeprefix(IMARIS_UNNAMED) for each in channels)
+    stated = replace(stated, channel_names=channel_names(names))
     return {"": stating(gridded("TC", pieces, file.path), stated=stated)}
 
 

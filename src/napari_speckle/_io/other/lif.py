@@ -10,7 +10,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from ..header import parse_ome
-from ..metadata import Metadata, duration_s, length_nm, parse_metadata, sole
+from ..metadata import Metadata, channel_names, duration_s, length_nm, parse_metadata, sole
 from .adapter import Contents, Entry, Handles, StoredArray, entry_of, free_name
 from .grid import Place, gridded, stating
 from .strided import Mapped, mapped, strided
@@ -120,7 +120,7 @@ def _metadata(element: Element, axes: list[_Axis]) -> Metadata:
     steps = {axis.letter: axis.step for axis in axes}
     lenses = element.iterfind("Data/Image//*[@NumericalAperture]")
     # A confocal's detectors have bands, which do not say where in them the dye emits.
-    filters = element.iterfind(
+    filters = element.findall(
         "Data/Image/Attachment/ATLCameraSettingDefinition//WideFieldChannelInfo"
     )
     stated = parse_metadata(
@@ -129,4 +129,5 @@ def _metadata(element: Element, axes: list[_Axis]) -> Metadata:
         sole(each.get("NumericalAperture") for each in lenses),
         [each.get("EmissionWavelength") for each in filters],
     )
-    return replace(stated, time_step_s=steps.get("T"))
+    names = channel_names(each.get("UserDefName") or each.get("FluoCubeName") for each in filters)
+    return replace(stated, time_step_s=steps.get("T"), channel_names=names)

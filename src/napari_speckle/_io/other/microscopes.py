@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..._base import SpeckleError
-from ..metadata import Metadata, even_step_s, parse_metadata, positive
+from ..metadata import Metadata, channel_names, even_step_s, parse_metadata, positive
 from .adapter import Contents, Handles, Presence, StoredArray, library, only
 from .strided import Mapped, mapped, strided
 
@@ -97,7 +97,8 @@ def _nd2_metadata(file: Any) -> Metadata:
         planes = list(listed["PicturePlanes"]["PlaneNew"].values())
     planes = planes if len(planes) == len(channels) else [{}] * len(channels)
     found = map(_nd2_wavelengths_nm, (each.channel for each in channels), texts, planes)
-    return parse_metadata(sizes_um, "um", na, *zip(*found, strict=True))
+    stated = parse_metadata(sizes_um, "um", na, *zip(*found, strict=True))
+    return replace(stated, channel_names=channel_names(each.channel.name for each in channels))
 
 
 def _nd2_wavelengths_nm(channel: Any, text: str, plane: dict) -> tuple[float | None, float | None]:

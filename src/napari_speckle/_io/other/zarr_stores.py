@@ -15,7 +15,14 @@ from xml.etree.ElementTree import ParseError
 import numpy as np
 
 from ..header import parse_ome
-from ..metadata import Metadata, duration_s, from_ome_image, length_nm, parse_metadata
+from ..metadata import (
+    Metadata,
+    channel_names,
+    duration_s,
+    from_ome_image,
+    length_nm,
+    parse_metadata,
+)
 from .adapter import (
     Contents,
     Entry,
@@ -114,7 +121,11 @@ def open_zarr(path: Path, handles: Handles) -> Contents:
 
 
 def _pyramids(group: Any) -> list[Mapping[str, Any]]:
-    return group.attrs.get("ome", group.attrs).get("multiscales") or []
+    """Each with the `labels` of the channels, which the group states beside them."""
+    described, labels = group.attrs.get("ome", group.attrs), []
+    with suppress(KeyError, TypeError):
+        labels = [channel["label"] for channel in described["omero"]["channels"]]
+    return [{**each, "labels": labels} for each in described.get("multiscales") or []]
 
 
 def _images(node: Any) -> Iterator[tuple[Any, Any, Mapping[str, Any]]]:
@@ -161,7 +172,8 @@ def _array(store: _Store, array: Any, pyramid: Mapping[str, Any], name: str) -> 
         sizes_nm = dict(zip(axes, map(length_nm, scale, units), strict=True))
         stated = _with_optics(parse_metadata(map(sizes_nm.get, "ZYX"), "nm"), store, name)
         steps_s = dict(zip(axes, map(duration_s, scale, units), strict=True))
-        stated = replace(stated, time_step_s=steps_s.get("T"))
+        names = channel_names(pyramid["labels"]) or stated.channel_names
+        stated = replace(stated, time_step_s=steps_s.get("T"), channel_names=names)
 
     def presence(whole: StoredArray) -> Presence:
         return chunk_presence(

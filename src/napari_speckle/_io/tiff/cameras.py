@@ -21,6 +21,7 @@ from ..layout import (
 from ..lazy import MISSING, RAW, whole_pixels
 from ..metadata import (
     Metadata,
+    channel_names,
     from_resolution,
     length_nm,
     parse_metadata,
@@ -166,7 +167,9 @@ def lsm_layout(tiff: tifffile.TiffFile, scan: Scan, files: Files) -> Layout | No
     sizes_m = [values[f"VoxelSize{letter}"] for letter in "ZYX"]
     objective = str(values.get("ScanInformation", {}).get("Objective", ""))
     aperture = re.search(r"\dx?\s*/\s*(\d[.,]\d+)", objective)  # "Plan-Apochromat 63x/1.40 Oil"
-    layout.stated = parse_metadata(sizes_m, "m", na=aperture and aperture[1])
+    stated = parse_metadata(sizes_m, "m", na=aperture and aperture[1])
+    names = channel_names(values.get("ChannelColors", {}).get("ColorNames", ()))
+    layout.stated = replace(stated, channel_names=names)
     return layout
 
 

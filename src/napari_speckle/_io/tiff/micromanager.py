@@ -12,7 +12,7 @@ from ..._base import SpeckleError
 from ..header import parse_ome
 from ..layout import Layout, as_incomplete, chain_damage, plain_layout, whole_part
 from ..lazy import MISSING, RAW
-from ..metadata import Metadata, from_ome_image, length_nm, pixel_pair, position_nm
+from ..metadata import Metadata, channel_names, from_ome_image, length_nm, pixel_pair, position_nm
 from ..scan import Files, Scan, UnreadableFile, missing_planes, open_tiff
 from .ome import sibling
 
@@ -48,7 +48,11 @@ def micromanager_layout(tiff: tifffile.TiffFile, scan: Scan, files: Files) -> La
         layout = plain_layout(scan)
         name = INDEX_NAME if metadata.get("MajorVersion", 0) > 1 else "Micro-Manager's index"
         layout.damage.append(f"{name} is missing, so channels and positions cannot be told apart")
-    layout.stated = _stated(tiff, metadata["Summary"], root)
+    stated = _stated(tiff, metadata["Summary"], root)
+    # NDTiff's index names the channels in their order along C.
+    layout.stated = replace(
+        stated, channel_names=layout.stated.channel_names or stated.channel_names
+    )
     return layout
 
 
@@ -63,13 +67,16 @@ def _stated(tiff: tifffile.TiffFile, summary: dict[str, Any], root: Element) -> 
     # Never the resolution tag: without a calibration, Micro-Manager writes 1 µm there.
     image = root.find("{*}Image")
     stated = Metadata() if image is None else from_ome_image(root, image, Metadata())
-    if image is not None and image.find("{*}Pixels/{*}Plane[@DeltaT]") is None:
+    if not stated.is_time_stamped:
         stated = replace(stated, time_step_s=None)  # only the interval that was asked for
     plane = tiff.pages.first.tags.valueof(IMAGE_METADATA_TAG)
     values = {**summary, **(plane if isinstance(plane, dict) else {})}
     pixel_nm = length_nm(values.get("PixelSizeUm") or values.get("PixelSize_um"), "um")
+    listed = summary.get("ChNames")
     return replace(
         stated,
+        channel_names=stated.channel_names
+        or channel_names(listed if isinstance(listed, list) else ()),
         pixel_yx_nm=pixel_pair(None, pixel_nm) or stated.pixel_yx_nm,
         z_step_nm=length_nm(str(summary.get("z-step_um")).lstrip("-"), "um"),
         z_position_nm=position_nm(values.get("ZPositionUm"), "um"),
@@ -162,7 +169,8 @@ def _ndtiff(scan: Scan, files: Files) -> Layout | None:
         else:
             is_sound = False
     axes = "".join(NDTIFF_LETTERS.get(name.lower(), "Q") for name in dimensions)
-    layout = Layout(table, axes, form, companions=[index_path])
+    named = channel_names(places[dimensions[axes.index("C")]] if "C" in axes else ())
+    layout = Layout(table, axes, form, Metadata(channel_names=named), companions=[index_path])
     pages = 0
     for name, holder in holders.items():
         if holder is None:
