@@ -34,6 +34,7 @@ requirements:
     - h5py >=3.11
     - hdf5plugin >=5.0
     - imagecodecs >=2024.6.1
+    - imageio-ffmpeg >=0.5.1
     - lazy-loader >=0.4
     - loky >=3.5
     - magicgui >=0.10
@@ -46,6 +47,7 @@ requirements:
     - platformdirs >=4.3
     - psutil >=5.9
     - qtpy >=2.4
+    - scikit-image >=0.24
     - scipy >=1.14
     - superqt >=0.7
     - threadpoolctl >=3.5
