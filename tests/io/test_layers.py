@@ -73,7 +73,7 @@ def test_a_truncated_drop_shows_its_whole_frames_and_warns(tmp_path, monkeypatch
 
 
 def test_a_saved_result_overlays_its_source(viewer):
-    result, wide = viewer.open(Path(__file__).with_name("format_1.ome.tif"), plugin=PLUGIN)
+    wide, result = viewer.open(Path(__file__).with_name("format_1.ome.tif"), plugin=PLUGIN)
     assert (result.name, result.visible, wide.visible) == ("result", True, False)
     assert result.metadata["napari_speckle"]["record"]["settings"] == {"upsample": 2}
     # The field starts at camera pixel (2, 4). Result pixel i is at (i + ½)/2 − ½ from there.
@@ -93,14 +93,14 @@ def test_overlay_at_upsample_3(viewer, tmp_path, pixel_nm, source_nm, unit):
         source_pixel_nm=source_nm,
         extras=extras,
     )
-    layer = viewer.open(tmp_path / "a.tif", plugin=PLUGIN)[0]
+    layer = viewer.open(tmp_path / "a.tif", plugin=PLUGIN)[-1]
     np.testing.assert_allclose(layer.data_to_world((1, 4)), (0, unit), atol=1e-12)
 
 
 def test_overlay_of_a_volume_that_is_finer_in_depth(viewer, tmp_path):
     options = {"axes": "ZYX", "name": "a", "pixel_nm": 50, "z_step_nm": 100}
     save_image(tmp_path / "a.tif", frames(4, 6, 8), extras={"wide": frames(2, 3, 4)}, **options)
-    fine, wide = viewer.open(tmp_path / "a.tif", plugin=PLUGIN)
+    wide, fine = viewer.open(tmp_path / "a.tif", plugin=PLUGIN)
     np.testing.assert_allclose(wide.data_to_world((1, 1, 1)), (0.2, 0.1, 0.1))
     np.testing.assert_allclose(fine.data_to_world((2.5, 2.5, 2.5)), (0.2, 0.1, 0.1))
 

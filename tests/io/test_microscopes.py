@@ -104,7 +104,7 @@ def test_each_stack_of_a_lif_is_a_layer_and_a_job_whatever_its_name(tmp_path):
     assert saved == {"day_a_cell_speckle.ome.tif", "day_a_cell (2)_speckle.ome.tif"}
     assert '"day.lif/a/cell (2)"' in (results / "speckle_batch.csv").read_text("utf-8")
     layers = get_foreign_reader(str(path))(str(path))
-    assert [(len(data), o["visible"]) for data, o, _ in layers] == [(20, True), (30, False)]
+    assert [(len(data), o["visible"]) for data, o, _ in layers] == [(30, False), (20, True)]
     assert layers[0][1]["scale"][-1] == pytest.approx(0.08)
 
 

@@ -1,5 +1,7 @@
 """The time step of a file reaches the film that is made from it."""
 
+from xml.etree.ElementTree import fromstring
+
 import numpy as np
 import pytest
 import tifffile
@@ -7,6 +9,7 @@ import zarr
 from run_tools import tiny_frames, tiny_settings
 
 from napari_speckle import Stack, read_stack, reconstruct
+from napari_speckle._io.tiff import micromanager
 from napari_speckle._plugin.layers.stacks import layer_options, stack_from_state
 
 from .writers import write_czi, write_lif, write_nd2
@@ -78,3 +81,14 @@ def test_a_typed_step_outranks_the_file_s_and_serves_its_own_time_points():
     assert (series.time_step_s, first["time_s"], second["time_s"]) == (30, 0, 30)
     assert "duration_s" not in first
     assert "the file says 10 s" in " ".join(series.report["warnings"])
+
+
+@pytest.mark.parametrize(("times_s", "step_s"), [((0, 0.5, 1), 0.5), ((0, 0, 0), None), ((), None)])
+def test_micromanager_gives_only_a_step_that_it_measured(tmp_path, times_s, step_s):
+    planes = "".join(
+        f'<Plane TheT="{n}" TheZ="0" TheC="0" DeltaT="{time}"/>' for n, time in enumerate(times_s)
+    )
+    root = fromstring(f'<OME><Image><Pixels TimeIncrement="0.1">{planes}</Pixels></Image></OME>')
+    tifffile.imwrite(tmp_path / "run.tif", FRAMES)
+    with tifffile.TiffFile(tmp_path / "run.tif") as tiff:
+        assert micromanager._stated(tiff, {}, root).time_step_s == step_s

@@ -102,16 +102,17 @@ def test_from_a_two_channel_tiff_to_a_figure_in_a_real_viewer(
         viewer.layers.remove(layer)
     assert report.isHidden()
     reopened = viewer.open(tmp_path / "result.ome.tif", plugin="napari-speckle")
-    for again, layer in zip(reopened, [*results, *made[:2]], strict=True):
+    assert viewer.layers.selection.active is reopened[-1]
+    for again, layer in zip(reopened, [*made[:2], *results], strict=True):
         np.testing.assert_array_equal(again.data, layer.data)
         np.testing.assert_allclose(corners(again), corners(frames), atol=1e-9)
         assert (again.colormap.name, again.blending) == (layer.colormap.name, layer.blending)
         assert again.contrast_limits == pytest.approx(layer.contrast_limits)
-    for layer, headline in zip(reopened, headlines, strict=False):
+    for layer, headline in zip(reopened[2:], headlines, strict=True):
         viewer.layers.selection.active = layer
         assert report.headline.text() == headline
     report.compare_button.click()
-    assert [side.layers for side in comparison.sides] == [reopened[2:], reopened[:2]]
+    assert [side.layers for side in comparison.sides] == [reopened[:2], reopened[2:]]
 
     press_save(monkeypatch, report.figure_button, tmp_path / "figure")
     red, green, blue = np.moveaxis(imread(tmp_path / "figure.png")[..., :3], -1, 0)

@@ -69,7 +69,7 @@ def test_the_plot_marks_the_stated_resolution_where_its_curve_ends():
 def test_the_psf_and_the_maps_are_offered_as_layers(panel, viewer_model, tmp_path, is_reopened):
     one = solved()
     if is_reopened:
-        result, *_ = reopen(viewer_model, one, tmp_path / "cell.ome.tif")
+        *_, result = reopen(viewer_model, one, tmp_path / "cell.ome.tif")
     else:
         result = show(viewer_model, one)
     shown = {"PSF": one.psf, "misfit": one.misfit, "resolution": one.resolution_map_nm}
@@ -105,7 +105,7 @@ def test_a_reopened_series_reports_the_image_in_view(panel, viewer_model, tmp_pa
         axes="TYX",
         report=one.report | {"images": images, "warnings": ["<i>Too few</i> frames."]},
     )
-    result, widefield, *_ = reopen(viewer_model, series, tmp_path / "series.ome.tif")
+    widefield, result = reopen(viewer_model, series, tmp_path / "series.ome.tif")
     assert (result.name, widefield.name) == ("series reconstruction", "series wide field")
     widefield.name, result.name = "renamed", "film"
     for t in (0, 2):

@@ -24,10 +24,11 @@ from napari_speckle import Optics, Settings, SpeckleError, read_stack
 from napari_speckle._base.steps import finish
 from napari_speckle._io import save_image
 from napari_speckle._plugin.layers.overlay import SourceLayer, channel_colours, placed
+from napari_speckle._plugin.layers.pictures import Section
 from napari_speckle._plugin.layers.records import record_of
 from napari_speckle._plugin.layers.results import add_result
 from napari_speckle._plugin.layers.stacks import stack_from_layer
-from napari_speckle._plugin.layers.world import plane_in_view, put_depth_third, rescale
+from napari_speckle._plugin.layers.world import put_depth_third, rescale
 from napari_speckle._plugin.reconstruct import exporting
 from napari_speckle._plugin.reconstruct.report_panel import ReportPanel
 from napari_speckle._plugin.versions import HAS_SCENE, camera_of
@@ -48,7 +49,9 @@ def open_frames(viewer, folder, axes="TCYX"):
     shape = [{"T": 5, "Z": 3, "C": 2}.get(letter, 16) for letter in axes]
     data = np.random.default_rng(0).random(shape, np.float32)
     save_image(folder / "cell.ome.tif", data, axes=axes, pixel_nm=80, name="cell")
-    return SourceLayer(*opened(viewer, folder / "cell.ome.tif"), axes, data.shape, axes.index("T"))
+    (layer,) = opened(viewer, folder / "cell.ome.tif")
+    axes = "".join(layer.axis_labels)
+    return SourceLayer(layer, axes, layer.data.shape, axes.index("T"))
 
 
 def run(viewer, source, change=lambda result: result, **settings):
@@ -147,7 +150,8 @@ def test_depth_is_the_third_axis_in_view_when_new_and_reopened(
         for layer, volume in zip(layers, volumes, strict=True):
             np.testing.assert_array_equal(layer._slice.image.raw, volume)
             assert layer.scale[depth - viewer.dims.ndim] == pytest.approx(0.25)
-            np.testing.assert_array_equal(plane_in_view(viewer, layer, project=True), volume.max(0))
+            np.testing.assert_array_equal(Section(viewer, layer).plane(), volume.max(0))
+            assert layer.ndim == 3
         viewer.dims.ndisplay = 2
 
     check([layer for layer in viewer.layers if layer.visible])
@@ -156,7 +160,7 @@ def test_depth_is_the_third_axis_in_view_when_new_and_reopened(
         for layer in [x for x in viewer.layers if x not in kept]:
             viewer.layers.remove(layer)
         viewer.dims.order = range(viewer.dims.ndim)
-        check(opened(viewer, tmp_path / "result.ome.tif")[: len(volumes)])
+        check(opened(viewer, tmp_path / "result.ome.tif")[-len(volumes) :])
 
 
 def test_the_planes_of_a_flat_series_get_a_slider_in_lengths(viewer_model):

@@ -135,6 +135,7 @@ def test_the_plan_follows_the_typing(viewer_model, qtbot, run_job, monkeypatch):
         ("cell", "fluorescence", "TYX"),
         ("chart", "fluorescence", "TYX"),
         ("moving_cell", "fluorescence", "TYX"),
+        ("living_cell", "fluorescence", "TYX"),
         ("z_stack", "fluorescence", "TZYX"),
         ("volumes", "fluorescence", "TZYX"),
         ("coherent", "coherent", "TYX"),

@@ -53,7 +53,7 @@ def test_a_z_stack_is_one_volume_with_a_preview_and_reopens_over_its_frames(
     save_image(tmp_path / "cell.ome.tif", made.frames.swapaxes(0, 1), axes="ZTYX", **facts)
     (frames,) = opened(viewer_model, tmp_path / "cell.ome.tif")
     axis = widget.inputs.source.axis
-    assert (axis.current_choice, axis.choices) == ("automatic: T", (None, "Z", "T"))
+    assert (axis.current_choice, axis.choices) == ("automatic: T", (None, "T", "Z"))
     added = []
     viewer_model.layers.events.inserted.connect(lambda event: added.append(event.value))
     fill(widget, speckle_grain_nm=165, **QUICK)
@@ -68,8 +68,8 @@ def test_a_z_stack_is_one_volume_with_a_preview_and_reopens_over_its_frames(
     assert ours > plain + 0.1
 
     press_save(monkeypatch, widget.report.save_button, tmp_path / "result.ome.tif")
-    again = opened(viewer_model, tmp_path / "result.ome.tif")[0]
-    assert again.data.shape == result.data.shape == (PLANES, 1, 32, 32)
+    again = opened(viewer_model, tmp_path / "result.ome.tif")[-1]
+    assert again.data.shape == result.data.shape == (PLANES, 32, 32)
     np.testing.assert_allclose(corners(again), corners(frames), atol=1e-9)
 
 

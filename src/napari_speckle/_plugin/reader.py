@@ -14,7 +14,8 @@ from .._io.read import Image, as_paths, read_images
 from .._io.tiff.ome import is_companion
 from .layers.records import CHANNEL_KEY, DESCRIBED_KEY, METADATA_KEY, ROLE_KEY, is_result
 from .layers.reopening import result_layer_data
-from .layers.stacks import LayerData, displayed, layer_options
+from .layers.sliders import follow_time
+from .layers.stacks import LayerData, displayed, layer_options, with_depth_third
 from .wording import in_widget_words
 from .writer import LAYERS_KEY, MIXING_KEYS, OWN_FACTS, VIEW_KEYS
 
@@ -44,18 +45,19 @@ def get_foreign_reader(path: Paths) -> Callable[[Paths], list[LayerData]] | None
 
 
 def read_acquisitions(path: Paths) -> list[LayerData]:
-    """A layer for each stack that the file holds, of which the first is shown."""
+    """A layer for each stack that the file holds, of which the first is shown, on top."""
     paths = as_paths(path)
     if len(paths) > 1:
         return read_layers(paths)
     first, *others = (layer for each in acquisitions(paths[0]) for layer in read_layers(each))
-    return [first, *((data, options | {"visible": False}, kind) for data, options, kind in others)]
+    hidden = [(data, options | {"visible": False}, kind) for data, options, kind in others]
+    return [*reversed(hidden), first]
 
 
 def read_layers(path: Paths) -> list[LayerData]:
-    """Return the stack's layer, and a hidden layer for each extra that was saved with it.
+    """Return a hidden layer for each extra that was saved with the stack, and then its own.
 
-    A result has such layers for each channel.
+    napari selects the last. A result has such layers for each channel.
     """
     paths = as_paths(path)
     main, *extras = read_images(paths, partial=True)
@@ -63,21 +65,25 @@ def read_layers(path: Paths) -> list[LayerData]:
         show_warning(in_widget_words(warning))
     opened = paths[0] if len(paths) == 1 else paths[0].parent
     name = bare_name(opened) if opened.exists() else opened.name  # of an image within a file
+    if main.stack.time_step_s or is_result(main.stack.record):
+        follow_time()
+    if not (extras or main.header.get("view") or is_result(main.stack.record)):
+        main = replace(main, stack=with_depth_third(main.stack))
     images = [main, *extras]
     if entries := main.header.get("view", {}).get(LAYERS_KEY):
         return _saved_together(images, entries)
     layers = [_layer(image, name, is_extra=image is not main) for image in images]
     if is_result(main.stack.record):
-        return [(*each, "image") for each in result_layer_data(images, layers, name)]
-    return [(*each, "image") for each in layers]
+        layers = result_layer_data(images, layers, name)
+    return [(*each, "image") for each in sorted(layers, key=lambda each: each[1]["visible"])]
 
 
 def _saved_together(images: list[Image], entries: list[dict[str, Any]]) -> list[LayerData]:
     """The layers of a file that holds several, each as it was and in their old order."""
     layers, opening = [], uuid4().hex
     for image, entry in sorted(zip(images, entries, strict=True), key=lambda x: x[1]["place"]):
-        unknown = {"time_step_s": None, "channel_names": ()}  # which earlier files lack
-        facts = unknown | {name: x for name, x in entry["facts"].items() if name in OWN_FACTS}
+        facts: dict[str, Any] = {"time_step_s": None, "channel_names": ()}  # not in earlier files
+        facts |= {name: x for name, x in entry["facts"].items() if name in OWN_FACTS}
         facts = {name: tuple(x) if isinstance(x, list) else x for name, x in facts.items()}
         header = {"name": image.header["name"], "view": entry["view"]}
         own = replace(image, stack=replace(image.stack, **facts), header=header)

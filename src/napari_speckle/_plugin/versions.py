@@ -44,7 +44,7 @@ def viewbox_size(viewer: Any) -> np.ndarray:
     """The (height, width) of the canvas, or of one cell of its grid, in the screen's pixels."""
     if HAS_SCENE:
         return np.array(viewer.canvas.viewbox_size(viewer.layers))
-    return np.array(_unwrapped(viewer)._get_viewbox_size())
+    return np.array(unwrapped(viewer)._get_viewbox_size())
 
 
 def world_units(viewer: Any) -> tuple[Any, ...] | None:
@@ -54,7 +54,7 @@ def world_units(viewer: Any) -> tuple[Any, ...] | None:
 
 def show_scale_bar(viewer: Any) -> bool:
     """Show the scale bar if one unit holds for all layers, or else hide it. Returns which."""
-    viewer = _unwrapped(viewer)
+    viewer = unwrapped(viewer)
     bar = scale_bar_of(viewer)
     bar.visible = _scale_bar_unit(viewer) is not None
     if not SCALE_BAR_READS_UNITS:
@@ -90,6 +90,6 @@ def _label_scale_bar(viewer: Any, event: Any = None) -> None:
     viewer.scale_bar.unit = str(unit) if unit is not None and unit_nm(unit) else None
 
 
-def _unwrapped(viewer: Any) -> Any:
+def unwrapped(viewer: Any) -> Any:
     """The viewer itself. A widget is given a proxy, which warns of any private name."""
     return getattr(viewer, "__wrapped__", viewer)

@@ -27,7 +27,7 @@ _BAR_STEPS = 1000
 _SETTLING_S = 1.0  # an estimate of the time left is wild before this
 # Without a graphics card each change repaints the whole window, so small ones wait this long.
 _BAR_PAUSE_S, _BAR_LEAP = 0.5, 0.1
-CANCEL_TIP = "Stop now. Nothing is added to the viewer."
+CANCEL_TIP = "Stop now. Only a film's finished images are added to the viewer."
 ACTIVITY_MS = 1000  # between updates of napari's activity dock, each of which redraws the viewer
 
 
@@ -138,18 +138,21 @@ class JobRunner(QWidget):
     delivering = Signal()
     ended = Signal()
 
-    def __init__(self, label: str, check: Callable[[], object], run: Callable[[], None]) -> None:
+    def __init__(
+        self, label: str, check: Callable[[], object], run: Callable[[], None], tooltip: str = ""
+    ) -> None:
         super().__init__()
         self._check, self._run = check, run
         self.is_running, self._obstacle = False, ""
         self._stage, self._started_s, self._shown_s = "", 0.0, 0.0
+        self._on_stop: Callable[[], str] | None = None
         self._background = Background(self)
         self._background.aborted.connect(self.cancel)
         self.activity: Any = None
         self._ticker = QTimer(self)
         self._ticker.timeout.connect(self._show_activity)
-        self.run_button = Button(label, "", self._press)
-        self.cancel_button = Button("Cancel", CANCEL_TIP, self.cancel)
+        self.run_button = Button(label, tooltip, self._press)
+        self.cancel_button = Button("Cancel", CANCEL_TIP, self.stop)
         self.bar, self.reason, self.message = QProgressBar(), Note(), Note()
         self.bar.setRange(0, _BAR_STEPS)
         self.buttons = QHBoxLayout()
@@ -168,13 +171,16 @@ class JobRunner(QWidget):
         steps: Generator[Any, None, Any],
         on_result: Callable[[Any], str | None],
         on_yield: Callable[[Any], None] | None = None,
+        on_stop: Callable[[], str] | None = None,
     ) -> None:
         """Run `steps` in a thread, in place of any job that is running.
 
         A `Progress` or a fraction that is yielded moves the bar. The callbacks run in the viewer's
         thread: `on_yield` gets whatever is yielded, and `on_result` may return the text to show.
+        If the user stops the job or it fails, `on_stop` may keep a part of it, and says what.
         """
         self.cancel()
+        self._on_stop = on_stop
 
         def advance(value: Any) -> None:
             progress = Progress(float(value), "") if isinstance(value, Real) else value
@@ -196,6 +202,19 @@ class JobRunner(QWidget):
         if self.is_running:
             self._end("Cancelled.")
 
+    def stop(self) -> None:
+        """`cancel` at the user's wish, which lets the job keep what it has finished."""
+        if self.is_running:
+            self._background.cancel()
+            self._end(f"Cancelled. {self._keep_finished()}".strip())
+
+    def _keep_finished(self) -> str:
+        on_stop, self._on_stop = self._on_stop, None
+        try:
+            return on_stop() if on_stop else ""
+        except Exception as error:
+            return f"What was finished could not be kept. {explain(error)}"
+
     def _press(self) -> None:
         with self.message.showing_errors():
             self._check()
@@ -213,12 +232,13 @@ class JobRunner(QWidget):
             self.message.say(" · ".join(filter(None, (stage, left))))
 
     def _deliver(self, on_result: Callable[[Any], str | None], result: Any) -> None:
+        self._on_stop = None
         self.delivering.emit()
         self._end(on_result(result) or "Done.")
         self._notify(show_info, "has finished")
 
     def _fail(self, error: Exception) -> None:
-        self._end(explain(error), "problem")
+        self._end(f"{explain(error)} {self._keep_finished()}".strip(), "problem")
         self._notify(show_error, "has failed")
 
     def _notify(self, show: Callable[[str], None], outcome: str) -> None:
@@ -237,12 +257,12 @@ class JobRunner(QWidget):
             self.activity = made
             self._ticker.start()
         if self.activity.is_canceled:
-            self.cancel()
+            self.stop()
         else:
             self.activity.update(100 * self.bar.value() // _BAR_STEPS - self.activity.n)
 
     def _end(self, text: str, level: str = "") -> None:
-        was_running, self.is_running = self.is_running, False
+        was_running, self.is_running, self._on_stop = self.is_running, False, None
         self._background.cancel()
         self._ticker.stop()
         activity, self.activity = self.activity, None

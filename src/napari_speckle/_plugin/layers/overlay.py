@@ -220,18 +220,21 @@ def _layout(source: SourceLayer, settings: Mapping[str, Any], axes: str, zoom: i
         for place, (letter, size) in enumerate(zip(source.axes, source.shape, strict=True))
     )
     depth = axes.rindex("Z") if axes.count("Z") > own_planes else None
-    series = (axis for axis in range(len(axes)) if axis != depth)  # in the source's order
+    # By letter, since the layer may show the file's axes in another order.
+    sizes = enumerate(zip(source.axes[:-2], source.shape, strict=False))
+    own = {at: axes.find(letter) for at, (letter, n) in sizes if n > 1 and at != source.frame_axis}
     layout = [] if depth is None else [_Axis("Z", depth)]
-    for place, (letter, size) in enumerate(zip(source.axes[:-2], source.shape, strict=False)):
+    for place, letter in enumerate(source.axes[:-2]):
         if place == source.frame_axis and has_windows:
-            taken = next(series)  # each image lies at the middle of its window
+            # Each image lies at the middle of its window.
+            taken = min(set(range(len(axes))) - {depth, *own.values()})
             layout.append(_Axis(axes[taken], taken, 1 / step, chosen.start + (length - step) / 2))
         elif place == source.frame_axis:
             layout.append(_Axis(letter, zoom=1 / frames))
         elif letter == "Z" and settings.get("volumes"):
             layout.append(_Axis(letter, len(axes) - 3, zoom))
         else:
-            layout.append(_Axis(letter, next(series) if size > 1 else None))
+            layout.append(_Axis(letter, own.get(place)))
     layout += [_Axis("Y", len(axes) - 2, zoom, top), _Axis("X", len(axes) - 1, zoom, left)]
     while layout[0].taken is None:
         del layout[0]

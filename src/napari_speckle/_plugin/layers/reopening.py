@@ -12,17 +12,19 @@ from napari.layers import Image as ImageLayer
 from ..._base import SpeckleError
 from ..._io import Description, choose_frame_axis, save_image
 from ..._io.header import file_name
+from ..._io.metadata import unit_nm
 from ..._io.read import Image
 from ..._pipeline.request.series import evident_frame_axis
 from ..writer import LOOK_KEYS, OWN_FACTS
 from . import overlay
-from .records import METADATA_KEY, ROLE_KEY
+from .records import METADATA_KEY, ROLE_KEY, facts_of
 from .results import Parts, linked
 from .stacks import scale_nm, stack_from_layer
 from .world import SAME_SIZE
 
-# In the view of a whole result: the colours and contrast of its layers, by role and channel.
-LOOKS_KEY = "looks"
+# In the view of a whole result: the look and the place of its layers, by role and channel.
+LOOKS_KEY, PLACE_KEY = "looks", "place"
+KEPT_LOOKS = (*LOOK_KEYS, "blending", "opacity")
 CONTRAST_PLANES = 8  # that are read to set the contrast of a series
 
 
@@ -60,11 +62,36 @@ def result_layer_data(
     for role, channels in parts.items():
         for channel, (data, options) in enumerate(channels):
             look = looks.get((role, channel), {})
-            options |= {key: look[key] for key in LOOK_KEYS if key in look}
+            options |= {key: look[key] for key in KEPT_LOOKS if key in look}
+            if PLACE_KEY in look:
+                options |= _put_back(look[PLACE_KEY], options)
             options["name"] = overlay.with_channel(options["name"], options)
             if "contrast_limits" not in options:
                 options["contrast_limits"] = _contrast(data)
     return [layer for channels in parts.values() for layer in channels]
+
+
+def place_of(layer: Any) -> dict[str, Any]:
+    """A layer's transform and units in Y and X, and the Z of its first plane if it has one."""
+    place = overlay.overlay_options(layer, (1, 1))
+    del place["axis_labels"]
+    if (z := _depth_axis(facts_of(layer)["axes"], layer.units)) is not None:
+        place["depth_nm"] = layer.data_to_world(np.zeros(layer.ndim))[z] * unit_nm(layer.units[z])
+    return {key: np.asarray(value).tolist() for key, value in place.items()}
+
+
+def _depth_axis(axes: str, units: Any) -> int | None:
+    return axes.rindex("Z") if "Z" in axes and unit_nm(units[axes.rindex("Z")]) else None
+
+
+def _put_back(place: Mapping[str, Any], options: Mapping[str, Any]) -> dict[str, Any]:
+    """The keywords that give a layer the `place_of` the one that was saved."""
+    moved = {key: place[key] for key in ("rotate", "shear", "affine")}
+    moved |= {key: [*options[key][:-2], *place[key]] for key in ("scale", "translate", "units")}
+    z = _depth_axis(options["metadata"][METADATA_KEY]["axes"], options["units"])
+    if z is not None and "depth_nm" in place:
+        moved["translate"][z] = place["depth_nm"] / unit_nm(options["units"][z])
+    return moved
 
 
 def _contrast(data: Any) -> tuple[float, float]:

@@ -43,6 +43,8 @@ LOOKS: dict[str | None, dict[str, Any]] = {
     Role.RESOLUTION: {"colormap": "viridis", "blending": "translucent_no_depth", "opacity": 0.6},
     Role.PSF: {"colormap": "inferno", "contrast_limits": (0.0, 1.0), "gamma": 0.5},
 }
+# In layers' names, where a role's own word would mean little to the user.
+PLAIN_ROLES = {Role.MISFIT: "doubtful areas"}
 # The layers of each channel, by role.
 Parts = dict[str | None, list[overlay.Placed]]
 
@@ -156,7 +158,7 @@ def add_companion(viewer: Any, result: Any, role: str) -> Any:
         look = {"colormap": result.colormap, "blending": result.blending}
     else:
         data, look = np.asarray(result.metadata[records.EVIDENCE_KEY][role]), LOOKS[role]
-    facts, name = dict(facts_of(result)), f"{result.name} {role}"
+    facts, name = dict(facts_of(result)), f"{result.name} {PLAIN_ROLES.get(role, role)}"
     zoom = 1 if role == Role.PSF else data.shape[-1] / result.data.shape[-1]
     facts |= {"record": {**record_of(result), ROLE_KEY: role}, "pixel_nm": facts["pixel_nm"] / zoom}
     options = overlay.overlay_options(result, [1] * (result.ndim - 2) + [zoom] * 2) | look

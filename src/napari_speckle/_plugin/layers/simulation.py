@@ -10,6 +10,7 @@ from ..._simulation.acquisition import simulation_facts
 from ..._simulation.simulation import Simulation, simulated_images
 from .overlay import contrast_limits, overlay_options, with_first_axis
 from .records import ROLE_KEY
+from .sliders import follow_time
 from .stacks import LayerData, displayed, layer_options
 
 CONTRAST_FRAMES = 8  # that set the contrast of a series
@@ -25,6 +26,8 @@ def simulation_layers(
     """
     facts = simulation_facts(name, settings)
     facts["time_step_s"] = result.time_step_s
+    if result.time_step_s:
+        follow_time()
     holograms = result.frames.ndim == result.truth.ndim
     layers = []
     for role, image, axes, zoom in reversed(list(simulated_images(result))):

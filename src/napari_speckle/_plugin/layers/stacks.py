@@ -52,6 +52,19 @@ def displayed(stack: Stack) -> Any:
     return array
 
 
+def with_depth_third(stack: Stack) -> Stack:
+    """A file's stack with Z just before Y and X.
+
+    napari lines layers up by their last axes, so only then can a plain volume lie over it.
+    """
+    leading = leading_axes(stack.axes)
+    order = sorted(range(len(leading)), key=lambda axis: leading[axis] == "Z")
+    if order == sorted(order) or not isinstance(stack.data, LazyStack):
+        return stack
+    axes = "".join(leading[axis] for axis in order) + stack.axes[len(leading) :]
+    return replace(stack, data=stack.data.with_leading_axes(order), axes=axes)
+
+
 def layer_options(
     stack: Stack,
     *,

@@ -99,13 +99,9 @@ def put_depth_third(viewer: Any, layer: Any, *, at_middle: bool = False) -> None
         camera_of(viewer).center = (middle, *camera_of(viewer).center[1:])
 
 
-def plane_in_view(viewer: Any, layer: Any, *, project: bool = False) -> np.ndarray:
-    """A layer's (y, x) image at the sliders, or with `project` its maximum along Z."""
-    at = nearest_in_view(viewer, layer)[:-2]
-    if project:
-        at[facts_of(layer)["axes"].rindex("Z")] = slice(None)
-    image = np.asarray(layer.data[tuple(at)])
-    return image.max(axis=0) if project else image
+def plane_in_view(viewer: Any, layer: Any) -> np.ndarray:
+    """A layer's (y, x) image at the sliders."""
+    return np.asarray(layer.data[tuple(nearest_in_view(viewer, layer)[:-2])])
 
 
 def fit_to(viewer: Any, layer: Any) -> None:

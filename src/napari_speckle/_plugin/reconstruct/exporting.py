@@ -9,24 +9,29 @@ from math import floor, log10
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from napari.utils.history import get_save_history, update_save_history
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QApplication, QFileDialog, QMessageBox, QWidget
 
 from ..._io import check_output
-from ..._pipeline.report.text import headline, index_label, with_warnings
+from ..._pipeline.report.text import (
+    brightness_unit,
+    headline,
+    index_label,
+    length_text,
+    with_warnings,
+)
 from ..._workflows.figures import Picture, report_page, save_figure, side_by_side
 from ..forms.fields import Note
 from ..layers import records
+from ..layers.pictures import Composite, composites, has_plane_in_view, is_projected, shown_axes
 from ..layers.records import CHANNEL_KEY, SAVER_KEY, Role, channels_of, facts_of, record_of, role_of
-from ..layers.reopening import LOOKS_KEY
+from ..layers.reopening import KEPT_LOOKS, LOOKS_KEY, PLACE_KEY, place_of
 from ..layers.sides import Side, pixel_nm_of
-from ..layers.world import image_in_view, plane_in_view
+from ..layers.world import image_in_view, nearest_in_view
 from ..wording import in_widget_words
-from ..writer import LOOK_KEYS, open_files, view_of, write_images
+from ..writer import open_files, view_of, write_images
 
-GREYS = 256
 NOT_IN_FILE_NAMES = re.compile(r'[\x00-\x1f<>:"/\\|?*]')
 
 
@@ -37,18 +42,21 @@ def save_as(
 
     `kinds` has the endings of each kind of file, by its name. The first of each is the usual one.
     """
-    path = _ask(note.window(), NOT_IN_FILE_NAMES.sub("_", name), kinds)
+    path = ask_for_file(note.window(), name, kinds)
     if path is None:
         return
     QApplication.setOverrideCursor(Qt.CursorShape.WaitCursor)
     with note.showing_errors():
         write(path)
-        update_save_history(str(path))
         note.say(f"Saved {path.name}.")
     QApplication.restoreOverrideCursor()
 
 
-def _ask(parent: QWidget | None, name: str, kinds: Mapping[str, tuple[str, ...]]) -> Path | None:
+def ask_for_file(
+    parent: QWidget | None, name: str, kinds: Mapping[str, tuple[str, ...]]
+) -> Path | None:
+    """The file that the user chose and allows to be replaced, if any. See `save_as`."""
+    name = NOT_IN_FILE_NAMES.sub("_", name)
     filters = {f"{kind} (*{' *'.join(ends)})": ends for kind, ends in kinds.items()}
     usual = next(iter(kinds.values()))[0]
     # With several kinds, an ending in the suggested name would overrule the kind that is chosen.
@@ -56,6 +64,7 @@ def _ask(parent: QWidget | None, name: str, kinds: Mapping[str, tuple[str, ...]]
     text, chosen = QFileDialog.getSaveFileName(parent, "Save", str(start), ";;".join(filters))
     if not text:
         return None
+    update_save_history(text)
     if text.lower().endswith(tuple(end for ends in kinds.values() for end in ends)):
         return Path(text)  # the dialog has asked about this very name
     path = Path(text + filters.get(chosen, [usual])[0])
@@ -73,7 +82,10 @@ def may_replace(parent: QWidget | None, path: Path) -> bool:
 
 
 def save_whole(viewer: Any, result: Any, path: Path) -> None:
-    """Write every channel of a result, with its wide field, its report and its layers' looks."""
+    """Write every channel of a result, with its wide field, its report and its layers' looks.
+
+    Their places are kept as transforms: no pixel is resampled.
+    """
     everything = list(viewer.layers)
     layers = [
         layer
@@ -86,8 +98,8 @@ def save_whole(viewer: Any, result: Any, path: Path) -> None:
         return
     check_output(path, overwrite=True, inputs=open_files(everything))
     looks = [
-        {"role": role_of(x), "channel": records.channel_of(x)}
-        | view_of(x.as_layer_data_tuple()[1], LOOK_KEYS)
+        {"role": role_of(x), "channel": records.channel_of(x), PLACE_KEY: place_of(x)}
+        | view_of(x.as_layer_data_tuple()[1], KEPT_LOOKS)
         for x in layers
     ]
     result.metadata[SAVER_KEY](path, {LOOKS_KEY: looks})
@@ -95,8 +107,8 @@ def save_whole(viewer: Any, result: Any, path: Path) -> None:
 
 def export_figure(viewer: Any, sides: Sequence[Side], path: Path) -> None:
     """Save the images at the sliders, as they look in the viewer, over their resolutions."""
-    caption = []
-    for side in sides:
+    caption, shown = [], _in_view(viewer, sides)
+    for side in shown:
         for layer in (x for x in side.layers if role_of(x) != Role.WIDE_FIELD):
             image = image_in_view(viewer, layer)
             place = index_label({"index": {k: n for k, n in image["index"].items() if k != "C"}})
@@ -104,7 +116,7 @@ def export_figure(viewer: Any, sides: Sequence[Side], path: Path) -> None:
             warned = " The report has warnings." * bool(record_of(layer)["report"]["warnings"])
             label = ", ".join(filter(None, (side.label(layer) + colour, place)))
             caption.append(f"{label}: {headline(image)}.{warned}")
-    figure = side_by_side(_pictures(viewer, sides), [*caption, _display_note(viewer, sides)])
+    figure = side_by_side(_pictures(shown), [*caption, _display_note(viewer, shown)])
     save_figure(figure, path, overwrite=True, inputs=open_files(viewer.layers))
 
 
@@ -117,25 +129,40 @@ def export_report(viewer: Any, result: Any, sides: Sequence[Side], path: Path) -
         images[index_label(image) + f" ({label})" * label.endswith("nm")] = image
     warnings = (in_widget_words(w) for x in channels for w in record_of(x)["report"]["warnings"])
     report = with_warnings(record_of(result)["report"], list(dict.fromkeys(warnings)))
-    pictures, note = _pictures(viewer, sides), _display_note(viewer, sides)
+    shown = _in_view(viewer, sides)
+    pictures, note = _pictures(shown), _display_note(viewer, shown)
     page = report_page(records.result_name(result), report, images, pictures, [note])
     save_figure(page, path, overwrite=True, inputs=open_files(viewer.layers))
 
 
-def _is_projected(viewer: Any, layer: Any) -> bool:
-    return bool(viewer.dims.ndisplay == 3 and "Z" in facts_of(layer)["axes"])
+def _view_note(viewer: Any, layer: Any) -> str:
+    """Which plane a picture shows, unless that is the usual one."""
+    if is_projected(viewer, layer):
+        return "Maximum along Z. "
+    axes = shown_axes(viewer)
+    if axes == [-2, -1]:
+        return ""
+    down, across = (facts_of(layer)["axes"][axis] for axis in axes)
+    note = f"{across} runs across and {down} down"
+    for cut in {-2, -1} - set(axes):
+        depth_nm = (nearest_in_view(viewer, layer)[cut] + 0.5) * pixel_nm_of(layer)
+        note += f", {length_text(depth_nm)} into the field along {'YX'[cut]}"
+    return f"{note}. "
 
 
-def _display_note(viewer: Any, sides: Sequence[Side]) -> str:
-    """What a journal wants to be told of how the values became colours."""
-    layers = [(side.label(layer), layer) for side in sides for layer in side.layers]
+def _display_note(viewer: Any, shown: Mapping[Side, Composite]) -> str:
+    """What a journal wants to be told of the plane, and of how the values became colours."""
+    layers = [(side.label(layer), layer) for side in shown for layer in side.layers]
     ranges = "; ".join(
         f"{label}, {_range_text(*layer.contrast_limits)}"
         + f" with gamma {layer.gamma:.2g}" * (layer.gamma != 1)
         for label, layer in layers
     )
-    is_projected = any(_is_projected(viewer, layer) for _, layer in layers)
-    return "Maximum along Z. " * is_projected + f"Display range: {ranges}."
+    last = layers[-1][1]
+    is_moved = any(each.are_channels_apart for each in shown.values())
+    moved = "The channels were moved against each other by hand. " * is_moved
+    unit = brightness_unit(record_of(last)["report"])
+    return f"{_view_note(viewer, last)}{moved}Display range: {ranges} ({unit})."
 
 
 def _range_text(low: float, high: float) -> str:
@@ -144,19 +171,11 @@ def _range_text(low: float, high: float) -> str:
     return " to ".join(f"{round(limit, decimals) + 0.0:.10g}" for limit in (low, high))
 
 
-def _pictures(viewer: Any, sides: Sequence[Side]) -> list[Picture]:
-    def colours(layer: Any) -> np.ndarray:
-        plane = plane_in_view(viewer, layer, project=_is_projected(viewer, layer))
-        low, high = layer.contrast_limits
-        shares = np.nan_to_num((plane - low) / (high - low)).clip(0, 1) ** layer.gamma
-        table = np.rint(255 * layer.colormap.map(np.linspace(0, 1, GREYS))[:, :3])
-        return table.astype(np.uint16)[np.rint(shares * (GREYS - 1)).astype(np.uint8)]
+def _in_view(viewer: Any, sides: Sequence[Side]) -> dict[Side, Composite]:
+    """The sides as the canvas shows them. Seen from the side, one without depth is left out."""
+    sides = [x for x in sides if has_plane_in_view(viewer, x.layers[0])] or sides
+    return dict(zip(sides, composites(viewer, [side.layers for side in sides]), strict=True))
 
-    return [
-        Picture(
-            side.title,
-            np.minimum(sum(map(colours, side.layers)), 255).astype(np.uint8),
-            pixel_nm_of(side.layers[0]),
-        )
-        for side in sides
-    ]
+
+def _pictures(shown: Mapping[Side, Composite]) -> list[Picture]:
+    return [Picture(side.title, each.picture(), each.pixel_nm) for side, each in shown.items()]

@@ -27,11 +27,13 @@ from ..forms.panel import Panel
 from ..layers.overlay import SourceLayer
 from ..layers.records import facts_of, record_of
 from ..layers.results import Preview, add_result
+from ..layers.sliders import follow_time
 from ..layers.stacks import layer_options
 from ..layers.world import bring_into_view, rescale, view_of
 from ..versions import show_scale_bar
 from ..wording import explain, in_widget_words
 from .batch_panel import BatchPanel
+from .film_panel import FilmPanel
 from .form import SettingsForm
 from .report_panel import ReportPanel
 
@@ -128,6 +130,8 @@ class ReconstructWidget(Panel):
         self.closed.connect(self._release)  # first, for the end of a batch starts a check
         self.checked = CheckRows(self, self.inputs, [self.job, self.batch.job])
         self.body.addWidget(self.batch)
+        self.film = FilmPanel(napari_viewer, self.report)
+        self.body.addWidget(self.film)
         self.body.addWidget(self.report)
         self.batch.opening.connect(self.report.comparison.stop)
         self.report.changed.connect(self._follow_report)
@@ -136,6 +140,7 @@ class ReconstructWidget(Panel):
         for job in (self.job, self.batch.job):
             job.started.connect(self.refresh)
             job.ended.connect(self.refresh)
+        follow_time(napari_viewer)
         self._follow_report()
         self.watch()
 
@@ -172,6 +177,7 @@ class ReconstructWidget(Panel):
 
     def _release(self) -> None:
         self.batch.job.cancel()
+        self.film.job.cancel()
         self._last_run = LastRun()
         self.report.comparison.stop()
 
@@ -193,7 +199,7 @@ class ReconstructWidget(Panel):
             said.append("For a scale bar, close the layers that have no pixel size.")
         if count := len(result.report["warnings"]):
             said.insert(0, f"Read the report's {'warning' if count == 1 else f'{count} warnings'}.")
-        self.reveal(self.report)
+        self.reveal(self.report if self.film.isHidden() else self.film)
         return " ".join(["Done.", *said])
 
     def _follow_report(self) -> None:
