@@ -3,6 +3,7 @@ from ._calibration import KnownCalibration as KnownCalibration
 from ._io import Stack as Stack
 from ._io import read_stack as read_stack
 from ._optics.optics import Optics as Optics
+from ._pipeline.request.alignment import Alignment as Alignment
 from ._pipeline.request.settings import Settings as Settings
 from ._pipeline.request.settings_file import load_settings as load_settings
 from ._pipeline.result import Reconstruction as Reconstruction
@@ -15,3 +16,5 @@ from ._simulation.simulation import simulate as simulate
 from ._statistics.model_moments import model_moments as model_moments
 from ._statistics.moments import Moments as Moments
 from ._statistics.moments import moments as moments
+from ._workflows.slides import measure_alignment as measure_alignment
+from ._workflows.slides import measure_flat_field as measure_flat_field

@@ -16,6 +16,7 @@ WarningCode = Literal[
     "saturation", "noise-unknown", "many-hot-pixels", "movement", "fast-motion", "sample-changed",
     "aberration", "aperture-too-high", "aperture-too-low", "streaked-speckle", "coarse-speckle",
     "model-fails-in-places", "model-fails", "not-converged", "no-gain", "gain-elsewhere",
+    "channels-not-aligned", "aligned-on-sample", "doubtful-alignment", "doubtful-flat-field",
     "deconvolution-only", "square-root-method", "other",
 ]  # fmt: skip
 

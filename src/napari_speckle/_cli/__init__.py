@@ -18,6 +18,8 @@ COMMANDS = {
     "demo": "open the viewer on a simulated stack, or save a picture if there is no display",
     "reconstruct": "make a super-resolved image from speckle frames",
     "check": "say within seconds whether a stack is good, and what to change",
+    "align": "measure how the channels lie against each other, on beads",
+    "flat-field": "measure how the light falls off, on a slide or on many fields",
     "info": "describe a stack",
     "simulate": "write a simulated stack",
     "moments": "write the mean, variance and cumulants of a stack",
@@ -43,7 +45,7 @@ def parse(words: list[str]) -> argparse.Namespace:
     for name, summary in COMMANDS.items():
         subparser = subparsers.add_parser(name, help=summary, description=summary)
         if words[:1] == [name]:  # import only what this call needs
-            module = import_module(f"{__name__}.{name}_command")
+            module = import_module(f"{__name__}.{name.replace('-', '_')}_command")
             module.configure(subparser)
             subparser.set_defaults(run=module.run)
     return parser.parse_args(with_negatives_pointed(with_home(with_quotes_mended(words))))

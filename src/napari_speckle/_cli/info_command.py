@@ -43,6 +43,7 @@ def _as_json(stack: Stack, axis: int | None) -> str:
         "dtype": stack.dtype.name,
         "frame_axis": None if axis is None else stack.axes[axis],
         **{name: getattr(stack, name) for name in STATED},
+        "channel_names": stack.channel_names,
         "sources": [str(path) for path in stack.sources],
         "warnings": stack.warnings,
         "warning_codes": [code_of(warning) for warning in stack.warnings],
@@ -94,6 +95,8 @@ def _result_lines(record: dict[str, Any]) -> list[str]:
         lines.append(f"Method: {images[0]['method']}, on {images[0]['frames']} frames")
     except (LookupError, TypeError):
         return []
+    if unit := record["report"].get("brightness_unit"):
+        lines.append(f"Brightness in {unit}")
     lines += [f"Warning: {warning}" for warning in warnings[:MOST_LISTED]]
     return lines + [f"and {len(warnings) - MOST_LISTED} more"] * (len(warnings) > MOST_LISTED)
 

@@ -24,6 +24,8 @@ from .options import add_flags, add_output, add_stack, given
 from .terminal import say, warn, with_flags, with_progress
 
 RESULT_SUFFIXES = (".tif", ".tiff")
+SETTINGS_HELP = "start from a settings file or a saved result"
+BY_CHANNEL = ("emission_nm", "excitation_nm")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -36,6 +38,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_settings(parser)
     add = parser.add_argument_group("running").add_argument
     add("--save-settings", metavar="FILE", help="also write the settings to a JSON file")
+    estimating = "estimate the flat field from all the stacks of a batch: 20 or more are best"
+    add("--flat-field-from-batch", action="store_true", help=estimating)
     add("--workers", type=int, metavar="N", help="cores to use (default: all)")
     add("--scheduler", metavar="ADDRESS", help="run on this dask.distributed scheduler")
 
@@ -47,6 +51,11 @@ def run(arguments: argparse.Namespace) -> None:
         raise SpeckleError(
             f"Results are OME-TIFF, so the output {arguments.output!r} should end in .ome.tif. "
             "For a folder of results, end it with a slash."
+        )
+    if arguments.flat_field_from_batch and not is_folder:
+        raise SpeckleError(
+            "--flat-field-from-batch needs a batch, whose output is a folder. For one stack, give "
+            "a slide (`flat_field`)."
         )
     if arguments.save_settings:
         inputs = [*arguments.stack, *reference_files(settings)]
@@ -68,7 +77,7 @@ def _run_one(arguments: argparse.Namespace, settings: Settings, **options: Any) 
 
 
 def _run_batch(arguments: argparse.Namespace, settings: Settings, **options: Any) -> None:
-    options["partial"] = arguments.partial
+    options |= {"partial": arguments.partial, "own_flat_field": arguments.flat_field_from_batch}
     steps = batch_steps(arguments.stack, arguments.output, settings, **options)
     done = 0.0
 
@@ -99,12 +108,17 @@ def _run_batch(arguments: argparse.Namespace, settings: Settings, **options: Any
 
 def add_settings(parser: argparse.ArgumentParser) -> None:
     """Add a flag for each setting. It overrides a settings file only if it is typed."""
-    parser.add_argument(
-        "--settings", metavar="FILE", help="start from a settings file or a saved result"
-    )
+    parser.add_argument("--settings", metavar="FILE", help=SETTINGS_HELP)
     for group in GROUPS:
         members = (each for each in DECLARED.values() if each.group == group)
-        add_flags(parser, group, members, by_channel=("emission_nm", "excitation_nm"))
+        add_flags(parser, group, members, BY_CHANNEL)
+
+
+def add_some_settings(parser: argparse.ArgumentParser, *names: str) -> None:
+    """`add_settings`, for a command that has a use for only these."""
+    parser.set_defaults(**dict.fromkeys(DECLARED))
+    parser.add_argument("--settings", metavar="FILE", help=SETTINGS_HELP)
+    add_flags(parser, "What the file does not say", (DECLARED[name] for name in names), BY_CHANNEL)
 
 
 def settings_from(arguments: argparse.Namespace) -> Settings:

@@ -14,7 +14,7 @@ from .._simulation.acquisition import simulation_facts
 from .._simulation.faults import Camera, Faults
 from .._simulation.light.exposure import REFOCUSING
 from .._simulation.microscope import Microscope
-from .._simulation.samples import SAMPLES, UNBOUND_FRACTION
+from .._simulation.samples import SAMPLES, TIME_STEP, UNBOUND_FRACTION
 from .._simulation.set_up import check_psf_spacing, example_set_up
 from .._simulation.simulation import simulated_images, simulation_steps
 from .options import add_flags, add_optics, add_output, given, optics_from
@@ -36,6 +36,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--sample", default="filaments", help=f"{', '.join(SAMPLES)} or a TIFF image")
     add("--shape", type=int, nargs="+", metavar="N", help="[Z] Y X in camera pixels (128 128)")
     add("--frames", type=int, metavar="N", help="number of speckle patterns (200)")
+    add(TIME_STEP.flag, type=float, metavar="S", help=TIME_STEP.description)
     add("--photons", type=float, metavar="N", help="mean for each pixel and frame (100)")
     add(UNBOUND_FRACTION.flag, type=float, metavar="X", help=UNBOUND_FRACTION.description)
     add("--seed", type=int, metavar="N", help="the same seed gives the same stack (0)")
@@ -95,7 +96,7 @@ def _settings(arguments: argparse.Namespace) -> dict[str, Any]:
         "keep_illuminations": bool(arguments.illuminations),
         **given(arguments, "pixel_nm", "z_step_nm", "shape", "frames", "photons", "seed"),
         **given(arguments, "snr_db", "upsample", "holograms", "refocus", "periodic"),
-        **given(arguments, "unbound_fraction"),
+        **given(arguments, "unbound_fraction", "time_step_s"),
     }
     microscope = given(arguments, *declarations(Microscope))
     # Scalar light would ignore the sample's index.

@@ -45,6 +45,8 @@ class Reconstruction:
         The sampling of `image`.
     time_step_s
         From one image along T to the next. None if there is no T, or its step is unknown.
+    channel_names
+        One for each channel, as the stack names them, or empty.
     origin_nm
         The (y, x) of the region's corner, from the corner of the frames.
     settings
@@ -63,6 +65,7 @@ class Reconstruction:
     pixel_nm: float
     z_step_nm: float | None
     time_step_s: float | None = None
+    channel_names: tuple[str, ...] = ()
     origin_nm: tuple[float, float]
     settings: Settings = field(repr=False)
     report: dict[str, Any] = field(repr=False)
@@ -100,13 +103,14 @@ def result_title(result: Reconstruction) -> str:
 
 
 def result_optics(result: Reconstruction) -> dict[str, Any]:
-    """The NA and each channel's wavelengths, as far as they were stated rather than assumed."""
+    """The NA and each channel's wavelengths and name, as far as they were stated."""
     optics = result.settings.optics
     channels = optics if isinstance(optics, tuple) else (optics,)
     return {
         "na": channels[0].na if len({each.na for each in channels}) == 1 else None,
         "emission_nm": per_channel(each.emission_nm for each in channels),
         "excitation_nm": per_channel(each.excitation_nm for each in channels),
+        "channel_names": result.channel_names,
     }
 
 

@@ -13,11 +13,14 @@ from loky import cpu_count
 
 from .._base import SpeckleError, Steps, check_count, finish, relay
 from .._base.limits import allowed_cores
+from .._base.regions import edges_px
 from .._base.steps import T
 from .execution.cluster import cluster_executor
 from .execution.local import local_executor
 from .execution.store import WorkStore
 from .execution.working_copy import FramesHandle, SharedFrames, working_copy
+from .field.applying import corrected
+from .field.planning import with_corrections
 from .groups import GroupRunner, arrays_of, group_size
 from .quick_look import View, quick_look
 from .report.building import build_report
@@ -106,7 +109,8 @@ def planning_steps(stack: StackLike, settings: Settings | None) -> Generator[Pro
             f"not {type(settings).__name__}."
         )
     planning = make_plan(as_stack(stack, settings), settings)
-    return (yield from relay(planning, lambda _: Progress(0.0, "Checking")))
+    plan = yield from _waiting("Checking", planning)
+    return (yield from _waiting("Checking", with_corrections(plan)))
 
 
 def solving_steps(
@@ -133,10 +137,12 @@ def solving_steps(
     with ExitStack() as resources:
         if not scheduler:
             processes = cores if plan.pixels > MOST_THREADED_PIXELS else 0
-            data, processes = yield from _reading(working_copy(plan, cores, processes, resources))
+            data, processes = yield from _waiting(
+                "Reading", working_copy(plan, cores, processes, resources)
+            )
             plan = replace(plan, series=split_series(replace(plan.stack, data=data), plan.settings))
         if last_run is not None:
-            kept = yield from _reading(last_run.start(plan, cores))
+            kept = yield from _waiting("Reading", last_run.start(plan, cores))
             store = WorkStore(kept.work) if kept else None
         if store:
             store.frames = data
@@ -159,11 +165,13 @@ def solving_steps(
     entries = dict(sorted(chain(*pairs)))
     if not any("resolution_map" in entry for entry in entries.values()):
         result = replace(result, resolution_map_nm=None)  # not measured, which NaN would not say
+    correcting = corrected(plan, result, zeros)
+    result = yield from relay(correcting, lambda _: Progress(1.0, "Aligning and flattening"))
     return replace(result, report=dict(build_report(plan, entries, inputs)))
 
 
-def _reading(steps: Steps[T]) -> Generator[Progress, None, T]:
-    return relay(steps, lambda _: Progress(0.0, "Reading"))
+def _waiting(stage: str, steps: Steps[T]) -> Generator[Progress, None, T]:
+    return relay(steps, lambda _: Progress(0.0, stage))
 
 
 def wanted_cores(workers: int | None) -> int:
@@ -197,8 +205,9 @@ def _empty_result(plan: Plan, zeros: Zeros | None = None) -> Reconstruction:
         pixel_nm=pixel_nm / settings.upsample,
         z_step_nm=z_step_nm and z_step_nm / (settings.upsample if is_volume else 1),
         time_step_s=series.timing.step_s if series.timing else None,
+        channel_names=plan.stack.channel_names,
         origin_nm=(plan.wanted[-2].start * pixel_nm, plan.wanted[-1].start * pixel_nm),
-        settings=settings,
+        settings=replace(settings, region=settings.region and tuple(edges_px(plan.wanted))),  # type: ignore[arg-type]
         report={},
     )
 

@@ -32,10 +32,12 @@ from .._pipeline.request.settings import Settings
 from .._pipeline.result import Progress, Reconstruction
 from .._pipeline.run import planning_steps
 from .changes import in_plain_words
+from .slides import batch_flat_field_steps
 from .tables import csv_bytes
 from .to_file import saving_steps
 
 RESULT_SUFFIX = "_speckle.ome.tif"
+FLAT_FIELD_NAME = f"batch_flat_field{RESULT_SUFFIX}"  # so that it is never taken for a stack
 
 # `saving_steps`, with what all the stacks of a batch share.
 _Save = Callable[..., Generator[Progress, None, Reconstruction]]
@@ -68,6 +70,7 @@ def batch_steps(
     *,
     overwrite: bool = False,
     partial: bool = False,
+    own_flat_field: bool = False,
     scheduler: str | None = None,
     workers: int | None = None,
 ) -> Generator[Progress | Outcome, None, list[Outcome]]:
@@ -75,6 +78,7 @@ def batch_steps(
 
     A stack whose result is there already, from the same files and settings, is skipped. If another
     version made that result, `overwrite` redoes it. An outdated one is always redone.
+    `own_flat_field` first estimates one from all the stacks, and saves it beside the results.
     """
     groups = group_files(find_stacks(paths))
     outputs = _output_paths(list(groups), Path(folder))
@@ -85,6 +89,10 @@ def batch_steps(
         raise SpeckleError(
             f"Cannot make the folder {folder}: {error.strerror}. Choose another."
         ) from None
+    if own_flat_field:
+        flat = Path(folder) / FLAT_FIELD_NAME
+        measuring = batch_flat_field_steps(groups.values(), settings, flat, overwrite=overwrite)
+        settings = yield from relay(measuring, lambda _: Progress(0.0, "Measuring the flat field"))
     save = functools.partial(saving_steps, scheduler=scheduler, workers=workers, protected=inputs)
 
     def within_batch(news: Progress) -> Progress:

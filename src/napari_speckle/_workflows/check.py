@@ -12,16 +12,19 @@ from .._base import SpeckleError, Steps, part_of
 from .._base.coded_warnings import WarningCode, code_of
 from .._base.regions import Region, sizes, whole
 from .._calibration import Calibration, KnownCalibration, advice
-from .._calibration.first_pass import Excerpt
 from .._calibration.known import check_map_shapes
-from .._calibration.light.fluctuations import measure_fluctuations
+from .._calibration.stand_in import (
+    FEWEST_FRAMES,
+    NYQUIST_PER_PX,
+    cutoff_seen_per_px,
+    stand_in_model,
+)
 from .._io import Stack
 from .._io.read import camera_frames
 from .._optics.imaging import nyquist_nm, question_typed_pixel, sampling_warnings, unknowns
 from .._optics.measured.periodic import PeriodicLight
-from .._optics.model import Grid, ImagingModel, Signal
+from .._optics.model import Grid, ImagingModel
 from .._optics.optics import Optics, modality_of
-from .._optics.theory.airy import AiryBlur, PupilSpeckle
 from .._pipeline.blind_optics import periodic_light_in
 from .._pipeline.calibrated_stack import calibrate_stack
 from .._pipeline.quick_look import reads_regions
@@ -44,14 +47,8 @@ SIDES_PX = (64, 192)
 MOST_FRAMES = 1000
 # Where frames can only be decoded whole, this many pixels take a few seconds.
 MOST_DECODED_PIXELS = 200_000_000
-FEWEST_FRAMES = 32  # enough to tell whether consecutive frames are alike
 SAMPLED_FRAMES = 5
 SAMPLED_SIDE_PX = 512
-
-# Noise hides the faint upper third of the band that an objective passes.
-CUTOFF_OVER_EXTENT = 1.5
-NYQUIST_PER_PX = 0.5
-STAND_IN_PIXEL_NM = 100.0
 
 
 @dataclass(frozen=True)
@@ -306,9 +303,9 @@ def _channel_steps(
             of_optics, pixel_nm = [Finding("sampling", "problem", str(error), "other")], None
     try:
         check_frames(crop.values)
-        model = stated or _stand_in(_cutoff_seen_per_px(crop.values), signal)
+        model = stated or stand_in_model(cutoff_seen_per_px(crop.values), signal)
         if len(model.voxel_nm) > 2:
-            model = _stand_in(NYQUIST_PER_PX / model.nyquist_px[-1], signal)
+            model = stand_in_model(NYQUIST_PER_PX / model.nyquist_px[-1], signal)
         calibrating = partial(
             calibrate_stack,
             crop.values,
@@ -352,21 +349,3 @@ def _within(known: KnownCalibration, crop: CheckCrop) -> KnownCalibration:
         },
         noise_spectrum=spectrum,
     )
-
-
-def _cutoff_seen_per_px(values: np.ndarray) -> float:
-    """Too high a guess would take a large grain's chance wanderings for the sample's."""
-    start = max(len(values) - FEWEST_FRAMES, 0) // 2
-    run = values[start : start + FEWEST_FRAMES, None]
-    run = np.nan_to_num(run.astype(np.result_type(run, np.float32)), posinf=0, neginf=0)
-    if not (unit := float(run.std(axis=0).mean())):
-        return NYQUIST_PER_PX
-    tiles = Excerpt(run / unit, unit, np.arange(len(run)), [])
-    extent = measure_fluctuations(tiles, NYQUIST_PER_PX, None).extent_per_px
-    return min(CUTOFF_OVER_EXTENT * extent, NYQUIST_PER_PX) or NYQUIST_PER_PX
-
-
-def _stand_in(cutoff_per_px: float, signal: Signal) -> ImagingModel:
-    """Flat optics of this cutoff, which is all that a calibration asks of them."""
-    lens = (1.0, 2 * STAND_IN_PIXEL_NM / cutoff_per_px)
-    return ImagingModel(AiryBlur(*lens), PupilSpeckle(*lens), (STAND_IN_PIXEL_NM,) * 2, signal)

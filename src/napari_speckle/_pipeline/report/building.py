@@ -15,7 +15,7 @@ from ..request.plan import Plan
 from .optics import ABERRATIONS
 from .resolution import gains_elsewhere
 from .schema import ImageReport, Report
-from .text import index_label, with_warnings
+from .text import ARBITRARY, COUNTS, index_label, with_warnings
 
 SOFTWARE = f"napari-speckle {version('napari-speckle')}"
 CITATION = (
@@ -33,7 +33,6 @@ CORRECTIONS = {
 }
 
 MOST_NAMED_IMAGES = 5
-COUNTS, ARBITRARY = "counts per camera pixel and frame", "arbitrary units"
 
 
 def methods_paragraph(plan: Plan, images: list[ImageReport]) -> str:
@@ -66,6 +65,7 @@ def methods_paragraph(plan: Plan, images: list[ImageReport]) -> str:
         )
         sentences += _prior_sentences([each["prior"] for each in images if "prior" in each])
     sentences += _correction_sentences(images)
+    sentences += plan.corrections.methods_sentences() if plan.corrections else []
     sentences.append(_brightness_sentence(plan, images))
     sentences += methods_sentences([image["screening"] for image in images])
     return " ".join(sentences + _resolution_sentences(images) + _local_sentences(images))
@@ -274,8 +274,8 @@ def build_report(
         "method_revision": METHOD_REVISION,
         "build": BUILD,
     }
-    if plan.series.channel_count > 1:
-        report["channels_aligned"] = False
+    if plan.corrections:
+        report |= plan.corrections.report
     warnings = [*plan.stack.warnings, *plan.series.warnings, *_channel_warnings(plan)]
     return with_warnings(report, warnings + _image_warnings(images))
 

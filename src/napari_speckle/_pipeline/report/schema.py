@@ -10,6 +10,7 @@ from ..._base.coded_warnings import WarningCode
 from ..._calibration.calibration import CalibrationReport
 from ..._screening.report import ScreeningReport
 from ..._solvers.priors.description import PriorReport
+from ..field.corrections import CorrectionsReport
 
 
 class InputFile(TypedDict):
@@ -110,13 +111,12 @@ class ImageReport(TypedDict, total=False):
     continued_from: EarlierRun
 
 
-class Report(TypedDict, total=False):
+class Report(CorrectionsReport, total=False):
     """`warning_codes` has the code of each of the `warnings`, in the same order."""
 
     software: str
     quantity: Literal["sample", "sample squared"]
     brightness_unit: str
-    channels_aligned: bool  # only if there are several
     warnings: list[str]
     warning_codes: list[WarningCode]
     methods_paragraph: str

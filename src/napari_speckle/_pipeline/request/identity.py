@@ -23,20 +23,25 @@ from ..._screening.frames import chunk_slices
 from .inputs import input_files
 from .plan import Plan
 from .references import opened
-from .settings import REFERENCES, Settings
+from .settings import AFTER_FITTING, REFERENCES, Settings
 from .settings_file import settings_to_record
 
 
 def settings_checksum(plan: Plan) -> str:
-    """Of the settings but for the sharpness and the region, with every pixel of their images."""
+    """Of the settings that a fit depends on, with every pixel of their images.
+
+    The sharpness and the region are left out, since a rerun can change them.
+    """
+    usual = {name: getattr(Settings, name) for name in AFTER_FITTING}
+    settings = replace(plan.settings, sharpness=0.0, region=None, **usual)
     facts: list[Any] = [plan.stack.axes, plan.stack.shape, plan.series.frame_axis]
     for name in REFERENCES:
-        if (reference := getattr(plan.settings, name)) is not None:
+        if (reference := getattr(settings, name)) is not None:
             image = opened(reference)
             planes = (np.asarray(image.data[index]) for index in np.ndindex(*image.shape[:-2]))
             pixels = finish(_pixels_checksum(planes))
             facts.append([name, image.axes, image.shape, image.pixel_nm, image.z_step_nm, pixels])
-    rest = replace(plan.settings, sharpness=0.0, region=None, **dict.fromkeys(REFERENCES))  # type: ignore[arg-type]
+    rest = replace(settings, **dict.fromkeys(REFERENCES))  # type: ignore[arg-type]
     return _checksum(facts, settings_to_record(rest))
 
 
@@ -47,11 +52,11 @@ def frames_checksum(plan: Plan) -> Steps[str]:
 
 
 def files_checksum(plan: Plan) -> str:
-    """Of the software, all the settings, and the files of a stack that is just what they hold."""
+    """Of the software, the settings, and the files of a stack that is just what they hold."""
     inputs, settings = input_files(plan.stack, plan.settings), plan.settings
     return _checksum(
         [BUILD, version("numpy"), version("scipy")],
-        [settings_checksum(plan), settings.sharpness, settings.region],
+        [settings_checksum(plan), settings.sharpness, plan.wanted],
         [inputs, plan.stack.sources],  # the latter say which of the images in a file
         # Unlike the time of modification, no program can put this back after an edit.
         [changed_ns(Path(file["path"])) for file in inputs],

@@ -120,6 +120,6 @@ def _note(wanted: str) -> Path:
 
 def _references(settings: Settings) -> Iterator[tuple[str, Path]]:
     for name in REFERENCES:
-        if (reference := getattr(settings, name)) is not None:
+        if isinstance(reference := getattr(settings, name), Stack | Path):
             paths = reference.sources if isinstance(reference, Stack) else [reference]
             yield from ((name, Path(path)) for path in paths)

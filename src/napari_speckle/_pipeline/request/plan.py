@@ -21,6 +21,7 @@ from ..._screening.frames import SMALLEST_SIDE_PX, check_frames, without_mask
 from ..._solvers import ESTIMATORS, Estimator
 from ..._solvers.blocks import lay_out_blocks
 from ..._solvers.field import Field
+from ..field.corrections import FieldCorrections
 from .doubts import setting_doubts
 from .references import build_model, known_calibration, overrides, why_planes_stay_apart
 from .series import Index, Series, split_series
@@ -52,6 +53,7 @@ class Plan:
     known: KnownCalibration
     wanted: Region
     held_images: int | None = None  # in memory at a time, if the rest of the result is on disk
+    corrections: FieldCorrections | None = None  # which may have made `wanted` wider
 
     @cached_property
     def indices(self) -> list[Index]:

@@ -16,6 +16,7 @@ from ..._calibration.known import CALIBRATION
 from ..._io import Stack
 from ..._optics.optics import ESSENTIAL, LIGHT, Optics
 from ..._solvers import ESTIMATORS
+from .alignment import Alignment
 
 MOST_SHARPNESS = 2.0
 SHARPNESS_STEP = 3.0
@@ -25,12 +26,14 @@ PRIORS = {"adaptive": Option("Adaptive"), "plain": Option("Plain (no shapes assu
 # An image that goes with the frames: a file, or what was read from one.
 Reference = str | os.PathLike[str] | Stack
 RESULT, SERIES, MEASURED, MAPS = "Result", "Time series and 3D", "Measured optics", "Camera maps"
+FIELD = "Colours and brightness"
 
 # What the settings of one kind have in common.
 _length = partial(setting, float, unit="nm", is_positive=True, plausible=PLAUSIBLE_LENGTH_NM)
 _series_count = partial(setting, int, group=SERIES)
 _measured_image = partial(setting, Path, group=MEASURED, empty="from the frames")
 _camera_map = partial(setting, Path, group=MAPS, empty="none")
+_crop_edge = partial(setting, int, unit="pixels", bounds=(0, inf), group=FIELD, empty="not cropped")
 
 
 @documented
@@ -56,7 +59,7 @@ class Settings:
     method: str | None = setting(
         str,
         "Method",
-        "Automatic is the sharpest (kld), except for photoacoustics and 3D. Variance is "
+        "Automatic is the sharpest, except for photoacoustics and 3D. Variance is "
         "faster and a little less sharp. Deconvolution sharpens the wide field but gains no "
         "resolution. The square root is a direct formula for small fields.",
         choices=ESTIMATORS,
@@ -193,6 +196,36 @@ class Settings:
         bounds=(2, inf),
         empty="flat sample",
     )
+    alignment: Reference | Alignment | None = setting(
+        Path,
+        "Alignment",
+        "Lines the channels up. It is a saved alignment, or else a stack of beads or of one stain "
+        "that all the channels show.",
+        group=FIELD,
+        empty="not aligned",
+    )
+    align_on_sample: bool = setting(
+        bool,
+        "Align on the sample itself",
+        "Only if the channels are known to show the same structures. It hides any true distance "
+        "between two stains, so do not use it to ask whether they meet.",
+        False,
+        group=FIELD,
+    )
+    flat_field: Reference | None = setting(
+        Path,
+        "Flat field",
+        "Makes equal things equally bright all over the field. It is the frames or one image of "
+        "an evenly fluorescent slide, or a saved flat field.",
+        group=FIELD,
+        empty="none",
+    )
+    crop_top: int | None = _crop_edge(
+        "Cropped above",
+        "If the camera was cropped since the alignment or the flat field was recorded: how many of "
+        "the frames' rows were cut off above.",
+    )
+    crop_left: int | None = _crop_edge("Cropped left", "And how many columns on the left.")
     psf: Reference | None = _measured_image(
         "PSF",
         "An image or z-stack of one small bead, in place of the blur that the frames show. "
@@ -219,7 +252,8 @@ class Settings:
     )
     slide: Reference | None = _measured_image(
         "Uniform slide",
-        "Frames of a thin, evenly fluorescent slide under the same speckle, in place of patterns.",
+        "Frames of a thin, evenly fluorescent slide under the same speckle, in place of patterns. "
+        "It is also the flat field, unless another is given.",
         empty="none",
     )
     illumination_pixel_nm: float | None = _length(
@@ -257,6 +291,10 @@ class Settings:
             raise SpeckleError(
                 "The illumination and the slide measure the same thing. Give only one of them."
             )
+        if self.alignment is not None and self.align_on_sample:
+            raise SpeckleError(
+                "The channels are aligned once. Leave out either `alignment` or `align_on_sample`."
+            )
         if self.refine_psf and (self.psf is None or not self.calibration.correct_na):
             raise SpeckleError(
                 "Refining a PSF needs the image of a bead (`psf`), and the fit of the objective "
@@ -291,7 +329,9 @@ class Settings:
         for name in REFERENCES:
             if isinstance(image := getattr(self, name), str | os.PathLike):
                 object.__setattr__(self, name, Path(image).absolute())
-            elif not isinstance(image, Stack | None):
+            elif not isinstance(
+                image, Stack | (Alignment if name == "alignment" else Stack) | None
+            ):
                 raise SpeckleError(
                     f"The setting {name} must be a file name or a Stack, not {image!r:.60}."
                 )
@@ -310,6 +350,8 @@ class Settings:
 
 
 REFERENCES = tuple(name for name, each in declarations(Settings).items() if each.kind is Path)
+# These act on the finished images, and change no fit.
+AFTER_FITTING = tuple(name for name, each in declarations(Settings).items() if each.group == FIELD)
 # All that a flag or a row of the form can set.
 DECLARED = declarations(Optics, KnownCalibration, Settings)
-GROUPS = (ESSENTIAL, LIGHT, RESULT, SERIES, MEASURED, MAPS, CALIBRATION)
+GROUPS = (ESSENTIAL, LIGHT, RESULT, FIELD, SERIES, MEASURED, MAPS, CALIBRATION)

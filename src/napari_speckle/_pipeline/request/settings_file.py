@@ -16,6 +16,7 @@ from ..._calibration import KnownCalibration
 from ..._io import Stack, atomic_write, read_record
 from ..._io.atomic import PathLike
 from ..._optics.optics import Optics
+from .alignment import Alignment
 from .inputs import located_settings
 from .settings import REFERENCES, Settings
 
@@ -139,7 +140,7 @@ def _fields_of(kind: type, record: Any, what: str) -> dict[str, Any]:
         if isinstance(value, Mapping) and NOT_SAVED in value:
             raise SpeckleError(
                 f"The {name} in these settings came from no file, so it cannot be stored with "
-                "them. Save it as a TIFF, and give that file."
+                "them. Save it, and give that file."
             )
     return {name: value for name, value in record.items() if value is not None}
 
@@ -154,6 +155,8 @@ def _plain(value: Any) -> Any:
         value = np.asarray(value.data)
     if isinstance(value, np.ndarray):
         return {NOT_SAVED: hashlib.sha256(np.ascontiguousarray(value).data).hexdigest()}
+    if isinstance(value, Alignment):
+        return {NOT_SAVED: hashlib.sha256(repr(value).encode()).hexdigest()}
     if isinstance(value, os.PathLike):
         return str(Path(value).absolute())
     if isinstance(value, tuple):

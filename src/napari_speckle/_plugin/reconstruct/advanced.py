@@ -173,6 +173,7 @@ class AdvancedRows:
 
     def __init__(self, viewer: Any, form: Form) -> None:
         self.fields: dict[str, Any] = {}
+        self.folds: dict[str, Fold] = {}
         self._viewer = viewer
         self.found: dict[str, Label] = {}
         self._add_group(form, RESULT)
@@ -180,7 +181,8 @@ class AdvancedRows:
     def add_groups(self, form: Form) -> None:
         """Add the folded groups, and the scheduler."""
         for title in GROUPS[GROUPS.index(RESULT) + 1 :]:
-            self._add_group(form.add("", Fold(title)).form, title)
+            self.folds[title] = form.add("", Fold(title))
+            self._add_group(self.folds[title].form, title)
         self.scheduler = form.add(
             "Dask scheduler", TextField(placeholder="none: this computer"), SCHEDULER
         )

@@ -11,6 +11,7 @@ from qtpy.QtCore import Qt, Signal
 from qtpy.QtWidgets import QFileDialog, QHeaderView, QStyledItemDelegate, QWidget
 
 from ..._base import SpeckleError
+from ..._calibration.field.flat_field import FEWEST_FIELDS
 from ..._io.folder import SUFFIXES
 from ..._io.other.opening import FORMATS, PNG
 from ..._pipeline.request.settings import Settings
@@ -153,6 +154,13 @@ class BatchPanel(Fold):
             CheckBox(),
             "Stacks are reconstructed whole unless this is ticked: a region is usually a trial.",
         )
+        self.own_flat_field = self.form.add(
+            "Estimate the flat field from the stacks",
+            CheckBox(),
+            "If you have no slide: evens out the light over the field, by comparing all these "
+            f"stacks. It needs {FEWEST_FIELDS} different fields, and 20 or more are better. It is "
+            f"saved with the results, as {batch.FLAT_FIELD_NAME}.",
+        )
         self.overwrite = self.form.add(
             "Replace results",
             CheckBox(),
@@ -198,6 +206,7 @@ class BatchPanel(Fold):
         self.table.clear()
         self.saved.say("")
         how = {"overwrite": self.overwrite.value, "scheduler": self._settings.rows.scheduler.value}
+        how["own_flat_field"] = self.own_flat_field.value
         steps = batch.batch_steps(list(self._inputs), self._saved_in, settings, **how)
         self.job.start(steps, lambda outcomes: f"{batch.outcome_counts(outcomes)}.", self._list)
         self.job.message.say("Looking for stacks")

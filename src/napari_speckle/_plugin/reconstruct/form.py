@@ -12,7 +12,7 @@ from ..._io import Stack
 from ..._optics.imaging import imaging_model, question_typed_pixel
 from ..._optics.optics import Optics
 from ..._pipeline.request.series import Series, split_series
-from ..._pipeline.request.settings import DECLARED, REFERENCES, RESULT, SERIES, Settings
+from ..._pipeline.request.settings import DECLARED, FIELD, REFERENCES, RESULT, SERIES, Settings
 from ..._pipeline.request.settings_file import NOT_SAVED, settings_from_record, settings_to_record
 from ..._simulation.acquisition import simulated_settings
 from ..forms.dye import DyeChoice
@@ -25,6 +25,7 @@ from ..forms.panel import Panel
 from ..layers.overlay import SourceLayer
 from ..layers.records import ROLE_KEY, WAVELENGTHS, Role, facts_of, record_of
 from .advanced import AdvancedRows, RegionPicker, SharpnessSlider, reference_stack
+from .aligning import AlignmentButton
 
 # Larger layers are not searched for a reference that came from no file.
 MOST_SEARCHED_PIXELS = 2**24
@@ -132,6 +133,7 @@ class SettingsForm(QObject):
         self.sharpness = panel.form.add_setting(DECLARED["sharpness"], SharpnessSlider())
         self.draw_button = Button("Draw", DRAW_TIP, self._draw, is_small=True)
         self.region = panel.form.add("Region", RegionPicker(panel.viewer), REGION, self.draw_button)
+        self.aligning = AlignmentButton(panel, self.source, self.rows, self.settings)
         self.optics.also_in_force = self.rows.in_force
 
         self._layer_id: Any = None
@@ -177,7 +179,7 @@ class SettingsForm(QObject):
         return (
             *(layer.unique_id, self._edits, stack.axes, settings.frame_axis, settings.region),
             *(settings.optics, settings.pixel_nm, settings.z_step_nm),
-            *(shown_value(x) for name, x in fields if DECLARED[name].group != RESULT),
+            *(shown_value(x) for name, x in fields if DECLARED[name].group not in (RESULT, FIELD)),
         )
 
     def request(self) -> tuple[Stack, Settings, SourceLayer]:

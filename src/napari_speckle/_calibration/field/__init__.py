@@ -1,0 +1,1 @@
+"""What varies over the field of a microscope: the place of each colour, and the light."""
