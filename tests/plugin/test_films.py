@@ -63,10 +63,12 @@ def check_steps(viewer, layer, report):
 def test_the_real_slider_has_a_step_for_each_image(viewer, paused_canvas, no_plot, tmp_path, qtbot):
     qtbot.addWidget(widget := ReconstructWidget(viewer))
     film, dims = show_film(viewer, tmp_path), viewer.dims
+    assert dims.current_step[0] == 2 and not widget.film.isHidden()  # as the frames' middle is
     check_steps(viewer, film, widget.report)
     slider = viewer.window._qt_viewer.dims.slider_widgets[0]
     slider.slider.setValue(2)
     viewer.add_shapes(ndim=2, units=film.units[1:])  # at which napari sets every range anew
+    film.translate += (0, 0, 1)
     assert (slider.slider.maximum(), slider.slider.value(), dims.point[0]) == (COUNT - 1, 2, 18.5)
     assert slider.axis_label.text().startswith("0.9")
     for layer in viewer.layers[1:3]:
@@ -85,6 +87,9 @@ def test_a_reopened_film_has_the_same_steps_and_times(film, widget, viewer_model
             viewer_model.layers.remove(layer)
         again = opened(viewer_model, tmp_path / "film.ome.tif")[-1]
         check_steps(viewer_model, again, widget.report)
+        assert not widget.film.isHidden()
+    viewer_model.layers.remove(again)
+    assert widget.film.isHidden()
 
 
 def test_a_stack_without_times_keeps_its_steps_and_units(film, viewer_model):

@@ -61,9 +61,11 @@ class _TimeSlider:
         self._viewer, self._is_updating = ref(viewer), False
         self._narrowed: int | None = None  # the axis whose range is a film's
         self._clock: tuple[int, str, str] | None = None  # an axis, its own label, and the time
+        self._place: tuple[int, float] | None = None  # where a slider belongs in its new range
         dims, layers = viewer.dims.events, viewer.layers.events
         # napari puts the range and the labels back whenever a layer changes.
-        for emitter in (dims.range, dims.point, dims.axis_labels, layers.removed, layers.reordered):
+        dims.range.connect(self._follow_range, position="last")
+        for emitter in (dims.point, dims.axis_labels, layers.removed, layers.reordered):
             emitter.connect(self._update)
         viewer.layers.selection.events.active.connect(self._update)
         layers.inserted.connect(self._watch_layers)
@@ -92,14 +94,28 @@ class _TimeSlider:
         if before is not None and before != axis and before >= -viewer.dims.ndim:
             extent = viewer.layers.extent
             first, last = extent.world[:, before]
-            _set_range(viewer.dims, before, first, last, extent.step[before])
+            self._set_range(viewer.dims, before, first, last, extent.step[before])
         if axis is not None:
             count, index = layer.data.shape[axis], np.zeros(layer.ndim)
             first = to_world(viewer, layer, index)[axis]
             index[axis] = count - 1
             first, last = sorted((first, to_world(viewer, layer, index)[axis]))
             step = (last - first) / (count - 1)
-            _set_range(viewer.dims, axis, first, last + SPARE_STEP * step, step)
+            self._set_range(viewer.dims, axis, first, last + SPARE_STEP * step, step)
+
+    def _set_range(self, dims: Any, axis: int, first: float, last: float, step: float) -> None:
+        """Give a slider other steps, and move it to the one nearest to where it was."""
+        if tuple(dims.range[axis]) != (first, last, step):
+            steps = np.clip(round((dims.point[axis] - first) / step), 0, (last - first) // step)
+            self._place = dims.ndim + axis, first + steps * step
+            dims.set_range(dims.ndim + axis, (first, last, step))
+
+    def _follow_range(self, event: Any) -> None:
+        # Qt's slider moves the point as it shortens, which may be after `set_range` has returned.
+        place, self._place = self._place, None
+        if place is not None and place[0] < event.source.ndim:
+            event.source.set_point(*place)
+        self._update()
 
     def _set_clock(self, viewer: Any, layer: Any) -> None:
         labels = list(viewer.dims.axis_labels)
@@ -127,11 +143,3 @@ def _leading_series(viewer: Any) -> Any:
             if not facts_of(layer):  # any of its axes may be time
                 return None
     return None
-
-
-def _set_range(dims: Any, axis: int, first: float, last: float, step: float) -> None:
-    """Give a slider other steps, and move it to the one nearest to where it was."""
-    if tuple(dims.range[axis]) != (first, last, step):
-        steps = np.clip(round((dims.point[axis] - first) / step), 0, (last - first) // step)
-        dims.set_range(dims.ndim + axis, (first, last, step))
-        dims.set_point(dims.ndim + axis, first + steps * step)

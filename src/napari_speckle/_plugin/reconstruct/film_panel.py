@@ -66,6 +66,8 @@ class FilmPanel(QWidget):
         self._pause = single_shot(self, self._plot)
         self.width_px.changed.connect(self._plot_soon)
         report.changed.connect(self._follow)
+        # A film and its wide field share their report, which does not change between them.
+        viewer.layers.selection.events.active.connect(self._follow, position="last")
         viewer.layers.events.connect(self._notice)
         viewer.dims.events.order.connect(self._plot_soon)
         viewer.dims.events.ndisplay.connect(self._plot_soon)
@@ -81,7 +83,7 @@ class FilmPanel(QWidget):
         channels = records.channels_of(layers, result)
         return [each for each in channels if each.visible] or channels
 
-    def _follow(self) -> None:
+    def _follow(self, *_: Any) -> None:
         channels, place = self._channels(), ()
         self.setVisible(bool(channels) or self.job.is_running)
         if channels:
