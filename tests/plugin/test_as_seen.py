@@ -51,6 +51,19 @@ def spot_nm(picture, colour):
     return (np.argwhere(picture.image[..., colour]).mean(axis=0) + 0.5) * picture.pixel_nm
 
 
+def test_channels_keep_their_names_and_a_volume_has_three_axes(shown, viewer_model, tmp_path):
+    assert [x.name for x in shown] == [f"cell reconstruction {name}" for name in NAMES]
+    assert [x.data.shape for x in shown] == [(3, 32, 32)] * 2
+    assert shown[1].data[1, 10, 20] == 1
+    exporting.save_whole(viewer_model, shown[0], tmp_path / "a.ome.tif")
+    again = opened(viewer_model, tmp_path / "a.ome.tif")[-2:]
+    assert [x.name for x in again] == [f"a reconstruction {name}" for name in NAMES]
+    assert viewer_model.layers.selection.active is again[-1]
+    exporting.save_whole(viewer_model, again[0], tmp_path / "b.ome.tif")
+    assert read_stack(tmp_path / "b.ome.tif").channel_names == NAMES
+    assert b"<Description>Brightness in counts per" in (tmp_path / "b.ome.tif").read_bytes()
+
+
 @pytest.mark.parametrize("with_frames", [True, False])
 def test_a_layer_that_was_moved_by_hand_reopens_there(shown, viewer_model, tmp_path, with_frames):
     green, magenta = shown

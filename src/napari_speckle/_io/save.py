@@ -183,6 +183,8 @@ def _ome_xml(
     xml = tifffile.OmeXml(Creator="napari-speckle")
     for each, own_nm in zip(series, steps_nm.tolist(), strict=True):
         metadata: dict[str, Any] = {"MapAnnotation": header} if each is series[0] else {}
+        if each is series[0] and (unit := _brightness_unit(about.record)):
+            metadata["Description"] = f"Brightness in {unit}"
         for letter, step_nm in zip("ZYX", own_nm, strict=True):
             if not math.isnan(step_nm):
                 metadata[f"PhysicalSize{letter}"] = step_nm / UNIT_NM["um"]
@@ -191,6 +193,13 @@ def _ome_xml(
             metadata |= {"TimeIncrement": about.time_step_s, "TimeIncrementUnit": "s"}
         _add_image(xml, each, metadata, about)
     return _with_objective(xml.tostring(declaration=True), about.na).encode()
+
+
+def _brightness_unit(record: Mapping[str, Any] | None) -> str | None:
+    """That of a result itself. Its maps, whose records name their `image`, have other units."""
+    report = record.get("report") if record and "image" not in record else None
+    unit = report.get("brightness_unit") if isinstance(report, Mapping) else None
+    return re.sub(NOT_XML, " ", str(unit)) if unit else None
 
 
 def _add_image(xml: tifffile.OmeXml, series: _Series, metadata: dict, about: Description) -> None:
