@@ -53,7 +53,7 @@ class StackDeconvolution(Deconvolution):
 class MeanFrame(Deconvolution):
     """The wide field as it is: what is left to show where even its deconvolution fails."""
 
-    name = "widefield"
+    name, label = "widefield", "Wide field"
     phrase = "averaging the frames, which does not extend the resolution"
     caveat = CodedWarning(
         "deconvolution-only", "This image is the wide field. It is not super-resolved."

@@ -33,7 +33,7 @@ MOST_MEAN_LOSS = 0.5
 class DivergenceFit(Estimator):
     """Minimises the `Divergence` plus a prior, from the result of variance matching."""
 
-    name, label = "kld", "Sharpest (KLD)"
+    name, label = "kld", "Sharpest"
     phrase = (
         "minimising the Kullback-Leibler divergence between the measured and the "
         "modelled mean and covariance of the frames"
