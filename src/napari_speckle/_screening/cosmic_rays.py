@@ -6,7 +6,7 @@ Two-photon speckle, a scanned spot and an EMCCD's single photons each have one o
 import numpy as np
 from scipy import ndimage
 
-from .frame_statistics import NEARBY, SIDES, FrameStatistics, neighbours
+from .frame_statistics import NEARBY, SIDES, FrameStatistics, neighbours, offsets_within
 
 FEWEST_FRAMES = 6
 # Over a pixel's mean: this multiple of the next highest value nearby, and this many
@@ -24,6 +24,7 @@ TRACK_DEVIATIONS = 5.0
 # A shaking stage takes a bright point this far, to pixels that it visits only once. Between
 # them it is split differently, and so its peak varies by this factor.
 SHAKE_PX, SHAKE_RATIO = 5, 1.5
+WITHIN_SHAKE = offsets_within(SHAKE_PX)
 FEWEST_NEAR_MISSES = 3  # events just under the bar, which show that the camera's tail goes on
 
 
@@ -68,8 +69,8 @@ class SpikeSearch:
 
     def _highest_in_others(self, candidates: np.ndarray, place: int) -> np.ndarray:
         """The highest value within `SHAKE_PX` of each, in any frame but the one at `place`."""
-        stats, square = self._stats, np.indices((2 * SHAKE_PX + 1,) * 2).reshape(2, -1).T - SHAKE_PX
-        near = neighbours(candidates, square, stats.top.shape)
+        stats = self._stats
+        near = neighbours(candidates, WITHIN_SHAKE, stats.top.shape)
         highest = np.where(stats.top_frame[near] == place, stats.second[near], stats.top[near])
         return np.where(stats.empty[near], -np.inf, highest).max(axis=0)
 

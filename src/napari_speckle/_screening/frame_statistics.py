@@ -14,7 +14,6 @@ CAPPED_SHARE = 0.02
 SCREENING_BYTES_PER_PIXEL = 100  # with the search of it
 TRACED_FRAMES, SAMPLED_FRAMES = 512, 32
 SIDES = np.array([(0, 1), (0, -1), (1, 0), (-1, 0)])
-NEARBY = np.indices((5, 5)).reshape(2, -1).T - 2
 EDGE_ROWS = np.array([[0, 1, 2], [-1, -2, -3]])
 FROM_EACH_END = (slice(None), slice(None, None, -1))
 # Light that fades to zero leaves its last line with a lit pixel or two, and padding with many.
@@ -53,6 +52,14 @@ def gaps_in(frame: np.ndarray, padded: np.ndarray | None) -> np.ndarray | None:
         zeros = ndimage.maximum_filter(zeros, 2 * BLENDED_PX + 1)
         gaps = zeros if gaps is None else gaps | zeros
     return gaps
+
+
+def offsets_within(reach_px: int) -> np.ndarray:
+    """The steps (y, x) to each pixel of the square that reaches so far, as (step, 2)."""
+    return np.indices((2 * reach_px + 1,) * 2).reshape(2, -1).T - reach_px
+
+
+NEARBY = offsets_within(2)
 
 
 def neighbours(pixels: np.ndarray, steps: np.ndarray, shape: tuple[int, ...]) -> tuple:
