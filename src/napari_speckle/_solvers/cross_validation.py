@@ -91,9 +91,6 @@ def cross_validate(
 
     The result has the tuned fit, and as `delivered` the one at the weight that the user asked for.
     """
-    recipe = own.observation.field.recipe
-    if options.is_start and recipe.starts_near:  # the estimator that goes on from it tunes its own
-        return fit
 
     def score(sample: np.ndarray) -> float:
         return other.misfit(sample, other.mean)[0]
@@ -101,7 +98,7 @@ def cross_validate(
     def solve(start: np.ndarray, weight: float, times: int) -> Steps[np.ndarray]:
         return (yield from own.solve(start, weight, times * weights.evaluations)).point
 
-    is_directed = recipe.directs_roughness and not options.is_plain
+    is_directed = own.observation.field.recipe.directs_roughness and not options.is_plain
     own = replace(own, misfit=_remembering_start(own.misfit), along=ALONG * is_directed)
     if options.regularisation is None:
         best = yield from part_of(best_regularisation(own, score, fit.sample, weights), 0, 0.9)

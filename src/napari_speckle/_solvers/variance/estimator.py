@@ -64,6 +64,8 @@ class VarianceMatching(Estimator):
                 tuning, sample = min(fits.items(), key=lambda pair: held_out(pair[1], None)[0])
         variance, light = misfit.measured - misfit.noise, float(own.mean.real.mean())
         fit = HalfFit(tuning, sample, variance, field.inner, field.grid.spacing_nm, light)
+        if options.is_start and field.recipe.starts_near:  # the next estimator tunes its own weight
+            return fit
         problems = _problem(tuning, own, misfit), tuning.problem(other, held_out)
         return (yield from part_of(cross_validate(fit, *problems, options, weights), 0.6, 1))
 
