@@ -266,7 +266,10 @@ def fit_jointly(
         departures[free] = values[:-1]
         found = contrast or float(np.clip(np.exp(values[-1]), *CONTRAST_RANGE))
         sample *= found / misfit.contrast
-        misfit = StackMisfit(observation, found, with_departures(stated, departures))
+        if departures.any():
+            misfit = StackMisfit(observation, found, with_departures(stated, departures))
+        else:
+            misfit = misfit.at_contrast(found)
     return misfit, sample, departures
 
 

@@ -1,6 +1,7 @@
 """A z-stack's measured means and variances, and their misfit against those of a volume."""
 
 from collections.abc import Iterable
+from copy import copy
 from dataclasses import dataclass, replace
 from itertools import chain, islice
 
@@ -151,7 +152,7 @@ class StackMisfit:
     ) -> None:
         """`model` replaces the one that the observation was made with."""
         self.observation, self.contrast = observation, contrast
-        self.field = field = replace(observation.field, model=model or observation.field.model)
+        self.field = field = replace(observation.field, model=model) if model else observation.field
         self._planes, count = field.inner[0], observation.degrees_of_freedom
         self._variance = VarianceModel(field, observation.wiener * field.transfer)
         self._log_measured = np.log(observation.measured) + 1 / count
@@ -171,6 +172,12 @@ class StackMisfit:
         power = np.abs(observation.wiener) ** 2 * self._frame_power
         self._whitening = whitening_of(power, count)
         self._half_whitening = field.as_filter(self._whitening)
+
+    def at_contrast(self, contrast: float) -> "StackMisfit":
+        """A copy with another contrast, which shares all that depends on the optics."""
+        other = copy(self)
+        other.contrast = contrast
+        return other
 
     def __call__(
         self, sample: np.ndarray, _: object = None, slack: "Slack | None" = None
