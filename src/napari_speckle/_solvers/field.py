@@ -206,12 +206,7 @@ class Field:
         """The circular convolution of a real image with a response that `as_filter` made."""
         spectrum = fft.rfftn(image)
         spectrum *= response
-        return self.image_of(spectrum)
-
-    def image_of(self, spectrum: np.ndarray) -> np.ndarray:
-        """The inverse of `rfftn`, which overwrites the spectrum. `irfftn` would copy it, slowly."""
-        spectrum = fft.ifftn(spectrum, axes=range(-len(self.shape), -1), overwrite_x=True)
-        return fft.irfft(spectrum, self.shape[-1])
+        return fft.irfftn(spectrum, self.shape)
 
     def smoothed(self, image: np.ndarray, sigma_nyquist_px: float) -> np.ndarray:
         """A Gaussian blur of an image on the grid, with mirrors at its edges."""

@@ -16,7 +16,7 @@ FILTER_FLOOR = 2e-3
 # Coarse pixels fold frequencies onto others, which this model cannot tell apart: filter them out.
 ALIAS_MARGIN = 30.0
 # Frames are filtered in groups of this many fine points, which stay in the processor's cache.
-GROUP_POINTS = 800_000
+GROUP_POINTS = 300_000
 
 
 class PreFilter:
@@ -75,24 +75,24 @@ def variance_and_error(observation: Observation, interpolator: np.ndarray) -> St
     if parts == 1:  # a filter that is not real would mix the two
         opposite = np.roll(np.flip(interpolator), 1, tuple(range(interpolator.ndim)))
         interpolator = (interpolator + opposite.conj()) / 2
-    interpolate = _Interpolation(field, interpolator)
+    group, together = max(1, GROUP_POINTS // prod(field.shape)), 2 // parts
+    interpolate, step = _Interpolation(field, interpolator, group), group * together
     taper = _seam_taper(field).astype(interpolate.dtype)
-    step = max(1, GROUP_POINTS // prod(field.shape)) * 2 // parts
     totals, counts, done = np.zeros((2, *field.shape)), [0, 0], 0
-    together = 2 // parts
     halves = observation.halves(max(2, observation.frame_count // together))
     for chunk in observation.fluctuations():
-        squares = np.zeros((2, *field.shape, 2), field.dtype)
+        squares = np.zeros((2, 2 * prod(field.shape)), field.dtype)
         for first in range(0, len(chunk), step):
             frames = field.mirrored(_in_pairs(chunk[first : first + step]))
             frames *= taper
             spectra = fft.fftn(frames, axes=range(1, frames.ndim), overwrite_x=True)
-            for number, spectrum in zip(range(first, len(chunk), together), spectra, strict=False):
+            images = interpolate(spectra).view(field.dtype).reshape(len(spectra), -1)
+            np.square(images, out=images)
+            for number, image in zip(range(first, len(chunk), together), images, strict=False):
                 half = halves[done + number]
-                image = interpolate(spectrum).view(field.dtype).reshape(squares.shape[1:])
-                squares[half] += np.square(image, out=image)
+                squares[half] += image
                 counts[half] += min(together, len(chunk) - number)
-        totals += squares[..., 0] + squares[..., 1]
+        totals += (squares[:, ::2] + squares[:, 1::2]).reshape(totals.shape)
         done += len(chunk)
         yield done / observation.frame_count
     balance = sqrt(max(counts[1], 1) / counts[0])
@@ -110,9 +110,9 @@ def _in_pairs(frames: np.ndarray) -> np.ndarray:
 
 
 class _Interpolation:
-    """Filters a mirrored frame onto the fine grid, from its spectrum. Only its modulus is right."""
+    """From the spectra of up to `most` mirrored frames to the grid. Only the modulus is right."""
 
-    def __init__(self, field: Field, response: np.ndarray) -> None:
+    def __init__(self, field: Field, response: np.ndarray, most: int) -> None:
         self.dtype = np.result_type(field.dtype, "c8")
         *heights, width = (n // f for n, f in zip(field.shape, field.factors, strict=True))
         # The filter is zero beyond the cutoff, so those columns need no transform of their own.
@@ -125,13 +125,14 @@ class _Interpolation:
         scaled = response[..., columns] / response.size
         self._response = scaled.astype(self.dtype, order="C").reshape(*repeats, -1)
         self._columns = columns % width
-        self._padded = np.zeros(field.shape, self.dtype)
+        self._padded = np.zeros((most, *field.shape), self.dtype)
 
-    def __call__(self, spectrum: np.ndarray) -> np.ndarray:
-        padded, band = self._padded, self._padded[..., : len(self._columns)]
-        passed = spectrum.take(self._columns, -1, mode="clip").reshape(*self._spread, -1)
-        np.multiply(passed, self._response, out=band.reshape(self._response.shape))
-        band[...] = fft.ifftn(band, axes=range(band.ndim - 1), norm="forward", overwrite_x=True)
+    def __call__(self, spectra: np.ndarray) -> np.ndarray:
+        count = len(spectra)
+        padded, band = self._padded[:count], self._padded[:count, ..., : len(self._columns)]
+        passed = spectra.take(self._columns, -1, mode="clip").reshape(count, *self._spread, -1)
+        np.multiply(passed, self._response, out=band.reshape(count, *self._response.shape))
+        band[...] = fft.ifftn(band, axes=range(1, band.ndim - 1), norm="forward", overwrite_x=True)
         return fft.ifft(padded, norm="forward")
 
 

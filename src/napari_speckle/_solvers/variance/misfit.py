@@ -2,9 +2,10 @@
 
 from collections.abc import Callable
 from functools import cached_property, partial
+from itertools import chain
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft, linalg, ndimage
 
 from ..._base import Steps, part_of
 from ..deconvolution import FALLBACK_TRANSFER_ERROR, deconvolve
@@ -18,6 +19,8 @@ from .filtered_frames import FILTER_FLOOR, PreFilter, variance_and_error, withou
 KEPT_VARIANCE = 0.94
 # The box in which they are found holds the PSF's first rings, twice over.
 MODE_EXTENT_NYQUIST_PX = {2: 18, 3: 12}
+# Modes share a call of the FFT up to this many points, which stay in the processor's cache.
+MODE_GROUP_POINTS = 100_000
 
 # The misfit is whitened down to this share of its peak power; below it, model errors dominate.
 WHITENING_FLOOR = 0.1
@@ -45,9 +48,7 @@ class VarianceModel:
         self._field = field
         spectrum = field.speckle_spectrum
         psf = field.as_data(fft.ifftn(transfer))
-        is_real = np.isrealobj(psf)
-        self._forward = partial(fft.rfftn if is_real else fft.fftn, axes=range(-psf.ndim, 0))
-        self._inverse = field.image_of if is_real else partial(fft.ifftn, overwrite_x=True)
+        self._forward, self._inverse = _transforms(psf)
         modes = _leading_modes(field, psf)
         self.flat_variance = float((np.abs(transfer) ** 2 * spectrum).mean())
         rest = (spectrum.mean() * np.abs(psf) ** 2 - (np.abs(modes) ** 2).sum(axis=0)).clip(0)
@@ -55,34 +56,43 @@ class VarianceModel:
         lags = fft.ifftn(np.abs(transfer) ** 2) * fft.ifftn(spectrum).conj()
         modes = self._forward(modes)
         left = self._forward(field.as_data(lags)).real - (np.abs(modes) ** 2).sum(axis=0)
-        self._modes = [*modes, np.sqrt(left.clip(0))]
+        group = max(1, MODE_GROUP_POINTS // psf.size)
+        self._groups = [modes[first : first + group] for first in range(0, len(modes), group)]
+        self._groups.append(np.sqrt(left.clip(0))[None])
 
     @cached_property
     def flat_response(self) -> np.ndarray:
         """The derivative of v in each frequency of a real sample that is 1 everywhere."""
-        *leading, rest = (2 * mode * mode.flat[0].conj() for mode in self._modes)
+        *leading, rest = (2 * mode * mode.flat[0].conj() for mode in chain(*self._groups))
         return sum(leading, rest * self._spread)
 
     def __call__(self, sample: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
         """v on the grid, and its pullback: from a gradient in v to one in the sample."""
         spectrum = self._forward(sample)
-        blurred = [self._inverse(mode * spectrum) for mode in self._modes]
-        variance = self._field.filtered(_squared(blurred[-1]), self._spread)
+        blurred = [self._inverse(modes * spectrum) for modes in self._groups]
+        variance = self._field.filtered(_squared(blurred[-1][0]), self._spread)
         np.maximum(variance, 0, out=variance)
-        for image in blurred[:-1]:
+        for image in chain(*blurred[:-1]):
             variance += _squared(image)
 
         def pull_back(by_variance: np.ndarray) -> np.ndarray:
             weights = [by_variance] * (len(blurred) - 1)
             weights.append(self._field.filtered(by_variance, self._spread.conj()))
             total = np.zeros_like(spectrum)
-            for mode, image, weight in zip(self._modes, blurred, weights, strict=True):
-                part = self._forward(image * weight)
-                part *= mode.conj()
-                total += part
+            for modes, images, weight in zip(self._groups, blurred, weights, strict=True):
+                parts = self._forward(images * weight)
+                parts *= modes.conj()
+                for part in parts:
+                    total += part
             return 2 * self._inverse(total).real
 
         return variance, pull_back
+
+
+def _transforms(like: np.ndarray) -> tuple[Callable, Callable]:
+    """The FFT and its inverse, for one or a stack of images `like` this real or complex one."""
+    forward, inverse = (fft.rfftn, fft.irfftn) if np.isrealobj(like) else (fft.fftn, fft.ifftn)
+    return partial(forward, s=like.shape), partial(inverse, s=like.shape, overwrite_x=True)
 
 
 def _squared(image: np.ndarray) -> np.ndarray:
@@ -102,17 +112,17 @@ def _leading_modes(field: Field, psf: np.ndarray) -> np.ndarray:
     # The PSF's core is half the box wide, so the covariance hardly wraps round within it.
     covariance = fft.ifftn(field.speckle_spectrum)[near]
     spectrum = fft.fftn(covariance.conj()).real
-    axes = tuple(range(1, dimensions + 1))
+    forward, inverse = _transforms(core)
 
     def apply(vectors: np.ndarray) -> np.ndarray:
-        images = fft.fftn(vectors.T.reshape(-1, *box) * core.conj(), axes=axes)
-        images = core * fft.ifftn(images * spectrum, axes=axes)
-        return field.model.signal.cast(images).reshape(len(images), -1).T
+        spectra = forward(vectors.T.reshape(-1, *box) * core.conj())
+        spectra *= spectrum[..., : spectra.shape[-1]]
+        return (core * inverse(spectra)).reshape(len(spectra), -1).T
 
     most = field.recipe.most_modes
     vectors = np.random.default_rng(0).normal(size=(core.size, 2 * most)).astype(psf.dtype)
     for _ in range(3):
-        vectors = np.linalg.qr(apply(vectors))[0]
+        vectors = linalg.qr(apply(vectors), mode="economic", check_finite=False)[0]
     values, rotation = np.linalg.eigh(vectors.conj().T @ apply(vectors))
     values, vectors = values[::-1].clip(0), vectors @ rotation[:, ::-1]
     total = covariance.flat[0].real * (np.abs(core) ** 2).sum()
