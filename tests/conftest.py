@@ -1,6 +1,8 @@
 """Shared fixtures. Qt and napari are imported only by the tests that ask."""
 
 import gc
+from dataclasses import replace
+from unittest.mock import patch
 from uuid import uuid4
 
 import pytest
@@ -8,9 +10,10 @@ import pytest
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """A file's tests share their scenes, and the first viewer of a process takes seconds."""
+    """A file's tests share their scenes, and the first widget of a process takes seconds."""
     for item in items:
-        group = "viewer" if "viewer" in item.fixturenames else item.nodeid.partition("::")[0]
+        is_widget = "viewer" in item.fixturenames or item.path.parent.name == "plugin"
+        group = "widgets" if is_widget else item.nodeid.partition("::")[0]
         item.add_marker(pytest.mark.xdist_group(group))
 
 
@@ -26,6 +29,43 @@ def own_cache(tmp_path_factory, monkeypatch):
     folder = tmp_path_factory.getbasetemp() / f"cache-{uuid4().hex}"
     monkeypatch.setattr("napari_speckle._base.user_cache.user_cache_path", lambda *_, **__: folder)
     return folder
+
+
+@pytest.fixture(autouse=True, scope="session")
+def no_search_for_haze_in_kept_optics():
+    """`scoring.KEPT` leaves only haze to fit. Finding none takes half of a small run."""
+    from scoring import KEPT, stated_optics
+
+    from napari_speckle._pipeline import blind_optics
+
+    usual = blind_optics._fitted
+
+    def fitted(source, field, activity, freedom, first):
+        grain_nm = source.calibration.known.speckle_grain_nm
+        if freedom.psf or grain_nm != KEPT.speckle_grain_nm:
+            return (yield from usual(source, field, activity, freedom, first))
+        return replace(first, is_shared=True) if first else stated_optics(source, freedom)
+
+    with patch.object(blind_optics, "_fitted", fitted):
+        yield
+
+
+@pytest.fixture
+def small_tuning_patch(monkeypatch):
+    """For tests that look neither at the tuned weight nor at the stated resolution."""
+    from napari_speckle._pipeline.calibrated_stack import PATCH_NYQUIST_PX
+
+    monkeypatch.setitem(PATCH_NYQUIST_PX, 2, 16)
+
+
+@pytest.fixture
+def short_stack_fits(monkeypatch):
+    """For tests of what becomes of a z-stack's image, which need not be a good one."""
+    from napari_speckle._solvers.z_stack import estimator
+
+    monkeypatch.setattr(estimator, "MOST_ROUNDS", 3)
+    monkeypatch.setattr(estimator, "ROUND_EVALUATIONS", 3)
+    monkeypatch.setattr(estimator, "STACK_WEIGHTS", replace(estimator.STACK_WEIGHTS, evaluations=3))
 
 
 @pytest.fixture

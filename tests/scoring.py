@@ -3,15 +3,27 @@
 from functools import cache
 
 import numpy as np
-from scipy import fft, signal
+from scipy import fft
 
 from napari_speckle import KnownCalibration, Microscope, Optics, Settings, reconstruct, simulate
+from napari_speckle._pipeline.blind_optics import EstimatedOptics
+from napari_speckle._solvers.blind.optics_fit import OpticsFit
+from napari_speckle._solvers.blind.parameters import COUNT, TERMS, FieldOptics
 
 OPTICS = Optics(na=1.4, emission_nm=520, excitation_nm=488)
 PIXEL_NM = 90.0
 CUTOFF_PER_NM = 2 * 1.4 / 520
 # Fitting the optics is a third of a small run. Tests of other things keep the scene's own.
+# Their scenes have no haze, and `conftest.py` spares them the search for it.
 KEPT = KnownCalibration(correct_na=False, speckle_grain_nm=175)
+
+
+def stated_optics(source, freedom, wanted_na=None):
+    """What the fit of the optics gives when it finds nothing."""
+    model, coefficients = source.calibration.model, np.zeros((COUNT, TERMS))
+    fit = OpticsFit(model.blur, model.illumination, coefficients, wanted_na)
+    everywhere = FieldOptics(coefficients, np.zeros(2), np.ones(2), np.zeros((2, 2)))
+    return EstimatedOptics(fit, everywhere, freedom)
 
 
 @cache
@@ -36,9 +48,11 @@ def solved(simulation, **options):
 
 
 def tapered_spectrum(image):
+    """Under Tukey's window, without `scipy.signal`, which takes a second to import."""
     window = np.ones(())
     for size in image.shape:
-        window = window[..., None] * signal.windows.tukey(size, 0.3)
+        from_edge = 1 - np.abs(np.linspace(-1, 1, size))
+        window = window[..., None] * np.sin(np.pi / 2 * np.minimum(from_edge / 0.3, 1)) ** 2
     return fft.fftn(window * (image - np.average(image, weights=window)))
 
 

@@ -4,6 +4,7 @@ import ast
 import re
 import subprocess
 import sys
+from functools import cache
 from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
@@ -38,8 +39,10 @@ def module_name(file):
     return ".".join(file.relative_to(SOURCE.parent).with_suffix("").parts).removesuffix(".__init__")
 
 
+@cache
 def imports():
     """(file, its layer, the module it imports), also for imports inside functions."""
+    found = []
     for file in SOURCE.glob("_*/**/*.py"):
         parts = file.relative_to(SOURCE.parent).parts
         for node in ast.walk(TREES[file]):
@@ -48,7 +51,8 @@ def imports():
                 names = [f"{module}.{alias.name}" for alias in node.names]
             else:
                 names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
-            yield from ((file, parts[1], name.split(".")) for name in names)
+            found += [(file, parts[1], name.split(".")) for name in names]
+    return found
 
 
 def test_imports_run_one_way():

@@ -94,7 +94,7 @@ def test_a_pickled_calibration_reads_a_lazy_stack(unsteady):
 
 
 def test_corrections_can_be_switched_off(unsteady):
-    frames, _ = unsteady
+    frames = unsteady[0][:, :56, 32:]  # with both hot pixels
     off = {"correct_power": False, "correct_drift": False, "correct_hot_pixels": False}
     found = calibrated(frames, offset=0, **off)
     np.testing.assert_array_equal(found.read(frames, slice(None), ()), frames)

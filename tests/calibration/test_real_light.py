@@ -65,7 +65,7 @@ def test_a_scans_true_change_of_power_is_corrected(fault):
 @pytest.mark.parametrize("memory", [0.5, 0.7, 0.9])
 @pytest.mark.parametrize("faults", [{}, {"drift_px": 6, "bleach": 0.3}])
 def test_a_slow_diffusers_patterns_are_counted(memory, faults):
-    scene = Scene("texture", side=96, memory=memory, **faults)
+    scene = Scene("texture", memory=memory, **faults)
     found = calibrated(scene.record())
     assert found.independent_frames == pytest.approx(scene.independent_frames, rel=0.25)
     assert f"worth about {found.independent_frames:.0f}." in found.warnings[0]

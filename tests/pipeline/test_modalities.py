@@ -26,14 +26,14 @@ COHERENT = Optics(na=0.8, emission_nm=633, modality="coherent")
 ACOUSTIC = Optics(modality="photoacoustic")
 
 
-@pytest.mark.parametrize(("method", "shape"), [("variance", (6, 12, 12)), ("kld", (6, 12, 12))])
-def test_volumes_fill_the_missing_cone_and_pass_both_cutoffs(method, shape):
-    simulation = simulate(
-        "beads", optics=OPTICS, pixel_nm=90, z_step_nm=260, shape=shape, frames=100, photons=300
+@pytest.mark.parametrize("method", ["variance", "kld"])
+def test_volumes_fill_the_missing_cone_and_pass_both_cutoffs(method):
+    simulation = scene(
+        "beads", (6, 12, 12), z_step_nm=260, frames=100, photons=300, microscope=None
     )
     options = {"volumes": True, "z_step_nm": 260}
-    result = solve(simulation.frames, method=method, regularisation=1, **options)
-    linear = solve(simulation.frames, method="deconvolution", **options)
+    result = solved(simulation, method=method, regularisation=1, **options)
+    linear = solved(simulation, method="deconvolution", **options)
     assert (result.axes, result.z_step_nm) == ("ZYX", 130)
     axial_cutoff = imaging_model(OPTICS, 90, z_step_nm=260).blur.cutoff_per_nm[0]
     lateral = over_cutoff(result.image.shape)
@@ -59,7 +59,7 @@ def test_coherent_frames_reach_toward_twice_the_pupil(method):
 
 
 def test_holograms_give_the_depth_of_each_point():
-    sample, points = np.zeros((12, 28, 28)), [(2, 8, 8), (9, 8, 20), (6, 20, 13)]
+    sample, points = np.zeros((12, 24, 24)), [(2, 6, 6), (9, 6, 18), (6, 18, 11)]
     sample[tuple(np.transpose(points))] = 1
     simulation = simulate(
         sample, optics=COHERENT, pixel_nm=350, z_step_nm=700, holograms=True, frames=300
@@ -75,7 +75,7 @@ def test_holograms_give_the_depth_of_each_point():
     assert (result.axes, result.image.shape, result.widefield.shape) == (
         "ZYX",
         sample.shape,
-        (14, 14),
+        (12, 12),
     )
     for depth, y, x in points:
         column = result.image[:, y - 1 : y + 2, x - 1 : x + 2].sum(axis=(1, 2))
@@ -124,7 +124,7 @@ def test_a_known_noise_spectrum_keeps_correlated_noise_out_of_the_image(method):
     assert band_correlation(told, simulation.truth, 1, 1.5) > 0.8
 
 
-def test_a_measured_asymmetric_psf_beats_the_theory(tmp_path):
+def test_a_measured_asymmetric_psf_beats_the_theory(tmp_path, small_tuning_patch):
     def aberrated(size, pixel_nm):
         y, x = (
             2 * f / CUTOFF_PER_NM for f in Grid((size, size), (pixel_nm,) * 2).frequencies_per_nm()
@@ -134,7 +134,7 @@ def test_a_measured_asymmetric_psf_beats_the_theory(tmp_path):
         return fft.fftshift(np.abs(fft.ifft2((radius < 1) * np.exp(1j * phase))) ** 2)
 
     simulation = simulate(
-        optics=OPTICS, pixel_nm=90, shape=(40, 40), psf=aberrated(41, 90), photons=300
+        optics=OPTICS, pixel_nm=90, shape=(32, 32), psf=aberrated(41, 90), photons=300
     )
     bead = np.roll(aberrated(96, 60), (9, -14), (0, 1))
     bead = np.random.default_rng(0).poisson(200 + 30_000 * bead / bead.max())
@@ -163,7 +163,7 @@ def test_speckle_measured_from_patterns_or_a_slide(source):
         keep_illuminations=True,
     )
     data, pixel_nm = (flat.frames, 90) if source == "slide" else (flat.illuminations, 45)
-    simulation = scene(size=40, optics=optics, microscope=None)
+    simulation = scene(size=32, optics=optics, microscope=None)
     result = solve(
         simulation.frames,
         method="variance",
@@ -174,7 +174,7 @@ def test_speckle_measured_from_patterns_or_a_slide(source):
 
 
 @pytest.mark.parametrize("method", ["variance", "kld"])
-def test_nine_fringe_patterns_are_a_stationary_illumination_too(method):
+def test_nine_fringe_patterns_are_a_stationary_illumination_too(method, small_tuning_patch):
     truth = scene(size=28, periodic=True, photons=2000).truth
     y, x = 45.0 * np.indices(truth.shape)
     patterns = np.array(

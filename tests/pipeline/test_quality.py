@@ -19,7 +19,6 @@ from scoring import (
 )
 
 from napari_speckle import Camera, Faults, Microscope, Optics, simulate
-from napari_speckle._pipeline import calibrated_stack
 from napari_speckle._solvers import blocks
 
 
@@ -28,7 +27,7 @@ def image_report(result):
 
 
 def test_each_method_beats_the_one_before_beyond_the_cutoff():
-    simulation = scene(microscope=None)
+    simulation = scene(size=36, microscope=None)
     linear, variance, kld = (
         band_correlation(solved(simulation, method=method).image, simulation.truth, 1.05, 2)
         for method in ("deconvolution", "variance", "kld")
@@ -38,7 +37,7 @@ def test_each_method_beats_the_one_before_beyond_the_cutoff():
 
 
 def test_the_result_is_in_camera_counts_and_right_to_its_edges():
-    simulation = scene(microscope=None)
+    simulation = scene(size=36, microscope=None)
     result = solved(simulation, method="kld")
     assert result.image.dtype == np.float32 and result.image.min() >= 0
     assert result.report["warnings"] == []
@@ -54,7 +53,9 @@ def test_the_result_is_in_camera_counts_and_right_to_its_edges():
 @pytest.mark.parametrize(
     ("pixel_nm", "upsample", "size"), [(90, 1, (30, 41)), (70, 3, (41, 30)), (25, 2, (75, 82))]
 )
-def test_the_result_lies_on_the_truth_for_any_sampling(pixel_nm, upsample, size):
+def test_the_result_lies_on_the_truth_for_any_sampling(
+    pixel_nm, upsample, size, small_tuning_patch
+):
     simulation = scene("beads", size, pixel_nm=pixel_nm, upsample=upsample)
     image = solved(simulation, method="variance", upsample=upsample, calibration=KEPT).image
     assert image.shape == simulation.truth.shape
@@ -108,7 +109,7 @@ def test_haze_is_removed_and_contrast_is_measured():
     assert result.image[empty].mean() < 0.08 * result.widefield.mean()
 
 
-def test_an_unsteady_saturated_stack_is_shown_at_its_mean_position():
+def test_an_unsteady_saturated_stack_is_shown_at_its_mean_position(small_tuning_patch):
     faults = Faults(flicker=0.1, bleaching=0.3, drift_px=2, hot_pixels=4)
     simulation = scene(size=40, faults=faults)
     clipped = np.minimum(simulation.frames, int(np.percentile(simulation.frames, 99.9)))
@@ -133,12 +134,13 @@ def test_a_living_sample_is_resolved_except_where_a_vesicle_passed():
     assert image_report(result)["super_resolved"]
 
 
-@pytest.mark.parametrize("method", ["variance", "kld"])
-def test_a_cosmic_ray_does_not_become_a_structure(method):
+@pytest.mark.parametrize(("method", "options"), [("variance", {}), ("kld", {"calibration": KEPT})])
+def test_a_cosmic_ray_does_not_become_a_structure(method, options):
     simulation = scene(size=28)
     frames = simulation.frames.copy()
     frames[50, 9, 17] = frames[120, 20, 6] = 30_000
-    struck, clean = solve(frames, method=method).image, solved(simulation, method=method).image
+    struck = solve(frames, method=method, **options).image  # both methods fit the optics alike
+    clean = solved(simulation, method=method).image
     assert struck.max() < 1.5 * clean.max()
     assert np.corrcoef(struck.ravel(), clean.ravel())[0, 1] > 0.9
 
@@ -187,9 +189,8 @@ def test_noise_free_frames_do_not_break_the_solver():
     assert band_correlation(solved(simulation).image, simulation.truth, 1, 1.5) > 0.85
 
 
-def test_tiles_and_blocks_leave_no_grid_and_no_seam(monkeypatch):
+def test_tiles_and_blocks_leave_no_grid_and_no_seam(monkeypatch, small_tuning_patch):
     monkeypatch.setitem(blocks.BLOCK_NYQUIST_PX, 2, 36)
-    monkeypatch.setitem(calibrated_stack.PATCH_NYQUIST_PX, 2, 28)  # the weight is given
     frames = simulate(
         np.ones((144, 144)),
         optics=OPTICS,
@@ -279,7 +280,9 @@ def test_the_uncertainty_matches_the_spread_of_repeated_acquisitions():
 
 def test_sharpness_and_overrides_act():
     simulation = scene(size=28)
-    smooth, sharp = (solved(simulation, method="variance", **s) for s in ({"sharpness": -2}, {}))
+    smooth, sharp = (
+        solved(simulation, method="variance", calibration=KEPT, sharpness=each) for each in (-2, 0)
+    )
     assert np.diff(smooth.image).std() < 0.95 * np.diff(sharp.image).std()
     known = replace(KEPT, gain=2.25, speckle_contrast=0.875)
     result = solve(simulation.frames, method="variance", regularisation=2, calibration=known)

@@ -7,7 +7,17 @@ import numpy as np
 import pytest
 from run_tools import read_extras
 from scipy import fft, ndimage
-from scoring import KEPT, OPTICS, PIXEL_NM, band_correlation, over_cutoff, scene, solve, solved
+from scoring import (
+    KEPT,
+    OPTICS,
+    PIXEL_NM,
+    band_correlation,
+    over_cutoff,
+    scene,
+    solve,
+    solved,
+    stated_optics,
+)
 
 from napari_speckle import (
     Camera,
@@ -24,20 +34,13 @@ from napari_speckle._base.steps import finish
 from napari_speckle._optics.imaging import imaging_model
 from napari_speckle._pipeline import blind_optics
 from napari_speckle._pipeline.blind_optics import estimate_optics, freedom_of
-from napari_speckle._pipeline.calibrated_stack import PATCH_NYQUIST_PX, calibrate_stack
+from napari_speckle._pipeline.calibrated_stack import calibrate_stack
 from napari_speckle._pipeline.fallback import Fallback
 from napari_speckle._pipeline.report.optics import psf_image
 from napari_speckle._simulation.set_up import simulated_model
-from napari_speckle._solvers.blind.optics_fit import OpticsFit
-from napari_speckle._solvers.blind.parameters import COUNT, DEFOCUS, TERMS, FieldOptics
+from napari_speckle._solvers.blind.parameters import DEFOCUS
 
 FAST = {"method": "variance", "regularisation": 1}
-
-
-@pytest.fixture
-def small_tuning_patch(monkeypatch):
-    """For tests of the optics alone, which are fitted on patches of their own."""
-    monkeypatch.setitem(PATCH_NYQUIST_PX, 2, 16)
 
 
 def real(size=40, **options):
@@ -76,7 +79,9 @@ def test_a_sound_objective_is_found_to_be_sound(tmp_path):
         ({"astigmatism": 0.15}, 0, "dichroic", 0.4),
     ],
 )
-def test_aberrations_are_recovered_and_named(waves, defocus_nm, advice, agreement):
+def test_aberrations_are_recovered_and_named(
+    waves, defocus_nm, advice, agreement, small_tuning_patch
+):
     given = {f"{mode}_waves": value for mode, value in waves.items()}
     simulation = real(microscope=Microscope(**given, defocus_nm=defocus_nm))
     result = solved(simulation, **FAST)
@@ -167,7 +172,7 @@ def test_a_model_that_cannot_fit_is_caught_and_its_lattice_withheld(monkeypatch)
 
 
 @pytest.mark.parametrize("error", [0.8, 1.2])
-def test_a_wrong_pixel_size_draws_no_lattice_and_the_right_one_is_named(error):
+def test_a_wrong_pixel_size_draws_no_lattice_and_the_right_one_is_named(error, small_tuning_patch):
     lines = real(size=36).truth
     sample = textured(72) + lines / lines.mean()
     simulation = simulate(sample, optics=OPTICS, pixel_nm=80, microscope=Microscope(), photons=500)
@@ -179,7 +184,7 @@ def test_a_wrong_pixel_size_draws_no_lattice_and_the_right_one_is_named(error):
     assert named == pytest.approx(80, rel=0.04)
 
 
-def test_a_sample_in_water_loses_aperture_with_no_warning():
+def test_a_sample_in_water_loses_aperture_with_no_warning(small_tuning_patch):
     oil = Optics(na=1.49, emission_nm=520)
     simulation = real(optics=replace(oil, sample_index=1.34), pixel_nm=85.0)
     found = solve(simulation.frames, optics=oil, pixel_nm=85, **FAST)
@@ -197,7 +202,7 @@ def test_a_lost_aperture_is_not_taken_for_spherical_aberration(small_tuning_patc
     assert not any(found["optics"]["aberrations_waves"].values())
 
 
-def test_a_tilted_sample_gets_a_psf_for_each_place():
+def test_a_tilted_sample_gets_a_psf_for_each_place(small_tuning_patch):
     simulation = real(size=(26, 84), microscope=Microscope(tilt_nm=350))
     result = solved(simulation, **FAST)
     assert 520 < entry(result)["optics"]["focus_range_nm"] < 750  # a steep tilt is understated
@@ -239,7 +244,7 @@ def test_a_curved_field_is_not_taken_for_a_tilt():
     ],
     ids=["TIRF", "modulator", "thick", "two-photon"],
 )
-def test_other_light_needs_no_setting(options):
+def test_other_light_needs_no_setting(options, small_tuning_patch):
     simulation = real(size=32, **options)
     result = solved(simulation, **FAST)
     assert said(result) == ""
@@ -255,10 +260,7 @@ def test_two_photons_that_could_be_a_swap_are_questioned():
 def test_no_pixel_size_is_named_that_would_only_call_for_another(monkeypatch):
     def always_too_sharp(source, field, activity, freedom, first):
         yield 0.0
-        model, coefficients = source.calibration.model, np.zeros((COUNT, TERMS))
-        fit = OpticsFit(model.blur, model.illumination, coefficients, 1.3 * model.blur.na)
-        everywhere = FieldOptics(coefficients, np.zeros(2), np.ones(2), np.zeros((2, 2)))
-        return blind_optics.EstimatedOptics(fit, everywhere, freedom)
+        return stated_optics(source, freedom, 1.3 * source.calibration.model.blur.na)
 
     monkeypatch.setattr(blind_optics, "_fitted", always_too_sharp)
     warnings = said(solve(real(size=28).frames, **FAST))

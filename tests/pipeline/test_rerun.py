@@ -95,7 +95,7 @@ def test_only_a_refit_that_takes_a_while_is_previewed(monkeypatch):
     frames, last = tiny_frames().copy(), LastRun()
 
     def is_previewed(sharpness):
-        settings = tiny_settings(method="variance", sharpness=sharpness)
+        settings = tiny_settings(method="variance", sharpness=sharpness, calibration=KEPT)
         steps = run.reconstruction_steps(frames, settings, last_run=last)
         return any([news.preview is not None for news in steps])  # noqa: C419
 
@@ -106,7 +106,7 @@ def test_only_a_refit_that_takes_a_while_is_previewed(monkeypatch):
     assert is_previewed(1)
 
 
-def test_a_z_stack_keeps_its_calibration_and_tuning(again):
+def test_a_z_stack_keeps_its_calibration_and_tuning(again, short_stack_fits):
     made = scene(size=(4, 12, 12), z_step_nm=200, frames=30, refocus="replayed")
     stack = Stack(data=made.frames, axes="TZYX", z_step_nm=200)
     first, _ = again(stack, SETTINGS)

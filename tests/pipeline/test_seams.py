@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from dask.callbacks import Callback
 from scipy import fft, ndimage
-from scoring import OPTICS, PIXEL_NM, band_correlation, scene, solve
+from scoring import KEPT, OPTICS, PIXEL_NM, band_correlation, scene, solve
 
-from napari_speckle import KnownCalibration, SpeckleError
+from napari_speckle import SpeckleError
 from napari_speckle._base.coded_warnings import CodedWarning
 from napari_speckle._base.declaration import check_declared, declarations, documented, setting
 from napari_speckle._cli import parse
@@ -50,8 +50,7 @@ class SmoothedNoise(Illumination):
 def test_an_estimator_from_outside_runs_through_the_pipeline(monkeypatch):
     monkeypatch.setitem(ESTIMATORS, "deviation", Deviation())
     frames = scene(size=24).frames
-    kept = KnownCalibration(correct_na=False, speckle_grain_nm=175)
-    result = solve(frames, method="deviation", upsample=1, calibration=kept)
+    result = solve(frames, method="deviation", upsample=1, calibration=KEPT)
     np.testing.assert_allclose(result.image.mean(), frames.std(axis=0).mean(), rtol=0.02)
     assert np.corrcoef(result.image.ravel(), frames.std(axis=0).ravel())[0, 1] > 0.99
     assert result.report["warnings"] == ["This is a toy."]

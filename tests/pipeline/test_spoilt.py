@@ -3,10 +3,9 @@
 import numpy as np
 import pytest
 import tifffile
-from scoring import scene, solve
+from scoring import KEPT, scene, solve
 
 from napari_speckle import (
-    KnownCalibration,
     Optics,
     Settings,
     SpeckleError,
@@ -16,11 +15,7 @@ from napari_speckle import (
 )
 from napari_speckle._cli import main
 
-# The optics are not what is tested, and learning them takes most of the time.
-QUICK = {
-    "regularisation": 2,
-    "calibration": KnownCalibration(correct_na=False, speckle_grain_nm=175),
-}
+QUICK = {"regularisation": 2, "calibration": KEPT}
 
 
 def sound():

@@ -83,7 +83,7 @@ def test_a_z_stack_is_one_volume_with_its_aberration_and_its_bleaching_found():
     assert "Along the axis" in result.report["methods_paragraph"]
 
 
-def test_light_from_beyond_the_stack_stays_out_of_it_in_a_flat_series():
+def test_light_from_beyond_the_stack_stays_out_of_it_in_a_flat_series(small_tuning_patch):
     made, planes = z_stack(), slice(2, 6)
     flat = made.frames[:, planes].swapaxes(0, 1).reshape(-1, 20, 20)
     options = {"frames_per_plane": 60, "z_step_nm": STEP_NM, **UNTUNED}
@@ -97,8 +97,8 @@ def test_light_from_beyond_the_stack_stays_out_of_it_in_a_flat_series():
 
 
 def test_deconvolution_is_three_dimensional_and_the_fit_resolves_more_depth():
-    made = z_stack(frames=40)
-    stack = as_file(made.frames)
+    made = z_stack()
+    stack = as_file(made.frames[:40])
     fitted, joined = solve(stack, regularisation=1.2), solve(stack, method="deconvolution")
     alone = solve(stack, method="deconvolution", join_planes=False)
     scores = [agreement(each.image, made) for each in (fitted, joined, alone)]
@@ -128,13 +128,13 @@ def test_the_fall_back_resolves_depth(estimator, least):
 
 def test_a_fit_that_is_cut_short_says_so(monkeypatch):
     monkeypatch.setattr(stack_descent, "MOST_ROUNDS", 1)
-    report = solve(as_file(z_stack("fresh", (4, 16, 16)).frames), **UNTUNED).report
+    report = solve(as_file(z_stack("fresh", (4, 16, 16)).frames[..., :12, :12]), **UNTUNED).report
     assert not report["images"][0]["convergence"]["settled"]
     assert "had not settled" in " ".join(report["warnings"])
     assert "last round of 10 evaluations" in " ".join(report["warnings"])
 
 
-def test_a_pool_is_flat_and_keeps_its_light_and_the_plain_prior_assumes_none():
+def test_a_pool_is_flat_and_keeps_its_light_and_the_plain_prior_assumes_none(small_tuning_patch):
     sample = np.ones((32, 48, 48))  # the pool goes on above and below the stack
     sample[16:18, 12, 4:44] += 15  # a fibre
     sample[14:16, 34, 14] += 100  # a dot
@@ -193,7 +193,9 @@ def test_a_capped_parameter_stays_at_zero_and_the_others_do_not_follow_it():
     np.testing.assert_allclose(capped.step, [0, *without.step], atol=1e-9)
 
 
-def test_a_volume_is_previewed_can_be_cancelled_and_is_the_same_on_a_cluster(tmp_path):
+def test_a_volume_is_previewed_can_be_cancelled_and_is_the_same_on_a_cluster(
+    tmp_path, short_stack_fits
+):
     from distributed import LocalCluster
 
     stack = as_file(z_stack("fresh", (4, 16, 16)).frames[:24, :, :12, :12])

@@ -6,7 +6,16 @@ import numpy as np
 import pytest
 from run_tools import read_extras
 from scipy import fft, ndimage
-from scoring import CUTOFF_PER_NM, OPTICS, PIXEL_NM, band_correlation, over_cutoff, scene, solve
+from scoring import (
+    CUTOFF_PER_NM,
+    KEPT,
+    OPTICS,
+    PIXEL_NM,
+    band_correlation,
+    over_cutoff,
+    scene,
+    solve,
+)
 
 from napari_speckle import Camera, Microscope, simulate
 from napari_speckle._pipeline import stages
@@ -140,9 +149,9 @@ def test_an_empty_pool_claims_nothing():
 
 def test_the_map_is_no_finer_than_the_pixels_or_the_smoothing_leave():
     frames = scene(size=20, frames=60).frames
-    coarse = solve(frames, method="variance", upsample=1)
+    coarse = solve(frames, method="variance", upsample=1, calibration=KEPT)
     assert np.nanmin(coarse.resolution_map_nm) == 2 * PIXEL_NM
-    smooth = solve(frames, method="variance", sharpness=-2)
+    smooth = solve(frames, method="variance", sharpness=-2, calibration=KEPT)
     figure_nm = smooth.report["images"][0]["resolution_nm"]
     assert np.nanmin(smooth.resolution_map_nm) >= np.float32(figure_nm) > 120
     assert solve(frames, method="deconvolution").resolution_map_nm is None
