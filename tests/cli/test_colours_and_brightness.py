@@ -57,13 +57,14 @@ def test_twenty_fields_give_the_flat_field(tmp_path, capsys):
 def test_a_batch_estimates_its_flat_field_once(tmp_path, capsys):
     for number, frames in enumerate(scattered_fields(8)):
         tiny_stack(tmp_path / f"cell {number}.tif", frames)
+    tiny_stack(tmp_path / "a blank.tif", np.zeros_like(frames))
     words = tmp_path, "-o", tmp_path, "--flat-field-from-batch", "--region", 0, 16, 0, 16
-    assert "8 done" in reconstruct_command(capsys, *words, "--workers", 1)[1]
+    assert "8 done, 0 skipped as finished, 1 failed" in reconstruct_command(capsys, *words)[2]
     record = read_stack(tmp_path / "cell 3_speckle.ome.tif").record
     assert record["settings"]["flat_field"] == FLAT_FIELD_NAME
     assert record["report"]["flat_field"]["source"] == "samples"
     for more in ([], ["--overwrite"]):
-        assert "0 done, 8 skipped" in reconstruct_command(capsys, *words, *more)[1]
+        assert "0 done, 8 skipped" in reconstruct_command(capsys, *words, *more)[2]
 
 
 def test_mistakes_exit_2_and_write_nothing(tmp_path, capsys):

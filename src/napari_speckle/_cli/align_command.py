@@ -2,11 +2,12 @@
 
 import argparse
 
+from .._base.progress_bar import with_progress
 from .._io import read_stack
 from .._workflows.slides import bead_slide_steps
 from .options import add_output, add_stack
 from .reconstruct_command import add_some_settings, settings_from
-from .terminal import warn, with_progress
+from .terminal import warn
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

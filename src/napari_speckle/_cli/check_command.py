@@ -4,11 +4,12 @@ import argparse
 import json
 from dataclasses import asdict, replace
 
+from .._base.progress_bar import with_progress
 from .._io import read_stack
 from .._workflows.check import check_steps
 from .options import add_stack
 from .reconstruct_command import add_settings, settings_from
-from .terminal import with_flags, with_progress
+from .terminal import with_flags
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

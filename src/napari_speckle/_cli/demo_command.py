@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from .._base import SpeckleError
+from .._base.progress_bar import with_progress
 from .._io import check_output
 from .._optics.optics import Optics
 from .._pipeline.report.text import headline
@@ -17,7 +18,7 @@ from .._simulation.set_up import example_set_up
 from .._simulation.simulation import Simulation, simulate
 from .._workflows.figures import Picture, save_figure, side_by_side
 from .options import add_output
-from .terminal import warn, with_flags, with_progress
+from .terminal import warn, with_flags
 
 SAMPLE, SHAPE = "filaments", (96, 96)
 PICTURE = Path("napari-speckle-demo.png")

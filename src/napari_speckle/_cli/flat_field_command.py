@@ -2,13 +2,14 @@
 
 import argparse
 
+from .._base.progress_bar import with_progress
 from .._io import read_stack
 from .._io.names import group_files
 from .._workflows.batch import find_stacks
 from .._workflows.slides import even_light_steps, flat_field_lines
 from .options import add_output, add_stack
 from .reconstruct_command import add_some_settings, settings_from
-from .terminal import warn, with_progress
+from .terminal import warn
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -2,13 +2,14 @@
 
 import argparse
 
+from .._base.progress_bar import with_progress
 from .._io import Description, check_output, choose_frame_axis, read_stack, save_image
 from .._io.read import camera_frames
 from .._pipeline.request.series import evident_frame_axis
 from .._pipeline.request.settings import DECLARED
 from .._statistics.moments import FRAME_CHOICES, ORDERS, moment_image_steps
 from .options import add_flags, add_output, add_stack, given
-from .terminal import warn, with_progress
+from .terminal import warn
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

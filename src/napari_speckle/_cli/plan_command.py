@@ -3,11 +3,12 @@
 import argparse
 from pathlib import Path
 
+from .._base.progress_bar import with_progress
 from .._optics.domains import Prospects, plan
 from .._optics.wavelengths import wavelength_warnings
 from .._pipeline.request.settings import DECLARED
 from .options import add_optics, add_output, given, optics_from
-from .terminal import warn, with_flags, with_progress
+from .terminal import warn, with_flags
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -9,6 +9,7 @@ from tqdm import tqdm
 
 from .._base import SpeckleError
 from .._base.declaration import declarations
+from .._base.progress_bar import with_progress
 from .._calibration import KnownCalibration
 from .._io import read_stack
 from .._optics.optics import Optics
@@ -21,7 +22,7 @@ from .._pipeline.result import Progress
 from .._workflows.batch import Outcome, batch_steps, outcome_counts, save_table, stack_name
 from .._workflows.to_file import file_steps
 from .options import add_flags, add_output, add_stack, given
-from .terminal import say, warn, with_flags, with_progress
+from .terminal import say, warn, with_flags
 
 RESULT_SUFFIXES = (".tif", ".tiff")
 SETTINGS_HELP = "start from a settings file or a saved result"

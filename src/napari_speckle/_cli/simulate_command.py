@@ -9,6 +9,7 @@ import numpy as np
 from .._base import SpeckleError
 from .._base.declaration import declarations
 from .._base.file_system import file_key
+from .._base.progress_bar import with_progress
 from .._io import Description, check_output, read_stack, save_image
 from .._simulation.acquisition import simulation_facts
 from .._simulation.faults import Camera, Faults
@@ -18,7 +19,7 @@ from .._simulation.samples import SAMPLES, TIME_STEP, UNBOUND_FRACTION
 from .._simulation.set_up import check_psf_spacing, example_set_up
 from .._simulation.simulation import simulated_images, simulation_steps
 from .options import add_flags, add_optics, add_output, given, optics_from
-from .terminal import warn, with_progress
+from .terminal import warn
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -4,40 +4,16 @@ import signal
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Generator, Iterable, Iterator
-from contextlib import closing, contextmanager
-from typing import Any, TypeVar
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
 
 from tqdm import tqdm
 
 from .._base.coded_warnings import Notice
 from .._base.errors import reworded
 
-T = TypeVar("T")
-_FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed} elapsed, {remaining} left"
-_LOG_INTERVAL_S = 10  # a log file keeps every redraw
-
 SIGNAL_NAMES = ("SIGTERM", "SIGHUP", "SIGBREAK")
-
-
-def with_progress(
-    steps: Generator[Any, None, T], label: str, fraction: Callable[[Any], float] = float
-) -> T:
-    """Run a generator under a progress bar. `fraction` reads the part done from what it yields."""
-    interval_s = 0.1 if sys.stderr.isatty() else _LOG_INTERVAL_S
-    with (
-        closing(steps),
-        tqdm(total=1.0, desc=label, bar_format=_FORMAT, mininterval=interval_s, miniters=0) as bar,
-    ):
-        while True:
-            try:
-                bar.update(min(fraction(next(steps)), 1) - bar.n)
-            except StopIteration as end:
-                bar.n = 1
-                return end.value
-            except BaseException:
-                bar.leave = False  # the message that follows stands alone
-                raise
 
 
 def with_flags(message: str) -> str:

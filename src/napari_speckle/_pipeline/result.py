@@ -6,10 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from .._base import SpeckleError
 from .._io import Description, save_image
 from .._io.atomic import PathLike
 from .._io.metadata import per_channel
 from .._solvers import REPORTED_ESTIMATORS, Estimator
+from .notebook.labelled import NAMES, Dimension, as_xarray, length_axis
+from .notebook.picture import result_html
+from .report.text import brightness_unit
 from .request.settings import Settings
 from .request.settings_file import settings_to_record
 
@@ -69,10 +73,65 @@ class Reconstruction:
     origin_nm: tuple[float, float]
     settings: Settings = field(repr=False)
     report: dict[str, Any] = field(repr=False)
+    _dimensions: Mapping[str, Dimension] = field(default_factory=dict, repr=False)  # of an xarray
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write an OME-TIFF whose first series is `image`. An input is never overwritten."""
         save_result(self, path, overwrite=overwrite)
+
+    def to_xarray(self, name: str = "image") -> Any:
+        """The `image`, or the `widefield`, `uncertainty`, `misfit` or `resolution_map_nm`.
+
+        It is an ``xarray.DataArray`` with coordinates, and the attributes `units`, `warnings` and
+        `methods`. If the frames were an xarray, it has their names and lies on their coordinates.
+        Otherwise lengths are in µm from the centre of the frames' first pixel.
+        """
+        light = brightness_unit(self.report)
+        units = dict.fromkeys(("image", "widefield", "uncertainty"), light)
+        units |= {"misfit": "1", "resolution_map_nm": "nm"}
+        if name not in (names := [each for each in units if getattr(self, each) is not None]):
+            raise SpeckleError(f"This result has no {name!r}. Choose from {', '.join(names)}.")
+        data = getattr(self, name)
+        attrs = {
+            "units": units[name],
+            "warnings": "\n".join(self.report["warnings"]),
+            "methods": self.report["methods_paragraph"],
+        }
+        pairs = zip(self.axes[: data.ndim - 2] + "YX", data.shape, strict=True)
+        return as_xarray(data, [_dimension(self, *pair) for pair in pairs], name, attrs)
+
+    def _repr_html_(self) -> str | None:
+        if not self.report:
+            return None
+        pictures = {
+            "Wide field": (self.widefield, widefield_axes(self)),
+            result_title(self): (self.image, self.axes),
+        }
+        width_nm = self.image.shape[-1] * self.pixel_nm
+        return result_html(pictures, width_nm, self.channel_names, self.report)
+
+
+def _dimension(result: Reconstruction, letter: str, size: int) -> Dimension:
+    """The name and the coordinates along one axis of one of the result's arrays."""
+    settings, own = result.settings, result._dimensions.get(letter)
+    like, centres = own or Dimension(NAMES.get(letter, letter.lower())), np.arange(size) + 0.5
+    if letter in "YX":
+        axis = "YX".index(letter) - 2
+        pixel_nm = result.pixel_nm * settings.upsample
+        zoom = size / result.widefield.shape[axis]
+        return length_axis(like, result.origin_nm[axis] / pixel_nm + centres / zoom - 0.5, pixel_nm)
+    if like.values is not None and len(like.values) == size:
+        return like
+    if letter == "Z":
+        is_fine = size == result.image.shape[result.axes.index("Z")] and result.z_step_nm
+        zoom = (settings.z_step_nm or 1) / (result.z_step_nm or 1) if is_fine else 1
+        return length_axis(like, centres / zoom - 0.5, settings.z_step_nm)
+    if letter == "C" and result.channel_names:
+        return Dimension(like.name, np.array(result.channel_names))
+    if letter == "T" and result.time_step_s:
+        times_s = result.report["images"][0]["time_s"] + result.time_step_s * np.arange(size)
+        return Dimension(like.name, times_s, {"units": "s"})
+    return Dimension(like.name)
 
 
 @dataclass(frozen=True, eq=False)

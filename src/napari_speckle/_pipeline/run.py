@@ -13,6 +13,7 @@ from loky import cpu_count
 
 from .._base import SpeckleError, Steps, check_count, finish, relay
 from .._base.limits import allowed_cores
+from .._base.progress_bar import with_progress
 from .._base.regions import edges_px
 from .._base.steps import T
 from .execution.cluster import cluster_executor
@@ -22,6 +23,7 @@ from .execution.working_copy import FramesHandle, SharedFrames, working_copy
 from .field.applying import corrected
 from .field.planning import with_corrections
 from .groups import GroupRunner, arrays_of, group_size
+from .notebook.labelled import dimensions_of, is_labelled, named_frame_axis
 from .quick_look import View, quick_look
 from .report.building import build_report
 from .report.findings import Findings
@@ -47,6 +49,7 @@ def reconstruct(
     *,
     scheduler: str | None = None,
     workers: int | None = None,
+    progress: Callable[[float, str], object] | bool | None = None,
 ) -> Reconstruction:
     r"""Estimate a sample from frames that were lit by unknown speckle.
 
@@ -54,6 +57,7 @@ def reconstruct(
     ----------
     stack
         A `Stack`, anything that `read_stack` takes, or an array with axes (frame, y, x).
+        An xarray's names and coordinates give its axes, sampling and channels.
         Every time point, channel, plane and position is reconstructed.
     settings
         The optics, and anything else that is not to be found from the file and the frames.
@@ -61,6 +65,9 @@ def reconstruct(
         The address of a ``dask.distributed`` scheduler whose workers can read the stack's files.
     workers
         How many cores to use, without a scheduler. By default one for each core.
+    progress
+        True draws a bar. A function is called several times a second with the fraction that is
+        done, from 0 to 1, and the name of the stage. An exception from it stops the run.
 
     Returns
     -------
@@ -79,7 +86,28 @@ def reconstruct(
     divergence between the measured moments and those, over ρ ≥ 0, with a roughness penalty
     whose weight is chosen on held-out frames.
     """
-    return finish(reconstruction_steps(stack, settings, scheduler=scheduler, workers=workers))
+    dimensions = dimensions_of(stack) if is_labelled(stack) else {}
+    if dimensions and isinstance(given := settings or Settings(), Settings):
+        settings = replace(given, frame_axis=named_frame_axis(dimensions, given.frame_axis))
+    steps = reconstruction_steps(stack, settings, scheduler=scheduler, workers=workers)
+    return replace(_watched(steps, progress), _dimensions=dimensions)
+
+
+def _watched(
+    steps: Generator[Progress, None, T], progress: Callable[[float, str], object] | bool | None
+) -> T:
+    if progress is True:
+        return with_progress(steps, "Reconstructing", lambda news: news.fraction)
+    if not progress:
+        return finish(steps)
+    if not callable(progress):
+        raise SpeckleError(
+            f"progress must be True, or a function of the fraction and the stage, not {progress!r}."
+        )
+    progress(0.0, "Checking")
+    result = finish(relay(steps, lambda news: progress(min(news.fraction, 1.0), news.stage)))
+    progress(1.0, "Done")
+    return result
 
 
 def reconstruction_steps(

@@ -20,7 +20,9 @@ from .._pipeline.field.measuring import (
 )
 from .._pipeline.request.alignment import Alignment, check_alignment_name, save_alignment
 from .._pipeline.request.plan import StackLike, as_stack
+from .._pipeline.request.series import split_series
 from .._pipeline.request.settings import Settings
+from .._screening.frames import check_frames
 
 
 def measure_alignment(stack: StackLike, settings: Settings | None = None) -> Alignment:
@@ -131,9 +133,11 @@ def batch_flat_field_steps(
     stacks = []
     for group in files:
         with suppress(SpeckleError):  # it is reported when it is reconstructed
-            stacks.append(_frames(group, settings))
+            stack = _frames(group, settings)
+            check_frames(split_series(stack, settings).first)
+            stacks.append(stack)
         yield 0.0
-    layouts = [field_layout(each, settings.frame_axis) for each in stacks]
+    layouts = [field_layout(each, settings) for each in stacks]
     usual = [layout for layout, _ in Counter(layouts).most_common(1)]
     fields = [each for each, layout in zip(stacks, layouts, strict=True) if layout in usual]
     flat = yield from even_light_steps(fields, settings, None, overwrite=False)

@@ -162,12 +162,15 @@ def flat_field_steps(
     """
     first, axis = stacks[0], settings.frame_axis
     shape, count = first.shape[-2:], channel_count(first, axis)
-    if other := next(
-        (s for s in stacks if field_layout(s, axis) != field_layout(first, axis)), None
-    ):
+    layout = field_layout(first, settings)
+    if other := next((each for each in stacks if field_layout(each, settings) != layout), None):
+        both = (
+            describe(x.axes, x.shape) + (f" at {x.pixel_nm:.0f} nm" if x.pixel_nm else "")
+            for x in (first, other)
+        )
         raise SpeckleError(
             "The fields of a flat field must have one size and the same channels, but there are "
-            f"{describe(first.axes, first.shape)} and {describe(other.axes, other.shape)}."
+            f"{', and '.join(both)}. Leave out the odd ones."
         )
     fields = [(stack, position) for stack in stacks for position in _positions(stack, axis)]
     known, profiles, offsets = _camera_for(shape, settings), [], []
@@ -199,9 +202,10 @@ def flat_field_steps(
     )
 
 
-def field_layout(stack: Stack, frame_axis: str | None) -> tuple[int, ...]:
-    """The channels, rows and columns, which the fields of one flat field share."""
-    return channel_count(stack, frame_axis), *stack.shape[-2:]
+def field_layout(stack: Stack, settings: Settings) -> tuple[int, ...]:
+    """The channels, rows, columns and pixel size, which the fields of one flat field share."""
+    pixel_nm = round(settings.pixel_nm or stack.pixel_nm or 0)
+    return channel_count(stack, settings.frame_axis), *stack.shape[-2:], pixel_nm
 
 
 def flat_field_warnings(facts: FlatFieldReport) -> list[CodedWarning]:

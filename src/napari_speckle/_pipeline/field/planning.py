@@ -99,7 +99,6 @@ def _alignment(plan: Plan) -> Steps[Alignment]:
     if isinstance(given, Path) and is_alignment_file(given):
         return load_alignment(given)
     beads = camera_frames(opened(given))
-    # Without a pixel size of its own, only a field of the frames' size can be placed.
     pixel_nm = beads.pixel_nm or settings.pixel_nm
     return (yield from alignment_steps(beads, Settings(pixel_nm=pixel_nm)))
 

@@ -22,6 +22,7 @@ from ..._solvers import ESTIMATORS, Estimator
 from ..._solvers.blocks import lay_out_blocks
 from ..._solvers.field import Field
 from ..field.corrections import FieldCorrections
+from ..notebook.labelled import is_labelled, labelled_stack
 from .doubts import setting_doubts
 from .references import build_model, known_calibration, overrides, why_planes_stay_apart
 from .series import Index, Series, split_series
@@ -159,6 +160,8 @@ class Plan:
 
 def as_stack(stack: StackLike, settings: Settings) -> Stack:
     """Whatever `reconstruct` takes, as a `Stack`. A bare array has axes (frame, [z,] y, x)."""
+    if is_labelled(stack):
+        stack = labelled_stack(stack, needs_pixel=settings.pixel_nm is None)
     if isinstance(stack, Stack):
         return replace(stack, data=without_mask(stack.data))
     if isinstance(stack, list | tuple) and stack and not isinstance(stack[0], str | os.PathLike):
