@@ -94,7 +94,7 @@ APART_NM = 80  # of the two stains, along x, in the lower half of the field
 
 def speckled(photons, emission_nm, seed, frames):
     """Simulated frames of a sample with two points a pixel, under the beam."""
-    optics = Optics(na=1.4, emission_nm=emission_nm)
+    optics = Optics(na=1.4, emission_nm=emission_nm, excitation_nm=488)
     sample = photons * beam(photons.shape)
     usual = {"pixel_nm": PIXEL_NM, "microscope": Microscope(), "frames": frames, "seed": seed}
     return simulate(sample, optics=optics, **usual).frames

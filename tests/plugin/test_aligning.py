@@ -48,7 +48,7 @@ def test_a_bead_slide_aligns_the_next_stack(
 
     inputs.source.layers.set_layer(layers["sample"])
     inputs.rows.fields["flat_field"].set_layer(layers["slide"])
-    fill(widget, na=1.4, correct_na=False, prior="plain")
+    fill(widget, na=1.4, correct_na=False, speckle_grain_nm=175, prior="plain")
     image, report = reconstructed()
     assert_aligned(image)
     assert report["channels_aligned"] and unevenness(image[0]) < 0.1

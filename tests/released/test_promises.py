@@ -1,8 +1,9 @@
-"""What was released keeps working. The files beside this one were written by commit b19d3f2."""
+"""What was released keeps working. Commit b19d3f2 wrote the files here, but for the alignment."""
 
 import argparse
 import inspect
 import json
+from dataclasses import asdict
 from importlib import import_module
 from pathlib import Path
 from typing import get_args
@@ -16,6 +17,7 @@ from napari_speckle import load_settings, read_stack
 from napari_speckle._base.coded_warnings import WarningCode
 from napari_speckle._cli import main
 from napari_speckle._pipeline.report.text import summary
+from napari_speckle._pipeline.request.alignment import load_alignment
 from napari_speckle._pipeline.request.settings_file import settings_to_record
 
 HERE = Path(__file__).parent
@@ -108,3 +110,10 @@ def assert_holds(loaded, written):
             assert_holds(*pair)
     else:
         assert loaded == written
+
+
+def test_an_alignment_of_format_1_opens_whole():
+    path = HERE / "alignment_1.json"
+    written = json.loads(path.read_text(encoding="utf-8"))
+    assert written.pop("alignment_format_version") == 1
+    assert_holds(asdict(load_alignment(path)), written)

@@ -11,8 +11,9 @@ import numpy as np
 import pytest
 import tifffile
 from run_tools import tiny_frames, tiny_settings, tiny_stack
+from scoring import KEPT
 
-from napari_speckle import KnownCalibration, SpeckleError, reconstruct
+from napari_speckle import SpeckleError, reconstruct
 from napari_speckle._base import limits
 from napari_speckle._base.steps import finish
 from napari_speckle._pipeline import run
@@ -69,7 +70,7 @@ def test_images_on_disk_are_scaled_alike_and_resume(tmp_path, monkeypatch):
     monkeypatch.setattr(to_file, "MOST_HELD_BYTES", 0)
     monkeypatch.setattr(store, "SHORT_RUN_S", 0)
     monkeypatch.setattr(store, "SPARE_BYTES", 0)
-    stack, known = tiny_stack(tmp_path / "stack.tif"), KnownCalibration(correct_na=False)
+    stack, known = tiny_stack(tmp_path / "stack.tif"), KEPT
     settings = tiny_settings(
         method="variance", regularisation=1, window_frames=12, calibration=known
     )

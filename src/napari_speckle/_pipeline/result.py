@@ -104,7 +104,7 @@ class Reconstruction:
         if not self.report:
             return None
         pictures = {
-            "Wide field": (self.widefield, widefield_axes(self)),
+            "wide field": (self.widefield, widefield_axes(self)),
             result_title(self): (self.image, self.axes),
         }
         width_nm = self.image.shape[-1] * self.pixel_nm

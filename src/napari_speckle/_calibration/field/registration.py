@@ -10,7 +10,7 @@ from itertools import product
 from math import ceil, log2
 
 import numpy as np
-from scipy import interpolate, ndimage, signal
+from scipy import fft, ndimage
 
 from ..._base import SpeckleError, Steps
 from .similarity import Similarity, corners, is_inside, pixel_centres, resampled
@@ -130,12 +130,15 @@ def _search(a: np.ndarray, b: np.ndarray) -> Similarity:
     middle = complex(corners(a.shape).mean())
     step = 1.5 / abs(middle)  # which moves a corner by that many pixels
     counts = (round(most / step) for most in (MOST_MAGNIFICATION, MOST_ROTATION_RAD))
-    best, highest = Similarity(), -np.inf
+    padded = [fft.next_fast_len(2 * side, real=True) for side in a.shape]
+    best, highest, conjugate = Similarity(), -np.inf, fft.rfft2(a, padded).conj()
     for larger, turned in product(*(range(-count, count + 1) for count in counts)):
         where = Similarity(np.exp(step * complex(larger, turned))).on_grid(Similarity(1, -middle))
-        scores = signal.correlate(resampled(b, where, 3), a, method="fft")
+        scores = fft.fftshift(
+            fft.irfft2(fft.rfft2(resampled(b, where, 3), padded) * conjugate, padded)
+        )
         if scores.max() > highest:
-            y, x = np.unravel_index(scores.argmax(), scores.shape) - np.array(a.shape) + 1
+            y, x = np.unravel_index(scores.argmax(), scores.shape) - np.array(padded) // 2
             best, highest = where @ Similarity(1, complex(x, y)), scores.max()
     return best
 
@@ -263,6 +266,8 @@ def _profiles(volume: np.ndarray, points: np.ndarray) -> np.ndarray:
 
 def _axial_shift(own: np.ndarray, other: np.ndarray) -> tuple[float | None, float | None]:
     """In planes, with the features' scatter about it. None unless the planes pass through focus."""
+    from scipy.interpolate import CubicSpline  # slow to import, and seldom needed
+
     depth = own.shape[1]
     is_focused = [
         (each.argmax(axis=1) > 0) & (each.argmax(axis=1) < depth - 1) for each in (own, other)
@@ -271,7 +276,7 @@ def _axial_shift(own: np.ndarray, other: np.ndarray) -> tuple[float | None, floa
         return None, None
     own, other, planes = own[keep], other[keep], np.arange(depth)
     z_px = float(np.median(other.argmax(axis=1) - own.argmax(axis=1)))
-    spline = interpolate.CubicSpline(planes, other, axis=1)
+    spline = CubicSpline(planes, other, axis=1)
     for _ in range(ROUNDS):
         is_shared = (planes + z_px >= 0) & (planes + z_px <= depth - 1)
         if is_shared.sum() < FEWEST_PLANES - 1:

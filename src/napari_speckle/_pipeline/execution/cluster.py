@@ -10,7 +10,6 @@ from typing import Any
 
 import cloudpickle
 import numpy as np
-from dask.core import literal
 
 from ..._base import SpeckleError, Steps, notify
 from ..._base.software import BUILD
@@ -176,6 +175,8 @@ class _Cluster:
         return update.result
 
     def _send(self, value: Any) -> Any:
+        from dask.core import literal  # slow to import, and seldom needed
+
         # Submitted, not scattered: the scheduler can then make it again if a worker dies.
         # As a literal, the value is not searched for collections.
         return self._client.submit(literal(value), pure=False)
