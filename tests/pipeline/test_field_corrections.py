@@ -120,7 +120,7 @@ def test_channels_are_matched_by_their_colour(alignment):
     there = planned(alignment=three).corrections.places[1]
     assert (back @ there)(70 + 5j) == pytest.approx(70 + 5j)
     other = planned(replace(SAMPLE, emission_nm=(520, 680)), alignment=alignment)
-    assert "measured at 520, 610 nm" in other.stack.warnings[-1]
+    assert "measured at 520, 610 nm" in other.corrections.warnings[-1]
 
 
 def test_a_calibration_of_another_set_up_is_refused(alignment):
@@ -147,7 +147,7 @@ def test_volumes_are_moved_along_z_and_separate_planes_say_that_they_are_not(ali
 
     for settings in ({"alignment": alignment}, {"alignment": deep, "join_planes": False}):
         plan = planned(stack, frame_axis="T", **settings)
-        assert "not aligned along Z" in plan.stack.warnings[-1]
+        assert "not aligned along Z" in plan.corrections.warnings[-1]
         assert not plan.corrections.report["alignment"]["along_z"]
 
 
@@ -156,7 +156,7 @@ def test_the_sample_aligns_itself_only_when_asked_and_says_so():
     assert plain.corrections.places == () and plain.corrections.report == {
         "channels_aligned": False
     }
-    assert [each.stack.warnings[-1].code for each in (plain, own)] == [
+    assert [each.corrections.warnings[-1].code for each in (plain, own)] == [
         "channels-not-aligned",
         "aligned-on-sample",
     ]

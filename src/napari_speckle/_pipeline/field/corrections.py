@@ -57,6 +57,7 @@ class FieldCorrections:
     profiles: tuple[np.ndarray, ...] = ()
     places: tuple[Similarity, ...] = ()
     depths_nm: tuple[float, ...] = ()
+    warnings: tuple[str, ...] = ()
 
     def methods_sentences(self) -> list[str]:
         """For the methods section of a paper."""

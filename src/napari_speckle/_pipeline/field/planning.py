@@ -43,14 +43,13 @@ ON_SAMPLE = CodedWarning(
 
 
 def with_corrections(plan: Plan) -> Steps[Plan]:
-    """The plan with its `corrections` and their warnings, and with the margin that they need."""
+    """The plan with its `corrections`, and with the margin that they need."""
     warnings: list[str] = []
     corrections = FieldCorrections(plan.wanted[-2:], {})
     corrections = yield from _with_alignment(plan, corrections, warnings)
     corrections = yield from _with_flat_field(plan, corrections, warnings)
-    stack = replace(plan.stack, warnings=(*plan.stack.warnings, *warnings))
-    wanted = (*plan.wanted[:-2], *_covering(corrections, stack.shape[-2:]))
-    return replace(plan, stack=stack, wanted=wanted, corrections=corrections)
+    wanted = (*plan.wanted[:-2], *_covering(corrections, plan.stack.shape[-2:]))
+    return replace(plan, wanted=wanted, corrections=replace(corrections, warnings=(*warnings,)))
 
 
 def _with_alignment(

@@ -274,9 +274,10 @@ def build_report(
         "method_revision": METHOD_REVISION,
         "build": BUILD,
     }
+    warnings = [*plan.stack.warnings, *plan.series.warnings, *_channel_warnings(plan)]
     if plan.corrections:
         report |= plan.corrections.report
-    warnings = [*plan.stack.warnings, *plan.series.warnings, *_channel_warnings(plan)]
+        warnings += plan.corrections.warnings
     return with_warnings(report, warnings + _image_warnings(images))
 
 
