@@ -39,6 +39,11 @@ def test_a_dark_rim_is_not_brightened_without_limit():
     assert flat.data.min() == pytest.approx(0.1) and "under 10%" in flat.warnings[0]
 
 
+def test_a_saturated_slide_is_refused():
+    with pytest.raises(SpeckleError, match="saturated"):
+        measure_flat_field(recorded(3000 * beam(SHAPE)).clip(max=4095), CAMERA)
+
+
 def test_the_offset_is_measured_on_frames_and_asked_of_one_image():
     measured = measure_flat_field(recorded(60 * beam((48, 48)), frames=30))
     assert spread(measured, beam((48, 48))) < 0.1

@@ -56,7 +56,8 @@ def corrected(
             shape = (*source.shape[:-2], *(zoom * side for side in sizes(region)))
             target = zeros(shape) if zeros else np.zeros(shape, np.float32)
         step_nm = result.z_step_nm if name in ("image", "uncertainty") else plan.settings.z_step_nm
-        for channel, place in _parts(result.axes[: source.ndim - 2], source.shape):
+        letters = result.axes[: source.ndim - 2]
+        for channel, place in _parts(letters, source.shape, any(corrections.depths_nm)):
             part = _corrected_part(plan, source[place], channel, kind, step_nm)
             target[place] = part[within(region, solved, (zoom, zoom))]
             yield 1.0
@@ -65,13 +66,16 @@ def corrected(
     return replace(result, **arrays, origin_nm=origin_nm, settings=plan.settings)
 
 
-def _parts(letters: str, shape: tuple[int, ...]) -> Iterator[tuple[int, tuple[Any, ...]]]:
-    """The channel and the index of each ([z,] y, x) in an array with these leading axes."""
-    choices = (
-        [slice(None)] if x == "Z" else range(n) for x, n in zip(letters, shape, strict=False)
-    )
+def _parts(
+    letters: str, shape: tuple[int, ...], are_volumes: bool
+) -> Iterator[tuple[int, tuple[Any, ...]]]:
+    """The channel and the index of each plane, or volume, in an array with these leading axes."""
+    choices: list[Any] = [
+        [slice(None)] if letter == "Z" and are_volumes else range(size)
+        for letter, size in zip(letters, shape, strict=False)
+    ]
     for place in product(*choices):
-        yield dict(zip(letters, place, strict=True)).get("C", 0), place  # type: ignore[misc]
+        yield place[letters.index("C")] if "C" in letters else 0, place
 
 
 def _corrected_part(
@@ -91,9 +95,8 @@ def _corrected_part(
     y, x = np.ogrid[: part.shape[-2], : part.shape[-1]]
     moved[..., ~is_inside(where(x + 1j * y), part.shape)] = kind.unseen
     if z_px:
-        moved[np.abs(np.arange(len(part)) + z_px - (len(part) - 1) / 2) > len(part) / 2] = (
-            kind.unseen
-        )
+        z = np.arange(len(part)) + z_px
+        moved[(z < -0.5) | (z > len(part) - 0.5)] = kind.unseen
     return moved
 
 

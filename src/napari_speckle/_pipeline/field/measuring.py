@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from math import prod
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -32,7 +32,7 @@ RECORD_KEY = "flat_field"
 MOST_AVERAGED = 200  # frames of one image
 # The frames and the side of the patch on which a camera's offset is measured.
 FEWEST_OFFSET_FRAMES, MOST_OFFSET_FRAMES, OFFSET_SIDE_PX = 8, 64, 96
-MOST_ERROR = 0.1  # of a flat field
+MOST_ERROR, MOST_CLIPPED = 0.1, 0.05  # of a flat field, and of its pixels
 
 # The place along some of a stack's axes, by their letters.
 Fixed = Mapping[str, int]
@@ -41,7 +41,7 @@ Fixed = Mapping[str, int]
 def channel_count(stack: Stack, frame_axis: str | None = None) -> int:
     """1 if there is no axis C, or if the frames lie along it."""
     count = _length(stack, "C", frame_axis)
-    return count if count <= MOST_CHANNELS else 1
+    return count if frame_axis or count <= MOST_CHANNELS else 1
 
 
 def emission_by_channel(stack: Stack, settings: Settings) -> tuple[float, ...]:
@@ -67,15 +67,10 @@ def _planes(stack: Stack, fixed: Fixed, most: int) -> list[tuple[int, ...]]:
             f"Frames of {stack.dtype} ({describe(stack.axes, stack.shape)}) show nothing of a "
             f"field. Use the camera's, with at least {2 * SMALLEST_SIDE_PX} pixels each way."
         )
-    leading = list(zip(stack.axes[:-2], stack.shape, strict=False))
-    free = [1 if letter in fixed else size for letter, size in leading]
+    leading = zip(stack.axes[:-2], stack.shape, strict=False)
+    every = list(product(*([fixed[x]] if x in fixed else range(size) for x, size in leading)))
     # At random, since every n-th frame could fall in step with a scan or a set of fringes.
-    numbers = np.sort(np.random.default_rng(0).permutation(prod(free))[:most])
-    start = [fixed.get(letter, 0) for letter, _ in leading]
-    return [
-        tuple(np.add(np.unravel_index(n, free), start, dtype=int, casting="unsafe").tolist())
-        for n in numbers
-    ]
+    return [every[n] for n in np.sort(np.random.default_rng(0).permutation(len(every))[:most])]
 
 
 def _mean_image(stack: Stack, fixed: Fixed) -> Steps[np.ndarray]:
@@ -180,6 +175,7 @@ def flat_field_steps(
             start, end = ((channel + n / len(fields)) / count for n in (number, number + 1))
             mean = yield from part_of(_mean_image(stack, {**own, **position}), start, end)
             if not number:
+                _check_clipping(stack, {**own, **position})
                 finding = _offset(stack, {**own, **position}, mean, known, same_camera)
                 sensor = Sensor.of(replace(known, offset=(yield from part_of(finding, end, end))))
                 offsets.append(float(np.mean(sensor.offset)))
@@ -227,6 +223,15 @@ def _positions(stack: Stack, frame_axis: str | None) -> list[Fixed]:
     letters = [letter for letter in POSITION_AXES if _length(stack, letter, frame_axis) > 1]
     counts = [_length(stack, letter, frame_axis) for letter in letters]
     return [dict(zip(letters, index, strict=True)) for index in np.ndindex(*counts)]
+
+
+def _check_clipping(stack: Stack, fixed: Fixed) -> None:
+    """A clipped slide would pass for an even beam."""
+    plane = np.asarray(stack.data[(*_planes(stack, fixed, 1)[0], slice(None), slice(None))])
+    if plane.min() < plane.max() > 2 and (share := np.mean(plane == plane.max())) > MOST_CLIPPED:
+        raise SpeckleError(
+            f"{share:.0%} of the flat field's pixels are saturated. Record it with less light."
+        )
 
 
 def _camera_for(shape: tuple[int, ...], settings: Settings) -> KnownCalibration:

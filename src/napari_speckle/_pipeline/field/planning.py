@@ -198,6 +198,8 @@ def _placement(plan: Plan, shape: tuple[int, ...], pixel_nm: float | None, what:
         raise SpeckleError(
             f"{facts} If the camera was cropped, say how many rows were cut off above (`crop_top`) "
             f"and columns on the left (`crop_left`): at most {spare[0]:g} and {spare[1]:g}."
+            + " If it was binned, both need a pixel size."
+            * (pixel_nm is None)
         )
     return pixel_centres(1).inverse @ pixel_centres(binning, binning * complex(left, top))
 
