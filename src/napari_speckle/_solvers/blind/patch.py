@@ -28,6 +28,8 @@ from .tile_optics import Tile, TileOptics
 # Of the regularisation that suits an image. A smoothed sample calls for too sharp a PSF, and a
 # noisy one for aberrations to hide its noise.
 REGULARISATION_SHARE = 0.2
+# With fewer frames it falls in proportion. It would else widen dots, which pass for a coarse grain.
+FULLY_REGULARISED_FRAMES = 100
 # Enough to amortise Python, and few enough for the processor's cache.
 BATCH_TILES = 16
 
@@ -138,7 +140,8 @@ def prepare_patch(observation: Observation, terms: np.ndarray, first: Patch | No
         own, other = divergence.of_half(1), divergence.of_half(-1)
         problem = replace(problem, misfit=own)
         tuning = best_regularisation(problem, lambda x: other(x, None)[0], sample, KLD_WEIGHTS)
-        tuned = (yield from tuning).weight
+        share = min(1, observation.frame_count / FULLY_REGULARISED_FRAMES)
+        tuned = share * (yield from tuning).weight
     weight = first.regularisation if first else REGULARISATION_SHARE * tuned
     patch = Patch.of(observation, divergence, sample, terms, first)
     return replace(patch, regularisation=weight, has_halves=has_halves, half=int(has_halves))
