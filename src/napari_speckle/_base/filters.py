@@ -75,6 +75,13 @@ def gaussian(size: int, sigma: float, dtype: np.dtype) -> Banded:
     return Banded.of(matrix)
 
 
+def blurred(images: np.ndarray, sigma_px: float) -> np.ndarray:
+    """A Gaussian blur of (..., y, x) images, with mirrors at their edges."""
+    for axis in (images.ndim - 2, images.ndim - 1):
+        images = gaussian(images.shape[axis], sigma_px, images.dtype).along(axis, images)
+    return images
+
+
 @lru_cache(maxsize=32)
 def correlation(size: int, taps: tuple[float, ...], dtype: np.dtype) -> tuple[Banded, Banded]:
     """The correlation with `taps` on a line of `size`, mirrored at the ends; and its adjoint."""

@@ -12,7 +12,7 @@ from .._base import CodedWarning
 from .._optics.model import ImagingModel
 from .calibration import Calibration
 from .camera.filtering import Filtering
-from .motion.movement import Movement
+from .motion.movement import Flow, Movement
 
 # The mean of fewer patterns is uneven by about a fifth (1/√30), which the eye takes for structure.
 FEWEST_ADVISED_FRAMES = 30
@@ -21,6 +21,7 @@ ENOUGH_FRAMES = 100  # their mean is even to a tenth
 NOTABLE_CORRELATION = 0.3
 NOTABLE_RANGE_PX = 0.5  # one pixel of a result that is upsampled twice
 NOTABLE_JITTER_PX = NOTABLE_RANGE_PX / 12**0.5  # blurs as much as a steady drift that long
+NOTABLE_FLOW_NYQUIST_PX = 1.5  # within a window of a film. The fastest parts are then lost.
 NOTABLE_SATURATION = 1e-4  # more than a lone pixel in a field of 100 × 100
 MUCH_SATURATION = 0.01  # more than the peaks of a few bright spots
 # Of the model's contrast. It takes sixteen times the light to make up for this.
@@ -155,10 +156,17 @@ def moving_sample(
     calibration: Calibration, movement: Movement, count: int, pixel_nm: float | None
 ) -> Iterator[CodedWarning]:
     """If the sample drifts, shakes or deforms over `count` frames, or a part of it moves fast."""
+    is_followed = isinstance(movement.deformation, Flow)
+    bent_px = NOTABLE_FLOW_NYQUIST_PX * movement.shifter.nyquist_px * is_followed
     kinds = (
         ("moved", movement.drift_range_px, NOTABLE_RANGE_PX, "let the stage settle"),
         ("shook", movement.jitter_rms_px, NOTABLE_JITTER_PX, "damp the stage's vibration"),
-        ("changed shape", movement.deformation_range_px, NOTABLE_RANGE_PX, "use fewer frames"),
+        (
+            "changed shape",
+            movement.deformation_range_px,
+            bent_px or NOTABLE_RANGE_PX,
+            "use fewer frames",
+        ),
     )
     events, remedies = [], ["Record faster"]
     for verb, size_px, notable_px, remedy in kinds:

@@ -25,6 +25,7 @@ from .light.fluctuations import Fluctuations, measure_fluctuations
 from .light.power import find_power
 from .light.sequence import PatternSequence, independent_patterns, measure_sequence
 from .motion.fast_motion import find_fast_motion
+from .motion.film_flow import Surroundings, find_flow
 from .motion.movement import Movement, Shifter
 from .motion.non_rigid import find_deformation
 from .motion.rigid import find_path
@@ -38,12 +39,17 @@ LEAST_TRACE = 0.1
 
 
 def calibrate(
-    frames: Frames, model: ImagingModel, known: KnownCalibration, first_number: int = 0
+    frames: Frames,
+    model: ImagingModel,
+    known: KnownCalibration,
+    first_number: int = 0,
+    surroundings: Surroundings | None = None,
 ) -> Steps[Calibration]:
     """Find from the frames, with axes (frame, [z,] y, x), whatever `known` does not give.
 
     Complex and photoacoustic frames do not count photons, so only their noise level and
-    their speckle are examined. Warnings number the frames from `first_number`.
+    their speckle are examined. Warnings number the frames from `first_number`. A window of a
+    film has `surroundings`, if only empty ones, and each of its structures is followed on its own.
     """
     _check_input(frames, model, known)
     first, moments = yield from part_of(pass_over(frames, known), 0, 0.3)
@@ -65,11 +71,13 @@ def calibrate(
         del moments  # a dozen frames' worth of memory, which the new ones need
         moments = yield from part_of(found.as_allowed(known).moments(frames), 0.67, 0.8)
 
-    found = yield from part_of(stack.find_deformation(found, moments, sequence), 0.8, 0.88)
+    deforming = stack.find_deformation(found, moments, sequence, surroundings)
+    found = yield from part_of(deforming, 0.8, 0.88)
     if known.correct_drift and found.movement.deformation:
         del moments
         moments = yield from part_of(found.as_allowed(known).moments(frames), 0.88, 0.98)
-        sequence = yield from part_of(sequence_of(found.as_allowed(known)), 0.98, 1)
+        if sequence.correlation > SUSPECT_CORRELATION or surroundings is None:
+            sequence = yield from part_of(sequence_of(found.as_allowed(known)), 0.98, 1)
 
     calibration = stack.conclude(found, moments, sequence)
     numbers = first_number + validity_of(frames).used[0]
@@ -212,12 +220,19 @@ class _Stack:
         return not left.has_speckle
 
     def find_deformation(
-        self, found: Correction, moments: PixelMoments, sequence: PatternSequence
+        self,
+        found: Correction,
+        moments: PixelMoments,
+        sequence: PatternSequence,
+        surroundings: Surroundings | None,
     ) -> Steps[Correction]:
         """Add the sample's change of shape."""
         frames, movement = self.frames, found.movement
         if not self._shows_changes(movement, sequence):
             return found
+        if surroundings is not None:
+            flow = yield from find_flow(frames, surroundings, found, moments)
+            return replace(found, movement=replace(movement, deformation=flow))
         # Deformation makes distant frames differ as a slow diffuser does, but not close ones.
         by_neighbours = independent_patterns(frames.shape[0], self.fluctuations.frame_correlation)
         patterns = max(sequence.independent_frames, by_neighbours)

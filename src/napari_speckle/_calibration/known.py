@@ -1,6 +1,6 @@
 """The calibration values that a user may give instead of having them found."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import inf
 from numbers import Real
 from typing import Any
@@ -9,7 +9,8 @@ import numpy as np
 
 from .._base import SpeckleError
 from .._base.declaration import check_declared, declarations, documented, setting
-from .._screening.frames import PerPixel
+from .._base.regions import Region
+from .._screening.frames import PerPixel, map_within
 
 CALIBRATION = "Calibration"  # the group of these settings
 MAY_BE_MAPS = ("gain", "offset", "read_noise")
@@ -144,6 +145,12 @@ class KnownCalibration:
             raise SpeckleError(f"{name} holds NaN or infinity. Give finite values, or none.")
         object.__setattr__(self, name, array.astype(np.float32) if array.ndim else float(array))
         return getattr(self, name)
+
+
+def within_box(known: KnownCalibration, box: Region) -> KnownCalibration:
+    """For a (y, x) box of the frames: with the camera's maps cropped to it."""
+    maps = {name: map_within(getattr(known, name), box) for name in MAY_BE_MAPS}
+    return replace(known, **maps)  # type: ignore[arg-type]
 
 
 def check_map_shapes(known: KnownCalibration, field_shape: tuple[int, ...]) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 from .._base import SpeckleError, Steps, part_of
 from .._base.regions import Region
 from .._calibration import KnownCalibration, calibrate
+from .._calibration.motion.film_flow import Surroundings
 from .._optics.model import ImagingModel
 from .._screening.frames import Frames
 from .._screening.screen import screen
@@ -34,6 +35,11 @@ class CalibratedStack:
     wanted: Region
     activity: np.ndarray  # the root mean square fluctuation at each (y, x) of that region
 
+    @property
+    def mean_activity(self) -> float:
+        """In the source's unit."""
+        return float(self.activity.mean()) / self.source.unit
+
     def tuning_patch(self, longest_px: Sequence[float]) -> Region:
         """The most active patch, no longer along y and x than one PSF serves (`longest_px`)."""
         side = PATCH_NYQUIST_PX[len(self.wanted)] * self.source.calibration.model.nyquist_px[-1]
@@ -55,6 +61,7 @@ def calibrate_stack(
     known: KnownCalibration,
     wanted: Region,
     first_number: int = 0,
+    surroundings: Surroundings | None = None,
 ) -> Steps[CalibratedStack]:
     """Screen and calibrate the whole frames, and map the activity of the `wanted` region."""
     validity = Validity.assumed(frames)
@@ -72,7 +79,7 @@ def calibrate_stack(
             "Choose another (`region`)."
         )
     frames = validity.applied_to(frames)
-    calibrating = calibrate(frames, model, known, first_number)
+    calibrating = calibrate(frames, model, known, first_number, surroundings)
     calibration = yield from part_of(calibrating, SCREENING_SHARE, 1)
     mean = calibration.mean[wanted]
     noise = calibration.noise_variance(mean, wanted)

@@ -2,7 +2,7 @@
 
 from collections.abc import Generator
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from math import prod
 from typing import Any
 
@@ -10,6 +10,8 @@ import numpy as np
 
 from .execution.store import Checkpoints, WorkStore
 from .execution.tasks import Executor
+from .film.joining import SolvedWindow, WindowBuffer, with_joined_frames
+from .film.order import film_part, waves
 from .job import Job
 from .quick_look import View
 from .report.findings import Findings
@@ -51,18 +53,52 @@ class GroupRunner:
     store: WorkStore | None
     view: View | None
     shows_blocks: bool
+    # Of the images that are complete in `result`. The others are in `_solved` once they are fitted.
+    findings: dict[Index, Findings] = field(default_factory=dict)
+    _solved: dict[Index, Findings] = field(default_factory=dict)
 
-    def steps(self, size: int) -> Generator[Progress, None, dict[Index, Findings]]:
-        """Solve all the images, `size` at a time, and return their findings."""
-        plan = self.plan
-        # Each channel's first image goes before the rest, which may share its optics.
+    def steps(self, size: int) -> Generator[Progress, None, None]:
+        """Solve all the images, `size` at a time."""
+        plan, buffer = self.plan, WindowBuffer(self.plan)
+        for indices in waves(plan) if plan.joins_windows else self._independent_waves():
+            for start in range(0, len(indices), size):
+                group = indices[start : start + size]
+                yield from self._solve_group(group, self._solved)
+                if plan.joins_windows:
+                    yield from self._join(group, buffer)
+                else:
+                    self.findings.update({index: self._solved[index] for index in group})
+
+    def _independent_waves(self) -> list[list[Index]]:
+        """Each channel's first image goes before the rest, which may share its optics."""
+        plan, axis = self.plan, self.plan.series.time_axis
         firsts = sorted(set(map(plan.series.first_of_channel, plan.indices))) * plan.fits_optics
         rest = sorted((index for index in plan.indices if index not in firsts), key=self._steps_to)
-        findings: dict[Index, Findings] = {}
-        for indices in (firsts, rest):
-            for start in range(0, len(indices), size):
-                yield from self._solve_group(indices[start : start + size], findings)
-        return findings
+        # A film that is cancelled keeps its start.
+        return [firsts, rest if axis is None else sorted(rest, key=lambda index: index[axis])]
+
+    def _join(self, group: list[Index], buffer: WindowBuffer) -> Generator[Progress, None, None]:
+        """Complete the images of a film whose neighbours are all fitted, now that these are."""
+        plan, result, solved = self.plan, self.result, self._solved
+        for index in group:
+            buffer.add(index, SolvedWindow.of(result, index, solved[index]))
+            solved[index] = replace(solved[index], velocity_px=None)  # it would fill the memory
+        ready, fraction = dict(buffer.ready()), len(solved) / len(plan.indices)
+        tasks = {index: task for index, task in ready.items() if task}
+        owners = list(tasks)
+        with closing(self.executor(list(tasks.values()))) as updates:
+            for update in updates:
+                if update.index is not None:
+                    index, joined = owners[update.index], update.result
+                    result.image[index] = joined.image
+                    # Under replayed patterns, the windows share much of their error.
+                    if result.uncertainty is not None and not plan.film.period_frames:
+                        result.uncertainty[index] = result.uncertainty[index] * joined.noise_share
+                    entry = with_joined_frames(solved[index].entries[0], joined)
+                    solved[index] = replace(solved[index], entries=[entry])
+                preview = None if update.index is None else result
+                yield Progress(fraction, update.status or "Joining", preview)
+        self.findings.update({index: solved[index] for index in ready})
 
     def _solve_group(
         self, group: list[Index], findings: dict[Index, Findings]
@@ -150,6 +186,7 @@ class GroupRunner:
             estimator=plan.estimator,
             wanted=plan.wanted,
             keeps_work=self.store is not None and not isinstance(self.store, Checkpoints),
+            film=film_part(plan, index, findings) if plan.joins_windows else None,
             **arrays,
         )
 

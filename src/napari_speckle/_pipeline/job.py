@@ -8,6 +8,7 @@ import numpy as np
 from .._base import Steps, part_of
 from .._base.regions import Region
 from .._calibration import KnownCalibration
+from .._calibration.motion.film_flow import Surroundings
 from .._optics.model import ImagingModel
 from .._optics.optics import Optics
 from .._screening.frames import Frames
@@ -18,6 +19,7 @@ from .._solvers.local_resolution import SplitVariance
 from .._solvers.priors.choice import PriorLight
 from .blind_optics import EstimatedOptics
 from .fallback import misfit_of
+from .film.set_up import FilmSetUp
 from .request.settings import Settings
 from .source import Source
 
@@ -114,6 +116,15 @@ Fits = Mapping[tuple[str, int | None], Mapping[int, BlockFit]]
 
 
 @dataclass(frozen=True, eq=False)
+class FilmPart:
+    """What a job needs as one image of a film."""
+
+    set_up: FilmSetUp | None  # from an earlier image, unless it is to find its own
+    checks_optics: bool  # it tests whether those of the `set_up` still hold
+    surroundings: Surroundings | None  # as `calibrate` takes them
+
+
+@dataclass(frozen=True, eq=False)
 class Job:
     """The frames of one image or volume, and the arrays of `Reconstruction` that it fills in."""
 
@@ -132,6 +143,7 @@ class Job:
     misfit: np.ndarray | None
     resolution_map_nm: np.ndarray | None
     keeps_work: bool = False
+    film: FilmPart | None = None
 
     @property
     def frame_shape(self) -> tuple[int, ...]:
@@ -163,3 +175,4 @@ class Work:
     passes: list[BlockPass] = field(default_factory=list)
     fits: Fits = field(default_factory=dict)
     refits: Refits = field(default_factory=Refits)
+    activity: float = 0.0  # as in `FilmSetUp`

@@ -13,7 +13,8 @@ from .._base.blas import one_blas_thread
 from .._base.regions import Region, common, grown, sizes, within
 from .._calibration import KnownCalibration
 from .._optics.model import Grid, ImagingModel
-from .._screening.frames import SMALLEST_SIDE_PX, FrameView
+from .._screening.frames import SMALLEST_SIDE_PX, FrameView, evenly_spaced
+from .._screening.patches import best_patch
 from .._solvers import VarianceMatching
 from .._solvers.cross_validation import VARIANCE_WEIGHTS
 from .._solvers.estimator import Tuning
@@ -38,6 +39,7 @@ MOST_FITTED_PIXELS, MOST_FITTED_VALUES, EVALUATIONS = 144**2, 1.5e6, 5
 FEWEST_FITTED_FRAMES = 30
 WEIGHT = 2 * VARIANCE_WEIGHTS.typical  # nothing is tuned, so it errs on the smooth side
 MARGIN_NYQUIST_PX = 6
+SAMPLED_FRAMES, SAMPLED_SIDE_PX = 5, 512
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +94,20 @@ def quick_look(
 def reads_regions(frames: FrameView) -> bool:
     """Whether a part of a frame can be read without decoding all of it."""
     return isinstance(frames.data, np.ndarray) or getattr(frames.data, "reads_regions", False)
+
+
+def most_active_box(frames: FrameView, count: int, wanted: Region, side_px: int) -> Region:
+    """The square of the `wanted` (y, x) that changes most, in a few of the first `count` frames."""
+    if max(sizes(wanted)) <= side_px:
+        return wanted
+    step, numbers = 1 + max(sizes(wanted)) // SAMPLED_SIDE_PX, evenly_spaced(count, SAMPLED_FRAMES)
+    sampled = np.array([frames.plane(number, wanted)[::step, ::step] for number in numbers])
+    with np.errstate(invalid="ignore", over="ignore"):
+        changes = np.abs(np.diff(sampled.astype(np.result_type(sampled, np.float32)), axis=0))
+    # A spoilt frame or a cosmic ray is in two of the four differences, so the lesser half counts.
+    activity = np.quantile(np.nan_to_num(changes, posinf=0), 0.4, axis=0, method="lower")
+    sides = [min(side_px, size) for size in sizes(wanted)]
+    return best_patch(activity, sides, wanted, frames.shape[-2:], step)
 
 
 def _affordable_frames(frames: FrameView, pixels: int) -> int:

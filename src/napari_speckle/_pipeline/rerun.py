@@ -166,6 +166,8 @@ class Rerun(Run):
     def _refit_halves(self, estimator: Estimator) -> Stages[list[HalfFit]]:
         """They go the way of the blocks, so that their resolution is that of the image."""
         refit, work = Refit(estimator, self._change), self.work
+        if self._set_up:  # the film's first image has refitted them
+            return self._set_up.halves_with([half.variance for half in work.halves])
         tasks = [
             Task(refit_half, work.source, (refit, work.patch, half, fit, tuning))
             for half, fit in enumerate(work.halves)

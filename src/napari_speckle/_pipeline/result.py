@@ -1,6 +1,6 @@
 """A finished reconstruction, how it is saved, and the progress of one that is under way."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -138,12 +138,14 @@ def _dimension(result: Reconstruction, letter: str, size: int) -> Dimension:
 class Progress:
     """How far a run is, from 0 to 1, and in which stage.
 
-    `preview` is the result being filled in. It is given when a block has just arrived.
+    `preview` is the result being filled in. It is given when a block has just arrived. Once two
+    or more images of a film are complete, `finished` makes a result of those.
     """
 
     fraction: float
     stage: str
     preview: Reconstruction | None = None
+    finished: Callable[[], Reconstruction] | None = None
 
 
 def result_record(result: Reconstruction) -> dict[str, Any]:

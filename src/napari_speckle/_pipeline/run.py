@@ -1,12 +1,10 @@
 """The one pipeline, which the command line, the widgets and `reconstruct` all step through."""
 
-from collections.abc import Callable, Generator
-from contextlib import ExitStack
+from collections.abc import Generator
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from functools import partial
-from itertools import chain
 from math import ceil
-from typing import Any
 
 import numpy as np
 from loky import cpu_count
@@ -16,20 +14,19 @@ from .._base.limits import allowed_cores
 from .._base.progress_bar import with_progress
 from .._base.regions import edges_px
 from .._base.steps import T
+from .delivery import Delivery, Zeros
 from .execution.cluster import cluster_executor
 from .execution.local import local_executor
 from .execution.store import WorkStore
 from .execution.working_copy import FramesHandle, SharedFrames, working_copy
-from .field.applying import corrected
 from .field.planning import with_corrections
+from .film.window import as_film
 from .groups import GroupRunner, arrays_of, group_size
 from .notebook.labelled import dimensions_of, is_labelled, named_frame_axis
 from .quick_look import View, quick_look
-from .report.building import build_report
-from .report.findings import Findings
 from .request.inputs import input_files, remember_references
 from .request.plan import Plan, StackLike, as_stack, make_plan
-from .request.series import Index, split_series
+from .request.series import split_series
 from .request.settings import Settings
 from .rerun import LastRun
 from .result import Progress, Reconstruction
@@ -39,8 +36,6 @@ MOST_THREADED_PIXELS = 200**2
 # In pixels of the variance method. So brief a refit leaves the last result in view, and no preview.
 MOST_UNSHOWN_WORK = 1400**2
 LOOKING = "Quick look"
-
-Zeros = Callable[[tuple[int, ...]], Any]
 
 
 def reconstruct(
@@ -138,6 +133,7 @@ def planning_steps(stack: StackLike, settings: Settings | None) -> Generator[Pro
         )
     planning = make_plan(as_stack(stack, settings), settings)
     plan = yield from _waiting("Checking", planning)
+    plan = yield from _waiting("Checking", as_film(plan))
     return (yield from _waiting("Checking", with_corrections(plan)))
 
 
@@ -185,17 +181,14 @@ def solving_steps(
         )
         shows_blocks = not (is_brief and earlier)  # a changed pixel makes it a whole run after all
         runner = GroupRunner(plan, result, executor, store, view, shows_blocks)
-        findings = yield from runner.steps(group_size(plan, cores, bool(scheduler)))
+        delivery = Delivery(plan, result, runner.findings, inputs)
+        with closing(runner.steps(group_size(plan, cores, bool(scheduler)))) as solving:
+            for progress in solving:
+                yield replace(progress, finished=delivery.start_of_film())
     if last_run is not None:
         last_run.kept = kept
-    _scale_brightness(plan, result, findings)
-    pairs = (zip(plan.members(n), findings[n].entries, strict=True) for n in plan.indices)
-    entries = dict(sorted(chain(*pairs)))
-    if not any("resolution_map" in entry for entry in entries.values()):
-        result = replace(result, resolution_map_nm=None)  # not measured, which NaN would not say
-    correcting = corrected(plan, result, zeros)
-    result = yield from relay(correcting, lambda _: Progress(1.0, "Aligning and flattening"))
-    return replace(result, report=dict(build_report(plan, entries, inputs)))
+    completing = delivery.whole(zeros)
+    return (yield from relay(completing, lambda _: Progress(1.0, "Aligning and flattening")))
 
 
 def _waiting(stage: str, steps: Steps[T]) -> Generator[Progress, None, T]:
@@ -238,22 +231,3 @@ def _empty_result(plan: Plan, zeros: Zeros | None = None) -> Reconstruction:
         settings=replace(settings, region=settings.region and tuple(edges_px(plan.wanted))),  # type: ignore[arg-type]
         report={},
     )
-
-
-def _scale_brightness(plan: Plan, result: Reconstruction, findings: dict[Index, Findings]) -> None:
-    """Divide by one contrast a channel: its error then cannot make a series flicker."""
-    contrasts: dict[int, list[float]] = {}
-    for index, found in findings.items():
-        if found.contrast is not None:
-            contrasts.setdefault(plan.series.channel(index), []).append(found.contrast)
-    medians = {channel: np.median(values) for channel, values in contrasts.items()}
-    for index, found in findings.items():
-        place = plan.place(index)
-        contrast = 1 if found.contrast is None else medians[plan.series.channel(index)]
-        image = result.image[place]  # a copy, if the result is on disk
-        image /= contrast
-        if result.uncertainty is not None:
-            noise = result.uncertainty[place]
-            noise /= contrast
-            result.uncertainty[place] = noise * (2 * image) if plan.is_squared else noise
-        result.image[place] = image**2 if plan.is_squared else image

@@ -19,6 +19,7 @@ from .blind_optics import freedom_of
 from .calibrated_stack import PATCH_NYQUIST_PX, CalibratedStack, calibrate_stack
 from .execution.tasks import Task
 from .fallback import HOPELESS_APERTURE, Fallback, blend_in_fallback, fallback_for
+from .film.set_up import FilmSetUp, half_variances
 from .job import BlockFit, BlockPass, BlockStart, Job, Work, fit_block, tune_half
 from .report.findings import Findings
 from .report.optics import psf_image
@@ -58,6 +59,7 @@ class Run:
 
     def __init__(self, job: Job) -> None:
         self._job, settings = job, job.settings
+        self._set_up = job.film.set_up if job.film else None
         self._blocks = self._lay_out((inf, inf))
         self._zoom = job.model.zoom(settings.upsample)[-len(job.wanted) :]
         options = TuningOptions(
@@ -89,11 +91,30 @@ class Run:
             job.uncertainty[...] = erase((yield from self._uncertainty(solved.passes)), job.wanted)
         findings = Findings.of(job, solved, fits, fallback)
         add_resolution_map(findings.entries[0], job, solved, fits, self._blend)
-        return findings
+        return self._in_film(findings, solved, fallback) if job.film else findings
+
+    def _in_film(self, findings: Findings, work: Work, fallback: Fallback) -> Findings:
+        """With what the film needs of an image, if it was solved as the others are."""
+        job, calibration = self._job, work.source.calibration
+        if fallback.is_withheld or work.passes[-1].estimator is not self._chain[-1][0]:
+            return findings
+        assert work.optics is not None
+        set_up = self._set_up or FilmSetUp(
+            camera=with_camera_of(calibration),
+            optics=work.optics,
+            patch=work.patch,
+            halves=work.halves,
+            tunings={each.estimator.name: each.tuning for each in work.passes},
+            activity=work.activity,
+        )
+        set_up = replace(set_up, optics=work.optics)
+        rows, columns = (np.arange(span.start, span.stop) for span in job.wanted)
+        velocity_px = calibration.correction.movement.travel_px(rows, columns)
+        return replace(findings, set_up=set_up, velocity_px=velocity_px)
 
     def _solve(self) -> Stages[tuple[Work, list[BlockFit]]]:
         """Calibrate, estimate the optics, tune, and fit the blocks."""
-        job, chain = self._job, self._chain
+        job, chain, set_up = self._job, self._chain, self._set_up
         found = yield from self._calibrate(job.model)
         job.widefield[...] = found.widefield
         if job.model.signal.mean_shows_sample and not found.source.calibration.has_speckle:
@@ -102,9 +123,12 @@ class Run:
         optics, steady_px = None, tuple[float, ...]((inf, inf))
         if job.psf is not None and chain[-1][0].uses_speckle:
             freedom = freedom_of(found.source, job.optics.na)
-            tasks = found.optics_tasks(freedom, job.first_optics)
-            stage = self._progress.stage("Learning the optics", tasks, self._progress.learning)
-            optics = found.optics_from((yield stage), freedom)
+            if job.film and set_up and not job.film.checks_optics:
+                optics = replace(set_up.optics, is_shared=True)
+            else:
+                tasks = found.optics_tasks(freedom, set_up.optics if set_up else job.first_optics)
+                stage = self._progress.stage("Learning the optics", tasks, self._progress.learning)
+                optics = found.optics_from((yield stage), freedom)
             if light := optics.periodic_light:
                 # Anew, since changes of the sample and faults of a diffuser are told by speckle.
                 found = yield from self._calibrate(replace(job.model, illumination=light))
@@ -116,10 +140,20 @@ class Run:
         self.work = Work(
             job.wanted, sharpness, found.source, job.widefield, optics, patch, self._blocks
         )
+        self.work = replace(self.work, activity=found.mean_activity)
+        if set_up := (set_up if chain is self._chain else None):
+            task = Task(half_variances, found.source, (set_up.patch,))
+            (variances,) = yield self._progress.stage("Measuring", [task], 0)
+            self.work = replace(self.work, patch=set_up.patch, halves=set_up.halves_with(variances))
 
         fits: list[BlockFit] = []
         for estimator, options in chain:
-            tuning = estimator.preset or (yield from self._tune(estimator, options))
+            if set_up:
+                tuning = set_up.tuning(estimator.name, found.mean_activity)
+            else:
+                tuning = estimator.preset or (yield from self._tune(estimator, options))
+            if job.film and job.film.surroundings is not None:
+                tuning = replace(tuning, evaluations=estimator.film_evaluations)
             how = BlockPass(estimator, tuning, job.settings.upsample, is_warm_start=True)
             if estimator is chain[-1][0]:
                 is_tested = job.model.signal.mean_shows_sample
@@ -144,11 +178,16 @@ class Run:
         model, middle = whole.each_plane or whole, len(frames) // 2
         wanted = job.wanted[-model.frame_dimensions :]
         cost, number = self._progress.calibrating / len(frames), first_number(frames[middle])
-        first = Task(calibrate_stack, frames.pop(middle), (model, job.known, wanted, number))
+        known = self._set_up.camera if self._set_up else job.known
+        surroundings = job.film.surroundings if job.film else None
+        first = Task(
+            calibrate_stack, frames.pop(middle), (model, known, wanted, number, surroundings)
+        )
         (found,) = yield self._progress.stage("Calibrating", [first], cost)
-        if not frames:
-            return found
-        shared = (model, with_camera_of(found), wanted, number)
+        if not frames:  # the report must not call a shared camera given
+            calibration = replace(found.source.calibration, known=job.known)
+            return replace(found, source=replace(found.source, calibration=calibration))
+        shared = (model, with_camera_of(found.source.calibration), wanted, number)
         tasks = [Task(calibrate_stack, each, shared) for each in frames]
         others = yield self._progress.stage("Calibrating", tasks, cost * len(frames))
         return join_planes([*others[:middle], found, *others[middle:]], job.model, job.known)
@@ -261,6 +300,8 @@ class _Progress:
         self._area *= 2 if len(blocks) == 1 else 1  # one block leaves a core idle
         self.calibrating = 0.3 * prod(job.frame_shape[-2:])
         self.learning = 25.0 * self._patch * (job.psf is not None)
+        if job.film and job.film.set_up:
+            self._patch, self.learning = 0, self.learning * job.film.checks_optics
         self._repeats = repeats = 1 if job.uncertainty is None else 3
         solving = sum(self.tuning(each) + repeats * self.fitting(each) for each in estimators)
         self._total, self._spent = self.calibrating + self.learning + solving, 0.0

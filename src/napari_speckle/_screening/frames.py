@@ -173,6 +173,17 @@ class FrameView:
     def dtype(self) -> np.dtype:
         return np.dtype(self.data.dtype)
 
+    def plane(self, number: int, box: tuple[slice, ...]) -> np.ndarray:
+        """A (y, x) box of one frame, or of a volume's middle plane."""
+        depth = [slice(planes // 2, planes // 2 + 1) for planes in self.shape[1:-2]]
+        image = self[(slice(number, number + 1), *depth, *box)]
+        return image.reshape(image.shape[-2:])
+
+    def at_frames(self, numbers: range) -> "FrameView":
+        """The same stack, with another run of the file's frames."""
+        fixed = (numbers.start if n == self.kept[0] else at for n, at in enumerate(self.fixed))
+        return FrameView(self.data, tuple(fixed), self.kept, len(numbers))
+
     def __getitem__(self, key: slice | tuple[slice, ...]) -> np.ndarray:
         frames, *region = key if isinstance(key, tuple) else (key,)
         region += [slice(None)] * (len(self.kept) - 1 - len(region))

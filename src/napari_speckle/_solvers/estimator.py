@@ -139,6 +139,7 @@ class Estimator(ABC):
     preset: ClassVar[Tuning | None] = None  # in place of `tune`
     # The time for each pixel of the tuning patch and of the field, for the progress bar.
     costs = (0.0, 1.0)
+    film_evaluations = 0  # as `Tuning.evaluations`, for a window that will be joined with others
 
     def is_default_for(self, model: ImagingModel) -> bool:
         """Whether it is the method to use when none is named."""

@@ -27,7 +27,7 @@ from .._optics.model import Grid, ImagingModel
 from .._optics.optics import Optics, modality_of
 from .._pipeline.blind_optics import periodic_light_in
 from .._pipeline.calibrated_stack import calibrate_stack
-from .._pipeline.quick_look import reads_regions
+from .._pipeline.quick_look import most_active_box, reads_regions
 from .._pipeline.request.doubts import setting_doubts
 from .._pipeline.request.plan import as_stack, optics_by_channel, wanted_region
 from .._pipeline.request.references import build_model, known_calibration, why_planes_stay_apart
@@ -35,7 +35,6 @@ from .._pipeline.request.series import split_series
 from .._pipeline.request.settings import Settings
 from .._pipeline.source import Source
 from .._screening.frames import FrameView, check_frames, evenly_spaced, first_number, map_within
-from .._screening.patches import best_patch
 from .._screening.report import describe_spoilage
 
 CONTRAST_FRAMES = 48
@@ -47,8 +46,6 @@ SIDES_PX = (64, 192)
 MOST_FRAMES = 1000
 # Where frames can only be decoded whole, this many pixels take a few seconds.
 MOST_DECODED_PIXELS = 200_000_000
-SAMPLED_FRAMES = 5
-SAMPLED_SIDE_PX = 512
 
 
 @dataclass(frozen=True)
@@ -177,32 +174,13 @@ def read_check_crop(frames: FrameView, wanted: Region, share: float) -> Steps[Ch
     if not reads_regions(frames):
         affordable = round(share * MOST_DECODED_PIXELS / prod(frames.shape[-2:]))
         count = min(count, max(FEWEST_FRAMES, affordable))
-    depth = [slice(planes // 2, planes // 2 + 1) for planes in frames.shape[1:-2]]
-
-    def read(number: int, box: Region) -> np.ndarray:
-        image = frames[(slice(number, number + 1), *depth, *box)]
-        return image.reshape(image.shape[-2:])
-
     side = int(np.clip(isqrt(round(share * MOST_VALUES / count)), *SIDES_PX))
-    box = wanted
-    if max(sizes(wanted)) > side:
-        step = 1 + max(sizes(wanted)) // SAMPLED_SIDE_PX
-        numbers = evenly_spaced(count, SAMPLED_FRAMES)
-        sampled = np.array([read(number, wanted)[::step, ::step] for number in numbers])
-        sides = [min(side, size) for size in sizes(wanted)]
-        box = best_patch(_activity(sampled), sides, wanted, frames.shape[-2:], step)
+    box = most_active_box(frames, count, wanted, side)
     values = np.empty((count, *sizes(box)), frames.dtype)
     for number in range(count):
-        values[number] = read(number, box)
+        values[number] = frames.plane(number, box)
         yield (number + 1) / count
     return CheckCrop(values, box, frames.shape[0])
-
-
-def _activity(sampled: np.ndarray) -> np.ndarray:
-    with np.errstate(invalid="ignore", over="ignore"):
-        changes = np.abs(np.diff(sampled.astype(np.result_type(sampled, np.float32)), axis=0))
-    # A spoilt frame or a cosmic ray is in two of the four differences, so the lesser half counts.
-    return np.quantile(np.nan_to_num(changes, posinf=0), 0.4, axis=0, method="lower")
 
 
 @dataclass(frozen=True)

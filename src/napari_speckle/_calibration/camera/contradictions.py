@@ -5,7 +5,6 @@ with a warning: filtered or rescaled frames do not follow their camera's data sh
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
@@ -13,11 +12,11 @@ from scipy import ndimage
 from ..._base import CodedWarning, SpeckleError
 from ..._base.declaration import declarations
 from ..._base.regions import Region, whole
-from ..._screening.frames import Frames, evenly_spaced, map_within
+from ..._screening.frames import Frames, evenly_spaced
 from ..._screening.patches import best_patch
 from ..correction import Sensor
 from ..first_pass import Excerpt
-from ..known import MAY_BE_MAPS, KnownCalibration, check_map_shapes
+from ..known import MAY_BE_MAPS, KnownCalibration, check_map_shapes, within_box
 from .noise import fit_noise, measure_patches
 
 CAMERA_VALUES = (*MAY_BE_MAPS, "saturation")
@@ -72,7 +71,7 @@ def camera_warnings(
         spread = np.nan_to_num(overview.std(axis=0))
         box = best_patch(spread, sides, field, frames.shape[-2:], step)
         patch = _sound_frames(frames, NOISE_FRAMES, box)
-        texts += _noise(patch, _within(known, box), counts_photons, cutoff_per_px)
+        texts += _noise(patch, within_box(known, box), counts_photons, cutoff_per_px)
     return [CodedWarning("doubtful-calibration", text) for text in texts]
 
 
@@ -89,10 +88,6 @@ def _sound_frames(frames: Frames, most: int, box: Region, step: int = 1) -> np.n
     # Filling of any kind makes runs of equal values, which noise does not.
     even = np.mean(~(np.abs(np.diff(some)) > 0), axis=(1, 2))
     return some[(even < 1) & (even <= np.quantile(even, 0.25) + 0.1)]
-
-
-def _within(known: KnownCalibration, box: Region) -> KnownCalibration:
-    return replace(known, **{x: map_within(getattr(known, x), box) for x in MAY_BE_MAPS})  # type: ignore[arg-type]
 
 
 def _stated(known: KnownCalibration, name: str) -> str:

@@ -125,13 +125,33 @@ class Deformation:
 
 
 @dataclass(frozen=True, eq=False)
+class Flow:
+    """A deformation in which each structure keeps a velocity of its own, as in a living cell."""
+
+    times: np.ndarray  # of the frames, from −½ to ½
+    velocity_px: np.ndarray  # (y or x, row, column): the displacement from first frame to last
+    range_px: float  # its root mean square over the structures
+
+    @cached_property
+    def most_px(self) -> float:
+        """No displacement is greater."""
+        return float(np.abs(self.velocity_px).max()) / 2
+
+    def at(self, frame: int, axis: int, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """As `Deformation.at`, from the nearest pixels."""
+        field = self.velocity_px[axis].take(np.rint(rows).astype(np.intp), 0, mode="clip")
+        field = field.take(np.rint(columns).astype(np.intp), 1, mode="clip")
+        return np.float32(self.times[frame]) * field
+
+
+@dataclass(frozen=True, eq=False)
 class Movement:
     """Each frame's (y, x) displacement in pixels: a smooth drift, jitter, and a deformation."""
 
     drift_px: np.ndarray
     jitter_px: np.ndarray
     shifter: Shifter
-    deformation: Deformation | None = None
+    deformation: Deformation | Flow | None = None
 
     @classmethod
     def still(cls, count: int, shifter: Shifter) -> "Movement":
@@ -172,6 +192,15 @@ class Movement:
         """Along axis 0 (y) or 1 (x), in a shape that broadcasts to the grid of pixels."""
         bend = self.deformation.at(frame, axis, rows, columns) if self.deformation else 0.0
         return float(self.path_px[frame, axis]) + np.atleast_2d(bend)
+
+    def travel_px(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """How far each pixel moves from the first frame to the last but for jitter, (2, y, x)."""
+        travel = np.zeros((2, len(rows), len(columns)), np.float32)
+        for axis, along in enumerate(travel):
+            along += self.drift_px[-1, axis] - self.drift_px[0, axis]
+            if bend := self.deformation:
+                along += bend.at(-1, axis, rows, columns) - bend.at(0, axis, rows, columns)
+        return travel
 
     def undo(self, frame: int, padded: np.ndarray, area: Region, margin: int) -> np.ndarray:
         """A frame's `area` as if nothing had moved. `padded` has `margin` more on each side."""

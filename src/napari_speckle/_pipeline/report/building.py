@@ -53,6 +53,7 @@ def methods_paragraph(plan: Plan, images: list[ImageReport]) -> str:
     if timing := plan.series.timing:
         span = f", and each took {timing.duration_s:.4g} s to record" if timing.duration_s else ""
         sentences.append(f"The images were {timing.step_s:.4g} s apart{span}.")
+    sentences += _film_sentences(plan, images)
     sentences += _fitted_optics_sentences(images)
     if weights := [image["regularisation"] for image in images if "regularisation" in image]:
         held_out = _halves(images) if _is_periodic(images) else "held-out frames"
@@ -69,6 +70,25 @@ def methods_paragraph(plan: Plan, images: list[ImageReport]) -> str:
     sentences.append(_brightness_sentence(plan, images))
     sentences += methods_sentences([image["screening"] for image in images])
     return " ".join(sentences + _resolution_sentences(images) + _local_sentences(images))
+
+
+def _film_sentences(plan: Plan, images: list[ImageReport]) -> list[str]:
+    reason, period = plan.film.reason, plan.film.period_frames
+    sentences = [f"That number of frames was chosen because {reason}."] * bool(reason)
+    if joined := [image for image in images if "joined_frames" in image]:
+        seconds = [image["joined_duration_s"] for image in joined if "joined_duration_s" in image]
+        sentences.append(
+            "Movement within each window of frames was undone by optical flow. Each image was then "
+            "averaged with its motion-compensated neighbours wherever they differed by no more "
+            f"than chance, and so drew on {_span([x['joined_frames'] for x in joined], 'd')} frames"
+            + (f" ({_span(seconds, '.3g')} s)" if seconds else "")
+            + ", as the median over its light. Successive images are therefore not independent."
+        )
+    if period:
+        sentences.append(f"The same {period} illumination patterns were replayed throughout.")
+    if any("bleaching_share" in image for image in images):
+        sentences.append("Bleaching was undone by a smooth fit to the wide field's mean over time.")
+    return sentences
 
 
 def _is_periodic(images: list[ImageReport]) -> bool:
@@ -264,6 +284,10 @@ def build_report(
             image["time_s"] = timing.first_s + image["index"]["T"] * timing.step_s
             if timing.duration_s:
                 image["duration_s"] = timing.duration_s
+            if timing.duration_s and "joined_frames" in image:
+                windows = image["joined_frames"] / image["frames"]
+                apart_s = plan.series.lag * timing.step_s
+                image["joined_duration_s"] = timing.duration_s + (windows - 1) * apart_s
     report: Report = {
         "software": SOFTWARE,
         "quantity": "sample squared" if plan.is_squared else "sample",
@@ -275,6 +299,13 @@ def build_report(
         "build": BUILD,
     }
     warnings = [*plan.stack.warnings, *plan.series.warnings, *_channel_warnings(plan)]
+    if plan.series.starts or plan.joins_windows:
+        report["film"] = {
+            "window_frames": plan.series.first.frame_count,
+            "window_reason": plan.film.reason,
+            "joined": any("joined_frames" in image for image in images),
+            "pattern_period_frames": plan.film.period_frames,
+        }
     if plan.corrections:
         report |= plan.corrections.report
         warnings += plan.corrections.warnings

@@ -16,6 +16,7 @@ from ..._screening.report import describe_spoilage
 from ..blind_optics import EstimatedOptics
 from ..calibrated_stack import ACTIVITY_FRAMES
 from ..fallback import Fallback
+from ..film.set_up import FilmSetUp
 from ..job import BlockFit, Job, Work
 from .optics import add_optics
 from .resolution import add_resolution
@@ -34,6 +35,9 @@ class Findings:
     contrast: float | None
     entries: list[ImageReport]  # one for each plane of a z-stack, and else one
     optics: EstimatedOptics | None
+    # In a film: what the next images may take over, and the structures' velocity as in `Flow`.
+    set_up: FilmSetUp | None = None
+    velocity_px: np.ndarray | None = None
 
     @classmethod
     def of(cls, job: Job, work: Work, fits: list[BlockFit], fallback: Fallback) -> "Findings":

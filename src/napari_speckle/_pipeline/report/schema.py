@@ -84,6 +84,10 @@ class ImageReport(TypedDict, total=False):
     duration_s: float
     method: Required[str]
     frames: int
+    joined_frames: int  # in a film: with those of the neighbours, as the median over the light
+    joined_frames_range: list[int]
+    joined_duration_s: float
+    bleaching_share: float  # of the first image's light that was left; it has been divided by
     diffraction_limit_nm: Required[float]
     resolution_nm: Required[float | None]
     super_resolved: Required[bool]
@@ -111,12 +115,22 @@ class ImageReport(TypedDict, total=False):
     continued_from: EarlierRun
 
 
+class FilmReport(TypedDict):
+    """`window_reason` is None unless the window was chosen from the frames."""
+
+    window_frames: int
+    window_reason: str | None
+    joined: bool
+    pattern_period_frames: int | None
+
+
 class Report(CorrectionsReport, total=False):
     """`warning_codes` has the code of each of the `warnings`, in the same order."""
 
     software: str
     quantity: Literal["sample", "sample squared"]
     brightness_unit: str
+    film: FilmReport
     warnings: list[str]
     warning_codes: list[WarningCode]
     methods_paragraph: str

@@ -1,7 +1,7 @@
 """Checking a request, and filling in what it leaves open, before any long work starts."""
 
 import os
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import prod
 from typing import Any
@@ -25,7 +25,7 @@ from ..field.corrections import FieldCorrections
 from ..notebook.labelled import is_labelled, labelled_stack
 from .doubts import setting_doubts
 from .references import build_model, known_calibration, overrides, why_planes_stay_apart
-from .series import Index, Series, split_series
+from .series import FilmFacts, Index, Series, split_series
 from .settings import Settings
 
 # Working memory of a block, and of the frames' calibration, for each point of its grid.
@@ -55,6 +55,7 @@ class Plan:
     wanted: Region
     held_images: int | None = None  # in memory at a time, if the rest of the result is on disk
     corrections: FieldCorrections | None = None  # which may have made `wanted` wider
+    film: FilmFacts = field(default_factory=FilmFacts)
 
     @cached_property
     def indices(self) -> list[Index]:
@@ -109,6 +110,13 @@ class Plan:
         return self.checks_fit and all(model.is_speckled_plane for model in self.models)
 
     @property
+    def joins_windows(self) -> bool:
+        """Whether the series is solved as a film. Time points of many frames stay apart."""
+        series = self.series
+        is_film = series.time_axis is not None and bool(series.starts or series.reach)
+        return self.settings.join_windows and is_film and self.maps_resolution
+
+    @property
     def psf_shape(self) -> tuple[int, int]:
         """That of the result's picture of the PSF."""
         widest_px = max(model.nyquist_px[-1] for model in self.models)
@@ -146,6 +154,10 @@ class Plan:
         held = planes * self.held_images if self.held_images else prod(self.series.shape)
         # For a map of the resolution, each block's variance waits for its last fit.
         images = held * (2 + self.settings.uncertainty) + 6 + 4 * self.maps_resolution
+        if self.joins_windows:  # the windows that wait for their neighbours
+            series = self.series
+            waiting = min(series.shape[series.time_axis or 0], 2 * series.reach * series.lag + 2)
+            images += 2 * waiting * series.channel_count
         return 4.0 * prod(self.image_shape) * images
 
     @property

@@ -1,19 +1,30 @@
 """Cutting a file's axes into stacks of frames, each of which gives one image."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
-from math import inf
+from math import ceil, inf
 from typing import NamedTuple
 
 from ..._base import CodedWarning, SpeckleError
 from ..._io import AmbiguousAxis, Stack, choose_frame_axis
 from ..._io.axes import describe
-from ..._screening.frames import FrameView, frame_range
+from ..._screening.frames import FrameView, first_number, frame_range
 from ..._simulation.acquisition import recorded_frame_axis
 from .settings import Settings
 
 # A stack's place along each axis of a series.
 Index = tuple[int, ...]
+
+
+# An image draws on at most so many windows on either side, and on no more frames than the second.
+MOST_NEIGHBOURS, MOST_NEIGHBOUR_FRAMES = 3, 150
+
+
+class FilmFacts(NamedTuple):
+    """What the start of a film showed."""
+
+    period_frames: int | None = None  # after which the patterns are replayed
+    reason: str | None = None  # for the window, if that was chosen
 
 
 class Timing(NamedTuple):
@@ -34,6 +45,9 @@ class Series:
     stacks: dict[Index, FrameView]
     warnings: tuple[CodedWarning, ...]
     timing: Timing | None = None  # if there is an axis T, and its step is known
+    time_axis: int | None = None  # of `axes`: that of the windows, or else of the time points
+    starts: range | None = None  # the first frame of each window, if there are several
+    chosen: range = range(0)  # the frames that are not left out
 
     @property
     def first(self) -> FrameView:
@@ -53,6 +67,55 @@ class Series:
         """The first time point and position, at the middle plane: the likeliest to be in focus."""
         sizes = zip(self.axes, self.shape, strict=True)
         return self.stacks[tuple({"C": channel, "Z": n // 2}.get(axis, 0) for axis, n in sizes)]
+
+    def at_time(self, index: Index, time: int) -> Index:
+        """The stack of the same film at another place along the `time_axis`."""
+        return tuple(time if axis == self.time_axis else at for axis, at in enumerate(index))
+
+    def recording(self, channel: int) -> list[FrameView]:
+        """All the frames of a channel's typical film in their order, as one or more stacks."""
+        typical = self.typical(channel)
+        if self.starts or self.time_axis is None:
+            return [typical.at_frames(self.chosen)]
+        index = next(index for index, frames in self.stacks.items() if frames is typical)
+        return [self.stacks[self.at_time(index, t)] for t in range(self.shape[self.time_axis])]
+
+    @property
+    def reach(self) -> int:
+        """On how many neighbours on either side an image of a film may draw."""
+        return min(MOST_NEIGHBOURS, MOST_NEIGHBOUR_FRAMES // self.first.frame_count)
+
+    @property
+    def lag(self) -> int:
+        """How many images away the nearest is that shares no frame with one."""
+        return ceil(self.first.frame_count / self.starts.step) if self.starts else 1
+
+    @property
+    def pace(self) -> float:
+        """The time to that image, over that from a window's first frame to its last, or else 0."""
+        return self.lag * self.starts.step / (self.first.frame_count - 1) if self.starts else 0.0
+
+    def neighbours(self, index: Index) -> list[list[Index]]:
+        """The earlier and the later images that one may draw on, each with the nearest first."""
+        assert self.time_axis is not None
+        now, times = index[self.time_axis], range(self.shape[self.time_axis])
+        lags = range(self.lag, self.lag * self.reach + 1, self.lag)
+        sides = ([now + sign * lag for lag in lags] for sign in (-1, 1))
+        return [[self.at_time(index, time) for time in side if time in times] for side in sides]
+
+    def surroundings(self, index: Index) -> dict[float, FrameView]:
+        """As many frames as a window has, before and after it, as `find_flow` takes them."""
+        frames = self.stacks[index]
+        own, length = first_number(frames), frames.frame_count
+        spans = (
+            range(max(start, self.chosen.start), min(start + length, self.chosen.stop))
+            for start in (own - length, own + length)
+        )
+        return {
+            ((span[0] + span[-1]) / 2 - own) / (length - 1) - 0.5: frames.at_frames(span)
+            for span in spans
+            if len(span) >= length / 4
+        }
 
     def first_of_channel(self, index: Index) -> Index:
         """The first stack of the same channel."""
@@ -113,7 +176,10 @@ def split_series(stack: Stack, settings: Settings) -> Series:
         if looped[letters.index("T")] == frame_axis:
             middle = starts.start + (length - 1) / 2
             timing = Timing(middle * step_s, starts.step * step_s, length * step_s)
-    return Series(letters, counts, axes[frame_axis], stacks, warnings, timing)
+    series = Series(letters, counts, axes[frame_axis], stacks, warnings, timing, chosen=chosen)
+    if frame_axis in looped and not settings.frames_per_plane:
+        return replace(series, time_axis=looped.index(frame_axis), starts=starts)
+    return replace(series, time_axis=letters.index("T") if "T" in letters else None)
 
 
 def evident_frame_axis(stack: Stack) -> str | None:

@@ -141,12 +141,20 @@ class Settings:
         bounds=(0, inf),
         empty="the last",
     )
+    film: bool = setting(
+        bool,
+        "Make a film",
+        "Cuts a long recording into a film. Unless a window is given, it is chosen from the light "
+        "and the movement, and the report says why.",
+        False,
+        group=SERIES,
+    )
     window_frames: int | None = _series_count(
         "Window",
-        "Cuts a long recording into a film: one image is made from this many frames.",
+        "Cuts a long recording into a film, with one image for this many frames.",
         unit="frames",
         bounds=(2, inf),
-        empty="all frames",
+        empty="all frames, or auto",
     )
     window_step: int | None = _series_count(
         "Step",
@@ -154,6 +162,22 @@ class Settings:
         unit="frames",
         bounds=(1, inf),
         empty="one window",
+    )
+    join_windows: bool = setting(
+        bool,
+        "Solve a film as one",
+        "Movement is followed, and each image draws on its neighbours in time wherever the sample "
+        "stays the same. Without it, each is solved alone: noisier and slower, but independent.",
+        True,
+        group=SERIES,
+    )
+    correct_bleaching: bool = setting(
+        bool,
+        "Undo a film's bleaching",
+        "Scales each image to the light of the first, by a smooth curve. A true change of the "
+        "whole field's brightness is lost too. Without it, brightness is as recorded.",
+        False,
+        group=SERIES,
     )
     time_step_s: float | None = setting(
         float,
@@ -300,10 +324,10 @@ class Settings:
                 "Refining a PSF needs the image of a bead (`psf`), and the fit of the objective "
                 "left on (`correct_na`). Without a bead, the PSF is fitted anyway."
             )
-        if self.frames_per_plane and (self.window_frames or self.volumes):
+        if self.frames_per_plane and (self.film or self.window_frames or self.volumes):
             raise SpeckleError(
                 "A flat z-stack has no windows, and its planes share no speckle. "
-                "Leave out the frames a plane, or else `window_frames` and `volumes`."
+                "Leave out the frames a plane, or else `film`, `window_frames` and `volumes`."
             )
         if self.volumes and self.hologram_planes:
             raise SpeckleError(

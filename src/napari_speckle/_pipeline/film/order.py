@@ -1,0 +1,41 @@
+"""The order in which a film's images are solved, and what each takes over from an earlier one."""
+
+from collections.abc import Iterator, Mapping
+from itertools import groupby
+
+from ..job import FilmPart
+from ..report.findings import Findings
+from ..request.plan import Plan
+from ..request.series import Index
+
+# The focus may drift, so the optics are tested again after this many windows.
+CHECKED_EVERY_WINDOWS = 10
+
+
+def waves(plan: Plan) -> Iterator[list[Index]]:
+    """Lists of images, each of which needs only those of the lists before it.
+
+    A list ends with an image that checks the optics, for the next list to take over. Positions go
+    one after another, so that few images wait for their neighbours.
+    """
+    series, axis = plan.series, plan.series.time_axis
+    assert axis is not None
+    period = CHECKED_EVERY_WINDOWS * series.lag
+
+    def wave(index: Index) -> tuple[Index, int]:
+        pairs = zip(series.axes, series.at_time(index, 0), strict=True)
+        return tuple(at for letter, at in pairs if letter != "C"), -(-index[axis] // period)
+
+    for _, indices in groupby(sorted(plan.indices, key=lambda x: (wave(x), x[axis])), wave):
+        yield list(indices)
+
+
+def film_part(plan: Plan, index: Index, solved: Mapping[Index, Findings]) -> FilmPart:
+    """An image takes its set-up from the last one before it that checked the optics."""
+    series, axis = plan.series, plan.series.time_axis
+    assert axis is not None
+    period = CHECKED_EVERY_WINDOWS * series.lag
+    earlier = (solved[series.at_time(index, time)] for time in range(0, index[axis], period)[::-1])
+    set_up = next(filter(None, (each.set_up for each in earlier)), None)
+    surroundings = series.surroundings(index) if series.reach else None
+    return FilmPart(set_up, index[axis] % period == 0, surroundings)

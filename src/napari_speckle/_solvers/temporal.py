@@ -1,0 +1,115 @@
+"""Joining an image of a film with its neighbours: a motion-compensated, robust mean over time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base import Steps, part_of
+from .._base.filters import blurred
+from .._calibration.motion.flow import displaced, refine_flow, structure_of
+
+# Steps of the flow to each neighbour, which start from the course so far.
+BLURS_NYQUIST_PX = (0.5, 0.3)
+# Two images are compared after a blur by the first, within the second.
+DETAIL_SIGMA_NYQUIST_PX, TEST_SIGMA_NYQUIST_PX = 0.3, 1.5
+# A neighbour has half weight where the two differ by this many times the variance of chance.
+SAME = 1.2
+# What the camera's noise in a Nyquist pixel does to an image, over what it does to a mean frame.
+NOISE_GAIN = 4.0
+
+
+@dataclass(frozen=True, eq=False)
+class WindowImage:
+    """What one window shows by itself. Arrays are (y, x), on the result's grid."""
+
+    image: np.ndarray
+    light: np.ndarray  # the wide field
+    is_sound: np.ndarray  # the model fits there
+    speckle_variance: float  # the mean light's, as a share of its square: contrast²/frames
+    noise_variance: np.ndarray  # the camera's, in a Nyquist pixel of the mean frame
+
+
+class Joined(NamedTuple):
+    """An image, and at each of its pixels two sums over the weights w of the windows in it."""
+
+    image: np.ndarray
+    windows: np.ndarray  # Σw, in which its own window counts 1
+    noise_share: np.ndarray  # √(Σw²)/Σw: what is left of one window's independent noise
+
+
+def join_windows(
+    own: WindowImage,
+    sides: Sequence[Sequence[WindowImage]],
+    velocity_px: np.ndarray,
+    nyquist_px: float,
+) -> Steps[Joined]:
+    r"""Average `own` with its neighbours wherever they show the same sample, moved.
+
+    `sides` has the earlier and the later windows, each with the nearest first. They share no
+    frame with it. `velocity_px`, (2, y, x), is a first guess of the step to the next one.
+
+    Notes
+    -----
+    A neighbour q is moved onto the image p and scaled for bleaching. Each is a prediction for the
+    other from frames that the other never saw, so where the sample is the same, they differ by
+    chance alone. With the sum ⟨·⟩ over a Gaussian window, and the variances of `WindowImage`:
+
+        z = ⟨(p − q)²⟩/⟨2·speckle·(p² + q²) + NOISE_GAIN·noise⟩        w = 1/(1 + (z/SAME)⁴)
+
+    No window has more weight than a nearer one, so nothing is taken from across a change.
+    """
+    image, count = own.image, max(sum(map(len, sides)), 1)
+    total, windows, squares = image.copy(), np.ones_like(image), np.ones_like(image)
+    reference, done = structure_of(image, nyquist_px), 0
+    for sign, side in zip((-1, 1), sides, strict=True):
+        weight, reached = own.is_sound.astype(image.dtype), np.zeros_like(velocity_px)
+        step = sign * velocity_px
+        for other in side:
+            light = other.image * np.float32(_brightness_ratio(own, other))
+            guess, root = reached + step, np.sqrt(light.clip(0))
+            pair = {0.0: reference, 1.0: structure_of(displaced(root, guess) ** 2, nyquist_px)}
+            refining = refine_flow(pair, np.zeros_like(guess), nyquist_px, BLURS_NYQUIST_PX)
+            step = step + (yield from part_of(refining, done / count, done / count))
+            reached, done = reached + step, done + 1
+            # The root, since the image itself would ring around a bright point.
+            moved = displaced(root, reached) ** 2
+            likeness = _likeness(own, other, moved, nyquist_px) * _is_seen(other.is_sound, reached)
+            weight = np.minimum(weight, likeness)
+            total += weight * moved
+            windows += weight
+            squares += weight**2
+    return Joined(total / windows, windows, np.sqrt(squares) / windows)
+
+
+def _brightness_ratio(own: WindowImage, other: WindowImage) -> float:
+    """The median over the light, which a few dots that come or go do not change."""
+    stride = 1 + own.light.size // 100_000
+    mine, theirs = (each.light.ravel()[::stride].astype(float) for each in (own, other))
+    is_lit = (mine > 0) & (theirs > 0)
+    if not is_lit.any():
+        return 1.0
+    mine, theirs = mine[is_lit], theirs[is_lit]
+    weights = np.minimum(mine / mine.sum(), theirs / theirs.sum())
+    return float(np.quantile(mine / theirs, 0.5, weights=weights, method="inverted_cdf"))
+
+
+def _likeness(
+    own: WindowImage, other: WindowImage, moved: np.ndarray, nyquist_px: float
+) -> np.ndarray:
+    mine, theirs = blurred(np.stack([own.image, moved]), DETAIL_SIGMA_NYQUIST_PX * nyquist_px)
+    chance = 2 * (own.speckle_variance * mine**2 + other.speckle_variance * theirs**2)
+    chance += NOISE_GAIN * (own.noise_variance + other.noise_variance)
+    change, chance = blurred(
+        np.stack([(mine - theirs) ** 2, chance]), TEST_SIGMA_NYQUIST_PX * nyquist_px
+    )
+    ratio = np.minimum(change / (SAME * chance + 1e-30), 100)
+    return 1 / (1 + np.square(np.square(ratio)))
+
+
+def _is_seen(is_sound: np.ndarray, displacement_px: np.ndarray) -> np.ndarray:
+    """Whether each displaced pixel lies on a sound one, within the field."""
+    places = np.rint(np.indices(is_sound.shape) + displacement_px).astype(np.intp) + 1
+    padded = np.pad(is_sound, 1)
+    return padded.take(np.ravel_multi_index(tuple(places), padded.shape, mode="clip"))
