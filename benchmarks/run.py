@@ -56,7 +56,8 @@ def write_stack(folder, side, frames):
     return path, np.tile(unit(frames).truth, repeats)
 
 
-def measure(label, path, truth, *options):
+def timed(path, *options):
+    """The command's seconds, the peak bytes of all its processes, and its result's file."""
     result = path.with_name("result.ome.tif")
     words = [sys.executable, "-c", COMMAND, "reconstruct", path, "-o", result, "--overwrite"]
     start, peak = time.perf_counter(), 0
@@ -70,7 +71,12 @@ def measure(label, path, truth, *options):
         time.sleep(0.05)
     seconds = time.perf_counter() - start
     if process.returncode:
-        sys.exit(f"{label} failed with status {process.returncode}")
+        sys.exit(f"{options} failed with status {process.returncode}")
+    return seconds, peak, result
+
+
+def measure(label, path, truth, *options):
+    seconds, peak, result = timed(path, *options)
     image = tifffile.imread(result)
     whole, beyond = (
         band_correlation(image, truth, *band, **SAMPLING) for band in ((0, 2), (1, 1.5))

@@ -81,7 +81,7 @@ def test_a_resumed_series_equals_an_uninterrupted_one(stack, started, own_cache,
     time.sleep(0.05)
     started.clear()
     resumed = finish(steps_of(stack, settings, workers=2))
-    assert started == {"fit_block": total["fit_block"] - each - 1}
+    assert started == {"fit_block": total["fit_block"] - each - 1, "join_image": 2}
     for name in ("image", "widefield", "psf", "misfit", "resolution_map_nm"):
         np.testing.assert_array_equal(getattr(resumed, name), getattr(whole, name))
     assert resumed.report == whole.report

@@ -100,7 +100,7 @@ class Run:
             return findings
         assert work.optics is not None
         set_up = self._set_up or FilmSetUp(
-            camera=with_camera_of(calibration),
+            offset=calibration.offset,
             optics=work.optics,
             patch=work.patch,
             halves=work.halves,
@@ -178,16 +178,16 @@ class Run:
         model, middle = whole.each_plane or whole, len(frames) // 2
         wanted = job.wanted[-model.frame_dimensions :]
         cost, number = self._progress.calibrating / len(frames), first_number(frames[middle])
-        known = self._set_up.camera if self._set_up else job.known
+        known = self._set_up.camera(job.known) if self._set_up else job.known
         surroundings = job.film.surroundings if job.film else None
         first = Task(
             calibrate_stack, frames.pop(middle), (model, known, wanted, number, surroundings)
         )
         (found,) = yield self._progress.stage("Calibrating", [first], cost)
-        if not frames:  # the report must not call a shared camera given
+        if not frames:  # the report must not call a shared offset given
             calibration = replace(found.source.calibration, known=job.known)
             return replace(found, source=replace(found.source, calibration=calibration))
-        shared = (model, with_camera_of(found.source.calibration), wanted, number)
+        shared = (model, with_camera_of(found), wanted, number)
         tasks = [Task(calibrate_stack, each, shared) for each in frames]
         others = yield self._progress.stage("Calibrating", tasks, cost * len(frames))
         return join_planes([*others[:middle], found, *others[middle:]], job.model, job.known)

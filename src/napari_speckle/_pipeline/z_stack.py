@@ -9,7 +9,7 @@ from numpy.polynomial import Polynomial
 
 from .._base import Steps, part_of
 from .._base.regions import Region, sizes
-from .._calibration import Calibration, KnownCalibration
+from .._calibration import KnownCalibration
 from .._calibration.advice import NO_SPECKLE
 from .._calibration.known import MAY_BE_MAPS
 from .._optics.model import ImagingModel
@@ -89,9 +89,9 @@ class CalibratedZStack(CalibratedStack):
         return EstimatedOptics(fit, everywhere, freedom)
 
 
-def with_camera_of(calibration: Calibration) -> KnownCalibration:
-    """What was given, and the camera that one plane or window showed, for others to share."""
-    known = calibration.known
+def with_camera_of(found: CalibratedStack) -> KnownCalibration:
+    """What was given, and the camera that one plane showed, for the others to share."""
+    calibration, known = found.source.calibration, found.source.calibration.known
     if calibration.gain is None or known.noise_spectrum is not None:
         return known
     missing = [name for name in MAY_BE_MAPS if getattr(known, name) is None]

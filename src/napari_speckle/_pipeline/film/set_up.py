@@ -15,14 +15,18 @@ from ..source import Source
 
 @dataclass(frozen=True, eq=False)
 class FilmSetUp:
-    """The camera, optics and tuning that one image of a film found, for the next to take over."""
+    """The offset, optics and tuning that one image of a film found, for the next to take over."""
 
-    camera: KnownCalibration
+    offset: float  # in counts
     optics: EstimatedOptics
     patch: Region  # where the `halves` were fitted
     halves: list[HalfFit]
     tunings: dict[str, Tuning]  # by the estimator's name
     activity: float  # that image's mean fluctuation, in its source's unit
+
+    def camera(self, known: KnownCalibration) -> KnownCalibration:
+        """What was given, and the offset. Each window's own would be off by a few counts."""
+        return replace(known, offset=self.offset) if known.offset is None else known
 
     def tuning(self, name: str, activity: float) -> Tuning:
         """That of an estimator, for an image whose frames fluctuate so much."""

@@ -23,6 +23,7 @@ from .resolution import add_resolution
 from .schema import ImageReport
 
 # A block has not settled if its last step, or a z-stack's last round, changes it by this share.
+# A film's short window is given fewer steps, and is allowed half of its own error of 1/√frames.
 SETTLED_CHANGE = 0.05
 # Of the light. Less is the dim margins of a sample, which the misfit layer still shows.
 NOTABLE_FAILING_SHARE = 0.01
@@ -68,7 +69,8 @@ class Findings:
             lights = [fit.prior_light for fit in fits if fit.prior_light]
             entry["regularisation"] = tuning.regularisation
             entry["prior"] = estimator.describe_prior(tuning, lights)
-            _add_convergence(entry, fits, estimator.last_step)
+            chance = source.frames.shape[0] ** -0.5 * bool(job.film and tuning.evaluations)
+            _add_convergence(entry, fits, estimator.last_step, max(SETTLED_CHANGE, chance / 2))
             codes = {code_of(w) for each in source.recordings for w in each.calibration.warnings}
             if "altered-values" not in codes and not any(each.is_flawed for each in spoilages):
                 add_resolution(entry, work)
@@ -130,7 +132,7 @@ def _add_model_check(entry: ImageReport, fallback: Fallback) -> None:
         entry["warnings"].append(CodedWarning("model-fails-in-places", text))
 
 
-def _add_convergence(entry: ImageReport, fits: list[BlockFit], last_step: str) -> None:
+def _add_convergence(entry: ImageReport, fits: list[BlockFit], last_step: str, most: float) -> None:
     # Empty blocks wander freely, and nobody sees it: weigh each change by the block's light.
     norms = np.array([np.linalg.norm(fit.image) for fit in fits], float)
     changes = np.array([min(fit.last_change, 1) for fit in fits])
@@ -139,9 +141,9 @@ def _add_convergence(entry: ImageReport, fits: list[BlockFit], last_step: str) -
         "blocks": len(fits),
         "most_evaluations": max(fit.evaluations for fit in fits),
         "last_change_fraction": change,
-        "settled": change <= SETTLED_CHANGE,
+        "settled": change <= most,
     }
-    if change > SETTLED_CHANGE:
+    if change > most:
         text = (
             f"The fit had not settled: its last {last_step} still changed the image by "
             f"{change:.0%}. Check the NA, the wavelengths and the pixel size."
