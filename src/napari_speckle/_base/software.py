@@ -8,7 +8,7 @@ from pathlib import Path
 # 1, which no result states, took the optics to be perfect. 2 fits them to the frames.
 # 3 knows a pool of free dye, in which 2 draws false texture. 4 tests each result against the wide
 # field, and uses fringes and grids of spots as known light.
-METHOD_REVISION = 4
+METHOD_REVISION = 5
 
 
 def _build() -> str:

@@ -1,6 +1,6 @@
 """The one pipeline, which the command line, the widgets and `reconstruct` all step through."""
 
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from functools import partial
