@@ -6,10 +6,10 @@ from itertools import groupby
 from ..job import FilmPart
 from ..report.findings import Findings
 from ..request.plan import Plan
-from ..request.series import Index
+from ..request.series import Index, Series
 
-# The focus may drift, so the optics are tested again after this many windows.
-CHECKED_EVERY_WINDOWS = 10
+# The focus may drift, so the optics are tested again after no more than this many frames.
+CHECKED_EVERY_FRAMES = 360
 
 
 def waves(plan: Plan) -> Iterator[list[Index]]:
@@ -20,7 +20,7 @@ def waves(plan: Plan) -> Iterator[list[Index]]:
     """
     series, axis = plan.series, plan.series.time_axis
     assert axis is not None
-    period = CHECKED_EVERY_WINDOWS * series.lag
+    period = _checking_period(series)
 
     def wave(index: Index) -> tuple[Index, int]:
         pairs = zip(series.axes, series.at_time(index, 0), strict=True)
@@ -34,8 +34,12 @@ def film_part(plan: Plan, index: Index, solved: Mapping[Index, Findings]) -> Fil
     """An image takes its set-up from the last one before it that checked the optics."""
     series, axis = plan.series, plan.series.time_axis
     assert axis is not None
-    period = CHECKED_EVERY_WINDOWS * series.lag
+    period = _checking_period(series)
     earlier = (solved[series.at_time(index, time)] for time in range(0, index[axis], period)[::-1])
     set_up = next(filter(None, (each.set_up for each in earlier)), None)
     surroundings = series.surroundings(index) if series.reach else None
     return FilmPart(set_up, index[axis] % period == 0, surroundings)
+
+
+def _checking_period(series: Series) -> int:
+    return series.lag * max(1, CHECKED_EVERY_FRAMES // series.first.frame_count)
