@@ -15,6 +15,9 @@ contributions:
     - id: napari-speckle.reconstruct
       title: Reconstruct a super-resolved image
       python_name: napari_speckle._plugin.reconstruct.widget:ReconstructWidget
+    - id: napari-speckle.measure
+      title: Measure brightness, widths and overlap in a result
+      python_name: napari_speckle._plugin.measure.widget:MeasureWidget
     - id: napari-speckle.simulate
       title: Simulate speckle frames
       python_name: napari_speckle._plugin.simulate_widget:SimulateWidget
@@ -84,6 +87,8 @@ contributions:
   widgets:
     - command: napari-speckle.reconstruct
       display_name: Reconstruct
+    - command: napari-speckle.measure
+      display_name: Measure
     - command: napari-speckle.simulate
       display_name: Simulate
     - command: napari-speckle.moments

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 from matplotlib import rcParams
+from matplotlib.artist import setp
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Circle, Patch
@@ -151,6 +152,7 @@ def draw_plan(figure: Figure, plan: Prospects) -> None:
         for axis, end in ((axes.xaxis, reach), (axes.yaxis, upward[-1])):
             (place,), labels = size_ticks(NM_PER_UM * end, shares=[0.9])
             axis.set_ticks([-place, 0, place], [*labels, "coarse", *labels])
+        setp(axes.get_yticklabels(), rotation=90, va="center")
 
     ink, limit = rcParams["text.color"], plan.classical
     thin.add_patch(Circle((0, 0), NM_PER_UM * limit.radius, fill=False, color=ink, linewidth=1))

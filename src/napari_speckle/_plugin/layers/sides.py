@@ -119,6 +119,11 @@ def differ_in_prior(first: Any, second: Any) -> bool:
     return {title.lower() for title in _titles(first, second)} == {f"prior {x}" for x in PRIORS}
 
 
+def short_name(result: Any) -> str:
+    """A result's name for a caption or a table, without the word that all results have."""
+    return records.result_name(result).replace(" reconstruction", "")
+
+
 def pixel_nm_of(layer: Any) -> float:
     """A layer's pixel size, as the viewer's scale bar has it."""
     return float(stack_from_layer(layer).pixel_nm or facts_of(layer)["pixel_nm"])
@@ -185,4 +190,4 @@ def _titles(first: Any, second: Any) -> list[str]:
         texts = [changes_text(each, settings) for each in settings]
         if texts[0] != texts[1]:
             return [text[0].upper() + text[1:] for text in texts]
-    return [records.result_name(layer) for layer in (first, second)]
+    return [short_name(layer) for layer in (first, second)]

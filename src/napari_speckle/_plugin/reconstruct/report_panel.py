@@ -28,7 +28,7 @@ from ..forms.form import Fold, fill_column, side_by_side
 from ..layers import records
 from ..layers.records import Role
 from ..layers.results import add_companion
-from ..layers.sides import CommonScale, Side, differ_in_prior, shared_unit, sides_of
+from ..layers.sides import CommonScale, Side, differ_in_prior, shared_unit, short_name, sides_of
 from ..layers.world import image_in_view, put_depth_third
 from ..wording import in_widget_words
 from .compare import Comparison
@@ -263,7 +263,7 @@ class ReportPanel(QWidget):
     def _save(self) -> None:
         result = self._companion()
         # With this ending, a batch does not take it for frames.
-        name = records.result_name(result).replace(" reconstruction", "").replace("_speckle", "")
+        name = short_name(result).replace("_speckle", "")
         kinds = {"OME-TIFF": (".ome.tif", ".tif", ".tiff")}
         name += RESULT_SUFFIX.removesuffix(".ome.tif")
         save_as(self.saved, name, kinds, partial(save_whole, self._viewer, result))

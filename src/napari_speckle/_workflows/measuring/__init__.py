@@ -1,0 +1,1 @@
+"""Measuring a result: brightness, widths, overlap and distances, each with its uncertainty."""
