@@ -87,6 +87,15 @@ def test_importing_the_package_loads_nothing_heavy():
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 
+def test_a_command_and_its_workers_start_without_what_they_seldom_need():
+    slow = {"dask", "napari", "scipy.optimize", "scipy.signal", "scipy.stats"}
+    code = "import sys, napari_speckle._cli.reconstruct_command, napari_speckle._pipeline.rerun"
+    loaded = subprocess.check_output(
+        [sys.executable, "-c", f"{code}; print(*sys.modules)"], text=True
+    )
+    assert "numpy" in loaded and slow & set(loaded.split()) == set()
+
+
 def test_every_public_name_exists_and_is_documented():
     assert all(getattr(napari_speckle, name).__doc__ for name in napari_speckle.__all__)
 
