@@ -30,6 +30,8 @@ from .tile_optics import Tile, TileOptics
 REGULARISATION_SHARE = 0.2
 # With fewer frames it falls in proportion. It would else widen dots, which pass for a coarse grain.
 FULLY_REGULARISED_FRAMES = 100
+# Fainter components add fine detail to an image, but say little of the optics.
+LEAST_SPECKLE_OVER_NOISE = 0.5
 # Enough to amortise Python, and few enough for the processor's cache.
 BATCH_TILES = 16
 
@@ -134,7 +136,9 @@ def prepare_patch(observation: Observation, terms: np.ndarray, first: Patch | No
     sample = variance.unbiased(found.point)
     tiling = staggered_tiling(observation.field, is_plain=True, is_wide=True)
     has_halves = observation.field.model.illumination.is_random
-    divergence = yield from measure_divergence(observation, sample, tiling, has_halves)
+    divergence = yield from measure_divergence(
+        observation, sample, tiling, has_halves, least_over_noise=LEAST_SPECKLE_OVER_NOISE
+    )
     tuned = KLD_WEIGHTS.weight(KLD_WEIGHTS.lowest_power)
     if has_halves and not first:
         own, other = divergence.of_half(1), divergence.of_half(-1)

@@ -205,15 +205,16 @@ def measure_divergence(
     tiling: Tiling | None = None,
     in_halves: bool = False,
     least_share: float = 0.0,
+    least_over_noise: float = LEAST_SPECKLE_OVER_NOISE,
 ) -> Steps[Divergence]:
     """Gather each tile's covariance in one pass. A rough `sample` says which are bright.
 
     `in_halves` asks for the `chance` of each tile too. Components that are weaker than
-    `least_share` of the strongest are left out.
+    `least_share` of the strongest, or than `least_over_noise` times their noise, are left out.
     """
     field, done, total = observation.field, 0, observation.frame_count
     tiling = tiling or staggered_tiling(field)
-    batches = _empty_batches(observation, sample, tiling, in_halves, least_share)
+    batches = _empty_batches(observation, sample, tiling, in_halves, least_share, least_over_noise)
     is_first = observation.halves(total) == 0
     # A mean with these weights is half the difference of the halves' means.
     weights = 0.5 / is_first.mean(), -0.5 / max(1 - is_first.mean(), 1 / total)
@@ -243,7 +244,12 @@ def measure_divergence(
 
 
 def _empty_batches(
-    observation: Observation, sample: np.ndarray, tiling: Tiling, in_halves: bool, least: float
+    observation: Observation,
+    sample: np.ndarray,
+    tiling: Tiling,
+    in_halves: bool,
+    least_share: float,
+    least_over_noise: float,
 ) -> list[TileBatch]:
     """Group the tiles by the components and the window that they need, and model their noise."""
     field = observation.field
@@ -264,8 +270,8 @@ def _empty_batches(
     if correlation is not None:
         strength = strength / (tiling.basis.conj() * (correlation @ tiling.basis)).sum(axis=0).real
     brightest = (power / variances).max(axis=1)
-    useful = np.outer(brightest, np.maximum.accumulate(strength[::-1])) > LEAST_SPECKLE_OVER_NOISE
-    useful &= tiling.strength[::-1] >= least * tiling.strength[0]
+    useful = np.outer(brightest, np.maximum.accumulate(strength[::-1])) > least_over_noise
+    useful &= tiling.strength[::-1] >= least_share * tiling.strength[0]
     counts = np.minimum(-(-useful.sum(axis=1).clip(1) // COUNT_STEP) * COUNT_STEP, len(strength))
 
     haze, batches = haze_covariance(field, tiling), []
