@@ -2,7 +2,7 @@
 
     python benchmarks/measuring.py [SCENE...]
 
-A ratio of 1 is exact, and one below 1 is cautious. It takes about two minutes.
+A ratio of 1 is exact, and one below 1 is cautious. It takes about four minutes.
 """
 
 import sys
@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from napari_speckle import Microscope, Optics, Settings, reconstruct, simulate
+from napari_speckle import Microscope, Optics, Settings, Stack, reconstruct, simulate
 from napari_speckle._base.steps import finish
 from napari_speckle._workflows.measuring.plane import Area, Plane
 from napari_speckle._workflows.measuring.rows import MEDIAN_SPOT, Field, Stain, measure_steps
@@ -52,6 +52,18 @@ def recordings(name, na, emission_nm, pixel_nm, frames, photons, pool):
         yield Plane(result.image, result.pixel_nm, 2, result.report["images"][0])
 
 
+def z_stack_recordings(repeats=5):
+    """The middle plane of a z-stack of spots."""
+    set_up = {"optics": Optics(na=1.4, emission_nm=520), "pixel_nm": 85, "z_step_nm": 180}
+    sample = spots()[:64, :64] * np.exp(-((np.arange(16) - 8.5) ** 2) / 2)[:, None, None]
+    light = {"frames": 100, "photons": 30, "refocus": "replayed"}
+    for seed in range(repeats):
+        made = simulate(sample, microscope=Microscope(), seed=seed, **light, **set_up)
+        stack = Stack(data=made.frames, axes="TZYX")
+        result = reconstruct(stack, Settings(frame_axis="T", **set_up))
+        yield Plane(result.image[4], result.pixel_nm, 2, result.report["images"][4])
+
+
 def regions(image):
     """The whole image, and the squares that are not dark."""
     found = {"whole": Area.of(np.ones(image.shape, bool))}
@@ -89,9 +101,10 @@ def ratios(planes, has_spots):
 
 
 if __name__ == "__main__":
-    for scene in sys.argv[1:] or SCENES:
+    for scene in sys.argv[1:] or [*SCENES, "z-stack of spots"]:
         print(scene)
-        measured = ratios(list(recordings(*SCENES[scene])), SCENES[scene][0] == "spots")
+        planes = recordings(*SCENES[scene]) if scene in SCENES else z_stack_recordings()
+        measured = ratios(list(planes), "spots" in scene)
         for (kind, key), (ratio, count) in measured.items():
             if kind != "all" and key not in ("mean", "y_nm", "length_nm", "background"):
                 print(f"  {kind:12} {key:12} {ratio:.2f} ({count})")

@@ -1,6 +1,8 @@
 """The Measure widget on made-up results: regions of each kind, two stains, a series, refusals."""
 
+import re
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -94,6 +96,24 @@ def test_two_stains_say_how_they_were_aligned(widget, show, run_job, source, not
     red.translate = red.translate + 0.1
     widget.job.run_button.click()
     assert "do not lie on the same pixels" in widget.job.message.text()
+
+
+def test_rings_mark_the_spots_in_their_own_planes(widget, viewer_model, show, run_job):
+    y, x = np.indices((80, 80))
+    planes = [100 * np.exp(-((y - 30.3) ** 2 + (x - at) ** 2) / 5) for at in (20, 50.5)]
+    stack, _ = show("stack", np.float32(planes), "Z")
+    widget.spots.value = widget.series.value = True
+    for _ in range(2):  # the second run replaces the first one's rings
+        run_job(widget)
+    (rings,) = viewer_model.layers[2:]
+    seen = [stack.world_to_data(rings.data_to_world(at)) for at in rings.data]
+    np.testing.assert_allclose(seen, [(0, 30.3, 20), (1, 30.3, 50.5)], atol=0.01)
+
+
+def test_a_result_of_the_first_release_is_measured(widget, viewer_model, run_job):
+    opened(viewer_model, Path(__file__).parents[1] / "released/result_1.ome.tif")
+    run_job(widget)
+    assert re.search(r"Mean: \S+ ± \S+ counts per camera pixel", widget.answer.text())
 
 
 def test_a_film_is_measured_against_its_image_in_view(widget, viewer_model, show, run_job):

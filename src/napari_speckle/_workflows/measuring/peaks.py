@@ -93,7 +93,10 @@ def find_spots(
     sigmas_px = np.multiply(FINDING_SIGMAS, plane.resolution_nm / plane.pixel_nm)
     fine, coarse = (ndimage.gaussian_filter(plane.image, sigma) for sigma in sigmas_px)
     contrast = fine - coarse
-    places = peak_local_max(contrast, threshold_abs=0, exclude_border=False)
+    # A spot between two pixels can make both a maximum.
+    places = peak_local_max(
+        contrast, min_distance=2, threshold_abs=0, exclude_border=False, footprint=np.ones((3, 3))
+    )
     heights, is_inside = contrast[*places.T], where[*places.T]
     is_high = heights >= least_share * heights[is_inside].max(initial=0)
     return places[is_high], is_inside[is_high]

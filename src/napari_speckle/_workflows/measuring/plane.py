@@ -93,13 +93,13 @@ class Plane:
 
     @property
     def knows_noise(self) -> bool:
-        """Whether `sd` holds: for fluorescence under speckle, solved plane by plane."""
+        """Whether `sd` holds: for fluorescence under speckle, recorded plane by plane."""
         entry = self.entry
         is_speckle = entry.get("optics", {}).get("speckle") != "periodic"
-        is_flat = "axial_limit_nm" not in entry and "joined_planes" not in entry
+        is_planar = "axial_limit_nm" not in entry or "joined_planes" in entry
         has_camera = entry["calibration"].get("gain_counts_per_photon")
         is_measured = entry.get("speckle_contrast") and "ring_correlation" in entry
-        return bool(is_measured and has_camera and is_speckle and is_flat)
+        return bool(is_measured and has_camera and is_speckle and is_planar)
 
     def sd(self, area: Area, gradient: np.ndarray | float) -> float:
         """The standard deviation of Σ g·ρ over an area, for a `gradient` g at each of its pixels.
