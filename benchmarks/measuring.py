@@ -106,5 +106,5 @@ if __name__ == "__main__":
         planes = recordings(*SCENES[scene]) if scene in SCENES else z_stack_recordings()
         measured = ratios(list(planes), "spots" in scene)
         for (kind, key), (ratio, count) in measured.items():
-            if kind != "all" and key not in ("mean", "y_nm", "length_nm", "background"):
+            if kind != "all" and key not in ("mean", "y_nm", "length_nm"):
                 print(f"  {kind:12} {key:12} {ratio:.2f} ({count})")
