@@ -1,6 +1,8 @@
 """A film in the viewer: its slider and its clock, and its movie and kymograph."""
 
 import csv
+import threading
+from dataclasses import replace
 
 import imageio_ffmpeg
 import napari
@@ -10,6 +12,7 @@ from PIL import Image, ImageSequence
 from plugin.reconstruct_tools import (
     CALIBRATED,
     OPTICS,
+    fill,
     mean_frames,
     opened,
     press_save,
@@ -19,9 +22,11 @@ from plugin.reconstruct_tools import (
 from napari_speckle import Settings, SpeckleError
 from napari_speckle._base.steps import finish
 from napari_speckle._io import save_image
+from napari_speckle._pipeline.result import Progress
 from napari_speckle._plugin.layers.overlay import SourceLayer
 from napari_speckle._plugin.layers.results import add_result
 from napari_speckle._plugin.layers.stacks import stack_from_layer
+from napari_speckle._plugin.reconstruct import widget as widget_module
 from napari_speckle._plugin.reconstruct.exporting import save_whole
 from napari_speckle._plugin.reconstruct.widget import ReconstructWidget
 from napari_speckle._workflows import kymographs
@@ -63,7 +68,7 @@ def check_steps(viewer, layer, report):
 def test_the_real_slider_has_a_step_for_each_image(viewer, paused_canvas, no_plot, tmp_path, qtbot):
     qtbot.addWidget(widget := ReconstructWidget(viewer))
     film, dims = show_film(viewer, tmp_path), viewer.dims
-    assert dims.current_step[0] == 2 and not widget.film.isHidden()  # as the frames' middle is
+    assert dims.current_step[0] == 0 and not widget.film.isHidden()
     check_steps(viewer, film, widget.report)
     slider = viewer.window._qt_viewer.dims.slider_widgets[0]
     slider.slider.setValue(2)
@@ -98,6 +103,36 @@ def test_a_stack_without_times_keeps_its_steps_and_units(film, viewer_model):
     assert units_of(viewer_model) == ["pixel", "micrometer", "micrometer"]
     viewer_model.layers.remove(other)
     assert viewer_model.dims.nsteps[0] == COUNT
+
+
+@pytest.mark.parametrize("fails", [False, True])
+def test_images_appear_as_they_finish_and_outlast_the_run(
+    widget, viewer_model, monkeypatch, qtbot, fails
+):
+    ended = threading.Event()
+
+    def two_of_four_images(stack, settings, **_):
+        whole = finish(mean_frames(stack, settings))
+        whole.image[2:] = 0
+        part = finish(mean_frames(stack, replace(settings, last_frame=19)))
+        while not ended.wait(0.01):
+            yield Progress(0.5, "Solving", whole, finished=lambda: part)
+        raise SpeckleError("The disk is gone.")
+
+    monkeypatch.setattr(widget_module, "reconstruction_steps", two_of_four_images)
+    viewer_model.add_image(np.random.default_rng(0).random((40, 16, 16)), **CALIBRATED)
+    viewer_model.dims.set_point(0, 39)
+    fill(widget, window_frames=10).job.run_button.click()
+    qtbot.waitUntil(lambda: viewer_model.dims.point[0] == 14.5)
+    assert viewer_model.dims.nsteps[0] == 4
+    if not fails:
+        widget.job.cancel_button.click()
+    ended.set()
+    qtbot.waitUntil(lambda: not widget.job.is_running)
+    cause = "The disk is gone." if fails else "Cancelled."
+    assert widget.job.message.text().startswith(f"{cause} Kept the film's first 2 images.")
+    assert [len(layer.data) for layer in viewer_model.layers] == [40, 2, 2]
+    assert viewer_model.dims.nsteps[0] == 2 and widget.report.image["index"] == {"T": 0}
 
 
 @pytest.mark.parametrize("ending", ["gif", "mp4"])

@@ -23,7 +23,8 @@ from ..._workflows.changes import changes_text
 from ..versions import show_colorbar
 from . import overlay, records
 from .records import CHANNEL_KEY, FIELD_KEY, METADATA_KEY, ROLE_KEY, Role, facts_of, record_of
-from .world import bring_into_view, put_depth_third
+from .sliders import go_to_image, time_axis
+from .world import bring_into_view, nearest_in_view, put_depth_third
 
 # Wide fields look the same if, but for an offset, they differ by less than one grey in 256.
 SAME_PICTURE = 1 / 256
@@ -50,13 +51,17 @@ Parts = dict[str | None, list[overlay.Placed]]
 
 
 class Preview:
-    """Shows the very array that the pipeline is filling. If the user deletes it, it stays away."""
+    """Shows the very array that the pipeline is filling. If the user deletes it, it stays away.
+
+    In a film, the slider goes to each new image until the user moves it.
+    """
 
     def __init__(self, viewer: Any) -> None:
         self._viewer = viewer
         self._layers: list[Any] = []
         self._waiting: Reconstruction | None = None
         self._next_s = 0.0
+        self._shown_image: int | None = None  # where the slider was left
 
     def update(self, source: overlay.SourceLayer, progress: Progress) -> None:
         """Show the newest blocks, unless the last redraw was too recent."""
@@ -70,6 +75,7 @@ class Preview:
         for layer in (x for x in self._viewer.layers if x in self._layers):
             layer.contrast_limits = _limits_so_far(layer.data)
             layer.refresh()
+        self._show_newest(self._layers[0])
         self._next_s = start_s + max((time.monotonic() - start_s) / REDRAW_SHARE, LEAST_PAUSE_S)
 
     def remove(self) -> None:
@@ -88,6 +94,20 @@ class Preview:
                 overlay.add_layer(self._viewer, name, data, options, is_final=False)
             )
         bring_into_view(self._viewer, self._layers[0])
+        axis = time_axis(self._layers[0])
+        self._shown_image = axis and nearest_in_view(self._viewer, self._layers[0])[axis]
+
+    def _show_newest(self, layer: Any) -> None:
+        axis = time_axis(layer)
+        if axis is None or nearest_in_view(self._viewer, layer)[axis] != self._shown_image:
+            self._shown_image = None
+            return
+        images = np.moveaxis(layer.data, axis, 0)
+        # Not the last that holds anything: the quick look fills the one that was in view.
+        filled = next((n for n, image in enumerate(images) if not image.any()), len(images))
+        if filled and layer in list(self._viewer.layers):
+            self._shown_image = filled - 1
+            go_to_image(self._viewer, layer, filled - 1)
 
 
 def add_result(viewer: Any, source: overlay.SourceLayer, result: Reconstruction) -> Any:
@@ -126,6 +146,8 @@ def add_result(viewer: Any, source: overlay.SourceLayer, result: Reconstruction)
             name = f"{source.layer.name} {role or result_title(result)}{note}"
             layer = overlay.add_layer(viewer, overlay.with_channel(name, options), data, options)
     put_depth_third(viewer, layer, at_middle=not earlier)
+    if not earlier:
+        go_to_image(viewer, layer, 0)
     return layer
 
 

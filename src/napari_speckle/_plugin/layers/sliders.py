@@ -50,6 +50,16 @@ def times_s(layer: Any) -> np.ndarray | None:
     return first.get("time_s", 0) + step_s * np.arange(layer.level_shapes[0][: layer.ndim][axis])
 
 
+def go_to_image(viewer: Any, layer: Any, number: int) -> None:
+    """Move the slider to one of a layer's images along its `time_axis`, if it has one."""
+    if (axis := time_axis(layer)) is not None:
+        viewer.dims.set_point(viewer.dims.ndim + axis, _place_of(viewer, layer, axis, number))
+
+
+def _place_of(viewer: Any, layer: Any, axis: int, number: int) -> float:
+    return float(to_world(viewer, layer, number * np.eye(layer.ndim)[axis])[axis])
+
+
 def _is_reconstructed(layer: Any) -> bool:
     return has_report(layer) or bool(record_of(layer).get("preview"))
 
@@ -96,10 +106,8 @@ class _TimeSlider:
             first, last = extent.world[:, before]
             self._set_range(viewer.dims, before, first, last, extent.step[before])
         if axis is not None:
-            count, index = layer.data.shape[axis], np.zeros(layer.ndim)
-            first = to_world(viewer, layer, index)[axis]
-            index[axis] = count - 1
-            first, last = sorted((first, to_world(viewer, layer, index)[axis]))
+            count = layer.data.shape[axis]
+            first, last = sorted(_place_of(viewer, layer, axis, n) for n in (0, count - 1))
             step = (last - first) / (count - 1)
             self._set_range(viewer.dims, axis, first, last + SPARE_STEP * step, step)
 

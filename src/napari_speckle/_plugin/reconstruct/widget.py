@@ -1,6 +1,6 @@
 """The Reconstruct widget, and its verdict on the chosen stack, which is found in the background."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -16,7 +16,7 @@ from ..._io import Stack
 from ..._pipeline.request.inputs import input_files, located_settings
 from ..._pipeline.request.settings_file import load_record, save_settings
 from ..._pipeline.rerun import LastRun
-from ..._pipeline.result import Reconstruction
+from ..._pipeline.result import Progress, Reconstruction
 from ..._pipeline.run import reconstruction_steps
 from ..._workflows.check import Check, Finding, check_steps
 from ..forms.fields import Button, Note, single_shot
@@ -121,6 +121,7 @@ class ReconstructWidget(Panel):
         super().__init__(napari_viewer, "Reconstruct")
         self._preview = Preview(napari_viewer)
         self._last_run = LastRun()
+        self._finished: Callable[[], Reconstruction] | None = None  # of the film that is under way
         self.inputs = SettingsForm(self)
         save = Button("Save…", "Keep all these settings in a file.", self._ask_save)
         load = Button("Load…", LOAD_TIP, self._ask_load)
@@ -136,7 +137,7 @@ class ReconstructWidget(Panel):
         self.batch.opening.connect(self.report.comparison.stop)
         self.report.changed.connect(self._follow_report)
         self.report.comparison.changed.connect(self._reveal_comparison)
-        self.job.ended.connect(self._preview.remove)
+        self.job.ended.connect(self._forget_run)
         for job in (self.job, self.batch.job):
             job.started.connect(self.refresh)
             job.ended.connect(self.refresh)
@@ -158,8 +159,8 @@ class ReconstructWidget(Panel):
         steps = reconstruction_steps(
             stack, settings, scheduler=scheduler, view=view, last_run=self._last_run
         )
-        add = partial(self._add_result, stack, source)
-        self.job.start(steps, add, partial(self._preview.update, source))
+        add, keep = (partial(each, stack, source) for each in (self._add_result, self._keep))
+        self.job.start(steps, add, partial(self._follow_run, source), keep)
 
     def save_settings(self, path: str) -> None:
         """Write the settings to a JSON file. The dialog has asked before replacing one."""
@@ -181,7 +182,26 @@ class ReconstructWidget(Panel):
         self._last_run = LastRun()
         self.report.comparison.stop()
 
-    def _add_result(self, stack: Stack, source: SourceLayer, result: Reconstruction) -> str:
+    def _follow_run(self, source: SourceLayer, progress: Progress) -> None:
+        self._finished = progress.finished or self._finished
+        self._preview.update(source, progress)
+
+    def _forget_run(self) -> None:
+        self._finished = None
+        self._preview.remove()
+
+    def _keep(self, stack: Stack, source: SourceLayer) -> str:
+        """Add the images that a film's run had finished when it was stopped."""
+        if self._finished is None:
+            return ""
+        result = self._finished()
+        count = dict(zip(result.axes, result.image.shape, strict=True)).get("T", 1)
+        kept = "Kept the film's first " + ("image." if count == 1 else f"{count} images.")
+        return self._add_result(stack, source, result, kept)
+
+    def _add_result(
+        self, stack: Stack, source: SourceLayer, result: Reconstruction, outcome: str = "Done."
+    ) -> str:
         self._preview.remove()
         self.report.comparison.stop()
         if source.layer.ndim != len(source.axes):  # its data were replaced during the run
@@ -200,7 +220,7 @@ class ReconstructWidget(Panel):
         if count := len(result.report["warnings"]):
             said.insert(0, f"Read the report's {'warning' if count == 1 else f'{count} warnings'}.")
         self.reveal(self.report if self.film.isHidden() else self.film)
-        return " ".join(["Done.", *said])
+        return " ".join([outcome, *said])
 
     def _follow_report(self) -> None:
         self.inputs.rows.show_found(self.report.image)
