@@ -3,6 +3,7 @@
 import napari
 import numpy as np
 import pytest
+from napari.layers._source import layer_source
 from plugin.reconstruct_tools import OPTICS, corners, mean_frames, opened
 
 from napari_speckle import Settings, SpeckleError, read_stack
@@ -13,6 +14,7 @@ from napari_speckle._plugin.layers.results import add_result
 from napari_speckle._plugin.layers.sides import sides_of
 from napari_speckle._plugin.layers.stacks import stack_from_layer
 from napari_speckle._plugin.reconstruct import exporting
+from napari_speckle._plugin.writer import write_images
 
 NAMES = ("GFP-Rab5", "mCherry-EEA1")
 
@@ -106,3 +108,16 @@ def test_a_figure_shows_the_plane_in_view(shown, viewer_model, monkeypatch):
     dims.order = (0, 2, 3, 1, 4)
     with pytest.raises(SpeckleError, match="has no length"):
         exported(viewer_model, shown[0], monkeypatch)
+
+
+def test_a_layer_in_bare_pixels_keeps_its_move_when_its_file_gives_it_a_scale(
+    viewer_model, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(napari, "current_viewer", lambda: viewer_model)
+    save_image(tmp_path / "a.tif", np.ones((2, 8, 8)), axes="TYX", pixel_nm=80, name="a")
+    with layer_source(path=str(tmp_path / "a.tif")):  # as napari's own reader opens it
+        layer = viewer_model.add_image(np.ones((2, 8, 8)), translate=(0, 2, -3), rotate=10)
+    layer.affine = [[1, 0, 5], [0, 1, 0], [0, 0, 1]]
+    write_images(str(tmp_path / "b.tif"), [layer.as_layer_data_tuple()])
+    (again,) = opened(viewer_model, tmp_path / "b.tif")
+    np.testing.assert_allclose(corners(again), 0.08 * corners(layer), atol=1e-9)

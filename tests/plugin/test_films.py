@@ -29,6 +29,7 @@ from napari_speckle._plugin.layers.stacks import stack_from_layer
 from napari_speckle._plugin.reconstruct import widget as widget_module
 from napari_speckle._plugin.reconstruct.exporting import save_whole
 from napari_speckle._plugin.reconstruct.widget import ReconstructWidget
+from napari_speckle._plugin.simulate_widget import SimulateWidget
 from napari_speckle._workflows import kymographs
 from napari_speckle._workflows.movies import Movie, movie_steps
 
@@ -198,3 +199,15 @@ def test_a_path_is_followed_round_its_corners():
     np.testing.assert_allclose(np.sort(points[:, 16, 1]), (4.5, 5, 5.5))
     ramp = np.add.outer(2.0 * np.arange(12), np.arange(12))
     np.testing.assert_allclose(kymographs.mean_across([ramp], points)[0], points[1] @ (2, 1))
+
+
+def test_the_simulator_makes_a_film_with_its_truth(viewer_model, run_job, qtbot):
+    qtbot.addWidget(widget := SimulateWidget(viewer_model))
+    widget.sample.value, widget.side.value, widget.frames.value = "living", 16, 4
+    widget.time_step_s.value, widget.faults["replayed_patterns"].value = 0.5, 2
+    widget.keep_illuminations.value = True
+    run_job(widget)
+    light, truth, frames = viewer_model.layers
+    assert stack_from_layer(frames).time_step_s == 0.5
+    np.testing.assert_array_equal(light.data[:2], light.data[2:])
+    assert truth.data.shape == (4, 32, 32) and np.ptp(np.asarray(truth.data), axis=0).any()

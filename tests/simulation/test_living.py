@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from napari_speckle import Faults, Microscope, Optics, SpeckleError, simulate
+from napari_speckle import Faults, Microscope, Optics, SpeckleError, read_stack, simulate
+from napari_speckle._cli import main
 from napari_speckle._simulation import examples
 from napari_speckle._simulation.samples import living
 from napari_speckle._simulation.samples.drawing import Canvas
@@ -65,3 +66,11 @@ def test_the_red_channel_has_the_stated_error():
     green, red = examples.two_colours(centre, 0, frames=2)
     apart_px = np.subtract(*(ndimage.center_of_mass(x.truth) for x in (red, green)))
     np.testing.assert_allclose(apart_px * examples.PIXEL_NM / 2, (74.4, 99.2), atol=1)
+
+
+def test_the_command_saves_a_film_s_step_and_every_truth(tmp_path):
+    stack, truth = str(tmp_path / "a.tif"), str(tmp_path / "b.tif")
+    small = ["--sample", "living", "--shape", "16", "16", "--frames", "3"]
+    assert main(["simulate", "-o", stack, "--truth", truth, *small]) == 0
+    assert read_stack(stack).time_step_s == read_stack(truth).time_step_s == 0.01
+    assert read_stack(truth).shape == (3, 32, 32)

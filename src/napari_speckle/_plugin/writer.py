@@ -5,13 +5,14 @@ from pathlib import Path
 from typing import Any
 
 import napari
+import numpy as np
 from napari.utils.colormaps import ALL_COLORMAPS
 
 from .._base import SpeckleError
 from .._io import Description, Stack, save_image
 from .._io.axes import leading_axes
 from .._io.header import without_folders
-from .._io.metadata import pixel_pair
+from .._io.metadata import UNIT_NM, pixel_pair
 from .layers.records import (
     BY_CHANNEL,
     CHANNEL_KEY,
@@ -103,6 +104,18 @@ def view_of(state: Mapping[str, Any], keys: Sequence[str]) -> dict[str, Any]:
     return view
 
 
+def _in_micrometres(view: Mapping[str, Any], pixel_nm: float) -> dict[str, Any]:
+    """The view of a layer in bare pixels, for the same one with the scale that its file gives."""
+    kept = {key: view[key] for key in ("rotate", "shear", *LOOK_KEYS) if key in view}
+    if {"scale", "translate", "affine"} <= view.keys():
+        factors = np.zeros(len(view["scale"]))
+        factors[-2:] = pixel_nm / UNIT_NM["um"] / np.abs(view["scale"][-2:])
+        affine = np.array(view["affine"])
+        affine[:-1, -1] *= factors
+        kept |= {"translate": factors * view["translate"], "affine": affine}
+    return kept
+
+
 class _SavedLayer:
     """A layer as it is saved. `place` is its position among the saved layers."""
 
@@ -114,7 +127,9 @@ class _SavedLayer:
         shown_nm = pixel_pair(*scale_nm(state, len(leading_axes(stack.axes)) + 2)[-2:])
         self.pixel_nm = stack.pixel_nm or shown_nm
         # If the size came from the source file, pixel units would hide it on reopening.
-        self.view = view_of(state, LOOK_KEYS if stack.pixel_nm and not shown_nm else VIEW_KEYS)
+        self.view = view_of(state, VIEW_KEYS)
+        if stack.pixel_nm and not shown_nm:
+            self.view = _in_micrometres(self.view, stack.pixel_nm)
         self.is_result = is_result(stack.record) and ROLE_KEY not in (stack.record or {})
         planes = dict(zip(stack.axes, stack.shape, strict=True)).get("Z", 0)
         self.depth_nm = round(planes * (stack.z_step_nm or 0), 3)

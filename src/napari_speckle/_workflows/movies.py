@@ -18,7 +18,7 @@ from .figures import scale_bar
 
 # A smaller picture is enlarged by a whole factor. Players would blur it, and text would not fit.
 LEAST_SIDE_PX = 512
-LEAST_STRIP_PX = 64  # the height that the clock and the bar need
+TEXT_ROOM_PX = 128  # a narrow picture is padded to this, for the clock and the bar
 LETTER_SHARE = 1 / 24  # of the picture's width
 MP4_QUALITY = 8  # of 10, which is a constant rate factor of 10
 
@@ -61,7 +61,7 @@ def _annotated(movie: Movie) -> Iterator[tuple[float, Any]]:
         zoom = math.ceil(LEAST_SIDE_PX / max(picture.shape[:2]))
         picture = picture.repeat(zoom, axis=0).repeat(zoom, axis=1)
         # H.264 needs even sides.
-        sides = (max(side + side % 2, 2 * LEAST_STRIP_PX) for side in picture.shape[1::-1])
+        sides = (max(side + side % 2, TEXT_ROOM_PX) for side in picture.shape[1::-1])
         frame = Image.new("RGB", (next(sides), next(sides)))
         frame.paste(Image.fromarray(picture))
         letter_px = round(LETTER_SHARE * max(min(frame.size), LEAST_SIDE_PX))
@@ -113,9 +113,10 @@ def _write_mp4(movie: Movie, file: BinaryIO) -> Steps[None]:
             if (count := imageio_ffmpeg.count_frames_and_secs(str(path))[0]) != len(movie.clock):
                 raise OSError(f"it wrote {count} of {len(movie.clock)} images")
         except (OSError, RuntimeError) as error:
+            cause = str(error).strip().partition("\n")[0]
             raise SpeckleError(
-                f"FFmpeg could not make the MP4 ({str(error).strip().partition(chr(10))[0]}). "
-                "Save a GIF, or reinstall the package imageio-ffmpeg."
+                f"FFmpeg could not make the MP4 ({cause}). Save a GIF, or reinstall the package "
+                "imageio-ffmpeg."
             ) from error
         with path.open("rb") as made:
             shutil.copyfileobj(made, file)

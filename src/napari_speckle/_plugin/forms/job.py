@@ -27,7 +27,7 @@ _BAR_STEPS = 1000
 _SETTLING_S = 1.0  # an estimate of the time left is wild before this
 # Without a graphics card each change repaints the whole window, so small ones wait this long.
 _BAR_PAUSE_S, _BAR_LEAP = 0.5, 0.1
-CANCEL_TIP = "Stop now. Only a film's finished images are added to the viewer."
+CANCEL_TIP = "Stop now. What is unfinished is dropped."
 ACTIVITY_MS = 1000  # between updates of napari's activity dock, each of which redraws the viewer
 
 

@@ -142,12 +142,13 @@ class _TimeSlider:
 
 
 def _leading_series(viewer: Any) -> Any:
+    """The layer whose time the slider follows, if any. A still result leaves it to those below."""
     active = viewer.layers.selection.active
     selected = [active] if active in list(viewer.layers) and _is_reconstructed(active) else []
     for layer in (*selected, *reversed(viewer.layers)):
         if isinstance(layer, Image) and layer.visible and layer.ndim > 2:
             if time_axis(layer) is not None:
                 return layer
-            if not facts_of(layer):  # any of its axes may be time
+            if not _is_reconstructed(layer):  # its frames may lie along any axis
                 return None
     return None

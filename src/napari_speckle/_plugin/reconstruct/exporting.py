@@ -126,7 +126,7 @@ def export_report(viewer: Any, result: Any, sides: Sequence[Side], path: Path) -
     images = {}
     for layer in channels:
         image, label = image_in_view(viewer, layer), facts_of(layer).get(CHANNEL_KEY, "")
-        images[index_label(image) + f" ({label})" * label.endswith("nm")] = image
+        images[index_label(image) + f" ({label})" * (label not in index_label(image))] = image
     warnings = (in_widget_words(w) for x in channels for w in record_of(x)["report"]["warnings"])
     report = with_warnings(record_of(result)["report"], list(dict.fromkeys(warnings)))
     shown = _in_view(viewer, sides)
