@@ -10,6 +10,7 @@ WINDOW_PX = (1366, 740)
 COLOURS = 256
 # The ends of the profile's line, (y, x) in pixels of the result.
 LINE = ((40, 22), (52, 66))
+KYMOGRAPH_LINE = ((104, 4), (40, 70))
 
 
 def draw(folder):
@@ -33,18 +34,31 @@ def draw(folder):
             viewer.fit_to_view()
             _save(widget.window(), folder / "tutorial-ready.png")
 
-            widget.job.run_button.click()
-            while widget.job.is_running:
-                _wait()
-            if widget.report.layer is None:
-                raise RuntimeError(widget.job.message.text())
+            _reconstruct(widget)
             _save(widget.window(), folder / "tutorial-result.png")
 
             widget.report.compare_button.click()
             widget.report.comparison.lines[0].add_lines(np.array(LINE))
             _save(widget.window(), folder / "tutorial-compare.png")
+
+            widget.report.comparison.stop()
+            viewer.layers.clear()
+            viewer.open_sample("napari-speckle", "living_cell")
+            _reconstruct(widget)
+            viewer.dims.set_current_step(0, 4)
+            widget.film.kymograph_button.click()
+            widget.film.line.add_lines(np.array(KYMOGRAPH_LINE))
+            _save(widget.window(), folder / "tutorial-film.png")
         finally:
             viewer.close()
+
+
+def _reconstruct(widget):
+    widget.job.run_button.click()
+    while widget.job.is_running:
+        _wait()
+    if widget.report.layer is None:
+        raise RuntimeError(widget.job.message.text())
 
 
 def _wait():

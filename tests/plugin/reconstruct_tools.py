@@ -23,7 +23,7 @@ PIXEL_NM = 80
 CALIBRATED = {"scale": (1, 0.08, 0.08), "units": ("pixel", "um", "um")}
 
 # Settings that halve a run, by learning neither shapes nor optics.
-QUICK = {"prior": "plain", "refine_psf": False, "correct_na": False}
+QUICK = {"prior": "plain", "refine_psf": False, "correct_na": False, "speckle_grain_nm": 175}
 _SAMPLES = {}
 
 

@@ -92,6 +92,7 @@ def test_every_sample_is_ready_for_one_click(widget, viewer_model, monkeypatch):
         ("holograms", (12, 48, 48), False),
         ("coherent", (128, 128), False),
         ("moving_cell", (256, 256), False),
+        ("living_cell", (128, 128), False),
         ("star", (256, 256), False),
     ):
         add(viewer_model, getattr(sample_data, name)())
@@ -101,6 +102,7 @@ def test_every_sample_is_ready_for_one_click(widget, viewer_model, monkeypatch):
         assert (plan.estimator.name == "variance") == (
             name in ("photoacoustic", "volumes", "z_stack")
         )
+        assert plan.settings.film == (name == "living_cell")
         assert plan.settings.volumes == (name == "volumes")
         assert bool(plan.models[0].each_plane) == (name == "z_stack")
         assert (plan.settings.psf is not None) == is_squared

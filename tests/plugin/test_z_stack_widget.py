@@ -56,7 +56,7 @@ def test_a_z_stack_is_one_volume_with_a_preview_and_reopens_over_its_frames(
     assert (axis.current_choice, axis.choices) == ("automatic: T", (None, "T", "Z"))
     added = []
     viewer_model.layers.events.inserted.connect(lambda event: added.append(event.value))
-    fill(widget, speckle_grain_nm=165, **QUICK)
+    fill(widget, **QUICK)
     assert run_job(widget).startswith("Done.")
     preview, _, result = added
     assert (preview.name, preview.data.shape) == ("cell preview", result.data.shape)

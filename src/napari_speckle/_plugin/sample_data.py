@@ -20,7 +20,7 @@ from .layers.stacks import LayerData, layer_options
 def _layers(name: str, sample: str, kind: str = "fluorescence", **settings: Any) -> list[LayerData]:
     settings["optics"], settings["pixel_nm"] = example_set_up(Optics(modality=kind))
     settings["microscope"] = example_microscope(settings["optics"])
-    return simulation_layers(simulate(sample, **settings), name, settings)
+    return simulation_layers(simulate(sample, **settings), name, settings | {"sample": sample})
 
 
 def _two_colours(

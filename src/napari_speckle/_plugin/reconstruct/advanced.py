@@ -32,7 +32,7 @@ BROWSE_TIP = "Choose a file instead of a layer."
 OUTLINE_SHARE = 1 / 300  # of the frame: about two pixels of a screen
 
 # These have rows of their own, outside Advanced.
-ELSEWHERE = ("sharpness", "region", "frame_axis")
+ELSEWHERE = ("sharpness", "region", "frame_axis", "film")
 SCHEDULER = (
     "The address of a Dask cluster, such as tcp://127.0.0.1:8786, whose computers can read the "
     "stack's file. Leave it empty to use this computer."
@@ -178,6 +178,11 @@ class AdvancedRows:
         self.found: dict[str, Label] = {}
         self._add_group(form, RESULT)
 
+    def add_outside(self, form: Form, name: str) -> None:
+        """Add the row of a setting that is needed too often to be folded away."""
+        self.fields[name] = form.add_setting(DECLARED[name])
+        self._defaults[name] = shown_value(self.fields[name])
+
     def add_groups(self, form: Form) -> None:
         """Add the folded groups, and the scheduler."""
         for title in GROUPS[GROUPS.index(RESULT) + 1 :]:
@@ -220,7 +225,9 @@ class AdvancedRows:
 
     def in_force(self) -> list[str]:
         """The labels of the rows that are not at their defaults."""
-        changed = [field for name, field in self.fields.items() if self.is_set(name)]
+        changed = [
+            x for name, x in self.fields.items() if self.is_set(name) and name not in ELSEWHERE
+        ]
         return [
             f"{field.label} {shown_value(field)}".strip()
             for field in changed + [self.scheduler] * bool(self.scheduler.text)

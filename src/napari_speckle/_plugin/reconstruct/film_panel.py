@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from magicgui.widgets import SpinBox
+from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QWidget
 
 from ..._base import SpeckleError
@@ -44,6 +45,8 @@ HINT = "Drag a line along the movement. For a curved one, use the layer's path t
 
 class FilmPanel(QWidget):
     """Shown while `report` is that of a film. `line` is the Shapes layer of the kymograph."""
+
+    plotted = Signal()  # the first line was drawn
 
     def __init__(self, viewer: Any, report: ReportPanel) -> None:
         super().__init__()
@@ -135,7 +138,7 @@ class FilmPanel(QWidget):
         self._pause.stop()
         if self.line not in list(self._viewer.layers):
             self.line = None
-        self.kymograph = None
+        before, self.kymograph = self.kymograph, None
         self.saved.say("")
         self.hint.say("")
         if self.line is not None and (channels := self._channels()):
@@ -148,6 +151,8 @@ class FilmPanel(QWidget):
         self.export_button.setVisible(self.kymograph is not None)
         found = self.kymograph
         self.canvas.plot(partial(kymographs.draw_kymograph, kymograph=found) if found else None)
+        if found and not before:
+            self.plotted.emit()
 
     def _measure(self, channels: list[Any]) -> kymographs.Kymograph | None:
         """Along the newest line or path, in each channel where that lies in the viewer."""

@@ -15,6 +15,7 @@ from ..._pipeline.request.series import Series, split_series
 from ..._pipeline.request.settings import DECLARED, FIELD, REFERENCES, RESULT, SERIES, Settings
 from ..._pipeline.request.settings_file import NOT_SAVED, settings_from_record, settings_to_record
 from ..._simulation.acquisition import simulated_settings
+from ..._simulation.samples import own_time_step_s
 from ..forms.dye import DyeChoice
 from ..forms.fields import Button, shown_value, values_of
 from ..forms.frame_picker import FramePicker
@@ -133,6 +134,7 @@ class SettingsForm(QObject):
         self.sharpness = panel.form.add_setting(DECLARED["sharpness"], SharpnessSlider())
         self.draw_button = Button("Draw", DRAW_TIP, self._draw, is_small=True)
         self.region = panel.form.add("Region", RegionPicker(panel.viewer), REGION, self.draw_button)
+        self.rows.add_outside(panel.form, "film")
         self.aligning = AlignmentButton(panel, self.source, self.rows, self.settings)
         self.optics.also_in_force = self.rows.in_force
 
@@ -310,6 +312,7 @@ class SettingsForm(QObject):
         if self._is_simulated:
             self.optics.modality.value = "fluorescence"
             fields["volumes"].value, fields["hologram_planes"].value = False, None
+            fields["film"].value = False
         if self._simulated_psf is not None and fields["psf"].layer_id() == self._simulated_psf:
             fields["psf"].set_file(None)
 
@@ -321,6 +324,8 @@ class SettingsForm(QObject):
         self.region.forget_region()
         is_refocused = simulated.get("refocus")
         fields["volumes"].value = bool(simulated) and "Z" in stack.axes and not is_refocused
+        if simulated:
+            fields["film"].value = bool(own_time_step_s(simulated.get("sample")))
         depth = (simulated.get("shape") or [None])[0]
         fields["hologram_planes"].set_value(depth if simulated.get("holograms") else None)
         for layer in self._panel.viewer.layers:

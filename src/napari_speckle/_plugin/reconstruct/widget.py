@@ -136,6 +136,7 @@ class ReconstructWidget(Panel):
         self.body.addWidget(self.report)
         self.batch.opening.connect(self.report.comparison.stop)
         self.report.changed.connect(self._follow_report)
+        self.film.plotted.connect(partial(self.reveal, self.film))
         self.report.comparison.changed.connect(self._reveal_comparison)
         self.job.ended.connect(self._forget_run)
         for job in (self.job, self.batch.job):
