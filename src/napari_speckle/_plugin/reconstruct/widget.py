@@ -196,8 +196,7 @@ class ReconstructWidget(Panel):
         if self._finished is None:
             return ""
         result = self._finished()
-        count = dict(zip(result.axes, result.image.shape, strict=True)).get("T", 1)
-        kept = "Kept the film's first " + ("image." if count == 1 else f"{count} images.")
+        kept = f"Kept the film's first {result.image.shape[result.axes.index('T')]} images."
         return self._add_result(stack, source, result, kept)
 
     def _add_result(
