@@ -13,7 +13,7 @@ from napari.qt.threading import create_worker
 from napari.utils import cancelable_progress
 from napari.utils.notifications import show_error, show_info
 from qtpy.compat import isalive
-from qtpy.QtCore import QObject, QTimer, Signal
+from qtpy.QtCore import QObject, QThreadPool, QTimer, Signal
 from qtpy.QtWidgets import QHBoxLayout, QProgressBar, QWidget
 from superqt.utils import create_worker as create_quiet_worker
 
@@ -89,6 +89,10 @@ class Background(QObject):
         worker.yielded.connect(self._receive)
         worker.aborted.connect(abort)
         worker.finished.connect(self._notice_abort)
+        # Qt converts images in this pool too, and waits for that with Python's lock held: keep
+        # a thread free, or the viewer freezes.
+        if (pool := QThreadPool.globalInstance()) is not None:
+            pool.setMaxThreadCount(max(pool.maxThreadCount(), pool.activeThreadCount() + 2))
         worker.start()
 
     def cancel(self) -> None:
