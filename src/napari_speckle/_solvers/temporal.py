@@ -10,14 +10,14 @@ from .._base import Steps, part_of
 from .._base.filters import blurred
 from .._calibration.motion.flow import displaced, refine_flow, structure_of
 
-# Steps of the flow to each neighbour, which start from the course so far.
-BLURS_NYQUIST_PX = (0.5, 0.3)
+# The steps of the flow to the nearest neighbour. One further on needs only the last.
+BLURS_NYQUIST_PX, FLOW_SIGMA_NYQUIST_PX = (1.0, 0.4), 2.0
 # Two images are compared after a blur by the first, within the second.
 DETAIL_SIGMA_NYQUIST_PX, TEST_SIGMA_NYQUIST_PX = 0.3, 1.5
 # A neighbour has half weight where the two differ by this many times the variance of chance.
 SAME = 1.2
 # What the camera's noise in a Nyquist pixel does to an image, over what it does to a mean frame.
-NOISE_GAIN = 4.0
+NOISE_GAIN = 16.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +70,8 @@ def join_windows(
             light = other.image * np.float32(_brightness_ratio(own, other))
             guess, root = reached + step, np.sqrt(light.clip(0))
             pair = {0.0: reference, 1.0: structure_of(displaced(root, guess) ** 2, nyquist_px)}
-            refining = refine_flow(pair, np.zeros_like(guess), nyquist_px, BLURS_NYQUIST_PX)
+            blurs = BLURS_NYQUIST_PX[0 if other is side[0] else -1 :]
+            refining = refine_flow(pair, 0 * guess, nyquist_px, blurs, FLOW_SIGMA_NYQUIST_PX)
             step = step + (yield from part_of(refining, done / count, done / count))
             reached, done = reached + step, done + 1
             # The root, since the image itself would ring around a bright point.

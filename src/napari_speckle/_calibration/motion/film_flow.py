@@ -15,6 +15,8 @@ from .movement import Flow
 # The halves are too close in time to be mismatched, and so go first. The frames on either side,
 # which show four times the displacement, then make it precise.
 BLURS_NYQUIST_PX = (0.7, 0.4, 0.4)
+# One velocity holds over about this distance, so a vesicle may pass a fibre that stays.
+WINDOW_SIGMA_NYQUIST_PX = 1.2
 
 # Raw frames before and after a window, by the time of their middle from its own, in windows.
 Surroundings = Mapping[float, Frames]
@@ -32,18 +34,19 @@ def find_flow(
     def structure(image: np.ndarray) -> np.ndarray:
         return structure_of(image / max(float(image.mean()), 1e-3 * light), nyquist_px)
 
+    def refined(velocity: np.ndarray) -> Steps[np.ndarray]:
+        return refine_flow(images, velocity, nyquist_px, BLURS_NYQUIST_PX, WINDOW_SIGMA_NYQUIST_PX)
+
     run_times, halves = moments.run_times(times), np.array_split(np.arange(len(runs)), 2)
     images = {float(run_times[half].mean()): structure(runs[half].mean(axis=0)) for half in halves}
-    velocity = np.zeros((2, *runs.shape[1:]), np.float32)
-    velocity = yield from part_of(refine_flow(images, velocity, nyquist_px, BLURS_NYQUIST_PX), 0, 0)
+    velocity = yield from refined(np.zeros((2, *runs.shape[1:]), np.float32))
     drift_px = np.polyfit(times, found.movement.drift_px, 1)[0]
     for time, others in surroundings.items():
         mean = yield from part_of(_mean_of(others, found, moments.mean), 0.3, 0.3)
         path_px = time * drift_px[None]
         steady = replace(found.movement, drift_px=path_px, jitter_px=0 * path_px)
         images[time] = structure(steady.undo_whole(0, mean))
-    refining = refine_flow(images, velocity, nyquist_px, BLURS_NYQUIST_PX)
-    velocity = yield from part_of(refining, 0.5, 0.5)
+    velocity = yield from part_of(refined(velocity), 0.5, 0.5)
     power = structure(moments.mean).clip(0) ** 2 + 1e-30
     range_px = np.sqrt(np.average((velocity**2).sum(axis=0), weights=power))
     return Flow(times, velocity, float(range_px))

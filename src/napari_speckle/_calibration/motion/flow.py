@@ -8,8 +8,6 @@ from scipy import ndimage
 from ..._base import Steps
 from ..._base.filters import blurred
 
-# One velocity holds over about this distance, so a vesicle may pass a fibre that stays.
-WINDOW_SIGMA_NYQUIST_PX = 1.2
 # What is smoother than this, such as haze or a pool of dye, is left out of the match.
 BACKGROUND_SIGMA_NYQUIST_PX = 4.0
 # No two images match to better than this share of their structures' power.
@@ -37,6 +35,7 @@ def refine_flow(
     velocity_px: np.ndarray,
     nyquist_px: float,
     blurs_nyquist_px: Sequence[float],
+    window_nyquist_px: float,
 ) -> Steps[np.ndarray]:
     r"""Iterated Lucas-Kanade (1981) on (y, x) `images` by their time, each from `structure_of`.
 
@@ -46,13 +45,13 @@ def refine_flow(
     Notes
     -----
     With Iₜ(x) = imageₜ(x + t·v), the reference r is the mean of those within ±½ of time 0. In a
-    Gaussian window ⟨·⟩, each step minimises
+    Gaussian window ⟨·⟩ of that σ, each step minimises
 
         Σₜ wₜ·⟨(Iₜ + t·∇r·δv − r)²⟩ + STILLNESS·|v + δv|²,      wₜ = 1/(⟨(Iₜ − r)²⟩ + floor)
 
     An image that does not match, as where a dot is not yet born, thus has no say.
     """
-    window = WINDOW_SIGMA_NYQUIST_PX * nyquist_px
+    window = window_nyquist_px * nyquist_px
     for blur in blurs_nyquist_px:
         moved = {}
         for time, image in images.items():
