@@ -9,7 +9,8 @@ from plugin.reconstruct_tools import CALIBRATED, fill, mean_frames, simulation
 
 from napari_speckle import SpeckleError
 from napari_speckle._plugin.reconstruct import widget as widget_module
-from napari_speckle._workflows.check import Check, Finding
+from napari_speckle._workflows.check import Check
+from napari_speckle._workflows.verdicts import Finding
 
 
 @pytest.fixture

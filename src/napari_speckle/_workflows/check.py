@@ -1,17 +1,15 @@
-"""The quick check: a few frames' calibration, and verdicts from the advice of a report."""
+"""The quick check: the calibration of a few frames of each channel, and its verdicts."""
 
-from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from math import isqrt, prod
-from typing import Literal
 
 import numpy as np
 
 from .._base import SpeckleError, Steps, part_of
-from .._base.coded_warnings import WarningCode, code_of
+from .._base.coded_warnings import code_of
 from .._base.regions import Region, sizes, whole
-from .._calibration import Calibration, KnownCalibration, advice
+from .._calibration import KnownCalibration
 from .._calibration.known import check_map_shapes
 from .._calibration.stand_in import (
     FEWEST_FRAMES,
@@ -21,23 +19,20 @@ from .._calibration.stand_in import (
 )
 from .._io import Stack
 from .._io.read import camera_frames
-from .._optics.imaging import nyquist_nm, question_typed_pixel, sampling_warnings, unknowns
-from .._optics.measured.periodic import PeriodicLight
-from .._optics.model import Grid, ImagingModel
+from .._optics.imaging import question_typed_pixel, unknowns
+from .._optics.model import ImagingModel
 from .._optics.optics import Optics, modality_of
-from .._pipeline.blind_optics import periodic_light_in
+from .._pipeline.blind_optics import freedom_of, periodic_light_in
 from .._pipeline.calibrated_stack import calibrate_stack
+from .._pipeline.film.window import as_film
 from .._pipeline.quick_look import most_active_box, reads_regions
 from .._pipeline.request.doubts import setting_doubts
-from .._pipeline.request.plan import as_stack, optics_by_channel, wanted_region
+from .._pipeline.request.plan import as_stack, make_plan, optics_by_channel, wanted_region
 from .._pipeline.request.references import build_model, known_calibration, why_planes_stay_apart
-from .._pipeline.request.series import split_series
+from .._pipeline.request.series import FilmFacts, Series, split_series
 from .._pipeline.request.settings import Settings
-from .._pipeline.source import Source
-from .._screening.frames import FrameView, check_frames, evenly_spaced, first_number, map_within
-from .._screening.report import describe_spoilage
-
-CONTRAST_FRAMES = 48
+from .._screening.frames import FrameView, check_frames, first_number, map_within
+from .verdicts import Finding, judge_film, judge_frames, judge_sampling
 
 # Screening and calibration take a second or two for this many values.
 MOST_VALUES = 2_500_000
@@ -46,117 +41,6 @@ SIDES_PX = (64, 192)
 MOST_FRAMES = 1000
 # Where frames can only be decoded whole, this many pixels take a few seconds.
 MOST_DECODED_PIXELS = 200_000_000
-
-
-@dataclass(frozen=True)
-class Finding:
-    """The verdict on one topic. A problem spoils the result, and advice would make it better."""
-
-    topic: str
-    level: Literal["good", "advice", "problem"]
-    text: str
-    code: WarningCode | None = None  # of its first warning; None if it is good
-
-
-def verdict(topic: str, warnings: Iterable[str], good: str, is_problem: bool = False) -> Finding:
-    """The warnings as advice, or as a problem. If there are none, the `good` text."""
-    if not (found := list(warnings)):
-        return Finding(topic, "good", good)
-    return Finding(topic, "problem" if is_problem else "advice", " ".join(found), code_of(found[0]))
-
-
-def judge_frames(source: Source, frame_count: int, pixel_nm: float | None) -> Iterator[Finding]:
-    """A finding for each topic that applies. `source` holds the first of `frame_count` frames."""
-    calibration = source.calibration
-    yield _speckle(source)
-    yield _frames(source, frame_count)
-    if calibration.gain:
-        yield _photons(calibration, calibration.gain)
-    if calibration.model.signal.counts_photons:
-        clipping = advice.saturation(calibration)
-        is_much = calibration.saturated_fraction > advice.MUCH_SATURATION
-        yield verdict("saturation", clipping, "The camera is not saturated.", is_much)
-        if not calibration.is_scan:
-            movement = calibration.correction.movement
-            moving = advice.moving_sample(calibration, movement, frame_count, pixel_nm)
-            yield verdict("movement", moving, "The sample holds still.")
-    if filtered := [each for each in calibration.warnings if code_of(each) == "altered-values"]:
-        yield verdict("denoising", filtered, "", is_problem=True)
-    spoilage = describe_spoilage(
-        source.validity, needs_new_patterns=calibration.expects_speckle, makes_claims=False
-    )
-    yield verdict("spoilt frames", spoilage.warnings, "No frame is spoilt.", spoilage.is_flawed)
-
-
-def judge_sampling(model: ImagingModel, excess_cutoff_per_px: float | None) -> Finding:
-    """Whether the pixels suit the stated optics, and those the detail that the frames hold."""
-    warnings = list(advice.excess_detail(model, excess_cutoff_per_px)) or sampling_warnings(model)
-    limit_nm = nyquist_nm(model.blur)[-1]
-    text = f"Pixels of {model.pixel_nm:.4g} nm suit these optics, which need about {limit_nm:.0f}"
-    return verdict("sampling", warnings, f"{text} nm or less.")
-
-
-def _speckle(source: Source) -> Finding:
-    model = source.calibration.model
-    if not source.calibration.has_speckle:
-        return Finding("speckle", "problem", str(advice.NO_SPECKLE), advice.NO_SPECKLE.code)
-    if not model.signal.counts_photons:
-        return Finding("speckle", "good", "The speckle changes from frame to frame.")
-    if isinstance(light := model.illumination, PeriodicLight):
-        text = (
-            f"The light is fringes or a grid of spots, with a period of {light.period_nm:.0f} nm."
-        )
-        return Finding("speckle", "good", text)
-    contrast = _contrast(source)
-    text = f"The speckle changes the brightness by {100 * contrast:.0f} % from frame to frame."
-    return verdict("speckle", advice.faint_speckle(contrast, _dense_contrast(model), text), text)
-
-
-def _contrast(source: Source) -> float:
-    """The fluctuation beyond the noise, over the brightness, both as root mean squares."""
-    calibration, frames = source.calibration, source.frames
-    numbers = evenly_spaced(frames.shape[0], CONTRAST_FRAMES)
-    some = np.concatenate([calibration.read(frames, slice(n, n + 1), ()) for n in numbers])
-    excess = some.var(axis=0, ddof=1) - calibration.noise_variance(calibration.mean, ())
-    power = np.mean(calibration.mean.astype(float) ** 2)
-    return float(np.sqrt(max(excess.mean(dtype=float), 0) / power)) if power else 0.0
-
-
-def _dense_contrast(model: ImagingModel) -> float:
-    """That of a thin, even sample, which is the least: a sparser one averages fewer grains."""
-    grid = Grid((64, 64), (model.nyquist_px[-1] * model.pixel_nm / 2,) * 2)
-    passed = model.illumination.spectrum(grid) * abs(model.transfer(grid)) ** 2
-    return float(np.sqrt(np.mean(passed)))
-
-
-def _frames(source: Source, count: int) -> Finding:
-    calibration, fewest = source.calibration, advice.FEWEST_ADVISED_FRAMES
-    if calibration.is_scan or not calibration.expects_speckle:
-        unmeasured = ", so movement cannot be measured" * calibration.is_scan
-        text = f"The {count} frames are steps of one pattern{unmeasured}."
-        warnings = [*advice.few_frames(count, count, fewest)] if calibration.expects_speckle else []
-        finding = verdict("frames", warnings, text)
-        return replace(finding, text=" ".join([text, *warnings]))
-    seen = source.validity.planes[0].count
-    worth = round(count * calibration.independent_frames / seen)
-    warnings = list(advice.similar_speckle(calibration, count, worth))
-    # A few frames that are spoilt, or a trace of correlation, are no reason to record again.
-    worth = worth if warnings or 2 * source.frames.shape[0] < seen else count
-    warnings = warnings or list(advice.few_frames(count, worth, advice.ENOUGH_FRAMES))
-    text = f"The {count} frames are worth about {worth}."
-    text = text if worth < count else f"There are {count} frames."
-    return verdict("frames", warnings, text, worth < fewest)
-
-
-def _photons(calibration: Calibration, gain: float) -> Finding:
-    light = calibration.mean.clip(0).astype(float)
-    # Weighted by the light itself, so that an empty background does not count.
-    photons = float((light**2).sum() / max(light.sum(), 1e-30)) / gain
-    text = f"The structures give about {float(f'{photons:.2g}'):g} photons a pixel in each frame."
-    pooled = photons * max(calibration.model.nyquist_px[-1], 1) ** 2
-    return verdict(
-        "photons", advice.few_photons(pooled, text), text, pooled < advice.TOO_FEW_PHOTONS
-    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -221,9 +105,10 @@ def check_steps(stack: Stack, settings: Settings) -> Steps[Check]:
     except SpeckleError as error:  # the frames are then judged without the camera's values
         findings.append(Finding("settings", "problem", str(error), "doubtful-calibration"))
         known = KnownCalibration()
-    limits = ["Only the first time point or position was checked."] * any(
-        axis not in "CZ" for axis in series.axes
-    )
+    series, of_film = yield from _film(stack, settings, series)
+    settings = replace(settings, join_windows=settings.join_windows and bool(series.starts))
+    first_one = "window" if series.starts else "time point or position"
+    limits = [f"Only the first {first_one} was checked."] * any(x not in "CZ" for x in series.axes)
     for channel, own in enumerate(optics):
         frames, share = series.typical(channel), 1 / len(optics)
         start, middle = channel * share, (channel + 0.3) * share
@@ -231,6 +116,8 @@ def check_steps(stack: Stack, settings: Settings) -> Steps[Check]:
         first, is_z_stack = first_number(frames), "Z" in series.axes
         steps = _channel_steps(crop, first, stack, own, settings, known, is_z_stack)
         found = yield from part_of(steps, middle, start + share)
+        if series.starts:  # the film's verdict speaks of their number
+            found = [x for x in found if x.topic != "frames" or x.code not in (None, "few-frames")]
         colour = f" ({own.emission_nm:g} nm)" if own.emission_nm else ""
         label = f"Channel {channel}{colour}: " * (len(optics) > 1)
         findings += [replace(finding, text=label + finding.text) for finding in found]
@@ -238,7 +125,26 @@ def check_steps(stack: Stack, settings: Settings) -> Steps[Check]:
         if missing := _missing(own, stack, settings):
             limits.append(f"To check the sampling too, give the {', '.join(missing)}.")
     scope = [Finding("scope", "good", " ".join(dict.fromkeys(limits)))] * bool(limits)
-    return Check((*findings, *scope))
+    return Check((*of_film, *findings, *scope))
+
+
+def _film(stack: Stack, settings: Settings, series: Series) -> Steps[tuple[Series, list[Finding]]]:
+    """The series with its windows chosen, if that is asked, and the verdict on them."""
+    if not (series.starts or settings.film):
+        return series, []
+    try:
+        plan = yield from part_of(make_plan(stack, replace(settings, slide=None)), 0, 0)
+    except SpeckleError:  # another finding says what is wrong, or missing
+        unplanned = (
+            [judge_film(series, FilmFacts(), settings.join_windows)] if series.starts else []
+        )
+        return series, unplanned
+    try:
+        plan = yield from part_of(as_film(plan), 0, 0)
+    except SpeckleError as error:
+        return series, [Finding("film", "problem", str(error), "few-frames")]
+    series = plan.series
+    return series, [judge_film(series, plan.film, plan.joins_windows)] if series.starts else []
 
 
 def _missing(optics: Optics, stack: Stack, settings: Settings) -> list[str]:
@@ -290,11 +196,12 @@ def _channel_steps(
             known=_within(known, crop),
             wanted=whole(crop.values.shape[1:]),
             first_number=first,
+            surroundings={} if settings.join_windows and model.is_speckled_plane else None,
         )
         calibrated = yield from calibrating(model)
         source = calibrated.source
         is_sought = model is stated and model.can_be_fitted and source.calibration.has_speckle
-        if is_sought and known.speckle_grain_nm is None:
+        if is_sought and known.speckle_grain_nm is None and freedom_of(source, None).speckle:
             finding = periodic_light_in(source, calibrated.wanted, calibrated.activity)
             if light := (yield from part_of(finding, 1, 1)):
                 again = calibrating(replace(model, illumination=light))

@@ -22,7 +22,7 @@ from ..request.series import FilmFacts
 MOST_FRAMES, SIDE_PX, MOST_DECODED_PIXELS = 400, 64, 1e9
 # With ample light, a window has from the first to the second of these. It has never more than the
 # third, unless the diffuser is slow.
-FEWEST_FRAMES, AMPLE_FRAMES, MOST_WINDOW_FRAMES = 20, 50, 100
+SHORTEST_WINDOW_FRAMES, AMPLE_FRAMES, LONGEST_WINDOW_FRAMES = 20, 50, 100
 # The structures may move this far within a window, as a root mean square. It can be followed.
 FOLLOWED_NYQUIST_PX = 0.7
 # Movement is measured between the means of runs of this many frames.
@@ -74,7 +74,7 @@ def choose_window(paces: list[Pace], period: int | None, count: int) -> tuple[in
     followed = fastest.followed_frames
     length = 5 * round(max(needed, min(followed, AMPLE_FRAMES)) / 5)
     moves = f"the sample moves or changes by about {fastest.speed_nm:.2g} nm a frame"
-    if period and FEWEST_FRAMES / 2 <= period <= 2 * length:
+    if period and SHORTEST_WINDOW_FRAMES / 2 <= period <= 2 * length:
         length, reason = period, f"the same {period} patterns are replayed"
     elif needed > followed:
         reason = f"the light needs that many, although {moves}, which will blur its fastest parts"
@@ -126,7 +126,8 @@ def _pace(values: np.ndarray, calibration: Calibration) -> Pace:
     # The median passes over spoilt frames.
     steps = np.median(np.tensordot(np.diff(frames, axis=0) ** 2, light / light.sum())) / 2
     speckle = max(steps - noise, 1e-3 * noise) / max(1 - correlation, 0.05)
-    needed = min(FEWEST_FRAMES * (1 + noise / nyquist_px**2 / speckle) ** 2, MOST_WINDOW_FRAMES)
+    needed = SHORTEST_WINDOW_FRAMES * (1 + noise / nyquist_px**2 / speckle) ** 2
+    needed = min(needed, LONGEST_WINDOW_FRAMES)
     needed *= (1 + correlation) / max(1 - correlation, 0.05)
     if runs < 2:
         return Pace(float(needed), inf, 0.0)

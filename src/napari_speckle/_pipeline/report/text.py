@@ -48,7 +48,14 @@ def index_label(image: Mapping[str, Any]) -> str:
 
 
 def headline(image: Mapping[str, Any]) -> str:
-    """One image's resolution beside the diffraction limit."""
+    """One image's resolution beside the diffraction limit; in a film, that in time too."""
+    if (frames := image.get("joined_frames")) is None:
+        return _in_space(image)
+    seconds = f" ({image['joined_duration_s']:.2g} s)" if "joined_duration_s" in image else ""
+    return f"{_in_space(image)}, from about {frames} frames{seconds}"
+
+
+def _in_space(image: Mapping[str, Any]) -> str:
     limit = f"diffraction limit {length_text(image['diffraction_limit_nm'])}"
     if image["super_resolved"]:
         axial_nm = image.get("axial_resolution_nm")
@@ -90,7 +97,22 @@ def brightness_note(report: Mapping[str, Any], image: Mapping[str, Any]) -> str:
 
 
 def local_notes(image: Mapping[str, Any]) -> list[str]:
-    """What the map of the resolution shows, if there is one."""
+    """What the map of the resolution shows, and how the resolution in time varies, if known."""
+    return [*_map_notes(image), *_time_notes(image)]
+
+
+def _time_notes(image: Mapping[str, Any]) -> list[str]:
+    if "joined_frames_range" not in image:
+        return []
+    seconds = f" ({image['duration_s']:.2g} s)" if "duration_s" in image else ""
+    return [
+        "It draws on {} to {} frames, from place to place. ".format(*image["joined_frames_range"])
+        + f"What clearly changes keeps its own {image['frames']}{seconds}, but a change that is "
+        "lost in their noise is spread over the others."
+    ]
+
+
+def _map_notes(image: Mapping[str, Any]) -> list[str]:
     if (local := image.get("resolution_map")) is None:
         return []
     if local["range_nm"] is None:
@@ -197,7 +219,16 @@ def summary(report: Mapping[str, Any]) -> list[str]:
         (image,) = images
         notes = [*local_notes(image), brightness_note(report, image), *optics_notes(image)]
         return [headline(image), *notes, *details(image)]
-    return [f"{index_label(image)}: {headline(image)}" for image in images]
+    return [*film_notes(report), *(f"{index_label(image)}: {headline(image)}" for image in images)]
+
+
+def film_notes(report: Mapping[str, Any]) -> list[str]:
+    """Why a film has its window, if that was chosen, and whether its patterns are replayed."""
+    film = report.get("film") or {}
+    if reason := film.get("window_reason"):
+        return [f"The window is {film['window_frames']} frames, since {reason}."]
+    period = film.get("pattern_period_frames")
+    return [f"The same {period} patterns are replayed."] if period else []
 
 
 def length_text(length_nm: float) -> str:

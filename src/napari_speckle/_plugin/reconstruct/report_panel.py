@@ -15,6 +15,7 @@ from ..._pipeline.report.text import (
     SQUARE_ROOT_CAVEAT,
     brightness_note,
     details,
+    film_notes,
     headline,
     index_label,
     local_notes,
@@ -174,7 +175,7 @@ class ReportPanel(QWidget):
         is_sound = image["super_resolved"] and not count
         self.trust.say("✓ " * is_sound + trust_note(image, count), "good" * is_sound)
         self.unit.say(brightness_note(report, image))
-        self.local.say("\n".join(local_notes(image)))
+        self.local.say("\n".join([*film_notes(report), *local_notes(image)]))
         warnings = (f"⚠ {in_widget_words(text)}" for text in report["warnings"])
         self.warnings.say("\n\n".join(warnings), "advice")
         self.optics.say("\n".join(map(in_widget_words, optics_notes(image))))

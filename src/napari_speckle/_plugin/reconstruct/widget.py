@@ -18,7 +18,8 @@ from ..._pipeline.request.settings_file import load_record, save_settings
 from ..._pipeline.rerun import LastRun
 from ..._pipeline.result import Progress, Reconstruction
 from ..._pipeline.run import reconstruction_steps
-from ..._workflows.check import Check, Finding, check_steps
+from ..._workflows.check import Check, check_steps
+from ..._workflows.verdicts import Finding
 from ..forms.fields import Button, Note, single_shot
 from ..forms.form import Fold, side_by_side
 from ..forms.job import Background, JobRunner
