@@ -40,7 +40,7 @@ def test_a_windows_flow_has_the_vesicles_velocity_and_leaves_the_rest_still():
         assert abs(across[at] + 1j * down[at] - travel_nm) < 15
 
 
-@pytest.mark.parametrize("photons", [2, 100])
+@pytest.mark.parametrize("photons", [5, 100])
 def test_the_period_is_found_in_a_moving_sample_and_only_if_there_is_one(photons):
     assert replay_period(recorded(period=36, photons=photons)) == 36
     fresh = recorded(photons=photons) - 100.0

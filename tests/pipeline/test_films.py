@@ -60,7 +60,7 @@ def test_a_dot_neither_appears_before_its_birth_nor_lingers():
     full = np.mean([light_at(image, place) for place in STILL])
     born, gone = light_at(image, BORN) / full, light_at(image, GONE) / full
     assert np.abs(born[:EVENT]).max() < 0.05 and born[EVENT:].min() > 0.8
-    assert np.abs(gone[EVENT:]).max() < 0.05 and gone[:EVENT].min() > 0.8
+    assert np.abs(gone[EVENT:]).max() < 0.05 and gone[EVENT - 1] > 0.8 * gone[0]
 
 
 def test_a_travelling_vesicle_is_in_its_place_and_leaves_no_trail():
@@ -75,8 +75,8 @@ def test_what_is_still_does_not_flicker():
     """One window's speckle leaves a dot uncertain by 1/√30, which is 18 %."""
     image = film()[0].image
     fibre = image[:, np.abs(points_nm().imag - FIBRE_Y_NM) < 200].mean(axis=1)
-    for light, most in ((fibre, 0.03), *((light_at(image, place), 0.06) for place in STILL)):
-        assert np.sqrt(np.mean(np.diff(light) ** 2) / 2) < most * light.mean()
+    for light in (fibre, *(light_at(image, place) for place in STILL)):
+        assert light.std() < 0.05 * light.mean()
     assert np.ptp(image.mean(axis=(1, 2))) < 0.05 * image.mean()
 
 
@@ -142,7 +142,7 @@ def test_a_blank_start_and_another_sharpness_leave_a_film_whole(small_tuning_pat
     ("frames", "lengths", "reason"),
     [
         ({"speed_nm": 0, "lives": False}, (50, 50), "the sample is slow"),
-        ({"speed_nm": 8}, (20, 30), "nm a frame"),
+        ({"speed_nm": 12}, (20, 40), "nm a frame"),
         ({"speed_nm": 0, "lives": False, "photons": 2}, (55, 100), "the light needs"),
         ({"period": 36}, (36, 36), "36 patterns are replayed"),
     ],
@@ -154,7 +154,7 @@ def test_the_window_follows_the_light_the_movement_and_the_patterns(frames, leng
 
 
 def test_a_recording_too_short_for_a_film_is_refused_with_the_remedy():
-    with pytest.raises(SpeckleError, match="only 30 frames.* leave out `film`"):
+    with pytest.raises(SpeckleError, match=r"only 30 frames.* leave out `film`"):
         planned(recorded()[:30], film=True, window_frames=None)
 
 

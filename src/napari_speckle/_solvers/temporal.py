@@ -12,10 +12,15 @@ from .._calibration.motion.flow import displaced, refine_flow, structure_of
 
 # The steps of the flow to the nearest neighbour. One further on needs only the last.
 BLURS_NYQUIST_PX, FLOW_SIGMA_NYQUIST_PX = (1.0, 0.4), 2.0
+# A structure moves as one over this distance. The flow would else shrink a dot to dim it.
+RIGID_SIGMA_NYQUIST_PX = 1.0
 # Two images are compared after a blur by the first, within the second.
 DETAIL_SIGMA_NYQUIST_PX, TEST_SIGMA_NYQUIST_PX = 0.3, 1.5
 # A neighbour has half weight where the two differ by this many times the variance of chance.
 SAME = 1.2
+# A change of brightness alone counts by this share. That of a dot is a single draw of the speckle,
+# and one in twenty would else pass for a true change, and flicker.
+BRIGHTNESS_SHARE = 0.4
 # What the camera's noise in a Nyquist pixel does to an image, over what it does to a mean frame.
 NOISE_GAIN = 16.0
 
@@ -56,13 +61,17 @@ def join_windows(
     other from frames that the other never saw, so where the sample is the same, they differ by
     chance alone. With the sum ⟨·⟩ over a Gaussian window, and the variances of `WindowImage`:
 
-        z = ⟨(p − q)²⟩/⟨2·speckle·(p² + q²) + NOISE_GAIN·noise⟩        w = 1/(1 + (z/SAME)⁴)
+        change = ⟨(p − q)²⟩ − (1 − BRIGHTNESS_SHARE)·(√⟨p²⟩ − √⟨q²⟩)²
+        chance = ⟨2·speckle·(p² + q²) + 2·NOISE_GAIN·noise⟩
+        w = 1/(1 + (change/(SAME·chance))⁴)
 
     No window has more weight than a nearer one, so nothing is taken from across a change.
     """
     image, count = own.image, max(sum(map(len, sides)), 1)
     total, windows, squares = image.copy(), np.ones_like(image), np.ones_like(image)
     reference, done = structure_of(image, nyquist_px), 0
+    power = reference.clip(0) ** 2 + np.float32(1e-3 * np.mean(reference**2) + 1e-30)
+    power_around = blurred(power, RIGID_SIGMA_NYQUIST_PX * nyquist_px)
     for sign, side in zip((-1, 1), sides, strict=True):
         weight, reached = own.is_sound.astype(image.dtype), np.zeros_like(velocity_px)
         step = sign * velocity_px
@@ -73,6 +82,7 @@ def join_windows(
             blurs = BLURS_NYQUIST_PX[0 if other is side[0] else -1 :]
             refining = refine_flow(pair, 0 * guess, nyquist_px, blurs, FLOW_SIGMA_NYQUIST_PX)
             step = step + (yield from part_of(refining, done / count, done / count))
+            step = blurred(step * power, RIGID_SIGMA_NYQUIST_PX * nyquist_px) / power_around
             reached, done = reached + step, done + 1
             # The root, since the image itself would ring around a bright point.
             moved = displaced(root, reached) ** 2
@@ -102,9 +112,9 @@ def _likeness(
     mine, theirs = blurred(np.stack([own.image, moved]), DETAIL_SIGMA_NYQUIST_PX * nyquist_px)
     chance = 2 * (own.speckle_variance * mine**2 + other.speckle_variance * theirs**2)
     chance += NOISE_GAIN * (own.noise_variance + other.noise_variance)
-    change, chance = blurred(
-        np.stack([(mine - theirs) ** 2, chance]), TEST_SIGMA_NYQUIST_PX * nyquist_px
-    )
+    squares = np.stack([(mine - theirs) ** 2, chance, mine**2, theirs**2])
+    change, chance, *powers = blurred(squares, TEST_SIGMA_NYQUIST_PX * nyquist_px)
+    change -= (1 - BRIGHTNESS_SHARE) * np.subtract(*np.sqrt(powers)) ** 2
     ratio = np.minimum(change / (SAME * chance + 1e-30), 100)
     return 1 / (1 + np.square(np.square(ratio)))
 

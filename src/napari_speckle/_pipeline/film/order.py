@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from itertools import groupby
+from math import ceil
 
 from ..job import FilmPart
 from ..report.findings import Findings
@@ -10,6 +11,8 @@ from ..request.series import Index, Series
 
 # The focus may drift, so the optics are tested again after no more than this many frames.
 CHECKED_EVERY_FRAMES = 360
+# So many go one by one at the start, where a closed shutter may leave nothing to take over.
+LEADING_IMAGES = 2
 
 
 def waves(plan: Plan) -> Iterator[list[Index]]:
@@ -24,18 +27,21 @@ def waves(plan: Plan) -> Iterator[list[Index]]:
 
     def wave(index: Index) -> tuple[Index, int]:
         pairs = zip(series.axes, series.at_time(index, 0), strict=True)
-        return tuple(at for letter, at in pairs if letter != "C"), -(-index[axis] // period)
+        time = index[axis]
+        last = time if time < LEADING_IMAGES else period * ceil(time / period)
+        return tuple(at for letter, at in pairs if letter != "C"), last
 
     for _, indices in groupby(sorted(plan.indices, key=lambda x: (wave(x), x[axis])), wave):
         yield list(indices)
 
 
 def film_part(plan: Plan, index: Index, solved: Mapping[Index, Findings]) -> FilmPart:
-    """An image takes its set-up from the last one before it that checked the optics."""
+    """An image takes its set-up from the last one before it that ended a list of `waves`."""
     series, axis = plan.series, plan.series.time_axis
     assert axis is not None
     period = _checking_period(series)
-    earlier = (solved[series.at_time(index, time)] for time in range(0, index[axis], period)[::-1])
+    times = {*range(0, index[axis], period), *range(min(index[axis], LEADING_IMAGES))}
+    earlier = (solved[series.at_time(index, time)] for time in sorted(times, reverse=True))
     set_up = next(filter(None, (each.set_up for each in earlier)), None)
     surroundings = series.surroundings(index) if series.reach else None
     return FilmPart(set_up, index[axis] % period == 0, surroundings)

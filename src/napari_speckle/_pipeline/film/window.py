@@ -26,8 +26,8 @@ SHORTEST_WINDOW_FRAMES, AMPLE_FRAMES, LONGEST_WINDOW_FRAMES = 20, 50, 100
 # The structures may move this far within a window, as a root mean square. It can be followed.
 FOLLOWED_NYQUIST_PX = 0.7
 # Movement is measured between the means of runs of this many frames.
-RUN_FRAMES = 12
-CALIBRATED_FRAMES = 4 * RUN_FRAMES
+RUN_FRAMES = 24
+CALIBRATED_FRAMES = 2 * RUN_FRAMES
 
 
 @dataclass(frozen=True)
@@ -143,7 +143,8 @@ def _pace(values: np.ndarray, calibration: Calibration) -> Pace:
     shared = 4 * correlation / max(1 - correlation**2, 0.05) / RUN_FRAMES
     change -= 2 * shared * pairs.var(axis=1).mean(axis=(1, 2, 3))[1:]
     slopes = sum(np.diff(means, axis=axis).prod(axis=1).mean(axis=by_run) for axis in (-2, -1))
-    squared_px = 2 * float(np.median(change)) / max(float(np.median(slopes)), 1e-30)
+    change = change.clip(*np.quantile(change, (0.1, 0.9)))  # against spoilt frames
+    squared_px = 2 * float(change.mean()) / max(float(np.median(slopes)), 1e-30)
     speed_px = max(squared_px, 0) ** 0.5 / RUN_FRAMES
     followed = FOLLOWED_NYQUIST_PX * nyquist_px / speed_px if speed_px else inf
     return Pace(float(needed), followed, speed_px * model.pixel_nm)

@@ -29,7 +29,7 @@ from .tile_optics import Tile, TileOptics
 # noisy one for aberrations to hide its noise.
 REGULARISATION_SHARE = 0.2
 # With fewer frames it falls in proportion. It would else widen dots, which pass for a coarse grain.
-FULLY_REGULARISED_FRAMES = 100
+FULLY_REGULARISED_FRAMES = 60
 # Fainter components add fine detail to an image, but say little of the optics.
 LEAST_SPECKLE_OVER_NOISE = 0.5
 # Enough to amortise Python, and few enough for the processor's cache.
