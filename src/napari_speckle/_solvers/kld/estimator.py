@@ -39,7 +39,7 @@ class DivergenceFit(Estimator):
         "modelled mean and covariance of the frames"
     )
     costs = (20.0, 7.0)
-    film_evaluations = 4  # more change a joined image by under 0.1 dB
+    film_evaluations = 3  # more change a joined image by under 0.1 dB
 
     def is_default_for(self, model: ImagingModel) -> bool:
         # Under uncorrelated speckle, the variance holds all that the covariance does.

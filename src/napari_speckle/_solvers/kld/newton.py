@@ -20,7 +20,8 @@ from .divergence import Divergence
 FEWEST_STEPS = 4
 # After so many evaluations, the sample shows the penalty its structures better than the start did.
 REDRAWN_AFTER = 3
-# Each half of the frames is fitted for so many steps, before the prior is chosen.
+# Each half of the frames is fitted for so many steps, before the prior is chosen, if two
+# evaluations are then left.
 HALF_STEPS = 2
 # Near a minimum, what is left to gain lies where B is lowest, and a full step overshoots.
 REFIT_GAIN = 2.0
@@ -79,7 +80,7 @@ class NewtonProblem(Problem):
         prior = PoolPrior(field, regularisation, self.level, self.along, noise, choice)
         curvature = ModelCurvature(self.observation, start, self.level)
         halves = np.stack([roots] * 2)
-        for step in range(HALF_STEPS):
+        for step in range(half_steps := min(HALF_STEPS, evaluations - 2)):
             yield (step + 1) / evaluations
             penalties = prior(roots)
             for half, own in zip(halves, (gradient + chance, gradient - chance), strict=True):
@@ -91,7 +92,7 @@ class NewtonProblem(Problem):
         grating = grating_weight(field, gradient, chance)
         choice = PriorChoice.from_halves(field, halves, (gradient, chance), noise, grating)
         roots, prior = without_pool(roots, grating), replace(prior, choice=choice)
-        steps = self.descend(roots, prior, evaluations, (gradient, curvature, HALF_STEPS))
+        steps = self.descend(roots, prior, evaluations, (gradient, curvature, half_steps))
         return (yield from steps), prior
 
     def descend(
