@@ -98,3 +98,10 @@ def test_the_uncertainty_in_a_pool_matches_the_spread_of_repeated_acquisitions()
     for part in (is_high, ~is_high):
         stated, found = (np.sqrt(np.mean(x[part] ** 2)) for x in (first.uncertainty, spread))
         assert stated == pytest.approx(found, rel=0.4)
+
+
+def test_a_cameras_fixed_pattern_does_not_brighten_an_even_pool(small_tuning_patch):
+    camera = Camera(gain_spread=0.03, offset_spread_counts=2)
+    frames = simulate(np.ones((56, 56)), optics=OPTICS, pixel_nm=PIXEL_NM, camera=camera).frames
+    result = solve(frames, method="variance", regularisation=1, calibration=KEPT)
+    assert result.image.mean() == pytest.approx(result.widefield.mean(), rel=0.05)

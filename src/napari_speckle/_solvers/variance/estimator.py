@@ -22,6 +22,9 @@ EVEN_EVALUATIONS, DIRECTED_EVALUATIONS = 5, 3
 NEAR_EVALUATIONS = 6
 # The halves' means share structure if they correlate by this much.
 LEAST_SHARED = 0.3
+# An image with this many times the wide field's light was compared on detail that is no sample's,
+# such as a camera's fixed pattern in an even pool.
+MOST_EXCESS_LIGHT = 1.3
 
 
 class VarianceMatching(Estimator):
@@ -109,12 +112,17 @@ def _contrast(
     if field.recipe.starts_near:
         fit = _unsmoothed(misfit, fit, other)
     sample, weight = misfit.unbiased(fit), misfit.trust[field.camera_points] ** 2
+    blurred = field.blur(sample).astype(float)
+    # If all the light is in focus. It is judged where it is bright, and an offset matters least.
+    seen = np.vdot(weight * blurred, own)
+    least = np.vdot(weight * blurred, blurred) / seen if seen > 0 else 0.0
     predicted, own, other = (
         (weight * without_haze(field, image)).ravel().astype(float)
-        for image in (field.blur(sample), own, other)
+        for image in (blurred, own, other)
     )
     if own @ other > LEAST_SHARED * np.linalg.norm(own) * np.linalg.norm(other):
         contrast = (predicted @ other) / (own @ other)
+        contrast = least if MOST_EXCESS_LIGHT * contrast < least else contrast
     else:  # no structure to compare, so take all the light to be in focus
         contrast = sample[field.inner].mean() / float(light) if light > 0 else 1.0
     return float(np.clip(contrast, *CONTRAST_RANGE))
