@@ -127,7 +127,7 @@ def test_bleaching_is_kept_or_undone():
 
 
 def test_a_blank_start_and_another_sharpness_leave_a_film_whole(small_tuning_patch):
-    frames, last_run = recorded()[: 4 * WINDOW, :16, :16].copy(), LastRun()
+    frames, last_run = recorded()[: 4 * WINDOW, 11:, :21].copy(), LastRun()
     frames[:WINDOW] = np.random.default_rng(0).normal(100, 3, frames[:WINDOW].shape)
     for sharpness in (0, 1):
         settings = chosen(sharpness=sharpness, **FAST)

@@ -96,7 +96,7 @@ class Run:
     def _in_film(self, findings: Findings, work: Work, fallback: Fallback) -> Findings:
         """With what the film needs of an image, if it was solved as the others are."""
         job, calibration = self._job, work.source.calibration
-        if fallback.is_withheld or work.passes[-1].estimator is not self._chain[-1][0]:
+        if fallback.is_withheld or work.passes[-1].estimator.name != job.estimator.name:
             return findings
         assert work.optics is not None
         set_up = self._set_up or FilmSetUp(

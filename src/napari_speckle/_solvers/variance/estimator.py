@@ -113,9 +113,9 @@ def _contrast(
         fit = _unsmoothed(misfit, fit, other)
     sample, weight = misfit.unbiased(fit), misfit.trust[field.camera_points] ** 2
     blurred = field.blur(sample).astype(float)
-    # If all the light is in focus. It is judged where it is bright, and an offset matters least.
+    # If all of a plane's light is in focus, as judged where it is bright, far above any offset.
     seen = np.vdot(weight * blurred, own)
-    least = np.vdot(weight * blurred, blurred) / seen if seen > 0 else 0.0
+    least = np.vdot(weight * blurred, blurred) / seen if seen > 0 and blurred.ndim == 2 else 0.0
     predicted, own, other = (
         (weight * without_haze(field, image)).ravel().astype(float)
         for image in (blurred, own, other)
