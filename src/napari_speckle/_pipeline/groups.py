@@ -85,16 +85,16 @@ class GroupRunner:
             solved[index] = replace(solved[index], velocity_px=None)  # it would fill the memory
         ready, fraction = dict(buffer.ready()), len(solved) / len(plan.indices)
         tasks = {index: task for index, task in ready.items() if task}
-        owners = list(tasks)
+        owners, period = list(tasks), plan.film.period_frames
         with closing(self.executor(list(tasks.values()))) as updates:
             for update in updates:
                 if update.index is not None:
                     index, joined = owners[update.index], update.result
                     result.image[index] = joined.image
                     # Under replayed patterns, the windows share much of their error.
-                    if result.uncertainty is not None and not plan.film.period_frames:
+                    if result.uncertainty is not None and not period:
                         result.uncertainty[index] = result.uncertainty[index] * joined.noise_share
-                    entry = with_joined_frames(solved[index].entries[0], joined)
+                    entry = with_joined_frames(solved[index].entries[0], joined, period)
                     solved[index] = replace(solved[index], entries=[entry])
                 preview = None if update.index is None else result
                 yield Progress(fraction, update.status or "Joining", preview)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._base import Steps
 from ..._base.coded_warnings import code_of
-from ..._calibration.advice import FEWEST_ADVISED_FRAMES, few_frames
+from ..._calibration.advice import FEWEST_ADVISED_FRAMES
 from ..._solvers.temporal import Joined, WindowImage, join_windows
 from ..execution.tasks import Task
 from ..report.findings import Findings
@@ -50,10 +50,11 @@ class SolvedWindow:
         if self.misfit is not None:
             is_sound &= self.misfit <= 1
         speckle = entry["speckle_contrast"] ** 2 / max(calibration["independent_frames"], 1)
-        finer = (self._finer(each) for each in (is_sound, noise))
-        return WindowImage(self.image, self.widefield, next(finer), speckle, next(finer))
+        is_sound, noise = self.finer(is_sound), self.finer(noise)
+        return WindowImage(self.image, self.widefield, is_sound, speckle, noise)
 
-    def _finer(self, image: np.ndarray) -> np.ndarray:
+    def finer(self, image: np.ndarray) -> np.ndarray:
+        """An array of the camera's grid on the result's."""
         zoom = len(self.image) // len(self.widefield)
         return image.repeat(zoom, -2).repeat(zoom, -1)
 
@@ -63,7 +64,7 @@ def join_image(
 ) -> Steps[Joined]:
     """The task for one image. Its neighbours are `pace` lengths of a window apart."""
     zoom = len(own.image) // len(own.widefield)
-    velocity_px = own._finer(own.velocity_px) * np.float32(pace * zoom)
+    velocity_px = own.finer(own.velocity_px) * np.float32(pace * zoom)
     others = [[each.on_result_grid(nyquist_px) for each in side] for side in sides]
     return join_windows(own.on_result_grid(nyquist_px), others, velocity_px, nyquist_px * zoom)
 
@@ -102,14 +103,17 @@ def _until_gap(side: list[SolvedWindow | None]) -> list[SolvedWindow]:
     return [each for each in side[: [*side, None].index(None)] if each]
 
 
-def with_joined_frames(entry: ImageReport, joined: Joined) -> ImageReport:
-    """The entry, with how many frames the image draws on. Each pixel counts by its light."""
+def with_joined_frames(entry: ImageReport, joined: Joined, period: int | None) -> ImageReport:
+    """The entry, with how many frames the image draws on. Each pixel counts by its light.
+
+    Patterns that are replayed after a `period` stay as few as they are.
+    """
     stride = 1 + joined.image.size // 100_000
     light, windows = (each.ravel()[::stride] for each in (joined.image, joined.windows))
     shares, weights = (RANGE_TAIL, 0.5, 1 - RANGE_TAIL), light.clip(0).astype(float) + 1e-300
     found = np.quantile(windows, shares, weights=weights, method="inverted_cdf")
     fewest, typical, most = (round(float(each) * entry["frames"]) for each in found)
     entry = {**entry, "joined_frames": typical, "joined_frames_range": [fewest, most]}
-    if not any(few_frames(typical, typical, FEWEST_ADVISED_FRAMES)):
+    if min(typical, period or typical) >= FEWEST_ADVISED_FRAMES:
         entry["warnings"] = [each for each in entry["warnings"] if code_of(each) != "few-frames"]
     return entry
