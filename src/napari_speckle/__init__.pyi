@@ -16,5 +16,7 @@ from ._simulation.simulation import simulate as simulate
 from ._statistics.model_moments import model_moments as model_moments
 from ._statistics.moments import Moments as Moments
 from ._statistics.moments import moments as moments
+from ._workflows.following.live import LiveReconstruction as LiveReconstruction
+from ._workflows.following.state import LiveImage as LiveImage
 from ._workflows.slides import measure_alignment as measure_alignment
 from ._workflows.slides import measure_flat_field as measure_flat_field

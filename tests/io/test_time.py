@@ -91,4 +91,4 @@ def test_micromanager_gives_only_a_step_that_it_measured(tmp_path, times_s, step
     root = fromstring(f'<OME><Image><Pixels TimeIncrement="0.1">{planes}</Pixels></Image></OME>')
     tifffile.imwrite(tmp_path / "run.tif", FRAMES)
     with tifffile.TiffFile(tmp_path / "run.tif") as tiff:
-        assert micromanager._stated(tiff, {}, root).time_step_s == step_s
+        assert micromanager.summary_metadata(tiff, {}, root).time_step_s == step_s

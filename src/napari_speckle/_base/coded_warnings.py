@@ -14,6 +14,7 @@ WarningCode = Literal[
     "looped-patterns", "mean-subtracted", "wrapped-values",
     "no-speckle", "few-frames", "correlated-frames", "low-contrast", "dark-frames", "few-photons",
     "saturation", "noise-unknown", "many-hot-pixels", "movement", "fast-motion", "sample-changed",
+    "out-of-focus",
     "aberration", "aperture-too-high", "aperture-too-low", "streaked-speckle", "coarse-speckle",
     "model-fails-in-places", "model-fails", "not-converged", "no-gain", "gain-elsewhere",
     "channels-not-aligned", "aligned-on-sample", "doubtful-alignment", "doubtful-flat-field",

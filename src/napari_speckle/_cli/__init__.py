@@ -17,6 +17,7 @@ from .terminal import Stopped, plain_notices, say, stopping_on_signals
 COMMANDS = {
     "demo": "open the viewer on a simulated stack, or save a picture if there is no display",
     "reconstruct": "make a super-resolved image from speckle frames",
+    "follow": "show the image while the camera records, and reconstruct when it ends",
     "check": "say within seconds whether a stack is good, and what to change",
     "align": "measure how the channels lie against each other, on beads",
     "flat-field": "measure how the light falls off, on a slide or on many fields",

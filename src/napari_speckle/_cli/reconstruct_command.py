@@ -11,7 +11,7 @@ from .._base import SpeckleError
 from .._base.declaration import declarations
 from .._base.progress_bar import with_progress
 from .._calibration import KnownCalibration
-from .._io import read_stack
+from .._io import Stack, read_stack
 from .._optics.optics import Optics
 from .._optics.wavelengths import is_laser_of_another_dye
 from .._pipeline.report.text import summary
@@ -46,13 +46,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    settings, output = settings_from(arguments), Path(arguments.output)
-    is_folder = output.is_dir() or arguments.output.endswith(("/", "\\")) or not output.suffix
-    if not is_folder and output.suffix.lower() not in RESULT_SUFFIXES:
-        raise SpeckleError(
-            f"Results are OME-TIFF, so the output {arguments.output!r} should end in .ome.tif. "
-            "For a folder of results, end it with a slash."
-        )
+    settings, is_folder = settings_from(arguments), names_folder(arguments.output)
     if arguments.flat_field_from_batch and not is_folder:
         raise SpeckleError(
             "--flat-field-from-batch needs a batch, whose output is a folder. For one stack, give "
@@ -69,9 +63,26 @@ def run(arguments: argparse.Namespace) -> None:
     (_run_batch if is_folder else _run_one)(arguments, settings, **options)
 
 
+def names_folder(output: str) -> bool:
+    """Whether an output is a folder of results, and not one result."""
+    path = Path(output)
+    is_folder = path.is_dir() or output.endswith(("/", "\\")) or not path.suffix
+    if not is_folder and path.suffix.lower() not in RESULT_SUFFIXES:
+        raise SpeckleError(
+            f"Results are OME-TIFF, so the output {output!r} should end in .ome.tif. "
+            "For a folder of results, end it with a slash."
+        )
+    return is_folder
+
+
 def _run_one(arguments: argparse.Namespace, settings: Settings, **options: Any) -> None:
     stack = read_stack(arguments.stack, partial=arguments.partial)
-    steps = file_steps(stack, settings, arguments.output, **options)
+    reconstruct_to_file(stack, settings, arguments.output, **options)
+
+
+def reconstruct_to_file(stack: Stack, settings: Settings, output: str, **options: Any) -> None:
+    """With a bar, and then the report's summary and warnings."""
+    steps = file_steps(stack, settings, output, **options)
     result = with_progress(steps, "Reconstructing", lambda news: news.fraction)
     print(*map(with_flags, summary(result.report)), sep="\n")
     warn(result.report["warnings"])
@@ -86,13 +97,8 @@ def _run_batch(arguments: argparse.Namespace, settings: Settings, **options: Any
         nonlocal done
         if isinstance(news, Progress):
             done = news.fraction
-        elif news.status == "failed":
-            say(news.messages[0], f"{news.source} failed: ")
         else:
-            with tqdm.external_write_mode(file=sys.stderr):
-                print(f"{news.source}: {news.status}, in {news.output}", flush=True)
-            for message in news.messages:
-                say(message, f"warning: {stack_name(news)}: ")
+            tell_outcome(news)
         return done
 
     outcomes = with_progress(steps, "Reconstructing", follow)
@@ -105,6 +111,17 @@ def _run_batch(arguments: argparse.Namespace, settings: Settings, **options: Any
             f"{outcome_counts(outcomes)}. Mend what failed and run the same command again."
         )
     print(outcome_counts(outcomes))
+
+
+def tell_outcome(outcome: Outcome) -> None:
+    """Print what became of one stack of many."""
+    if outcome.status == "failed":
+        say(outcome.messages[0], f"{outcome.source} failed: ")
+        return
+    with tqdm.external_write_mode(file=sys.stderr):
+        print(f"{outcome.source}: {outcome.status}, in {outcome.output}", flush=True)
+    for message in outcome.messages:
+        say(message, f"warning: {stack_name(outcome)}: ")
 
 
 def add_settings(parser: argparse.ArgumentParser) -> None:

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from .._base import SpeckleError
+from .._base import SpeckleError, check_positive
 from .._base.declaration import declarations
 from .._base.file_system import file_key
 from .._base.progress_bar import with_progress
 from .._io import Description, check_output, read_stack, save_image
+from .._io.growing.writing import check_recording_output, record
 from .._simulation.acquisition import simulation_facts
 from .._simulation.faults import Camera, Faults
 from .._simulation.light.exposure import REFOCUSING
@@ -38,6 +39,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--shape", type=int, nargs="+", metavar="N", help="[Z] Y X in camera pixels (128 128)")
     add("--frames", type=int, metavar="N", help="number of speckle patterns (200)")
     add(TIME_STEP.flag, type=float, metavar="S", help=TIME_STEP.description)
+    pace = "write the frames one by one, as a camera does; the output may then be a folder"
+    add("--frames-per-s", type=float, metavar="X", help=pace)
     add("--photons", type=float, metavar="N", help="mean for each pixel and frame (100)")
     add(UNBOUND_FRACTION.flag, type=float, metavar="X", help=UNBOUND_FRACTION.description)
     add("--seed", type=int, metavar="N", help="the same seed gives the same stack (0)")
@@ -66,7 +69,7 @@ def run(arguments: argparse.Namespace) -> None:
     result = with_progress(simulation_steps(sample, **settings), "Simulating")
     warn(result.warnings)
 
-    facts = simulation_facts(Path(arguments.sample).name, settings)
+    facts, overwrite = simulation_facts(Path(arguments.sample).name, settings), arguments.overwrite
     paths = {
         "frames": arguments.output,
         "truth": arguments.truth,
@@ -83,7 +86,13 @@ def run(arguments: argparse.Namespace) -> None:
                 z_step_nm=result.z_step_nm and result.z_step_nm / zoom,
                 **facts,
             )
-            save_image(path, image, description, overwrite=arguments.overwrite, inputs=inputs)
+            if role == "frames" and arguments.frames_per_s is not None:
+                if axes != "TYX":
+                    raise SpeckleError("Only 2D frames are written at a camera's pace.")
+                pace = arguments.frames_per_s
+                with_progress(record(image, path, pace, description, overwrite), "Recording")
+            else:
+                save_image(path, image, description, overwrite=overwrite, inputs=inputs)
 
 
 def _settings(arguments: argparse.Namespace) -> dict[str, Any]:
@@ -120,6 +129,10 @@ def _check_outputs(arguments: argparse.Namespace, inputs: list[str]) -> None:
         )
     paths = given(arguments, "output", "truth", "illuminations", "save_psf").values()
     for path in paths:
-        check_output(path, arguments.overwrite, inputs)
+        if path is arguments.output and arguments.frames_per_s is not None:
+            check_positive("frame rate", arguments.frames_per_s)
+            check_recording_output(path, arguments.overwrite, inputs)
+        else:
+            check_output(path, arguments.overwrite, inputs)
     if len({file_key(Path(path)) for path in paths}) < len(paths):
         raise SpeckleError(f"Two outputs share a name ({', '.join(paths)}). Give each its own.")

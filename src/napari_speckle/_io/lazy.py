@@ -20,6 +20,7 @@ import tifffile
 
 from .._base import SpeckleError
 from .._base.limits import require_memory
+from .sharing import shared_opener
 
 # A table has one entry for each plane. If `part` is one of the RAW codes, `offset` is that of
 # the pixels. Otherwise it is that of a directory to decode, and `part` is the plane within it.
@@ -77,12 +78,16 @@ class FileStamp:
         status = path.stat() if descriptor is None else os.fstat(descriptor)
         return cls(path, status.st_size, status.st_mtime_ns)
 
+    def holds_for(self, now: "FileStamp") -> bool:
+        """Whether the planes are still where they were found."""
+        return now == self
+
     @contextmanager
     def opened(self) -> Iterator[FileIO]:
         """Refuse a file that has changed, and put any failure to read it in plain words."""
         try:
-            with FileIO(self.path) as file:
-                if FileStamp.of(self.path, file.fileno()) != self:
+            with FileIO(self.path, opener=shared_opener) as file:
+                if not self.holds_for(FileStamp.of(self.path, file.fileno())):
                     raise OSError("it has changed since it was opened")
                 yield file
         except OSError as error:
@@ -230,7 +235,10 @@ def quiet_tiff(path: Path) -> Iterator[tifffile.TiffFile]:
     _LOG.open_files += 1
     try:
         # Otherwise tifffile guesses where old ScanImage frames lie, and can drop the last.
-        with tifffile.TiffFile(path, is_scanimage=False) as tiff:
+        with (
+            open(path, "rb", opener=shared_opener) as file,
+            tifffile.TiffFile(file, is_scanimage=False) as tiff,
+        ):
             yield tiff
     finally:
         _LOG.open_files -= 1

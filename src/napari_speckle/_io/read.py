@@ -22,7 +22,7 @@ from .axes import (
 )
 from .folder import files_layout
 from .layout import Layout, require_whole
-from .lazy import LazyStack
+from .lazy import LazyStack, PlaneForm
 from .metadata import Metadata, without_placeholders
 from .other.opening import open_foreign
 from .scan import Files
@@ -138,6 +138,17 @@ def read_images(path: PathLike | Sequence[PathLike], *, partial: bool = False) -
     stamps = [scan.stamp for scan in files.values()]
     series = [require_whole(each, name, partial) for each in (layout, *layout.extras)]
     return [_image(each, LazyStack(stamps, each.table, each.form), list(files)) for each in series]
+
+
+def stack_of(frames: LazyStack, stated: Metadata, channel: int) -> Stack:
+    """The (frame, y, x) `frames` of one `channel`, with what is `stated` of all the channels."""
+    own = {
+        name: values[channel : channel + 1] if len(values := getattr(stated, name)) > 1 else values
+        for name in ("emission_nm", "excitation_nm", "channel_names")
+    }
+    form = PlaneForm(frames.shape[1:], frames.dtype)
+    layout = Layout(np.empty(len(frames), bool), "T", form, replace(stated, **own))
+    return _image(layout, frames, []).stack
 
 
 def _image(layout: Layout, data: LazyStack, sources: list[Path]) -> Image:

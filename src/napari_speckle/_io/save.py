@@ -130,6 +130,12 @@ class _Series:
             yield np.ascontiguousarray(plane, self.dtype)
 
 
+def ome_description(image: Any, about: Description) -> bytes:
+    """The OME-XML of a file that holds this one image, page by page."""
+    series = [_Series(about.name, image, about.axes)]
+    return _ome_xml(series, *_sampling(series, about), about)
+
+
 def _sampling(series: list[_Series], about: Description) -> tuple[np.ndarray, np.ndarray]:
     """Each series' steps in nm (NaN if unknown), and its zoom over the source: (series, ZYX)."""
     steps_nm = _steps(about.z_step_nm, about.pixel_nm)

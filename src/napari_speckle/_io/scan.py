@@ -18,6 +18,7 @@ import tifffile
 
 from .._base import SpeckleError
 from .lazy import MISSING, PLANE, RAW, FileStamp, PlaneForm, quiet_tiff
+from .sharing import shared_opener
 
 MOST_PLANES = 4_000_000
 MOST_PLANE_PIXELS = 2**30
@@ -92,9 +93,7 @@ class Files(dict[Path, Scan]):
     def scan(self, path: Path, tiff: tifffile.TiffFile) -> Scan:
         """The directories of the open file `tiff`."""
         if path not in self:
-            scan = Scan(FileStamp.of(path, tiff.filehandle.fileno()), len(self), tiff.byteorder)
-            _ChainReader(tiff, scan).walk()
-            self[path] = scan
+            self[path] = scan_from(tiff.pages.first.offset, path, tiff, len(self))
         return self[path]
 
     def readable(self, path: Path) -> Scan | None:
@@ -103,6 +102,13 @@ class Files(dict[Path, Scan]):
             with suppress(UnreadableFile), open_tiff(path) as tiff:
                 self.scan(path, tiff)
         return self.get(path)
+
+
+def scan_from(offset: int, path: Path, tiff: tifffile.TiffFile, number: int = 0) -> Scan:
+    """The directories of the open file `tiff`, from the one at `offset` to the chain's end."""
+    scan = Scan(FileStamp.of(path, tiff.filehandle.fileno()), number, tiff.byteorder)
+    _ChainReader(tiff, scan).walk(offset)
+    return scan
 
 
 class UnreadableFile(SpeckleError):
@@ -115,7 +121,7 @@ def open_tiff(path: Path) -> Iterator[tifffile.TiffFile]:
     try:
         if not path.is_file():
             raise UnreadableFile(f"There is no file '{path}'. Check the path.")
-        with path.open("rb") as file:
+        with open(path, "rb", opener=shared_opener) as file:
             start = file.read(4)
         if not start:
             raise UnreadableFile(f"'{path}' is empty (0 bytes). Copy or save it again.")
@@ -167,9 +173,8 @@ class _ChainReader:
         self.pointer = struct.Struct(tiff.tiff.offsetformat)
         self.kinds: dict[tuple, _Kind] = {}
 
-    def walk(self) -> None:
+    def walk(self, offset: int) -> None:
         layout, scan = self.tiff.tiff, self.scan
-        offset = self.tiff.pages.first.offset
         seen: set[int] = set()
         while offset:
             try:
@@ -217,7 +222,8 @@ class _ChainReader:
         key = tuple([self.value(tags[code]) if code in tags else None for code in FORM_TAGS])
         if key not in self.kinds:
             self.file.seek(offset)
-            page = tifffile.TiffPage(self.tiff, 1) if self.kinds else self.tiff.pages.first
+            first = self.tiff.pages.first
+            page = first if offset == first.offset else tifffile.TiffPage(self.tiff, 1)
             self.kinds[key] = _interpret(page, self.scan.path)
         form, segments, size_bytes, strip_bytes, thumbnail = self.kinds[key]
         starts = self.integers(tags.get(324) or tags[273])

@@ -12,7 +12,7 @@ from typing import Any, Literal
 from .._base import SpeckleError, relay
 from .._base.file_system import name_key, portable_stems
 from .._base.software import BUILD, METHOD_REVISION
-from .._io import atomic_write, read_record, read_stack
+from .._io import Stack, atomic_write, read_record, read_stack
 from .._io.atomic import PathLike, replace_patiently, unused_name
 from .._io.folder import tiff_files
 from .._io.header import without_folders
@@ -107,20 +107,26 @@ def batch_steps(
             if (files := frozenset(path.resolve() for path in stack.sources)) in seen:
                 continue  # another part of a series that spans several files
             seen.add(files)
-            plan = yield from relay(planning_steps(stack, settings), within_batch)
-            steps = _skip_or_save(plan, source, output, overwrite, save)
+            steps = stack_steps(stack, settings, source, output, overwrite, save)
             outcome = yield from relay(steps, within_batch)
         except Exception as error:  # whatever one file does, the rest must still run
-            kind = "" if isinstance(error, SpeckleError) else f"{type(error).__name__}: "
-            outcome = Outcome(source, output, "failed", (f"{kind}{error}",))
+            outcome = failure(source, output, error)
         outcomes.append(outcome)
         yield outcome
     return outcomes
 
 
-def _skip_or_save(
-    plan: Plan, source: Path, output: Path, overwrite: bool, save: _Save
+def failure(source: Path, output: Path, error: Exception) -> Outcome:
+    """The outcome of a stack that raised this."""
+    kind = "" if isinstance(error, SpeckleError) else f"{type(error).__name__}: "
+    return Outcome(source, output, "failed", (f"{kind}{error}",))
+
+
+def stack_steps(
+    stack: Stack, settings: Settings, source: Path, output: Path, overwrite: bool, save: _Save
 ) -> Generator[Progress, None, Outcome]:
+    """Reconstruct one stack of a batch with `save`, unless its result is there already."""
+    plan = yield from planning_steps(stack, settings)
     earlier = _earlier_report(output, plan)
     is_this_version = earlier is not None and earlier.get("build") == BUILD
     if earlier and not _is_outdated(earlier) and (is_this_version or not overwrite):

@@ -10,7 +10,7 @@ from .._base import SpeckleError, Steps, part_of
 from .._base.coded_warnings import code_of
 from .._base.regions import Region, sizes, whole
 from .._calibration import KnownCalibration
-from .._calibration.known import check_map_shapes
+from .._calibration.known import MAY_BE_MAPS, check_map_shapes, within_box
 from .._calibration.stand_in import (
     FEWEST_FRAMES,
     NYQUIST_PER_PX,
@@ -31,7 +31,7 @@ from .._pipeline.request.plan import as_stack, make_plan, optics_by_channel, wan
 from .._pipeline.request.references import build_model, known_calibration, why_planes_stay_apart
 from .._pipeline.request.series import FilmFacts, Series, split_series
 from .._pipeline.request.settings import Settings
-from .._screening.frames import FrameView, check_frames, first_number, map_within
+from .._screening.frames import FrameView, check_frames, first_number
 from .verdicts import Finding, judge_film, judge_frames, judge_sampling
 
 # Screening and calibration take a second or two for this many values.
@@ -227,10 +227,6 @@ def _within(known: KnownCalibration, crop: CheckCrop) -> KnownCalibration:
     spectrum = known.noise_spectrum
     if spectrum is not None and spectrum.shape != crop.values.shape[1:]:
         spectrum = None
-    return KnownCalibration(
-        **{
-            name: map_within(getattr(known, name), crop.box)  # type: ignore[arg-type]
-            for name in ("gain", "offset", "read_noise", "saturation")
-        },
-        noise_spectrum=spectrum,
-    )
+    cropped = within_box(known, crop.box)
+    camera = {name: getattr(cropped, name) for name in (*MAY_BE_MAPS, "saturation")}
+    return KnownCalibration(**camera, noise_spectrum=spectrum)

@@ -44,7 +44,7 @@ def judge_frames(source: Source, frame_count: int, pixel_nm: float | None) -> It
     yield _speckle(source)
     yield _frames(source, frame_count)
     if calibration.gain:
-        yield _photons(calibration, calibration.gain)
+        yield judge_photons(calibration, calibration.gain)
     if calibration.model.signal.counts_photons:
         clipping = advice.saturation(calibration)
         is_much = calibration.saturated_fraction > advice.MUCH_SATURATION
@@ -82,7 +82,7 @@ def _speckle(source: Source) -> Finding:
         return Finding("speckle", "good", text)
     contrast = _contrast(source)
     text = f"The speckle changes the brightness by {100 * contrast:.0f} % from frame to frame."
-    return verdict("speckle", advice.faint_speckle(contrast, _dense_contrast(model), text), text)
+    return verdict("speckle", advice.faint_speckle(contrast, dense_contrast(model), text), text)
 
 
 def _contrast(source: Source) -> float:
@@ -95,7 +95,7 @@ def _contrast(source: Source) -> float:
     return float(np.sqrt(max(excess.mean(dtype=float), 0) / power)) if power else 0.0
 
 
-def _dense_contrast(model: ImagingModel) -> float:
+def dense_contrast(model: ImagingModel) -> float:
     """That of a thin, even sample, which is the least: a sparser one averages fewer grains."""
     grid = Grid((64, 64), (model.nyquist_px[-1] * model.pixel_nm / 2,) * 2)
     passed = model.illumination.spectrum(grid) * abs(model.transfer(grid)) ** 2
@@ -121,7 +121,8 @@ def _frames(source: Source, count: int) -> Finding:
     return verdict("frames", warnings, text, worth < fewest)
 
 
-def _photons(calibration: Calibration, gain: float) -> Finding:
+def judge_photons(calibration: Calibration, gain: float) -> Finding:
+    """Whether the structures in the calibration's mean frame give enough light."""
     light = calibration.mean.clip(0).astype(float)
     # Weighted by the light itself, so that an empty background does not count.
     photons = float((light**2).sum() / max(light.sum(), 1e-30)) / gain

@@ -48,6 +48,7 @@ class StoredArray:
     # It is given the array itself, whose axes may have been named since.
     presence: Callable[["StoredArray"], Presence] = lambda _: Presence()
     reads_regions: bool = False
+    blank: float = 0  # what a chunk that is not stored reads as
 
     @property
     def plane(self) -> list[int]:

@@ -52,13 +52,13 @@ class LastFile:
         index = [int(n) for n in np.unravel_index(number, array.sizes(array.leading))]
         depths = _slab_depths(array)
         if prod(depths) == 1:
-            return _read_planes(array, index, region)
+            return read_planes(array, index, region)
         starts = tuple(n - n % depth for n, depth in zip(index, depths, strict=True))
         if starts not in self.slabs:
             while sum(slab.nbytes for slab in self.slabs.values()) > KEPT_BYTES:
                 del self.slabs[next(iter(self.slabs))]
             spans = [slice(n, n + depth) for n, depth in zip(starts, depths, strict=True)]
-            self.slabs[starts] = _read_planes(array, spans, (slice(None),) * len(region))
+            self.slabs[starts] = read_planes(array, spans, (slice(None),) * len(region))
         return self.slabs[starts][(*np.subtract(index, starts), *region)]
 
 
@@ -72,7 +72,7 @@ def _slab_depths(array: StoredArray) -> list[int]:
     return depths
 
 
-def _read_planes(array: StoredArray, leading: Sequence[int | slice], region: tuple) -> np.ndarray:
+def read_planes(array: StoredArray, leading: Sequence[int | slice], region: tuple) -> np.ndarray:
     """With Y and X last, wherever the file has them."""
     picks = dict(zip([*array.leading, *array.plane], [*leading, *region], strict=True))
     values = np.asarray(array.read(tuple(picks[axis] for axis in sorted(picks))))

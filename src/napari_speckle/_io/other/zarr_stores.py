@@ -120,6 +120,11 @@ def open_zarr(path: Path, handles: Handles) -> Contents:
     return images | with_series(arrays, kinds, path)
 
 
+def array_folders(path: Path) -> list[Path]:
+    """The folder of each image's array, in a store that is a folder."""
+    return [path / array.path for _, array, _ in _images(_Store(path, Handles()).node(""))]
+
+
 def _pyramids(group: Any) -> list[Mapping[str, Any]]:
     """Each with the `labels` of the channels, which the group states beside them."""
     described, labels = group.attrs.get("ome", group.attrs), []
@@ -176,14 +181,11 @@ def _array(store: _Store, array: Any, pyramid: Mapping[str, Any], name: str) -> 
         stated = replace(stated, time_step_s=steps_s.get("T"), channel_names=names)
 
     def presence(whole: StoredArray) -> Presence:
-        return chunk_presence(
-            whole, array.chunks, _stored_chunks(store, array), array.fill_value or 0
-        )
+        return chunk_presence(whole, array.chunks, _stored_chunks(store, array), whole.blank)
 
     axes, read = axes or unlabelled(array.shape), store.reader(array)
-    return StoredArray(
-        axes, array.shape, array.dtype, read, stated, chunks=array.chunks, presence=presence
-    )
+    stored = StoredArray(axes, array.shape, array.dtype, read, stated, chunks=array.chunks)
+    return replace(stored, presence=presence, blank=array.fill_value or 0)
 
 
 def _with_optics(stated: Metadata, store: _Store, name: str) -> Metadata:

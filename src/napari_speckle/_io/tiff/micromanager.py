@@ -48,7 +48,7 @@ def micromanager_layout(tiff: tifffile.TiffFile, scan: Scan, files: Files) -> La
         layout = plain_layout(scan)
         name = INDEX_NAME if metadata.get("MajorVersion", 0) > 1 else "Micro-Manager's index"
         layout.damage.append(f"{name} is missing, so channels and positions cannot be told apart")
-    stated = _stated(tiff, metadata["Summary"], root)
+    stated = summary_metadata(tiff, metadata["Summary"], root)
     # NDTiff's index names the channels in their order along C.
     layout.stated = replace(
         stated, channel_names=layout.stated.channel_names or stated.channel_names
@@ -63,7 +63,8 @@ def _metadata(tiff: tifffile.TiffFile) -> dict[str, Any]:
     return metadata
 
 
-def _stated(tiff: tifffile.TiffFile, summary: dict[str, Any], root: Element) -> Metadata:
+def summary_metadata(tiff: tifffile.TiffFile, summary: dict[str, Any], root: Element) -> Metadata:
+    """What the acquisition's `summary`, its OME-XML and its first page state."""
     # Never the resolution tag: without a calibration, Micro-Manager writes 1 µm there.
     image = root.find("{*}Image")
     stated = Metadata() if image is None else from_ome_image(root, image, Metadata())

@@ -1,0 +1,1 @@
+"""Recordings that are still being written: their whole frames so far."""
