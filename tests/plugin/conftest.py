@@ -3,7 +3,9 @@
 import gc
 
 import pytest
+from qtpy.QtWidgets import QApplication
 
+from napari_speckle._plugin.forms.fields import discard
 from napari_speckle._plugin.reconstruct.report_panel import ReportPanel
 from napari_speckle._plugin.reconstruct.widget import ReconstructWidget
 
@@ -14,6 +16,16 @@ def frozen_libraries():
     yield
     gc.collect()
     gc.freeze()
+
+
+@pytest.fixture(autouse=True)
+def no_stray_widgets():
+    """A widget that a test made with no parent must not be left for a later job's thread."""
+    yield
+    for each in QApplication.topLevelWidgets():
+        is_ours = type(each).__module__.startswith("napari_speckle")
+        if each.parent() is None and (is_ours or each.objectName().startswith("magicgui")):
+            discard(each)
 
 
 def _plot_nothing(panel):

@@ -1,14 +1,15 @@
 """The parts of a form: buttons, notes, and the magicgui field that each kind of setting gets."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from html import escape
 from math import inf
 from typing import Any
 
-from magicgui.widgets import CheckBox, ComboBox, LineEdit, SpinBox
+from magicgui.widgets import CheckBox, ComboBox, LineEdit, SpinBox, Table
+from qtpy.compat import isalive
 from qtpy.QtCore import QObject, Qt, QTimer, Signal
-from qtpy.QtWidgets import QComboBox, QLabel, QPushButton, QSizePolicy
+from qtpy.QtWidgets import QComboBox, QLabel, QPushButton, QSizePolicy, QStyledItemDelegate, QWidget
 
 from ..._base import SpeckleError
 from ..._base.declaration import Declaration
@@ -17,6 +18,9 @@ from ..wording import explain
 # Tints, under the theme's own text, which is therefore legible in every theme.
 TINTS = {"good": "60, 170, 90", "advice": "227, 182, 23", "problem": "230, 50, 50"}
 _TINTED = "Note {{ background: rgba({rgb}, 60); border-left: 3px solid rgb({rgb}); padding: 3px; }}"
+DISCARDING_MS = 500
+
+_discarded: list[QWidget] = []
 
 
 def as_tooltip(text: str) -> str:
@@ -49,6 +53,21 @@ def single_shot(parent: QObject, action: Callable[[], None]) -> QTimer:
     timer.setSingleShot(True)
     timer.timeout.connect(action)
     return timer
+
+
+def discard(widget: QWidget) -> None:
+    """Have the event loop destroy a widget that has lost its parent.
+
+    Python's collector would do so in whichever thread it next runs, and in a job's thread that
+    crashes the viewer.
+    """
+    _discarded.append(widget)  # `deleteLater` alone does not keep the collector from its parts
+    widget.deleteLater()
+    QTimer.singleShot(DISCARDING_MS, _forget_destroyed)
+
+
+def _forget_destroyed() -> None:
+    _discarded[:] = filter(isalive, _discarded)
 
 
 class Note(QLabel):
@@ -166,6 +185,25 @@ class Choice(ComboBox):
         """Choose a value, or the first if it is not offered."""
         if choices := self.choices:
             super().set_value(value if value in choices else choices[0])
+
+
+class TextTable(Table):
+    """A read-only table of fixed height, whose cells are shown as they are, each on one line."""
+
+    def __init__(self, *, height_px: int, titles: Iterable[str] = ()) -> None:
+        super().__init__({title: [] for title in titles} or None)
+        self.read_only = True
+        view = self.native
+        view.setItemDelegate(QStyledItemDelegate(view))  # magicgui's shows the name 007 as 7
+        view.setFixedHeight(height_px)
+        view.setWordWrap(False)
+        view.setTextElideMode(Qt.TextElideMode.ElideMiddle)
+        view.verticalHeader().hide()
+
+    def explain_row(self, row: int, text: str) -> None:
+        """Give all the cells of a row a tooltip."""
+        for column in range(self.native.columnCount()):
+            self.native.item(row, column).setToolTip(as_tooltip(text))
 
 
 def field_for(declared: Declaration) -> Any:

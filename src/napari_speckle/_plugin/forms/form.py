@@ -10,7 +10,7 @@ from qtpy.QtWidgets import QAbstractSlider, QAbstractSpinBox, QComboBox, QVBoxLa
 from superqt import QCollapsible
 
 from ..._base.declaration import Declaration
-from .fields import Note, NumberField, as_tooltip, field_for
+from .fields import Note, NumberField, as_tooltip, discard, field_for
 
 W = TypeVar("W")
 SPACING_PX = 4
@@ -65,7 +65,11 @@ class Form(Container):
         self._rows[id(field)].visible = is_visible
 
     def remove_row(self, field: Any) -> None:
-        self.remove(self._rows.pop(id(field)))
+        """Remove a field's row, and `discard` it."""
+        row = self._rows.pop(id(field))
+        labelled = row.native if isinstance(row, CheckBox) else row.native.parentWidget()
+        self.remove(row)
+        discard(labelled)
 
     def relabel(self, field: Any, text: str) -> None:
         """Name a row, for the eye, for screen readers and for its field's errors."""

@@ -6,7 +6,7 @@ from typing import Any
 from qtpy.QtCore import QEvent, QObject, QPoint, QSize, Qt, Signal
 from qtpy.QtWidgets import QDockWidget, QMainWindow, QScrollArea, QSizePolicy, QVBoxLayout, QWidget
 
-from .fields import Button, single_shot
+from .fields import Button, discard, single_shot
 from .form import Fold, Form, fill_column
 from .job import JobRunner
 from .layer_picker import LayerPicker
@@ -23,6 +23,7 @@ class Panel(QWidget):
     """A scrolling form over a `JobRunner`, as a dock widget of napari.
 
     A subclass fills `form`, `advanced` and `body`, defines `check` and `run`, and calls `watch`.
+    Closing its dock destroys it.
     """
 
     appeared = Signal()
@@ -34,7 +35,7 @@ class Panel(QWidget):
         super().__init__()
         self.viewer = viewer
         self.job = JobRunner(run_label, self.check, self.run)
-        self._is_watching = False
+        self._is_watching = self._is_docked = False
         self.manual: Manual | None = None
         self.manual_button = Button("Manual", "Open the manual.", self._open_manual, is_small=True)
         self.job.buttons.addWidget(self.manual_button)
@@ -106,7 +107,10 @@ class Panel(QWidget):
         if is_undocked or event.type() == QEvent.Type.Close:
             self.job.cancel()
             self.closed.emit()
+            if is_undocked and self._is_docked:
+                discard(self)
         elif event.type() == QEvent.Type.ParentChange:
+            self._is_docked = isinstance(self.parent(), QDockWidget)
             self._docked.start(0)  # napari has yet to place the dock
         elif event.type() == QEvent.Type.Show:  # the theme's fonts are known by now
             self._fit_width()

@@ -6,16 +6,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from magicgui.widgets import CheckBox, Table
-from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QStyledItemDelegate, QWidget
+from magicgui.widgets import CheckBox
+from qtpy.QtWidgets import QWidget
 
 from ..._base import SpeckleError, Steps, check_number, part_of
 from ..._io import atomic_write
 from ..._pipeline.report.text import brightness_unit
 from ..._workflows.measuring.rows import Field, Row, add_ratios, measure_steps
 from ..._workflows.measuring.table import summary_lines, table_csv, table_texts
-from ..forms.fields import Button, Note, NumberField, as_tooltip
+from ..forms.fields import Button, Note, NumberField, TextTable, as_tooltip
 from ..forms.form import fill_column
 from ..forms.layer_picker import LayerPicker
 from ..forms.panel import Panel
@@ -78,15 +77,10 @@ class MeasureWidget(Panel):
 
         self.rows: list[Row] = []
         self._rings: list[Any] = []  # the Points layers of the last run
-        self.notes, self.answer, self.saved, self.table = Note(), Note(), Note(), Table()
-        self.table.read_only = True
+        self.notes, self.answer, self.saved = Note(), Note(), Note()
+        self.table = TextTable(height_px=TABLE_PX)
         view = self.table.native
-        view.setItemDelegate(QStyledItemDelegate(view))  # magicgui's shows the name 007 as 7
-        view.setFixedHeight(TABLE_PX)
-        view.setWordWrap(False)
-        view.setTextElideMode(Qt.TextElideMode.ElideMiddle)
         view.horizontalHeader().setMaximumSectionSize(WIDEST_COLUMN_PX)
-        view.verticalHeader().hide()
         for part in (self.answer, view):
             part.setToolTip(as_tooltip(TABLE_TIP))
         self.save_button = Button("Save table…", SAVE_TIP, self._save)
@@ -181,11 +175,10 @@ class MeasureWidget(Panel):
         return count + f" The first {MOST_SHOWN_ROWS} are shown, and all are saved." * is_cut
 
     def _fill_table(self, rows: Sequence[Row]) -> None:
-        self.table.value, view = table_texts(rows), self.table.native
+        self.table.value = table_texts(rows)
         for number, row in enumerate(rows):
-            for column in range(view.columnCount()):
-                view.item(number, column).setToolTip(as_tooltip(" ".join(row.notes)))
-        view.resizeColumnsToContents()
+            self.table.explain_row(number, " ".join(row.notes))
+        self.table.native.resizeColumnsToContents()
 
     def _add_rings(self, selections: list[Selection], found: list[Found]) -> None:
         """A Points layer for each stain, with a ring around each spot that was measured."""

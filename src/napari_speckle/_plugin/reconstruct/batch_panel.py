@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from magicgui.types import FileDialogMode
-from magicgui.widgets import CheckBox, FileEdit, Table
-from qtpy.QtCore import Qt, Signal
-from qtpy.QtWidgets import QFileDialog, QHeaderView, QStyledItemDelegate, QWidget
+from magicgui.widgets import CheckBox, FileEdit
+from qtpy.QtCore import Signal
+from qtpy.QtWidgets import QFileDialog, QHeaderView, QWidget
 
 from ..._base import SpeckleError
 from ..._calibration.field.flat_field import FEWEST_FIELDS
@@ -17,7 +17,7 @@ from ..._io.other.opening import FORMATS, PNG
 from ..._pipeline.request.settings import Settings
 from ..._pipeline.result import Progress
 from ..._workflows import batch
-from ..forms.fields import Button, Note, as_tooltip
+from ..forms.fields import Button, Note, TextTable
 from ..forms.form import Fold, fill_column, side_by_side
 from ..forms.job import JobRunner
 from ..forms.panel import Panel
@@ -46,16 +46,10 @@ class OutcomeTable(QWidget):
         self.outcomes: list[batch.Outcome] = []
         self._opened: dict[Path, list[str]] = {}  # the ids of each result's visible layers
         self._shown: list[str] = []
-        self.cells, self.messages = Table({title: [] for title in COLUMNS}), Note()
-        self.cells.read_only = True
+        self.cells, self.messages = TextTable(height_px=HEIGHT_PX, titles=COLUMNS), Note()
         view = self.cells.native
-        view.setItemDelegate(QStyledItemDelegate(view))  # magicgui's shows the name 007 as 7
-        view.setFixedHeight(HEIGHT_PX)
-        view.setWordWrap(False)
-        view.setTextElideMode(Qt.TextElideMode.ElideMiddle)
         view.setSelectionBehavior(view.SelectionBehavior.SelectRows)
         view.setSelectionMode(view.SelectionMode.SingleSelection)
-        view.verticalHeader().hide()
         view.horizontalHeader().setSectionResizeMode(QHeaderView.ResizeMode.ResizeToContents)
         view.horizontalHeader().setSectionResizeMode(0, QHeaderView.ResizeMode.Stretch)
         view.horizontalHeaderItem(2).setToolTip("The number of warnings")
@@ -78,8 +72,7 @@ class OutcomeTable(QWidget):
         view.setRowCount(row + 1)
         count = str(len(outcome.messages) or "")
         self.cells.data[row] = [batch.stack_name(outcome), batch.resolution_text(outcome), count]
-        for column in range(len(COLUMNS)):
-            view.item(row, column).setToolTip(as_tooltip(_described(outcome)))
+        self.cells.explain_row(row, _described(outcome))
         self.show()
 
     def _open(self, row: int, column: int) -> None:
