@@ -30,6 +30,8 @@ def test_python_examples_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {}
     for block in blocks(name, "python"):
+        if "pymmcore_plus" in block:
+            pytest.importorskip("pymmcore_plus")
         exec(block, namespace)
     assert len(namespace) > 1
 

@@ -260,3 +260,16 @@ def test_what_is_recorded_opens_with_its_optics(name, tmp_path):
         assert stated == ("TYX", 65, 1.4, (520,), ())
     with pytest.raises(SpeckleError, match="exists"):
         finish(record(FRAMES, tmp_path / name))
+
+
+def test_a_stack_that_was_opened_early_reads_on_unless_its_file_is_another(tmp_path):
+    path = tmp_path / "run.ome.tif"
+    steps = record(FRAMES, path)
+    for _ in range(5):
+        next(steps)
+    early = read_stack(path, partial=True)
+    finish(steps)
+    np.testing.assert_array_equal(early.data, FRAMES[:5])
+    finish(record(FRAMES[::-1], path, overwrite=True))
+    with pytest.raises(SpeckleError, match="has changed"):
+        early.data[0]

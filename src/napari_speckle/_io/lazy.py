@@ -10,7 +10,7 @@ import threading
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from io import FileIO
 from pathlib import Path
 from typing import Any
@@ -28,6 +28,8 @@ PLANE = np.dtype([("file", "<i8"), ("offset", "<i8"), ("part", "<i8")])
 RAW = {"<": -1, ">": -2}
 MISSING = -1  # as `file`
 BUFFER_BYTES = 2**22
+# Noise makes any few pixels unique, so these tell a file that has grown from another in its place.
+CHECKED_PLACES, CHECKED_BYTES = 6, 256
 
 # The `offset` and `part` of some planes of one file, each with the array to be filled from it.
 Wanted = list[tuple[int, int, np.ndarray]]
@@ -66,11 +68,15 @@ class PlaneForm:
 
 @dataclass(frozen=True)
 class FileStamp:
-    """A file as it was when its planes were located."""
+    """A file as it was when its planes were located.
+
+    With `checksums` of a few places, it may have grown since, as a recording does.
+    """
 
     path: Path
     size: int
     modified_ns: int
+    checksums: tuple[int, ...] = field(default=(), compare=False)
 
     @classmethod
     def of(cls, path: Path, descriptor: int | None = None) -> "FileStamp":
@@ -78,16 +84,29 @@ class FileStamp:
         status = path.stat() if descriptor is None else os.fstat(descriptor)
         return cls(path, status.st_size, status.st_mtime_ns)
 
-    def holds_for(self, now: "FileStamp") -> bool:
-        """Whether the planes are still where they were found."""
-        return now == self
+    def sampled(self, file: Any) -> "FileStamp":
+        """With the checksums of the open `file`."""
+        checksums = []
+        for place in range(1, CHECKED_PLACES + 1):
+            file.seek(start := self.size * place // (CHECKED_PLACES + 1))
+            checksums.append(zlib.crc32(file.read(min(CHECKED_BYTES, self.size - start))))
+        return replace(self, checksums=tuple(checksums))
+
+    def holds_for(self, file: FileIO) -> bool:
+        """Whether the planes are still where they were found in this open file."""
+        if (now := FileStamp.of(self.path, file.fileno())) == self:
+            return True
+        if not (self.checksums and now.size > self.size):
+            return False
+        # One place may hold the link to the next directory, which its writer has filled in.
+        return sum(map(operator.ne, self.checksums, self.sampled(file).checksums)) <= 1
 
     @contextmanager
     def opened(self) -> Iterator[FileIO]:
         """Refuse a file that has changed, and put any failure to read it in plain words."""
         try:
             with FileIO(self.path, opener=shared_opener) as file:
-                if not self.holds_for(FileStamp.of(self.path, file.fileno())):
+                if not self.holds_for(file):
                     raise OSError("it has changed since it was opened")
                 yield file
         except OSError as error:

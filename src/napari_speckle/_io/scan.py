@@ -9,7 +9,7 @@ import math
 import struct
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -93,7 +93,8 @@ class Files(dict[Path, Scan]):
     def scan(self, path: Path, tiff: tifffile.TiffFile) -> Scan:
         """The directories of the open file `tiff`."""
         if path not in self:
-            self[path] = scan_from(tiff.pages.first.offset, path, tiff, len(self))
+            scan = scan_from(tiff.pages.first.offset, path, tiff, len(self))
+            self[path] = replace(scan, stamp=scan.stamp.sampled(tiff.filehandle))
         return self[path]
 
     def readable(self, path: Path) -> Scan | None:

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from io import FileIO
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -56,7 +57,7 @@ class Feed(ABC):
 
 
 class _GrowingStamp(FileStamp):
-    def holds_for(self, now: FileStamp) -> bool:
+    def holds_for(self, file: FileIO) -> bool:
         return True
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import tifffile
 
+from ..._base import SpeckleError
 from ..lazy import RAW
 from ..scan import Directory, Scan, open_tiff, scan_from
 from ..tiff.micromanager import SUMMARY_KEYS
@@ -30,6 +31,8 @@ class TiffPages:
     def new_pages(self) -> Iterator[tuple[TiffPlane, dict[str, Any]]]:
         """Each with its index along the axes that the page itself names."""
         self.is_pending = True
+        if self._last and self.path.stat().st_size <= self._last[1]:
+            raise SpeckleError(f"'{self.path}' was overwritten. Follow it again.")
         with open_tiff(self.path) as tiff:
             first, offset = self._last or (0, tiff.pages.first.offset)
             scan = scan_from(offset, self.path, tiff)
@@ -63,7 +66,9 @@ class TiffPages:
         # Other programs write a page and then link it, so one more is not yet a run.
         while self.count < room > 2:
             file.seek(start := entry.pixels + self.count * size_bytes)
-            if first_tag in file.read(DIRECTORY_START_BYTES):
+            head = file.read(DIRECTORY_START_BYTES)
+            # Room that is reserved may yet be given a directory.
+            if first_tag in head or not (any(head) or tiff.is_imagej):
                 return
             self.count += 1
             yield TiffPlane(self.path, start, RAW[scan.byteorder], entry.form)

@@ -5,14 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._base.regions import Region, whole
+from ..._base.regions import Region
 from ..._calibration import Calibration
 from ..._calibration.motion.movement import Movement
-from ..._pipeline.quick_look import most_active_box
-from ..._screening.frames import FrameView
 from ..._solvers.field import Field
 from ..._solvers.observation import Observation
 from ..._solvers.variance.filtered_frames import PreFilter
+from .camera import active_box
 from .replays import ReplayWatch
 from .sums import Interpolator, Run, Runs
 from .tracking import Tracker
@@ -21,6 +20,7 @@ from .tracking import Tracker
 RECENT_FRAMES = 16
 # The side of the patch on which the position, the speckle and the resolution are measured.
 PATCH_NYQUIST_PX = 128
+LEAST_LIGHT = 0.25  # of the read noise. Less is as good as none.
 
 
 class Accumulation:
@@ -35,13 +35,12 @@ class Accumulation:
         self.calibration, model, shape = calibration, calibration.model, first.shape[1:]
         self.field = field = Field.around(model, shape)
         side_px = round(PATCH_NYQUIST_PX * max(model.nyquist_px[-1], 1))
-        frames = FrameView(first, (0, 0, 0), (0, 1, 2), len(first))
-        self.patch = most_active_box(frames, len(first), whole(shape), side_px)
+        self.patch = active_box(first, side_px)
         # The filter suits the speckle that this light should have, even if the diffuser is at rest.
         noise = self.observation(calibration.mean)
         typical = np.mean(calibration.mean**2) * field.flat_variance / field.passed.mean()
         self.prefilter = PreFilter(field, noise.noise_power() / max(typical, 1e-30))
-        self._interpolate = Interpolator(field, self.prefilter)
+        self.interpolate = Interpolator(field, self.prefilter)
         self.runs, self.replays = (
             Runs(),
             ReplayWatch(calibration.mean[self.patch], model.nyquist_px[-1]),
@@ -68,10 +67,11 @@ class Accumulation:
 
     def power(self, frame: np.ndarray) -> float:
         """The light of a raw frame, over that of the latest frames."""
-        usual = float(self._mean[self._lit].mean())
-        light = float(frame[self._lit].mean()) - self.calibration.offset
-        # Light within the noise of the offset is none.
-        least = self.calibration.read_noise + 1e-30
+        found, usual = self.calibration, float(self._mean[self._lit].mean())
+        light = float(frame[self._lit].mean()) - found.offset
+        if not (found.gain or found.has_speckle):  # the first frames were dark, and all offset
+            light, usual = light - usual, 0
+        least = LEAST_LIGHT * found.read_noise + 1e-30
         return (max(light, 0) + least) / (max(usual, 0) + least)
 
     def add(self, frame: np.ndarray, window_frames: int | None) -> None:
@@ -95,7 +95,7 @@ class Accumulation:
         is_first = self._count <= RECENT_FRAMES  # these are a part of the mean
         variance = 1 - 1 / RECENT_FRAMES if is_first else 1 + power**2 * self._mean_variance
         change = (image - power * self._mean) * (seen / variance**0.5)
-        squares = np.square(self._interpolate(change))
+        squares = np.square(self.interpolate(change))
         self.runs = self.runs.with_frame(Run(1, image * seen, seen, squares), window_frames)
         if self.replays.period_frames and self.first_cycle is None:
             self.first_cycle = self.runs

@@ -9,6 +9,8 @@ from math import inf, prod
 from pathlib import Path
 from typing import Any, Literal
 
+import numpy as np
+
 from ..._base import CodedWarning, SpeckleError, check_count, check_positive
 from ..._io import Stack, read_stack
 from ..._io.atomic import PathLike
@@ -92,7 +94,9 @@ class Follower:
         self._stopping = threading.Event()
         self._news = News("waiting", f"Waiting for frames in '{self.path}'.")
         self._live: LiveReconstruction | None = None
-        self._taken = self._shown = 0  # frames that the live image has had, and had when refreshed
+        self._taken = 0  # the number of the next frame for the live image
+        self._added = self._shown = 0  # how many frames it has had, and had when it was refreshed
+        self._unreadable_at = inf
         self._grown_at, self._longest_pause_s, self._refresh_at = inf, 0.0, 0.0
         self._counts: list[tuple[float, int]] = []  # of the last few looks, with their times
         self._closed: Stack | None = None
@@ -113,7 +117,7 @@ class Follower:
             if self._news.has_ended:
                 return self._news
             self._news = replace(self._news, is_refreshed=False)
-            if self._taken >= self._wanted().stop:
+            if self._taken >= self._wanted().stop or self._unreadable_at < inf:
                 time.sleep(min(LOOK_S, self._idle_s / 2))
 
     def stack(self) -> Stack:
@@ -175,21 +179,30 @@ class Follower:
             # Unless this is a backlog that no camera adds to.
             if start < overdue < wanted.stop and start > wanted.start + RECENT_FRAMES:
                 start = overdue
-        deadline = max(self._refresh_at, now + REFRESH_S)
+        deadline = max(self._refresh_at, now + REFRESH_S / 2)
         for number in range(start, wanted.stop):
-            live.add(stated.data[number])
-            self._taken = number + 1
+            try:
+                frame = stated.data[number]
+            except SpeckleError:  # a virus scanner may hold its file for a moment
+                self._unreadable_at = min(self._unreadable_at, now)
+                if now - self._unreadable_at > self._idle_s:
+                    raise
+                break
+            if np.isfinite(frame).all():  # the reconstruction will name any other
+                live.add(frame)
+                self._added += 1
+            self._taken, self._unreadable_at = number + 1, inf
             if time.monotonic() > deadline:
                 break
 
     def _refresh(self) -> None:
-        if self._live is None or self._taken == self._shown:
+        if self._live is None or self._added == self._shown:
             return
         start = time.monotonic()
         live = self._live.refresh()
         self._refresh_at = start + max(REFRESH_S, (time.monotonic() - start) / REFRESH_SHARE)
-        wanted, self._shown = self._wanted(), self._taken
-        live = replace(live, frames_added=self._taken - wanted.start)
+        self._shown = self._added
+        live = replace(live, frames_added=self._taken - self._wanted().start)
         self._news = replace(self._news, live=live, is_refreshed=True)
 
     def _settings_for(self, stated: Stack) -> Settings:

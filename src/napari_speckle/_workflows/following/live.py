@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from ..._base import CodedWarning, SpeckleError, check_count, finish
 from ..._base.blas import one_blas_thread
 from ..._base.regions import Region
-from ..._calibration import advice, calibrate
+from ..._calibration import advice
 from ..._calibration.known import check_map_shapes
 from ..._calibration.light.sequence import independent_patterns
 from ..._optics.imaging import require_known, sampling_warnings
@@ -21,6 +21,7 @@ from ..._pipeline.request.plan import wanted_region
 from ..._pipeline.request.references import build_model, known_calibration
 from ..._pipeline.request.settings import Settings
 from .accumulation import RECENT_FRAMES, Accumulation
+from .camera import quick_calibration
 from .picture import agreement_of, enlarged, on_result_grid, sample_from, speckle_variance
 from .state import LiveImage
 from .symptoms import symptoms_of
@@ -160,7 +161,7 @@ class LiveReconstruction:
         if not np.ptp(first, axis=0).any():
             self._fault = FROZEN
             return
-        sums = Accumulation(first, finish(calibrate(first, self._model, self._known)))
+        sums = Accumulation(first, quick_calibration(first, self._model, self._known))
         for frame in first:
             sums.add(frame, self.window_frames)
         self._sums, self._fault = sums, None
@@ -195,7 +196,8 @@ class LiveReconstruction:
         if period and period < count and sums.first_cycle:  # the halves would share patterns
             halves = sums.first_cycle.halves() * (period >= RECENT_FRAMES)
         agreement = agreement_of(sums, halves, noise) if len(halves) > 1 else None
-        has_gain = bool(agreement and agreement.reach >= LEAST_GAIN and symptoms.has_speckle)
+        is_finer = agreement is not None and agreement.band >= LEAST_GAIN and agreement.reach > 1
+        has_gain = is_finer and symptoms.has_speckle
         state = replace(
             self._wide_field(mean, added, count, has_image=not has_gain),
             speckle_contrast=symptoms.contrast,
@@ -205,7 +207,7 @@ class LiveReconstruction:
         if not (agreement and has_gain):
             is_overdue = worth >= advice.ENOUGH_FRAMES and symptoms.has_speckle
             return replace(state, warnings=(*warnings, *[NO_GAIN] * is_overdue))
-        sample = sample_from(field, speckle_variance(sums, total, noise), noise, agreement, worth)
+        sample = sample_from(sums, speckle_variance(sums, total, noise), noise, agreement, worth)
         sample *= max(float(mean.mean()), 0) / (float(sample[field.inner].mean()) or 1)
         return replace(
             state,

@@ -9,13 +9,18 @@ from scipy import fft
 from ..._base.regions import Region
 from ..._solvers.blocks import resample
 from ..._solvers.field import Field
-from ..._solvers.variance.misfit import CORE_SIGMA_NYQUIST_PX, SHARPENING_STEPS, edge_trust
+from ..._solvers.variance.misfit import SHARPENING_STEPS, edge_trust
 from ..._statistics.resolution import MOST_REACH, RingCorrelation, ring_correlation
 from .accumulation import Accumulation
 from .sums import Run
 
-# Past the reach of the halves, the image fades out within this share of the cutoff.
+# The variance is quadratic in the sample, so some of what the halves share is not the sample's. On
+# simulated filaments, cells, beads and charts, the image correlates at ½ with the truth about here.
+LEAST_AGREEMENT = 1 / 3
+# Past the band of the halves, the image fades out within this share of the cutoff.
 FADE_OVER_CUTOFF = 0.2
+# Of the filtered PSF's width. Undoing all of it would break fibres into beads.
+CORE_SHARE = 2 / 3
 # Twice the frames would then raise the image's correlation with the truth by under 1 %.
 LITTLE_GAIN, LITTLE_NOISE = 0.05, 0.04
 # Detail is kept where its power, over this distance, is so many times what chance gives.
@@ -26,7 +31,8 @@ class Agreement(NamedTuple):
     """Of the two halves' variances. Reaches are in multiples of the diffraction cutoff."""
 
     curve: RingCorrelation
-    reach: float
+    band: float  # up to which they share anything
+    reach: float  # up to which they agree by `LEAST_AGREEMENT`
     doubled_reach: float  # that twice the frames would give
     noise_share: float  # of the power of the image's structure
 
@@ -59,8 +65,11 @@ def agreement_of(sums: Accumulation, halves: list[Run], noise: np.ndarray) -> Ag
     everything = (slice(None), slice(None))
     curve = ring_correlation(images, everything, field.grid.spacing_nm, cutoff, model.pixel_nm)
     most = min(MOST_REACH, 1 + model.illumination.mean_reach_per_nm() / cutoff)
-    doubled = replace(curve, correlation=_of_whole(curve.correlation))
-    return Agreement(curve, min(curve.reach(), most), min(doubled.reach(), most), noise_share)
+    most = min(most, sums.interpolate.reach)
+    strict = replace(curve, threshold=curve.threshold.clip(LEAST_AGREEMENT))
+    doubled = replace(strict, correlation=_of_whole(curve.correlation))
+    band, reach, doubled_reach = (min(each.reach(), most) for each in (curve, strict, doubled))
+    return Agreement(curve, band, reach, doubled_reach, noise_share)
 
 
 def _periodic_part(image: np.ndarray) -> np.ndarray:
@@ -74,19 +83,20 @@ def _of_whole(correlation: np.ndarray) -> np.ndarray:
 
 
 def sample_from(
-    field: Field, variance: np.ndarray, noise: np.ndarray, agreement: Agreement, worth: float
+    sums: Accumulation, variance: np.ndarray, noise: np.ndarray, agreement: Agreement, worth: float
 ) -> np.ndarray:
     """The sample on the fine grid, but for a factor, from the speckle's `variance`.
 
     Each frequency of the standard deviation is weighted by the share of it that is signal
-    (Wiener), and none is kept past the halves' reach. The same is done place by place (Lee), since
+    (Wiener), and none is kept past the halves' band. The same is done place by place (Lee), since
     frames that are `worth` M patterns leave even a flat pool mottled: the variance v of speckle and
     noise errs by v·√(2/M). Richardson-Lucy iterations then undo the core of the filtered PSF.
     """
-    curve, radius = agreement.curve, field.as_filter(field.frequency_over_cutoff)
+    field, curve = sums.field, agreement.curve
+    radius = field.as_filter(field.frequency_over_cutoff)
     fine = np.linspace(0, 2 + FADE_OVER_CUTOFF, 256)
     share = np.maximum.accumulate(_of_whole(curve.correlation)[::-1])[::-1]
-    fade = (1 - (fine - agreement.reach) / FADE_OVER_CUTOFF).clip(0, 1)
+    fade = (1 - (fine - agreement.band) / FADE_OVER_CUTOFF).clip(0, 1)
     gain = (np.interp(fine, curve.frequency, share / share[0]) * fade).astype(np.float32)
     response = gain.take((radius / fine[1] + 0.5).astype(np.intp), mode="clip")
     # The root of a variance near zero would lift the noise's own error into a texture.
@@ -100,9 +110,10 @@ def sample_from(
     detail *= (1 - LEAST_POWER_OVER_CHANCE * chance / power).clip(0) * edge_trust(field)
     deviation = np.sqrt(((around + detail) ** 2 - floor**2).clip(0))
     image, target = deviation, deviation + floor
+    sigma = CORE_SHARE * sums.interpolate.sigma_nyquist_px
     for _ in range(SHARPENING_STEPS):
-        ratio = target / (field.smoothed(image, CORE_SIGMA_NYQUIST_PX) + floor)
-        image = image * field.smoothed(ratio, CORE_SIGMA_NYQUIST_PX)
+        ratio = target / (field.smoothed(image, sigma) + floor)
+        image = image * field.smoothed(ratio, sigma)
     return image
 
 

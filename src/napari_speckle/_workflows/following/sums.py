@@ -12,15 +12,25 @@ from ..._solvers.variance.filtered_frames import PreFilter
 # A run takes this share of the frames that are held, so a window moves on in such steps.
 RUNS = 8
 MOST_RUNS, SHORTEST_RUN_FRAMES = 12, 4
+# A few iterations of deconvolution bring back nothing that is weaker.
+LEAST_PASSED = 0.003
 
 
 class Interpolator:
-    """Takes one camera image through a `PreFilter`, onto the field's grid."""
+    """Takes one camera image through a `PreFilter`, onto the field's grid.
+
+    A point then has the profile g. `sigma_nyquist_px` is that of a Gaussian with g's curvature at
+    the peak, and `reach` the frequency, over the cutoff, up to which g² passes `LEAST_PASSED`.
+    """
 
     def __init__(self, field: Field, prefilter: PreFilter) -> None:
         self._field, columns = field, passed_columns(prefilter.interpolator)
         response = prefilter.interpolator[:, :columns].astype(np.complex64)
         self._response = response.reshape(field.factors[0], -1, columns)
+        passed, radius = np.abs(prefilter.wiener * field.transfer), field.frequency_over_cutoff
+        self.sigma_nyquist_px = float(2 / np.average(radius**2, weights=passed)) ** 0.5 / np.pi
+        squared = np.abs(fft.rfft2(fft.irfft2(field.as_filter(passed), field.shape) ** 2))
+        self.reach = float(field.as_filter(radius)[squared > LEAST_PASSED * squared[0, 0]].max())
         # The mirror images fade before they wrap round to the opposite edge.
         layout = zip(field.camera_shape, np.array(field.margins_px), strict=True)
         ramps = (np.pad(np.ones(n + sum(m // 2)), m - m // 2, "linear_ramp") for n, m in layout)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -14,9 +15,9 @@ from ..._optics.measured.spectra import Rings, hann, mean_power
 from ..._optics.model import Grid, ImagingModel
 from ..verdicts import dense_contrast, judge_photons
 
-# Defocus takes the middle frequencies of the speckle, and leaves the low ones. Over the cutoff:
-LOW_BAND, MIDDLE_BAND = (0.08, 0.2), (0.35, 0.6)
-# Of their ratio in a thin, even sample. Any other sample in focus has more.
+# Defocus takes the speckle from each of these bands before the one below it. Over the cutoff.
+BANDS = (0, 0.07), (0.1, 0.2), (0.35, 0.6)
+# Of the ratio of two in a thin, even sample. Any other sample in focus has more.
 LEAST_SHARPNESS = 0.25
 OUT_OF_FOCUS = CodedWarning(
     "out-of-focus",
@@ -78,19 +79,24 @@ def _light_warnings(raw: np.ndarray, calibration: Calibration) -> Iterator[Coded
 
 
 def _sharpness(power: np.ndarray, noise: float, count: int, model: ImagingModel) -> float:
-    """The most that the ratio of the two bands can be, over that of a thin, even sample.
+    """The most that the least ratio of two bands can be, over that of a thin, even sample.
 
     `power` is the spectrum of the speckle in `count` frames, less the `noise`.
     """
-    grid = Grid(power.shape, model.voxel_nm)
-    radius = grid.lateral_frequency_per_nm() / model.blur.cutoff_per_nm[-1]
-    low, middle = ((radius > start) & (radius < stop) for start, stop in (LOW_BAND, MIDDLE_BAND))
-    if not (low.any() and middle.any() and power[low].mean() > noise / 2):
-        return np.inf
-    # On a finer grid, since the speckle itself may be too fine for the pixels.
-    fine = Grid((64, 64), (model.nyquist_px[-1] * model.pixel_nm / 2,) * 2)
+    cutoff = model.blur.cutoff_per_nm[-1]
+    # A grid of its own, since the speckle itself may be too fine for the pixels.
+    fine = Grid((128, 128), (0.25 / cutoff,) * 2)
     dense = model.illumination.spectrum(fine) * np.abs(model.transfer(fine)) ** 2
-    at = fine.lateral_frequency_per_nm() / model.blur.cutoff_per_nm[-1]
-    usual = [dense[(at > start) & (at < stop)].mean() for start, stop in (LOW_BAND, MIDDLE_BAND)]
-    error = 3 * noise * (8 / (count * middle.sum())) ** 0.5
-    return float((power[middle].mean() + error) / power[low].mean() * usual[0] / usual[1])
+    seen = _in_band(power, Grid(power.shape, model.voxel_nm), cutoff)
+    ratios = [np.inf]
+    for pair, usual in zip(pairwise(seen), pairwise(_in_band(dense, fine, cutoff)), strict=True):
+        low, high = pair
+        if low.size and high.size and low.mean() > noise / 2:
+            error = 3 * noise * (8 / (count * high.size)) ** 0.5
+            ratios.append((high.mean() + error) / low.mean() * usual[0].mean() / usual[1].mean())
+    return float(min(ratios))
+
+
+def _in_band(power: np.ndarray, grid: Grid, cutoff_per_nm: float) -> list[np.ndarray]:
+    radius = grid.lateral_frequency_per_nm() / cutoff_per_nm
+    return [power[(radius > start) & (radius < stop)] for start, stop in BANDS]
