@@ -101,6 +101,14 @@ def test_a_tiff_that_is_made_at_its_full_size_counts_the_frames_that_are_filled(
     assert recording.planned == 12
 
 
+def test_channels_stay_apart_under_a_header_that_counts_only_one_time_point(tmp_path):
+    xml = tifffile.OmeXml()
+    xml.addimage("uint16", (1, 2, 18, 20), (2, 1, 1, 18, 20, 1), axes="TCYX")
+    path = write_pages(tmp_path / "dish_c3.ome.tif", FRAMES, description=xml.tostring())
+    assert_shows(recording := GrowingRecording(path, {"C": 1}), TWO_CHANNELS[:, 1])
+    assert recording.planned is None
+
+
 def test_blank_borders_and_a_dropped_frame_hold_nothing_up(tmp_path):
     masked = FRAMES.copy()
     masked[:, -3:], masked[4] = 0, 0

@@ -107,9 +107,17 @@ def test_drift_is_measured_and_undone_with_flicker_and_hot_pixels():
     assert correlation(state.image, truth) > 0.75 and codes(state) == set()
 
 
+def test_a_cosmic_ray_leaves_no_trace():
+    struck = sound().frames[:32].copy()
+    struck[5, 12, 30], struck[25, 20:22, 20] = 30_000, 60_000
+    assert correlation(fed(struck).refresh().image, fed(sound().frames[:32]).refresh().image) > 0.98
+
+
 def test_a_jump_of_the_stage_is_followed():
     frames = np.concatenate([sound().frames[:30, :40, 5:45], sound().frames[30:50, 7:47, :40]])
     assert np.divide(fed(frames).refresh().drift_nm, 65) == pytest.approx([-7, 5], abs=0.2)
+    state = fed(frames, window_frames=32).refresh()
+    assert correlation(state.image, sound().truth[14:94, :80]) > 0.6  # where the stage is now
 
 
 @pytest.mark.parametrize(
@@ -147,6 +155,8 @@ def test_a_window_forgets_and_a_closed_shutter_spoils_nothing():
     state = fed(np.concatenate([dark, frames[:50], dark])).refresh()
     assert codes(state) == {"dark-frames"} and correlation(state.image, truth) > 0.7
     assert (state.frames_added, state.frames_used) == (90, 50)
+    state = fed(np.concatenate([0 * dark[:3], frames[:20]])).refresh()
+    assert state.frames_used == 20 and correlation(state.image, truth) > 0.7
     live = fed(np.concatenate([frames[:24].swapaxes(1, 2), frames[24:110]]), window_frames=40)
     state = live.refresh()
     assert 35 <= state.frames_used <= 40 and correlation(state.image, truth) > 0.7

@@ -15,7 +15,7 @@ import numpy as np
 import tifffile
 
 from ..._base import SpeckleError
-from ..axes import distinct
+from ..axes import MOST_CHANNELS, distinct
 from ..folder import PART_ENDING, SUFFIXES
 from ..header import read_record
 from ..names import Name, parse_names
@@ -108,7 +108,9 @@ class FilesFeed(Feed):
                     index = dict(zip(self._axes, map(int, at), strict=True))
                 place = self.place([index[x] for x in self._axes], self._axes, self._shape)
                 self._count, self._read_at = self._count + 1, time.monotonic()
-                yield Plane(tuple((dict(place) | dict(named)).items()), read)
+                both = (*named, *place)  # a name and a header may each number the same axis
+                merged = {axis: tuple(at for x, at in both if x == axis) for axis, _ in both}
+                yield Plane(tuple(merged.items()), read)
 
     def _read_header(self, path: Path) -> None:
         """What the first file says of the optics and the axes, if it says so before it ends."""
@@ -126,7 +128,10 @@ class FilesFeed(Feed):
                     self._axes, self._shape = distinct(layout.axes), layout.table.shape
             # The shape that tifffile states may be that of the first of many blocks.
             is_promised = tiff.is_micromanager or tiff.is_ome or tiff.is_imagej
-            if is_promised and math.prod(self._shape) > 1:
+            if set(self._axes) <= set("CZR") and max(self._shape) <= MOST_CHANNELS and self._axes:
+                # The header of a recording without an end counts one time point.
+                self._axes, self._shape = f"T{self._axes}", (1, *self._shape)
+            elif is_promised and math.prod(self._shape) > 1:
                 self.planned = math.prod(self._shape)
 
     def _find_files(self) -> None:

@@ -81,7 +81,7 @@ class GrowingRecording:
     @property
     def shown(self) -> str:
         """Which place is given, as in "C 0 of 2". Empty if there is only one."""
-        sizes = {axis: len(values) for axis, values in self._values.items()}
+        sizes = dict.fromkeys(self._watched, 1) | {x: len(v) for x, v in self._values.items()}
         named = (axis for axis, size in sizes.items() if size > 1 or self._watched.get(axis))
         return ", ".join(f"{x} {self._watched.get(x, 0)} of {sizes[x]}" for x in named)
 

@@ -11,7 +11,7 @@ from ..._calibration.motion.movement import Movement
 from ..._solvers.field import Field
 from ..._solvers.observation import Observation
 from ..._solvers.variance.filtered_frames import PreFilter
-from .camera import active_box
+from .camera import active_box, without_spikes
 from .replays import ReplayWatch
 from .sums import Interpolator, Run, Runs
 from .tracking import Tracker
@@ -52,9 +52,9 @@ class Accumulation:
         self.tracker.refer_to(examples.mean(axis=0), examples)
         self._start_px = calibration.correction.movement.path_px[0]
         self.tracker.position_px = self._start_px
-        self._mean, self._mean_variance, self._count = calibration.mean.copy(), 1.0, 0
+        self._mean, self._mean_variance, self._count = calibration.mean.copy(), 1 / RECENT_FRAMES, 0
         self._lit = calibration.mean >= calibration.mean.mean()
-        self._referred_count = RECENT_FRAMES
+        self._referred_count, self._before = RECENT_FRAMES, first[-1].copy()
 
     @property
     def drift_px(self) -> np.ndarray:
@@ -77,6 +77,7 @@ class Accumulation:
     def add(self, frame: np.ndarray, window_frames: int | None) -> None:
         """Take the next raw frame."""
         known, tracker = self.calibration.known, self.tracker
+        frame = self._before = without_spikes(frame, self._before, self.calibration)
         patch = self._corrected(frame, tracker.position_px, self.patch)
         if tracker.jump(patch):
             patch = self._corrected(frame, tracker.position_px, self.patch)
@@ -99,9 +100,7 @@ class Accumulation:
         self.runs = self.runs.with_frame(Run(1, image * seen, seen, squares), window_frames)
         if self.replays.period_frames and self.first_cycle is None:
             self.first_cycle = self.runs
-        if is_first:
-            self._mean_variance = 1 / RECENT_FRAMES
-        else:
+        if not is_first:
             share = 1 / RECENT_FRAMES
             self._mean += (image - self._mean) * (share * seen)
             self._mean_variance = (1 - share) ** 2 * self._mean_variance + share**2

@@ -1,8 +1,9 @@
-"""A quick calibration from a recording's first frames."""
+"""The camera's part in a live image: a quick calibration, and cosmic rays."""
 
 from dataclasses import replace
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ..._base import finish
 from ..._base.regions import Region, whole
@@ -20,6 +21,9 @@ from ..._screening.frames import FrameView
 CALIBRATED_SIDE_PX = 128
 # Of the noise, over the image's variance. It only sets how smoothly a hot pixel is filled in.
 REPAIR_NOISE_SHARE = 0.01
+# A point's image is up to 4 times as bright as the median of its 3 × 3 pixels, unless those are
+# coarser than the second figure.
+SPIKE_RATIO, COARSEST_NYQUIST_PX = 10, 0.8
 
 
 def active_box(frames: np.ndarray, side_px: int) -> Region:
@@ -51,5 +55,28 @@ def quick_calibration(
     )
     relative = sensor.relative_gain
     noise = NoiseMap(gain / relative, read_variance / relative**2, found.noise.floor, faulty)
-    mean = np.mean([correction.read(frames, slice(n, n + 1), ())[0] for n in range(len(frames))], 0)
+    pairs = zip(frames, np.roll(frames, 1, axis=0), strict=True)
+    cleaned = np.array([without_spikes(*pair, found) for pair in pairs])
+    mean = correction.read(cleaned, slice(None), ()).mean(axis=0)
     return replace(found, known=known, correction=correction, noise=noise, mean=mean)
+
+
+def without_spikes(frame: np.ndarray, before: np.ndarray, found: Calibration) -> np.ndarray:
+    """A raw frame, less the pixels that far outshine both their neighbours and the frame `before`.
+
+    One cosmic ray would otherwise outweigh the speckle of hundreds of frames.
+    """
+    if not found.known.correct_spoilt or found.model.nyquist_px[-1] < COARSEST_NYQUIST_PX:
+        return frame
+    noise = 2 * (found.read_noise + (found.gain or 0))
+
+    def highest(counts: np.ndarray) -> np.ndarray:
+        return found.offset + SPIKE_RATIO * ((counts - found.offset).clip(0) + noise)
+
+    y, x = np.nonzero(frame > highest(before))
+    if not len(y):
+        return frame
+    around = sliding_window_view(np.pad(frame, 1, "reflect"), (3, 3))[y, x]
+    medians, frame = np.median(around, axis=(1, 2)), frame.copy()
+    frame[y, x] = np.where(frame[y, x] > highest(medians), medians, frame[y, x])
+    return frame

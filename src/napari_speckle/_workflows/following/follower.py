@@ -253,7 +253,7 @@ class Follower:
         for partial in (False, True):
             with suppress(SpeckleError):
                 stack = read_stack(self.path, partial=partial)
-                if prod(stack.shape[:-2]) >= self._news.frame_count - 1:
+                if prod(stack.shape[:-2]) >= self._news.frame_count:
                     self._closed = stack
                     return not partial
         return False

@@ -27,6 +27,7 @@ from .state import LiveImage
 from .symptoms import symptoms_of
 
 SATURATION_FRAMES = 4
+MOST_TRAVEL = 0.125  # of the field's side, before a window starts afresh
 # A cycle this short is more likely of channels or planes than of patterns.
 MOST_INTERLEAVED = 4
 DARK = CodedWarning(
@@ -83,7 +84,7 @@ class LiveReconstruction:
         self._lock, self._count = threading.Lock(), 0
         self._sums: Accumulation | None = None
         self._latest: deque[np.ndarray] = deque(maxlen=SATURATION_FRAMES)
-        self._unused: list[np.ndarray] = []  # the first frames, or those since the light changed
+        self._unused: list[np.ndarray] = []  # the first frames, or those since a great change
         self._fault: CodedWarning | None = None
 
     @property
@@ -101,13 +102,14 @@ class LiveReconstruction:
             frame = self._checked(frame)
             self._latest.append(frame)
             self._count += 1
-            power = self._sums.power(frame) if self._sums else 0
-            if self._sums and advice.DARK_FRAME_POWER < power < 1 / advice.DARK_FRAME_POWER:
+            sums, least = self._sums, advice.DARK_FRAME_POWER
+            power = sums.power(frame) if sums else 1
+            if sums and least < power < 1 / least and not self._has_moved_on(sums):
                 self._unused, self._fault = [], None
-                self._sums.add(frame, self.window_frames)
+                sums.add(frame, self.window_frames)
                 return
             self._unused.append(frame)
-            is_dark = self._sums is not None and power < 1
+            is_dark = power <= least
             self._fault = DARK if is_dark and len(self._unused) > 1 else self._fault
             if len(self._unused) == RECENT_FRAMES:
                 first, self._unused = np.array(self._unused), []
@@ -157,9 +159,19 @@ class LiveReconstruction:
             )
         return values
 
+    def _has_moved_on(self, sums: Accumulation) -> bool:
+        """A window should show what is under the objective now, and not where it once was."""
+        travel = np.abs(sums.drift_px) / sums.field.camera_shape
+        return bool(self.window_frames and travel.max() > MOST_TRAVEL)
+
     def _start_from(self, first: np.ndarray) -> None:
         if not np.ptp(first, axis=0).any():
             self._fault = FROZEN
+            return
+        # The offset is not known yet, so the light is judged by a frame's range.
+        ranges = np.ptp(np.quantile(first[:, ::2, ::2], [0.01, 0.99], axis=(1, 2)), axis=0)
+        if not (is_lit := ranges >= advice.DARK_FRAME_POWER * ranges[-1]).all():
+            self._unused = list(first[is_lit])  # the shutter has only just opened
             return
         sums = Accumulation(first, quick_calibration(first, self._model, self._known))
         for frame in first:
