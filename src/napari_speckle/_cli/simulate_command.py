@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from .._base import SpeckleError, check_positive
+from .._base import SpeckleError
 from .._base.declaration import declarations
 from .._base.file_system import file_key
 from .._base.progress_bar import with_progress
 from .._io import Description, check_output, read_stack, save_image
-from .._io.growing.writing import check_recording_output, record
+from .._io.growing.writing import check_recording_output, checked_rate, record
 from .._simulation.acquisition import simulation_facts
 from .._simulation.faults import Camera, Faults
 from .._simulation.light.exposure import REFOCUSING
@@ -130,7 +130,7 @@ def _check_outputs(arguments: argparse.Namespace, inputs: list[str]) -> None:
     paths = given(arguments, "output", "truth", "illuminations", "save_psf").values()
     for path in paths:
         if path is arguments.output and arguments.frames_per_s is not None:
-            check_positive("frame rate", arguments.frames_per_s)
+            checked_rate(arguments.frames_per_s)
             check_recording_output(path, arguments.overwrite, inputs)
         else:
             check_output(path, arguments.overwrite, inputs)

@@ -10,9 +10,15 @@ import numpy as np
 import tifffile
 
 from ..._base import SpeckleError, Steps, check_positive
+from ..._base.errors import check_plausible
 from ..atomic import PathLike, check_output
 from ..folder import SUFFIXES
 from ..save import CLASSIC_TIFF_BYTES, DIRECTORY_BYTES, Description, ome_description
+
+
+def checked_rate(frames_per_s: float) -> float:
+    """A frame rate, if a camera could have it."""
+    return check_plausible("frame rate", check_positive("frame rate", frames_per_s), (1e-3, 1e6))
 
 
 def check_recording_output(
@@ -41,7 +47,7 @@ def record(
     """
     path, count = Path(path), frames.shape[0]
     about = about or Description(name="frames", axes="TYX", pixel_nm=None)
-    step_s = 0 if frames_per_s is None else 1 / check_positive("frame rate", frames_per_s)
+    step_s = 0 if frames_per_s is None else 1 / checked_rate(frames_per_s)
     check_recording_output(path, overwrite)
     write = _write_file if path.suffix.lower() in SUFFIXES else _write_folder
     start = time.monotonic()
