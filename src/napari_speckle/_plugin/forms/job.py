@@ -20,6 +20,7 @@ from superqt.utils import create_worker as create_quiet_worker
 from ..._base.blas import one_blas_thread
 from ..._pipeline.result import Progress
 from ..wording import explain, refusal
+from .collector import collector
 from .fields import Button, Note
 from .form import fill_column
 
@@ -93,6 +94,8 @@ class Background(QObject):
         # a thread free, or the viewer freezes.
         if (pool := QThreadPool.globalInstance()) is not None:
             pool.setMaxThreadCount(max(pool.maxThreadCount(), pool.activeThreadCount() + 2))
+        collector().hold()
+        worker.finished.connect(collector().release)
         worker.start()
 
     def cancel(self) -> None:
@@ -162,7 +165,8 @@ class JobRunner(QWidget):
         self.buttons = QHBoxLayout()
         self.buttons.addWidget(self.run_button, 1)
         self.buttons.addWidget(self.cancel_button)
-        fill_column(self, self.bar, self.reason, self.message).insertLayout(0, self.buttons)
+        self.column = fill_column(self, self.bar, self.reason, self.message)
+        self.column.insertLayout(0, self.buttons)
         self._show_state()
 
     def refresh(self) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 from qtpy.QtCore import QEvent, QObject, QPoint, QSize, Qt, Signal
 from qtpy.QtWidgets import QDockWidget, QMainWindow, QScrollArea, QSizePolicy, QVBoxLayout, QWidget
 
+from ..versions import grid_of, unwrapped
 from .fields import Button, discard, single_shot
 from .form import Fold, Form, fill_column
 from .job import JobRunner
@@ -108,6 +109,7 @@ class Panel(QWidget):
             self.job.cancel()
             self.closed.emit()
             if is_undocked and self._is_docked:
+                self._stop_listening()
                 discard(self)
         elif event.type() == QEvent.Type.ParentChange:
             self._is_docked = isinstance(self.parent(), QDockWidget)
@@ -121,6 +123,16 @@ class Panel(QWidget):
         if event.type() == QEvent.Type.LayoutRequest and self.isVisible():
             self._fit_width()
         return False
+
+    def _stop_listening(self) -> None:
+        """napari would go on calling the parts of this widget after Qt has destroyed them."""
+        viewer, parts = unwrapped(self.viewer), {id(x): x for x in self.findChildren(QObject)}
+        models = viewer, viewer.dims, grid_of(viewer), viewer.layers, viewer.layers.selection
+        for group in (model.events for model in (*models, *viewer.layers)):
+            for emitter in (group, *group.emitters.values()):
+                for owner in [x[0]() for x in emitter.callbacks if isinstance(x, tuple)]:
+                    if owner is self or id(owner) in parts:
+                        emitter.disconnect(owner)
 
     def _fit_width(self) -> None:
         bar_px = self._scroll.verticalScrollBar().sizeHint().width()
