@@ -55,7 +55,9 @@ def without_viewer(path: Path, window: int | None, begin: Callable, note: Callab
 
 
 def in_viewer(path: Path, window: int | None, begin: Callable, note: Callable) -> None:
-    raise SystemExit("The viewer cannot follow a recording yet.")
+    from waiting import time_following
+
+    time_following(path, OPTICS, window, begin, note)
 
 
 def main() -> int:

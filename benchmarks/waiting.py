@@ -1,13 +1,15 @@
-"""How long the user of the Reconstruct widget waits, from the click, in a real viewer."""
+"""How long the user of a widget waits, in a real viewer."""
 
 import tempfile
 import time
 from contextlib import contextmanager
 
 import napari
+import numpy as np
 from qtpy.QtCore import QEventLoop, QSettings, QTimer
 
 ZOOMED_SIDE_PX = 128
+SETTING_UP_S = 5
 
 
 def time_reruns(path, optics, pixel_nm):
@@ -36,26 +38,54 @@ def time_first_image(path, optics, pixel_nm):
         _say(f"  zoomed to {ZOOMED_SIDE_PX} pixels", _click(viewer, widget, is_cancelled=True)[0])
 
 
+def time_following(path, optics, window_frames, begin, note):
+    """Follow a recording that `begin` starts, and print how long the viewer did not answer.
+
+    `note` is given each of the news that is drawn.
+    """
+    with _viewer() as viewer:
+        widget = viewer.window.add_plugin_dock_widget("napari-speckle", "Follow a recording")[1]
+        widget.optics.set_optics(optics)
+        widget.path.text, widget.window_frames.value = str(path), window_frames
+        widget.idle_s.value, widget.finishes.value = 3, False
+        widget.shown.connect(note)
+        widget.job.run_button.click()
+        _rest()
+        begin()
+        ticks_s = []
+        _wait(lambda: ticks_s.append(time.perf_counter()) or not widget.is_following)
+    stalls_s = np.diff(ticks_s)
+    is_early = np.array(ticks_s[1:]) < ticks_s[0] + SETTING_UP_S
+    print(f"Longest stall of the viewer as it adds the layers: {stalls_s[is_early].max():.2f} s")
+    print(f"Longest stall after that: {stalls_s[~is_early].max(initial=0):.2f} s")
+
+
 @contextmanager
-def _opened(path, optics, pixel_nm):
+def _viewer():
     with tempfile.TemporaryDirectory() as folder:  # the widget remembers what is typed
         QSettings.setPath(QSettings.Format.IniFormat, QSettings.Scope.UserScope, folder)
         viewer = napari.Viewer()
         try:
-            viewer.open(path, plugin="napari-speckle")
-            widget = viewer.window.add_plugin_dock_widget("napari-speckle", "Reconstruct")[1]
-            fields = widget.inputs.optics.fields | widget.inputs.rows.fields
-            for name in ("na", "emission_nm", "excitation_nm"):
-                fields[name].set_value(getattr(optics, name))
-            fields["pixel_nm"].set_value(pixel_nm)
-            yield viewer, widget
+            yield viewer
         finally:
             viewer.close()
 
 
+@contextmanager
+def _opened(path, optics, pixel_nm):
+    with _viewer() as viewer:
+        viewer.open(path, plugin="napari-speckle")
+        widget = viewer.window.add_plugin_dock_widget("napari-speckle", "Reconstruct")[1]
+        fields = widget.inputs.optics.fields | widget.inputs.rows.fields
+        for name in ("na", "emission_nm", "excitation_nm"):
+            fields[name].set_value(getattr(optics, name))
+        fields["pixel_nm"].set_value(pixel_nm)
+        yield viewer, widget
+
+
 def _click(viewer, widget, is_cancelled=False):
     """The seconds until the preview has been drawn, and until the end."""
-    _wait(lambda start_s=time.perf_counter(): time.perf_counter() > start_s + 3)  # noqa: B008
+    _rest()
     if not widget.job.run_button.isEnabled():
         raise SystemExit(widget.job.reason.text())
     start_s = time.perf_counter()
@@ -70,6 +100,11 @@ def _click(viewer, widget, is_cancelled=False):
     if not widget.job.message.text().startswith("Done"):
         raise SystemExit(widget.job.message.text())
     return first_s, time.perf_counter() - start_s
+
+
+def _rest():
+    end_s = time.perf_counter() + 3
+    _wait(lambda: time.perf_counter() > end_s)
 
 
 def _wait(is_over):

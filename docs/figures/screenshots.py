@@ -8,6 +8,7 @@ import numpy as np
 
 WINDOW_PX = (1366, 740)
 COLOURS = 256
+FOLLOWED_FRAMES = 240
 # The ends of the profile's line, (y, x) in pixels of the result.
 LINE = ((40, 22), (52, 66))
 KYMOGRAPH_LINE = ((104, 4), (40, 70))
@@ -49,8 +50,23 @@ def draw(folder):
             widget.film.kymograph_button.click()
             widget.film.line.add_lines(np.array(KYMOGRAPH_LINE))
             _save(widget.window(), folder / "tutorial-film.png")
+
+            viewer.layers.clear()
+            viewer.window.remove_dock_widget(widget)
+            _follow(viewer, folder / "tutorial-follow.png")
         finally:
             viewer.close()
+
+
+def _follow(viewer, path):
+    widget = viewer.window.add_plugin_dock_widget("napari-speckle", "Follow a recording")[1]
+    widget.trial_button.click()
+    while not widget.layers or len(widget.layers.frames.data) < FOLLOWED_FRAMES:
+        if not widget.is_following:
+            raise RuntimeError(widget.status.text())
+        _wait()
+    _save(widget.window(), path)
+    return widget
 
 
 def _reconstruct(widget):

@@ -15,6 +15,9 @@ contributions:
     - id: napari-speckle.reconstruct
       title: Reconstruct a super-resolved image
       python_name: napari_speckle._plugin.reconstruct.widget:ReconstructWidget
+    - id: napari-speckle.follow
+      title: Show the image while the camera records
+      python_name: napari_speckle._plugin.follow.widget:FollowWidget
     - id: napari-speckle.measure
       title: Measure brightness, widths and overlap in a result
       python_name: napari_speckle._plugin.measure.widget:MeasureWidget
@@ -87,6 +90,8 @@ contributions:
   widgets:
     - command: napari-speckle.reconstruct
       display_name: Reconstruct
+    - command: napari-speckle.follow
+      display_name: Follow a recording
     - command: napari-speckle.measure
       display_name: Measure
     - command: napari-speckle.simulate

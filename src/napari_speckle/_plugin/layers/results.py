@@ -5,11 +5,14 @@ Each channel gets its own layers, for the result, its wide field and its maps.
 
 import time
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 from uuid import uuid4
 
 import numpy as np
+from napari.layers import Image
 
+from ..._io import Stack
 from ..._pipeline.result import (
     Progress,
     Reconstruction,
@@ -20,11 +23,12 @@ from ..._pipeline.result import (
     widefield_axes,
 )
 from ..._workflows.changes import changes_text
-from ..versions import show_colorbar
+from ..versions import show_colorbar, show_scale_bar
 from . import overlay, records
 from .records import CHANNEL_KEY, FIELD_KEY, METADATA_KEY, ROLE_KEY, Role, facts_of, record_of
 from .sliders import go_to_image, time_axis
-from .world import bring_into_view, nearest_in_view, put_depth_third
+from .stacks import layer_options
+from .world import bring_into_view, nearest_in_view, put_depth_third, rescale
 
 # Wide fields look the same if, but for an offset, they differ by less than one grey in 256.
 SAME_PICTURE = 1 / 256
@@ -108,6 +112,35 @@ class Preview:
         if filled and layer in list(self._viewer.layers):
             self._shown_image = filled - 1
             go_to_image(self._viewer, layer, filled - 1)
+
+
+def deliver(
+    viewer: Any,
+    stack: Stack,
+    source: overlay.SourceLayer,
+    result: Reconstruction,
+    region: Any = None,
+) -> list[str]:
+    """`add_result`, at the pixel size that was used and in view. Returns sentences for the user.
+
+    `region` is a Shapes layer that is known to be drawn on the frames.
+    """
+    if source.layer.ndim != len(source.axes):  # its data were replaced during the run
+        blank = np.broadcast_to(np.uint8(0), source.shape)
+        stand_in = Image(blank, name=source.layer.name, **layer_options(stack))
+        source = replace(source, layer=stand_in)
+    said = []
+    if rescale(viewer, source, result.settings, region):
+        said.append(f"The frames' layer now has pixels of {result.settings.pixel_nm:.4g} nm.")
+    layer = add_result(viewer, source, result)
+    bring_into_view(viewer, layer)
+    if said:
+        viewer.fit_to_view()
+    if not show_scale_bar(viewer):
+        said.append("For a scale bar, close the layers that have no pixel size.")
+    if count := len(result.report["warnings"]):
+        said.insert(0, f"Read the report's {'warning' if count == 1 else f'{count} warnings'}.")
+    return said
 
 
 def add_result(viewer: Any, source: overlay.SourceLayer, result: Reconstruction) -> Any:

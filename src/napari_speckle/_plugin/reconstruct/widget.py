@@ -1,13 +1,10 @@
 """The Reconstruct widget, and its verdict on the chosen stack, which is found in the background."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from napari.layers import Image
 from qtpy.QtCore import QObject
 from qtpy.QtWidgets import QFileDialog
 
@@ -27,11 +24,9 @@ from ..forms.origins import Origin
 from ..forms.panel import Panel
 from ..layers.overlay import SourceLayer
 from ..layers.records import facts_of, record_of
-from ..layers.results import Preview, add_result
+from ..layers.results import Preview, deliver
 from ..layers.sliders import follow_time
-from ..layers.stacks import layer_options
-from ..layers.world import bring_into_view, rescale, view_of
-from ..versions import show_scale_bar
+from ..layers.world import view_of
 from ..wording import explain, in_widget_words
 from .batch_panel import BatchPanel
 from .film_panel import FilmPanel
@@ -205,21 +200,7 @@ class ReconstructWidget(Panel):
     ) -> str:
         self._preview.remove()
         self.report.comparison.stop()
-        if source.layer.ndim != len(source.axes):  # its data were replaced during the run
-            blank = np.broadcast_to(np.uint8(0), source.shape)
-            stand_in = Image(blank, name=source.layer.name, **layer_options(stack))
-            source = replace(source, layer=stand_in)
-        said = []
-        if rescale(self.viewer, source, result.settings, self.inputs.region.layer()):
-            said.append(f"The frames' layer now has pixels of {result.settings.pixel_nm:.4g} nm.")
-        layer = add_result(self.viewer, source, result)
-        bring_into_view(self.viewer, layer)
-        if said:
-            self.viewer.fit_to_view()
-        if not show_scale_bar(self.viewer):
-            said.append("For a scale bar, close the layers that have no pixel size.")
-        if count := len(result.report["warnings"]):
-            said.insert(0, f"Read the report's {'warning' if count == 1 else f'{count} warnings'}.")
+        said = deliver(self.viewer, stack, source, result, self.inputs.region.layer())
         self.reveal(self.report if self.film.isHidden() else self.film)
         return " ".join([outcome, *said])
 
