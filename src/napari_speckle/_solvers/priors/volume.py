@@ -1,18 +1,23 @@
 """The priors of a z-stack: smooth, sparse structures p², on black or in a pool of free dye u²."""
 
 from dataclasses import dataclass, replace
+from math import pi, prod, sin
 
 import numpy as np
 
 from ..field import Field
 from .choice import PriorLight, soft_step
 from .pool import FEATURE_SIGMA_NYQUIST_PX, noise_of, variation_weight
-from .roughness import ROUGHNESS_ORDER, StepPenalty, strength_of
+from .roughness import StepPenalty, strength_of
 
 # Roughness and sparsity weaken as the estimate brightens within this distance.
 LOCAL_SIGMA_NYQUIST_PX = 1
 # Below these multiples of the sample's mean, roughness and light cost what they do in the dark.
 DARK_FOR_ROUGHNESS, DARK_FOR_SPARSITY = 0.5, 3
+# The second, once a pool has been looked for. Before that, it would tear gaps into one.
+LATER_DARK_FOR_SPARSITY = 1
+# Of the roughness at the cutoff, this share is the slope's, and the rest the Laplacian's.
+SLOPE_SHARE = 0.4
 # The weight of sparsity. Less leaves structures smeared along Z, and more breaks up textures.
 SPARSITY = 2.0
 # Sparsity moves light within this distance, and takes little away.
@@ -132,16 +137,58 @@ def _filled(field: Field, sample: np.ndarray, noise: np.ndarray) -> np.ndarray:
     return field.smoothed(soft_step(share, FILLED_SHARE, 16), CHOICE_SIGMA_NYQUIST_PX)
 
 
+class Laplacian:
+    """−∇² by second differences. It is isotropic in nm, and has a gain of 1 at the lateral cutoff.
+
+    Each line runs on into the next, which keeps the arithmetic contiguous and affects only margins.
+    """
+
+    def __init__(self, field: Field) -> None:
+        self._field, self._gains = field, []
+        for spacing_nm in field.grid.spacing_nm:
+            # It is exact at the cutoff, or along a coarse axis at 0.7 of Nyquist's frequency.
+            cutoff = spacing_nm * field.model.blur.cutoff_per_nm[-1]
+            exact = min(cutoff, 0.35)
+            self._gains.append((exact / cutoff / (2 * sin(pi * exact))) ** 2)
+
+    @property
+    def response(self) -> np.ndarray:
+        """As a filter. It is about the squared frequency over the lateral cutoff."""
+        field = self._field
+        *sines, last = (2 * np.sin(np.pi * np.arange(n) / n) for n in field.shape)
+        axes = np.ix_(*sines, last[: len(last) // 2 + 1])
+        first, *rest = (
+            field.in_precision(g * s**2) for g, s in zip(self._gains, axes, strict=True)
+        )
+        return sum(rest, first)
+
+    def __call__(self, image: np.ndarray) -> np.ndarray:
+        line = image.ravel()
+        result, pair = line * (2 * sum(self._gains)), np.empty_like(line)
+        for axis, gain in enumerate(self._gains):
+            lag = prod(image.shape[axis + 1 :])
+            np.multiply(line, gain, out=pair)
+            result[lag:] -= pair[:-lag]
+            result[:lag] -= pair[-lag:]
+            result[:-lag] -= pair[lag:]
+            result[-lag:] -= pair[:lag]
+        return result.reshape(image.shape)
+
+
 class StackPrior:
-    r"""Σ β·|∇^1.5 φ|²/(b + ½·level) + κ·max(c − c̄, 0)·φ², with c = 1/(b + 3·level) and ρ = φ².
+    r"""Σ β·(⅖·|∇φ|² + ⅗·(∇²φ)²)/(b + ½·level) + κ·max(c − c̄, 0)·φ², with c = 1/(b + 3·level).
 
     Notes
     -----
-    b is the local brightness of an earlier estimate. The frames say little of where along Z light
-    lies, so roughness alone spreads it over the neighbouring planes. The second term is a
-    reweighted ℓ1 norm (Candès, Wakin and Boyd, 2008), which gathers it. c̄ is the mean of c over the
-    light nearby: without it, the term would also dim a pool of dye, which only the variance tells
-    from haze. No weight is negative, or light would grow without bound where no frame sees it.
+    ρ = φ², and b is the local brightness of an earlier estimate. The roughness grows about as the
+    third power of the frequency. With L = −∇², its slope's gradient −∇·(w·∇φ) is taken as
+    ½·(L(w·φ) + w·Lφ − φ·Lw), so that it needs no differences beyond those of the Laplacian.
+
+    The frames say little of where along Z light lies, so roughness alone spreads it over the
+    neighbouring planes. The second term is a reweighted ℓ1 norm (Candès, Wakin and Boyd, 2008),
+    which gathers it. c̄ is the mean of c over the light nearby: without it, the term would also dim
+    a pool of dye, which only the variance tells from haze. No weight is negative, or light would
+    grow without bound where no frame sees it.
 
     In a `StackPool`, φ is the root of the structures alone, and its threshold is the second term.
     """
@@ -154,31 +201,43 @@ class StackPrior:
         regularisation: float,
         sparsity: float,
         pool: StackPool | None = None,
+        is_later: bool = False,
     ) -> None:
         """`level` is the sample's mean. β is the `regularisation`, and κ the `sparsity`.
 
-        `parts` is (part, z, y, x): the earlier estimate, after its `pool` if it has one.
+        `parts` is (part, z, y, x): the earlier estimate, after its `pool` if it has one. The prior
+        `is_later` once a pool has been looked for, and c is then 1/(b + level).
         """
-        self._field, sample = field, parts.sum(axis=0)
+        sample = parts.sum(axis=0)
         strength, dark = strength_of(field, regularisation), DARK_FOR_ROUGHNESS * level
         local = field.smoothed(sample, LOCAL_SIGMA_NYQUIST_PX)
-        self._weight = strength / (local + dark)
-        self._derivative = field.as_filter(field.fineness ** (ROUGHNESS_ORDER / 2))
-        cost, light = 1 / (local + DARK_FOR_SPARSITY * level), sample + 1e-6 * level
+        weight = strength / (local + dark)
+        self._laplacian = Laplacian(field)
+        dark = (LATER_DARK_FOR_SPARSITY if is_later else DARK_FOR_SPARSITY) * level
+        cost, light = 1 / (local + dark), sample + 1e-6 * level
         sigma = KEPT_LIGHT_SIGMA_NYQUIST_PX
         mean_cost = field.smoothed(cost * light, sigma) / field.smoothed(light, sigma)
-        self._l1_weight = strength_of(field, sparsity) * (cost - mean_cost).clip(0)
+        l1_weight = strength_of(field, sparsity) * (cost - mean_cost).clip(0)
         # In φ, of each frequency, where the sample is about at its mean.
-        self.curvature = strength / level * self._derivative**2
+        squared = self._laplacian.response
+        self.curvature = strength / level * squared * (SLOPE_SHARE + (1 - SLOPE_SHARE) * squared)
         if pool is not None:
             share, threshold = APART**pool.even, pool.threshold_weight(parts[1])
-            self._weight *= share
-            self._l1_weight = (1 - pool.present) * self._l1_weight + threshold
+            weight *= share
+            l1_weight = (1 - pool.present) * l1_weight + threshold
             self.curvature *= share[field.inner].mean()
             self.curvature += np.median(threshold[field.inner])
+        self._on_slope = SLOPE_SHARE / 2 * weight
+        self._on_value = l1_weight - self._laplacian(self._on_slope)
+        self._on_bend = (1 - SLOPE_SHARE) * weight
 
     def __call__(self, root: np.ndarray) -> tuple[float, np.ndarray]:
         """The penalty and its gradient in φ."""
-        rough = self._weight * self._field.filtered(root, self._derivative)
-        gradient = self._field.filtered(rough, self._derivative) + self._l1_weight * root
-        return 0.5 * float((root * gradient).sum(dtype=float)), gradient
+        bend = self._laplacian(root)
+        inner = self._on_bend * bend
+        inner += self._on_slope * root
+        gradient = self._laplacian(inner)
+        bend *= self._on_slope
+        gradient += bend
+        gradient += self._on_value * root
+        return 0.5 * float(np.vecdot(root, gradient).sum(dtype=float)), gradient

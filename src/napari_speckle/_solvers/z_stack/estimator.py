@@ -41,9 +41,9 @@ REWEIGHTED_ROUNDS, MOST_ROUNDS = 3, 8
 SETTLED_ROUND_CHANGE = 0.05
 # This share of the curvature at low frequencies is added to all: a sparse sample knows far more
 # of high frequencies than a flat one does.
-DAMPING = 1.5
+DAMPING = 0.5
 # Steps grow as this power of the local variance: ½ would suit speckle alone, and 0 the prior.
-VARIANCE_POWER = 0.3
+VARIANCE_POWER = 0.25
 # Steps shorten up to this multiple of the sample's mean, and no further. A lone bead is thousands
 # of times as bright, and would hardly sharpen.
 BRIGHTEST = 30
@@ -80,7 +80,7 @@ class StackProblem(Problem):
     -----
     C is the curvature of each frequency of a flat sample. That of J in φ is about 4ρ/v at each
     point, where v is the frames' variance. The light of other planes keeps v from following ρ, so
-    S = v^0.3·√(1/(ρ/level + 1) + 1/30) takes shorter steps on bright structures, not longer ones.
+    S = v^¼·√(1/(ρ/level + 1) + 1/30) takes shorter steps on bright structures, not longer ones.
     """
 
     curvature: np.ndarray  # of J in φ, as a filter
@@ -91,7 +91,9 @@ class StackProblem(Problem):
     def of(cls, misfit: StackMisfit, level: float, is_sparse: bool) -> "StackProblem":
         """The problem for a sample whose mean is about `level`."""
         observation, field = misfit.observation, misfit.field
-        curvature = field.as_filter(4 * level * observation.frame_count * misfit.information(level))
+        curvature = field.in_precision(
+            4 * level * observation.frame_count * misfit.information(level)
+        )
         curvature += DAMPING * curvature[field.as_filter(field.frequency_over_cutoff) < 0.4].mean()
         variance = field.smoothed(observation.extended(observation.measured), 1)
         variance /= np.exp(np.log(variance).mean())
@@ -126,10 +128,10 @@ class StackProblem(Problem):
             if pool and not pool.is_anywhere:
                 pool, parts = None, sample[None]
             if number < REWEIGHTED_ROUNDS:
-                drawn_from, priors = parts, self._priors(parts, regularisation, pool)
+                drawn_from, priors = parts, self._priors(parts, regularisation, pool, number > 0)
             elif number == REWEIGHTED_ROUNDS and pool:  # it joined a round late
                 drawn_from = drawn_from + pool.present * (parts - drawn_from)
-                priors = self._priors(drawn_from, regularisation, pool)
+                priors = self._priors(drawn_from, regularisation, pool, is_later=True)
             done = (1 - 0.6**number, 1 - 0.6 ** (number + 1))  # their number is not known
             found = yield from part_of(self._descend(parts, priors, ROUND_EVALUATIONS), *done)
             parts, before, sample = found.point, sample, found.point.sum(axis=0)
@@ -141,10 +143,14 @@ class StackProblem(Problem):
         return Solution(parts, evaluations, change), pool
 
     def _priors(
-        self, parts: np.ndarray, regularisation: float, pool: StackPool | None = None
+        self,
+        parts: np.ndarray,
+        regularisation: float,
+        pool: StackPool | None = None,
+        is_later: bool = False,
     ) -> list[PartPrior]:
         field = self.observation.field
-        prior = StackPrior(field, parts, self.level, regularisation, self.sparsity, pool)
+        prior = StackPrior(field, parts, self.level, regularisation, self.sparsity, pool, is_later)
         on_pool = [PartPrior(*pool.variation(parts[0]), pool.present)] if pool else []
         return [*on_pool, PartPrior(prior, prior.curvature)]
 
@@ -168,7 +174,9 @@ class StackProblem(Problem):
         # The gradient vanishes where a root is zero.
         seeds = (1e-3 * self.level * prior.freedom for prior in priors)
         roots = np.sqrt([part + seed for part, seed in zip(parts, seeds, strict=True)])
-        found = yield from minimise(cost, roots, precondition, most_evaluations=most, tolerance=0)
+        found = yield from minimise(
+            cost, roots, precondition, most_evaluations=most, tolerance=0, ends_blind=True
+        )
         return replace(found, point=found.point**2)
 
 
@@ -255,7 +263,7 @@ def fit_jointly(
                 there = StackMisfit(observation, misfit.contrast, moved).moments(sample)
             slopes.append(((there[0] - here[0]) / float(step), (there[1] - here[1]) / float(step)))
         # The contrast acts on the variance, or the penalty would choose one that dims the sample.
-        slopes.append((2 - 2 * observation.noise / np.exp(here[0]), 0 * here[1]))
+        slopes.append((2 - 2 * observation.coarse.noise / np.exp(here[0]), 0 * here[1]))
         slack = Slack(misfit, slopes, values, spread, aperture)
         # Sparsity would choose the contrast and the PSF under which the sample looks sparsest.
         problem = StackProblem.of(misfit, level, is_sparse=False)

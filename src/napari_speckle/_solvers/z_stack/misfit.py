@@ -3,18 +3,22 @@
 from collections.abc import Iterable
 from copy import copy
 from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 from itertools import chain, islice
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, ndimage
 
 from ..._base import Steps, part_of
+from ..._base.filters import gaussian
 from ..._optics.model import ImagingModel
 from ..field import Field
-from ..mean_term import cosine_filtered, cosine_frequency_over_cutoff
+from ..mean_term import cosine_frequency_over_cutoff
 from ..observation import Observation
 from ..variance.filtered_frames import PreFilter, variance_and_error, without_faults
-from ..variance.misfit import VarianceModel, edge_trust, sample_like, trust_beside, whitening_of
+from ..variance.misfit import edge_trust, sample_like, trust_beside, whitening_of
+from .moments import StackMoments, at_points, band_limited, in_band, variance_field
 
 # The frames of each plane that give the spectrum of the fluctuations, in rings of this width.
 SPECTRUM_FRAMES, RING_WIDTH_OVER_CUTOFF = 12, 0.05
@@ -25,7 +29,15 @@ FAR_HAZE_OVER_CUTOFF = 0.07
 TOLERATED_VARIANCE_ERROR = 0.35
 
 Pair = tuple[np.ndarray, np.ndarray]  # of a log variance and of a mean
-LATERAL = (-2, -1)
+
+
+class CoarseVariance(NamedTuple):
+    """The images of a `StackObservation` on the grid of its `variance_field`."""
+
+    field: Field
+    measured: np.ndarray
+    noise: np.ndarray
+    trust: np.ndarray
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -46,6 +58,17 @@ class StackObservation(Observation):
     power: np.ndarray
     # Draws of the errors of log `measured` and of the mean: half the difference of two halves.
     chance: tuple[np.ndarray, np.ndarray]
+
+    @cached_property
+    def coarse(self) -> CoarseVariance:
+        """The variance where it is compared with the model's."""
+        field = variance_field(self.field)
+        near, noise, trust = (
+            at_points(each, field.shape) for each in (self.measured, self.noise, self.trust)
+        )
+        # The dark beside a bright point must not ring.
+        measured = band_limited(self.measured, field.shape).clip(near / 2, 2 * near)
+        return CoarseVariance(field, measured, noise, trust)
 
     def power_at(self, frequency_over_cutoff: np.ndarray) -> np.ndarray:
         """`power` at these lateral frequencies, for each axial cosine along a new first axis."""
@@ -153,11 +176,13 @@ class StackMisfit:
         """`model` replaces the one that the observation was made with."""
         self.observation, self.contrast = observation, contrast
         self.field = field = replace(observation.field, model=model) if model else observation.field
-        self._planes, count = field.inner[0], observation.degrees_of_freedom
-        self._variance = VarianceModel(field, observation.wiener * field.transfer)
-        self._log_measured = np.log(observation.measured) + 1 / count
+        coarse, count = observation.coarse, observation.degrees_of_freedom
+        self._moments = StackMoments(field, coarse.field, observation.wiener)
+        self._log_measured = np.log(coarse.measured) + 1 / count
         radius = cosine_frequency_over_cutoff(field)
-        self._haze = np.exp(-((radius / FAR_HAZE_OVER_CUTOFF) ** 2)).astype(field.dtype)
+        haze = np.exp(-((radius / FAR_HAZE_OVER_CUTOFF) ** 2)).astype(field.dtype)
+        rows, columns = (np.count_nonzero(line > 1e-5) for line in (haze[:, 0], haze[0]))
+        self._haze = haze[:rows, :columns]
         # The mean errs by speckle at low frequencies and by photons at high ones. Each has its map.
         power, scale = observation.power_at(radius), observation.mean_scale
         photons = (np.mean(observation.noise_variance * scale**2) / power).clip(0, 1)
@@ -170,8 +195,9 @@ class StackMisfit:
         lateral = field.grid.lateral_frequency_per_nm()[0] / cutoff_per_nm
         self._lateral, self._frame_power = lateral, observation.power_at(lateral).mean(axis=0)
         power = np.abs(observation.wiener) ** 2 * self._frame_power
-        self._whitening = whitening_of(power, count)
-        self._half_whitening = field.as_filter(self._whitening)
+        self._fine_whitening = field.as_filter(whitening_of(power, count))
+        power = in_band(power, coarse.field.shape)
+        self._whitening = coarse.field.as_filter(whitening_of(power, count))
 
     def at_contrast(self, contrast: float) -> "StackMisfit":
         """A copy with another contrast, which shares all that depends on the optics."""
@@ -184,75 +210,94 @@ class StackMisfit:
     ) -> tuple[float, np.ndarray]:
         """The cost and its gradient in the sample, with the parameters of `slack` at their best."""
         observation = self.observation
-        variance, pull_back = self._variance(sample)
-        modelled = variance[self._planes] + observation.noise
-        error = self.field.blur(sample) / self.contrast - observation.mean
+        modelled, mean, pull_back = self._moments(sample)
+        modelled += observation.coarse.noise
+        error = mean / self.contrast - observation.mean
         residuals, cost = (np.log(modelled) - self._log_measured, error), 0.0
         if slack is not None:
             residuals, cost = slack.take_up(residuals)
         by_log, by_mean = self.weighted(residuals)
-        excess = cosine_filtered(error, self._haze, LATERAL).clip(0) * observation.mean_scale
+        excess = _cosine_filtered(error, self._haze).clip(0) * observation.mean_scale
         by_excess = excess * float(observation.degrees_of_freedom / observation.power[:, 0].mean())
         cost += 0.5 * (dot(residuals, (by_log, by_mean)) + float(np.vdot(excess, by_excess)))
-        by_mean += cosine_filtered(by_excess * observation.mean_scale, self._haze, LATERAL)
-        by_variance = np.zeros_like(variance)
-        by_variance[self._planes] = by_log / modelled
-        return cost, pull_back(by_variance) + self.field.blur_adjoint(by_mean) / self.contrast
+        by_mean += _cosine_filtered(by_excess * observation.mean_scale, self._haze)
+        return cost, pull_back(by_log / modelled, by_mean / self.contrast)
 
     def chance(self, sample: np.ndarray) -> np.ndarray:
         """A draw of the gradient's noise: half the difference between those of the two halves."""
-        variance, pull_back = self._variance(sample)
-        by_log, by_mean = self.weighted(self.observation.chance)
-        by_variance = np.zeros_like(variance)
-        by_variance[self._planes] = by_log / (variance[self._planes] + self.observation.noise)
-        return pull_back(by_variance) + self.field.blur_adjoint(by_mean) / self.contrast
+        coarse, (of_log, of_mean) = self.observation.coarse, self.observation.chance
+        variance, _, pull_back = self._moments(sample)
+        by_log, by_mean = self.weighted((band_limited(of_log, coarse.field.shape), of_mean))
+        return pull_back(by_log / (variance + coarse.noise), by_mean / self.contrast)
 
     def moments(self, sample: np.ndarray) -> Pair:
-        """The log variances and the mean frames that a sample on the grid would give."""
-        variance = self._variance(sample)[0][self._planes] + self.observation.noise
-        return np.log(variance), self.field.blur(sample) / self.contrast
+        """The log variances, on the coarse grid, and the mean frames that a sample would give."""
+        variance, mean, _ = self._moments(sample)
+        return np.log(variance + self.observation.coarse.noise), mean / self.contrast
 
     def weighted(self, residuals: Pair) -> Pair:
         """Residuals of the `moments`, times the inverse covariance of their errors."""
-        trust, gain = self.observation.trust, (1 - self._haze) ** 2
-        spectra = fft.rfft2(residuals[0] * trust) * self._half_whitening
-        passed = cosine_filtered(residuals[1], gain, LATERAL)
+        trust, stopped = self.observation.coarse.trust, 1 - (1 - self._haze) ** 2
+        spectra = fft.rfft2(residuals[0] * trust)
+        spectra *= self._whitening
+        passed = residuals[1] - _cosine_filtered(residuals[1], stopped)
         by_mean = np.zeros_like(passed)
         for scale, weight in self._mean_weights:
-            by_mean += scale * cosine_filtered(scale * passed, weight)
-        return trust * fft.irfft2(spectra, trust.shape[1:]), cosine_filtered(by_mean, gain, LATERAL)
+            by_mean += scale * _cosine_filtered(scale * passed, weight)
+        by_mean -= _cosine_filtered(by_mean, stopped)
+        return trust * fft.irfft2(spectra, trust.shape[1:], overwrite_x=True), by_mean
 
     def information(self, level: float) -> np.ndarray:
-        """One frame's Fisher information on each frequency of a flat sample."""
+        """One frame's Fisher information on each frequency of a flat sample, as a filter."""
         field, observation = self.field, self.observation
         gain = np.expm1(-((self._lateral / FAR_HAZE_OVER_CUTOFF) ** 2)) ** 4
-        of_mean = np.abs(field.transfer) ** 2 * gain / (self._frame_power * self.contrast**2)
         precision = observation.mean_scale**2
         typical = np.mean(1 / (precision + 1e-2 * np.mean(precision) + 1e-20))
-        of_mean /= typical * field.points_per_pixel
-        point = np.zeros(field.shape, field.dtype)
-        point.flat[0] = level / observation.measured.mean()
-        response = fft.fftn(self._variance(np.ones_like(point))[1](point))
-        return of_mean + np.abs(response) ** 2 * self._whitening / observation.frame_count
+        gain /= self._frame_power * self.contrast**2 * typical * field.points_per_pixel
+        of_mean = np.abs(field.as_filter(field.transfer)) ** 2 * field.as_filter(gain)
+        power = self._moments.flat_power * float(level / observation.measured.mean()) ** 2
+        return of_mean + power * self._fine_whitening / observation.frame_count
 
     def rough_sample(self) -> np.ndarray:
         """A first estimate on the grid, from the variance."""
-        observation = self.observation
+        observation, coarse = self.observation, self.observation.coarse
         measured, noise = map(observation.extended, (observation.measured, observation.noise))
         sample = self.field.smoothed(sample_like(self.field, measured, noise), 0.3)
-        modelled = self._variance(sample)[0][self._planes]
-        excess = max(float(np.vdot(observation.measured - observation.noise, observation.trust)), 0)
-        return sample * max((excess / float(np.vdot(modelled, observation.trust))) ** 0.5, 0.01)
+        modelled = float(np.vdot(self._moments(sample)[0], coarse.trust))
+        excess = max(float(np.vdot(coarse.measured - coarse.noise, coarse.trust)), 0)
+        return sample * max((excess / modelled) ** 0.5, 0.01)
 
     def misfit_map(self, sample: np.ndarray) -> Steps[np.ndarray]:
         """Each camera pixel's error of the variance, over what is allowed."""
         yield 0.0
-        observation, field = self.observation, self.field
-        error = (self.moments(sample)[0] - self._log_measured) * observation.trust
-        sigmas = [2 * points for points in field.points_per_nyquist_px[1:]]
-        error = ndimage.gaussian_filter(error, sigmas, axes=LATERAL)
+        observation, field, coarse = self.observation, self.field, self.observation.coarse
+        error = (self.moments(sample)[0] - self._log_measured) * coarse.trust
+        for axis in (1, 2):
+            size, sigma = error.shape[axis], 2 * coarse.field.points_per_nyquist_px[axis]
+            error = gaussian(size, sigma, error.dtype).along(axis, error)
+        error = at_points(error, field.shape)[:, *field.camera_points[1:]]
         allowed = TOLERATED_VARIANCE_ERROR + np.sqrt(2 / observation.degrees_of_freedom)
-        return np.abs(error[:, *field.camera_points[1:]]) / np.float32(allowed)
+        return np.abs(error) / np.float32(allowed)
+
+
+def _cosine_filtered(images: np.ndarray, gain: np.ndarray) -> np.ndarray:
+    """Multiply the first DCT coefficients by `gain`, (y, x) or (z, y, x), and the rest by zero.
+
+    Matrices are quicker than a fast transform, at a block's arbitrary lengths.
+    """
+    layout = zip(images.shape[-gain.ndim :], gain.shape, strict=True)
+    *deep, down, across = (_cosines(size, images.dtype)[:count] for size, count in layout)
+    spectra = down @ (images.reshape(-1, images.shape[2]) @ across.T).reshape(*images.shape[:2], -1)
+    if deep:
+        spectra = np.tensordot(deep[0].T, np.tensordot(deep[0], spectra, 1) * gain, 1)
+    else:
+        spectra *= gain
+    return ((down.T @ spectra).reshape(-1, len(across)) @ across).reshape(images.shape)
+
+
+@lru_cache(maxsize=8)
+def _cosines(size: int, dtype: np.dtype) -> np.ndarray:
+    return fft.dct(np.eye(size, dtype=dtype), axis=0, norm="ortho")
 
 
 class Slack:
@@ -297,4 +342,5 @@ class Slack:
 
 def dot(first: Pair, second: Pair) -> float:
     """The inner product, over both members of the pairs."""
-    return sum(float((a * b).sum(dtype=float)) for a, b in zip(first, second, strict=True))
+    pairs = zip(first, second, strict=True)
+    return sum(float(np.vecdot(a, b).sum(dtype=float)) for a, b in pairs)
