@@ -133,6 +133,7 @@ class Estimator(ABC):
     # Why its result has no stated resolution and no test of its fit; None if it has both.
     caveat: CodedWarning | None = None
     last_step = "step"  # what an estimate's `last_change` is the change of, in words
+    settled_change = 0.05  # a block has not settled if that is greater
     uses_speckle = True
     needs_whole_field = False
     for_z_stacks: "Estimator | None" = None  # its form that solves a z-stack as one volume

@@ -22,9 +22,6 @@ from .optics import add_optics
 from .resolution import add_resolution
 from .schema import ImageReport
 
-# A block has not settled if its last step, or a z-stack's last round, changes it by this share.
-# A film's short window is given fewer steps, and is allowed half of its own error of 1/√frames.
-SETTLED_CHANGE = 0.05
 # Of the light. Less is the dim margins of a sample, which the misfit layer still shows.
 NOTABLE_FAILING_SHARE = 0.01
 
@@ -69,8 +66,10 @@ class Findings:
             lights = [fit.prior_light for fit in fits if fit.prior_light]
             entry["regularisation"] = tuning.regularisation
             entry["prior"] = estimator.describe_prior(tuning, lights)
+            # A film's short window is given fewer steps, and is allowed half of its own error.
             chance = source.frames.shape[0] ** -0.5 * bool(job.film and tuning.evaluations)
-            _add_convergence(entry, fits, estimator.last_step, max(SETTLED_CHANGE, chance / 2))
+            most = max(estimator.settled_change, chance / 2)
+            _add_convergence(entry, fits, estimator.last_step, most)
             codes = {code_of(w) for each in source.recordings for w in each.calibration.warnings}
             if "altered-values" not in codes and not any(each.is_flawed for each in spoilages):
                 add_resolution(entry, work)

@@ -36,9 +36,10 @@ from .misfit import Slack, StackMisfit, StackObservation
 ROUND_EVALUATIONS = 10
 # So is the prior, in the first rounds. It is then held, so that there is one minimum to reach.
 REWEIGHTED_ROUNDS, MOST_ROUNDS = 3, 8
-# A whole round changes a settled volume by less than this share, and about as much is left to go.
+# A whole round changes a settled volume by less than this share. About half as much is left to go,
+# which gains 0.4 dB at most, and takes half as long again.
 # One step says too little: it changes a volume by 1 % while depth is still being resolved.
-SETTLED_ROUND_CHANGE = 0.05
+SETTLED_ROUND_CHANGE = 0.12
 # This share of the curvature at low frequencies is added to all: a sparse sample knows far more
 # of high frequencies than a flat one does.
 DAMPING = 0.5
@@ -187,6 +188,7 @@ class StackFit(Estimator):
     phrase = "fitting one volume to the mean and the variance of the frames of all the planes"
     costs = (5.0, 1.0)
     last_step = f"round of {ROUND_EVALUATIONS} evaluations"
+    settled_change = SETTLED_ROUND_CHANGE
 
     def describe_prior(self, tuning: Tuning, lights: Sequence[PriorLight]) -> PriorReport:
         return describe_stack_prior(tuning.regularisation, tuning.chooses_prior, lights)
