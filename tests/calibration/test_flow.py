@@ -5,12 +5,13 @@ import pytest
 from film_scenes import OPTICS, PIXEL_NM, STILL, WINDOW, recorded, vesicle_at
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import ndimage
 
 from napari_speckle import KnownCalibration
 from napari_speckle._base import finish
 from napari_speckle._calibration import calibrate
 from napari_speckle._calibration.light.replay import replay_period
-from napari_speckle._calibration.motion.flow import refine_flow, structure_of
+from napari_speckle._calibration.motion.flow import displaced, refine_flow, structure_of
 from napari_speckle._optics.imaging import imaging_model
 
 
@@ -46,3 +47,11 @@ def test_the_period_is_found_in_a_moving_sample_and_only_if_there_is_one(photons
     fresh = recorded(photons=photons) - 100.0
     flicker = 1 + 0.2 * np.sin(np.arange(len(fresh)) * np.pi / 5)[:, None, None]
     assert replay_period(fresh) is replay_period(fresh * flicker) is None
+
+
+@pytest.mark.parametrize("shape", [(9, 14), (150, 130)])
+def test_an_image_is_displaced_as_scipy_does_it_even_beyond_its_edges(shape):
+    rng = np.random.default_rng(0)
+    image, shift_px = rng.random(shape, np.float32), rng.uniform(-6, 6, (2, *shape))
+    expected = ndimage.map_coordinates(image, np.indices(shape) + shift_px, mode="mirror")
+    np.testing.assert_allclose(displaced(image, shift_px), expected, atol=1e-4)

@@ -1,7 +1,8 @@
 """One image's share of a run: its inputs, its solver's tasks, and what it leaves for a rerun."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from .._solvers import Estimator
 from .._solvers.blocks import Block
 from .._solvers.estimator import HalfFit, Tuning, TuningOptions
 from .._solvers.local_resolution import SplitVariance
+from .._solvers.observation import Observation
 from .._solvers.priors.choice import PriorLight
 from .blind_optics import EstimatedOptics
 from .fallback import misfit_of
@@ -81,12 +83,34 @@ def tune_half(
     return (yield from part_of(estimator.tune(own, other, options, earlier), 0.06, 1))
 
 
-def fit_block(source: Source, how: BlockPass, block: Block, start: BlockStart) -> Steps[BlockFit]:
-    """Estimate the sample in one block, test that it explains the frames, and map its detail."""
-    region, variance, misfit, finest_per_nm = block.region, start.variance, None, None
+def fit_block(
+    source: Source,
+    how: BlockPass,
+    block: Block,
+    start: BlockStart,
+    warm_starts: Sequence[BlockPass] = (),
+) -> Steps[BlockFit]:
+    """Estimate the sample in one block, test that it explains the frames, and map its detail.
+
+    Any `warm_starts` are fitted first, from the same reading of the frames.
+    """
+    region, passes = block.region, [*warm_starts, how]
     observing = source.observe(region, how.half, block.core, start.fault_variance)
-    observation = replace((yield from part_of(observing, 0, 0.05)), measurement=start.measurement)
-    found = yield from part_of(how.estimator.fit(observation, how.tuning, start.sample), 0.05, 1)
+    observation = yield from part_of(observing, 0, 0.05)
+    costs = np.cumsum([0, *(each.estimator.costs[1] for each in passes)])
+    ends = (0.05 + 0.95 * costs / costs[-1]).tolist()
+    for each, done in zip(passes, pairwise(ends), strict=True):
+        fit = yield from part_of(_fit_observed(source, each, region, start, observation), *done)
+        start = fit.start
+    return fit
+
+
+def _fit_observed(
+    source: Source, how: BlockPass, region: Region, start: BlockStart, observation: Observation
+) -> Steps[BlockFit]:
+    variance, misfit, finest_per_nm = start.variance, None, None
+    observation = replace(observation, measurement=start.measurement)
+    found = yield from how.estimator.fit(observation, how.tuning, start.sample)
     if how.is_tested:
         testing = misfit_of(found, how.estimator, how.tuning, observation, source, region)
         misfit = yield from part_of(testing, 1, 1)
@@ -122,6 +146,13 @@ class FilmPart:
     set_up: FilmSetUp | None  # from an earlier image, unless it is to find its own
     checks_optics: bool  # it tests whether those of the `set_up` still hold
     surroundings: Surroundings | None  # as `calibrate` takes them
+
+    @property
+    def shared_optics(self) -> EstimatedOptics | None:
+        """Those of the `set_up`, if they are taken over untested."""
+        if self.set_up is None or self.checks_optics:
+            return None
+        return replace(self.set_up.optics, is_shared=True)
 
 
 @dataclass(frozen=True, eq=False)

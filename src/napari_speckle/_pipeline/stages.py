@@ -1,6 +1,6 @@
 """One stack's way from frames to an image, as stages of tasks that can run anywhere."""
 
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from math import inf, prod
@@ -123,9 +123,7 @@ class Run:
         optics, steady_px = None, tuple[float, ...]((inf, inf))
         if job.psf is not None and chain[-1][0].uses_speckle:
             freedom = freedom_of(found.source, job.optics.na)
-            if job.film and set_up and not job.film.checks_optics:
-                optics = replace(set_up.optics, is_shared=True)
-            else:
+            if (optics := job.film.shared_optics if job.film else None) is None:
                 tasks = found.optics_tasks(freedom, set_up.optics if set_up else job.first_optics)
                 stage = self._progress.stage("Learning the optics", tasks, self._progress.learning)
                 optics = found.optics_from((yield stage), freedom)
@@ -141,29 +139,44 @@ class Run:
             job.wanted, sharpness, found.source, job.widefield, optics, patch, self._blocks
         )
         self.work = replace(self.work, activity=found.mean_activity)
-        if set_up := (set_up if chain is self._chain else None):
-            task = Task(half_variances, found.source, (set_up.patch,))
-            (variances,) = yield self._progress.stage("Measuring", [task], 0)
-            self.work = replace(self.work, patch=set_up.patch, halves=set_up.halves_with(variances))
+        if set_up and chain is self._chain:
+            fits = yield from self._fit_as_set_up(set_up)
+        else:
+            fits = yield from self._tune_and_fit(chain)
+        self._keep(self.work.passes[-1], fits)
+        return self.work, fits
 
+    def _tune_and_fit(self, chain: list[tuple[Estimator, TuningOptions]]) -> Stages[list[BlockFit]]:
         fits: list[BlockFit] = []
         for estimator, options in chain:
-            if set_up:
-                tuning = set_up.tuning(estimator.name, found.mean_activity)
-            else:
-                tuning = estimator.preset or (yield from self._tune(estimator, options))
-            if job.film and job.film.surroundings is not None:
-                tuning = replace(tuning, evaluations=estimator.film_evaluations)
-            how = BlockPass(estimator, tuning, job.settings.upsample, is_warm_start=True)
-            if estimator is chain[-1][0]:
-                is_tested = job.model.signal.mean_shows_sample
-                is_kept = job.keeps_work and bool(self.work.halves)
-                how = replace(how, is_warm_start=False, is_tested=is_tested, is_kept=is_kept)
+            tuning = estimator.preset or (yield from self._tune(estimator, options))
+            how = self._add_pass(estimator, tuning, is_last=estimator is chain[-1][0])
             label = "Refining" if fits else "First image"
             fits = yield self._block_stage(label, how, self._blocks, fits, is_shown=True)
-            self.work = replace(self.work, passes=[*self.work.passes, how])
-        self._keep(how, fits)
-        return self.work, fits
+        return fits
+
+    def _fit_as_set_up(self, set_up: FilmSetUp) -> Stages[list[BlockFit]]:
+        """A film's later image has nothing to tune, so a block's frames are warped just once."""
+        source, estimators = self.work.source, [estimator for estimator, _ in self._chain]
+        task = Task(half_variances, source, (set_up.patch,))
+        (variances,) = yield self._progress.stage("Measuring", [task], 0)
+        self.work = replace(self.work, patch=set_up.patch, halves=set_up.halves_with(variances))
+        for each in estimators:
+            tuning = set_up.tuning(each.name, self.work.activity)
+            self._add_pass(each, tuning, is_last=each is estimators[-1])
+        *first, how = self.work.passes
+        return (yield self._block_stage("Refining", how, self._blocks, [], True, warm_starts=first))
+
+    def _add_pass(self, estimator: Estimator, tuning: Tuning, is_last: bool) -> BlockPass:
+        job = self._job
+        if job.film and job.film.surroundings is not None:
+            tuning = replace(tuning, evaluations=estimator.film_evaluations)
+        how = BlockPass(estimator, tuning, job.settings.upsample, is_warm_start=not is_last)
+        if is_last:
+            is_kept = job.keeps_work and bool(self.work.halves)
+            how = replace(how, is_tested=job.model.signal.mean_shows_sample, is_kept=is_kept)
+        self.work = replace(self.work, passes=[*self.work.passes, how])
+        return how
 
     def _lay_out(self, longest_px: tuple[float, ...]) -> list[Block]:
         job = self._job
@@ -271,11 +284,13 @@ class Run:
         blocks: list[Block],
         earlier: list[BlockFit],
         is_shown: bool = False,
+        warm_starts: Sequence[BlockPass] = (),
     ) -> Stage:
         starts = [fit.start for fit in earlier] or [BlockStart()] * len(blocks)
         pairs = zip(blocks, starts, strict=True)
-        tasks = [Task(fit_block, self.work.source, (how, *pair)) for pair in pairs]
-        stage = self._progress.stage(label, tasks, self._progress.fitting(how.estimator))
+        tasks = [Task(fit_block, self.work.source, (how, *pair, warm_starts)) for pair in pairs]
+        cost = sum(self._progress.fitting(each.estimator) for each in (*warm_starts, how))
+        stage = self._progress.stage(label, tasks, cost)
         show = partial(self._show, how.tuning, blocks) if is_shown else None
         return replace(stage, show=show, regions=[block.core for block in blocks])
 

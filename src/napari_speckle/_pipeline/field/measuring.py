@@ -15,13 +15,13 @@ from ..._calibration.correction import Sensor
 from ..._calibration.field.flat_field import DIMMEST, FieldLight, fit_profile
 from ..._calibration.field.registration import FEWEST_PLANES, Registration, register
 from ..._calibration.field.similarity import Similarity, corners
-from ..._calibration.known import MAY_BE_MAPS
+from ..._calibration.known import MAY_BE_MAPS, within_box
 from ..._calibration.stand_in import cutoff_seen_per_px, stand_in_model
 from ..._io import Stack
 from ..._io.axes import MOST_CHANNELS, POSITION_AXES, describe, is_colour
 from ..._io.metadata import per_channel
 from ..._optics.model import INTENSITY
-from ..._screening.frames import SMALLEST_SIDE_PX, map_within
+from ..._screening.frames import SMALLEST_SIDE_PX
 from ..._screening.patches import best_patch
 from ..request.alignment import Alignment, ChannelAlignment
 from ..request.references import known_calibration
@@ -283,7 +283,6 @@ def _measured_offset(
     frames = frames[np.ptp(frames, axis=(1, 2)) > 0]  # neither blank nor with NaN
     if len(frames) < 2:
         raise SpeckleError("The frames of the flat field are blank. Check the file.")
-    camera = {name: map_within(getattr(known, name), patch) for name in MAY_BE_MAPS}
     model = stand_in_model(cutoff_seen_per_px(frames), INTENSITY)
-    known = replace(known, **camera, correct_drift=False)  # type: ignore[arg-type]
+    known = replace(within_box(known, patch), correct_drift=False)
     return (yield from calibrate(frames, model, known)).offset

@@ -11,13 +11,11 @@ from ..._calibration.advice import FEWEST_ADVISED_FRAMES
 from ..._solvers.temporal import Joined, WindowImage, join_windows
 from ..execution.tasks import Task
 from ..report.findings import Findings
+from ..report.resolution import RANGE_TAIL
 from ..report.schema import ImageReport
 from ..request.plan import Plan
 from ..request.series import Index
 from ..result import Reconstruction
-
-# The range of frames leaves out this share of the light at each end.
-RANGE_TAIL = 0.05
 
 
 @dataclass(frozen=True, eq=False)
