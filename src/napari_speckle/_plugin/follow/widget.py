@@ -200,6 +200,8 @@ class FollowWidget(Panel):
 
     def _receive(self, update: Update) -> None:
         """Only the newest is drawn, so a slow screen never falls behind."""
+        if update.news.live and not (update.news.is_refreshed or self._waiting):
+            return  # new frames wait for their image, so that the window is painted once for both
         self._waiting = update
         if not self._pause.isActive():
             self._pause.start(round(1000 * max(0, self._next_s - time.monotonic())))
