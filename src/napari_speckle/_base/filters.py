@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property, lru_cache
-from math import prod
+from math import log, prod
 
 import numpy as np
 from scipy import ndimage
@@ -87,6 +87,11 @@ def correlation(size: int, taps: tuple[float, ...], dtype: np.dtype) -> tuple[Ba
     """The correlation with `taps` on a line of `size`, mirrored at the ends; and its adjoint."""
     matrix = ndimage.correlate1d(np.eye(size, dtype=dtype), taps, axis=0)
     return Banded.of(matrix), Banded.of(matrix.T)
+
+
+def to_the(base: np.ndarray | float, exponent: np.ndarray | float) -> np.ndarray:
+    """A positive `base` to the power `exponent`. NumPy's own is far slower without AVX-512."""
+    return np.exp(exponent * (np.log(base) if isinstance(base, np.ndarray) else log(base)))
 
 
 def highest_within(image: np.ndarray, reaches: Sequence[int]) -> np.ndarray:

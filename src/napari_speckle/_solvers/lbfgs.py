@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import get_blas_funcs
 
 from .._base import Steps
 
@@ -119,12 +120,18 @@ def _inverse_hessian(
     rest, vector, weights = gradient.copy(), preconditioned.copy(), []
     for pair in reversed(history):
         weights.append(dot(pair.step, rest) / pair.curvature)
-        rest -= weights[-1] * pair.change
-        vector -= weights[-1] * pair.preconditioned
+        rest = add_times(rest, -weights[-1], pair.change)
+        vector = add_times(vector, -weights[-1], pair.preconditioned)
     vector *= scale
     for pair, weight in zip(history, reversed(weights), strict=True):
-        vector += (weight - dot(pair.change, vector) / pair.curvature) * pair.step
+        vector = add_times(vector, weight - dot(pair.change, vector) / pair.curvature, pair.step)
     return vector
+
+
+def add_times(total: np.ndarray, factor: float, term: np.ndarray) -> np.ndarray:
+    """`total` + `factor`·`term`, in one pass. It is `total` itself, if that is contiguous."""
+    axpy = get_blas_funcs("axpy", dtype=total.dtype)
+    return axpy(term.ravel(), total.ravel(), a=factor).reshape(total.shape)
 
 
 def dot(first: np.ndarray, second: np.ndarray) -> float:

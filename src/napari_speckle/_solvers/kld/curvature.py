@@ -1,11 +1,15 @@
 """A cheap quadratic model of the KLD in a plane: its Hessian, and its minimum under a prior."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import lru_cache
 
 import numpy as np
+from scipy import fft
 from scipy.linalg import lapack
 
-from ..lbfgs import dot
+from ..._base.filters import to_the
+from ..field import Field
+from ..lbfgs import add_times, dot
 from ..observation import Observation
 from ..priors.roughness import SlopePenalty, StepPenalty, local_brightness, penalty_of
 from ..problem import flat_information
@@ -56,26 +60,51 @@ class ModelCurvature:
             float(np.average(each, weights=local + 1e-3 * brightness)) for each in (local, noise)
         )
         variance = local**2 + noise + (LEAST_LIGHT * brightness) ** 2
-        self._scale = ((typical**2 + usual_noise) / variance) ** (VARIANCE_POWER / 2)
+        self._scale = to_the((typical**2 + usual_noise) / variance, VARIANCE_POWER / 2)
         frequency = field.frequency_over_cutoff
-        excess = ABOVE_CUTOFF + (BELOW_CUTOFF - ABOVE_CUTOFF) * np.exp(-((frequency / 0.8) ** 4))
         flat = flat_information(field, typical, observation.noise_power())
-        information = observation.frame_count * excess * flat
+        information = observation.frame_count * _structure_excess(field) * flat
         information += LEAST_INFORMATION * information[frequency < 0.4].mean()
         self._at_low_frequency = float(information[frequency < 0.2].mean())
         self._filter = field.as_filter(information)
+        self._by_part = self._filter.repeat(2, axis=-1)  # for real and imaginary parts
+        # In Parseval's sum a column also stands for its mirror image, unless it is its own.
+        is_own = 2 * np.arange(self._filter.shape[-1]) % field.shape[-1] == 0
+        self._parseval = self._by_part * ((2 - is_own.repeat(2)) / sample.size).astype(field.dtype)
         self._pairs: list[tuple[np.ndarray, np.ndarray]] = []
-        self.gain, self._least_gain = gain, 0.0
-        # B less its filter is Σ weight·v·vᵀ, with the vectors as rows.
-        self._vectors, self._weights = np.zeros((0, sample.size), sample.dtype), np.zeros(0)
+        self._least_gain = 0.0
+        self._set_gain(gain)
 
     def __call__(self, step: np.ndarray) -> np.ndarray:
         """B times a `step` of ρ."""
-        result = self._filtered(step)
-        result *= self.gain
-        if len(vectors := self._vectors[: len(self._weights)]):
-            result += (self._weights * (vectors @ step.ravel()) @ vectors).reshape(step.shape)
-        return result
+        return self._corrected(self._filtered(step), self._vectors @ step.ravel())
+
+    def in_span(self, steps: np.ndarray) -> tuple[np.ndarray, Callable[..., np.ndarray]]:
+        """The matrix sᵢᵀ·B·sⱼ of `steps` (step, y, x), and B·Σ aᵢ·sᵢ as a function of the aᵢ.
+
+        The first follows from their spectra, so only the sum is transformed back.
+        """
+        spectra = fft.rfft2(self._scale * steps, overwrite_x=True).view(steps.dtype)
+        products = self.gain * np.array(
+            [[dot(weighted, each) for each in spectra] for weighted in spectra * self._parseval]
+        )
+        along = np.array([self._vectors @ step.ravel() for step in steps])
+
+        def times(*amounts: float) -> np.ndarray:
+            mix = np.array(amounts, steps.dtype)
+            spectrum = np.tensordot(mix, spectra, 1)
+            spectrum *= self._by_part
+            spectrum = spectrum.view(np.result_type(spectrum, np.complex64))
+            filtered = fft.irfft2(spectrum, self.field.shape, overwrite_x=True)
+            filtered *= self._scale
+            return self._corrected(filtered, mix @ along)
+
+        return products + (along * self._weights) @ along.T, times
+
+    def _corrected(self, filtered: np.ndarray, along: np.ndarray) -> np.ndarray:
+        """B·s, from S·F·S·s and the products of s with the BFGS vectors."""
+        result = ((self._weights * along) @ self._vectors).reshape(filtered.shape)
+        return add_times(result, self.gain, filtered)
 
     def learn(self, step: np.ndarray, change: np.ndarray) -> None:
         """Update B from a `step` of ρ, and the `change` of the gradient over it."""
@@ -103,12 +132,14 @@ class ModelCurvature:
         self._scale = self._scale * np.sqrt(excess.clip(1, STEEPEST_RISE))
 
     def _set_gain(self, gain: float) -> None:
-        self.gain, self._weights = gain, np.zeros(0, self._vectors.dtype)
-        self._vectors = np.empty((2 * len(self._pairs), self._scale.size), self._vectors.dtype)
+        # B less its filter is Σ weight·v·vᵀ, with the vectors as rows.
+        room = np.empty((2 * len(self._pairs), self._scale.size), self.field.dtype)
+        self.gain, self._weights, self._vectors = gain, np.zeros(0, room.dtype), room[:0]
         for step, change in self._pairs:
             expected, count = self(step), len(self._weights)
             if (modelled := dot(step, expected)) > 0:
-                self._vectors[count : count + 2] = expected.ravel(), change.ravel()
+                room[count], room[count + 1] = expected.ravel(), change.ravel()
+                self._vectors = room[: count + 2]
                 weights = np.array([-1 / modelled, 1 / dot(step, change)], self._weights.dtype)
                 self._weights = np.append(self._weights, weights)
 
@@ -126,6 +157,12 @@ class ModelCurvature:
         return level * self._scale**2 * self.field.smoothed(sample, 1)
 
 
+@lru_cache(maxsize=2)
+def _structure_excess(field: Field) -> np.ndarray:
+    below = np.exp(-((field.frequency_over_cutoff / 0.8) ** 4))
+    return (ABOVE_CUTOFF + (BELOW_CUTOFF - ABOVE_CUTOFF) * below).astype(field.dtype)
+
+
 def sample_of(roots: np.ndarray) -> np.ndarray:
     """ρ = Σ φ², over the first axis."""
     return np.einsum("k...,k...->...", roots, roots)
@@ -140,8 +177,7 @@ def model_minimum(
     preconditioned Polak-Ribière conjugate gradients. Along any line the model is a quartic, so each
     line search is exact.
     """
-    field, start, first_gradient = curvature.field, sample_of(roots), gradient
-    rising = (2 * gradient).clip(0)
+    field, start, rising = curvature.field, sample_of(roots), (2 * gradient).clip(0)
     diagonals = [
         curvature.in_root(root * root) + penalty.diagonal + rising
         for root, penalty in zip(roots, penalties, strict=True)
@@ -152,8 +188,10 @@ def model_minimum(
         wide = 1 / np.sqrt(curvature.in_smooth_root(roots[0] ** 2) + of_prior)
     by_penalty, direction = penalty_of(penalties, roots)[1], np.zeros_like(roots)
     last_descent, last_size, roots = direction, np.inf, roots.copy()
+    # Along a direction e, ρ changes by 2·t·φ·e + t²·e².
+    twice, terms = 2 * gradient, np.empty((2, *start.shape), start.dtype)
     for _ in range(MODEL_STEPS):
-        slope = roots * (2 * gradient)
+        slope = roots * twice
         slope += by_penalty
         descent = inverse * slope
         if wide is not None:
@@ -161,21 +199,22 @@ def model_minimum(
         size = dot(slope, descent)
         if not size > 0:
             break
-        direction = max(0, (size - dot(slope, last_descent)) / last_size) * direction
+        direction *= max(0, (size - dot(slope, last_descent)) / last_size)
         direction -= descent
         last_descent, last_size = descent, size
-        linear, square = 2 * np.einsum("k...,k...->...", roots, direction), sample_of(direction)
-        by_linear, by_square = curvature(linear), curvature(square)
-        rough, by_direction = penalty_of(penalties, direction)
-        cubic, quadratic = 2 * dot(square, by_square), 3 * dot(linear, by_square)
-        bend = 2 * dot(gradient, square) + dot(linear, by_linear) + 2 * rough
-        length = _first_root(cubic, quadratic, bend, dot(slope, direction))
+        for term, factor in zip(terms, (roots, direction), strict=True):
+            np.einsum("k...,k...->...", factor, direction, out=term)
+        ((linear, mixed), (_, square)), times_curvature = curvature.in_span(terms)
+        by_direction = [penalty(own) for penalty, own in zip(penalties, direction, strict=True)]
+        bend = dot(twice, terms[1]) + 4 * linear + 2 * sum(rough for rough, _ in by_direction)
+        length = _first_root(2 * square, 6 * mixed, bend, dot(slope, direction))
         if length == np.inf:  # rounding error now hides any further gain
             break
-        roots += length * direction
-        gradient = gradient + length * by_linear + length**2 * by_square
-        by_penalty += length * by_direction
-    return roots, dot(first_gradient + gradient, sample_of(roots) - start) / 2
+        add_times(roots, length, direction)
+        twice += times_curvature(4 * length, 2 * length**2)
+        for own, (_, change) in zip(by_penalty, by_direction, strict=True):
+            add_times(own, length, change)
+    return roots, dot(gradient + twice / 2, sample_of(roots) - start) / 2
 
 
 def _first_root(cubic: float, square: float, linear: float, constant: float) -> float:

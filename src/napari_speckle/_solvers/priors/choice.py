@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._base.filters import to_the
 from ..field import Field
 from .roughness import Orientation, squared_slope
 
@@ -87,7 +88,7 @@ class PriorChoice:
             soft_step(_missing_dips(field, *gradients), MISSING_DIPS, 8),
             soft_step(_faint_area(field, halves, noise), FAINT_AREA, 8),
         )
-        most = BEADING**pool * CROWDED_BEADING ** (1 - pool)
+        most = CROWDED_BEADING * to_the(BEADING / CROWDED_BEADING, pool)
         fibre = soft_step(most, _beading(field, halves[:, 1], noise), 3)
         # The halves drew only scraps of a grating's lines, which look like beads.
         return cls(pool, texture, fibre + grating * (1 - fibre), grating)
@@ -144,5 +145,8 @@ def _beading(field: Field, roots: np.ndarray, noise: np.ndarray) -> np.ndarray:
 
 def soft_step(value: np.ndarray, limit: np.ndarray | float, steepness: int) -> np.ndarray:
     """rⁿ/(1 + rⁿ) for r = value/limit. A jump would let rounding change the image."""
-    ratio = (value / (limit + 1e-4 * value + 1e-30)) ** steepness
+    ratio = value / (limit + 1e-4 * value + 1e-30)
+    while steepness % 2 == 0:  # squares are quick
+        ratio, steepness = ratio * ratio, steepness // 2
+    ratio = ratio**steepness
     return ratio / (1 + ratio)

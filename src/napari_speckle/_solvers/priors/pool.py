@@ -5,6 +5,7 @@ from math import sqrt
 
 import numpy as np
 
+from ..._base.filters import to_the
 from ..field import Field
 from .choice import PriorChoice, structure_orientation
 from .roughness import ACROSS, SlopePenalty, StepPenalty, local_brightness, squared_slope
@@ -98,7 +99,7 @@ def variation_weight(
     """
     slope = np.sqrt(squared_slope(field, pool, SLOPE_SIGMA_NYQUIST_PX)) / noise
     weight = kappa / field.points_per_nyquist_cell
-    weight /= (slope + FLAT) * (1 + slope / EDGE) ** EDGE_POWER
+    weight /= (slope + FLAT) * to_the(1 + slope / EDGE, EDGE_POWER)
     return weight * 4 * field.smoothed(pool, 0.5) / noise**2  # since ∇b = 2u·∇u
 
 
@@ -137,7 +138,7 @@ class PoolPrior:
 
     def _on_pool(self, pool: np.ndarray) -> StepPenalty:
         in_texture = self.choice.texture * self.choice.pool
-        kappa = evenness(self.regularisation) * TEXTURE_EVENNESS**in_texture
+        kappa = evenness(self.regularisation) * to_the(TEXTURE_EVENNESS, in_texture)
         return StepPenalty(self.field, variation_weight(self.field, pool, self.noise, kappa))
 
     def _on_structure(self, structure: np.ndarray, sample: np.ndarray) -> SlopePenalty:
@@ -149,11 +150,11 @@ class PoolPrior:
         threshold *= 1 - choice.grating
         weight = 8 * self.regularisation / points
         weight /= field.smoothed(sample, BRIGHTNESS_SIGMA_NYQUIST_PX) + DARK * self.level
-        weight *= (pool_weight(self.regularisation) / self.regularisation) ** choice.pool
+        weight *= to_the(pool_weight(self.regularisation) / self.regularisation, choice.pool)
         orientation = structure_orientation(field, structure, self.noise)
-        across = ACROSS**orientation.coherence
-        along = max(self.along, 1) ** (1 - choice.pool) * POOL_ALONG**choice.pool
+        across = to_the(ACROSS, orientation.coherence)
+        along = max(self.along, 1) * to_the(POOL_ALONG / max(self.along, 1), choice.pool)
         # Squared, since even a fiftieth of so heavy a weight would weaken real beads.
         along = ACROSS + choice.fibre**2 * (along - ACROSS)
-        tangent = orientation.tangent(weight * (along**orientation.coherence - across))
+        tangent = orientation.tangent(weight * (to_the(along, orientation.coherence) - across))
         return SlopePenalty(field, weight * across, tangent, threshold)

@@ -7,7 +7,7 @@ from math import prod
 
 import numpy as np
 
-from ..._base.filters import Banded, correlation
+from ..._base.filters import Banded, correlation, to_the
 from ..field import Field
 from ..lbfgs import Cost
 from ..observation import Observation
@@ -17,8 +17,7 @@ DIRECTION_SIGMA_NYQUIST_PX, NOISE_SIGMA_NYQUIST_PX = 1.1, 0.3
 # Slopes are taken over this distance, through a Kaiser window of this shape. They are then true
 # to a hundredth up to 1.5 times the cutoff, beyond which the frames say next to nothing.
 SLOPE_REACH_NYQUIST_PX, SLOPE_WINDOW = 4, 4
-# The slope midway between a point and the next, to the fourth order.
-BETWEEN_POINTS = (0, 1 / 24, -9 / 8, 9 / 8, -1 / 24)
+STEP_GAIN = 1.2
 
 # The penalty grows as frequency to this power: between the gradient's 2 and the Laplacian's 4.
 ROUGHNESS_ORDER = 3
@@ -93,25 +92,20 @@ class SlopePenalty:
         threshold: np.ndarray | float = 0.0,
     ) -> None:
         self._field, self._tangent, self._threshold = field, tangent, threshold
-        # Of the slope between each point and the next, down and across.
-        gains = [(points / np.pi) ** 2 for points in field.points_per_nyquist_px]
-        self._weights = [
-            gain / 2 * (weight + np.roll(weight, -1, axis)) for axis, gain in enumerate(gains)
-        ]
-        self._between = [correlation(size, BETWEEN_POINTS, weight.dtype) for size in field.shape]
-        self.diagonal = sum(gains) * sum(tap**2 for tap in BETWEEN_POINTS) * weight + threshold
+        self._even = StepPenalty(field, STEP_GAIN / np.pi**2 * weight)
+        self.diagonal = self._even.diagonal + threshold
         for axis, each in enumerate(tangent):
             taps = _sinc_slope(field.points_per_nyquist_px[axis])
             self.diagonal += each**2 * sum(tap**2 for tap in taps)
 
     def __call__(self, root: np.ndarray) -> tuple[float, np.ndarray]:
         """The penalty and its gradient in φ."""
-        gradient = self._threshold * root
-        for axis, (forward, back) in enumerate(self._between):
-            gradient += back.along(axis, self._weights[axis] * forward.along(axis, root))
+        gradient = self._even.add_gradient(root, self._threshold * root)
         if self._tangent:
-            down, across = _slopes(self._field, root)
-            slope = down * self._tangent[0] + across * self._tangent[1]
+            slope, across = _slopes(self._field, root)
+            slope *= self._tangent[0]
+            across *= self._tangent[1]
+            slope += across
             for axis, each in enumerate(self._tangent):
                 gradient += _derivative(self._field, axis, root.dtype)[1].along(axis, slope * each)
         return 0.5 * float(np.vdot(root, gradient)), gradient
@@ -127,18 +121,26 @@ class StepPenalty:
         self._links = []
         self.diagonal = 2 * sum(points**2 for points in field.points_per_nyquist_px) * weight
         for axis, points in enumerate(field.points_per_nyquist_px):
-            first, second = ((*[slice(None)] * axis, span) for span in (np.s_[:-1], np.s_[1:]))
-            self._links.append((first, second, points**2 / 2 * (weight[first] + weight[second])))
+            # A flattened image is quickest. The last point of a line has no link to the next.
+            links = points**2 / 2 * (weight + np.roll(weight, -1, axis))
+            links.swapaxes(0, axis)[-1] = 0
+            lag = prod(weight.shape[axis + 1 :])
+            self._links.append((lag, links.ravel()[:-lag]))
 
     def __call__(self, root: np.ndarray) -> tuple[float, np.ndarray]:
         """The penalty and its gradient in φ."""
-        gradient = np.zeros_like(root)
-        for first, second, weight in self._links:
-            difference = root[second] - root[first]
-            difference *= weight
-            gradient[second] += difference
-            gradient[first] -= difference
+        gradient = self.add_gradient(root, np.zeros(root.shape, root.dtype))
         return 0.5 * float(np.vdot(root, gradient)), gradient
+
+    def add_gradient(self, root: np.ndarray, to: np.ndarray) -> np.ndarray:
+        """`to` plus the gradient in φ. `to` is overwritten."""
+        values, total = root.ravel(), to.ravel()
+        for lag, weight in self._links:
+            difference = values[lag:] - values[:-lag]
+            difference *= weight
+            total[lag:] += difference
+            total[:-lag] -= difference
+        return total.reshape(root.shape)
 
 
 def penalty_of(penalties: Sequence[Cost], roots: np.ndarray) -> tuple[float, np.ndarray]:
@@ -221,13 +223,14 @@ class DirectedRoughness(SlopePenalty):
             orientation = Orientation.of(field, root, least)
             share = orientation.coherence
             power, light = (
-                field.smoothed(share**4 * each, RIPPLE_SIGMA_NYQUIST_PX)
+                field.smoothed(np.square(share**2) * each, RIPPLE_SIGMA_NYQUIST_PX)
                 for each in (orientation.squared_slope_along(root), sample)
             )
             ripple = observation.frame_count * power / (light + least)
-            is_smooth = 1 / (1 + (ripple / REAL_RIPPLE).clip(0, 10) ** 6)
-            weight = weight * ACROSS ** (1 - is_smooth * (1 - share))
-            excess = (1 + is_smooth * (along / ACROSS - 1)) ** share - 1
+            squared = (ripple / REAL_RIPPLE).clip(0, 10) ** 2
+            is_smooth = 1 / (1 + squared**2 * squared)
+            weight = weight * to_the(ACROSS, 1 - is_smooth * (1 - share))
+            excess = to_the(1 + is_smooth * (along / ACROSS - 1), share) - 1
             tangent = orientation.tangent(weight * excess)
         super().__init__(field, weight, tangent)
 
