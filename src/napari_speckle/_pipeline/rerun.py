@@ -15,7 +15,7 @@ from .._solvers.observation import Observation
 from .execution.tasks import Task
 from .job import BlockFit, BlockPass, Job, Refits, Work
 from .report.findings import Findings
-from .request.identity import frames_checksum, settings_checksum
+from .request.identity import frames_checksum, glance_checksum, settings_checksum
 from .request.plan import Plan
 from .request.settings import SHARPNESS_STEP
 from .source import Source
@@ -32,9 +32,13 @@ FEWEST_EVALUATIONS = 1
 
 @dataclass(frozen=True, eq=False)
 class KeptRun:
-    """A full run, by the checksums of its `settings` and `frames`. `work` backs a `WorkStore`."""
+    """A full run, by the checksums of its `settings`, of a `glance` at its frames, and of all.
+
+    `work` backs a `WorkStore`.
+    """
 
     settings: str
+    glance: str
     frames: str
     wanted: Region
     sharpness: float
@@ -52,11 +56,13 @@ class LastRun:
     kept: KeptRun | None = None
 
     def may_serve(self, plan: Plan) -> bool:
-        """Whether the plan can go on from `kept`, as far as can be told without the frames."""
+        """Whether the plan can go on from `kept`, as far as can be told from a few frames."""
         kept, wanted = self.kept, plan.wanted
         if kept is None or len(wanted) != len(kept.wanted):
             return False
-        return common(wanted, kept.wanted) == wanted and kept.settings == settings_checksum(plan)
+        if common(wanted, kept.wanted) != wanted or kept.settings != settings_checksum(plan):
+            return False
+        return kept.glance == glance_checksum(plan)
 
     def start(self, plan: Plan, cores: int) -> Steps[KeptRun | None]:
         """A copy of `kept` if that serves, or else an empty one. None if memory is too short."""
@@ -70,8 +76,8 @@ class LastRun:
         if earlier and earlier.frames == frames:
             return replace(earlier, work=dict(earlier.work))
         self.kept = None
-        settings, sharpness = settings_checksum(plan), plan.settings.sharpness
-        return KeptRun(settings, frames, plan.wanted, sharpness, _kept_bytes(plan), work={})
+        checksums = settings_checksum(plan), glance_checksum(plan), frames
+        return KeptRun(*checksums, plan.wanted, plan.settings.sharpness, _kept_bytes(plan), work={})
 
 
 def _kept_bytes(plan: Plan) -> float:

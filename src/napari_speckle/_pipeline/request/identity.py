@@ -19,12 +19,14 @@ from ..._base import Steps, finish
 from ..._base.file_system import changed_ns
 from ..._base.software import BUILD
 from ..._io.header import without_folders
-from ..._screening.frames import chunk_slices
+from ..._screening.frames import chunk_slices, evenly_spaced
 from .inputs import input_files
 from .plan import Plan
 from .references import opened
 from .settings import AFTER_FITTING, REFERENCES, Settings
 from .settings_file import settings_to_record
+
+GLANCED_FRAMES = 3
 
 
 def settings_checksum(plan: Plan) -> str:
@@ -49,6 +51,13 @@ def frames_checksum(plan: Plan) -> Steps[str]:
     """Of every pixel of the frames that the run reads."""
     stacks = plan.series.stacks.values()
     return _pixels_checksum(each[part] for each in stacks for part in chunk_slices(each.shape))
+
+
+def glance_checksum(plan: Plan) -> str:
+    """Of a few frames of the first stack: enough to tell another recording, but not an edit."""
+    frames = plan.series.first
+    numbers = evenly_spaced(frames.shape[0], GLANCED_FRAMES)
+    return finish(_pixels_checksum(frames[number : number + 1] for number in numbers))
 
 
 def files_checksum(plan: Plan) -> str:
