@@ -34,7 +34,7 @@ class Grid:
     def lateral_frequency_per_nm(self) -> np.ndarray:
         """Each frequency's distance from the optical axis, as (y, x) or (1, y, x)."""
         *_, along_y, along_x = self.frequencies_per_nm()
-        return np.hypot(along_y, along_x)
+        return np.sqrt(along_y**2 + along_x**2)  # `hypot` is slow
 
 
 def plane_offsets_nm(grid: Grid) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._base import Steps, part_of
 from .._base.regions import Region, sizes
+from .._base.spare_cores import head_start
 from .._optics.measured.periodic import PeriodicLight
 from .._optics.theory.objective import Objective
 from .._solvers.blind.optics_fit import Freedom, OpticsFit, agrees_with, fit_optics
@@ -111,11 +112,12 @@ def estimate_optics(
     """
     centre, half_size = _middle(field), np.divide(sizes(field), 2)
     finding = periodic_light_in(source, field, activity)
-    if freedom.speckle and (light := (yield from part_of(finding, 0, 0))):
-        kept = OpticsFit(source.calibration.model.blur, light, np.zeros((COUNT, TERMS)), None)
-        everywhere = FieldOptics(kept.coefficients, centre, half_size, np.array([centre] * 2))
-        return EstimatedOptics(kept, everywhere, replace(freedom, psf=False, speckle=False))
-    found = yield from _fitted(source, field, activity, freedom, first)
+    with head_start(_fitted(source, field, activity, freedom, first)) as fitting:
+        if freedom.speckle and (light := (yield from part_of(finding, 0, 0))):
+            kept = OpticsFit(source.calibration.model.blur, light, np.zeros((COUNT, TERMS)), None)
+            everywhere = FieldOptics(kept.coefficients, centre, half_size, np.array([centre] * 2))
+            return EstimatedOptics(kept, everywhere, replace(freedom, psf=False, speckle=False))
+        found = yield from fitting
     if found.is_shared or not found.fit.wanted_na:
         return found
     settling = _fitting_pixel_nm(source, field, activity, found)

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._base import SpeckleError, Steps, part_of
 from .._base.regions import Region
+from .._base.spare_cores import head_start
 from .._calibration import KnownCalibration, calibrate
 from .._calibration.motion.film_flow import Surroundings
 from .._optics.model import ImagingModel
@@ -64,23 +65,26 @@ def calibrate_stack(
     surroundings: Surroundings | None = None,
 ) -> Steps[CalibratedStack]:
     """Screen and calibrate the whole frames, and map the activity of the `wanted` region."""
-    validity = Validity.assumed(frames)
-    if known.correct_spoilt:
-        screening = screen(
-            frames,
-            is_light=model.signal.counts_photons,
-            planes_are_apart=model.frame_dimensions == 2,
-            first_number=first_number,
-        )
-        validity = yield from part_of(screening, 0, SCREENING_SHARE)
+    validity, given = Validity.assumed(frames), (model, known, first_number, surroundings)
+    with head_start(calibrate(frames, *given)) as calibrating:  # most stacks are sound
+        if known.correct_spoilt:
+            screening = screen(
+                frames,
+                is_light=model.signal.counts_photons,
+                planes_are_apart=model.frame_dimensions == 2,
+                first_number=first_number,
+            )
+            validity = yield from part_of(screening, 0, SCREENING_SHARE)
+        if is_sound := (screened := validity.applied_to(frames)) is frames:
+            calibration = yield from part_of(calibrating, SCREENING_SHARE, 1)
     if validity.empty is not None and validity.empty[wanted].all():
         raise SpeckleError(
             "The region holds no image: all of it is a border, a mask or burnt-in text. "
             "Choose another (`region`)."
         )
-    frames = validity.applied_to(frames)
-    calibrating = calibrate(frames, model, known, first_number, surroundings)
-    calibration = yield from part_of(calibrating, SCREENING_SHARE, 1)
+    if not is_sound:
+        frames = screened
+        calibration = yield from part_of(calibrate(frames, *given), SCREENING_SHARE, 1)
     mean = calibration.mean[wanted]
     noise = calibration.noise_variance(mean, wanted)
     source = Source(frames, calibration, float(np.sqrt(np.median(noise))), validity=validity)

@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from ..._base.spare_cores import in_parallel
 from ..first_pass import Excerpt
 from ..known import KnownCalibration
 from .filtering import Filtering, find_filtering
@@ -73,7 +74,7 @@ def measure_patches(
         parts = (patches.real @ weights, _energy(patches, noise_only), _energy(patches, in_band))
         return [each[keep] for each in parts]
 
-    level, power, inside = np.array([*map(measure, values)], float).swapaxes(0, 1)
+    level, power, inside = np.array(in_parallel(measure, values), float).swapaxes(0, 1)
     power, inside = (each * count / (count - 1) for each in (power, inside))
     leak = USUAL_LEAK * leak_ratio * (inside - power)
     # Where the light swamps the noise, it is safer to overrate the noise than to miss it.

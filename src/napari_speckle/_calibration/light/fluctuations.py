@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, ndimage
 
+from ..._base.spare_cores import in_parallel
 from ..._base import CodedWarning
 from ..._optics.measured.spectra import Rings, hann
 from ..._optics.theory.airy import disk_overlap
@@ -139,18 +140,22 @@ def _difference_power(tiles: Excerpt, lag: int) -> tuple[np.ndarray, np.ndarray,
     wanted = min(len(firsts), max(8, MOST_PIXELS // tiles.values[0].size))
     firsts = firsts[np.linspace(0, len(firsts) - 1, wanted).round().astype(int)]
     window = hann(tiles.values.shape[2:])
-    power, whole = np.zeros((2, *window.shape))
-    for batch in np.array_split(firsts, 1 + wanted * tiles.values[0].size // BATCH_PIXELS):
-        if not len(batch):
-            continue
+
+    def powers(batch: np.ndarray) -> list[np.ndarray]:
         before, after = tiles.values[batch], tiles.values[batch + lag]
         change = (after - before) * window
-        whole += (np.abs(fft.fft2(change, norm="ortho")) ** 2).mean(axis=1).sum(axis=0)
+        whole = power_of(change)
         steady = (_steady_changes(before + after) * window).reshape(len(batch), -1, change[0].size)
         inverse = np.linalg.pinv(steady.conj() @ steady.swapaxes(1, 2), 1e-6, hermitian=True)
         amounts = inverse @ (steady.conj() @ change.reshape(len(batch), -1, 1))
         change -= (amounts.swapaxes(1, 2) @ steady).reshape(change.shape)
-        power += (np.abs(fft.fft2(change, norm="ortho")) ** 2).mean(axis=1).sum(axis=0)
+        return [power_of(change), whole]
+
+    def power_of(change: np.ndarray) -> np.ndarray:
+        return (np.abs(fft.fft2(change, norm="ortho")) ** 2).mean(axis=1).sum(axis=0, dtype=float)
+
+    batches = np.array_split(firsts, 1 + wanted * tiles.values[0].size // BATCH_PIXELS)
+    power, whole = sum(map(np.array, in_parallel(powers, filter(len, batches))), np.zeros((2, 1, 1)))
     return power / (2 * wanted), whole / (2 * wanted), wanted
 
 

@@ -1,11 +1,13 @@
 """Lucas-Kanade estimation of small displacements, cell by cell, in speckled images."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 from itertools import islice
 
 import numpy as np
 from scipy import fft, ndimage
+
+from ..._base.spare_cores import in_parallel
 
 # A local variance is averaged over about a grain and its blur.
 SCATTER_SIGMA_NYQUIST_PX = 1.5
@@ -39,14 +41,14 @@ class LucasKanade:
         self._contrast = seen * (mean - mean[seen].mean())
         self._contrast /= np.sum(self._contrast**2, dtype=float) or 1
         along_y, along_x = (np.arange(n, dtype=np.float32) / (2 * n) for n in mean.shape)
-        power = np.divide(sum(self._spectrum(image) ** 2 for image in examples), len(examples))
+        power = _mean_square(self._spectrum, examples)
         sizes = [max(3, round(SPECTRUM_SMOOTHING * n / nyquist_px)) for n in mean.shape]
         for _ in range(2):
             power = ndimage.uniform_filter(power, sizes)
         # Beyond the cutoff the mean holds only the camera's pattern, which never moves.
         band = (1 - (np.hypot(along_y[:, None], along_x) * 2 * nyquist_px) ** 4).clip(0)
         self._filter = band * _inverse_root(power)
-        scatter = np.divide(sum(self._whitened(image) ** 2 for image in examples), len(examples))
+        scatter = _mean_square(self._whitened, examples)
         weight = seen * _inverse_root(
             ndimage.gaussian_filter(scatter, SCATTER_SIGMA_NYQUIST_PX * nyquist_px, truncate=3)
         )
@@ -72,7 +74,8 @@ class LucasKanade:
             return
         images = iter(images)
         while batch := list(islice(images, BATCH_IMAGES)):
-            changes = (np.array(batch) - self.mean).reshape(len(batch), -1)
+            changes = np.array(batch).reshape(len(batch), -1)
+            changes -= self.mean.ravel()
             yield from (changes @ self._adjoints.T).reshape(len(batch), 2, -1).astype(float)
 
     @cached_property
@@ -80,7 +83,9 @@ class LucasKanade:
         """For each right-hand side, the image whose dot product with (image − mean) gives it."""
         by_blur, side = self._in_cells(self._slopes * self._blur), self._cell_px
         adjoints = np.empty((*by_blur.shape, *self.mean.shape), np.float32)
-        for axis, row, column in np.ndindex(by_blur.shape):
+
+        def fill_in(place: tuple[int, ...]) -> None:
+            axis, row, column = place
             cell = np.s_[row * side : (row + 1) * side, column * side : (column + 1) * side]
             adjoint = float(by_blur[axis, row, column]) * self._blur
             adjoint[cell] -= self._slopes[axis][cell]
@@ -89,6 +94,8 @@ class LucasKanade:
             spectrum[0, 0] = 0
             adjoint = fft.idctn(spectrum, norm="ortho", overwrite_x=True)
             adjoints[axis, row, column] = adjoint - np.vdot(adjoint, self.mean) * self._contrast
+
+        in_parallel(fill_in, np.ndindex(by_blur.shape))
         return adjoints.reshape(-1, self.mean.size)
 
     def for_matching(self, image: np.ndarray) -> np.ndarray:
@@ -115,6 +122,13 @@ class LucasKanade:
             rest = images[..., whole:, :].sum(axis=-2, keepdims=True)
             rows = np.concatenate([rows, rest], axis=-2)
         return np.add.reduceat(rows, np.arange(0, width, cell_px), -1).astype(float)
+
+
+def _mean_square(function: Callable[[np.ndarray], np.ndarray], images: np.ndarray) -> np.ndarray:
+    """In two halves, which hold one image each at a time."""
+    halves = np.array_split(images, 2)
+    sums = in_parallel(lambda half: sum(function(image) ** 2 for image in half), halves)
+    return np.divide(sum(sums), len(images))
 
 
 def _inverse_root(power: np.ndarray) -> np.ndarray:

@@ -23,6 +23,7 @@ from loky import ProcessPoolExecutor
 from ..._base import SpeckleError, notify
 from ..._base.blas import ONE_THREAD_ENVIRONMENT, one_blas_thread
 from ..._base.importing import importing_for_good
+from ..._base.spare_cores import spare_cores
 from .tasks import POLL_S, Executor, Task, Update, pack
 
 # How often a worker looks whether its parent has been killed.
@@ -108,9 +109,10 @@ class _Workers:
     ) -> Generator[Update, None, None]:
         """Tasks are taken out of `left` as they finish."""
         stop, attempt, sent = threading.Event(), secrets.token_hex(8), Counter[int]()
+        spare = self._threads // len(left) - 1
 
         def in_thread(index: int, task: Task) -> Any:
-            with one_blas_thread(), closing(task.start()) as steps:
+            with one_blas_thread(), spare_cores(spare), closing(task.start()) as steps:
                 while not stop.is_set():
                     try:
                         fractions[index] = max(fractions[index], next(steps))

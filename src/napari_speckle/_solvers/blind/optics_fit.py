@@ -8,7 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._base import Steps, part_of
+from ..._base import Steps, finish, part_of
+from ..._base.spare_cores import in_parallel
 from ..._optics.model import Blur, Illumination
 from ..._optics.theory.objective import Objective
 from ..problem import Problem
@@ -149,13 +150,16 @@ def _fit_stated_optics(state: FitState) -> Steps[tuple[FitState, float]]:
     """Fit the samples alone. Their held-out cost is infinite if it has no need to be beaten."""
     if state.coefficients[index.STRETCH].any() or not state.patches[0].has_halves:
         return state, np.inf
-    level, cost, samples = max(float(patch.sample.mean()) for patch in state.patches), 0.0, []
-    for patch in state.patches:
+    level = max(float(patch.sample.mean()) for patch in state.patches)
+
+    def fitted(patch: Patch) -> tuple[np.ndarray, float]:
         problem = Problem(patch.observation, patch.divergence, None, level)
-        steps = problem.solve(patch.sample, patch.regularisation, EVALUATIONS)
-        samples.append((yield from part_of(steps, state.done, state.done)).point)
-        cost += patch.whole.of_half(-1)(samples[-1], None)[0]
-    return state.with_samples(samples), cost
+        sample = finish(problem.solve(patch.sample, patch.regularisation, EVALUATIONS)).point
+        return sample, patch.whole.of_half(-1)(sample, None)[0]
+
+    yield state.done
+    samples, costs = zip(*in_parallel(fitted, state.patches), strict=True)
+    return state.with_samples(samples), sum(costs)
 
 
 def _gain_over(state: FitState, held_out_cost: float) -> float:

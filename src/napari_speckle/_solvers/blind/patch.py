@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base import Steps
+from ..._base.spare_cores import in_parallel
 from ..cross_validation import KLD_WEIGHTS, VARIANCE_WEIGHTS, best_regularisation
 from ..kld.divergence import (
     Divergence,
@@ -185,21 +186,26 @@ class JointMisfit:
         cost, by_sample, by_optics = 0.0, np.zeros_like(sample), np.zeros(COUNT)
         by_analysis = np.zeros((*self._batches[0].points.shape[1:], len(haze)), sample.dtype)
         by_log_amplitude = np.zeros(())
-        for batch in self._batches:
+
+        def gradients(batch: Tiles) -> tuple[float, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
             count, windows = batch.noise.shape[-1], sample.take(batch.points)
             factor = projector.forward(windows, count)
             covariance = factor.swapaxes(1, 2) @ factor
             covariance += batch.noise + batch.haze_power * haze[:count, :count]
             value, _, mismatch = gaussian_misfit(covariance, batch.measured)
             by_factor = factor @ mismatch
-            by_windows, by_some = projector.gradients(windows, by_factor)
-            add_at(by_sample, batch.points, by_windows)
-            cost += value
-            by_analysis[..., :count] += by_some
-            by_log_amplitude = by_log_amplitude + np.einsum("tkc,tkc->k", factor, by_factor)
+            by_waves = np.einsum("tkc,tkc->k", factor, by_factor)
             by_haze = batch.haze_power.ravel() @ mismatch.reshape(len(mismatch), -1)
             slabs = optics.tile.slabs[:, :count, :count].reshape(len(HAZE), -1)
-            by_optics[HAZE] += values[HAZE] * (slabs @ by_haze)
+            return value, *projector.gradients(windows, by_factor), by_waves, slabs @ by_haze
+
+        for batch, found in zip(self._batches, in_parallel(gradients, self._batches), strict=True):
+            value, by_windows, by_some, by_waves, by_slabs = found
+            add_at(by_sample, batch.points, by_windows)
+            cost += value
+            by_analysis[..., : by_some.shape[-1]] += by_some
+            by_log_amplitude = by_log_amplitude + by_waves
+            by_optics[HAZE] += values[HAZE] * by_slabs
 
         if free is not None and free[OBJECTIVE].any():
             by_optics[OBJECTIVE] = optics.objective_gradient(values, by_analysis)
@@ -304,7 +310,8 @@ def informations(patches: list[Patch], values: np.ndarray, steps: np.ndarray) ->
         other = optics.projector(moved).forward(windows, count) @ transposed
         return (other.swapaxes(1, 2) @ other - whitened_speckle) / float(steps[index])
 
-    slopes = {index: secant(index) for index in np.flatnonzero(steps[OBJECTIVE]).tolist()}
+    moving = np.flatnonzero(steps[OBJECTIVE]).tolist()
+    slopes = dict(zip(moving, in_parallel(secant, moving), strict=True))
     if steps[SPECKLE].any():
         rates = optics.log_power_slopes(values, 0.02).astype(factor.dtype)
         for index in np.flatnonzero(steps[SPECKLE]).tolist():

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.filters import gaussian
+from ..._base.filters import blurred
 from ..field import Field
 from ..observation import Observation
 from ..variance.misfit import edge_trust, trust_beside
@@ -135,7 +135,9 @@ class _Comparison:
         """That of `_smoothed`, on the grid."""
         field = self.field
         sigma_nm = sigma_nyquist_px * _unit_px(field) * field.model.pixel_nm
-        return np.exp(-2 * (np.pi * sigma_nm * field.grid.lateral_frequency_per_nm()) ** 2)
+        *_, along_y, along_x = field.grid.frequencies_per_nm()
+        down, across = (np.exp(-2 * (np.pi * sigma_nm * each) ** 2) for each in (along_y, along_x))
+        return (down * across).astype(field.dtype)
 
 
 def _band(field: Field, image: np.ndarray) -> np.ndarray:
@@ -147,10 +149,7 @@ def _band(field: Field, image: np.ndarray) -> np.ndarray:
 
 def _smoothed(field: Field, image: np.ndarray, sigma_nyquist_px: float) -> np.ndarray:
     """Within each plane of a camera image."""
-    sigma_px = sigma_nyquist_px * _unit_px(field)
-    for axis in (image.ndim - 2, image.ndim - 1):
-        image = gaussian(image.shape[axis], sigma_px, image.dtype).along(axis, image)
-    return image
+    return blurred(image, sigma_nyquist_px * _unit_px(field))
 
 
 def _unit_px(field: Field) -> float:

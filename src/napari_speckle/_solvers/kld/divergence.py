@@ -1,13 +1,17 @@
 """The Kullback-Leibler divergence between the frames' moments and the model's."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
 from ..._base import Steps
+from ..._base.spare_cores import in_parallel
 from ..._optics.projectors import Projector
 from ..field import Field
+from ..lbfgs import add_times
 from ..mean_term import MeanTerm
 from ..observation import Observation
 from .tiles import Tiling, staggered_tiling
@@ -18,6 +22,8 @@ LEAST_SPECKLE_OVER_NOISE = 0.1
 COUNT_STEP = 8
 # Window points times components in a batch: enough to amortise Python, few enough for the cache.
 BATCH_ELEMENTS = 1_000_000
+# Frames are gathered in groups of this many values, since each group touches every covariance.
+GROUP_VALUES = 2_000_000
 # Light from beyond a tile's window, relative to the tile's own variance, is treated as noise.
 # This least share also stands for the PSF's own error, and keeps float32 well conditioned.
 LEAST_STRAY_SHARE = 1e-4
@@ -51,7 +57,7 @@ def inverse_cholesky(matrices: np.ndarray) -> np.ndarray:
         if factorise(factor, lower=True, clean=False, overwrite_a=True)[1]:
             raise np.linalg.LinAlgError("The matrix is not positive definite")
         divide(1.0, factor, inverse, side=1, lower=True, overwrite_b=True)
-    return np.ascontiguousarray(adjoint(inverses))
+    return adjoint(inverses)
 
 
 @dataclass(eq=False)
@@ -123,29 +129,41 @@ class Divergence:
             assert self.mean_chance is not None
             residuals.append(mean.weighted(self.mean_chance))
         by_residuals = [np.zeros(each.shape, each.dtype) for each in residuals]
-        for batch in self.batches:
-            count = batch.noise.shape[-1]
-            factor = batch.projector.forward(sample.take(batch.points), count)  # Aᵀ
-            covariance = factor.swapaxes(1, 2) @ factor.conj() + batch.noise  # Γ
-            value, precision, mismatch = gaussian_misfit(covariance, batch.measured)
+        each_batch = partial(self._of_batch, sample, residuals, with_chance)
+        for batch, found in zip(self.batches, in_parallel(each_batch, self.batches), strict=True):
+            value, by_windows, by_tiles = found
             cost += value
-            mismatches, basis = [mismatch], tiling.basis[:, :count]
-            if with_chance:
-                mismatches.append(-precision @ batch.chance @ precision)
-            for residual, by_residual in zip(residuals, by_residuals, strict=True):
-                offsets = (residual.take(batch.pixels) @ basis)[..., None]
-                weighted = precision @ offsets  # Γ⁻¹δ
-                add_at(by_residual, batch.pixels, weighted[..., 0] @ basis.T)
-                if residual is residuals[0]:
-                    cost += 0.5 * (offsets * weighted).sum(dtype=float)
-                    if not self.is_quasi:
-                        mismatch -= weighted * adjoint(weighted)
-            for gradient, each in zip(gradients, mismatches, strict=True):
-                add_at(gradient, batch.points, batch.projector.adjoint(factor @ each.conj()))
+            for gradient, each in zip(gradients, by_windows, strict=True):
+                add_at(gradient, batch.points, each)
+            for by_residual, each in zip(by_residuals, by_tiles, strict=True):
+                add_at(by_residual, batch.pixels, each)
         if mean is not None:
             gradients += [mean.gradient(each) for each in by_residuals]
         scale = self.frame_count * tiling.weight * (2 if np.iscomplexobj(tiling.basis) else 1)
         return scale * float(cost), scale * gradients
+
+    def _of_batch(
+        self, sample: np.ndarray, residuals: list[np.ndarray], with_chance: bool, batch: TileBatch
+    ) -> tuple[float, list[np.ndarray], list[np.ndarray]]:
+        """Its cost, and the gradients in its windows of the sample and in its tiles of each δ."""
+        count = batch.noise.shape[-1]
+        factor = batch.projector.forward(sample.take(batch.points), count)  # Aᵀ
+        covariance = factor.swapaxes(1, 2) @ factor.conj()
+        covariance += batch.noise  # Γ
+        cost, precision, mismatch = gaussian_misfit(covariance, batch.measured)
+        mismatches, basis, by_tiles = [mismatch], self.tiling.basis[:, :count], []
+        if with_chance:
+            mismatches.append(-precision @ batch.chance @ precision)
+        for residual in residuals:
+            offsets = (residual.take(batch.pixels) @ basis)[..., None]
+            weighted = precision @ offsets  # Γ⁻¹δ
+            by_tiles.append(weighted[..., 0] @ basis.T)
+            if residual is residuals[0]:
+                cost += 0.5 * (offsets * weighted).sum(dtype=float)
+                if not self.is_quasi:
+                    mismatch -= weighted * adjoint(weighted)
+        by_windows = [batch.projector.adjoint(factor @ each.conj()) for each in mismatches]
+        return cost, by_windows, by_tiles
 
     def of_half(self, sign: int) -> "Divergence":
         """That of the first half of the frames for 1, and of the second for −1."""
@@ -171,7 +189,8 @@ def gaussian_misfit(
     explained = precision @ measured
     cost = 0.5 * np.einsum("tii->ti", explained).real.sum(dtype=float)
     cost -= np.log(np.einsum("tii->ti", whitening).real).sum(dtype=float)
-    return float(cost), precision, precision - explained @ precision
+    mismatch = explained @ precision
+    return float(cost), precision, np.subtract(precision, mismatch, out=mismatch)
 
 
 def haze_covariance(field: Field, tiling: Tiling) -> np.ndarray | None:
@@ -215,32 +234,44 @@ def measure_divergence(
     field, done, total = observation.field, 0, observation.frame_count
     tiling = tiling or staggered_tiling(field)
     batches = _empty_batches(observation, sample, tiling, in_halves, least_share, least_over_noise)
-    is_first = observation.halves(total) == 0
+    halves = observation.halves(total) * in_halves
     # A mean with these weights is half the difference of the halves' means.
-    weights = 0.5 / is_first.mean(), -0.5 / max(1 - is_first.mean(), 1 / total)
+    second_share = float(halves.mean())
+    weights = 0.5 / (1 - second_share), -0.5 / max(second_share, 1 / total)
     mean_chance = np.zeros(observation.mean.shape, field.data_dtype) if in_halves else None
-    for chunk in observation.fluctuations():
-        own = is_first[done : done + len(chunk)]
-        frames, split = chunk.reshape(len(chunk), -1), int(own.sum())
+    for half, by_pixel in _by_pixel(observation, halves):
         if mean_chance is not None:
-            shares = (np.where(own, *weights) / total).astype(field.dtype)
-            mean_chance += np.tensordot(shares, chunk, 1)
-            frames = frames[np.argsort(~own, kind="stable")]
-        by_pixel = np.ascontiguousarray(frames.T)
+            shares = np.full(by_pixel.shape[1], weights[half] / total, field.dtype)
+            mean_chance += (by_pixel @ shares).reshape(mean_chance.shape)
         for batch in batches:
-            basis = tiling.basis[:, : batch.noise.shape[-1]]
-            parts = by_pixel[batch.pixels].swapaxes(1, 2) @ basis.conj()
-            scaled = parts.conj() / observation.degrees_of_freedom
-            if batch.chance is None:
-                batch.measured += parts.swapaxes(1, 2) @ scaled
-                continue
-            for half, weight in zip((slice(split), slice(split, None)), weights, strict=True):
-                covariance = parts[:, half].swapaxes(1, 2) @ scaled[:, half]
-                batch.measured += covariance
-                batch.chance += float(weight) * covariance
-        done += len(chunk)
+            basis = tiling.basis[:, : batch.noise.shape[-1]] / observation.degrees_of_freedom**0.5
+            parts = adjoint(basis) @ by_pixel.take(batch.pixels, axis=0)
+            batch.measured += (covariance := parts @ adjoint(parts))
+            if batch.chance is not None:
+                batch.chance = add_times(batch.chance, weights[half], covariance)
+        done += by_pixel.shape[1]
         yield done / total
     return Divergence(tiling, batches, total, mean_chance)
+
+
+def _by_pixel(observation: Observation, halves: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """Fluctuations as (pixel, frame), in groups that belong to one half, with its number."""
+    pixels, done = observation.mean.size, 0
+    waiting: list[list[np.ndarray]] = [[], []]
+
+    def taken(half: int) -> tuple[int, np.ndarray]:
+        runs, waiting[half] = waiting[half], []
+        by_pixel = np.empty((pixels, sum(map(len, runs))), runs[0].dtype)
+        return half, np.concatenate([run.T for run in runs], axis=1, out=by_pixel)
+
+    for chunk in observation.fluctuations():
+        own, done = halves[done : done + len(chunk)], done + len(chunk)
+        starts = np.flatnonzero(np.diff(own)) + 1
+        for run, half in zip(np.split(chunk, starts), own[[0, *starts]].tolist(), strict=True):
+            waiting[half].append(run.reshape(len(run), pixels))
+            if sum(each.size for each in waiting[half]) >= GROUP_VALUES:
+                yield taken(half)
+    yield from (taken(half) for half in (0, 1) if waiting[half])
 
 
 def _empty_batches(
@@ -282,7 +313,7 @@ def _empty_batches(
         size = np.clip(BATCH_ELEMENTS // (count * np.prod(own.window_shape)), 1, 32)
         for chosen in np.array_split(members, -(-len(members) // size)):
             origins, basis = tiling.origins[chosen], tiling.basis[:, :count]
-            scaled = np.sqrt(variances[chosen])[..., None] * basis
+            scaled = np.sqrt(variances[chosen], dtype=field.dtype)[..., None] * basis
             noise = adjoint(scaled) @ (scaled if correlation is None else correlation @ scaled)
             if haze is not None:
                 noise += haze_power(observation, tiling, origins) * haze[:count, :count]
@@ -290,7 +321,7 @@ def _empty_batches(
             added = np.zeros(noise.shape, field.data_dtype)
             if faults[chosen].any():
                 added += adjoint(basis) @ (faults[chosen][..., None] * basis)
-            noise = (noise + added).astype(added.dtype)
+            noise = np.add(noise, added, dtype=added.dtype)
             chance = np.zeros_like(added) if in_halves else None
             places = own.points_of(origins, field), own.pixels_of(origins, field.camera_shape)
             batches.append(TileBatch(origins, own.projector, *places, noise, added, chance))

@@ -17,7 +17,7 @@ from .curvature import ModelCurvature, Penalties, model_minimum, sample_of
 from .divergence import Divergence
 
 # Until so many steps, the curvature is too little known to say what is left to gain.
-FEWEST_STEPS = 4
+FEWEST_STEPS = 3
 # After so many evaluations, the sample shows the penalty its structures better than the start did.
 REDRAWN_AFTER = 3
 # Each half of the frames is fitted for so many steps, before the prior is chosen, if two
@@ -28,7 +28,7 @@ REFIT_GAIN = 2.0
 # After a step that should lower the cost by about this much for each Nyquist pixel, the rest gain
 # a few hundredths of a decibel. They are faded out between the two, so that rounding cannot add
 # or drop a whole step.
-FALL_TOLERANCES = (0.15, 0.3)
+FALL_TOLERANCES = (0.4, 0.8)
 
 
 @dataclass(frozen=True, eq=False)

@@ -49,7 +49,8 @@ def _highest_peaks(field: Field, gradient: np.ndarray, chance: np.ndarray, hop: 
     inside = (2 * field.smoothed(inside, WINDOW_SIGMA_NYQUIST_PX) - 1).clip(0) ** 2
     scale = inside / np.sqrt(field.smoothed(chance**2 + 1e-6 * gradient**2, 2) + 1e-30)
     (power, frequency), (noise, _) = (_spectra(field, scale * x, hop) for x in (gradient, chance))
-    excess = np.median(power, axis=(0, 1)) / (np.median(noise, axis=(0, 1)) + 1e-6)
+    usual, by_chance = (_median(each.reshape(-1, len(frequency)).T) for each in (power, noise))
+    excess = usual / (by_chance + 1e-6)
     expected = noise.sum(axis=(0, 1)) * hop**2 / (np.square(inside).sum() + 1e-6)
     power /= expected + LEAST_NOISE * expected.mean() + 1e-6
     # A camera's fixed pattern is in both halves too, but everywhere and in all directions.
@@ -57,16 +58,31 @@ def _highest_peaks(field: Field, gradient: np.ndarray, chance: np.ndarray, hop: 
     for ring in np.unique(rings):
         power[..., rings == ring] /= max(1, np.median(excess[rings == ring]))
     # A misfit at a bright dot raises its whole spectrum. The median of noise alone is log 2.
-    return power.max(axis=-1) / np.maximum(np.median(power, axis=-1) / log(2), 1)
+    return power.max(axis=-1) / np.maximum(_median(power) / log(2), 1)
+
+
+def _median(values: np.ndarray) -> np.ndarray:
+    """Along the last axis. NumPy sorts several times as quickly as it finds a median."""
+    ranked, count = np.sort(np.ascontiguousarray(values)), values.shape[-1]
+    return (ranked[..., count // 2] + ranked[..., (count - 1) // 2]) / 2
 
 
 def _spectra(field: Field, image: np.ndarray, hop: int) -> tuple[np.ndarray, np.ndarray]:
     """The power in `BAND` around each square of `hop` points, (y, x, k); and each k's frequency."""
     size = 5 * hop
     taper = np.exp(-0.5 * np.linspace(-2.5, 2.5, size, dtype=image.dtype) ** 2)
-    windows = sliding_window_view(np.pad(image, (2 * hop, 3 * hop - 1)), (size, size))
+    padded = np.pad(image, (2 * hop, 3 * hop - 1))
     down, across = field.points_per_nyquist_px
     frequency = 2 * np.hypot(down * fft.fftfreq(size)[:, None], across * fft.rfftfreq(size))
     in_band = (frequency > BAND[0]) & (frequency < BAND[1])
-    spectra = fft.rfft2(windows[::hop, ::hop] * np.outer(taper, taper))[..., in_band]
-    return np.abs(spectra) ** 2, frequency[in_band]
+    # One axis after the other: windows side by side share the transforms of their rows.
+    columns = np.flatnonzero(in_band.any(axis=0))
+    rows = np.flatnonzero(in_band.any(axis=1))
+    waves = fft.fft(np.diag(taper), axis=0)
+    lines = sliding_window_view(padded, size, axis=1)[:, ::hop].reshape(-1, size)
+    along_x = lines @ np.ascontiguousarray(waves[columns].T).view(image.dtype)
+    along_x = along_x.view(waves.dtype).reshape(len(padded), -1)
+    spectra = waves[rows] @ sliding_window_view(along_x, size, axis=0)[::hop].swapaxes(1, 2)
+    power = spectra.real**2 + spectra.imag**2
+    power = power.reshape(len(power), len(rows), -1, len(columns)).swapaxes(1, 2)
+    return power[..., in_band[np.ix_(rows, columns)]], frequency[in_band]
