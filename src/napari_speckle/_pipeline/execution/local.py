@@ -51,12 +51,13 @@ class _Workers:
     def __init__(self, threads: int, processes: int, inherited: Any) -> None:
         self._threads, self._processes, self._inherited = threads, processes, inherited
         self._pool: Any = None
-        if processes:
-            self._start()  # they start up while the stack is calibrated
+        self._is_due = bool(processes)
 
     def run(self, tasks: Sequence[Task]) -> Generator[Update, None, None]:
         left = dict(enumerate(tasks))
         fractions = [0.0] * len(tasks)
+        if self._is_due and len(tasks) > 1:
+            self._start()
         while left:
             # A lone task gains nothing from a process, and reports its progress from a thread.
             pool = self._pool if len(tasks) > 1 else None
@@ -64,6 +65,9 @@ class _Workers:
                 yield from self._attempt(left, fractions, pool)
             except BrokenExecutor as error:
                 self._recover(error)
+        # Calibration, which comes first, makes better use of a spare core than what follows.
+        if self._is_due:
+            self._start()
 
     def close(self) -> None:
         pool, self._pool = self._pool, None
@@ -71,6 +75,7 @@ class _Workers:
             pool.shutdown(wait=True, kill_workers=True)
 
     def _start(self) -> None:
+        self._is_due = False
         try:
             # Unlike multiprocessing, loky neither forks nor runs the user's script again.
             self._pool = ProcessPoolExecutor(

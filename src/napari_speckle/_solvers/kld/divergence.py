@@ -17,7 +17,7 @@ from ..observation import Observation
 from .tiles import Tiling, staggered_tiling
 
 # A component is dropped when its speckle is below this share of its noise at the brightest pixel.
-LEAST_SPECKLE_OVER_NOISE = 0.1
+LEAST_SPECKLE_OVER_NOISE = 0.2
 # Component counts are rounded up to a multiple of this, so that tiles can be solved in batches.
 COUNT_STEP = 8
 # Window points times components in a batch: enough to amortise Python, few enough for the cache.

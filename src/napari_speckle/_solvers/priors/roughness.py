@@ -17,7 +17,6 @@ DIRECTION_SIGMA_NYQUIST_PX, NOISE_SIGMA_NYQUIST_PX = 1.1, 0.3
 # Slopes are taken over this distance, through a Kaiser window of this shape. They are then true
 # to a hundredth up to 1.5 times the cutoff, beyond which the frames say next to nothing.
 SLOPE_REACH_NYQUIST_PX, SLOPE_WINDOW = 4, 4
-STEP_GAIN = 1.2
 
 # The penalty grows as frequency to this power: between the gradient's 2 and the Laplacian's 4.
 ROUGHNESS_ORDER = 3
@@ -92,7 +91,7 @@ class SlopePenalty:
         threshold: np.ndarray | float = 0.0,
     ) -> None:
         self._field, self._tangent, self._threshold = field, tangent, threshold
-        self._even = StepPenalty(field, STEP_GAIN / np.pi**2 * weight)
+        self._even = StepPenalty(field, weight / np.pi**2)
         self.diagonal = self._even.diagonal + threshold
         for axis, each in enumerate(tangent):
             taps = _sinc_slope(field.points_per_nyquist_px[axis])
