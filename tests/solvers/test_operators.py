@@ -385,6 +385,20 @@ def test_newton_steps_do_not_ring_where_the_misfit_is_steeper_than_expected(seed
     assert np.abs(error)[steepness > 0.8].max() < truth.std()  # one gain for all leaves 4 times it
 
 
+@pytest.mark.parametrize("camera_shape", [(20, 24), (17, 15)])
+def test_the_curvature_in_a_span_is_that_of_each_step(camera_shape):
+    field, rng = Field.around(PLANE, camera_shape), np.random.default_rng(0)
+    start, *steps = rng.uniform(1, 2, (4, *field.shape)).astype(np.float32)
+    curvature, steps = ModelCurvature(flat_observation(field), start, 1), np.array(steps) - 1.5
+    curvature.learn(steps[2], 0.7 * curvature(steps[2]) + steps[2])
+    products, times = curvature.in_span(steps)
+    each = np.array([curvature(step) for step in steps])
+    expected = np.einsum("iyx,jyx->ij", steps, each, dtype=float)
+    np.testing.assert_allclose(products, expected, atol=1e-4 * expected.max())
+    mixed = np.tensordot([2, -3, 0.5], each, 1)
+    np.testing.assert_allclose(times(2, -3, 0.5), mixed, atol=1e-4 * mixed.max())
+
+
 def test_a_blind_last_step_gains_without_another_evaluation():
     scales = np.linspace(1, 10, 50)
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 # Rows of the matrix in one product: fewer cost more calls, and more multiply more zeros.
-ROWS = 32
+ROWS = 24
 
 
 class Banded:
@@ -26,11 +26,11 @@ class Banded:
         return [copies[id(block)] for *_, block in self._blocks]
 
     @classmethod
-    def of(cls, matrix: np.ndarray) -> "Banded":
+    def of(cls, matrix: np.ndarray, block_rows: int = ROWS) -> "Banded":
         """From a dense matrix."""
         blocks = []
-        for first in range(0, len(matrix), ROWS):
-            rows = slice(first, min(first + ROWS, len(matrix)))
+        for first in range(0, len(matrix), block_rows):
+            rows = slice(first, min(first + block_rows, len(matrix)))
             used = np.flatnonzero(matrix[rows].any(axis=0))
             columns = slice(used[0], used[-1] + 1) if used.size else slice(0)
             blocks.append((rows, columns, matrix[rows, columns].copy()))

@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from typing import Any, TypeVar
 
 from .blas import one_blas_thread
@@ -70,6 +70,17 @@ def head_start(steps: Steps[T]) -> Iterator[Steps[T]]:
         finally:
             stop.set()
             wait([future] if future and not future.cancel() else [])
+
+
+def side_by_side(computations: Iterable[Steps[T]]) -> Steps[list[T]]:
+    """The results of all, as `in_parallel` gives them, for computations that may take long."""
+    with ExitStack() as stack:
+        *others, last = [*computations] or [None]
+        begun = [stack.enter_context(head_start(each)) for each in others]
+        results = []
+        for each in filter(None, [last, *begun[::-1]]):
+            results.append((yield from each))
+    return results[::-1]
 
 
 def _offered(function: Callable[[Any], T], argument: Any) -> "Future[T] | None":

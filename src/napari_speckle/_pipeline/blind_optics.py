@@ -8,7 +8,7 @@ import numpy as np
 
 from .._base import Steps, part_of
 from .._base.regions import Region, sizes
-from .._base.spare_cores import head_start
+from .._base.spare_cores import head_start, side_by_side
 from .._optics.measured.periodic import PeriodicLight
 from .._optics.theory.objective import Objective
 from .._solvers.blind.optics_fit import Freedom, OpticsFit, agrees_with, fit_optics
@@ -160,15 +160,15 @@ def _fitted(
     centre, half_size = _middle(field), np.divide(sizes(field), 2)
 
     def prepare(regions: list[Region], like: Patch | None) -> Steps[list[Patch]]:
-        patches: list[Patch] = []
-        for number, region in enumerate(regions):
-            done = number / len(regions)
-            observation = yield from part_of(source.observe(region), done, done)
+        def steps(region: Region) -> Steps[Patch]:
+            observation = yield from part_of(source.observe(region), 0, 0)
             terms = field_terms(*(_middle(region) - centre) / half_size)
-            preparing = prepare_patch(observation, terms, like)
-            patches.append((yield from part_of(preparing, done, done)))
-            like = like or patches[0]
-        return patches
+            return (yield from part_of(prepare_patch(observation, terms, like), 0, 0))
+
+        if like is None:
+            like = yield from steps(regions[0])
+            return [like, *(yield from prepare(regions[1:], like))]
+        return (yield from side_by_side(map(steps, regions)))
 
     regions, reserve = lay_out_patches(source, activity, field)
     patches = yield from part_of(prepare(regions, None), 0, PREPARING_SHARE)

@@ -7,6 +7,7 @@ from math import ceil
 import numpy as np
 from scipy import fft, ndimage
 
+from .._base.filters import Banded
 from .._statistics.resolution import MOST_REACH, SIGNIFICANCE, THRESHOLD
 from .field import Field, Shape, signed_indices
 from .variance.misfit import VarianceMisfit
@@ -26,6 +27,7 @@ LEAST_IMAGE_CORRELATION = 0.5
 EDGE_NYQUIST_PX = 5.0
 # Windows are this far apart, and interpolated in between.
 WINDOW_STEP_NYQUIST_PX = 1.5
+ROWS_OF_WINDOWS = 12  # in one product; each spans three times the points of a filter's row
 _WHITENING_STEP = 0.05  # over the cutoff
 
 
@@ -78,9 +80,7 @@ class SplitVariance:
         points = _windows(field, WINDOW_SIGMA_NYQUIST_PX, field.shape).points(trust**2)
         margins = []
         for centre in RINGS.tolist():
-            shape, rows, columns = _grid_up_to(field, centre + RING_HALF_WIDTH)
-            offset = (radius[rows, columns] - centre) / RING_HALF_WIDTH
-            ring = np.cos(np.pi / 2 * offset) * (np.abs(offset) < 1)
+            shape, rows, columns, ring = _ring(field, centre)
             windows = _windows(field, WINDOW_SIGMA_NYQUIST_PX, shape)
             filtered = fft.irfft2(spectra[:, rows, columns] * ring, shape, overwrite_x=True)
             # Only now, since the steep fall of the trust would leak coarse detail into the fine.
@@ -128,23 +128,24 @@ class _Windows:
 
     def __init__(self, field: Field, sigma_nyquist_px: float, shape: Shape) -> None:
         self._places = [np.arange(m) * n / m for n, m in zip(field.shape, shape, strict=True)]
-        self._profiles = []
+        self._profiles, self._squares = [], []
         layout = zip(self._places, field.inner, field.points_per_nyquist_px, strict=True)
         for places, span, points in layout:
             count = ceil((span.stop - span.start) / (WINDOW_STEP_NYQUIST_PX * points))
             centres = span.start - 0.5 + (np.arange(count) + 0.5) * (span.stop - span.start) / count
             sigmas = (places - centres[:, None]) / (sigma_nyquist_px * points)
             # Cut off, since products of a Gaussian's far tails are denormal, and so slow.
-            self._profiles.append((np.exp(-0.5 * sigmas**2) * (abs(sigmas) < 4)).astype("f4"))
+            profile = (np.exp(-0.5 * sigmas**2) * (abs(sigmas) < 4)).astype("f4")
+            self._profiles.append(Banded.of(profile, ROWS_OF_WINDOWS))
+            self._squares.append(Banded.of(profile**2, ROWS_OF_WINDOWS))
 
     def sums(self, images: np.ndarray) -> np.ndarray:
         """From (..., *shape) to (..., window rows, window columns)."""
-        return self._profiles[0] @ images @ self._profiles[1].T
+        return _separable(self._profiles, images)
 
     def points(self, weight: np.ndarray) -> np.ndarray:
         """How many points each window holds in effect: (Σw)²/Σw²."""
-        squares = self._profiles[0] ** 2 @ weight**2 @ self._profiles[1].T ** 2
-        return self.sums(weight) ** 2 / (squares + 1e-20)
+        return self.sums(weight) ** 2 / (_separable(self._squares, weight**2) + 1e-20)
 
     def sampled(self, image: np.ndarray) -> np.ndarray:
         """An image of the solver's grid, at the points of `shape`."""
@@ -152,17 +153,26 @@ class _Windows:
         return image[rows][:, columns]
 
 
+def _separable(matrices: list[Banded], images: np.ndarray) -> np.ndarray:
+    return matrices[1].along(images.ndim - 1, matrices[0].along(images.ndim - 2, images))
+
+
 # Blocks of one size and optics share their field.
 _windows = lru_cache(maxsize=len(RINGS) + 2)(_Windows)
 
 
-def _grid_up_to(field: Field, over_cutoff: float) -> tuple[Shape, np.ndarray, slice]:
-    """The smallest grid that holds a frequency, and where its real FFT lies in the solver's."""
-    rows, columns = shape = tuple(
-        min(n, fft.next_fast_len(ceil(n * over_cutoff / points) + 2, real=True))
+@lru_cache(maxsize=len(RINGS))
+def _ring(field: Field, centre: float) -> tuple[Shape, np.ndarray, slice, np.ndarray]:
+    """The smallest grid that holds a ring, where its real FFT lies in the solver's, and the ring."""
+    shape = tuple(
+        min(n, fft.next_fast_len(ceil(n * (centre + RING_HALF_WIDTH) / points) + 2, real=True))
         for n, points in zip(field.shape, field.points_per_nyquist_px, strict=True)
     )
-    return shape, signed_indices(rows), slice(columns // 2 + 1)
+    rows, columns = signed_indices(shape[0]), slice(shape[1] // 2 + 1)
+    offset = (
+        field.as_filter(field.frequency_over_cutoff)[rows, columns] - centre
+    ) / RING_HALF_WIDTH
+    return shape, rows, columns, np.cos(np.pi / 2 * offset) * (np.abs(offset) < 1)
 
 
 def _whitening(spectrum: np.ndarray, radius: np.ndarray) -> np.ndarray:
@@ -170,8 +180,10 @@ def _whitening(spectrum: np.ndarray, radius: np.ndarray) -> np.ndarray:
     steps = radius / _WHITENING_STEP
     rings = np.rint(steps).astype(int).ravel()
     power = np.bincount(rings, np.abs(spectrum).ravel() ** 2) / np.bincount(rings).clip(1)
-    power = np.interp(steps, np.arange(len(power)), power + 1e-14 * power.max() + 1e-30)
-    return (power**-0.5).astype(np.float32)
+    power = np.append(power, power[-1]) + 1e-14 * power.max() + 1e-30
+    below = steps.astype(int)
+    power = power[below] + (steps - below) * np.diff(power)[below]
+    return (1 / np.sqrt(power)).astype(np.float32)
 
 
 def _last_crossing(margins: np.ndarray) -> np.ndarray:
@@ -189,5 +201,11 @@ def _last_crossing(margins: np.ndarray) -> np.ndarray:
 
 
 def _on_camera(field: Field, by_window: np.ndarray) -> np.ndarray:
-    zoom = np.divide(field.camera_shape, by_window.shape)
-    return ndimage.zoom(by_window, zoom, np.float32, order=1, mode="nearest", grid_mode=True)
+    down, across = map(_linear_zoom, by_window.shape, field.camera_shape)
+    return down @ by_window.astype(np.float32) @ across.T
+
+
+@lru_cache(maxsize=4)
+def _linear_zoom(size: int, new_size: int) -> np.ndarray:
+    unit = np.eye(size, dtype=np.float32)
+    return ndimage.zoom(unit, (new_size / size, 1), order=1, mode="nearest", grid_mode=True)

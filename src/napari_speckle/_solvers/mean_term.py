@@ -6,7 +6,7 @@ from math import sqrt
 import numpy as np
 from scipy import fft
 
-from .._base.filters import gaussian
+from .._base.filters import blurred
 from .field import Field, Shape
 from .observation import Observation
 
@@ -40,11 +40,7 @@ def without_haze(field: Field, image: np.ndarray) -> np.ndarray:
     """G: a symmetric high-pass filter on a camera image, which removes haze and any offset."""
     sigma_nyquist_px = sqrt(2) / (np.pi * HAZE_OVER_CUTOFF)
     for _ in range(2):
-        haze = image
-        for axis in (-2, -1):
-            sigma_px = sigma_nyquist_px * field.model.nyquist_px[axis]
-            haze = gaussian(image.shape[axis], sigma_px, image.dtype).along(axis, haze)
-        image = image - haze
+        image = image - blurred(image, sigma_nyquist_px * field.model.nyquist_px[-1])
     return sqrt(MEAN_WEIGHT) * image
 
 

@@ -155,7 +155,9 @@ def _difference_power(tiles: Excerpt, lag: int) -> tuple[np.ndarray, np.ndarray,
         return (np.abs(fft.fft2(change, norm="ortho")) ** 2).mean(axis=1).sum(axis=0, dtype=float)
 
     batches = np.array_split(firsts, 1 + wanted * tiles.values[0].size // BATCH_PIXELS)
-    power, whole = sum(map(np.array, in_parallel(powers, filter(len, batches))), np.zeros((2, 1, 1)))
+    power, whole = sum(
+        map(np.array, in_parallel(powers, filter(len, batches))), np.zeros((2, 1, 1))
+    )
     return power / (2 * wanted), whole / (2 * wanted), wanted
 
 

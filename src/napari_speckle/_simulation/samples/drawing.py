@@ -7,7 +7,8 @@ from itertools import product
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import fft, ndimage, sparse, spatial
+import scipy  # `sparse` and `spatial` are slow to import, and load on first use
+from scipy import fft, ndimage
 
 # A narrower Gaussian would change its shape with its place between the pixels.
 LEAST_SIGMA_PX = 0.5
@@ -132,7 +133,7 @@ def outside_spheres(canvas: Canvas, centres_nm: np.ndarray, radii_nm: np.ndarray
     """
     if not len(centres_nm):
         return np.ones(canvas.shape)
-    tree = spatial.KDTree(centres_nm)
+    tree = scipy.spatial.KDTree(centres_nm)
     radii_nm = np.minimum(radii_nm, tree.query(centres_nm, [2])[0][:, 0] / 2)
     distance_nm, nearest = tree.query(canvas.centres_nm())
     return np.clip((distance_nm - radii_nm[nearest]) / canvas.spacing_nm[-1] + 0.5, 0, 1)
@@ -157,9 +158,9 @@ def _profiles(centres_px: np.ndarray, sigma_px: float) -> tuple[np.ndarray, np.n
     return pixels, shares / shares.sum(axis=1, keepdims=True)
 
 
-def _row_per_spot(pixels: np.ndarray, values: np.ndarray, width: int) -> sparse.csr_array:
+def _row_per_spot(pixels: np.ndarray, values: np.ndarray, width: int) -> "scipy.sparse.csr_array":
     starts = np.arange(len(pixels) + 1) * pixels[0].size
-    return sparse.csr_array((values.ravel(), pixels.ravel(), starts), (len(pixels), width))
+    return scipy.sparse.csr_array((values.ravel(), pixels.ravel(), starts), (len(pixels), width))
 
 
 def star(canvas: Canvas, rng: np.random.Generator) -> Dye:

@@ -6,7 +6,8 @@ In a volume, they lie at random heights clear of the first and last planes, and 
 import math
 
 import numpy as np
-from scipy import spatial, special
+import scipy
+from scipy import special
 
 from .drawing import Canvas, Dye, outside_spheres, paint_lines, paint_spots, random_texture
 
@@ -61,7 +62,7 @@ def reticulum(canvas: Canvas, rng: np.random.Generator) -> Dye:
     spare_nm = 3 * math.sqrt(NM2_PER_UM2 / MESHES_PER_UM2)
     size_nm = canvas.size_nm[-2:] + 2 * spare_nm
     count = round(MESHES_PER_UM2 * size_nm.prod() / NM2_PER_UM2)
-    net = spatial.Voronoi(rng.random((count, 2)) * size_nm + canvas.start_nm[-2:] - spare_nm)
+    net = scipy.spatial.Voronoi(rng.random((count, 2)) * size_nm + canvas.start_nm[-2:] - spare_nm)
     edges = np.array(net.ridge_vertices)
     ends_nm = net.vertices[edges[(edges >= 0).all(axis=1)]]
     ends_nm = ends_nm[np.linalg.norm(ends_nm[:, 1] - ends_nm[:, 0], axis=1) < 2 * spare_nm]

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._base import Steps, finish, part_of
-from ..._base.spare_cores import in_parallel
+from ..._base import Steps, part_of
+from ..._base.spare_cores import side_by_side
 from ..._optics.model import Blur, Illumination
 from ..._optics.theory.objective import Objective
 from ..problem import Problem
@@ -152,13 +152,13 @@ def _fit_stated_optics(state: FitState) -> Steps[tuple[FitState, float]]:
         return state, np.inf
     level = max(float(patch.sample.mean()) for patch in state.patches)
 
-    def fitted(patch: Patch) -> tuple[np.ndarray, float]:
+    def fitted(patch: Patch) -> Steps[tuple[np.ndarray, float]]:
         problem = Problem(patch.observation, patch.divergence, None, level)
-        sample = finish(problem.solve(patch.sample, patch.regularisation, EVALUATIONS)).point
+        sample = (yield from problem.solve(patch.sample, patch.regularisation, EVALUATIONS)).point
         return sample, patch.whole.of_half(-1)(sample, None)[0]
 
-    yield state.done
-    samples, costs = zip(*in_parallel(fitted, state.patches), strict=True)
+    fits = yield from part_of(side_by_side(map(fitted, state.patches)), state.done, state.done)
+    samples, costs = zip(*fits, strict=True)
     return state.with_samples(samples), sum(costs)
 
 

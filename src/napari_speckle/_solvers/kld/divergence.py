@@ -21,7 +21,7 @@ LEAST_SPECKLE_OVER_NOISE = 0.2
 # Component counts are rounded up to a multiple of this, so that tiles can be solved in batches.
 COUNT_STEP = 8
 # Window points times components in a batch: enough to amortise Python, few enough for the cache.
-BATCH_ELEMENTS = 1_000_000
+BATCH_ELEMENTS = 1_500_000
 # Frames are gathered in groups of this many values, since each group touches every covariance.
 GROUP_VALUES = 2_000_000
 # Light from beyond a tile's window, relative to the tile's own variance, is treated as noise.
@@ -310,7 +310,7 @@ def _empty_batches(
     for count, wide in np.unique(np.stack([counts, is_wide], axis=1), axis=0):
         members = np.flatnonzero((counts == count) & (is_wide == wide))
         own = tiling.wider if wide and tiling.wider else tiling
-        size = np.clip(BATCH_ELEMENTS // (count * np.prod(own.window_shape)), 1, 32)
+        size = np.clip(BATCH_ELEMENTS // (count * np.prod(own.window_shape)), 1, 48)
         for chosen in np.array_split(members, -(-len(members) // size)):
             origins, basis = tiling.origins[chosen], tiling.basis[:, :count]
             scaled = np.sqrt(variances[chosen], dtype=field.dtype)[..., None] * basis

@@ -61,6 +61,10 @@ class VarianceModel:
         self._groups.append(np.sqrt(left.clip(0))[None])
 
     @cached_property
+    def _adjoints(self) -> list[np.ndarray]:
+        return [modes.conj() for modes in self._groups]
+
+    @cached_property
     def flat_response(self) -> np.ndarray:
         """The derivative of v in each frequency of a real sample that is 1 everywhere."""
         *leading, rest = (2 * mode * mode.flat[0].conj() for mode in chain(*self._groups))
@@ -79,9 +83,9 @@ class VarianceModel:
             weights = [by_variance] * (len(blurred) - 1)
             weights.append(self._field.filtered(by_variance, self._spread.conj()))
             total = np.zeros_like(spectrum)
-            for modes, images, weight in zip(self._groups, blurred, weights, strict=True):
+            for modes, images, weight in zip(self._adjoints, blurred, weights, strict=True):
                 parts = self._forward(images * weight)
-                parts *= modes.conj()
+                parts *= modes
                 for part in parts:
                     total += part
             return 2 * self._inverse(total).real
