@@ -26,7 +26,7 @@ from .lif import open_lif
 from .matlab import open_mat
 from .microscopes import open_mrc, open_nd2
 from .stack import Address, ForeignStack, LastFile
-from .zarr_stores import open_zarr, zarr_metadata, zipped_root
+from .zarr_stores import StoreStamp, open_zarr, zarr_metadata, zipped_root
 
 MOST_NAMED = 8
 PNG = Format("PNG", (".png",), open_png)
@@ -147,7 +147,8 @@ def open_foreign(paths: list[Path], name: Path, partial: bool) -> tuple[Layout, 
             errors.append(error)
             continue
         watched = zarr_metadata(address.file) if address.file.is_dir() else None
-        chosen[FileStamp.of(watched or address.file)] = address._replace(name=array_name)
+        stamp = StoreStamp.of_store(watched) if watched else FileStamp.of(address.file)
+        chosen[stamp] = address._replace(name=array_name)
         sources += [address.file / address.name, address.file] if address.name else [address.file]
     if not layouts:
         raise errors[0]

@@ -1,12 +1,14 @@
 """Zarr and OME-Zarr, in a folder or a ZIP file."""
 
+import json
 import os
 import re
 import zipfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, closing, nullcontext, suppress
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import partial
+from io import FileIO
 from math import prod
 from pathlib import Path
 from typing import IO, Any
@@ -15,6 +17,7 @@ from xml.etree.ElementTree import ParseError
 import numpy as np
 
 from ..header import parse_ome
+from ..lazy import FileStamp
 from ..metadata import (
     Metadata,
     channel_names,
@@ -47,6 +50,47 @@ ABSENT_CHUNK = 2**64 - 1  # as its offset in a shard's index
 def zarr_metadata(folder: Path) -> Path | None:
     """The file that makes a folder a Zarr store, if it is one."""
     return next((folder / name for name in METADATA_FILES if (folder / name).is_file()), None)
+
+
+@dataclass(frozen=True)
+class StoreStamp(FileStamp):
+    """That of a store's metadata, which are written again whenever frames are appended.
+
+    It then holds while their `header` only has more frames, and one `chunk` is untouched.
+    """
+
+    header: dict[str, Any] = field(default_factory=dict, compare=False)
+    chunk: FileStamp | None = field(default=None, compare=False)
+
+    @classmethod
+    def of_store(cls, metadata: Path) -> FileStamp:
+        """The stamp of a file that `zarr_metadata` found."""
+        stamp = FileStamp.of(metadata)
+        with suppress(OSError, ValueError):
+            header = json.loads(metadata.read_bytes())
+            if isinstance(header, dict) and isinstance(shape := header.get("shape"), list):
+                keys = (f"{c}{x.join('0' * len(shape))}" for x in "/." for c in (f"c{x}", ""))
+                for first in filter(Path.is_file, map(metadata.parent.joinpath, keys)):
+                    return cls(
+                        metadata, stamp.size, stamp.modified_ns, (), header, FileStamp.of(first)
+                    )
+        return stamp
+
+    def holds_for(self, file: FileIO) -> bool:
+        now = FileStamp.of(self.path, file.fileno())
+        if (now.size, now.modified_ns) == (self.size, self.modified_ns):
+            return True
+        if self.chunk is None or FileStamp.of(self.chunk.path) != self.chunk:
+            return False
+        try:
+            header = json.loads(file.read())
+            frames, *rest = header["shape"]
+            as_before = header | {"shape": [self.header["shape"][0], *rest]}
+            return frames >= self.header["shape"][0] and as_before == self.header
+        except ValueError:  # they are just being written
+            return True
+        except (KeyError, TypeError):
+            return False
 
 
 def zipped_root(path: Path) -> str | None:
