@@ -7,7 +7,7 @@ from pathlib import Path
 # Raise it with a change that makes earlier results wrong, or much worse: batches then redo them.
 # 1, which no result states, took the optics to be perfect. 2 fits them to the frames.
 # 3 knows a pool of free dye, in which 2 draws false texture. 4 tests each result against the wide
-# field, and uses fringes and grids of spots as known light.
+# field, and uses fringes and grids of spots as known light. 5 joins a film's windows.
 METHOD_REVISION = 5
 
 

@@ -74,11 +74,10 @@ def head_start(steps: Steps[T]) -> Iterator[Steps[T]]:
 
 def side_by_side(computations: Iterable[Steps[T]]) -> Steps[list[T]]:
     """The results of all, as `in_parallel` gives them, for computations that may take long."""
+    waiting, results = list(computations), []
     with ExitStack() as stack:
-        *others, last = [*computations] or [None]
-        begun = [stack.enter_context(head_start(each)) for each in others]
-        results = []
-        for each in filter(None, [last, *begun[::-1]]):
+        waiting[:-1] = [stack.enter_context(head_start(each)) for each in waiting[:-1]]
+        for each in reversed(waiting):
             results.append((yield from each))
     return results[::-1]
 

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import fft
 
 # The faintest waves, which hold this share of the speckle's variance together, get no row.
-FAINT_SHARE = 0.02
+FAINT_SHARE = 4e-3
 
 
 class Projector(Protocol):

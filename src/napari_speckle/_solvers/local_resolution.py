@@ -163,7 +163,7 @@ _windows = lru_cache(maxsize=len(RINGS) + 2)(_Windows)
 
 @lru_cache(maxsize=len(RINGS))
 def _ring(field: Field, centre: float) -> tuple[Shape, np.ndarray, slice, np.ndarray]:
-    """The smallest grid that holds a ring, where its real FFT lies in the solver's, and the ring."""
+    """A ring's smallest grid, where that grid's real FFT lies in the solver's, and its gain."""
     shape = tuple(
         min(n, fft.next_fast_len(ceil(n * (centre + RING_HALF_WIDTH) / points) + 2, real=True))
         for n, points in zip(field.shape, field.points_per_nyquist_px, strict=True)

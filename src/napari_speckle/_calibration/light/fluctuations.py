@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, ndimage
 
-from ..._base.spare_cores import in_parallel
 from ..._base import CodedWarning
+from ..._base.spare_cores import in_parallel
 from ..._optics.measured.spectra import Rings, hann
 from ..._optics.theory.airy import disk_overlap
 from ..first_pass import RUN_FRAMES, Excerpt

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
-from numpy.typing import ArrayLike
 import scipy  # `sparse` and `spatial` are slow to import, and load on first use
+from numpy.typing import ArrayLike
 from scipy import fft, ndimage
 
 # A narrower Gaussian would change its shape with its place between the pixels.

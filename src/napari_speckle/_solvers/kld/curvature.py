@@ -29,7 +29,7 @@ LEAST_INFORMATION = 0.01
 # However dark a place is, the PSF's tails bring it this share of the light around it.
 LEAST_LIGHT = 0.03
 # The curvature falls to this many times what a step met, but by no more than the second at once.
-SAFETY, STEEPEST_FALL = 1.2, 2
+SAFETY, STEEPEST_FALL = 1.5, 2
 # It rises wherever a step met more of it within this distance, by no more than the second at once.
 LOCAL_SIGMA_NYQUIST_PX, STEEPEST_RISE = 2.5, 4
 # A place with under this share of the average step, in energy, says little of its curvature.

@@ -16,8 +16,9 @@ from ..problem import Problem
 from .curvature import ModelCurvature, Penalties, model_minimum, sample_of
 from .divergence import Divergence
 
-# Until so many steps, the curvature is too little known to say what is left to gain.
-FEWEST_STEPS = 3
+# Until so many steps, the curvature is too little known to say what is left to gain. At least the
+# second number must be under the prior that was chosen.
+FEWEST_STEPS, FEWEST_UNDER_PRIOR = 4, 3
 # After so many evaluations, the sample shows the penalty its structures better than the start did.
 REDRAWN_AFTER = 3
 # So many steps come before the prior is chosen, if two evaluations are then left.
@@ -123,7 +124,7 @@ class NewtonProblem(Problem):
             trial, model_rise = model_minimum(roots, gradient, curvature, penalties)
             smoothing = penalty_of(penalties, roots)[0] - penalty_of(penalties, trial)[0]
             left = 1.0
-            if done >= spent + FEWEST_STEPS:
+            if done >= max(FEWEST_STEPS, spent + FEWEST_UNDER_PRIOR):
                 fall = shortfall * (smoothing - model_rise) / nyquist_pixels
                 left = float(np.interp(fall, FALL_TOLERANCES, (0, 1)))
             # By the last step the curvature is known, so nothing needs to check it.

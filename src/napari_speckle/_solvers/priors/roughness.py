@@ -17,6 +17,8 @@ DIRECTION_SIGMA_NYQUIST_PX, NOISE_SIGMA_NYQUIST_PX = 1.1, 0.3
 # Slopes are taken over this distance, through a Kaiser window of this shape. They are then true
 # to a hundredth up to 1.5 times the cutoff, beyond which the frames say next to nothing.
 SLOPE_REACH_NYQUIST_PX, SLOPE_WINDOW = 4, 4
+# The slope midway between a point and the next, to the fourth order.
+BETWEEN_POINTS = (0, 1 / 24, -9 / 8, 9 / 8, -1 / 24)
 
 # The penalty grows as frequency to this power: between the gradient's 2 and the Laplacian's 4.
 ROUGHNESS_ORDER = 3
@@ -91,15 +93,24 @@ class SlopePenalty:
         threshold: np.ndarray | float = 0.0,
     ) -> None:
         self._field, self._tangent, self._threshold = field, tangent, threshold
-        self._even = StepPenalty(field, weight / np.pi**2)
-        self.diagonal = self._even.diagonal + threshold
+        # Of the slope between each point and the next, down and across.
+        gains = [(points / np.pi) ** 2 for points in field.points_per_nyquist_px]
+        self._weights = [
+            gain / 2 * (weight + np.roll(weight, -1, axis)) for axis, gain in enumerate(gains)
+        ]
+        self._between = [correlation(size, BETWEEN_POINTS, weight.dtype) for size in field.shape]
+        self.diagonal = sum(gains) * sum(tap**2 for tap in BETWEEN_POINTS) * weight + threshold
         for axis, each in enumerate(tangent):
             taps = _sinc_slope(field.points_per_nyquist_px[axis])
             self.diagonal += each**2 * sum(tap**2 for tap in taps)
 
     def __call__(self, root: np.ndarray) -> tuple[float, np.ndarray]:
         """The penalty and its gradient in φ."""
-        gradient = self._even.add_gradient(root, self._threshold * root)
+        gradient = self._threshold * root
+        for axis, (forward, back) in enumerate(self._between):
+            slope = forward.along(axis, root)
+            slope *= self._weights[axis]
+            gradient += back.along(axis, slope)
         if self._tangent:
             slope, across = _slopes(self._field, root)
             slope *= self._tangent[0]
@@ -128,18 +139,13 @@ class StepPenalty:
 
     def __call__(self, root: np.ndarray) -> tuple[float, np.ndarray]:
         """The penalty and its gradient in φ."""
-        gradient = self.add_gradient(root, np.zeros(root.shape, root.dtype))
-        return 0.5 * float(np.vdot(root, gradient)), gradient
-
-    def add_gradient(self, root: np.ndarray, to: np.ndarray) -> np.ndarray:
-        """`to` plus the gradient in φ. `to` is overwritten."""
-        values, total = root.ravel(), to.ravel()
+        values, gradient = root.ravel(), np.zeros(root.size, root.dtype)
         for lag, weight in self._links:
             difference = values[lag:] - values[:-lag]
             difference *= weight
-            total[lag:] += difference
-            total[:-lag] -= difference
-        return total.reshape(root.shape)
+            gradient[lag:] += difference
+            gradient[:-lag] -= difference
+        return 0.5 * float(values @ gradient), gradient.reshape(root.shape)
 
 
 def penalty_of(penalties: Sequence[Cost], roots: np.ndarray) -> tuple[float, np.ndarray]:
