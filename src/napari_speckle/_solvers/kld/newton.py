@@ -16,9 +16,8 @@ from ..problem import Problem
 from .curvature import ModelCurvature, Penalties, model_minimum, sample_of
 from .divergence import Divergence
 
-# Until so many steps, the curvature is too little known to say what is left to gain. At least the
-# second number must be under the prior that was chosen.
-FEWEST_STEPS, FEWEST_UNDER_PRIOR = 4, 3
+# Until so many steps, the curvature is too little known to say what is left to gain.
+FEWEST_STEPS = 4
 # After so many evaluations, the sample shows the penalty its structures better than the start did.
 REDRAWN_AFTER = 3
 # So many steps come before the prior is chosen, if two evaluations are then left.
@@ -28,7 +27,7 @@ REFIT_GAIN = 2.0
 # After a step that should lower the cost by about this much for each Nyquist pixel, the rest gain
 # a few hundredths of a decibel. They are faded out between the two, so that rounding cannot add
 # or drop a whole step.
-FALL_TOLERANCES = (0.4, 0.8)
+FALL_TOLERANCES = (0.15, 0.3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,7 +123,7 @@ class NewtonProblem(Problem):
             trial, model_rise = model_minimum(roots, gradient, curvature, penalties)
             smoothing = penalty_of(penalties, roots)[0] - penalty_of(penalties, trial)[0]
             left = 1.0
-            if done >= max(FEWEST_STEPS, spent + FEWEST_UNDER_PRIOR):
+            if done >= spent + FEWEST_STEPS:
                 fall = shortfall * (smoothing - model_rise) / nyquist_pixels
                 left = float(np.interp(fall, FALL_TOLERANCES, (0, 1)))
             # By the last step the curvature is known, so nothing needs to check it.
