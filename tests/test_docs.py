@@ -1,5 +1,6 @@
 """The manual's code runs, its commands parse, its links lead somewhere, and its lists are whole."""
 
+import logging
 import re
 import shlex
 from pathlib import Path
@@ -26,8 +27,9 @@ def blocks(name, language):
 
 
 @pytest.mark.parametrize("name", [name for name in PAGES if blocks(name, "python")])
-def test_python_examples_run(name, tmp_path, monkeypatch):
+def test_python_examples_run(name, tmp_path, monkeypatch, caplog):
     monkeypatch.chdir(tmp_path)
+    caplog.set_level(logging.root.level)  # and back to it: pymmcore-plus turns on every DEBUG log
     namespace = {}
     for block in blocks(name, "python"):
         if "pymmcore_plus" in block:

@@ -18,6 +18,7 @@ from napari_speckle._solvers.blocks import blend, lay_out_blocks, resample
 from napari_speckle._solvers.field import Field
 from napari_speckle._solvers.kld import newton
 from napari_speckle._solvers.kld.curvature import ModelCurvature
+from napari_speckle._solvers.kld.defect_correction import CorrectedGradient
 from napari_speckle._solvers.kld.divergence import inverse_cholesky, measure_divergence
 from napari_speckle._solvers.kld.tiles import staggered_tiling
 from napari_speckle._solvers.lbfgs import minimise
@@ -291,6 +292,25 @@ def test_the_chance_gradient_is_the_difference_between_the_halves_own():
         mean = MeanTerm(field, ones + own.mean(axis=(0, 1)), 0.8, True)
         expected = 2 * whole.of_half(sign)(sample, mean)[1]
         np.testing.assert_allclose(gradient + sign * chance, expected, atol=1e-8)
+
+
+def test_one_grid_with_the_others_defect_follows_the_gradient_of_both():
+    field, rng = Field.around(PLANE, (96, 96)), np.random.default_rng(0)
+    sample, change = (
+        field.smoothed(x, 0.5)
+        for x in rng.normal([[[10]], [[0]]], 3, (2, *field.shape)).astype("f4")
+    )
+    frames = rng.normal(0, 2, (16, *field.camera_shape)).astype("f4")
+    frames += [field.blur(sample * x) for x in rng.normal(0, 3, (16, *field.shape)).astype("f4")]
+    observation = replace(flat_observation(field, 16), fluctuations=lambda: [frames])
+    whole = finish(measure_divergence(observation, sample, None, True))
+    corrected, inside = CorrectedGradient(whole), np.s_[24:-24, 24:-24]
+    here, there = whole.gradient_and_chance(sample, None), whole(sample + change, None)[1]
+    rounding = {"atol": 1e-4 * np.abs(here).max()}
+    np.testing.assert_allclose(corrected.gradient_and_chance(sample, None), here, **rounding)
+    error = corrected(sample + change, None)[1] - there
+    assert 0 < error[inside].std() < 0.3 * (there - here[0])[inside].std()
+    np.testing.assert_allclose(corrected(sample + change, None)[1], there, **rounding)
 
 
 @pytest.mark.parametrize("pattern", [0, 0.05, 0.2])

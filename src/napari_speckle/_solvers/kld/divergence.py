@@ -17,11 +17,13 @@ from ..observation import Observation
 from .tiles import Tiling, staggered_tiling
 
 # A component is dropped when its speckle is below this share of its noise at the brightest pixel.
-LEAST_SPECKLE_OVER_NOISE = 0.2
+LEAST_SPECKLE_OVER_NOISE = 0.1
 # Component counts are rounded up to a multiple of this, so that tiles can be solved in batches.
 COUNT_STEP = 8
 # Window points times components in a batch: enough to amortise Python, few enough for the cache.
 BATCH_ELEMENTS = 1_500_000
+# The second grid lacks the edges. With this many tiles it still covers 80 % of what the first does.
+FEWEST_TILES_APART = 80
 # Frames are gathered in groups of this many values, since each group touches every covariance.
 GROUP_VALUES = 2_000_000
 # Light from beyond a tile's window, relative to the tile's own variance, is treated as noise.
@@ -72,6 +74,7 @@ class TileBatch:
     measured: np.ndarray  # Γ̂, likewise
     # Half the difference between the covariances of two halves of the frames, if asked for.
     chance: np.ndarray | None = None
+    grid: int = 0  # 1 for the second grid of a staggered tiling, if that is kept apart
 
 
 @dataclass(frozen=True, eq=False)
@@ -307,8 +310,10 @@ def _empty_batches(
 
     haze, batches = haze_covariance(field, tiling), []
     is_wide = tiling.spill(sample, field) > MOST_SPILL * variances.mean(axis=1)
-    for count, wide in np.unique(np.stack([counts, is_wide], axis=1), axis=0):
-        members = np.flatnonzero((counts == count) & (is_wide == wide))
+    apart = tiling.second_grid * (tiling.second_grid >= FEWEST_TILES_APART)
+    kinds = np.stack([counts, is_wide, np.arange(len(counts), 0, -1) <= apart], axis=1)
+    for count, wide, grid in np.unique(kinds, axis=0):
+        members = np.flatnonzero((kinds == (count, wide, grid)).all(axis=1))
         own = tiling.wider if wide and tiling.wider else tiling
         size = np.clip(BATCH_ELEMENTS // (count * np.prod(own.window_shape)), 1, 48)
         for chosen in np.array_split(members, -(-len(members) // size)):
@@ -324,7 +329,7 @@ def _empty_batches(
             noise = np.add(noise, added, dtype=added.dtype)
             chance = np.zeros_like(added) if in_halves else None
             places = own.points_of(origins, field), own.pixels_of(origins, field.camera_shape)
-            batches.append(TileBatch(origins, own.projector, *places, noise, added, chance))
+            batches.append(TileBatch(origins, own.projector, *places, noise, added, chance, grid))
     return batches
 
 

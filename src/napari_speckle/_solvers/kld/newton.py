@@ -14,6 +14,7 @@ from ..priors.pool import PoolPrior, noise_of, split_start, unpacked, without_po
 from ..priors.roughness import DirectedRoughness, local_brightness, penalty_of
 from ..problem import Problem
 from .curvature import ModelCurvature, Penalties, model_minimum, sample_of
+from .defect_correction import CorrectedGradient
 from .divergence import Divergence
 
 # Until so many steps, the curvature is too little known to say what is left to gain.
@@ -74,7 +75,9 @@ class NewtonProblem(Problem):
             return (yield from self.descend(roots, prior, evaluations)), prior
         roots, choice = split_start(field, start, self.level)
         assert isinstance(self.misfit, Divergence)
-        gradient, chance = self.misfit.gradient_and_chance(sample := sample_of(roots), self.mean)
+        has_two_grids = any(batch.grid for batch in self.misfit.batches)
+        misfit = CorrectedGradient(self.misfit) if has_two_grids else self.misfit
+        gradient, chance = misfit.gradient_and_chance(sample := sample_of(roots), self.mean)
         noise = noise_of(field, chance)
         prior = PoolPrior(field, regularisation, self.level, self.along, noise, choice)
         curvature = ModelCurvature(self.observation, start, self.level)
@@ -87,12 +90,13 @@ class NewtonProblem(Problem):
             ends = (model_minimum(roots, gradient + each, curvature, penalties) for each in noises)
             halves[:] = [abs(end) for end, _ in ends]
             roots, before = np.sqrt(sample_of(halves) / 2), (sample, gradient)
-            gradient = self.misfit(sample := sample_of(roots), self.mean)[1]
+            gradient = misfit(sample := sample_of(roots), self.mean)[1]
             curvature.learn(sample - before[0], gradient - before[1])
         grating = grating_weight(field, gradient, chance)
         choice = PriorChoice.from_halves(field, halves, (gradient, chance), noise, grating)
         roots, prior = without_pool(roots, grating), replace(prior, choice=choice)
-        steps = self.descend(roots, prior, evaluations, (gradient, curvature, half_steps))
+        earlier = gradient, curvature, half_steps
+        steps = replace(self, misfit=misfit).descend(roots, prior, evaluations, earlier)
         return (yield from steps), prior
 
     def descend(

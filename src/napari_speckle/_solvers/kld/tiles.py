@@ -47,6 +47,7 @@ class Tiling:
     # variance that each point which only those hold adds to a tile's.
     wider: "Tiling | None" = None
     rim: np.ndarray | None = None
+    second_grid: int = 0  # so many of the tiles, which come last, are staggered against the others
 
     def cut(self, image: np.ndarray, origins: np.ndarray) -> np.ndarray:
         """The tiles of a camera image, with their pixels along the last axis."""
@@ -119,6 +120,7 @@ def _tiling(field: Field, is_plain: bool, is_wide: bool) -> Tiling:
     # The window is most of the cost, above all of a volume's.
     share = 0.5 if is_volume else WIDE_SHARE if is_wide else 1
     tiling, responses = _through_windows(field, shape, origins, 1 / coverage, share, None)
+    tiling = replace(tiling, second_grid=len(origins) - prod(map(len, first)))
     if is_volume or is_wide or field.model.hidden_shape:
         return tiling
     for share in (0.5, 0.75):
@@ -128,7 +130,7 @@ def _tiling(field: Field, is_plain: bool, is_wide: bool) -> Tiling:
             rim = power.sum(axis=0) * len(power) / power.sum()
             inside = zip(narrow.window_origin, narrow.window_shape, strict=True)
             rim[tuple(slice(start, start + size) for start, size in inside)] = 0
-            return replace(narrow, wider=tiling, rim=rim)
+            return replace(narrow, wider=tiling, rim=rim, second_grid=tiling.second_grid)
     return tiling
 
 
