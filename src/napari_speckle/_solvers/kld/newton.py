@@ -21,7 +21,8 @@ from .divergence import Divergence
 FEWEST_STEPS = 4
 # After so many evaluations, the sample shows the penalty its structures better than the start did.
 REDRAWN_AFTER = 3
-# So many steps come before the prior is chosen, if two evaluations are then left.
+# Each half of the frames is fitted for so many steps, before the prior is chosen, if two
+# evaluations are then left.
 HALF_STEPS = 2
 # Near a minimum, what is left to gain lies where B is lowest, and a full step overshoots.
 REFIT_GAIN = 2.0
@@ -85,10 +86,9 @@ class NewtonProblem(Problem):
         for step in range(half_steps := min(HALF_STEPS, evaluations - 2)):
             yield (step + 1) / evaluations
             penalties = prior(roots)
-            # The halves part ways only in the last of these steps.
-            noises = (chance, -chance) if step + 1 == half_steps else (0,)
-            ends = (model_minimum(roots, gradient + each, curvature, penalties) for each in noises)
-            halves[:] = [abs(end) for end, _ in ends]
+            for half, own in zip(halves, (gradient + chance, gradient - chance), strict=True):
+                own += curvature(sample_of(half) - sample)
+                half[...] = abs(model_minimum(half, own, curvature, penalties)[0])
             roots, before = np.sqrt(sample_of(halves) / 2), (sample, gradient)
             gradient = misfit(sample := sample_of(roots), self.mean)[1]
             curvature.learn(sample - before[0], gradient - before[1])
