@@ -6,7 +6,8 @@ import numpy as np
 from scipy import ndimage
 
 from .._base import Steps
-from .._base.regions import Region
+from .._base.filters import highest_within
+from .._base.regions import Region, whole
 from .._optics.model import ImagingModel
 from .._solvers import Deconvolution, Estimator
 from .._solvers.blind.parameters import WIDEST_APERTURE
@@ -26,6 +27,8 @@ MOST_MOVING_SHARE = 0.6
 HOPELESS_APERTURE = 1 + 2 * (WIDEST_APERTURE - 1)
 # Of a pixel's surroundings. With less of them sound, they tell little of its haze.
 LEAST_SOUND_SHARE = 0.01
+# Around a place that fails, the wide field is deconvolved this far, for the haze and the join.
+SURROUNDINGS_NYQUIST_PX = 2 * HAZE_SIGMA_NYQUIST_PX
 
 
 def misfit_of(
@@ -92,6 +95,22 @@ class Fallback:
 
         share = share_of(np.ones_like(failing))
         return cls(share, share_of(is_still) > MOST_FAILING_SHARE or share > MOST_MOVING_SHARE)
+
+
+def failing_boxes(misfit: np.ndarray, model: ImagingModel) -> list[Region]:
+    """Regions of the `misfit` map that hold all that fails, with its surroundings. None overlap.
+
+    Each has all the planes of a volume.
+    """
+    reach_px = round(SURROUNDINGS_NYQUIST_PX * model.nyquist_px[-1])
+    failing = (misfit > 1).reshape(-1, *misfit.shape[-2:]).any(axis=0)
+    covered = highest_within(failing, (reach_px, reach_px))
+    while True:
+        boxes = ndimage.find_objects(ndimage.label(covered)[0])
+        if all(covered[box].all() for box in boxes):
+            return [whole(misfit.shape[:-2]) + box for box in boxes]
+        for box in boxes:
+            covered[box] = True
 
 
 def blend_in_fallback(

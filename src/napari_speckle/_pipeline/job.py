@@ -95,8 +95,11 @@ def fit_block(
     Any `warm_starts` are fitted first, from the same reading of the frames.
     """
     region, passes = block.region, [*warm_starts, how]
-    observing = source.observe(region, how.half, block.core, start.fault_variance)
-    observation = yield from part_of(observing, 0, 0.05)
+    if how.estimator.uses_speckle or how.is_tested or how.half is not None:
+        observing = source.observe(region, how.half, block.core, start.fault_variance)
+        observation = yield from part_of(observing, 0, 0.05)
+    else:
+        observation = source.observe_mean(region, block.core)
     costs = np.cumsum([0, *(each.estimator.costs[1] for each in passes)])
     ends = (0.05 + 0.95 * costs / costs[-1]).tolist()
     for each, done in zip(passes, pairwise(ends), strict=True):

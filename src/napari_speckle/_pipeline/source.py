@@ -159,6 +159,15 @@ class Source:
         )
         return replace(observation, noise_correlation=self._correlation(observation))
 
+    def observe_mean(self, region: Region, core: Region) -> Observation:
+        """As `observe` for all the frames, but with their mean alone, so that none is read."""
+        mean, unit = self.calibration.mean[region], np.float32(self.unit)
+        noise = self.calibration.noise_variance(mean, region) / (unit * self.bin_px) ** 2
+        mean, noise = self._binned(mean) / unit, self._binned(noise)
+        field = Field.around(with_departures(self.model, self.departures(core)), mean.shape)
+        observation = Observation(field, tuple, self.frames.shape[0], mean, noise)
+        return replace(observation, noise_correlation=self._correlation(observation))
+
     def to_result(
         self,
         field: Field,

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy import ndimage
 
-from .._base.regions import Region, common, grown, sizes, within
+from .._base.regions import Region, absolute, common, grown, relative, sizes, within
 from .._optics.model import ImagingModel
 from .._screening.frames import first_number
 from .._solvers import PATTERN_FIT, Deconvolution, Estimator
@@ -18,7 +18,7 @@ from .._solvers.estimator import Tuning, TuningOptions
 from .blind_optics import freedom_of
 from .calibrated_stack import PATCH_NYQUIST_PX, CalibratedStack, calibrate_stack
 from .execution.tasks import Task
-from .fallback import HOPELESS_APERTURE, Fallback, blend_in_fallback, fallback_for
+from .fallback import HOPELESS_APERTURE, Fallback, blend_in_fallback, failing_boxes, fallback_for
 from .film.set_up import FilmSetUp, half_variances
 from .job import BlockFit, BlockPass, BlockStart, Job, Work, fit_block, tune_half
 from .report.findings import Findings
@@ -240,13 +240,25 @@ class Run:
         fallback = Fallback.of(misfit, job.image, moved, job.widefield)
         if optics and (optics.fit.wanted_na or 0) > HOPELESS_APERTURE * (job.optics.na or inf):
             fallback = Fallback(1.0, is_withheld=True)
-        if fallback.failing_share:
-            deconvolved = yield from self._image_of("Checking", [self._fallback_pass])
-            if fallback.is_withheld:
-                job.image[...] = deconvolved
-            else:
-                blend_in_fallback(job.image, deconvolved * tuning.contrast, misfit, job.model)
+        if fallback.is_withheld:
+            job.image[...] = yield from self._image_of("Checking", [self._fallback_pass])
+        elif fallback.failing_share:
+            yield from self._replace_failing(misfit, tuning.contrast)
         return fallback
+
+    def _replace_failing(self, misfit: np.ndarray, contrast: float) -> Stages[None]:
+        """Deconvolve only around the places that fail, which are often a few pixels of a field."""
+        job, optics = self._job, self.work.optics
+        steady_px = optics.optics.steady_lengths_px() if optics else (inf, inf)
+        boxes = [absolute(box, job.wanted) for box in failing_boxes(misfit, job.model)]
+        layouts = [lay_out_blocks(job.model, job.frame_shape, box, steady_px) for box in boxes]
+        blocks = [block for layout in layouts for block in layout]
+        fits = iter((yield self._block_stage("Checking", self._fallback_pass, blocks, [])))
+        for box, layout in zip(boxes, layouts, strict=True):
+            image = job.image[within(box, job.wanted, self._zoom)]
+            plain = np.empty_like(image)
+            blend([(block, next(fits).image) for block in layout], box, self._zoom, plain)
+            blend_in_fallback(image, plain * contrast, misfit[relative(box, job.wanted)], job.model)
 
     def _uncertainty(self, passes: list[BlockPass]) -> Stages[np.ndarray]:
         """The standard deviation √⟨(ρ₁ − ρ₂)²⟩/2, from the images of the two halves.

@@ -51,11 +51,18 @@ class StackSource(Source):
         core: Region | None = None,
         fault_variance: np.ndarray | None = None,
     ) -> Steps[Observation]:
+        planes = (plane.observe(region[1:], half) for plane in self.planes[region[0]])
+        return gather_planes(self._field(region), planes, self.speckle_over_noise * self.bin_px**2)
+
+    def observe_mean(self, region: Region, core: Region) -> Observation:
+        planes = [plane.observe_mean(region[1:], core[1:]) for plane in self.planes[region[0]]]
+        mean, noise = np.stack([(plane.mean, plane.noise_variance) for plane in planes], axis=1)
+        return Observation(self._field(region), tuple, self.frames.shape[0], mean, noise)
+
+    def _field(self, region: Region) -> Field:
         depth, *sides = sizes(region)
         model = with_departures(self.model, self.departures(region))
-        field = Field.around(model, (depth, *(side // self.bin_px for side in sides)))
-        planes = (plane.observe(region[1:], half) for plane in self.planes[region[0]])
-        return gather_planes(field, planes, self.speckle_over_noise * self.bin_px**2)
+        return Field.around(model, (depth, *(side // self.bin_px for side in sides)))
 
     def to_camera(self, image: np.ndarray, region: Region) -> np.ndarray:
         pairs = zip(self.planes[region[0]], image, strict=True)

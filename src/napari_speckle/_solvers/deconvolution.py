@@ -7,6 +7,7 @@ import numpy as np
 from scipy import fft
 
 from .._base import Steps
+from .._base.filters import to_the
 from .observation import Observation
 
 # Of the transfer function's peak: for optics that are trusted, and for those that are not.
@@ -87,7 +88,7 @@ def richardson_lucy(observation: Observation, transfer_error: float) -> Steps[np
     most, residuals = round(ITERATIONS_TIMES_TRANSFER / transfer_error), []
     for done in range(most):
         yield done / most
-        ahead = sample * (sample / before) ** (done / (done + 3))
+        ahead = sample * to_the(sample / before, done / (done + 3))
         modelled = field.blur(ahead).clip(1e-3)
         factor = 1 + field.blur_adjoint(mean / modelled - 1) / seen
         before, sample = sample, (ahead * factor.clip(0.1)).clip(1e-6)
