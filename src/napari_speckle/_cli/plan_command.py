@@ -43,6 +43,6 @@ def _save_picture(result: Prospects, path: Path, overwrite: bool) -> None:
     from .._workflows.figures import save_figure
     from .._workflows.forecast import draw_plan
 
-    figure = Figure(figsize=(7, 4), dpi=150, layout="constrained")
+    figure = Figure(figsize=(7, 4.5), dpi=150, layout="constrained")
     draw_plan(figure, result)
     save_figure(figure, path, overwrite=overwrite)
