@@ -103,7 +103,7 @@ def failing_boxes(misfit: np.ndarray, model: ImagingModel) -> list[Region]:
     Each has all the planes of a volume.
     """
     reach_px = round(SURROUNDINGS_NYQUIST_PX * model.nyquist_px[-1])
-    failing = (misfit > 1).reshape(-1, *misfit.shape[-2:]).any(axis=0)
+    failing = misfit.reshape(-1, *misfit.shape[-2:]).max(axis=0) > 1
     covered = highest_within(failing, (reach_px, reach_px))
     while True:
         boxes = ndimage.find_objects(ndimage.label(covered)[0])
