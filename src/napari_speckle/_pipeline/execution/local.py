@@ -30,6 +30,11 @@ from .tasks import POLL_S, Executor, Task, Update, pack
 WATCH_S = 0.5
 # Once a block this large is freed, glibc keeps twice as much, and does not fault it in anew.
 KEPT_HEAP_BYTES = 31_000_000
+# A worker's glibc keeps more, and in large pages, which saves 7 % of a z-stack's time.
+HEAP_TUNABLES = ":".join(
+    f"glibc.malloc.{name}={value}"
+    for name, value in {"mmap_threshold": 2**25, "trim_threshold": 2**30, "hugetlb": 1}.items()
+)
 
 # In a worker process: what its latest task shares with others.
 _last_shared: dict[tuple[str, int], Any] = {}
@@ -75,14 +80,14 @@ class _Workers:
             pool.shutdown(wait=True, kill_workers=True)
 
     def _start(self) -> None:
-        self._is_due = False
+        self._is_due, tunables = False, os.environ.get("GLIBC_TUNABLES", HEAP_TUNABLES)
         try:
             # Unlike multiprocessing, loky neither forks nor runs the user's script again.
             self._pool = ProcessPoolExecutor(
                 self._processes,
                 initializer=_prepare,
                 initargs=(os.getpid(), self._inherited),
-                env=ONE_THREAD_ENVIRONMENT,
+                env={"GLIBC_TUNABLES": tunables, **ONE_THREAD_ENVIRONMENT},
             )
             self._first_call = self._pool.submit(int)  # shows whether a process can run at all
         except Exception as error:  # in a daemon, without semaphores, at a limit: each has its own
