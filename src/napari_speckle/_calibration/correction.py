@@ -155,10 +155,10 @@ class Correction:
                 (margin - (part.start - outer.start), margin - (outer.stop - part.stop))
                 for part, outer in zip(region[-2:], wide[-2:], strict=True)
             ]
-            source = self._repaired(frames, frame_slice, wide)
+            source, is_cut = self._repaired(frames, frame_slice, wide), np.any(padding)
             chunk = np.empty(source[:, *relative(region, wide)].shape, source.dtype)
             for index, number in enumerate(range(frames.shape[0])[frame_slice]):
-                padded = np.pad(source[index], padding, mode="symmetric")
+                padded = np.pad(source[index], padding, "symmetric") if is_cut else source[index]
                 chunk[index] = self.movement.undo(number, padded, region[-2:], margin)
         else:
             chunk = self._repaired(frames, frame_slice, region)

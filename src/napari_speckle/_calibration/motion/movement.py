@@ -6,6 +6,7 @@ when D is cut short: frequencies too near Nyquist's for it are moved wrongly, bu
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 from math import ceil
 
 import numpy as np
@@ -77,8 +78,10 @@ class Shifter:
         rows, columns = (rows, whole - first) if axis == -1 else (whole - first, columns)
         index = rows * (length if axis == -1 else padded.shape[-1]) + columns
         result = np.zeros((*padded.shape[:-2], *places.shape), padded.dtype)
-        for taps in self._polynomial:
-            term = Banded.of_taps(taps, first, length).along(axis, padded)
+        filters = (Banded.of_taps(taps, first, length) for taps in self._polynomial[:-1])
+        # The constant term's taps are a single 1.
+        unmoved = padded.swapaxes(0, axis)[first : first + length].swapaxes(0, axis)
+        for term in chain((each.along(axis, padded) for each in filters), [unmoved]):
             result *= fraction
             result += term.reshape(*term.shape[:-2], -1).take(index, axis=-1, mode="clip")
         return result

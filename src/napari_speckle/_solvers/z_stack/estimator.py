@@ -121,7 +121,7 @@ class StackProblem(Problem):
         for number in range(MOST_ROUNDS):
             if number == 1 and chance:
                 pool = StackPool.tried(field, sample, chance(sample))
-                parts = pool.split(sample)
+                parts = pool.split(sample) if pool.is_anywhere else parts
             elif number == 2 and pool:
                 tried, pool = pool, pool.confirmed(sample, self.misfit(sample, None)[1])
                 kept = parts[0] * pool.present / (tried.present + 1e-30)

@@ -14,6 +14,8 @@ from ..variance.misfit import VarianceModel
 # The variance is modelled on a grid that holds this multiple of the cutoff. Lone beads gain
 # 0.1 dB from the whole band, and lose 1 dB at 1.3.
 VARIANCE_BAND_OVER_CUTOFF = 1.6
+# A mode leaves out the highest frequencies along x, about a third, with this share of its power.
+FAINT_MODE_SHARE = 1e-4
 
 PullBack = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
@@ -74,6 +76,12 @@ def _resized(spectra: np.ndarray, size: int, axis: int) -> np.ndarray:
     return resized
 
 
+def _without_faint_columns(response: np.ndarray) -> np.ndarray:
+    """A filter from `rfftn`, up to the frequency along x beyond which it passes next to nothing."""
+    power = np.square(np.abs(response)).sum(axis=(0, 1), dtype=float).cumsum()
+    return response[..., : np.searchsorted(power, (1 - FAINT_MODE_SHARE) * power[-1]) + 1]
+
+
 class StackMoments:
     """`VarianceModel` and `Field.blur` together, for the recorded planes alone.
 
@@ -91,7 +99,8 @@ class StackMoments:
         # This phase brings the first recorded plane to the front.
         first = np.exp(2j * np.pi * fft.fftfreq(field.shape[0]) * field.inner[0].start)
         first = field.in_precision(first)[:, None, None]
-        self._modes, self._spread = [first * mode for mode in modes], first * model._spread
+        self._modes = [first * _without_faint_columns(mode) for mode in modes]
+        self._spread = first * model._spread
         blur = first * transfer * in_band(field.centred, coarse.shape)
         self._blur = blur[..., : passed_columns(transfer)].copy()
         self._adjoints = [each.conj() for each in (self._spread, *self._modes)]
@@ -110,7 +119,7 @@ class StackMoments:
         That takes a cost's gradients in the two, and gives its gradient in the sample.
         """
         spectrum, depth = self._spectrum(sample), self._field.camera_shape[0]
-        blurred = [self._planes(mode * spectrum, depth) for mode in self._modes]
+        blurred = [self._planes(u * spectrum[..., : u.shape[-1]], depth) for u in self._modes]
         rest = self._planes(self._rest * spectrum)
         variance = self._planes(self._transform(np.square(rest), self._spread), depth)
         np.maximum(variance, 0, out=variance)
@@ -124,7 +133,7 @@ class StackMoments:
             by_rest *= rest
             total = self._transform(by_rest, self._rest)
             for adjoint, image in zip(of_modes, blurred, strict=True):
-                total += self._transform(image * by_variance, adjoint)
+                total[..., : adjoint.shape[-1]] += self._transform(image * by_variance, adjoint)
             total[..., : self._blur.shape[-1]] += self._mean_adjoint(by_mean)
             return self._image(total)
 
@@ -154,7 +163,7 @@ class StackMoments:
 
     def _transform(self, planes: np.ndarray, response: np.ndarray) -> np.ndarray:
         """The filtered spectrum of an image on the coarse grid, which is zero after these."""
-        spectrum = fft.rfft(planes, norm="forward")
+        spectrum = fft.rfft(planes, norm="forward")[..., : response.shape[-1]]
         spectrum = _forward(spectrum, axis=1)
         spectrum = _forward(spectrum, self._shape[0], axis=0)
         spectrum *= response
