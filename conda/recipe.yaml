@@ -36,7 +36,7 @@ requirements:
     - imagecodecs >=2024.6.1
     - imageio-ffmpeg >=0.5.1
     - lazy-loader >=0.4
-    - loky >=3.5
+    - loky >=3.5.6
     - magicgui >=0.10
     - matplotlib-base >=3.9
     - mrc >=0.3.1
