@@ -10,6 +10,7 @@ Further words go to pytest. An environment that exists is used again: delete it 
 import argparse
 import os
 import shutil
+import subprocess
 import sys
 import tempfile
 import tomllib
@@ -34,7 +35,11 @@ def build_with_uv(folder: Path, python: str, kind: str) -> Path:
     else:
         lowest = ("--upgrade", "--resolution", "lowest-direct")
         run(*install, *lowest, "--editable", f"{ROOT}[cluster]", "PyQt5>=5.15.11")
-        run(*install, *TOOLS)
+        # Left free, the test tools would upgrade NumPy and others.
+        with (pinned := folder / "lowest.txt").open("w") as file:
+            freeze = ("uv", "pip", "freeze", "--exclude-editable", "--python", folder)
+            subprocess.run(freeze, stdout=file, check=True)
+        run(*install, "--constraints", pinned, *TOOLS)
     return folder / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
 
 
