@@ -202,6 +202,14 @@ def test_a_lost_aperture_is_not_taken_for_spherical_aberration(small_tuning_patc
     assert not any(found["optics"]["aberrations_waves"].values())
 
 
+def test_bright_beads_out_of_focus_are_not_taken_for_a_coarse_grain():
+    air = Optics(na=0.8, emission_nm=610)
+    options = {"optics": air, "pixel_nm": 162, "microscope": Microscope(defocus_nm=500)}
+    found = solved(scene("beads", 48, photons=1000, seed=1, **options), **FAST)
+    assert entry(found)["optics"]["defocus_nm"] == pytest.approx(500, abs=40)
+    assert "grain" not in said(found) and found.misfit.max() < 1
+
+
 def test_a_tilted_sample_gets_a_psf_for_each_place(small_tuning_patch):
     simulation = real(size=(26, 84), microscope=Microscope(tilt_nm=350))
     result = solved(simulation, **FAST)

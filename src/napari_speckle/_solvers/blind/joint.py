@@ -116,8 +116,11 @@ class FitState:
         )
 
 
-def one_round(state: FitState, moves_samples: bool = True) -> Steps[FitState]:
-    """Measure the curvatures and descend. Unless it `moves_samples`, it only rescales them."""
+def one_round(state: FitState, moves_samples: bool = True, length: int = 1) -> Steps[FitState]:
+    """Measure the curvatures, and descend for `length` times the usual number of evaluations.
+
+    Unless it `moves_samples`, it only rescales them.
+    """
     # The speckle is alike all over the field.
     speckle = with_departures(state.start, state.coefficients[:, 0]).illumination
     state = state.with_optics(band=speckle)
@@ -129,7 +132,7 @@ def one_round(state: FitState, moves_samples: bool = True) -> Steps[FitState]:
     count = count if moves_samples else EVALUATIONS // 2
     # The number of rounds is not known, so each takes a share of what is left.
     done = state.done + (1 - state.done) * count / (3 * EVALUATIONS)
-    state = yield from part_of(_descend(state, count, moves_samples), state.done, done)
+    state = yield from part_of(_descend(state, length * count, moves_samples), state.done, done)
     return replace(state, done=done)
 
 

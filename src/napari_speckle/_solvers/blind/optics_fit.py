@@ -27,6 +27,10 @@ CONVERGED_CHANGE, SAME_OPTICS = 0.05, 0.08
 CONVERGED_STEP = 0.5
 # The first round must bring this share of the evidence that the second must.
 EARLY_EVIDENCE = 0.3
+# Bright dots and a blur make up for each other along a narrow valley, which L-BFGS must learn anew
+# in each round. So after a round, other than the first, in which the cost still fell by this many
+# times the least evidence, the next is the second of these times as long.
+STEEP_FALL, LONG_ROUND = 10.0, 3
 
 
 @dataclass(frozen=True)
@@ -106,9 +110,11 @@ def _fit_all(
     if freedom.psf:
         shares = np.where(np.isin(index.EVEN, index.ASTIGMATISM), 0.6, 1)
         state = state.with_coefficients((index.EVEN, 0), SMALL_START * shares)
+    is_steep = False
     for number in range(MOST_ROUNDS):
-        before = state.coefficients
-        state = yield from one_round(state)
+        before, cost_before = state.coefficients, state.cost
+        state = yield from one_round(state, length=LONG_ROUND if is_steep else 1)
+        is_steep = number > 0 and cost_before - state.cost > STEEP_FALL * state.least_evidence()
         if number == 0:
             state = yield from starts.try_astigmatism(state, first_samples)
         hazy = [patch.with_local_haze(state.coefficients @ patch.terms) for patch in state.patches]
@@ -127,7 +133,7 @@ def _fit_all(
                 state = replace(state, patches=state.patches + more).with_optics(start=state.start)
                 to_beat = np.inf  # that is beaten already
             state = starts.with_own_foci(state)
-        elif number and _has_converged(state, before):
+        elif number and not is_steep and _has_converged(state, before):
             break
     return state
 
