@@ -7,11 +7,11 @@ from collections.abc import Sequence
 from contextlib import nullcontext, suppress
 from importlib import import_module
 from importlib.metadata import version
-from typing import Any, NoReturn
+from pathlib import Path
+from typing import NoReturn
 
 from .._base import SpeckleError
-from .._base.importing import importing_for_good
-from .options import decimal, with_home, with_negatives_pointed, with_quotes_mended
+from .._base.own_process import starting_own_process
 from .terminal import Stopped, plain_notices, say, stopping_on_signals
 
 COMMANDS = {
@@ -27,19 +27,19 @@ COMMANDS = {
     "plan": "say what a set-up can resolve",
 }
 USER_MISTAKE, INTERRUPTED = 2, 130
+CALIBRATION_BYTES = 90e6  # for frames of 512 × 512
 
 
 class _Parser(argparse.ArgumentParser):
-    def __init__(self, **options: Any) -> None:
-        super().__init__(**options)
-        self.register("type", float, decimal)
-
     def error(self, message: str) -> NoReturn:
         raise SpeckleError(f"{message}. See '{self.prog} --help'.")
 
 
 def parse(words: list[str]) -> argparse.Namespace:
     """The arguments in the words after the command's name, with the subcommand's `run`."""
+    # Only now, since it imports most of the package.
+    from .options import decimal, with_home, with_negatives_pointed, with_quotes_mended
+
     parser = _Parser(prog="napari-speckle", description="Super-resolution from unknown speckle.")
     parser.add_argument("--version", action="version", version=version("napari-speckle"))
     subparsers = parser.add_subparsers(dest="command", required=True)
@@ -47,6 +47,7 @@ def parse(words: list[str]) -> argparse.Namespace:
         subparser = subparsers.add_parser(name, help=summary, description=summary)
         if words[:1] == [name]:  # import only what this call needs
             module = import_module(f"{__name__}.{name.replace('-', '_')}_command")
+            subparser.register("type", float, decimal)
             module.configure(subparser)
             subparser.set_defaults(run=module.run)
     return parser.parse_args(with_negatives_pointed(with_home(with_quotes_mended(words))))
@@ -57,9 +58,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a Windows code page lacks ρ and some file names
             stream.reconfigure(errors="backslashreplace")
+    words = list(sys.argv[1:] if argv is None else argv)
     try:
-        with importing_for_good() if argv is None else nullcontext():
-            arguments = parse(list(sys.argv[1:] if argv is None else argv))
+        with starting_own_process(_needed_bytes(words)) if argv is None else nullcontext():
+            arguments = parse(words)
         # Python cannot answer a signal while the viewer's event loop is idle.
         stopping = nullcontext() if arguments.command == "demo" else stopping_on_signals()
         with plain_notices(), stopping:
@@ -71,6 +73,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt as stop:
         status = stop.status if isinstance(stop, Stopped) else INTERRUPTED
         return _end(" ".join(["interrupted.", *getattr(stop, "__notes__", ())]), status)
+
+
+def _needed_bytes(words: list[str]) -> float:
+    """Before the words are parsed: a calibration needs about as much memory as a small stack."""
+    with suppress(OSError, IndexError, ValueError):
+        if words[0] == "reconstruct":
+            return min(Path(words[1]).stat().st_size, CALIBRATION_BYTES)
+    return 0
 
 
 def _end(message: str, status: int) -> int:

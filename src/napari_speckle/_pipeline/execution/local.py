@@ -22,19 +22,17 @@ from loky import ProcessPoolExecutor
 
 from ..._base import SpeckleError, notify
 from ..._base.blas import ONE_THREAD_ENVIRONMENT, one_blas_thread
-from ..._base.importing import importing_for_good
+from ..._base.own_process import starting_own_process
 from ..._base.spare_cores import spare_cores
 from .tasks import POLL_S, Executor, Task, Update, pack
 
 # How often a worker looks whether its parent has been killed.
 WATCH_S = 0.5
-# Once a block this large is freed, glibc keeps twice as much, and does not fault it in anew.
+# Once a block this large is freed, a host's glibc keeps twice as much for the next arrays.
 KEPT_HEAP_BYTES = 31_000_000
-# A worker's glibc keeps more, and in large pages, which saves 7 % of a z-stack's time.
-HEAP_TUNABLES = ":".join(
-    f"glibc.malloc.{name}={value}"
-    for name, value in {"mmap_threshold": 2**25, "trim_threshold": 2**30, "hugetlb": 1}.items()
-)
+# A worker's glibc asks for large pages, which only its environment can tell it to.
+HEAP_TUNABLES = "glibc.malloc.hugetlb=1"
+BLOCK_BYTES = 60e6  # about what a plane's block needs
 
 # In a worker process: what its latest task shares with others.
 _last_shared: dict[tuple[str, int], Any] = {}
@@ -47,7 +45,7 @@ def local_executor(threads: int, processes: int, inherited: Any = None) -> Itera
     Threads start at once, but queue for the interpreter lock, so processes suit larger jobs.
     `inherited` is sent to each process as it starts.
     """
-    _keep_heap()
+    np.empty(KEPT_HEAP_BYTES, np.uint8)
     with closing(_Workers(threads, processes, inherited)) as workers, one_blas_thread():
         yield workers.run
 
@@ -186,13 +184,8 @@ def _run_in_process(key: tuple[str, int], pickled: bytes) -> Any:
 def _prepare(parent_id: int, _inherited: Any) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent to handle
     threading.Thread(target=_end_with, args=(parent_id,), daemon=True).start()
-    with importing_for_good():
+    with starting_own_process(BLOCK_BYTES):
         import_module("..rerun", __package__)
-    _keep_heap()
-
-
-def _keep_heap() -> None:
-    np.empty(KEPT_HEAP_BYTES, np.uint8)
 
 
 def _end_with(parent_id: int) -> None:
