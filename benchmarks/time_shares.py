@@ -1,4 +1,4 @@
-"""What share of a run is spent in BLAS and in FFTs, by looking at it every few milliseconds.
+"""What share of a run is spent in BLAS, FFTs and the kernels, by looking every few milliseconds.
 
 A profiler sees only calls, and a matrix product is an operator.
 """
@@ -48,6 +48,8 @@ def time_shares():
 @cache
 def _kind(code, offset):
     folders = Path(code.co_filename).parts[:-1]
+    if "_kernels" in folders and code.co_name == "call":
+        return "kernels"
     if {"numpy", "scipy"} & set(folders):
         return next((LIBRARIES[name] for name in folders if name in LIBRARIES), None)
     *_, now = (each for each in dis.get_instructions(code) if each.offset <= max(offset, 0))

@@ -17,6 +17,7 @@ from napari_speckle._solvers import ESTIMATORS
 SOURCE = Path(napari_speckle.__file__).parent
 TREES = {file: ast.parse(file.read_text(encoding="utf-8")) for file in SOURCE.rglob("*.py")}
 LAYERS = [
+    "_kernels",
     "_base",
     "_optics",
     "_simulation",
@@ -94,6 +95,20 @@ def test_a_command_and_its_workers_start_without_what_they_seldom_need():
         [sys.executable, "-c", f"{code}; print(*sys.modules)"], text=True
     )
     assert "numpy" in loaded and slow & set(loaded.split()) == set()
+
+
+def test_what_a_command_puts_off_importing_still_works():
+    code = """
+import sys
+from napari_speckle._base.own_process import starting_own_process
+assert "numpy" not in sys.modules  # or OpenBLAS would have read its settings already
+with starting_own_process():
+    import numpy, scipy.fft
+assert "numpy.f2py.crackfortran" not in sys.modules
+from numpy.testing import assert_equal
+assert_equal(numpy.testing.assert_equal, assert_equal)
+"""
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
 def test_every_public_name_exists_and_is_documented():

@@ -11,6 +11,7 @@ from scipy import fft, ndimage, optimize
 from napari_speckle import Optics
 from napari_speckle._base import filters as _filters
 from napari_speckle._base.steps import finish
+from napari_speckle._kernels.cholesky import inverse_cholesky
 from napari_speckle._optics.imaging import imaging_model
 from napari_speckle._optics.projectors import FourierProjector, SeparableProjector
 from napari_speckle._optics.theory.airy import UncorrelatedSpeckle
@@ -19,7 +20,8 @@ from napari_speckle._solvers.field import Field
 from napari_speckle._solvers.kld import newton
 from napari_speckle._solvers.kld.curvature import ModelCurvature
 from napari_speckle._solvers.kld.defect_correction import CorrectedGradient
-from napari_speckle._solvers.kld.divergence import inverse_cholesky, measure_divergence
+from napari_speckle._solvers.kld.divergence import measure_divergence
+from napari_speckle._solvers.kld.model_minimum import model_minimum
 from napari_speckle._solvers.kld.tiles import staggered_tiling
 from napari_speckle._solvers.lbfgs import minimise
 from napari_speckle._solvers.mean_term import (
@@ -35,6 +37,7 @@ from napari_speckle._solvers.priors.roughness import (
     Roughness,
     SlopePenalty,
     StepPenalty,
+    penalty_of,
 )
 from napari_speckle._solvers.problem import Problem
 from napari_speckle._solvers.variance import filtered_frames
@@ -411,12 +414,31 @@ def test_the_curvature_in_a_span_is_that_of_each_step(camera_shape):
     start, *steps = rng.uniform(1, 2, (4, *field.shape)).astype(np.float32)
     curvature, steps = ModelCurvature(flat_observation(field), start, 1), np.array(steps) - 1.5
     curvature.learn(steps[2], 0.7 * curvature(steps[2]) + steps[2])
-    products, times = curvature.in_span(steps)
+    products, times = curvature.in_span(steps := steps[:2])
     each = np.array([curvature(step) for step in steps])
     expected = np.einsum("iyx,jyx->ij", steps, each, dtype=float)
     np.testing.assert_allclose(products, expected, atol=1e-4 * expected.max())
-    mixed = np.tensordot([2, -3, 0.5], each, 1)
-    np.testing.assert_allclose(times(2, -3, 0.5), mixed, atol=1e-4 * mixed.max())
+    mixed = np.tensordot([2, -3], each, 1)
+    np.testing.assert_allclose(times(2, -3), mixed, atol=1e-4 * mixed.max())
+
+
+@pytest.mark.parametrize("has_pool", [False, True])
+@pytest.mark.parametrize("is_directed", [False, True])
+def test_steps_lower_the_model_alike_in_c_and_in_numpy(monkeypatch, has_pool, is_directed):
+    field, rng = Field.around(PLANE, (20, 26)), np.random.default_rng(0)
+    start, step, weight, *tangent = rng.uniform(1, 2, (5, *field.shape)).astype(np.float32)
+    curvature, step = ModelCurvature(flat_observation(field), start, 1), step - 1.5
+    curvature.learn(step, 0.7 * curvature(step) + step)
+    penalties = [StepPenalty(field, weight)] * has_pool
+    penalties.append(SlopePenalty(field, weight, tangent * is_directed, weight / 10))
+    roots, gradient = np.sqrt([start] * len(penalties)), curvature(field.smoothed(step, 0.5))
+    found, rise = model_minimum(roots, gradient, curvature, penalties)
+    change = (found**2 - roots**2).sum(axis=0)
+    assert rise == pytest.approx(np.vdot(gradient + curvature(change) / 2, change), rel=1e-3)
+    assert rise + penalty_of(penalties, found)[0] < 0.5 * penalty_of(penalties, roots)[0]
+    monkeypatch.setattr("napari_speckle._kernels.library.compiled", None)
+    in_numpy = model_minimum(roots, gradient, curvature, penalties)[0]
+    assert np.linalg.norm(found - in_numpy) < 1e-3 * np.linalg.norm(found - roots)
 
 
 def test_a_blind_last_step_gains_without_another_evaluation():

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._base import Steps
 from .._base.regions import Region, explicit, grown, relative
+from .._kernels import library
 from .._screening.frames import Frames, PerPixel, chunk_slices, finite_chunk, map_within, project
 from .camera.kriging import REACH_PX, Repair
 from .known import KnownCalibration
@@ -50,27 +51,37 @@ class RunningMoments:
         runs = int(np.clip(count // FEWEST_FRAMES_PER_RUN, 1, MOST_RUNS))
         self._run_of_frame, self._done = np.arange(count) * runs // count, 0
         self._runs = np.zeros((runs, *sides[-2:]), np.float32)
-        self._squares, self._steps, self._lowest, self._highest = np.zeros((4, *sides), np.float32)
+        self._sums = np.zeros((5, *sides), np.float32)
+        self._squares, self._steps, self._lowest, self._highest = self._sums[:4]
 
     def add(self, chunk: np.ndarray) -> None:
-        """Take the next frames. `chunk` is overwritten, and kept until the next comes."""
+        """Take the next frames, which may be overwritten."""
         if not self._done:
-            self._first, self._last = chunk[0].copy(), np.zeros_like(chunk[0])
-            self._total = np.zeros_like(chunk[0])
-        chunk -= self._first  # so that float32 sums do not lose the fluctuations
+            self._first, self._total = chunk[0].copy(), np.zeros(chunk.shape[1:], chunk.dtype)
+            self._last = self._sums[4] if library.accepts(chunk) else self._total.copy()
         runs = self._run_of_frame[self._done : self._done + len(chunk)]
         for run in np.unique(runs):
-            first, last = np.searchsorted(runs, [run, run + 1])
-            total = chunk[first:last].sum(axis=0) if last > first + 1 else chunk[first]
+            total = self._add_run(chunk[slice(*np.searchsorted(runs, [run, run + 1]))])
             self._total += total
             self._runs[run] += project(total.real)
-        np.minimum(self._lowest, chunk.real.min(axis=0), out=self._lowest)
-        np.maximum(self._highest, chunk.real.max(axis=0), out=self._highest)
-        self._squares += _products(chunk, chunk)
-        self._steps += _products(chunk[:1], self._last[None])
-        if len(chunk) > 1:
-            self._steps += _products(chunk[1:], chunk[:-1])
-        self._last, self._done = chunk[-1], self._done + len(chunk)
+        self._done += len(chunk)
+
+    def _add_run(self, frames: np.ndarray) -> np.ndarray:
+        """Gives their sum. All are of the frames less the first, or float32 would lose much."""
+        if library.accepts(frames):
+            assert frames.shape[1:] == self._sums.shape[1:]
+            total = np.zeros_like(self._total)
+            library.call(
+                "add_moments", len(frames), total.size, frames, self._first, self._sums, total
+            )
+            return total
+        frames -= self._first
+        np.minimum(self._lowest, frames.real.min(axis=0), out=self._lowest)
+        np.maximum(self._highest, frames.real.max(axis=0), out=self._highest)
+        self._squares += _products(frames, frames)
+        self._steps += _products(frames[:1], self._last[None]) + _products(frames[1:], frames[:-1])
+        self._last[...] = frames[-1]
+        return frames.sum(axis=0)
 
     def moments(self) -> PixelMoments:
         """Of all the frames. Call it once, after the last `add`."""

@@ -58,6 +58,7 @@ def pass_over(frames: Frames, known: KnownCalibration) -> Steps[tuple[FirstPass,
     imaged = in_frame[box]
     rows, columns = (_block_members(side) for side in imaged.shape)
     areas_px, is_whole = rows @ imaged @ columns.T, imaged.all()
+    spans = ndimage.find_objects(rows.argmax(axis=0) + 1)  # a whole product is mostly zeros
     block_means = np.empty((count, len(rows), len(columns)), np.float32)
 
     for part in chunk_slices(frames.shape):
@@ -66,7 +67,8 @@ def pass_over(frames: Frames, known: KnownCalibration) -> Steps[tuple[FirstPass,
             clipping.add(chunk)
         images = project(sensor.flatten(chunk).real, 3)[:, *box]
         images = images if is_whole else images * imaged
-        block_means[part] = rows @ images @ columns.T / areas_px.clip(1)
+        bands = [row[span] @ images[:, *span] for row, span in zip(rows, spans, strict=True)]
+        block_means[part] = np.stack(bands, axis=1) @ columns.T / areas_px.clip(1)
         running.add(chunk)
         yield part.stop / count
 

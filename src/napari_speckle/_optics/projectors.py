@@ -13,6 +13,8 @@ from typing import Protocol
 import numpy as np
 from scipy import fft
 
+from .._kernels.window_spectra import WindowSpectra
+
 # The faintest waves, which hold this share of the speckle's variance together, get no row.
 FAINT_SHARE = 4e-3
 
@@ -37,7 +39,15 @@ def stationary_projector(analysis: np.ndarray, spectrum: np.ndarray) -> Projecto
     powers = np.sort(spectrum, axis=None)
     faintest = powers[np.searchsorted(powers.cumsum(), FAINT_SHARE * powers.sum())]
     # Its equals are kept too, whatever the rounding.
-    return SeparableProjector(analysis, spectrum, spectrum > 0.999 * faintest)
+    return plane_projector(analysis, spectrum, spectrum > 0.999 * faintest)
+
+
+def plane_projector(
+    analysis: np.ndarray, spectrum: np.ndarray, lit: np.ndarray
+) -> "PlaneProjector":
+    """The faster of the two that can take this `analysis`. `lit` says which waves get a row."""
+    kind = CompiledProjector if WindowSpectra.suits(analysis) else SeparableProjector
+    return kind(analysis, spectrum, lit)
 
 
 class FourierProjector:
@@ -95,20 +105,14 @@ class SeparableProjector:
         self._set_analysis(analysis)
         (height, width, _), real = self._analysis.shape, self._analysis.dtype
         lit = spectrum > 1e-9 * spectrum.max() if lit is None else lit
-        # One frequency of each opposite pair stands for both.
-        down, across = np.indices(spectrum.shape)
-        own, opposite = (
-            sign * across % spectrum.shape[1] * len(spectrum) + sign * down % len(spectrum)
-            for sign in (1, -1)
-        )
-        lit = lit & (own <= opposite)
+        lit, has_sine = _one_of_each_pair(lit)
         ky, kx = np.flatnonzero(lit.any(axis=1)), np.flatnonzero(lit.any(axis=0))
         box = np.ix_(ky, kx)
-        gain = np.sqrt(spectrum * (1 + (own < opposite)) / spectrum.size)[box].T
+        gain = np.sqrt(spectrum * (1 + has_sine) / spectrum.size)[box].T
         cos_y, sin_y = _quadratures(ky, spectrum.shape[0], height)
         self._along_x = _quadratures(kx, spectrum.shape[1], width).astype(real)
         rotation = np.block([[cos_y, -sin_y], [sin_y, cos_y]])
-        is_lit = np.hstack([lit[box].T, (lit & (own < opposite))[box].T])
+        is_lit = np.hstack([lit[box].T, has_sine[box].T])
         self._along_y = (np.tile(gain, 2)[..., None] * rotation)[is_lit].astype(real)
         # The rows of the factor that share each frequency along x.
         self._spans = [slice(*ends) for ends in pairwise(np.r_[0, is_lit.sum(axis=1).cumsum()])]
@@ -169,6 +173,41 @@ class SeparableProjector:
         return np.einsum("qykx,qkx->yx", weighted, waves).reshape(height, -1, width).swapaxes(0, 1)
 
 
+class CompiledProjector:
+    """`SeparableProjector` for float32 data, by a kernel. Its rows are in another order."""
+
+    def __init__(self, analysis: np.ndarray, spectrum: np.ndarray, lit: np.ndarray) -> None:
+        lit, has_sine = _one_of_each_pair(lit)
+        self.waves = np.concatenate([np.flatnonzero(lit), np.flatnonzero(has_sine)])
+        gains = np.sqrt(spectrum * (1 + has_sine) / spectrum.size).take(self.waves)
+        phases = np.repeat([1, -1j], [lit.sum(), has_sine.sum()])
+        axes = zip(np.unravel_index(self.waves, lit.shape), lit.shape, strict=True)
+        frequencies = np.stack([fft.fftfreq(size)[places] for places, size in axes], axis=1)
+        self._spectra = WindowSpectra(analysis.shape[1:], frequencies, gains * phases)
+        self._analysis = WindowSpectra.packed(analysis)
+
+    def with_analysis(self, analysis: np.ndarray) -> "CompiledProjector":
+        """A copy with the same speckle, and other analysis functions on the same window."""
+        other = copy(self)
+        other._analysis = WindowSpectra.packed(analysis)
+        return other
+
+    def forward(self, windows: np.ndarray, count: int) -> np.ndarray:
+        return self._spectra.forward(self._analysis, windows, count)
+
+    def adjoint(self, factor: np.ndarray) -> np.ndarray:
+        return self._spectra.adjoint(self._analysis, factor)[0]
+
+    def gradients(self, windows: np.ndarray, factor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`adjoint`, and the gradient in the analysis functions, as (*window, component)."""
+        by_windows, by_analysis = self._spectra.adjoint(self._analysis, factor, windows)
+        assert by_analysis is not None
+        return by_windows, by_analysis
+
+
+PlaneProjector = SeparableProjector | CompiledProjector
+
+
 class PropagatedProjector:
     """A coherent field in a volume: one 2D speckle, whose waves only change phase with depth."""
 
@@ -211,6 +250,15 @@ class PatternProjector:
         """`adjoint`, and the gradient in the analysis functions, as (*window, component)."""
         by_tile = windows.reshape(len(windows), -1, 1) * (self._patterns.T @ factor)
         return self.adjoint(factor), by_tile.sum(axis=0).reshape(*self._window_shape, -1)
+
+
+def _one_of_each_pair(lit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """One frequency stands for its opposite too. Masks of all those, and of those with a sine."""
+    down, across = np.indices(lit.shape)
+    own, opposite = (
+        sign * across % lit.shape[1] * len(lit) + sign * down % len(lit) for sign in (1, -1)
+    )
+    return lit & (own <= opposite), lit & (own < opposite)
 
 
 def _quadratures(frequencies: np.ndarray, period: int, length: int) -> np.ndarray:

@@ -205,9 +205,9 @@ class Source:
 
     def unbinned(self, image: np.ndarray, region: Region) -> np.ndarray:
         """An image of a region's binned pixels, on the camera's grid."""
-        places = zip(region, image.shape, strict=True)
-        bins = (np.minimum(np.arange(s.stop - s.start) // self.bin_px, n - 1) for s, n in places)
-        return image[np.ix_(*bins)]
+        for axis, size in enumerate(sizes(region)):
+            image = image.take(np.arange(size) // self.bin_px, axis, mode="clip")
+        return image
 
     def _outlier_meter(self, shape: tuple[int, ...]) -> OutlierMeter | None:
         """Only a camera's white noise is known well enough to tell a fault from it."""

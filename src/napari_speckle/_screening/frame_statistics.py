@@ -7,6 +7,8 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
+from .._kernels import library
+
 BIN_PX, MOST_BINS_A_SIDE = 4, 32
 CHECKERBOARD = (-1.0) ** np.indices((BIN_PX, BIN_PX)).sum(axis=0)
 # The brightest and darkest bins are capped, so that a cosmic ray does not speak for its frame.
@@ -90,7 +92,7 @@ class FrameStatistics:
         self.empty, self.padded, self.count = empty, padded, 0
         self.per_frame = np.zeros(count, PER_FRAME)
         self.gaps, self.zeros, self.changes, self.top_hits, self.top_frame = np.zeros(
-            (5, *shape), np.min_scalar_type(count)
+            (5, *shape), np.promote_types(np.min_scalar_type(count), np.uint16)
         )
         self.zero_lines = [np.zeros(side, int) for side in shape]  # frames, by row and by column
         self.abrupt_ends = np.zeros((2, 2), int)  # of outer ones, by axis and end
@@ -179,12 +181,19 @@ class FrameStatistics:
             (previous, *frames), first = frames, 1
             self.top: np.ndarray = previous.copy()
             self.low: np.ndarray = previous.copy()
+            self.second: np.ndarray = np.zeros_like(self.top)
             self.top_hits += 1
         if not frames:
             return
         edges = np.diff(np.array([each[EDGE_ROWS] for each in (previous, *frames)], float), axis=0)
         self.edge_steps += np.abs(edges).sum(axis=0)
         self.edge_agreement += np.sign(edges[:, :, 0] * edges[:, :, 1]).sum(axis=0)
+        kinds = {(each.dtype, each.shape) for each in (self.top, self.changes, previous, *frames)}
+        if library.compiled and kinds == {(np.dtype(np.uint16), previous.shape)}:
+            extremes = self.top, self.second, self.low, self.top_hits, self.top_frame, self.changes
+            images, into = library.Struct(previous, *frames), library.Struct(*extremes, *self._sums)
+            library.call("add_extremes", 1 + len(frames), previous.size, images, first, into)
+            return
         lowers = np.empty((len(frames), *previous.shape), previous.dtype)
         for place, (frame, lower) in enumerate(zip(frames, lowers, strict=True), start=first):
             self.changes += frame != previous
@@ -197,7 +206,7 @@ class FrameStatistics:
             np.maximum(self.top, frame, out=self.top)
             np.minimum(self.low, frame, out=self.low)
         second = lowers.max(axis=0)
-        self.second: np.ndarray = np.maximum(self.second, second) if first > 1 else second
+        self.second = np.maximum(self.second, second) if first > 1 else second
         step = max(1, EXACT_VALUES // lowers[:, 0].size)
         for top in range(0, len(previous), step):
             exact = lowers[:, top : top + step].astype(float)

@@ -18,7 +18,7 @@ from .recipe import Recipe
 BLOCK_NYQUIST_PX = {2: 132, 3: 48}
 # Each block reads this far past its core: one reach of the PSF to blend over, and one to discard.
 OVERLAP_NYQUIST_PX = 2 * REACH_NYQUIST_PX[2]
-# Of a z-stack's grid: 1 GB, or 2 GB with a pool. Smaller blocks spend more on their overlap.
+# Of a z-stack's grid: 1 GB, and more with a pool. Smaller blocks spend more on their overlap.
 STACK_BLOCK_POINTS = 3_600_000
 
 # Past the highest frequency that the data can hold, the spectrum is faded out over this share.

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import fft
 
 from .._base.filters import gaussian, highest_within
+from .._kernels.filter_bank import FilterBank, mirrored
 from .._optics.model import Grid, ImagingModel
 from .._optics.theory.objective import planes_in_reach
 from .recipe import Recipe
@@ -208,6 +209,10 @@ class Field:
         spectrum *= response
         return fft.irfftn(spectrum, self.shape)
 
+    def filter_of(self, response: np.ndarray) -> FilterBank:
+        """A bank of that one filter, which is quicker than `filtered` from its second use on."""
+        return FilterBank(response[None], self.shape)
+
     def smoothed(self, image: np.ndarray, sigma_nyquist_px: float) -> np.ndarray:
         """A Gaussian blur of an image on the grid, with mirrors at its edges."""
         for axis, points in enumerate(self.points_per_nyquist_px):
@@ -227,37 +232,22 @@ class Field:
         return self.smoothed(np.pad(image[self.inner], margins, "symmetric"), sigma_nyquist_px)
 
     @cached_property
-    def _camera_filter(self) -> np.ndarray:
-        """Without the columns beyond the cutoff, which are zero."""
-        response = self.as_filter(self.transfer * self.centred)
-        return response[..., : passed_columns(self.transfer)].copy()
+    def _camera_filter(self) -> FilterBank:
+        return self.filter_of(self.as_filter(self.transfer * self.centred))
 
     def blur(self, sample: np.ndarray) -> np.ndarray:
         """H·ρ: from a sample on the grid to its camera image, for a real PSF."""
-        rows = self._between_rows(fft.rfft(sample), self._camera_filter)[self.camera_points[:-1]]
-        return fft.irfft(rows, self.shape[-1])[..., self.camera_points[-1]]
+        return self._camera_filter(sample)[0][self.camera_points]
 
     def blur_adjoint(self, image: np.ndarray) -> np.ndarray:
         """Hᵀ: from a camera image to the grid."""
-        response = self._camera_filter
-        rows = np.zeros((*image.shape[:-1], self.shape[-1]), image.dtype)
-        rows[..., self.camera_points[-1]] = image
-        spectra = np.zeros(response.shape, np.result_type(image, response))
-        spectra[self.camera_points[:-1]] = fft.rfft(rows)[..., : response.shape[-1]]
-        return fft.irfft(self._between_rows(spectra, response.conj()), self.shape[-1])
-
-    def _between_rows(self, spectra: np.ndarray, response: np.ndarray) -> np.ndarray:
-        """Filter an image whose rows are transformed already, and leave them so."""
-        axes = range(len(self.shape) - 1)
-        spectrum = fft.fftn(spectra[..., : response.shape[-1]], axes=axes)
-        spectrum *= response
-        return fft.ifftn(spectrum, axes=axes, overwrite_x=True)
+        spread = np.zeros((1, *self.shape), image.dtype)
+        spread[0][self.camera_points] = image
+        return self._camera_filter.adjoint(spread, [None])
 
     def mirrored(self, images: np.ndarray) -> np.ndarray:
         """Camera images, mirrored into the margin."""
-        for axis, margins in enumerate(self.margins_px, start=-len(self.shape)):
-            images = images.take(_mirror_places(images.shape[axis], margins), axis, mode="clip")
-        return images
+        return mirrored(images, self.margins_px)
 
     def repeated(self, image: np.ndarray) -> np.ndarray:
         """A camera image on the fine grid, each pixel's value repeated."""
@@ -265,12 +255,6 @@ class Field:
         for axis, factor in enumerate(self.factors):
             image = image.repeat(factor, axis)
         return image
-
-
-@lru_cache(maxsize=16)
-def _mirror_places(size: int, margins: tuple[int, int]) -> np.ndarray:
-    """Gathering them is quicker than `np.pad`."""
-    return np.pad(np.arange(size), margins, "symmetric")
 
 
 # Blocks of one size and optics share what their field has worked out. A volume's is too large.

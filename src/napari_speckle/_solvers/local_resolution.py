@@ -7,7 +7,7 @@ from math import ceil
 import numpy as np
 from scipy import fft, ndimage
 
-from .._base.filters import Banded
+from .._kernels.banded import Banded
 from .._statistics.resolution import MOST_REACH, SIGNIFICANCE, THRESHOLD
 from .field import Field, Shape, signed_indices
 from .variance.misfit import VarianceMisfit
@@ -70,11 +70,10 @@ class SplitVariance:
         of ρ², the camera's grid, and the mirror image at an edge.
         """
         cutoff_per_nm = field.model.blur.cutoff_per_nm[-1]
-        radius = field.as_filter(field.frequency_over_cutoff)
         spectra = fft.rfft2([self.speckle, self.error, sample.astype(field.dtype)])
         # Or the strong side of a ring would speak for its weak side.
-        spectra[:2] *= _whitening(spectra[1], radius)
-        spectra[2] *= _whitening(spectra[2], radius)
+        spectra[:2] *= _whitening(field, spectra[1])
+        spectra[2] *= _whitening(field, spectra[2])
 
         trust = self.trust.astype(field.dtype)
         points = _windows(field, WINDOW_SIGMA_NYQUIST_PX, field.shape).points(trust**2)
@@ -88,7 +87,7 @@ class SplitVariance:
             si = windows.sums(filtered[0] * filtered[2]).astype(float)
             ss, ee, ii = windows.sums(np.square(filtered, out=filtered)).astype(float)
             power = np.square(ring).ravel()
-            bandwidth = power.sum() ** 2 / max(power @ power, 1) / radius.size
+            bandwidth = power.sum() ** 2 / max(power @ power, 1) / spectra[0].size
             chance = np.tanh(SIGNIFICANCE / np.sqrt((points * bandwidth).clip(1)))
             of_halves = (ss - ee) / (ss + ee + 1e-300) - np.maximum(THRESHOLD, chance)
             of_image = si / np.sqrt(ss * ii + 1e-300) - LEAST_IMAGE_CORRELATION
@@ -150,7 +149,7 @@ class _Windows:
     def sampled(self, image: np.ndarray) -> np.ndarray:
         """An image of the solver's grid, at the points of `shape`."""
         rows, columns = ((places + 0.5).astype(int) for places in self._places)
-        return image[rows][:, columns]
+        return image.take(rows, 0).take(columns, 1)
 
 
 def _separable(matrices: list[Banded], images: np.ndarray) -> np.ndarray:
@@ -175,15 +174,20 @@ def _ring(field: Field, centre: float) -> tuple[Shape, np.ndarray, slice, np.nda
     return shape, rows, columns, np.cos(np.pi / 2 * offset) * (np.abs(offset) < 1)
 
 
-def _whitening(spectrum: np.ndarray, radius: np.ndarray) -> np.ndarray:
+def _whitening(field: Field, spectrum: np.ndarray) -> np.ndarray:
     """The filter that gives every ring of a spectrum the same power."""
-    steps = radius / _WHITENING_STEP
+    rings, sizes, below, beyond = _whitening_rings(field)
+    power = np.bincount(rings, np.abs(spectrum).ravel() ** 2) / sizes
+    power = (np.append(power, power[-1]) + 1e-14 * power.max() + 1e-30).astype(np.float32)
+    return 1 / np.sqrt(power.take(below) * (1 - beyond) + power[1:].take(below) * beyond)
+
+
+@lru_cache(maxsize=2)
+def _whitening_rings(field: Field) -> tuple[np.ndarray, ...]:
+    """Each frequency's nearest ring; the rings' sizes; the ring below it, and how far that is."""
+    steps = field.as_filter(field.frequency_over_cutoff) / _WHITENING_STEP
     rings = np.rint(steps).astype(int).ravel()
-    power = np.bincount(rings, np.abs(spectrum).ravel() ** 2) / np.bincount(rings).clip(1)
-    power = np.append(power, power[-1]) + 1e-14 * power.max() + 1e-30
-    below = steps.astype(int)
-    power = power[below] + (steps - below) * np.diff(power)[below]
-    return (1 / np.sqrt(power)).astype(np.float32)
+    return rings, np.bincount(rings).clip(1), steps.astype(int), steps % 1
 
 
 def _last_crossing(margins: np.ndarray) -> np.ndarray:

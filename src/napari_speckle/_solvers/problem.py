@@ -100,7 +100,7 @@ class Descent:
         information: Information | None = None,
         along: float = 0.0,
     ) -> None:
-        self._field = field = observation.field
+        field = observation.field
         self.penalty: Roughness | DirectedRoughness
         if field.recipe.directs_roughness:
             self.penalty = DirectedRoughness(observation, regularisation, start, level, along)
@@ -114,13 +114,13 @@ class Descent:
         )
         curvature = field.as_filter(4 * typical * observation.frame_count * information(typical))
         curvature += DAMPING * curvature[field.as_filter(field.frequency_over_cutoff) < 0.4].mean()
-        self._inverse = 1 / (curvature + self.penalty.curvature / typical)
+        self._inverse = field.filter_of(1 / (curvature + self.penalty.curvature / typical))
         self._scale = ((field.smoothed(start, sigma) + 0.1 * brightness) / typical) ** power
         self.root = np.sqrt(start + 1e-3 * brightness)  # the gradient vanishes where φ is zero
 
     def precondition(self, gradient: np.ndarray) -> np.ndarray:
         """S·C⁻¹·S times a gradient in φ."""
-        return self._scale * self._field.filtered(self._scale * gradient, self._inverse)
+        return self._inverse(gradient, before=self._scale, after=self._scale)[0]
 
 
 def reweighted(

@@ -22,10 +22,10 @@ from run_tools import tiny_frames, tiny_settings, tiny_stack
 from napari_speckle import SpeckleError, Stack, reconstruct
 from napari_speckle._base import limits
 from napari_speckle._base.coded_warnings import Notice
-from napari_speckle._base.filters import Banded
 from napari_speckle._base.steps import finish
 from napari_speckle._pipeline import run
 from napari_speckle._pipeline.execution import cluster, local, tasks, working_copy
+from napari_speckle._pipeline.execution.store import WorkStore
 from napari_speckle._pipeline.execution.tasks import Task
 
 SERIES = tiny_settings(window_frames=8)
@@ -135,10 +135,10 @@ def test_a_task_is_sent_though_a_thread_caches_something_in_it_meanwhile():
             shared.cached = 1
             return int, (7,)
 
-    shared = Banded([])  # as any object of this package
+    shared = WorkStore({})  # as any object of this package
     vars(shared).update(first=Trigger(), second=2)
     arrived = pickle.loads(tasks.pack(Task(print, shared, ())))
-    assert vars(arrived.shared) == {"_blocks": [], "first": 7, "second": 2} and shared.cached
+    assert vars(arrived.shared) == {"_packed": {}, "first": 7, "second": 2} and shared.cached
 
 
 @pytest.mark.parametrize("place", ["memory", "cached file", "disk"])

@@ -8,7 +8,8 @@ import numpy as np
 from scipy import ndimage
 
 from ..._base import Steps
-from ..._base.filters import Banded, blurred
+from ..._base.filters import blurred
+from ..._kernels.banded import Banded
 
 # What is smoother than this, such as haze or a pool of dye, is left out of the match.
 BACKGROUND_SIGMA_NYQUIST_PX = 4.0

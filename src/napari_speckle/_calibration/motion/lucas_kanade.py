@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
-from itertools import islice
 
 import numpy as np
 from scipy import fft, ndimage
@@ -72,11 +71,12 @@ class LucasKanade:
         if count <= self.tensor[0].size:  # an adjoint costs as much as filtering an image
             yield from (self.right_hand_side(image).reshape(2, -1) for image in images)
             return
-        images = iter(images)
-        while batch := list(islice(images, BATCH_IMAGES)):
-            changes = np.array(batch).reshape(len(batch), -1)
-            changes -= self.mean.ravel()
-            yield from (changes @ self._adjoints.T).reshape(len(batch), 2, -1).astype(float)
+        images, room = iter(images), np.empty((BATCH_IMAGES, self.mean.size), np.float32)
+        for first in range(0, count, BATCH_IMAGES):
+            changes = room[: count - first]
+            for change in changes:
+                np.subtract(next(images), self.mean, out=change.reshape(self.mean.shape))
+            yield from (changes @ self._adjoints.T).reshape(len(changes), 2, -1).astype(float)
 
     @cached_property
     def _adjoints(self) -> np.ndarray:

@@ -12,8 +12,8 @@ from math import ceil
 import numpy as np
 from scipy import fft
 
-from ..._base.filters import Banded
 from ..._base.regions import Region, whole
+from ..._kernels.banded import Banded
 from ..camera.kriging import point_power
 
 # With this window, a derivative that reaches n pixels is right to 0.2 % up to ½ − 0.8/n cycles.

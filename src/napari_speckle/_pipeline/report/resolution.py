@@ -120,7 +120,8 @@ def add_resolution_map(
     if (finest_nm := _finest_nm(entry, job)) is not None:
         map_nm[is_claimed] = np.maximum(share[is_claimed] / total[is_claimed], finest_nm)
     zoom = job.settings.upsample
-    _add_summary(entry, map_nm, job.image.reshape(len(map_nm), zoom, -1, zoom).sum(axis=(1, 3)))
+    phases = [job.image[y::zoom, x::zoom] for y, x in np.ndindex(zoom, zoom)]
+    _add_summary(entry, map_nm, sum(phases[1:], phases[0]))
     if gains_elsewhere(entry):
         warnings = entry["warnings"]
         entry["warnings"] = [GAIN_ELSEWHERE if code_of(x) == "no-gain" else x for x in warnings]
@@ -157,8 +158,11 @@ def _add_summary(entry: ImageReport, map_nm: np.ndarray, image: np.ndarray) -> N
 
     is_mapped, range_nm = np.isfinite(map_nm), None
     if share(is_mapped):
-        ends, weights = (RANGE_TAIL, 1 - RANGE_TAIL), light[is_mapped].astype(float)
-        range_nm = np.quantile(map_nm[is_mapped], ends, weights=weights, method="inverted_cdf")
+        # A weighted `np.quantile` sorts stably, which takes several times as long.
+        order = np.argsort(mapped_nm := map_nm[is_mapped])
+        below = light[is_mapped][order].cumsum(dtype=float)
+        ends = np.multiply((RANGE_TAIL, 1 - RANGE_TAIL), below[-1])
+        range_nm = mapped_nm[order[np.searchsorted(below, ends)]]
     figure_nm = entry["resolution_nm"]
     entry["resolution_map"] = {
         "range_nm": None if range_nm is None else range_nm.tolist(),

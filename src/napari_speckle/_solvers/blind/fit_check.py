@@ -4,10 +4,11 @@ import numpy as np
 from scipy import ndimage
 
 from ..._base import Steps
+from ..._kernels.cholesky import inverse_cholesky
 from ..._statistics.resolution import SIGNIFICANCE
 from ..cross_validation import KLD_WEIGHTS
 from ..field import Field
-from ..kld.divergence import Divergence, haze_covariance, inverse_cholesky, measure_divergence
+from ..kld.divergence import Divergence, haze_covariance, measure_divergence
 from ..kld.tiles import staggered_tiling
 from ..observation import Observation
 from ..problem import BLOCK_EVALUATIONS, Problem

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._base import Steps
 from ..._base.spare_cores import in_parallel
+from ..._kernels.cholesky import inverse_cholesky
 from ..cross_validation import KLD_WEIGHTS, VARIANCE_WEIGHTS, best_regularisation
 from ..kld.divergence import (
     Divergence,
@@ -16,7 +17,6 @@ from ..kld.divergence import (
     gaussian_misfit,
     haze_factor,
     haze_power,
-    inverse_cholesky,
     measure_divergence,
 )
 from ..kld.tiles import staggered_tiling

@@ -9,7 +9,7 @@ from scipy import fft
 
 from ..._optics.measured.illumination import Fringes
 from ..._optics.model import Blur, Grid, Illumination, ImagingModel
-from ..._optics.projectors import PatternProjector, SeparableProjector
+from ..._optics.projectors import PatternProjector, PlaneProjector, plane_projector
 from ..._optics.theory.objective import Objective
 from ..._optics.theory.speckle import SHAPE_PARAMETERS, SlabHaze
 from ..field import Field
@@ -62,7 +62,7 @@ class Tile:
         by_transfer = fft.fft2(by_psf.reshape(self._grid.shape).astype(basis.dtype), norm="forward")
         return blur.gradient(self._grid, by_transfer * self._detector.conj())
 
-    def _projector(self, blur: Blur, light: Illumination, band: Illumination) -> SeparableProjector:
+    def _projector(self, blur: Blur, light: Illumination, band: Illumination) -> PlaneProjector:
         return self._waves(light, band).with_analysis(self.analysis(blur))
 
     def _find_band(self, band: Illumination) -> tuple[Grid, np.ndarray]:
@@ -72,10 +72,10 @@ class Tile:
         spectrum = band.spectrum(finer)
         return period, spectrum > FAINTEST_WAVE * np.sort(spectrum, axis=None)[-2]
 
-    def _make_waves(self, speckle: Illumination, band: Illumination) -> SeparableProjector:
+    def _make_waves(self, speckle: Illumination, band: Illumination) -> PlaneProjector:
         period, lit = self._band(band)
         no_analysis = np.zeros((1, *self._window.shape), self._tiling.basis.dtype)
-        return SeparableProjector(no_analysis, speckle.spectrum(period), lit)
+        return plane_projector(no_analysis, speckle.spectrum(period), lit)
 
     def _power_slopes(self, speckle: Illumination, band: Illumination, step: float) -> np.ndarray:
         """By differences, which stay finite where the spectrum ends."""
@@ -98,7 +98,7 @@ class TileOptics:
     start: ImagingModel
     band: Illumination
 
-    def projector(self, values: np.ndarray) -> SeparableProjector | PatternProjector:
+    def projector(self, values: np.ndarray) -> PlaneProjector | PatternProjector:
         """The linear map from the sample to the factor A of the tile's covariance A·Aᵀ."""
         tile, model = self.tile, self._model(values)
         if tile.patterns is None:

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..._base.filters import blurred
 from ..field import Field
+from ..lbfgs import dot
 from ..observation import Observation
 from ..variance.misfit import edge_trust, trust_beside
 
@@ -54,12 +55,12 @@ def wide_field_misfit(
     `CONTRAST_RATIO` of 1, t the tolerated error, and σ² the variance that noise and speckle leave
     in m. The light is judged likewise by ⟨H·ρ − μ̂⟩, where that is positive.
     """
-    field, mean = observation.field, observation.mean.astype(float)
+    field, mean = observation.field, observation.mean
     trust = edge_trust(field)
     if (ignored := ignored if observation.empty is None else ignored | observation.empty).any():
         trust = trust * trust_beside(field, ignored)
-    trust = trust[field.camera_points].astype(float)
-    modelled, unevenness = field.blur(sample).astype(float), 0.0
+    trust = trust[field.camera_points]
+    modelled, unevenness = field.blur(sample), 0.0
     if speckle:
         modelled /= _scale(field, mean, modelled, trust, speckle.contrast)
         unevenness = speckle.contrast**2 / speckle.patterns
@@ -77,12 +78,12 @@ def _scale(
     """The block's own `contrast`: an error of that scales the image, and shows no false detail."""
     coarse = (_smoothed(field, image, COARSE_NYQUIST_PX / 2) for image in (mean, modelled))
     seen, shown = (trust * _band(field, image) for image in coarse)
-    shared, power = np.vdot(seen, shown), np.vdot(seen, seen)
-    if shared > SAME_STRUCTURE * np.sqrt(power * np.vdot(shown, shown)):
-        return float(shared / power)
+    shared, power = dot(seen, shown), dot(seen, seen)
+    if shared > SAME_STRUCTURE * np.sqrt(power * dot(shown, shown)):
+        return shared / power
     # An even sample has only its light to go by. That may hold haze, so it gives a lower bound.
-    by_light = np.vdot(trust, modelled) / max(np.vdot(trust, mean), 1e-300)
-    return max(contrast, min(float(by_light), 1))
+    by_light = dot(trust, modelled) / max(dot(trust, mean), 1e-30)
+    return max(contrast, min(by_light, 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +101,7 @@ class _Comparison:
         seen = _band(self.field, self.mean)
         shown = seen + _band(self.field, self.excess)
         power, shared, own = (self._local(x) for x in (seen**2, seen * shown, shown**2))
-        gain = np.clip(shared / (own + 1e-300), 1 / CONTRAST_RATIO, CONTRAST_RATIO)
+        gain = np.clip(shared / (own + 1e-30), 1 / CONTRAST_RATIO, CONTRAST_RATIO)
         error = (power - 2 * gain * shared + gain**2 * own).clip(0)
         light = self._local(self.mean**2)
         response = self._response(FINE_NYQUIST_PX) * (1 - self._response(COARSE_NYQUIST_PX)) ** 2
@@ -121,12 +122,12 @@ class _Comparison:
     def _allowed(self, power: np.ndarray, light: np.ndarray, response: np.ndarray) -> np.ndarray:
         """The squared error that a filtered mean of this `power` has under this squared `light`."""
         observation, field = self.observation, self.field
-        noise = self._local(observation.noise_variance.astype(float)) / observation.frame_count
+        noise = self._local(observation.noise_variance) / observation.frame_count
         noise *= np.mean(response**2) * field.factors[-1] ** 2
         speckle = np.mean(response**2 * field.passed * field.speckle_spectrum)
         chance = noise + self.unevenness * speckle / field.passed.flat[0] * light
         nearby = _smoothed(self.field, power, 2 * WINDOW_NYQUIST_PX)
-        return FAINTEST_OF_NEARBY**2 * nearby + STANDARD_ERRORS**2 * chance + 1e-300
+        return FAINTEST_OF_NEARBY**2 * nearby + STANDARD_ERRORS**2 * chance + 1e-30
 
     def _local(self, image: np.ndarray) -> np.ndarray:
         return _smoothed(self.field, image, WINDOW_NYQUIST_PX)

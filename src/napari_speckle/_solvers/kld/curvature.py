@@ -1,20 +1,17 @@
-"""A cheap quadratic model of the KLD in a plane: its Hessian, and its minimum under a prior."""
+"""The Hessian of a cheap quadratic model of the KLD in a plane."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
-from scipy import fft
-from scipy.linalg import lapack
 
 from ..._base.filters import to_the
+from ..._kernels.library import Struct
 from ..field import Field
 from ..lbfgs import add_times, dot
 from ..observation import Observation
-from ..priors.roughness import SlopePenalty, StepPenalty, local_brightness, penalty_of
+from ..priors.roughness import local_brightness
 from ..problem import flat_information
-
-Penalties = Sequence[SlopePenalty | StepPenalty]
 
 # Only so many of the latest steps correct the curvature. Older ones add nothing but time.
 BFGS_PAIRS = 4
@@ -34,10 +31,6 @@ SAFETY, STEEPEST_FALL = 1.5, 2
 LOCAL_SIGMA_NYQUIST_PX, STEEPEST_RISE = 2.5, 4
 # A place with under this share of the average step, in energy, says little of its curvature.
 AT_REST = 0.3
-# Steps on the model, which together cost half as much as the KLD.
-MODEL_STEPS = 12
-# A pool is so strongly smoothed that only changes as wide as this move it.
-POOL_SIGMA_NYQUIST_PX = 1.5
 
 
 class ModelCurvature:
@@ -67,10 +60,7 @@ class ModelCurvature:
         information += LEAST_INFORMATION * information[frequency < 0.4].mean()
         self._at_low_frequency = float(information[frequency < 0.2].mean())
         self._filter = field.as_filter(information)
-        self._by_part = self._filter.repeat(2, axis=-1)  # for real and imaginary parts
-        # In Parseval's sum a column also stands for its mirror image, unless it is its own.
-        is_own = 2 * np.arange(self._filter.shape[-1]) % field.shape[-1] == 0
-        self._parseval = self._by_part * ((2 - is_own.repeat(2)) / sample.size).astype(field.dtype)
+        self.bank = field.filter_of(self._filter)
         self._pairs: list[tuple[np.ndarray, np.ndarray]] = []
         self._least_gain = 0.0
         self._set_gain(gain)
@@ -80,26 +70,23 @@ class ModelCurvature:
         return self._corrected(self._filtered(step), self._vectors @ step.ravel())
 
     def in_span(self, steps: np.ndarray) -> tuple[np.ndarray, Callable[..., np.ndarray]]:
-        """The matrix sᵢᵀ·B·sⱼ of `steps` (step, y, x), and B·Σ aᵢ·sᵢ as a function of the aᵢ.
-
-        The first follows from their spectra, so only the sum is transformed back.
-        """
-        spectra = fft.rfft2(self._scale * steps, overwrite_x=True).view(steps.dtype)
-        products = self.gain * np.array(
-            [[dot(weighted, each) for each in spectra] for weighted in spectra * self._parseval]
-        )
+        """The matrix sᵢᵀ·B·sⱼ of two `steps` (2, y, x), and B·Σ aᵢ·sᵢ as a function of the aᵢ."""
+        filtered = [self._filtered(step) for step in steps]
+        products = self.gain * np.array([[dot(step, each) for each in filtered] for step in steps])
         along = np.array([self._vectors @ step.ravel() for step in steps])
 
-        def times(*amounts: float) -> np.ndarray:
-            mix = np.array(amounts, steps.dtype)
-            spectrum = np.tensordot(mix, spectra, 1)
-            spectrum *= self._by_part
-            spectrum = spectrum.view(np.result_type(spectrum, np.complex64))
-            filtered = fft.irfft2(spectrum, self.field.shape, overwrite_x=True)
-            filtered *= self._scale
-            return self._corrected(filtered, mix @ along)
+        def times(first: float, second: float) -> np.ndarray:
+            both = add_times(first * filtered[0], second, filtered[1])
+            return self._corrected(both, first * along[0] + second * along[1])
 
         return products + (along * self._weights) @ along.T, times
+
+    def struct(self) -> Struct:
+        """Itself, as the kernel of `model_minimum` takes it."""
+        bfgs = len(self._weights), self._vectors, self._weights
+        return Struct(
+            self.bank.struct, self._scale.astype("f4"), np.array([self.gain], float), *bfgs
+        )
 
     def _corrected(self, filtered: np.ndarray, along: np.ndarray) -> np.ndarray:
         """B·s, from S·F·S·s and the products of s with the BFGS vectors."""
@@ -144,7 +131,7 @@ class ModelCurvature:
                 self._weights = np.append(self._weights, weights)
 
     def _filtered(self, step: np.ndarray) -> np.ndarray:
-        return self._scale * self.field.filtered(self._scale * step, self._filter)
+        return self.bank(step, before=self._scale, after=self._scale)[0]
 
     def in_root(self, sample: np.ndarray) -> np.ndarray:
         """Its diagonal in φ = √ρ, for a sample that may yet move by half a pixel."""
@@ -161,66 +148,3 @@ class ModelCurvature:
 def _structure_excess(field: Field) -> np.ndarray:
     below = np.exp(-((field.frequency_over_cutoff / 0.8) ** 4))
     return (ABOVE_CUTOFF + (BELOW_CUTOFF - ABOVE_CUTOFF) * below).astype(field.dtype)
-
-
-def sample_of(roots: np.ndarray) -> np.ndarray:
-    """ρ = Σ φ², over the first axis."""
-    return np.einsum("k...,k...->...", roots, roots)
-
-
-def model_minimum(
-    roots: np.ndarray, gradient: np.ndarray, curvature: ModelCurvature, penalties: Penalties
-) -> tuple[np.ndarray, float]:
-    """Minimise ∇Jᵀ·d + ½·dᵀ·B·d + penalties, where d is the change of `sample_of` the roots.
-
-    Returns the roots, (part, y, x), and how much the misfit should rise there. The method is
-    preconditioned Polak-Ribière conjugate gradients. Along any line the model is a quartic, so each
-    line search is exact.
-    """
-    field, start, rising = curvature.field, sample_of(roots), (2 * gradient).clip(0)
-    diagonals = [
-        curvature.in_root(root * root) + penalty.diagonal + rising
-        for root, penalty in zip(roots, penalties, strict=True)
-    ]
-    inverse, wide = 1 / np.stack(diagonals), None
-    if isinstance(pool := penalties[0], StepPenalty):
-        of_prior = 0.01 * field.smoothed(pool.diagonal, 1)
-        wide = 1 / np.sqrt(curvature.in_smooth_root(roots[0] ** 2) + of_prior)
-    by_penalty, direction = penalty_of(penalties, roots)[1], np.zeros_like(roots)
-    last_descent, last_size, roots = direction, np.inf, roots.copy()
-    # Along a direction e, ρ changes by 2·t·φ·e + t²·e².
-    twice, terms = 2 * gradient, np.empty((2, *start.shape), start.dtype)
-    for _ in range(MODEL_STEPS):
-        slope = roots * twice
-        slope += by_penalty
-        descent = inverse * slope
-        if wide is not None:
-            descent[0] += wide * field.smoothed(wide * slope[0], POOL_SIGMA_NYQUIST_PX)
-        size = dot(slope, descent)
-        if not size > 0:
-            break
-        direction *= max(0, (size - dot(slope, last_descent)) / last_size)
-        direction -= descent
-        last_descent, last_size = descent, size
-        for term, factor in zip(terms, (roots, direction), strict=True):
-            np.einsum("k...,k...->...", factor, direction, out=term)
-        ((linear, mixed), (_, square)), times_curvature = curvature.in_span(terms)
-        by_direction = [penalty(own) for penalty, own in zip(penalties, direction, strict=True)]
-        bend = dot(twice, terms[1]) + 4 * linear + 2 * sum(rough for rough, _ in by_direction)
-        length = _first_root(2 * square, 6 * mixed, bend, dot(slope, direction))
-        if length == np.inf:  # rounding error now hides any further gain
-            break
-        add_times(roots, length, direction)
-        twice += times_curvature(4 * length, 2 * length**2)
-        for own, (_, change) in zip(by_penalty, by_direction, strict=True):
-            add_times(own, length, change)
-    return roots, dot(gradient + twice / 2, sample_of(roots) - start) / 2
-
-
-def _first_root(cubic: float, square: float, linear: float, constant: float) -> float:
-    """The least positive root of the polynomial with these coefficients, or infinity."""
-    if not cubic > 0:
-        return np.inf
-    companion = [[-square / cubic, -linear / cubic, -constant / cubic], [1, 0, 0], [0, 1, 0]]
-    real, imaginary, *_ = lapack.dgeev(companion, compute_vl=0, compute_vr=0)
-    return float(real[(imaginary == 0) & (real > 0)].min(initial=np.inf))

@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
 from ..._base import Steps
 from ..._base.spare_cores import in_parallel
+from ..._kernels.cholesky import adjoint, inverse_cholesky
+from ..._kernels.tile_components import FrameGroup
 from ..._optics.projectors import Projector
 from ..field import Field
 from ..lbfgs import add_times
@@ -36,30 +37,6 @@ FAULT_MARGIN = 30.0
 MOST_SPILL = 6.0
 # A tile's haze departs from its surroundings' only on the evidence of this many frames.
 HAZE_PRIOR_FRAMES = 20.0
-
-
-def adjoint(matrices: np.ndarray) -> np.ndarray:
-    """The conjugate transpose of each matrix of a stack."""
-    swapped = matrices.swapaxes(-1, -2)
-    return swapped.conj() if np.iscomplexobj(matrices) else swapped
-
-
-def inverse_cholesky(matrices: np.ndarray) -> np.ndarray:
-    """L⁻¹, where L·L† is each positive definite matrix of a stack.
-
-    NumPy's batched routines work in double precision, and take twice as long. So does `trtri`.
-    """
-    factors, inverses = np.array(matrices, order="C"), np.zeros(matrices.shape, matrices.dtype)
-    size = factors.shape[-1]
-    inverses.reshape(-1, size * size)[:, :: size + 1] = 1
-    factorise, divide = get_lapack_funcs("potrf", [factors]), get_blas_funcs("trsm", [factors])
-    # LAPACK sees each matrix transposed, and so gives the adjoint of L⁻¹.
-    pairs = (each.reshape(-1, size, size).swapaxes(1, 2) for each in (factors, inverses))
-    for factor, inverse in zip(*pairs, strict=True):
-        if factorise(factor, lower=True, clean=False, overwrite_a=True)[1]:
-            raise np.linalg.LinAlgError("The matrix is not positive definite")
-        divide(1.0, factor, inverse, side=1, lower=True, overwrite_b=True)
-    return adjoint(inverses)
 
 
 @dataclass(eq=False)
@@ -242,30 +219,29 @@ def measure_divergence(
     second_share = float(halves.mean())
     weights = 0.5 / (1 - second_share), -0.5 / max(second_share, 1 / total)
     mean_chance = np.zeros(observation.mean.shape, field.data_dtype) if in_halves else None
-    for half, by_pixel in _by_pixel(observation, halves):
+    for half, group in _groups(observation, halves):
         if mean_chance is not None:
-            shares = np.full(by_pixel.shape[1], weights[half] / total, field.dtype)
-            mean_chance += (by_pixel @ shares).reshape(mean_chance.shape)
+            sums = sum(run.sum(axis=0) for run in group.runs)
+            mean_chance += weights[half] / total * np.reshape(sums, mean_chance.shape)
         for batch in batches:
             basis = tiling.basis[:, : batch.noise.shape[-1]] / observation.degrees_of_freedom**0.5
-            parts = adjoint(basis) @ by_pixel.take(batch.pixels, axis=0)
+            parts = group.components(batch.pixels, basis)
             batch.measured += (covariance := parts @ adjoint(parts))
             if batch.chance is not None:
                 batch.chance = add_times(batch.chance, weights[half], covariance)
-        done += by_pixel.shape[1]
+        done += group.count
         yield done / total
     return Divergence(tiling, batches, total, mean_chance)
 
 
-def _by_pixel(observation: Observation, halves: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-    """Fluctuations as (pixel, frame), in groups that belong to one half, with its number."""
+def _groups(observation: Observation, halves: np.ndarray) -> Iterator[tuple[int, FrameGroup]]:
+    """Fluctuations in groups that belong to one half, with its number."""
     pixels, done = observation.mean.size, 0
     waiting: list[list[np.ndarray]] = [[], []]
 
-    def taken(half: int) -> tuple[int, np.ndarray]:
+    def taken(half: int) -> tuple[int, FrameGroup]:
         runs, waiting[half] = waiting[half], []
-        by_pixel = np.empty((pixels, sum(map(len, runs))), runs[0].dtype)
-        return half, np.concatenate([run.T for run in runs], axis=1, out=by_pixel)
+        return half, FrameGroup(runs)
 
     for chunk in observation.fluctuations():
         own, done = halves[done : done + len(chunk)], done + len(chunk)

@@ -13,9 +13,10 @@ from ..priors.grating import grating_weight
 from ..priors.pool import PoolPrior, noise_of, split_start, unpacked, without_pool
 from ..priors.roughness import DirectedRoughness, local_brightness, penalty_of
 from ..problem import Problem
-from .curvature import ModelCurvature, Penalties, model_minimum, sample_of
+from .curvature import ModelCurvature
 from .defect_correction import CorrectedGradient
 from .divergence import Divergence
+from .model_minimum import Penalties, model_minimum, sample_of
 
 # Until so many steps, the curvature is too little known to say what is left to gain.
 FEWEST_STEPS = 4

@@ -7,7 +7,9 @@ from math import prod
 
 import numpy as np
 
-from ..._base.filters import Banded, correlation, to_the
+from ..._base.filters import correlation, to_the
+from ..._kernels.banded import Banded
+from ..._kernels.library import Member, Struct
 from ..field import Field
 from ..lbfgs import Cost
 from ..observation import Observation
@@ -99,6 +101,7 @@ class SlopePenalty:
             gain / 2 * (weight + np.roll(weight, -1, axis)) for axis, gain in enumerate(gains)
         ]
         self._between = [correlation(size, BETWEEN_POINTS, weight.dtype) for size in field.shape]
+        self._true = [_derivative(field, axis, weight.dtype) for axis in range(len(tangent))]
         self.diagonal = sum(gains) * sum(tap**2 for tap in BETWEEN_POINTS) * weight + threshold
         for axis, each in enumerate(tangent):
             taps = _sinc_slope(field.points_per_nyquist_px[axis])
@@ -108,17 +111,25 @@ class SlopePenalty:
         """The penalty and its gradient in φ."""
         gradient = self._threshold * root
         for axis, (forward, back) in enumerate(self._between):
-            slope = forward.along(axis, root)
-            slope *= self._weights[axis]
-            gradient += back.along(axis, slope)
+            slope = forward.along(axis, root, weight=self._weights[axis])
+            gradient = back.along(axis, slope, addend=gradient)
         if self._tangent:
-            slope, across = _slopes(self._field, root)
-            slope *= self._tangent[0]
-            across *= self._tangent[1]
-            slope += across
+            along = None
             for axis, each in enumerate(self._tangent):
-                gradient += _derivative(self._field, axis, root.dtype)[1].along(axis, slope * each)
+                along = self._true[axis][0].along(axis, root, weight=each, addend=along)
+            for axis, each in enumerate(self._tangent):
+                gradient = self._true[axis][1].along(axis, along * each, addend=gradient)
         return 0.5 * float(np.vdot(root, gradient)), gradient
+
+    def struct(self) -> Struct:
+        """Itself in float32, as the kernel of `model_minimum` takes it."""
+        threshold = np.broadcast_to(self._threshold, self._field.shape)
+        images = [each.astype("f4", copy=False) for each in (threshold, *self._weights)]
+        tangent = [each.astype("f4", copy=False) for each in self._tangent]
+        between = [matrix.struct for pair in self._between for matrix in pair]
+        true = [matrix.struct for pair in self._true for matrix in pair]
+        directed: list[Member] = [*tangent, *true] if tangent else [None] * 6
+        return Struct(*images, *between, *directed)
 
 
 class StepPenalty:
@@ -128,19 +139,19 @@ class StepPenalty:
     """
 
     def __init__(self, field: Field, weight: np.ndarray) -> None:
-        self._links = []
+        self.links = []  # by axis: the lag in a flattened image, and the weights
         self.diagonal = 2 * sum(points**2 for points in field.points_per_nyquist_px) * weight
         for axis, points in enumerate(field.points_per_nyquist_px):
             # A flattened image is quickest. The last point of a line has no link to the next.
             links = points**2 / 2 * (weight + np.roll(weight, -1, axis))
             links.swapaxes(0, axis)[-1] = 0
             lag = prod(weight.shape[axis + 1 :])
-            self._links.append((lag, links.ravel()[:-lag]))
+            self.links.append((lag, links.ravel()[:-lag]))
 
     def __call__(self, root: np.ndarray) -> tuple[float, np.ndarray]:
         """The penalty and its gradient in φ."""
         values, gradient = root.ravel(), np.zeros(root.size, root.dtype)
-        for lag, weight in self._links:
+        for lag, weight in self.links:
             difference = values[lag:] - values[:-lag]
             difference *= weight
             gradient[lag:] += difference

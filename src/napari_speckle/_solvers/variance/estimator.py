@@ -75,7 +75,8 @@ class VarianceMatching(Estimator):
     def fit(
         self, observation: Observation, tuning: Tuning, start: np.ndarray | None
     ) -> Steps[Estimate]:
-        misfit = yield from part_of(measure_variance(observation, observation.measurement), 0, 0.3)
+        measuring = measure_variance(observation, observation.measurement, is_block=True)
+        misfit = yield from part_of(measuring, 0, 0.3)
         usual = NEAR_EVALUATIONS if observation.field.recipe.starts_near else BLOCK_EVALUATIONS
         phases = [(tuning.along, tuning.evaluations or usual)]
         if start is None:

@@ -1,13 +1,13 @@
 """The misfit of variance matching: the variance of filtered frames against the model's."""
 
 from collections.abc import Callable
-from functools import cached_property, partial
-from itertools import chain
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 from scipy import fft, linalg, ndimage
 
 from ..._base import Steps, part_of
+from ..._kernels.filter_bank import FilterBank
 from ..deconvolution import FALLBACK_TRANSFER_ERROR, deconvolve
 from ..field import Field, outer_product, signed_indices
 from ..mean_term import MeanTerm, at_cosine_frequencies, cosine_filtered, gain_without_haze
@@ -19,9 +19,9 @@ from .filtered_frames import FILTER_FLOOR, PreFilter, variance_and_error, withou
 KEPT_VARIANCE = 0.94
 # The box in which they are found holds the PSF's first rings, twice over.
 MODE_EXTENT_NYQUIST_PX = {2: 18, 3: 12}
-# Modes share a call of the FFT up to this many points, which stay in the processor's cache.
-MODE_GROUP_POINTS = 100_000
 
+# A block's pre-filter has its noise rounded to this. The model is of the filter that is used.
+NOISE_STEP_OCTAVES = 0.5
 # The misfit is whitened down to this share of its peak power; below it, model errors dominate.
 WHITENING_FLOOR = 0.1
 # A structured sample tells more than a flat one. A first step that overshoots is wasted.
@@ -41,54 +41,41 @@ class VarianceModel:
     s̃² is the variance that they give to each frequency of ρ: the transform of γ times the
     autocorrelation of g, less Σ |ũ_k|². So the total variance is exact for any sample.
     Uncorrelated speckle has no leading eigenvectors, and v = γ(0)·|g|² ⊗ ρ² is then exact.
+    `modes` is the bank of the u_k and last s, and `spread` that of d.
     """
 
     def __init__(self, field: Field, transfer: np.ndarray) -> None:
         """`transfer` is that of the filtered PSF, on the field's grid."""
-        self._field = field
         spectrum = field.speckle_spectrum
         psf = field.as_data(fft.ifftn(transfer))
-        self._forward, self._inverse = _transforms(psf)
+        forward, _ = _transforms(psf)
         modes = _leading_modes(field, psf)
         self.flat_variance = float((np.abs(transfer) ** 2 * spectrum).mean())
         rest = (spectrum.mean() * np.abs(psf) ** 2 - (np.abs(modes) ** 2).sum(axis=0)).clip(0)
-        self._spread = fft.rfftn(rest / max(float(rest.sum()), 1e-30))
+        self.spread = field.filter_of(fft.rfftn(rest / max(float(rest.sum()), 1e-30)))
         lags = fft.ifftn(np.abs(transfer) ** 2) * fft.ifftn(spectrum).conj()
-        modes = self._forward(modes)
-        left = self._forward(field.as_data(lags)).real - (np.abs(modes) ** 2).sum(axis=0)
-        group = max(1, MODE_GROUP_POINTS // psf.size)
-        self._groups = [modes[first : first + group] for first in range(0, len(modes), group)]
-        self._groups.append(np.sqrt(left.clip(0))[None])
-
-    @cached_property
-    def _adjoints(self) -> list[np.ndarray]:
-        return [modes.conj() for modes in self._groups]
+        modes = forward(modes)
+        left = forward(field.as_data(lags)).real - (np.abs(modes) ** 2).sum(axis=0)
+        responses = np.concatenate([modes, np.sqrt(left.clip(0))[None]])
+        self.modes = FilterBank(responses, field.shape, np.isrealobj(psf))
 
     @cached_property
     def flat_response(self) -> np.ndarray:
         """The derivative of v in each frequency of a real sample that is 1 everywhere."""
-        *leading, rest = (2 * mode * mode.flat[0].conj() for mode in chain(*self._groups))
-        return sum(leading, rest * self._spread)
+        *leading, rest = (2 * mode * mode.flat[0].conj() for mode in self.modes.responses)
+        return sum(leading, rest * self.spread.responses[0])
 
     def __call__(self, sample: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
         """v on the grid, and its pullback: from a gradient in v to one in the sample."""
-        spectrum = self._forward(sample)
-        blurred = [self._inverse(modes * spectrum) for modes in self._groups]
-        variance = self._field.filtered(_squared(blurred[-1][0]), self._spread)
+        blurred = self.modes(sample)
+        variance = self.spread(_squared(blurred[-1]))[0]
         np.maximum(variance, 0, out=variance)
-        for image in chain(*blurred[:-1]):
-            variance += _squared(image)
+        variance += np.einsum("k...,k...->...", blurred[:-1], blurred[:-1].conj()).real
 
         def pull_back(by_variance: np.ndarray) -> np.ndarray:
             weights = [by_variance] * (len(blurred) - 1)
-            weights.append(self._field.filtered(by_variance, self._spread.conj()))
-            total = np.zeros_like(spectrum)
-            for modes, images, weight in zip(self._adjoints, blurred, weights, strict=True):
-                parts = self._forward(images * weight)
-                parts *= modes
-                for part in parts:
-                    total += part
-            return 2 * self._inverse(total).real
+            weights.append(self.spread.adjoint(by_variance[None], [None]))
+            return 2 * self.modes.adjoint(blurred, weights).real
 
         return variance, pull_back
 
@@ -149,11 +136,19 @@ class VarianceMisfit:
     """
 
     def __init__(
-        self, observation: Observation, prefilter: PreFilter, level: float, raw: np.ndarray
+        self,
+        observation: Observation,
+        prefilter: PreFilter,
+        model: VarianceModel,
+        level: float,
+        raw: np.ndarray,
     ) -> None:
-        """`raw` is from `variance_and_error` after the `prefilter`; see `speckle_level`."""
+        """The `model` and `raw`, from `variance_and_error`, are those after the `prefilter`.
+
+        `level` is from `speckle_level`.
+        """
         self.field = field = observation.field
-        self.model, self.raw = VarianceModel(field, prefilter.wiener * field.transfer), raw
+        self.model, self.raw = model, raw
         self._frame_count, self._noise_power = observation.frame_count, observation.noise_power()
         gain = np.abs(prefilter.wiener) ** 2
         self.noise = noise = prefilter.noise(observation, observation.noise_variance)
@@ -166,7 +161,7 @@ class VarianceMisfit:
         count = observation.degrees_of_freedom * field.model.signal.parts
         speckle_power, typical = _speckle_power(field, level)
         power = gain * (speckle_power + self._noise_power)
-        self._whitening = field.as_filter(whitening_of(power, count))
+        self._whitening = field.filter_of(field.as_filter(whitening_of(power, count)))
         frame_power = (typical * field.passed + self._noise_power) / field.points_per_pixel
         mean_power = at_cosine_frequencies(field, frame_power)
         self._mean_whitening = (observation.frame_count / mean_power).astype(field.dtype)
@@ -192,7 +187,7 @@ class VarianceMisfit:
         variance, pull_back = self.model(sample)
         variance += self.noise
         misfit = self.trust * (np.log(variance) - self._log_measured)
-        weighted = self.field.filtered(misfit, self._whitening)
+        weighted = self._whitening(misfit)[0]
         cost = 0.5 * (misfit * weighted).sum(dtype=float)
         gradient = pull_back(weighted * self.trust / variance)
         if mean is not None:
@@ -208,7 +203,7 @@ class VarianceMisfit:
         response = self.model.flat_response * level / variance
         of_mean = field.as_filter(flat_weight(field, level, self._noise_power))
         of_mean *= gain_without_haze(field.as_filter(field.frequency_over_cutoff)) ** 2
-        of_variance = np.abs(response) ** 2 * self._whitening / self._frame_count
+        of_variance = np.abs(response) ** 2 * self._whitening.responses[0] / self._frame_count
         return STRUCTURE_EXCESS * (of_variance + of_mean)
 
     def unbiased(self, sample: np.ndarray, most: float = 2) -> np.ndarray:
@@ -270,15 +265,32 @@ def _speckle_power(field: Field, level: float) -> tuple[np.ndarray, float]:
 
 
 def measure_variance(
-    observation: Observation, raw: np.ndarray | None = None
+    observation: Observation, raw: np.ndarray | None = None, is_block: bool = False
 ) -> Steps[VarianceMisfit]:
-    """Filter the frames and gather their variance, unless an earlier misfit's `raw` is given."""
+    """Filter the frames and gather their variance, unless an earlier misfit's `raw` is given.
+
+    One that `is_block` shares its filter with the blocks that are about as bright.
+    """
     field = observation.field
     level = yield from part_of(speckle_level(observation), 0, 0.1)
-    prefilter = PreFilter(field, observation.noise_power() / _speckle_power(field, level)[1])
+    noise = observation.noise_power() / _speckle_power(field, level)[1]
+    if is_block and len(field.shape) == 2 and noise.ndim == 0 and noise > 0:
+        prefilter, model = _shared_filter(field, round(float(np.log2(noise)) / NOISE_STEP_OCTAVES))
+    else:
+        prefilter, model = _filter_and_model(field, noise)
     if raw is None:
         raw = yield from part_of(variance_and_error(observation, prefilter.interpolator), 0.1, 1)
-    return VarianceMisfit(observation, prefilter, level, raw)
+    return VarianceMisfit(observation, prefilter, model, level, raw)
+
+
+def _filter_and_model(field: Field, noise: np.ndarray) -> tuple[PreFilter, VarianceModel]:
+    prefilter = PreFilter(field, noise)
+    return prefilter, VarianceModel(field, prefilter.wiener * field.transfer)
+
+
+@lru_cache(maxsize=4)
+def _shared_filter(field: Field, noise_steps: int) -> tuple[PreFilter, VarianceModel]:
+    return _filter_and_model(field, np.array(2 ** (noise_steps * NOISE_STEP_OCTAVES), field.dtype))
 
 
 def whitening_of(power: np.ndarray, count: int) -> np.ndarray:

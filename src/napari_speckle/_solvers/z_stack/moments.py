@@ -95,12 +95,12 @@ class StackMoments:
         coarse = replace(coarse, model=replace(field.model, voxel_nm=coarse.model.voxel_nm))
         transfer = in_band(field.transfer, coarse.shape)
         model = VarianceModel(coarse, in_band(wiener, coarse.shape) * transfer)
-        *modes, self._rest = (mode for group in model._groups for mode in group)
+        *modes, self._rest = model.modes.responses
         # This phase brings the first recorded plane to the front.
         first = np.exp(2j * np.pi * fft.fftfreq(field.shape[0]) * field.inner[0].start)
         first = field.in_precision(first)[:, None, None]
         self._modes = [first * _without_faint_columns(mode) for mode in modes]
-        self._spread = first * model._spread
+        self._spread = first * model.spread.responses[0]
         blur = first * transfer * in_band(field.centred, coarse.shape)
         self._blur = blur[..., : passed_columns(transfer)].copy()
         self._adjoints = [each.conj() for each in (self._spread, *self._modes)]
