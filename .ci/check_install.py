@@ -4,6 +4,7 @@ python .ci/check_install.py wheel|sdist|git...
 
 Several kinds take turns in one environment, so that the dependencies are fetched once. `git`
 installs what is committed. There is no Qt binding, which the library and the command must not need.
+With NAPARI_SPECKLE_WHEEL set to this platform (see setup.py), the wheel is built as for a release.
 """
 
 import os
@@ -29,6 +30,8 @@ assert npe2.PluginManifest.from_distribution("napari-speckle").contributions.wid
 installed = importlib.metadata.distribution("napari-speckle")
 present = {file.name for file in installed.files if file.locate().is_file()}
 assert present >= {"index.rst", "tutorial.md", "data_flow.png"}  # the manual
+from napari_speckle._kernels import library
+assert library.compiled, "the kernels were not built, or do not load"
 pathlib.Path("requirements.txt").write_text(str(sorted(installed.requires)))
 result, truth = tifffile.imread("result.ome.tif"), tifffile.imread("truth.ome.tif")
 correlation = numpy.corrcoef(result.ravel(), truth.ravel())[0, 1]

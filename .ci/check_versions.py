@@ -47,7 +47,7 @@ def build_with_conda(folder: Path, python: str) -> Path:
     mamba = ("micromamba", "--yes", "--quiet", "--prefix", folder)
     with tempfile.TemporaryDirectory() as built:
         # The tests below ask more than the recipe's own.
-        recipe = ("--recipe", ROOT / "conda", "--test", "skip")
+        recipe = ("--recipe", ROOT / "conda", "--test", "skip", "--variant", f"python={python}")
         run("rattler-build", "build", "--quiet", *recipe, *CONDA_FORGE, "--output-dir", built)
         if is_there := folder.exists():  # a new build has the name of the last
             run(mamba[0], "remove", *mamba[1:], "--force", PROJECT["name"])

@@ -3,11 +3,14 @@
 python .ci/release.py OWNER/NAME TAG
 
 The checkout names no address, so that it is right wherever it is hosted. The release is built from
-a copy of what is committed, and dist/recipe.yaml is its recipe for conda-forge.
+a copy of what is committed: an sdist, and a wheel for each platform of setup.py and for all others.
+dist/recipe.yaml is its recipe for conda-forge.
 """
 
 import hashlib
+import os
 import re
+import runpy
 import shutil
 import subprocess
 import sys
@@ -69,7 +72,11 @@ def main(repository: str, tag: str) -> None:
         copy, built = Path(name, "source"), Path(name, "dist")
         subprocess.run(["git", "clone", "--quiet", ROOT, copy], check=True)
         add_addresses(copy, repository, tag)
-        subprocess.run([sys.executable, "-m", "build", "--outdir", built, copy], check=True)
+        build = [sys.executable, "-m", "build", "--outdir", built, copy]
+        subprocess.run([*build, "--sdist"], check=True)
+        for platform in [*runpy.run_path(str(copy / "setup.py"))["TARGETS"], "any"]:
+            variables = {**os.environ, "NAPARI_SPECKLE_WHEEL": platform}
+            subprocess.run([*build, "--wheel"], check=True, env=variables)
         (sdist,), recipe = built.glob("*.tar.gz"), (copy / "conda/recipe.yaml").read_text("utf-8")
         recipe = published_recipe(recipe, sdist.read_bytes(), repository, tag)
         (built / "recipe.yaml").write_text(recipe, "utf-8")

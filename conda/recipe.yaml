@@ -5,7 +5,6 @@ schema_version: 1
 
 context:
   version: "0.1.0"
-  python_min: "3.11"
 
 package:
   name: napari-speckle
@@ -16,19 +15,26 @@ source:
 
 build:
   number: 0
-  noarch: python
-  script: ${{ PYTHON }} -m pip install . -vv --no-deps --no-build-isolation
+  skip: match(python, "<3.11")
+  script:
+    - if: win
+      then: set "CC=clang"
+    - python -m pip install . -vv --no-deps --no-build-isolation
   python:
     entry_points:
       - napari-speckle = napari_speckle._cli:main
 
 requirements:
+  build:
+    - ${{ compiler("c") }}
+    - if: win
+      then: clang
   host:
-    - python ${{ python_min }}.*
+    - python
     - pip
     - setuptools >=77
   run:
-    - python >=${{ python_min }}
+    - python
     - cloudpickle >=3.0
     - dask-core >=2024.8
     - h5py >=3.11
@@ -59,9 +65,9 @@ tests:
   - python:
       imports:
         - napari_speckle
-      python_version: ${{ python_min }}.*
       pip_check: true
   - script:
+      - python -c "from napari_speckle._kernels import library; assert library.compiled"
       - npe2 validate napari-speckle
       - napari-speckle simulate -o stack.ome.tif --shape 32 32 --na 1.49 --emission-nm 520
       - napari-speckle reconstruct stack.ome.tif -o result.ome.tif --method variance

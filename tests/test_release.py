@@ -25,7 +25,7 @@ def test_the_recipe_and_the_citation_follow_the_project():
     bounds = (each.partition(">=") for each in PROJECT["dependencies"])
     wanted = [f"{CONDA_NAMES.get(name, name)} >={version}" for name, _, version in bounds]
     assert recipe["requirements"]["run"][1:] == wanted
-    assert f">={recipe['context']['python_min']}" == PROJECT["requires-python"]
+    assert recipe["build"]["skip"] == f'match(python, "<{PROJECT["requires-python"][2:]}")'
     citation = yaml.safe_load((ROOT / "CITATION.cff").read_text("utf-8"))
     assert recipe["context"]["version"] == citation["version"] == PROJECT["version"]
 

@@ -21,7 +21,7 @@ jobs:
       - uses: actions/setup-python@v5
         with:
           python-version: "3.13"
-      - run: python -m pip install build twine
+      - run: python -m pip install --upgrade build setuptools twine
       - run: python .ci/release.py "$GITHUB_REPOSITORY" "$GITHUB_REF_NAME"
       - run: twine check --strict dist/napari_speckle-*
       - uses: actions/upload-artifact@v4

@@ -30,7 +30,10 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        os: [ubuntu-latest, macos-latest, windows-latest]
+        include:
+          - { os: ubuntu-latest, wheel: manylinux_2_17_x86_64 }
+          - { os: macos-latest, wheel: macosx_11_0_arm64 }
+          - { os: windows-latest, wheel: win_amd64 }
     runs-on: ${{ matrix.os }}
     steps:
       - uses: actions/checkout@v4
@@ -43,3 +46,5 @@ jobs:
       - run: python start.py test -q
       - run: python -m pip install build
       - run: python .ci/check_install.py wheel
+        env:
+          NAPARI_SPECKLE_WHEEL: ${{ matrix.wheel }}
